@@ -1,0 +1,93 @@
+"""Discrimination-free insurance prices, fitted under encryption on randomized groups.
+
+The names listed here are the whole public interface. They load on first use, so that the
+command line starts at once and a TTP process never imports the insurer's code.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from securefair._anonymity.comparison import compare_prices
+    from securefair._anonymity.estimator import Microaggregator
+    from securefair._audit import audit
+    from securefair._commercial.estimator import OptiGrad
+    from securefair._datasets import make_portfolio
+    from securefair._errors import (
+        FitError,
+        InputError,
+        PeerError,
+        ReplyPending,
+        SecureFairError,
+        SecureFairWarning,
+    )
+    from securefair._insurer.connection import connect
+    from securefair._ldp.labels import NoisyLabels, randomize
+    from securefair._loading import load_model
+    from securefair._pricing.estimators import FairGLM, FairLinear, FairMLP
+    from securefair._pricing.unknown_noise import estimate_keep_probability
+    from securefair._report.pricing import write_report
+    from securefair._simulation.parties import simulate
+    from securefair._tables import read_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FairGLM",
+    "FairLinear",
+    "FairMLP",
+    "FitError",
+    "InputError",
+    "Microaggregator",
+    "NoisyLabels",
+    "OptiGrad",
+    "PeerError",
+    "ReplyPending",
+    "SecureFairError",
+    "SecureFairWarning",
+    "audit",
+    "compare_prices",
+    "connect",
+    "estimate_keep_probability",
+    "load_model",
+    "make_portfolio",
+    "randomize",
+    "read_table",
+    "simulate",
+    "write_report",
+]
+
+_MODULES = {
+    "FairGLM": "_pricing.estimators",
+    "FairLinear": "_pricing.estimators",
+    "FairMLP": "_pricing.estimators",
+    "FitError": "_errors",
+    "InputError": "_errors",
+    "Microaggregator": "_anonymity.estimator",
+    "NoisyLabels": "_ldp.labels",
+    "OptiGrad": "_commercial.estimator",
+    "PeerError": "_errors",
+    "ReplyPending": "_errors",
+    "SecureFairError": "_errors",
+    "SecureFairWarning": "_errors",
+    "audit": "_audit",
+    "compare_prices": "_anonymity.comparison",
+    "connect": "_insurer.connection",
+    "estimate_keep_probability": "_pricing.unknown_noise",
+    "load_model": "_loading",
+    "make_portfolio": "_datasets",
+    "randomize": "_ldp.labels",
+    "read_table": "_tables",
+    "simulate": "_simulation.parties",
+    "write_report": "_report.pricing",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'securefair' has no attribute {name!r}")
+    return getattr(_import_module(f"securefair.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

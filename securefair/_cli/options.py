@@ -1,0 +1,63 @@
+"""Flags that several commands take."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _CommaList(click.ParamType[list[Any]]):
+    def __init__(self, item: Callable[[str], Any], name: str) -> None:
+        self.item, self.name = item, name
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[Any]:
+        if not isinstance(value, str):
+            return list(value)
+        try:
+            items = [self.item(part.strip()) for part in value.split(",") if part.strip()]
+        except ValueError:
+            items = []
+        if not items:
+            self.fail(f"{value!r} is not a comma-separated list such as {self.name}.", param, ctx)
+        return items
+
+
+NAMES = _CommaList(str, "A,B")
+NUMBERS = _CommaList(float, "0.5,1.5")
+COUNTS = _CommaList(int, "2,5")
+
+
+def stacked(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+    """Combine options, which then appear in this order."""
+
+    def decorate(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+noise_options = stacked(
+    click.option(
+        "--keep-probability",
+        type=float,
+        metavar="P",
+        help="π, the probability that a reported group is the true one.",
+    ),
+    click.option(
+        "--epsilon", type=float, metavar="E", help="The local privacy loss ε, in place of π."
+    ),
+)
+
+missing_option = click.option(
+    "--missing",
+    type=click.Choice(["error", "drop"]),
+    default="error",
+    show_default=True,
+    help="What to do with rows that lack a value.",
+)

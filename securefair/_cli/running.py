@@ -1,0 +1,109 @@
+"""What every command shares: --json, --debug, progress, warnings and exit codes."""
+
+import functools
+import json
+import math
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import click
+
+from securefair._cli.terminal import Block, plain, progress_display, show
+from securefair._errors import SecureFairError, collect_warnings
+
+
+@dataclass
+class Outcome:
+    """A command's result: `data` for --json, and `summary` for a reader."""
+
+    data: dict[str, Any]
+    summary: list[Block] = field(default_factory=list)
+    stdout_taken: bool = False  # by `--out -`; the summary then goes to standard error
+    exit_code: int = 0
+
+
+def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
+    """Make a command of a function that returns an `Outcome`. Put it above the options."""
+
+    def decorate(work: Callable[..., Outcome]) -> click.Command:
+        @functools.wraps(work)
+        def run(as_json: bool, debug: bool, **flags: Any) -> None:
+            outer = click.get_current_context().find_root().params
+            as_json, debug = as_json or outer["as_json"], debug or outer["debug"]
+            if as_json and flags.get("out") == "-":
+                raise click.UsageError("--json and --out - both need standard output. Drop one.")
+            sys.exit(_run(lambda: work(**flags), as_json=as_json, debug=debug))
+
+        made = click.command(name)(run)
+        made.params += [
+            click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object."),
+            click.Option(["--debug"], is_flag=True, help="Show the traceback of an error."),
+        ]
+        return made
+
+    return decorate
+
+
+def _run(work: Callable[[], Outcome], *, as_json: bool, debug: bool) -> int:
+    # A polite kill unwinds like Ctrl-C, so that partial files and workers are cleared away.
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    failure: BaseException | None = None
+    with collect_warnings(pass_on=False) as warnings:
+        try:
+            with progress_display():
+                outcome = work()
+        except click.ClickException:
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            failure = error
+        finally:
+            signal.signal(signal.SIGTERM, earlier)
+    for warning in warnings:
+        click.echo(f"Warning: {plain(warning)}", err=True)
+    if failure is not None:
+        outcome = _failed(failure, debug)
+    if as_json:
+        click.echo(json.dumps(_finite({**outcome.data, "warnings": warnings}), indent=2))
+    else:
+        show(outcome.summary, to_stderr=outcome.stdout_taken)
+    return outcome.exit_code
+
+
+def _failed(error: BaseException, debug: bool) -> Outcome:
+    if debug:
+        traceback.print_exception(error)
+    code = error.exit_code if isinstance(error, SecureFairError) else 1
+    if isinstance(error, BrokenPipeError):  # the reader of standard output has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Outcome({}, exit_code=1)
+    if isinstance(error, SecureFairError):
+        message = str(error)
+    elif isinstance(error, KeyboardInterrupt):
+        message = "Interrupted. Earlier output is unchanged; run the same command again."
+    elif isinstance(error, MemoryError):
+        message = "Out of memory. Use fewer columns or rows, or a larger machine."
+    elif isinstance(error, OSError):
+        message = f"{error}. Check the path, its permissions and the free space, then run again."
+    else:
+        message = (
+            f"securefair met a fault of its own ({type(error).__name__}: {error}). "
+            "Run again with --debug, and report the traceback."
+        )
+    click.echo(f"{'Waiting' if code == 3 else 'Error'}: {plain(message)}", err=True)
+    return Outcome({"status": "waiting" if code == 3 else "error", "error": message}, exit_code=code)
+
+
+def _finite(value: Any) -> Any:
+    """Return `value` as strict JSON holds it: no NumPy types, and null for ∞ and NaN."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,106 @@
+"""Text, tables and progress bars. Users' text is never read as markup or as control codes."""
+
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from securefair._progress import Advance, Display, shown_by
+
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+@dataclass
+class Grid:
+    """A titled table. Floats are rounded for reading, and columns of numbers align right."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+
+Block = str | Grid
+
+
+def plain(text: object) -> str:
+    """Return `text` with the characters that steer a terminal spelled out."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if value != value else f"{value:,.2f}" if abs(value) >= 100 else f"{value:.4g}"
+    return f"{value:,}" if type(value) is int else plain(value)
+
+
+def show(blocks: Sequence[Block], *, to_stderr: bool = False) -> None:
+    """Print paragraphs and tables."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(stderr=to_stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200
+    for block in blocks:
+        if isinstance(block, str):
+            console.print(plain(block), soft_wrap=True)
+            continue
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        cells = [[_cell(value) for value in row] for row in block.rows]
+        for index, name in enumerate(block.header):
+            numeric = index > 0 and all(re.match(r"[-+]?\d|$", row[index]) for row in cells)
+            table.add_column(plain(name), justify="right" if numeric else "left", overflow="fold")
+        for row in cells:
+            table.add_row(*row)
+        console.print(f"\n{plain(block.title)}", style="bold", soft_wrap=True)
+        console.print(table)
+        console.print()
+
+
+@contextmanager
+def progress_display() -> Iterator[None]:
+    """Show progress on standard error: bars on a terminal, and otherwise a line per task."""
+    if not sys.stderr.isatty():
+        with shown_by(_lines(set())):
+            yield
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    bars = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+
+    @contextmanager
+    def bar(description: str, total: int | None) -> Iterator[Advance]:
+        bars.start()
+        key = bars.add_task(plain(description), total=total)
+        try:
+            yield lambda: bars.advance(key)
+        finally:
+            bars.remove_task(key)
+            if not bars.tasks:
+                bars.stop()
+
+    with shown_by(bar):
+        yield
+
+
+def _lines(said: set[str]) -> Display:
+    @contextmanager
+    def line(description: str, total: int | None) -> Iterator[Advance]:
+        if description not in said:
+            said.add(description)
+            print(f"{plain(description)} ...", file=sys.stderr, flush=True)
+        yield lambda: None
+
+    return line

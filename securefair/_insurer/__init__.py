@@ -1,0 +1,1 @@
+"""The insurer: holds features, claims and the CKKS secret key."""

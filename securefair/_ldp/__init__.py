@@ -1,0 +1,1 @@
+"""Randomized response, as protocols/randomized-response.md specifies it."""

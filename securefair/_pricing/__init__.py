@@ -1,0 +1,1 @@
+"""The pricing method: design matrices, losses, solvers, intervals and the model file."""

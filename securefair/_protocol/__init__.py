@@ -1,0 +1,1 @@
+"""Messages, their order and their sealing. Nothing here does I/O."""

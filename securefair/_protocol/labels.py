@@ -1,0 +1,26 @@
+"""A label set as the TTP holds it: reported groups under keyed hashes of identifiers."""
+
+import hmac
+from collections.abc import Iterable
+
+import msgspec
+
+PSEUDONYM_BYTES = 16
+
+
+class LabelSet(msgspec.Struct, frozen=True):
+    """One reported group for each person."""
+
+    name: str
+    groups: list[str]
+    keep_probability: float
+    pseudonyms: bytes  # PSEUDONYM_BYTES a person, all distinct
+    reported: bytes  # one byte a person: an index into `groups`
+
+
+def pseudonyms(linkage_key: bytes, identifiers: Iterable[str]) -> bytes:
+    """Return the identifiers' keyed hashes, end to end. The TTP never has the key."""
+    return b"".join(
+        hmac.digest(linkage_key, identifier.encode(), "sha256")[:PSEUDONYM_BYTES]
+        for identifier in identifiers
+    )

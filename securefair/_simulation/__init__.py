@@ -1,0 +1,1 @@
+"""Every party on one machine, exchanging the bytes of the real protocol."""

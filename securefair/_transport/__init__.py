@@ -1,0 +1,1 @@
+"""How messages travel: in memory, through a folder, or over HTTPS."""

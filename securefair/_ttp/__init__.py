@@ -1,0 +1,1 @@
+"""The TTP: holds the reported groups, and computes on ciphertexts that it cannot open."""
