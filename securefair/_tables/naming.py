@@ -1,0 +1,64 @@
+"""How messages point at rows, cells and columns."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from securefair._errors import InputError
+
+_SHOWN = 5
+
+
+def quoted(value: object) -> str:
+    """Return a user's text in quotes, cut to a length that fits a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def listed(items: Sequence[str], total: int) -> str:
+    """Join the first few of `total` items."""
+    return ", ".join(items) + (f" and {total - len(items):,} more" if total > len(items) else "")
+
+
+def describe_rows(index: pd.Index) -> str:
+    """Name the first rows of an index: "lines 3, 8" for a text file, and otherwise "rows 3, 8"."""
+    noun = "line" if getattr(index, "name", None) == "line" else "row"
+    labels = [str(label) for label in index[:_SHOWN]]
+    return f"{noun}{'s' if len(index) > 1 else ''} {listed(labels, len(index))}"
+
+
+def describe_cells(cells: pd.Series) -> str:
+    """Name the first cells of a column, with their rows."""
+    first = [
+        f"{quoted(cells.iloc[at])} ({describe_rows(cells.index[at : at + 1])})"
+        for at in range(min(len(cells), 3))
+    ]
+    return listed(first, len(cells))
+
+
+def describe_column(series: pd.Series) -> str:
+    """Name a column at the start of a sentence."""
+    return "The column" if series.name is None else f"Column {quoted(series.name)}"
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse a table that lacks one of these columns, and suggest the nearest name."""
+    require_names([str(name) for name in frame.columns], names, "The table")
+
+
+def require_names(present: Sequence[str], wanted: Iterable[str], source: object) -> None:
+    """Do the work of `require_columns` on a header."""
+    absent = [name for name in dict.fromkeys(wanted) if name not in present]
+    if not absent:
+        return
+    folded = {name.casefold(): name for name in present}
+    sentences = []
+    for name in absent[:_SHOWN]:
+        near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+        hint = f" Did you mean {quoted(folded[near[0]])}?" if near else ""
+        sentences.append(f"{source} has no column {quoted(name)}.{hint}")
+        source = "It"
+    header = listed([quoted(name) for name in present[:30]], len(present))
+    remedy = " If that is several columns, set --delimiter." if len(present) == 1 else ""
+    raise InputError(f"{' '.join(sentences)} Its columns are {header}.{remedy}")
