@@ -33,7 +33,7 @@ def level_key(value: object) -> str:
 
     Leading zeros count, so `01` and `1` are different levels.
     """
-    text = " ".join(unicodedata.normalize("NFC", spelling(value)).casefold().split())
+    text = " ".join(unicodedata.normalize("NFKC", spelling(value)).casefold().split())
     if _DECIMAL.fullmatch(text) and not re.fullmatch(r"-?[1-9][0-9]{0,2},[0-9]{3}", text):
         return text.replace(",", ".").rstrip("0").removesuffix(".")
     return text
@@ -75,7 +75,7 @@ def numbers_in(series: pd.Series, notation: Notation) -> Floats:
         example = series[marked.to_numpy(zero_copy_only=False)].iloc[:1]
         raise InputError(
             f"{describe_column(series)} is ambiguous: {describe_cells(example)} may have a "
-            "thousands separator or a decimal mark, and no other cell tells which. Name the "
+            "thousands separator or a decimal mark, and the other cells do not settle it. Name the "
             "decimal mark with --decimal . or --decimal , (decimal= in read_table)."
         )
     return parsed.values

@@ -117,13 +117,15 @@ def _sniff(data: bytes, request: Request) -> str:
 def _regularity(rows: Sequence[Row], delimiter: str) -> float:
     """Return the share of rows that have the usual width, marked down for unlikely delimiters."""
     if delimiter == _ONE_COLUMN:
-        return 0.3
+        one_name = len(rows) > 1 and not set(rows[0][0]) & set(_DELIMITERS)
+        return 1.0 if one_name and all(looks_numeric(row[0]) for row in rows[1:]) else 0.3
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
         return 0.0
     share = max(widths.values()) / len(rows)
     if delimiter == _SPACES:
-        return 0.4 if share > 0.9 and any(map(looks_numeric, rows[-1])) else 0.0
+        even = max(widths.values()) >= max(2, 0.9 * len(rows) - 1)
+        return 0.4 if even and any(map(looks_numeric, rows[-1])) else 0.0
     return share
 
 

@@ -1,6 +1,7 @@
 """Numbers as people write them: `$1,234.50`, `1 234,50 €`, `(12)` and `12%`."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -69,9 +70,10 @@ def rules_out_numbers(cell: str) -> bool:
 
 
 def mark_in(cells: Iterable[str]) -> str | None:
-    """Return the decimal mark that these cells prove, if they prove exactly one."""
-    proved = {marks for marks in map(_marks_of, cells) if len(marks) == 1}
-    return proved.pop() if len(proved) == 1 else None
+    """Return the decimal mark that these cells prove, unless they disagree or few of many do."""
+    tally = Counter(_marks_of(cell) for cell in cells if "." in cell or "," in cell)
+    proved = [mark for mark in ".," if tally[mark]]
+    return proved[0] if len(proved) == 1 and tally[".,"] < 50 * tally[proved[0]] else None
 
 
 def _marks_of(cell: str) -> str:
@@ -95,6 +97,8 @@ def parse_numbers(cells: pa.Array, notation: Notation) -> Parsed:
 def _parse_plain(cells: pa.Array, notation: Notation) -> Floats | None:
     """The fast path: bare numbers, of which an early one proves the decimal mark."""
     mark = notation.stated or mark_in(cells.drop_null()[:200].to_pylist())
+    if mark == "," and mark not in (notation.stated, notation.seen):
+        return None
     if mark != "." and pc.any(pc.match_substring(cells, ".")).as_py():
         return None
     try:
@@ -127,8 +131,12 @@ def _choose_mark(
     digits: pa.Array, fits: dict[str, pa.Array], units: pa.Array, notation: Notation
 ) -> str | None:
     points, commas = (int(_mask(fits[mark]).sum()) for mark in ".,")
-    if points != commas:
-        return "." if points > commas else ","
+    if points > commas:
+        return "."
+    if commas > points:
+        # One slip such as 1,23 among hundreds of 1,234 must not divide them all by a thousand.
+        undecided = _mask(pc.match_substring(digits, ",")) & _mask(fits["."])
+        return "," if notation.seen == "," or undecided.sum() < 50 * (commas - points) else None
     used = [m for m in ".," if (_mask(pc.match_substring(digits, m)) & _mask(fits[m])).any()]
     if not used:
         return "."
