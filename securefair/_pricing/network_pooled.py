@@ -1,0 +1,235 @@
+"""The network that the insurer trains alone, by damped Gauss-Newton steps on all rows."""
+
+import itertools
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+
+from securefair._arrays import Floats, Ints, Mask
+from securefair._errors import InputError
+from securefair._pricing.aliasing import find_aliases
+from securefair._pricing.families import LINKS, Family
+from securefair._pricing.networks import MAX_WEIGHTS, Network, Representation
+from securefair._pricing.perceptron import Perceptron
+from securefair._progress import task
+
+HELD_OUT = 0.2
+MIN_ROWS = 50
+_MAX_STEPS = 80
+_PATIENCE = 12
+_DECAY = 1.0  # per row, in units of the dispersion: a standard normal prior on each weight
+_CURVATURE_ROWS = 8_192  # the curvature only steers the steps, so a sample of the rows will do
+
+
+@dataclass(frozen=True)
+class Point:
+    """A network's weights, and what they give on every row."""
+
+    weights: Floats
+    activations: list[Floats]
+    output: Floats
+    mean: Floats
+
+
+@dataclass(frozen=True)
+class Training:
+    """A network's rows. Row weights are scaled so that a loss has curvature 1 in the output."""
+
+    start: Network
+    family: Family
+    inputs: Floats
+    response: Floats
+    exposure: Floats
+    fitted: Floats  # row weights; 0 where the row is held out or has no weight
+    held: Floats  # row weights; 0 unless the row is held out
+
+    @property
+    def shape(self) -> Perceptron:
+        return self.start.shape
+
+    def at(self, weights: Floats) -> Point:
+        output, activations = self.shape.forward(weights, self.inputs)
+        mean = self.family.mean(self.start.offset + self.start.unit * output)
+        return Point(weights, activations, output, mean)
+
+    def losses(self, point: Point, response: Floats) -> Floats:
+        return self.family.loss(point.mean, response, self.exposure)
+
+    def slopes(self, point: Point, response: Floats) -> Floats:
+        """Return each row's derivative of the loss in the network's output."""
+        return self.start.unit * self.family.slope(point.mean, response, self.exposure)
+
+    def information(self, point: Point) -> Floats:
+        """Return each fitted row's weighted, expected curvature in the network's output."""
+        return self.fitted * self.start.unit**2 * self.family.information(point.mean, self.exposure)
+
+    def noise(self, point: Point) -> float:
+        """Return the variance of the gradient in a constant output: about 1 / rows."""
+        return float(np.sum((self.fitted * self.slopes(point, self.response)) ** 2))
+
+    def gradient(self, point: Point, slopes: Floats) -> Floats:
+        return self.shape.backward(point.weights, point.activations, slopes)
+
+    def curvature(self, point: Point, information: Floats) -> Floats:
+        """Return the Gauss-Newton matrix, Σ_i information[i] ∇output[i] ∇output[i]ᵀ."""
+        rows = np.flatnonzero(information)
+        if len(rows) > _CURVATURE_ROWS:
+            rows = np.random.default_rng(0).choice(rows, _CURVATURE_ROWS, replace=False)
+        roots = np.sqrt(information[rows] * (information.sum() / information[rows].sum()))
+        activations = [layer[rows] for layer in point.activations]
+        scaled = row_gradients(self.shape, point.weights, activations, roots)
+        return scaled.T @ scaled
+
+    def network(self, point: Point) -> Network:
+        return replace(self.start, weights=point.weights.tolist())
+
+
+def row_gradients(
+    shape: Perceptron, weights: Floats, activations: list[Floats], slopes: Floats
+) -> Floats:
+    """Return slopes[i] times the gradient of row i's output, as [row, weight]."""
+    gradients = np.empty((shape.n_weights, len(slopes)))
+    end, delta = shape.n_weights, slopes[None, :]
+    for (matrix, _), layer in zip(shape.layers(weights)[::-1], activations[::-1], strict=True):
+        middle = end - len(delta)
+        start, entering = middle - matrix.size, np.ascontiguousarray(layer.T)
+        gradients[middle:end] = delta
+        block = gradients[start:middle].reshape(*matrix.shape, len(slopes))
+        np.multiply(entering[:, None, :], delta[None, :, :], out=block)
+        if start:
+            end, delta = start, (matrix @ delta) * (1 - entering**2)
+    return gradients.T
+
+
+def check_layers(hidden: Sequence[int]) -> list[int]:
+    """Return the units of each hidden layer, as the user set them."""
+    layers = list(hidden) if isinstance(hidden, list | tuple) else []
+    if not layers or not all(isinstance(n, numbers.Integral) and n >= 1 for n in layers):
+        raise InputError(
+            f"The hidden layers are {hidden!r}. List the units of each layer, such as 5,5,5."
+        )
+    return [int(units) for units in layers]
+
+
+def prepare(
+    matrix: Floats,
+    response: Floats,
+    weights: Floats,
+    exposure: Floats,
+    *,
+    family: Family,
+    hidden: Sequence[int],
+    persons: Ints | None,
+    seed: int,
+) -> Training:
+    """Standardise the design, hold rows out, and draw the starting weights."""
+    shape = Perceptron(matrix.shape[1] - 1, hidden)
+    active = weights > 0
+    _check(shape, family, matrix.shape[1], int(active.sum()), seed)
+    random = np.random.default_rng(seed)
+    held = _hold_out(active, np.arange(len(matrix)) if persons is None else persons, random)
+    mean = np.array([np.average(response, weights=weights)])
+    if not family.admits(mean)[0]:
+        raise InputError(f"The target's mean is {mean[0]:g}, which leaves nothing to fit.")
+    spread = float(np.sqrt(np.average((response - mean) ** 2, weights=weights)))
+    unit = (spread or 1.0) if family.linear else 1.0
+    centre, scale = _standardisation(matrix[active, 1:])
+    first = shape.initial_weights(random, gain=0.1).tolist()
+    start = Network(list(hidden), centre, scale, float(family.predictor(mean)[0]), unit, first)
+    information = weights * unit**2 * family.information(mean, exposure)
+    fitted, kept = (weights * part / information[part].sum() for part in (~held, held))
+    # A row without weight may hold anything, so it gets a response that every loss accepts.
+    response = np.where(active, response, mean)
+    return Training(start, family, start.inputs(matrix), response, exposure, fitted, kept)
+
+
+def _check(shape: Perceptron, family: Family, columns: int, rows: int, seed: int) -> None:
+    if family.link != LINKS[family.name][0]:
+        raise InputError("A network takes its family's usual link only. Drop --link.")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"The network's seed is {seed!r}. Use a whole number from 0 up.")
+    if columns < 2:
+        raise InputError("A network needs a feature that varies. Add one.")
+    if shape.n_weights > MAX_WEIGHTS:
+        raise InputError(
+            f"The network has {shape.n_weights:,} weights, and the limit is {MAX_WEIGHTS:,}. "
+            "Use fewer units, or fewer features and levels."
+        )
+    if rows < MIN_ROWS:
+        raise InputError(f"A network needs {MIN_ROWS} rows with weight, not {rows}. Fit a GLM.")
+
+
+def _hold_out(active: Mask, persons: Ints, random: np.random.Generator) -> Mask:
+    """Hold out whole persons, since a person's rows share a reported group."""
+    candidates = np.unique(persons[active])
+    if len(candidates) < 1 / HELD_OUT:
+        raise InputError("The rows belong to too few persons to hold some out. Check --id.")
+    return np.isin(persons, random.permutation(candidates)[: int(HELD_OUT * len(candidates))])
+
+
+def _standardisation(columns: Floats) -> tuple[list[float], list[float]]:
+    """Scale an indicator by its step: by its deviation, a rare level would saturate the units."""
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    indicator = ((columns == low) | (columns == high)).all(axis=0)
+    scale = np.where(indicator, (high - low) / 2, columns.std(axis=0))
+    return columns.mean(axis=0).tolist(), np.where(scale > 0, scale, 1.0).tolist()
+
+
+def fit_pooled_network(training: Training) -> Point:
+    """Return the step with the least loss on the held-out rows."""
+    best, least, waited = training.at(np.array(training.start.weights)), np.inf, 0
+    with task("Training the pooled network") as advance:
+        for point in itertools.islice(_steps(training, best), _MAX_STEPS):
+            loss = training.held @ training.losses(point, training.response)
+            waited = 0 if loss < least - 0.01 * training.noise(point) else waited + 1
+            if loss < least:
+                best, least = point, loss
+            if waited == _PATIENCE:
+                break
+            advance()
+    return best
+
+
+def _steps(training: Training, point: Point) -> Iterator[Point]:
+    """Yield Levenberg-Marquardt steps for as long as the penalised loss falls."""
+    response, damping = training.response, 1.0
+    while True:
+        decay = _DECAY * training.noise(point)
+        slopes = training.fitted * training.slopes(point, response)
+        gradient = training.gradient(point, slopes) + decay * point.weights
+        curvature = training.curvature(point, training.information(point))
+        losses = training.losses(point, response)
+        for _ in range(20):
+            trial = training.at(point.weights - damped_solve(curvature, damping + decay, gradient))
+            growth = trial.weights @ trial.weights - point.weights @ point.weights
+            if (
+                rise(training.fitted, training.losses(trial, response), losses)
+                < -decay * growth / 2
+            ):
+                break
+            damping *= 4
+        else:
+            return
+        point, damping = trial, max(damping / 3, 1e-8)
+        yield point
+
+
+def damped_solve(curvature: Floats, damping: float, gradient: Floats) -> Floats:
+    return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
+
+
+def rise(weights: Floats, after: Floats, before: Floats) -> float:
+    """Return the change in a weighted loss; infinite if a mean has left its family's range."""
+    return float(weights @ (after - before)) if np.isfinite(after).all() else np.inf
+
+
+def learn_representation(training: Training, matrix: Floats) -> Representation:
+    """Train the pooled network, and keep its last hidden layer."""
+    network = training.network(fit_pooled_network(training))
+    aliased = find_aliases(network.last_layer(matrix[training.fitted + training.held > 0]))
+    return Representation(
+        network, [u for u in range(1, network.hidden[-1] + 1) if u not in aliased]
+    )

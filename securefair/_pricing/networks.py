@@ -1,0 +1,61 @@
+"""Fitted networks as a model file holds them: numbers only."""
+
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from securefair._arrays import Floats
+from securefair._errors import InputError
+from securefair._pricing.perceptron import Perceptron
+
+MAX_WEIGHTS = 1_500
+
+
+class Network(msgspec.Struct, frozen=True):
+    """A tanh network from a design row to a linear predictor, `offset + unit * output`."""
+
+    hidden: Annotated[list[Annotated[int, msgspec.Meta(ge=1)]], msgspec.Meta(min_length=1)]
+    centre: list[float]  # of the design's columns after the intercept
+    scale: list[Annotated[float, msgspec.Meta(gt=0)]]
+    offset: float
+    unit: float
+    weights: list[float]
+
+    def __post_init__(self) -> None:
+        if len(self.centre) != len(self.scale) or len(self.weights) != self.shape.n_weights:
+            raise InputError("a network's weights do not match its layers")
+
+    @property
+    def shape(self) -> Perceptron:
+        return Perceptron(len(self.centre), self.hidden)
+
+    def inputs(self, matrix: Floats) -> Floats:
+        return (matrix[:, 1:] - self.centre) / self.scale
+
+    def predictor(self, matrix: Floats) -> Floats:
+        output, _ = self.shape.forward(np.array(self.weights), self.inputs(matrix))
+        return self.offset + self.unit * output
+
+    def last_layer(self, matrix: Floats) -> Floats:
+        """Return a column of ones, and then the last hidden layer."""
+        _, activations = self.shape.forward(np.array(self.weights), self.inputs(matrix))
+        return np.column_stack([np.ones(len(matrix)), activations[-1]])
+
+
+class Representation(msgspec.Struct, frozen=True):
+    """The paper's X̃: the units of a network's last hidden layer that are not aliased."""
+
+    network: Network
+    units: list[int]  # counted from 1
+
+    def __post_init__(self) -> None:
+        if not all(1 <= unit <= self.network.hidden[-1] for unit in self.units):
+            raise InputError("a representation names a unit that its network lacks")
+
+    @property
+    def names(self) -> list[str]:
+        return ["Intercept", *(f"hidden[{unit}]" for unit in self.units)]
+
+    def matrix(self, design_matrix: Floats) -> Floats:
+        return self.network.last_layer(design_matrix)[:, [0, *self.units]]
