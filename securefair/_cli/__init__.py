@@ -23,6 +23,7 @@ _COMMANDS = {
     "init": "homes",
     "trust": "homes",
     "distrust": "homes",
+    "jobs": "homes",
     "audit": "homes",
     "ttp": "ttp",
     "anonymize": "anonymity",

@@ -1,0 +1,108 @@
+"""Where the one-shot protocol puts each number, and at what scale (protocols/one-shot.md).
+
+All of it follows from the counts of rows, columns and groups, so it tells the TTP nothing new.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from securefair._arrays import Floats
+from securefair._ckks.packing import depth
+from securefair._ckks.parameters import ONE_SHOT
+from securefair._ckks.scheme import CONJUGATION
+
+SLOTS = ONE_SHOT.slots
+
+# The descent is Chebyshev's for eigenvalues from BOTTOM to 1 (rule OS-6).
+DOUBLINGS = 8
+BOTTOM = 1e-3
+STEP = 2 / (1 + BOTTOM)
+_ANGLE = math.acosh((1 + BOTTOM) / (1 - BOTTOM))
+GAINS = tuple(1 + 1 / math.cosh(2 ** (t + 1) * _ANGLE) for t in range(DOUBLINGS))
+
+
+def period_for(columns: int) -> int:
+    """Return the padded width: a power of two, so that it divides the slots."""
+    return max(4, 1 << depth(columns))
+
+
+def certificate_limit(period: int) -> float:
+    """Return the largest certificate of a converged fit (rule OS-9).
+
+    An eigenvalue in range adds at most 3.7e-7, and the rest allows for noise.
+    """
+    return period / math.cosh(2 ** (DOUBLINGS - 1) * _ANGLE) ** 2 + 1e-6
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Slot `position * lanes + lane` of a block serves one row and one group (rule OS-3).
+
+    A pass is one descent, which fits as many groups as there are lanes.
+    """
+
+    rows: int
+    period: int
+    groups: int
+
+    @property
+    def lanes(self) -> int:
+        """Lanes save descents but repeat the upload, which pays only for few rows."""
+        lanes = min(1 << depth(self.groups), 16)
+        while lanes > 1 and self.rows * lanes > SLOTS * self.period * 3 // 4:
+            lanes //= 2
+        return lanes
+
+    @property
+    def passes(self) -> int:
+        return -(-self.groups // self.lanes)
+
+    @property
+    def block_rows(self) -> int:
+        return SLOTS // self.lanes
+
+    @property
+    def blocks(self) -> int:
+        """The rows are followed by `period` more, which carry the shrinkage and the padding."""
+        return -(-(self.rows + self.period) // self.block_rows)
+
+    @property
+    def width(self) -> int:
+        """The slots after which a vector of results repeats."""
+        return self.period * self.lanes
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """The rotations that need a key. A key costs as much as fourteen rotations, so the fold
+        has one for every third stride and repeats it."""
+        strides = [1 << bit for bit in range(depth(self.width), depth(SLOTS), 3)]
+        return CONJUGATION, self.lanes, -self.lanes, *strides
+
+    @property
+    def scale(self) -> float:
+        """The scale of the data. Two data factors and a weight share about 93 bits, and the
+        weights' rounding averages out over the rows, so more rows leave more bits for the data."""
+        return 2.0 ** (32 + (self.rows.bit_length() + 5) // 6)
+
+    @property
+    def heavy(self) -> bool:
+        """Whether worker processes repay their start."""
+        return self.passes > 1 or self.blocks > 2
+
+    @property
+    def released(self) -> int:
+        """The numbers in a reply: each group's coefficients and certificate."""
+        return self.groups * (self.period + 1)
+
+    def skew(self, block: Floats) -> Floats:
+        """Return a block's slot vectors: `period` skewed ones of the design, then the response.
+
+        `block` is [row, column], with the response last. Vector j holds column (i + j) mod
+        `period` of row i.
+        """
+        block = np.pad(block, [(0, self.block_rows - len(block)), (0, 0)])
+        row = np.arange(self.block_rows)
+        design = block[row, (row + np.arange(self.period)[:, None]) % self.period]
+        return np.repeat(np.vstack([design, block[:, -1]]), self.lanes, axis=1)

@@ -1,0 +1,167 @@
+"""One fit's conversation with a TTP: the solvers' sums, answered under encryption."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from securefair._arrays import Floats
+from securefair._ckks.one_shot import Layout, period_for
+from securefair._ckks.parameters import ONE_SHOT, ROUNDS
+from securefair._errors import InputError, PeerError, warn
+from securefair._files import write_bytes
+from securefair._insurer.one_shot import Problem
+from securefair._insurer.replay import check_replay
+from securefair._insurer.rounds import Design, Questions, faulty_reply
+from securefair._insurer.secret import SecretKey, forget_keys
+from securefair._ldp.mechanism import weight_values
+from securefair._parallel import Runner
+from securefair._pricing.sums import Cohort, Descent, Purpose, Query, Total, Traffic
+from securefair._protocol.labels import PSEUDONYM_BYTES
+from securefair._protocol.messages import (
+    Descended,
+    H,
+    Opened,
+    Opening,
+    Summed,
+    decode_reply,
+    encode_header,
+)
+from securefair._transport.channel import Channel
+
+MAX_UNMATCHED = 0.1
+_PROBE_TOLERANCE = 1e-7  # some seventy times the noise
+_PSEUDONYM_PART = PSEUDONYM_BYTES << 20
+
+
+@contextmanager
+def open_job(
+    channel: Channel,
+    *,
+    labels: str,
+    pseudonyms: bytes,
+    purpose: Purpose,
+    jobs: int | None = None,
+    max_unmatched: float = MAX_UNMATCHED,
+) -> Iterator["Job"]:
+    """Run the opening exchange, and yield the fit's `Sums`."""
+    try:
+        with Runner(jobs) as runner:
+            job = Job(channel, runner, labels, pseudonyms, purpose)
+            _check_linkage(job.cohort, max_unmatched)
+            yield job
+    finally:
+        forget_keys()
+
+
+class Job:
+    """Implements `Sums` over a channel."""
+
+    encrypted = True
+
+    def __init__(
+        self, channel: Channel, runner: Runner, labels: str, pseudonyms: bytes, purpose: Purpose
+    ) -> None:
+        self._channel, self._runner = channel, runner
+        self._exchanges = self._sent = self._received = self._released = 0
+        self._rows = rows = len(pseudonyms) // PSEUDONYM_BYTES
+        starts = range(0, len(pseudonyms), _PSEUDONYM_PART)
+        request = [encode_header(Opening(labels, purpose, rows))]
+        request += [pseudonyms[start : start + _PSEUDONYM_PART] for start in starts]
+        self.cohort = _read_cohort(*self._exchange(lambda: request, Opened), rows)
+        self._groups = len(self.cohort.groups)
+        # The TTP divides its weights by C1, so that every sum has a known bound.
+        self._largest_weight, _ = weight_values(self.cohort.keep_probability, self._groups)
+        self._design = Design(np.empty((rows, 0)))
+        self._keys_are_new, self._design_is_new = True, False
+
+    def traffic(self) -> Traffic:
+        return Traffic(self._exchanges, self._sent, self._received, self._released)
+
+    def use_design(self, design: Floats) -> None:
+        new = Design(design)
+        self._design_is_new |= not np.array_equal(new.columns, self._design.columns)
+        self._design = new
+
+    def ask(self, queries: Sequence[Query]) -> list[Floats]:
+        # The probe's sums are the shares of the opening, so it reveals nothing more (rule RD-7).
+        probe = Total(self.cohort.matched[None, :, None] / self.cohort.matched.sum())
+        questions = Questions([*queries, probe], self._design, self._groups)
+        check_replay(self._step_file("check"), [self._design.columns, *questions.values])
+        key = SecretKey(ROUNDS, self._channel.workspace)
+        _, parts = self._exchange(
+            lambda: questions.request(key, self._runner, self._keys_are_new, self._design_is_new),
+            Summed,
+        )
+        self._keys_are_new = self._design_is_new = False
+        *answers, shares = questions.read(key, parts)
+        if (
+            np.abs(shares[:, 0] - self.cohort.shares / self._largest_weight).max()
+            > _PROBE_TOLERANCE
+        ):
+            raise faulty_reply("fails the probe, whose sums are known")
+        return [answer * self._largest_weight for answer in answers]
+
+    def descend(self, design: Floats, response: Floats, penalty: Floats) -> Descent:
+        layout = Layout(self._rows, period_for(design.shape[1]), self._groups)
+        problem = Problem(layout, design, response, penalty / self._largest_weight)
+        check_replay(self._step_file("check"), [problem.table])
+        key = SecretKey(ONE_SHOT, self._channel.workspace)
+        _, parts = self._exchange(lambda: problem.request(key, self._runner), Descended)
+        return problem.read(key, parts)
+
+    def _step_file(self, suffix: str) -> Path:
+        return self._channel.workspace / f"step-{self._exchanges}.{suffix}"
+
+    def _exchange(
+        self, request: Callable[[], Iterable[bytes]], expected: type[H]
+    ) -> tuple[H, list[bytes]]:
+        size_file = self._step_file("size")  # a rerun does not make the request again
+
+        def measured() -> Iterator[bytes]:
+            size = 0
+            for part in request():
+                size += len(part)
+                yield part
+            write_bytes(size_file, str(size).encode(), private=True)
+
+        parts = self._channel.exchange(measured)
+        header = decode_reply(parts[0] if parts else b"")
+        if not isinstance(header, expected):
+            raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")
+        self._exchanges += 1
+        self._sent += int(size_file.read_text())
+        self._received += sum(map(len, parts))
+        self._released += header.released
+        return header, parts[1:]
+
+
+def _read_cohort(header: Opened, parts: list[bytes], rows: int) -> Cohort:
+    groups = len(header.groups)
+    if [len(part) for part in parts] == [-(-rows // 8), 8 * groups]:
+        matched = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows).astype(bool)
+        shares = np.frombuffer(parts[1], "<f8").astype(float)
+        consistent = 0 < matched.sum() == header.matched and abs(shares.sum() - 1) < 1e-6
+        if consistent and header.keep_probability > 1 / groups:
+            return Cohort(header.groups, header.keep_probability, matched, shares)
+    raise PeerError("The TTP's reply to the opening contradicts itself. Tell its operator.")
+
+
+def _check_linkage(cohort: Cohort, max_unmatched: float) -> None:
+    rows, matched = len(cohort.matched), int(cohort.matched.sum())
+    lack = f"{rows - matched:,} of {rows:,} rows have no label at the TTP"
+    if rows - matched > max_unmatched * rows:
+        raise InputError(
+            f"{lack}. Check --id and --labels, and that identifiers are spelled as the collector "
+            "had them. If only part of the portfolio was surveyed, raise --max-unmatched."
+        )
+    if matched < rows:
+        warn(f"{lack}, and were left out.")
+    own, other = weight_values(cohort.keep_probability, len(cohort.groups))
+    for group, share in zip(cohort.groups, cohort.shares, strict=True):
+        if (share - other) / (own - other) * matched < 0.5:
+            raise InputError(
+                f"No row reports the group {group!r}, so it cannot be fitted. "
+                "Check the collector's --groups, or fit on more rows."
+            )

@@ -1,0 +1,171 @@
+"""One ordered map over independent tasks: in this process, on local cores, or on a Dask cluster.
+
+SEAL holds the interpreter lock and its objects do not pickle, so tasks are module-level
+functions that take and return bytes and arrays.
+"""
+
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+from securefair._errors import InputError, SecureFairError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """A `dask.distributed` scheduler, with the files for its TLS if it has any."""
+
+    address: str
+    ca_file: str | None = None
+    cert: str | None = None
+    key: str | None = None
+
+
+class Runner:
+    """Runs tasks for one party. Workers start on first use and end with the `with` block."""
+
+    def __init__(self, jobs: int | None = None, scheduler: Scheduler | None = None) -> None:
+        if jobs is not None and jobs < 1:
+            raise InputError(f"--jobs is {jobs}. Give 1 or more, or leave it out for all cores.")
+        self._jobs, self._scheduler = jobs, scheduler
+        self._pool: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None and self.remote:
+            pool.close()
+        elif pool is not None:
+            pool.shutdown(kill_workers=error[0] is not None)
+
+    @property
+    def remote(self) -> bool:
+        """Whether tasks may run on other machines, which cannot read this one's files."""
+        return self._scheduler is not None
+
+    def workers(self, *, heavy: bool) -> int:
+        """Return how many tasks would run at once. Light work is not worth starting a process."""
+        if self.remote:
+            return max(1, len(self._started().nthreads()))
+        if not heavy:
+            return 1
+        if self._jobs is None:
+            from loky import cpu_count
+
+            self._jobs = cpu_count()
+        return self._jobs
+
+    def map(
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, heavy: bool
+    ) -> Iterator[T]:
+        """Yield `function(*task)` in order, holding only a few tasks and results at a time."""
+        workers = self.workers(heavy=heavy)
+        if workers == 1 and not self.remote:
+            yield from (function(*task) for task in tasks)
+            return
+        options = {"pure": False} if self.remote else {}
+        running: deque[Any] = deque()
+        for task in tasks:
+            running.append(self._attempt(self._started().submit, function, *task, **options))
+            if len(running) > workers + (not self.remote):
+                yield self._attempt(running.popleft().result)
+        while running:
+            yield self._attempt(running.popleft().result)
+
+    def _attempt(self, call: Callable[..., T], *arguments: Any, **options: Any) -> T:
+        try:
+            return call(*arguments, **options)
+        except (BrokenExecutor, *_cluster_faults(self.remote)) as error:
+            raise SecureFairError(
+                f"A worker was lost ({type(error).__name__}), most often for lack of memory. "
+                "Run again with fewer --jobs, or check the cluster's workers."
+            ) from error
+
+    def _started(self) -> Any:
+        if self._pool is None and self._scheduler is not None:
+            self._pool = _connect(self._scheduler)
+        elif self._pool is None:
+            from loky import ProcessPoolExecutor  # unlike multiprocessing, never reruns __main__
+
+            self._pool = ProcessPoolExecutor(
+                self._jobs,
+                initializer=_follow,
+                initargs=(os.getpid(),),
+                env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            )
+        return self._pool
+
+
+def ranges(count: int, *, pieces: int, longest: int | None = None) -> list[range]:
+    """Cut `range(count)` into about `pieces` even runs, none longer than `longest`."""
+    pieces = min(count, max(pieces, -(-count // (longest or count))))
+    return [range(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
+def _follow(parent: int) -> None:
+    """Make this worker leave Ctrl-C to its parent, and end if the parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _cluster_faults(remote: bool) -> tuple[type[BaseException], ...]:
+    if not remote:
+        return ()
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    return KilledWorker, CancelledError
+
+
+def _connect(scheduler: Scheduler) -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs Dask. Install the extra: pip install 'securefair[dask]'."
+        ) from error
+    files = (scheduler.ca_file, scheduler.cert, scheduler.key)
+    if (any(files) or scheduler.address.startswith("tls://")) and not all(files[:2]):
+        raise InputError("Dask's TLS needs the authority's file and a certificate. Give both.")
+    security = None
+    if any(files):
+        security = distributed.Security(
+            tls_ca_file=files[0],
+            tls_client_cert=files[1],
+            tls_client_key=files[2],
+            require_encryption=True,
+        )
+    try:
+        client = distributed.Client(
+            scheduler.address, security=security, timeout=10, set_as_default=False
+        )
+    except (OSError, ValueError, RuntimeError) as error:
+        raise SecureFairError(
+            f"Could not reach the Dask scheduler at {scheduler.address}: {error}. "
+            "Check the address and the TLS files."
+        ) from error
+    try:
+        client.wait_for_workers(1, timeout=60)
+    except TimeoutError as error:
+        client.close()
+        raise SecureFairError(
+            f"The Dask cluster at {scheduler.address} has no workers. Start some, then run again."
+        ) from error
+    return client

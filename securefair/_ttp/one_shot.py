@@ -1,0 +1,137 @@
+"""The TTP's side of the one-shot protocol: weighted sums over blocks, then the descent."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from securefair import _progress
+from securefair._arrays import Floats
+from securefair._ckks.one_shot import STEP, Layout
+from securefair._ckks.packing import depth
+from securefair._ckks.parameters import ONE_SHOT
+from securefair._ckks.scheme import Ciphertext, dump
+from securefair._parallel import Runner, ranges
+from securefair._ttp.calculator import Calculator, calculator
+from securefair._ttp.cohort import Cohort
+from securefair._ttp.descent import descend, first_scale
+from securefair._ttp.spool import Part, Spool
+
+_NOISE = 2.0**-26  # on each released number, in the insurer's normalised units
+_REMOTE_CIPHERTEXTS = 256  # what one task carries to another machine, at 0.94 MB each
+
+
+def answer(
+    layout: Layout, parts: Iterator[bytes], cohort: Cohort, folder: Path, runner: Runner
+) -> list[bytes]:
+    """Return, for each pass, the encrypted coefficients and the encrypted certificates."""
+    key_count, per_block = 2 + len(layout.steps), layout.period + 1
+    spool = Spool.write(folder / "values", parts, key_count + layout.blocks * per_block)
+    keys = spool.take(range(key_count), loaded=runner.remote)
+    runs = ranges(
+        layout.blocks,
+        pieces=max(1, min(runner.workers(heavy=layout.heavy) // layout.passes, layout.blocks // 6)),
+        longest=_REMOTE_CIPHERTEXTS // per_block if runner.remote else None,
+    )
+    tasks = (
+        (
+            layout,
+            keys,
+            spool.take(
+                range(key_count + run.start * per_block, key_count + run.stop * per_block),
+                loaded=runner.remote,
+            ),
+            _slot_weights(layout, cohort, number, run),
+        )
+        for number in range(layout.passes)
+        for run in runs
+    )
+    sums: list[list[bytes]] = [[] for _ in range(layout.passes)]
+    with _progress.task("TTP: weighting and summing", layout.passes * len(runs)) as advance:
+        heavy = layout.passes * len(runs) > 1
+        for index, packed in enumerate(runner.map(_sum_blocks, tasks, heavy=heavy)):
+            sums[index // len(runs)].append(packed)
+            advance()
+    reply = []
+    with _progress.task("TTP: descending under encryption", layout.passes) as advance:
+        for pair in runner.map(_finish, ((layout, keys, s) for s in sums), heavy=heavy):
+            reply += pair
+            advance()
+    return reply
+
+
+def _slot_weights(layout: Layout, cohort: Cohort, number: int, blocks: range) -> Floats:
+    """Return [block, slot] weights for one pass. The rows after the data weigh 1 (rule OS-4)."""
+    start, stop = blocks.start * layout.block_rows, blocks.stop * layout.block_rows
+    weights = np.zeros((stop - start, layout.lanes))
+    for lane, group in enumerate(range(layout.groups)[number * layout.lanes :][: layout.lanes]):
+        weights[:, lane] = cohort.weights(group, start, stop)
+    weights[max(0, layout.rows - start) : max(0, layout.rows + layout.period - start)] = 1
+    return weights.reshape(len(blocks), -1)
+
+
+def _sum_count(layout: Layout) -> int:
+    """The Hessian's P/2 + 1 diagonals and the right-hand side travel two to a ciphertext."""
+    return layout.period // 4 + 1
+
+
+def _sum_blocks(
+    layout: Layout, keys: tuple[Part, ...], parts: tuple[Part, ...], weights: Floats
+) -> bytes:
+    """Return some blocks' share of ηA and ηb, folded into one ciphertext (rule OS-5)."""
+    calc, period, count = (
+        calculator(ONE_SHOT, layout.steps, keys),
+        layout.period,
+        _sum_count(layout),
+    )
+    primes = calc.scheme.primes
+    # Unfolding and separating multiply the sums by a power of two, which the scale leaves room for.
+    scale = first_scale(primes) * primes[-2] / (layout.scale**2 * 2 ** (depth(count) + 1))
+    totals: list[list[Ciphertext]] = [[None] * period for _ in range(count)]
+    for index, block_weights in enumerate(weights):
+        block = parts[index * (period + 1) :][: period + 1]
+        *columns, response = (calc.load_fresh(part, layout.scale) for part in block)
+        plain = calc.encode_weights(block_weights, scale * STEP)
+        plain.scale = scale
+        twisted = [calc.twist(column, 1) for column in columns]
+        twisted_response = calc.twist(response, 1)
+        # Column j's sums are later shifted by j positions. With one lane, an odd shift turns
+        # the twiddle's sign, so it is turned here too.
+        pair = [calc.subtract if j * layout.lanes % 2 else calc.add for j in range(period)]
+        neighbours = [pair[j](columns[j], twisted[(j + 1) % period]) for j in range(period)]
+        for j, column in enumerate(columns):
+            weighted = calc.weigh(column, plain)
+            partners = [neighbours[(j + d) % period] for d in range(0, period // 2, 2)]
+            partners.append(pair[j](columns[(j + period // 2) % period], twisted_response))
+            for total, partner in zip(totals, partners, strict=True):
+                total[j] = calc.accumulate(total[j], calc.multiply(weighted, partner))
+    return dump(calc.fold([_unskew(calc, layout, total) for total in totals], layout.width))
+
+
+def _unskew(calc: Calculator, layout: Layout, terms: list[Ciphertext]) -> Ciphertext:
+    """Return Σ_j shift(terms[j], −j), in which position a holds only terms of column a."""
+    total = calc.relinearise(terms.pop())
+    while terms:
+        total = calc.accumulate(calc.rotate(total, -layout.lanes), calc.relinearise(terms.pop()))
+    return total
+
+
+def _finish(layout: Layout, keys: tuple[Part, ...], sums: list[bytes]) -> list[bytes]:
+    """Add the blocks' shares, descend, and conceal the results."""
+    calc = calculator(ONE_SHOT, layout.steps, keys)
+    packed = None
+    for share in sums:
+        packed = calc.accumulate(packed, calc.load(share))
+    pairs = calc.unfold(packed, _sum_count(layout), layout.width)
+    *diagonals, beta = ciphers = [half for pair in pairs for half in calc.separate(pair)]
+    for cipher in ciphers:
+        calc.ops.rescale_to_next_inplace(cipher)
+        cipher.scale = first_scale(calc.scheme.primes)
+    for diagonal in diagonals:
+        calc.ops.negate_inplace(diagonal)
+    diagonals[0] = calc.add_constant(diagonals[0], 1)
+    beta, certificate = descend(calc, layout, diagonals, beta)
+    return [
+        calc.conceal(beta, layout.width, _NOISE),
+        calc.conceal(certificate, layout.lanes, _NOISE),
+    ]
