@@ -1,0 +1,63 @@
+"""The flags of `fit` that say how to reach a real TTP."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from securefair._cli.home_options import passphrase_for
+from securefair._cli.options import stacked
+
+if TYPE_CHECKING:
+    from securefair._pricing.sums import LabelHolder
+
+_FLAGS = ("labels", "home", "ttp_name", "collector", "max_unmatched", "timeout", "wait")
+
+_options = stacked(
+    click.option("--ttp", metavar="URL|FOLDER", help="Fit under encryption with this TTP."),
+    click.option("--labels", metavar="NAME", help="The label set, if the TTP holds several."),
+    click.option("--home", metavar="DIR", help="The insurer's home. [default: $SECUREFAIR_HOME]"),
+    click.option("--ttp-name", metavar="NAME", help="The TTP, if the home trusts several."),
+    click.option("--collector", metavar="NAME", help="The collector, if the home trusts several."),
+    click.option(
+        "--max-unmatched",
+        type=float,
+        metavar="SHARE",
+        help="The share of rows that may lack a label, and be left out. [default: 0.1]",
+    ),
+    click.option(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="How long to keep trying a TTP that cannot be reached. [default: 60]",
+    ),
+    click.option(
+        "--wait",
+        type=float,
+        metavar="SECONDS",
+        help="How long to wait for a reply before exit 3. [default: 0 by folder, else no limit]",
+    ),
+)
+
+
+def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags, and hand the command one argument, `connection`: None without --ttp."""
+
+    @functools.wraps(work)
+    def gathered(ttp: str | None, **flags: Any) -> Any:
+        given = {name: value for name in _FLAGS if (value := flags.pop(name)) is not None}
+        if ttp is None and given:
+            raise click.UsageError(f"--{next(iter(given)).replace('_', '-')} needs --ttp.")
+        return work(connection=None if ttp is None else {"address": ttp, **given}, **flags)
+
+    return _options(gathered)
+
+
+def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> "LabelHolder":
+    """Return the TTP that the flags name."""
+    from securefair._home import Home
+    from securefair._insurer.connection import connect
+
+    passphrase = passphrase_for(Home(connection.get("home"), role="insurer"))
+    return connect(**connection, passphrase=passphrase, jobs=jobs)

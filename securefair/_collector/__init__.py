@@ -1,0 +1,1 @@
+"""The collector: it randomizes each person's group once, and seals the answers for the TTP."""
