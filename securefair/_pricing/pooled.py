@@ -101,7 +101,7 @@ class _Fit:
         predictor = design @ coefficients
         unit = predictor_unit(family, predictor, self.response)
         overall = family.mean(np.average(predictor, weights=self.weights, keepdims=True))
-        floor = _FLAT * np.average(family.information(overall, self.exposure), weights=self.weights)
+        floor = _FLAT * family.information(overall, self.exposure).mean()
         for _ in range(_MAX_STEPS):
             step = self._newton_step(family, family.mean(predictor), floor)
             change = design @ step

@@ -1,0 +1,114 @@
+"""What `fit`, `simulate` and `demo` print about a model."""
+
+from typing import Any
+
+import msgspec
+import pandas as pd
+
+from securefair._cli.terminal import Block, Grid
+from securefair._pricing import results
+from securefair._pricing.model import Model
+from securefair._pricing.wording import overview
+
+_MOST_ROWS = 60
+_MOST_PROXIES = 5
+
+
+def fit_data(model: Model) -> dict[str, Any]:
+    """Return the fields of --json."""
+    record, measured = model.record, model.group_measures is not None
+    intervals = None
+    if model.intervals is not None:
+        table = results.coefficient_table(model).drop(columns="coefficient")
+        intervals = {group: table.loc[group].to_dict("index") for group in model.groups}
+    return {
+        "rows": record.rows,
+        "rows_valid": record.rows_valid,
+        "groups": model.groups,
+        "keep_probability": model.keep_probability,
+        "epsilon": model.epsilon,
+        "protocol": record.protocol,
+        "protocol_reason": record.reason,
+        "shrinkage": model.shrinkage,
+        "reference": dict(zip(model.groups, model.reference, strict=True)),
+        "family": msgspec.to_builtins(model.family),
+        "price_unit": model.per,
+        "coefficients": results.coefficient_frame(model).to_dict(),
+        "intervals": intervals,
+        "balance": model.measures.balance,
+        "group_measures": results.group_table(model).to_dict("index") if measured else None,
+        "proxies": results.proxy_table(model)["strength"].to_dict() if measured else None,
+        "traffic": msgspec.to_builtins(record.traffic),
+        "certificates": record.certificates,
+    }
+
+
+def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
+    """Return the whole summary."""
+    return [
+        *overview(model),
+        coefficient_grid(model, plain),
+        *relativity_blocks(model),
+        *group_blocks(model),
+    ]
+
+
+def coefficient_grid(model: Model, plain: Model | None = None) -> Grid:
+    """Return the coefficients by group, beside those of the `plain` fit if there is one."""
+    table = results.coefficient_frame(model)
+    if plain is None:
+        table.insert(len(model.groups), "pooled", model.predictor.pooled, allow_duplicates=True)
+        return _grid("Coefficients", table)
+    exact = results.coefficient_frame(plain)
+    columns = {
+        f"{group} {kind}": frame[group].map("{:.8g}".format)
+        for group in model.groups
+        for kind, frame in (("encrypted", table), ("plaintext", exact))
+    }
+    return _grid("Coefficients", pd.DataFrame(columns))
+
+
+def relativity_blocks(model: Model) -> list[Block]:
+    """Return the relativities of the discrimination-free and the unawareness price."""
+    if len(model.names) == 1:
+        return []
+    found = results.relativities(model)
+    table = found.loc["price"].rename(columns={"relativity": "discrimination-free"})
+    table.insert(0, "unawareness", found.loc["unawareness", "relativity"])
+    table.index = pd.Index(
+        [f"{t}[{level}]" if model.design.terms[t].levels else level for t, level in table.index],
+        name="term",
+    )
+    kind = "differences" if model.family.link == "identity" else "ratios"
+    title = f"Relativities, as {kind}"
+    if model.intervals is None:
+        return [_grid(title, table.iloc[:, :2])]
+    return [_grid(f"{title}. The 95% interval belongs to the unshrunk fit.", table)]
+
+
+def group_blocks(model: Model) -> list[Block]:
+    """Return the mean prices by group and the proxies, if the fit has them."""
+    if model.group_measures is None:
+        return []
+    headings = {
+        "share": "share",
+        "observed": "observed",
+        "unawareness": "unawareness",
+        "price": "discrimination-free",
+        "price_ratio": "ratio",
+        "price_difference": "standardised difference",
+    }
+    table = results.group_table(model)[list(headings)].rename(columns=headings)
+    blocks: list[Block] = [_grid("Means by true group, corrected for the noise", table)]
+    strongest = list(model.group_measures.proxies.items())[:_MOST_PROXIES]
+    named = ", ".join(f"{term} {strength:.2f}" for term, strength in strongest if strength >= 0.02)
+    if model.group_measures.proxies:
+        blocks.append(f"Proxies, by correlation with the group: {named or 'none stands out'}.")
+    return blocks
+
+
+def _grid(title: str, table: pd.DataFrame) -> Grid:
+    if len(table) > _MOST_ROWS:
+        title += f" (the first {_MOST_ROWS} of {len(table):,})"
+    rows = list(table.head(_MOST_ROWS).itertuples(name=None))
+    return Grid(title, [table.index.name, *table.columns], rows)

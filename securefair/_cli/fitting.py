@@ -1,0 +1,154 @@
+"""`fit` and `simulate`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from securefair._cli.connection_options import connect_by_flags, connection_options
+from securefair._cli.model_options import ModelFlags, model_options, route_options
+from securefair._cli.options import noise_options
+from securefair._cli.outputs import check_output
+from securefair._cli.running import Outcome, command
+from securefair._cli.table_options import table_options
+from securefair._errors import InputError
+
+if TYPE_CHECKING:
+    from securefair._pricing.sums import LabelHolder
+
+_reported_option = click.option(
+    "--reported", metavar="COL", help="The reported groups, which are already randomized."
+)
+_id_option = click.option(
+    "--id", "id_", metavar="COL", help="Identifies a person, who may have several rows."
+)
+_out_option = click.option("--out", metavar="MODEL", required=True, help="The model file to write.")
+
+
+@command("fit")
+@click.argument("data")
+@model_options
+@_reported_option
+@noise_options
+@_id_option
+@connection_options
+@route_options
+@table_options
+@_out_option
+def fit_command(
+    data: str,
+    model: ModelFlags,
+    reported: str | None,
+    keep_probability: float | None,
+    epsilon: float | None,
+    id_: str | None,
+    connection: dict[str, Any] | None,
+    protocol: str,
+    intervals: bool | None,
+    jobs: int | None,
+    reading: dict[str, Any],
+    out: str,
+) -> Outcome:
+    """Fit a model, with a TTP or in the clear.
+
+    With --ttp and --id, the TTP holds the reported groups, and the features and claims leave this
+    machine only under encryption. With --reported and the noise, DATA holds the reported groups.
+    """
+    from securefair._cli.fit_summary import fit_blocks, fit_data
+    from securefair._ldp.labels import NoisyLabels
+    from securefair._pricing.fitting import fit_model
+    from securefair._pricing.local import LocalLabels
+    from securefair._pricing.model import save_model
+
+    if (reported is None) == (connection is None):
+        raise InputError("Give either --ttp, to fit under encryption, or --reported, in the clear.")
+    if connection is not None and id_ is None:
+        raise InputError(
+            "The TTP links rows to labels by an identifier. Name its column with --id."
+        )
+    if connection is not None and (keep_probability, epsilon) != (None, None):
+        raise InputError("The TTP knows the labels' noise. Drop --keep-probability and --epsilon.")
+    _check_model_path(out, data)
+    settings = model.settings(protocol=protocol, intervals=intervals)
+    table = model.table(data, reading, id_=id_, group=reported)
+    holder: LabelHolder
+    if connection is None:
+        column = table.frame[reported]
+        holder = LocalLabels(
+            NoisyLabels(column, keep_probability=keep_probability, epsilon=epsilon)
+        )
+    else:
+        holder = connect_by_flags(connection, jobs=jobs)
+    fitted = fit_model(table, settings, holder)
+    save_model(fitted, out)
+    return Outcome({**fit_data(fitted), "out": out}, [*fit_blocks(fitted), f"Wrote {out}."])
+
+
+@command("simulate")
+@click.argument("data")
+@model_options
+@click.option("--sensitive", metavar="COL", help="The true groups, which are then randomized.")
+@click.option("--seed", type=int, metavar="N", help="Makes the draw for --sensitive repeatable.")
+@_reported_option
+@noise_options
+@_id_option
+@route_options
+@click.option("--scheduler", metavar="ADDRESS", help="Spread the TTP's work over a Dask cluster.")
+@table_options
+@_out_option
+def simulate_command(
+    data: str,
+    model: ModelFlags,
+    sensitive: str | None,
+    seed: int | None,
+    reported: str | None,
+    keep_probability: float | None,
+    epsilon: float | None,
+    id_: str | None,
+    protocol: str,
+    intervals: bool | None,
+    jobs: int | None,
+    scheduler: str | None,
+    reading: dict[str, Any],
+    out: str,
+) -> Outcome:
+    """Play every party on this machine, under encryption.
+
+    The result is compared with the same fit in the clear.
+    """
+    from securefair._cli import fit_summary
+    from securefair._ldp.labels import NoisyLabels, randomize
+    from securefair._pricing.model import save_model
+    from securefair._simulation.comparison import compare_with_plaintext
+
+    if (sensitive is None) == (reported is None):
+        raise InputError("Give either --sensitive, for true groups, or --reported, for randomized.")
+    if seed is not None and sensitive is None:
+        raise InputError("--seed sets the draw for --sensitive. With --reported there is none.")
+    _check_model_path(out, data)
+    settings = model.settings(protocol=protocol, intervals=intervals)
+    table = model.table(data, reading, id_=id_, group=sensitive or reported)
+    noise: dict[str, Any] = {"keep_probability": keep_probability, "epsilon": epsilon}
+    if sensitive is None:
+        labels = NoisyLabels(table.frame[reported], **noise)
+    else:
+        labels = randomize(table.frame[sensitive], **noise, ids=table.ids, seed=seed)
+    found = compare_with_plaintext(table, settings, labels, jobs=jobs, scheduler=scheduler)
+    save_model(found.encrypted, out)
+    differences = {
+        "plaintext_difference": found.plaintext_difference,
+        "price_difference": found.price_difference,
+    }
+    verdict = (
+        f"Against the plaintext fit, coefficients differ by {found.plaintext_difference:.1e} "
+        f"(relative), and prices by at most {found.price_difference:.1e} of the mean price."
+    )
+    return Outcome(
+        {**fit_summary.fit_data(found.encrypted), **differences, "out": out},
+        [*fit_summary.fit_blocks(found.encrypted, found.plain), verdict, f"Wrote {out}."],
+    )
+
+
+def _check_model_path(out: str, data: str) -> None:
+    if out == "-":
+        raise InputError("--out - is for tables. Name a model file, such as model.json.")
+    check_output(out, [data])

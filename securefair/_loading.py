@@ -1,0 +1,20 @@
+"""Opening a saved model or ratebook, whichever a file holds."""
+
+from typing import Any
+
+from securefair._files import PathLike, document_kind, read_bytes
+from securefair._pricing.estimators import regression_estimator
+from securefair._pricing.mlp import network_estimator
+from securefair._pricing.model import decode_model
+
+
+def load_model(path: PathLike) -> Any:
+    """Return the fitted estimator that a model file or a ratebook holds. Loading runs no code."""
+    data = read_bytes(path)
+    if document_kind(data) == "ratebook":
+        from securefair._commercial.estimator import OptiGrad
+        from securefair._commercial.ratebook import decode_ratebook
+
+        return OptiGrad._from_ratebook(decode_ratebook(data, source=path))
+    model = decode_model(data, path)
+    return regression_estimator(model) if model.has_coefficients else network_estimator(model)

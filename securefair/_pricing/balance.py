@@ -1,0 +1,88 @@
+"""The factor that makes the total of the discrimination-free price equal the total of claims."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from securefair._arrays import Floats
+from securefair._errors import InputError, warn
+from securefair._pricing.model import Model
+from securefair._pricing.prices import compute_prices, group_orders, model_factors, model_inputs
+from securefair._tables import is_missing, numbers
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Multiply prices by `factor`. For two models it is exact only on the fitted portfolio."""
+
+    factor: float
+    exact: bool
+
+
+def balance_inputs(models: Sequence[Model]) -> list[str]:
+    """Return the columns, beyond the features, that make two models' factor exact."""
+    unit = _frequency(models).unit
+    return [name for name in (unit.exposure, unit.claims, unit.weight) if name is not None]
+
+
+def find_balance(
+    models: Sequence[Model], portfolio: pd.DataFrame, *, insist: bool = False
+) -> Balance:
+    """Return the factor for the portfolio that the models were fitted on.
+
+    One model stores its totals. The total of a product needs the rows: it is taken from
+    `portfolio` if those are the fitted rows, and is otherwise estimated group by group,
+    unless the caller would `insist`.
+    """
+    if any(min(model.measures.observed, model.measures.price) <= 0 for model in models):
+        raise InputError("The total of claims or prices is not above 0. Leave out --balance.")
+    if len(models) == 2:
+        total = _total_price(models, portfolio)
+        if total is not None:
+            frequency = _frequency(models)
+            severity = next(model for model in models if model is not frequency).measures
+            claims = frequency.measures.observed * severity.observed / severity.weight
+            return Balance(claims / total, exact=True)
+        if insist:
+            raise InputError(
+                "--balance-on does not name the portfolio that the frequency model was fitted on: "
+                "its rows, features or exposure differ. Name that file, or use --balance."
+            )
+        warn(
+            "The balancing factor of two models is an estimate from their stored totals, since "
+            "these rows are not the fitted portfolio with its exposure. For the exact factor, "
+            "name that portfolio with --balance-on."
+        )
+    ratios = [
+        np.array(model.measures.best_estimates)[order] / model.measures.observed
+        for model, order in zip(models, group_orders(models), strict=True)
+    ]
+    return Balance(float(1 / (np.prod(ratios, axis=0) @ models[0].reference)), len(models) == 1)
+
+
+def _frequency(models: Sequence[Model]) -> Model:
+    """Return the model whose rows and exposure are the portfolio's."""
+    return max(models, key=lambda model: (model.unit.claims is None, model.record.rows))
+
+
+def _total_price(models: Sequence[Model], frame: pd.DataFrame) -> float | None:
+    """Return the total price of `frame`, if it gives the frequency model's stored total."""
+    frequency, columns = _frequency(models), balance_inputs(models)
+    if not {*columns, *model_inputs(models)} <= set(frame.columns):
+        return None
+    weights: Floats = np.ones(len(frame))
+    for name in columns:
+        weights = weights * numbers(frame[name])
+    kept = weights > 0
+    for name in model_inputs(models):  # as `--missing drop` did
+        column = frame[name].astype("category") if name in model_factors(models) else frame[name]
+        kept &= ~is_missing(column)
+    if kept.sum() != frequency.record.rows:
+        return None
+    frame, weights = frame[kept], weights[kept]
+    alone = weights @ compute_prices([frequency], frame, quiet=True).price
+    if not np.isclose(alone, frequency.measures.price, rtol=1e-9, atol=0):
+        return None
+    return float(weights @ compute_prices(models, frame, quiet=True).price)

@@ -1,0 +1,120 @@
+"""What a fit says about its portfolio. It holds totals only, and nothing about one row.
+
+Means are weighted as the fit is, by exposure or by claims. Means by group use the correction
+weights: grouping the rows by their reported group would understate every gap.
+"""
+
+import msgspec
+import numpy as np
+
+from securefair._arrays import Floats
+from securefair._pricing.algebra import gram
+from securefair._pricing.design import Design
+from securefair._pricing.sums import Total
+
+QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+
+class Measures(msgspec.Struct, frozen=True):
+    """Measures that need no labels."""
+
+    weight: float  # the total exposure, or the number of claims or rows
+    observed: float  # the target's total; this and the next three are weighted sums
+    price: float
+    unawareness: float
+    best_estimates: list[float]  # by group, each over all rows
+    price_spread: float  # standard deviations
+    unawareness_spread: float
+    paying_more: float  # the share of rows whose price is above the unawareness price
+    changes: list[float]  # `QUANTILES` of price / unawareness price − 1, where that is above 0
+    average_row: list[float]  # of the design matrix
+
+    @property
+    def balance(self) -> float:
+        """The total of the discrimination-free price over the total of the target."""
+        return self.price / self.observed if self.observed else np.nan
+
+
+class GroupMeasures(msgspec.Struct, frozen=True):
+    """Estimates by true group. A mean is None if noise leaves the group without weight."""
+
+    weight_shares: list[float]
+    observed: list[float | None]
+    unawareness: list[float | None]
+    price: list[float | None]
+    proxies: dict[str, float]  # by term: its correlation with the groups, from 0 to 1
+
+
+def measure(
+    matrix: Floats,
+    response: Floats,
+    weights: Floats,
+    *,
+    unawareness: Floats,
+    best_estimates: Floats,
+    reference: Floats,
+) -> Measures:
+    """Measure prices over rows with positive weight. `best_estimates` is [group, row]."""
+    price, total = reference @ best_estimates, weights.sum()
+    positive = unawareness > 0
+    changes = price[positive] / unawareness[positive] - 1
+
+    def spread(values: Floats) -> float:
+        return float(np.sqrt(weights @ (values - weights @ values / total) ** 2 / total))
+
+    return Measures(
+        weight=float(total),
+        observed=float(weights @ response),
+        price=float(weights @ price),
+        unawareness=float(weights @ unawareness),
+        best_estimates=(best_estimates @ weights).tolist(),
+        price_spread=spread(price),
+        unawareness_spread=spread(unawareness),
+        paying_more=float(np.mean(price > unawareness)),
+        changes=np.quantile(changes, QUANTILES).tolist() if len(changes) else [],
+        average_row=(weights @ matrix / total).tolist(),
+    )
+
+
+def group_query(response: Floats, weights: Floats, unawareness: Floats, price: Floats) -> Total:
+    """Ask for the totals that `measure_groups` needs."""
+    return Total(
+        np.stack([weights, weights * response, weights * unawareness, weights * price]).T[None]
+    )
+
+
+def measure_groups(totals: Floats, proxies: dict[str, float]) -> GroupMeasures:
+    """Turn the answer to `group_query` into means."""
+    observed, unawareness, price = (
+        [float(total / w) if w > 0 else None for w, total in zip(totals[:, 0], column, strict=True)]
+        for column in totals.T[1:]
+    )
+    shares = totals[:, 0] / totals[:, 0].sum()
+    return GroupMeasures(shares.tolist(), observed, unawareness, price, proxies)
+
+
+def find_proxies(
+    design: Design, matrix: Floats, weights: Floats, sums: Floats, noise: float
+) -> dict[str, float]:
+    """Return how well each term alone predicts the group, strongest first.
+
+    It is the root of the R² of the group indicators on the term's columns: for two groups, the
+    correlation with a number, or Cramér's V with a factor. `sums` is Σ w[i, k] weights[i] x[i],
+    and `noise` the variance that randomizing adds to a row's correction weights, over all groups.
+    """
+    total = weights.sum()
+    centre, shares = weights @ matrix / total, sums[:, 0] / total
+    products = gram(matrix - centre, weights / total)
+    covariances = sums / total - np.outer(shares, centre)
+    variance = np.sum(np.clip(shares * (1 - shares), 1e-6, None))
+    by_chance = (variance + noise) * (weights @ weights) / total**2  # for each column
+    strengths = {}
+    for name, term in design.terms.items():
+        if term.columns:
+            own = covariances[:, term.columns]
+            explained = np.sum(
+                own.T * np.linalg.solve(products[term.columns][:, term.columns], own.T)
+            )
+            beyond_chance = explained - by_chance * len(term.columns)
+            strengths[name] = float(np.sqrt(np.clip(beyond_chance / variance, 0, 1)))
+    return dict(sorted(strengths.items(), key=lambda item: -item[1]))

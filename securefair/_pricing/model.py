@@ -1,0 +1,169 @@
+"""A fitted model, which is also the model file. It holds data only, and is checked on load."""
+
+import math
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from securefair._arrays import Floats
+from securefair._errors import InputError
+from securefair._files import PathLike, decode_document, encode_document, write_bytes
+from securefair._ldp.mechanism import privacy_loss, weight_values
+from securefair._pricing.design import Design
+from securefair._pricing.families import Family
+from securefair._pricing.measures import GroupMeasures, Measures
+from securefair._pricing.networks import Networks, Represented
+from securefair._pricing.sample import Unit
+from securefair._pricing.sums import Traffic
+
+MODEL_VERSION = 1
+
+
+class Coefficients(msgspec.Struct, frozen=True, tag="coefficients", tag_field="kind"):
+    """Group models whose predictor is linear in the columns."""
+
+    pooled: list[float]
+    groups: list[list[float]]
+
+    def predict(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Return the pooled model's η by row, and the groups' as [group, row]."""
+        return matrix @ np.array(self.pooled), np.array(self.groups) @ matrix.T
+
+    def fits(self, n_groups: int, n_columns: int) -> bool:
+        """Tell whether there is a model for each group, on this many columns."""
+        lengths = {len(row) for row in (self.pooled, *self.groups)}
+        return len(self.groups) == n_groups and lengths == {n_columns}
+
+
+Predictor = Coefficients | Networks | Represented
+
+
+class Intervals(msgspec.Struct, frozen=True):
+    """The unshrunk fit and its sandwich covariance. Intervals around a shrunk fit do not cover."""
+
+    coefficients: list[list[float]]
+    # Row by row, the lower triangle: for each group's coefficients in turn, and then for P*.
+    covariance: list[float]
+    clustered: bool  # by person
+
+    @property
+    def size(self) -> int:
+        return sum(len(row) + 1 for row in self.coefficients)
+
+    def matrix(self) -> Floats:
+        """Return the whole covariance."""
+        lower = np.zeros((self.size, self.size))
+        lower[np.tril_indices(self.size)] = self.covariance
+        return lower + np.tril(lower, -1).T
+
+
+class Options(msgspec.Struct, frozen=True):
+    """What was asked for, where the rest of the model does not show it. None is the default."""
+
+    formula: str | None
+    categorical: list[str]
+    shrinkage: float | None
+    reference: dict[str, float] | None
+    missing: str
+
+
+class Record(msgspec.Struct, frozen=True):
+    """How the fit went."""
+
+    rows: int  # with positive weight
+    rows_valid: int  # also those with weight 0, such as a severity model's claim-free ones
+    rows_given: int
+    protocol: Literal["plain", "one-shot", "rounds"]
+    reason: str  # for the protocol
+    traffic: Traffic | None
+    certificates: list[float] | None  # of the one-shot protocol, by group
+    warnings: list[str]
+
+
+class Model(msgspec.Struct, frozen=True):
+    """Everything that pricing and reporting need."""
+
+    unit: Unit
+    family: Family
+    groups: list[str]
+    keep_probability: float
+    shares: list[float]  # estimated, by group
+    reference: list[float]  # P*
+    shrinkage: float
+    options: Options
+    design: Design
+    predictor: Predictor
+    measures: Measures
+    group_measures: GroupMeasures | None  # None after a one-shot fit without intervals
+    record: Record
+    intervals: Intervals | None
+
+    def __post_init__(self) -> None:
+        n_groups, n_columns = len(self.groups), len(self.names)
+        weight_values(self.keep_probability, n_groups)
+        by_group: list[list[float] | list[float | None] | set[str]] = [
+            set(self.groups),
+            self.shares,
+            self.reference,
+            self.measures.best_estimates,
+        ]
+        if (found := self.group_measures) is not None:
+            by_group += [found.weight_shares, found.observed, found.unawareness, found.price]
+        if not (
+            all(len(values) == n_groups for values in by_group)
+            and self.predictor.fits(n_groups, n_columns)
+            and len(self.measures.average_row) == len(self.design.names)
+            and (self.intervals is None or _intervals_fit(self.intervals, n_groups, n_columns))
+        ):
+            raise InputError("its groups, columns and coefficients do not agree in number")
+        if min(self.reference) < 0 or not math.isclose(sum(self.reference), 1):
+            raise InputError("its reference shares are not a distribution")
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns that the group models take."""
+        return self.design.names
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether the group models are linear in the design's columns, and not networks."""
+        return isinstance(self.predictor, Coefficients)
+
+    @property
+    def epsilon(self) -> float:
+        """The local privacy loss ε. It is infinite at π = 1."""
+        return privacy_loss(self.keep_probability, len(self.groups))
+
+    @property
+    def per(self) -> str:
+        """What a price is for, in words."""
+        if self.unit.exposure is not None:
+            return f"per unit of {self.unit.exposure}"
+        return "per row" if self.unit.claims is None else "per claim"
+
+    def means(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Return the unawareness prices of design rows, and best estimates as [group, row]."""
+        pooled, groups = self.predictor.predict(matrix)
+        return self.family.mean(pooled), self.family.mean(groups)
+
+
+def _intervals_fit(intervals: Intervals, n_groups: int, n_columns: int) -> bool:
+    entries = intervals.size * (intervals.size + 1) // 2
+    lengths = [len(row) for row in intervals.coefficients]
+    return lengths == [n_columns] * n_groups and len(intervals.covariance) == entries
+
+
+def encode_model(model: Model) -> bytes:
+    """Return the model file's content."""
+    return encode_document(model, kind="model", version=MODEL_VERSION)
+
+
+def decode_model(data: bytes, source: object) -> Model:
+    """Parse and check a model file."""
+    return decode_document(data, Model, kind="model", version=MODEL_VERSION, source=source)
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    """Write the model file, whole or not at all."""
+    write_bytes(path, encode_model(model))

@@ -1,0 +1,147 @@
+"""The shrunk, weighted loss of a fit, set up around the pooled fit.
+
+Group k's linear predictor is `pooled + design @ shift[k]`, and its objective is
+
+    Σ_i w[i, k] weights[i] L(η_i, response[i])  +  c Σ_i pull[i] weights[i] L(η_i, pooled mean)
+
+Only the first sum needs labels. The design is whitened: the pooled Fisher information is I.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from securefair._arrays import Floats, Mask
+from securefair._ldp.mechanism import weight_values, weight_variance
+from securefair._pricing.algebra import Whitened, inverse_root, whiten
+from securefair._pricing.families import LINKS, Family
+from securefair._pricing.pooled import fit_pooled, predictor_unit
+from securefair._pricing.sample import Sample
+from securefair._pricing.sums import Query, Sums
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Arrays here cover the rows with positive weight only; `ask` pads them with zeros."""
+
+    sums: Sums
+    family: Family
+    active: Mask  # over the valid rows
+    whitened: Whitened
+    response: Floats
+    weights: Floats
+    exposure: Floats
+    pooled_coefficients: Floats
+    pooled: Floats  # the pooled fit's linear predictor
+    pull: Floats  # λ_i at c = 1
+
+    @property
+    def design(self) -> Floats:
+        return self.whitened.design
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.sums.cohort.groups)
+
+    @property
+    def weight_values(self) -> tuple[float, float]:
+        return weight_values(self.sums.cohort.keep_probability, self.n_groups)
+
+    @property
+    def unit(self) -> float:
+        """The change in the linear predictor that counts as large."""
+        return predictor_unit(self.family, self.pooled, self.response)
+
+    def means(self, shifts: Floats) -> Floats:
+        """Return the fitted means, as [group, row]."""
+        return self.family.mean(self.pooled + shifts @ self.design.T)
+
+    def coefficients(self, shifts: Floats) -> Floats:
+        """Return the coefficients of the original columns, as [group, column]."""
+        return self.pooled_coefficients + shifts @ self.whitened.basis.T
+
+    def padded(self, values: Floats, axis: int = 0) -> Floats:
+        """Spread values over all valid rows, so that the TTP cannot tell which have weight."""
+        if self.active.all():
+            return values
+        full = np.zeros((*values.shape[:axis], len(self.active), *values.shape[axis + 1 :]))
+        full[(slice(None),) * axis + (self.active,)] = values
+        return full
+
+    def padded_query(self, query: Query) -> Query:
+        return type(query)(self.padded(query.values, 1))
+
+    def ask(self, queries: Iterable[Query]) -> list[Floats]:
+        """Answer queries over the rows with weight, in one exchange."""
+        return ask_together(self.sums, map(self.padded_query, queries))
+
+
+def ask_together(sums: Sums, queries: Iterator[Query]) -> list[Floats]:
+    """Ask a TTP once. Labels at hand answer one query at a time, which takes less memory."""
+    if sums.encrypted:
+        return sums.ask(list(queries))
+    return [sums.ask([query])[0] for query in queries]
+
+
+def set_up(sample: Sample, matrix: Floats, names: list[str], family: Family, sums: Sums) -> Problem:
+    """Fit the pooled model on `matrix`, whiten by it, and hand the design to `sums`."""
+    active = sample.weights > 0
+    if not active.all():
+        matrix = matrix[active]
+    response, weights, exposure = (
+        values[active] for values in (sample.response, sample.weights, sample.exposure)
+    )
+    fit = fit_pooled(matrix, response, weights, family, exposure=exposure, names=names)
+    family, pooled = fit.family, matrix @ fit.coefficients
+    mean = family.mean(pooled)
+    working = weights * family.information(mean, exposure)
+    whitened = whiten(matrix, working)
+
+    total = _information_total(family, mean, weights, exposure)
+    if family.name == "gamma" and sample.unit.exposure is not None:
+        total /= exposure.mean()  # claims are a count, but exposure may be in any unit
+    leverage = np.einsum("ij,ij->i", whitened.design, whitened.design) * (working.sum() / total)
+    pull = leverage * weight_variance(sums.cohort.keep_probability, len(sums.cohort.groups))
+    problem = Problem(
+        sums, family, active, whitened, response, weights, exposure, fit.coefficients, pooled, pull
+    )
+    sums.use_design(problem.padded(problem.design))
+    return problem
+
+
+def _information_total(family: Family, mean: Floats, weights: Floats, exposure: Floats) -> float:
+    """Return what H's working weights must add up to, for λ_i to be free of units."""
+    if family.name in ("gaussian", "tweedie", "inverse-gaussian"):
+        return len(weights)
+    usual = msgspec.structs.replace(family, link=LINKS[family.name][0])
+    return float(weights @ usual.information(mean, exposure))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A local minimum for every group, at one shrinkage."""
+
+    shifts: Floats  # [group, column]
+    firmness: Floats | None = None  # by group: the Hessian's least eigenvalue over its bound
+    hessians: Floats | None = None  # of the objective, as [group, column, column]
+    certificates: Floats | None = None  # of the one-shot protocol
+    extras: list[Floats] | None = None  # answers to queries that rode along
+
+
+class NoMinimum(Exception):
+    """A group's objective has no minimum that the solver will accept."""
+
+    def __init__(self, group: int, direction: Floats | None = None) -> None:
+        self.group = group
+        self.direction = direction  # in which the objective is flat or falls away, if known
+
+
+def firmness(group: int, hessian: Floats, bound: Floats, least: float) -> float:
+    """Return the least eigenvalue of `hessian` relative to `bound`, if it reaches `least`."""
+    root = inverse_root(bound)
+    values, vectors = np.linalg.eigh(root.T @ hessian @ root)
+    if not values[0] >= least:
+        raise NoMinimum(group, root @ vectors[:, 0])
+    return float(values[0])

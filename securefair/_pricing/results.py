@@ -1,0 +1,166 @@
+"""A model's results as data frames, for the estimators, the summary and the report."""
+
+import numpy as np
+import pandas as pd
+
+from securefair._arrays import Floats
+from securefair._errors import InputError
+from securefair._pricing.intervals import (
+    critical_value,
+    mixture_gradient,
+    standard_errors,
+    unshrunk_means,
+)
+from securefair._pricing.measures import QUANTILES, GroupMeasures
+from securefair._pricing.model import Coefficients, Model
+from securefair._pricing.networks import Networks
+
+_ENDS = ["unshrunk", "lower", "upper"]
+
+
+def parameters(model: Model) -> dict[str, dict[str, float]]:
+    """Return each group's fitted numbers by name, whatever the class of its model."""
+    predictor = model.predictor
+    names = model.names if isinstance(predictor, Coefficients) else predictor.names
+    rows = [n.weights for n in predictor.groups] if isinstance(predictor, Networks) else predictor.groups
+    return {
+        group: dict(zip(names, row, strict=True))
+        for group, row in zip(model.groups, rows, strict=True)
+    }
+
+
+def _coefficients(model: Model) -> Coefficients:
+    if not isinstance(model.predictor, Coefficients):
+        raise InputError("A network has no coefficients or relativities by term. Fit a GLM.")
+    return model.predictor
+
+
+def coefficient_frame(model: Model) -> pd.DataFrame:
+    """Return the coefficients, with a row for each term and a column for each group."""
+    return pd.DataFrame(
+        np.transpose(_coefficients(model).groups),
+        index=pd.Index(model.names, name="term"),
+        columns=pd.Index(model.groups, name="group"),
+    )
+
+
+def coefficient_table(model: Model, level: float = 0.95) -> pd.DataFrame:
+    """Return each `coefficient` by group and term, beside the `unshrunk` one and its interval."""
+    reach = critical_value(level)
+    table = coefficient_frame(model).unstack().to_frame("coefficient")
+    unshrunk = errors = np.full(len(table), np.nan)
+    if model.intervals is not None:
+        unshrunk = np.ravel(model.intervals.coefficients)
+        errors = np.sqrt(np.maximum(np.diag(model.intervals.matrix())[: len(table)], 0))
+    lower, upper = unshrunk - reach * errors, unshrunk + reach * errors
+    return table.assign(unshrunk=unshrunk, standard_error=errors, lower=lower, upper=upper)
+
+
+def relativities(model: Model, level: float = 0.95) -> pd.DataFrame:
+    """Return what each level, or one unit of each number, does to each price.
+
+    A relativity is a ratio to the base level, or a difference under the identity link. A mixture
+    of groups is not multiplicative, so it is taken with the other terms at their averages.
+    The index is (`price`, `term`, `level`), where `price` is named as in a table of prices.
+    """
+    _coefficients(model)
+    labels, changed, base = _contrasts(model)
+    reach, additive = critical_value(level), model.family.link == "identity"
+    (pooled_changed, changed_means), (pooled_base, base_means) = map(model.means, (changed, base))
+    compare = np.subtract if additive else np.divide
+    mixes = {"price": np.array(model.reference)} | {
+        f"best_estimate[{group}]": mix
+        for group, mix in zip(model.groups, np.eye(len(model.groups)), strict=True)
+    }
+    tables = {}
+    with np.errstate(all="ignore"):
+        for name, mix in mixes.items():
+            ends = _ends(model, changed, base, mix, name == "price", reach)
+            tables[name] = [compare(mix @ changed_means, mix @ base_means), *ends]
+        tables["unawareness"] = [compare(pooled_changed, pooled_base), *np.full_like(ends, np.nan)]
+    order = ["price", "unawareness", *list(mixes)[1:]]
+    index = pd.MultiIndex.from_tuples(
+        [(name, *label) for name in order for label in labels], names=["price", "term", "level"]
+    )
+    values = np.hstack([tables[name] for name in order]).T
+    return pd.DataFrame(values, index=index, columns=["relativity", *_ENDS])
+
+
+def _contrasts(model: Model) -> tuple[list[tuple[str, str]], Floats, Floats]:
+    """Return (term, level) labels, and for each a design row and the row to compare it with."""
+    average = np.array(model.measures.average_row)
+    steps = np.eye(len(average))
+    labels, changed, bases = [], [], []
+    for name, term in model.design.terms.items():
+        base = average.copy()
+        if term.levels:
+            base[term.columns] = 0
+        for label, j in (term.levels or {model.design.names[j]: j for j in term.columns}).items():
+            labels.append((name, label))
+            changed.append(base if j is None else base + steps[j])
+            bases.append(base)
+    return labels, np.reshape(changed, (-1, len(average))), np.reshape(bases, (-1, len(average)))
+
+
+def _ends(
+    model: Model, changed: Floats, base: Floats, mix: Floats, by_shares: bool, reach: float
+) -> Floats:
+    """Return the unshrunk relativities of a mixture of groups, and their intervals' ends."""
+    if model.intervals is None:
+        return np.full((len(_ENDS), len(base)), np.nan)
+    additive = model.family.link == "identity"
+    values, gradients = [], []
+    for matrix in (changed, base):
+        means = unshrunk_means(model, matrix)
+        gradient = mixture_gradient(
+            model, matrix, means, mix[:, None], means if by_shares else None
+        )
+        price = mix @ means
+        values.append(price if additive else np.log(price))
+        gradients.append(gradient if additive else gradient / price[:, None])
+    errors = standard_errors(gradients[0] - gradients[1], model.intervals.matrix())
+    ends = values[0] - values[1] + reach * np.outer([0, -1, 1], errors)
+    return ends if additive else np.exp(ends)
+
+
+def _group_measures(model: Model) -> GroupMeasures:
+    if model.group_measures is None:
+        raise InputError(
+            "A one-shot fit has no measures by group, since they take one more exchange. "
+            "Fit with --intervals (intervals=True)."
+        )
+    return model.group_measures
+
+
+def group_table(model: Model) -> pd.DataFrame:
+    """Return each true group's estimated share and means, and its gap to the largest group.
+
+    A `_ratio` divides the group's mean by the largest group's. A `_difference` is the gap between
+    them in standard deviations of that price over the portfolio.
+    """
+    found, measures = _group_measures(model), model.measures
+    means = {"observed": found.observed, "unawareness": found.unawareness, "price": found.price}
+    table = pd.DataFrame(
+        {"share": model.shares, "reference": model.reference, **means},
+        index=pd.Index(model.groups, name="group"),
+        dtype=float,
+    )
+    largest = table.iloc[int(np.argmax(model.shares))]
+    spreads = {"unawareness": measures.unawareness_spread, "price": measures.price_spread}
+    for name, spread in spreads.items():
+        varies = spread > 1e-9 * abs(largest[name])
+        table[f"{name}_ratio"] = table[name] / largest[name]
+        table[f"{name}_difference"] = (table[name] - largest[name]) / spread if varies else 0.0
+    return table
+
+
+def proxy_table(model: Model) -> pd.DataFrame:
+    """Return each term's `strength` as a proxy: its correlation with the groups, from 0 to 1."""
+    strengths = pd.Series(_group_measures(model).proxies, dtype=float)
+    return strengths.rename_axis("term").to_frame("strength")
+
+
+def change_table(model: Model) -> pd.DataFrame:
+    """Return quantiles of the `change` from the unawareness price, as a fraction of it."""
+    changes = model.measures.changes or np.nan
+    return pd.DataFrame({"change": changes}, index=pd.Index(QUANTILES, name="quantile"))

@@ -1,0 +1,236 @@
+"""From a user's table to the rows of a fit: which are valid, their response and their weight."""
+
+import hashlib
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from securefair._arrays import Floats, Ints, Mask
+from securefair._errors import InputError, warn
+from securefair._pricing.design import Design, design_inputs, formula_target, learn_design
+from securefair._pricing.families import Family
+from securefair._pricing.settings import Settings
+from securefair._pricing.sums import Rows
+from securefair._tables import (
+    aligned,
+    as_frame,
+    complete_rows,
+    describe_rows,
+    identifiers,
+    numbers,
+    require_columns,
+)
+
+_LARGEST = 1e100  # squares and sums of these stay finite
+
+
+class Unit(msgspec.Struct, frozen=True):
+    """The columns that say what a price is: the target, per unit of exposure or per claim."""
+
+    target: str
+    exposure: str | None = None
+    claims: str | None = None
+    weight: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The input of a fit. Each series has the frame's index and a name."""
+
+    frame: pd.DataFrame
+    target: pd.Series
+    exposure: pd.Series | None = None
+    claims: pd.Series | None = None
+    weight: pd.Series | None = None
+    ids: pd.Series | None = None
+    indexed: bool = True  # False if the index only numbers the rows of an array
+    protected: Collection[str] = ()  # the names of columns that hold groups
+
+
+def gather(X: Any, y: Any, **columns: Any) -> Table:
+    """Pair `y` and the other columns of a `Table` with the rows of `X`, as given in Python."""
+    if y is None:
+        raise InputError("The target y is missing. Call fit(X, y, labels=...).")
+    frame = as_frame(X)
+    given = {name: v for name, v in {"target": y, **columns}.items() if v is not None}
+    indexes = [v.index for v in (X, *given.values()) if isinstance(v, pd.Series | pd.DataFrame)]
+    if indexes and len(indexes[0]) == len(frame):  # an array's rows go by the first series
+        frame = frame.set_axis(indexes[0])
+    for name, values in given.items():
+        if isinstance(values, str):
+            raise InputError(f"The {name} is the text {values!r}. Pass the column, not its name.")
+    series = {name: aligned(values, frame, name) for name, values in given.items()}
+    return Table(frame, **series, indexed=bool(indexes))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The valid rows. Those without claims in a severity model are here, with weight 0."""
+
+    frame: pd.DataFrame
+    unit: Unit
+    response: Floats  # the target over `exposure`
+    exposure: Floats  # or the number of claims, or 1; it is 1 where the weight is 0
+    weights: Floats  # exposure times prior weight
+    design: Design
+    matrix: Floats
+    rows: Rows
+
+    def persons(self) -> Ints | None:
+        """Number the rows' persons, unless each has one row."""
+        if self.rows.ids is None:
+            return None
+        codes, distinct = pd.factorize(np.array(self.rows.ids, dtype=object))
+        return codes if len(distinct) < len(codes) else None
+
+    def only(self, matched: Mask, settings: Settings) -> "Sample":
+        """Give rows without a label the weight 0. A level may go with them."""
+        if matched.all():
+            return self
+        weights = self.weights * matched
+        design = _learn(self.frame, settings, self.response, weights)
+        matrix = design.matrix(self.frame, quiet=True)
+        return replace(self, weights=weights, design=design, matrix=matrix)
+
+
+def prepare(table: Table, settings: Settings) -> Sample:
+    """Check a table, leave out its invalid rows, and learn the design."""
+    if table.exposure is not None and table.claims is not None:
+        raise InputError(
+            "A price is per unit of --exposure or per claim, not both. Fit frequency with "
+            "--exposure and severity with --claims, and price with the two models."
+        )
+    columns = (table.target, table.exposure, table.claims, table.weight)
+    unit = Unit(*(None if c is None else str(c.name) for c in columns))  # type: ignore[arg-type]
+    inputs = _inputs(table, settings)
+    target, exposure, prior, used = _valid_rows(table, inputs, settings)
+    frame = table.frame.loc[used, inputs]
+    weights = exposure * prior
+    exposure = np.where(weights > 0, exposure, 1.0)
+    response = np.where(weights > 0, target / exposure, 0.0)
+    _check_response(response, weights, frame.index, unit, settings.family)
+    _refuse_copied_target(frame, target)
+
+    design = _learn(frame, settings, response, weights)
+    matrix = design.matrix(frame, quiet=True)
+    ids = None if table.ids is None else identifiers(table.ids[used])
+    digest = hashlib.sha256(msgspec.json.encode([repr(settings), unit, design, ids]))
+    for values in (matrix.T, response, exposure, weights):
+        digest.update(np.ascontiguousarray(values).data)
+    rows = Rows(used, table.frame.index if table.indexed else None, ids, digest.digest())
+    return Sample(frame, unit, response, exposure, weights, design, matrix, rows)
+
+
+def _inputs(table: Table, settings: Settings) -> list[str]:
+    """Return the feature columns, none of which may be the target or the protected column."""
+    if settings.features is None and settings.formula is None:
+        inputs = list(table.frame.columns)
+    else:
+        inputs = design_inputs(settings.features, settings.formula)
+    require_columns(table.frame, inputs)
+    target, stated = str(table.target.name), formula_target(settings.formula)
+    if stated not in (None, target) and target != "target":
+        raise InputError(f"The formula prices {stated!r}, but the target is {target!r}. Pick one.")
+    for name in inputs:
+        if name in table.protected:
+            raise InputError(
+                f"{name!r} is the protected column, so it cannot be a feature: the price would "
+                "discriminate directly. Take it out of the features."
+            )
+        if name in (target, stated):
+            raise _target_as_feature(name)
+    return inputs
+
+
+def _target_as_feature(name: str) -> InputError:
+    return InputError(
+        f"{name!r} is the target, so it cannot be a feature: it is not known when a price is "
+        "quoted. Take it out of the features."
+    )
+
+
+def _refuse_copied_target(frame: pd.DataFrame, target: Floats) -> None:
+    for name in frame.select_dtypes("number"):
+        if np.ptp(target) and np.array_equal(frame[name].to_numpy(float), target):
+            raise _target_as_feature(name)
+
+
+def _valid_rows(
+    table: Table, inputs: list[str], settings: Settings
+) -> tuple[Floats, Floats, Floats, Mask]:
+    """Return the valid rows' target, exposure or claim count, and prior weight; and their mask."""
+    frame = table.frame
+    if not len(frame):
+        raise InputError("The table has no rows. Check the file, or the filter that made it.")
+    divisor = table.claims if table.exposure is None else table.exposure
+    target = _bounded(table.target, -_LARGEST)
+    exposure, prior = (
+        np.ones(len(frame)) if column is None else _bounded(column, 0)
+        for column in (divisor, table.weight)
+    )
+    # A blank cost of no claims is 0. Leaving such rows out would tell the TTP who claimed.
+    target[np.isnan(target) & (exposure == 0)] = 0
+    amounts = zip((table.target, divisor, table.weight), (target, exposure, prior), strict=True)
+    checked = frame[inputs].assign(**{str(c.name): v for c, v in amounts if c is not None})
+    used = complete_rows(checked, checked.columns, settings.missing, factors=settings.categorical)
+
+    if divisor is not None:
+        empty = used & (exposure == 0)
+        if table.exposure is not None and empty.any():
+            warn(f"Left out {empty.sum():,} row(s) with zero exposure in {divisor.name!r}.")
+            used &= ~empty
+        if (lost := empty & (target != 0)).any():
+            warn(
+                f"{table.target.name!r} is not 0 in {describe_rows(frame.index[lost])}, although "
+                f"{divisor.name!r} is. The fit ignores those amounts ({target[lost].sum():,.6g} in "
+                "all), so the prices are too low if they are real. Correct these rows."
+            )
+    return target[used], exposure[used], prior[used], used
+
+
+def _bounded(column: pd.Series, lowest: float) -> Floats:
+    values = numbers(column)
+    for wrong, what in ((np.abs(values) > _LARGEST, "beyond 1e100"), (values < lowest, "negative")):
+        if wrong.any():
+            raise InputError(
+                f"{column.name!r} is {what} in {describe_rows(column.index[wrong])}. "
+                "Correct these rows, or remove them."
+            )
+    return values
+
+
+def _check_response(
+    response: Floats, weights: Floats, index: pd.Index, unit: Unit, family: Family
+) -> None:
+    refused, needed = family.refuses(response)
+    refused &= weights > 0
+    if not refused.any():
+        return
+    divisor = unit.exposure or unit.claims
+    what = repr(unit.target) + (f" over {divisor!r}" if divisor else "")
+    remedy = "Correct or remove these rows, or choose another --family."
+    if needed == "above 0" and not response[refused].any():
+        remedy = (
+            "If they are policies without claims, give the claim counts with --claims. "
+            if unit.claims is None
+            else "These are claims that cost nothing: correct or remove the rows. "
+        ) + "--family tweedie also takes zeros."
+    raise InputError(
+        f"The {family.name} family needs {what} to be {needed}, and it is not in "
+        f"{describe_rows(index[refused])}. {remedy}"
+    )
+
+
+def _learn(frame: pd.DataFrame, settings: Settings, response: Floats, weights: Floats) -> Design:
+    return learn_design(
+        frame,
+        features=settings.features,
+        formula=settings.formula,
+        categorical=settings.categorical,
+        weights=weights,
+        events=None if settings.family.linear else response,
+    )

@@ -1,0 +1,103 @@
+"""What a user decides about a fit, checked before any work is done."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from securefair._arrays import Floats
+from securefair._errors import InputError
+from securefair._pricing.families import Family
+from securefair._tables import level_key
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """A network for each group; or with `representation`, one whose last layer they share."""
+
+    hidden: Sequence[int]
+    representation: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        layers = self.hidden if isinstance(self.hidden, list | tuple) else []
+        if not layers or not all(isinstance(n, numbers.Integral) and n >= 1 for n in layers):
+            raise InputError(
+                f"The hidden layers are {self.hidden!r}. List each one's units, such as 5,5,5."
+            )
+        if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
+            raise InputError(f"The network's seed is {self.seed!r}. Use a whole number from 0 up.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With neither `features` nor `formula`, every column of the table is a feature."""
+
+    family: Family
+    features: Sequence[str] | None = None
+    formula: str | None = None
+    categorical: Sequence[str] = ()
+    shrinkage: float | None = None  # None is `auto`
+    reference: Mapping[str, float] | None = None  # None is the estimated shares
+    missing: str = "error"
+    protocol: str = "auto"
+    intervals: bool | None = None  # None: in the clear, but not under encryption
+    network: NetworkSettings | None = None
+
+    def __post_init__(self) -> None:
+        if self.protocol not in ("auto", "one-shot", "rounds"):
+            raise InputError(f"The protocol is {self.protocol!r}. Choose auto, one-shot or rounds.")
+        if self.intervals not in (None, True, False):
+            raise InputError(f"intervals is {self.intervals!r}. Give True, False or None.")
+
+
+def parse_shrinkage(value: Any) -> float | None:
+    """Return c, or None for `auto`."""
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return None
+    shrinkage = _number(value)
+    if not 0 <= shrinkage <= 1e12:
+        raise InputError(f"--shrinkage is {value!r}. Give auto, or a number from 0 to 1e12.")
+    return shrinkage
+
+
+def parse_reference(value: Any) -> dict[str, float] | None:
+    """Return P* by group, from a mapping or from text such as `F=0.5,M=0.5`."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        pairs = [part.rpartition("=")[::2] for part in value.split(",") if part.strip()]
+    else:
+        pairs = list(value.items()) if hasattr(value, "items") else []
+    shares = {str(group).strip(): _number(share) for group, share in pairs}
+    distinct = {level_key(group) for group in shares if group}
+    if not pairs or len(distinct) < len(pairs) or not all(0 <= s <= 1 for s in shares.values()):
+        raise InputError(
+            f"--reference is {value!r}. Give each group once, with a share from 0 to 1, "
+            "as in F=0.5,M=0.5."
+        )
+    total = sum(shares.values())
+    if abs(total - 1) > 0.005:  # thirds may be typed as 0.333
+        raise InputError(f"The shares of --reference add up to {total:g}. Make them add up to 1.")
+    return {group: share / total for group, share in shares.items()}
+
+
+def reference_for(groups: Sequence[str], reference: Mapping[str, float]) -> Floats:
+    """Return the shares of `reference` in the order of `groups`."""
+    shares = {level_key(group): share for group, share in reference.items()}
+    if set(shares) != set(map(level_key, groups)):
+        raise InputError(
+            f"--reference names {', '.join(reference)}, but the groups are {', '.join(groups)}. "
+            "Give a share for each group."
+        )
+    return np.array([shares[level_key(group)] for group in groups])
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan

@@ -1,0 +1,106 @@
+"""Choosing the shrinkage c, and explaining a fit that has no minimum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from securefair._arrays import Ints
+from securefair._errors import FitError, warn
+from securefair._pricing.problem import NoMinimum, Problem, Solution
+from securefair._pricing.sums import SMALLEST_EIGENVALUE
+
+AUTO_START = 8.0
+AUTO_DOUBLINGS = 7
+_RARE_ROWS = 30  # at π = 1; noise multiplies the rows that a level needs by C1²
+_HEAVY_PULL = 0.2
+
+
+def least_firmness(problem: Problem) -> float:
+    """Return the least eigenvalue that rounding, or the cipher's noise, cannot account for."""
+    return 1e-6 if problem.sums.encrypted else 1e-8
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a message can say about the columns of the design."""
+
+    names: list[str]
+    rows: Ints  # with weight, in which the column is not 0
+
+
+def solve_with_shrinkage(
+    problem: Problem,
+    solve: Callable[[float, float], Solution],
+    requested: float | None,
+    columns: Columns,
+) -> tuple[Solution, float]:
+    """Solve at the `requested` c, or else at the first of 8, 16, 32, … that has a firm minimum."""
+    if requested is None and problem.pull.any():
+        # The one-shot protocol's threshold holds on every route, so that all choose the same c.
+        tries, least = AUTO_START * 2.0 ** np.arange(AUTO_DOUBLINGS + 1), SMALLEST_EIGENVALUE
+    else:
+        tries = np.array([AUTO_START if requested is None else requested])
+        least = least_firmness(problem)
+    for shrinkage in tries.tolist():
+        try:
+            solution = solve(shrinkage, least)
+        except NoMinimum as error:
+            failure = error
+        else:
+            _warn_if_weak(problem, solution, shrinkage)
+            return solution, shrinkage
+    raise FitError(_explain(problem, failure, shrinkage, requested is None, columns))
+
+
+def _warn_if_weak(problem: Problem, solution: Solution, shrinkage: float) -> None:
+    cohort = problem.sums.cohort
+    if solution.firmness is not None and solution.firmness.min() < SMALLEST_EIGENVALUE:
+        warn(
+            f"The data barely determine the model of group "
+            f"{cohort.groups[solution.firmness.argmin()]!r}, so some prices may be far off. "
+            f"Merge rare levels{', or raise --shrinkage' if problem.pull.any() else ''}."
+        )
+    pull = shrinkage * np.average(problem.pull, weights=problem.weights)
+    share = max(cohort.shares.min(), 0.0)
+    if pull > _HEAVY_PULL * (pull + share):
+        warn(
+            f"Shrinkage pulls the model of group {cohort.groups[cohort.shares.argmin()]!r} about "
+            f"{pull / (pull + share):.0%} of the way to the unawareness price, which gives back "
+            "part of the proxy effect. More rows, fewer columns or less noise would help."
+        )
+
+
+def _explain(
+    problem: Problem, failure: NoMinimum, shrinkage: float, auto: bool, columns: Columns
+) -> str:
+    group = problem.sums.cohort.groups[failure.group]
+    if not problem.pull.any():
+        cause = (
+            "its rows do not determine every coefficient: it may lack a level, or have no claims "
+            "in one"
+        )
+        remedy = "Merge such levels or drop the feature; --shrinkage has no effect at π = 1."
+    elif auto:
+        cause = f"its loss has no minimum for any --shrinkage up to {shrinkage:g}"
+        remedy = "Use fewer columns, more rows or less noise."
+    else:
+        cause = (
+            f"its loss has no minimum at --shrinkage {shrinkage:g}: the noise outweighs the data"
+        )
+        remedy = "Use --shrinkage auto or a larger value, or merge rare levels."
+    if failure.direction is None and not auto:
+        remedy += " If there is a very shallow minimum, --protocol rounds can find it."
+    return f"Group {group!r} has no valid fit, since {cause}.{_blame(problem, failure, columns)} {remedy}"
+
+
+def _blame(problem: Problem, failure: NoMinimum, columns: Columns) -> str:
+    """Name the columns along which the fit failed; failing that, the rare ones."""
+    few = min(_RARE_ROWS * problem.weight_values[0] ** 2, len(problem.weights) / 10)
+    suspects = [int(j) for j in np.argsort(columns.rows)[:5] if columns.rows[j] < few]
+    if failure.direction is not None:
+        suspects = list(
+            dict.fromkeys(problem.whitened.leading_columns(failure.direction) + suspects)
+        )
+    named = [f"{columns.names[j]} ({columns.rows[j]:,} rows)" for j in suspects]
+    return f" Look at {', '.join(named)}." if named else ""

@@ -1,0 +1,46 @@
+"""An encrypted fit beside the same fit in the clear."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from securefair._errors import collect_warnings
+from securefair._ldp.labels import NoisyLabels
+from securefair._pricing.fitting import fit_model
+from securefair._pricing.local import LocalLabels
+from securefair._pricing.model import Model
+from securefair._pricing.prices import compute_prices
+from securefair._pricing.sample import Table, prepare
+from securefair._pricing.settings import Settings
+from securefair._simulation.parties import simulate
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two fits on the same labels, at the same shrinkage."""
+
+    encrypted: Model
+    plain: Model
+    plaintext_difference: float  # the largest relative distance between a group's coefficients
+    price_difference: float  # the largest gap between two prices, over the mean price
+
+
+def compare_with_plaintext(
+    table: Table,
+    settings: Settings,
+    labels: NoisyLabels,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Comparison:
+    """Fit under encryption with every party on this machine, and then in the clear."""
+    encrypted = fit_model(table, settings, simulate(labels, jobs=jobs, scheduler=scheduler))
+    same = replace(settings, shrinkage=encrypted.shrinkage, protocol="auto", intervals=False)
+    with collect_warnings(pass_on=False):  # the encrypted fit has given them
+        plain = fit_model(table, same, LocalLabels(labels))
+        frame = prepare(table, same).frame
+    found, exact = (np.array(model.predictor.groups) for model in (encrypted, plain))
+    distances = np.linalg.norm(found - exact, axis=1) / (np.linalg.norm(exact, axis=1) + 1e-300)
+    prices, exact = (compute_prices([m], frame, quiet=True).price for m in (encrypted, plain))
+    gap = np.abs(prices - exact).max() / (np.abs(exact).mean() + 1e-300)
+    return Comparison(encrypted, plain, float(distances.max()), float(gap))
