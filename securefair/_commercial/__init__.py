@@ -1,0 +1,1 @@
+"""Commercial prices: a bounded loading on the pure premium, optimised by OptiGrad."""

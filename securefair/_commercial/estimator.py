@@ -1,0 +1,282 @@
+"""OptiGrad behind scikit-learn's estimator interface."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, Self
+
+import msgspec
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from securefair._commercial.frontiers import Frontiers, score_row, trace_frontiers
+from securefair._commercial.optimization import Optimization, optimize
+from securefair._commercial.pure_premium import PurePremium, from_models
+from securefair._commercial.quotes import Roles, prepare_quotes
+from securefair._commercial.ratebook import Ratebook
+from securefair._commercial.settings import OwnModel, Settings
+from securefair._commercial.wording import findings
+from securefair._errors import InputError
+from securefair._files import PathLike, write_bytes
+from securefair._ldp.labels import NoisyLabels, positions_in
+from securefair._pricing.estimators import FairEstimator
+from securefair._tables import aligned, as_frame
+
+
+class _NotAvailable(InputError, AttributeError):
+    """A result that this estimator lacks. As an AttributeError, it lets `hasattr` answer."""
+
+
+class OptiGrad(BaseEstimator):
+    """A commercial price: the pure premium times a bounded loading that depends on the features.
+
+    Args:
+        bounds: The lowest and the highest loading, such as `(1.2, 1.6)`.
+        conversion: The least share of quotes that must convert.
+        conversion_weight: In its place λ_f, what a sale is worth beyond its margin. By default 0.
+        conversion_model: `"varying"`, whose price slope depends on the features; `"logit"`, with
+            one slope; or a function of `(X, price)` that returns each row's probability.
+        hidden: The sizes of the network's layers. `()` is a linear model.
+        fairness: λ_S, the weight of the dependence penalty. At 0, dependence is only measured.
+        penalty: `"closed-form"`, or `"adversary"` for the paper's two networks.
+        penalize: `"price"` or `"loading"`.
+        features: The columns that the loading may depend on. By default all but the pure premium.
+        categorical: Numeric columns that are factors.
+        missing: `"error"`, or `"drop"` to leave out rows that lack a value.
+        holdout: The share of quotes that training does not see.
+        steps: The number of steps of descent.
+        frontiers: Whether to trace them too, which takes about ten times as long.
+        seed: Fixes the split and the training.
+    """
+
+    def __init__(
+        self,
+        *,
+        bounds: Sequence[float],
+        conversion: float | None = None,
+        conversion_weight: float | None = None,
+        conversion_model: str | OwnModel = Settings.conversion_model,
+        hidden: Sequence[int] = Settings.hidden,
+        fairness: float = Settings.fairness,
+        penalty: str = Settings.penalty,
+        penalize: str = Settings.penalize,
+        features: Sequence[str] | None = None,
+        categorical: Sequence[str] = (),
+        missing: str = "error",
+        holdout: float = Settings.holdout,
+        steps: int = Settings.steps,
+        frontiers: bool = False,
+        seed: int = Settings.seed,
+    ) -> None:
+        self.bounds = bounds
+        self.conversion = conversion
+        self.conversion_weight = conversion_weight
+        self.conversion_model = conversion_model
+        self.hidden = hidden
+        self.fairness = fairness
+        self.penalty = penalty
+        self.penalize = penalize
+        self.features = features
+        self.categorical = categorical
+        self.missing = missing
+        self.holdout = holdout
+        self.steps = steps
+        self.frontiers = frontiers
+        self.seed = seed
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        cost: Any,
+        offered: Any = None,
+        sensitive: Any = None,
+        labels: NoisyLabels | None = None,
+    ) -> Self:
+        """Optimise the loading on past quotes. Pandas objects are paired with `X` by their index.
+
+        Args:
+            X: The features. Text and categorical columns are factors.
+            y: 1 for a quote that was accepted, else 0. Not needed with your own conversion model.
+            cost: The pure premium: a column of `X` by name, a value for each row, a fitted model,
+                or a pair of them for frequency and severity.
+            offered: The price that was quoted. Not needed with your own conversion model.
+            sensitive: The protected attribute, as groups or numbers.
+            labels: In its place, groups that were randomized.
+        """
+        for name in ("_ratebook", "_optimization", "_frontiers"):
+            self.__dict__.pop(name, None)  # a failed fit must not leave the earlier prices behind
+        settings = Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
+        table, roles = self._gather(X, y, cost, offered, sensitive, labels)
+        result, study = optimize(prepare_quotes(table, roles, missing=self.missing), settings)
+        self._frontiers: Frontiers | None = None
+        if self.frontiers:
+            self._frontiers = trace_frontiers(result, study, settings)
+        self._optimization, self._ratebook = result, result.ratebook
+        return self
+
+    def _gather(
+        self, X: Any, y: Any, cost: Any, offered: Any, sensitive: Any, labels: NoisyLabels | None
+    ) -> tuple[pd.DataFrame, Roles]:
+        table, noise = as_frame(X), None
+        given = list(table.columns)
+        if labels is not None:
+            if sensitive is not None or not isinstance(labels, NoisyLabels):
+                raise InputError("Give either sensitive=, or labels= as NoisyLabels.")
+            index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+            sensitive = labels[positions_in(labels, index, len(table))].reported
+            sensitive = sensitive.set_axis(table.index)
+            noise = {"groups": labels.groups, "keep_probability": labels.keep_probability}
+        elif isinstance(sensitive, NoisyLabels):
+            raise InputError("Pass randomized groups as labels=, so that their noise is corrected.")
+        pure_premium = _pure_premium(table, cost)
+        features = [name for name in given if name != pure_premium.column]
+        if self.features is not None:
+            features = _names(self.features)
+        roles = Roles(
+            features=features,
+            pure_premium=pure_premium,
+            offered=_add_column(table, offered, "offered"),
+            outcome=_add_column(table, y, "y"),
+            protected=_add_column(table, sensitive, "sensitive"),
+            noise=noise,
+            categorical=_names(self.categorical),
+        )
+        return table, roles
+
+    def prices(self, X: Any, *, cost: Any = None) -> pd.DataFrame:
+        """Return the columns `price` and `loading`. Pass `cost` if `X` lacks the pure premium."""
+        ratebook, table = self._fitted, as_frame(X)
+        if cost is not None:
+            if ratebook.pure_premium.column is None:
+                raise InputError("This ratebook holds its pure premium's model. Leave cost= out.")
+            table[ratebook.pure_premium.column] = aligned(cost, table, "cost")
+        return ratebook.quote(table)
+
+    def predict(self, X: Any, *, cost: Any = None) -> Any:
+        """Return the commercial price: a Series for a data frame, else an array."""
+        price = self.prices(X, cost=cost)["price"]
+        return price if isinstance(X, pd.DataFrame | pd.Series) else price.to_numpy(copy=True)
+
+    def save(self, path: PathLike) -> None:
+        """Write the ratebook, which `load_model` and `securefair price` read."""
+        write_bytes(path, self._fitted.encode())
+
+    def summary(self) -> str:
+        """Return the result in a few sentences."""
+        return "\n".join(findings(self._result))
+
+    @property
+    def conversion_(self) -> float:
+        """The expected conversion of the fitted quotes."""
+        return self._result.conversion
+
+    @property
+    def margin_(self) -> float:
+        """Their expected margin per quote."""
+        return self._result.margin
+
+    @property
+    def conversion_weight_(self) -> float:
+        """λ_f, as given or as found for the conversion target."""
+        return self._fitted.record.conversion_weight
+
+    @property
+    def elasticity_(self) -> pd.Series:
+        """The `estimate`, and the `low` and `high` ends of its 95% interval."""
+        return pd.Series(msgspec.structs.asdict(self._result.elasticity), dtype=float)
+
+    @property
+    def held_out_(self) -> pd.DataFrame:
+        """Conversion, margin and the penalised quantity's dependence, beside the baselines'."""
+        of = self._fitted.record.penalize
+        return pd.DataFrame([score_row(s, of) for s in self._result.scores]).set_index("method")
+
+    @property
+    def conversion_frontier_(self) -> pd.DataFrame:
+        """Margin against conversion, for each method and λ_f."""
+        return self._traced.conversion.copy()
+
+    @property
+    def fairness_frontier_(self) -> pd.DataFrame:
+        """Margin against dependence, for each λ_S."""
+        if self._traced.fairness is None:
+            raise _NotAvailable("This frontier needs sensitive= or labels= in fit.")
+        return self._traced.fairness.copy()
+
+    @property
+    def warnings_(self) -> list[str]:
+        """What the fit warned of."""
+        return list(self._fitted.record.warnings)
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """The columns that a price needs."""
+        return np.array(self._fitted.inputs, dtype=object)
+
+    @property
+    def _fitted(self) -> Ratebook:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError("This OptiGrad is not fitted. Call fit first.")
+        return self._ratebook
+
+    @property
+    def _result(self) -> Optimization:
+        if self._fitted and "_optimization" not in vars(self):
+            raise _NotAvailable("A ratebook file holds prices, not the study. Fit again for that.")
+        return self._optimization
+
+    @property
+    def _traced(self) -> Frontiers:
+        if not self._result or self._frontiers is None:
+            raise _NotAvailable("The frontiers were not traced. Fit with frontiers=True.")
+        return self._frontiers
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_ratebook" in vars(self)
+
+    @classmethod
+    def _from_ratebook(cls, ratebook: Ratebook) -> Self:
+        record = ratebook.record
+        estimator = cls(
+            bounds=ratebook.bounds,
+            conversion=record.conversion,
+            conversion_weight=record.conversion_weight if record.conversion is None else None,
+            hidden=tuple(ratebook.hidden),
+            fairness=record.fairness,
+            penalty=record.penalty,
+            penalize=record.penalize,
+            features=list(ratebook.design.inputs),
+            categorical=tuple(ratebook.design.factors),
+        )
+        estimator._ratebook = ratebook
+        return estimator
+
+
+def _names(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+def _pure_premium(table: pd.DataFrame, cost: Any) -> PurePremium:
+    models = cost if isinstance(cost, list | tuple) else [cost]
+    if models and all(isinstance(model, FairEstimator) for model in models):
+        return from_models([model._fitted for model in models])
+    if cost is None:
+        raise InputError("cost is None. Pass the pure premium: a column's name, values or a model.")
+    return PurePremium(_add_column(table, cost, "cost"))
+
+
+def _add_column(table: pd.DataFrame, values: Any, role: str) -> str | None:
+    """Put `values` in the table, unless they are a column's name, and return the column."""
+    if values is None or isinstance(values, str):
+        return values
+    column = aligned(values, table, role)
+    name = str(column.name)
+    # Arithmetic hands names on, so a name alone does not make two columns one. But reported groups
+    # keep the name of the true ones, and X must not bring those in as a feature.
+    if name in table and role != "sensitive" and not table[name].equals(column):
+        name = role if role not in table else f"{role} (given)"
+    table[name] = column
+    return name

@@ -1,0 +1,95 @@
+"""The choices of an optimisation, checked before any work starts."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from securefair._errors import InputError
+
+# Takes the features and a price for each row; returns each row's probability of conversion.
+OwnModel = Callable[[Any, Any], Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """See `OptiGrad` for the meaning of each."""
+
+    bounds: Sequence[float]
+    conversion: float | None = None
+    conversion_weight: float | None = None
+    conversion_model: str | OwnModel = "varying"
+    hidden: Sequence[int] = (32, 16)
+    fairness: float = 0.0
+    penalty: str = "closed-form"
+    penalize: str = "price"
+    holdout: float = 0.2
+    steps: int = 2000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_bounds(self.bounds)
+        if self.conversion is not None and self.conversion_weight is not None:
+            raise InputError(
+                "Both --conversion and --conversion-weight were given, and each fixes the other. "
+                "Give one."
+            )
+        if self.conversion is not None:
+            _check_share("--conversion", self.conversion)
+        _check_share("--holdout", self.holdout)
+        if self.conversion_weight is not None:
+            _check_weight("--conversion-weight", self.conversion_weight)
+        _check_weight("--fairness", self.fairness)
+        if not callable(self.conversion_model):
+            _check_choice("--conversion-model", self.conversion_model, ["varying", "logit"])
+        _check_choice("--penalty", self.penalty, ["closed-form", "adversary"])
+        _check_choice("--penalize", self.penalize, ["price", "loading"])
+        if not isinstance(self.hidden, list | tuple):
+            raise InputError(f"hidden is {self.hidden!r}. List the layers' sizes, such as (32,).")
+        for units in self.hidden:
+            _check_count("A layer of --hidden", units, 1)
+        _check_count("--steps", self.steps, 100)
+        _check_count("--seed", self.seed, 0)
+
+
+def check_bounds(bounds: Sequence[float]) -> None:
+    """Refuse anything but two loadings above 0, the lower one first."""
+    try:
+        low, high = (float(bound) for bound in bounds)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"--bounds is {bounds!r}. Give the lowest and the highest loading, such as 1.2,1.6."
+        ) from None
+    if not (0 < low < math.inf and 0 < high < math.inf):
+        raise InputError(
+            f"The bounds are {low:g},{high:g}, but a loading multiplies the pure premium and must "
+            "be finite and above 0. For margins of 20% to 60%, give --bounds 1.2,1.6."
+        )
+    if low > high:
+        raise InputError(
+            f"The bounds {low:g},{high:g} are reversed. Give the lower bound first: "
+            f"--bounds {high:g},{low:g}."
+        )
+    if low == high:
+        raise InputError(f"Both bounds are {low:g}, which leaves nothing to optimise. Widen them.")
+
+
+def _check_share(name: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise InputError(f"{name} is {value!r}. Give a share between 0 and 1: 0.4 for 40%.")
+
+
+def _check_weight(name: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise InputError(f"{name} is {value!r}. Give a finite number from 0 up.")
+
+
+def _check_count(name: str, value: object, least: int) -> None:
+    if not (isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")
+
+
+def _check_choice(name: str, value: object, choices: list[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}. Choose {' or '.join(choices)}.")

@@ -1,0 +1,152 @@
+"""OptiGrad's loss and its descent (the paper's Algorithms 1 and 2)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from securefair._arrays import Floats, Ints
+from securefair._commercial.attribute import Attribute
+from securefair._commercial.baselines import individual_weight, solve_falling
+from securefair._commercial.market import Market, bounded
+from securefair._commercial.penalties import Adversary, ClosedForm, Penalty
+from securefair._commercial.settings import Settings
+from securefair._errors import FitError
+from securefair._pricing.perceptron import Adam, Perceptron
+from securefair._progress import task
+
+_BATCH = 512
+_ADVERSARY_BATCH = 1024  # its estimate has no memory, and a small batch is mostly noise
+_MEMORY = 0.975
+_RATE = 0.02
+_SEARCH_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The rows that a loading is trained or judged on."""
+
+    inputs: Floats
+    market: Market
+    attribute: Attribute | None
+
+    def take(self, rows: Ints) -> "Problem":
+        """Return the problem of these rows."""
+        attribute = None if self.attribute is None else self.attribute.take(rows)
+        return Problem(self.inputs[rows], self.market.take(rows), attribute)
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A network, and the λ_f that it is the optimum for."""
+
+    network: Perceptron
+    weights: Floats
+    conversion_weight: float
+
+    def loadings(self, problem: Problem) -> Floats:
+        """Return the loading of each of the problem's rows."""
+        scores = self.network.forward(self.weights, problem.inputs)[0]
+        return bounded(scores, problem.market.low, problem.market.high)
+
+
+class Loss:
+    """−mean((h (c − 1) + λ_f) f) / M + λ_S dependence, on a batch of rows."""
+
+    def __init__(self, problem: Problem, settings: Settings, penalty: Penalty | None) -> None:
+        self.network = Perceptron(problem.inputs.shape[1], settings.hidden)
+        self._problem, self._settings, self._penalty = problem, settings, penalty
+        self._unit = problem.market.margin_unit()
+
+    def __call__(
+        self, weights: Floats, rows: Ints, conversion_weight: float
+    ) -> tuple[float, Floats, float]:
+        """Return the loss, its gradient in the weights, and the batch's conversion."""
+        market = self._problem.market.take(rows)
+        inputs = self._problem.inputs[rows]
+        weights = weights.astype(inputs.dtype)
+        scores, activations = self.network.forward(weights, inputs)
+        loading = bounded(scores.astype(float), market.low, market.high)
+        values, slopes = market.value(loading, conversion_weight)
+        loss, slopes = -values.mean() / self._unit, -slopes / (self._unit * len(rows))
+        if self._penalty is not None:
+            judged = loading * market.cost if self._settings.penalize == "price" else loading
+            dependence, in_logs = self._penalty(np.log(judged), rows)
+            loss += self._settings.fairness * dependence
+            slopes += self._settings.fairness * in_logs / loading
+        slopes *= (loading - market.low) * (market.high - loading) / (market.high - market.low)
+        gradient = self.network.backward(weights, activations, slopes.astype(inputs.dtype))
+        return float(loss), gradient, market.conversion(loading)
+
+
+class _WeightSearch:
+    """Moves λ_f during the descent until conversion meets the target (dual ascent).
+
+    The fairness term changes the λ_f that a target needs, so it cannot be found beforehand.
+    """
+
+    def __init__(self, market: Market, target: float) -> None:
+        span = market.conversion_span()
+        # A batch is compared with what its own rows convert at the target, which is far steadier.
+        top, bottom = market.demand(market.low)[0], market.demand(market.high)[0]
+        self._wanted = bottom + (top - bottom) * (target - bottom.mean()) / span
+        sample = slice(None, None, 1 + len(market) // _SEARCH_ROWS)
+        start = individual_weight(market.take(sample), float(self._wanted[sample].mean()))
+        self.settled = self.current = max(start, 0.0)
+        self._gain = max(market.weight_unit(), self.settled) / span
+
+    def observe(self, rows: Ints, conversion: float) -> None:
+        push = self._gain * (self._wanted[rows].mean() - conversion)
+        self.settled = max(self.settled + 0.03 * push, 0.0)
+        self.current = max(self.settled + push, 0.0)
+
+
+def train(problem: Problem, settings: Settings) -> Trained:
+    """Descend by Adam, with a learning rate that falls to 0."""
+    generator = np.random.default_rng([settings.seed, 2])
+    penalty = _penalty(problem, settings, generator)
+    # Single precision makes tanh four times as fast, and a batch's noise dwarfs its rounding.
+    loss = Loss(replace(problem, inputs=problem.inputs.astype(np.float32)), settings, penalty)
+    weights = loss.network.initial_weights(generator, gain=0.1)
+    adam = Adam(len(weights))
+    target, weight = settings.conversion, settings.conversion_weight or 0.0
+    search = None if target is None else _WeightSearch(problem.market, target)
+    n_rows = len(problem.market)
+    size = _ADVERSARY_BATCH if isinstance(penalty, Adversary) else _BATCH
+    with task("Optimising the loading", settings.steps) as advance:
+        for step in range(settings.steps):
+            rows = generator.choice(n_rows, min(size, n_rows), replace=False)
+            _, gradient, conversion = loss(weights, rows, search.current if search else weight)
+            weights -= _RATE * (1 - step / settings.steps) * adam.direction(gradient)
+            if search:
+                search.observe(rows, conversion)
+            advance()
+    if not np.isfinite(weights).all():
+        raise FitError("The descent overflowed. Use a smaller --fairness or --conversion-weight.")
+    return Trained(loss.network, weights, float(search.settled) if search else weight)
+
+
+def _penalty(
+    problem: Problem, settings: Settings, generator: np.random.Generator
+) -> Penalty | None:
+    if problem.attribute is None or settings.fairness == 0:
+        return None
+    if settings.penalty == "adversary":
+        return Adversary(problem.attribute, generator)
+    return ClosedForm(problem.attribute, _MEMORY)
+
+
+def meet_target(trained: Trained, problem: Problem, target: float) -> Trained:
+    """Shift the output's bias so that these rows convert the target exactly.
+
+    The target is a floor: when λ_f is 0 and more converts anyway, nothing is changed.
+    """
+    market = problem.market
+    scores = trained.network.forward(trained.weights, problem.inputs)[0]
+
+    def excess(shift: float) -> float:
+        return market.conversion(bounded(scores + shift, market.low, market.high)) - target
+
+    reach = float(np.abs(scores).max()) + 40
+    weights = trained.weights.copy()
+    weights[-1] += solve_falling(excess, -reach, reach if trained.conversion_weight > 0 else 0)
+    return replace(trained, weights=weights)
