@@ -24,7 +24,8 @@ if _TYPE_CHECKING:
     from securefair._insurer.connection import connect
     from securefair._ldp.labels import NoisyLabels, randomize
     from securefair._loading import load_model
-    from securefair._pricing.estimators import FairGLM, FairLinear, FairMLP
+    from securefair._pricing.estimators import FairGLM, FairLinear
+    from securefair._pricing.mlp import FairMLP
     from securefair._pricing.unknown_noise import estimate_keep_probability
     from securefair._report.pricing import write_report
     from securefair._simulation.parties import simulate
@@ -60,7 +61,7 @@ __all__ = [
 _MODULES = {
     "FairGLM": "_pricing.estimators",
     "FairLinear": "_pricing.estimators",
-    "FairMLP": "_pricing.estimators",
+    "FairMLP": "_pricing.mlp",
     "FitError": "_errors",
     "InputError": "_errors",
     "Microaggregator": "_anonymity.estimator",

@@ -33,7 +33,7 @@ def fit_data(model: Model) -> dict[str, Any]:
         "reference": dict(zip(model.groups, model.reference, strict=True)),
         "family": msgspec.to_builtins(model.family),
         "price_unit": model.per,
-        "coefficients": results.coefficient_frame(model).to_dict(),
+        "coefficients": results.parameters(model),
         "intervals": intervals,
         "balance": model.measures.balance,
         "group_measures": results.group_table(model).to_dict("index") if measured else None,
@@ -45,6 +45,8 @@ def fit_data(model: Model) -> dict[str, Any]:
 
 def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
     """Return the whole summary."""
+    if not model.has_coefficients:
+        return [*overview(model), *group_blocks(model)]
     return [
         *overview(model),
         coefficient_grid(model, plain),
@@ -57,7 +59,12 @@ def coefficient_grid(model: Model, plain: Model | None = None) -> Grid:
     """Return the coefficients by group, beside those of the `plain` fit if there is one."""
     table = results.coefficient_frame(model)
     if plain is None:
-        table.insert(len(model.groups), "pooled", model.predictor.pooled, allow_duplicates=True)
+        table.insert(
+            len(model.groups),
+            "pooled",
+            results.coefficients_of(model).pooled,
+            allow_duplicates=True,
+        )
         return _grid("Coefficients", table)
     exact = results.coefficient_frame(plain)
     columns = {

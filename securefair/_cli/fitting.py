@@ -6,6 +6,7 @@ import click
 
 from securefair._cli.connection_options import connect_by_flags, connection_options
 from securefair._cli.model_options import ModelFlags, model_options, route_options
+from securefair._cli.network_options import network_options
 from securefair._cli.options import noise_options
 from securefair._cli.outputs import check_output
 from securefair._cli.running import Outcome, command
@@ -13,6 +14,7 @@ from securefair._cli.table_options import table_options
 from securefair._errors import InputError
 
 if TYPE_CHECKING:
+    from securefair._pricing.settings import NetworkSettings
     from securefair._pricing.sums import LabelHolder
 
 _reported_option = click.option(
@@ -27,6 +29,7 @@ _out_option = click.option("--out", metavar="MODEL", required=True, help="The mo
 @command("fit")
 @click.argument("data")
 @model_options
+@network_options
 @_reported_option
 @noise_options
 @_id_option
@@ -37,6 +40,7 @@ _out_option = click.option("--out", metavar="MODEL", required=True, help="The mo
 def fit_command(
     data: str,
     model: ModelFlags,
+    network: "NetworkSettings | None",
     reported: str | None,
     keep_probability: float | None,
     epsilon: float | None,
@@ -68,7 +72,7 @@ def fit_command(
     if connection is not None and (keep_probability, epsilon) != (None, None):
         raise InputError("The TTP knows the labels' noise. Drop --keep-probability and --epsilon.")
     _check_model_path(out, data)
-    settings = model.settings(protocol=protocol, intervals=intervals)
+    settings = model.settings(protocol=protocol, intervals=intervals, network=network)
     table = model.table(data, reading, id_=id_, group=reported)
     holder: LabelHolder
     if connection is None:
@@ -86,6 +90,7 @@ def fit_command(
 @command("simulate")
 @click.argument("data")
 @model_options
+@network_options
 @click.option("--sensitive", metavar="COL", help="The true groups, which are then randomized.")
 @click.option("--seed", type=int, metavar="N", help="Makes the draw for --sensitive repeatable.")
 @_reported_option
@@ -98,6 +103,7 @@ def fit_command(
 def simulate_command(
     data: str,
     model: ModelFlags,
+    network: "NetworkSettings | None",
     sensitive: str | None,
     seed: int | None,
     reported: str | None,
@@ -125,7 +131,7 @@ def simulate_command(
     if seed is not None and sensitive is None:
         raise InputError("--seed sets the draw for --sensitive. With --reported there is none.")
     _check_model_path(out, data)
-    settings = model.settings(protocol=protocol, intervals=intervals)
+    settings = model.settings(protocol=protocol, intervals=intervals, network=network)
     table = model.table(data, reading, id_=id_, group=sensitive or reported)
     noise: dict[str, Any] = {"keep_probability": keep_probability, "epsilon": epsilon}
     if sensitive is None:

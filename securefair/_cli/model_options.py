@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,7 +12,7 @@ from securefair._errors import InputError
 
 if TYPE_CHECKING:
     from securefair._pricing.sample import Table
-    from securefair._pricing.settings import Settings
+    from securefair._pricing.settings import NetworkSettings, Settings
 
 _FAMILIES = "gaussian, poisson, gamma, tweedie, binomial, negative-binomial or inverse-gaussian"
 
@@ -95,7 +95,13 @@ class ModelFlags:
     reference: str | None
     missing: str
 
-    def settings(self, *, protocol: str = "auto", intervals: bool | None = None) -> "Settings":
+    def settings(
+        self,
+        *,
+        protocol: str = "auto",
+        intervals: bool | None = None,
+        network: "NetworkSettings | None" = None,
+    ) -> "Settings":
         """Check the flags."""
         from securefair._pricing.families import make_family
         from securefair._pricing.settings import Settings, parse_reference, parse_shrinkage
@@ -110,6 +116,7 @@ class ModelFlags:
             missing=self.missing,
             protocol=protocol,
             intervals=intervals,
+            network=network,
         )
 
     def table(
@@ -119,6 +126,7 @@ class ModelFlags:
         *,
         id_: str | None = None,
         group: str | None = None,
+        also: Sequence[str] = (),
     ) -> "Table":
         """Read the model's columns. `group` names the protected one, which stays in the frame."""
         from securefair._pricing.design import design_inputs, formula_target
@@ -133,7 +141,7 @@ class ModelFlags:
             raise InputError(f"{group!r} is the protected column. It can have no other role.")
         frame = load_table(
             data,
-            columns=design_inputs(self.features, self.formula),
+            columns=[*design_inputs(self.features, self.formula), *also],
             numeric=[name for name in amounts if name is not None],
             text=[name for name in (*(self.categorical or ()), id_, group) if name is not None],
             **reading,

@@ -9,8 +9,6 @@ held-out rows. The curvature comes from the insurer alone, with an estimate of P
 place of the weights, so each exchange buys a whole Gauss-Newton step.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from securefair._arrays import Floats
@@ -29,16 +27,9 @@ _SMALLEST_SHARE = 0.02
 _LONGEST = 3.0  # change of any row's output in one step
 
 
-@dataclass(frozen=True)
-class GroupNetworks:
-    points: list[Point]
-    pull: float  # λ
-    rounds: int
-
-
 def fit_group_networks(
     training: Training, pooled: Point, sums: Sums, shrinkage: float
-) -> GroupNetworks:
+) -> list[Point]:
     """Step all groups together, and return the round with the least held-out loss in all."""
     cohort = sums.cohort
     _check_size(training, len(cohort.groups))
@@ -70,7 +61,7 @@ def fit_group_networks(
             "On held-out rows the group networks do no better than the pooled one: the groups "
             "differ by less than this sample and noise can show. A GLM would be steadier."
         )
-    return GroupNetworks(best, pull, rounds)
+    return best
 
 
 def _check_size(training: Training, n_groups: int) -> None:

@@ -1,7 +1,6 @@
 """The network that the insurer trains alone, by damped Gauss-Newton steps on all rows."""
 
 import itertools
-import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -104,16 +103,6 @@ def row_gradients(
     return gradients.T
 
 
-def check_layers(hidden: Sequence[int]) -> list[int]:
-    """Return the units of each hidden layer, as the user set them."""
-    layers = list(hidden) if isinstance(hidden, list | tuple) else []
-    if not layers or not all(isinstance(n, numbers.Integral) and n >= 1 for n in layers):
-        raise InputError(
-            f"The hidden layers are {hidden!r}. List the units of each layer, such as 5,5,5."
-        )
-    return [int(units) for units in layers]
-
-
 def prepare(
     matrix: Floats,
     response: Floats,
@@ -126,9 +115,10 @@ def prepare(
     seed: int,
 ) -> Training:
     """Standardise the design, hold rows out, and draw the starting weights."""
-    shape = Perceptron(matrix.shape[1] - 1, hidden)
+    layers = [int(units) for units in hidden]
+    shape = Perceptron(matrix.shape[1] - 1, layers)
     active = weights > 0
-    _check(shape, family, matrix.shape[1], int(active.sum()), seed)
+    _check(shape, family, matrix.shape[1], int(active.sum()))
     random = np.random.default_rng(seed)
     held = _hold_out(active, np.arange(len(matrix)) if persons is None else persons, random)
     mean = np.array([np.average(response, weights=weights)])
@@ -138,7 +128,7 @@ def prepare(
     unit = (spread or 1.0) if family.linear else 1.0
     centre, scale = _standardisation(matrix[active, 1:])
     first = shape.initial_weights(random, gain=0.1).tolist()
-    start = Network(list(hidden), centre, scale, float(family.predictor(mean)[0]), unit, first)
+    start = Network(layers, centre, scale, float(family.predictor(mean)[0]), unit, first)
     information = weights * unit**2 * family.information(mean, exposure)
     fitted, kept = (weights * part / information[part].sum() for part in (~held, held))
     # A row without weight may hold anything, so it gets a response that every loss accepts.
@@ -146,11 +136,9 @@ def prepare(
     return Training(start, family, start.inputs(matrix), response, exposure, fitted, kept)
 
 
-def _check(shape: Perceptron, family: Family, columns: int, rows: int, seed: int) -> None:
+def _check(shape: Perceptron, family: Family, columns: int, rows: int) -> None:
     if family.link != LINKS[family.name][0]:
         raise InputError("A network takes its family's usual link only. Drop --link.")
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise InputError(f"The network's seed is {seed!r}. Use a whole number from 0 up.")
     if columns < 2:
         raise InputError("A network needs a feature that varies. Add one.")
     if shape.n_weights > MAX_WEIGHTS:

@@ -59,3 +59,58 @@ class Representation(msgspec.Struct, frozen=True):
 
     def matrix(self, design_matrix: Floats) -> Floats:
         return self.network.last_layer(design_matrix)[:, [0, *self.units]]
+
+
+class Networks(msgspec.Struct, frozen=True, tag="networks", tag_field="kind"):
+    """Group models that are each a network."""
+
+    pooled: Network
+    groups: list[Network]
+    seed: int
+
+    def predict(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Return the pooled model's η by row, and the groups' as [group, row]."""
+        return self.pooled.predictor(matrix), np.array([n.predictor(matrix) for n in self.groups])
+
+    def fits(self, n_groups: int, n_columns: int) -> bool:
+        """Tell whether there is a model for each group, on this many columns."""
+        widths = {len(network.centre) + 1 for network in (self.pooled, *self.groups)}
+        return len(self.groups) == n_groups and widths == {n_columns}
+
+    @property
+    def hidden(self) -> list[int]:
+        return self.pooled.hidden
+
+    @property
+    def names(self) -> list[str]:
+        return [f"weight[{position + 1}]" for position in range(len(self.pooled.weights))]
+
+
+class Represented(msgspec.Struct, frozen=True, tag="representation", tag_field="kind"):
+    """Group models whose predictor is linear in a representation."""
+
+    representation: Representation
+    pooled: list[float]
+    groups: list[list[float]]
+    seed: int
+
+    def predict(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Return the pooled model's η by row, and the groups' as [group, row]."""
+        layer = self.representation.matrix(matrix)
+        return layer @ np.array(self.pooled), np.array(self.groups) @ layer.T
+
+    def fits(self, n_groups: int, n_columns: int) -> bool:
+        """Tell whether there is a model for each group, on this many columns."""
+        return (
+            len(self.groups) == n_groups
+            and len(self.representation.network.centre) + 1 == n_columns
+            and {len(row) for row in (self.pooled, *self.groups)} == {len(self.names)}
+        )
+
+    @property
+    def hidden(self) -> list[int]:
+        return self.representation.network.hidden
+
+    @property
+    def names(self) -> list[str]:
+        return self.representation.names

@@ -22,14 +22,19 @@ def parameters(model: Model) -> dict[str, dict[str, float]]:
     """Return each group's fitted numbers by name, whatever the class of its model."""
     predictor = model.predictor
     names = model.names if isinstance(predictor, Coefficients) else predictor.names
-    rows = [n.weights for n in predictor.groups] if isinstance(predictor, Networks) else predictor.groups
+    rows = (
+        [n.weights for n in predictor.groups]
+        if isinstance(predictor, Networks)
+        else predictor.groups
+    )
     return {
         group: dict(zip(names, row, strict=True))
         for group, row in zip(model.groups, rows, strict=True)
     }
 
 
-def _coefficients(model: Model) -> Coefficients:
+def coefficients_of(model: Model) -> Coefficients:
+    """Return the coefficients of the design's columns, or refuse a model that has none."""
     if not isinstance(model.predictor, Coefficients):
         raise InputError("A network has no coefficients or relativities by term. Fit a GLM.")
     return model.predictor
@@ -38,7 +43,7 @@ def _coefficients(model: Model) -> Coefficients:
 def coefficient_frame(model: Model) -> pd.DataFrame:
     """Return the coefficients, with a row for each term and a column for each group."""
     return pd.DataFrame(
-        np.transpose(_coefficients(model).groups),
+        np.transpose(coefficients_of(model).groups),
         index=pd.Index(model.names, name="term"),
         columns=pd.Index(model.groups, name="group"),
     )
@@ -63,7 +68,7 @@ def relativities(model: Model, level: float = 0.95) -> pd.DataFrame:
     of groups is not multiplicative, so it is taken with the other terms at their averages.
     The index is (`price`, `term`, `level`), where `price` is named as in a table of prices.
     """
-    _coefficients(model)
+    coefficients_of(model)
     labels, changed, base = _contrasts(model)
     reach, additive = critical_value(level), model.family.link == "identity"
     (pooled_changed, changed_means), (pooled_base, base_means) = map(model.means, (changed, base))

@@ -10,6 +10,7 @@ from securefair._pricing.fitting import fit_model
 from securefair._pricing.local import LocalLabels
 from securefair._pricing.model import Model
 from securefair._pricing.prices import compute_prices
+from securefair._pricing.results import parameters
 from securefair._pricing.sample import Table, prepare
 from securefair._pricing.settings import Settings
 from securefair._simulation.parties import simulate
@@ -39,7 +40,10 @@ def compare_with_plaintext(
     with collect_warnings(pass_on=False):  # the encrypted fit has given them
         plain = fit_model(table, same, LocalLabels(labels))
         frame = prepare(table, same).frame
-    found, exact = (np.array(model.predictor.groups) for model in (encrypted, plain))
+    found, exact = (
+        np.array([list(own.values()) for own in parameters(model).values()])
+        for model in (encrypted, plain)
+    )
     distances = np.linalg.norm(found - exact, axis=1) / (np.linalg.norm(exact, axis=1) + 1e-300)
     prices, exact = (compute_prices([m], frame, quiet=True).price for m in (encrypted, plain))
     gap = np.abs(prices - exact).max() / (np.abs(exact).mean() + 1e-300)

@@ -1,0 +1,158 @@
+"""`plan`."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from securefair._cli.model_options import ModelFlags, model_options
+from securefair._cli.options import NUMBERS
+from securefair._cli.running import Outcome, command
+from securefair._cli.table_options import table_options
+from securefair._cli.terminal import Block, Grid
+from securefair._errors import InputError
+
+if TYPE_CHECKING:
+    from securefair._pricing.planning import Assumptions, Plan
+    from securefair._pricing.sample import Sample
+
+_EPSILONS = (0.5, 1.0, 1.5, 2.0, 3.0)
+_LARGE_PORTFOLIO = 20_000
+
+
+@command("plan")
+@click.argument("data")
+@model_options
+@click.option("--id", "id_", metavar="COL", help="Identifies a person, who may have several rows.")
+@click.option(
+    "--epsilon", type=NUMBERS, metavar="E,E", help="The values to try. [default: 0.5,1,1.5,2,3]"
+)
+@click.option("--keep-probability", type=NUMBERS, metavar="P,P", help="In place of --epsilon.")
+@click.option(
+    "--shares",
+    type=NUMBERS,
+    metavar="S,S",
+    help="A guess of each group's share. [default: those of --reference, or 0.5,0.5]",
+)
+@click.option(
+    "--proxy-strength",
+    type=float,
+    default=0.3,
+    show_default=True,
+    metavar="R",
+    help="A guess of the correlation between the group and the features.",
+)
+@click.option(
+    "--gap",
+    type=float,
+    default=0.2,
+    show_default=True,
+    metavar="G",
+    help="A guess of how much the groups' claims differ at equal features, over the mean.",
+)
+@click.option(
+    "--draws",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help=f"How often to invent groups. [default: 20, or 8 over {_LARGE_PORTFOLIO:,} rows]",
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Fixes the draws.")
+@table_options
+def plan_command(
+    data: str,
+    model: ModelFlags,
+    id_: str | None,
+    epsilon: list[float] | None,
+    keep_probability: list[float] | None,
+    shares: list[float] | None,
+    proxy_strength: float,
+    gap: float,
+    draws: int | None,
+    seed: int,
+    reading: dict[str, Any],
+) -> Outcome:
+    """Forecast the price error at each ε, and the cost of an encrypted fit.
+
+    DATA needs no groups. They are invented for its rows, to match --shares, --proxy-strength and
+    --gap, so that the noise can be chosen before anyone is surveyed.
+    """
+    from securefair._pricing.planning import Assumptions, make_plan
+    from securefair._pricing.sample import prepare
+
+    settings = model.settings()
+    reference = None if settings.reference is None else list(settings.reference.values())
+    assumptions = Assumptions(shares or reference or [0.5, 0.5], proxy_strength, gap)
+    n_groups = len(assumptions.shares)
+    if reference is not None and len(reference) != n_groups:
+        raise InputError("--shares and --reference differ in their number of groups. Match them.")
+    noise = _keep_probabilities(keep_probability, epsilon, n_groups)
+    sample = prepare(model.table(data, reading, id_=id_), settings)
+    rows, columns = sample.matrix.shape
+    draws = draws or (20 if rows <= _LARGE_PORTFOLIO else 8)
+    plan = make_plan(sample, settings, assumptions, noise, draws=draws, seed=seed)
+    cost, sentence = _encrypted_cost(sample, n_groups, settings.family.linear)
+    fields = {"rows": rows, "columns": columns, "assumptions": asdict(assumptions), **asdict(plan)}
+    return Outcome({**fields, "encrypted_fit": cost}, [*_blocks(plan, assumptions), sentence])
+
+
+def _keep_probabilities(
+    given: list[float] | None, epsilons: list[float] | None, n_groups: int
+) -> list[float]:
+    from securefair._ldp.mechanism import resolve_keep_probability
+
+    if given is not None and epsilons is not None:
+        raise InputError("--keep-probability and --epsilon each fix the other. Give one.")
+    pairs = [(p, None) for p in given] if given else [(None, e) for e in epsilons or _EPSILONS]
+    return sorted(
+        {
+            resolve_keep_probability(keep_probability=p, epsilon=e, n_groups=n_groups)
+            for p, e in pairs
+        }
+    )
+
+
+def _encrypted_cost(sample: "Sample", groups: int, linear: bool) -> tuple[Any, str]:
+    from securefair._ckks.costs import predict_cost
+    from securefair._pricing.sums import choose_protocol
+
+    rows, columns = sample.matrix.shape
+    try:
+        protocol, _ = choose_protocol("auto", linear=linear, columns=columns)
+    except InputError as error:
+        return None, str(error)
+    cost = predict_cost(protocol, rows=rows, columns=columns, groups=groups, linear=linear)
+    sentence = (
+        f"An encrypted fit of {rows:,} rows and {columns} columns would use the {protocol} "
+        f"protocol: about {cost.cpu_seconds:,.0f} CPU seconds, {cost.peak_bytes / 2**30:.1f} GiB "
+        f"of memory and {cost.bytes_sent / 1e6:,.0f} MB sent."
+    )
+    figures = {name: getattr(cost, name) for name in ("cpu_seconds", "peak_bytes", "bytes_sent")}
+    return {"protocol": protocol, **figures}, sentence
+
+
+def _blocks(plan: "Plan", assumptions: "Assumptions") -> list[Block]:
+    def percent(error: float) -> str:
+        return "" if error != error else f"{error:.2%}"
+
+    rows = [
+        [
+            f"{each.epsilon:.2f}",
+            f"{each.keep_probability:.3f}",
+            percent(each.price_error),
+            percent(each.price_error_high),
+            each.shrinkage,
+            each.failures,
+        ]
+        for each in plan.forecasts
+    ]
+    header = ["ε", "π", "price error", "9 in 10 below", "largest shrinkage", "failed fits"]
+    return [
+        f"Assumed: shares of {', '.join(f'{share:.0%}' for share in assumptions.shares)}, a proxy "
+        f"strength of {assumptions.proxy_strength:g} and a gap of {assumptions.gap:.0%}. These are "
+        "guesses: vary --shares, --proxy-strength and --gap.",
+        Grid(f"Error that the noise adds, over {plan.draws} draws", header, rows),
+        "An error is the root mean square distance from the price that true groups would give, "
+        "over the mean price.",
+        f"Ignoring the groups would be off by {plan.unawareness_error:.2%}. Choose an ε whose "
+        "error is well below that.",
+    ]

@@ -1,0 +1,80 @@
+"""The estimator for the model classes that use a network."""
+
+from collections.abc import Mapping, Sequence
+
+from securefair._pricing.estimators import FairEstimator, shared_settings, stored_arguments
+from securefair._pricing.families import make_family
+from securefair._pricing.fitting import fit_model
+from securefair._pricing.model import Model
+from securefair._pricing.networks import Networks, Represented
+from securefair._pricing.sample import Table
+from securefair._pricing.settings import NetworkSettings, Settings
+from securefair._pricing.sums import LabelHolder
+
+
+class FairMLP(FairEstimator):
+    """Discrimination-free prices from a small neural network for each group.
+
+    A TTP runs this only with its operator's consent, since the sums that train a network can
+    reveal every reported group. With `representation` it needs none.
+
+    Args:
+        hidden: The units of each hidden layer.
+        representation: Train one network without the groups, and fit each group a linear model
+            or GLM on its last hidden layer.
+        family: The loss, as in `FairGLM`: `gaussian` is squared error, `binomial` cross-entropy.
+        random_state: Fixes the starting weights and the rows that are held out.
+
+    The other arguments are those of `FairGLM`.
+    """
+
+    def __init__(
+        self,
+        *,
+        hidden: Sequence[int] = (5, 5, 5),
+        representation: bool = False,
+        family: str = "gaussian",
+        power: float | None = None,
+        formula: str | None = None,
+        categorical: Sequence[str] = (),
+        shrinkage: float | str = "auto",
+        reference: Mapping[str, float] | None = None,
+        missing: str = "error",
+        protocol: str = "auto",
+        random_state: int = 0,
+    ) -> None:
+        self.hidden = hidden
+        self.representation = representation
+        self.family = family
+        self.power = power
+        self.formula = formula
+        self.categorical = categorical
+        self.shrinkage = shrinkage
+        self.reference = reference
+        self.missing = missing
+        self.protocol = protocol
+        self.random_state = random_state
+
+    def _fit_model(self, table: Table, holder: LabelHolder) -> Model:
+        settings = Settings(
+            family=make_family(self.family, power=self.power),
+            network=NetworkSettings(self.hidden, bool(self.representation), self.random_state),
+            **shared_settings(self),
+        )
+        return fit_model(table, settings, holder)
+
+
+def network_estimator(model: Model) -> FairMLP:
+    """Return a fitted estimator whose settings would fit this model again."""
+    predictor = model.predictor
+    assert isinstance(predictor, Networks | Represented)
+    estimator = FairMLP(
+        hidden=tuple(predictor.hidden),
+        representation=isinstance(predictor, Represented),
+        family=model.family.name,
+        power=model.family.power,
+        random_state=predictor.seed,
+        **stored_arguments(model),
+    )
+    estimator._model = model
+    return estimator

@@ -1,0 +1,104 @@
+"""The two model classes that use a network, as `fit_model` calls them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from securefair._arrays import Floats
+from securefair._errors import warn
+from securefair._ldp.mechanism import weight_values
+from securefair._pricing.design import learn_design
+from securefair._pricing.measures import GroupMeasures, find_proxies, group_query, measure_groups
+from securefair._pricing.model import Coefficients
+from securefair._pricing.network_groups import fit_group_networks
+from securefair._pricing.network_pooled import (
+    Training,
+    fit_pooled_network,
+    learn_representation,
+    prepare,
+)
+from securefair._pricing.networks import Networks, Represented
+from securefair._pricing.pooled import fit_pooled
+from securefair._pricing.regression import GroupFit, fit_regression
+from securefair._pricing.sample import Sample
+from securefair._pricing.settings import NetworkSettings, Settings
+from securefair._pricing.shrinkage import AUTO_START
+from securefair._pricing.sums import Sums, Total
+
+_TOTAL_COLUMNS = 56  # a TTP answers only narrow totals in a regression job
+
+
+def fit_with_network(sample: Sample, settings: Settings, sums: Sums, reference: Floats) -> GroupFit:
+    """Fit a network for each group, or group models on the pooled network's last layer."""
+    network = settings.network
+    assert network is not None
+    if settings.intervals:
+        warn("A model with a network has no intervals. Fit a GLM to get them.")
+    training = _training(sample, settings, network)
+    if network.representation:
+        fit = _fit_on_representation(training, sample, settings, sums, reference, int(network.seed))
+    else:
+        fit = _fit_networks(training, settings, sums, int(network.seed))
+    if fit.protocol == "one-shot" and not settings.intervals:  # it stays at two exchanges
+        return fit
+    return replace(fit, group_measures=_measure(fit, sample, sums, reference))
+
+
+def _training(sample: Sample, settings: Settings, network: NetworkSettings) -> Training:
+    rows = sample.matrix, sample.response, sample.weights
+    family = settings.family
+    if family.name == "negative-binomial":
+        family = fit_pooled(
+            *rows, family, exposure=sample.exposure, names=sample.design.names
+        ).family
+    return prepare(
+        *rows,
+        sample.exposure,
+        family=family,
+        hidden=network.hidden,
+        persons=sample.persons(),
+        seed=network.seed,
+    )
+
+
+def _fit_networks(training: Training, settings: Settings, sums: Sums, seed: int) -> GroupFit:
+    shrinkage = AUTO_START if settings.shrinkage is None else settings.shrinkage
+    pooled = fit_pooled_network(training)
+    groups = [training.network(p) for p in fit_group_networks(training, pooled, sums, shrinkage)]
+    protocol, reason = "plain", "the reported groups are at hand"
+    if sums.encrypted:
+        protocol, reason = "rounds", "the group models are networks"
+    predictor = Networks(training.network(pooled), groups, seed)
+    return GroupFit(training.family, predictor, shrinkage, protocol, reason)
+
+
+def _fit_on_representation(
+    training: Training, sample: Sample, settings: Settings, sums: Sums, reference: Floats, seed: int
+) -> GroupFit:
+    representation = learn_representation(training, sample.matrix)
+    layer = representation.matrix(sample.matrix)
+    units = pd.DataFrame(layer[:, 1:], columns=representation.names[1:])
+    on_layer = replace(sample, matrix=layer, design=learn_design(units, weights=sample.weights))
+    # The layer was fitted to these claims, so a sandwich that takes it as given would mislead.
+    fit = fit_regression(on_layer, replace(settings, intervals=False), sums, reference)
+    assert isinstance(fit.predictor, Coefficients)
+    predictor = Represented(representation, fit.predictor.pooled, fit.predictor.groups, seed)
+    return replace(fit, predictor=predictor)
+
+
+def _measure(fit: GroupFit, sample: Sample, sums: Sums, reference: Floats) -> GroupMeasures:
+    """Measure the groups' mean prices, and the proxies among the user's own terms."""
+    unawareness, best_estimates = map(fit.family.mean, fit.predictor.predict(sample.matrix))
+    query = group_query(sample.response, sample.weights, unawareness, reference @ best_estimates)
+    centre = np.average(sample.matrix, axis=0, weights=sample.weights)
+    centre[0] = 0  # the others are centred, or a year would lose its digits to the cipher's noise
+    values = np.hstack([query.values[0], (sample.matrix - centre) * sample.weights[:, None]])
+    blocks = np.split(values, range(_TOTAL_COLUMNS, values.shape[1], _TOTAL_COLUMNS), axis=1)
+    answers = np.hstack([sums.ask([Total(block[None])])[0] for block in blocks])
+    totals, columns = np.split(answers, [query.values.shape[2]], axis=1)
+    own, other = weight_values(sums.cohort.keep_probability, len(reference))
+    noise = own**2 + (len(reference) - 1) * other**2 - 1
+    columns = columns + np.outer(columns[:, 0], centre)
+    proxies = find_proxies(sample.design, sample.matrix, sample.weights, columns, noise)
+    return measure_groups(totals, proxies)
