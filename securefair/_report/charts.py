@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -92,3 +92,9 @@ def short(label: str, length: int = 22) -> str:
     """Cut a user's text to a length that an axis has room for."""
     label = " ".join(label.split())
     return label if len(label) <= length else f"{label[: length - 1]}…"
+
+
+def label_rows(axes: Axes, labels: Sequence[str]) -> None:
+    """Name the positions 0, 1, ... of the vertical axis, from the top down."""
+    axes.set_yticks(range(len(labels)), [short(label) for label in labels])
+    axes.set_ylim(len(labels) - 0.5, -0.5)

@@ -1,0 +1,116 @@
+"""A linear predictor as rows that a rating engine can look up.
+
+A row adds `coefficient` times the product of its parts. A part is 1 or 0 for a level or a band,
+and may carry a power of the variable. Curves are piecewise polynomials, so they fit too.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from securefair._arrays import Floats
+from securefair._pricing.design import INTERCEPT, Design
+from securefair._pricing.expressions import expression
+from securefair._pricing.variables import Bands, Category, Curve, Variable
+
+
+class Part(NamedTuple):
+    """(variable − origin) ** power, where the variable has this level or lies in this band."""
+
+    variable: str
+    level: str | None = None
+    at_least: float | None = None
+    above: float | None = None
+    below: float | None = None
+    at_most: float | None = None
+    origin: float | None = None
+    power: int | None = None
+
+
+Row = tuple[str, tuple[Part, ...]]  # the term's name, and a part for each of its variables
+
+
+def predictor_rows(design: Design, coefficients: Floats) -> Iterator[tuple[Row, Floats]]:
+    """Yield each row with its coefficients. `coefficients` is [column, predictor]."""
+    yield (INTERCEPT, ()), coefficients[0]
+    pieces = [_pieces(variable) for variable in design.variables]
+    for name, term in design.terms.items():
+        if not term.columns:
+            continue
+        members = [variable for variable, _ in design.parts[term.columns[0]]]
+        loads = np.ones((1, len(term.columns)))  # [row, column]
+        for at, variable in enumerate(members):
+            own = pieces[variable][1][:, [design.parts[j][at][1] for j in term.columns]]
+            loads = (loads[:, None] * own).reshape(-1, len(term.columns))
+        parts = itertools.product(*(pieces[variable][0] for variable in members))
+        for row, values in zip(parts, loads @ coefficients[term.columns], strict=True):
+            yield (name, row), values + 0.0
+
+
+def _pieces(variable: Variable) -> tuple[list[Part], Floats]:
+    """Return a variable's parts, and its basis functions in terms of them: [part, function]."""
+    name = expression(variable.source).column or variable.source
+    if isinstance(variable, Curve):
+        return _curve_pieces(variable, name)
+    if isinstance(variable, Category):
+        parts = [Part(name, level) for level in variable.levels]
+    elif isinstance(variable, Bands):
+        parts = _band_parts(variable, name)
+    else:
+        parts = [Part(name, origin=0.0, power=1)]
+    return parts, np.eye(len(parts))
+
+
+def _band_parts(bands: Bands, name: str) -> list[Part]:
+    ends = list(itertools.pairwise(bands.edges))
+    first, last = bands.edges[0], bands.edges[-1]
+    if bands.right:
+        return [
+            Part(name, at_least=bands.lowest, at_most=first),
+            *(Part(name, above=low, at_most=high) for low, high in ends),
+            Part(name, above=last, at_most=bands.highest),
+        ]
+    return [
+        Part(name, at_least=bands.lowest, below=first),
+        *(Part(name, at_least=low, below=high) for low, high in ends),
+        Part(name, at_least=last, at_most=bands.highest),
+    ]
+
+
+def _curve_pieces(curve: Curve, name: str) -> tuple[list[Part], Floats]:
+    """Recover the polynomial between each pair of knots from the curve's values there."""
+
+    def functions(values: Floats) -> Floats:
+        basis = msgspec.structs.replace(curve, source="x").basis(pd.DataFrame({"x": values}))
+        return np.column_stack([basis(at) for at in range(len(curve.labels))])
+
+    powers = np.arange(4 if curve.shape == "natural" else curve.degree + 1)
+    nodes = np.polynomial.chebyshev.chebpts1(len(powers))
+    first, last = curve.knots[0], curve.knots[-1]
+    parts, loads = [Part(name, below=first)], [functions(np.array([first]))]
+    for low, high in itertools.pairwise(curve.knots):
+        middle, half = (low + high) / 2, (high - low) / 2
+        solved = np.linalg.solve(nodes[:, None] ** powers, functions(middle + half * nodes))
+        loads.append(solved / half ** powers[:, None])
+        parts += [Part(name, at_least=low, below=high, origin=middle, power=int(p)) for p in powers]
+    return [*parts, Part(name, at_least=last)], np.vstack([*loads, functions(np.array([last]))])
+
+
+def rows_frame(rows: list[tuple[Row, Mapping[str, object]]]) -> pd.DataFrame:
+    """Lay rows out with their values. An interaction's later parts get the suffix _2, _3, ..."""
+    suffixes = ["", *(f"_{at}" for at in range(2, max(len(row[1]) for row, _ in rows) + 1))]
+    records = [
+        {"term": term, **values}
+        | {
+            field + suffix: value
+            for part, suffix in zip(parts, suffixes, strict=False)
+            for field, value in part._asdict().items()
+        }
+        for (term, parts), values in rows
+    ]
+    fields = [field + suffix for suffix in suffixes for field in Part._fields]
+    return pd.DataFrame(records, columns=["term", *fields, *rows[0][1]])

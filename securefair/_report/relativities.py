@@ -1,0 +1,126 @@
+"""The report's section on relativities and their intervals."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from securefair._pricing.model import Model
+from securefair._pricing.results import relativities
+from securefair._pricing.variables import Curve
+from securefair._report.charts import COLOURS, GREY, chart, label_rows, legend
+from securefair._report.page import Block, Heading, Note, Section, Table, number
+
+_CHARTED_LEVELS = range(3, 31)
+_MOST_CHARTS = 12
+
+
+def relativity_section(models: Sequence[Model]) -> Section:
+    """Show what each level does to the price, in each model."""
+    blocks: list[Block] = []
+    for model in models:
+        if len(models) > 1:
+            blocks.append(Heading(f"Model of {model.unit.target}"))
+        if model.has_coefficients:
+            blocks += _blocks(model)
+        else:
+            blocks.append("This model uses a network, so it has no relativities.")
+    return Section("Relativities", blocks)
+
+
+def _blocks(model: Model) -> list[Block]:
+    additive, curves = model.family.link == "identity", _curved_terms(model)
+    blocks: list[Block] = [_explanation(model, additive)]
+    if curves:
+        blocks.append(f"Curves have no single relativity: {', '.join(curves)}. See their charts.")
+    terms = [name for name, term in model.design.terms.items() if term.columns]
+    if not (terms := [name for name in terms if name not in curves]):
+        return blocks
+    found = relativities(model)
+    table = found.xs("price").assign(unawareness=found["relativity"].xs("unawareness").to_numpy())
+    by_term = {name: table.xs(name) for name in terms}
+    blocks.append(_table(model, by_term, additive))
+    charted = [name for name in terms if len(model.design.terms[name].levels) in _CHARTED_LEVELS]
+    for name in charted[:_MOST_CHARTS]:
+        draw = partial(_draw, by_term[name], additive)
+        blocks.append(
+            chart(f"Relativities of {name}", draw, height=1.2 + 0.22 * len(by_term[name]))
+        )
+    if model.intervals is None:
+        blocks.append(Note("This fit has no intervals. Fit it with --intervals to get them."))
+    return blocks
+
+
+def _curved_terms(model: Model) -> list[str]:
+    design = model.design
+    return [
+        name
+        for name, term in design.terms.items()
+        if term.columns
+        and any(isinstance(design.variables[v], Curve) for v, _ in design.parts[term.columns[0]])
+    ]
+
+
+def _explanation(model: Model, additive: bool) -> str:
+    text = (
+        "Each figure is the amount that a level adds to the price of the base level, or that one "
+        "more unit of a number adds."
+        if additive
+        else "Each figure multiplies the price of the base level, or is the effect of one more "
+        "unit of a number. It holds with the other terms at their averages, since a mixture of "
+        "groups is not exactly multiplicative."
+    )
+    if any(len(term.inputs) > 1 for term in model.design.terms.values()):
+        text += " Read an interaction together with its main effects, not alone."
+    if model.intervals is not None and model.keep_probability < 1 and model.shrinkage:
+        text += (
+            " Prices use shrinkage, but the intervals belong to the fit without it, because "
+            "intervals around a shrunk fit are too narrow."
+        )
+    return text
+
+
+def _table(model: Model, by_term: dict[str, pd.DataFrame], additive: bool) -> Table:
+    header = ["Term", "Level", "Discrimination-free", "Unawareness"]
+    if model.intervals is not None:
+        header += ["Without shrinkage", "95% interval"]
+    rows = []
+    for name, table in by_term.items():
+        term = model.design.terms[name]
+        for at, (level, row) in enumerate(table.iterrows()):
+            cells = _figures(row, additive, precise=not term.levels)
+            if term.levels and term.levels[level] is None:
+                cells = ["base" if level == term.base else "as base", "", "", ""]
+            label = "one more" if level == name and not term.levels else level
+            rows.append(["" if at else name, label, *cells][: len(header)])
+    return Table("", header, rows)
+
+
+def _figures(row: pd.Series, additive: bool, *, precise: bool) -> list[str]:
+    """A ratio for one unit of a large number, such as 1.0000042, needs more decimals."""
+    gap = abs(row["relativity"] - 1)
+    decimals = min(max(3, 1 - math.floor(math.log10(gap))), 10) if precise and 0 < gap < 1 else 3
+
+    def show(name: str) -> str:
+        value = row[name]
+        return number(value) if additive or not value < 1000 else f"{value:.{decimals}f}"
+
+    ends = f"{show('lower')} to {show('upper')}"
+    return [show("relativity"), show("unawareness"), show("unshrunk"), ends]
+
+
+def _draw(table: pd.DataFrame, additive: bool, axes: Axes) -> None:
+    rows = np.arange(len(table))
+    axes.axvline(0 if additive else 1, color=GREY, lw=1)
+    axes.plot(table["relativity"], rows, "o", color=COLOURS[0], label="Discrimination-free")
+    axes.plot(
+        table["unawareness"], rows, "s", color=COLOURS[1], mfc="none", ms=6, label="Unawareness"
+    )
+    if table["lower"].notna().any():
+        style = {"color": COLOURS[0], "alpha": 0.3, "lw": 3}
+        axes.hlines(rows, table["lower"], table["upper"], label="95% interval", **style)
+    label_rows(axes, list(table.index))
+    legend(axes, columns=2)
