@@ -1,0 +1,1 @@
+"""Anonymisation by pseudo-observations. protocols/anonymisation.md holds the rules (AN-n)."""

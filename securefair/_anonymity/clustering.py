@@ -1,0 +1,74 @@
+"""The four clustering methods, block by block, with the requirements enforced (AN-6, AN-7)."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from securefair._anonymity.kmeans import blocks, constrained_kmeans, even_sizes, mdav
+from securefair._anonymity.merging import Requirement, merge_deficient
+from securefair._anonymity.settings import Settings
+from securefair._arrays import Floats, Ints
+from securefair._progress import task
+
+# Every method costs at least the square of a block's rows.
+_BLOCK_ROWS = {"k-means": 3000, "hierarchical": 2000, "optics": 1000, "affinity-propagation": 400}
+_BLOCK_CLUSTERS = 500  # k-means exchanges cost the cube of this
+_UNASSIGNED = -1
+
+
+def cluster(
+    points: Floats, n_clusters: int, requirements: Sequence[Requirement], settings: Settings
+) -> Ints:
+    """Return a label from 0 up for every point, such that each cluster meets the requirements."""
+    sizes = even_sizes(len(points), n_clusters)
+    most_rows = min(_BLOCK_ROWS[settings.method], _BLOCK_CLUSTERS * int(sizes.min()))
+    parts = list(blocks(points, sizes, most_rows))
+    labels, used = np.empty(len(points), dtype=np.intp), 0
+    with task(f"Clustering {len(points):,} policies", len(parts)) as advance:
+        for rows, block_sizes in parts:
+            found = _cluster_block(points[rows], block_sizes, settings)
+            local = [requirement.among(rows) for requirement in requirements]
+            found = merge_deficient(points[rows], found, [r for r in local if r.attainable])
+            labels[rows], used = used + found, used + found.max() + 1
+            advance()
+    return merge_deficient(points, labels, requirements)
+
+
+def _cluster_block(points: Floats, sizes: Ints, settings: Settings) -> Ints:
+    if len(sizes) == 1:
+        return np.zeros(len(points), dtype=np.intp)
+    if settings.method == "k-means":
+        return constrained_kmeans(points, sizes, settings.min_size)
+    if settings.method == "hierarchical":
+        labels = _ward(points, len(sizes))
+    else:
+        labels = _by_density_or_affinity(points, settings)
+    # OPTICS calls most policies noise, and affinity propagation may not settle.
+    loose = labels == _UNASSIGNED
+    if loose.any():
+        groups = even_sizes(int(loose.sum()), max(1, int(loose.sum()) // settings.min_size))
+        labels[loose] = labels.max() + 1 + mdav(points[loose], groups)
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _ward(points: Floats, n_clusters: int) -> Ints:
+    from scipy.cluster.hierarchy import fcluster, ward
+
+    merges = ward(points)
+    merges[:, 2] = np.arange(len(merges))  # equal heights would give too few clusters
+    return fcluster(merges, n_clusters, criterion="maxclust").astype(np.intp)
+
+
+def _by_density_or_affinity(points: Floats, settings: Settings) -> Ints:
+    from scipy.spatial.distance import cdist
+    from sklearn.cluster import OPTICS, AffinityPropagation
+
+    distances = cdist(points, points)
+    with warnings.catch_warnings():  # of duplicates and of not settling, which the caller mends
+        warnings.simplefilter("ignore")
+        if settings.method == "optics":
+            # Cores of two find the most clusters; merging then brings them up to size.
+            return OPTICS(min_samples=2, metric="precomputed").fit(distances).labels_
+        method = AffinityPropagation(damping=0.7, affinity="precomputed", random_state=0)
+        return method.fit(-(distances**2)).labels_

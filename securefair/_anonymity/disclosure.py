@@ -1,0 +1,102 @@
+"""What a release was measured to reveal (rule AN-11). It holds counts, and no policy's values."""
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from securefair._anonymity.aggregation import Aggregate, Source
+from securefair._anonymity.merging import distinct_counts
+from securefair._anonymity.settings import Settings
+from securefair._anonymity.space import standard_scale
+from securefair._arrays import Floats, Ints
+
+KIND, VERSION = "disclosure", 1
+DOMINANT = 0.75  # of a cluster's amount
+
+
+class Sizes(msgspec.Struct, frozen=True):
+    smallest: int
+    median: float
+    largest: int
+
+
+class TableDisclosure(msgspec.Struct, frozen=True):
+    """docs/anonymisation.md explains each field. None marks one that does not apply."""
+
+    policies: int
+    clusters: int
+    rows: int
+    cluster_sizes: Sizes
+    k_anonymity: int
+    diversity_column: str | None
+    l_diversity: int | None
+    clusters_without_claims: int | None
+    clusters_of_claimants_only: int | None
+    dominated_amounts: int | None
+    rows_equal_to_a_policy: int
+    rows_equal_to_a_rare_policy: int
+    shares_of_one_policy: int
+
+
+class Disclosure(msgspec.Struct, frozen=True):
+    method: str
+    min_size: int
+    tables: dict[str, TableDisclosure]
+
+
+def measure(source: Source, result: Aggregate, settings: Settings) -> TableDisclosure:
+    """Count what one table reveals, by looking at the policies behind it."""
+    labels, holders = result.labels, source.portfolio.holders
+    sizes = np.bincount(labels)
+    claimants = np.bincount(labels, source.totals > 0)
+    is_frequency, is_severity = source.name == "frequency", source.name == "severity"
+    column, codes = _diversity_column(source, settings)
+    values = source.encoding.encode(source.portfolio.policies)
+    twins = _twins(result.rows.values, values, holders)
+    lone = 0 if settings.levels == "modes" else _lone_shares(source, values, labels)
+    return TableDisclosure(
+        policies=len(labels),
+        clusters=len(sizes),
+        rows=len(twins),
+        cluster_sizes=Sizes(int(sizes.min()), float(np.median(sizes)), int(sizes.max())),
+        k_anonymity=int(distinct_counts(holders, labels).min()),
+        diversity_column=column,
+        l_diversity=None if codes is None else int(distinct_counts(codes, labels).min()),
+        clusters_without_claims=int((claimants == 0).sum()) if is_frequency else None,
+        clusters_of_claimants_only=int((claimants == sizes).sum()) if is_frequency else None,
+        dominated_amounts=_dominated(source.totals, holders, labels) if is_severity else None,
+        rows_equal_to_a_policy=int((twins > 0).sum()),
+        rows_equal_to_a_rare_policy=int(((twins > 0) & (twins < settings.min_size)).sum()),
+        shares_of_one_policy=lone,
+    )
+
+
+def _diversity_column(source: Source, settings: Settings) -> tuple[str | None, Ints | None]:
+    if source.portfolio.diverse is not None:
+        return settings.diverse, source.portfolio.diverse
+    if source.family is None:
+        return None, None
+    name = settings.amount if source.name == "severity" else settings.claims or "claims"
+    return name, np.unique(source.totals, return_inverse=True)[1]
+
+
+def _dominated(amounts: Floats, holders: Ints, labels: Ints) -> int:
+    each = pd.Series(amounts).groupby([labels, holders]).sum().groupby(level=0)
+    return int((each.max() > DOMINANT * each.sum()).sum())
+
+
+def _twins(rows: Floats, policies: Floats, holders: Ints) -> Ints:
+    """Return, for each released row, how many policyholders have exactly its features."""
+    centre, scale = standard_scale(policies)
+    keys = np.zeros(len(rows) + len(policies), dtype=np.intp)
+    for at in range(rows.shape[1]):
+        column = (np.append(rows[:, at], policies[:, at]) - centre[at]) / scale[at]
+        codes, distinct = pd.factorize(np.round(column, 8))
+        keys = pd.factorize(keys * len(distinct) + codes)[0]
+    counts = distinct_counts(holders, keys[len(rows) :])
+    return np.pad(counts, (0, keys.max() + 1 - len(counts)))[keys[: len(rows)]]
+
+
+def _lone_shares(source: Source, values: Floats, labels: Ints) -> int:
+    columns = [column for factor in source.encoding.factors for column in factor]
+    return sum(int((np.bincount(labels, values[:, at]) == 1).sum()) for at in columns)

@@ -1,0 +1,110 @@
+"""The public face of anonymisation."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import msgspec
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from securefair._anonymity.portfolio import read_portfolio
+from securefair._anonymity.release import make_release, write_release
+from securefair._anonymity.settings import Settings
+from securefair._errors import InputError
+from securefair._files import PathLike
+from securefair._tables import as_frame
+
+
+class Microaggregator(BaseEstimator):
+    """Replace policies by pseudo-observations, each standing for at least `min_size` of them.
+
+    Parameters
+    ----------
+    features : the columns to release. No other column leaves, except as the totals below.
+    exposure, claims, amount : the columns to add up. Without claims or amount there is one table
+        of features. Without exposure every policy counts 1; without claims, every amount above 0.
+    id : the policyholder's identifier. Rows that share one count once toward `min_size`.
+    categorical : numeric features that are factors.
+    missing : "error" or "drop".
+    min_size : the fewest policies in a cluster; 2 or more.
+    method : "k-means", "hierarchical", "optics" or "affinity-propagation".
+    n_clusters : for the first two methods. By default, as many as `min_size` allows.
+    rows_per_cluster : pseudo-observations per cluster. By default `min_size // 2` up to 3, and 1
+        with modes or without claims.
+    levels : "shares" releases each level's share; "modes" only the commonest level.
+    pilot : whether a pilot GLM keeps policies of like risk together.
+    guide : a formula of the bands and interactions that analysts will use, to cluster on as well.
+    diverse, min_diversity : every cluster holds this many (2) distinct values of this column.
+    seed : fixes how a cluster's rows are spread. It need not be secret.
+
+    Attributes
+    ----------
+    tables_ : the release by name: "frequency" and "severity", or "table" without claims.
+    disclosure_ : what the release was measured to reveal, as in disclosure.json.
+    labels_ : for each table, the cluster of each policy behind it. Never release these.
+    """
+
+    def __init__(
+        self,
+        *,
+        features: Sequence[str] = (),
+        exposure: str | None = None,
+        claims: str | None = None,
+        amount: str | None = None,
+        id: str | None = None,
+        categorical: Sequence[str] = (),
+        missing: str = "error",
+        min_size: int = 10,
+        method: str = "k-means",
+        n_clusters: int | None = None,
+        rows_per_cluster: int | None = None,
+        levels: str = "shares",
+        pilot: bool = True,
+        guide: str | None = None,
+        diverse: str | None = None,
+        min_diversity: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.features = features
+        self.exposure = exposure
+        self.claims = claims
+        self.amount = amount
+        self.id = id
+        self.categorical = categorical
+        self.missing = missing
+        self.min_size = min_size
+        self.method = method
+        self.n_clusters = n_clusters
+        self.rows_per_cluster = rows_per_cluster
+        self.levels = levels
+        self.pilot = pilot
+        self.guide = guide
+        self.diverse = diverse
+        self.min_diversity = min_diversity
+        self.seed = seed
+
+    def fit(self, policies: Any) -> Self:
+        """Build the release from a table that has the named columns."""
+        settings = self._settings()
+        release = make_release(read_portfolio(as_frame(policies), settings), settings)
+        self.tables_ = release.frames
+        self.disclosure_ = msgspec.to_builtins(release.disclosure)
+        self.labels_ = {
+            name: pd.Series(
+                table.aggregate.labels + 1,
+                index=table.source.portfolio.policies.frame.index,
+                name="cluster",
+            )
+            for name, table in release.tables.items()
+        }
+        self._disclosure = release.disclosure
+        return self
+
+    def save(self, folder: PathLike) -> None:
+        """Write each table as NAME.csv, and disclosure.json."""
+        if not hasattr(self, "tables_"):
+            raise InputError("There is no release to save yet. Call fit first.")
+        write_release(self.tables_, self._disclosure, folder)
+
+    def _settings(self) -> Settings:
+        return Settings(**self.get_params())

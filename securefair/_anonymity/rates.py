@@ -1,0 +1,85 @@
+"""Models of a rate, fitted alike to policies and to pseudo-observations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from securefair._arrays import Floats, Ints
+from securefair._errors import FitError, collect_warnings
+from securefair._pricing.aliasing import find_aliases
+from securefair._pricing.families import Family
+from securefair._pricing.pooled import fit_pooled
+
+Predictor = Callable[[Floats], Floats]
+
+_TREE_LEAVES = 12
+_SMALLEST_LEAF = 0.03  # of the weight, which means the same on policies and on their clusters
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Claims over exposure, or amounts over claims, beside the encoded features."""
+
+    values: Floats
+    totals: Floats
+    weights: Floats
+    factors: Sequence[Ints]
+    names: Sequence[str]
+
+    def rates(self) -> Floats:
+        if not self.totals.any():
+            raise FitError("There are no claims to fit a model to. Bring more policies.")
+        return self.totals / self.weights
+
+
+def fit_glm(sample: Sample, family: Family) -> Predictor:
+    """Fit a GLM. A level without claims is priced as the base level, which has the most."""
+    rates = sample.rates()
+    used = sample.values[sample.totals > 0].any(axis=0)
+    for columns in sample.factors:
+        used[columns[np.argmax(sample.totals @ sample.values[:, columns])]] = False
+    kept = np.flatnonzero(used)
+    kept = np.delete(kept, [at - 1 for at in find_aliases(_matrix(sample.values, kept))])
+    with collect_warnings(pass_on=False):  # such as that cluster totals are not overdispersed
+        fitted = fit_pooled(
+            _matrix(sample.values, kept),
+            rates,
+            sample.weights,
+            family,
+            exposure=sample.weights,
+            names=["Intercept", *(sample.names[at] for at in kept)],
+        )
+
+    def predict(values: Floats) -> Floats:
+        means = family.mean(fitted.coefficients[0] + values[:, kept] @ fitted.coefficients[1:])
+        if not family.admits(means).all():
+            raise FitError(
+                f"The {family.name} model with the {family.link} link gives some policies no "
+                "positive, finite price. Choose another model, or check their features."
+            )
+        return means
+
+    return predict
+
+
+def _matrix(values: Floats, columns: Ints) -> Floats:
+    return np.column_stack([np.ones(len(values)), values[:, columns]])
+
+
+def fit_tree(sample: Sample) -> Predictor:
+    """Fit a CART regression tree. The Poisson criterion keeps every leaf's rate above 0."""
+    from sklearn.tree import DecisionTreeRegressor
+
+    rates = sample.rates()
+    tree = DecisionTreeRegressor(
+        criterion="poisson",
+        max_leaf_nodes=_TREE_LEAVES,
+        min_weight_fraction_leaf=_SMALLEST_LEAF,
+        random_state=0,
+    )
+    # The tree works in single precision, which a year or a tiny unit would exhaust.
+    low, span = sample.values.min(axis=0), np.ptp(sample.values, axis=0)
+    span[span == 0] = 1
+    tree.fit((sample.values - low) / span, rates, sample.weights)
+    return lambda values: tree.predict((values - low) / span)

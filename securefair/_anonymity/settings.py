@@ -1,0 +1,118 @@
+"""What the user chooses about a release, checked before any work starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import pandas as pd
+
+from securefair._errors import InputError
+from securefair._pricing.design import design_inputs
+from securefair._tables import is_factor
+
+METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")
+MOST_ROWS_PER_CLUSTER = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """`Microaggregator` documents the fields, and it and the command line hold their defaults."""
+
+    features: Sequence[str]
+    exposure: str | None
+    claims: str | None
+    amount: str | None
+    id: str | None
+    categorical: Sequence[str]
+    missing: str
+    min_size: int
+    method: str
+    n_clusters: int | None
+    rows_per_cluster: int | None
+    levels: str
+    pilot: bool
+    guide: str | None
+    diverse: str | None
+    min_diversity: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        self._check_columns()
+        self._check_numbers()
+        self._check_recipe()
+
+    @property
+    def totals(self) -> list[str]:
+        """The columns that are added up."""
+        return [name for name in (self.exposure, self.claims, self.amount) if name is not None]
+
+    @property
+    def inputs(self) -> list[str]:
+        """Every column that is read."""
+        names = (*self.features, *self.totals, self.id, self.diverse)
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+    @property
+    def text_inputs(self) -> list[str]:
+        """The columns to read exactly as typed."""
+        return [*self.categorical, *([] if self.id is None else [self.id])]
+
+    def factors_in(self, frame: pd.DataFrame) -> list[str]:
+        """Return the features that are factors in this table."""
+        return [n for n in self.features if n in self.categorical or is_factor(frame[n])]
+
+    def _check_columns(self) -> None:
+        if isinstance(self.features, str) or isinstance(self.categorical, str):
+            raise InputError("Give features and categorical as lists of names, not as one string.")
+        if not len(self.features):
+            raise InputError("No features are named. List the columns to release in --features.")
+        if self.id in self.features:
+            raise InputError(
+                f"{self.id!r} is the identifier, and is never released. Take it out of --features."
+            )
+        named = [*self.features, *self.totals, *([] if self.id is None else [self.id])]
+        for name in named:
+            if named.count(name) > 1:
+                raise InputError(
+                    f"{name!r} is named twice. A column is a feature, the exposure, the claims, "
+                    "the amount or the identifier: give it one role."
+                )
+        guided = [] if self.guide is None else design_inputs(None, self.guide)
+        for flag, names in (("--categorical", self.categorical), ("--guide", guided)):
+            for name in names:
+                if name not in self.features:
+                    raise InputError(f"{flag} names {name!r}. Add it to --features too.")
+
+    def _check_numbers(self) -> None:
+        require_whole(self.min_size, "--min-size", 2, "A cluster of one is the policy itself.")
+        require_whole(self.seed, "--seed", 0)
+        if self.n_clusters is not None:
+            require_whole(self.n_clusters, "--clusters", 1)
+        if self.min_diversity is not None:
+            require_whole(self.min_diversity, "--min-diversity", 2, "One value hides nothing.")
+        if self.rows_per_cluster is not None:
+            require_whole(self.rows_per_cluster, "--rows-per-cluster", 1)
+            if self.rows_per_cluster > MOST_ROWS_PER_CLUSTER:
+                raise InputError(
+                    f"--rows-per-cluster is {self.rows_per_cluster}, and the limit is "
+                    f"{MOST_ROWS_PER_CLUSTER}. More than 3 add little."
+                )
+
+    def _check_recipe(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"The method is {self.method!r}. Choose from {', '.join(METHODS)}.")
+        if self.levels not in ("shares", "modes"):
+            raise InputError(f"levels is {self.levels!r}. Choose 'shares' or 'modes'.")
+        if self.n_clusters is not None and self.method not in ("k-means", "hierarchical"):
+            raise InputError(
+                f"{self.method} finds the number of clusters by itself. Drop --clusters, or use "
+                "k-means or hierarchical."
+            )
+        if self.min_diversity is not None and self.diverse is None:
+            raise InputError("--min-diversity needs a column. Name it with --diverse.")
+
+
+def require_whole(value: object, flag: str, least: int, reason: str = "") -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        parts = (f"{flag} is {value!r}.", reason, f"Give a whole number of {least} or more.")
+        raise InputError(" ".join(filter(None, parts)))
