@@ -80,8 +80,8 @@ def relativity_blocks(model: Model) -> list[Block]:
     if len(model.names) == 1:
         return []
     found = results.relativities(model)
-    table = found.loc["price"].rename(columns={"relativity": "discrimination-free"})
-    table.insert(0, "unawareness", found.loc["unawareness", "relativity"])
+    table = found.xs("price").rename(columns={"relativity": "discrimination-free"})
+    table.insert(0, "unawareness", found.xs("unawareness")["relativity"])
     table.index = pd.Index(
         [f"{t}[{level}]" if model.design.terms[t].levels else level for t, level in table.index],
         name="term",

@@ -38,6 +38,11 @@ class Whitened:
     basis: Floats  # coefficients of the original columns are `basis @ coefficients`
     spreads: Floats  # of the original columns; 0 for the intercept
 
+    def under(self, weights: Floats) -> "Whitened":
+        """Return the design whitened by other weights."""
+        root = inverse_root(gram(self.design, weights))
+        return Whitened(self.design @ root, self.basis @ root, self.spreads)
+
     def leading_columns(self, direction: Floats) -> list[int]:
         """Return the original columns that carry most of a change in coefficients."""
         sizes = np.abs(self.basis @ direction) * self.spreads
@@ -48,7 +53,8 @@ def whiten(matrix: Floats, weights: Floats) -> Whitened:
     """Whiten a matrix whose first column is the intercept. Raise `LinAlgError` if it is aliased."""
     centre = weights @ matrix / weights.sum()
     centre[0] = 0
-    centred = matrix - centre  # first, or a column such as a year would lose its digits
+    # Centre first, or a column such as a year would lose its digits.
+    centred = np.subtract(matrix, centre, order="C")
     products = gram(centred, weights)
     norms = np.sqrt(np.diag(products))
     if not norms.all():

@@ -23,7 +23,7 @@ class Balance:
 
 def balance_inputs(models: Sequence[Model]) -> list[str]:
     """Return the columns, beyond the features, that make two models' factor exact."""
-    unit = _frequency(models).unit
+    unit = frequency_model(models).unit
     return [name for name in (unit.exposure, unit.claims, unit.weight) if name is not None]
 
 
@@ -41,7 +41,7 @@ def find_balance(
     if len(models) == 2:
         total = _total_price(models, portfolio)
         if total is not None:
-            frequency = _frequency(models)
+            frequency = frequency_model(models)
             severity = next(model for model in models if model is not frequency).measures
             claims = frequency.measures.observed * severity.observed / severity.weight
             return Balance(claims / total, exact=True)
@@ -62,14 +62,14 @@ def find_balance(
     return Balance(float(1 / (np.prod(ratios, axis=0) @ models[0].reference)), len(models) == 1)
 
 
-def _frequency(models: Sequence[Model]) -> Model:
+def frequency_model(models: Sequence[Model]) -> Model:
     """Return the model whose rows and exposure are the portfolio's."""
     return max(models, key=lambda model: (model.unit.claims is None, model.record.rows))
 
 
 def _total_price(models: Sequence[Model], frame: pd.DataFrame) -> float | None:
     """Return the total price of `frame`, if it gives the frequency model's stored total."""
-    frequency, columns = _frequency(models), balance_inputs(models)
+    frequency, columns = frequency_model(models), balance_inputs(models)
     if not {*columns, *model_inputs(models)} <= set(frame.columns):
         return None
     weights: Floats = np.ones(len(frame))

@@ -43,6 +43,7 @@ def fit_model(
         rows_given=len(table.frame),
         protocol=fit.protocol,  # type: ignore[arg-type]
         reason=fit.reason,
+        simulated=traffic is not None and hasattr(holder, "labels"),
         traffic=traffic,
         certificates=fit.certificates,
         warnings=list(warnings),
@@ -107,7 +108,8 @@ def _shares(cohort: Cohort, settings: Settings) -> tuple[Floats, Floats]:
 
 def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
     active = sample.weights > 0
-    matrix, response = sample.matrix[active], sample.response[active]
+    matrix = sample.matrix if active.all() else sample.matrix[active]
+    response = sample.response[active]
     unawareness, best_estimates = map(fit.family.mean, fit.predictor.predict(matrix))
     negative = np.count_nonzero(reference @ best_estimates < 0)
     if negative and response.min() >= 0:

@@ -1,9 +1,8 @@
-"""GLM group models: damped Newton and quasi-Newton steps, all groups in each exchange.
+"""GLM group models: damped quasi-Newton steps from the pooled fit, all groups in each exchange.
 
-A Hessian costs the TTP as much as many gradients. So under encryption the steps use a stand-in:
-the Hessian with each weight replaced by an estimate of P(group | x), which the insurer can form
-alone, plus a BFGS correction. The exact Hessian is asked for at the end, and when in doubt.
-In the clear it is cheap, and every step uses it.
+A Hessian costs the TTP as much as many gradients. So the steps use a stand-in: the Hessian with
+each weight replaced by an estimate of P(group | x), which the insurer can form alone, plus a BFGS
+correction. The exact Hessian is asked for at the end, and when the stand-in is in doubt.
 """
 
 from collections.abc import Callable
@@ -14,18 +13,19 @@ import numpy as np
 from securefair._arrays import Floats
 from securefair._pricing.algebra import gram
 from securefair._pricing.problem import NoMinimum, Problem, Solution, firmness
-from securefair._pricing.sums import Gram, Product, Query, Total
+from securefair._pricing.sums import SMALLEST_EIGENVALUE, Gram, Product, Query, Total
 from securefair._progress import task
 
-_MAX_STEPS = 60
-_MAX_INEXACT_STEPS = 12  # in a row
+_MAX_STEPS = 80
+_MAX_INEXACT_STEPS = 10  # in a row
 _MAX_INDEFINITE = 4  # exact Hessians in a row
-# Sizes of a step, as the largest change in any row's linear predictor.
-_LONGEST = 2.0
-_SAFE = 1e-3  # too short to overshoot, so it needs no check of the loss
-_NEAR = 3e-4  # the next point is worth an exact Hessian
-_FINAL = {True: 1e-4, False: 1e-6}  # by `encrypted`; the last Newton step squares the error
+# Distances, as the largest change in any row's linear predictor.
 _RUNAWAY = 25.0  # from the pooled fit, beyond that fit's own range
+_LONGEST = 2.0  # of one step
+_STALE = 0.3  # from where the stand-in was formed
+_SAFE = 1e-3  # a step too short to overshoot, which needs no check of the loss
+_NEAR = 5e-4  # after such a step, the exact Hessian is worth its cost
+_FINAL = 1e-4  # the last step is Newton's, so it squares this error
 _FLAT = 1e-7  # of the pooled information: the group's data no longer holds a coefficient
 
 Riders = Callable[[Floats], list[Query]]
@@ -36,57 +36,51 @@ def solve_glm(
     shrinkage: float,
     least: float,
     *,
-    start: Floats | None = None,
+    start: Solution | None = None,
     riders: Riders | None = None,
 ) -> Solution:
     """Find each group's local minimum near `start`, or near the pooled fit.
 
     `riders` makes queries from the fitted means, to be answered along with the last Hessian.
     """
-    if start is None:
-        start = np.zeros((problem.n_groups, problem.design.shape[1]))
-    searches = [_Search(problem, shrinkage, k, shift) for k, shift in enumerate(start)]
-    encrypted = problem.sums.encrypted
-    exact, inexact_steps = not encrypted, 0
+    searches = [_Search(problem, shrinkage, k, start) for k in range(problem.n_groups)]
+    exact, inexact_steps = False, 0
     with task("Fitting the group models") as advance:
-        for number in range(_MAX_STEPS):
+        for _ in range(_MAX_STEPS):
             near = all(search.size < _NEAR for search in searches)
-            extras = _exchange(problem, searches, exact, number == 0, riders if near else None)
+            doubt = inexact_steps >= _MAX_INEXACT_STEPS or any(s.in_doubt for s in searches)
+            exact = near or doubt or (exact and not problem.sums.encrypted)
+            inexact_steps = 0 if exact else inexact_steps + 1
+            extras = _exchange(problem, searches, exact, riders if near else None)
             advance()
-            if near and all(search.settled(_FINAL[encrypted]) for search in searches):
+            if near and all(search.settled for search in searches):
                 return Solution(
-                    shifts=np.array([search.point.shift + search.step for search in searches]),
+                    shifts=np.array([search.trial.shift for search in searches]),
                     firmness=np.array([search.firmness(least) for search in searches]),
                     hessians=np.array([search.hessian for search in searches]),
                     extras=extras,
                 )
-            inexact_steps = 0 if exact else inexact_steps + 1
-            exact = (
-                not encrypted
-                or inexact_steps >= _MAX_INEXACT_STEPS
-                or all(search.size < _NEAR for search in searches)
-                or any(search.in_doubt for search in searches)
-            )
     slowest = max(searches, key=lambda search: search.size)
     raise NoMinimum(slowest.group, slowest.point.shift)
 
 
 def _exchange(
-    problem: Problem, searches: list["_Search"], exact: bool, first: bool, riders: Riders | None
+    problem: Problem, searches: list["_Search"], exact: bool, riders: Riders | None
 ) -> list[Floats]:
     """Evaluate every group's trial point, and move on. Return the answers to the riders."""
     family, weights = problem.family, problem.weights
     means = np.array([search.trial.mean for search in searches])
-    rises = np.array([search.trial.losses - search.point.losses for search in searches])
     slopes = family.slope(means, problem.response, problem.exposure)
     queries: dict[str, Query] = {"gradient": Product((weights * slopes)[:, :, None])}
-    if not first:  # differences, since two large totals would cancel down to the cipher's noise
+    if any(_SAFE < search.size < np.inf for search in searches):
+        # Differences, since two large totals would cancel down to the cipher's noise.
+        rises = np.array([search.rises() for search in searches])
         queries["rise"] = Total((weights * rises)[:, :, None])
     if exact:
         curvatures = family.curvature(means, problem.response, problem.exposure)
         queries["hessian"] = Gram((weights * curvatures)[:, :, None])
-    elif first:
-        working = weights * family.information(family.mean(problem.pooled), problem.exposure)
+    if not searches[0].hessian.any():
+        working = weights * family.information(problem.pooled_mean, problem.exposure)
         queries["membership"] = Product(working[None, :, None])
     answers = problem.ask([*queries.values(), *(riders(means) if riders else [])])
     for k, search in enumerate(searches):
@@ -97,29 +91,40 @@ def _exchange(
 @dataclass(frozen=True)
 class _Point:
     shift: Floats
+    predictor: Floats
     mean: Floats
-    losses: Floats  # by row, against the response
-    penalty: float
 
 
 class _Search:
     """One group's descent. `trial` awaits its sums; `point` is the best that has them."""
 
-    def __init__(self, problem: Problem, shrinkage: float, group: int, shift: Floats) -> None:
+    def __init__(
+        self, problem: Problem, shrinkage: float, group: int, start: Solution | None
+    ) -> None:
         self.group = group
         self._problem = problem
-        self._unit = problem.unit
+        self._shrinkage = shrinkage if problem.pull.any() else 0.0
         self._pull = shrinkage * problem.pull * problem.weights
-        self._pulled = bool(self._pull.any())
-        self._pooled_mean = problem.family.mean(problem.pooled)
-        self._reach = _RUNAWAY * self._unit + np.ptp(problem.pooled)
+        self._reach = _RUNAWAY * problem.unit + np.ptp(problem.pooled)
         self._membership: Floats | None = None
-        self._gradient = self.step = np.zeros(len(shift))
-        self._stand_in = self.hessian = np.zeros((len(shift), len(shift)))
+        self._gradient = self._step = np.zeros(problem.design.shape[1])
+        self._stand_in = self.hessian = np.outer(self._step, self._step)
+        self._staleness = self.size = np.inf  # `size` is that of the step to `trial`
         self._indefinite = 0
         self._exact = self.in_doubt = False
-        self.size = np.inf  # of `step`
-        self.point = self.trial = self._evaluate(shift)
+        self.point = self.trial = _Point(self._step, problem.pooled, problem.pooled_mean)
+        if start is not None and start.hessians is not None:
+            self.hessian, shift = start.hessians[group], start.shifts[group]
+            self.point = self.trial = self._moved(shift, problem.design @ shift)
+
+    @property
+    def settled(self) -> bool:
+        """Whether `trial` is a short step away, by an exact Hessian."""
+        return self._exact and self.size < _FINAL
+
+    def rises(self) -> Floats:
+        """Return how much each row's loss is higher at `trial` than at `point`."""
+        return self._rises(self._problem.response)
 
     def take(
         self,
@@ -129,95 +134,89 @@ class _Search:
         membership: Floats | None = None,
     ) -> None:
         """Accept or reject the trial point, given its sums, and choose the next."""
+        problem = self._problem
         if membership is not None:
             # The pooled information is I, so these sums are a linear model of P(group | x).
-            estimate = self._problem.design @ membership
+            estimate = problem.design @ membership
             self._membership = np.clip(estimate, max(estimate.mean(), 0.01) / 10, 1)
         if rise is not None and self.size > _SAFE:
-            total, promised = rise + self.trial.penalty - self.point.penalty, self._promise()
+            promised = self._gradient @ self._step
+            total = rise + (self._pull @ self._rises(problem.pooled_mean) if self._shrinkage else 0)
             if total > 1e-4 * promised:  # go to the low point of the parabola that fits
                 self._exact = False
-                self._propose(self.step * max(0.1, promised / (2 * (promised - total))))
+                self._propose(self._step * max(0.1, promised / (2 * (promised - total))))
                 return
         self.point = self.trial
-        gradient = gradient + self._penalty_gradient()
-        self._learn_curvature(gradient - self._gradient, hessian)
+        if self._shrinkage:
+            slopes = problem.family.slope(self.point.mean, problem.pooled_mean, problem.exposure)
+            gradient = gradient + (self._pull * slopes) @ problem.design
+        self._exact, self.in_doubt = hessian is not None, False
+        if hessian is None:
+            self._update_hessian(gradient - self._gradient)
+        else:
+            self.hessian, self._membership = hessian + self._local_hessian(0.0), None
         self._gradient = gradient
         self._propose(self._newton_step())
 
-    def settled(self, tolerance: float) -> bool:
-        """Whether one more step, by an exact Hessian, ends the search."""
-        return self._exact and self.size < tolerance
-
     def firmness(self, least: float) -> float:
-        """Check that the point is a minimum, against the Hessian's largest possible mean."""
+        """Check for a minimum, against the Hessian that the largest weights would give."""
         problem = self._problem
         information = problem.family.information(self.point.mean, problem.exposure)
-        most = (problem.weight_values[0] * problem.weights + self._pull) * information
-        return firmness(self.group, self.hessian, gram(problem.design, most), least)
+        most = (problem.weight_values[0] + self._shrinkage * problem.pull) * information
+        # The bound is at most this multiple of I, which mostly settles the matter.
+        multiple = np.max(most / problem.family.information(problem.pooled_mean, problem.exposure))
+        at_least = float(np.linalg.eigvalsh(self.hessian)[0] / multiple)
+        if at_least >= SMALLEST_EIGENVALUE:
+            return at_least
+        bound = gram(problem.design, most * problem.weights)
+        return firmness(self.group, self.hessian, bound, least)
 
-    def _promise(self) -> float:
-        return float(self._gradient @ self.step)
+    def _rises(self, response: Floats) -> Floats:
+        family, exposure = self._problem.family, self._problem.exposure
+        after = family.loss(self.trial.mean, response, exposure)
+        return after - family.loss(self.point.mean, response, exposure)
 
-    def _evaluate(self, shift: Floats) -> _Point:
-        problem, family = self._problem, self._problem.family
-        change = problem.design @ shift
-        if np.abs(change).max() > self._reach:
-            raise NoMinimum(self.group, shift)
-        mean = family.mean(problem.pooled + change)
-        penalty = 0.0
-        if self._pulled:
-            penalty = self._pull @ family.loss(mean, self._pooled_mean, problem.exposure)
-        return _Point(shift, mean, family.loss(mean, problem.response, problem.exposure), penalty)
+    def _moved(self, step: Floats, change: Floats) -> _Point:
+        predictor = self.point.predictor + change
+        if np.abs(predictor - self._problem.pooled).max() > self._reach:
+            raise NoMinimum(self.group, self.point.shift)
+        return _Point(self.point.shift + step, predictor, self._problem.family.mean(predictor))
 
     def _propose(self, step: Floats) -> None:
-        size = np.abs(self._problem.design @ step).max() / self._unit
-        if size > _LONGEST:
-            step, size = step * (_LONGEST / size), _LONGEST
-        trial = self._evaluate(self.point.shift + step)
-        while not np.isfinite(trial.losses).all():  # a mean left the family's range
-            step, size, self._exact = step / 2, size / 2, False
-            if size < _NEAR:
+        change = self._problem.design @ step
+        size = np.abs(change).max() / self._problem.unit
+        length = 1.0 if size <= _LONGEST else _LONGEST / size
+        trial = self._moved(length * step, length * change)
+        while not self._problem.family.admits(trial.mean).all():
+            length, self._exact = length / 2, False
+            if length * size < _NEAR:
                 raise NoMinimum(self.group, self.point.shift)
-            trial = self._evaluate(self.point.shift + step)
-        self.step, self.size, self.trial = step, size, trial
+            trial = self._moved(length * step, length * change)
+        self._step, self.size, self.trial = length * step, length * size, trial
 
-    def _penalty_gradient(self) -> Floats | float:
-        if not self._pulled:
-            return 0.0
-        problem = self._problem
-        slopes = problem.family.slope(self.point.mean, self._pooled_mean, problem.exposure)
-        return (self._pull * slopes) @ problem.design
-
-    def _local_hessian(self, membership: Floats | None) -> Floats:
+    def _local_hessian(self, membership: Floats | float) -> Floats:
         """Return the penalty's Hessian, plus the loss's with `membership` for the weights."""
         problem, mean = self._problem, self.point.mean
-        rows = np.zeros(len(mean))
-        if self._pulled:
-            rows += self._pull * problem.family.curvature(mean, self._pooled_mean, problem.exposure)
-        if membership is not None:
+        rows = self._pull * problem.family.curvature(mean, problem.pooled_mean, problem.exposure)
+        if np.any(membership):
             curvature = problem.family.curvature(mean, problem.response, problem.exposure)
             rows += membership * problem.weights * curvature
         return gram(problem.design, rows)
 
-    def _learn_curvature(self, gradient_change: Floats, exact: Floats | None) -> None:
-        drift = np.zeros_like(self.hessian)
-        if self._membership is not None:
+    def _update_hessian(self, gradient_change: Floats) -> None:
+        step, drift = self._step, np.zeros_like(self.hessian)
+        self._staleness += self.size
+        if self._membership is not None and self._staleness > _STALE:
             drift = self._local_hessian(self._membership) - self._stand_in
-            self._stand_in = self._stand_in + drift
-        self._exact, self.in_doubt = exact is not None, False
-        if exact is not None:
-            self.hessian = exact + self._local_hessian(None)
-            return
+            self._stand_in, self._staleness = self._stand_in + drift, 0.0
         self.hessian = self.hessian + drift
-        if _FINAL[True] < self.size < np.inf:
+        if _FINAL < self.size < np.inf:
             # The secant gives the curvature half-way along the step; carry it to the step's end.
-            seen = gradient_change + drift @ self.step / 2
-            expected = self.hessian @ self.step
-            self.in_doubt = min(seen @ self.step, expected @ self.step) <= 0
+            seen, expected = gradient_change + drift @ step / 2, self.hessian @ step
+            self.in_doubt = min(seen @ step, expected @ step) <= 0
             if not self.in_doubt:
-                self.hessian += np.outer(seen, seen) / (seen @ self.step)
-                self.hessian -= np.outer(expected, expected) / (expected @ self.step)
+                self.hessian += np.outer(seen, seen) / (seen @ step)
+                self.hessian -= np.outer(expected, expected) / (expected @ step)
 
     def _newton_step(self) -> Floats:
         values, vectors = np.linalg.eigh(self.hessian)

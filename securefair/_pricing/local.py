@@ -16,11 +16,11 @@ from securefair._pricing.sums import (
     Cohort,
     Descent,
     Gram,
-    Product,
     Purpose,
     Query,
     Rows,
     Sums,
+    Total,
 )
 
 
@@ -71,6 +71,7 @@ class LocalSums:
         )
         self._weights = np.ascontiguousarray(weights.T)
         self._design = np.empty((len(reported), 0))
+        self._rows: slice | Ints = slice(None)
         matched = np.ones(len(reported), dtype=bool)
         self.cohort = Cohort(groups, keep_probability, matched, self._weights.mean(axis=1))
 
@@ -78,19 +79,23 @@ class LocalSums:
         return None
 
     def use_design(self, design: Floats) -> None:
-        self._design = design
+        # A row of zeros adds nothing to a Product or a Gram, and a severity model has many.
+        kept = design.any(axis=1)
+        self._rows = slice(None) if kept.all() else np.flatnonzero(kept)
+        self._design = design[self._rows]
 
     def ask(self, queries: Sequence[Query]) -> list[Floats]:
         return [self._answer(query) for query in queries]
 
     def _answer(self, query: Query) -> Floats:
         values = np.broadcast_to(query.values, (len(self._weights), *query.values.shape[1:]))
-        pairs = zip(self._weights, values, strict=True)
+        if isinstance(query, Total):
+            return np.array([w @ v for w, v in zip(self._weights, values, strict=True)])
+        rows = self._rows
+        weighted = (v[rows].T * w[rows] for w, v in zip(self._weights, values, strict=True))
         if isinstance(query, Gram):
-            return np.array([[gram(self._design, w * column) for column in v.T] for w, v in pairs])
-        if isinstance(query, Product):
-            return np.array([(v.T * w) @ self._design for w, v in pairs])
-        return np.array([w @ v for w, v in pairs])
+            return np.array([[gram(self._design, factor) for factor in v] for v in weighted])
+        return np.array([v @ self._design for v in weighted])
 
     def descend(self, design: Floats, response: Floats, penalty: Floats) -> Descent:
         own, _ = weight_values(self.cohort.keep_probability, len(self._weights))

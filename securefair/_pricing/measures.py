@@ -8,7 +8,6 @@ import msgspec
 import numpy as np
 
 from securefair._arrays import Floats
-from securefair._pricing.algebra import gram
 from securefair._pricing.design import Design
 from securefair._pricing.sums import Total
 
@@ -104,7 +103,6 @@ def find_proxies(
     """
     total = weights.sum()
     centre, shares = weights @ matrix / total, sums[:, 0] / total
-    products = gram(matrix - centre, weights / total)
     covariances = sums / total - np.outer(shares, centre)
     variance = np.sum(np.clip(shares * (1 - shares), 1e-6, None))
     by_chance = (variance + noise) * (weights @ weights) / total**2  # for each column
@@ -112,9 +110,9 @@ def find_proxies(
     for name, term in design.terms.items():
         if term.columns:
             own = covariances[:, term.columns]
-            explained = np.sum(
-                own.T * np.linalg.solve(products[term.columns][:, term.columns], own.T)
-            )
+            block = matrix.T[term.columns] - centre[term.columns, None]
+            products = (block * weights) @ block.T / total
+            explained = np.sum(own.T * np.linalg.solve(products, own.T))
             beyond_chance = explained - by_chance * len(term.columns)
             strengths[name] = float(np.sqrt(np.clip(beyond_chance / variance, 0, 1)))
     return dict(sorted(strengths.items(), key=lambda item: -item[1]))

@@ -76,6 +76,7 @@ class Record(msgspec.Struct, frozen=True):
     rows_given: int
     protocol: Literal["plain", "one-shot", "rounds"]
     reason: str  # for the protocol
+    simulated: bool  # encrypted, but with every party on one machine
     traffic: Traffic | None
     certificates: list[float] | None  # of the one-shot protocol, by group
     warnings: list[str]

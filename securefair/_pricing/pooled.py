@@ -13,7 +13,9 @@ from securefair._pricing.families import Family
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 50
-_TOLERANCE = 1e-6  # on Newton's last step, whose own error is about the square of this
+# Sizes of a step, as the largest change in any row's linear predictor.
+_STALE = 0.01  # after a shorter one, the earlier Hessian still serves
+_TOLERANCE = 1e-7
 _FLAT = 1e-11  # curvature below this share of the starting one means a coefficient runs away
 _ALPHA_RANGE = (1e-6, 1e6)
 
@@ -24,6 +26,7 @@ class Pooled:
 
     coefficients: Floats
     family: Family  # with the negative binomial's alpha filled in
+    whitened: Whitened  # the rows with weight
 
 
 def fit_pooled(
@@ -51,7 +54,7 @@ def fit_pooled(
     coefficients = fit.minimise(family, fit.start(family))
     if family.name == "negative-binomial" and family.alpha is None:
         family, coefficients = _with_alpha(fit, family, coefficients)
-    return Pooled(fit.whitened.basis @ coefficients, family)
+    return Pooled(fit.whitened.basis @ coefficients, family, fit.whitened)
 
 
 def predictor_unit(family: Family, predictor: Floats, response: Floats) -> float:
@@ -102,26 +105,30 @@ class _Fit:
         unit = predictor_unit(family, predictor, self.response)
         overall = family.mean(np.average(predictor, weights=self.weights, keepdims=True))
         floor = _FLAT * family.information(overall, self.exposure).mean()
+        size = np.inf
         for _ in range(_MAX_STEPS):
-            step = self._newton_step(family, family.mean(predictor), floor)
+            mean = family.mean(predictor)
+            if size > _STALE:
+                root = self._hessian_root(family, mean, floor)
+            gradient = (self.weights * family.slope(mean, self.response, self.exposure)) @ design
+            step = -root @ (root.T @ gradient)
             change = design @ step
-            if family.linear or np.abs(change).max() < _TOLERANCE * unit:
+            size = np.abs(change).max() / unit
+            if family.linear or size < _TOLERANCE:
                 return coefficients + step
             length = self._step_length(family, predictor, change)
             coefficients, predictor = coefficients + length * step, predictor + length * change
         raise self._no_minimum(family, step)
 
-    def _newton_step(self, family: Family, mean: Floats, floor: float) -> Floats:
+    def _hessian_root(self, family: Family, mean: Floats, floor: float) -> Floats:
         design = self.whitened.design
-        gradient = (self.weights * family.slope(mean, self.response, self.exposure)) @ design
         hessian = gram(design, self.weights * family.curvature(mean, self.response, self.exposure))
         if np.linalg.eigvalsh(hessian)[0] < floor:  # Fisher scoring always points downhill
             hessian = gram(design, self.weights * family.information(mean, self.exposure))
             values, vectors = np.linalg.eigh(hessian)
             if values[0] < max(floor, 1e-14 * values[-1]):
                 raise self._no_minimum(family, vectors[:, 0])
-        root = inverse_root(hessian)
-        return -root @ (root.T @ gradient)
+        return inverse_root(hessian)
 
     def _step_length(self, family: Family, predictor: Floats, change: Floats) -> float:
         before = family.loss(family.mean(predictor), self.response, self.exposure)

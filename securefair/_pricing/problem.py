@@ -9,13 +9,14 @@ Only the first sum needs labels. The design is whitened: the pooled Fisher infor
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import msgspec
 import numpy as np
 
 from securefair._arrays import Floats, Mask
 from securefair._ldp.mechanism import weight_values, weight_variance
-from securefair._pricing.algebra import Whitened, inverse_root, whiten
+from securefair._pricing.algebra import Whitened, inverse_root
 from securefair._pricing.families import LINKS, Family
 from securefair._pricing.pooled import fit_pooled, predictor_unit
 from securefair._pricing.sample import Sample
@@ -49,7 +50,11 @@ class Problem:
     def weight_values(self) -> tuple[float, float]:
         return weight_values(self.sums.cohort.keep_probability, self.n_groups)
 
-    @property
+    @cached_property
+    def pooled_mean(self) -> Floats:
+        return self.family.mean(self.pooled)
+
+    @cached_property
     def unit(self) -> float:
         """The change in the linear predictor that counts as large."""
         return predictor_unit(self.family, self.pooled, self.response)
@@ -97,7 +102,7 @@ def set_up(sample: Sample, matrix: Floats, names: list[str], family: Family, sum
     family, pooled = fit.family, matrix @ fit.coefficients
     mean = family.mean(pooled)
     working = weights * family.information(mean, exposure)
-    whitened = whiten(matrix, working)
+    whitened = fit.whitened.under(working)
 
     total = _information_total(family, mean, weights, exposure)
     if family.name == "gamma" and sample.unit.exposure is not None:
@@ -124,7 +129,7 @@ class Solution:
     """A local minimum for every group, at one shrinkage."""
 
     shifts: Floats  # [group, column]
-    firmness: Floats | None = None  # by group: the Hessian's least eigenvalue over its bound
+    firmness: Floats | None = None  # by group: at most the Hessian's least relative eigenvalue
     hessians: Floats | None = None  # of the objective, as [group, column, column]
     certificates: Floats | None = None  # of the one-shot protocol
     extras: list[Floats] | None = None  # answers to queries that rode along

@@ -48,7 +48,7 @@ def fit_regression(sample: Sample, settings: Settings, sums: Sums, reference: Fl
             settings.protocol, linear=settings.family.linear, columns=len(names)
         )
     problem = set_up(sample, matrix, names, settings.family, sums)
-    columns = Columns(names, np.count_nonzero(matrix[problem.active], axis=0))
+    columns = Columns(names, (matrix != 0)[problem.active].sum(axis=0))
     last = _LastSums(problem, sample, settings, reference)
 
     if settings.family.linear:
@@ -93,7 +93,7 @@ class _LastSums:
 
     def group_queries(self, means: Floats) -> list[Query]:
         problem = self._problem
-        unawareness, price = problem.family.mean(problem.pooled), self._reference @ means
+        unawareness, price = problem.pooled_mean, self._reference @ means
         return [
             group_query(problem.response, problem.weights, unawareness, price),
             Product(problem.weights[None, :, None]),
@@ -132,7 +132,7 @@ class _LastSums:
             return group_measures, None
         if shrinkage and problem.pull.any():
             try:
-                fit = solve_glm(problem, 0.0, least_firmness(problem), start=fit.shifts)
+                fit = solve_glm(problem, 0.0, least_firmness(problem), start=fit)
             except NoMinimum as failure:
                 self._warn_without_intervals(failure)
                 return group_measures, None

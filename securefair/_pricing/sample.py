@@ -21,6 +21,7 @@ from securefair._tables import (
     complete_rows,
     describe_rows,
     identifiers,
+    is_factor,
     numbers,
     require_columns,
 )
@@ -107,8 +108,9 @@ def prepare(table: Table, settings: Settings) -> Sample:
     columns = (table.target, table.exposure, table.claims, table.weight)
     unit = Unit(*(None if c is None else str(c.name) for c in columns))  # type: ignore[arg-type]
     inputs = _inputs(table, settings)
-    target, exposure, prior, used = _valid_rows(table, inputs, settings)
-    frame = table.frame.loc[used, inputs]
+    frame = _with_coded_factors(table.frame[inputs])
+    target, exposure, prior, used = _valid_rows(table, frame, settings)
+    frame = frame if used.all() else frame[used]
     weights = exposure * prior
     exposure = np.where(weights > 0, exposure, 1.0)
     response = np.where(weights > 0, target / exposure, 0.0)
@@ -119,8 +121,9 @@ def prepare(table: Table, settings: Settings) -> Sample:
     matrix = design.matrix(frame, quiet=True)
     ids = None if table.ids is None else identifiers(table.ids[used])
     digest = hashlib.sha256(msgspec.json.encode([repr(settings), unit, design, ids]))
-    for values in (matrix.T, response, exposure, weights):
-        digest.update(np.ascontiguousarray(values).data)
+    if ids is not None:  # only a real TTP resumes a job, and it needs identifiers
+        for values in (matrix.T, response, exposure, weights):
+            digest.update(np.ascontiguousarray(values).data)
     rows = Rows(used, table.frame.index if table.indexed else None, ids, digest.digest())
     return Sample(frame, unit, response, exposure, weights, design, matrix, rows)
 
@@ -146,6 +149,12 @@ def _inputs(table: Table, settings: Settings) -> list[str]:
     return inputs
 
 
+def _with_coded_factors(frame: pd.DataFrame) -> pd.DataFrame:
+    """Decide once which text columns are factors; every later look at them is then quick."""
+    text = [name for name, kind in frame.dtypes.items() if isinstance(kind, pd.StringDtype)]
+    return frame.astype({name: "category" for name in text if is_factor(frame[name])})
+
+
 def _target_as_feature(name: str) -> InputError:
     return InputError(
         f"{name!r} is the target, so it cannot be a feature: it is not known when a price is "
@@ -160,10 +169,9 @@ def _refuse_copied_target(frame: pd.DataFrame, target: Floats) -> None:
 
 
 def _valid_rows(
-    table: Table, inputs: list[str], settings: Settings
+    table: Table, frame: pd.DataFrame, settings: Settings
 ) -> tuple[Floats, Floats, Floats, Mask]:
     """Return the valid rows' target, exposure or claim count, and prior weight; and their mask."""
-    frame = table.frame
     if not len(frame):
         raise InputError("The table has no rows. Check the file, or the filter that made it.")
     divisor = table.claims if table.exposure is None else table.exposure
@@ -175,7 +183,7 @@ def _valid_rows(
     # A blank cost of no claims is 0. Leaving such rows out would tell the TTP who claimed.
     target[np.isnan(target) & (exposure == 0)] = 0
     amounts = zip((table.target, divisor, table.weight), (target, exposure, prior), strict=True)
-    checked = frame[inputs].assign(**{str(c.name): v for c, v in amounts if c is not None})
+    checked = frame.assign(**{str(c.name): v for c, v in amounts if c is not None})
     used = complete_rows(checked, checked.columns, settings.missing, factors=settings.categorical)
 
     if divisor is not None:

@@ -91,7 +91,8 @@ def _explain(
         remedy = "Use --shrinkage auto or a larger value, or merge rare levels."
     if failure.direction is None and not auto:
         remedy += " If there is a very shallow minimum, --protocol rounds can find it."
-    return f"Group {group!r} has no valid fit, since {cause}.{_blame(problem, failure, columns)} {remedy}"
+    blame = _blame(problem, failure, columns)
+    return f"Group {group!r} has no valid fit, since {cause}.{blame} {remedy}"
 
 
 def _blame(problem: Problem, failure: NoMinimum, columns: Columns) -> str:
