@@ -4,6 +4,7 @@ A row adds `coefficient` times the product of its parts. A part is 1 or 0 for a 
 and may carry a power of the variable. Curves are piecewise polynomials, so they fit too.
 """
 
+import ast
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._pricing.design import INTERCEPT, Design
-from securefair._pricing.expressions import expression
+from securefair._pricing.expressions import called, expression, parse, unparse
 from securefair._pricing.variables import Bands, Category, Curve, Variable
 
 
@@ -53,7 +54,7 @@ def predictor_rows(design: Design, coefficients: Floats) -> Iterator[tuple[Row, 
 
 def _pieces(variable: Variable) -> tuple[list[Part], Floats]:
     """Return a variable's parts, and its basis functions in terms of them: [part, function]."""
-    name = expression(variable.source).column or variable.source
+    name = _name(variable.source)
     if isinstance(variable, Curve):
         return _curve_pieces(variable, name)
     if isinstance(variable, Category):
@@ -63,6 +64,14 @@ def _pieces(variable: Variable) -> tuple[list[Part], Floats]:
     else:
         parts = [Part(name, origin=0.0, power=1)]
     return parts, np.eye(len(parts))
+
+
+def _name(source: str) -> str:
+    """Return a column's own name, or an expression without the I() that a formula needs."""
+    tree = parse(source)
+    if isinstance(tree, ast.Call) and called(tree) == "I":
+        return _name(unparse(tree.args[0]))
+    return expression(source).column or source
 
 
 def _band_parts(bands: Bands, name: str) -> list[Part]:

@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from securefair._arrays import Floats
 from securefair._errors import collect_warnings
-from securefair._pricing.balance import find_balance
+from securefair._pricing.balance import find_balance, frequency_model
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.results import group_table
@@ -76,7 +76,9 @@ def _draw_histogram(changes: Floats, axes: Axes) -> None:
     low, high = np.quantile(changes, [0.005, 0.995])
     low, high = min(low, -0.005), max(high, 0.005)
     weights = np.full(len(changes), 1 / len(changes))
-    axes.hist(np.clip(changes, low, high), 50, (low, high), weights=weights, edgecolor="white")
+    axes.hist(
+        np.clip(changes, low, high), 50, range=(low, high), weights=weights, edgecolor="white"
+    )
     axes.axvline(0, color=GREY, lw=1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -118,7 +120,7 @@ def _by_group(model: Model) -> list[Block]:
         + [
             "base"
             if group == largest
-            else f"×{row[f'{name}_ratio']:.3f} ({row[f'{name}_difference']:+.2f})"
+            else f"×{row[f'{name}_ratio']:.3f} ({row[f'{name}_difference']:+z.2f})"
             for name in ("unawareness", "price")
         ]
         for group, row in group_table(model).iterrows()
@@ -129,11 +131,9 @@ def _by_group(model: Model) -> list[Block]:
 
 
 def proxy_strengths(models: Sequence[Model]) -> dict[str, float]:
-    """Return each term's correlation with the groups, from the model with most rows that has it."""
-    strengths: dict[str, float] = {}
-    for model in sorted(models, key=lambda model: model.record.rows):
-        strengths |= model.group_measures.proxies if model.group_measures else {}
-    return dict(sorted(strengths.items(), key=lambda item: -item[1]))
+    """Return each term's correlation with the groups. A severity model knows claimants only."""
+    measures = frequency_model(models).group_measures
+    return measures.proxies if measures else {}
 
 
 def proxy_section(portfolio: Portfolio, factors: Sequence[Segments]) -> Section:
@@ -196,6 +196,7 @@ def balance_section(portfolio: Portfolio) -> Section:
             balance = find_balance(models, portfolio.frame)
         blocks.append(
             f"Multiplying every price by {'' if balance.exact else 'about '}{balance.factor:.4f} "
-            "restores the total of the fitted portfolio. The price command does so with --balance."
+            "restores the total of the fitted portfolio. The price command does so with "
+            + ("--balance." if len(models) == 1 else "--balance-on.")
         )
     return Section("Balance", blocks)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from securefair._arrays import Floats
 from securefair._pricing.portfolio import Portfolio
@@ -88,15 +88,19 @@ def _draw_prices(segments: Segments, groups: Sequence[str], axes: Axes) -> None:
 
 
 def _draw_changes(segments: Segments, axes: Axes) -> None:
-    change = np.round(segments.change, 5)  # or rounding error would fill the axis
+    change = segments.change
+    # The axis spans at least ±1%, so that a trifling change looks like one.
+    span = 1.08 * np.nanmin([*change, -0.01]), 1.08 * np.nanmax([*change, 0.01])
     if segments.centres is None:
         axes.barh(np.arange(len(change)), np.nan_to_num(change), height=0.55)
         axes.axvline(0, color=GREY, lw=1)
+        axes.set_xlim(span)
         label_rows(axes, segments.labels)
     else:
         axes.plot(segments.centres, change, marker="o")
         axes.axhline(0, color=GREY, lw=1)
+        axes.set_ylim(span)
         axes.set_xlabel(short(segments.factor, 50))
     axis = axes.xaxis if segments.centres is None else axes.yaxis
     axis.set_major_formatter(PercentFormatter(1))
-    axes.locator_params(axis.axis_name, nbins=5)  # type: ignore[attr-defined]
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))

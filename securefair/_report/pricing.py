@@ -10,7 +10,6 @@ from securefair._errors import InputError, collect_warnings
 from securefair._files import PathLike, check_writable
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio, price_portfolio
-from securefair._pricing.wording import overview
 from securefair._report import effects
 from securefair._report.factors import factor_section
 from securefair._report.page import (
@@ -19,6 +18,7 @@ from securefair._report.page import (
     Facts,
     Note,
     Section,
+    Table,
     number,
     percent,
     render_page,
@@ -38,20 +38,27 @@ def write_report(
     """Write a self-contained HTML report on a fitted model's prices for a portfolio.
 
     Args:
-        model: A fitted `FairLinear`, `FairGLM` or `FairMLP`, or one from `load_model`.
+        model: A fitted or loaded `FairLinear`, `FairGLM`, `FairMLP` or `OptiGrad`.
         X: The portfolio. It needs the features. If it also has the exposure and the target, under
             the names that they had in the fit, means are weighted and compared with the claims.
         path: The file to write.
         severity: A second model, which multiplies the first within each group.
         title: The page's heading.
     """
-    if not hasattr(model, "_with"):
+    from securefair._commercial.estimator import OptiGrad
+    from securefair._pricing.estimators import FairEstimator
+    from securefair._report.commercial import optigrad_page
+
+    check_writable(path)
+    if isinstance(model, FairEstimator):
+        write_page(path, pricing_page(model._with(severity), as_frame(X), title=title))
+    elif isinstance(model, OptiGrad) and severity is None:
+        write_page(path, optigrad_page(model, X, title))
+    else:
         raise InputError(
             f"model is a {type(model).__name__}. Pass a fitted FairLinear, FairGLM or FairMLP, "
-            "and a severity model as severity=."
+            "with any severity model as severity=, or a fitted OptiGrad alone."
         )
-    check_writable(path)
-    write_page(path, pricing_page(model._with(severity), as_frame(X), title=title))
 
 
 def pricing_page(
@@ -74,7 +81,7 @@ def pricing_page(
             effects.proxy_section(portfolio, factors),
             effects.balance_section(portfolio),
             privacy_section(models),
-            Section("The fit", [" ".join(overview(model)) for model in models]),
+            _model_section(models),
             *extra,
         ]
     notes = _warnings(models, [*warnings, *raised])
@@ -88,6 +95,37 @@ def pricing_page(
         ],
         subtitle=f"{targets}, {portfolio.per}. Protected groups: {', '.join(models[0].groups)}.",
     )
+
+
+def _model_section(models: Sequence[Model]) -> Section:
+    facts = [_model_facts(model) for model in models]
+    header = ["", *(f"Model of {model.unit.target}" for model in models)]
+    rows = [[name, *(each[name] for each in facts)] for name in facts[0]]
+    shares = zip(models[0].groups, models[0].reference, strict=True)
+    blocks: list[Block] = [
+        Table("", header, rows),
+        "The reference distribution (P*), with which the groups' best estimates are averaged, is "
+        f"{', '.join(f'{group} {percent(share)}' for group, share in shares)}.",
+    ]
+    if any(model.shrinkage and model.keep_probability < 1 for model in models):
+        blocks.append(
+            "Shrinkage steadies the prices where data is thin by pulling them toward the "
+            "unawareness price. There it gives back part of the proxy effect."
+        )
+    return Section("The model" if len(models) == 1 else "The models", blocks)
+
+
+def _model_facts(model: Model) -> dict[str, str]:
+    family = model.family
+    power = "" if family.power is None else f", power {family.power:g}"
+    network = "" if model.has_coefficients else ", with a network"
+    return {
+        "Family": f"{family.name}, {family.link} link{power}{network}",
+        "Terms": model.options.formula or ", ".join(model.design.terms),
+        "Unit": model.per,
+        "Rows fitted": f"{model.record.rows:,} of {model.record.rows_given:,}",
+        "Shrinkage (c)": f"{model.shrinkage:g}",
+    }
 
 
 def _warnings(models: Sequence[Model], others: Sequence[str]) -> list[Block]:
@@ -114,10 +152,10 @@ def _summary(portfolio: Portfolio, factors: Sequence[Segments], n_warnings: int)
         privacy_summary(models),
     ]
     blocks: list[Block] = [
-        "These prices do not use a customer's protected group, and do not let other rating "
-        "factors stand in for it. They are compared here with the unawareness price, which "
-        "simply leaves the group out of the model. Both are expected claims, without expenses "
-        "or margin.",
+        "These prices do not use a customer's protected group, and they are fitted so that other "
+        "rating factors do not stand in for it. They are compared here with the unawareness "
+        "price, which simply leaves the group out of the model. Both are expected claims, "
+        "without expenses or margin.",
         Facts(facts),
         Bullets(findings),
     ]
@@ -141,7 +179,7 @@ def _on_changes(portfolio: Portfolio) -> list[str]:
 
 def _on_segments(factors: Sequence[Segments]) -> list[str]:
     sentences = [
-        f"The largest {move} is for {segments.factor}: {segments.labels[at]} "
+        f"The largest {move} is where {segments.factor} is {segments.labels[at]} "
         f"({percent(segments.change[at], signed=True)})."
         for sign, move in ((1, "rise"), (-1, "fall"))
         for segments, at in effects.movers(factors, sign)[:1]
@@ -154,7 +192,7 @@ def _on_proxies(models: Sequence[Model]) -> list[str]:
         f"The strongest proxy for the group is {name}, with a correlation of {strength:.2f}."
         if strength >= _WEAK_PROXY
         else "No rating factor says much about the group: every correlation is below "
-        f"{_WEAK_PROXY}. The changes may then be mostly sampling noise."
+        f"{_WEAK_PROXY}. Small changes may be sampling noise."
         for name, strength in list(effects.proxy_strengths(models).items())[:1]
     ]
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from securefair._pricing.model import Model
-from securefair._report.page import Block, Bullets, Heading, Note, Section, Table, percent
+from securefair._report.page import Block, Bullets, Heading, Note, Section, Table
 
 _COLLECTOR = (
     "Collector",
@@ -45,15 +45,15 @@ def privacy_summary(models: Sequence[Model]) -> str:
     if "plain" in protocols:
         which = "The fit" if len(protocols) == 1 else "One of the fits"
         return f"{groups} {which} ran in the clear, with the reported groups at hand."
-    if any(getattr(model.record, "simulated", False) for model in models):
+    if any(model.record.simulated for model in models):
         return f"{groups} The fit ran under encryption, with all parties simulated on one machine."
-    return f"{groups} The TTP received the rating factors and claims only under encryption."
+    return f"{groups} The third party (TTP) got the rating factors and claims only encrypted."
 
 
 def privacy_section(models: Sequence[Model]) -> Section:
     """State the settings and what they do and do not protect."""
     blocks: list[Block] = [_settings(models), Heading("What each party saw")]
-    if any(getattr(model.record, "simulated", False) for model in models):
+    if any(model.record.simulated for model in models):
         blocks.append(
             Note(
                 "This was a simulation: one machine played every party and held all the data. "
@@ -70,15 +70,9 @@ def privacy_section(models: Sequence[Model]) -> Section:
 
 
 def _settings(models: Sequence[Model]) -> Table:
-    def shares(model: Model) -> str:
-        pairs = zip(model.groups, model.reference, strict=True)
-        return ", ".join(f"{group} {percent(share)}" for group, share in pairs)
-
     settings: dict[str, Callable[[Model], object]] = {
         "Keep probability (π)": lambda m: f"{m.keep_probability:.4g}",
         "Local privacy loss (ε)": lambda m: epsilon_text(m.epsilon),
-        "Reference distribution (P*)": lambda m: shares(models[0]),
-        "Shrinkage (c)": lambda m: f"{m.shrinkage:g}",
         "Protocol": lambda m: m.record.protocol,
     }
     if any(model.record.traffic for model in models):

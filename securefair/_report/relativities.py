@@ -35,7 +35,9 @@ def _blocks(model: Model) -> list[Block]:
     additive, curves = model.family.link == "identity", _curved_terms(model)
     blocks: list[Block] = [_explanation(model, additive)]
     if curves:
-        blocks.append(f"Curves have no single relativity: {', '.join(curves)}. See their charts.")
+        blocks.append(
+            f"Curves have no single relativity: {', '.join(curves)}. See the prices by factor."
+        )
     terms = [name for name, term in model.design.terms.items() if term.columns]
     if not (terms := [name for name in terms if name not in curves]):
         return blocks
@@ -94,7 +96,7 @@ def _table(model: Model, by_term: dict[str, pd.DataFrame], additive: bool) -> Ta
             cells = _figures(row, additive, precise=not term.levels)
             if term.levels and term.levels[level] is None:
                 cells = ["base" if level == term.base else "as base", "", "", ""]
-            label = "one more" if level == name and not term.levels else level
+            label = "one unit more" if level == name and not term.levels else level
             rows.append(["" if at else name, label, *cells][: len(header)])
     return Table("", header, rows)
 
@@ -102,7 +104,7 @@ def _table(model: Model, by_term: dict[str, pd.DataFrame], additive: bool) -> Ta
 def _figures(row: pd.Series, additive: bool, *, precise: bool) -> list[str]:
     """A ratio for one unit of a large number, such as 1.0000042, needs more decimals."""
     gap = abs(row["relativity"] - 1)
-    decimals = min(max(3, 1 - math.floor(math.log10(gap))), 10) if precise and 0 < gap < 1 else 3
+    decimals = min(max(3, 2 - math.floor(math.log10(gap))), 10) if precise and 0 < gap < 1 else 3
 
     def show(name: str) -> str:
         value = row[name]

@@ -1,0 +1,189 @@
+"""The report says what an independent calculation gives, and no more than the fit allows."""
+
+import base64
+import re
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import securefair as sf
+from securefair._report.page import Section, number, percent
+from securefair._report.pricing import pricing_page
+
+
+class Page(HTMLParser):
+    """A page's tags, text, table rows and images."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.pieces, self.rows, self.images = set(), [], [], []
+        self.in_cell = False
+        self.feed(html)
+        self.text = " ".join(" ".join(self.pieces).split())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.in_cell = tag in ("td", "th")
+        if tag == "tr":
+            self.rows.append([])
+        elif self.in_cell:
+            self.rows[-1].append("")
+        elif tag == "img":
+            self.images.append(dict(attrs)["src"])
+
+    def handle_endtag(self, tag):
+        self.in_cell = False
+
+    def handle_data(self, data):
+        self.pieces.append(data)
+        if self.in_cell:
+            self.rows[-1][-1] += data
+
+    def figures(self, *start):
+        """Return the numbers in the first row that starts with these cells."""
+        row = next(row for row in self.rows if tuple(row[: len(start)]) == start)
+        rest = " ".join(row[len(start) :]).replace(",", "").replace("−", "-")
+        return [float(figure) for figure in re.findall(r"-?[\d.]+", rest)]
+
+
+@pytest.fixture(scope="module")
+def page(report):
+    return Page(report.read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def priced(book, frequency, severity):
+    """The book with prices that are put together here from each model's own."""
+    product = frequency.prices(book) * severity.prices(book)
+    best = product[["best_estimate[F]", "best_estimate[M]"]]
+    return book.assign(**product).assign(price=best @ frequency.reference_.to_numpy())
+
+
+def test_the_summary_comes_first_and_the_warnings_last(report):
+    assert re.findall("<h2>(.*)</h2>", report.read_text("utf-8")) == [
+        "Summary",
+        "The three prices by factor",
+        "Relativities",
+        "Who pays more and less",
+        "Proxies",
+        "Balance",
+        "Privacy",
+        "The models",
+        "Warnings",
+    ]
+
+
+def test_prices_by_factor_are_exposure_weighted_means(page, priced):
+    rows = priced[priced["smoker"] == "yes"]
+    columns = ["price", "unawareness", "best_estimate[F]", "best_estimate[M]"]
+    means = np.average(rows[columns], weights=rows["exposure"], axis=0)
+    share, price, unawareness, change, *best, observed = page.figures("yes")
+    assert [price, unawareness, *best] == pytest.approx(means, rel=6e-4)
+    assert change == pytest.approx(100 * (means[0] / means[1] - 1), abs=0.06)
+    assert share == pytest.approx(100 * rows["exposure"].sum() / priced["exposure"].sum(), abs=0.06)
+    assert observed == pytest.approx(rows["amount"].sum() / rows["exposure"].sum(), rel=6e-4)
+
+
+def test_bands_hold_the_rows_that_their_labels_say(page, priced):
+    label = next(row[0] for row in page.rows if row[0].startswith("18 to"))
+    rows = priced[priced["age"] <= int(label.split()[-1])]
+    mean = np.average(rows["price"], weights=rows["exposure"])
+    assert page.figures(label)[1] == pytest.approx(mean, rel=6e-4)
+
+
+def test_who_pays_more_and_balance(page, priced):
+    change = priced["price"] / priced["unawareness"] - 1
+    assert page.figures("Pay more")[1] == pytest.approx(100 * (change > 0.01).mean(), abs=0.06)
+    assert page.figures("Pay less")[2] == pytest.approx(100 * (change < -0.05).mean(), abs=0.06)
+    balance = priced["price"] @ priced["exposure"] / priced["amount"].sum()
+    assert page.figures("The rows of this report")[-1] == pytest.approx(100 * balance, abs=0.006)
+    assert f"Multiplying every price by {1 / balance:.4f}" in page.text
+
+
+def test_relativities_come_with_their_intervals(page, frequency):
+    row = frequency.relativities().xs("price").xs("smoker").loc["yes"]
+    price, _, *unshrunk = page.figures("", "yes")
+    assert [price, *unshrunk] == pytest.approx(row.to_numpy(), abs=6e-4)
+
+
+def test_the_planted_proxy_is_found(page):
+    assert "The strongest proxy for the group is smoker" in page.text
+    assert "The largest fall is where smoker is yes" in page.text
+
+
+def test_users_text_stays_text(page, book):
+    assert not page.tags & {"script", "b", "i", "link", "iframe", "object"}
+    drawn = set()
+    for source in page.images:
+        drawing = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"), validate=True)
+        drawn |= set(ElementTree.fromstring(drawing).itertext())
+    assert {"$0_$ & [bold]", "=1+1", "北区\\x1b"} <= drawn
+    assert "<script>alert(1)</script>" in [row[0] for row in page.rows]
+    assert "Motor </title><i>" in page.text
+
+
+def test_a_fit_in_the_clear_claims_no_encryption(page):
+    assert "ran in the clear" in page.text
+    assert "ciphertexts" not in page.text
+    assert "ε-local differential privacy and no more" in page.text
+    assert page.figures("Local privacy loss (ε)") == [1.74, 1.74]  # ln(85 / 15) = 1.7346, upward
+
+
+def test_an_encrypted_fit_reports_what_each_party_saw(book, labels):
+    model = sf.FairLinear().fit(book[["smoker"]], book["cost"], ttp=sf.simulate(labels, jobs=1))
+    extra = Section("Encrypted beside plaintext", ["They agree."])
+    text = Page(pricing_page([model._fitted], book[["smoker"]], extra=[extra])).text
+    for words in ("ciphertexts", "can reveal reported groups", "a simulation", "--intervals"):
+        assert words in text
+    assert "They agree. Warnings" in text
+
+
+def test_no_noise_means_no_guarantee(book, tmp_path):
+    exact = sf.NoisyLabels(book["sex"], keep_probability=1)
+    model = sf.FairLinear().fit(book[["age"]], book["cost"] - 2000, labels=exact)
+    sf.write_report(model, book, tmp_path / "report.html")
+    text = Page((tmp_path / "report.html").read_text("utf-8")).text
+    assert "no privacy protection" in text
+    assert "ε-local differential privacy" not in text
+    assert "3,000 rows are left out: their unawareness price is not above 0" in text
+
+
+def test_a_network_has_prices_but_no_relativities(book, labels, tmp_path):
+    model = sf.FairMLP(hidden=[2]).fit(book[["age"]], book["cost"], labels=labels)
+    sf.write_report(model, book, tmp_path / "report.html")
+    assert "uses a network" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_many_levels_are_pooled(book, labels):
+    frame = book.assign(area=[f"a{min(at % 60, 39)}" for at in range(len(book))])
+    model = sf.FairLinear().fit(frame[["area"]], book["cost"], labels=labels)
+    page = Page(pricing_page([model._fitted], frame))
+    assert page.figures("a39")[0] == 35
+    assert page.figures("(17 others)")[0] == 28.3
+
+
+def test_the_command_needs_only_the_features(cli, tmp_path, book, severity):
+    data, model, out = tmp_path / "new.csv", tmp_path / "model.json", tmp_path / "report.html"
+    severity.save(model)
+    data.write_text("smoker;age\nno;30\nyes;\n")
+    assert "--missing drop" in cli("report", data, "--model", model, "--out", out, code=2).err
+    assert not out.exists()
+    cli("report", data, "--model", model, "--missing", "drop", "--out", out)
+    page = Page(out.read_text("utf-8"))
+    price = severity.predict(book.iloc[:1].assign(age=30, smoker="no")).item()
+    assert page.figures("no")[:2] == pytest.approx([100, price], rel=6e-4)
+    assert "Left out 1 of 2 rows" in page.text
+    assert "also an input" in cli("report", data, "--model", model, "--out", model, code=2).err
+
+
+def test_what_is_no_model_is_refused(book, frequency, tmp_path):
+    with pytest.raises(sf.InputError, match="severity="):
+        sf.write_report([frequency], book, tmp_path / "report.html")
+
+
+def test_figures_are_rounded_for_reading():
+    values = [0, 0.99996, -12.345, 1234567.8, 3e-7, np.nan]
+    assert list(map(number, values)) == ["0", "1.000", "−12.35", "1,234,568", "3.00e−07", "–"]
+    assert [percent(x, signed=True) for x in (0.0123, -1e-9, -0.5)] == ["+1.2%", "0.0%", "−50.0%"]
