@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from securefair._arrays import Floats
+from securefair._arrays import Floats, Ints
 from securefair._ckks.packing import depth
 from securefair._ckks.parameters import ONE_SHOT
 from securefair._ckks.scheme import CONJUGATION
@@ -60,13 +60,42 @@ class Layout:
         return -(-self.groups // self.lanes)
 
     @property
+    def sums(self) -> int:
+        """The Hessian's P/2 + 1 diagonals and the right-hand side travel two to a ciphertext."""
+        return self.period // 4 + 1
+
+    @property
+    def skews(self) -> int:
+        """How many different rows a run of `period` positions holds.
+
+        Each costs two key switches a sum. Halving them repeats every row, which pays while the
+        added ciphertexts are fewer than the key switches saved.
+        """
+        skews = self.period
+        while skews > 1:
+            added = (self._blocks(skews // 2) - self._blocks(skews)) * (self.period + 1)
+            if added >= self.passes * self.sums * skews:
+                break
+            skews //= 2
+        return skews
+
+    @property
     def block_rows(self) -> int:
-        return SLOTS // self.lanes
+        return SLOTS // self.width * self.skews
 
     @property
     def blocks(self) -> int:
+        return self._blocks(self.skews)
+
+    def _blocks(self, skews: int) -> int:
         """The rows are followed by `period` more, which carry the shrinkage and the padding."""
-        return -(-(self.rows + self.period) // self.block_rows)
+        return -(-(self.rows + self.period) // (SLOTS // self.width * skews))
+
+    @property
+    def row_at(self) -> Ints:
+        """The row of its block that each position holds."""
+        position = np.arange(SLOTS // self.lanes)
+        return position // self.period * self.skews + position % self.skews
 
     @property
     def width(self) -> int:
@@ -82,14 +111,14 @@ class Layout:
 
     @property
     def scale(self) -> float:
-        """The scale of the data. Two data factors and a weight share about 93 bits, and the
+        """The scale of the data. Two data factors and a weight share about 95 bits, and the
         weights' rounding averages out over the rows, so more rows leave more bits for the data."""
-        return 2.0 ** (32 + (self.rows.bit_length() + 5) // 6)
+        return 2.0 ** (33 + (self.rows.bit_length() + 5) // 6)
 
     @property
     def heavy(self) -> bool:
         """Whether worker processes repay their start."""
-        return self.passes > 1 or self.blocks > 2
+        return self.passes > 1 or self.blocks * self.period > 32
 
     @property
     def released(self) -> int:
@@ -99,10 +128,10 @@ class Layout:
     def skew(self, block: Floats) -> Floats:
         """Return a block's slot vectors: `period` skewed ones of the design, then the response.
 
-        `block` is [row, column], with the response last. Vector j holds column (i + j) mod
-        `period` of row i.
+        `block` is [row, column], with the response last. At position a, vector j holds column
+        (a + j) mod `period` of that position's row.
         """
-        block = np.pad(block, [(0, self.block_rows - len(block)), (0, 0)])
-        row = np.arange(self.block_rows)
-        design = block[row, (row + np.arange(self.period)[:, None]) % self.period]
-        return np.repeat(np.vstack([design, block[:, -1]]), self.lanes, axis=1)
+        spread = np.pad(block, [(0, self.block_rows - len(block)), (0, 0)])[self.row_at]
+        position = np.arange(len(spread))
+        design = spread[position, (position + np.arange(self.period)[:, None]) % self.period]
+        return np.repeat(np.vstack([design, spread[:, -1]]), self.lanes, axis=1)

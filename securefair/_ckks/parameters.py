@@ -20,9 +20,10 @@ class Parameters:
         return self.degree // 2
 
 
-# From the end: key switching, the weighted sums, seven doublings, and two primes that hold the
-# eighth doubling's product unrescaled. 430 bits, where SEAL allows 438 at this degree.
-ONE_SHOT = Parameters("one-shot-1", 16384, (41, 40, *[35] * 7, 60, 44))
+# Spent from the end: key switching, the weighted sums, seven doublings, and two primes that hold
+# the eighth doubling's product unrescaled. The early doublings amplify noise most, so they get
+# the larger primes. 430 bits, where SEAL allows 438 at this degree.
+ONE_SHOT = Parameters("one-shot-1", 16384, (39, 38, 36, 35, 35, 35, 35, 37, 36, 60, 44))
 
 # 120 bits hold value × weight × column unrescaled. 180 bits, where SEAL allows 218.
 ROUNDS = Parameters("rounds-1", 8192, (60, 60, 60))

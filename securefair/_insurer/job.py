@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from securefair._arrays import Floats
+from securefair._arrays import Floats, Ints
 from securefair._ckks.one_shot import Layout, period_for
 from securefair._ckks.parameters import ONE_SHOT, ROUNDS
 from securefair._errors import InputError, PeerError, warn
@@ -32,7 +32,7 @@ from securefair._transport.channel import Channel
 
 MAX_UNMATCHED = 0.1
 _PROBE_TOLERANCE = 1e-7  # some seventy times the noise
-_PSEUDONYM_PART = PSEUDONYM_BYTES << 20
+_PSEUDONYMS_A_PART = 2**20
 
 
 @contextmanager
@@ -65,11 +65,13 @@ class Job:
     ) -> None:
         self._channel, self._runner = channel, runner
         self._exchanges = self._sent = self._received = self._released = 0
-        self._rows = rows = len(pseudonyms) // PSEUDONYM_BYTES
-        starts = range(0, len(pseudonyms), _PSEUDONYM_PART)
-        request = [encode_header(Opening(labels, purpose, rows))]
-        request += [pseudonyms[start : start + _PSEUDONYM_PART] for start in starts]
-        self.cohort = _read_cohort(*self._exchange(lambda: request, Opened), rows)
+        # Rows travel in the order of their pseudonyms: the table's own order could tell the TTP
+        # something, such as the rank of each claim (rule PK-4).
+        names = np.frombuffer(pseudonyms, f"S{PSEUDONYM_BYTES}")
+        self._order, rows = np.argsort(names, kind="stable"), len(names)
+        pieces = np.split(names[self._order], range(_PSEUDONYMS_A_PART, rows, _PSEUDONYMS_A_PART))
+        request = [encode_header(Opening(labels, purpose, rows)), *(p.tobytes() for p in pieces)]
+        self.cohort = _read_cohort(*self._exchange(lambda: request, Opened), self._order)
         self._groups = len(self.cohort.groups)
         # The TTP divides its weights by C1, so that every sum has a known bound.
         self._largest_weight, _ = weight_values(self.cohort.keep_probability, self._groups)
@@ -80,14 +82,15 @@ class Job:
         return Traffic(self._exchanges, self._sent, self._received, self._released)
 
     def use_design(self, design: Floats) -> None:
-        new = Design(design)
+        new = Design(design[self._order])
         self._design_is_new |= not np.array_equal(new.columns, self._design.columns)
         self._design = new
 
     def ask(self, queries: Sequence[Query]) -> list[Floats]:
         # The probe's sums are the shares of the opening, so it reveals nothing more (rule RD-7).
         probe = Total(self.cohort.matched[None, :, None] / self.cohort.matched.sum())
-        questions = Questions([*queries, probe], self._design, self._groups)
+        ordered = [type(query)(query.values[:, self._order]) for query in (*queries, probe)]
+        questions = Questions(ordered, self._design, self._groups)
         check_replay(self._step_file("check"), [self._design.columns, *questions.values])
         key = SecretKey(ROUNDS, self._channel.workspace)
         _, parts = self._exchange(
@@ -104,8 +107,10 @@ class Job:
         return [answer * self._largest_weight for answer in answers]
 
     def descend(self, design: Floats, response: Floats, penalty: Floats) -> Descent:
-        layout = Layout(self._rows, period_for(design.shape[1]), self._groups)
-        problem = Problem(layout, design, response, penalty / self._largest_weight)
+        layout = Layout(len(design), period_for(design.shape[1]), self._groups)
+        problem = Problem(
+            layout, design[self._order], response[self._order], penalty / self._largest_weight
+        )
         check_replay(self._step_file("check"), [problem.table])
         key = SecretKey(ONE_SHOT, self._channel.workspace)
         _, parts = self._exchange(lambda: problem.request(key, self._runner), Descended)
@@ -137,10 +142,11 @@ class Job:
         return header, parts[1:]
 
 
-def _read_cohort(header: Opened, parts: list[bytes], rows: int) -> Cohort:
-    groups = len(header.groups)
+def _read_cohort(header: Opened, parts: list[bytes], order: Ints) -> Cohort:
+    groups, rows = len(header.groups), len(order)
     if [len(part) for part in parts] == [-(-rows // 8), 8 * groups]:
-        matched = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows).astype(bool)
+        matched = np.empty(rows, bool)
+        matched[order] = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows)
         shares = np.frombuffer(parts[1], "<f8").astype(float)
         consistent = 0 < matched.sum() == header.matched and abs(shares.sum() - 1) < 1e-6
         if consistent and header.keep_probability > 1 / groups:

@@ -14,7 +14,7 @@ from securefair._parallel import Runner
 from securefair._pricing.sums import Descent
 from securefair._protocol.messages import Descend, encode_header
 
-_PADDING_EIGENVALUE = 0.5  # any value that the descent converges for
+_PADDING_EIGENVALUE = 0.4  # any value that the descent converges for
 _SOUND = 1e-4  # slots that should agree differ by less, unless the descent overflowed
 _GRID = 2.0**-30  # decrypted values are rounded to this (rule PK-3)
 

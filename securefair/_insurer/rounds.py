@@ -65,7 +65,7 @@ class Questions:
         return rounds.released(self._shapes, columns=self._design.width, groups=self._groups)
 
     def request(self, key: SecretKey, runner: Runner, keys: bool, design: bool) -> Iterator[bytes]:
-        """Yield the request's parts, chunk by chunk, with the keys and the design if they are new."""
+        """Yield the request's parts, chunk by chunk. Keys and design go only when new."""
         columns = self._design.columns
         yield encode_header(Round(ROUNDS.name, keys, self._design.width * design, self._shapes))
         if keys:

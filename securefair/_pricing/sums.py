@@ -7,13 +7,15 @@ Below, w[i, k] is row i's correction weight in group k, and x[i] its row of the 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import msgspec
-import pandas as pd
 
 from securefair._arrays import Floats, Mask
 from securefair._errors import InputError
+
+if TYPE_CHECKING:  # the insurer's workers import this module, and need no pandas
+    import pandas as pd
 
 Purpose = Literal["regression", "network"]
 
@@ -48,7 +50,7 @@ class Rows:
     """The rows of a fit, as a holder of labels needs to know them."""
 
     used: Mask  # over all rows of the input. Sums run over the used ones, in order.
-    index: pd.Index | None  # of all rows of the input; None if it had no index
+    index: "pd.Index | None"  # of all rows of the input; None if it had no index
     ids: Sequence[str] | None  # of the used rows, as typed; a person may repeat
     fingerprint: bytes  # a digest of data and settings, by which a rerun finds its job
 

@@ -18,7 +18,9 @@ from securefair._ttp.spool import Part, read
 class Calculator:
     """`keys` are the public key, the relinearisation key, and a Galois key for each step."""
 
-    def __init__(self, parameters: Parameters, steps: tuple[int, ...], keys: tuple[Part, ...]):
+    def __init__(
+        self, parameters: Parameters, steps: tuple[int, ...], keys: tuple[Part, ...]
+    ) -> None:
         self.scheme = scheme_for(parameters)
         self.ops = seal.Evaluator(self.scheme.context)
         self._slots = parameters.slots
@@ -126,7 +128,7 @@ class Calculator:
         return packed
 
     def unfold(self, packed: Ciphertext, count: int, width: int) -> list[Ciphertext]:
-        """Separate the `count` sums that `fold` packed. Each comes out 2**depth(count) times over."""
+        """Separate the `count` sums that `fold` packed. Each is multiplied by 2**depth(count)."""
         ciphers = [packed]
         for level in reversed(range(depth(count))):
             stride, lows, highs = width << level, [], []

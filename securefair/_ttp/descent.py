@@ -14,7 +14,7 @@ from securefair._ckks.one_shot import GAINS, Layout
 from securefair._ckks.scheme import Ciphertext
 from securefair._ttp.calculator import Calculator
 
-_LAST_SCALE = 2.0**35
+_LAST_SCALE = 2.0**34
 
 
 def first_scale(primes: list[int]) -> float:
@@ -32,12 +32,12 @@ def descend(
     for gain in GAINS[:-1]:
         squares, full = _square(calc, layout, diagonals)
         beta = _rescale(calc, _advance(calc, layout, full, beta), gain)
-        diagonals = [_rescale(calc, calc.relinearise(square), gain) for square in squares]
+        diagonals = [_rescale(calc, square, gain) for square in squares]
         diagonals[0] = calc.add_constant(diagonals[0], 1 - gain)
 
     full = dict(enumerate(diagonals))
     for d in range(1, layout.period // 2):
-        *_, (_, full[-d]) = _shifts(calc, layout, diagonals[d], -d)
+        full[-d] = _shift(calc, layout, diagonals[d], -d)
     beta = _advance(calc, layout, full, beta)
     beta.scale /= GAINS[-1]
     row_norms = None
@@ -59,10 +59,16 @@ def _shifts(
         yield shift, cipher
 
 
+def _shift(calc: Calculator, layout: Layout, cipher: Ciphertext, by: int) -> Ciphertext:
+    for _ in range(abs(by)):
+        cipher = calc.rotate(cipher, layout.lanes if by > 0 else -layout.lanes)
+    return cipher
+
+
 def _square(
     calc: Calculator, layout: Layout, diagonals: list[Ciphertext]
 ) -> tuple[list[Ciphertext], dict[int, Ciphertext]]:
-    """Return R²'s diagonals, unrelinearised, and all of R's, numbered from 1 − P/2 to P/2.
+    """Return R²'s diagonals, and all of R's, numbered from 1 − P/2 to P/2.
 
     Diagonal d of R² is Σ_e R_e · shift(R_{d−e}, e), and R_{−m} is shift(R_m, −m). Each shifted
     diagonal is made once, used at once and dropped, so memory grows with P and not with P².
@@ -84,11 +90,15 @@ def _square(
     add_term(0, half, diagonals[half])  # R_{P/2} equals its own shift by P/2
     add_term(half, 0, diagonals[half])
     for m in range(half):
-        for shift, shifted in [(0, diagonals[m]), *_shifts(calc, layout, diagonals[m], half)]:
+        for shift, shifted in [(0, diagonals[m]), *_shifts(calc, layout, diagonals[m], half - 1)]:
             if m + shift <= half:
                 add_term(m + shift, shift, shifted)
             if m > 0:
                 add_term(shift, shift + m, shifted)
+    squares = [calc.relinearise(square) for square in squares]
+    # Diagonal P/2 holds each entry twice, and has only half its terms so far: the rest are its
+    # shift by P/2. Summed apart, the two copies would differ by noise that grows fourfold a level.
+    squares[half] = calc.add(squares[half], _shift(calc, layout, squares[half], half))
     return squares, full
 
 

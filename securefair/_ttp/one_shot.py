@@ -67,45 +67,50 @@ def _slot_weights(layout: Layout, cohort: Cohort, number: int, blocks: range) ->
     for lane, group in enumerate(range(layout.groups)[number * layout.lanes :][: layout.lanes]):
         weights[:, lane] = cohort.weights(group, start, stop)
     weights[max(0, layout.rows - start) : max(0, layout.rows + layout.period - start)] = 1
-    return weights.reshape(len(blocks), -1)
-
-
-def _sum_count(layout: Layout) -> int:
-    """The Hessian's P/2 + 1 diagonals and the right-hand side travel two to a ciphertext."""
-    return layout.period // 4 + 1
+    by_block = weights.reshape(len(blocks), layout.block_rows, layout.lanes)
+    return by_block[:, layout.row_at].reshape(len(blocks), -1)
 
 
 def _sum_blocks(
     layout: Layout, keys: tuple[Part, ...], parts: tuple[Part, ...], weights: Floats
 ) -> bytes:
     """Return some blocks' share of ηA and ηb, folded into one ciphertext (rule OS-5)."""
-    calc, period, count = (
-        calculator(ONE_SHOT, layout.steps, keys),
-        layout.period,
-        _sum_count(layout),
-    )
+    calc, period = calculator(ONE_SHOT, layout.steps, keys), layout.period
     primes = calc.scheme.primes
     # Unfolding and separating multiply the sums by a power of two, which the scale leaves room for.
-    scale = first_scale(primes) * primes[-2] / (layout.scale**2 * 2 ** (depth(count) + 1))
-    totals: list[list[Ciphertext]] = [[None] * period for _ in range(count)]
+    scale = first_scale(primes) * primes[-2] / (layout.scale**2 * 2 ** (depth(layout.sums) + 1))
+    totals: list[list[Ciphertext]] = [[None] * layout.skews for _ in range(layout.sums)]
     for index, block_weights in enumerate(weights):
-        block = parts[index * (period + 1) :][: period + 1]
-        *columns, response = (calc.load_fresh(part, layout.scale) for part in block)
+        block = [
+            calc.load_fresh(p, layout.scale) for p in parts[index * (period + 1) :][: period + 1]
+        ]
         plain = calc.encode_weights(block_weights, scale * STEP)
         plain.scale = scale
-        twisted = [calc.twist(column, 1) for column in columns]
-        twisted_response = calc.twist(response, 1)
-        # Column j's sums are later shifted by j positions. With one lane, an odd shift turns
-        # the twiddle's sign, so it is turned here too.
-        pair = [calc.subtract if j * layout.lanes % 2 else calc.add for j in range(period)]
-        neighbours = [pair[j](columns[j], twisted[(j + 1) % period]) for j in range(period)]
-        for j, column in enumerate(columns):
-            weighted = calc.weigh(column, plain)
-            partners = [neighbours[(j + d) % period] for d in range(0, period // 2, 2)]
-            partners.append(pair[j](columns[(j + period // 2) % period], twisted_response))
+        for j, partners in enumerate(_partners(calc, layout, block)):
+            weighted = calc.weigh(block[j], plain)
             for total, partner in zip(totals, partners, strict=True):
                 total[j] = calc.accumulate(total[j], calc.multiply(weighted, partner))
     return dump(calc.fold([_unskew(calc, layout, total) for total in totals], layout.width))
+
+
+def _partners(calc: Calculator, layout: Layout, block: list[Ciphertext]) -> list[list[Ciphertext]]:
+    """Return what each vector j is multiplied by: vectors j to j + P/2, then the response.
+
+    They go in pairs, as real and imaginary parts. Vector j's products are later shifted by j
+    positions, and a shift by an odd number of slots turns the twiddle's sign, so it is turned here.
+    """
+    period, half = layout.period, layout.period // 2
+    twisted = [calc.twist(cipher, 1) for cipher in block]
+    paired: dict[tuple[int, int], Ciphertext] = {}
+    partners = []
+    for j in range(layout.skews):
+        join = calc.subtract if j * layout.lanes % 2 else calc.add
+        wanted = [((j + d) % period, (j + d + 1) % period) for d in range(0, half, 2)]
+        wanted.append(((j + half) % period, period))
+        for real, imaginary in set(wanted) - set(paired):
+            paired[real, imaginary] = join(block[real], twisted[imaginary])
+        partners.append([paired[pair] for pair in wanted])
+    return partners
 
 
 def _unskew(calc: Calculator, layout: Layout, terms: list[Ciphertext]) -> Ciphertext:
@@ -122,7 +127,7 @@ def _finish(layout: Layout, keys: tuple[Part, ...], sums: list[bytes]) -> list[b
     packed = None
     for share in sums:
         packed = calc.accumulate(packed, calc.load(share))
-    pairs = calc.unfold(packed, _sum_count(layout), layout.width)
+    pairs = calc.unfold(packed, layout.sums, layout.width)
     *diagonals, beta = ciphers = [half for pair in pairs for half in calc.separate(pair)]
     for cipher in ciphers:
         calc.ops.rescale_to_next_inplace(cipher)
