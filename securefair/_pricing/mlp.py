@@ -1,15 +1,19 @@
 """The estimator for the model classes that use a network."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
 
 from securefair._pricing.estimators import FairEstimator, shared_settings, stored_arguments
 from securefair._pricing.families import make_family
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.model import Model
-from securefair._pricing.networks import Networks, Represented
+from securefair._pricing.networks import Networks, Representation, Represented
 from securefair._pricing.sample import Table
 from securefair._pricing.settings import NetworkSettings, Settings
 from securefair._pricing.sums import LabelHolder
+from securefair._tables import as_frame
 
 
 class FairMLP(FairEstimator):
@@ -54,6 +58,18 @@ class FairMLP(FairEstimator):
         self.missing = missing
         self.protocol = protocol
         self.random_state = random_state
+
+    def hidden_layer(self, X: Any) -> pd.DataFrame:
+        """Return X̃, the last hidden layer of the network that was trained without the groups."""
+        frame, predictor = as_frame(X), self._fitted.predictor
+        assert isinstance(predictor, Networks | Represented)
+        if isinstance(predictor, Represented):
+            representation = predictor.representation
+        else:
+            units = list(range(1, predictor.hidden[-1] + 1))
+            representation = Representation(predictor.pooled, units)
+        layer = representation.matrix(self._fitted.design.matrix(frame))
+        return pd.DataFrame(layer, frame.index, representation.names).iloc[:, 1:]
 
     def _fit_model(self, table: Table, holder: LabelHolder) -> Model:
         settings = Settings(

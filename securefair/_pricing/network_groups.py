@@ -24,6 +24,7 @@ MAX_GRADIENT_CELLS = 5 * 10**8
 _MIN_STEPS = 3  # a noisy held-out loss must not stop the fit at the unawareness price
 _PATIENCE = 4
 _SMALLEST_SHARE = 0.02
+_HEAVY_PULL = 0.2
 _LONGEST = 3.0  # change of any row's output in one step
 
 
@@ -38,6 +39,11 @@ def fit_group_networks(
     pull = shrinkage * variance * (training.inputs.shape[1] + 1) / np.count_nonzero(training.fitted)
     shares = np.maximum(cohort.shares, _SMALLEST_SHARE)
     ridges = shrinkage * training.noise(pooled) * (4 * variance / shares + 1 / 8)
+    if pull > _HEAVY_PULL * (pull + shares.min()):
+        warn(
+            "Shrinkage pulls the group networks far toward the pooled one, which gives back part "
+            "of the proxy effect. More rows, fewer columns or less noise would help."
+        )
     searches = [
         _Search(training, pooled, membership, pull, ridge)
         for membership, ridge in zip(_memberships(training, pooled, sums), ridges, strict=True)

@@ -128,10 +128,12 @@ class _Trials:
 
     def invent_groups(self, random: np.random.Generator) -> Ints:
         """Draw each person's group given the features and the claims, by Bayes' rule."""
-        chances = _chances(self._proxy(random), self._ranks, self._assumptions)
+        proxy = self._proxy(random)
+        chances = _chances(proxy, self._ranks, self._assumptions)
         evidence = self._log_likelihoods(chances[self._persons])
         by_person = np.column_stack([np.bincount(self._persons, column) for column in evidence.T])
-        return np.argmax(np.log(chances) + by_person + random.gumbel(size=chances.shape), axis=1)
+        posterior = _posterior(chances, by_person, proxy)
+        return np.sum(random.random((len(proxy), 1)) > posterior.cumsum(axis=1)[:, :-1], axis=1)
 
     def _proxy(self, random: np.random.Generator) -> Floats:
         """Return a random mix of the columns for each person, with mean 0 and deviation 1."""
@@ -194,6 +196,24 @@ class _Trials:
         return float(spread / np.average(np.abs(exact), weights=weights))
 
 
+def _posterior(chances: Floats, log_likelihoods: Floats, proxy: Floats) -> Floats:
+    """Apply Bayes' rule, then restore each group's share within each decile of the proxy.
+
+    Real claims do not follow the invented groups, so the rule alone would weaken the proxy.
+    """
+    tenths = np.searchsorted(np.unique(np.quantile(proxy, np.arange(1, 10) / 10)), proxy)
+
+    def totals(values: Floats) -> Floats:
+        return np.column_stack([np.bincount(tenths, column) for column in values.T]) + 1e-300
+
+    relative = np.maximum(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True), -30)
+    posterior, wanted = chances * np.exp(relative), totals(chances)
+    for _ in range(10):
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        posterior *= (wanted / totals(posterior))[tenths]
+    return posterior / posterior.sum(axis=1, keepdims=True)
+
+
 def _chances(proxy: Floats, ranks: Floats, assumptions: Assumptions) -> Floats:
     """Return P(group | proxy) as [person, group], with the assumed shares and strength."""
     shares = np.array(assumptions.shares) / sum(assumptions.shares)
@@ -204,9 +224,9 @@ def _chances(proxy: Floats, ranks: Floats, assumptions: Assumptions) -> Floats:
         return odds / odds.sum(axis=1, keepdims=True)
 
     low, high, levels = 0.0, _STEEPEST, shares
-    for _ in range(16):
+    for _ in range(13):
         slope = (low + high) / 2
-        for _ in range(20):
+        for _ in range(10):
             levels = levels * shares / at(typical, slope, levels).mean(axis=0)
         explained = at(typical, slope, levels).var(axis=0).sum() / (shares @ (1 - shares))
         low, high = (slope, high) if explained < assumptions.proxy_strength**2 else (low, slope)

@@ -132,9 +132,7 @@ def estimate_keep_probability(
     else:
         labels = NoisyLabels(reported, groups=groups, keep_probability=1)
     if labels._name is not None and str(labels._name) in needed:
-        raise InputError(
-            f"{labels._name!r} holds the reported groups. Leave it out of the features and the anchor."
-        )
+        raise InputError(f"{labels._name!r} holds the reported groups. It can have no other role.")
     codes = reported_groups(labels, rows)
     group = None if anchor_group is None else _position(anchor_group, labels.groups)
     if marked is not None and group is not None:
@@ -286,8 +284,10 @@ def _chances(matrix: Floats, reports: Mask, fitted: Ints) -> Floats:
 
 
 def _lower_bound(matrix: Floats, reports: Mask, order: Ints) -> float:
-    """Choose likely rows by one half, and count their reports in the other: a share of at most π."""
+    """Choose likely rows by one half, and count their reports in the other. No share tops π."""
     learning, counting = np.array_split(order, 2)
     chances = _chances(matrix, reports, learning)[counting]
-    likeliest = counting[chances >= np.quantile(chances, 1 - _LIKELIEST)]
+    likeliest = counting[
+        np.argsort(-chances, kind="stable")[: math.ceil(_LIKELIEST * len(chances))]
+    ]
     return _binomial_interval(int(reports[likeliest].sum()), len(likeliest))[0]
