@@ -1,5 +1,6 @@
 """The pricing method behind scikit-learn's estimator interface."""
 
+import html
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -167,6 +168,19 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             raise InputError(f"severity is a {type(severity).__name__}. Pass a fitted model.")
         return [self._fitted] if severity is None else [self._fitted, severity._fitted]
 
+    def _repr_html_(self) -> str:
+        """Show the summary in a notebook, with the coefficients if there are any."""
+        parts = [f"<pre>{html.escape(repr(self))}</pre>"]
+        if self.__sklearn_is_fitted__():
+            lines = [*overview(self._model), *(f"Warning: {text}" for text in self.warnings_)]
+            parts += [f"<p>{html.escape(line)}</p>" for line in lines]
+            if self._model.has_coefficients:
+                parts.append(results.coefficient_frame(self._model).to_html(max_rows=60))
+        return "".join(parts)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_model" in vars(self)
 
@@ -191,7 +205,9 @@ class _Regression(FairEstimator):
         raise NotImplementedError
 
     def _fit_model(self, table: Table, holder: LabelHolder) -> Model:
-        settings = Settings(family=self._family(), intervals=self.intervals, **shared_settings(self))
+        settings = Settings(
+            family=self._family(), intervals=self.intervals, **shared_settings(self)
+        )
         return fit_model(table, settings, holder)
 
     @property

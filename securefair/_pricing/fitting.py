@@ -18,7 +18,6 @@ from securefair._pricing.settings import Settings, reference_for
 from securefair._pricing.sums import Cohort, LabelHolder, choose_protocol
 
 
-
 def fit_model(
     table: Table,
     settings: Settings,

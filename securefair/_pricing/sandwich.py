@@ -49,7 +49,9 @@ class Sandwich:
         groups, columns = range(problem.n_groups), self._design.shape[1]
         sizes, crossed, *squares = answers
         upper = {(k, j): self._scores_block(squares, k, j) for k in groups for j in groups[k:]}
-        scores = np.block([[upper[k, j] if k <= j else upper[j, k].T for j in groups] for k in groups])
+        scores = np.block(
+            [[upper[k, j] if k <= j else upper[j, k].T for j in groups] for k in groups]
+        )
         mixed = np.block([[self._mixed_block(crossed, k, j) for j in groups] for k in groups])
         shares = np.array([[self._shares_entry(sizes[:, 0], k, j) for j in groups] for k in groups])
         middle = np.block([[scores, mixed], [mixed.T, shares]])
