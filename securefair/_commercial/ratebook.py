@@ -12,6 +12,7 @@ from securefair._errors import InputError
 from securefair._files import decode_document, encode_document
 from securefair._pricing.design import Design
 from securefair._pricing.perceptron import Perceptron
+from securefair._pricing.prices import group_orders
 from securefair._tables import describe_rows, require_columns
 
 _VERSION = 1
@@ -88,4 +89,7 @@ class Ratebook(msgspec.Struct, frozen=True):
 
 def decode_ratebook(data: bytes, *, source: object) -> Ratebook:
     """Parse and check a ratebook file. `source` names it in messages."""
-    return decode_document(data, Ratebook, kind="ratebook", version=_VERSION, source=source)
+    ratebook = decode_document(data, Ratebook, kind="ratebook", version=_VERSION, source=source)
+    if models := ratebook.pure_premium.models:  # decoded here, so that a fault shows on loading
+        group_orders(models)
+    return ratebook

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from securefair._arrays import Floats
+from securefair._commercial.market import Market
 
 FEATURES = ["tenure", "power", "web", "income", "density", "car_age", "score"]
 
@@ -33,3 +34,9 @@ def true_conversion(quotes: pd.DataFrame, price: pd.Series) -> Floats:
     slope = np.exp(1.6 - 0.25 * q.tenure - 0.2 * q.power + 0.3 * q.web - 0.3 * q.income * q.density)
     level = -1 + 0.3 * q.tenure + 0.2 * q.power + 0.4 * (q.car_age.abs() - 0.8)
     return expit(np.asarray(level - slope * np.log(price / q.cost / 1.4)))
+
+
+def true_market(quotes: pd.DataFrame, bounds: tuple[float, float]) -> Market:
+    """Return the true demand curves, to score any loading under them."""
+    ends = [logit(true_conversion(quotes, quotes.cost * bound)) for bound in bounds]
+    return Market(quotes.cost.to_numpy(), np.column_stack(ends), *bounds)
