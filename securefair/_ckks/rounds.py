@@ -6,10 +6,10 @@ their partner is real: the columns of the design, and the values of a plain tota
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
 
 from securefair._ckks.packing import depth
 from securefair._ckks.parameters import ROUNDS
+from securefair._shapes import Shape
 
 SLOTS = ROUNDS.slots
 STEPS = tuple(1 << bit for bit in range(depth(SLOTS)))
@@ -20,19 +20,6 @@ TOTAL_SCALE = FACTOR_SCALE**2
 WEIGHT_SCALE = 2.0**34
 
 _PACK_TOTALS = 256  # bounds a task's memory, at 0.4 MB for each running sum
-
-
-class Shape(Protocol):
-    """What is public of a query."""
-
-    @property
-    def kind(self) -> Literal["total", "product", "gram"]: ...
-
-    @property
-    def count(self) -> int: ...
-
-    @property
-    def shared(self) -> bool: ...
 
 
 @dataclass(frozen=True)

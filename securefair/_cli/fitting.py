@@ -140,17 +140,9 @@ def simulate_command(
         labels = randomize(table.frame[sensitive], **noise, ids=table.ids, seed=seed)
     found = compare_with_plaintext(table, settings, labels, jobs=jobs, scheduler=scheduler)
     save_model(found.encrypted, out)
-    differences = {
-        "plaintext_difference": found.plaintext_difference,
-        "price_difference": found.price_difference,
-    }
-    verdict = (
-        f"Against the plaintext fit, coefficients differ by {found.plaintext_difference:.1e} "
-        f"(relative), and prices by at most {found.price_difference:.1e} of the mean price."
-    )
     return Outcome(
-        {**fit_summary.fit_data(found.encrypted), **differences, "out": out},
-        [*fit_summary.fit_blocks(found.encrypted, found.plain), verdict, f"Wrote {out}."],
+        {**fit_summary.fit_data(found.encrypted), **found.differences(), "out": out},
+        [*fit_summary.fit_blocks(found.encrypted, found.plain), found.verdict(), f"Wrote {out}."],
     )
 
 

@@ -164,10 +164,3 @@ def _check_linkage(cohort: Cohort, max_unmatched: float) -> None:
         )
     if matched < rows:
         warn(f"{lack}, and were left out.")
-    own, other = weight_values(cohort.keep_probability, len(cohort.groups))
-    for group, share in zip(cohort.groups, cohort.shares, strict=True):
-        if (share - other) / (own - other) * matched < 0.5:
-            raise InputError(
-                f"No row reports the group {group!r}, so it cannot be fitted. "
-                "Check the collector's --groups, or fit on more rows."
-            )

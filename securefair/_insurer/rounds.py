@@ -15,7 +15,8 @@ from securefair._errors import FitError, PeerError
 from securefair._insurer.secret import SecretKey
 from securefair._parallel import Runner
 from securefair._pricing.sums import Gram, Product, Query, Total
-from securefair._protocol.messages import Round, Shape, encode_header
+from securefair._protocol.messages import Round, encode_header
+from securefair._shapes import Shape
 
 _KINDS: dict[type[Query], Literal["total", "product", "gram"]] = {
     Total: "total",

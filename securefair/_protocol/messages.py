@@ -9,6 +9,7 @@ from typing import Annotated, Literal, TypeVar
 import msgspec
 
 from securefair._errors import PeerError
+from securefair._shapes import Shape
 
 MAX_ROWS = 200_000_000
 MAX_PART_BYTES = 128 * 2**20
@@ -51,14 +52,6 @@ class Descended(_Header, tag="descended"):
     """TTP: encrypted coefficients and certificates."""
 
     released: _Count
-
-
-class Shape(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """One query of a round."""
-
-    kind: Literal["total", "product", "gram"]
-    count: Annotated[int, msgspec.Meta(ge=1, le=100_000)]
-    shared: bool  # one set of values for all groups, rather than a set for each
 
 
 class Round(_Header, tag="round"):

@@ -25,6 +25,20 @@ class Comparison:
     plaintext_difference: float  # the largest relative distance between a group's coefficients
     price_difference: float  # the largest gap between two prices, over the mean price
 
+    def differences(self) -> dict[str, float]:
+        """Return the two figures by name."""
+        return {
+            "plaintext_difference": self.plaintext_difference,
+            "price_difference": self.price_difference,
+        }
+
+    def verdict(self) -> str:
+        """Return the two figures as a sentence."""
+        return (
+            f"Against the plaintext fit, coefficients differ by {self.plaintext_difference:.1e} "
+            f"(relative), and prices by at most {self.price_difference:.1e} of the mean price."
+        )
+
 
 def compare_with_plaintext(
     table: Table,
