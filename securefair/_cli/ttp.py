@@ -129,7 +129,14 @@ def _answer(folder: str, home: str, settings: "Settings") -> Outcome:
         click.echo(f"Error: {plain(fault)}", err=True)
     summary: list[Block] = [f"Wrote {path}." for path in done.replies]
     summary += [f"Job {job} is closed, and its ciphertexts are deleted." for job in done.closed]
-    data = {"replies": done.replies, "closed": done.closed, "errors": done.faults}
+    if done.repeats:
+        summary.append(f"{done.repeats:,} earlier message(s) were not taken in again.")
+    data = {
+        "repeats": done.repeats,
+        "replies": done.replies,
+        "closed": done.closed,
+        "errors": done.faults,
+    }
     return Outcome(data, summary or ["Nothing was answered."], exit_code=1 if done.faults else 0)
 
 

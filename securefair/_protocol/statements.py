@@ -92,7 +92,7 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     route: Route
     header_json: str  # exactly as sent
     content: Hex32  # SHA-256 of the message, less the signature at its end
-    size: Annotated[int, msgspec.Meta(ge=0, lt=2**63)]  # of the whole message
+    size: Annotated[int, msgspec.Meta(ge=0, le=2**62)]  # of the whole message
     signature: Hex64
 
     @property

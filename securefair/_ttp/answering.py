@@ -11,7 +11,7 @@ from securefair._home import Home
 from securefair._progress import task
 from securefair._protocol.identity import Identity
 from securefair._protocol.sealing import claimed_signature, is_copy
-from securefair._protocol.statements import Route, Statement
+from securefair._protocol.statements import Closing, Route, Statement
 from securefair._transport.carrier import copy_limited
 from securefair._transport.folder import deliver, file_name, open_message, scan
 from securefair._ttp.desk import Desk
@@ -26,6 +26,7 @@ class Pass:
 
     replies: list[str] = field(default_factory=list)  # files written, refusals among them
     closed: list[str] = field(default_factory=list)  # jobs
+    repeats: int = 0  # files that were accepted before, or whose job is closed
     faults: list[str] = field(default_factory=list)
 
     def log(self, event: str, *, job: str, **fields: object) -> None:
@@ -48,7 +49,7 @@ def answer_folder(path: PathLike, home: Home, identity: Identity, settings: Sett
     jobs: dict[JobKey, None] = {}
     for file, route in _addressed_here(folder, home, done):
         try:
-            jobs[_take_in(desk, file, route)] = None
+            jobs[_take_in(desk, file, route, done)] = None
         except (SecureFairError, OSError) as error:
             done.faults.append(f"{file.name} was not accepted. {error}")
     with task("Answering", len(jobs)) as advance:
@@ -79,12 +80,14 @@ def _addressed_here(folder: Path, home: Home, done: Pass) -> list[tuple[Path, Ro
     return sorted(found, key=lambda item: item[1].step)
 
 
-def _take_in(desk: Desk, file: Path, route: Route) -> JobKey:
+def _take_in(desk: Desk, file: Path, route: Route, done: Pass) -> JobKey:
     key = JobKey(route.sender, route.job)
     with desk.store.transaction() as tables:
-        known, closed = tables.statements(key), desk.chain(tables, key).closing is not None
+        known = tables.statements(key)
+    closed = bool(known) and isinstance(known[-1].header, Closing)
     with open_message(file) as stream:
         if closed or claimed_signature(stream) in [statement.signature for statement in known]:
+            done.repeats += 1
             return key
         insurer = desk.home.trusted(route.sender, "insurer")
         if insurer is None:

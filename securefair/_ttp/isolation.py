@@ -24,6 +24,8 @@ def run_isolated(
     step: Callable[[], Answered | Stopped], *, wanted: Callable[[], bool]
 ) -> Answered | Stopped | None:
     """Return the step's result, or kill the worker and return None once it is not `wanted`."""
+    # Python would import from the current folder, which may be one that an insurer can write to.
+    os.environ["PYTHONSAFEPATH"] = "1"
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(HEAVY_MODULES)
     results, results_end = context.Pipe(duplex=False)

@@ -71,7 +71,9 @@ class Step:
         except PeerError as error:
             return Stopped("refused", str(error))
         except Exception as error:
-            return fault(_cause(error), traceback.format_exc())
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            where = f"{Path(place.filename).name}, line {place.lineno}"
+            return fault(_cause(error), f"{type(error).__name__} in {where}: {error}")
 
     def _answer(self) -> Answered | Stopped:
         from securefair._parallel import Runner, Scheduler

@@ -1,0 +1,111 @@
+"""init, trust and distrust (rule M-2)."""
+
+import json
+import stat
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from securefair._home import Home, create_home
+from securefair._protocol.identity import Identity, encode_card
+
+
+def init(cli, home, *flags, code=0):
+    return cli("init", "--role", "ttp", "--name", "T", "--home", home, "--json", *flags, code=code)
+
+
+def test_a_home_is_private_and_its_card_holds_no_secret(world, cli):
+    made = init(cli, "new").json
+    assert stat.S_IMODE(Path("new").stat().st_mode) == 0o700
+    assert stat.S_IMODE(Path("new/keys.json").stat().st_mode) == 0o600
+    assert made["fingerprint"] == Home("new").card.fingerprint
+    secrets = json.loads(Path("new/keys.json").read_text())["keys"]["secrets"]
+    public = Path("new/card.json").read_text() + Path("new/transcript.jsonl").read_text()
+    assert len(secrets) == 5
+    assert not any(secret in public for secret in secrets.values())
+
+
+def test_init_never_replaces_keys_or_takes_over_a_folder(world, cli):
+    keys = Path("ttp/keys.json").read_bytes()
+    assert "already a home" in init(cli, "ttp", code=2).err
+    assert Path("ttp/keys.json").read_bytes() == keys
+    assert "not empty" in init(cli, ".", code=2).err
+
+
+@pytest.mark.parametrize("name", ["", " padded", "two\nlines", "\x1b[31m", "x" * 101])
+def test_a_name_that_could_mislead_is_refused(world, cli, name):
+    cli("init", "--role", "ttp", "--name", name, "--home", "new", code=2)
+    assert not Path("new").exists()
+
+
+def test_a_passphrase_guards_the_keys_but_not_the_audit(world, cli, monkeypatch):
+    assert "SECUREFAIR_PASSPHRASE" in init(cli, "new", "--passphrase", code=2).err
+    monkeypatch.setenv("SECUREFAIR_PASSPHRASE", "caf\u00e9 horse")
+    assert init(cli, "new", "--passphrase").json["passphrase"]
+    signing = msgspec.to_builtins(Home("new").unlock("cafe\u0301 horse").secrets)["signing"]
+    assert signing not in Path("new/keys.json").read_text()
+    trust = ("trust", "insurer/card.json", "--home", "new")
+    cli(*trust)
+    monkeypatch.setenv("SECUREFAIR_PASSPHRASE", "another")
+    assert "does not open" in cli(*trust, code=2).err
+    monkeypatch.delenv("SECUREFAIR_PASSPHRASE")
+    assert "under a passphrase" in cli(*trust, code=2).err
+    assert [peer["name"] for peer in world.audit("new")["trusted"]] == ["The insurer"]
+
+
+def test_trust_checks_the_fingerprint_in_any_spelling(world, cli):
+    init(cli, "new")
+    trust, right = ("trust", "insurer/card.json", "--home", "new"), world.home("insurer").card
+    for wrong in (world.home("collector").card.fingerprint, right.fingerprint[:16], ""):
+        cli(*trust, "--fingerprint", wrong, code=1)
+    assert Home("new").peers() == []
+    spaced = ":".join(right.fingerprint[at : at + 4] for at in range(0, 64, 4)).upper()
+    assert cli(*trust, "--fingerprint", spaced).err == ""
+    assert "not checked" in cli(*trust).err
+    assert Home("new").peers() == [right]
+
+
+@pytest.mark.parametrize(
+    ("change", "code", "said"),
+    [
+        ({"name": "Another"}, 1, "was changed"),
+        ({"role": "collector"}, 1, "was changed"),
+        ({"version": 2}, 2, "upgrade securefair"),
+        ({"signing_key": "AAAA"}, 2, "damaged"),
+    ],
+)
+def test_an_edited_card_is_refused(world, cli, change, code, said):
+    init(cli, "new")
+    card = json.loads(Path("insurer/card.json").read_text())
+    Path("edited.json").write_text(json.dumps(card | change))
+    assert said in cli("trust", "edited.json", "--home", "new", code=code).err
+
+
+@pytest.mark.parametrize("borrowed", [True, False])
+def test_a_card_with_a_borrowed_or_broken_certificate_is_refused(world, cli, borrowed):
+    other = create_home("other", role="insurer", name="Other").unlock()
+    certificate = world.home("insurer").card.certificate if borrowed else b"not a certificate"
+    card = msgspec.structs.replace(other.card, certificate=certificate)
+    signature = Identity(card, other.secrets).sign(card.fingerprint)
+    Path("c.json").write_bytes(encode_card(msgspec.structs.replace(card, signature=signature)))
+    said = cli("trust", "c.json", "--home", "ttp", code=1).err
+    assert ("holds a key of The insurer" if borrowed else "bad certificate") in said
+
+
+def test_new_keys_under_a_trusted_name_need_distrust_first(world, cli):
+    create_home("renewed", role="insurer", name="The insurer")
+    assert "distrust" in cli("trust", "renewed/card.json", "--home", "ttp", code=2).err
+    cli("distrust", "The insurer", "--home", "ttp")
+    cli("trust", "renewed/card.json", "--home", "ttp")
+    assert world.home("ttp").peers("insurer") == [Home("renewed").card]
+    cli("distrust", "renewed/card.json", "--home", "ttp")
+    cli("distrust", world.home("collector").card.fingerprint[:8], "--home", "ttp")
+    assert "trusts no peer" in cli("distrust", "Nobody", "--home", "ttp", code=2).err
+    assert world.audit("ttp")["trusted"] == []
+
+
+def test_a_command_names_the_home_that_it_needs(world, cli):
+    assert "needs the TTP's home" in cli("ttp", "status", "--home", "insurer", code=2).err
+    assert "securefair init" in cli("ttp", "status", "--home", "nowhere", code=2).err
+    assert "own card" in cli("trust", "ttp/card.json", "--home", "ttp", code=2).err
