@@ -107,7 +107,7 @@ def optimize(quotes: Quotes, settings: Settings) -> tuple[Optimization, Study]:
     ratebook = Ratebook(
         bounds=(market.low, market.high),
         pure_premium=quotes.pure_premium,
-        record=_record(len(inputs), settings, trained, warnings),
+        record=_record(len(inputs), settings, trained, [*quotes.warnings, *warnings]),
         design=quotes.design,
         scaling=scaling,
         hidden=[int(units) for units in settings.hidden],

@@ -10,7 +10,7 @@ import pandas as pd
 from securefair._arrays import Floats
 from securefair._commercial.attribute import Attribute, Continuous, Groups
 from securefair._commercial.pure_premium import PurePremium, positive
-from securefair._errors import InputError
+from securefair._errors import InputError, collect_warnings, warn
 from securefair._ldp.labels import NoisyLabels
 from securefair._pricing.design import Design, learn_design
 from securefair._tables import complete_rows, describe_rows, is_factor, levels, numbers
@@ -82,19 +82,37 @@ class Quotes:
     offered: Floats | None
     converted: Floats | None
     attribute: Attribute | None
+    warnings: list[str]
 
 
 def prepare_quotes(table: pd.DataFrame, roles: Roles, *, missing: str) -> Quotes:
     """Check a table of quotes, and learn the design of its features."""
-    frame = table[complete_rows(table, roles.columns, missing, factors=roles.factors)]
-    cost = roles.pure_premium.of(frame)
-    offered = None if roles.offered is None else positive(frame[roles.offered], "offered price")
-    converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles.lapsed)
-    attribute = None if roles.protected is None else _attribute(frame[roles.protected], roles)
-    categorical = [name for name in roles.categorical if name != roles.protected]
-    design = learn_design(frame, features=roles.features, categorical=categorical)
+    with collect_warnings() as warnings:
+        frame = table[complete_rows(table, roles.columns, missing, factors=roles.factors)]
+        cost = roles.pure_premium.of(frame)
+        offered = None if roles.offered is None else _offered(frame[roles.offered], cost)
+        converted = (
+            None if roles.outcome is None else _converted(frame[roles.outcome], roles.lapsed)
+        )
+        attribute = None if roles.protected is None else _attribute(frame[roles.protected], roles)
+        categorical = [name for name in roles.categorical if name != roles.protected]
+        design = learn_design(frame, features=roles.features, categorical=categorical)
     _refuse_copies(frame, roles, design)
-    return Quotes(frame, design, roles.pure_premium, cost, offered, converted, attribute)
+    return Quotes(frame, design, roles.pure_premium, cost, offered, converted, attribute, warnings)
+
+
+def _offered(column: pd.Series, cost: Floats) -> Floats:
+    """Pull in the wild prices: one misplaced decimal point would flatten the demand curve."""
+    offered = positive(column, "offered price")
+    least, most = np.quantile(offered / cost, [0.01, 0.99])
+    wild = (offered < cost * least / 2) | (offered > cost * most * 2)
+    if wild.any():
+        warn(
+            f"The offered loading in {describe_rows(column.index[wild])} is less than half or more "
+            f"than twice the usual ones ({least:.3g} to {most:.3g}), and was moved to that range. "
+            "Check those quotes' prices and pure premiums."
+        )
+    return np.where(wild, np.clip(offered, cost * least, cost * most), offered)
 
 
 def _converted(column: pd.Series, lapsed: bool) -> Floats:

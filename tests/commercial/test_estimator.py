@@ -79,6 +79,14 @@ def test_the_target_is_a_floor(fit, quotes):
     assert any("The target is a floor" in warning for warning in model.warnings_)
 
 
+def test_a_misplaced_decimal_point_does_not_flatten_the_demand(fit, model, quotes):
+    sale = quotes.converted.idxmax()
+    typo = quotes.assign(offered=quotes.offered.where(quotes.index != sale, quotes.offered * 100))
+    again = fit(clone(model), typo)
+    assert again.elasticity_.estimate == pytest.approx(model.elasticity_.estimate, rel=0.02)
+    assert any(f"offered loading in row {sale} is" in warning for warning in again.warnings_)
+
+
 def test_bounds_around_1_have_a_scale(quotes):
     model = small(bounds=(0.8, 1.2), conversion_model=true_conversion, features=FEATURES)
     assert model.fit(quotes, cost="cost").prices(quotes).loading.mean() > 1.15

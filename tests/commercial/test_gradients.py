@@ -34,8 +34,12 @@ def assert_close(gradient, expected):
 @pytest.mark.parametrize("hidden", [(), (4, 3)])
 @pytest.mark.parametrize(
     ("attribute", "penalize", "points"),
-    [(None, "price", 2), (None, "price", 5), *((name, "price", 2) for name in ATTRIBUTES)]
-    + [("continuous", "loading", 2)],
+    [
+        (None, "price", 2),
+        (None, "price", 5),
+        ("continuous", "loading", 2),
+        *((name, "price", 2) for name in ATTRIBUTES),
+    ],
 )
 def test_the_loss(hidden, attribute, penalize, points):
     draw = np.random.default_rng(1)
