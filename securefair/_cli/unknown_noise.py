@@ -64,7 +64,7 @@ def estimate_noise_command(
 
     With --anchor and --anchor-group, π is the share of the anchor's rows that report their group.
     That also works under encryption, with --ttp and --id. Without an anchor, π is the largest
-    probability of a report that --features or --formula can predict, which is usually too low.
+    probability of a report that --features or --formula can predict, which can be far off.
 
     With --target, the model is fitted across the plausible range of π, and the prices compared.
     """

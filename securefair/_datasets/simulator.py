@@ -51,7 +51,8 @@ def make_portfolio(rows: int = 5_000, *, seed: int = 0, truth: bool = False) -> 
 
 
 def _cost(age: Floats, smoker: Mask, female: Floats | Mask | float) -> Floats:
-    return 100 + 4 * age + 100 * smoker + female * (120 + 200 * ((age >= 20) & (age <= 40)))
+    surcharge = np.where((age >= 20) & (age <= 40), 320.0, 120.0)
+    return np.asarray(100 + 4 * age + 100 * smoker + female * surcharge, float)
 
 
 def _frequency(age: Floats, smoker: Mask, female: Mask | float) -> Floats:

@@ -280,7 +280,7 @@ def _prune(
 ) -> tuple[list[int], list[Dropped]]:
     counted = training.weights > 0
     rows = matrix if counted.all() else matrix[counted]
-    empty = ~rows.any(axis=0)
+    empty = np.count_nonzero(rows, axis=0) == 0
     # Such a coefficient would run off to infinity, to price its claim-free rows at 0.
     one_signed = (rows.min(axis=0) >= 0) | (rows.max(axis=0) <= 0)
     unfit = one_signed & ~(matrix != 0)[training.eventful].any(axis=0)

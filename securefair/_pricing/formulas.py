@@ -98,7 +98,7 @@ def _expand(text: str) -> tuple[Any, Any]:
     try:
         parsed = Formula(expressions.to_python(text))
     except (FormulaicError, SyntaxError, RecursionError) as error:
-        cause = expressions.from_python(str(error).splitlines()[0]).rstrip(".")
+        cause = expressions.from_python(re.split(r"\n| \(<unknown>", str(error))[0]).rstrip(".")
         raise InputError(
             f"Could not read the formula {text!r}: {cause}. Join terms with +, put arithmetic "
             "inside I(...), and put a column name with spaces or symbols between backticks."
@@ -116,7 +116,7 @@ def _recipe(python: str) -> Recipe:
     subject = expression(source).column or source
     allowed = _SETTINGS[transform]
     given = [*zip(allowed, node.args[1:], strict=False), *((k.arg, k.value) for k in node.keywords)]
-    settings = {str(name): expressions.constant(value) for name, value in given}
+    settings = {str(name): _setting(value) for name, value in given}
     if len(settings) != len(node.args) + len(node.keywords) - 1 or not all(
         name in allowed and value is not None for name, value in settings.items()
     ):
@@ -126,6 +126,14 @@ def _recipe(python: str) -> Recipe:
         )
     name = subject if transform in ("C", "factor") else f"{transform}({subject})"
     return Recipe(name, source, transform, settings)
+
+
+def _setting(node: ast.expr) -> Any:
+    """Return a constant. patsy's Treatment('north') counts as the base level that it names."""
+    if isinstance(node, ast.Call) and expressions.called(node) == "Treatment":
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        return expressions.constant(arguments[0]) if len(arguments) == 1 else None
+    return expressions.constant(node)
 
 
 def learn_variable(recipe: Recipe, training: Training) -> Variable:

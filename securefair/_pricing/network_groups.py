@@ -21,7 +21,7 @@ from securefair._progress import task
 
 MAX_ROUNDS = 30
 MAX_GRADIENT_CELLS = 5 * 10**8
-_MIN_STEPS = 3  # a noisy held-out loss must not stop the fit at the unawareness price
+_MIN_STEPS = 3  # fewer may predict better, but leave much of the proxy effect in the price
 _PATIENCE = 4
 _SMALLEST_SHARE = 0.02
 _HEAVY_PULL = 0.2
@@ -64,8 +64,8 @@ def fit_group_networks(
         _check_settled(searches, cohort.groups)
     if least >= 0:
         warn(
-            "On held-out rows the group networks do no better than the pooled one: the groups "
-            "differ by less than this sample and noise can show. A GLM would be steadier."
+            "On held-out rows the group networks predict no better than the pooled one: they fit "
+            "chance as much as differences between groups. A GLM or --representation is steadier."
         )
     return best
 
@@ -152,7 +152,7 @@ class _Search:
     def _penalty(self, point: Point) -> float:
         moved = point.weights - self._pooled.weights
         losses = self.training.losses(point, self._pooled.mean)
-        return self._pull * (self.training.fitted @ losses) + self._ridge * (moved @ moved) / 2
+        return float(self._pull * self.training.fitted @ losses + self._ridge * moved @ moved / 2)
 
     def _penalty_gradient(self) -> Floats:
         training, point = self.training, self.point

@@ -171,7 +171,7 @@ def fit_pooled_network(training: Training) -> Point:
     best, least, waited = training.at(np.array(training.start.weights)), np.inf, 0
     with task("Training the pooled network") as advance:
         for point in itertools.islice(_steps(training, best), _MAX_STEPS):
-            loss = training.held @ training.losses(point, training.response)
+            loss = float(training.held @ training.losses(point, training.response))
             waited = 0 if loss < least - 0.01 * training.noise(point) else waited + 1
             if loss < least:
                 best, least = point, loss
@@ -206,7 +206,7 @@ def _steps(training: Training, point: Point) -> Iterator[Point]:
 
 
 def damped_solve(curvature: Floats, damping: float, gradient: Floats) -> Floats:
-    return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
+    return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient).astype(float)
 
 
 def rise(weights: Floats, after: Floats, before: Floats) -> float:

@@ -131,8 +131,7 @@ class _Trials:
         proxy = self._proxy(random)
         chances = _chances(proxy, self._ranks, self._assumptions)
         evidence = self._log_likelihoods(chances[self._persons])
-        by_person = np.column_stack([np.bincount(self._persons, column) for column in evidence.T])
-        posterior = _posterior(chances, by_person, proxy)
+        posterior = _posterior(chances, _add_up(self._persons, evidence), proxy)
         return np.sum(random.random((len(proxy), 1)) > posterior.cumsum(axis=1)[:, :-1], axis=1)
 
     def _proxy(self, random: np.random.Generator) -> Floats:
@@ -196,21 +195,25 @@ class _Trials:
         return float(spread / np.average(np.abs(exact), weights=weights))
 
 
+def _add_up(keys: Ints, values: Floats) -> Floats:
+    return np.array([np.bincount(keys, column) for column in values.T], float).T
+
+
 def _posterior(chances: Floats, log_likelihoods: Floats, proxy: Floats) -> Floats:
     """Apply Bayes' rule, then restore each group's share within each decile of the proxy.
 
     Real claims do not follow the invented groups, so the rule alone would weaken the proxy.
     """
-    tenths = np.searchsorted(np.unique(np.quantile(proxy, np.arange(1, 10) / 10)), proxy)
+    deciles = np.searchsorted(np.unique(np.quantile(proxy, np.arange(1, 10) / 10)), proxy)
 
     def totals(values: Floats) -> Floats:
-        return np.column_stack([np.bincount(tenths, column) for column in values.T]) + 1e-300
+        return _add_up(deciles, values) + 1e-300
 
     relative = np.maximum(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True), -30)
     posterior, wanted = chances * np.exp(relative), totals(chances)
     for _ in range(10):
         posterior /= posterior.sum(axis=1, keepdims=True)
-        posterior *= (wanted / totals(posterior))[tenths]
+        posterior *= (wanted / totals(posterior))[deciles]
     return posterior / posterior.sum(axis=1, keepdims=True)
 
 

@@ -109,7 +109,7 @@ def estimate_keep_probability(
     Without an anchor this is Procedure 4.5 of Zhang, Liu and Shi. It splits the rows at random
     into `parts` (their n1), takes the largest fitted P(S = anchor_group | x) in each, and averages
     the implied C1. The fit is logistic, on `formula` or else on all columns of `X`. The estimate
-    is too low unless some x makes the group certain.
+    is too low unless some x makes the group certain, and too high where the fit overshoots.
 
     With `ids`, a person who has several rows counts once.
     """
@@ -261,9 +261,9 @@ def _by_procedure(
     own = math.fsum(weight_values(peak, len(groups))[0] for peak in peaks) / parts
     estimate = min((own + len(groups) - 2) / (len(groups) * own - 1), 1.0)
     warn(
-        "No anchor was declared. This estimate of π is too low unless the features make some "
-        "rows' group certain, and a π that is too low can put prices far off. Declare rows whose "
-        "group is certain with --anchor, and compare prices across the range."
+        "No anchor was declared, so this estimate of π may be far off: it is too low unless the "
+        "features make some rows' group certain, and too high where the fit overshoots. Declare "
+        "rows whose group is certain with --anchor, and compare prices across the range."
     )
     low = min(_lower_bound(matrix, reports, order), estimate)
     return NoiseEstimate(

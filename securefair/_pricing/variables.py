@@ -185,7 +185,7 @@ class Curve(_Variable, frozen=True, tag="curve"):
         low, high = self.knots[0], self.knots[-1]
         if self.shape == "polynomial":
             centred = (2 * values - low - high) / (high - low)
-            return np.polynomial.legendre.legvander(centred, self.degree)
+            return np.polynomial.legendre.legvander(centred, self.degree).astype(float)
 
         from scipy.interpolate import BSpline, CubicSpline
 

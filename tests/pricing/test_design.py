@@ -61,6 +61,7 @@ def test_the_base_is_the_heaviest_level_with_claims_unless_one_is_chosen(frame):
     assert base(formula="region", weights=1.0 + 9 * (frame.region == "north")) == "north"
     assert base(formula="region", events=frame.region != "south") == "NA"
     assert base(formula="C(region, base='North')") == "north"
+    assert base(formula="C(region, Treatment('NA'))") == "NA"
 
 
 @pytest.mark.parametrize(
