@@ -83,7 +83,7 @@ def relativity_blocks(model: Model) -> list[Block]:
     table = found.xs("price").rename(columns={"relativity": "discrimination-free"})
     table.insert(0, "unawareness", found.xs("unawareness")["relativity"])
     table.index = pd.Index(
-        [f"{t}[{level}]" if model.design.terms[t].levels else level for t, level in table.index],
+        [level if level in model.names else f"{term}[{level}]" for term, level in table.index],
         name="term",
     )
     kind = "differences" if model.family.link == "identity" else "ratios"

@@ -53,8 +53,7 @@ def whiten(matrix: Floats, weights: Floats) -> Whitened:
     """Whiten a matrix whose first column is the intercept. Raise `LinAlgError` if it is aliased."""
     centre = weights @ matrix / weights.sum()
     centre[0] = 0
-    # Centre first, or a column such as a year would lose its digits.
-    centred = np.subtract(matrix, centre, order="C")
+    centred = matrix - centre  # first, or a column such as a year would lose its digits
     products = gram(centred, weights)
     norms = np.sqrt(np.diag(products))
     if not norms.all():

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
 
-from securefair._errors import InputError
+from securefair._errors import InputError, warn
 from securefair._files import PathLike
 from securefair._ldp.labels import NoisyLabels
 from securefair._pricing import results
@@ -24,7 +25,7 @@ from securefair._pricing.sample import Table, gather
 from securefair._pricing.settings import Settings, parse_reference, parse_shrinkage
 from securefair._pricing.sums import LabelHolder
 from securefair._pricing.wording import overview
-from securefair._tables import as_frame
+from securefair._tables import as_frame, numbers
 
 
 class FairEstimator(RegressorMixin, BaseEstimator):
@@ -34,6 +35,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = dict.fromkeys(
         ("labels", "ttp", "ids", "exposure", "claims"), True
     )
+    __metadata_request__score: ClassVar = dict.fromkeys(("exposure", "claims"), True)
 
     def fit(
         self,
@@ -59,7 +61,8 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             claims: The number of claims. Makes prices per claim.
             sample_weight: Prior weights.
         """
-        vars(self).pop("_model", None)  # a failed fit must not leave the earlier prices behind
+        if self.__sklearn_is_fitted__():
+            del self._model  # a failed fit must not leave the earlier prices behind
         holder = _holder(labels, ttp)
         table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
         self._model = self._fit_model(table, holder)
@@ -86,6 +89,28 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         if balance:
             prices["price"] *= find_balance(models, frame).factor
         return prices
+
+    def score(
+        self, X: Any, y: Any, *, exposure: Any = None, claims: Any = None, sample_weight: Any = None
+    ) -> float:
+        """Return the weighted R² of the price, for `y` per unit of exposure or per claim."""
+        unit, table = (
+            self._fitted.unit,
+            gather(X, y, exposure=exposure, claims=claims, weight=sample_weight),
+        )
+        divisor = table.claims if table.exposure is None else table.exposure
+        if divisor is None and (unit.exposure or unit.claims):
+            warn(
+                f"Prices are {self._fitted.per}, so this score takes y as such a rate. If y is a "
+                "total, pass exposure= or claims= too; cross-validation needs metadata routing."
+            )
+        size, prior = (
+            np.ones(len(table.frame)) if c is None else numbers(c) for c in (divisor, table.weight)
+        )
+        kept = size > 0
+        price = compute_prices([self._fitted], table.frame[kept]).price
+        rate = numbers(table.target)[kept] / size[kept]
+        return float(r2_score(rate, price, sample_weight=(size * prior)[kept]))
 
     def save(self, path: PathLike) -> None:
         """Write the model file, which `load_model` and the command line read."""
@@ -242,7 +267,7 @@ class FairLinear(_Regression):
     """Discrimination-free prices from a linear model for each group.
 
     Args:
-        formula: The terms, such as `"age + bands(bmi, [25, 30]) + smoker"`. By default every column.
+        formula: The terms, such as `"bands(age, [25, 60]) + smoker"`. By default every column.
         categorical: Numeric columns that are factors.
         shrinkage: `"auto"`, or how hard thin data is pulled to the pooled fit; 0 is not at all.
         reference: P*, as a share by group. By default the estimated shares.

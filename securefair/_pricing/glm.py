@@ -7,6 +7,7 @@ correction. The exact Hessian is asked for at the end, and when the stand-in is 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -90,9 +91,18 @@ def _exchange(
 
 @dataclass(frozen=True)
 class _Point:
+    problem: Problem
     shift: Floats
     predictor: Floats
     mean: Floats
+
+    @cached_property
+    def losses(self) -> Floats:
+        return self.problem.family.loss(self.mean, self.problem.response, self.problem.exposure)
+
+    @cached_property
+    def penalties(self) -> Floats:
+        return self.problem.family.loss(self.mean, self.problem.pooled_mean, self.problem.exposure)
 
 
 class _Search:
@@ -112,7 +122,7 @@ class _Search:
         self._staleness = self.size = np.inf  # `size` is that of the step to `trial`
         self._indefinite = 0
         self._exact = self.in_doubt = False
-        self.point = self.trial = _Point(self._step, problem.pooled, problem.pooled_mean)
+        self.point = self.trial = _Point(problem, self._step, problem.pooled, problem.pooled_mean)
         if start is not None and start.hessians is not None:
             self.hessian, shift = start.hessians[group], start.shifts[group]
             self.point = self.trial = self._moved(shift, problem.design @ shift)
@@ -124,7 +134,7 @@ class _Search:
 
     def rises(self) -> Floats:
         """Return how much each row's loss is higher at `trial` than at `point`."""
-        return self._rises(self._problem.response)
+        return self.trial.losses - self.point.losses
 
     def take(
         self,
@@ -140,8 +150,10 @@ class _Search:
             estimate = problem.design @ membership
             self._membership = np.clip(estimate, max(estimate.mean(), 0.01) / 10, 1)
         if rise is not None and self.size > _SAFE:
-            promised = self._gradient @ self._step
-            total = rise + (self._pull @ self._rises(problem.pooled_mean) if self._shrinkage else 0)
+            promised = float(self._gradient @ self._step)
+            total = float(rise)
+            if self._shrinkage:
+                total += float(self._pull @ (self.trial.penalties - self.point.penalties))
             if total > 1e-4 * promised:  # go to the low point of the parabola that fits
                 self._exact = False
                 self._propose(self._step * max(0.1, promised / (2 * (promised - total))))
@@ -171,16 +183,11 @@ class _Search:
         bound = gram(problem.design, most * problem.weights)
         return firmness(self.group, self.hessian, bound, least)
 
-    def _rises(self, response: Floats) -> Floats:
-        family, exposure = self._problem.family, self._problem.exposure
-        after = family.loss(self.trial.mean, response, exposure)
-        return after - family.loss(self.point.mean, response, exposure)
-
     def _moved(self, step: Floats, change: Floats) -> _Point:
-        predictor = self.point.predictor + change
-        if np.abs(predictor - self._problem.pooled).max() > self._reach:
+        problem, predictor = self._problem, self.point.predictor + change
+        if np.abs(predictor - problem.pooled).max() > self._reach:
             raise NoMinimum(self.group, self.point.shift)
-        return _Point(self.point.shift + step, predictor, self._problem.family.mean(predictor))
+        return _Point(problem, self.point.shift + step, predictor, problem.family.mean(predictor))
 
     def _propose(self, step: Floats) -> None:
         change = self._problem.design @ step
@@ -213,7 +220,7 @@ class _Search:
         if _FINAL < self.size < np.inf:
             # The secant gives the curvature half-way along the step; carry it to the step's end.
             seen, expected = gradient_change + drift @ step / 2, self.hessian @ step
-            self.in_doubt = min(seen @ step, expected @ step) <= 0
+            self.in_doubt = bool(seen @ step <= 0 or expected @ step <= 0)
             if not self.in_doubt:
                 self.hessian += np.outer(seen, seen) / (seen @ step)
                 self.hessian -= np.outer(expected, expected) / (expected @ step)

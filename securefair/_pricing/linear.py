@@ -21,7 +21,8 @@ def solve_moments(
     hessians, targets = moments[0][:, 0] + penalty, moments[1][:, 0]
     bound = problem.weight_values[0] * np.eye(len(penalty)) + penalty
     firm = np.array([firmness(k, hessian, bound, least) for k, hessian in enumerate(hessians)])
-    return Solution(np.linalg.solve(hessians, targets[:, :, None])[:, :, 0], firm, hessians)
+    shifts = np.array([np.linalg.solve(*system) for system in zip(hessians, targets, strict=True)])
+    return Solution(shifts, firm, hessians)
 
 
 class LinearSolver:

@@ -8,10 +8,12 @@ import msgspec
 import numpy as np
 
 from securefair._arrays import Floats
+from securefair._errors import warn
 from securefair._pricing.design import Design
 from securefair._pricing.sums import Total
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_REVEALING = 0.85
 
 
 class Measures(msgspec.Struct, frozen=True):
@@ -89,6 +91,13 @@ def measure_groups(totals: Floats, proxies: dict[str, float]) -> GroupMeasures:
         for column in totals.T[1:]
     )
     shares = totals[:, 0] / totals[:, 0].sum()
+    for term, strength in proxies.items():
+        if strength > _REVEALING:
+            warn(
+                f"{term} all but reveals the group (correlation {strength:.2f}), so its effect "
+                "cannot be told from the group's, and the price may discriminate through it. "
+                "Take it out of the features if it restates the protected attribute."
+            )
     return GroupMeasures(shares.tolist(), observed, unawareness, price, proxies)
 
 

@@ -22,6 +22,8 @@ from securefair._pricing.pooled import fit_pooled, predictor_unit
 from securefair._pricing.sample import Sample
 from securefair._pricing.sums import Query, Sums
 
+_MOST_COUNT_DISPERSION = 25
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -104,7 +106,7 @@ def set_up(sample: Sample, matrix: Floats, names: list[str], family: Family, sum
     working = weights * family.information(mean, exposure)
     whitened = fit.whitened.under(working)
 
-    total = _information_total(family, mean, weights, exposure)
+    total = _information_total(family, mean, response, weights, exposure)
     if family.name == "gamma" and sample.unit.exposure is not None:
         total /= exposure.mean()  # claims are a count, but exposure may be in any unit
     leverage = np.einsum("ij,ij->i", whitened.design, whitened.design) * (working.sum() / total)
@@ -116,12 +118,26 @@ def set_up(sample: Sample, matrix: Floats, names: list[str], family: Family, sum
     return problem
 
 
-def _information_total(family: Family, mean: Floats, weights: Floats, exposure: Floats) -> float:
+def _information_total(
+    family: Family, mean: Floats, response: Floats, weights: Floats, exposure: Floats
+) -> float:
     """Return what H's working weights must add up to, for λ_i to be free of units."""
     if family.name in ("gaussian", "tweedie", "inverse-gaussian"):
         return len(weights)
     usual = msgspec.structs.replace(family, link=LINKS[family.name][0])
-    return float(weights @ usual.information(mean, exposure))
+    total = float(weights @ usual.information(mean, exposure))
+    if family.name != "poisson":
+        return total
+    dispersion = float(np.mean(weights * (response - mean) ** 2 / mean))
+    counts = any(_whole(response * divisor) for divisor in (exposure, weights))
+    if counts and dispersion < _MOST_COUNT_DISPERSION:
+        return total
+    # The target is money. Over its dispersion, the total is the number of claims that it is worth.
+    return len(weights) if total >= dispersion * len(weights) else total / dispersion
+
+
+def _whole(values: Floats) -> bool:
+    return bool(np.abs(values - values.round()).max() < 1e-3)
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ class _LastSums:
 
     def _group_measures(self, answers: list[Floats]) -> GroupMeasures:
         problem, sample = self._problem, self._sample
-        column_sums = np.linalg.solve(problem.whitened.basis.T, answers[1][:, 0].T).T
+        column_sums = np.linalg.solve(problem.whitened.basis.T, answers[1][:, 0].T).T.astype(float)
         own, other = weight_values(problem.sums.cohort.keep_probability, problem.n_groups)
         noise = own**2 + (problem.n_groups - 1) * other**2 - 1
         proxies = find_proxies(sample.design, sample.matrix, sample.weights, column_sums, noise)

@@ -1,10 +1,14 @@
 """A model's results as data frames, for the estimators, the summary and the report."""
 
+import math
+
+import msgspec
 import numpy as np
 import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import InputError
+from securefair._pricing.design import Design, Term
 from securefair._pricing.intervals import (
     critical_value,
     mixture_gradient,
@@ -14,7 +18,9 @@ from securefair._pricing.intervals import (
 from securefair._pricing.measures import QUANTILES, GroupMeasures
 from securefair._pricing.model import Coefficients, Model
 from securefair._pricing.networks import Networks
+from securefair._pricing.variables import Curve
 
+_CURVE_POINTS = 7
 _ENDS = ["unshrunk", "lower", "upper"]
 
 
@@ -66,7 +72,8 @@ def relativities(model: Model, level: float = 0.95) -> pd.DataFrame:
 
     A relativity is a ratio to the base level, or a difference under the identity link. A mixture
     of groups is not multiplicative, so it is taken with the other terms at their averages.
-    The index is (`price`, `term`, `level`), where `price` is named as in a table of prices.
+    A curve is given at a few values, against the middle one. The index is
+    (`price`, `term`, `level`), where `price` is named as in a table of prices.
     """
     coefficients_of(model)
     labels, changed, base = _contrasts(model)
@@ -95,16 +102,39 @@ def _contrasts(model: Model) -> tuple[list[tuple[str, str]], Floats, Floats]:
     """Return (term, level) labels, and for each a design row and the row to compare it with."""
     average = np.array(model.measures.average_row)
     steps = np.eye(len(average))
-    labels, changed, bases = [], [], []
+    labels: list[tuple[str, str]] = []
+    changed: list[Floats] = []
+    bases: list[Floats] = []
     for name, term in model.design.terms.items():
-        base = average.copy()
+        others = average.copy()
+        others[term.columns] = 0
         if term.levels:
-            base[term.columns] = 0
-        for label, j in (term.levels or {model.design.names[j]: j for j in term.columns}).items():
-            labels.append((name, label))
-            changed.append(base if j is None else base + steps[j])
-            bases.append(base)
+            base = others
+            rows = {at: base if j is None else base + steps[j] for at, j in term.levels.items()}
+        elif points := _curve_points(model.design, term):
+            rows = {at: others + point for at, point in points.items()}
+            base = list(rows.values())[len(rows) // 2]
+        else:
+            base, rows = average, {model.design.names[j]: average + steps[j] for j in term.columns}
+        labels += [(name, label) for label in rows]
+        changed += rows.values()
+        bases += [base] * len(rows)
     return labels, np.reshape(changed, (-1, len(average))), np.reshape(bases, (-1, len(average)))
+
+
+def _curve_points(design: Design, term: Term) -> dict[str, Floats]:
+    """Return a lone curve's columns at round values, since its basis means nothing to a reader."""
+    parts = [design.parts[j] for j in term.columns]
+    curve = design.variables[parts[0][0][0]] if parts and len(parts[0]) == 1 else None
+    if not isinstance(curve, Curve):
+        return {}
+    low, high = curve.knots[0], curve.knots[-1]
+    digits = 1 - math.floor(math.log10(high - low))
+    values = np.linspace(low, high, _CURVE_POINTS).round(digits).clip(low, high)
+    basis = msgspec.structs.replace(curve, source="x").basis(pd.DataFrame({"x": values}))
+    points = np.zeros((len(values), len(design.names)))
+    points[:, term.columns] = np.column_stack([basis(product[0][1]) for product in parts])
+    return {f"{value:.10g}": point for value, point in zip(values, points, strict=True)}
 
 
 def _ends(

@@ -151,8 +151,13 @@ def _inputs(table: Table, settings: Settings) -> list[str]:
 
 def _with_coded_factors(frame: pd.DataFrame) -> pd.DataFrame:
     """Decide once which text columns are factors; every later look at them is then quick."""
-    text = [name for name, kind in frame.dtypes.items() if isinstance(kind, pd.StringDtype)]
-    return frame.astype({name: "category" for name in text if is_factor(frame[name])})
+    frame = frame.copy(deep=False)
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.StringDtype):
+            coded = column.astype("category")
+            if not coded.cat.categories.str.contains(r"\d").any() or is_factor(column):
+                frame[name] = coded
+    return frame
 
 
 def _target_as_feature(name: str) -> InputError:
@@ -164,7 +169,7 @@ def _target_as_feature(name: str) -> InputError:
 
 def _refuse_copied_target(frame: pd.DataFrame, target: Floats) -> None:
     for name in frame.select_dtypes("number"):
-        if np.ptp(target) and np.array_equal(frame[name].to_numpy(float), target):
+        if (target != target[:1]).any() and np.array_equal(frame[name].to_numpy(float), target):
             raise _target_as_feature(name)
 
 
@@ -182,8 +187,10 @@ def _valid_rows(
     )
     # A blank cost of no claims is 0. Leaving such rows out would tell the TTP who claimed.
     target[np.isnan(target) & (exposure == 0)] = 0
-    amounts = zip((table.target, divisor, table.weight), (target, exposure, prior), strict=True)
-    checked = frame.assign(**{str(c.name): v for c, v in amounts if c is not None})
+    checked = frame.copy(deep=False)
+    for column, values in ((table.target, target), (divisor, exposure), (table.weight, prior)):
+        if column is not None:
+            checked[str(column.name)] = values
     used = complete_rows(checked, checked.columns, settings.missing, factors=settings.categorical)
 
     if divisor is not None:

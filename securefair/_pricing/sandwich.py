@@ -80,7 +80,7 @@ class Sandwich:
 
     def _mixed_block(self, crossed: Floats, k: int, j: int) -> Floats:
         """Return the sum of group k's score times the deviation of w_j from its mean."""
-        plain = (self._sizes * self._slopes[k]) @ self._design
+        plain = crossed[:, k].sum(axis=0)  # a row's weights add up to 1
         both = self._both(k == j, crossed[k, k], crossed[j, k], plain)
         return (both - self._problem.sums.cohort.shares[j] * crossed[k, k])[:, None]
 

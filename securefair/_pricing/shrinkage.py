@@ -13,6 +13,7 @@ from securefair._pricing.sums import SMALLEST_EIGENVALUE
 AUTO_START = 8.0
 AUTO_DOUBLINGS = 7
 _RARE_ROWS = 30  # at π = 1; noise multiplies the rows that a level needs by C1²
+_ROWS_PER_COLUMN = 3
 _HEAVY_PULL = 0.2
 
 
@@ -96,7 +97,13 @@ def _explain(
 
 
 def _blame(problem: Problem, failure: NoMinimum, columns: Columns) -> str:
-    """Name the columns along which the fit failed; failing that, the rare ones."""
+    """Name a group that is too small, or else the rare columns and those that failed."""
+    rows = problem.sums.cohort.shares[failure.group] * len(problem.weights)
+    if rows < _ROWS_PER_COLUMN * len(columns.names):
+        return (
+            f" The group has about {max(rows, 0):,.0f} rows for {len(columns.names):,} columns: "
+            "merge it with another group, or use fewer features."
+        )
     few = min(_RARE_ROWS * problem.weight_values[0] ** 2, len(problem.weights) / 10)
     suspects = [int(j) for j in np.argsort(columns.rows)[:5] if columns.rows[j] < few]
     if failure.direction is not None:

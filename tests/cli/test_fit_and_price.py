@@ -253,6 +253,7 @@ def test_bad_flags_are_refused(desk, flags, words):
 
 def test_too_few_groups_or_rows_are_refused(desk):
     assert "At least two" in desk.fit(book().assign(group="g0"), code=2).err
+    assert "No row is left" in desk.fit(book().assign(exposure=0), **POISSON, code=2).err
     few = book().groupby("group").head(2).assign(zone=list("abcd"))
     assert "more columns" in desk.fit(few, code=2).err
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
@@ -112,6 +112,19 @@ def test_a_pipeline_can_encode_the_features(routing):
 def test_a_grid_search_finds_the_better_formula():
     search = GridSearchCV(sf.FairLinear(), {"formula": ["zone", "age + urban"]}, cv=2)
     assert search.fit(X, Y, labels=LABELS).best_params_ == {"formula": "age + urban"}
+
+
+def test_the_score_compares_rates_with_rates():
+    model, rate = poisson(), Y / EXPOSURE
+    spread = EXPOSURE @ (rate - Y.sum() / EXPOSURE.sum()) ** 2
+    expected = 1 - EXPOSURE @ (rate - model.predict(X)) ** 2 / spread
+    assert model.score(X, Y, exposure=EXPOSURE) == pytest.approx(expected)
+    with pytest.warns(sf.SecureFairWarning, match="per unit of exposure"):
+        model.score(X, Y)
+    with sklearn.config_context(enable_metadata_routing=True):
+        everything = [(np.arange(len(X)),) * 2]
+        params = {"labels": LABELS, "exposure": EXPOSURE}
+        assert cross_val_score(model, X, Y, cv=everything, params=params) == pytest.approx(expected)
 
 
 def test_clone_pickle_and_printing():

@@ -86,6 +86,16 @@ def test_the_relativity_of_a_mixture_is_the_ratio_of_two_prices():
     assert (table.unshrunk <= table.upper).all()
 
 
+def test_a_curve_has_relativities_at_values_that_a_reader_knows():
+    frame = sf.make_portfolio(2000)
+    labels = sf.randomize(frame.sex, keep_probability=0.8, seed=1)
+    model = sf.FairLinear(formula="ns(age, df=4)").fit(frame, frame.cost, labels=labels)
+    found = model.relativities().xs("price").relativity.droplevel("term")
+    assert found.index.tolist() == ["18", "28", "39", "49", "59", "70", "80"]
+    prices = model.predict(pd.DataFrame({"age": found.index.astype(float)}))
+    assert_allclose(found, prices - prices[3], atol=1e-9)
+
+
 def test_a_product_of_models_adds_their_relative_variances():
     frame = sf.make_portfolio(4000)
     labels, x = sf.randomize(frame.sex, keep_probability=0.9, seed=1), frame[["age", "smoker"]]

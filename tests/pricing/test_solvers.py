@@ -122,10 +122,10 @@ def test_derivatives_match_differences_of_the_loss(pair, mean, response):
         assert_allclose(derivative(np.array([mean]), response, 2.0), change, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "gamma", "tweedie", "inverse-gaussian"])
+@pytest.mark.parametrize("family", list(oracle.POWERS))
 def test_prices_do_not_depend_on_the_currency(family):
-    frame = book(family, rows=400)
-    cents = fit(frame.assign(y=frame.y * 1e6), noisy(frame), family=family).predict(frame)
+    frame = book("tweedie" if family == "poisson" else family, rows=400)
+    cents = fit(frame.assign(y=(frame.y * 1e6).round()), noisy(frame), family=family).predict(frame)
     assert_allclose(cents / 1e6, fit(frame, noisy(frame), family=family).predict(frame), rtol=1e-7)
 
 
@@ -183,6 +183,22 @@ def test_separation_names_the_term(column):
         fit(frame, noisy(frame), family="binomial")
 
 
+def test_a_rare_group_is_named_in_an_error_or_a_warning():
+    frame = book("poisson")
+    frame.loc[:2, "group"] = "rare"
+    with pytest.raises(sf.FitError, match=r"'rare'.*about 3 rows for 5 columns"):
+        fit(frame, exact(frame), family="poisson")
+    model = fit(frame, noisy(frame, 0.9), family="poisson")
+    assert any("Shrinkage pulls the model of group 'rare'" in text for text in model.warnings_)
+    assert model.balance_ == pytest.approx(1, abs=0.02)
+
+
+def test_a_feature_that_restates_the_group_is_reported():
+    frame = book()
+    warnings = fit(frame.assign(zone=frame.group), noisy(frame)).warnings_
+    assert any("zone all but reveals the group" in text for text in warnings)
+
+
 def test_heavy_shrinkage_is_reported():
     frame = book(rows=80)
     warnings = fit(frame, noisy(frame, 0.7)).warnings_
@@ -191,7 +207,7 @@ def test_heavy_shrinkage_is_reported():
 
 
 class Remote(LocalSums):
-    """Sums that are a little off and are counted, so the solvers take their costly-exchange path."""
+    """Sums that are a little off, and whose exchanges are recorded. There is no cipher here."""
 
     encrypted = True
 
