@@ -6,7 +6,7 @@ and may carry a power of the variable. Curves are piecewise polynomials, so they
 
 import ast
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -109,7 +109,7 @@ def _curve_pieces(curve: Curve, name: str) -> tuple[list[Part], Floats]:
     return [*parts, Part(name, at_least=last)], np.vstack([*loads, functions(np.array([last]))])
 
 
-def rows_frame(rows: list[tuple[Row, Mapping[str, object]]]) -> pd.DataFrame:
+def rows_frame(rows: Sequence[tuple[Row, Mapping[str, object]]]) -> pd.DataFrame:
     """Lay rows out with their values. An interaction's later parts get the suffix _2, _3, ..."""
     suffixes = ["", *(f"_{at}" for at in range(2, max(len(row[1]) for row, _ in rows) + 1))]
     records = [

@@ -77,9 +77,9 @@ def _rendered(draw: Draw, kind: str, wide: bool, height: float) -> bytes:
 
 def legend(axes: Axes, *, columns: int = 3) -> None:
     """Put the legend above the axes, where it hides nothing."""
-    axes.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
+    axes.figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside upper left",
         ncols=columns,
         borderaxespad=0.2,
         borderpad=0,

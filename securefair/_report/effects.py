@@ -56,7 +56,7 @@ def change_section(portfolio: Portfolio, factors: Sequence[Segments]) -> Section
         )
     if len(changes):
         draw = partial(_draw_histogram, changes)
-        blocks += [chart("Rows by change in price", draw, wide=True, height=2.4), _sizes(changes)]
+        blocks += [chart("Rows by change in price", draw, height=2.6), _sizes(changes)]
     for sign, caption in ((1, "Largest rises"), (-1, "Largest falls")):
         if found := movers(factors, sign)[:5]:
             blocks.append(_movers_table(f"{caption}, among segments of 1% or more", found))
@@ -77,18 +77,19 @@ def _draw_histogram(changes: Floats, axes: Axes) -> None:
     low, high = min(low, -0.005), max(high, 0.005)
     weights = np.full(len(changes), 1 / len(changes))
     axes.hist(
-        np.clip(changes, low, high), 50, range=(low, high), weights=weights, edgecolor="white"
+        np.clip(changes, low, high), 30, range=(low, high), weights=weights, edgecolor="white"
     )
     axes.axvline(0, color=GREY, lw=1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.locator_params(nbins=6)
     axes.set_xlabel("Change (the outer bars include the rows beyond them)")
     axes.set_ylabel("Share of rows")
 
 
 def _sizes(changes: Floats) -> Table:
     rows = [
-        [label, *(percent(np.mean(sign * changes > step)) for step in (NEGLIGIBLE, *_STEPS))]
+        [label, *(percent((sign * changes > step).mean()) for step in (NEGLIGIBLE, *_STEPS))]
         for sign, label in ((1, "Pay more"), (-1, "Pay less"))
     ]
     header = ["Share of rows that", "In all", *(f"By over {step:.0%}" for step in _STEPS)]

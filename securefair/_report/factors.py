@@ -47,29 +47,32 @@ def factor_section(portfolio: Portfolio, factors: Sequence[Segments]) -> Section
                 chart(f"Mean price by {segments.factor}", prices, height=height),
                 chart("Change from the unawareness price", changes, height=height),
             ]
-        blocks.append(_table(segments, portfolio.prices.groups))
+        blocks += _tables(segments, portfolio.prices.groups)
     return Section("The three prices by factor", blocks)
 
 
-def _table(segments: Segments, groups: Sequence[str]) -> Table:
-    columns: dict[str, Any] = {
+def _tables(segments: Segments, groups: Sequence[str]) -> list[Table]:
+    prices: dict[str, Any] = {
         "Share": map(percent, segments.shares),
         "Discrimination-free": segments.price,
         "Unawareness": segments.unawareness,
         "Change": [percent(change, signed=True) for change in segments.change],
     }
-    for group, values in zip(groups, segments.best_estimates, strict=True):
-        columns[f"Best estimate, {group}"] = values
-    if segments.observed is not None:
-        columns["Observed"] = segments.observed
-    rows = list(zip(segments.labels, *columns.values(), strict=True))
-    return Table("", [segments.factor, *columns], rows)
+    best = dict(zip((f"Best estimate, {g}" for g in groups), segments.best_estimates, strict=True))
+    observed = {} if segments.observed is None else {"Observed": segments.observed}
+    # With more than two groups, one table would be wider than a sheet of paper.
+    tables = [prices | best | observed] if len(groups) == 2 else [prices | observed, best]
+    return [
+        Table("", [segments.factor, *t], list(zip(segments.labels, *t.values(), strict=True)))
+        for t in tables
+    ]
 
 
 def _draw_prices(segments: Segments, groups: Sequence[str], axes: Axes) -> None:
     def plot(values: Floats, label: str, **style: Any) -> None:
         if segments.centres is None:
-            axes.plot(values, np.arange(len(values)), label=label, **style | {"ls": "none"})
+            style["ls"] = "none"
+            axes.plot(values, np.arange(len(values)), label=label, **style)
         else:
             axes.plot(segments.centres, values, label=label, **style)
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from securefair._pricing.design import Design, Term
 from securefair._pricing.model import Model
 from securefair._pricing.results import relativities
-from securefair._pricing.variables import Curve
+from securefair._pricing.variables import Curve, Variable
 from securefair._report.charts import COLOURS, GREY, chart, label_rows, legend
 from securefair._report.page import Block, Heading, Note, Section, Table, number
 
@@ -32,38 +33,38 @@ def relativity_section(models: Sequence[Model]) -> Section:
 
 
 def _blocks(model: Model) -> list[Block]:
-    additive, curves = model.family.link == "identity", _curved_terms(model)
+    design, additive = model.design, model.family.link == "identity"
     blocks: list[Block] = [_explanation(model, additive)]
-    if curves:
-        blocks.append(
-            f"Curves have no single relativity: {', '.join(curves)}. See the prices by factor."
-        )
-    terms = [name for name, term in model.design.terms.items() if term.columns]
-    if not (terms := [name for name in terms if name not in curves]):
+    terms = {name: term for name, term in design.terms.items() if term.columns}
+    if omitted := [name for name, t in terms.items() if _is_curved_interaction(design, t)]:
+        blocks.append(f"Interactions with a curve are not shown: {', '.join(omitted)}.")
+    if not (shown := [name for name in terms if name not in omitted]):
         return blocks
     found = relativities(model)
     table = found.xs("price").assign(unawareness=found["relativity"].xs("unawareness").to_numpy())
-    by_term = {name: table.xs(name) for name in terms}
+    by_term = {name: table.xs(name) for name in shown}
     blocks.append(_table(model, by_term, additive))
-    charted = [name for name in terms if len(model.design.terms[name].levels) in _CHARTED_LEVELS]
+    charted = [name for name in shown if len(by_term[name]) in _CHARTED_LEVELS]
     for name in charted[:_MOST_CHARTS]:
-        draw = partial(_draw, by_term[name], additive)
-        blocks.append(
-            chart(f"Relativities of {name}", draw, height=1.2 + 0.22 * len(by_term[name]))
-        )
+        draw, height = partial(_draw, by_term[name], additive), 1.2 + 0.22 * len(by_term[name])
+        blocks.append(chart(f"Relativities of {name}", draw, height=height))
     if model.intervals is None:
-        blocks.append(Note("This fit has no intervals. Fit it with --intervals to get them."))
+        blocks.append(
+            Note(
+                "This fit has no intervals: either it ran without --intervals, or a warning says why."
+            )
+        )
     return blocks
 
 
-def _curved_terms(model: Model) -> list[str]:
-    design = model.design
-    return [
-        name
-        for name, term in design.terms.items()
-        if term.columns
-        and any(isinstance(design.variables[v], Curve) for v, _ in design.parts[term.columns[0]])
-    ]
+def _variables(design: Design, term: Term) -> list[Variable]:
+    return [design.variables[at] for at, _ in design.parts[term.columns[0]]]
+
+
+def _is_curved_interaction(design: Design, term: Term) -> bool:
+    """Its columns are basis functions, whose coefficients mean nothing one by one."""
+    variables = _variables(design, term)
+    return len(variables) > 1 and any(isinstance(variable, Curve) for variable in variables)
 
 
 def _explanation(model: Model, additive: bool) -> str:
@@ -92,10 +93,13 @@ def _table(model: Model, by_term: dict[str, pd.DataFrame], additive: bool) -> Ta
     rows = []
     for name, table in by_term.items():
         term = model.design.terms[name]
+        curve = isinstance(_variables(model.design, term)[0], Curve)
         for at, (level, row) in enumerate(table.iterrows()):
-            cells = _figures(row, additive, precise=not term.levels)
+            cells = _figures(row, additive, precise=not (term.levels or curve))
             if term.levels and term.levels[level] is None:
                 cells = ["base" if level == term.base else "as base", "", "", ""]
+            elif curve and row["relativity"] == (0 if additive else 1):
+                cells = ["base", "", "", ""]
             label = "one unit more" if level == name and not term.levels else level
             rows.append(["" if at else name, label, *cells][: len(header)])
     return Table("", header, rows)
@@ -122,7 +126,7 @@ def _draw(table: pd.DataFrame, additive: bool, axes: Axes) -> None:
         table["unawareness"], rows, "s", color=COLOURS[1], mfc="none", ms=6, label="Unawareness"
     )
     if table["lower"].notna().any():
-        style = {"color": COLOURS[0], "alpha": 0.3, "lw": 3}
-        axes.hlines(rows, table["lower"], table["upper"], label="95% interval", **style)
+        ends = table["lower"], table["upper"]
+        axes.hlines(rows, *ends, label="95% interval", color=COLOURS[0], alpha=0.3, lw=3)
     label_rows(axes, list(table.index))
     legend(axes, columns=2)

@@ -73,15 +73,22 @@ def _levels(column: pd.Series, weights: Floats) -> tuple[Ints, list[str]]:
     kept = np.sort(np.argsort(-np.bincount(codes, weights), kind="stable")[: _MOST_LEVELS - 1])
     positions = np.full(len(names), len(kept))
     positions[kept] = np.arange(len(kept))
-    return positions[codes], [*(names[at] for at in kept), f"({len(names) - len(kept)} others)"]
+    return positions[codes], [
+        *(names[at] for at in kept),
+        f"one of {len(names) - len(kept)} others",
+    ]
 
 
 def _bands(values: Floats) -> tuple[Ints, list[str]]:
     """Cut into bands of about equal rows, each named by the values that it holds."""
-    edges = np.unique(values)
+    edges, counts = np.unique(values, return_counts=True)
     if len(edges) > _MOST_VALUES:
-        tenths = np.quantile(values, np.arange(1, _BANDS + 1) / _BANDS, method="lower")
-        edges = np.unique(tenths)
+        # A value that most rows have, such as 0, would otherwise leave one band for the rest.
+        usual = edges[2 * counts > len(values)]
+        steps = np.arange(1, _BANDS + 1) / _BANDS
+        edges = np.union1d(
+            usual, np.quantile(values[~np.isin(values, usual)], steps, method="lower")
+        )
     codes = np.searchsorted(edges, values)
     lows = [values[codes == at].min() for at in range(len(edges))]
     return codes, [

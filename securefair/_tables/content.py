@@ -22,7 +22,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    RuntimeError,
+    ValueError,
+)
 
 
 def unpacked(path: PathLike) -> bytes:
@@ -37,6 +45,8 @@ def unpacked(path: PathLike) -> bytes:
         raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
     try:
         return _decompressed(data, path)
+    except InputError:
+        raise
     except _DAMAGE as error:
         raise InputError(
             f"{path} is damaged or cut short: {error}. Copy or export it again."

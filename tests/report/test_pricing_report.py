@@ -161,7 +161,7 @@ def test_many_levels_are_pooled(book, labels):
     model = sf.FairLinear().fit(frame[["area"]], book["cost"], labels=labels)
     page = Page(pricing_page([model._fitted], frame))
     assert page.figures("a39")[0] == 35
-    assert page.figures("(17 others)")[0] == 28.3
+    assert page.figures("one of 17 others")[0] == 28.3
 
 
 def test_the_command_needs_only_the_features(cli, tmp_path, book, severity):
@@ -187,3 +187,14 @@ def test_figures_are_rounded_for_reading():
     values = [0, 0.99996, -12.345, 1234567.8, 3e-7, np.nan]
     assert list(map(number, values)) == ["0", "1.000", "−12.35", "1,234,568", "3.00e−07", "–"]
     assert [percent(x, signed=True) for x in (0.0123, -1e-9, -0.5)] == ["+1.2%", "0.0%", "−50.0%"]
+
+
+def test_three_groups_and_a_number_that_is_mostly_zero(book):
+    at = np.arange(len(book))
+    frame = book.assign(gain=np.where(at % 30, 0, at))
+    labels = sf.NoisyLabels(np.array(["a", "b", "c"])[at // 7 % 3], keep_probability=0.9)
+    model = sf.FairLinear().fit(frame[["gain"]], book["cost"], labels=labels)
+    page = Page(pricing_page([model._fitted], frame))
+    assert page.figures("0")[0] == 96.7
+    assert page.figures("30 to 300")[0] == 0.3
+    assert ["gain", *(f"Best estimate, {group}" for group in "abc")] in page.rows

@@ -10,6 +10,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from securefair import InputError, read_table
 from securefair._tables import content, limits, load_table, numbers
@@ -236,3 +238,21 @@ def test_files_from_the_wild(real_data, name, shape, column, total):
     assert read_table(path).shape == shape
     values = numbers(read_table(path, columns=[column])[column])
     assert np.sum(values) == pytest.approx(total, rel=1e-12)
+
+
+@settings(max_examples=300, suppress_health_check=list(HealthCheck))
+@given(
+    form=st.sampled_from(list(FORMS)),
+    at=st.floats(0, 1),
+    cut=st.integers(0, 40),
+    insert=st.text(',;\t "\n\r-.0e', max_size=4),
+)
+def test_a_damaged_file_gives_a_table_or_a_clear_error(saved, form, at, cut, insert):
+    data = saved(FORMS[form]).read_bytes()
+    start = int(at * len(data))
+    try:
+        frame = read_table(saved(data[:start] + insert.encode() + data[start + cut :]))
+    except InputError as error:
+        assert str(error).endswith(".")
+    else:
+        assert len(frame) > 0
