@@ -49,11 +49,7 @@ def _blocks(model: Model) -> list[Block]:
         draw, height = partial(_draw, by_term[name], additive), 1.2 + 0.22 * len(by_term[name])
         blocks.append(chart(f"Relativities of {name}", draw, height=height))
     if model.intervals is None:
-        blocks.append(
-            Note(
-                "This fit has no intervals: either it ran without --intervals, or a warning says why."
-            )
-        )
+        blocks.append(Note("No intervals: the fit ran without --intervals, or a warning says why."))
     return blocks
 
 
