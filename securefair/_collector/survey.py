@@ -67,6 +67,8 @@ def write_label_set(
 ) -> int:
     """Seal a label set for the TTP. Return how many people keep an earlier answer."""
     check_name(name, "the name of a label set")
+    for group in fresh.labels.groups:
+        check_name(group, "the name of a group")
     check_writable(out)
     first = ~fresh.ids.duplicated().to_numpy()
     people, reported = fresh.ids[first].tolist(), fresh.labels.reported

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Literal
 
-from securefair._errors import PeerError, ReplyPending, SecureFairError
+from securefair._errors import InputError, PeerError, ReplyPending, SecureFairError
 from securefair._files import make_folder
 from securefair._progress import task
 from securefair._protocol.statements import MAGIC, ROUTE_BYTES, Route, Statement, unpack_route
@@ -98,7 +98,7 @@ class FolderCarrier:
 
     def exchange(self, request: Path, statement: Statement, reply: Path) -> str:
         """See `Carrier`."""
-        sent = make_folder(self._folder) / file_name(statement.route, "request")
+        sent = self._reached() / file_name(statement.route, "request")
         found = self._reply_to(statement)
         if found is None:
             deliver(request, sent)
@@ -115,7 +115,13 @@ class FolderCarrier:
 
     def notify(self, note: bytes, statement: Statement) -> None:
         """See `Carrier`."""
-        deliver(note, make_folder(self._folder) / file_name(statement.route, "closing"))
+        deliver(note, self._reached() / file_name(statement.route, "closing"))
+
+    def _reached(self) -> Path:
+        try:
+            return make_folder(self._folder)
+        except InputError as error:  # a share that is down must not end the job
+            raise Undelivered(f"{error} The job is kept.") from error
 
     def _await(self, request: Statement) -> Path | None:
         if not self._wait:

@@ -3,6 +3,7 @@
 import math
 import ssl
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,7 +12,7 @@ import urllib3
 from urllib3.exceptions import HTTPError, LocationParseError, NewConnectionError
 
 from securefair._errors import InputError, ReplyPending
-from securefair._progress import task
+from securefair._progress import Advance, task
 from securefair._protocol.identity import Card, Identity
 from securefair._protocol.statements import Statement
 from securefair._transport.carrier import BLOCK, MAX_REPLY_BYTES, Undelivered, copy_limited
@@ -28,6 +29,12 @@ _KEPT = "The job is kept: run the same fit again"
 
 class _Passing(Exception):
     """A failure that another try may cure."""
+
+
+def _blocks(stream: BinaryIO, advance: Advance) -> Iterator[bytes]:
+    while block := stream.read(BLOCK):
+        yield block
+        advance()
 
 
 class HttpsCarrier:
@@ -68,7 +75,7 @@ class HttpsCarrier:
         """See `Carrier`."""
         try:
             with self._pool(self._context) as pool:
-                self._post(pool, note, len(note))
+                self._post(pool, [note], len(note))
         except (HTTPError, _Passing) as error:
             raise Undelivered(f"{self.address} could not be reached.") from error
 
@@ -79,7 +86,6 @@ class HttpsCarrier:
             assert_hostname=False,
             retries=False,
             timeout=urllib3.Timeout(connect=_SILENCE_SECONDS, read=_SILENCE_SECONDS),
-            blocksize=BLOCK,
         )
 
     def _advance(
@@ -102,11 +108,12 @@ class HttpsCarrier:
                     f"takes up to {(notice.max_bytes or 0) / 2**20:,.1f} MiB. {_KEPT} when its "
                     "operator has raised --max-message, or fit fewer rows or columns."
                 )
-            with request.open("rb") as body:
-                self._post(pool, body, statement.size)
+            blocks = math.ceil(statement.size / BLOCK)
+            with request.open("rb") as stream, task("Sending to the TTP", blocks) as advance:
+                self._post(pool, _blocks(stream, advance), statement.size)
         return False
 
-    def _post(self, pool: urllib3.HTTPSConnectionPool, body: BinaryIO | bytes, size: int) -> None:
+    def _post(self, pool: urllib3.HTTPSConnectionPool, body: Iterable[bytes], size: int) -> None:
         silence = _SILENCE_SECONDS + size / _VERIFIED_PER_SECOND
         response = pool.request(
             "POST",

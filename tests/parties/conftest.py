@@ -169,11 +169,11 @@ class World:
     def audit(self, home, *flags, code=0):
         return self.cli("audit", "--home", home, "--json", *flags, code=code).json
 
-    def opening(self, path, *, sender="insurer", job="ab" * 16, step=0, previous=NOTHING):
-        parts = [msgspec.json.encode(Opening("", "regression", ROWS)), self.linked(self.data["id"])]
+    def opening(self, path, *, sender="insurer", job="ab" * 16, step=0, purpose="regression"):
+        parts = [msgspec.json.encode(Opening("", purpose, ROWS)), self.linked(self.data["id"])]
         with (self.root / path).open("wb") as out:
             own, ttp = self.identity(sender), self.home("ttp").card
-            seal(out, parts, sender=own, recipient=ttp, job=job, step=step, previous=previous)
+            seal(out, parts, sender=own, recipient=ttp, job=job, step=step, previous=NOTHING)
         return (self.root / path).read_bytes()
 
     def prices(self, model="model.json"):

@@ -50,6 +50,7 @@ def test_the_rows_of_one_person_get_one_answer(world, cli):
         ("1,F", ("--labels", "x"), "Add --home"),
         ("1,F", ("--home", "collector"), "Add --labels"),
         ("1,F", ("--home", "ttp", "--labels", "x"), "collector's home"),
+        ("1,F", ("--home", "collector", "--labels", "x", "--groups", "F," + "M" * 2000), "group"),
         ("1,F", ("--out", "in.csv"), "replace the input"),
     ],
 )

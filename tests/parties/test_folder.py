@@ -188,6 +188,33 @@ def test_a_signed_refusal_ends_the_job_on_both_sides(stocked, fit_flags, ttp_fla
     assert (job["numbers_released"], job["countersigned"]) == (0, True)
 
 
+def test_a_step_over_the_budget_releases_nothing(stocked):
+    for _ in range(2):
+        stocked.fit("box", code=3)
+        stocked.answer("--budget", 5)
+    assert "budget has 4 left" in stocked.fit("box", code=1).err
+    assert stocked.status()["label_sets"][0]["numbers_released"] == 1
+
+
+def test_networks_need_consent_and_open_jobs_are_limited(stocked, monkeypatch):
+    monkeypatch.setattr("securefair._ttp.desk.MAX_OPEN_JOBS", 1)
+    Path("box").mkdir()
+    for number, flags in enumerate([(), ("--allow-networks",), ("--allow-networks",)]):
+        stocked.opening(f"box/{number}.sfm", job=f"{number:032}", purpose="network")
+        stocked.answer(*flags)
+    without, consented, surplus = stocked.status()["jobs"]
+    assert "--allow-networks" in without["reason"]
+    assert consented["state"] == "open"
+    assert "unfinished jobs" in surplus["reason"]
+
+
+def test_a_folder_that_is_out_of_reach_does_not_end_the_job(stocked):
+    stocked.fit("box", code=3)
+    assert "The job is kept" in stocked.fit("survey.csv/box", code=1).err
+    stocked.fit("box", code=3)
+    assert len(list(Path("box").iterdir())) == 1
+
+
 def test_deleting_a_label_set_ends_its_jobs_and_keeps_its_budget_spent(stocked, cli):
     stocked.fit("box", code=3)
     stocked.answer()

@@ -249,7 +249,16 @@ def test_oversized_and_endless_uploads_are_refused_in_bounded_memory(stocked):
     assert service.call("insurer", "POST", "/v1/messages", opening + bytes(150 * 2**20))[0] == 400
     assert process.memory_info().rss < before + 64 * 2**20
     assert list(Path("ttp/incoming").iterdir()) == stocked.status()["jobs"] == []
+
+    stalled = [service.connection("insurer") for _ in range(8)]
+    for connection in stalled:
+        connection.request("POST", "/v1/messages", opening, {"Content-Length": 10**6})
+    stocked.wait_for(lambda: len(list(Path("ttp/incoming").iterdir())) == 8)
+    assert status_before_any_body("Content-Length", 1000) == 429
     assert service.call(None, "GET", "/health")[0] == 200
+    for connection in stalled:
+        connection.close()
+    stocked.wait_for(lambda: not list(Path("ttp/incoming").iterdir()))
 
 
 def test_the_insurer_is_told_of_the_size_limit_and_an_idle_job_expires(stocked):

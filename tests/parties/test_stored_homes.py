@@ -46,8 +46,18 @@ def test_a_card():
 def test_a_label_set_and_the_collectors_answers(cli):
     assert answers_in(STORED / "label-set-v1.sfm") == "FMFMFMFFFFFF"
     Path("in.csv").write_text("id,sex\n" + "".join(f"{person},M\n" for person in IDS))
-    flags = "--id id --sensitive sex --groups F,M --keep-probability 0.75 --labels survey".split()
-    cli("randomize", "in.csv", *flags, "--home", "collector", "--out", "again.sfm")
+    flags = ("--id", "id", "--sensitive", "sex", "--groups", "F,M", "--keep-probability", 0.75)
+    cli(
+        "randomize",
+        "in.csv",
+        *flags,
+        "--labels",
+        "survey",
+        "--home",
+        "collector",
+        "--out",
+        "again.sfm",
+    )
     assert answers_in("again.sfm") == "FMFMFMFFFFFF"
 
 
