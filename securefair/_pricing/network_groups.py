@@ -23,6 +23,7 @@ MAX_ROUNDS = 30
 MAX_GRADIENT_CELLS = 5 * 10**8
 _MIN_STEPS = 3  # fewer may predict better, but leave much of the proxy effect in the price
 _PATIENCE = 4
+_MAX_HALVINGS = 100
 _SMALLEST_SHARE = 0.02
 _HEAVY_PULL = 0.2
 _LONGEST = 3.0  # change of any row's output in one step
@@ -85,7 +86,7 @@ def _check_settled(searches: list["_Search"], groups: list[str]) -> None:
         if not search.steps and search.first_promise > 1e-9:
             raise FitError(
                 f"No step lowered the loss of the network of group {group!r}. "
-                "Raise --shrinkage, or fit a GLM."
+                "Use --shrinkage auto, or fit a GLM."
             )
 
 
@@ -168,7 +169,7 @@ class _Search:
         damping = self._damping + self._ridge
         step = -self._length * damped_solve(curvature, damping, self._gradient)
         intended = (training.at(point.weights + 1e-6 * step).output - point.output) / 1e-6
-        while True:
+        for _ in range(_MAX_HALVINGS):
             trial = training.at(point.weights + step)
             missed = trial.output - point.output - intended
             correction = damped_solve(
@@ -180,3 +181,4 @@ class _Search:
             if faithful and np.abs(trial.output - point.output).max() <= _LONGEST:
                 return trial
             step, intended = step / 2, intended / 2
+        raise FitError("The training of a group's network diverged. Raise --shrinkage.")
