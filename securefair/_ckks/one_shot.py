@@ -14,6 +14,9 @@ from securefair._ckks.parameters import ONE_SHOT
 from securefair._ckks.scheme import CONJUGATION
 
 SLOTS = ONE_SHOT.slots
+# Two data factors and a weight share about 94 bits. A heavy-tailed claim in a rare level needs
+# the weight's 26.
+DATA_SCALE = 2.0**34
 
 # The descent is Chebyshev's for eigenvalues from BOTTOM to 1 (rule OS-6).
 DOUBLINGS = 8
@@ -108,12 +111,6 @@ class Layout:
         has one for every third stride and repeats it."""
         strides = [1 << bit for bit in range(depth(self.width), depth(SLOTS), 3)]
         return CONJUGATION, self.lanes, -self.lanes, *strides
-
-    @property
-    def scale(self) -> float:
-        """The scale of the data. Two data factors and a weight share about 95 bits, and the
-        weights' rounding averages out over the rows, so more rows leave more bits for the data."""
-        return 2.0 ** (33 + (self.rows.bit_length() + 5) // 6)
 
     @property
     def heavy(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from securefair import _progress
 from securefair._arrays import Floats
-from securefair._ckks.one_shot import Layout, certificate_limit
+from securefair._ckks.one_shot import DATA_SCALE, Layout, certificate_limit
 from securefair._ckks.parameters import ONE_SHOT
 from securefair._errors import FitError, PeerError
 from securefair._insurer.secret import SecretKey
@@ -15,6 +15,7 @@ from securefair._pricing.sums import Descent
 from securefair._protocol.messages import Descend, encode_header
 
 _PADDING_EIGENVALUE = 0.4  # any value that the descent converges for
+_RESPONSE_LENGTH = 8  # most of a residual is noise, so at length 1 the coefficients are small
 _SOUND = 1e-4  # slots that should agree differ by less, unless the descent overflowed
 _GRID = 2.0**-30  # decrypted values are rounded to this (rule PK-3)
 
@@ -35,7 +36,7 @@ class Problem:
         except np.linalg.LinAlgError as error:
             raise FitError("The columns are linearly dependent. Drop one of them.") from error
         self._whiten = unit[:, None] * np.linalg.inv(root).T
-        self._spread = float(np.linalg.norm(response)) or 1.0
+        self._spread = float(np.linalg.norm(response)) / _RESPONSE_LENGTH or 1.0
 
         # The last rows are a root of the penalty. The TTP gives them weight 1 in every group.
         extra = np.eye(layout.period) * np.sqrt(_PADDING_EIGENVALUE)
@@ -92,4 +93,4 @@ class Problem:
 
 
 def _encrypt_block(key: SecretKey, layout: Layout, block: Floats) -> list[bytes]:
-    return key.encrypt(layout.skew(block), layout.scale)
+    return key.encrypt(layout.skew(block), DATA_SCALE)

@@ -7,7 +7,7 @@ import numpy as np
 
 from securefair import _progress
 from securefair._arrays import Floats
-from securefair._ckks.one_shot import STEP, Layout
+from securefair._ckks.one_shot import DATA_SCALE, STEP, Layout
 from securefair._ckks.packing import depth
 from securefair._ckks.parameters import ONE_SHOT
 from securefair._ckks.scheme import Ciphertext, dump
@@ -17,7 +17,7 @@ from securefair._ttp.cohort import Cohort
 from securefair._ttp.descent import descend, first_scale
 from securefair._ttp.spool import Part, Spool
 
-_NOISE = 2.0**-26  # on each released number, in the insurer's normalised units
+_NOISE = 2.0**-24  # on each released number, in the insurer's normalised units
 _REMOTE_CIPHERTEXTS = 256  # what one task carries to another machine, at 0.94 MB each
 
 
@@ -78,11 +78,11 @@ def _sum_blocks(
     calc, period = calculator(ONE_SHOT, layout.steps, keys), layout.period
     primes = calc.scheme.primes
     # Unfolding and separating multiply the sums by a power of two, which the scale leaves room for.
-    scale = first_scale(primes) * primes[-2] / (layout.scale**2 * 2 ** (depth(layout.sums) + 1))
+    scale = first_scale(primes) * primes[-2] / (DATA_SCALE**2 * 2 ** (depth(layout.sums) + 1))
     totals: list[list[Ciphertext]] = [[None] * layout.skews for _ in range(layout.sums)]
     for index, block_weights in enumerate(weights):
         block = [
-            calc.load_fresh(p, layout.scale) for p in parts[index * (period + 1) :][: period + 1]
+            calc.load_fresh(p, DATA_SCALE) for p in parts[index * (period + 1) :][: period + 1]
         ]
         plain = calc.encode_weights(block_weights, scale * STEP)
         plain.scale = scale

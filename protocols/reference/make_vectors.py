@@ -1,0 +1,61 @@
+"""Print vectors/fitting.json from the references: python protocols/reference/make_vectors.py"""
+
+import json
+
+import numpy as np
+import one_shot
+import randomized_response
+import rounds
+
+ROWS, KEEP = 24, 0.9
+
+design = np.column_stack([np.ones(ROWS), np.arange(ROWS) % 7, np.arange(ROWS) % 5 == 0])
+response = np.arange(ROWS) ** 2 % 11 - 5.0
+penalty = np.diag([0.5, 1.0, 0.25])
+reported = np.arange(ROWS) % 2
+lopsided = np.where(design[:, 2] == 1, 0, reported)  # a level in which no row reports group 1
+weights = randomized_response.weights(reported, KEEP, 2)
+values = np.stack([response, 1 - 2 * response])[:, :, None]
+
+
+def one_shot_case(name: str, reported: np.ndarray, penalty: np.ndarray) -> dict[str, object]:
+    with np.errstate(all="ignore"):  # a loss with no minimum overflows
+        fits = one_shot.fit(
+            design, response, penalty, randomized_response.weights(reported, KEEP, 2)
+        )
+    refused = any(fit is None for fit in fits)
+    outcome = {"refused_by": "OS-9"} if refused else {"coefficients": np.array(fits)}
+    return {"name": name, "reported": reported, "penalty": penalty, **outcome}
+
+
+vectors = {
+    "randomized_response": [
+        {
+            "epsilon": epsilon,
+            "groups": groups,
+            "keep_probability": (keep := randomized_response.keep_probability(epsilon, groups)),
+            "weights_of_group_0": randomized_response.weights(np.array([0]), keep, groups)[0],
+        }
+        for epsilon, groups in ((0.5, 2), (2.0, 2), (1.5, 4))
+    ],
+    "refused_noise": [
+        {"keep_probability": 0.5, "epsilon": None, "groups": 2},
+        {"keep_probability": 1.01, "epsilon": None, "groups": 3},
+        {"keep_probability": None, "epsilon": 0, "groups": 2},
+        {"keep_probability": 0.8, "epsilon": 1, "groups": 2},
+    ],
+    "problem": {"keep_probability": KEEP, "design": design, "response": response},
+    "one_shot": [
+        one_shot_case("converges", reported, penalty),
+        one_shot_case("no minimum", lopsided, 0 * penalty),
+    ],
+    "rounds": {
+        "reported": reported,
+        "values": values,
+        "total": rounds.total(weights, values),
+        "product": rounds.product(weights, values, design),
+        "gram": rounds.gram(weights, values, design),
+    },
+}
+lines = (f'"{key}": {json.dumps(item, default=np.ndarray.tolist)}' for key, item in vectors.items())
+print("{\n" + ",\n".join(lines) + "\n}")

@@ -1,0 +1,89 @@
+"""A real TTP with its wire tapped, and the linear fit in plain NumPy."""
+
+import os
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+
+from securefair._insurer.job import open_job
+from securefair._parallel import Runner
+from securefair._protocol.labels import LabelSet
+from securefair._simulation.parties import MemoryChannel
+from securefair._ttp.engine import Policy
+
+PERMISSIVE = Policy(min_cohort=1, allow_networks=True)
+
+
+@dataclass
+class Tap:
+    """A channel that keeps every message, and lets a test alter the replies."""
+
+    inner: MemoryChannel
+    requests: list = field(default_factory=list)
+    replies: list = field(default_factory=list)
+    alter: object = None
+
+    @property
+    def workspace(self):
+        return self.inner.workspace
+
+    def exchange(self, request):
+        self.requests.append(list(request()))
+        reply = self.again(self.requests[-1])
+        self.replies.append(self.alter(reply) if self.alter else reply)
+        return self.replies[-1]
+
+    def again(self, request):
+        return self.inner.exchange(lambda: request)
+
+
+@pytest.fixture(scope="session")
+def tapped(tmp_path_factory):
+    """Open a job on these reported groups, and yield its sums and its tap."""
+
+    @contextmanager
+    def start(reported, keep=0.8, *, policy=PERMISSIVE, runner=None, known=None, **options):
+        pseudonyms = options.pop("pseudonyms", os.urandom(16 * len(reported)))
+        known = len(reported) if known is None else known
+        groups = [f"g{k}" for k in range(max(reported) + 1)]
+        codes = np.asarray(reported[:known], np.uint8).tobytes()
+        labels = LabelSet("survey", groups, keep, pseudonyms[: 16 * known], codes)
+        folders = tmp_path_factory.mktemp("insurer"), tmp_path_factory.mktemp("ttp")
+        tap = Tap(MemoryChannel(*folders, labels, policy, runner or Runner(1)))
+        options = {"purpose": "regression", "jobs": 1, **options}
+        with open_job(tap, labels="survey", pseudonyms=pseudonyms, **options) as sums:
+            yield sums, tap
+
+    return start
+
+
+@pytest.fixture(scope="session")
+def weights_of():
+    def invert(reported, keep):
+        reported = np.asarray(reported)
+        groups = reported.max() + 1
+        transition = np.where(np.eye(groups, dtype=bool), keep, (1 - keep) / (groups - 1))
+        return np.linalg.inv(transition)[:, reported].T
+
+    return invert
+
+
+@pytest.fixture(scope="session")
+def least_squares(weights_of):
+    """Return [group, column] coefficients with leverage shrinkage, from the normal equations."""
+
+    def solve(x, y, reported, keep, c=8):
+        weights = weights_of(reported, keep)
+        variance = keep * (1 - keep) * np.ptp(weights) ** 2
+        pull = c * variance * (np.linalg.qr(x)[0] ** 2).sum(axis=1)
+        pooled = x @ np.linalg.lstsq(x, y)[0]
+        return np.array(
+            [
+                np.linalg.solve((x.T * (w + pull)) @ x, x.T @ (w * y + pull * pooled))
+                for w in weights.T
+            ]
+        )
+
+    return solve

@@ -1,0 +1,123 @@
+"""The one-shot protocol gives the plaintext fit, or refuses."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression
+
+import securefair as sf
+
+
+@pytest.fixture
+def check(least_squares):
+    """Fit under encryption, and hold coefficients and prices against NumPy's."""
+
+    def run(features, target, reported, keep, jobs=1):
+        labels = sf.NoisyLabels(pd.Series(reported), keep_probability=keep)
+        model = sf.FairLinear().fit(features, target, ttp=sf.simulate(labels, jobs=jobs))
+        x = np.column_stack([np.ones(len(features)), features])
+        exact = least_squares(x, target.to_numpy(), reported, keep)
+        found = np.array([model.coef_[group] for group in model.groups_])
+        assert model.protocol_ == "one-shot"
+        assert (np.linalg.norm(found - exact, axis=1) < 1e-5 * np.linalg.norm(exact, axis=1)).all()
+        prices = x @ exact.T @ model.reference_.to_numpy()
+        assert np.abs(model.predict(features) - prices).max() < 1e-4 * prices.mean()
+        return model
+
+    return run
+
+
+def portfolio(rows, keep=0.8):
+    data = sf.make_portfolio(rows, seed=rows)
+    flipped = np.random.default_rng(1).random(rows) > keep
+    features = pd.DataFrame({"age": data["age"], "smoker": 1.0 * (data["smoker"] == "yes")})
+    return features, data["cost"], ((data["sex"] == "M") ^ flipped).to_numpy(int)
+
+
+@pytest.mark.parametrize("rows", [8191, 8192, 8193])
+def test_row_counts_at_a_block_boundary(check, rows):
+    check(*portfolio(rows), 0.8)
+
+
+def test_a_pass_for_each_group_on_two_workers_with_one_huge_claim(check):
+    features, cost, reported = portfolio(17_000)
+    cost[7] *= 1000
+    check(features, cost, reported, 0.8, jobs=2)
+
+
+def test_three_groups(check):
+    features, cost, _ = portfolio(900)
+    reported = np.arange(900) % 3
+    check(features, cost + 50 * reported, reported, 0.7)
+
+
+def test_health_data(check, real_data):
+    data = pd.read_csv(real_data("health_insurance.csv"))
+    features = pd.get_dummies(data[["age", "bmi", "children", "smoker"]], drop_first=True) * 1.0
+    flipped = np.random.default_rng(2).random(len(data)) > 0.8
+    check(features, data["charges"], ((data["sex"] == "male") ^ flipped).to_numpy(int), 0.8)
+
+
+def test_sixteen_padded_columns_of_any_size_with_a_rare_level(check):
+    features, cost, reported = portfolio(1000)
+    rng = np.random.default_rng(3)
+    for power in (-3, -1, 0, 2, 3):
+        features[f"x{power}"] = rng.normal(size=1000) * 10.0**power
+    features["rare"] = 1.0 * (np.arange(1000) < 2)
+    reported[:2] = 0
+    model = check(features, cost, reported, 0.8)
+    others = features.drop(columns="rare")[2:]
+    labels = sf.NoisyLabels(pd.Series(reported)[2:], keep_probability=0.8)
+    without = sf.FairLinear().fit(others, cost[2:], labels=labels).predict(others)
+    assert np.abs(model.predict(features[2:]) / without - 1).max() < 0.005
+
+
+def test_without_noise_it_is_scikit_learn_for_each_group(check):
+    features, cost, reported = portfolio(600, keep=1)
+    model = check(features, cost, reported, 1)
+    for k, group in enumerate(model.groups_):
+        own = LinearRegression().fit(features[reported == k], cost[reported == k])
+        assert model.coef_[group].to_numpy() == pytest.approx(
+            [own.intercept_, *own.coef_], rel=1e-5
+        )
+
+
+def chebyshev(hessian, target, steps, bottom=1e-3):
+    """The three-term recurrence, one gradient a step."""
+    centre, radius = (1 + bottom) / 2, (1 - bottom) / 2
+    beta, move, rho = np.zeros_like(target), target / centre, radius / centre
+    for _ in range(steps):
+        beta = beta + move
+        rho, last = 1 / (2 * centre / radius - rho), rho
+        move = rho * last * move + 2 * rho / radius * (target - hessian @ beta)
+    return beta
+
+
+def test_eight_doublings_are_256_accelerated_steps(tapped):
+    """Rule OS-6. One eigenvalue is too small to converge, so the step count shows."""
+    rng, reported = np.random.default_rng(4), np.arange(200) % 2
+    x = rng.normal(size=(200, 3))
+    x[reported == 0, 2] *= 0.005
+    x, y = np.linalg.qr(x)[0], rng.normal(size=200)
+    with tapped(reported, keep=1) as (sums, _):
+        descent = sums.descend(x, y, np.zeros((3, 3)))
+    own = x[reported == 0]
+    after = {n: chebyshev(own.T @ own, own.T @ y[reported == 0], n) for n in (255, 256, 257)}
+    gaps = {n: np.abs(descent.coefficients[0] - beta).max() for n, beta in after.items()}
+    assert gaps[256] < min(gaps[255], gaps[257]) / 20
+    assert not descent.converged[0]
+
+
+def test_a_loss_with_no_minimum_is_refused(cli, tmp_path):
+    features, cost, reported = portfolio(300)
+    data = features.assign(cost=cost, s=reported, rare=1 * (np.arange(300) < 3))
+    data.loc[:2, "s"] = 0
+    data.to_csv(tmp_path / "data.csv", index=False)
+    run = cli(
+        *("simulate", tmp_path / "data.csv", "--target", "cost", "--features", "age,rare"),
+        *("--reported", "s", "--keep-probability", 0.7, "--shrinkage", 0, "--jobs", 1),
+        *("--out", tmp_path / "model.json"),
+        code=1,
+    )
+    assert "--shrinkage" in run.err
+    assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]

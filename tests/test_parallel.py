@@ -1,0 +1,36 @@
+import os
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from securefair._errors import InputError, SecureFairError
+from securefair._parallel import Runner, ranges
+
+
+def test_results_come_in_order_and_tasks_are_drawn_as_needed():
+    drawn = []
+    tasks = ((drawn.append(i) or i, 2) for i in range(50))
+    with Runner(2) as runner:
+        results = runner.map(pow, tasks, heavy=True)
+        assert next(results) == 0 and len(drawn) <= 4
+        assert list(results) == [i * i for i in range(1, 50)]
+        assert os.getpid() not in runner.map(os.getpid, [()] * 4, heavy=True)
+        assert list(runner.map(os.getpid, [()], heavy=False)) == [os.getpid()]
+
+
+def test_a_dead_worker_is_a_clear_error():
+    with pytest.raises(SecureFairError, match="worker was lost"), Runner(2) as runner:
+        list(runner.map(os._exit, [(1,)], heavy=True))
+
+
+def test_no_workers_is_refused():
+    with pytest.raises(InputError, match="--jobs"):
+        Runner(0)
+
+
+@given(st.integers(1, 500), st.integers(1, 20), st.integers(1, 50))
+def test_ranges_cover_everything_once(count, pieces, longest):
+    runs = ranges(count, pieces=pieces, longest=longest)
+    assert [i for run in runs for i in run] == list(range(count))
+    assert all(0 < len(run) <= longest for run in runs)
