@@ -6,7 +6,7 @@ import numpy as np
 
 from securefair._anonymity.clustering import cluster
 from securefair._anonymity.encoding import Encoding
-from securefair._anonymity.kmeans import cluster_sums
+from securefair._anonymity.kmeans import cluster_sums, cluster_totals
 from securefair._anonymity.merging import Requirement
 from securefair._anonymity.portfolio import Portfolio
 from securefair._anonymity.rates import Sample
@@ -15,8 +15,6 @@ from securefair._anonymity.space import clustering_space, standard_scale
 from securefair._anonymity.spread import FEWEST_CLUSTERS, Pooled, deviations, pool, spread
 from securefair._arrays import Floats, Ints
 from securefair._errors import warn
-
-_DEFAULT_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def aggregate(
 
 def _sorted_means(sample: Sample, labels: Ints, *, modes: bool) -> tuple[Ints, Sample]:
     """Number the clusters by what is released of them, so that the order adds nothing (AN-10)."""
-    weights, totals = np.bincount(labels, sample.weights), np.bincount(labels, sample.totals)
+    weights, totals = cluster_totals(sample.weights, labels), cluster_totals(sample.totals, labels)
     means = cluster_sums(sample.values * sample.weights[:, None], labels) / weights[:, None]
     means = means.clip(sample.values.min(axis=0), sample.values.max(axis=0))  # against rounding
     for columns in sample.factors if modes else ():
@@ -84,10 +82,7 @@ def _sorted_means(sample: Sample, labels: Ints, *, modes: bool) -> tuple[Ints, S
 
 
 def _rows_per_cluster(source: Source, n_clusters: int, settings: Settings) -> int:
-    wanted = settings.rows_per_cluster
-    if wanted is None:
-        plain = source.family is None or settings.levels == "modes"
-        wanted = 1 if plain else min(_DEFAULT_ROWS, settings.min_size // 2)
+    wanted = settings.wanted_rows
     free_rows = len(source.portfolio) - n_clusters
     if wanted > 1 and (n_clusters < FEWEST_CLUSTERS or free_rows < 2 * len(source.encoding.names)):
         warn(

@@ -12,7 +12,7 @@ from securefair._arrays import Floats, Ints
 from securefair._progress import task
 
 # Every method costs at least the square of a block's rows.
-_BLOCK_ROWS = {"k-means": 3000, "hierarchical": 2000, "optics": 1000, "affinity-propagation": 400}
+_BLOCK_ROWS = {"k-means": 2000, "hierarchical": 2000, "optics": 1000, "affinity-propagation": 400}
 _BLOCK_CLUSTERS = 500  # k-means exchanges cost the cube of this
 _UNASSIGNED = -1
 

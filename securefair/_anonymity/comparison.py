@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from securefair._anonymity.drivers import deviation_drivers
+from securefair._anonymity.kmeans import cluster_totals
 from securefair._anonymity.models import (
     STANDARD_MODELS,
     Model,
@@ -101,12 +102,12 @@ def compare(
         held_out = read_held_out(test, portfolio.policies, settings)
     release = make_release(portfolio, settings)
     _warn_of_levels_without_claims(portfolio)
-    main, policies = STANDARD_MODELS[model], line_by_line(portfolio, list(settings.features))
-    trial = _Trial(portfolio, held_out, settings, main, main.prices(policies, held_out))
-    anonymised = main.prices(_training(release), held_out)
-    measures, deviations = _measures(anonymised, trial.reference), anonymised / trial.reference - 1
-    prices = {"line_by_line": trial.reference, "anonymised": anonymised, "deviation": deviations}
-    models = {main.name: measures, **trial.other_models(policies, _training(release))}
+    policies, released = line_by_line(portfolio, list(settings.features)), _training(release)
+    main, anonymised, reference = _both_prices(STANDARD_MODELS[model], released, policies, held_out)
+    trial = _Trial(portfolio, held_out, settings, main, reference)
+    measures, deviations = _measures(anonymised, reference), anonymised / reference - 1
+    prices = {"line_by_line": reference, "anonymised": anonymised, "deviation": deviations}
+    models = {main.name: measures, **trial.other_models(released, policies)}
     sizes = {settings.min_size: measures, **trial.other_sizes(min_sizes)}
     return Comparison(
         model=main.name,
@@ -157,6 +158,18 @@ def _training(release: Release) -> Training:
     return {name: (release.sample(name), t.source.encoding) for name, t in release.tables.items()}
 
 
+def _both_prices(
+    model: Model, released: Training, policies: Training, held_out: Policies
+) -> tuple[Model, Floats, Floats]:
+    """Return the model that was used, its prices from the release, and those line by line."""
+    try:
+        return model, model.prices(released, held_out), model.prices(policies, held_out)
+    except FitError:
+        if model.fallback is None:
+            raise
+        return _both_prices(model.fallback, released, policies, held_out)
+
+
 def _measures(prices: Floats, reference: Floats) -> dict[str, float]:
     gaps = np.abs(prices / reference - 1)
     values = (
@@ -177,15 +190,19 @@ class _Trial:
     model: Model
     reference: Floats  # the model's line-by-line prices of the held-out policies
 
-    def other_models(self, policies: Training, released: Training) -> dict[str, dict[str, float]]:
+    def other_models(self, released: Training, policies: Training) -> dict[str, dict[str, float]]:
         altered = altered_models(self.portfolio.policies, strongest_features(policies))
-        models = [model for model in (*STANDARD_MODELS.values(), *altered) if model != self.model]
+        models = [
+            model
+            for model in (*STANDARD_MODELS.values(), *altered)
+            if self.model not in (model, model.fallback)
+        ]
         measures = {}
         with task("Fitting other models", len(models)) as advance:
             for model in models:
                 try:
-                    both = [model.prices(rows, self.held_out) for rows in (released, policies)]
-                    measures[model.name] = _measures(*both)
+                    used, *both = _both_prices(model, released, policies, self.held_out)
+                    measures[used.name] = _measures(*both)
                 except FitError as error:
                     warn(f"The model '{model.name}' is not compared. {error}")
                     measures[model.name] = dict.fromkeys(MEASURES, np.nan)
@@ -242,7 +259,7 @@ class _Trial:
         release = _quietly(replace(self.portfolio, amount=None, diverse=None), settings)
         rows, encoding = _training(release)["frequency"]
         labels = release.tables["frequency"].aggregate.labels
-        totals = np.bincount(labels, amount)
+        totals = cluster_totals(amount, labels)
         paid = (totals > 0) & (rows.totals > 0)
         costs = replace(
             rows, values=rows.values[paid], totals=totals[paid], weights=rows.totals[paid]

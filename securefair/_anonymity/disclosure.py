@@ -87,14 +87,18 @@ def _dominated(amounts: Floats, holders: Ints, labels: Ints) -> int:
 
 def _twins(rows: Floats, policies: Floats, holders: Ints) -> Ints:
     """Return, for each released row, how many policyholders have exactly its features."""
-    centre, scale = standard_scale(policies)
-    keys = np.zeros(len(rows) + len(policies), dtype=np.intp)
+    centre, scale = standard_scale(rows)
+    candidates = np.arange(len(policies))
+    row_keys, keys = np.zeros(len(rows), dtype=np.intp), np.zeros(len(policies), dtype=np.intp)
     for at in range(rows.shape[1]):
-        column = (np.append(rows[:, at], policies[:, at]) - centre[at]) / scale[at]
+        column = (np.append(rows[:, at], policies[candidates, at]) - centre[at]) / scale[at]
         codes, distinct = pd.factorize(np.round(column, 8))
-        keys = pd.factorize(keys * len(distinct) + codes)[0]
-    counts = distinct_counts(holders, keys[len(rows) :])
-    return np.pad(counts, (0, keys.max() + 1 - len(counts)))[keys[: len(rows)]]
+        both = pd.factorize(np.append(row_keys, keys) * len(distinct) + codes)[0]
+        row_keys, keys = np.split(both, [len(rows)])
+        matching = keys <= row_keys.max()  # keys are given in order, and the rows come first
+        candidates, keys = candidates[matching], keys[matching]
+    counts = pd.Series(holders[candidates]).groupby(keys).nunique()
+    return counts.reindex(row_keys, fill_value=0).to_numpy()
 
 
 def _lone_shares(source: Source, values: Floats, labels: Ints) -> int:

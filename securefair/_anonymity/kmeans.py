@@ -20,9 +20,14 @@ def even_sizes(n_rows: int, n_clusters: int) -> Ints:
     return np.diff(np.arange(n_clusters + 1) * n_rows // n_clusters)
 
 
+def cluster_totals(values: Floats, labels: Ints) -> Floats:
+    """Return each cluster's sum."""
+    return np.asarray(np.bincount(labels, values), dtype=np.float64)
+
+
 def cluster_sums(values: Floats, labels: Ints) -> Floats:
     """Return each cluster's column sums."""
-    return np.stack([np.bincount(labels, column) for column in values.T], axis=1)
+    return np.stack([cluster_totals(column, labels) for column in values.T], axis=1)
 
 
 def blocks(points: Floats, sizes: Ints, most_rows: int) -> Iterator[tuple[Ints, Ints]]:

@@ -12,13 +12,7 @@ from securefair._anonymity.rates import Predictor, Sample, fit_glm, fit_tree
 from securefair._arrays import Floats
 from securefair._pricing.families import Family
 
-_FAMILIES = {
-    "poisson-gamma": {"frequency": Family("poisson", "log"), "severity": Family("gamma", "log")},
-    "negative-binomial-inverse-gaussian": {
-        "frequency": Family("negative-binomial", "log"),
-        "severity": Family("inverse-gaussian", "inverse"),
-    },
-}
+_POISSON_GAMMA = {"frequency": Family("poisson", "log"), "severity": Family("gamma", "log")}
 _BANDS = 5
 
 # What a model is fitted to: for "frequency" and perhaps "severity", rows and their encoding.
@@ -30,7 +24,8 @@ class Model:
     """A kind of model, and how its terms differ from one for each feature."""
 
     name: str
-    kind: str = "poisson-gamma"
+    families: Mapping[str, Family] | None  # by table; None for a tree
+    fallback: "Model | None" = None  # to use if this one has no fit
     without: tuple[str, ...] = ()
     banded: str | None = None
     edges: tuple[float, ...] = ()
@@ -42,17 +37,17 @@ class Model:
         """Fit each table, and return frequency × severity for these policies."""
         prices = np.ones(len(policies))
         for table, (sample, encoding) in training.items():
-            prices *= self.fit(table, sample, encoding)(encoding.encode(policies))
+            prices *= self._fit(table, sample, encoding)(encoding.encode(policies))
         return prices
 
-    def fit(self, table: str, sample: Sample, encoding: Encoding) -> Predictor:
+    def _fit(self, table: str, sample: Sample, encoding: Encoding) -> Predictor:
         values = self._terms(sample.values, encoding)
         added = [f"an added term of {self.banded or self.curved}"] * values.shape[1]
         sample = replace(sample, values=values, names=[*sample.names, *added])
-        if self.kind == "cart":
+        if self.families is None:
             predict = fit_tree(sample)
         else:
-            predict = fit_glm(sample, _FAMILIES[self.kind][table])
+            predict = fit_glm(sample, self.families[table]).predict
         return lambda values: predict(self._terms(values, encoding))
 
     def _terms(self, values: Floats, encoding: Encoding) -> Floats:
@@ -72,12 +67,19 @@ class Model:
         return np.hstack(terms)
 
 
+def _overdispersed(link: str, fallback: Model | None = None) -> Model:
+    families = {
+        "frequency": Family("negative-binomial", "log"),
+        "severity": Family("inverse-gaussian", link),
+    }
+    return Model(f"negative binomial × inverse Gaussian ({link} link)", families, fallback)
+
+
 STANDARD_MODELS = {
-    "poisson-gamma": Model("Poisson × Gamma"),
-    "negative-binomial-inverse-gaussian": Model(
-        "negative binomial × inverse Gaussian", "negative-binomial-inverse-gaussian"
-    ),
-    "cart": Model("CART", "cart"),
+    "poisson-gamma": Model("Poisson × Gamma", _POISSON_GAMMA),
+    # The inverse link is the traditional one, but it often prices some policy below 0.
+    "negative-binomial-inverse-gaussian": _overdispersed("inverse", _overdispersed("log")),
+    "cart": Model("CART", None),
 }
 
 
@@ -93,31 +95,31 @@ def line_by_line(portfolio: Portfolio, features: list[str]) -> Training:
 def strongest_features(training: Training) -> list[str]:
     """Order the features by how much each alone moves the log price."""
     policies, encoding = training["frequency"]
-    values = policies.values[:: max(1, len(policies.values) // 2000)]
-    model = STANDARD_MODELS["poisson-gamma"]
-    predictors = [model.fit(table, *rows) for table, rows in training.items()]
-    effects = {}
-    for name, columns in encoding.columns.items():
-        alone = np.tile(values.mean(axis=0), (len(values), 1))
-        alone[:, columns] = values[:, columns]
-        effects[name] = np.sum([np.log(predict(alone)) for predict in predictors], axis=0).std()
-    return sorted(effects, key=lambda name: -effects[name])
+    effects = [
+        fit_glm(sample, _POISSON_GAMMA[table]).effects(policies.values, encoding.columns.values())
+        for table, (sample, _) in training.items()
+    ]
+    names = list(encoding.columns)
+    return [names[at] for at in np.argsort(-np.sum(effects, axis=0).std(axis=0), kind="stable")]
 
 
 def altered_models(policies: Policies, strongest: list[str]) -> list[Model]:
     """Return GLMs that analysts might try next. They alter the features that matter most."""
     models = []
     if len(strongest) > 1:
-        without = tuple(strongest[: min(2, len(strongest) - 1)])
-        models.append(Model(f"without {' and '.join(without)}", without=without))
+        without = tuple(sorted(strongest[: min(2, len(strongest) - 1)]))
+        models.append(Model(f"without {' and '.join(without)}", _POISSON_GAMMA, without=without))
     graded = [name for name in strongest if len(np.unique(policies.numeric.get(name, 0))) > _BANDS]
     if not graded:
         return models
     name, values = graded[0], policies.numeric[graded[0]]
-    models.append(Model(f"with {name} in bands", banded=name, edges=_edges(values)))
+    models.append(Model(f"with {name} in bands", _POISSON_GAMMA, banded=name, edges=_edges(values)))
     crossed = next((factor for factor in strongest if factor in policies.levels), None)
     title = f"with {name}²" + (f" and {name} × {crossed}" if crossed else "")
-    return [*models, Model(title, curved=name, centre=float(values.mean()), crossed=crossed)]
+    return [
+        *models,
+        Model(title, _POISSON_GAMMA, curved=name, centre=float(values.mean()), crossed=crossed),
+    ]
 
 
 def _edges(values: Floats) -> tuple[float, ...]:

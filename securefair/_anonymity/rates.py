@@ -1,6 +1,6 @@
 """Models of a rate, fitted alike to policies and to pseudo-observations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,10 +33,31 @@ class Sample:
         return self.totals / self.weights
 
 
-def fit_glm(sample: Sample, family: Family) -> Predictor:
+@dataclass(frozen=True)
+class Glm:
+    family: Family
+    intercept: float
+    slopes: Floats  # one for each column of the sample; 0 where it has no effect of its own
+
+    def predict(self, values: Floats) -> Floats:
+        rates = self.family.mean(self.intercept + values @ self.slopes)
+        if not self.family.admits(rates).all():
+            raise FitError(
+                f"The {self.family.name} model with the {self.family.link} link gives some "
+                "policies no positive, finite price. Choose another, or check their features."
+            )
+        return rates
+
+    def effects(self, values: Floats, terms: Iterable[Ints]) -> Floats:
+        """Return [row, term]: what each term's columns add to the predictor, centred."""
+        effects = np.column_stack([values[:, columns] @ self.slopes[columns] for columns in terms])
+        return effects - effects.mean(axis=0)
+
+
+def fit_glm(sample: Sample, family: Family) -> Glm:
     """Fit a GLM. A level without claims is priced as the base level, which has the most."""
     rates = sample.rates()
-    used = sample.values[sample.totals > 0].any(axis=0)
+    used = np.count_nonzero(sample.values[sample.totals > 0], axis=0) > 0
     for columns in sample.factors:
         used[columns[np.argmax(sample.totals @ sample.values[:, columns])]] = False
     kept = np.flatnonzero(used)
@@ -48,19 +69,11 @@ def fit_glm(sample: Sample, family: Family) -> Predictor:
             sample.weights,
             family,
             exposure=sample.weights,
-            names=["Intercept", *(sample.names[at] for at in kept)],
+            names=["Intercept", *(sample.names[at] for at in kept.tolist())],
         )
-
-    def predict(values: Floats) -> Floats:
-        means = family.mean(fitted.coefficients[0] + values[:, kept] @ fitted.coefficients[1:])
-        if not family.admits(means).all():
-            raise FitError(
-                f"The {family.name} model with the {family.link} link gives some policies no "
-                "positive, finite price. Choose another model, or check their features."
-            )
-        return means
-
-    return predict
+    slopes = np.zeros(len(used))
+    slopes[kept] = fitted.coefficients[1:]
+    return Glm(family, fitted.coefficients[0], slopes)
 
 
 def _matrix(values: Floats, columns: Ints) -> Floats:

@@ -57,6 +57,14 @@ class Settings:
         """The columns to read exactly as typed."""
         return [*self.categorical, *([] if self.id is None else [self.id])]
 
+    @property
+    def wanted_rows(self) -> int:
+        """The rows for each cluster, if the table is large enough."""
+        if self.rows_per_cluster is not None:
+            return self.rows_per_cluster
+        priced = self.claims is not None or self.amount is not None
+        return min(3, self.min_size // 2) if priced and self.levels == "shares" else 1
+
     def factors_in(self, frame: pd.DataFrame) -> list[str]:
         """Return the features that are factors in this table."""
         return [n for n in self.features if n in self.categorical or is_factor(frame[n])]

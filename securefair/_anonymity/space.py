@@ -8,13 +8,17 @@ from securefair._anonymity.encoding import Encoding
 from securefair._anonymity.portfolio import Policies
 from securefair._anonymity.rates import Sample, fit_glm
 from securefair._anonymity.settings import Settings
-from securefair._arrays import Floats
+from securefair._arrays import Floats, Ints
 from securefair._errors import FitError, collect_warnings, warn
 from securefair._pricing.design import design_inputs, learn_design
 from securefair._pricing.families import make_family
 
-# How many standard deviations of any feature weigh as much as one of the pilot's predictor.
-_PILOT_WEIGHTS = {"poisson": 10.0, "gamma": 3.0}
+# The weights of the pilot's predictor, and of the features' separate effects on it, beside 1 for
+# each whitened column. The first keeps a cluster's risks alike. The second keeps it narrow in the
+# features that matter, which are the ones that analysts will band and cross.
+_SPREAD_WEIGHTS = {"poisson": (4.0, 8.0), "gamma": (1.0, 3.0)}
+# Plain means need the first more: a log link turns the risk that they average away into bias.
+_MEANS_WEIGHTS = {"poisson": (10.0, 3.0), "gamma": (3.0, 1.0)}
 
 
 def standard_scale(values: Floats) -> tuple[Floats, Floats]:
@@ -26,26 +30,30 @@ def standard_scale(values: Floats) -> tuple[Floats, Floats]:
 def clustering_space(
     sample: Sample, policies: Policies, encoding: Encoding, family: str | None, settings: Settings
 ) -> Floats:
-    """Return the whitened features, and beside them the predictor of a pilot of this family."""
+    """Return the whitened features, and beside them the effects in a pilot of this family."""
+    # Clusters that were alike in the diversity column would all have to merge.
+    terms = [columns for name, columns in encoding.columns.items() if name != settings.diverse]
     if settings.guide is not None:
-        sample = _with_guide(sample, policies, settings)
-    shaping = np.ones(sample.values.shape[1], dtype=bool)
-    if settings.diverse in encoding.columns:  # clusters alike in it would all have to merge
-        shaping[encoding.columns[str(settings.diverse)]] = False
-    points = _whitened(sample.values[:, shaping])
-    predictor = np.zeros(len(points))
-    if settings.pilot and family is not None:
-        predictor = _PILOT_WEIGHTS[family] * _pilot_scores(sample, family)
-    return np.column_stack([points, predictor])
+        sample, added = _with_guide(sample, policies, settings.guide)
+        terms += added
+    if not terms:
+        return np.zeros((len(policies), 1))
+    points = _whitened(sample.values[:, np.concatenate(terms)])
+    if not settings.pilot or family is None:
+        return np.column_stack([points, np.zeros(len(points))])  # constants whiten to no column
+    weights = _SPREAD_WEIGHTS if settings.wanted_rows > 1 else _MEANS_WEIGHTS
+    return np.column_stack([points, _pilot_coordinates(sample, terms, family, weights[family])])
 
 
-def _with_guide(sample: Sample, policies: Policies, settings: Settings) -> Sample:
+def _with_guide(sample: Sample, policies: Policies, guide: str) -> tuple[Sample, list[Ints]]:
+    """Append the formula's columns, and return the positions of each of its terms."""
+    factors = [name for name in design_inputs(None, guide) if name in policies.levels]
     with collect_warnings(pass_on=False):  # a term that these rows cannot estimate guides nothing
-        inputs = design_inputs(None, settings.guide)
-        factors = [name for name in inputs if name in policies.levels]
-        design = learn_design(policies.frame, formula=settings.guide, categorical=factors)
+        design = learn_design(policies.frame, formula=guide, categorical=factors)
     values = np.hstack([sample.values, design.matrix(policies.frame, quiet=True)[:, 1:]])
-    return replace(sample, values=values, names=[*sample.names, *design.names[1:]])
+    shift = len(sample.names) - 1
+    terms = [np.array(term.columns) + shift for term in design.terms.values() if term.columns]
+    return replace(sample, values=values, names=[*sample.names, *design.names[1:]]), terms
 
 
 def _whitened(values: Floats) -> Floats:
@@ -57,10 +65,15 @@ def _whitened(values: Floats) -> Floats:
     return values @ (axes[:, kept] / np.sqrt(variances[kept]))
 
 
-def _pilot_scores(sample: Sample, family: str) -> Floats:
+def _pilot_coordinates(
+    sample: Sample, terms: list[Ints], family: str, weights: tuple[float, float]
+) -> Floats:
     try:
-        predictor = np.log(fit_glm(sample, make_family(family))(sample.values))
+        effects = fit_glm(sample, make_family(family)).effects(sample.values, terms)
     except FitError as error:
         warn(f"The {family} pilot model failed, so its clusters follow the features alone. {error}")
-        return np.zeros(len(sample.values))
-    return (predictor - predictor.mean()) / max(predictor.std(), 1e-6)
+        return np.zeros((len(sample.values), 1))
+    parts = zip(weights, (effects.sum(axis=1, keepdims=True), effects), strict=True)
+    return np.hstack(
+        [weight * part / max(part.var(axis=0).sum() ** 0.5, 1e-6) for weight, part in parts]
+    )

@@ -39,13 +39,13 @@ def deviations(
     varied = _contributors(gaps, weights) >= min_size
     gaps[:, ~varied] = 0
     for columns in factors:
-        free = columns[varied[columns]]
-        if len(free) < len(columns):
-            left = centres[:, free].sum(axis=1, keepdims=True)
-            held = values[:, free].sum(axis=1, keepdims=True)
-            gaps[:, free] = values[:, free] - centres[:, free] * held / np.where(left > 0, left, 1)
-            if (_contributors(gaps[:, free], weights) < min_size).any():
-                gaps[:, free], varied[free] = 0, False
+        while not (enough := varied[columns]).all():
+            gaps[:, columns[~enough]] = 0
+            columns = columns[enough]
+            left = centres[:, columns].sum(axis=1, keepdims=True)
+            held = values[:, columns].sum(axis=1, keepdims=True) / np.where(left > 0, left, 1)
+            gaps[:, columns] = values[:, columns] - centres[:, columns] * held
+            varied[columns] = _contributors(gaps[:, columns], weights) >= min_size
     return gaps, varied
 
 

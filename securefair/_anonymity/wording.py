@@ -23,7 +23,6 @@ _DISCLOSURE_LABELS = {
     "largest": "Largest cluster",
     "k_anonymity": "k-anonymity: fewest policyholders in a cluster",
     "l_diversity": "l-diversity: fewest distinct values in a cluster",
-    "diversity_column": "l-diversity is of the column",
     "clusters_without_claims": "Clusters in which nobody claimed",
     "clusters_of_claimants_only": "Clusters in which everybody claimed",
     "dominated_amounts": f"Amounts over {DOMINANT:.0%} from one claimant",
@@ -39,6 +38,10 @@ def _percent(fraction: float, sign: str = "") -> str:
 
 def disclosure_table(disclosure: dict[str, Any]) -> Rows:
     tables = [{**table, **table["cluster_sizes"]} for table in disclosure["tables"].values()]
+    for table in tables:
+        table["median"] = f"{table['median']:,g}"
+        if table["l_diversity"] is not None:
+            table["l_diversity"] = f"{table['l_diversity']:,} ({table['diversity_column']})"
     rows: list[list[object]] = [
         [label, *("" if table[key] is None else table[key] for table in tables)]
         for key, label in _DISCLOSURE_LABELS.items()

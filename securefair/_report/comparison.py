@@ -48,7 +48,7 @@ def _prices(result: Comparison) -> list[Block]:
         wording.headline(result),
         chart("Both prices of each held-out policy", partial(_scatter, result.prices)),
         chart(
-            "Deviation: the price from the release over the line-by-line price, less 1",
+            "How far each price moved",
             partial(_histogram, result.prices),
         ),
     ]
@@ -114,6 +114,7 @@ def _histogram(prices: pd.DataFrame, axes: Axes) -> None:
     axes.set(xlabel="Deviation (the end bars hold all beyond)", ylabel="Share of policies")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
+    axes.locator_params(nbins=6)
     legend(axes)
 
 

@@ -49,7 +49,7 @@ def test_a_small_cluster_joins_its_nearest_neighbour():
 
 
 def test_a_uniform_cluster_passes_over_neighbours_that_bring_nothing_new():
-    points = np.array([[0.0], [1], [-5], [4]])
+    points = np.array([[0.0], [1], [-3], [3.2]])
     merged = merge_deficient(points, np.arange(4), [Requirement(np.array([0, 0, 1, 1]), 2)])
     assert merged[0] == merged[2] != merged[1] == merged[3]
 

@@ -83,9 +83,18 @@ def test_negative_binomial_times_inverse_gaussian(motor, aggregator, with_indica
         sm.families.InverseGaussian(sm.families.links.InversePower()),
         var_weights=paid["count"],
     ).fit(tol=1e-14)
-    expected = np.exp(matrix @ counts.fit(disp=0, method="newton").params[:-1]) * costs.predict(matrix)
+    expected = np.exp(matrix @ counts.fit(disp=0, method="newton").params[:-1]) * costs.predict(
+        matrix
+    )
     np.testing.assert_allclose(result.prices["line_by_line"], expected, rtol=1e-4)
     assert np.isnan(result.noise_floor)
+
+
+def test_the_log_link_stands_in_where_the_inverse_link_has_no_price(motor, aggregator):
+    model, fast = "negative-binomial-inverse-gaussian", motor.assign(power=900)
+    result = sf.compare_prices(motor, aggregator(), test=fast, model=model, bootstrap=0)
+    assert result.model.endswith("(log link)") and len(result.models) == 6
+    assert (result.prices[["line_by_line", "anonymised"]] > 0).all(axis=None)
 
 
 def test_a_tree_on_one_factor_prices_each_level_at_its_mean(motor, aggregator):

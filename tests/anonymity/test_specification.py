@@ -44,8 +44,11 @@ def test_rows_follow_from_cluster_totals_and_pooled_slopes_without_the_pilot(
     make_motor, aggregator, with_indicators, name, weight, total
 ):
     """AN-8, AN-9."""
-    policies = with_indicators(make_motor(2500))
-    fitted = aggregator(min_size=20).fit(policies)
+    policies, rng = make_motor(2500), np.random.default_rng(3)
+    # Features that no cluster can keep pure, so that no column is held still.
+    noise = {f"x{at}": rng.normal(size=2500) for at in range(8)}
+    policies = with_indicators(policies.assign(**noise, zone=rng.choice(list("abcdef"), 2500)))
+    fitted = aggregator(features=["age", "zone", *noise], min_size=12).fit(policies)
     table, labels = fitted.tables_[name], fitted.labels_[name]
     columns, members = table.columns[2:-2], policies.loc[labels.index]
     data = [members[part].to_numpy(float) for part in (columns, weight, total)]
