@@ -1,5 +1,6 @@
 """What `fit`, `simulate` and `demo` print about a model."""
 
+import math
 from typing import Any
 
 import msgspec
@@ -88,9 +89,18 @@ def relativity_blocks(model: Model) -> list[Block]:
     )
     kind = "differences" if model.family.link == "identity" else "ratios"
     title = f"Relativities, as {kind}"
+    if kind == "ratios":
+        table = table.map(_ratio)
     if model.intervals is None:
         return [_grid(title, table.iloc[:, :2])]
     return [_grid(f"{title}. The 95% interval belongs to the unshrunk fit.", table)]
+
+
+def _ratio(value: float) -> str:
+    """Keep two digits of the distance from 1, which is small for one unit of a large number."""
+    if value == 1 or not 0.01 < value < 100:
+        return f"{value:.4g}"
+    return f"{value:.{min(max(3, 1 - math.floor(math.log10(abs(value - 1)))), 12)}f}"
 
 
 def group_blocks(model: Model) -> list[Block]:

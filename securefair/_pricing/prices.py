@@ -75,6 +75,12 @@ def group_orders(models: Sequence[Model]) -> list[Ints]:
             f"Both models price {models[0].unit.target!r}, and their product would mean nothing. "
             "Give one model, or a frequency model and a severity model."
         )
+    for column in ("exposure", "claims"):
+        if len(models) == 2 and all(getattr(model.unit, column) for model in models):
+            raise InputError(
+                f"Both models were fitted with --{column}, so their product has no unit. Fit "
+                "frequency with --exposure, and severity with --claims."
+            )
     keys = [[level_key(group) for group in model.groups] for model in models]
     if set(keys[0]) != set(keys[-1]):
         raise InputError(
