@@ -13,7 +13,7 @@ demo: $(READY)
 	$(BIN)/securefair demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n auto --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -22,7 +22,8 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
-	$(BIN)/python benchmarks/encrypted.py $(if $(SKETCH),--sketch "$(SKETCH)")
+	$(BIN)/python benchmarks/encrypted.py $(if $(SKETCH),--sketch "$(SKETCH)") \
+		$(if $(MOTOR),--motor "$(MOTOR)") $(if $(ONLY),--only $(ONLY))
 
 clean:
 	rm -rf .venv securefair-demo dist

@@ -7,6 +7,7 @@ intercept: 8 columns are the intercept and the features x1 to x7.
 """
 
 import argparse
+import json
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,7 @@ def main() -> None:
     parser.add_argument("--groups", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="500 rows and 3 columns")
     parser.add_argument("--out", type=Path, help="also write the rows to this CSV file")
+    parser.add_argument("--json", action="store_true", help="at full precision")
     options = parser.parse_args()
     rows, columns = (500, 3) if options.quick else (options.rows, options.columns)
     try:
@@ -89,7 +91,7 @@ def main() -> None:
     except (ValueError, OSError) as error:
         raise SystemExit(f"Error: {error}") from None
     table = pd.DataFrame(exact, columns=["intercept", *frame.columns[:-2]])
-    print(table.rename_axis("group").to_string())
+    print(json.dumps(exact.tolist()) if options.json else table.rename_axis("group").to_string())
 
 
 if __name__ == "__main__":

@@ -1,0 +1,47 @@
+"""A program written against a release keeps working."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import securefair
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+
+
+def python(*arguments):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
+    return done.stdout.splitlines()
+
+
+def test_no_public_name_or_flag_is_lost_and_each_new_one_is_recorded():
+    now, promised = (
+        set(python(HERE / "surface.py")),
+        (HERE / "surface.txt").read_text().splitlines(),
+    )
+    assert [line for line in promised if line not in now] == [], "this breaks users' programs"
+    assert now - set(promised) == set(), "add these lines to surface.txt"
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs/reference.md").read_text()
+    commands = [
+        line.split(" needs")[0] for line in (HERE / "surface.txt").open() if " needs" in line
+    ]
+    wanted = [*securefair.__all__, *(c[11:] for c in commands if c.startswith("securefair "))]
+    assert [name for name in wanted if f"`{name}" not in reference] == []
+
+
+def test_help_loads_no_numerical_library():
+    code = (
+        "import sys; from securefair._cli import main; main(['--help'], standalone_mode=False);"
+        "print(sorted({'numpy', 'pandas', 'tenseal', 'cryptography', 'aiohttp'} & set(sys.modules)))"
+    )
+    assert python("-c", code)[-1] == "[]"
+
+
+def test_one_module_handles_the_ckks_secret_key():
+    marks = ("seal.KeyGenerator", "seal.Decryptor", "seal.SecretKey", "encrypt_symmetric")
+    users = [p for p in ROOT.glob("securefair/**/*.py") if any(m in p.read_text() for m in marks)]
+    assert users == [ROOT / "securefair/_insurer/secret.py"]
