@@ -1,218 +1,21 @@
-"""The pricing method behind scikit-learn's estimator interface."""
+"""The estimators for linear and GLM group models."""
 
-import html
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import NotFittedError
-from sklearn.metrics import r2_score
 
-from securefair._errors import InputError, warn
-from securefair._files import PathLike
-from securefair._ldp.labels import NoisyLabels
 from securefair._pricing import results
-from securefair._pricing.balance import find_balance
+from securefair._pricing.base_estimator import FairEstimator, shared_settings, stored_arguments
 from securefair._pricing.families import Family, make_family
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.intervals import price_intervals
-from securefair._pricing.local import LocalLabels
-from securefair._pricing.model import Model, save_model
+from securefair._pricing.model import Model
 from securefair._pricing.prices import compute_prices
-from securefair._pricing.sample import Table, gather
-from securefair._pricing.settings import Settings, parse_reference, parse_shrinkage
+from securefair._pricing.sample import Table
+from securefair._pricing.settings import Settings
 from securefair._pricing.sums import LabelHolder
-from securefair._pricing.wording import overview
-from securefair._tables import as_frame, numbers
-
-
-class FairEstimator(RegressorMixin, BaseEstimator):
-    """What every model class shares: fitting, the three prices, measures and the model file."""
-
-    # Routed metadata reaches `fit` unasked, since a fit without it is no fit, or a wrong one.
-    __metadata_request__fit: ClassVar = dict.fromkeys(
-        ("labels", "ttp", "ids", "exposure", "claims"), True
-    )
-    __metadata_request__score: ClassVar = dict.fromkeys(("exposure", "claims"), True)
-
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        *,
-        labels: NoisyLabels | None = None,
-        ttp: LabelHolder | None = None,
-        ids: Any = None,
-        exposure: Any = None,
-        claims: Any = None,
-        sample_weight: Any = None,
-    ) -> Self:
-        """Fit a model for each group. Pandas objects are paired with `X` by their index.
-
-        Args:
-            X: The features. Text and categorical columns are factors.
-            y: The target: with `exposure` or `claims`, a total over them.
-            labels: The reported groups, for a fit in the clear.
-            ttp: In place of `labels`, the result of `connect` or `simulate`.
-            ids: Each row's person. A real TTP needs them, and intervals cluster by them.
-            exposure: Makes prices per unit of it.
-            claims: The number of claims. Makes prices per claim.
-            sample_weight: Prior weights.
-        """
-        if self.__sklearn_is_fitted__():
-            del self._model  # a failed fit must not leave the earlier prices behind
-        holder = _holder(labels, ttp)
-        table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
-        self._model = self._fit_model(table, holder)
-        return self
-
-    def _fit_model(self, table: Table, holder: LabelHolder) -> Model:
-        raise NotImplementedError
-
-    def predict(self, X: Any) -> Any:
-        """Return the discrimination-free price: a Series for a data frame, else an array."""
-        price = compute_prices([self._fitted], as_frame(X)).frame()["price"]
-        return price if isinstance(X, pd.DataFrame | pd.Series) else price.to_numpy(copy=True)
-
-    def prices(
-        self, X: Any, *, severity: "FairEstimator | None" = None, balance: bool = False
-    ) -> pd.DataFrame:
-        """Return the columns `price`, `unawareness` and `best_estimate[GROUP]`.
-
-        A `severity` model multiplies this one within each group. `balance` rescales `price`, so
-        that its total over the fitted portfolio is the total of claims.
-        """
-        models, frame = self._with(severity), as_frame(X)
-        prices = compute_prices(models, frame).frame()
-        if balance:
-            prices["price"] *= find_balance(models, frame).factor
-        return prices
-
-    def score(
-        self, X: Any, y: Any, *, exposure: Any = None, claims: Any = None, sample_weight: Any = None
-    ) -> float:
-        """Return the weighted R² of the price, for `y` per unit of exposure or per claim."""
-        unit, table = (
-            self._fitted.unit,
-            gather(X, y, exposure=exposure, claims=claims, weight=sample_weight),
-        )
-        divisor = table.claims if table.exposure is None else table.exposure
-        if divisor is None and (unit.exposure or unit.claims):
-            warn(
-                f"Prices are {self._fitted.per}, so this score takes y as such a rate. If y is a "
-                "total, pass exposure= or claims= too; cross-validation needs metadata routing."
-            )
-        size, prior = (
-            np.ones(len(table.frame)) if c is None else numbers(c) for c in (divisor, table.weight)
-        )
-        kept = size > 0
-        price = compute_prices([self._fitted], table.frame[kept]).price
-        rate = numbers(table.target)[kept] / size[kept]
-        return float(r2_score(rate, price, sample_weight=(size * prior)[kept]))
-
-    def save(self, path: PathLike) -> None:
-        """Write the model file, which `load_model` and the command line read."""
-        save_model(self._fitted, path)
-
-    def summary(self) -> str:
-        """Return the fit in a few sentences."""
-        return "\n".join(overview(self._fitted))
-
-    def group_measures(self) -> pd.DataFrame:
-        """Return each true group's share and mean prices, and its gap to the largest group."""
-        return results.group_table(self._fitted)
-
-    def proxies(self) -> pd.DataFrame:
-        """Return each term's correlation with the groups, strongest first."""
-        return results.proxy_table(self._fitted)
-
-    def price_changes(self) -> pd.DataFrame:
-        """Return quantiles of the change from the unawareness price, as a fraction of it."""
-        return results.change_table(self._fitted)
-
-    @property
-    def groups_(self) -> list[str]:
-        """The names of the groups."""
-        return list(self._fitted.groups)
-
-    @property
-    def reference_(self) -> pd.Series:
-        """P*, by group."""
-        return pd.Series(self._fitted.reference, index=self.groups_, name="reference")
-
-    @property
-    def keep_probability_(self) -> float:
-        """The labels' π."""
-        return self._fitted.keep_probability
-
-    @property
-    def epsilon_(self) -> float:
-        """The labels' ε."""
-        return self._fitted.epsilon
-
-    @property
-    def shrinkage_(self) -> float:
-        """The c that the fit used."""
-        return self._fitted.shrinkage
-
-    @property
-    def protocol_(self) -> str:
-        """`plain`, `one-shot` or `rounds`."""
-        return self._fitted.record.protocol
-
-    @property
-    def balance_(self) -> float:
-        """The total of the price over the total of the target, on the fitted rows."""
-        return self._fitted.measures.balance
-
-    @property
-    def warnings_(self) -> list[str]:
-        """What the fit warned of."""
-        return list(self._fitted.record.warnings)
-
-    @property
-    def feature_names_in_(self) -> Any:
-        """The columns that a price needs."""
-        return np.array(self._fitted.design.inputs, dtype=object)
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns that a price needs."""
-        return len(self._fitted.design.inputs)
-
-    @property
-    def _fitted(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit first.")
-        return self._model
-
-    def _with(self, severity: "FairEstimator | None") -> list[Model]:
-        if severity is not None and not isinstance(severity, FairEstimator):
-            raise InputError(f"severity is a {type(severity).__name__}. Pass a fitted model.")
-        return [self._fitted] if severity is None else [self._fitted, severity._fitted]
-
-    def _repr_html_(self) -> str:
-        """Show the summary in a notebook, with the coefficients if there are any."""
-        parts = [f"<pre>{html.escape(repr(self))}</pre>"]
-        if self.__sklearn_is_fitted__():
-            lines = [*overview(self._model), *(f"Warning: {text}" for text in self.warnings_)]
-            parts += [f"<p>{html.escape(line)}</p>" for line in lines]
-            if self._model.has_coefficients:
-                parts.append(results.coefficient_frame(self._model).to_html(max_rows=60))
-        return "".join(parts)
-
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_model" in vars(self)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.categorical = tags.input_tags.string = True
-        return tags
+from securefair._tables import as_frame
 
 
 class _Regression(FairEstimator):
@@ -340,31 +143,6 @@ class FairGLM(_Regression):
         return make_family(self.family, link=self.link, power=self.power)
 
 
-def shared_settings(estimator: Any) -> dict[str, Any]:
-    """Return the `Settings` that every model class takes from arguments of the same name."""
-    names = estimator.categorical
-    return {
-        "formula": estimator.formula,
-        "categorical": [names] if isinstance(names, str) else [str(name) for name in names or ()],
-        "shrinkage": parse_shrinkage(estimator.shrinkage),
-        "reference": parse_reference(estimator.reference),
-        "missing": estimator.missing,
-        "protocol": estimator.protocol,
-    }
-
-
-def stored_arguments(model: Model) -> dict[str, Any]:
-    """Return the arguments, common to every model class, that a model was fitted with."""
-    options = model.options
-    return {
-        "formula": options.formula,
-        "categorical": tuple(options.categorical),
-        "shrinkage": "auto" if options.shrinkage is None else options.shrinkage,
-        "reference": options.reference,
-        "missing": options.missing,
-    }
-
-
 def regression_estimator(model: Model) -> FairLinear | FairGLM:
     """Return a fitted estimator whose settings would fit this model again."""
     family, settings = model.family, stored_arguments(model)
@@ -375,15 +153,3 @@ def regression_estimator(model: Model) -> FairLinear | FairGLM:
     )
     estimator._model = model
     return estimator
-
-
-def _holder(labels: NoisyLabels | None, ttp: LabelHolder | None) -> LabelHolder:
-    if ttp is None and labels is not None:
-        return LocalLabels(labels)
-    if ttp is None or labels is not None:
-        raise InputError(
-            "Give either labels=, for a fit in the clear, or ttp=, for a fit under encryption."
-        )
-    if not hasattr(ttp, "open"):
-        raise InputError(f"ttp is a {type(ttp).__name__}. Pass connect(...) or simulate(labels).")
-    return ttp

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from securefair._pricing.estimators import FairEstimator, shared_settings, stored_arguments
+from securefair._pricing.base_estimator import FairEstimator, shared_settings, stored_arguments
 from securefair._pricing.families import make_family
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.model import Model

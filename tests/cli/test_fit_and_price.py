@@ -113,6 +113,28 @@ def test_frequency_and_severity_multiply_within_groups_and_balance(desk, tmp_pat
     assert "Both models" in desk.price(bare, models=("f.json", "f.json"), code=2).err
 
 
+def test_two_models_per_unit_of_exposure_do_not_multiply(desk):
+    desk.fit(book(), **POISSON)
+    desk.fit(book(), name="cost.json", target="prior", exposure="exposure")
+    assert "no unit" in desk.price(book(), models=("model.json", "cost.json"), code=2).err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("fit --ttp folder", "--id"),
+        ("fit --ttp folder --id age --epsilon 1", "The TTP knows"),
+        ("simulate --epsilon 1", "either --sensitive"),
+        ("simulate --reported group --seed 1 --epsilon 1", "--seed"),
+        ("simulate --sensitive group --epsilon 1 --family poisson --protocol one-shot", "rounds"),
+    ],
+)
+def test_flags_that_contradict_are_refused_before_any_encryption(cli, tmp_path, words, message):
+    book(rows=100).to_csv(tmp_path / "book.csv", index=False)
+    model = ("--target", "y", "--features", "age", "--out", tmp_path / "model.json")
+    assert message in cli(*words.split(), tmp_path / "book.csv", *model, code=2).err
+
+
 def test_a_loss_without_a_minimum_exits_1_and_names_the_remedy(desk):
     frame = book("gaussian")
     frame.loc[:2, ["zone", "group"]] = "rare", "g0"
