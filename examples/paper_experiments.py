@@ -177,7 +177,7 @@ def read_car(path: str) -> tuple[pd.DataFrame, pd.Series, pd.Series, str]:
 
 
 def show(title: str, table: pd.DataFrame | pd.Series) -> None:
-    print(f"\n{title}\n{table.to_string(float_format='{:,.2f}'.format)}")
+    print(f"\n{title}\n{table.to_string(na_rep='', float_format='{:,.2f}'.format)}")
 
 
 def wins(wide: pd.DataFrame, pairs: list[tuple[Any, Any]]) -> pd.Series:
@@ -210,7 +210,9 @@ def report_real(name: str, found: pd.DataFrame) -> None:
     keys = ["case", "π", "shrinkage", "features"]
     excess = found.groupby(keys, sort=False)["excess"]
     show(f"{name}: median % of test loss above that", excess.median().unstack([2, 3]))
-    show(f"{name}: fits with no minimum", excess.agg(lambda e: np.isinf(e).sum()).unstack([2, 3]))
+    failures = excess.agg(lambda values: np.isinf(values).sum()).astype(int)
+    if failures.any():
+        show(f"{name}: fits with no minimum", failures[failures > 0])
     estimated = found[found["case"].str.startswith("n1")]
     show(f"{name}: median estimate of π", estimated.groupby(keys[:2]).taken.median().unstack())
     wide = found.query("shrinkage == 'auto'").pivot(
@@ -255,6 +257,8 @@ def draw_rates(rates: pd.DataFrame) -> Figure:
     for case, found in rates.groupby("case", sort=False):
         medians = found.groupby("rows")["excess"].median()
         axes.loglog(medians, "o-" if case.startswith("π") else "s--", label=case)
+    axes.set_xticks(medians.index, [f"{rows:,}" for rows in medians.index])
+    axes.minorticks_off()
     axes.set(xlabel="rows", ylabel="median excess risk")
     figure.legend(loc="outside right center")
     return figure
