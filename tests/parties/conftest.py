@@ -3,10 +3,11 @@
 import http.client
 import json
 import os
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import msgspec
 import numpy as np
@@ -211,8 +212,16 @@ class World:
     def serve(self, *flags, port=0):
         return Service(self, flags, port)
 
+    def expire_job(self):
+        """Bring the only job's time-out forward to now, and return the seconds that it had left."""
+        with closing(sqlite3.connect(self.root / "ttp/store.sqlite", timeout=60)) as store, store:
+            ((expires,),) = store.execute("SELECT expires FROM jobs").fetchall()
+            store.execute("UPDATE jobs SET expires = 0")
+        return expires - time.time()
+
     def job_files(self, home):
-        return [path for path in (self.root / home).glob("jobs/**/*") if path.is_file()]
+        # Unlike a glob, a walk does not mind a folder that the service deletes meanwhile.
+        return [name for _, _, names in os.walk(self.root / home / "jobs") for name in names]
 
 
 @pytest.fixture

@@ -3,10 +3,8 @@
 import json
 import os
 import shutil
-import sqlite3
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -235,10 +233,7 @@ def test_deleting_a_label_set_ends_its_jobs_and_keeps_its_budget_spent(stocked, 
 def test_an_idle_job_is_deleted_and_its_insurer_told(stocked):
     stocked.fit("box", code=3)
     stocked.answer()
-    with sqlite3.connect("ttp/store.sqlite") as store:
-        (expires,) = store.execute("SELECT expires FROM jobs").fetchone()
-        assert expires - time.time() == pytest.approx(14 * 86400, abs=600)
-        store.execute("UPDATE jobs SET expires = 0")
+    assert stocked.expire_job() == pytest.approx(14 * 86400, abs=600)
     stocked.answer()
     assert stocked.job_files("ttp") == []
     stocked.fit("box", code=3)

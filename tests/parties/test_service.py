@@ -262,9 +262,10 @@ def test_oversized_and_endless_uploads_are_refused_in_bounded_memory(stocked):
 
 
 def test_the_insurer_is_told_of_the_size_limit_and_an_idle_job_expires(stocked):
-    service = stocked.serve("--max-message", 1, "--job-timeout", 8 / 3600)
+    service = stocked.serve("--max-message", 1, "--job-timeout", 2)
     assert "--max-message" in stocked.fit(service.url, code=1).err
     assert stocked.job_files("ttp")
+    assert stocked.expire_job() == pytest.approx(2 * 3600, abs=600)
     stocked.wait_for(lambda: service.events("expired") and stocked.job_files("ttp") == [])
 
 
