@@ -62,11 +62,14 @@ def _ward(points: Floats, n_clusters: int) -> Ints:
 
 def _by_density_or_affinity(points: Floats, settings: Settings) -> Ints:
     from scipy.spatial.distance import cdist
+    from sklearn import config_context
     from sklearn.cluster import OPTICS, AffinityPropagation
 
     distances = cdist(points, points)
-    with warnings.catch_warnings():  # of duplicates and of not settling, which the caller mends
-        warnings.simplefilter("ignore")
+    # OPTICS would check its input again for every point, which doubles its time.
+    unchecked = config_context(skip_parameter_validation=True, assume_finite=True)
+    with unchecked, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of duplicates and of not settling, which the caller mends
         if settings.method == "optics":
             # Cores of two find the most clusters; merging then brings them up to size.
             return OPTICS(min_samples=2, metric="precomputed").fit(distances).labels_

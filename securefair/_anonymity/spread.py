@@ -31,9 +31,9 @@ def deviations(
 ) -> tuple[Floats, Mask]:
     """Return each policy's distance from its cluster's means, and the columns that may vary.
 
-    A column whose variation within clusters rests on fewer than `min_size` policies is held
-    still: its slope would tell of their claims. Such a level keeps its share, and the other levels
-    vary within what is left.
+    A slope compares the policies above their cluster's mean with those below. If either side has
+    fewer than `min_size`, it would tell of their claims, so the column is held still. Such a level
+    keeps its share, and the other levels vary within what is left.
     """
     gaps = values - centres
     varied = _contributors(gaps, weights) >= min_size
@@ -50,12 +50,14 @@ def deviations(
 
 
 def _contributors(gaps: Floats, weights: Floats) -> Floats:
-    """Return the effective number of policies behind each column's sum of squares."""
+    """Return the effective number of policies above their means, or below if those are fewer."""
     counts = np.zeros(gaps.shape[1])
-    for at, column in enumerate(gaps.T):
+    for at in range(gaps.shape[1]):
+        column = gaps[:, at].copy()
         squares = weights * column**2
-        if np.abs(column).max() > 1e-9:  # columns come at unit scale; this much is rounding
-            counts[at] = squares.sum() ** 2 / (squares @ squares)
+        # Columns come at unit scale, so a smaller gap is rounding.
+        sides = squares * (column > 1e-9), squares * (column < -1e-9)
+        counts[at] = min(side.sum() ** 2 / (side @ side or 1) for side in sides)
     return counts
 
 

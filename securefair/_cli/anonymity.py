@@ -218,15 +218,18 @@ def _check_outputs(inputs: list[str], outputs: list[str]) -> None:
 
 
 def _write(result: "Comparison", out: str | None, prices: str | None) -> None:
+    from securefair._report.page import write_page
     from securefair._tables import write_table
 
-    if prices is not None:
-        write_table(result.prices.rename_axis("line").reset_index(), prices)
+    pages = {}  # drawn first, so that a failure leaves both earlier files as they were
     if out is not None:
         from securefair._report.comparison import comparison_page
-        from securefair._report.page import write_page
 
-        write_page(out, comparison_page(result))
+        pages[out] = comparison_page(result)
+    if prices is not None:
+        write_table(result.prices.rename_axis("line").reset_index(), prices)
+    for path, page in pages.items():
+        write_page(path, page)
 
 
 def _fields(result: "Comparison") -> dict[str, Any]:

@@ -90,6 +90,13 @@ def test_a_level_that_varies_in_one_cluster_gets_no_slope():
     assert np.linalg.matrix_rank(gaps) == 1
 
 
+def test_a_slope_never_splits_one_cluster_into_smaller_groups():
+    values = np.repeat([0.0, 1.0], 22)[:, None]  # only the middle cluster is mixed, two and two
+    centres = np.repeat(values.reshape(11, 4).mean(axis=1), 4)[:, None]
+    gaps, varied = deviations(values, centres, [], np.ones(44), 4)
+    assert not varied.any() and not gaps.any()
+
+
 def test_the_order_of_the_input_leaves_no_trace(motor, aggregator):
     """AN-10."""
     tables = aggregator().fit(motor).tables_

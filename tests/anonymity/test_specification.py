@@ -44,10 +44,10 @@ def test_rows_follow_from_cluster_totals_and_pooled_slopes_without_the_pilot(
     make_motor, aggregator, with_indicators, name, weight, total
 ):
     """AN-8, AN-9."""
-    policies, rng = make_motor(2500), np.random.default_rng(3)
+    policies, rng = make_motor(4000), np.random.default_rng(3)
     # Features that no cluster can keep pure, so that no column is held still.
-    noise = {f"x{at}": rng.normal(size=2500) for at in range(8)}
-    policies = with_indicators(policies.assign(**noise, zone=rng.choice(list("abcdef"), 2500)))
+    noise = {f"x{at}": rng.normal(size=4000) for at in range(8)}
+    policies = with_indicators(policies.assign(**noise, zone=rng.choice(list("abcdef"), 4000)))
     fitted = aggregator(features=["age", "zone", *noise], min_size=12).fit(policies)
     table, labels = fitted.tables_[name], fitted.labels_[name]
     columns, members = table.columns[2:-2], policies.loc[labels.index]
