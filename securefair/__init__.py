@@ -5,9 +5,9 @@ command line starts at once and a TTP process never imports the insurer's code.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from securefair._anonymity.comparison import compare_prices
     from securefair._anonymity.estimator import Microaggregator
     from securefair._audit import audit

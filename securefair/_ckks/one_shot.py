@@ -119,8 +119,8 @@ class Layout:
 
     @property
     def released(self) -> int:
-        """The numbers in a reply: each group's coefficients and certificate."""
-        return self.groups * (self.period + 1)
+        """Each group's coefficients, their rough copy and its certificate make the reply."""
+        return self.groups * (2 * self.period + 1)
 
     def skew(self, block: Floats) -> Floats:
         """Return a block's slot vectors: `period` skewed ones of the design, then the response.

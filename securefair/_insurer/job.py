@@ -8,7 +8,7 @@ import numpy as np
 
 from securefair._arrays import Floats, Ints
 from securefair._ckks.one_shot import Layout, period_for
-from securefair._ckks.parameters import ONE_SHOT, ROUNDS
+from securefair._ckks.parameters import ONE_SHOT, ROUNDS, Parameters
 from securefair._errors import InputError, PeerError, warn
 from securefair._files import write_bytes
 from securefair._insurer.one_shot import Problem
@@ -91,8 +91,7 @@ class Job:
         probe = Total(self.cohort.matched[None, :, None] / self.cohort.matched.sum())
         ordered = [type(query)(query.values[:, self._order]) for query in (*queries, probe)]
         questions = Questions(ordered, self._design, self._groups)
-        check_replay(self._step_file("check"), [self._design.columns, *questions.values])
-        key = SecretKey(ROUNDS, self._channel.workspace)
+        key = self._begin_step(ROUNDS, [self._design.columns, *questions.values])
         _, parts = self._exchange(
             lambda: questions.request(key, self._runner, self._keys_are_new, self._design_is_new),
             Summed,
@@ -111,10 +110,16 @@ class Job:
         problem = Problem(
             layout, design[self._order], response[self._order], penalty / self._largest_weight
         )
-        check_replay(self._step_file("check"), [problem.table])
-        key = SecretKey(ONE_SHOT, self._channel.workspace)
+        key = self._begin_step(ONE_SHOT, [problem.table])
         _, parts = self._exchange(lambda: problem.request(key, self._runner), Descended)
         return problem.read(key, parts)
+
+    def _begin_step(self, parameters: Parameters, values: list[Floats]) -> SecretKey:
+        """Return the key. If an earlier run took this step, it must have had the same values."""
+        check = self._step_file("check")
+        key = SecretKey(parameters, self._channel.workspace, used=check.exists())
+        check_replay(check, values)
+        return key
 
     def _step_file(self, suffix: str) -> Path:
         return self._channel.workspace / f"step-{self._exchanges}.{suffix}"

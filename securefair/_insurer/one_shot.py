@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from securefair import _progress
-from securefair._arrays import Floats
+from securefair._arrays import Floats, Mask
 from securefair._ckks.one_shot import DATA_SCALE, Layout, certificate_limit
 from securefair._ckks.parameters import ONE_SHOT
 from securefair._errors import FitError, PeerError
@@ -17,6 +17,7 @@ from securefair._protocol.messages import Descend, encode_header
 _PADDING_EIGENVALUE = 0.4  # any value that the descent converges for
 _RESPONSE_LENGTH = 8  # most of a residual is noise, so at length 1 the coefficients are small
 _SOUND = 1e-4  # slots that should agree differ by less, unless the descent overflowed
+_WRAP = 100  # a wrap moves some coefficient by 512 or more, and the rough copy is off by about 1
 _GRID = 2.0**-30  # decrypted values are rounded to this (rule PK-3)
 
 
@@ -66,30 +67,34 @@ class Problem:
     def read(self, key: SecretKey, parts: list[bytes]) -> Descent:
         """Decrypt the reply, judge each group's certificate, and undo the rescaling (rule OS-9)."""
         layout = self._layout
-        if len(parts) != 2 * layout.passes:
+        if len(parts) != 3 * layout.passes:
             raise PeerError("The TTP's reply has the wrong number of parts. Tell its operator.")
-        coefficients, certificates, sound = [], [], []
-        for beta_part, certificate_part in zip(parts[::2], parts[1::2], strict=True):
-            beta = key.decrypt(beta_part).reshape(-1, layout.period, layout.lanes)
-            certificate = key.decrypt(certificate_part).reshape(-1, layout.lanes)
-            mean = beta.mean(axis=0).real
-            coefficients.append(mean.T)
-            certificates.append(certificate.mean(axis=0).real)
-            # An overflow wraps in silence, but leaves copies that differ or are not real.
-            sound.append(
-                (np.abs(certificate - certificates[-1]).max(axis=0) < _SOUND)
-                & (np.abs(beta - mean).mean(axis=(0, 1)) < 10 * _SOUND * (1 + np.abs(mean).max(0)))
-            )
-        beta, certificate = (
-            np.round(np.concatenate(values)[: layout.groups] / _GRID) * _GRID
-            for values in (coefficients, certificates)
+        passes = [self._read_pass(key, parts[at : at + 3]) for at in range(0, len(parts), 3)]
+        beta, certificates, sound = (
+            np.concatenate(values)[: layout.groups] for values in zip(*passes, strict=True)
         )
-        within = np.abs(certificate) <= certificate_limit(layout.period)
+        converged = sound & (certificates <= certificate_limit(layout.period))
         return Descent(
             coefficients=self._spread * beta[:, : self._columns] @ self._whiten.T,
-            converged=np.concatenate(sound)[: layout.groups] & within,
-            certificates=np.abs(certificate),
+            converged=converged,
+            certificates=certificates,
+            at_fault=~converged & (sound | (layout.lanes == 1)),
         )
+
+    def _read_pass(self, key: SecretKey, parts: list[bytes]) -> tuple[Floats, Floats, Mask]:
+        """Return, by lane, the coefficients, the certificate, and whether nothing wrapped."""
+        shape = -1, self._layout.period, self._layout.lanes
+        copies, rough, certificate_copies = (key.decrypt(part).reshape(shape) for part in parts)
+        beta, certificate = copies.mean(axis=0).real, certificate_copies.mean(axis=(0, 1)).real
+        # A descent that diverges leaves copies that differ or are not real. A last product that
+        # is merely too large wraps cleanly, and shows only against the rough copy.
+        sound = (
+            np.abs(certificate_copies - certificate).max() < _SOUND * (1 + certificate.max())
+            and np.abs(copies - beta).mean() < 10 * _SOUND * (1 + np.abs(beta).max())
+            and np.abs(rough.mean(axis=0) - beta).max() < _WRAP
+        )
+        beta, certificate = (np.round(x / _GRID) * _GRID for x in (beta.T, np.abs(certificate)))
+        return beta, certificate, np.full(self._layout.lanes, sound)
 
 
 def _encrypt_block(key: SecretKey, layout: Layout, block: Floats) -> list[bytes]:

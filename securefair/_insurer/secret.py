@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from securefair._ckks.packing import Complexes
 from securefair._ckks.parameters import Parameters
 from securefair._ckks.scheme import dump, scheme_for
-from securefair._errors import PeerError
+from securefair._errors import InputError, PeerError
 from securefair._files import write_bytes
 
 
@@ -22,9 +22,15 @@ class SecretKey:
     It is kept in the job's workspace so that the job can resume, and is destroyed with it.
     """
 
-    def __init__(self, parameters: Parameters, workspace: Path) -> None:
+    def __init__(self, parameters: Parameters, workspace: Path, *, used: bool = False) -> None:
+        """Load the job's key, or make it unless an earlier run has `used` one."""
         path = workspace / f"{parameters.name}.secret"
         if not path.exists():
+            if used:
+                raise InputError(
+                    "The waiting job's secret key is gone, so its replies cannot be read. "
+                    "The job is now closed: run the same command again to start afresh."
+                )
             generator = seal.KeyGenerator(scheme_for(parameters).context)
             write_bytes(path, dump(generator.secret_key()), private=True)
         self._parameters, self._serial = parameters, path.read_bytes()

@@ -49,5 +49,5 @@ class LinearSolver:
             shrinkage * self._penalty,
         )
         if not descent.converged.all():
-            raise NoMinimum(int(descent.converged.argmin()))
+            raise NoMinimum(int(descent.at_fault.argmax()) if descent.at_fault.any() else None)
         return Solution(descent.coefficients, certificates=descent.certificates)

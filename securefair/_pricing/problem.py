@@ -154,8 +154,8 @@ class Solution:
 class NoMinimum(Exception):
     """A group's objective has no minimum that the solver will accept."""
 
-    def __init__(self, group: int, direction: Floats | None = None) -> None:
-        self.group = group
+    def __init__(self, group: int | None, direction: Floats | None = None) -> None:
+        self.group = group  # None if it cannot be told
         self.direction = direction  # in which the objective is flat or falls away, if known
 
 

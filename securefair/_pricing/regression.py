@@ -162,6 +162,7 @@ class _LastSums:
         )
 
     def _warn_without_intervals(self, failure: NoMinimum) -> None:
+        assert failure.group is not None  # only the one-shot protocol cannot tell
         warn(
             "There are no intervals: they belong to the unshrunk fit, which has no minimum for "
             f"group {self._problem.sums.cohort.groups[failure.group]!r}. The prices rest on "

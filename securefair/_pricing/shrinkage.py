@@ -75,7 +75,6 @@ def _warn_if_weak(problem: Problem, solution: Solution, shrinkage: float) -> Non
 def _explain(
     problem: Problem, failure: NoMinimum, shrinkage: float, auto: bool, columns: Columns
 ) -> str:
-    group = problem.sums.cohort.groups[failure.group]
     if not problem.pull.any():
         cause = (
             "its rows do not determine every coefficient: it may lack a level, or have no claims "
@@ -93,15 +92,19 @@ def _explain(
     if failure.direction is None and not auto:
         remedy += " If there is a very shallow minimum, --protocol rounds can find it."
     blame = _blame(problem, failure, columns)
-    return f"Group {group!r} has no valid fit, since {cause}.{blame} {remedy}"
+    groups = problem.sums.cohort.groups
+    subject = "One of the groups" if failure.group is None else f"Group {groups[failure.group]!r}"
+    return f"{subject} has no valid fit, since {cause}.{blame} {remedy}"
 
 
 def _blame(problem: Problem, failure: NoMinimum, columns: Columns) -> str:
     """Name a group that is too small, or else the rare columns and those that failed."""
-    rows = problem.sums.cohort.shares[failure.group] * len(problem.weights)
+    shares = problem.sums.cohort.shares
+    rows = (shares.min() if failure.group is None else shares[failure.group]) * len(problem.weights)
     if rows < _ROWS_PER_COLUMN * len(columns.names):
         return (
-            f" The group has about {max(rows, 0):,.0f} rows for {len(columns.names):,} columns: "
+            f" The {'smallest ' * (failure.group is None)}group has about {max(rows, 0):,.0f} rows "
+            f"for {len(columns.names):,} columns: "
             "merge it with another group, or use fewer features."
         )
     few = min(_RARE_ROWS * problem.weight_values[0] ** 2, len(problem.weights) / 10)

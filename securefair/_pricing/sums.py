@@ -72,6 +72,7 @@ class Descent:
     coefficients: Floats  # [group, column]; meaningless unless the group converged
     converged: Mask  # [group]
     certificates: Floats  # [group]
+    at_fault: Mask  # [group]; an overflow spoils other groups too, and then none is marked
 
 
 class Traffic(msgspec.Struct, frozen=True):

@@ -14,6 +14,8 @@ from securefair._ckks.scheme import CONJUGATION, Ciphertext, Plaintext, dump, sc
 from securefair._errors import PeerError
 from securefair._ttp.spool import Part, read
 
+_EXACT = 2.0**45  # coefficients of this size are encoded down to their last bit
+
 
 class Calculator:
     """`keys` are the public key, the relinearisation key, and a Galois key for each step."""
@@ -31,7 +33,10 @@ class Calculator:
 
     @cached_property
     def _relin(self) -> object:
-        return self.scheme.load(seal.RelinKeys, read(self._relin_key))
+        keys = self.scheme.load(seal.RelinKeys, read(self._relin_key))
+        if not keys.has_key(2):
+            raise _nonconforming("the wrong evaluation keys")
+        return keys
 
     def load(self, part: Part) -> Ciphertext:
         """Parse a ciphertext that another task made."""
@@ -41,16 +46,15 @@ class Calculator:
         """Parse one of the insurer's ciphertexts, which must be as the protocol prescribes."""
         cipher = self.load(part)
         top = self.scheme.context.first_parms_id()
-        if (cipher.size(), cipher.parms_id(), cipher.scale) != (2, top, scale):
-            raise PeerError(
-                "The insurer sent a ciphertext of the wrong size, level or scale. "
-                "Check that both parties run the same release of securefair."
-            )
+        form = cipher.size(), cipher.parms_id(), cipher.scale, cipher.is_ntt_form()
+        if form != (2, top, scale, True) or cipher.is_transparent():
+            raise _nonconforming("a ciphertext of the wrong size, level or scale")
         return cipher
 
     def encode_weights(self, weights: Floats, scale: float) -> Plaintext:
-        """SEAL refuses to multiply by zero, so all-zero weights become the least it can hold."""
-        return self.scheme.encode(weights if weights.any() else weights + 1 / scale, scale)
+        """SEAL refuses to multiply by zero, so weights that round to it become the least above."""
+        plain = self.scheme.encode(weights, scale)
+        return self.scheme.encode(weights * 0 + 1 / scale, scale) if plain.is_zero() else plain
 
     def add(self, left: Ciphertext, right: Ciphertext) -> Ciphertext:
         result = seal.Ciphertext()
@@ -98,10 +102,13 @@ class Calculator:
         """Move slot i + `step` to slot i. A stride without a key is two of half its length."""
         if step not in self._galois_parts:
             return self.rotate(self.rotate(cipher, step // 2), step // 2)
+        element, result = self.scheme.galois_element(step), seal.Ciphertext()
         if step not in self._galois:
-            self._galois[step] = self.scheme.load(seal.GaloisKeys, read(self._galois_parts[step]))
-        result = seal.Ciphertext()
-        self.ops.apply_galois(cipher, self.scheme.galois_element(step), self._galois[step], result)
+            keys = self.scheme.load(seal.GaloisKeys, read(self._galois_parts[step]))
+            if not keys.has_key(element):
+                raise _nonconforming("the wrong evaluation keys")
+            self._galois[step] = keys
+        self.ops.apply_galois(cipher, element, self._galois[step], result)
         return result
 
     def twist(self, cipher: Ciphertext, stride: int, *, back: bool = False) -> Ciphertext:
@@ -160,6 +167,11 @@ class Calculator:
         fresh = seal.Ciphertext()
         plain = self.scheme.encode(noise * deviation, cipher.scale, cipher)
         seal.Encryptor(self.scheme.context, public_key).encrypt(plain, fresh)
+        if deviation * cipher.scale > _EXACT:
+            # SEAL encodes from doubles, so noise this large is zero in its low bits.
+            fine = self.scheme.encode(_normal(self._slots) * np.sqrt(self._slots), _EXACT, cipher)
+            fine.scale = cipher.scale
+            self.ops.add_plain_inplace(fresh, fine)
         return dump(self.add(cipher, fresh))
 
 
@@ -169,6 +181,12 @@ def calculator(
 ) -> Calculator:
     """Return a calculator for these keys. A worker keeps the last one, since keys load slowly."""
     return Calculator(parameters, steps, keys)
+
+
+def _nonconforming(what: str) -> PeerError:
+    return PeerError(
+        f"The insurer sent {what}. Check that both parties run the same release of securefair."
+    )
 
 
 def _normal(count: int) -> Complexes:

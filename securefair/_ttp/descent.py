@@ -27,8 +27,8 @@ def first_scale(primes: list[int]) -> float:
 
 def descend(
     calc: Calculator, layout: Layout, diagonals: list[Ciphertext], beta: Ciphertext
-) -> tuple[Ciphertext, Ciphertext]:
-    """Return the last β, and the squared Frobenius norm of the last R: the certificate."""
+) -> tuple[Ciphertext, Ciphertext, Ciphertext]:
+    """Return the last β, the one before it, and the certificate (rule OS-7)."""
     for gain in GAINS[:-1]:
         squares, full = _square(calc, layout, diagonals)
         beta = _rescale(calc, _advance(calc, layout, full, beta), gain)
@@ -38,15 +38,15 @@ def descend(
     full = dict(enumerate(diagonals))
     for d in range(1, layout.period // 2):
         full[-d] = _shift(calc, layout, diagonals[d], -d)
-    beta = _advance(calc, layout, full, beta)
-    beta.scale /= GAINS[-1]
+    last = _advance(calc, layout, full, beta)
+    last.scale /= GAINS[-1]
     row_norms = None
     for diagonal in full.values():
         row_norms = calc.accumulate(row_norms, calc.multiply(diagonal, diagonal))
     certificate = calc.relinearise(row_norms)
     for _, shifted in _shifts(calc, layout, row_norms, layout.period - 1):
         certificate = calc.add(certificate, shifted)
-    return beta, certificate
+    return last, beta, certificate
 
 
 def _shifts(

@@ -18,13 +18,14 @@ from securefair._ttp.descent import descend, first_scale
 from securefair._ttp.spool import Part, Spool
 
 _NOISE = 2.0**-24  # on each released number, in the insurer's normalised units
+_BLUR = 1.0  # on the rough copy of β, which only has to show a wrap by 512
 _REMOTE_CIPHERTEXTS = 256  # what one task carries to another machine, at 0.94 MB each
 
 
 def answer(
     layout: Layout, parts: Iterator[bytes], cohort: Cohort, folder: Path, runner: Runner
 ) -> list[bytes]:
-    """Return, for each pass, the encrypted coefficients and the encrypted certificates."""
+    """Return, for each pass, the coefficients, their rough copy and the certificates."""
     key_count, per_block = 2 + len(layout.steps), layout.period + 1
     spool = Spool.write(folder / "values", parts, key_count + layout.blocks * per_block)
     keys = spool.take(range(key_count), loaded=runner.remote)
@@ -54,8 +55,8 @@ def answer(
             advance()
     reply = []
     with _progress.task("TTP: descending under encryption", layout.passes) as advance:
-        for pair in runner.map(_finish, ((layout, keys, s) for s in sums), heavy=heavy):
-            reply += pair
+        for results in runner.map(_finish, ((layout, keys, s) for s in sums), heavy=heavy):
+            reply += results
             advance()
     return reply
 
@@ -135,8 +136,9 @@ def _finish(layout: Layout, keys: tuple[Part, ...], sums: list[bytes]) -> list[b
     for diagonal in diagonals:
         calc.ops.negate_inplace(diagonal)
     diagonals[0] = calc.add_constant(diagonals[0], 1)
-    beta, certificate = descend(calc, layout, diagonals, beta)
+    beta, earlier, certificate = descend(calc, layout, diagonals, beta)
     return [
         calc.conceal(beta, layout.width, _NOISE),
+        calc.conceal(earlier, layout.width, _BLUR),
         calc.conceal(certificate, layout.lanes, _NOISE),
     ]

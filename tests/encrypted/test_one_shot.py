@@ -121,3 +121,14 @@ def test_a_loss_with_no_minimum_is_refused(cli, tmp_path):
     )
     assert "--shrinkage" in run.err
     assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
+
+
+def test_coefficients_too_large_for_the_last_product_are_refused():
+    """Rule OS-9. They wrap, yet the certificate is small and the copies agree."""
+    rng, weights = np.random.default_rng(0), np.ones(200)
+    features = pd.DataFrame({"x": rng.normal(size=200), "rare": 1.0 * (np.arange(200) < 2)})
+    cost = pd.Series(rng.normal(100, 10, size=200))
+    features.loc[:1, "x"], cost[0], weights[1] = 0, 1e4, 3.975
+    ttp = sf.simulate(sf.NoisyLabels(pd.Series(np.arange(200) % 2), keep_probability=0.8), jobs=1)
+    with pytest.raises(sf.FitError, match=r"One of the groups.*--protocol rounds"):
+        sf.FairLinear(shrinkage=0).fit(features, cost, sample_weight=weights, ttp=ttp)

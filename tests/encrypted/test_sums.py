@@ -90,10 +90,11 @@ def test_values_that_are_not_finite_are_never_sent(tapped):
     assert len(tap.requests) == 1
 
 
-def test_a_chunk_in_which_every_weight_is_zero(tapped):
+@pytest.mark.parametrize("keep", [1, 1 - 1e-12])
+def test_a_chunk_in_which_every_weight_rounds_to_zero(tapped, keep):
     reported = 1 * (np.arange(4100) >= 4096)
     names = np.arange(2 * 4100).astype(">u8").tobytes()
-    with tapped(reported, keep=1, pseudonyms=names) as (sums, _):
+    with tapped(reported, keep, pseudonyms=names) as (sums, _):
         (counts,) = sums.ask([Total(np.ones((1, 4100, 1)))])
     assert counts[:, 0] == pytest.approx([4096, 4], abs=1e-4)
 
@@ -187,3 +188,9 @@ def test_a_resumed_step_must_ask_what_it_asked_before(tmp_path):
     check_replay(tmp_path / "step", [values * (1 + 1e-12)])
     with pytest.raises(InputError, match="start afresh"):
         check_replay(tmp_path / "step", [values[::-1]])
+
+
+def test_a_resumed_job_never_makes_a_second_key(tapped):
+    with tapped(TWO) as (sums, tap), pytest.raises(InputError, match="key is gone"):
+        (tap.workspace / "step-1.check").touch()
+        sums.ask([ONES])

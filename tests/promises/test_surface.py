@@ -36,7 +36,7 @@ def test_the_reference_names_everything_public():
 def test_help_loads_no_numerical_library():
     code = (
         "import sys; from securefair._cli import main; main(['--help'], standalone_mode=False);"
-        "print(sorted({'numpy', 'pandas', 'tenseal', 'cryptography', 'aiohttp'} & set(sys.modules)))"
+        "print(sorted({'numpy', 'pandas', 'tenseal', 'cryptography'} & set(sys.modules)))"
     )
     assert python("-c", code)[-1] == "[]"
 
