@@ -104,9 +104,9 @@ def fairness(bench: Bench) -> list[dict[str, Any]]:
 
 def timing(bench: Bench) -> list[dict[str, Any]]:
     """CPU seconds of a whole fair fit, beside the indirect ratebook with its demand given."""
-    rows = []
+    rows, full = [], len(bench.seeds) > 1
     bench.trees(make_quotes(200, seed=0))  # the first call pays for imports
-    for size in (bench.rows * factor // 4 for factor in (1, 4, 16, 32)[: len(bench.seeds) + 1]):
+    for size in (bench.rows * factor // 4 for factor in ((1, 4, 16, 32) if full else (1,))):
         quotes, start = make_quotes(size, seed=0), time.process_time()
         bench.fit(quotes, {"sensitive": quotes.age}, fairness=1)
         middle = time.process_time()
@@ -138,7 +138,7 @@ def main() -> None:
     parser.add_argument("--conversion", type=float, default=0.42, help="the conversion target")
     flags = parser.parse_args()
     warnings.simplefilter("ignore", sf.SecureFairWarning)
-    rows, steps, seeds = (4_000, 100, 1) if flags.quick else (40_000, 2_000, 3)
+    rows, steps, seeds = (2_000, 100, 1) if flags.quick else (40_000, 2_000, 3)
     bench = Bench(rows, steps, range(seeds), flags.conversion, make_quotes(rows, seed=1_000))
     for name in flags.only.split(","):
         table = pd.DataFrame(studies[name](bench)).round(3)

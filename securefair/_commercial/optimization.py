@@ -24,6 +24,7 @@ from securefair._errors import InputError, collect_warnings, warn
 from securefair._progress import task
 
 _LEAST_ROWS = 50
+_GRADES = 200
 
 
 class Score(msgspec.Struct, frozen=True):
@@ -59,9 +60,11 @@ class Study:
     def score(self, method: str, loading: Floats, seed: int) -> Score:
         """Judge these loadings of the held-out quotes."""
         market, attribute = self.held_out.market, self.held_out.attribute
+        # Ranks would make much of the last digits of loadings that all sit on a bound.
+        rounded = np.round(_GRADES * (loading - market.low) / (market.high - market.low))
         of_price, of_loading = (
             None if attribute is None else measure_dependence(values, attribute, seed=seed)
-            for values in (loading * market.cost, loading)
+            for values in (loading * market.cost, rounded)
         )
         conversion, margin = market.conversion(loading), market.margin(loading)
         gain = share_of_gain(market, loading)
@@ -217,6 +220,11 @@ def _warn_of_result(
         )
     if margin <= 0:
         warn("The ratebook's expected margin is not positive. Raise the bounds, or convert less.")
+    if scores[-1].share_of_gain < -0.01:
+        warn(
+            "One loading for all quotes earns more than this ratebook, at the same conversion. If "
+            "its dependence is no worse, prefer it; or lower --fairness, or raise --steps."
+        )
     left = scores[-1].dependence(settings.penalize)
     if left is None or left.hgr < max(2 * left.hgr_permuted, left.hgr_permuted + 0.05):
         return

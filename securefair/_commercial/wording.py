@@ -42,11 +42,15 @@ def findings(result: Optimization) -> list[str]:
         # λ_f prices the small difference in conversion that is left on the held-out quotes.
         price = before.margin - after.margin
         price += record.conversion_weight * (before.conversion - after.conversion)
-        share = f" ({price / before.margin:.1%})" if before.margin > 0 else ""
+        cost = f"{money(price)} of margin per quote"
+        if price < 5e-4 * abs(before.margin):
+            cost = "no measurable margin"
+        elif before.margin > 0:
+            cost += f" ({price / before.margin:.1%})"
         found.append(
             f"The penalty takes the {record.penalize}'s HGR with the protected attribute from "
             f"{first.hgr:.3f} to {last.hgr:.3f} (chance gives {last.hgr_permuted:.3f}), and costs "
-            f"{money(price)} of margin per quote{share}."
+            f"{cost}."
         )
     return found
 

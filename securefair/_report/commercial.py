@@ -165,6 +165,8 @@ def _draw_fairness(result: Optimization, table: pd.DataFrame, axes: Axes) -> Non
     axes.axvline(chance, color=charts.GREY, linestyle="--", label="permuted labels")
     chosen = table[table.fairness == record.fairness].iloc[0]
     _mark_ratebook(axes, chosen.hgr, chosen.margin)
+    # At least 2% of the margin is in view, so that rounding noise does not look like a trade-off.
+    axes.update_datalim([(chosen.hgr, 0.98 * table.margin.max())])
     axes.margins(0.08)
     axes.set_xlim(left=0)
     axes.set_xlabel(f"HGR of the {record.penalize} with the protected attribute")

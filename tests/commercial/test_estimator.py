@@ -87,6 +87,21 @@ def test_a_misplaced_decimal_point_does_not_flatten_the_demand(fit, model, quote
     assert any(f"offered loading in row {sale} is" in warning for warning in again.warnings_)
 
 
+def test_loadings_that_all_sit_on_a_bound_depend_on_nothing(fit, quotes):
+    model = small(bounds=(1.01, 1.02), penalize="loading", steps=1000)
+    fit(model, quotes, sensitive=quotes.age)
+    assert model.prices(quotes).loading.min() > 1.01997
+    assert model.held_out_.hgr["ratebook"] == 0
+    assert any("100% on the upper" in warning for warning in model.warnings_)
+
+
+def test_a_penalty_that_costs_more_than_the_whole_gain_is_warned_of(fit, model, quotes):
+    strict = fit(clone(model).set_params(fairness=100), quotes, sensitive=quotes.age)
+    assert strict.held_out_.margin["ratebook"] < strict.held_out_.margin["uniform"]
+    warned = [any("earns more" in text for text in m.warnings_) for m in (strict, model)]
+    assert warned == [True, False]
+
+
 def test_bounds_around_1_have_a_scale(quotes):
     model = small(bounds=(0.8, 1.2), conversion_model=true_conversion, features=FEATURES)
     assert model.fit(quotes, cost="cost").prices(quotes).loading.mean() > 1.15

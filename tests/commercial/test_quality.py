@@ -72,7 +72,7 @@ def test_the_penalty_removes_the_dependence_on_age(fit, past, unpenalised, fresh
     assert outcome(fresh, after)[0] == pytest.approx(0.42, abs=0.01)
 
 
-@pytest.mark.parametrize(("penalty", "steps"), [("closed-form", 2000), ("adversary", 400)])
+@pytest.mark.parametrize(("penalty", "steps"), [("closed-form", 800), ("adversary", 300)])
 def test_randomized_genders_are_enough_to_halve_the_true_dependence(
     fit, past, unpenalised, fresh, binned_hgr, penalty, steps
 ):
