@@ -38,7 +38,7 @@ def write_report(
     """Write a self-contained HTML report on a fitted model's prices for a portfolio.
 
     Args:
-        model: A fitted or loaded `FairLinear`, `FairGLM`, `FairMLP` or `OptiGrad`.
+        model: A fitted or loaded `FairLinear`, `FairGLM` or `FairMLP`, or a fitted `OptiGrad`.
         X: The portfolio. It needs the features. If it also has the exposure and the target, under
             the names that they had in the fit, means are weighted and compared with the claims.
         path: The file to write.
