@@ -3,7 +3,7 @@
     python benchmarks/plain_glm.py pg15training.csv.gz
 
 The file is the 2015 pricing game's training set, from the R package CASdatasets. Both sides start
-from a data frame and end with standard errors. statsmodels is also timed on a ready matrix.
+from a data frame. statsmodels is also timed on a ready matrix.
 """
 
 import argparse
@@ -34,7 +34,7 @@ class Book:
 
 def load(path: str | None) -> Book:
     if path is None:
-        rows = sf.make_portfolio(5000)
+        rows = sf.make_portfolio(20_000)
         return Book(rows[["age", "smoker"]], rows.sex, rows.exposure, rows.claims, rows.amount)
     rows = sf.read_table(path).drop_duplicates("PolNum", keep="last")
     return Book(rows[FEATURES], rows.Gender, rows.Exppdays / 365, rows.Numtppd, rows.Indtppd)
@@ -82,8 +82,8 @@ def main() -> None:
     labels = sf.randomize(book.sex, keep_probability=0.8, seed=1)
     matrix = dummies(book)
     cases = {
-        "statsmodels, from a ready matrix": lambda: theirs(book, matrix),
         "statsmodels, from the data frame": lambda: theirs(book, dummies(book)),
+        "statsmodels, from a ready matrix": lambda: theirs(book, matrix),
         "securefair, with intervals": lambda: ours(book, labels, intervals=True),
         "securefair, without intervals": lambda: ours(book, labels, intervals=False),
     }

@@ -27,6 +27,8 @@ from securefair._tables import as_frame, numbers
 class FairEstimator(RegressorMixin, BaseEstimator):
     """What every model class shares: fitting, the three prices, measures and the model file."""
 
+    _model: Model
+
     # Routed metadata reaches `fit` unasked, since a fit without it is no fit, or a wrong one.
     __metadata_request__fit: ClassVar = dict.fromkeys(
         ("labels", "ttp", "ids", "exposure", "claims"), True

@@ -17,6 +17,8 @@ from securefair._pricing.sample import Sample, Table, prepare
 from securefair._pricing.settings import Settings, reference_for
 from securefair._pricing.sums import Cohort, LabelHolder, choose_protocol
 
+_SUSPECT_GAP = 0.1
+
 
 def fit_model(
     table: Table,
@@ -35,7 +37,7 @@ def fit_model(
             sample = sample.only(cohort.matched, settings)
             fit = fitter(sample, settings, sums, reference)
             traffic = sums.traffic()
-        measures = _measure(sample, fit, reference)
+        measures = _measure(sample, settings, fit, reference)
     record = Record(
         rows=int(np.count_nonzero(sample.weights)),
         rows_valid=int(cohort.matched.sum()),
@@ -105,7 +107,7 @@ def _shares(cohort: Cohort, settings: Settings) -> tuple[Floats, Floats]:
     return shares, reference_for(cohort.groups, settings.reference)
 
 
-def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
+def _measure(sample: Sample, settings: Settings, fit: GroupFit, reference: Floats) -> Measures:
     active = sample.weights > 0
     matrix = sample.matrix if active.all() else sample.matrix[active]
     response = sample.response[active]
@@ -116,7 +118,7 @@ def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
             f"The price is negative for {negative:,} of {len(response):,} rows, although the "
             "target never is. A log link, as in --family tweedie, keeps prices positive."
         )
-    return measure(
+    measures = measure(
         matrix,
         response,
         sample.weights[active],
@@ -124,3 +126,12 @@ def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
         best_estimates=best_estimates,
         reference=reference,
     )
+    gap = measures.price / measures.unawareness - 1 if measures.unawareness > 0 else 0.0
+    if abs(gap) > _SUSPECT_GAP and response.min() >= 0 and settings.reference is None:
+        warn(
+            f"The prices add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the "
+            "unawareness prices, which proxies alone seldom explain. Check that the keep "
+            "probability is the one that the collector used. If it is, the claims are too few "
+            "for this much noise: raise --shrinkage, or use fewer columns."
+        )
+    return measures

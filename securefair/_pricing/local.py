@@ -104,4 +104,4 @@ class LocalSums:
         converged = np.linalg.eigvalsh(hessians)[:, 0] >= SMALLEST_EIGENVALUE
         targets = (self._weights * response) @ design @ root
         steps = (np.linalg.pinv(hessians, hermitian=True) @ targets[:, :, None])[:, :, 0]
-        return Descent(steps @ root.T, converged, np.where(converged, 0.0, 1.0))
+        return Descent(steps @ root.T, converged, np.where(converged, 0.0, 1.0), ~converged)

@@ -154,9 +154,9 @@ def _with_coded_factors(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for name, column in frame.items():
         if isinstance(column.dtype, pd.StringDtype):
-            coded = column.astype("category")
-            if not coded.cat.categories.str.contains(r"\d").any() or is_factor(column):
-                frame[name] = coded
+            codes, distinct = pd.factorize(column)
+            if not distinct.str.contains(r"\d").any() or is_factor(column):
+                frame[name] = pd.Categorical.from_codes(codes, distinct)
     return frame
 
 

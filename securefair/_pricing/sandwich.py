@@ -22,26 +22,28 @@ class Sandwich:
         """`persons` numbers the valid rows' persons from 0; it is None if nobody repeats."""
         self._problem = problem
         slopes = problem.family.slope(means, problem.response, problem.exposure)
-        self._slopes = problem.padded(problem.weights * slopes, 1)  # [group, valid row]
-        self._design = problem.padded(problem.design)
-        self._persons = persons
-        self._sizes = problem.sums.cohort.matched.astype(float)  # rows of the row's person
+        self._slopes = problem.weights * slopes  # [group, row with weight]
+        self._design = problem.design
+        self._valid_sizes = problem.sums.cohort.matched.astype(float)  # rows of the row's person
+        self._persons = None if persons is None else persons[problem.active]
         if persons is not None:
-            self._sizes *= np.bincount(persons)[persons]
+            self._valid_sizes *= np.bincount(persons)[persons]
             self._scores = np.array([self._by_person(persons, slope) for slope in self._slopes])
 
     def _by_person(self, persons: Ints, slope: Floats) -> Floats:
-        return np.column_stack([np.bincount(persons, slope * x) for x in self._design.T])
+        with_weight = persons[self._problem.active]
+        return np.column_stack([np.bincount(with_weight, slope * x) for x in self._design.T])
 
     def queries(self) -> Iterator[Query]:
         """Yield queries over all valid rows."""
-        yield Total(self._sizes[None, :, None])
-        yield Product((self._sizes * self._slopes).T[None])
+        padded = self._problem.padded_query
+        yield Total(self._valid_sizes[None, :, None])
+        yield padded(Product((self._valid_sizes[self._problem.active] * self._slopes).T[None]))
         for other, slope in enumerate(self._slopes):
             if self._persons is None:
-                yield Gram((self._slopes * slope)[:, :, None])
+                yield padded(Gram((self._slopes * slope)[:, :, None]))
             else:
-                yield Product(self._slopes[:, :, None] * self._scores[other][self._persons])
+                yield padded(Product(self._slopes[:, :, None] * self._scores[other][self._persons]))
 
     def covariance(self, answers: list[Floats], hessians: Floats) -> Floats:
         """Return the covariance of every group's coefficients in turn, and then of the shares."""
@@ -85,6 +87,6 @@ class Sandwich:
         return (both - self._problem.sums.cohort.shares[j] * crossed[k, k])[:, None]
 
     def _shares_entry(self, sizes: Floats, k: int, j: int) -> Floats:
-        shares, plain = self._problem.sums.cohort.shares, self._sizes.sum()
+        shares, plain = self._problem.sums.cohort.shares, self._valid_sizes.sum()
         both = self._both(k == j, sizes[k], sizes[j], plain)
         return both - shares[k] * sizes[j] - shares[j] * sizes[k] + shares[k] * shares[j] * plain

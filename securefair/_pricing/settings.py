@@ -24,7 +24,7 @@ class NetworkSettings:
 
     def __post_init__(self) -> None:
         layers = self.hidden if isinstance(self.hidden, list | tuple) else []
-        if not layers or not all(isinstance(n, numbers.Integral) and n >= 1 for n in layers):
+        if not layers or not all(isinstance(n, numbers.Integral) and int(n) >= 1 for n in layers):
             raise InputError(
                 f"The hidden layers are {self.hidden!r}. List each one's units, such as 5,5,5."
             )

@@ -43,6 +43,9 @@ def is_missing(series: pd.Series) -> Mask:
     """Mark the cells without a value. `NA` and `None` are missing only among numbers."""
     if _is_numeric(series):
         return series.isna().to_numpy()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        blank = _blank(_text(series.cat.categories.to_series()))
+        return np.append(blank, True)[series.array.codes]
     cells = _text(series)
     if is_factor(series):
         return _blank(cells)
@@ -124,7 +127,7 @@ def levels(series: pd.Series) -> tuple[Ints, list[str]]:
 
     Spellings with one `level_key` are one level, under the commonest spelling.
     """
-    codes, distinct = pd.factorize(series)
+    codes, distinct = _factorized(series)
     spelled = [spelling(value) for value in distinct]
     keys = [None if text in BLANKS else level_key(text) for text in spelled]
     counts: dict[str, dict[str, int]] = {}
@@ -160,6 +163,15 @@ def identifiers(series: pd.Series) -> list[str]:
             f"{describe_rows(series.index[empty])}. Fill those cells, or remove the rows."
         )
     return cells.to_pylist()
+
+
+def _factorized(series: pd.Series) -> tuple[Ints, pd.Index]:
+    """Number the values that occur. A categorical column mostly has such numbers already."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes, categories = series.array.codes.astype(np.intp), series.cat.categories
+        if np.bincount(codes + 1, minlength=len(categories) + 1)[1:].all():
+            return codes, categories
+    return pd.factorize(series)
 
 
 def _natural_order(key: str) -> tuple[float, list[str | int], str]:

@@ -199,6 +199,15 @@ def test_a_feature_that_restates_the_group_is_reported():
     assert any("zone all but reveals the group" in text for text in warnings)
 
 
+def test_an_understated_keep_probability_shows_in_the_total():
+    frame = sf.make_portfolio(5000)
+    reported = sf.randomize(frame.sex, keep_probability=0.8, seed=1).reported
+    for stated in (0.7, 0.8):
+        labels = sf.NoisyLabels(reported, keep_probability=stated)
+        model = sf.FairLinear().fit(frame[["age", "smoker"]], frame.cost, labels=labels)
+        assert any("prices add up" in text for text in model.warnings_) == (stated == 0.7)
+
+
 def test_heavy_shrinkage_is_reported():
     frame = book(rows=80)
     warnings = fit(frame, noisy(frame, 0.7)).warnings_
