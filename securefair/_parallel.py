@@ -8,6 +8,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
@@ -73,18 +74,25 @@ class Runner:
         if workers == 1 and not self.remote:
             yield from (function(*task) for task in tasks)
             return
-        options = {"pure": False} if self.remote else {}
         running: deque[Any] = deque()
         for task in tasks:
-            running.append(self._attempt(self._started().submit, function, *task, **options))
+            running.append(self._attempt(self._submit, function, task))
             if len(running) > workers + (not self.remote):
                 yield self._attempt(running.popleft().result)
         while running:
             yield self._attempt(running.popleft().result)
 
-    def _attempt(self, call: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    def _submit(self, function: Callable[..., object], task: tuple[Any, ...]) -> Any:
+        if not self.remote:
+            return self._started().submit(function, *task)
+        # The data rides in the task on purpose: scattered data would be lost with its worker.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._started().submit(function, *task, pure=False)
+
+    def _attempt(self, call: Callable[..., T], *arguments: Any) -> T:
         try:
-            return call(*arguments, **options)
+            return call(*arguments)
         except (BrokenExecutor, *_cluster_faults(self.remote)) as error:
             raise SecureFairError(
                 f"A worker was lost ({type(error).__name__}), most often for lack of memory. "

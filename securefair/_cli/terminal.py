@@ -30,7 +30,7 @@ def plain(text: object) -> str:
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return "" if value != value else f"{value:,.2f}" if abs(value) >= 100 else f"{value:.4g}"
+        return "" if value != value else f"{value:,.2f}" if abs(value) >= 10 else f"{value:.4g}"
     return f"{value:,}" if type(value) is int else plain(value)
 
 

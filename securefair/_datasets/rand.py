@@ -35,7 +35,7 @@ def rand_health() -> pd.DataFrame:
             "age": raw["xage"],
             "health": np.select(rated, ["poor", "fair", "good"], "excellent"),
             "chronic_diseases": raw["disea"],
-            "physical_limitation": raw["physlm"],
+            "physical_limitation": np.where(raw["physlm"] == 1, "yes", "no"),  # imputed: no
             "family_size": raw["num"],
             "income": raw["income"],
             "coinsurance": raw["coins"],
