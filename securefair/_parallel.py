@@ -93,7 +93,7 @@ class Runner:
     def _attempt(self, call: Callable[..., T], *arguments: Any) -> T:
         try:
             return call(*arguments)
-        except (BrokenExecutor, *_cluster_faults(self.remote)) as error:
+        except _lost_worker_errors(self.remote) as error:
             raise SecureFairError(
                 f"A worker was lost ({type(error).__name__}), most often for lack of memory. "
                 "Run again with fewer --jobs, or check the cluster's workers."
@@ -132,9 +132,9 @@ def _follow(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _cluster_faults(remote: bool) -> tuple[type[BaseException], ...]:
+def _lost_worker_errors(remote: bool) -> tuple[type[BaseException], ...]:
     if not remote:
-        return ()
+        return (BrokenExecutor,)
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker

@@ -9,7 +9,7 @@ from securefair._arrays import Floats, Mask
 from securefair._ckks.one_shot import DATA_SCALE, Layout, certificate_limit
 from securefair._ckks.parameters import ONE_SHOT
 from securefair._errors import FitError, PeerError
-from securefair._insurer.secret import SecretKey
+from securefair._insurer.secret import SecretKey, key_names
 from securefair._parallel import Runner
 from securefair._pricing.sums import Descent
 from securefair._protocol.messages import Descend, encode_header
@@ -53,7 +53,7 @@ class Problem:
         """Yield the request's parts, block by block."""
         layout = self._layout
         yield encode_header(Descend(ONE_SHOT.name, layout.period))
-        names = ["public", "relinearisation", *layout.steps]
+        names = key_names(layout.steps)
         blocks = np.split(self.table, range(layout.block_rows, len(self.table), layout.block_rows))
         with _progress.task("Insurer: encrypting", len(names) + len(blocks)) as advance:
             for part in runner.map(key.shareable_key, zip(names), heavy=layout.heavy):

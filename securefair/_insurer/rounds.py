@@ -12,7 +12,7 @@ from securefair._ckks.packing import unpack
 from securefair._ckks.parameters import ROUNDS
 from securefair._ckks.rounds import FACTOR_SCALE, SLOTS, STEPS, Vector
 from securefair._errors import FitError, PeerError
-from securefair._insurer.secret import SecretKey
+from securefair._insurer.secret import SecretKey, key_names
 from securefair._parallel import Runner
 from securefair._pricing.sums import Gram, Product, Query, Total
 from securefair._protocol.messages import Round, encode_header
@@ -70,7 +70,7 @@ class Questions:
         columns = self._design.columns
         yield encode_header(Round(ROUNDS.name, keys, self._design.width * design, self._shapes))
         if keys:
-            yield from map(key.shareable_key, ["public", "relinearisation", *STEPS])
+            yield from map(key.shareable_key, key_names(STEPS))
         chunks = [slice(start, start + SLOTS) for start in range(0, len(columns), SLOTS)]
         heavy = len(chunks) > 2 and len(chunks) * len(self._plan) > _HEAVY_CIPHERTEXTS
         if design:

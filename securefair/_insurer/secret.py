@@ -69,6 +69,11 @@ class SecretKey:
         return _parse(self._parameters, self._serial)
 
 
+def key_names(steps: Iterable[int]) -> list[str | int]:
+    """Return what to ask of `shareable_key`, in the order in which the keys travel."""
+    return ["public", "relinearisation", *steps]
+
+
 def forget_keys() -> None:
     """Drop this process's parsed keys, whose memory SEAL then clears."""
     _parse.cache_clear()

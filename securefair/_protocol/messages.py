@@ -19,7 +19,7 @@ _Count = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
 _Name = Annotated[str, msgspec.Meta(max_length=1000)]
 
 
-class _Header(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
+class _Header(msgspec.Struct, forbid_unknown_fields=True, tag_field="kind"):
     pass
 
 
