@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from securefair._insurer.connection import connect
     from securefair._ldp.labels import NoisyLabels, randomize
     from securefair._loading import load_model
-    from securefair._pricing.estimators import FairGLM, FairLinear
-    from securefair._pricing.mlp import FairMLP
-    from securefair._pricing.unknown_noise import estimate_keep_probability
+    from securefair._pricing.estimators.mlp import FairMLP
+    from securefair._pricing.estimators.regression import FairGLM, FairLinear
+    from securefair._pricing.noise.estimate import estimate_keep_probability
     from securefair._report.pricing import write_report
     from securefair._simulation.parties import simulate
     from securefair._tables import read_table
@@ -59,9 +59,9 @@ __all__ = [
 ]
 
 _MODULES = {
-    "FairGLM": "_pricing.estimators",
-    "FairLinear": "_pricing.estimators",
-    "FairMLP": "_pricing.mlp",
+    "FairGLM": "_pricing.estimators.regression",
+    "FairLinear": "_pricing.estimators.regression",
+    "FairMLP": "_pricing.estimators.mlp",
     "FitError": "_errors",
     "InputError": "_errors",
     "Microaggregator": "_anonymity.estimator",
@@ -74,7 +74,7 @@ _MODULES = {
     "audit": "_audit",
     "compare_prices": "_anonymity.comparison",
     "connect": "_insurer.connection",
-    "estimate_keep_probability": "_pricing.unknown_noise",
+    "estimate_keep_probability": "_pricing.noise.estimate",
     "load_model": "_loading",
     "make_portfolio": "_datasets",
     "randomize": "_ldp.labels",

@@ -23,7 +23,7 @@ from securefair._anonymity.release import Release, make_release
 from securefair._anonymity.settings import Settings, require_whole
 from securefair._arrays import Floats
 from securefair._errors import FitError, InputError, collect_warnings, warn
-from securefair._pricing.variables import listed
+from securefair._pricing.design.variables import listed
 from securefair._progress import shown_by, task
 from securefair._tables import as_frame
 

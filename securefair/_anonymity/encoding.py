@@ -10,7 +10,7 @@ from securefair._anonymity.merging import count_distinct, distinct_counts
 from securefair._anonymity.portfolio import Policies, Portfolio
 from securefair._arrays import Floats, Ints
 from securefair._errors import warn
-from securefair._pricing.variables import listed
+from securefair._pricing.design.variables import listed
 
 OTHER = "(other)"
 

@@ -8,7 +8,7 @@ import pandas as pd
 from securefair._anonymity.settings import Settings
 from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import InputError, warn
-from securefair._pricing.variables import listed
+from securefair._pricing.design.variables import listed
 from securefair._tables import (
     complete_rows,
     describe_rows,

@@ -7,9 +7,9 @@ import numpy as np
 
 from securefair._arrays import Floats, Ints
 from securefair._errors import FitError, collect_warnings
-from securefair._pricing.aliasing import find_aliases
+from securefair._pricing.design.aliasing import find_aliases
 from securefair._pricing.families import Family
-from securefair._pricing.pooled import fit_pooled
+from securefair._pricing.solvers.pooled import fit_pooled
 
 Predictor = Callable[[Floats], Floats]
 

@@ -7,7 +7,7 @@ from numbers import Integral
 import pandas as pd
 
 from securefair._errors import InputError
-from securefair._pricing.design import design_inputs
+from securefair._pricing.design.matrix import design_inputs
 from securefair._tables import is_factor
 
 METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")

@@ -10,7 +10,7 @@ from securefair._anonymity.rates import Sample, fit_glm
 from securefair._anonymity.settings import Settings
 from securefair._arrays import Floats, Ints
 from securefair._errors import FitError, collect_warnings, warn
-from securefair._pricing.design import design_inputs, learn_design
+from securefair._pricing.design.matrix import design_inputs, learn_design
 from securefair._pricing.families import make_family
 
 # The weights of the pilot's predictor, and of the features' separate effects on it, beside 1 for

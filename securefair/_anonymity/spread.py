@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from securefair._arrays import Floats, Ints, Mask
-from securefair._pricing.algebra import gram
+from securefair._pricing.solvers.algebra import gram
 
 FEWEST_CLUSTERS = 10  # a covariance pooled over fewer says too much about each
 _STEEPEST = 2.0  # the largest log ratio of a row's rate to its cluster's, before rescaling

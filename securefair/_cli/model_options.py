@@ -129,7 +129,7 @@ class ModelFlags:
         also: Sequence[str] = (),
     ) -> "Table":
         """Read the model's columns. `group` names the protected one, which stays in the frame."""
-        from securefair._pricing.design import design_inputs, formula_target
+        from securefair._pricing.design.matrix import design_inputs, formula_target
         from securefair._pricing.sample import Table
         from securefair._tables import complete_rows, load_table
 

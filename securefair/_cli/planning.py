@@ -13,7 +13,7 @@ from securefair._cli.terminal import Block, Grid
 from securefair._errors import InputError
 
 if TYPE_CHECKING:
-    from securefair._pricing.planning import Assumptions, Plan
+    from securefair._pricing.noise.planning import Assumptions, Plan
     from securefair._pricing.sample import Sample
 
 _EPSILONS = (0.5, 1.0, 1.5, 2.0, 3.0)
@@ -76,7 +76,7 @@ def plan_command(
     DATA needs no groups. They are invented for its rows, to match --shares, --proxy-strength and
     --gap, so that the noise can be chosen before anyone is surveyed.
     """
-    from securefair._pricing.planning import Assumptions, make_plan
+    from securefair._pricing.noise.planning import Assumptions, make_plan
     from securefair._pricing.sample import prepare
 
     settings = model.settings()

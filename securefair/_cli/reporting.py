@@ -80,7 +80,7 @@ def export_command(
     one on the rows of DATA, and its error is reported.
     """
     from securefair._pricing.portfolio import price_portfolio
-    from securefair._pricing.tariff import make_tariff
+    from securefair._pricing.tariff.tables import make_tariff
     from securefair._tables import table_bytes, workbook_bytes
 
     suffix = Path(out).suffix.lower()

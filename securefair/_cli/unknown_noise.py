@@ -16,8 +16,8 @@ from securefair._errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from securefair._pricing.noise.estimate import NoiseEstimate
     from securefair._pricing.sample import Table
-    from securefair._pricing.unknown_noise import NoiseEstimate
 
 
 @command("estimate-noise")
@@ -68,9 +68,9 @@ def estimate_noise_command(
 
     With --target, the model is fitted across the plausible range of π, and the prices compared.
     """
-    from securefair._pricing.design import design_inputs, formula_target
-    from securefair._pricing.expressions import expression
-    from securefair._pricing.unknown_noise import estimate_keep_probability
+    from securefair._pricing.design.expressions import expression
+    from securefair._pricing.design.matrix import design_inputs, formula_target
+    from securefair._pricing.noise.estimate import estimate_keep_probability
 
     priced = bool(model.target or formula_target(model.formula))
     _check_flags(priced, connection, id_, wants_prices=bool(out or range_))
@@ -155,7 +155,7 @@ def _add_prices(
     values: list[float] | None,
     out: str | None,
 ) -> None:
-    from securefair._pricing.noise_range import compare_across, fitted_prices, prices_across
+    from securefair._pricing.noise.price_range import compare_across, fitted_prices, prices_across
     from securefair._tables import write_table
 
     settings = model.settings(intervals=False)

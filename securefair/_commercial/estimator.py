@@ -20,7 +20,7 @@ from securefair._commercial.wording import findings
 from securefair._errors import InputError
 from securefair._files import PathLike, write_bytes
 from securefair._ldp.labels import NoisyLabels, positions_in
-from securefair._pricing.base_estimator import FairEstimator
+from securefair._pricing.estimators.base import FairEstimator
 from securefair._tables import aligned, as_frame
 
 

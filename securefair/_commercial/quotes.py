@@ -12,7 +12,7 @@ from securefair._commercial.attribute import Attribute, Continuous, Groups
 from securefair._commercial.pure_premium import PurePremium, positive
 from securefair._errors import InputError, collect_warnings, warn
 from securefair._ldp.labels import NoisyLabels
-from securefair._pricing.design import Design, learn_design
+from securefair._pricing.design.matrix import Design, learn_design
 from securefair._tables import complete_rows, describe_rows, is_factor, levels, numbers
 
 _MOST_CODES = 12  # a numeric attribute with no more values than this is taken as groups

@@ -10,8 +10,8 @@ from securefair._commercial.scaling import Scaling
 from securefair._commercial.settings import check_bounds
 from securefair._errors import InputError
 from securefair._files import decode_document, encode_document
-from securefair._pricing.design import Design
-from securefair._pricing.perceptron import Perceptron
+from securefair._pricing.design.matrix import Design
+from securefair._pricing.networks.perceptron import Perceptron
 from securefair._pricing.prices import group_orders
 from securefair._tables import describe_rows, require_columns
 

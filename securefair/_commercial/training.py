@@ -11,7 +11,7 @@ from securefair._commercial.market import Market, bounded
 from securefair._commercial.penalties import Adversary, ClosedForm, Penalty
 from securefair._commercial.settings import Settings
 from securefair._errors import FitError
-from securefair._pricing.perceptron import Adam, Perceptron
+from securefair._pricing.networks.perceptron import Adam, Perceptron
 from securefair._progress import task
 
 _BATCH = 512

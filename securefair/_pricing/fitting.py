@@ -11,10 +11,10 @@ from securefair._ldp.mechanism import proper_shares, weight_values
 from securefair._pricing.local import LocalLabels, unreported
 from securefair._pricing.measures import Measures, measure
 from securefair._pricing.model import Model, Options, Record
-from securefair._pricing.network_fitting import fit_with_network
-from securefair._pricing.regression import GroupFit, fit_regression
+from securefair._pricing.networks.fitting import fit_with_network
 from securefair._pricing.sample import Sample, Table, prepare
 from securefair._pricing.settings import Settings, reference_for
+from securefair._pricing.solvers.regression import GroupFit, fit_regression
 from securefair._pricing.sums import Cohort, LabelHolder, choose_protocol
 
 _SUSPECT_GAP = 0.1

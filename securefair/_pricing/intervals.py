@@ -8,9 +8,9 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import InputError
-from securefair._pricing.algebra import quadratic_forms
 from securefair._pricing.model import Intervals, Model
 from securefair._pricing.prices import group_orders
+from securefair._pricing.solvers.algebra import quadratic_forms
 
 _BLOCK_ROWS = 10_000  # a row's gradient has an entry for every coefficient of every group
 

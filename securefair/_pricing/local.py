@@ -10,7 +10,7 @@ from securefair._arrays import Floats, Ints
 from securefair._errors import InputError
 from securefair._ldp.labels import NoisyLabels, persons, positions_in
 from securefair._ldp.mechanism import correction_weights, weight_values
-from securefair._pricing.algebra import gram, inverse_root
+from securefair._pricing.solvers.algebra import gram, inverse_root
 from securefair._pricing.sums import (
     SMALLEST_EIGENVALUE,
     Cohort,

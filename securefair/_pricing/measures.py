@@ -9,7 +9,7 @@ import numpy as np
 
 from securefair._arrays import Floats
 from securefair._errors import warn
-from securefair._pricing.design import Design
+from securefair._pricing.design.matrix import Design
 from securefair._pricing.sums import Total
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)

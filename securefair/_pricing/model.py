@@ -10,10 +10,10 @@ from securefair._arrays import Floats
 from securefair._errors import InputError
 from securefair._files import PathLike, decode_document, encode_document, write_bytes
 from securefair._ldp.mechanism import privacy_loss, weight_values
-from securefair._pricing.design import Design
+from securefair._pricing.design.matrix import Design
 from securefair._pricing.families import Family
 from securefair._pricing.measures import GroupMeasures, Measures
-from securefair._pricing.networks import Networks, Represented
+from securefair._pricing.networks.predictors import Networks, Represented
 from securefair._pricing.sample import Unit
 from securefair._pricing.sums import Traffic
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import InputError
-from securefair._pricing.design import Design, Term
+from securefair._pricing.design.matrix import Design, Term
+from securefair._pricing.design.variables import Curve
 from securefair._pricing.intervals import (
     critical_value,
     mixture_gradient,
@@ -17,8 +18,7 @@ from securefair._pricing.intervals import (
 )
 from securefair._pricing.measures import QUANTILES, GroupMeasures
 from securefair._pricing.model import Coefficients, Model
-from securefair._pricing.networks import Networks
-from securefair._pricing.variables import Curve
+from securefair._pricing.networks.predictors import Networks
 
 _CURVE_POINTS = 7
 _ENDS = ["unshrunk", "lower", "upper"]

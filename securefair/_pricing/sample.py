@@ -11,7 +11,7 @@ import pandas as pd
 
 from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import InputError, warn
-from securefair._pricing.design import Design, design_inputs, formula_target, learn_design
+from securefair._pricing.design.matrix import Design, design_inputs, formula_target, learn_design
 from securefair._pricing.families import Family
 from securefair._pricing.settings import Settings
 from securefair._pricing.sums import Rows

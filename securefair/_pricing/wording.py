@@ -1,7 +1,7 @@
 """A fit in plain sentences, for the terminal and for notebooks."""
 
 from securefair._pricing.model import Coefficients, Model
-from securefair._pricing.networks import Networks
+from securefair._pricing.networks.predictors import Networks
 
 
 def overview(model: Model) -> list[str]:

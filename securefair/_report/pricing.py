@@ -46,7 +46,7 @@ def write_report(
         title: The page's heading.
     """
     from securefair._commercial.estimator import OptiGrad
-    from securefair._pricing.base_estimator import FairEstimator
+    from securefair._pricing.estimators.base import FairEstimator
     from securefair._report.commercial import optigrad_page
 
     check_writable(path)

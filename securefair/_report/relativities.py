@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from securefair._pricing.design import Design, Term
+from securefair._pricing.design.matrix import Design, Term
+from securefair._pricing.design.variables import Curve, Variable
 from securefair._pricing.model import Model
 from securefair._pricing.results import relativities
-from securefair._pricing.variables import Curve, Variable
 from securefair._report.charts import COLOURS, GREY, chart, label_rows, legend
 from securefair._report.page import Block, Heading, Note, Section, Table, number
 

@@ -13,8 +13,8 @@ from sklearn.metrics import log_loss
 
 import securefair as sf
 from securefair._pricing.local import LocalLabels
-from securefair._pricing.network_pooled import row_gradients
-from securefair._pricing.perceptron import Perceptron
+from securefair._pricing.networks.perceptron import Perceptron
+from securefair._pricing.networks.pooled import row_gradients
 
 STORED = Path(__file__).parents[1] / "stored"
 FEATURES = ["age", "smoker"]

@@ -3,7 +3,7 @@ import pytest
 
 import securefair as sf
 from securefair._pricing.families import make_family
-from securefair._pricing.planning import Assumptions, make_plan
+from securefair._pricing.noise.planning import Assumptions, make_plan
 from securefair._pricing.sample import gather, prepare
 from securefair._pricing.settings import Settings
 

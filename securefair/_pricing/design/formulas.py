@@ -15,9 +15,9 @@ from msgspec.structs import replace
 
 from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import InputError
-from securefair._pricing import expressions
-from securefair._pricing.expressions import expression
-from securefair._pricing.variables import (
+from securefair._pricing.design import expressions
+from securefair._pricing.design.expressions import expression
+from securefair._pricing.design.variables import (
     MAX_DEGREE,
     MAX_LEVELS,
     Bands,

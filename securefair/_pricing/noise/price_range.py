@@ -17,7 +17,7 @@ from securefair._progress import task
 from securefair._tables import complete_rows
 
 if TYPE_CHECKING:
-    from securefair._pricing.unknown_noise import NoiseEstimate
+    from securefair._pricing.noise.estimate import NoiseEstimate
 
 _STEPS = 5
 _ABOVE_CHANCE = 1.1  # nearer to 1/K than this, the weights are so large that no fit is of use

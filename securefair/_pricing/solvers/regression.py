@@ -9,15 +9,15 @@ from securefair._arrays import Floats
 from securefair._errors import warn
 from securefair._ldp.mechanism import weight_values
 from securefair._pricing.families import Family
-from securefair._pricing.glm import solve_glm
-from securefair._pricing.linear import LinearSolver, moment_queries, solve_moments
 from securefair._pricing.measures import GroupMeasures, find_proxies, group_query, measure_groups
 from securefair._pricing.model import Coefficients, Intervals, Predictor
-from securefair._pricing.problem import NoMinimum, Problem, Solution, ask_together, set_up
 from securefair._pricing.sample import Sample
-from securefair._pricing.sandwich import Sandwich
 from securefair._pricing.settings import Settings
-from securefair._pricing.shrinkage import Columns, least_firmness, solve_with_shrinkage
+from securefair._pricing.solvers.glm import solve_glm
+from securefair._pricing.solvers.linear import LinearSolver, moment_queries, solve_moments
+from securefair._pricing.solvers.problem import NoMinimum, Problem, Solution, ask_together, set_up
+from securefair._pricing.solvers.sandwich import Sandwich
+from securefair._pricing.solvers.shrinkage import Columns, least_firmness, solve_with_shrinkage
 from securefair._pricing.sums import Product, Query, Sums, choose_protocol
 
 # The covariance has the square of groups × columns entries, and takes groups² Gram matrices.

@@ -8,8 +8,8 @@ import numpy as np
 
 from securefair._arrays import Floats
 from securefair._errors import FitError, InputError, warn
-from securefair._pricing.algebra import Whitened, gram, inverse_root, whiten
 from securefair._pricing.families import Family
+from securefair._pricing.solvers.algebra import Whitened, gram, inverse_root, whiten
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 50

@@ -7,7 +7,7 @@ import numpy as np
 
 from securefair._arrays import Ints
 from securefair._errors import FitError, warn
-from securefair._pricing.problem import NoMinimum, Problem, Solution
+from securefair._pricing.solvers.problem import NoMinimum, Problem, Solution
 from securefair._pricing.sums import SMALLEST_EIGENVALUE
 
 AUTO_START = 8.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from securefair._arrays import Floats
 from securefair._errors import InputError
-from securefair._pricing.perceptron import Perceptron
+from securefair._pricing.networks.perceptron import Perceptron
 
 MAX_WEIGHTS = 1_500
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from securefair._arrays import Floats, Ints
-from securefair._pricing.algebra import gram
-from securefair._pricing.problem import Problem
+from securefair._pricing.solvers.algebra import gram
+from securefair._pricing.solvers.problem import Problem
 from securefair._pricing.sums import Gram, Product, Query, Total
 
 

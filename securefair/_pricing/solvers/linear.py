@@ -3,8 +3,8 @@
 import numpy as np
 
 from securefair._arrays import Floats
-from securefair._pricing.algebra import gram
-from securefair._pricing.problem import NoMinimum, Problem, Solution, firmness
+from securefair._pricing.solvers.algebra import gram
+from securefair._pricing.solvers.problem import NoMinimum, Problem, Solution, firmness
 from securefair._pricing.sums import Gram, Product, Query
 
 

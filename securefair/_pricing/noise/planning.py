@@ -15,10 +15,10 @@ from securefair._arrays import Floats, Ints
 from securefair._errors import FitError, InputError, collect_warnings
 from securefair._ldp.mechanism import privacy_loss, proper_shares, respond
 from securefair._pricing.local import LocalSums
-from securefair._pricing.pooled import fit_pooled
-from securefair._pricing.regression import fit_regression
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import Settings
+from securefair._pricing.solvers.pooled import fit_pooled
+from securefair._pricing.solvers.regression import fit_regression
 from securefair._progress import shown_by, task
 
 _NEARLY_CERTAIN = 0.995

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from securefair._arrays import Floats
-from securefair._pricing.design import INTERCEPT, Design
-from securefair._pricing.expressions import called, expression, parse, unparse
-from securefair._pricing.variables import Bands, Category, Curve, Variable
+from securefair._pricing.design.expressions import called, expression, parse, unparse
+from securefair._pricing.design.matrix import INTERCEPT, Design
+from securefair._pricing.design.variables import Bands, Category, Curve, Variable
 
 
 class Part(NamedTuple):

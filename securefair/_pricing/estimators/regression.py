@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from securefair._pricing import results
-from securefair._pricing.base_estimator import FairEstimator, shared_settings, stored_arguments
+from securefair._pricing.estimators.base import FairEstimator, shared_settings, stored_arguments
 from securefair._pricing.families import Family, make_family
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.intervals import price_intervals

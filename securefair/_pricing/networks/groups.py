@@ -14,8 +14,8 @@ import numpy as np
 from securefair._arrays import Floats
 from securefair._errors import FitError, InputError, warn
 from securefair._ldp.mechanism import weight_variance
-from securefair._pricing.algebra import gram
-from securefair._pricing.network_pooled import Point, Training, damped_solve, row_gradients
+from securefair._pricing.networks.pooled import Point, Training, damped_solve, row_gradients
+from securefair._pricing.solvers.algebra import gram
 from securefair._pricing.sums import Sums, Total
 from securefair._progress import task
 

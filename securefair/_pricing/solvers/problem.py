@@ -16,10 +16,10 @@ import numpy as np
 
 from securefair._arrays import Floats, Mask
 from securefair._ldp.mechanism import weight_values, weight_variance
-from securefair._pricing.algebra import Whitened, inverse_root
 from securefair._pricing.families import LINKS, Family
-from securefair._pricing.pooled import fit_pooled, predictor_unit
 from securefair._pricing.sample import Sample
+from securefair._pricing.solvers.algebra import Whitened, inverse_root
+from securefair._pricing.solvers.pooled import fit_pooled, predictor_unit
 from securefair._pricing.sums import Query, Sums
 
 _MOST_COUNT_DISPERSION = 25

@@ -12,14 +12,14 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import InputError, warn
-from securefair._pricing.aliasing import find_aliases
+from securefair._pricing.design.aliasing import find_aliases
+from securefair._pricing.design.variables import listed
 from securefair._pricing.families import make_family
 from securefair._pricing.model import Model
-from securefair._pricing.pooled import fit_pooled
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices import group_orders
-from securefair._pricing.tariff_rows import Row, predictor_rows, rows_frame
-from securefair._pricing.variables import listed
+from securefair._pricing.solvers.pooled import fit_pooled
+from securefair._pricing.tariff.rows import Row, predictor_rows, rows_frame
 
 TARIFF_VERSION = 1
 

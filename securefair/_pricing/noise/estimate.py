@@ -18,12 +18,12 @@ from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import FitError, InputError, collect_warnings, warn
 from securefair._ldp.labels import NoisyLabels, persons
 from securefair._ldp.mechanism import privacy_loss, weight_values
-from securefair._pricing.design import design_inputs, learn_design
-from securefair._pricing.expressions import expression
+from securefair._pricing.design.expressions import expression
+from securefair._pricing.design.matrix import design_inputs, learn_design
+from securefair._pricing.design.variables import listed
 from securefair._pricing.local import reported_groups
-from securefair._pricing.noise_range import prices_across
+from securefair._pricing.noise.price_range import prices_across
 from securefair._pricing.sums import LabelHolder, Rows, Total
-from securefair._pricing.variables import listed
 from securefair._tables import aligned, as_frame, complete_rows, identifiers, level_key
 
 MIN_PERSONS = 20  # in an anchor or a part; fewer say little about π, and much about themselves

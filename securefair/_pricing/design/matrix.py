@@ -12,9 +12,9 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import InputError, warn
-from securefair._pricing.aliasing import find_aliases
-from securefair._pricing.expressions import expression, quote
-from securefair._pricing.formulas import (
+from securefair._pricing.design.aliasing import find_aliases
+from securefair._pricing.design.expressions import expression, quote
+from securefair._pricing.design.formulas import (
     Recipe,
     Training,
     feature_recipe,
@@ -22,7 +22,14 @@ from securefair._pricing.formulas import (
     learn_variable,
     parse_formula,
 )
-from securefair._pricing.variables import Basis, Category, Discrete, Variable, known_codes, listed
+from securefair._pricing.design.variables import (
+    Basis,
+    Category,
+    Discrete,
+    Variable,
+    known_codes,
+    listed,
+)
 from securefair._tables import describe_rows, require_columns
 
 INTERCEPT = "Intercept"

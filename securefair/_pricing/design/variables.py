@@ -14,7 +14,7 @@ import pandas as pd
 
 from securefair._arrays import Floats, Ints
 from securefair._errors import InputError, warn
-from securefair._pricing.expressions import expression, refuse_missing
+from securefair._pricing.design.expressions import expression, refuse_missing
 from securefair._tables import describe_rows, level_key, levels
 
 MAX_LEVELS = 1_000

@@ -8,22 +8,22 @@ import pandas as pd
 from securefair._arrays import Floats
 from securefair._errors import warn
 from securefair._ldp.mechanism import weight_values
-from securefair._pricing.design import learn_design
+from securefair._pricing.design.matrix import learn_design
 from securefair._pricing.measures import GroupMeasures, find_proxies, group_query, measure_groups
 from securefair._pricing.model import Coefficients
-from securefair._pricing.network_groups import fit_group_networks
-from securefair._pricing.network_pooled import (
+from securefair._pricing.networks.groups import fit_group_networks
+from securefair._pricing.networks.pooled import (
     Training,
     fit_pooled_network,
     learn_representation,
     prepare,
 )
-from securefair._pricing.networks import Networks, Represented
-from securefair._pricing.pooled import fit_pooled
-from securefair._pricing.regression import GroupFit, fit_regression
+from securefair._pricing.networks.predictors import Networks, Represented
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import NetworkSettings, Settings
-from securefair._pricing.shrinkage import AUTO_START
+from securefair._pricing.solvers.pooled import fit_pooled
+from securefair._pricing.solvers.regression import GroupFit, fit_regression
+from securefair._pricing.solvers.shrinkage import AUTO_START
 from securefair._pricing.sums import Sums, Total
 
 _TOTAL_COLUMNS = 56  # a TTP answers only narrow totals in a regression job

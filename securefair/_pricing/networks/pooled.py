@@ -9,10 +9,10 @@ from msgspec.structs import replace
 
 from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import InputError
-from securefair._pricing.aliasing import find_aliases
+from securefair._pricing.design.aliasing import find_aliases
 from securefair._pricing.families import LINKS, Family
-from securefair._pricing.networks import MAX_WEIGHTS, Network, Representation
-from securefair._pricing.perceptron import Perceptron
+from securefair._pricing.networks.perceptron import Perceptron
+from securefair._pricing.networks.predictors import MAX_WEIGHTS, Network, Representation
 from securefair._progress import task
 
 HELD_OUT = 0.2

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from securefair._arrays import Floats
-from securefair._pricing.algebra import gram
-from securefair._pricing.problem import NoMinimum, Problem, Solution, firmness
+from securefair._pricing.solvers.algebra import gram
+from securefair._pricing.solvers.problem import NoMinimum, Problem, Solution, firmness
 from securefair._pricing.sums import SMALLEST_EIGENVALUE, Gram, Product, Query, Total
 from securefair._progress import task
 

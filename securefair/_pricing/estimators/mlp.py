@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from securefair._pricing.base_estimator import FairEstimator, shared_settings, stored_arguments
+from securefair._pricing.estimators.base import FairEstimator, shared_settings, stored_arguments
 from securefair._pricing.families import make_family
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.model import Model
-from securefair._pricing.networks import Networks, Representation, Represented
+from securefair._pricing.networks.predictors import Networks, Representation, Represented
 from securefair._pricing.sample import Table
 from securefair._pricing.settings import NetworkSettings, Settings
 from securefair._pricing.sums import LabelHolder

@@ -1,0 +1,1 @@
+"""The public model classes, behind scikit-learn's interface."""

@@ -1,0 +1,1 @@
+"""Choosing the keep probability before a survey, and estimating it afterwards."""
