@@ -16,6 +16,7 @@ from securefair._protocol.identity import (
     encode_card,
     new_identity,
 )
+from securefair._protocol.sealing import wrap_key
 from securefair._protocol.transcript import Created, Distrusted, Event, Trusted
 
 _SHORTEST_PREFIX = 8
@@ -100,6 +101,7 @@ class Home:
             )
         if self.trusted(card.fingerprint, None):
             return
+        _check_usable(identity, card)
         self._check_new(card)
         self.record(identity, Trusted(card))
         self.folder("peers")
@@ -111,14 +113,13 @@ class Home:
         self.record(identity, Distrusted(card.fingerprint))
 
     def _check_new(self, card: Card) -> None:
-        from securefair._protocol.certificates import is_well_formed  # X.509 is slow to import
+        from securefair._protocol.certificates import share_a_key  # X.509 is slow to import
 
         if card.fingerprint == self.card.fingerprint:
             raise InputError("That is this home's own card. Name the card of another party.")
-        if not is_well_formed(card.certificate):
-            raise PeerError(f"The card of {card.name} has a bad certificate. Ask for a new card.")
         for known in (self.card, *self.peers()):
-            if known.certificate == card.certificate or known.signing_key == card.signing_key:
+            same_signer = known.signing_key == card.signing_key
+            if same_signer or share_a_key(known.certificate, card.certificate):
                 raise PeerError(
                     f"The card of {card.name} holds a key of {known.name}, and is not trusted. "
                     "Ask for a card made by `securefair init`."
@@ -133,6 +134,18 @@ class Home:
 
     def _peer_file(self, fingerprint: str) -> Path:
         return self.path / "peers" / f"{fingerprint}.json"
+
+
+def _check_usable(identity: Identity, card: Card) -> None:
+    from securefair._protocol.certificates import is_well_formed  # X.509 is slow to import
+
+    if not is_well_formed(card.certificate):
+        raise PeerError(f"The card of {card.name} has a bad certificate. Ask for a new card.")
+    try:
+        identity.linkage_key(card)
+        wrap_key(bytes(32), card, b"")
+    except ValueError as error:
+        raise PeerError(f"The card of {card.name} has a bad key. Ask for a new card.") from error
 
 
 def _bare(fingerprint: str) -> str:

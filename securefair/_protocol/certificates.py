@@ -31,13 +31,27 @@ def self_signed(key: ec.EllipticCurvePrivateKey) -> bytes:
 
 
 def is_well_formed(der: bytes) -> bool:
-    """Return whether a certificate parses, and bears the name that its own key gives it."""
+    """Return whether a certificate bears the name that its key gives it, and is no authority."""
     try:
         certificate = x509.load_der_x509_certificate(der)
         key_id = x509.SubjectKeyIdentifier.from_public_key(certificate.public_key())
-        return certificate.subject == certificate.issuer == _name(key_id)
-    except (ValueError, x509.InvalidVersion, UnsupportedAlgorithm):
+        limits = certificate.extensions.get_extension_for_class(x509.BasicConstraints).value
+        return certificate.subject == certificate.issuer == _name(key_id) and not limits.ca
+    except (
+        ValueError,
+        UnsupportedAlgorithm,
+        x509.DuplicateExtension,
+        x509.ExtensionNotFound,
+        x509.InvalidVersion,
+        x509.UnsupportedGeneralNameType,
+    ):
         return False
+
+
+def share_a_key(one: bytes, other: bytes) -> bool:
+    """Return whether two well-formed certificates have one key, and so one name."""
+    first, second = map(x509.load_der_x509_certificate, (one, other))
+    return first.subject == second.subject
 
 
 def _name(key_id: x509.SubjectKeyIdentifier) -> x509.Name:

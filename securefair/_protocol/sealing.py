@@ -54,7 +54,7 @@ def seal(
         content.update(data)
         size += len(data)
 
-    write(route.pack() + _SUITE.encrypt(key, recipient.hybrid_key(), info=route.pack()))
+    write(route.pack() + wrap_key(key, recipient, route.pack()))
     header = b""
     for part in parts:
         header = header or part
@@ -66,6 +66,11 @@ def seal(
     signature = sender.sign(body.digest)
     out.write(bytes.fromhex(signature))
     return msgspec.structs.replace(body, signature=signature)
+
+
+def wrap_key(key: bytes, recipient: Card, route: bytes) -> bytes:
+    """Encrypt a message's key to its recipient (rule M-4)."""
+    return _SUITE.encrypt(key, recipient.hybrid_key(), info=route)
 
 
 def verify(message: BinaryIO, *, sender: Card, recipient: Identity) -> Statement:

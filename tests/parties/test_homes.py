@@ -6,8 +6,12 @@ from pathlib import Path
 
 import msgspec
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from securefair._home import Home, create_home
+from securefair._protocol.certificates import self_signed
 from securefair._protocol.identity import Identity, encode_card
 
 
@@ -82,15 +86,45 @@ def test_an_edited_card_is_refused(world, cli, change, code, said):
     assert said in cli("trust", "edited.json", "--home", "new", code=code).err
 
 
-@pytest.mark.parametrize("borrowed", [True, False])
-def test_a_card_with_a_borrowed_or_broken_certificate_is_refused(world, cli, borrowed):
+def trust_remade(cli, **fields):
+    """Offer the TTP a card that its owner signed with these fields, and return the refusal."""
     other = create_home("other", role="insurer", name="Other").unlock()
-    certificate = world.home("insurer").card.certificate if borrowed else b"not a certificate"
-    card = msgspec.structs.replace(other.card, certificate=certificate)
+    card = msgspec.structs.replace(other.card, **fields)
     signature = Identity(card, other.secrets).sign(card.fingerprint)
     Path("c.json").write_bytes(encode_card(msgspec.structs.replace(card, signature=signature)))
-    said = cli("trust", "c.json", "--home", "ttp", code=1).err
-    assert ("holds a key of The insurer" if borrowed else "bad certificate") in said
+    return cli("trust", "c.json", "--home", "ttp", code=1).err
+
+
+def test_a_card_with_a_borrowed_certificate_is_refused(world, cli):
+    certificate = world.home("insurer").card.certificate
+    assert "holds a key of The insurer" in trust_remade(cli, certificate=certificate)
+
+
+def test_a_second_certificate_for_a_trusted_key_is_refused(world, cli):
+    key = serialization.load_der_private_key(world.identity("insurer").secrets.tls, None)
+    assert "holds a key of The insurer" in trust_remade(cli, certificate=self_signed(key))
+
+
+def test_a_certificate_that_could_vouch_for_others_is_refused(world, cli, monkeypatch):
+    authority = x509.BasicConstraints(ca=True, path_length=None)
+    with monkeypatch.context() as patch:
+        patch.setattr(x509, "BasicConstraints", lambda **_: authority)
+        certificate = self_signed(ec.generate_private_key(ec.SECP256R1()))
+    assert "bad certificate" in trust_remade(cli, certificate=certificate)
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "said"),
+    [
+        ("certificate", b"not a certificate", "bad certificate"),
+        ("linkage_key", bytes(32), "bad key"),
+        ("sealing_key", bytes(1216), "bad key"),
+        ("sealing_key", b"\xff" * 1216, "bad key"),
+    ],
+    ids=["certificate", "linkage", "x25519", "ml-kem"],
+)
+def test_a_card_that_could_not_be_used_is_refused(world, cli, field, value, said):
+    assert said in trust_remade(cli, **{field: value})
 
 
 def test_new_keys_under_a_trusted_name_need_distrust_first(world, cli):
