@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from securefair._arrays import Ints
+from securefair._arrays import Ints, Mask
 from securefair._errors import InputError, PeerError, SecureFairError, warn
 from securefair._files import atomic_writer
 from securefair._home import Home
 from securefair._home.locks import locked
+from securefair._home.transcript import has_messages
 from securefair._protocol.digests import digest
 from securefair._protocol.identity import Identity
 from securefair._protocol.labels import LabelSet
@@ -23,8 +24,8 @@ from securefair._tables import level_key
 
 def settle_answers(
     home: Home, identity: Identity, fresh: LabelSet, *, attribute_stated: bool
-) -> tuple[Ints, int]:
-    """Return each person's lasting answer, and how many had one already.
+) -> tuple[Ints, Mask]:
+    """Return each person's lasting answer, and who had one already.
 
     `fresh` is a new draw, named after its attribute. Of it, only the answers of people never seen
     before are used, and they are on disk before this returns.
@@ -32,11 +33,18 @@ def settle_answers(
     folder = home.folder("answers")
     busy = f"Another `randomize` is using {home.path}. Wait for it, then run again."
     with locked(folder / ".lock", patience=30, busy=busy):
+        files = sorted(folder.glob("*.sfm"))
+        if not files and has_messages(home.path):
+            raise SecureFairError(
+                f"{home.path} has sealed label sets before, but its answers in {folder} are gone. "
+                "Restore them from a backup: without them, people would be randomized a second "
+                "time. For people who were never surveyed, make a new home."
+            )
         people = split_pseudonyms(fresh.pseudonyms)
         name = digest("answers", fresh.name, repr(fresh.keep_probability), *fresh.groups)
         path = folder / f"{name[:32]}.sfm"
         kept = LabelSet(fresh.name, fresh.groups, fresh.keep_probability, b"", b"")
-        for file in sorted(folder.glob("*.sfm")):
+        for file in files:
             earlier = _read(file, identity)
             if _same_attribute(earlier, fresh) and _same_noise(earlier, fresh):
                 path, kept = file, earlier
@@ -45,7 +53,7 @@ def settle_answers(
         answers, known = _merge(kept, fresh, people)
         if not known.all():
             _write(path, identity, _extended(kept, fresh, ~known))
-    return answers, int(known.sum())
+    return answers, known
 
 
 def _keys(labels: LabelSet) -> list[str]:
@@ -87,7 +95,7 @@ def _check_other_draw(earlier: LabelSet, fresh: LabelSet, shared: int, stated: b
     )
 
 
-def _merge(kept: LabelSet, fresh: LabelSet, people: list[bytes]) -> tuple[Ints, np.ndarray]:
+def _merge(kept: LabelSet, fresh: LabelSet, people: list[bytes]) -> tuple[Ints, Mask]:
     earlier = dict(zip(split_pseudonyms(kept.pseudonyms), kept.reported, strict=True))
     old = np.array([earlier.get(person, -1) for person in people], dtype=np.intp)
     known = old >= 0
@@ -95,7 +103,7 @@ def _merge(kept: LabelSet, fresh: LabelSet, people: list[bytes]) -> tuple[Ints, 
     return np.where(known, _positions(kept, fresh)[old], drawn), known
 
 
-def _extended(kept: LabelSet, fresh: LabelSet, new: np.ndarray) -> LabelSet:
+def _extended(kept: LabelSet, fresh: LabelSet, new: Mask) -> LabelSet:
     people = np.frombuffer(fresh.pseudonyms, dtype=np.uint8).reshape(len(new), -1)[new]
     drawn = _positions(fresh, kept)[np.frombuffer(fresh.reported, dtype=np.uint8)[new]]
     return LabelSet(

@@ -1,12 +1,14 @@
 """From a table of true groups to reported ones: a plain table, or a sealed label set."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from securefair._arrays import Mask
 from securefair._collector.answers import settle_answers
-from securefair._errors import InputError
+from securefair._errors import InputError, warn
 from securefair._files import PathLike, atomic_writer, check_writable
 from securefair._home import Home
 from securefair._home.transcript import count_entries
@@ -17,6 +19,8 @@ from securefair._protocol.sealed_labels import seal_labels
 from securefair._protocol.transcript import Message
 from securefair._tables import identifiers
 
+_FALSE_ALARM = 1e-6
+
 
 @dataclass(frozen=True)
 class Draw:
@@ -24,6 +28,7 @@ class Draw:
 
     ids: pd.Series
     labels: NoisyLabels
+    true_groups: pd.Series = field(repr=False)
 
     @property
     def people(self) -> int:
@@ -51,7 +56,7 @@ def draw(
     labels = randomize(
         frame[sensitive], groups=groups, keep_probability=keep_probability, epsilon=epsilon, ids=ids
     )
-    return Draw(ids, labels)
+    return Draw(ids, labels, frame[sensitive])
 
 
 def write_label_set(
@@ -77,9 +82,11 @@ def write_label_set(
     noise = (fresh.labels.groups, fresh.labels.keep_probability)
     own = pseudonyms(identity.linkage_key(identity.card), people)
     drawn = reported.cat.codes.to_numpy(np.uint8)[first].tobytes()
-    answers, reused = settle_answers(
+    answers, known = settle_answers(
         home, identity, LabelSet(topic, *noise, own, drawn), attribute_stated=attribute is not None
     )
+    truth = NoisyLabels(fresh.true_groups, groups=noise[0], keep_probability=noise[1]).reported
+    _check_agreement((answers == truth.cat.codes.to_numpy()[first])[known], noise[1], topic)
     linked = np.frombuffer(pseudonyms(identity.linkage_key(insurer), people), f"V{PSEUDONYM_BYTES}")
     order = np.argsort(linked)  # the table's own order can follow the true group (rule M-15)
     labels = LabelSet(
@@ -95,4 +102,21 @@ def write_label_set(
             serial=count_entries(home.path),
         )
         home.record(identity, Message(statement))
-    return reused
+    return int(known.sum())
+
+
+def _check_agreement(agrees: Mask, keep_probability: float, attribute: str) -> None:
+    """Warn if the kept answers cannot have been drawn from these true groups.
+
+    It only warns: a refusal would make the label set's existence depend on the true groups.
+    """
+    if not len(agrees):
+        return
+    margin = math.sqrt(-math.log(_FALSE_ALARM) / (2 * len(agrees)))  # Hoeffding's inequality
+    if agrees.mean() < keep_probability - margin:
+        warn(
+            f"Only {agrees.mean():.0%} of the {len(agrees):,} earlier answers on {attribute!r} "
+            f"match this table's groups, where {keep_probability:.0%} should. Prices from this "
+            "label set would be wrong. If the identifiers now stand for other people, give lasting "
+            "ones in --id. If this is another attribute, name it with --attribute."
+        )

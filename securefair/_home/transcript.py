@@ -82,6 +82,12 @@ def _append(lines: BinaryIO, head: Head, line: bytes) -> Head:
     return head.after(line)
 
 
+def has_messages(folder: Path) -> bool:
+    """Return whether the owner has ever sent or accepted a message."""
+    with (folder / LINES).open("rb") as lines:
+        return any(b'"event":{"kind":"message"' in line for line in lines)
+
+
 def count_entries(folder: Path) -> int:
     """Return a number that grows with every event."""
     with (folder / LINES).open("rb") as lines:

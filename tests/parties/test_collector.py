@@ -1,6 +1,7 @@
 """randomize, plain and sealed, and ttp import (rules M-14 to M-16)."""
 
 import math
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -121,6 +122,23 @@ def test_damaged_earlier_answers_stop_the_run(world):
     (kept,) = Path("collector/answers").glob("*.sfm")
     kept.write_bytes(kept.read_bytes()[:-1])
     assert "randomized a second time" in world.randomize(code=1).err
+
+
+def test_lost_earlier_answers_stop_the_run(world):
+    world.randomize(out="first.sfm")
+    shutil.rmtree("collector/answers")
+    assert "randomized a second time" in world.randomize(code=1).err
+    assert not Path("labels.sfm").exists()
+
+
+def test_identifiers_that_now_stand_for_other_people_get_a_warning(world):
+    world.randomize()
+    assert world.randomize("--groups", "M,F").json["warnings"] == []
+    survey = read("survey.csv")
+    survey.assign(id=np.roll(survey["id"], 1)).to_csv("others.csv", index=False)
+    (warning,) = world.randomize(data="others.csv").json["warnings"]
+    assert "of the 1,500 earlier answers" in warning
+    assert "where 90% should" in warning
 
 
 def test_import_takes_a_later_set_and_refuses_an_earlier_one(world, cli):
