@@ -26,6 +26,22 @@ from securefair._transport.tls import client_context
 ROWS, KEEP = 1500, 0.9
 LINEAR = ("--target", "cost", "--features", "age,smoker", "--shrinkage", "0")
 
+# The service's processes load this as sitecustomize. The first worker that is about to put the
+# step's reply in place stops itself, so a test never has to catch it in time.
+HOLD = """
+import os, signal, sys
+
+def hold(event, arguments):
+    if event == "os.rename" and str(arguments[1]).endswith("{step:04}-reply.sfm"):
+        try:
+            os.symlink(str(os.getpid()), {marker!r})
+        except FileExistsError:
+            return
+        os.kill(os.getpid(), signal.SIGSTOP)
+
+sys.addaudithook(hold)
+"""
+
 
 def portfolio():
     rng = np.random.default_rng(5)
@@ -53,11 +69,21 @@ def wait_for(condition, seconds=120):
 
 
 class Service:
-    def __init__(self, world, flags, port):
-        self.world, self.log_file = world, world.root / f"service-{time.monotonic_ns()}.log"
+    def __init__(self, world, flags, port, hold):
+        folder = world.root / f"service-{time.monotonic_ns()}"
+        folder.mkdir()
+        self.world, self.log_file, self.marker = world, folder / "log", folder / "held"
+        if hold is not None:
+            (folder / "sitecustomize.py").write_text(
+                HOLD.format(step=hold, marker=str(self.marker))
+            )
+        search = filter(None, [str(folder), os.environ.get("PYTHONPATH")])
+        env = os.environ | {"PYTHONPATH": os.pathsep.join(search)}
         with self.log_file.open("w") as log:
             listen = ("--listen", f"127.0.0.1:{port}", "--jobs", 1)
-            self.process = world.spawn("ttp", "serve", "--home", "ttp", *listen, *flags, stderr=log)
+            self.process = world.spawn(
+                "ttp", "serve", "--home", "ttp", *listen, *flags, stderr=log, env=env
+            )
         line = self.process.stdout.readline()
         assert line.startswith("Listening on https://127.0.0.1:"), self.log_file.read_text()
         self.url = line.split()[-1]
@@ -78,6 +104,13 @@ class Service:
                 if os.getpgid(child.pid) == child.pid and child.children():
                     found.append(child)
         return found
+
+    def held_worker(self):
+        """Return the worker that has stopped itself, with its reply computed and not released."""
+        self.world.wait_for(self.marker.is_symlink)
+        worker = psutil.Process(int(self.marker.readlink().name))
+        self.world.wait_for(lambda: worker.status() == psutil.STATUS_STOPPED)
+        return worker
 
     def connection(self, caller):
         identity = caller and self.world.identity(caller)
@@ -192,10 +225,15 @@ class World:
             expected = expected + weights.mean() * (design @ beta)
         assert np.abs(self.prices(model) - expected).max() < 1e-5 * expected.mean()
 
-    def spawn(self, *arguments, stderr=subprocess.PIPE):
+    def spawn(self, *arguments, stderr=subprocess.PIPE, env=None):
         command = [sys.executable, "-m", "securefair", *map(str, arguments)]
         process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=stderr, text=True
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=stderr,
+            text=True,
+            env=env,
         )
         self.started.append(process)
         return process
@@ -209,8 +247,8 @@ class World:
     def run(self, *arguments, code=0):
         return self.finish(self.spawn(*arguments), code)
 
-    def serve(self, *flags, port=0):
-        return Service(self, flags, port)
+    def serve(self, *flags, port=0, hold=None):
+        return Service(self, flags, port, hold)
 
     def expire_job(self):
         """Bring the only job's time-out forward to now, and return the seconds that it had left."""

@@ -26,19 +26,6 @@ def alive(process):
     return False
 
 
-def freeze_worker(world, service, step):
-    """Stop the worker of a step in mid-computation, and return it."""
-
-    def caught():
-        if any(event["step"] == step for event in service.events("received")):
-            return service.workers()
-
-    (worker,) = world.wait_for(caught)
-    worker.suspend()
-    assert not any(event["step"] == step for event in service.events("answered"))
-    return worker
-
-
 def charged(world):
     return world.status()["label_sets"][0]["numbers_released"]
 
@@ -52,9 +39,9 @@ def check_one_job_charged_once(world):
 
 
 def test_one_shot_survives_a_killed_service_whose_workers_die_with_it(stocked):
-    service = stocked.serve()
+    service = stocked.serve(hold=1)
     fit = stocked.spawn(*stocked.fit_arguments(service.url, *stocked.linear, "--timeout", 300))
-    freeze_worker(stocked, service, 1)
+    service.held_worker()
     family = service.family()
     service.process.kill()
     stocked.wait_for(lambda: not any(map(alive, family)), seconds=30)
@@ -66,9 +53,9 @@ def test_one_shot_survives_a_killed_service_whose_workers_die_with_it(stocked):
 
 
 def test_a_killed_insurer_goes_on_where_it_stopped(stocked):
-    service = stocked.serve()
+    service = stocked.serve(hold=1)
     fit = stocked.spawn(*stocked.fit_arguments(service.url))
-    worker = freeze_worker(stocked, service, 1)
+    worker = service.held_worker()
     fit.kill()
     fit.wait()
     pending = stocked.fit(service.url, *stocked.linear, "--protocol", "rounds", "--wait", 0, code=3)
@@ -81,10 +68,10 @@ def test_a_killed_insurer_goes_on_where_it_stopped(stocked):
 
 
 def test_a_clean_stop_keeps_the_job_which_can_go_on_by_folder(stocked):
-    service = stocked.serve()
+    service = stocked.serve(hold=1)
     flags = (*stocked.linear, "--protocol", "rounds", "--timeout", 1)
     fit = stocked.spawn(*stocked.fit_arguments(service.url, *flags))
-    freeze_worker(stocked, service, 1)
+    service.held_worker()
     family = service.family()
     service.process.send_signal(signal.SIGTERM)
     stocked.finish(service.process)
@@ -99,9 +86,9 @@ def test_a_clean_stop_keeps_the_job_which_can_go_on_by_folder(stocked):
 
 @linux_only
 def test_a_dead_worker_or_a_full_disk_fails_one_job_clearly(stocked):
-    service = stocked.serve()
+    service = stocked.serve(hold=1)
     fit = stocked.spawn(*stocked.fit_arguments(service.url))
-    freeze_worker(stocked, service, 1).kill()
+    service.held_worker().kill()
     assert "worker died" in json.loads(stocked.finish(fit, code=1))["error"]
     assert charged(stocked) == 1  # the opening alone
 
@@ -126,7 +113,7 @@ def test_a_dead_worker_or_a_full_disk_fails_one_job_clearly(stocked):
 
 
 def test_four_fits_at_once_complete_while_health_answers(stocked):
-    service = stocked.serve()
+    service = stocked.serve(hold=1)
     glm = ("--target", "claims", "--features", "age,smoker", "--family", "poisson")
     rounds = (*stocked.linear, "--protocol", "rounds")
     kinds = [glm, rounds, (*rounds, "--features", "smoker,age"), (*rounds, "--intervals")]
@@ -134,7 +121,10 @@ def test_four_fits_at_once_complete_while_health_answers(stocked):
         stocked.spawn(*stocked.fit_arguments(service.url, *flags, out=f"{number}.json"))
         for number, flags in enumerate(kinds)
     ]
-    worker = stocked.wait_for(service.workers)[0]
+    worker = service.held_worker()
+    assert worker in service.workers()
+    assert service.call(None, "GET", "/health")[0] == 200
+    worker.resume()
     while any(fit.poll() is None for fit in fits):
         assert service.call(None, "GET", "/health") == (200, b'{"status":"ok"}')
         assert len(service.workers()) <= 2
@@ -270,10 +260,10 @@ def test_the_insurer_is_told_of_the_size_limit_and_an_idle_job_expires(stocked):
 
 
 def test_neither_party_keeps_what_belongs_to_the_other(stocked):
-    service = stocked.serve()
+    service = stocked.serve(hold=2)
     flags = (*stocked.linear, "--protocol", "rounds", "--intervals")
     fit = stocked.spawn(*stocked.fit_arguments(service.url, *flags))
-    worker = freeze_worker(stocked, service, 2)  # the TTP now holds keys, design and a request
+    worker = service.held_worker()  # the TTP now holds keys, design and a request
 
     def content(*paths):
         return b"".join(path.read_bytes() for path in paths if path.is_file())
