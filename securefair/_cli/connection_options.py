@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -61,3 +62,12 @@ def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> 
 
     passphrase = passphrase_for(Home(connection.get("home"), role="insurer"))
     return connect(**connection, passphrase=passphrase, jobs=jobs)
+
+
+def connection_until_saved(
+    connection: dict[str, Any], *, jobs: int | None
+) -> AbstractContextManager["LabelHolder"]:
+    """Return that TTP for a block that writes the result. Its job is kept until then."""
+    from securefair._insurer.connection import until_saved
+
+    return until_saved(connect_by_flags(connection, jobs=jobs))

@@ -1,10 +1,11 @@
 """`fit` and `simulate`."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from securefair._cli.connection_options import connect_by_flags, connection_options
+from securefair._cli.connection_options import connection_options, connection_until_saved
 from securefair._cli.model_options import ModelFlags, model_options, route_options
 from securefair._cli.network_options import network_options
 from securefair._cli.options import noise_options
@@ -74,16 +75,16 @@ def fit_command(
     _check_model_path(out, data)
     settings = model.settings(protocol=protocol, intervals=intervals, network=network)
     table = model.table(data, reading, id_=id_, group=reported)
-    holder: LabelHolder
+    source: AbstractContextManager[LabelHolder]
     if connection is None:
         column = table.frame[reported]
-        holder = LocalLabels(
-            NoisyLabels(column, keep_probability=keep_probability, epsilon=epsilon)
-        )
+        labels = NoisyLabels(column, keep_probability=keep_probability, epsilon=epsilon)
+        source = nullcontext(LocalLabels(labels))
     else:
-        holder = connect_by_flags(connection, jobs=jobs)
-    fitted = fit_model(table, settings, holder)
-    save_model(fitted, out)
+        source = connection_until_saved(connection, jobs=jobs)
+    with source as holder:
+        fitted = fit_model(table, settings, holder)
+        save_model(fitted, out)
     return Outcome({**fit_data(fitted), "out": out}, [*fit_blocks(fitted), f"Wrote {out}."])
 
 

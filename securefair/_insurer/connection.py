@@ -1,8 +1,8 @@
 """`connect`: a real TTP, by HTTPS or through a folder."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 
 from securefair._errors import FitError, InputError, PeerError
 from securefair._files import PathLike
@@ -56,6 +56,16 @@ def connect(
     return _Connection(place, identity, ttp, source, carrier, labels or "", jobs, max_unmatched)
 
 
+@contextmanager
+def until_saved(holder: LabelHolder) -> Iterator[LabelHolder]:
+    """Yield a holder whose finished jobs close only when the block ends without an error.
+
+    If the result cannot be written, a rerun thus gets it from the kept replies, at no new charge.
+    """
+    with ExitStack() as stack:
+        yield replace(holder, _closes=stack) if isinstance(holder, _Connection) else holder
+
+
 @dataclass(frozen=True, repr=False)
 class _Connection:
     _home: Home
@@ -66,6 +76,7 @@ class _Connection:
     _labels: str
     _jobs: int | None
     _max_unmatched: float
+    _closes: ExitStack | None = None
 
     def __repr__(self) -> str:
         return f"<TTP {self._ttp.name!r} at {self._carrier.address}>"
@@ -77,7 +88,8 @@ class _Connection:
         linked = pseudonyms(self._identity.linkage_key(self._collector), rows.ids)
         key = digest("job", rows.fingerprint, linked, self._ttp.fingerprint, self._labels, purpose)
         folder = self._home.folder("jobs") / key[:32]
-        with job_lock(folder):
+        with ExitStack() as stack:
+            stack.enter_context(job_lock(folder))
             job = StoredJob(
                 folder,
                 self._home,
@@ -101,4 +113,12 @@ class _Connection:
             except (FitError, InputError, PeerError):  # a rerun would replay the same failure
                 job.close("failed")
                 raise
-            job.close("completed")
+            stack.enter_context(_completing(job))
+            if self._closes is not None:
+                self._closes.enter_context(stack.pop_all())
+
+
+@contextmanager
+def _completing(job: StoredJob) -> Iterator[None]:
+    yield
+    job.close("completed")

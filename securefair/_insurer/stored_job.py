@@ -144,26 +144,32 @@ class StoredJob:
         request, arrived = self._file(step, "request"), self._folder / "unverified.sfm"
         arrived.touch(mode=0o600)
         try:
-            source = self._carrier.exchange(request, self._chain.requests[step], arrived)
-            statement = self._accept(arrived, source)
+            sources = self._carrier.exchange(request, self._chain.requests[step], arrived)
+            statement = self._first_good(arrived, sources)
             arrived.replace(self._file(step, "reply"))
         finally:
             arrived.unlink(missing_ok=True)
         self._keep(statement)
         request.unlink(missing_ok=True)
 
-    def _accept(self, reply: Path, source: str) -> Statement:
-        try:
-            with reply.open("rb") as stream:
-                statement = verify(stream, sender=self._record.ttp, recipient=self._identity)
-            if statement.route.previous != self._chain.requests[-1].digest:
-                raise PeerError("It answers another request.")
-            self._chain.add(statement)
-        except PeerError as error:
-            raise Undelivered(
-                f"The reply from {source} did not verify. {error} The job is kept: have the reply "
-                "sent again, then run the same fit again."
-            ) from error
+    def _first_good(self, reply: Path, sources: Iterable[str]) -> Statement:
+        faults = []
+        for source in sources:
+            try:
+                return self._accept(reply)
+            except PeerError as error:
+                faults.append(f"The reply from {source} did not verify. {error}")
+        raise Undelivered(
+            f"{' '.join(faults[:3])} The job is kept: have the reply sent again, then run the same "
+            "fit again."
+        )
+
+    def _accept(self, reply: Path) -> Statement:
+        with reply.open("rb") as stream:
+            statement = verify(stream, sender=self._record.ttp, recipient=self._identity)
+        if statement.route.previous != self._chain.requests[-1].digest:
+            raise PeerError("It answers another request.")
+        self._chain.add(statement)
         return statement
 
     def _keep(self, statement: Statement) -> None:

@@ -1,6 +1,6 @@
 """What a folder and HTTPS have in common: both carry sealed files, and neither is trusted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
@@ -22,10 +22,10 @@ class Carrier(Protocol):
     def address(self) -> str:
         """A URL, or the absolute path of a folder."""
 
-    def exchange(self, request: Path, statement: Statement, reply: Path) -> str:
-        """Deliver a request unless it is there, and copy its unverified reply to `reply`.
+    def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
+        """Deliver a request unless it is there, and copy each unverified reply to `reply` in turn.
 
-        Return where the reply came from. Raise `ReplyPending` or `Undelivered` without one.
+        Yield where each came from. Raise `ReplyPending` or `Undelivered` if there is none.
         """
 
     def notify(self, note: bytes, statement: Statement) -> None:

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Literal
 
-from securefair._errors import InputError, PeerError, ReplyPending, SecureFairError
+from securefair._errors import InputError, PeerError, ReplyPending, SecureFairError, warn
 from securefair._files import make_folder
 from securefair._progress import task
 from securefair._protocol.statements import MAGIC, ROUTE_BYTES, Route, Statement, unpack_route
@@ -96,22 +96,22 @@ class FolderCarrier:
         self._folder, self._wait = folder.expanduser().absolute(), wait
         self.address = str(self._folder)
 
-    def exchange(self, request: Path, statement: Statement, reply: Path) -> str:
+    def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         """See `Carrier`."""
         sent = self._reached() / file_name(statement.route, "request")
-        found = self._reply_to(statement)
-        if found is None:
+        found = self._replies_to(statement)
+        if not found:
             deliver(request, sent)
             found = self._await(statement)
-        if found is None:
+        if not found:
             raise ReplyPending(
                 f"The request is in {sent}. When the TTP has run `securefair ttp answer` on that "
                 "folder, run the same fit again."
             )
-        with open_message(found) as stream, reply.open("wb") as out:
-            if not copy_limited(stream.read, out, MAX_REPLY_BYTES):
-                raise Undelivered(f"{found} is too large for a reply. Have it sent again.")
-        return str(found)
+        for path in found:
+            _copy_reply(path, reply)
+            yield str(path)
+        deliver(request, sent)  # none was good, and the TTP replies again only beside a request
 
     def notify(self, note: bytes, statement: Statement) -> None:
         """See `Carrier`."""
@@ -123,19 +123,19 @@ class FolderCarrier:
         except InputError as error:  # a share that is down must not end the job
             raise Undelivered(f"{error} The job is kept.") from error
 
-    def _await(self, request: Statement) -> Path | None:
+    def _await(self, request: Statement) -> list[Path]:
         if not self._wait:
-            return None
+            return []
         deadline = time.monotonic() + self._wait
         with task("Waiting for the TTP's reply"):
-            while (found := self._reply_to(request)) is None and time.monotonic() < deadline:
+            while not (found := self._replies_to(request)) and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
         return found
 
-    def _reply_to(self, request: Statement) -> Path | None:
-        """Return the newest candidate, since a file that is sent again may get a new name."""
+    def _replies_to(self, request: Statement) -> list[Path]:
+        """Return every candidate: a file that is sent again may get any name and any date."""
         asked, name, digest = request.route, file_name(request.route, "reply"), request.digest
-        found = [
+        return [
             path
             for path, route in scan(self._folder)
             if path.name == name
@@ -145,4 +145,15 @@ class FolderCarrier:
                 == (asked.sender, asked.job, digest)
             )
         ]
-        return max(found, key=lambda path: path.lstat().st_mtime_ns, default=None)
+
+
+def _copy_reply(path: Path, reply: Path) -> None:
+    """Copy a candidate. One that is unreadable or too large will fail to verify."""
+    with reply.open("wb") as out:
+        try:
+            stream = open_message(path)
+        except OSError as error:
+            warn(f"{path} cannot be read: {error.strerror}.")
+            return
+        with stream:
+            copy_limited(stream.read, out, MAX_REPLY_BYTES)

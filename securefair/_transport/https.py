@@ -54,14 +54,18 @@ class HttpsCarrier:
         self._context = client_context(ttp, identity)
         self._reached = False
 
-    def exchange(self, request: Path, statement: Statement, reply: Path) -> str:
+    def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         """See `Carrier`."""
+        self._fetch(request, statement, reply)
+        yield self.address
+
+    def _fetch(self, request: Path, statement: Statement, reply: Path) -> None:
         deadline, failing_since, pause = time.monotonic() + self._wait, math.inf, 0.1
         with self._pool(self._context) as pool, task("Waiting for the TTP"):
             while True:
                 try:
                     if self._advance(pool, request, statement, reply):
-                        return self.address
+                        return
                     failing_since, pause = math.inf, 0.1
                 except (HTTPError, _Passing) as error:
                     failing_since = min(failing_since, time.monotonic())

@@ -123,8 +123,8 @@ class Desk:
     def _step(self, tables: Tables, job: Job) -> Step:
         key, request = job.key, self.chain(tables, job.key).requests[-1]
         insurer = self.home.trusted(key.insurer, "insurer")
-        source = find_labels(tables, key.insurer, job.labels).collector
-        collector = self.home.trusted(source, "collector")
+        held = find_labels(tables, key.insurer, job.labels)
+        collector = self.home.trusted(held.collector, "collector")
         if insurer is None or collector is None:
             party = "this insurer" if insurer is None else f"the collector of {job.labels!r}"
             raise PeerError(f"It no longer trusts {party}. Ask its operator why.")
@@ -136,6 +136,7 @@ class Desk:
             request=message_file(self.home, key, request.route.step, "request"),
             reply=message_file(self.home, key, request.route.step, "reply"),
             label_file=label_file(self.home, key.insurer, job.labels),
+            label_statement=held.statement,
             settings=self.settings,
             budget_left=self._budget_left(tables, job),
         )

@@ -62,6 +62,7 @@ class Step:
     request: Path
     reply: Path
     label_file: Path
+    label_statement: Statement  # of the set that was imported, which the file must still be
     settings: Settings
     budget_left: int
 
@@ -100,9 +101,16 @@ class Step:
     def _labels(self) -> LabelSet:
         try:
             with self.label_file.open("rb") as stream:
-                return open_labels(stream, collector=self.collector, recipient=self.identity)[2]
+                found, _, labels = open_labels(
+                    stream, collector=self.collector, recipient=self.identity
+                )
         except PeerError as error:
             raise SecureFairError(f"{self.label_file} is damaged: import it again.") from error
+        if found != self.label_statement:
+            raise SecureFairError(
+                f"{self.label_file} is not the label set that was last imported: import it again."
+            )
+        return labels
 
     def _seal(self, parts: list[bytes], numbers: int) -> Answered:
         asked = self.statement.route

@@ -102,6 +102,59 @@ def test_a_bad_reply_fails_the_run_and_keeps_the_job(stocked):
     assert len(stocked.audit("insurer", "--against", "ttp")["jobs"]) == 1
 
 
+def test_a_good_reply_is_used_whatever_lies_beside_it(stocked):
+    stocked.fit("box", code=3)
+    stocked.answer()
+    reply = only("*-0000-reply.sfm")
+    good = reply.read_bytes()
+    Path("box/sent again.sfm").write_bytes(good)
+    os.utime("box/sent again.sfm", (0, 0))  # a transfer that keeps the original's date
+    Path("box/0 first try.sfm").write_bytes(good[:500])
+    reply.unlink()
+    reply.mkdir()
+    assert "-0001-request.sfm" in stocked.fit("box", code=3).err
+
+
+def test_a_bad_reply_is_sent_again_after_a_transfer_took_the_request_away(stocked):
+    stocked.fit("box", code=3)
+    stocked.answer()
+    only("*-request.sfm").unlink()
+    only("*-reply.sfm").write_bytes(b"")
+    stocked.fit("box", code=1)
+    assert len(stocked.answer().json["replies"]) == 1
+    assert "-0001-request.sfm" in stocked.fit("box", code=3).err
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_model_that_could_not_be_written_costs_nothing_more(stocked):
+    for _ in range(2):
+        stocked.fit("box", *stocked.linear, code=3)
+        stocked.answer()
+    charged = stocked.status()["label_sets"]
+    assert "No space" in stocked.fit("box", *stocked.linear, out="/dev/full", code=1).err
+    assert stocked.answer().json["closed"] == []
+    stocked.fit("box", *stocked.linear)
+    stocked.check_linear_prices()
+    assert len(stocked.answer().json["closed"]) == 1
+    assert stocked.status()["label_sets"] == charged
+    assert stocked.job_files("insurer") == []
+    stocked.fit("box", *stocked.linear, code=3)  # a fit after a finished one is a new job
+
+
+def test_a_label_file_from_an_older_backup_is_never_used(stocked, cli):
+    (kept,) = Path("ttp/labels").iterdir()
+    older = kept.read_bytes()
+    stocked.stock()
+    kept.write_bytes(older)
+    stocked.fit("box", code=3)
+    assert "not the label set that was last imported" in stocked.answer(code=1).err
+    assert "not charged" in stocked.fit("box", code=1).err
+    cli("ttp", "import", "labels.sfm", "--home", "ttp")
+    stocked.fit("box", code=3)
+    stocked.answer()
+    assert [job["state"] for job in stocked.status()["jobs"]] == ["failed", "open"]
+
+
 def test_a_damaged_request_changes_nothing_and_is_written_again(stocked):
     stocked.fit("box", code=3)
     request = only("*-request.sfm")
