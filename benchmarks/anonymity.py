@@ -38,6 +38,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "minimum size 20": {"min_size": 20},
     "minimum size 50": {"min_size": 50},
     "one row per cluster": {"rows_per_cluster": 1},
+    "age bands as a guide": {"guide": "bands(Age, 5)"},
     "no pilot": {"pilot": False},
     "modes": {"levels": "modes"},
     "hierarchical": {"method": "hierarchical"},

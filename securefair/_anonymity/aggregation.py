@@ -66,7 +66,11 @@ def aggregate(
     n_rows = _rows_per_cluster(source, len(means.values), settings)
     if n_rows == 1:
         return Aggregate(labels, means, 1)
-    return Aggregate(labels, _spread_rows(source, sample, labels, means, n_rows, settings), n_rows)
+    flags = _flags(sample)
+    sample = _with_complements(sample, flags)
+    rows = _spread_rows(source, sample, labels, _with_complements(means, flags), n_rows, settings)
+    means = replace(means, totals=rows.totals, weights=rows.weights)
+    return Aggregate(labels, replace(means, values=rows.values[:, : len(means.names)]), n_rows)
 
 
 def _sorted_means(sample: Sample, labels: Ints, *, modes: bool) -> tuple[Ints, Sample]:
@@ -92,6 +96,21 @@ def _rows_per_cluster(source: Source, n_clusters: int, settings: Settings) -> in
         )
         return 1
     return wanted
+
+
+def _flags(sample: Sample) -> list[int]:
+    """Return the numeric columns that hold only 0 and 1. Their means are shares."""
+    numeric = set(range(len(sample.names))).difference(*sample.factors)
+    return [at for at in sorted(numeric) if np.isin(sample.values[:, at], (0, 1)).all()]
+
+
+def _with_complements(sample: Sample, flags: list[int]) -> Sample:
+    """Make each flag a factor of two levels, which spreads it more fully than a number."""
+    if not flags:
+        return sample
+    pairs = [np.array([at, len(sample.names) + place]) for place, at in enumerate(flags)]
+    values = np.hstack([sample.values, 1 - sample.values[:, flags]])
+    return replace(sample, values=values, factors=[*sample.factors, *pairs])
 
 
 def _spread_rows(

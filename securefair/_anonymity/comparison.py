@@ -23,9 +23,8 @@ from securefair._anonymity.release import Release, make_release
 from securefair._anonymity.settings import Settings, require_whole
 from securefair._arrays import Floats
 from securefair._errors import FitError, InputError, collect_warnings, warn
-from securefair._pricing.design.variables import listed
 from securefair._progress import shown_by, task
-from securefair._tables import as_frame
+from securefair._tables import as_frame, describe_names
 
 if TYPE_CHECKING:
     from securefair._anonymity.estimator import Microaggregator
@@ -149,7 +148,7 @@ def _warn_of_levels_without_claims(portfolio: Portfolio) -> None:
         absent = [claimants.levels[name][c] for c in np.setdiff1d(codes, claimants.codes[name])]
         if absent:
             warn(
-                f"These levels of {name!r} have no claims to learn from: {listed(absent)}. "
+                f"These levels of {name!r} have no claims to learn from: {describe_names(absent)}. "
                 "Line by line, they are priced as the level with the most."
             )
 

@@ -10,7 +10,7 @@ from securefair._anonymity.merging import count_distinct, distinct_counts
 from securefair._anonymity.portfolio import Policies, Portfolio
 from securefair._arrays import Floats, Ints
 from securefair._errors import warn
-from securefair._pricing.design.variables import listed
+from securefair._tables import describe_names
 
 OTHER = "(other)"
 
@@ -145,7 +145,7 @@ def _without_rare_levels(factor: Factor, portfolio: Portfolio, min_size: int) ->
     if rare := [names[code] for code in np.flatnonzero(~common & (counts > 0))]:
         warn(
             f"Fewer than {min_size} policies have each of these levels of {factor.name!r}, which "
-            f"the release does not name: {listed(rare)}. They count under {headers[host]}."
+            f"the release does not name: {describe_names(rare)}. They count under {headers[host]}."
         )
     columns = np.where(common, np.cumsum(common) - 1, host)
     return Factor(factor.name, columns, headers, np.arange(len(headers)))
@@ -160,10 +160,10 @@ def _without_thin_levels(factor: Factor, claimants: Portfolio, min_size: int) ->
         return factor
     if count_distinct(claimants.holders[pooled[columns]]) < min_size:
         pooled[np.flatnonzero(~pooled)[counts[~pooled].argmin()]] = True
+    headers = [header for header, alike in zip(factor.headers, pooled, strict=True) if alike]
     warn(
         f"Some levels of {factor.name!r} have fewer than {min_size} claimants. So the severity "
-        f"table does not tell {listed([factor.headers[at] for at in np.flatnonzero(pooled)])} "
-        "apart: they have equal shares, and one price."
+        f"table does not tell {listed(headers)} apart: they have equal shares, and one price."
     )
     targets = np.where(pooled, pooled.argmax(), np.arange(len(pooled)))
     merged = np.unique(targets, return_inverse=True)[1]

@@ -8,9 +8,9 @@ import pandas as pd
 from securefair._anonymity.settings import Settings
 from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import InputError, warn
-from securefair._pricing.design.variables import listed
 from securefair._tables import (
     complete_rows,
+    describe_names,
     describe_rows,
     identifiers,
     is_factor,
@@ -110,7 +110,7 @@ def read_held_out(frame: pd.DataFrame, known: Policies, settings: Settings) -> P
         if (unseen := codes[name] < 0).any():
             raise InputError(
                 f"In the test policies, {name!r} is "
-                f"{listed([own_names[code] for code in np.unique(own[unseen])])} in "
+                f"{describe_names([own_names[code] for code in np.unique(own[unseen])])} in "
                 f"{describe_rows(frame.index[unseen])}, and no training policy has that level. "
                 "Remove those rows, or recode the level."
             )

@@ -186,8 +186,9 @@ def _warn_of_weaknesses(table: Table) -> None:
             "what that claimant cost. Cap large claims first, or raise --min-size."
         )
     n_terms = 1 + len(source.encoding.names) - len(source.encoding.factors)
-    if source.family is not None and measured.rows < n_terms:
+    if source.family is not None and measured.clusters < n_terms:
         warn(
-            f"{source.name}.csv has {measured.rows:,} rows, too few to estimate the {n_terms:,} "
-            "terms of a model on all its features. Release fewer features, or lower --min-size."
+            f"{source.name}.csv has fewer clusters ({measured.clusters:,}) than a model on all its "
+            f"features has terms ({n_terms:,}), so its prices can be far off. Release fewer "
+            "features, and check with `securefair compare`."
         )

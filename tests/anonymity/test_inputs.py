@@ -101,6 +101,11 @@ def test_a_pilot_without_a_fit_is_dropped_aloud(aggregator):
     assert fitted.tables_["frequency"]["count"].tolist() == [0, 0, 0, 0, 10, 10]
 
 
+def test_a_table_too_small_for_its_features_says_so(make_motor, aggregator):
+    with pytest.warns(sf.SecureFairWarning, match=r"severity.csv has fewer clusters \(\d\)"):
+        aggregator().fit(make_motor(200))
+
+
 def test_saving_needs_a_fit(aggregator, tmp_path):
     with pytest.raises(sf.InputError, match="Call fit first"):
         aggregator().save(tmp_path)

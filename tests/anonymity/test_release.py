@@ -81,6 +81,16 @@ def test_several_blocks_keep_the_weighted_means(make_motor, aggregator, with_ind
         assert table["age"].between(18, 79).all()
 
 
+def test_a_flag_is_spread_like_the_factor_it_stands_for(motor, aggregator):
+    others = [f"x{at}" for at in range(11)]  # too many for a cluster to be pure in all
+    motor[["garage", *others]] = np.random.default_rng(1).integers(2, size=(len(motor), 12))
+    as_flag = aggregator(features=["garage", *others], amount=None).fit(motor).tables_["frequency"]
+    assert as_flag["garage"] @ as_flag["years"] == pytest.approx(motor["garage"] @ motor["years"])
+    # Dealing a share out leaves at most one of a cluster's rows between 0 and 1.
+    mixed = as_flag["garage"].between(1e-9, 1 - 1e-9).groupby(as_flag["cluster"]).sum()
+    assert mixed.max() == 1
+
+
 def test_the_columns_are_those_of_the_contract(motor, aggregator):
     tables = aggregator().fit(motor).tables_
     zones = [f"zone[{zone}]" for zone in ("east", "north", "south", "west")]
