@@ -163,7 +163,7 @@ def _without_thin_levels(factor: Factor, claimants: Portfolio, min_size: int) ->
     headers = [header for header, alike in zip(factor.headers, pooled, strict=True) if alike]
     warn(
         f"Some levels of {factor.name!r} have fewer than {min_size} claimants. So the severity "
-        f"table does not tell {describe_names(headers)} apart: they have equal shares and one price."
+        f"table does not tell {describe_names(headers)} apart: they get equal shares and one price."
     )
     targets = np.where(pooled, pooled.argmax(), np.arange(len(pooled)))
     merged = np.unique(targets, return_inverse=True)[1]
