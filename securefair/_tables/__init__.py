@@ -9,7 +9,7 @@ from securefair._tables.columns import (
     numbers,
 )
 from securefair._tables.frames import aligned, as_frame, complete_rows
-from securefair._tables.naming import describe_rows, require_columns
+from securefair._tables.naming import describe_names, describe_rows, require_columns
 from securefair._tables.reading import load_table, read_table
 from securefair._tables.writing import table_bytes, workbook_bytes, write_table
 
@@ -17,6 +17,7 @@ __all__ = [
     "aligned",
     "as_frame",
     "complete_rows",
+    "describe_names",
     "describe_rows",
     "identifiers",
     "is_factor",

@@ -2,7 +2,6 @@
 
 import datetime
 import io
-from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -12,7 +11,7 @@ from securefair._errors import InputError, warn
 from securefair._tables.columns import spelling
 from securefair._tables.layout import SAMPLE_ROWS, Cells, Request, count_wanted, find_header
 from securefair._tables.limits import check_shape
-from securefair._tables.naming import quoted
+from securefair._tables.naming import describe_names, quoted
 from securefair._tables.numerals import Notation, mark_in
 
 WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -55,7 +54,7 @@ def _chosen_sheet(data: bytes, request: Request) -> Sheet:
         if request.sheet is not None and request.sheet not in book.sheet_names:
             raise InputError(
                 f"{request.source} has no sheet {quoted(request.sheet)}. "
-                f"Give --sheet one of {_all_quoted(book.sheet_names)}."
+                f"Give --sheet one of {describe_names(book.sheet_names, limit=30)}."
             )
         sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
     except CalamineError as error:
@@ -80,15 +79,11 @@ def _likeliest(sheets: dict[str, Sheet], request: Request) -> Sheet:
     best = [name for name in sheets if scores[name] == max(scores.values())]
     if len(best) > 1:
         raise InputError(
-            f"{request.source} has tables on the sheets {_all_quoted(best)}. "
+            f"{request.source} has tables on the sheets {describe_names(best)}. "
             "Choose one with --sheet."
         )
     warn(f"Read the sheet {quoted(best[0])} of {request.source}. Choose another with --sheet.")
     return sheets[best[0]]
-
-
-def _all_quoted(names: Sequence[str]) -> str:
-    return ", ".join(map(quoted, names))
 
 
 def read_parquet(data: bytes, request: Request) -> Cells:

@@ -16,16 +16,21 @@ def quoted(value: object) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-def listed(items: Sequence[str], total: int) -> str:
+def _joined(items: Sequence[str], total: int) -> str:
     """Join the first few of `total` items."""
     return ", ".join(items) + (f" and {total - len(items):,} more" if total > len(items) else "")
+
+
+def describe_names(names: Sequence[str], limit: int = 6) -> str:
+    """Quote the first few names, and count the others."""
+    return _joined([quoted(name) for name in names[:limit]], len(names))
 
 
 def describe_rows(index: pd.Index) -> str:
     """Name the first rows of an index: "lines 3, 8" for a text file, and otherwise "rows 3, 8"."""
     noun = "line" if getattr(index, "name", None) == "line" else "row"
     labels = [str(label) for label in index[:_SHOWN]]
-    return f"{noun}{'s' if len(index) > 1 else ''} {listed(labels, len(index))}"
+    return f"{noun}{'s' if len(index) > 1 else ''} {_joined(labels, len(index))}"
 
 
 def describe_cells(cells: pd.Series) -> str:
@@ -34,7 +39,7 @@ def describe_cells(cells: pd.Series) -> str:
         f"{quoted(cells.iloc[at])} ({describe_rows(cells.index[at : at + 1])})"
         for at in range(min(len(cells), 3))
     ]
-    return listed(first, len(cells))
+    return _joined(first, len(cells))
 
 
 def describe_column(series: pd.Series) -> str:
@@ -59,6 +64,6 @@ def require_names(present: Sequence[str], wanted: Iterable[str], source: object)
         hint = f" Did you mean {quoted(folded[near[0]])}?" if near else ""
         sentences.append(f"{source} has no column {quoted(name)}.{hint}")
         source = "It"
-    header = listed([quoted(name) for name in present[:30]], len(present))
+    header = describe_names(present, limit=30)
     remedy = " If that is several columns, set --delimiter." if len(present) == 1 else ""
     raise InputError(f"{' '.join(sentences)} Its columns are {header}.{remedy}")

@@ -25,10 +25,9 @@ from securefair._pricing.design.variables import (
     Curve,
     Number,
     Variable,
-    listed,
     observed_levels,
 )
-from securefair._tables import is_factor, level_key
+from securefair._tables import describe_names, is_factor, level_key
 
 # The settings of each transform, in the order in which they may be given without names.
 _SETTINGS = {
@@ -166,7 +165,7 @@ def learn_category(recipe: Recipe, training: Training) -> Category:
             return Category(recipe.name, recipe.source, names.index(name), names)
     raise InputError(
         f"{wanted!r} cannot be the base of {recipe.name!r}: it is not a level, or it has no "
-        f"claims. Choose from {listed(eventful)}."
+        f"claims. Choose from {describe_names(eventful)}."
     )
 
 

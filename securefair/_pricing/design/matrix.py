@@ -28,9 +28,8 @@ from securefair._pricing.design.variables import (
     Discrete,
     Variable,
     known_codes,
-    listed,
 )
-from securefair._tables import describe_rows, require_columns
+from securefair._tables import describe_names, describe_rows, require_columns
 
 INTERCEPT = "Intercept"
 MAX_COLUMNS = 2_000
@@ -122,7 +121,7 @@ class Design(msgspec.Struct, frozen=True):
                 affected |= differs
         if names:
             warn(
-                f"The training data could not give an effect to {listed(names)}, so the prices "
+                f"The training data could not give an effect to {describe_names(names)}, so the prices "
                 f"of {describe_rows(frame.index[affected])} leave it out: such a level is priced "
                 "as the base level. Check those prices, or merge the level and fit again."
             )
@@ -186,7 +185,9 @@ def learn_design(
     require_columns(frame, inputs)
     unused = [column for column in categorical if column not in inputs]
     if unused:
-        raise InputError(f"--categorical names {listed(unused)}. Add it to the features too.")
+        raise InputError(
+            f"--categorical names {describe_names(unused)}. Add it to the features too."
+        )
     training = _training(frame, weights, events, categorical)
     variables, terms = _learn_variables(recipes, training)
     products = _code_terms(variables, terms, training)
@@ -315,7 +316,7 @@ def _warn_at_fit(dropped: list[Dropped]) -> None:
     for reason, message in messages.items():
         names = [column.name for column in dropped if column.reason == reason]
         if names:
-            warn(f"Dropped {listed(names, limit=20)}: {message}")
+            warn(f"Dropped {describe_names(names, limit=20)}: {message}")
 
 
 def _factors(variables: list[Variable], training: Training) -> dict[str, Factor]:

@@ -4,7 +4,7 @@ Each has `labels`, one per basis column, and `basis(frame)`, which returns a fun
 column's position to its values. A factor with 500 levels thus never becomes a matrix of its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Annotated, Literal
 
@@ -15,19 +15,13 @@ import pandas as pd
 from securefair._arrays import Floats, Ints
 from securefair._errors import InputError, warn
 from securefair._pricing.design.expressions import expression, refuse_missing
-from securefair._tables import describe_rows, level_key, levels
+from securefair._tables import describe_names, describe_rows, level_key, levels
 
 MAX_LEVELS = 1_000
 MAX_DEGREE = 10
 
 Basis = Callable[[int], Floats]
 Degree = Annotated[int, msgspec.Meta(ge=1, le=MAX_DEGREE)]
-
-
-def listed(names: Sequence[str], limit: int = 6) -> str:
-    """Return the first few names for a message, and count the others."""
-    shown = ", ".join(repr(name) for name in names[:limit])
-    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
 def observed_levels(source: str, frame: pd.DataFrame) -> tuple[Ints, list[str]]:
@@ -49,9 +43,9 @@ def known_codes(source: str, known: list[str], frame: pd.DataFrame) -> Ints:
     if (found < 0).any():
         unseen = [names[code] for code in np.unique(codes[found < 0])]
         raise InputError(
-            f"Column {expression(source).column or source!r} has the level {listed(unseen)} in "
+            f"Column {expression(source).column or source!r} has the level {describe_names(unseen)} in "
             f"{describe_rows(frame.index[found < 0])}, which the training data did not have. "
-            f"Recode it as a known level ({listed(known)}), or fit again with it."
+            f"Recode it as a known level ({describe_names(known)}), or fit again with it."
         )
     return found
 

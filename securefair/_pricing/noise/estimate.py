@@ -20,11 +20,17 @@ from securefair._ldp.labels import NoisyLabels, persons
 from securefair._ldp.mechanism import privacy_loss, weight_values
 from securefair._pricing.design.expressions import expression
 from securefair._pricing.design.matrix import design_inputs, learn_design
-from securefair._pricing.design.variables import listed
 from securefair._pricing.local import reported_groups
 from securefair._pricing.noise.price_range import prices_across
 from securefair._pricing.sums import LabelHolder, Rows, Total
-from securefair._tables import aligned, as_frame, complete_rows, identifiers, level_key
+from securefair._tables import (
+    aligned,
+    as_frame,
+    complete_rows,
+    describe_names,
+    identifiers,
+    level_key,
+)
 
 MIN_PERSONS = 20  # in an anchor or a part; fewer say little about π, and much about themselves
 _TAIL = 0.025
@@ -167,7 +173,7 @@ def _check_choices(
 def _position(group: object, groups: list[str]) -> int:
     keys = [level_key(name) for name in groups]
     if level_key(group) not in keys:
-        raise InputError(f"--anchor-group is {group!r}. Choose one of {listed(groups)}.")
+        raise InputError(f"--anchor-group is {group!r}. Choose one of {describe_names(groups)}.")
     return keys.index(level_key(group))
 
 

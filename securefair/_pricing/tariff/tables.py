@@ -13,13 +13,13 @@ import pandas as pd
 from securefair._arrays import Floats
 from securefair._errors import InputError, warn
 from securefair._pricing.design.aliasing import find_aliases
-from securefair._pricing.design.variables import listed
 from securefair._pricing.families import make_family
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices import group_orders
 from securefair._pricing.solvers.pooled import fit_pooled
 from securefair._pricing.tariff.rows import Row, predictor_rows, rows_frame
+from securefair._tables import describe_names
 
 TARIFF_VERSION = 1
 
@@ -112,7 +112,7 @@ def _obstacle(portfolio: Portfolio, matrices: Sequence[Floats]) -> str | None:
     for model, matrix in zip(portfolio.models, matrices, strict=True):
         if unknown := [model.design.names[at] for at in find_aliases(matrix)]:
             return (
-                f"these rows cannot tell the effect of {listed(unknown)}. "
+                f"these rows cannot tell the effect of {describe_names(unknown)}. "
                 "Export with the table that the model was fitted on."
             )
     return None
