@@ -11,6 +11,7 @@ from securefair._errors import InputError
 from securefair._files import decode_document, encode_document, write_bytes
 
 _VERSION = 1
+_PATTERN = np.cos(np.arange(1, 10_008) ** 1.5)  # irregular, and of prime length
 
 
 class _Step(msgspec.Struct):
@@ -22,9 +23,7 @@ def check_replay(path: Path, arrays: Sequence[Floats]) -> None:
 
     A digest would not do: sums in floating point differ in their last bits between machines.
     """
-    projections = [
-        float(np.cos(np.arange(1, array.size + 1) ** 1.5) @ array.ravel()) for array in arrays
-    ]
+    projections = [float(np.resize(_PATTERN, array.size) @ array.ravel()) for array in arrays]
     if not path.exists():
         step = encode_document(_Step(projections), kind="step", version=_VERSION)
         write_bytes(path, step, private=True)
