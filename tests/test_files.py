@@ -1,0 +1,49 @@
+import msgspec
+import pytest
+
+from securefair import _files
+from securefair._errors import InputError, SecureFairError
+
+
+@pytest.mark.parametrize(
+    ("fault", "seen"),
+    [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(28, "No space"), SecureFairError)],
+)
+def test_a_failed_write_leaves_the_earlier_file_and_no_other(tmp_path, fault, seen):
+    (path := tmp_path / "prices.csv").write_text("earlier")
+    with pytest.raises(seen), _files.atomic_writer(path) as stream:
+        stream.write(b"half")
+        raise fault
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("prices.csv", "earlier")]
+
+
+def test_files_that_belong_together_are_replaced_together(tmp_path):
+    (tmp_path / "first").write_text("earlier")
+    (tmp_path / "second").mkdir()
+    with pytest.raises(InputError, match="is a folder"):
+        _files.write_together(tmp_path, {"first": b"new", "second": b"new"})
+    assert (tmp_path / "first").read_text() == "earlier"
+
+
+def test_a_replaced_file_is_no_more_readable_than_before(tmp_path):
+    (path := tmp_path / "prices.csv").touch(0o600)
+    _files.write_bytes(path, b"new")
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+class Note(msgspec.Struct):
+    text: str
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b'{"format": "securefair-note", "version": 2, "text": 5}', "version 2.*upgrade"),
+        (b'{"format": "securefair-card", "version": 1}', "a securefair card file"),
+        (b'{"format": "securefair-note", "version": 1, "text": 5}', "damaged note"),
+        (b'{"format": "securefair-note", "ver', "not a securefair file"),
+    ],
+)
+def test_a_wrong_document_is_refused_by_name(data, message):
+    with pytest.raises(InputError, match=message):
+        _files.decode_document(data, Note, kind="note", version=1, source="note.json")
