@@ -139,6 +139,8 @@ class ModelFlags:
         amounts = (target, self.exposure, self.claims, self.weight)
         if group is not None and group in (*amounts, id_):
             raise InputError(f"{group!r} is the protected column. It can have no other role.")
+        if target in amounts[1:]:
+            raise InputError(f"{target!r} is the target. It cannot also weight or divide the rows.")
         frame = load_table(
             data,
             columns=[*design_inputs(self.features, self.formula), *also],
@@ -147,7 +149,7 @@ class ModelFlags:
             **reading,
         )
         protected = [] if group is None else [group]
-        frame = frame[complete_rows(frame, protected, self.missing, factors=protected)]
+        frame = frame[complete_rows(frame, protected, self.missing)]
         columns = (None if name is None else frame[name] for name in (*amounts, id_))
         return Table(frame, *columns, protected=protected)  # type: ignore[misc, arg-type]
 

@@ -1,5 +1,6 @@
 """`price`."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -37,6 +38,13 @@ if TYPE_CHECKING:
     metavar="FILE",
     help="As --balance. FILE is the fitted portfolio, which makes it exact for two models.",
 )
+@click.option(
+    "--missing",
+    type=click.Choice(["error", "drop"]),
+    default="error",
+    show_default=True,
+    help="With drop, a row that lacks a feature keeps its place and gets an empty price.",
+)
 @table_options
 @click.option("--out", metavar="FILE", required=True, help="The table to write, or - to print it.")
 def price_command(
@@ -47,6 +55,7 @@ def price_command(
     intervals: bool,
     balance: bool,
     balance_on: str | None,
+    missing: str,
     reading: dict[str, Any],
     out: str,
 ) -> Outcome:
@@ -59,7 +68,7 @@ def price_command(
     if out != "-":
         check_output(out, [data, *paths, *([balance_on] if balance_on else [])])
     documents = [read_bytes(path) for path in paths]
-    source, balance = _Source(data, reading, id_), balance or balance_on is not None
+    source, balance = _Source(data, reading, id_, missing), balance or balance_on is not None
     if "ratebook" in map(document_kind, documents):
         if len(paths) > 1 or all_ or intervals or balance:
             raise InputError(
@@ -75,32 +84,41 @@ def price_command(
         frame, prices, facts = _price(source, models, all_, intervals, balance, balance_on)
     if id_ in prices:
         raise InputError(f"--id names {id_!r}, which the output also has. Rename that column.")
+    priced, prices = len(prices), prices.reindex(frame.index)
     if id_ is not None:
         prices.insert(0, id_, frame[id_])
     write_table(prices, out)
     mean = prices["price"].mean()
-    summary = f"Priced {len(prices):,} rows. The mean price is {mean:,.6g} {facts['price_unit']}."
+    summary = f"Priced {priced:,} rows. The mean price is {mean:,.6g} {facts['price_unit']}."
     if balance:
         summary += f" Balancing multiplied every price by {facts['balance_factor']:.6f}."
     return Outcome(
-        {"rows": len(prices), "mean_price": mean, "columns": list(prices), **facts, "out": out},
+        {"rows": priced, "mean_price": mean, "columns": list(prices), **facts, "out": out},
         [summary if out == "-" else f"{summary} Wrote {out}."],
         stdout_taken=out == "-",
     )
 
 
+@dataclass(frozen=True)
 class _Source:
     """A file of rows to price."""
 
-    def __init__(self, path: str, reading: dict[str, Any], id_: str | None = None) -> None:
-        self.path, self.reading, self.ids = path, reading, [] if id_ is None else [id_]
+    path: str
+    reading: dict[str, Any]
+    id_: str | None = None
+    missing: str = "error"
 
     def load(self, inputs: list[str], text: list[str], optional: list[str]) -> "pd.DataFrame":
         from securefair._tables import load_table
 
-        return load_table(
-            self.path, columns=inputs, text=[*text, *self.ids], optional=optional, **self.reading
-        )
+        text = text if self.id_ is None else [*text, self.id_]
+        return load_table(self.path, columns=inputs, text=text, optional=optional, **self.reading)
+
+    def complete(self, frame: "pd.DataFrame", inputs: list[str], text: list[str]) -> "pd.DataFrame":
+        from securefair._tables import complete_rows
+
+        remedy = "A price needs every feature: fill them in, or skip them with --missing drop."
+        return frame[complete_rows(frame, inputs, self.missing, factors=text, remedy=remedy)]
 
 
 def _quote(source: _Source, document: bytes, path: str) -> tuple["pd.DataFrame", "pd.DataFrame"]:
@@ -108,7 +126,7 @@ def _quote(source: _Source, document: bytes, path: str) -> tuple["pd.DataFrame",
 
     book = decode_ratebook(document, source=path)
     frame = source.load(book.inputs, book.text_inputs, [])
-    return frame, book.quote(frame)
+    return frame, book.quote(source.complete(frame, book.inputs, book.text_inputs))
 
 
 def _price(
@@ -119,16 +137,17 @@ def _price(
     balance: bool,
     balance_on: str | None,
 ) -> tuple["pd.DataFrame", "pd.DataFrame", dict[str, Any]]:
-    from securefair._pricing.balance import balance_inputs, find_balance
+    from securefair._pricing.balance import balance_inputs, find_balance, warn_if_unbalanced
     from securefair._pricing.intervals import price_intervals
     from securefair._pricing.prices import compute_prices, model_factors, model_inputs, price_unit
 
     needed = model_inputs(models), model_factors(models), balance_inputs(models) if balance else []
     frame = source.load(*needed)
-    prices = compute_prices(models, frame).frame()
+    rows = source.complete(frame, *needed[:2])
+    prices = compute_prices(models, rows).frame()
     fair = prices[["price"]]
     if intervals:
-        fair = fair.join(price_intervals(models, frame, 0.95))
+        fair = fair.join(price_intervals(models, rows, 0.95))
     facts: dict[str, Any] = {"price_unit": price_unit(models)}
     if balance:
         portfolio = (
@@ -137,4 +156,6 @@ def _price(
         found = find_balance(models, portfolio, insist=balance_on is not None)
         fair = fair * found.factor
         facts |= {"balance_factor": found.factor, "balance_exact": found.exact}
+    else:
+        warn_if_unbalanced(models)
     return frame, fair.join(prices.drop(columns="price")) if all_ else fair, facts

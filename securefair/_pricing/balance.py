@@ -8,6 +8,7 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import InputError, warn
+from securefair._pricing.measures import SUSPECT_GAP
 from securefair._pricing.model import Model
 from securefair._pricing.prices import compute_prices, group_orders, model_factors, model_inputs
 from securefair._tables import is_missing, numbers
@@ -38,13 +39,14 @@ def find_balance(
     """
     if any(min(model.measures.observed, model.measures.price) <= 0 for model in models):
         raise InputError("The total of claims or prices is not above 0. Leave out --balance.")
+    paid = _paid_share(models)
     if len(models) == 2:
         total = _total_price(models, portfolio)
         if total is not None:
             frequency = frequency_model(models)
             severity = next(model for model in models if model is not frequency).measures
             claims = frequency.measures.observed * severity.observed / severity.weight
-            return Balance(claims / total, exact=True)
+            return Balance(paid * claims / total, exact=True)
         if insist:
             raise InputError(
                 "--balance-on does not name the portfolio that the frequency model was fitted on: "
@@ -59,7 +61,29 @@ def find_balance(
         np.array(model.measures.best_estimates)[order] / model.measures.observed
         for model, order in zip(models, group_orders(models), strict=True)
     ]
-    return Balance(float(1 / (np.prod(ratios, axis=0) @ models[0].reference)), len(models) == 1)
+    return Balance(float(paid / (np.prod(ratios, axis=0) @ models[0].reference)), len(models) == 1)
+
+
+def _paid_share(models: Sequence[Model]) -> float:
+    """Return the share of the frequency model's claims that the severity model speaks for."""
+    if len(models) == 1:
+        return 1.0
+    frequency = frequency_model(models)
+    severity = next(model for model in models if model is not frequency)
+    paid, nil = severity.measures.weight, severity.record.nil_claims
+    counted = frequency.unit.target == severity.unit.claims
+    return paid / (paid + nil) if counted else 1.0
+
+
+def warn_if_unbalanced(models: Sequence[Model]) -> None:
+    """Tell whoever prices, who may not have seen the fit."""
+    for model in models:
+        if model.measures.observed > 0 and abs(model.measures.balance - 1) > SUSPECT_GAP:
+            warn(
+                f"On the fitted portfolio, this model's prices add up to "
+                f"{model.measures.balance:.0%} of {model.unit.target!r}. Check the fit's warnings "
+                "and its keep probability. If the fit is sound, --balance closes the gap."
+            )
 
 
 def frequency_model(models: Sequence[Model]) -> Model:

@@ -9,15 +9,17 @@ from securefair._errors import InputError, collect_warnings, warn
 from securefair._ldp.labels import NO_PRIVACY
 from securefair._ldp.mechanism import proper_shares, weight_values
 from securefair._pricing.local import LocalLabels, unreported
-from securefair._pricing.measures import Measures, measure
+from securefair._pricing.measures import SUSPECT_GAP, Measures, measure
 from securefair._pricing.model import Model, Options, Record
 from securefair._pricing.networks.fitting import fit_with_network
 from securefair._pricing.sample import Sample, Table, prepare
 from securefair._pricing.settings import Settings, reference_for
 from securefair._pricing.solvers.regression import GroupFit, fit_regression
 from securefair._pricing.sums import Cohort, LabelHolder, choose_protocol
+from securefair._tables import level_key
 
-_SUSPECT_GAP = 0.1
+# Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
+_SURE_REPORTS = 25
 
 
 def fit_model(
@@ -37,7 +39,10 @@ def fit_model(
             sample = sample.only(cohort.matched, settings)
             fit = fitter(sample, settings, sums, reference)
             traffic = sums.traffic()
-        measures = _measure(sample, settings, fit, reference)
+        measures = _measure(sample, fit, reference)
+        _warn_if_unbalanced(sample, measures, shares)
+        if fit.group_measures is None:
+            _warn_of_namesakes(sample, cohort.groups)
     record = Record(
         rows=int(np.count_nonzero(sample.weights)),
         rows_valid=int(cohort.matched.sum()),
@@ -48,6 +53,7 @@ def fit_model(
         traffic=traffic,
         certificates=fit.certificates,
         warnings=list(warnings),
+        nil_claims=sample.nil_claims,
     )
     return Model(
         unit=sample.unit,
@@ -99,6 +105,7 @@ def _shares(cohort: Cohort, settings: Settings) -> tuple[Floats, Floats]:
     reports = (cohort.shares - other) / (own - other) * cohort.matched.sum()
     if reports.min() < 0.5:
         raise unreported(cohort.groups[reports.argmin()])
+    _check_strays(cohort, reports)
     if cohort.keep_probability == 1:
         warn(NO_PRIVACY)
     shares = proper_shares(cohort.shares)
@@ -107,7 +114,24 @@ def _shares(cohort: Cohort, settings: Settings) -> tuple[Floats, Floats]:
     return shares, reference_for(cohort.groups, settings.reference)
 
 
-def _measure(sample: Sample, settings: Settings, fit: GroupFit, reference: Floats) -> Measures:
+def _check_strays(cohort: Cohort, reports: Floats) -> None:
+    """Catch a misspelling that passes for a group: the number of groups sets every weight."""
+    n_groups, fewest = len(cohort.groups), reports.min()
+    by_noise = reports.sum() * (1 - cohort.keep_probability) / (n_groups - 1)
+    if n_groups == 2 or fewest >= by_noise / 4:
+        return
+    problem = (
+        f"Only {fewest:,.0f} row(s) report {cohort.groups[reports.argmin()]!r}, and among "
+        f"{n_groups} groups the noise alone would give it about {by_noise:,.0f}. If it is a "
+        "misspelling or stands for no answer, it distorts every price: correct those cells, or "
+        "empty them and use --missing drop. Otherwise check the keep probability."
+    )
+    if by_noise >= _SURE_REPORTS:
+        raise InputError(problem)
+    warn(problem)
+
+
+def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
     active = sample.weights > 0
     matrix = sample.matrix if active.all() else sample.matrix[active]
     response = sample.response[active]
@@ -118,7 +142,7 @@ def _measure(sample: Sample, settings: Settings, fit: GroupFit, reference: Float
             f"The price is negative for {negative:,} of {len(response):,} rows, although the "
             "target never is. A log link, as in --family tweedie, keeps prices positive."
         )
-    measures = measure(
+    return measure(
         matrix,
         response,
         sample.weights[active],
@@ -126,12 +150,32 @@ def _measure(sample: Sample, settings: Settings, fit: GroupFit, reference: Float
         best_estimates=best_estimates,
         reference=reference,
     )
-    gap = measures.price / measures.unawareness - 1 if measures.unawareness > 0 else 0.0
-    if abs(gap) > _SUSPECT_GAP and response.min() >= 0 and settings.reference is None:
+
+
+def _warn_if_unbalanced(sample: Sample, measures: Measures, shares: Floats) -> None:
+    """Judge at the estimated shares, since a P* of the user's may move the total on purpose."""
+    if measures.unawareness <= 0 or sample.response.min() < 0:
+        return
+    gap = shares @ measures.best_estimates / measures.unawareness - 1
+    if abs(gap) > SUSPECT_GAP:
         warn(
-            f"The prices add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the "
+            "At the estimated group shares, "
+            f"the prices add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the "
             "unawareness prices, which proxies alone seldom explain. Check that the keep "
             "probability is the one that the collector used. If it is, the claims are too few "
             "for this much noise: raise --shrinkage, or use fewer columns."
         )
-    return measures
+
+
+def _warn_of_namesakes(sample: Sample, groups: list[str]) -> None:
+    """Stand in for the measure of proxies, in a fit that has none."""
+    keys = set(map(level_key, groups))
+    if keys & {"0", "1", "yes", "true"}:  # any other factor may be coded so
+        return
+    for name, factor in sample.design.factors.items():
+        if set(map(level_key, factor.levels)) == keys:
+            warn(
+                f"The levels of {name!r} have the names of the groups. If it restates the "
+                "protected attribute, the price discriminates directly: take it out of the "
+                "features."
+            )

@@ -13,6 +13,7 @@ from securefair._pricing.design.matrix import Design
 from securefair._pricing.sums import Total
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+SUSPECT_GAP = 0.1  # between totals of prices: more than proxies usually explain
 _REVEALING = 0.85
 
 

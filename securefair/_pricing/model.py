@@ -80,6 +80,7 @@ class Record(msgspec.Struct, frozen=True):
     traffic: Traffic | None
     certificates: list[float] | None  # of the one-shot protocol, by group
     warnings: list[str]
+    nil_claims: float = 0.0  # claims that cost nothing, which a severity model left out
 
 
 class Model(msgspec.Struct, frozen=True):

@@ -1,5 +1,6 @@
 """The three prices of a table, from one model or from frequency times severity."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import pandas as pd
 from securefair._arrays import Floats, Ints
 from securefair._errors import InputError, warn
 from securefair._pricing.model import Model
-from securefair._tables import complete_rows, describe_rows, level_key, require_columns
+from securefair._tables import complete_rows, describe_rows, level_key
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,8 @@ def price_unit(models: Sequence[Model]) -> str:
 def compute_prices(models: Sequence[Model], frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
     """Price every row. Two models multiply within each group, and the first one's P* applies."""
     orders = group_orders(models)
-    require_columns(frame, model_inputs(models))
-    try:
-        complete_rows(frame, model_inputs(models), factors=model_factors(models))
-    except InputError as error:
-        found = str(error).rpartition(". Fill them")[0]
-        raise InputError(f"{found}. A price needs every feature: fill them in.") from None
+    remedy = "A price needs every feature: fill them in, or leave those rows out."
+    complete_rows(frame, model_inputs(models), factors=model_factors(models), remedy=remedy)
     unawareness, best = np.ones(len(frame)), np.ones((len(orders[0]), len(frame)))
     for model, order in zip(models, orders, strict=True):
         pooled, groups = model.means(model.design.matrix(frame, quiet=quiet))
@@ -70,7 +67,7 @@ def group_orders(models: Sequence[Model]) -> list[Ints]:
     """Return, for each model, where it keeps each of the first model's groups."""
     if not 1 <= len(models) <= 2:
         raise InputError(f"{len(models)} models were given. Give one, or frequency and severity.")
-    if len(models) == 2 and models[0].unit == models[1].unit and models[0].unit.target != "target":
+    if len(models) == 2 and _price_the_same(*models):
         raise InputError(
             f"Both models price {models[0].unit.target!r}, and their product would mean nothing. "
             "Give one model, or a frequency model and a severity model."
@@ -88,6 +85,16 @@ def group_orders(models: Sequence[Model]) -> list[Ints]:
             f"{', '.join(models[1].groups)}. Fit both with the same labels."
         )
     return [np.array([own.index(key) for key in keys[0]]) for own in keys]
+
+
+def _price_the_same(first: Model, second: Model) -> bool:
+    """A name alone does not tell: an indicator of `cost > 0` keeps the name of the cost."""
+    if first.unit.target != second.unit.target or first.unit.target == "target":
+        return False
+    one, other = first.measures, second.measures
+    return math.isclose(one.observed, other.observed, rel_tol=0.05) or math.isclose(
+        one.observed / one.weight, other.observed / other.weight, rel_tol=0.25
+    )
 
 
 def _check_range(model: Model, means: Floats, index: pd.Index) -> None:

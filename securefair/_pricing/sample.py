@@ -80,6 +80,7 @@ class Sample:
     design: Design
     matrix: Floats
     rows: Rows
+    nil_claims: float = 0.0  # claims that cost nothing and were given weight 0
 
     def persons(self) -> Ints | None:
         """Number the rows' persons, unless each has one row."""
@@ -114,6 +115,8 @@ def prepare(table: Table, settings: Settings) -> Sample:
     weights = exposure * prior
     exposure = np.where(weights > 0, exposure, 1.0)
     response = np.where(weights > 0, target / exposure, 0.0)
+    nil = _nil_claims(response, weights, frame.index, unit, settings)
+    nil_claims, weights = float(weights[nil].sum()), np.where(nil, 0.0, weights)
     _check_response(response, weights, frame.index, unit, settings.family)
     _refuse_copied_target(frame, target)
 
@@ -125,7 +128,7 @@ def prepare(table: Table, settings: Settings) -> Sample:
         for values in (matrix.T, response, exposure, weights):
             digest.update(np.ascontiguousarray(values).data)
     rows = Rows(used, table.frame.index if table.indexed else None, ids, digest.digest())
-    return Sample(frame, unit, response, exposure, weights, design, matrix, rows)
+    return Sample(frame, unit, response, exposure, weights, design, matrix, rows, nil_claims)
 
 
 def _inputs(table: Table, settings: Settings) -> list[str]:
@@ -138,15 +141,27 @@ def _inputs(table: Table, settings: Settings) -> list[str]:
     target, stated = str(table.target.name), formula_target(settings.formula)
     if stated not in (None, target) and target != "target":
         raise InputError(f"The formula prices {stated!r}, but the target is {target!r}. Pick one.")
+    groups = [table.frame[name] for name in table.protected if name in table.frame]
     for name in inputs:
-        if name in table.protected:
+        if name in table.protected or any(_recodes(table.frame[name], g) for g in groups):
             raise InputError(
-                f"{name!r} is the protected column, so it cannot be a feature: the price would "
-                "discriminate directly. Take it out of the features."
+                f"{name!r} is the protected column, or a copy of it, so it cannot be a feature: "
+                "the price would discriminate directly. Take it out of the features."
             )
         if name in (target, stated):
             raise _target_as_feature(name)
     return inputs
+
+
+def _recodes(column: pd.Series, groups: pd.Series) -> bool:
+    """Tell whether a column sorts the rows as the groups do. Its first rows mostly settle it."""
+    return (
+        all(
+            np.array_equal(pd.factorize(column.iloc[rows])[0], pd.factorize(groups.iloc[rows])[0])
+            for rows in (slice(200), slice(None))
+        )
+        and groups.nunique() > 1
+    )
 
 
 def _with_coded_factors(frame: pd.DataFrame) -> pd.DataFrame:
@@ -194,6 +209,11 @@ def _valid_rows(
     used = complete_rows(checked, checked.columns, settings.missing, factors=settings.categorical)
 
     if divisor is not None:
+        if np.ptp(prior[used]) > 0 and np.array_equal(prior[used], exposure[used]):
+            warn(
+                f"The weight repeats {divisor.name!r}, which weights the rows already, so it "
+                "counts twice. Leave out --weight, unless that is what you mean."
+            )
         empty = used & (exposure == 0)
         if table.exposure is not None and empty.any():
             warn(f"Left out {empty.sum():,} row(s) with zero exposure in {divisor.name!r}.")
@@ -218,6 +238,22 @@ def _bounded(column: pd.Series, lowest: float) -> Floats:
     return values
 
 
+def _nil_claims(
+    response: Floats, weights: Floats, index: pd.Index, unit: Unit, settings: Settings
+) -> Mask:
+    """Mark the claims without a cost that `--missing drop` keeps from a family without zeros."""
+    nil = settings.family.refuses(response)[0] & (response == 0) & (weights > 0)
+    if unit.claims is None or settings.missing != "drop" or not nil.any():
+        return np.zeros(len(nil), dtype=bool)
+    warn(
+        f"Left out {nil.sum():,} row(s) whose claims cost nothing ({describe_rows(index[nil])}). "
+        f"They hold {weights[nil].sum() / weights.sum():.2%} of the claims. If the frequency "
+        "model counts them, frequency times severity is too high by that share, unless you "
+        "price with --balance."
+    )
+    return nil
+
+
 def _check_response(
     response: Floats, weights: Floats, index: pd.Index, unit: Unit, family: Family
 ) -> None:
@@ -232,7 +268,8 @@ def _check_response(
         remedy = (
             "If they are policies without claims, give the claim counts with --claims. "
             if unit.claims is None
-            else "These are claims that cost nothing: correct or remove the rows. "
+            else "These are claims that cost nothing: correct them, or leave them out with "
+            "--missing drop. "
         ) + "--family tweedie also takes zeros."
     raise InputError(
         f"The {family.name} family needs {what} to be {needed}, and it is not in "

@@ -1,6 +1,5 @@
 """Workbooks and Parquet files."""
 
-import datetime
 import io
 from typing import Any
 
@@ -42,7 +41,7 @@ def _spelled(cell: object, mark: str) -> str:
     if isinstance(cell, float):
         # Beyond 2⁵³ the digits are not the typed ones, and the exponent shows it.
         return (spelling(cell) if abs(cell) < 2**53 else repr(cell)).replace(".", mark)
-    return cell.isoformat() if isinstance(cell, datetime.date) else spelling(cell)
+    return spelling(cell)
 
 
 def _chosen_sheet(data: bytes, request: Request) -> Sheet:

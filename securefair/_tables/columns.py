@@ -1,5 +1,6 @@
 """One column, taken as numbers, as the levels of a factor, or as identifiers."""
 
+import datetime
 import re
 import unicodedata
 
@@ -19,24 +20,27 @@ _ANSWERS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)[.,][0-9]+")
 # Text with more distinct numerals than this holds measurements, not codes.
 _MOST_CODES = 100
+_IF_FACTOR = " If the column is a rating factor, list it under --categorical."
 
 
 def spelling(value: object) -> str:
-    """Return a cell as text, without padding. A whole float loses its `.0`."""
+    """Return a cell as text, without padding. A whole float loses its `.0`, a date its 00:00."""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value).strip()
 
 
 def level_key(value: object) -> str:
-    """Return what spellings of one level share: `Female` and `female `, or 1 and `1.0`.
+    """Return what spellings of one level share: `Female`, `female ` and `female.`, or 1 and `1.0`.
 
     Leading zeros count, so `01` and `1` are different levels.
     """
     text = " ".join(unicodedata.normalize("NFKC", spelling(value)).casefold().split())
     if _DECIMAL.fullmatch(text) and not re.fullmatch(r"-?[1-9][0-9]{0,2},[0-9]{3}", text):
         return text.replace(",", ".").rstrip("0").removesuffix(".")
-    return text
+    return text.removesuffix(".") if text[-2:-1].isalpha() else text
 
 
 def is_missing(series: pd.Series) -> Mask:
@@ -58,7 +62,7 @@ def numbers(series: pd.Series) -> Floats:
     if _is_numeric(series):
         values = series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
-        values = numbers_in(series, Notation(trust_points=series.dtype == object))
+        values = numbers_in(series, Notation(trust_points=series.dtype == object), _IF_FACTOR)
     if np.isinf(values).any():
         raise InputError(
             f"{describe_column(series)} is infinite in "
@@ -67,12 +71,12 @@ def numbers(series: pd.Series) -> Floats:
     return values
 
 
-def numbers_in(series: pd.Series, notation: Notation) -> Floats:
+def numbers_in(series: pd.Series, notation: Notation, advice: str = "") -> Floats:
     """Read a text column as numbers, or say why it cannot be."""
     cells = _text(series)
     parsed = parse_numbers(cells, notation)
     if parsed.strays.any():
-        return _answers(series, cells, parsed)
+        return _answers(series, cells, parsed, advice)
     if parsed.ambiguous:
         marked = pc.match_substring_regex(cells, "[0-9][.,]").fill_null(False)
         example = series[marked.to_numpy(zero_copy_only=False)].iloc[:1]
@@ -84,16 +88,18 @@ def numbers_in(series: pd.Series, notation: Notation) -> Floats:
     return parsed.values
 
 
-def _answers(series: pd.Series, cells: pa.Array, parsed: Parsed) -> Floats:
+def _answers(series: pd.Series, cells: pa.Array, parsed: Parsed, advice: str) -> Floats:
     """Read a column of yes and no as 1 and 0. Any other word among numbers is an error."""
     found = pc.index_in(pc.utf8_lower(cells), pa.array(_ANSWERS.keys(), cells.type))
     answers = pa.array(_ANSWERS.values()).take(found).to_numpy(zero_copy_only=False, writable=True)
     if np.isnan(parsed.values).all() and not np.isnan(answers[parsed.strays]).any():
         return answers
+    remedy = "Correct or empty those cells."
+    if np.isnan(parsed.values).all() and len(cells.drop_null().unique()) == 2:
+        remedy = "Write an outcome as 1 and 0, or as yes and no."
     raise InputError(
         f"{describe_column(series)} should hold numbers, written one way, but has "
-        f"{describe_cells(series[parsed.strays])}. Correct or empty those cells. "
-        "If the column is a factor, list it under --categorical."
+        f"{describe_cells(series[parsed.strays])}. {remedy}{advice}"
     )
 
 

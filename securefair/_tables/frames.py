@@ -82,6 +82,7 @@ def complete_rows(
     missing: str = "error",
     *,
     factors: Collection[str] = (),
+    remedy: str = "Fill them, or leave those rows out with --missing drop.",
 ) -> Mask:
     """Mark the rows with a value in all these columns. Refuse the others, or warn and drop them.
 
@@ -102,10 +103,10 @@ def complete_rows(
         return complete
     found = "; ".join(counts)
     if not complete.any():
-        raise InputError(f"Every row has a missing value: {found}. Fill them, or omit the column.")
-    if missing == "error":
         raise InputError(
-            f"Values are missing: {found}. Fill them, or leave those rows out with --missing drop."
+            f"Every row has a missing value: {found}. Fill them, or fit without the column."
         )
+    if missing == "error":
+        raise InputError(f"Values are missing: {found}. {remedy}")
     warn(f"Left out {(~complete).sum():,} of {len(frame):,} rows for missing values: {found}.")
     return complete

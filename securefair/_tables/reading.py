@@ -18,6 +18,7 @@ from securefair._tables.numerals import BLANKS, Notation, parse_numbers, rules_o
 
 # Numerals that a number would not give back as typed: 007, or more digits than a float holds.
 _CODE = "^(0[0-9]+|[0-9]{16,})$"
+_MIDNIGHT = r"( 00:00:00(\.0+)?|\.0+)$"  # or just a whole second's fraction
 
 
 def read_table(
@@ -181,6 +182,8 @@ def _stored(column: pa.ChunkedArray, *, as_text: bool) -> pd.Series:
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string())
         column = column if as_text else column.cast(pa.float64())
+    elif pa.types.is_timestamp(column.type):  # spelled as in a CSV file or a workbook
+        column = pc.replace_substring_regex(column.cast(pa.string()), _MIDNIGHT, "")
     elif pa.types.is_temporal(column.type) or (as_text and pa.types.is_integer(column.type)):
         column = column.cast(pa.string())
     return column.to_pandas()

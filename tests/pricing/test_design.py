@@ -220,7 +220,7 @@ def test_constants_copies_and_full_dummies_are_dropped_by_name(frame):
     design, warnings = learn(frame, features=["flat", "age", "months", "a", "b"])
     assert design.names == ["Intercept", "age", "a"]
     assert "'flat', 'months', 'b'" in warnings
-    assert not apply(design, frame.assign(age=frame.age + 90, months=frame.months + 1080))[1]
+    assert not apply(design, frame.assign(age=frame.age + 9, months=frame.months + 108))[1]
     frame.loc[9, "months"] += 1
     assert "'months', so the prices of row 9" in apply(design, frame)[1]
 

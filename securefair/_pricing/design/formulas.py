@@ -4,6 +4,7 @@ formulaic expands the operators (`*`, `:`, `**`, `/`). It is never asked to eval
 """
 
 import ast
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from securefair._arrays import Floats, Ints, Mask
-from securefair._errors import InputError
+from securefair._errors import InputError, warn
 from securefair._pricing.design import expressions
 from securefair._pricing.design.expressions import expression
 from securefair._pricing.design.variables import (
@@ -145,8 +146,31 @@ def learn_variable(recipe: Recipe, training: Training) -> Variable:
     if recipe.transform or column in training.categorical:
         return learn_category(recipe, training)
     if column is not None and is_factor(training.frame[column]):
-        return learn_category(recipe, training)
-    return Number(recipe.name, recipe.source)
+        category = learn_category(recipe, training)
+        _warn_if_padded(category)
+        return category
+    return Number(recipe.name, recipe.source, _span(recipe, training))
+
+
+def _warn_if_padded(category: Category) -> None:
+    """Postcodes have leading zeros, but so have the ages and amounts of a fixed-width export."""
+    padded = [level for level in category.levels if re.match("0[0-9]", level)]
+    if padded and all(level.isdecimal() for level in category.levels):
+        warn(
+            f"{category.name!r} is taken as a factor with {len(category.levels):,} levels, since "
+            f"{padded[0]!r} has a leading zero. If it is a number, write I({category.source}) in "
+            "--formula. If it is a factor, list it under --categorical."
+        )
+
+
+def _span(recipe: Recipe, training: Training) -> tuple[float, float] | None:
+    """Return a number's range, rounded so that the model file holds no row's own value."""
+    values = expression(recipe.source).evaluate(training.frame)
+    low, high = float(values.min()), float(values.max())
+    if not 1e-150 < high - low < 1e150:
+        return None
+    step = 10.0 ** (math.floor(math.log10(high - low)) - 1)
+    return math.floor(low / step) * step, math.ceil(high / step) * step
 
 
 def learn_category(recipe: Recipe, training: Training) -> Category:
@@ -154,7 +178,8 @@ def learn_category(recipe: Recipe, training: Training) -> Category:
     if len(names) > MAX_LEVELS:
         raise InputError(
             f"{recipe.name!r} has {len(names):,} levels, and the limit is {MAX_LEVELS:,}. "
-            "Merge levels, band it if it is a number, or leave it out if it is an identifier."
+            "Merge levels, band it if it is a number, turn it into an age or a year if it is a "
+            "date, or leave it out if it is an identifier."
         )
     if "base" not in recipe.settings:
         return Category(recipe.name, recipe.source, _commonest(codes, training), names)

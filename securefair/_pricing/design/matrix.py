@@ -26,6 +26,7 @@ from securefair._pricing.design.variables import (
     Basis,
     Category,
     Discrete,
+    Number,
     Variable,
     known_codes,
 )
@@ -106,6 +107,9 @@ class Design(msgspec.Struct, frozen=True):
         bases = [variable.basis(frame) for variable in self.variables]
         matrix = _multiply(bases, self.parts, frame)
         if not quiet:
+            for variable, basis in zip(self.variables, bases, strict=True):
+                if isinstance(variable, Number):
+                    variable.warn_if_far(basis(0), frame.index)
             self._warn_of_dropped(bases, matrix, frame)
         return matrix
 
@@ -121,9 +125,9 @@ class Design(msgspec.Struct, frozen=True):
                 affected |= differs
         if names:
             warn(
-                f"The training data could not give an effect to {describe_names(names)}, so the prices "
-                f"of {describe_rows(frame.index[affected])} leave it out: such a level is priced "
-                "as the base level. Check those prices, or merge the level and fit again."
+                f"The training data could not give an effect to {describe_names(names)}, so the "
+                f"prices of {describe_rows(frame.index[affected])} leave it out: such a level is "
+                "priced as the base level. Check those prices, or merge the level and fit again."
             )
 
 

@@ -19,6 +19,7 @@ from securefair._tables import describe_names, describe_rows, level_key, levels
 
 MAX_LEVELS = 1_000
 MAX_DEGREE = 10
+_MARGIN = 0.25  # of a number's range: further out than this, a price is not given in silence
 
 Basis = Callable[[int], Floats]
 Degree = Annotated[int, msgspec.Meta(ge=1, le=MAX_DEGREE)]
@@ -43,8 +44,9 @@ def known_codes(source: str, known: list[str], frame: pd.DataFrame) -> Ints:
     if (found < 0).any():
         unseen = [names[code] for code in np.unique(codes[found < 0])]
         raise InputError(
-            f"Column {expression(source).column or source!r} has the level {describe_names(unseen)} in "
-            f"{describe_rows(frame.index[found < 0])}, which the training data did not have. "
+            f"Column {expression(source).column or source!r} has the level "
+            f"{describe_names(unseen)} in {describe_rows(frame.index[found < 0])}, which the "
+            "training data did not have. "
             f"Recode it as a known level ({describe_names(known)}), or fit again with it."
         )
     return found
@@ -67,6 +69,8 @@ class _Variable(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fi
 class Number(_Variable, frozen=True, tag="number"):
     """A numeric column or expression, as it is."""
 
+    span: tuple[float, float] | None = None  # of the training rows, rounded outward
+
     @property
     def labels(self) -> list[str]:
         return [self.name]
@@ -74,6 +78,21 @@ class Number(_Variable, frozen=True, tag="number"):
     def basis(self, frame: pd.DataFrame) -> Basis:
         values = expression(self.source).evaluate(frame)
         return lambda _: values
+
+    def warn_if_far(self, values: Floats, index: pd.Index) -> None:
+        """Point out values that suggest another unit, a typing slip or a code for "unknown"."""
+        if self.span is None:
+            return
+        low, high = self.span
+        margin = _MARGIN * (high - low)
+        far = (values < low - margin) | (values > high + margin)
+        if far.any():
+            warn(
+                f"{self.name} is far outside the fitted range, about {_spell(low)} to "
+                f"{_spell(high)}, in {describe_rows(index[far])} (the first is "
+                f"{_spell(values[far][0])}). Those prices are extrapolated: check the values "
+                "and their unit."
+            )
 
 
 class Discrete(_Variable, frozen=True):

@@ -71,7 +71,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> Any:
         """Return the discrimination-free price: a Series for a data frame, else an array."""
-        price = compute_prices([self._fitted], as_frame(X)).frame()["price"]
+        price = compute_prices([self._fitted], self._features(X)).frame()["price"]
         return price if isinstance(X, pd.DataFrame | pd.Series) else price.to_numpy(copy=True)
 
     def prices(
@@ -82,7 +82,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         A `severity` model multiplies this one within each group. `balance` rescales `price`, so
         that its total over the fitted portfolio is the total of claims.
         """
-        models, frame = self._with(severity), as_frame(X)
+        models, frame = self._with(severity), self._features(X)
         prices = compute_prices(models, frame).frame()
         if balance:
             prices["price"] *= find_balance(models, frame).factor
@@ -185,6 +185,17 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit first.")
         return self._model
+
+    def _features(self, X: Any) -> pd.DataFrame:
+        """Columns without names go by position, so an extra one may have shifted the others."""
+        frame, model = as_frame(X), self._fitted
+        by_position = not hasattr(X, "columns") and model.options.formula is None
+        if by_position and frame.shape[1] > len(model.design.inputs) and "x0" in frame:
+            raise InputError(
+                f"X has {frame.shape[1]} columns and the fit had {len(model.design.inputs)}. "
+                "Pass the same columns in the same order, or use data frames."
+            )
+        return frame
 
     def _with(self, severity: "FairEstimator | None") -> list[Model]:
         if severity is not None and not isinstance(severity, FairEstimator):

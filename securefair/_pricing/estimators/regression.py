@@ -15,7 +15,6 @@ from securefair._pricing.prices import compute_prices
 from securefair._pricing.sample import Table
 from securefair._pricing.settings import Settings
 from securefair._pricing.sums import LabelHolder
-from securefair._tables import as_frame
 
 
 class _Regression(FairEstimator):
@@ -59,7 +58,7 @@ class _Regression(FairEstimator):
         self, X: Any, *, severity: FairEstimator | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Return the `price`, the `unshrunk` fit's price, and the ends of the latter's interval."""
-        models, frame = self._with(severity), as_frame(X)
+        models, frame = self._with(severity), self._features(X)
         price = compute_prices(models, frame).price
         table = price_intervals(models, frame, level)
         table.insert(0, "price", price)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from securefair._errors import FitError, collect_warnings, warn
+from securefair._errors import FitError, InputError, collect_warnings, warn
 from securefair._ldp.labels import NoisyLabels
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.local import LocalLabels
@@ -41,7 +41,7 @@ def prices_across(
             try:
                 with collect_warnings(pass_on=False):  # those of the fit at the estimate suffice
                     columns[value] = price(labels)
-            except FitError as error:
+            except (FitError, InputError) as error:
                 warn(f"There is no fit at π = {value:.4g}. {error}")
             advance()
     return pd.DataFrame(columns).sort_index(axis=1).rename_axis(columns="keep_probability")

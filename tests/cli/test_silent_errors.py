@@ -1,0 +1,203 @@
+"""Input that would give a wrong price without a word, or a refusal without a way out."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import securefair as sf
+
+FREQUENCY = "--target claims --exposure exposure --family poisson"
+SEVERITY = "--target amount --claims claims --family gamma"
+
+
+@pytest.fixture
+def book():
+    frame = sf.make_portfolio(3000)
+    reported = sf.randomize(frame.sex, keep_probability=0.8, seed=1).reported
+    return frame.assign(group=reported.map({"F": "female", "M": "male"}).astype(str))
+
+
+@pytest.fixture
+def fit(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(frame, flags="--target cost", *, features="age,smoker", keep=0.8, out="m.json", code=0):
+        frame.to_csv("book.csv", index=False)
+        words = f"{flags} --features {features} --reported group --keep-probability {keep}"
+        return cli("fit", "book.csv", *words.split(), "--out", out, "--json", code=code)
+
+    return run
+
+
+@pytest.fixture
+def price(cli):
+    def run(frame, flags="--model m.json", *, code=0):
+        frame.to_csv("new.csv", index=False)
+        done = cli("price", "new.csv", *flags.split(), "--out", "-", code=code)
+        done.table = pd.read_csv(io.StringIO(done.out)) if code == 0 else None
+        return done
+
+    return run
+
+
+@pytest.mark.parametrize("age", [999, -1, 0.4, 480])
+def test_a_number_far_outside_the_fitted_range_is_pointed_out(book, fit, price, age):
+    fit(book)
+    said = price(book[:3].assign(age=[40, age, 85])).err
+    assert (
+        f"age is far outside the fitted range, about 18 to 80, in line 3 (the first is {age})"
+        in said
+    )
+
+
+def test_the_fitted_rows_are_never_called_far(book, fit, price):
+    book.loc[book.index[book.claims == 0][0], "age"] = 200
+    fit(book, SEVERITY)
+    assert "Warning" not in price(book).err
+
+
+def test_a_full_stop_makes_no_new_group_or_level(book, fit):
+    expected = fit(book).json["coefficients"]
+    book = book.astype({"smoker": str})
+    book.loc[:4, ["group", "smoker"]] += "."
+    assert fit(book).json["coefficients"] == expected
+
+
+@pytest.mark.parametrize("stray", ["F", "NA", "unknown"])
+def test_a_stray_spelling_does_not_pass_for_a_group(book, fit, stray):
+    book.loc[:2, "group"] = stray
+    assert f"Only 3 row(s) report '{stray}'" in fit(book, code=2).err
+
+
+def test_in_a_small_table_a_stray_group_gets_a_warning(book, fit):
+    book.loc[0, "group"] = "F"
+    assert "Only 1 row(s) report 'F'" in fit(book[:200], features="age").err
+
+
+def test_a_rare_group_that_was_randomized_is_no_stray(book, fit):
+    true = book.sex.astype(str).mask(book.index < 3, "X")
+    book["group"] = sf.randomize(true, keep_probability=0.8, seed=2).reported
+    assert "Only" not in fit(book).err
+
+
+def test_groups_coded_0_and_1_fit_alike_and_na_is_missing_among_them(book, fit):
+    expected = fit(book[3:], "--target cost --reference female=0.3,male=0.7").json
+    book["group"] = book.group.map({"female": "0", "male": "1"}).mask(book.index < 3, "NA")
+    found = fit(book, "--target cost --reference 0=0.3,1=0.7 --missing drop").json
+    assert found["groups"] == ["0", "1"]
+    assert found["coefficients"]["0"] == expected["coefficients"]["female"]
+    assert found["balance"] == expected["balance"]
+
+
+def test_an_understated_keep_probability_is_reported_at_the_fit_and_with_the_prices(
+    book, fit, price
+):
+    result = fit(book, "--target cost --reference female=0.5,male=0.5", keep=0.69).json
+    assert any("keep probability" in warning for warning in result["warnings"])
+    run = price(book)
+    assert f"add up to {run.table.price.sum() / book.cost.sum():.0%} of 'cost'" in run.err
+
+
+def test_claims_that_cost_nothing_can_be_left_out_and_the_balance_still_holds(book, fit, price):
+    nil = book.index[book.claims > 0][:40]
+    book.loc[nil, "amount"] = 0
+    assert "--missing drop" in fit(book, SEVERITY, code=2).err
+    expected = fit(book.drop(nil), SEVERITY).json
+    found = fit(book, f"{SEVERITY} --missing drop", out="s.json").json
+    assert "Left out 40 row(s) whose claims cost nothing" in found["warnings"][0]
+    assert found["rows"] == expected["rows"]
+    assert found["coefficients"]["male"] == pytest.approx(expected["coefficients"]["male"])
+    fit(book, FREQUENCY)
+    both = "--model m.json --model s.json --balance"
+    for rows, tolerance in ((book, 1e-12), (book[["age", "smoker"]], 0.02)):
+        total = price(rows, both).table.price @ book.exposure
+        assert total == pytest.approx(book.amount.sum(), rel=tolerance)
+
+
+def test_policies_without_claims_are_never_dropped_from_a_cost_model(book, fit):
+    assert "--claims" in fit(book, "--target amount --family gamma --missing drop", code=2).err
+
+
+@pytest.mark.parametrize("flags", ["--exposure exposure", "--weight exposure", ""])
+def test_a_pure_premium_does_not_multiply_a_severity(book, fit, price, flags):
+    fit(book, f"--target amount --family tweedie {flags}")
+    fit(
+        book,
+        "--target amount --claims claims" if "--exp" in flags else "--target amount",
+        out="s.json",
+    )
+    assert "Both models price" in price(book, "--model m.json --model s.json", code=2).err
+
+
+def test_a_hurdle_model_may_take_both_targets_from_one_column(book):
+    labels, claimed = sf.NoisyLabels(book.group, keep_probability=0.8), book[book.amount > 0]
+    X = book[["age"]]
+    chance = sf.FairGLM(family="binomial").fit(X, book.amount > 0, labels=labels)
+    size = sf.FairGLM(family="gamma").fit(claimed[["age"]], claimed.amount, labels=labels)
+    total = chance.prices(X, severity=size).price.sum()
+    assert total == pytest.approx(book.amount.sum(), rel=0.05)
+
+
+def test_a_column_in_two_roles_is_refused_or_pointed_out(book, fit):
+    assert "is the target" in fit(book, "--target cost --weight cost", code=2).err
+    assert "counts twice" in fit(book, f"{FREQUENCY} --weight exposure").err
+    recoded = book.assign(is_male=(book.group == "male") * 1)
+    assert "or a copy of it" in fit(recoded, features="age,is_male", code=2).err
+
+
+def test_a_one_shot_fit_points_out_a_feature_with_the_groups_names(book):
+    book = book[:300]
+    labels = sf.randomize(book.sex.to_numpy(), keep_probability=0.9, seed=1)
+    with pytest.warns(sf.SecureFairWarning) as said:
+        sf.FairLinear().fit(book[["sex"]], book.cost, ttp=sf.simulate(labels, jobs=1))
+    assert any("'sex' have the names of the groups" in str(each.message) for each in said)
+
+
+def test_rows_that_lack_a_feature_can_stay_unpriced_in_their_place(book, fit, price):
+    fit(book)
+    flags = "--model m.json --id id --all --intervals --balance"
+    expected = price(book[:4], flags).table
+    gaps = book[:4].assign(age=book.age[:4].mask(book.index[:4] == 1))
+    assert "--missing drop" in price(gaps, flags, code=2).err
+    run = price(gaps, f"{flags} --missing drop")
+    expected.iloc[1, 1:] = np.nan
+    pd.testing.assert_frame_equal(run.table, expected)
+    assert "Priced 3 rows" in run.err
+
+
+def test_numbers_with_leading_zeros_are_not_a_factor_in_silence(book, fit, cli):
+    expected = fit(book).json["coefficients"]["male"]["age"]
+    assert "I(age)" in fit(book.assign(age=book.age.map("{:03.0f}".format))).err
+    words = "fit book.csv --formula cost~I(age)+smoker --reported group --keep-probability 0.8"
+    found = cli(*words.split(), "--out", "m.json", "--json").json["coefficients"]["male"]
+    assert found[list(found)[1]] == pytest.approx(expected)
+
+
+def test_an_outcome_in_words_gets_a_remedy_that_works(book, fit):
+    said = fit(book.assign(cost=np.where(book.cost > 400, ">400", "<=400")), code=2).err
+    assert "as 1 and 0" in said
+    assert "--categorical" not in said
+
+
+def test_an_array_with_another_width_is_not_priced_by_position(book):
+    labels = sf.NoisyLabels(book.group.to_numpy(), keep_probability=0.8)
+    model = sf.FairLinear().fit(book[["age"]].to_numpy(), book.cost.to_numpy(), labels=labels)
+    with pytest.raises(sf.InputError, match="2 columns and the fit had 1"):
+        model.predict(book[["exposure", "age"]].to_numpy())
+
+
+def test_a_date_is_the_same_level_in_every_format(book, fit, price, cli):
+    book = book[:600].assign(
+        renewal=lambda f: pd.to_datetime("2026-01-01") + pd.to_timedelta(f.index % 3 * 31, "D")
+    )
+    fit(book, features="age,renewal")
+    expected = price(book).table.price
+    book.to_parquet("new.parquet")
+    book.to_excel("new.xlsx", index=False, engine="xlsxwriter")
+    for name in ("new.parquet", "new.xlsx"):
+        found = cli("price", name, "--model", "m.json", "--out", "-").out
+        assert_allclose(pd.read_csv(io.StringIO(found)).price, expected)
+    assert_allclose(sf.load_model("m.json").predict(book), expected)
