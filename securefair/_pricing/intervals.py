@@ -17,6 +17,11 @@ _BLOCK_ROWS = 10_000  # a row's gradient has an entry for every coefficient of e
 
 def require_intervals(model: Model) -> Intervals:
     """Return the model's intervals, or say how to get them."""
+    if not model.has_coefficients:
+        raise InputError(
+            f"The model of {model.unit.target!r} uses a network, which has no intervals. "
+            "Price without them, or fit a GLM."
+        )
     if model.intervals is None:
         raise InputError(
             f"The model of {model.unit.target!r} has no intervals. Fit it with --intervals "

@@ -1,6 +1,7 @@
 """Input that would give a wrong price without a word, or a refusal without a way out."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -201,3 +202,10 @@ def test_a_date_is_the_same_level_in_every_format(book, fit, price, cli):
         found = cli("price", name, "--model", "m.json", "--out", "-").out
         assert_allclose(pd.read_csv(io.StringIO(found)).price, expected)
     assert_allclose(sf.load_model("m.json").predict(book), expected)
+
+
+def test_a_network_is_not_told_to_fit_again_for_intervals(book, price, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored = Path(__file__).parents[1] / "stored/model-v1-network.json"
+    Path("m.json").write_bytes(stored.read_bytes())
+    assert "uses a network" in price(book, "--model m.json --intervals", code=2).err
