@@ -256,8 +256,8 @@ class _Trial:
             guide=None,
         )
         release = _quietly(replace(self.portfolio, amount=None, diverse=None), settings)
-        rows, encoding = _training(release)["frequency"]
-        labels = release.tables["frequency"].aggregate.labels
+        table = release.tables["frequency"]
+        rows, labels, encoding = table.aggregate.rows, table.aggregate.labels, table.source.encoding
         totals = cluster_totals(amount, labels)
         paid = (totals > 0) & (rows.totals > 0)
         costs = replace(

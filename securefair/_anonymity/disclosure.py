@@ -44,7 +44,9 @@ class Disclosure(msgspec.Struct, frozen=True):
     tables: dict[str, TableDisclosure]
 
 
-def measure(source: Source, result: Aggregate, settings: Settings) -> TableDisclosure:
+def measure(
+    source: Source, result: Aggregate, settings: Settings, *, n_rows: int
+) -> TableDisclosure:
     """Count what one table reveals, by looking at the policies behind it."""
     labels, holders = result.labels, source.portfolio.holders
     sizes = np.bincount(labels)
@@ -57,7 +59,7 @@ def measure(source: Source, result: Aggregate, settings: Settings) -> TableDiscl
     return TableDisclosure(
         policies=len(labels),
         clusters=len(sizes),
-        rows=len(twins),
+        rows=n_rows,
         cluster_sizes=Sizes(int(sizes.min()), float(np.median(sizes)), int(sizes.max())),
         k_anonymity=int(distinct_counts(holders, labels).min()),
         diversity_column=column,

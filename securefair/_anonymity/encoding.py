@@ -8,11 +8,9 @@ import pandas as pd
 
 from securefair._anonymity.merging import count_distinct, distinct_counts
 from securefair._anonymity.portfolio import Policies, Portfolio
-from securefair._arrays import Floats, Ints
+from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import warn
 from securefair._tables import describe_names
-
-OTHER = "(other)"
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,10 @@ class Numeric:
     def header_columns(self) -> Ints:
         return np.zeros(1, dtype=np.intp)
 
+    @property
+    def header_weights(self) -> Floats:
+        return np.ones(1)
+
     def encode(self, policies: Policies) -> Floats:
         values = policies.numeric[self.name]
         return (values if self.fixed is None else np.full(len(values), self.fixed))[:, None]
@@ -35,15 +37,16 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Factor:
-    """Levels that are not told apart share a column, and their headers split it evenly."""
+    """Each level has a header. Levels that are not told apart are a pool, and share a column."""
 
     name: str
-    level_columns: Ints
     headers: list[str]
     header_columns: Ints
+    header_weights: Floats  # a pool's share is divided among its headers in these proportions
+    rare: Mask
 
     def encode(self, policies: Policies) -> Floats:
-        columns = self.level_columns[policies.codes[self.name]]
+        columns = self.header_columns[policies.codes[self.name]]
         return (columns[:, None] == np.arange(self.header_columns.max() + 1)).astype(float)
 
 
@@ -61,13 +64,20 @@ class Encoding:
             self.names += [feature.headers[at] for at in first]
         self.factors = [self.columns[f.name] for f in features if isinstance(f, Factor)]
         self._sources = np.concatenate([self.columns[f.name][f.header_columns] for f in features])
+        weights = np.concatenate([feature.header_weights for feature in features])
+        self.parts = weights / np.bincount(self._sources, weights)[self._sources]
+
+    @property
+    def pools(self) -> list[Ints]:
+        """The positions of the headers of each column that has several."""
+        shared = np.flatnonzero(np.bincount(self._sources) > 1)
+        return [np.flatnonzero(self._sources == column) for column in shared]
 
     def encode(self, policies: Policies) -> Floats:
         return np.hstack([feature.encode(policies) for feature in self.features])
 
-    def to_table(self, values: Floats) -> pd.DataFrame:
-        split = values[:, self._sources] / np.bincount(self._sources)[self._sources]
-        return pd.DataFrame(split, columns=self.headers)
+    def under_headers(self, values: Floats) -> Floats:
+        return values[:, self._sources] * self.parts
 
     def from_table(self, table: pd.DataFrame) -> Floats:
         return table[self.headers].to_numpy() @ np.eye(len(self.names))[self._sources]
@@ -81,12 +91,13 @@ def plain_encoding(policies: Policies, names: Sequence[str]) -> Encoding:
 
 
 def _plain(policies: Policies, name: str) -> Factor:
-    each = np.arange(len(policies.levels[name]))
-    return Factor(name, each, [f"{name}[{level}]" for level in policies.levels[name]], each)
+    headers = [f"{name}[{level}]" for level in policies.levels[name]]
+    count = len(headers)
+    return Factor(name, headers, np.arange(count), np.ones(count), np.zeros(count, dtype=bool))
 
 
 def safe_encoding(portfolio: Portfolio, names: Sequence[str], min_size: int) -> Encoding:
-    """Return the encoding that names no level which fewer than `min_size` policies hold."""
+    """Return the encoding with no column that fewer than `min_size` policies hold."""
     return Encoding(
         [
             _without_rare_levels(feature, portfolio, min_size)
@@ -133,38 +144,49 @@ def _without_exceptions(feature: Numeric, portfolio: Portfolio, min_size: int, w
 
 
 def _without_rare_levels(factor: Factor, portfolio: Portfolio, min_size: int) -> Factor:
-    codes, names = portfolio.policies.codes[factor.name], portfolio.policies.levels[factor.name]
-    counts = _count_holders(portfolio, codes, len(names))
-    common = counts >= min_size
-    headers = [header for header, kept in zip(factor.headers, common, strict=True) if kept]
-    if count_distinct(portfolio.holders[~common[codes]]) >= min_size:
-        headers.append(f"{factor.name}[{OTHER}]")
-        host = len(headers) - 1
-    else:
-        host = int(counts[common].argmax())
-    if rare := [names[code] for code in np.flatnonzero(~common & (counts > 0))]:
-        warn(
-            f"Fewer than {min_size} policies have each of these levels of {factor.name!r}, which "
-            f"the release does not name: {describe_names(rare)}. They count under {headers[host]}."
-        )
-    columns = np.where(common, np.cumsum(common) - 1, host)
-    return Factor(factor.name, columns, headers, np.arange(len(headers)))
+    """Pool the rare levels, with the commonest one if they are too few even together."""
+    codes = portfolio.policies.codes[factor.name]
+    counts = _count_holders(portfolio, codes, len(factor.headers))
+    rare = counts < min_size
+    if not rare.any():
+        return factor
+    pooled, company = rare.copy(), "each other"
+    if count_distinct(portfolio.holders[rare[codes]]) < min_size:
+        pooled[counts.argmax()], company = True, factor.headers[counts.argmax()]
+    names = [portfolio.policies.levels[factor.name][code] for code in np.flatnonzero(rare)]
+    warn(
+        f"Fewer than {min_size} policies have each of these levels of {factor.name!r}: "
+        f"{describe_names(names)}. The release does not tell them from {company}, but its columns "
+        "name them. Recode a level whose name alone is a secret."
+    )
+    return _pooled(factor, pooled, rare, portfolio)
 
 
 def _without_thin_levels(factor: Factor, claimants: Portfolio, min_size: int) -> Factor:
     """Pool the columns with fewest claimants, until the pool and each of the others has enough."""
-    columns = factor.level_columns[claimants.policies.codes[factor.name]]
-    counts = _count_holders(claimants, columns, len(factor.headers))
-    pooled = counts < min_size
-    if not pooled.any():
+    columns = factor.header_columns[claimants.policies.codes[factor.name]]
+    counts = _count_holders(claimants, columns, factor.header_columns.max() + 1)
+    thin = counts < min_size
+    if not thin.any():
         return factor
-    if count_distinct(claimants.holders[pooled[columns]]) < min_size:
-        pooled[np.flatnonzero(~pooled)[counts[~pooled].argmin()]] = True
-    headers = [header for header, alike in zip(factor.headers, pooled, strict=True) if alike]
+    pooled = thin.copy()
+    if count_distinct(claimants.holders[thin[columns]]) < min_size:
+        pooled[np.flatnonzero(~thin)[counts[~thin].argmin()]] = True
+    pooled, thin = pooled[factor.header_columns], thin[factor.header_columns]
+    headers = [factor.headers[at] for at in np.flatnonzero(pooled)]
     warn(
         f"Some levels of {factor.name!r} have fewer than {min_size} claimants. So the severity "
-        f"table does not tell {describe_names(headers)} apart: they get equal shares and one price."
+        f"table does not tell {describe_names(headers)} apart: they get one severity."
     )
-    targets = np.where(pooled, pooled.argmax(), np.arange(len(pooled)))
-    merged = np.unique(targets, return_inverse=True)[1]
-    return replace(factor, level_columns=merged[factor.level_columns], header_columns=merged)
+    return _pooled(factor, pooled, factor.rare | thin, claimants)
+
+
+def _pooled(factor: Factor, pooled: Mask, rare: Mask, portfolio: Portfolio) -> Factor:
+    """Give the `pooled` levels one column. A rare level's weight is 1, whatever its own count."""
+    targets = np.where(pooled, factor.header_columns[pooled.argmax()], factor.header_columns)
+    columns = np.unique(targets, return_inverse=True)[1]
+    sizes = _count_holders(
+        portfolio, columns[portfolio.policies.codes[factor.name]], columns.max() + 1
+    )
+    weights = np.where(rare, 1.0, sizes[columns])
+    return replace(factor, header_columns=columns, header_weights=weights, rare=rare)

@@ -17,6 +17,7 @@ from securefair._anonymity.disclosure import (
 )
 from securefair._anonymity.encoding import claimant_encoding, safe_encoding
 from securefair._anonymity.merging import Requirement, count_distinct
+from securefair._anonymity.pools import released_rows
 from securefair._anonymity.portfolio import Portfolio
 from securefair._anonymity.rates import Sample
 from securefair._anonymity.settings import Settings
@@ -69,8 +70,9 @@ def make_release(portfolio: Portfolio, settings: Settings) -> Release:
     tables = {}
     for source, requirements, n_clusters in planned:
         result = aggregate(source, n_clusters, requirements, settings)
-        measured = measure(source, result, settings)
-        tables[source.name] = Table(_frame(source, result, settings), measured, source, result)
+        frame = _frame(source, result, settings)
+        measured = measure(source, result, settings, n_rows=len(frame))
+        tables[source.name] = Table(frame, measured, source, result)
         _warn_of_weaknesses(tables[source.name])
     return Release(settings, tables)
 
@@ -166,13 +168,14 @@ def _total_headers(table: str, settings: Settings) -> list[str]:
 
 def _frame(source: Source, result: Aggregate, settings: Settings) -> pd.DataFrame:
     sizes = np.bincount(result.labels)
-    clusters = np.repeat(np.arange(len(sizes)), result.rows_per_cluster)
-    headers = _total_headers(source.name, settings)
-    totals = zip(headers, (result.rows.weights, result.rows.totals), strict=False)
+    rows, encoding = result.rows, source.encoding
+    pieces = released_rows(rows.values, rows.weights, encoding, priced=source.family is not None)
+    clusters = pieces.origins // result.rows_per_cluster
+    totals = (total[pieces.origins] * pieces.fractions for total in (rows.weights, rows.totals))
     parts = [
         pd.DataFrame({"cluster": clusters + 1, "policies": sizes[clusters]}),
-        source.encoding.to_table(result.rows.values),
-        pd.DataFrame(dict(totals)),
+        pd.DataFrame(pieces.values, columns=encoding.headers),
+        pd.DataFrame(dict(zip(_total_headers(source.name, settings), totals, strict=False))),
     ]
     return pd.concat(parts, axis=1)
 

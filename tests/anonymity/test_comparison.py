@@ -34,6 +34,25 @@ def test_both_prices_and_the_measures(study, analyst_prices):
     assert 0.001 < result.mean_absolute_deviation < result.noise_floor / 3
 
 
+@pytest.mark.parametrize("rare", [1, 4], ids=["with the commonest", "with each other"])
+@pytest.mark.parametrize("base", ["zone[east]", "zone[isle 0]", "zone[west]"])
+def test_a_refit_with_rare_levels_gives_the_same_prices_from_any_base(
+    motor, aggregator, analyst_prices, rare, base
+):
+    """AN-12."""
+    motor.loc[: 3 * rare - 1, "zone"] = [f"isle {at % rare}" for at in range(3 * rare)]
+    motor.loc[[0, 500], "fuel"] = "steam"
+    result = sf.compare_prices(motor, aggregator(), test=motor, bootstrap=0)
+    tables = aggregator().fit(motor).tables_.values()
+    levels = [f"{name}[{level}]" for name in ("zone", "fuel") for level in set(motor[name])]
+    terms = ["age", "power", *sorted(set(levels) - {base, "fuel[diesel]"})]
+    for table in tables:
+        assert np.linalg.matrix_rank(sm.add_constant(table[terms])) == len(terms) + 1
+        np.testing.assert_allclose(table[levels].sum(axis=1), 2)
+    expected = analyst_prices(*tables, motor, terms)
+    np.testing.assert_allclose(result.prices["anonymised"], expected, rtol=1e-4)
+
+
 def test_the_noise_floor_is_the_sampling_error(study, analyst_prices):
     result, _, (lines, claimants), test = study
     reference, gaps = analyst_prices(lines, claimants, test), []

@@ -40,35 +40,40 @@ def test_a_feature_that_looks_like_an_identifier_is_refused(motor, aggregator, c
         aggregator(features=["age", "number"]).fit(motor.assign(number=column))
 
 
-def test_a_level_of_one_claimant_leaves_no_trace(motor, aggregator, tmp_path):
-    """AN-3: the release is the one that the commonest level would have given."""
-    claimant = motor.index[(motor["cost"] > 0) & (motor["zone"] == "east")][0]
-    plain = aggregator().fit(motor)
-    motor.loc[claimant, "zone"] = "lighthouse"
-    with pytest.warns(sf.SecureFairWarning, match=r"'lighthouse'. They count under zone\[east\]"):
-        fitted = aggregator().fit(motor)
-    assert "lighthouse" not in saved_text(fitted, tmp_path)
-    for name, table in plain.tables_.items():
-        pd.testing.assert_frame_equal(fitted.tables_[name], table)
+def test_a_rare_level_shows_by_its_name_alone(motor, aggregator):
+    """AN-3: the release is the same whoever has the level, and however many of them."""
+    east, releases = motor[motor["zone"] == "east"], []
+    for holders in (east["cost"].nlargest(1), east["cost"].nsmallest(9)):
+        changed = motor.assign(zone=motor["zone"].mask(motor.index.isin(holders.index), "isle"))
+        with pytest.warns(sf.SecureFairWarning, match=r"'isle'. .* tell them from zone\[east\]"):
+            releases.append(aggregator().fit(changed))
+    assert releases[0].disclosure_ == releases[1].disclosure_
+    for name, table in releases[0].tables_.items():
+        assert "zone[isle]" in table and releases[0].disclosure_["tables"][name]["rows"] == len(
+            table
+        )
+        pd.testing.assert_frame_equal(releases[1].tables_[name], table, check_exact=True)
 
 
-def test_rare_levels_that_are_many_together_become_other(motor, aggregator):
-    motor.loc[:11, "zone"] = [f"isle {i % 4}" for i in range(12)]
+def test_rare_levels_that_are_many_together_share_alike(motor, aggregator):
+    motor.loc[:11, "zone"] = ["isle 0"] * 9 + ["isle 1", "isle 2", "isle 3"]
     table = aggregator().fit(motor).tables_["frequency"]
-    assert not table.filter(like="isle").columns.size
-    assert table["zone[(other)]"] @ table["years"] == pytest.approx(motor["years"][:12].sum())
+    exposures = table["years"] @ table.filter(like="isle")
+    np.testing.assert_allclose(exposures, [motor["years"][:12].sum() / 4] * 4)
 
 
 @pytest.mark.parametrize("claimants", [0, 1, 9])
 def test_a_level_with_few_claimants_does_not_link_the_tables(motor, aggregator, claimants):
-    """AN-4."""
+    """AN-4: in every cluster, the level has the same part of its pool."""
     motor.loc[motor.index[motor["cost"] == 0][:30], "zone"] = "isle"
     motor.loc[motor.index[motor["cost"] > 0][:claimants], "zone"] = "isle"
-    with pytest.warns(sf.SecureFairWarning, match="equal shares"):
+    with pytest.warns(sf.SecureFairWarning, match="one severity"):
         severity = aggregator().fit(motor).tables_["severity"]
-    assert severity["zone[isle]"].equals(severity["zone[west]"])
-    pooled = motor["count"][motor["zone"].isin(["isle", "west"])].sum()
-    assert 2 * severity["zone[isle]"] @ severity["count"] == pytest.approx(pooled)
+    claims = severity[["zone[isle]", "zone[west]"]].mul(severity["count"], axis=0)
+    isle, west = claims.groupby(severity["cluster"]).sum().to_numpy().T
+    pool = motor[motor["zone"].isin(["isle", "west"]) & (motor["cost"] > 0)]
+    np.testing.assert_allclose(isle * len(pool), west)
+    assert isle.sum() + west.sum() == pytest.approx(pool["count"].sum())
 
 
 def test_a_numeric_flag_on_a_few_policies_is_flattened(motor, aggregator):
