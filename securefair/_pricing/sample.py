@@ -65,7 +65,20 @@ def gather(X: Any, y: Any, **columns: Any) -> Table:
         if isinstance(values, str):
             raise InputError(f"The {name} is the text {values!r}. Pass the column, not its name.")
     series = {name: aligned(values, frame, name) for name, values in given.items()}
+    if _only_named_alike(series["target"], frame):
+        series["target"] = series["target"].rename("target")
     return Table(frame, **series, indexed=bool(indexes))
+
+
+def _only_named_alike(target: pd.Series, frame: pd.DataFrame) -> bool:
+    """Tell whether y has a feature's name by accident, as pandas gives `4 * X["age"] + noise`.
+
+    A y that rises with that feature, such as its logarithm, is the same column after all.
+    """
+    if target.name not in frame.columns or is_factor(frame[target.name]) or is_factor(target):
+        return False
+    in_order = numbers(target)[np.argsort(numbers(frame[target.name]))]
+    return bool((np.diff(in_order) < 0).any())
 
 
 @dataclass(frozen=True)

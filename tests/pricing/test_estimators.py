@@ -190,3 +190,13 @@ def test_a_damaged_or_newer_model_is_refused(damage, message, tmp_path):
     (tmp_path / "model.json").write_text(json.dumps(model))
     with pytest.raises(sf.InputError, match=message):
         sf.load_model(tmp_path / "model.json")
+
+
+def test_a_target_that_inherited_a_features_name_is_not_taken_for_it():
+    book = sf.make_portfolio(500)
+    labels, features = sf.NoisyLabels(book["sex"], keep_probability=1), book[["age"]]
+    noisy = 4 * features["age"] + np.random.default_rng(0).normal(size=500)
+    slopes = sf.FairLinear().fit(features, noisy, labels=labels).coef_.loc["age"]
+    assert np.allclose(slopes, 4, atol=0.02)
+    with pytest.raises(sf.InputError, match="is the target"):
+        sf.FairLinear().fit(features, np.log(features["age"]), labels=labels)
