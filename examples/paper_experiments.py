@@ -140,7 +140,7 @@ class RealData:
         return drawn[: len(rows)]
 
     def representation(self, rows: np.ndarray) -> pd.DataFrame:
-        model = sf.FairMLP(representation=True, family=self.family, random_state=self.seed)
+        model = sf.FairMLP(representation=True, family=self.family, seed=self.seed)
         model.fit(self.x.loc[rows], self.y[rows], labels=self.labels(0.9, rows))
         return model.hidden_layer(self.x)
 

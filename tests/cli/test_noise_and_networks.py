@@ -31,7 +31,7 @@ def test_both_network_classes_fit_and_price_as_in_python(cli, book, data, tmp_pa
     assert "layers of 4, 2 units" in cli(*fit).out
     assert len(cli(*fit, "--json").json["coefficients"]["F"]) == (25 if kind == "--network" else 3)
     prices = cli("price", data, "--model", tmp_path / "model.json", "--out", "-").out
-    model = sf.FairMLP(hidden=(4, 2), random_state=3, representation=kind != "--network")
+    model = sf.FairMLP(hidden=(4, 2), seed=3, representation=kind != "--network")
     labels = sf.NoisyLabels(book["said"], keep_probability=0.8)
     model.fit(book[["age", "smoker"]], book["cost"], labels=labels)
     np.testing.assert_allclose(pd.read_csv(io.StringIO(prices))["price"], model.predict(book), 1e-6)

@@ -197,7 +197,7 @@ def test_stored_models_open(kind, expected):
         ({"hidden": []}, 100, "hidden layers"),
         ({"hidden": [5, 0]}, 100, "hidden layers"),
         ({"hidden": [100, 100]}, 100, "limit"),
-        ({"random_state": None}, 100, "seed"),
+        ({"seed": None}, 100, "seed"),
         ({"formula": "1"}, 100, "feature that varies"),
         ({}, 30, "50 rows"),
     ],

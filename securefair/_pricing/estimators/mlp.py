@@ -27,7 +27,7 @@ class FairMLP(FairEstimator):
         representation: Train one network without the groups, and fit each group a linear model
             or GLM on its last hidden layer.
         family: The loss, as in `FairGLM`: `gaussian` is squared error, `binomial` cross-entropy.
-        random_state: Fixes the starting weights and the rows that are held out.
+        seed: Fixes the starting weights and the rows that are held out.
 
     The other arguments are those of `FairGLM`.
     """
@@ -45,7 +45,7 @@ class FairMLP(FairEstimator):
         reference: Mapping[str, float] | None = None,
         missing: str = "error",
         protocol: str = "auto",
-        random_state: int = 0,
+        seed: int = 0,
     ) -> None:
         self.hidden = hidden
         self.representation = representation
@@ -57,7 +57,7 @@ class FairMLP(FairEstimator):
         self.reference = reference
         self.missing = missing
         self.protocol = protocol
-        self.random_state = random_state
+        self.seed = seed
 
     def hidden_layer(self, X: Any) -> pd.DataFrame:
         """Return X̃, the last hidden layer of the network that was trained without the groups."""
@@ -74,7 +74,7 @@ class FairMLP(FairEstimator):
     def _fit_model(self, table: Table, holder: LabelHolder) -> Model:
         settings = Settings(
             family=make_family(self.family, power=self.power),
-            network=NetworkSettings(self.hidden, bool(self.representation), self.random_state),
+            network=NetworkSettings(self.hidden, bool(self.representation), self.seed),
             **shared_settings(self),
         )
         return fit_model(table, settings, holder)
@@ -89,7 +89,7 @@ def network_estimator(model: Model) -> FairMLP:
         representation=isinstance(predictor, Represented),
         family=model.family.name,
         power=model.family.power,
-        random_state=predictor.seed,
+        seed=predictor.seed,
         **stored_arguments(model),
     )
     estimator._model = model
