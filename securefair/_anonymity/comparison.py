@@ -20,16 +20,17 @@ from securefair._anonymity.models import (
 )
 from securefair._anonymity.portfolio import Policies, Portfolio, read_held_out, read_portfolio
 from securefair._anonymity.release import Release, make_release
-from securefair._anonymity.settings import Settings, require_whole
+from securefair._anonymity.settings import Settings
 from securefair._arrays import Floats
 from securefair._errors import FitError, InputError, collect_warnings, warn
+from securefair._pricing.checks import require_choice, require_whole
 from securefair._progress import shown_by, task
 from securefair._tables import as_frame, describe_names
 
 if TYPE_CHECKING:
     from securefair._anonymity.estimator import Microaggregator
 
-MEASURES = ("mean_absolute_deviation", "bias", "within_5_percent", "within_15_percent")
+_MEASURES = ("mean_absolute_deviation", "bias", "within_5_percent", "within_15_percent")
 _NOTE_POLICIES_PER_CLUSTER = 10  # 6,000 clusters of 60,000 policies
 
 
@@ -56,7 +57,7 @@ class Comparison:
 
 
 def compare_prices(
-    policies: Any,
+    X: Any,
     aggregator: "Microaggregator",
     *,
     test: Any = None,
@@ -66,15 +67,15 @@ def compare_prices(
 ) -> Comparison:
     """Fit line by line and on the aggregator's release, and price held-out policies with both.
 
-    Without `test`, the last two of every five policyholders are held out. `model` is
-    "poisson-gamma", "negative-binomial-inverse-gaussian" or "cart"; the others are reported in
-    `models`. `min_sizes` are further minimum sizes to try, and `bootstrap` is the number of
-    resamples behind the noise floor. The aggregator itself is left as it is.
+    `X` holds the policies. Without `test`, the last two of every five policyholders are held out.
+    `model` is "poisson-gamma", "negative-binomial-inverse-gaussian" or "cart"; the others are
+    reported in `models`. `min_sizes` are further minimum sizes to try, and `bootstrap` is the
+    number of resamples behind the noise floor. The aggregator itself is left as it is.
     """
     if not hasattr(aggregator, "_settings"):
         raise InputError("The second argument must be a Microaggregator that names the columns.")
     return compare(
-        as_frame(policies),
+        as_frame(X),
         aggregator._settings(),
         test=None if test is None else as_frame(test),
         model=model,
@@ -125,8 +126,7 @@ def compare(
 def _check(settings: Settings, model: str, min_sizes: Sequence[int], bootstrap: int) -> None:
     if settings.claims is None and settings.amount is None:
         raise InputError("There are no prices to compare without claims. Give --claims, --amount.")
-    if model not in STANDARD_MODELS:
-        raise InputError(f"The model is {model!r}. Choose from {', '.join(STANDARD_MODELS)}.")
+    require_choice(model, "--model", STANDARD_MODELS)
     require_whole(bootstrap, "--bootstrap", 0)
     for size in min_sizes:
         require_whole(size, "One of --min-sizes", 2)
@@ -176,7 +176,7 @@ def _measures(prices: Floats, reference: Floats) -> dict[str, float]:
         prices.sum() / reference.sum() - 1,
         *(gaps[:, None] <= [0.05, 0.15]).mean(0),
     )
-    return dict(zip(MEASURES, map(float, values), strict=True))
+    return dict(zip(_MEASURES, map(float, values), strict=True))
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ class _Trial:
                     measures[used.name] = _measures(*both)
                 except FitError as error:
                     warn(f"The model '{model.name}' is not compared. {error}")
-                    measures[model.name] = dict.fromkeys(MEASURES, np.nan)
+                    measures[model.name] = dict.fromkeys(_MEASURES, np.nan)
                 advance()
         return measures
 
@@ -266,7 +266,7 @@ class _Trial:
         try:
             measures = self._measure({"frequency": (rows, encoding), "severity": (costs, encoding)})
         except FitError:
-            measures = dict.fromkeys(MEASURES, np.nan)
+            measures = dict.fromkeys(_MEASURES, np.nan)
         lone = int((np.bincount(labels, amount > 0) == 1).sum())
         return {**measures, "clusters": len(totals), "amounts_of_one_claimant": lone}
 

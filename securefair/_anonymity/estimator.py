@@ -18,30 +18,30 @@ from securefair._tables import as_frame
 class Microaggregator(BaseEstimator):
     """Replace policies by pseudo-observations, each standing for at least `min_size` of them.
 
-    Parameters
-    ----------
-    features : the columns to release. No other column leaves, except as the totals below.
-    exposure, claims, amount : the columns to add up. Without claims or amount there is one table
-        of features. Without exposure every policy counts 1; without claims, every amount above 0.
-    id : the policyholder's identifier. Rows that share one count once toward `min_size`.
-    categorical : numeric features that are factors.
-    missing : "error" or "drop".
-    min_size : the fewest policies in a cluster; 2 or more.
-    method : "k-means", "hierarchical", "optics" or "affinity-propagation".
-    n_clusters : for the first two methods. By default, as many as `min_size` allows.
-    rows_per_cluster : pseudo-observations per cluster. By default `min_size // 2` up to 3, and 1
-        with modes or without claims.
-    levels : "shares" releases each level's share; "modes" only the commonest level.
-    pilot : whether a pilot GLM keeps policies of like risk together.
-    guide : a formula of the bands and interactions that analysts will use, to cluster on as well.
-    diverse, min_diversity : every cluster holds this many (2) distinct values of this column.
-    seed : fixes how a cluster's rows are spread. It need not be secret.
+    Args:
+        features: The columns to release. No other column leaves, except as the totals below.
+        exposure: Time on risk. Without it, every policy counts 1.
+        claims: The number of claims. Without it, every amount above 0 is one claim.
+        amount: Their total cost. Without claims or amount, there is one table of features.
+        id: The policyholder's identifier. Rows that share one count once toward `min_size`.
+        categorical: Numeric features that are factors.
+        missing: `"error"`, or `"drop"` to leave out rows that lack a value.
+        min_size: The fewest policies in a cluster; 2 or more.
+        method: `"k-means"`, `"hierarchical"`, `"optics"` or `"affinity-propagation"`.
+        n_clusters: For the first two methods. By default, as many as `min_size` allows.
+        rows_per_cluster: Pseudo-observations per cluster. By default `min_size // 2` up to 3, and
+            1 with modes or without claims.
+        levels: `"shares"` releases each level's share; `"modes"` only the commonest level.
+        pilot: Whether a pilot GLM keeps policies of like risk together.
+        guide: A formula of the bands and interactions that analysts will use, to cluster on too.
+        diverse: A column that must vary within every cluster.
+        min_diversity: How many distinct values it must take there; 2 by default.
+        seed: Fixes how a cluster's rows are spread. It need not be secret.
 
-    Attributes
-    ----------
-    tables_ : the release by name: "frequency" and "severity", or "table" without claims.
-    disclosure_ : what the release was measured to reveal, as in disclosure.json.
-    labels_ : for each table, the cluster of each policy behind it. Never release these.
+    Attributes:
+        tables_: The release by name: "frequency" and "severity", or "table" without claims.
+        disclosure_: What the release was measured to reveal, as in disclosure.json.
+        labels_: For each table, the cluster of each policy behind it. Never release these.
     """
 
     def __init__(
@@ -83,10 +83,12 @@ class Microaggregator(BaseEstimator):
         self.min_diversity = min_diversity
         self.seed = seed
 
-    def fit(self, policies: Any) -> Self:
-        """Build the release from a table that has the named columns."""
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Build the release from the named columns of `X`. `y` is there for `Pipeline`."""
+        for name in ("tables_", "disclosure_", "labels_"):
+            self.__dict__.pop(name, None)  # after a failed fit, `save` must not write the old one
         settings = self._settings()
-        release = make_release(read_portfolio(as_frame(policies), settings), settings)
+        release = make_release(read_portfolio(as_frame(X), settings), settings)
         self.tables_ = release.frames
         self.disclosure_ = msgspec.to_builtins(release.disclosure)
         self.labels_ = {

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import pandas as pd
 
 from securefair._errors import InputError
+from securefair._pricing.checks import require_choice, require_whole
 from securefair._pricing.design.matrix import design_inputs
 from securefair._tables import is_factor
 
-METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")
-MOST_ROWS_PER_CLUSTER = 20
+_METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")
+_MOST_ROWS_PER_CLUSTER = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,17 +100,15 @@ class Settings:
             require_whole(self.min_diversity, "--min-diversity", 2, "One value hides nothing.")
         if self.rows_per_cluster is not None:
             require_whole(self.rows_per_cluster, "--rows-per-cluster", 1)
-            if self.rows_per_cluster > MOST_ROWS_PER_CLUSTER:
+            if self.rows_per_cluster > _MOST_ROWS_PER_CLUSTER:
                 raise InputError(
                     f"--rows-per-cluster is {self.rows_per_cluster}, and the limit is "
-                    f"{MOST_ROWS_PER_CLUSTER}. More than 3 add little."
+                    f"{_MOST_ROWS_PER_CLUSTER}. More than 3 add little."
                 )
 
     def _check_recipe(self) -> None:
-        if self.method not in METHODS:
-            raise InputError(f"The method is {self.method!r}. Choose from {', '.join(METHODS)}.")
-        if self.levels not in ("shares", "modes"):
-            raise InputError(f"levels is {self.levels!r}. Choose 'shares' or 'modes'.")
+        require_choice(self.method, "--method", _METHODS)
+        require_choice(self.levels, "--levels", ("shares", "modes"))
         if self.n_clusters is not None and self.method not in ("k-means", "hierarchical"):
             raise InputError(
                 f"{self.method} finds the number of clusters by itself. Drop --clusters, or use "
@@ -118,9 +116,3 @@ class Settings:
             )
         if self.min_diversity is not None and self.diverse is None:
             raise InputError("--min-diversity needs a column. Name it with --diverse.")
-
-
-def require_whole(value: object, flag: str, least: int, reason: str = "") -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        parts = (f"{flag} is {value!r}.", reason, f"Give a whole number of {least} or more.")
-        raise InputError(" ".join(filter(None, parts)))

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from securefair._cli.options import COUNTS, NAMES, missing_option, stacked
+from securefair._cli.outputs import check_outputs
 from securefair._cli.running import Outcome, command
 from securefair._cli.table_options import table_options
 from securefair._cli.terminal import Block, Grid
 from securefair._errors import InputError
-from securefair._files import check_writable
 
 if TYPE_CHECKING:
     from securefair._anonymity.comparison import Comparison
@@ -122,7 +122,8 @@ def anonymize_command(data: str, out: str, reading: dict[str, Any], **choices: A
     settings = Settings(**choices)
     if out == "-" or Path(out).is_file():
         raise InputError(f"--out is {out}, but a release is several files. Name a folder.")
-    _require_apart([data], [Path(out) / name for name in FILES])
+    if Path(out).is_dir():
+        check_outputs([str(Path(out, name)) for name in FILES], [data])
     frame = load_table(data, columns=settings.inputs, text=settings.text_inputs, **reading)
     release = make_release(read_portfolio(frame, settings), settings)
     files = [str(path) for path in write_release(release.frames, release.disclosure, out)]
@@ -178,7 +179,7 @@ def compare_command(
     """Measure what anonymisation does to prices.
 
     Fits a model line by line and on the release that `anonymize` would write, and prices held-out
-    policies with both.
+    policies with both. --out also writes an HTML page.
     """
     from securefair._anonymity.comparison import compare
     from securefair._anonymity.settings import Settings
@@ -186,7 +187,9 @@ def compare_command(
 
     settings = Settings(**choices)
     outputs = [path for path in (out, prices) if path is not None]
-    _check_outputs([data] if test is None else [data, test], outputs)
+    if "-" in outputs:
+        raise InputError("compare prints its summary to standard output. Name a file, not -.")
+    check_outputs(outputs, [data] if test is None else [data, test])
     frame = load_table(data, columns=settings.inputs, text=settings.text_inputs, **reading)
     held_out = None
     if test is not None:
@@ -198,23 +201,8 @@ def compare_command(
     )
     _write(result, out, prices)
     written = [f"Wrote {', '.join(outputs)}."] if outputs else []
-    return Outcome(_fields(result), [*_summary(result), *written])
-
-
-def _require_apart(inputs: list[str], outputs: list[Path]) -> None:
-    taken = {Path(path).resolve() for path in inputs}
-    for path in outputs:
-        if path.resolve() in taken:
-            raise InputError(f"Writing {path} would replace a file in use. Name another place.")
-        taken.add(path.resolve())
-
-
-def _check_outputs(inputs: list[str], outputs: list[str]) -> None:
-    if "-" in outputs:
-        raise InputError("compare prints its summary to standard output. Name a file, not -.")
-    _require_apart(inputs, [Path(path) for path in outputs])
-    for path in outputs:
-        check_writable(path)
+    hint = [] if out else ["For a page with the plots, add --out FILE.html."]
+    return Outcome(_fields(result), [*_summary(result), *written, *hint])
 
 
 def _write(result: "Comparison", out: str | None, prices: str | None) -> None:

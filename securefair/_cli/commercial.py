@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from securefair._cli.options import COUNTS, NAMES, NUMBERS, missing_option, noise_options, stacked
-from securefair._cli.outputs import check_output
+from securefair._cli.outputs import check_outputs
 from securefair._cli.running import Outcome, command
 from securefair._cli.table_options import table_options
 from securefair._cli.terminal import Block, Grid
@@ -79,6 +79,7 @@ _settings_options = stacked(
     click.option("--steps", type=int, metavar="N", help="Steps of descent.  [default: 2000]"),
     click.option("--seed", type=int, metavar="N", help="Of the split and training.  [default: 0]"),
 )
+_FRONTIER_FILES = ("conversion.csv", "conversion.png", "fairness.csv", "fairness.png")
 _ROLES = [
     "features",
     "categorical",
@@ -116,7 +117,8 @@ def optimize_command(
     """Optimise a bounded loading on the pure premium, for margin, conversion and fairness.
 
     QUOTES has one row for each past quote, accepted or not. Apply the result to new quotes with
-    `securefair price NEW --model RATEBOOK`, which needs no protected attribute.
+    `securefair price NEW --model RATEBOOK`, which needs no protected attribute. --report also
+    writes an HTML page.
     """
     from securefair._commercial.frontiers import trace_frontiers
     from securefair._commercial.optimization import optimize
@@ -135,7 +137,8 @@ def optimize_command(
     traced = trace_frontiers(result, study, settings) if report or frontiers else None
     written = _write(result, traced, out, report, frontiers)
     data = {**_data(result, traced), "files": written}
-    return Outcome(data, [*_summary(result), f"Wrote {', '.join(written)}."])
+    hint = "" if report else " For a page with the frontiers, add --report FILE.html."
+    return Outcome(data, [*_summary(result), f"Wrote {', '.join(written)}.{hint}"])
 
 
 def _at_most_one(**flags: object) -> None:
@@ -175,16 +178,14 @@ def _roles(**given: Any) -> "Roles":
 def _check_outputs(inputs: list[str], out: str, report: str | None, folder: str | None) -> None:
     if "-" in (out, report, folder):
         raise click.UsageError("These results are files, and cannot go to -. Name a file to write.")
-    check_output(out, inputs)
-    if report:
-        check_output(report, inputs)
-        if Path(report).resolve() == Path(out).resolve():
-            raise click.UsageError("--report and --out name the same file. Name another.")
+    if Path(out).suffix.lower() in (".html", ".htm"):
+        raise click.UsageError("--out is the ratebook, a JSON file. Name the page with --report.")
+    outputs = [out, report] if report else [out]
     if folder and Path(folder).exists():
         if not Path(folder).is_dir():
             raise click.UsageError(f"{folder} is a file. Name a folder for --frontiers.")
-        for name in ("conversion.csv", "fairness.csv"):
-            check_output(str(Path(folder, name)), inputs)
+        outputs += [str(Path(folder, name)) for name in _FRONTIER_FILES]
+    check_outputs(outputs, inputs)
 
 
 def _write(

@@ -10,7 +10,7 @@ from securefair._cli.outputs import check_output
 from securefair._cli.running import Outcome, command
 from securefair._cli.table_options import table_options
 from securefair._errors import InputError, collect_warnings
-from securefair._files import read_bytes, write_bytes, write_together
+from securefair._files import document_kind, read_bytes, write_bytes, write_together
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,7 +115,15 @@ def _load(
     from securefair._pricing.prices import model_factors, model_inputs
     from securefair._tables import load_table
 
-    models = [decode_model(read_bytes(path), path) for path in paths]
+    models = []
+    for path in paths:
+        content = read_bytes(path)
+        if document_kind(content) == "ratebook":
+            raise InputError(
+                f"{path} is a ratebook, not a model. `securefair optimize --report FILE.html` "
+                "writes a ratebook's page, and `securefair price` applies it."
+            )
+        models.append(decode_model(content, path))
     return models, load_table(
         data,
         columns=model_inputs(models),

@@ -63,8 +63,7 @@ class Market:
         Bounds around 1 earn nothing at their middle, so their width sets a floor.
         """
         middle = (self.low + self.high) / 2
-        sold = float((self.cost * self.demand(middle)[0]).mean())
-        return sold * max(abs(middle - 1), (self.high - self.low) / 4)
+        return self._sold() * max(abs(middle - 1), (self.high - self.low) / 4)
 
     def conversion_span(self) -> float:
         """Return how much more converts at the lower bound than at the upper one."""
@@ -72,8 +71,11 @@ class Market:
 
     def weight_unit(self) -> float:
         """Return the size of λ_f that matters: premium given up per conversion gained."""
-        sold = float((self.cost * self.demand((self.low + self.high) / 2)[0]).mean())
-        return sold * (self.high - self.low) / self.conversion_span()
+        return self._sold() * (self.high - self.low) / self.conversion_span()
+
+    def _sold(self) -> float:
+        """Return the pure premium that converts at the middle loading, per quote."""
+        return float((self.cost * self.demand((self.low + self.high) / 2)[0]).mean())
 
 
 def bounded(scores: Floats, low: float, high: float) -> Floats:

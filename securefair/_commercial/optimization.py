@@ -228,14 +228,14 @@ def _warn_of_result(
     left = scores[-1].dependence(settings.penalize)
     if left is None or left.hgr < max(2 * left.hgr_permuted, left.hgr_permuted + 0.05):
         return
-    remedy = "Raise --fairness." if settings.fairness else "Penalise that with --fairness 1."
+    remedy = "Raise --fairness" if settings.fairness else "Penalise that with --fairness 1"
     alone = scores[0].price_dependence
-    if settings.fairness and settings.penalize == "price" and alone and alone.hgr > left.hgr / 2:
+    if settings.penalize == "price" and alone and alone.hgr > left.hgr / 2:
         remedy = (
             f"The pure premium alone has {alone.hgr:.2f}, which a bounded loading may not undo. "
-            "Raise --fairness, or judge the margin alone with --penalize loading."
+            f"{remedy}, or judge the margin alone with --penalize loading"
         )
     warn(
         f"The {settings.penalize} depends on the protected attribute: HGR is {left.hgr:.2f} on "
-        f"held-out quotes, where chance gives {left.hgr_permuted:.2f}. {remedy}"
+        f"held-out quotes, where chance gives {left.hgr_permuted:.2f}. {remedy}."
     )

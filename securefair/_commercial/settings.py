@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from securefair._errors import InputError
+from securefair._pricing.checks import require_choice, require_whole
 
 # Takes the features and a price for each row; returns each row's probability of conversion.
 OwnModel = Callable[[Any, Any], Any]
@@ -42,15 +43,15 @@ class Settings:
             _check_weight("--conversion-weight", self.conversion_weight)
         _check_weight("--fairness", self.fairness)
         if not callable(self.conversion_model):
-            _check_choice("--conversion-model", self.conversion_model, ["varying", "logit"])
-        _check_choice("--penalty", self.penalty, ["closed-form", "adversary"])
-        _check_choice("--penalize", self.penalize, ["price", "loading"])
+            require_choice(self.conversion_model, "--conversion-model", ["varying", "logit"])
+        require_choice(self.penalty, "--penalty", ["closed-form", "adversary"])
+        require_choice(self.penalize, "--penalize", ["price", "loading"])
         if not isinstance(self.hidden, list | tuple):
             raise InputError(f"hidden is {self.hidden!r}. List the layers' sizes, such as (32,).")
         for units in self.hidden:
-            _check_count("A layer of --hidden", units, 1)
-        _check_count("--steps", self.steps, 100)
-        _check_count("--seed", self.seed, 0)
+            require_whole(units, "A layer of --hidden", 1)
+        require_whole(self.steps, "--steps", 100)
+        require_whole(self.seed, "--seed", 0)
 
 
 def check_bounds(bounds: Sequence[float]) -> None:
@@ -83,13 +84,3 @@ def _check_share(name: str, value: object) -> None:
 def _check_weight(name: str, value: object) -> None:
     if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
         raise InputError(f"{name} is {value!r}. Give a finite number from 0 up.")
-
-
-def _check_count(name: str, value: object, least: int) -> None:
-    if not (isinstance(value, Integral) and int(value) >= least):
-        raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")
-
-
-def _check_choice(name: str, value: object, choices: list[str]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} is {value!r}. Choose {' or '.join(choices)}.")

@@ -27,12 +27,13 @@ def findings(result: Optimization) -> list[str]:
     interval = ""
     if elasticity.low is not None:
         interval = f" (95% interval {elasticity.low:.2f} to {elasticity.high:.2f})"
-    low, middle, high = np.quantile(result.loadings, [0, 0.5, 1])
+    low, middle, high = (f"{x:.3f}" for x in np.quantile(result.loadings, [0, 0.5, 1]))
+    loadings = f"Its loadings run from {low} to {high}, with a median of {middle}."
     found = [
         f"On {record.rows:,} quotes the ratebook is expected to convert {result.conversion:.1%}, "
         f"for a margin of {money(result.margin)} per quote (λ_f = "
         f"{money(record.conversion_weight)}).",
-        f"Its loadings run from {low:.3f} to {high:.3f}, with a median of {middle:.3f}.",
+        f"Its loading is {low} for every quote." if low == high else loadings,
         f"The elasticity of conversion to price is {elasticity.estimate:.2f}{interval}.",
     ]
     if record.fairness > 0:
@@ -51,6 +52,11 @@ def findings(result: Optimization) -> list[str]:
             f"The penalty takes the {record.penalize}'s HGR with the protected attribute from "
             f"{first.hgr:.3f} to {last.hgr:.3f} (chance gives {last.hgr_permuted:.3f}), and costs "
             f"{cost}."
+        )
+    elif result.scores[-1].price_dependence is not None:
+        found.append(
+            "Nothing is penalised: the dependence on the protected attribute is only measured, "
+            "and the prices are the same as without it. To reduce it, give --fairness 1."
         )
     return found
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from securefair._arrays import Floats
 from securefair._errors import InputError
+from securefair._pricing.checks import require_choice, require_whole
 from securefair._pricing.families import Family
 from securefair._tables import level_key
 
@@ -28,8 +29,7 @@ class NetworkSettings:
             raise InputError(
                 f"The hidden layers are {self.hidden!r}. List each one's units, such as 5,5,5."
             )
-        if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
-            raise InputError(f"The network's seed is {self.seed!r}. Use a whole number from 0 up.")
+        require_whole(self.seed, "The network's seed", 0)
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,7 @@ class Settings:
     network: NetworkSettings | None = None
 
     def __post_init__(self) -> None:
-        if self.protocol not in ("auto", "one-shot", "rounds"):
-            raise InputError(f"The protocol is {self.protocol!r}. Choose auto, one-shot or rounds.")
+        require_choice(self.protocol, "The protocol", ("auto", "one-shot", "rounds"))
         if self.intervals not in (None, True, False):
             raise InputError(f"intervals is {self.intervals!r}. Give True, False or None.")
 

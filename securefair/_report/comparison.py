@@ -47,10 +47,7 @@ def _prices(result: Comparison) -> list[Block]:
         Facts(facts),
         wording.headline(result),
         chart("Both prices of each held-out policy", partial(_scatter, result.prices)),
-        chart(
-            "How far each price moved",
-            partial(_histogram, result.prices),
-        ),
+        chart("How far each price moved", partial(_histogram, result.prices)),
     ]
 
 

@@ -76,10 +76,16 @@ def test_a_refusal_leaves_the_earlier_release_whole(cli, data, tmp_path, flags, 
 def test_no_output_replaces_the_policies(cli, data, tmp_path):
     data = data.rename(tmp_path / "frequency.csv")
     before = data.read_bytes()
-    assert "in use" in cli("anonymize", data, *FLAGS, "--out", tmp_path, code=2).err
-    assert "in use" in cli("compare", data, *FLAGS, "--prices", data, code=2).err
+    assert "also an input" in cli("anonymize", data, *FLAGS, "--out", tmp_path, code=2).err
+    assert "also an input" in cli("compare", data, *FLAGS, "--prices", data, code=2).err
     assert "Name a folder" in cli("anonymize", data, *FLAGS, "--out", data, code=2).err
     assert data.read_bytes() == before
+
+
+def test_compare_says_how_to_get_its_page(cli, data, tmp_path):
+    assert "add --out FILE.html" in cli("compare", data, *FLAGS, "--bootstrap", 0).out
+    both = ["--out", tmp_path / "x", "--prices", tmp_path / "x"]
+    assert "same file" in cli("compare", data, *FLAGS, *both, code=2).err
 
 
 def test_compare_needs_claims(cli, data):

@@ -173,7 +173,7 @@ def test_a_holder_is_on_one_side_of_the_split(make_motor, aggregator):
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
-    [({"model": "forest"}, "Choose from"), ({"min_sizes": [1]}, "2 or more")],
+    [({"model": "forest"}, "Choose from"), ({"min_sizes": [1]}, "from 2 up")],
 )
 def test_refusals(motor, aggregator, arguments, words):
     with pytest.raises(sf.InputError, match=words):

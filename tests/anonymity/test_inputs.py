@@ -10,7 +10,7 @@ import securefair as sf
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"min_size": 1}, "2 or more"),
+        ({"min_size": 1}, "from 2 up"),
         ({"min_size": 2.5}, "whole number"),
         ({"min_size": 900}, "number of claimants is .* below the minimum size of 900"),
         ({"min_size": 9000}, "number of policies is 2,000"),
@@ -21,14 +21,14 @@ import securefair as sf
         ({"categorical": ["policy"]}, "Add it to --features"),
         ({"guide": "age:years"}, "--guide names 'years'"),
         ({"method": "dbscan"}, "Choose from k-means"),
-        ({"levels": "medians"}, "'shares' or 'modes'"),
+        ({"levels": "medians"}, "shares, modes"),
         ({"n_clusters": 201}, "at most 200 clusters"),
         ({"n_clusters": 20, "method": "optics"}, "by itself"),
-        ({"rows_per_cluster": 0}, "1 or more"),
+        ({"rows_per_cluster": 0}, "from 1 up"),
         ({"rows_per_cluster": 10**9}, "the limit is 20"),
         ({"min_diversity": 2}, "needs a column"),
         ({"diverse": "fuel", "min_diversity": 3}, "fewer than 3 distinct"),
-        ({"seed": -1}, "0 or more"),
+        ({"seed": -1}, "from 0 up"),
     ],
     ids=str,
 )

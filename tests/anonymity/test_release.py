@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import securefair as sf
 
@@ -120,6 +121,19 @@ def test_a_seed_fixes_the_result_and_moves_only_the_spread(motor, aggregator):
         pd.testing.assert_frame_equal(first.tables_[name], again.tables_[name], check_exact=True)
         assert not first.tables_[name].equals(other.tables_[name])
         assert first.labels_[name].equals(other.labels_[name])
+
+
+def test_the_last_step_of_a_pipeline(motor, aggregator):
+    fitted = make_pipeline(aggregator()).fit(X=motor)[-1]
+    assert fitted.tables_["frequency"]["years"].sum() == pytest.approx(motor["years"].sum())
+
+
+def test_a_failed_fit_leaves_no_earlier_release_to_save(motor, aggregator, tmp_path):
+    fitted = aggregator(min_size=2).fit(motor)
+    with pytest.raises(sf.InputError, match="number of claimants"):
+        fitted.set_params(min_size=1000).fit(motor)
+    with pytest.raises(sf.InputError, match="no release to save"):
+        fitted.save(tmp_path)
 
 
 def test_a_guide_keeps_its_bands_apart(motor, aggregator):

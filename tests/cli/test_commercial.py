@@ -188,3 +188,27 @@ def test_real_renewals_get_a_ratebook_and_its_warnings(cli, real_data, tmp_path)
     assert -0.3 < found["elasticity"]["estimate"] < 0
     assert found["held_out"]["uniform"]["price_dependence"]["hgr"] == pytest.approx(0.37, abs=0.03)
     assert sf.load_model(book).prices(sf.read_table(path)).loading.between(0.95, 1.4).all()
+
+
+def test_an_attribute_without_a_fairness_weight_is_said_to_change_nothing(optimize, price, quotes):
+    assert "Nothing is penalised" not in optimize().out
+    plain = price(quotes)
+    assert "Nothing is penalised" in optimize(sensitive="age").out
+    pd.testing.assert_frame_equal(price(quotes), plain)
+    assert "Nothing is penalised" not in optimize(sensitive="age", fairness=1).out
+
+
+def test_a_dependent_pure_premium_is_named_before_any_penalty(optimize, quotes):
+    aged = {name: quotes[name] * quotes["age"] / 40 for name in ("cost", "offered")}
+    assert "The pure premium alone" in optimize(quotes.assign(**aged), sensitive="age").err
+
+
+def test_every_way_of_asking_for_the_page_leads_to_it(optimize, cli, tmp_path):
+    assert "add --report FILE.html" in optimize().out
+    assert "--report" in optimize(out=tmp_path / "page.html", code=2).err
+    flags = ["--model", tmp_path / "book.json", "--out", tmp_path / "page.html"]
+    assert "optimize --report" in cli("report", tmp_path / "quotes.csv", *flags, code=2).err
+
+
+def test_a_frontier_never_replaces_the_ratebook(optimize, tmp_path):
+    assert "same file" in optimize(out=tmp_path / "fairness.csv", frontiers=tmp_path, code=2).err

@@ -122,7 +122,7 @@ def test_bounds_around_1_have_a_scale(quotes):
         ({"conversion_weight": -1}, "from 0 up"),
         ({"fairness": np.nan}, "from 0 up"),
         ({"fairness": 1}, "needs a protected attribute"),
-        ({"penalty": "hgr"}, "closed-form or adversary"),
+        ({"penalty": "hgr"}, "closed-form, adversary"),
         ({"hidden": 8}, "List the layers"),
         ({"hidden": (0,)}, "from 1 up"),
         ({"holdout": 0.001}, "each part needs 50"),

@@ -6,7 +6,6 @@ probability π, and no other rows report it more often.
 
 import hashlib
 import math
-import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +17,7 @@ from securefair._arrays import Floats, Ints, Mask
 from securefair._errors import FitError, InputError, collect_warnings, warn
 from securefair._ldp.labels import NoisyLabels, persons
 from securefair._ldp.mechanism import privacy_loss, weight_values
+from securefair._pricing.checks import require_whole
 from securefair._pricing.design.expressions import expression
 from securefair._pricing.design.matrix import design_inputs, learn_design
 from securefair._pricing.local import reported_groups
@@ -165,9 +165,8 @@ def _check_choices(
         raise InputError("Name the group that the anchor's rows are in, with --anchor-group.")
     if anchor is not None and parts != 1:
         raise InputError("--parts belongs to the estimate without an anchor. Drop one of them.")
-    for name, value, least in (("--parts", parts, 1), ("--seed", seed, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise InputError(f"{name} is {value!r}. Use a whole number from {least} up.")
+    require_whole(parts, "--parts", 1)
+    require_whole(seed, "--seed", 0)
 
 
 def _position(group: object, groups: list[str]) -> int:
