@@ -108,9 +108,10 @@ class Bench:
             row(f"{protocol}, {name}", fit.run, fit.sent, fit.error, forecast(protocol, *shape))
 
     def scale(self) -> None:
-        heading("Cores and rows: 8 columns, 2 groups")
+        heading("Cores and rows: 8 columns, 2 groups; the best of three at 100,000 rows")
         for protocol in PROTOCOLS:
-            one, two = (self.ours(protocol, 100_000, 8, jobs=jobs) for jobs in (1, 2))
+            runs = [self.ours(protocol, 100_000, 8, jobs=jobs) for jobs in (1, 2) * 3]
+            one, two = (min(runs[i::2], key=lambda fit: fit.run.wall) for i in (0, 1))
             row(f"{protocol}, 100,000 rows, one core", one.run, one.sent, one.error)
             note = f"{one.run.wall / two.run.wall:.2f} × as fast"
             row(f"{protocol}, 100,000 rows, two cores", two.run, two.sent, two.error, note)

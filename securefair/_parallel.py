@@ -5,7 +5,9 @@ functions that take and return bytes and arrays.
 """
 
 import os
+import pickle
 import signal
+import tempfile
 import threading
 import time
 import warnings
@@ -13,11 +15,20 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from securefair._errors import InputError, SecureFairError
 
 T = TypeVar("T")
+
+_WORKER_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+    # glibc would hand every ciphertext's buffer back to the system, and fault it in again.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
+}
 
 
 @dataclass(frozen=True)
@@ -31,12 +42,20 @@ class Scheduler:
 
 
 class Runner:
-    """Runs tasks for one party. Workers start on first use and end with the `with` block."""
+    """Runs tasks for one party. Workers start on first use and end with the `with` block.
 
-    def __init__(self, jobs: int | None = None, scheduler: Scheduler | None = None) -> None:
+    Large results come back much faster through files in a private `scratch` folder than by pipe.
+    """
+
+    def __init__(
+        self,
+        jobs: int | None = None,
+        scheduler: Scheduler | None = None,
+        scratch: Path | None = None,
+    ) -> None:
         if jobs is not None and jobs < 1:
             raise InputError(f"--jobs is {jobs}. Give 1 or more, or leave it out for all cores.")
-        self._jobs, self._scheduler = jobs, scheduler
+        self._jobs, self._scheduler, self._scratch = jobs, scheduler, scratch
         self._pool: Any = None
 
     def __enter__(self) -> Self:
@@ -78,17 +97,28 @@ class Runner:
         for task in tasks:
             running.append(self._attempt(self._submit, function, task))
             if len(running) > workers + (not self.remote):
-                yield self._attempt(running.popleft().result)
+                yield self._attempt(self._collect, running.popleft())
         while running:
-            yield self._attempt(running.popleft().result)
+            yield self._attempt(self._collect, running.popleft())
 
     def _submit(self, function: Callable[..., object], task: tuple[Any, ...]) -> Any:
+        if self._scratch is not None:
+            return self._started().submit(_to_file, self._scratch, function, task)
         if not self.remote:
             return self._started().submit(function, *task)
         # The data rides in the task on purpose: scattered data would be lost with its worker.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._started().submit(function, *task, pure=False)
+
+    def _collect(self, future: Any) -> Any:
+        if self._scratch is None:
+            return future.result()
+        path = future.result()
+        with path.open("rb") as stream:
+            result = pickle.load(stream)  # written by our own worker
+        path.unlink()
+        return result
 
     def _attempt(self, call: Callable[..., T], *arguments: Any) -> T:
         try:
@@ -109,7 +139,7 @@ class Runner:
                 self._jobs,
                 initializer=_follow,
                 initargs=(os.getpid(),),
-                env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+                env=_WORKER_ENVIRONMENT,
             )
         return self._pool
 
@@ -118,6 +148,13 @@ def ranges(count: int, *, pieces: int, longest: int | None = None) -> list[range
     """Cut `range(count)` into about `pieces` even runs, none longer than `longest`."""
     pieces = min(count, max(pieces, -(-count // (longest or count))))
     return [range(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
+def _to_file(folder: Path, function: Callable[..., object], task: tuple[Any, ...]) -> Path:
+    result = function(*task)
+    with tempfile.NamedTemporaryFile(dir=folder, suffix=".result", delete=False) as stream:
+        pickle.dump(result, stream)
+    return Path(stream.name)
 
 
 def _follow(parent: int) -> None:

@@ -47,7 +47,7 @@ def open_job(
 ) -> Iterator["Job"]:
     """Run the opening exchange, and yield the fit's `Sums`."""
     try:
-        with Runner(jobs) as runner:
+        with Runner(jobs, scratch=channel.workspace) as runner:
             job = Job(channel, runner, labels, pseudonyms, purpose)
             _check_linkage(job.cohort, max_unmatched)
             yield job

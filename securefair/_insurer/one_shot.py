@@ -53,14 +53,10 @@ class Problem:
         """Yield the request's parts, block by block."""
         layout = self._layout
         yield encode_header(Descend(ONE_SHOT.name, layout.period))
-        names = key_names(layout.steps)
         blocks = np.split(self.table, range(layout.block_rows, len(self.table), layout.block_rows))
-        with _progress.task("Insurer: encrypting", len(names) + len(blocks)) as advance:
-            for part in runner.map(key.shareable_key, zip(names), heavy=layout.heavy):
-                yield part
-                advance()
-            tasks = ((key, layout, block) for block in blocks)
-            for parts in runner.map(_encrypt_block, tasks, heavy=layout.heavy):
+        tasks = [(key, layout, item) for item in (*key_names(layout.steps), *blocks)]
+        with _progress.task("Insurer: encrypting", len(tasks)) as advance:
+            for parts in runner.map(_make_parts, tasks, heavy=layout.heavy):
                 yield from parts
                 advance()
 
@@ -97,5 +93,8 @@ class Problem:
         return beta, certificate, np.full(self._layout.lanes, sound)
 
 
-def _encrypt_block(key: SecretKey, layout: Layout, block: Floats) -> list[bytes]:
-    return key.encrypt(layout.skew(block), DATA_SCALE)
+def _make_parts(key: SecretKey, layout: Layout, item: str | int | Floats) -> list[bytes]:
+    """Return a key or an encrypted block. One kind of task keeps every worker busy throughout."""
+    if isinstance(item, str | int):
+        return [key.shareable_key(item)]
+    return key.encrypt(layout.skew(item), DATA_SCALE)
