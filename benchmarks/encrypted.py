@@ -10,13 +10,12 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import workload
-from measure import SECUREFAIR, Measured, heading, measure, reap, row
+from measure import SECUREFAIR, Measured, heading, measure, row, watching
 
 from securefair._ckks.costs import predict_cost
 
@@ -77,18 +76,39 @@ class Bench:
             row(f"`CKKSVector`, {tuning} *", whole, found["bytes_sent"], found["error"], note)
 
     def baselines(self) -> None:
-        for rows, columns in [(500, 3)] if self.quick else [(5000, 8), (100_000, 16)]:
-            heading(f"{rows:,} rows, {columns} columns, 2 groups")
-            one_shot, rounds = (self.ours(protocol, rows, columns) for protocol in PROTOCOLS)
-            for name, fit in (("one-shot", one_shot), ("rounds", rounds)):
-                row(f"securefair, {name}", fit.run, fit.sent, fit.error)
-            plain = measure(*self.script("workload.py", rows, columns))
-            row("NumPy, in the clear", plain, None, None, f"1/{one_shot.run.cpu / plain.cpu:.0f}")
-            self.vector_baseline(rows, columns, one_shot)
-            if self.sketch:
-                run = measure(sys.executable, self.sketch, rows, columns)
-                error = max(map(float, re.findall(r"relative error (\S+)", run.out)), default=None)
-                row("outside script", run, None, error, f"{run.cpu / one_shot.run.cpu:.2f} ×")
+        self.beside_baselines(*((500, 3, 1) if self.quick else (5000, 8, 3)))
+
+    def wide(self) -> None:
+        self.beside_baselines(100_000, 16, 1)
+
+    def beside_baselines(self, rows: int, columns: int, repeats: int) -> None:
+        best = "; one-shot and the outside script take turns, and the best run counts"
+        heading(f"{rows:,} rows, {columns} columns, 2 groups{best * (repeats > 1)}")
+        fits, outside = [], []
+        for _ in range(repeats):
+            fits.append(self.ours("one-shot", rows, columns))
+            outside += [measure(sys.executable, self.sketch, rows, columns)] if self.sketch else []
+        one_shot, rounds = (
+            min(fits, key=lambda fit: fit.run.cpu),
+            self.ours("rounds", rows, columns),
+        )
+        spread = "CPU s: " + ", ".join(f"{fit.run.cpu:.1f}" for fit in fits)
+        row("securefair, one-shot", one_shot.run, one_shot.sent, one_shot.error, spread)
+        row("securefair, rounds", rounds.run, rounds.sent, rounds.error)
+        plain = measure(*self.script("workload.py", rows, columns))
+        row("NumPy, in the clear", plain, None, None, f"1/{one_shot.run.cpu / plain.cpu:.0f}")
+        self.vector_baseline(rows, columns, one_shot)
+        if outside:
+            run = min(outside, key=lambda run: run.cpu)
+            error = max(map(float, re.findall(r"relative error (\S+)", run.out)), default=None)
+            note = f"{run.cpu / one_shot.run.cpu:.2f} ×; CPU s: "
+            row(
+                "outside script",
+                run,
+                None,
+                error,
+                note + ", ".join(f"{r.cpu:.1f}" for r in outside),
+            )
 
     def demo(self) -> None:
         heading("The demo: 20,190 rows, 8 columns, with intervals and the report")
@@ -126,7 +146,6 @@ class Bench:
         data, homes = self.parties(rows)
         serve = ["ttp", "serve", "--home", homes["ttp"], "--listen", "127.0.0.1:0"]
         for protocol in PROTOCOLS:
-            started = time.perf_counter()
             server = subprocess.Popen(
                 [*SECUREFAIR, *serve], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
             )
@@ -142,13 +161,14 @@ class Bench:
                     "--home",
                     homes["insurer"],
                 ]
-                run = measure(*SECUREFAIR, "fit", data, *model, *link, "--protocol", protocol)
+                with watching(server.pid) as served:
+                    run = measure(*SECUREFAIR, "fit", data, *model, *link, "--protocol", protocol)
             finally:
                 server.terminate()
-                served = reap(server, started)
+                server.wait()
             difference = self.against_labels(run, data, model)
             row(f"{protocol}, insurer", run, run.json["traffic"]["bytes_sent"], difference)
-            row(f"{protocol}, TTP", served, None, None)
+            row(f"{protocol}, TTP and its workers", served, None, None)
 
     def parties(self, rows: int) -> tuple[Path, dict[str, str]]:
         """Make three homes and a label set. At π = 1, the answers are known to the benchmark."""
@@ -218,7 +238,7 @@ def forecast(protocol: str, rows: int, columns: int, groups: int) -> str:
 
 
 def main() -> None:
-    sections = ["baselines", "demo", "shapes", "poisson", "ciphers", "scale", "service"]
+    sections = ["baselines", "wide", "demo", "shapes", "poisson", "ciphers", "scale", "service"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--sketch", type=Path, help="an outside script, run as SCRIPT ROWS COLUMNS")

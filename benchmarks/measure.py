@@ -5,9 +5,14 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
+
+import psutil
 
 SECUREFAIR = [sys.executable, "-m", "securefair"]
 
@@ -31,21 +36,39 @@ def measure(*command: object) -> Measured:
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen([str(word) for word in command], stdout=out, stderr=errors)
-        measured = reap(process, started)
+        # This usage includes that of the children that the process waited for.
+        _, status, usage = os.wait4(process.pid, 0)
+        wall, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
         out.seek(0)
         errors.seek(0)
         if process.returncode:
             sys.exit(f"{' '.join(map(str, command))} failed:\n{errors.read()}")
-        measured.out = out.read()
-    return measured
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Measured(wall, usage.ru_utime + usage.ru_stime, peak, out.read())
 
 
-def reap(process: subprocess.Popen[Any], started: float) -> Measured:
-    """Wait for a process. Its usage includes that of the children that it waited for."""
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Measured(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak)
+@contextmanager
+def watching(pid: int) -> Iterator[Measured]:
+    """Sample a service and its descendants, which it does not wait for, while the block runs."""
+    measured, done, started = Measured(0, 0, 0), threading.Event(), time.perf_counter()
+    cpu: dict[int, float] = {}
+
+    def sample() -> None:
+        service = psutil.Process(pid)
+        while not done.wait(0.2):
+            for process in (service, *service.children(recursive=True)):
+                with suppress(psutil.NoSuchProcess):
+                    cpu[process.pid] = sum(process.cpu_times()[:2])
+                    measured.peak = max(measured.peak, process.memory_info().rss)
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield measured
+    finally:
+        done.set()
+        sampler.join()
+        measured.wall, measured.cpu = time.perf_counter() - started, sum(cpu.values())
 
 
 def heading(title: str) -> None:

@@ -7,7 +7,7 @@ from securefair._ckks.one_shot import Layout, period_for
 from securefair._shapes import Shape
 
 _START_SECONDS, _START_BYTES = 1.2, 200e6
-_GLM_STEPS = 5  # typical, before the round that asks for the Hessian
+_GLM_STEPS = 4  # typical, before the round that asks for the Hessian
 
 
 @dataclass(frozen=True)

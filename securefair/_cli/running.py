@@ -95,7 +95,9 @@ def _failed(error: BaseException, debug: bool) -> Outcome:
             "Run again with --debug, and report the traceback."
         )
     click.echo(f"{'Waiting' if code == 3 else 'Error'}: {plain(message)}", err=True)
-    return Outcome({"status": "waiting" if code == 3 else "error", "error": message}, exit_code=code)
+    return Outcome(
+        {"status": "waiting" if code == 3 else "error", "error": message}, exit_code=code
+    )
 
 
 def _finite(value: Any) -> Any:
