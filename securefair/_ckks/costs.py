@@ -28,7 +28,7 @@ def predict_cost(protocol: str, *, rows: int, columns: int, groups: int, linear:
     # The insurer holds the table, and several copies of its design, in the clear.
     table = rows * (250 + 60 * columns + 80 * groups * (not linear))
     return Cost(
-        cpu_seconds=_START_SECONDS + seconds + rows * columns * 3e-7,
+        cpu_seconds=_START_SECONDS + seconds + rows * columns * 1e-6,
         peak_bytes=int(_START_BYTES + memory + table),
         bytes_sent=int(sent + 16 * rows),
     )
@@ -60,5 +60,5 @@ def _rounds(rows: int, columns: int, groups: int, linear: bool) -> tuple[float, 
         sums = sum(vector.sums * len(vector.groups) for vector in plan)
         ciphertexts += chunks * len(plan)
         loads = pairs * len(rounds.packs(plan))
-        seconds += chunks * (0.00036 * sums + 0.0007 * loads) + 0.0036 * sums
-    return seconds + 0.0036 * ciphertexts, 150e6, 131_300 * ciphertexts + 5.5e6
+        seconds += chunks * (0.00036 * sums + 0.0007 * loads) + 0.0045 * sums
+    return seconds + 0.0045 * ciphertexts, 150e6, 131_300 * ciphertexts + 5.5e6
