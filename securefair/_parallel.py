@@ -14,6 +14,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -22,7 +23,10 @@ from securefair._errors import InputError, SecureFairError
 
 T = TypeVar("T")
 
+_SAFE_PATH = "PYTHONSAFEPATH"
+_STARTING = threading.RLock()
 _WORKER_ENVIRONMENT = {
+    _SAFE_PATH: "1",
     "OPENBLAS_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
     # glibc would hand every ciphertext's buffer back to the system, and fault it in again.
@@ -133,15 +137,37 @@ class Runner:
         if self._pool is None and self._scheduler is not None:
             self._pool = _connect(self._scheduler)
         elif self._pool is None:
+            from multiprocessing import resource_tracker
+
             from loky import ProcessPoolExecutor  # unlike multiprocessing, never reruns __main__
 
-            self._pool = ProcessPoolExecutor(
-                self._jobs,
-                initializer=_follow,
-                initargs=(os.getpid(),),
-                env=_WORKER_ENVIRONMENT,
-            )
+            with safe_imports():  # for the processes that track its semaphores
+                resource_tracker.ensure_running()
+                self._pool = ProcessPoolExecutor(
+                    self._jobs,
+                    initializer=_follow,
+                    initargs=(os.getpid(),),
+                    env=_WORKER_ENVIRONMENT,
+                )
         return self._pool
+
+
+@contextmanager
+def safe_imports() -> Iterator[None]:
+    """Keep the Python processes that start in this block from importing the current folder.
+
+    It may be the folder of messages, to which another party can write.
+    """
+    with _STARTING:
+        earlier = os.environ.get(_SAFE_PATH)
+        os.environ[_SAFE_PATH] = "1"
+        try:
+            yield
+        finally:
+            if earlier is None:
+                del os.environ[_SAFE_PATH]
+            else:
+                os.environ[_SAFE_PATH] = earlier
 
 
 def ranges(count: int, *, pieces: int, longest: int | None = None) -> list[range]:

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import pytest
 from hypothesis import given
@@ -17,6 +19,23 @@ def test_results_come_in_order_and_tasks_are_drawn_as_needed():
         assert list(results) == [i * i for i in range(1, 50)]
         assert os.getpid() not in runner.map(os.getpid, [()] * 4, heavy=True)
         assert list(runner.map(os.getpid, [()], heavy=False)) == [os.getpid()]
+
+
+def test_workers_import_nothing_from_the_current_folder(tmp_path):
+    """A party may run from the folder that it shares with another."""
+    for module in ("loky", "multiprocessing"):
+        (tmp_path / f"{module}.py").write_text("open('imported', 'w')")
+    script = """
+import os
+from securefair._parallel import Runner
+os.environ.pop("PYTHONSAFEPATH", None)
+with Runner(2) as runner:
+    print(*runner.map(pow, [(2, 3), (3, 2)], heavy=True), os.environ.get("PYTHONSAFEPATH"))
+"""
+    command = [sys.executable, "-P", "-c", script]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert not (tmp_path / "imported").exists()
+    assert done.stdout == "8 9 None\n"
 
 
 def test_a_dead_worker_is_a_clear_error():

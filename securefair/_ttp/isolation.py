@@ -13,6 +13,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from multiprocessing.connection import Connection, wait
 
+from securefair._parallel import safe_imports
 from securefair._ttp.step import HEAVY_MODULES, Answered, Stopped, fault
 
 _POLL_SECONDS = 0.5
@@ -24,15 +25,13 @@ def run_isolated(
     step: Callable[[], Answered | Stopped], *, wanted: Callable[[], bool]
 ) -> Answered | Stopped | None:
     """Return the step's result, or kill the worker and return None once it is not `wanted`."""
-    # Python would import from the current folder, which may be one that an insurer can write to.
-    os.environ["PYTHONSAFEPATH"] = "1"
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(HEAVY_MODULES)
     results, results_end = context.Pipe(duplex=False)
     lifeline_end, lifeline = context.Pipe(duplex=False)
     worker = context.Process(target=_work, args=(step, results_end, lifeline_end))
     with closing(results), closing(lifeline):
-        with closing(results_end), closing(lifeline_end), _BOOKKEEPING:
+        with closing(results_end), closing(lifeline_end), _BOOKKEEPING, safe_imports():
             worker.start()
         while not wait([results, worker.sentinel], _POLL_SECONDS) and wanted():
             pass

@@ -77,9 +77,9 @@ def test_without_noise_it_is_scikit_learn_for_each_group(check):
     model = check(features, cost, reported, 1)
     for k, group in enumerate(model.groups_):
         own = LinearRegression().fit(features[reported == k], cost[reported == k])
-        assert model.coef_[group].to_numpy() == pytest.approx(
-            [own.intercept_, *own.coef_], rel=1e-5
-        )
+        # The cipher's noise is not relative to each coefficient, and one here is nearly 0.
+        gap = model.coef_[group].to_numpy() - [own.intercept_, *own.coef_]
+        assert np.abs(gap * [1, *features.abs().max()]).max() < 1e-5 * cost.mean()
 
 
 def chebyshev(hessian, target, steps, bottom=1e-3):
