@@ -114,7 +114,7 @@ def optimize_command(
     reading: dict[str, Any],
     **flags: Any,
 ) -> Outcome:
-    """Optimise a bounded loading on the pure premium, for margin, conversion and fairness.
+    """Optimise a loading for margin, conversion and fairness.
 
     QUOTES has one row for each past quote, accepted or not. Apply the result to new quotes with
     `securefair price NEW --model RATEBOOK`, which needs no protected attribute. --report also

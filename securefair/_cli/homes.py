@@ -30,7 +30,7 @@ def _about(card: "Card") -> dict[str, Any]:
     help="Ask for a passphrase to keep the keys under. SECUREFAIR_PASSPHRASE, if set, is used.",
 )
 def init_command(role: "Role", name: str, home: str, protect: bool) -> Outcome:
-    """Make a party's home, with fresh keys and a card for the others."""
+    """Make a party's home, with fresh keys and its card."""
     from securefair._home import create_home
 
     passphrase = os.environ.get("SECUREFAIR_PASSPHRASE") or None
@@ -70,7 +70,7 @@ def trust_command(card: str, home: str, fingerprint: str | None) -> Outcome:
 @click.argument("peer")
 @home_option
 def distrust_command(peer: str, home: str) -> Outcome:
-    """Stop trusting a peer, given by its name, its fingerprint or its card.json."""
+    """Stop trusting a peer. Give its name, its fingerprint or its card.json."""
     from securefair._home.home import Home, read_card
 
     place = Home(home)

@@ -71,7 +71,7 @@ def plan_command(
     seed: int,
     reading: dict[str, Any],
 ) -> Outcome:
-    """Forecast the price error at each ε, and the cost of an encrypted fit.
+    """Forecast the price error at each ε, and a fit's cost.
 
     DATA needs no groups. They are invented for its rows, to match --shares, --proxy-strength and
     --gap, so that the noise can be chosen before anyone is surveyed.

@@ -119,7 +119,7 @@ def _serve(home: str, listen: str, max_running: int, settings: "Settings") -> Ou
 @home_option
 @_settings_options(job_timeout=14 * 24)
 def _answer(folder: str, home: str, settings: "Settings") -> Outcome:
-    """Answer the requests in a folder, and write the replies beside them."""
+    """Answer the requests in a folder. The replies are written beside them."""
     from securefair._home import Home
     from securefair._ttp.answering import answer_folder
 
