@@ -149,6 +149,16 @@ def test_a_loss_without_a_minimum_is_refused_and_the_default_shrinks_only_thin_d
     assert gap < 0.1 * np.abs(without.unawareness - without.price).mean()
 
 
+def test_tweedie_starts_at_8_times_the_squared_variation_of_a_cost():
+    """A compound Poisson of equal claims at frequency 0.085 has a squared variation of 11.8."""
+    frame = book(rows=10_000).assign(exposure=1.0, prior=1.0)
+    frame["y"] = 700.0 * np.random.default_rng(1).poisson(0.085, len(frame))
+    assert fit(frame, noisy(frame), family="tweedie", intervals=False).shrinkage_ == 8 * 8
+    frame.loc[:5, "y"] = 1e6
+    with pytest.raises(sf.FitError, match=r"large claims.*cap them"):
+        fit(frame, noisy(frame, 0.6), family="tweedie", shrinkage=8)
+
+
 def test_auto_doubles_the_shrinkage_until_there_is_a_minimum():
     frame = book(rows=300)
     frame.loc[0, ["zone", "prior"]] = "heavy", 300.0  # its weight hides how thin the level is

@@ -12,6 +12,7 @@ from securefair._pricing.sums import SMALLEST_EIGENVALUE
 
 AUTO_START = 8.0
 AUTO_DOUBLINGS = 7
+_MOST_VOLATILITY = 32
 _RARE_ROWS = 30  # at π = 1; noise multiplies the rows that a level needs by C1²
 _ROWS_PER_COLUMN = 3
 _HEAVY_PULL = 0.2
@@ -30,16 +31,35 @@ class Columns:
     rows: Ints  # with weight, in which the column is not 0
 
 
+def _volatility(problem: Problem) -> float:
+    """Return the squared coefficient of variation of a row's cost; 0 if it is no cost."""
+    if problem.family.name not in ("tweedie", "gamma", "inverse-gaussian"):
+        return 0.0
+    power, mean, weights = problem.family.variance_power, problem.pooled_mean, problem.weights
+    squares = weights @ ((problem.response - mean) ** 2 / mean**power)
+    return float(squares / (weights @ mean ** (2 - power)))
+
+
+def _first_shrinkage(problem: Problem) -> float:
+    """Start higher for Tweedie, whose λ counts rows where its information is in the claims.
+
+    Rounding down to a power of two keeps c exactly the same in every currency.
+    """
+    if problem.family.name != "tweedie":
+        return AUTO_START
+    return AUTO_START * 2.0 ** int(np.log2(np.clip(_volatility(problem), 1, _MOST_VOLATILITY)))
+
+
 def solve_with_shrinkage(
     problem: Problem,
     solve: Callable[[float, float], Solution],
     requested: float | None,
     columns: Columns,
 ) -> tuple[Solution, float]:
-    """Solve at the `requested` c, or else at the first of 8, 16, 32, … that has a firm minimum."""
+    """Solve at the `requested` c, or else double c until there is a firm minimum."""
     if requested is None and problem.pull.any():
-        # The one-shot protocol's threshold holds on every route, so that all choose the same c.
-        tries, least = AUTO_START * 2.0 ** np.arange(AUTO_DOUBLINGS + 1), SMALLEST_EIGENVALUE
+        tries = _first_shrinkage(problem) * 2.0 ** np.arange(AUTO_DOUBLINGS + 1)
+        least = SMALLEST_EIGENVALUE  # the one-shot protocol's, so that all routes choose the same c
     else:
         tries = np.array([AUTO_START if requested is None else requested])
         least = least_firmness(problem)
@@ -89,6 +109,8 @@ def _explain(
             f"its loss has no minimum at --shrinkage {shrinkage:g}: the noise outweighs the data"
         )
         remedy = "Use --shrinkage auto or a larger value, or merge rare levels."
+    if problem.pull.any() and _volatility(problem) >= 2:
+        remedy += " A few large claims can cause this: cap them."
     if failure.direction is None and not auto:
         remedy += " If there is a very shallow minimum, --protocol rounds can find it."
     blame = _blame(problem, failure, columns)
