@@ -9,9 +9,10 @@ from securefair._errors import InputError, collect_warnings, warn
 from securefair._ldp.labels import NO_PRIVACY
 from securefair._ldp.mechanism import proper_shares, weight_values
 from securefair._pricing.local import LocalLabels, unreported
-from securefair._pricing.measures import SUSPECT_GAP, Measures, measure
+from securefair._pricing.measures import Measures, measure
 from securefair._pricing.model import Model, Options, Record
 from securefair._pricing.networks.fitting import fit_with_network
+from securefair._pricing.plausibility import check_rows, check_total
 from securefair._pricing.sample import Sample, Table, prepare
 from securefair._pricing.settings import Settings, reference_for
 from securefair._pricing.solvers.regression import GroupFit, fit_regression
@@ -40,7 +41,7 @@ def fit_model(
             fit = fitter(sample, settings, sums, reference)
             traffic = sums.traffic()
         measures = _measure(sample, fit, reference)
-        _warn_if_unbalanced(sample, measures, shares)
+        check_total(measures, shares, sample.response, noisy=cohort.keep_probability < 1)
         if fit.group_measures is None:
             _warn_of_namesakes(sample, cohort.groups)
     record = Record(
@@ -136,12 +137,7 @@ def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
     matrix = sample.matrix if active.all() else sample.matrix[active]
     response = sample.response[active]
     unawareness, best_estimates = map(fit.family.mean, fit.predictor.predict(matrix))
-    negative = np.count_nonzero(reference @ best_estimates < 0)
-    if negative and response.min() >= 0:
-        warn(
-            f"The price is negative for {negative:,} of {len(response):,} rows, although the "
-            "target never is. A log link, as in --family tweedie, keeps prices positive."
-        )
+    check_rows(reference @ best_estimates, unawareness, response)
     return measure(
         matrix,
         response,
@@ -150,21 +146,6 @@ def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
         best_estimates=best_estimates,
         reference=reference,
     )
-
-
-def _warn_if_unbalanced(sample: Sample, measures: Measures, shares: Floats) -> None:
-    """Judge at the estimated shares, since a P* of the user's may move the total on purpose."""
-    if measures.unawareness <= 0 or sample.response.min() < 0:
-        return
-    gap = shares @ measures.best_estimates / measures.unawareness - 1
-    if abs(gap) > SUSPECT_GAP:
-        warn(
-            "At the estimated group shares, "
-            f"the prices add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the "
-            "unawareness prices, which proxies alone seldom explain. Check that the keep "
-            "probability is the one that the collector used. If it is, the claims are too few "
-            "for this much noise: raise --shrinkage, or use fewer columns."
-        )
 
 
 def _warn_of_namesakes(sample: Sample, groups: list[str]) -> None:

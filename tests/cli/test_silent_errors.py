@@ -133,6 +133,26 @@ def test_a_pure_premium_does_not_multiply_a_severity(book, fit, price, flags):
     assert "Both models price" in price(book, "--model m.json --model s.json", code=2).err
 
 
+def test_a_few_wild_prices_are_reported_though_the_total_is_right(book, fit, price):
+    flags, features = "--target cost --family gamma", "age,smoker,zone"
+    book = book.assign(group=book.sex, zone=np.where(book.index < 40, "small", "large"))
+    assert "factor of over" not in fit(book, flags, features=features, keep=1).err
+    book.loc[:39, "group"] = ["F"] + ["M"] * 39
+    book.loc[0, "cost"] *= 20  # the one claim on which the women's price in that zone rests
+    said = fit(book, flags, features=features, keep=1).err
+    prices = price(book, "--model m.json --all").table
+    assert prices.price.sum() == pytest.approx(book.cost.sum(), rel=0.15)
+    assert f"For {(prices.price > 4 * prices.unawareness).sum()} of 3,000 rows" in said
+
+
+def test_without_noise_an_unbalanced_total_is_not_blamed_on_the_noise(book, fit):
+    book = book.assign(group=book.sex, zone=np.where(book.index < 400, "small", "large"))
+    book.loc[:399, "group"] = ["F"] + ["M"] * 399
+    book.loc[0, "cost"] *= 20
+    said = fit(book, "--target cost --family gamma", features="zone", keep=1).err
+    assert "too few claims" in said and "--shrinkage" not in said
+
+
 def test_a_hurdle_model_may_take_both_targets_from_one_column(book):
     labels, claimed = sf.NoisyLabels(book.group, keep_probability=0.8), book[book.amount > 0]
     X = book[["age"]]
