@@ -22,7 +22,7 @@ class Parameters:
 
 # Spent from the end: key switching, the weighted sums, seven doublings, and two primes that hold
 # the eighth doubling's product unrescaled. The early doublings amplify noise most, so they get
-# the larger primes. 430 bits, where SEAL allows 438 at this degree.
+# the larger primes. 430 bits: SEAL allows 438 at this degree, but later estimates do not.
 ONE_SHOT = Parameters("one-shot-1", 16384, (39, 38, 36, 35, 35, 35, 35, 37, 36, 60, 44))
 
 # 120 bits hold value × weight × column unrescaled. 180 bits, where SEAL allows 218.
