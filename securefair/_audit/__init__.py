@@ -5,7 +5,7 @@ from typing import Any
 
 from securefair._audit.comparison import compare
 from securefair._audit.history import read_history
-from securefair._audit.summary import NOT_PROVED, describe_job, describe_label_sets, party
+from securefair._audit.summary import NOT_PROVED, describe_job, describe_label_sets
 from securefair._errors import PeerError
 from securefair._files import PathLike
 from securefair._home import Home
@@ -27,10 +27,10 @@ def audit(home: PathLike | None = None, *, against: PathLike | None = None) -> d
     peer = None if against is None else read_history(Path(against).expanduser())
     return {
         "verified": True,
-        "owner": party(history.owner),
+        "owner": history.owner.about(),
         "entries": history.head.entries,
         "head": history.head.last,
-        "trusted": [party(history.cards[fingerprint]) for fingerprint in history.trusted],
+        "trusted": [history.cards[fingerprint].about() for fingerprint in history.trusted],
         "label_sets": describe_label_sets(history),
         "jobs": [describe_job(history, chain) for chain in history.jobs.values()],
         "comparison": None if peer is None else compare(history, peer),

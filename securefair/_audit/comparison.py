@@ -3,7 +3,6 @@
 from typing import Any
 
 from securefair._audit.history import History
-from securefair._audit.summary import party
 from securefair._errors import InputError, PeerError
 from securefair._protocol.statements import Statement
 
@@ -30,7 +29,7 @@ def compare(own: History, peer: History) -> dict[str, Any]:
                 "copy is older than the other: if so, take a fresh one and audit again."
             )
     return {
-        "peer": party(peer.owner),
+        "peer": peer.owner.about(),
         "shared_messages": len(own.messages.keys() & peer.messages.keys()),
         "not_yet_at_peer": len(_absent(held_by=own, from_=peer, sent_by=own)),
         "not_yet_here": len(_absent(held_by=peer, from_=own, sent_by=peer)),

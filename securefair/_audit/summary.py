@@ -7,7 +7,6 @@ from securefair._ckks.parameters import describe
 from securefair._errors import PeerError
 from securefair._ldp.mechanism import privacy_loss
 from securefair._protocol.chain import Chain
-from securefair._protocol.identity import Card
 from securefair._protocol.messages import Descend, Opened, Opening, Reply, Round
 from securefair._protocol.statements import Labelled, Refused, iso_time
 
@@ -21,11 +20,6 @@ NOT_PROVED = (
     "That the owner did not cut whole jobs from the end and sign what is left. "
     "Only a comparison with the peer's transcript shows that.",
 )
-
-
-def party(card: Card) -> dict[str, str]:
-    """Return who a card stands for."""
-    return {"role": card.role, "name": card.name, "fingerprint": card.fingerprint}
 
 
 def _noise(header: Opened | Labelled | None) -> dict[str, Any]:
@@ -67,8 +61,8 @@ def describe_job(history: History, chain: Chain) -> dict[str, Any]:
     protocols = dict.fromkeys("rounds" if isinstance(step, Round) else "one-shot" for step in steps)
     return {
         "job": chain.job,
-        "insurer": party(history.cards[chain.insurer]),
-        "ttp": party(history.cards[chain.ttp]),
+        "insurer": history.cards[chain.insurer].about(),
+        "ttp": history.cards[chain.ttp].about(),
         "started": iso_time(chain.requests[0].route.time) if chain.requests else None,
         "labels": opening and opening.labels,
         "purpose": opening and opening.purpose,

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,11 +12,7 @@ from securefair._cli.terminal import Block, Grid
 from securefair._errors import InputError, warn
 
 if TYPE_CHECKING:
-    from securefair._protocol.identity import Card, Role
-
-
-def _about(card: "Card") -> dict[str, Any]:
-    return {"role": card.role, "name": card.name, "fingerprint": card.fingerprint}
+    from securefair._protocol.identity import Role
 
 
 @command("init")
@@ -39,7 +35,7 @@ def init_command(role: "Role", name: str, home: str, protect: bool) -> Outcome:
     made = create_home(home, role=role, name=name, passphrase=passphrase)
     card = str(made.path / "card.json")
     return Outcome(
-        {**_about(made.card), "card": card, "passphrase": passphrase is not None},
+        {**made.card.about(), "card": card, "passphrase": passphrase is not None},
         [
             f"Made the home of {name} in {made.path}. "
             f"Its keys are {'under a' if passphrase else 'stored without a'} passphrase.",
@@ -63,7 +59,7 @@ def trust_command(card: str, home: str, fingerprint: str | None) -> Outcome:
     if fingerprint is None:
         warn(f"The fingerprint was not checked. Compare it with {peer.name} by another route.")
     said = f"{place.card.name} trusts {peer.name} as {peer.role}."
-    return Outcome(_about(peer), [said, f"Fingerprint: {peer.fingerprint}"])
+    return Outcome(peer.about(), [said, f"Fingerprint: {peer.fingerprint}"])
 
 
 @command("distrust")
@@ -77,7 +73,7 @@ def distrust_command(peer: str, home: str) -> Outcome:
     named = read_card(peer).fingerprint if Path(peer).is_file() else peer
     card = place.choose(None, named, "the peer")
     place.distrust(unlock(place), card)
-    return Outcome(_about(card), [f"{place.card.name} no longer trusts {card.name}."])
+    return Outcome(card.about(), [f"{place.card.name} no longer trusts {card.name}."])
 
 
 @command("jobs")

@@ -126,8 +126,7 @@ def _encrypted_cost(sample: "Sample", groups: int, linear: bool) -> tuple[Any, s
         f"protocol: about {cost.cpu_seconds:,.0f} CPU seconds, {cost.peak_bytes / 2**30:.1f} GiB "
         f"of memory and {cost.bytes_sent / 1e6:,.0f} MB sent."
     )
-    figures = {name: getattr(cost, name) for name in ("cpu_seconds", "peak_bytes", "bytes_sent")}
-    return {"protocol": protocol, **figures}, sentence
+    return {"protocol": protocol, **asdict(cost)}, sentence
 
 
 def _blocks(plan: "Plan", assumptions: "Assumptions") -> list[Block]:

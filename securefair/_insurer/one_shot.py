@@ -11,6 +11,7 @@ from securefair._ckks.parameters import ONE_SHOT
 from securefair._errors import FitError, PeerError
 from securefair._insurer.secret import SecretKey, key_names
 from securefair._parallel import Runner
+from securefair._pricing.solvers.algebra import inverse_root
 from securefair._pricing.sums import Descent
 from securefair._protocol.messages import Descend, encode_header
 
@@ -33,10 +34,10 @@ class Problem:
         bound = design.T @ design + penalty
         unit = 1 / np.sqrt(np.diag(bound))
         try:
-            root = np.linalg.cholesky(bound * unit * unit[:, None])
+            root = inverse_root(bound * unit * unit[:, None])
         except np.linalg.LinAlgError as error:
             raise FitError("The columns are linearly dependent. Drop one of them.") from error
-        self._whiten = unit[:, None] * np.linalg.inv(root).T
+        self._whiten = unit[:, None] * root
         self._spread = float(np.linalg.norm(response)) / _RESPONSE_LENGTH or 1.0
 
         # The last rows are a root of the penalty. The TTP gives them weight 1 in every group.

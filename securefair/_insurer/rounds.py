@@ -61,10 +61,6 @@ class Questions:
             for values, shape in zip(self.values, self._shapes, strict=True)
         ]
 
-    @property
-    def released(self) -> int:
-        return rounds.released(self._shapes, columns=self._design.width, groups=self._groups)
-
     def request(self, key: SecretKey, runner: Runner, keys: bool, design: bool) -> Iterator[bytes]:
         """Yield the request's parts, chunk by chunk. Keys and design go only when new."""
         columns = self._design.columns

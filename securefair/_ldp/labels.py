@@ -16,7 +16,7 @@ from securefair._ldp.mechanism import (
     resolve_keep_probability,
     respond,
 )
-from securefair._tables import describe_rows, identifiers, level_key, levels
+from securefair._tables import describe_rows, identifiers, level_positions, levels
 
 NO_PRIVACY = (
     "The keep probability is 1: every reported group is the true one, so the groups have no "
@@ -212,8 +212,7 @@ def _encode(column: pd.Series, groups: Iterable[object] | None) -> tuple[Ints, l
     if groups is None:
         return codes, list(names)
     listed = _group_names(groups)
-    place = {level_key(name): position for position, name in enumerate(listed)}
-    codes = np.array([place.get(level_key(name), -1) for name in names], dtype=np.intp)[codes]
+    codes = level_positions(names, listed)[codes]
     if (codes < 0).any():
         # The value itself is somebody's group, so it stays out of the message.
         raise InputError(

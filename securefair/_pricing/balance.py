@@ -43,8 +43,7 @@ def find_balance(
     if len(models) == 2:
         total = _total_price(models, portfolio)
         if total is not None:
-            frequency = frequency_model(models)
-            severity = next(model for model in models if model is not frequency).measures
+            frequency, severity = frequency_model(models), severity_model(models).measures
             claims = frequency.measures.observed * severity.observed / severity.weight
             return Balance(paid * claims / total, exact=True)
         if insist:
@@ -68,8 +67,7 @@ def _paid_share(models: Sequence[Model]) -> float:
     """Return the share of the frequency model's claims that the severity model speaks for."""
     if len(models) == 1:
         return 1.0
-    frequency = frequency_model(models)
-    severity = next(model for model in models if model is not frequency)
+    frequency, severity = frequency_model(models), severity_model(models)
     paid, nil = severity.measures.weight, severity.record.nil_claims
     counted = frequency.unit.target == severity.unit.claims
     return paid / (paid + nil) if counted else 1.0
@@ -89,6 +87,11 @@ def warn_if_unbalanced(models: Sequence[Model]) -> None:
 def frequency_model(models: Sequence[Model]) -> Model:
     """Return the model whose rows and exposure are the portfolio's."""
     return max(models, key=lambda model: (model.unit.claims is None, model.record.rows))
+
+
+def severity_model(models: Sequence[Model]) -> Model:
+    """Return the other of two models."""
+    return models[1] if models[0] is frequency_model(models) else models[0]
 
 
 def _total_price(models: Sequence[Model], frame: pd.DataFrame) -> float | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from securefair._arrays import Floats
 from securefair._errors import warn
+from securefair._ldp.mechanism import weight_values
 from securefair._pricing.design.matrix import Design
 from securefair._pricing.sums import Total
 
@@ -103,14 +104,15 @@ def measure_groups(totals: Floats, proxies: dict[str, float]) -> GroupMeasures:
 
 
 def find_proxies(
-    design: Design, matrix: Floats, weights: Floats, sums: Floats, noise: float
+    design: Design, matrix: Floats, weights: Floats, sums: Floats, keep_probability: float
 ) -> dict[str, float]:
     """Return how well each term alone predicts the group, strongest first.
 
     It is the root of the R² of the group indicators on the term's columns: for two groups, the
-    correlation with a number, or Cramér's V with a factor. `sums` is Σ w[i, k] weights[i] x[i],
-    and `noise` the variance that randomizing adds to a row's correction weights, over all groups.
+    correlation with a number, or Cramér's V with a factor. `sums` is Σ w[i, k] weights[i] x[i].
     """
+    own, other = weight_values(keep_probability, len(sums))
+    noise = own**2 + (len(sums) - 1) * other**2 - 1  # the variance of a row's weights, summed
     total = weights.sum()
     centre, shares = weights @ matrix / total, sums[:, 0] / total
     covariances = sums / total - np.outer(shares, centre)

@@ -20,8 +20,9 @@ def check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
         )
     # A ratio of two prices near 0 means nothing, so the gap must be large too.
     high, low = np.maximum(price, unawareness), np.minimum(price, unawareness)
-    if wild := np.count_nonzero((high > _WILD * low) & (high - low > np.abs(unawareness).mean())):
-        worst = np.argmax(np.where(high > _WILD * low, high - low, 0))
+    gaps = np.where(high > _WILD * low, high - low, 0)
+    if wild := np.count_nonzero(gaps > np.abs(unawareness).mean()):
+        worst = gaps.argmax()
         warn(
             f"For {wild:,} of {len(price):,} rows the price and the unawareness price differ by a "
             f"factor of over {_WILD}, as in {price[worst]:.4g} against {unawareness[worst]:.4g}. "

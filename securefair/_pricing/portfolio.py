@@ -8,7 +8,7 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import InputError, warn
-from securefair._pricing.balance import balance_inputs, frequency_model
+from securefair._pricing.balance import balance_inputs, frequency_model, severity_model
 from securefair._pricing.model import Model
 from securefair._pricing.prices import (
     Prices,
@@ -88,7 +88,7 @@ def _claims_column(models: Sequence[Model]) -> str | None:
     """Return the column whose total the prices estimate, if there is one."""
     if len(models) == 1:
         return models[0].unit.target
-    severity = models[1] if models[0] is frequency_model(models) else models[0]
+    severity = severity_model(models)
     return None if severity.unit.claims is None else severity.unit.target
 
 

@@ -2,7 +2,6 @@
 
 import math
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -131,9 +130,8 @@ def _curve_points(design: Design, term: Term) -> dict[str, Floats]:
     low, high = curve.knots[0], curve.knots[-1]
     digits = 1 - math.floor(math.log10(high - low))
     values = np.linspace(low, high, _CURVE_POINTS).round(digits).clip(low, high)
-    basis = msgspec.structs.replace(curve, source="x").basis(pd.DataFrame({"x": values}))
     points = np.zeros((len(values), len(design.names)))
-    points[:, term.columns] = np.column_stack([basis(product[0][1]) for product in parts])
+    points[:, term.columns] = curve.at(values)[:, [product[0][1] for product in parts]]
     return {f"{value:.10g}": point for value, point in zip(values, points, strict=True)}
 
 

@@ -49,6 +49,10 @@ class Card(msgspec.Struct, frozen=True):
         keys = (self.signing_key, self.linkage_key, self.sealing_key, self.certificate)
         return digest("card", self.role, self.name, *keys)
 
+    def about(self) -> dict[str, str]:
+        """Return who the card stands for."""
+        return {"role": self.role, "name": self.name, "fingerprint": self.fingerprint}
+
     def signed(self, signed_digest: str, signature: str) -> bool:
         """Return whether this party signed the digest."""
         key = Ed25519PublicKey.from_public_bytes(self.signing_key)

@@ -5,6 +5,7 @@ from securefair._tables.columns import (
     is_factor,
     is_missing,
     level_key,
+    level_positions,
     levels,
     numbers,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "is_factor",
     "is_missing",
     "level_key",
+    "level_positions",
     "levels",
     "load_table",
     "numbers",

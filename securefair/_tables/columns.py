@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -150,6 +151,12 @@ def levels(series: pd.Series) -> tuple[Ints, list[str]]:
     names = [max(sorted(counts[key]), key=counts[key].__getitem__) for key in position]
     lookup = np.array([-1 if key is None else position[key] for key in keys] + [-1], dtype=np.intp)
     return lookup[codes], names
+
+
+def level_positions(names: Iterable[str], known: Iterable[str]) -> Ints:
+    """Return each name's position in `known`, however it is spelled, or −1 if it is not there."""
+    positions = {level_key(level): position for position, level in enumerate(known)}
+    return np.array([positions.get(level_key(name), -1) for name in names], np.intp)
 
 
 def identifiers(series: pd.Series) -> list[str]:

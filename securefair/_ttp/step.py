@@ -6,6 +6,7 @@ from pathlib import Path
 
 from securefair._errors import PeerError, SecureFairError
 from securefair._files import atomic_writer, make_folder
+from securefair._parallel import Runner, Scheduler
 from securefair._protocol.identity import Card, Identity
 from securefair._protocol.labels import LabelSet
 from securefair._protocol.messages import Opening, decode_request
@@ -16,7 +17,7 @@ from securefair._ttp.settings import Settings
 from securefair._ttp.store import State
 
 # What a worker needs, and the service itself never loads.
-HEAVY_MODULES = ["securefair._ttp.step", "securefair._ttp.engine", "securefair._parallel"]
+HEAVY_MODULES = ["securefair._ttp.step", "securefair._ttp.engine"]
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,6 @@ class Step:
             return fault(_cause(error), f"{type(error).__name__} in {where}: {error}")
 
     def _answer(self) -> Answered | Stopped:
-        from securefair._parallel import Runner, Scheduler
         from securefair._ttp import engine
 
         settings, state = self.settings, make_folder(self.request.parent / "state", private=True)

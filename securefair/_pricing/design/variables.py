@@ -15,7 +15,7 @@ import pandas as pd
 from securefair._arrays import Floats, Ints
 from securefair._errors import InputError, warn
 from securefair._pricing.design.expressions import expression, refuse_missing
-from securefair._tables import describe_names, describe_rows, level_key, levels
+from securefair._tables import describe_names, describe_rows, level_key, level_positions, levels
 
 MAX_LEVELS = 1_000
 MAX_DEGREE = 10
@@ -39,8 +39,7 @@ def observed_levels(source: str, frame: pd.DataFrame) -> tuple[Ints, list[str]]:
 def known_codes(source: str, known: list[str], frame: pd.DataFrame) -> Ints:
     """Return each row's position in `known`, and refuse a level that is not there."""
     codes, names = observed_levels(source, frame)
-    positions = {level_key(level): position for position, level in enumerate(known)}
-    found = np.array([positions.get(level_key(name), -1) for name in names], np.intp)[codes]
+    found = level_positions(names, known)[codes]
     if (found < 0).any():
         unseen = [names[code] for code in np.unique(codes[found < 0])]
         raise InputError(
@@ -190,9 +189,13 @@ class Curve(_Variable, frozen=True, tag="curve"):
                 f"{self.knots[-1]:g}, in {describe_rows(frame.index[held != values])}. "
                 "The curve is held at its nearer end there."
             )
-        functions = self._functions(held)
+        columns = self.at(held)
+        return lambda position: columns[:, position]
+
+    def at(self, values: Floats) -> Floats:
+        """Return the basis at values within the knots, as [value, column]."""
         # The functions span a constant, so the first gives way to the intercept.
-        return lambda position: functions[:, position + 1]
+        return self._functions(values)[:, 1:]
 
     def _functions(self, values: Floats) -> Floats:
         low, high = self.knots[0], self.knots[-1]

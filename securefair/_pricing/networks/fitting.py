@@ -7,7 +7,6 @@ import pandas as pd
 
 from securefair._arrays import Floats
 from securefair._errors import warn
-from securefair._ldp.mechanism import weight_values
 from securefair._pricing.design.matrix import learn_design
 from securefair._pricing.measures import GroupMeasures, find_proxies, group_query, measure_groups
 from securefair._pricing.model import Coefficients
@@ -97,8 +96,7 @@ def _measure(fit: GroupFit, sample: Sample, sums: Sums, reference: Floats) -> Gr
     blocks = np.split(values, range(_TOTAL_COLUMNS, values.shape[1], _TOTAL_COLUMNS), axis=1)
     answers = np.hstack([sums.ask([Total(block[None])])[0] for block in blocks])
     totals, columns = np.split(answers, [query.values.shape[2]], axis=1)
-    own, other = weight_values(sums.cohort.keep_probability, len(reference))
-    noise = own**2 + (len(reference) - 1) * other**2 - 1
     columns = columns + np.outer(columns[:, 0], centre)
-    proxies = find_proxies(sample.design, sample.matrix, sample.weights, columns, noise)
+    keep = sums.cohort.keep_probability
+    proxies = find_proxies(sample.design, sample.matrix, sample.weights, columns, keep)
     return measure_groups(totals, proxies)

@@ -16,6 +16,7 @@ from securefair._errors import FitError, InputError, warn
 from securefair._ldp.mechanism import weight_variance
 from securefair._pricing.networks.pooled import Point, Training, damped_solve, row_gradients
 from securefair._pricing.solvers.algebra import gram
+from securefair._pricing.solvers.shrinkage import HEAVY_PULL
 from securefair._pricing.sums import Sums, Total
 from securefair._progress import task
 
@@ -25,7 +26,6 @@ _MIN_STEPS = 3  # fewer may predict better, but leave much of the proxy effect i
 _PATIENCE = 4
 _MAX_HALVINGS = 100
 _SMALLEST_SHARE = 0.02
-_HEAVY_PULL = 0.2
 _LONGEST = 3.0  # change of any row's output in one step
 
 
@@ -40,7 +40,7 @@ def fit_group_networks(
     pull = shrinkage * variance * (training.inputs.shape[1] + 1) / np.count_nonzero(training.fitted)
     shares = np.maximum(cohort.shares, _SMALLEST_SHARE)
     ridges = shrinkage * training.noise(pooled) * (4 * variance / shares + 1 / 8)
-    if pull > _HEAVY_PULL * (pull + shares.min()):
+    if pull > HEAVY_PULL * (pull + shares.min()):
         warn(
             "Shrinkage pulls the group networks far toward the pooled one, which gives back part "
             "of the proxy effect. More rows, fewer columns or less noise would help."

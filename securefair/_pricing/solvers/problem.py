@@ -92,11 +92,10 @@ def ask_together(sums: Sums, queries: Iterator[Query]) -> list[Floats]:
     return [sums.ask([query])[0] for query in queries]
 
 
-def set_up(sample: Sample, matrix: Floats, names: list[str], family: Family, sums: Sums) -> Problem:
-    """Fit the pooled model on `matrix`, whiten by it, and hand the design to `sums`."""
-    active = sample.weights > 0
-    if not active.all():
-        matrix = matrix[active]
+def set_up(sample: Sample, family: Family, sums: Sums) -> Problem:
+    """Fit the pooled model, whiten by it, and hand the design to `sums`."""
+    active, names = sample.weights > 0, sample.design.names
+    matrix = sample.matrix if active.all() else sample.matrix[active]
     response, weights, exposure = (
         values[active] for values in (sample.response, sample.weights, sample.exposure)
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from securefair._arrays import Floats
 from securefair._errors import warn
-from securefair._ldp.mechanism import weight_values
 from securefair._pricing.families import Family
 from securefair._pricing.measures import GroupMeasures, find_proxies, group_query, measure_groups
 from securefair._pricing.model import Coefficients, Intervals, Predictor
@@ -47,7 +46,7 @@ def fit_regression(sample: Sample, settings: Settings, sums: Sums, reference: Fl
         protocol, reason = choose_protocol(
             settings.protocol, linear=settings.family.linear, columns=len(names)
         )
-    problem = set_up(sample, matrix, names, settings.family, sums)
+    problem = set_up(sample, settings.family, sums)
     columns = Columns(names, (matrix != 0)[problem.active].sum(axis=0))
     last = _LastSums(problem, sample, settings, reference)
 
@@ -143,9 +142,8 @@ class _LastSums:
     def _group_measures(self, answers: list[Floats]) -> GroupMeasures:
         problem, sample = self._problem, self._sample
         column_sums = np.linalg.solve(problem.whitened.basis.T, answers[1][:, 0].T).T.astype(float)
-        own, other = weight_values(problem.sums.cohort.keep_probability, problem.n_groups)
-        noise = own**2 + (problem.n_groups - 1) * other**2 - 1
-        proxies = find_proxies(sample.design, sample.matrix, sample.weights, column_sums, noise)
+        keep = problem.sums.cohort.keep_probability
+        proxies = find_proxies(sample.design, sample.matrix, sample.weights, column_sums, keep)
         return measure_groups(answers[0], proxies)
 
     def _intervals(

@@ -15,7 +15,7 @@ AUTO_DOUBLINGS = 7
 _MOST_VOLATILITY = 32
 _RARE_ROWS = 30  # at π = 1; noise multiplies the rows that a level needs by C1²
 _ROWS_PER_COLUMN = 3
-_HEAVY_PULL = 0.2
+HEAVY_PULL = 0.2
 
 
 def least_firmness(problem: Problem) -> float:
@@ -84,7 +84,7 @@ def _warn_if_weak(problem: Problem, solution: Solution, shrinkage: float) -> Non
         )
     pull = shrinkage * np.average(problem.pull, weights=problem.weights)
     share = max(cohort.shares.min(), 0.0)
-    if pull > _HEAVY_PULL * (pull + share):
+    if pull > HEAVY_PULL * (pull + share):
         warn(
             f"Shrinkage pulls the model of group {cohort.groups[cohort.shares.argmin()]!r} about "
             f"{pull / (pull + share):.0%} of the way to the unawareness price, which gives back "

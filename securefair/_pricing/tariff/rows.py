@@ -9,7 +9,6 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -92,21 +91,16 @@ def _band_parts(bands: Bands, name: str) -> list[Part]:
 
 def _curve_pieces(curve: Curve, name: str) -> tuple[list[Part], Floats]:
     """Recover the polynomial between each pair of knots from the curve's values there."""
-
-    def functions(values: Floats) -> Floats:
-        basis = msgspec.structs.replace(curve, source="x").basis(pd.DataFrame({"x": values}))
-        return np.column_stack([basis(at) for at in range(len(curve.labels))])
-
     powers = np.arange(4 if curve.shape == "natural" else curve.degree + 1)
     nodes = np.polynomial.chebyshev.chebpts1(len(powers))
     first, last = curve.knots[0], curve.knots[-1]
-    parts, loads = [Part(name, below=first)], [functions(np.array([first]))]
+    parts, loads = [Part(name, below=first)], [curve.at(np.array([first]))]
     for low, high in itertools.pairwise(curve.knots):
         middle, half = (low + high) / 2, (high - low) / 2
-        solved = np.linalg.solve(nodes[:, None] ** powers, functions(middle + half * nodes))
+        solved = np.linalg.solve(nodes[:, None] ** powers, curve.at(middle + half * nodes))
         loads.append(solved / half ** powers[:, None])
         parts += [Part(name, at_least=low, below=high, origin=middle, power=int(p)) for p in powers]
-    return [*parts, Part(name, at_least=last)], np.vstack([*loads, functions(np.array([last]))])
+    return [*parts, Part(name, at_least=last)], np.vstack([*loads, curve.at(np.array([last]))])
 
 
 def rows_frame(rows: Sequence[tuple[Row, Mapping[str, object]]]) -> pd.DataFrame:
