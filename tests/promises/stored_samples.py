@@ -1,0 +1,68 @@
+"""Unpack what commit 7eed93e stored, and compare with what it printed."""
+
+import json
+import math
+import shutil
+import tarfile
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+STORED = Path(__file__).parents[1] / "stored"
+
+# Results that were changed on purpose: a pattern for the name that a failure prints, and why. As in
+#     "price-balance/prices.csv/price/*": "The balance left out ...",
+CORRECTED: dict[str, str] = {}
+
+# These must be there, with any value: they are wording, or bound to a run or a machine.
+UNCOMPARED = (
+    "*/warnings",
+    "*bytes*",
+    "*/plaintext_difference",
+    "*/price_difference",
+    "*/certificates",
+)
+
+
+def record(folder, name):
+    return json.loads((STORED / folder / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def unpack(job, step, target):
+    """Fill `target` with the stored files, and with the parties as they were at a job's step."""
+    shutil.copytree(STORED / "files-v2", target, dirs_exist_ok=True)
+    with tarfile.open(STORED / "waiting-v2" / f"{job}.tar.xz") as archive:
+        for member in archive:
+            folder, _, name = member.name.partition("/")
+            if folder == str(step) and name:
+                archive.extract(member.replace(name=name, deep=False), target, filter="data")
+    for keys in target.glob("*/keys.json"):
+        keys.parent.chmod(0o700)
+
+
+def matches(name, patterns):
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def differences(stored, found, name, *, tolerance, skip=()):
+    """Yield a line for each stored value that is gone or changed. New keys are allowed."""
+    if matches(name, (*CORRECTED, *UNCOMPARED, *skip)):
+        return
+    if isinstance(stored, list) and isinstance(found, list) and len(stored) == len(found):
+        stored, found = dict(enumerate(stored)), dict(enumerate(found))
+    if isinstance(stored, dict) and isinstance(found, dict):
+        for key, value in stored.items():
+            inner = f"{name}/{key}"
+            if key in found:
+                yield from differences(value, found[key], inner, tolerance=tolerance, skip=skip)
+            elif not matches(inner, CORRECTED):
+                yield f"{inner} is gone"
+    elif not same(stored, found, tolerance):
+        yield f"{name} was {stored!r}, and is {found!r}"
+
+
+def same(stored, found, tolerance):
+    if isinstance(stored, float) and type(found) in (int, float):
+        return math.isclose(stored, found, rel_tol=tolerance, abs_tol=tolerance / 100)
+    if isinstance(stored, str) and " " in stored and stored.endswith("."):  # a sentence
+        return isinstance(found, str)
+    return stored == found and isinstance(stored, bool) == isinstance(found, bool)

@@ -1,0 +1,79 @@
+"""Each command still prints, and `price` still writes, what commit 7eed93e did.
+
+A result that is corrected on purpose goes into `CORRECTED`, in stored_samples.py.
+"""
+
+import json
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.promises.stored_samples import STORED, differences, record, unpack
+
+OUTPUTS = STORED / "outputs-v2"
+NAMES = sorted(path.stem for path in OUTPUTS.glob("*.json"))
+
+TOLERANCE = 1e-7
+# The cipher's noise is new in each run, and training magnifies a machine's rounding.
+LOOSER = {
+    **dict.fromkeys(("simulate", "simulate-private", "simulate-leverage"), 1e-4),
+    **dict.fromkeys(("fit-network", "fit-representation", "optimize"), 1e-3),
+    "demo": 5e-3,  # an interval of costs in hundreds ends near 0
+}
+# New keys, full paths and the time of day.
+RANDOM = (
+    "init/fingerprint",
+    "init/card",
+    "replace-keys/fingerprint",
+    "replace-keys/card",
+    "backup/taken",
+    "ttp-import/sealed",
+)
+
+
+@pytest.fixture
+def parties(tmp_path, monkeypatch):
+    unpack("poisson", 6, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    for name in ("SECUREFAIR_HOME", "SECUREFAIR_PASSPHRASE"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("SECUREFAIR_NEW_PASSPHRASE", "sample")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_command_gives_its_stored_output(parties, cli, name):
+    stored, tolerance = record("outputs-v2", name), LOOSER.get(name, TOLERANCE)
+    for command in stored["commands"]:
+        found = cli(*command.split(), "--json").json
+    changed = list(differences(stored["json"], found, name, tolerance=tolerance, skip=RANDOM))
+    if (prices := OUTPUTS / f"{name}.csv").exists():
+        tables = [pd.read_csv(path).fillna("").to_dict("list") for path in (prices, "prices.csv")]
+        changed += differences(*tables, f"{name}/prices.csv", tolerance=tolerance)
+    assert not changed, "\n".join(changed)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the TTP runs on POSIX systems")
+def test_the_service_gives_its_output_when_it_is_stopped(parties):
+    words = ["ttp", "serve", "--home", "ttp", "--listen", "127.0.0.1:0", "--json"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-m", "securefair", *words], **pipes) as service:
+        try:
+            assert any('"listening"' in line for line in service.stderr)
+            service.send_signal(signal.SIGTERM)
+            found = json.loads(service.communicate(timeout=60)[0])
+        finally:
+            service.kill()
+    assert found["url"].startswith("https://127.0.0.1:")
+    assert (found["status"], found["warnings"]) == ("stopped", [])
+
+
+def test_the_comparison_notices_a_change():
+    stored = {"a": [1.0, 2.0], "b": {"c": "F", "d": None}, "said": "It was so."}
+    added = stored | {"said": "So it was.", "new": 1}
+    assert list(differences(stored, added, "x", tolerance=TOLERANCE)) == []
+    changed = {"a": [1.0, 2.00001], "b": {"c": "M"}, "said": None}
+    lines = differences(stored, changed, "x", tolerance=TOLERANCE)
+    assert [line.split()[0] for line in lines] == ["x/a/1", "x/b/c", "x/b/d", "x/said"]
