@@ -15,11 +15,10 @@ from quotes import DEMANDS, FEATURES, make_quotes, true_conversion, true_gain, t
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 import securefair as sf
-from securefair._commercial.attribute import Continuous, Groups
-from securefair._commercial.baselines import indirect_ratebook, individual_weight, share_of_gain
 from securefair._commercial.demand.curves import History
 from securefair._commercial.demand.logit import fit_logits
-from securefair._commercial.dependence import measure_dependence
+from securefair._commercial.fairness import Continuous, Groups, measure_dependence
+from securefair._commercial.market import indirect_ratebook, individual_weight, share_of_gain
 
 BOUNDS = (1.2, 1.6)
 COLUMNS = [*FEATURES, "cost"]

@@ -18,22 +18,22 @@ from unittest import mock
 import numpy as np
 
 from securefair._base.parallel import Runner
-from securefair._secure.ckks.one_shot import TARGET_BOUND, Layout
-from securefair._secure.ckks.polynomials import ring_for
-from securefair._secure.ckks.scheme import dump
-from securefair._secure.insurer.job import EncryptedSums, open_job
-from securefair._secure.insurer.totals import decrypt_sums
-from securefair._secure.privacy.gaussian import Spending, mu_for
-from securefair._secure.privacy.sampler import exact_sampler
-from securefair._secure.protocol.labels import LabelSet
-from securefair._secure.protocol.messages import decode_request
-from securefair._secure.sums import bounds, people
-from securefair._secure.sums.contract import Bounds, Vectors
-from securefair._secure.ttp import engine, one_shot, totals
-from securefair._secure.ttp.calculator import calculator
-from securefair._secure.ttp.linkage import LinkedLabels
-from securefair._secure.ttp.spool import read
+from securefair._parties.insurer.job import EncryptedSums, open_job
+from securefair._parties.messages.sealing import LabelSet
+from securefair._parties.ttp import engine
+from securefair._parties.ttp.engine import LinkedLabels
 from securefair._simulation.parties import MemoryChannel
+from securefair.core._ckks.calculator import calculator, read
+from securefair.core._ckks.scheme import dump, ring_for
+from securefair.core._gaussian import Spending, exact_sampler, mu_for
+from securefair.core._headers import decode_request
+from securefair.core._one_shot import ttp as one_shot
+from securefair.core._one_shot.layout import TARGET_BOUND, Layout
+from securefair.core._sums import bounds
+from securefair.core._sums import bounds as people
+from securefair.core._sums.contract import Bounds, Vectors
+from securefair.core._totals import ttp as totals
+from securefair.core._totals.insurer import decrypt_sums
 
 PEOPLE, OWN_ROWS, KEEP, WIDTH, PENALTY = 40, 4, 0.9, 3, 0.6
 FAULTS = ("half the noise", "rows bounded one by one", "an exact opening", "no re-randomisation")

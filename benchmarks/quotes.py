@@ -5,8 +5,7 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr
 
 from securefair._base.arrays import Floats
-from securefair._commercial.baselines import uniform_loading
-from securefair._commercial.market import Market
+from securefair._commercial.market import Market, uniform_loading
 
 FEATURES = ["tenure", "power", "web", "income", "density", "car_age", "score"]
 

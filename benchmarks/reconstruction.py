@@ -18,8 +18,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import securefair as sf
-from securefair._secure.privacy.gaussian import mu_for
-from securefair._secure.sums.contract import Answer, Gram, Product, Query, Vectors
+from securefair.core._gaussian import mu_for
+from securefair.core._sums.contract import Answer, Gram, Product, Query, Vectors
 
 KEEP = 0.8
 OWN, OTHER = KEEP / (2 * KEEP - 1), (KEEP - 1) / (2 * KEEP - 1)

@@ -8,13 +8,13 @@ PAGE = Path(__file__).with_name("trusted-code.md")
 PACKAGE = Path(__file__).parents[1] / "securefair"
 TABLES = "## The sizes"
 
-# Where each guarantee starts, under securefair._secure. It rests on all that these import.
+# Where each guarantee starts, under securefair._parties. It rests on all that these import.
 ROOTS = {
     "cipher": ["insurer.job"],
-    "local ε": ["collector.survey"],
+    "local ε": ["collector.sealing"],
     "answer ε": ["ttp.engine", "insurer.job"],
-    "budget": ["collector.budgets", "ttp.job_manager", "ttp.label_store"],
-    "messages": ["protocol.sealing", "protocol.chain", "home.home", "insurer.stored_job"],
+    "budget": ["collector.sealing", "ttp.jobs", "ttp.label_sets"],
+    "messages": ["messages.sealing", "messages.statements", "home", "insurer.stored_job"],
 }
 
 
@@ -23,7 +23,7 @@ def trusted_files() -> dict[str, set[str]]:
     graph = grimp.build_graph("securefair", exclude_type_checking_imports=True, cache_dir=None)
     found = {}
     for guarantee, roots in ROOTS.items():
-        modules = {f"securefair._secure.{root}" for root in roots}
+        modules = {f"securefair._parties.{root}" for root in roots}
         modules |= {m for root in modules for m in graph.find_upstream_modules(root)}
         found[guarantee] = set(map(_path, modules))
     return found

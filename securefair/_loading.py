@@ -3,9 +3,8 @@
 from typing import Any
 
 from securefair._base.files import PathLike, document_kind, read_bytes
-from securefair._pricing.estimators.mlp import network_estimator
-from securefair._pricing.estimators.regression import regression_estimator
 from securefair._pricing.model import decode_model
+from securefair._pricing.model_classes import network_estimator, regression_estimator
 
 
 def load_model(path: PathLike) -> Any:

@@ -7,20 +7,12 @@ import pandas as pd
 
 from securefair._anonymity.settings import ReleaseSettings
 from securefair._base.arrays import Floats, Ints, Mask
-from securefair._base.errors import InputError, warn
-from securefair._base.spelling import setting
+from securefair._base.errors import InputError, setting, warn
 from securefair._base.text import number, percent
-from securefair._tables import (
-    complete_rows,
-    describe_names,
-    describe_rows,
-    identifiers,
-    is_factor,
-    level_positions,
-    levels,
-    numbers,
-    require_columns,
-)
+from securefair._tables.cells import describe_names, describe_rows, require_columns
+from securefair._tables.columns.identifiers import identifiers
+from securefair._tables.columns.levels import level_positions, levels
+from securefair._tables.columns.values import complete_rows, is_factor, numbers
 
 _LARGEST = 1e70  # fourth powers must stay finite
 _FEWEST_TO_SPOT_IDENTIFIERS = 200

@@ -7,12 +7,10 @@ from numbers import Real
 
 import pandas as pd
 
-from securefair._base.checks import require_choice, require_whole
-from securefair._base.errors import InputError
-from securefair._base.spelling import setting
-from securefair._models.design.learning import design_inputs
-from securefair._secure.privacy.gaussian import LARGEST_EPSILON
-from securefair._tables import is_factor
+from securefair._base.errors import InputError, require_choice, require_whole, setting
+from securefair._models.design.matrix import design_inputs
+from securefair._tables.columns.values import is_factor
+from securefair.core._gaussian import LARGEST_EPSILON
 
 _METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")
 _MOST_ROWS_PER_CLUSTER = 20

@@ -1,9 +1,12 @@
-"""Errors and warnings. Each message names the cause, then the remedy."""
+"""Errors and warnings, and how they name a setting. Each gives the cause, then the remedy."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Integral
+
+# Errors and warnings. Each message names the cause, then the remedy.
 
 
 class SecureFairError(Exception):
@@ -70,3 +73,46 @@ def collect_warnings(*, pass_on: bool = True) -> Iterator[list[str]]:
         if pass_on:
             for message in collected:
                 warn(message)
+
+
+# How a message names a setting: as an argument in Python, and as a flag on the command line.
+
+Spelling = Callable[[str, object], str]
+
+
+def _as_argument(name: str, value: object) -> str:
+    return name if value is None else f"{name}={value!r}"
+
+
+_spelling: ContextVar[Spelling] = ContextVar("spelling", default=_as_argument)
+
+
+def setting(name: str, value: object = None) -> str:
+    """Spell a setting, and a value for it, for the interface in use. `name` is the Python one."""
+    return _spelling.get()(name, value)
+
+
+@contextmanager
+def spelled_by(spelling: Spelling) -> Iterator[None]:
+    """Let the block's messages name settings in this way."""
+    token = _spelling.set(spelling)
+    try:
+        yield
+    finally:
+        _spelling.reset(token)
+
+
+# Checks of one setting, worded alike in pricing, anonymisation and commercial prices.
+
+
+def require_whole(value: object, name: str, least: int, reason: str = "") -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        parts = (f"{name} is {value!r}.", reason, f"Give a whole number from {least} up.")
+        raise InputError(" ".join(filter(None, parts)))
+
+
+def require_choice(value: object, name: str, choices: Collection[str]) -> None:
+    """Refuse anything but one of the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}. Choose from {', '.join(choices)}.")

@@ -1,15 +1,95 @@
-"""Files that are written whole or not at all, and JSON documents that carry a version."""
+"""Files that are written whole or not at all, documents that carry a version, and locks."""
 
 import os
+import re
+import secrets
+import socket
+import sqlite3
+import sys
+import time
+import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 import msgspec
 
 from securefair._base.errors import InputError, SecureFairError
-from securefair._base.partial import partial_file
+
+# The hidden file that holds an output until it is whole, and sweeping up after killed runs.
+#
+# A partial file's name tells which machine wrote it. On that machine the system knows whether the
+# writer is alive: it holds a lock on POSIX, and on Windows an open file cannot be deleted. Another
+# machine's file, in a shared folder, is dead once nobody has written to it for a day.
+
+_NAME = re.compile(r"\.[0-9a-f]{16}\.partial")
+_DAY = 24 * 3600
+_RENAMING_SECONDS = 60  # Windows renames only a closed file, which then looks dead
+
+
+@contextmanager
+def partial_file(target: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """Yield a new file that takes the name `target` if the block ends without an error."""
+    sweep(target.parent)
+    path, stream = _create(target.parent, mode)
+    try:
+        with stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+            if sys.platform == "win32":
+                stream.close()
+            path.replace(target)
+    finally:
+        path.unlink(missing_ok=True)
+
+
+def sweep(folder: Path) -> None:
+    """Delete the partial files that dead runs left in a folder."""
+    with suppress(OSError):
+        for name in filter(_NAME.fullmatch, os.listdir(folder)):  # noqa: PTH208
+            with suppress(OSError):  # in use, gone, or another user's
+                _remove_if_dead(folder / name)
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()) & 0xFFFFFF:06x}"
+
+
+def _create(folder: Path, mode: int) -> tuple[Path, BinaryIO]:
+    while True:
+        path = folder / f".{_machine()}{secrets.token_hex(5)}.partial"
+        stream = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # without locks, a sweep cannot take one either
+                fcntl.flock(stream, fcntl.LOCK_EX)
+        if path.exists():  # unless a sweep came before the lock
+            return path, stream
+        stream.close()
+
+
+def _remove_if_dead(path: Path) -> None:
+    idle = time.time() - path.lstat().st_mtime
+    if idle < _DAY and not path.name.startswith(f".{_machine()}"):
+        return
+    if sys.platform == "win32":
+        if idle > _RENAMING_SECONDS:
+            path.unlink()
+    else:
+        import fcntl
+
+        descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            path.unlink()
+        finally:
+            os.close(descriptor)
+
+
+# Files that are written whole or not at all, and JSON documents that carry a version.
 
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
@@ -145,3 +225,59 @@ def check_version(found: int, newest: int, kind: str, source: object) -> None:
 def _without_mark(data: bytes) -> bytes:
     """Drop the byte-order mark that Windows editors add."""
     return data.removeprefix(b"\xef\xbb\xbf")
+
+
+# What only Windows needs.
+
+
+def narrow_path(path: str) -> str | bytes:
+    """Spell an existing file's path for a C++ library that opens it by a narrow string.
+
+    Windows reads such a string in its code page, and Python's bindings would pass UTF-8.
+    """
+    if sys.platform == "win32" and not path.isascii():
+        import ctypes
+
+        short = ctypes.create_unicode_buffer(32_768)
+        ctypes.windll.kernel32.GetShortPathNameW(path, short, len(short))
+        for spelling in filter(None, (path, short.value)):
+            if (narrow := spelling.encode("mbcs", "replace")).decode("mbcs") == spelling:
+                return narrow
+        raise InputError(
+            f"The encryption library cannot open {path}, whose letters are outside this system's "
+            "code page. Keep the home, and the folder that TEMP names, at a path in plain letters."
+        )
+    return path
+
+
+# Locks between processes, which the system releases when their holder dies.
+#
+# They are SQLite's, since those work on every platform and a forked child does not inherit them.
+
+
+class Busy(SecureFairError):
+    """Another process or thread holds the lock."""
+
+
+@contextmanager
+def locked(path: Path, *, patience: float, busy: str) -> Iterator[None]:
+    """Hold the lock at `path`. After `patience` seconds without it, raise `Busy(busy)`."""
+    with closing(_acquire(path, patience, busy)):
+        yield
+
+
+def _acquire(path: Path, patience: float, busy: str) -> sqlite3.Connection:
+    connection = None
+    try:
+        connection = sqlite3.connect(path, timeout=patience, isolation_level=None)
+        connection.execute("PRAGMA journal_mode = OFF")
+        connection.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        if connection is not None:
+            connection.close()
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise Busy(busy) from error
+        raise SecureFairError(
+            f"Could not lock {path}: {error}. Check its folder's permissions and free space."
+        ) from error
+    return connection

@@ -20,8 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from securefair._base.errors import InputError, SecureFairError
-from securefair._base.spelling import setting
+from securefair._base.errors import InputError, SecureFairError, setting
 
 T = TypeVar("T")
 

@@ -19,6 +19,9 @@ class Table:
     rows: Sequence[Sequence[object]]
 
 
+Block = str | Table  # a paragraph or a table
+
+
 def number(value: float) -> str:
     """Round for reading: four significant digits, but every digit before the point."""
     if not math.isfinite(value):

@@ -6,16 +6,134 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from securefair._base.errors import InputError, warn
-from securefair._base.text import Table
-from securefair._cli.options import COUNTS
-from securefair._cli.outputs import check_outputs
-from securefair._cli.release_options import release_options
+from securefair._base.text import Block, Table
+from securefair._cli.options import (
+    COUNTS,
+    NAMES,
+    check_outputs,
+    missing_option,
+    stacked,
+    table_options,
+)
 from securefair._cli.running import Outcome, command
-from securefair._cli.table_options import table_options
-from securefair._cli.terminal import Block
 
 if TYPE_CHECKING:
-    from securefair._anonymity.comparison import Comparison
+    from securefair._anonymity.comparison.prices import Comparison
+
+# The flags that `anonymize` and `compare` share. Each is an argument of `Microaggregator`.
+
+release_options = stacked(
+    click.argument("data"),
+    click.option(
+        "--features",
+        type=NAMES,
+        required=True,
+        metavar="A,B",
+        help="The columns to release. Text columns are factors.",
+    ),
+    click.option("--exposure", metavar="COL", help="Time on risk. Without it, 1 for each policy."),
+    click.option("--claims", metavar="COL", help="The number of claims."),
+    click.option("--amount", metavar="COL", help="The total cost of those claims."),
+    click.option(
+        "--id",
+        metavar="COL",
+        help="The policyholder, who counts once however many rows are theirs. Never released.",
+    ),
+    click.option(
+        "--categorical", type=NAMES, default=(), metavar="A,B", help="Numbers that are factors."
+    ),
+    missing_option,
+    click.option(
+        "--min-size",
+        type=int,
+        default=10,
+        show_default=True,
+        metavar="K",
+        help="The fewest policies in a cluster.",
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(["k-means", "hierarchical", "optics", "affinity-propagation"]),
+        default="k-means",
+        show_default=True,
+        help="How to cluster. Each enforces the minimum size.",
+    ),
+    click.option(
+        "--clusters",
+        "n_clusters",
+        type=int,
+        metavar="N",
+        help="The number of clusters. By default, as many as the minimum size allows.",
+    ),
+    click.option(
+        "--rows-per-cluster",
+        type=int,
+        metavar="M",
+        help="Pseudo-observations for each cluster: by default half the minimum size, up to 3. "
+        "1 releases plain means.",
+    ),
+    click.option(
+        "--levels",
+        type=click.Choice(["shares", "modes"]),
+        default="shares",
+        show_default=True,
+        help="Release each level's share of a cluster, or only its commonest level.",
+    ),
+    click.option(
+        "--pilot/--no-pilot",
+        default=True,
+        show_default=True,
+        help="Let a pilot GLM keep policies of like risk together.",
+    ),
+    click.option(
+        "--guide",
+        metavar="FORMULA",
+        help="Bands and interactions that analysts will use, which the pilot takes in.",
+    ),
+    click.option("--diverse", metavar="COL", help="A column that must vary within every cluster."),
+    click.option(
+        "--min-diversity", type=int, metavar="L", help="How many values it must take; 2 by default."
+    ),
+    click.option(
+        "--seed",
+        type=int,
+        default=0,
+        show_default=True,
+        metavar="N",
+        help="Fixes the random draws. It need not be secret.",
+    ),
+    click.option(
+        "--totals",
+        type=click.Choice(["modelled", "exact"]),
+        help="modelled gives each row the claims that a pilot model expects of it. exact gives "
+        "each cluster its policies' own sums, which tells of their claims. By default modelled, "
+        "but exact with --levels modes, --rows-per-cluster 1 or --no-pilot.",
+    ),
+    click.option("--cap", type=float, metavar="AMOUNT", help="The most that one claim may cost."),
+    click.option(
+        "--claims-epsilon",
+        type=float,
+        metavar="E",
+        help="Make the claims differentially private, given the features. Amounts need --cap.",
+    ),
+    click.option(
+        "--claims-delta",
+        type=float,
+        default=1e-6,
+        show_default=True,
+        metavar="D",
+        help="The δ that goes with --claims-epsilon.",
+    ),
+    click.option(
+        "--max-claims",
+        type=int,
+        default=3,
+        show_default=True,
+        metavar="N",
+        help="With --claims-epsilon, the most claims that count for one policyholder.",
+    ),
+)
+
 
 _PLOTTED_SIZES = (2, 5, 10, 20, 50)
 _DRIVERS_SHOWN = 8
@@ -47,10 +165,10 @@ def anonymize_command(
     """
     import msgspec
 
+    from securefair._anonymity.estimator import FILES, make_release, require_releases, write_release
     from securefair._anonymity.portfolio import read_portfolio
-    from securefair._anonymity.release import FILES, make_release, require_releases, write_release
     from securefair._anonymity.settings import ReleaseSettings
-    from securefair._tables import load_table
+    from securefair._tables.files.reading import load_table
 
     settings = ReleaseSettings(**choices)
     if out == "-" or Path(out).is_file():
@@ -67,7 +185,7 @@ def anonymize_command(
     disclosure = msgspec.to_builtins(release.disclosure)
     pages = {}  # drawn first, so that a failure leaves the earlier files as they were
     if report is not None:
-        from securefair._report.disclosure import disclosure_page
+        from securefair._report.anonymity import disclosure_page
 
         pages[report] = disclosure_page(disclosure)
     files = [str(path) for path in write_release(release.frames, release.disclosure, out, earlier)]
@@ -83,14 +201,20 @@ def anonymize_command(
 
 
 def _disclosure(report: dict[str, Any]) -> list[Block]:
-    from securefair._anonymity import verdict
+    from securefair._anonymity.risk.disclosure import (
+        CAVEAT,
+        counts_table,
+        recipe_sentence,
+        risk_tables,
+        verdict_sentence,
+    )
 
     return [
-        verdict.verdict_sentence(report),
-        verdict.recipe_sentence(report),
-        *verdict.risk_tables(report),
-        verdict.counts_table(report),
-        verdict.CAVEAT,
+        verdict_sentence(report),
+        recipe_sentence(report),
+        *risk_tables(report),
+        counts_table(report),
+        CAVEAT,
     ]
 
 
@@ -139,9 +263,9 @@ def compare_command(
     Fits a model line by line and on the release that `anonymize` would write, and prices held-out
     policies with both. --out also writes an HTML page.
     """
-    from securefair._anonymity.comparison import compare
+    from securefair._anonymity.comparison.prices import compare
     from securefair._anonymity.settings import ReleaseSettings
-    from securefair._tables import load_table
+    from securefair._tables.files.reading import load_table
 
     settings = ReleaseSettings(**choices)
     outputs = [path for path in (out, prices) if path is not None]
@@ -165,11 +289,11 @@ def compare_command(
 
 def _write(result: "Comparison", out: str | None, prices: str | None) -> None:
     from securefair._report.page import write_page
-    from securefair._tables import write_table
+    from securefair._tables.files.writing import write_table
 
     pages = {}  # drawn first, so that a failure leaves both earlier files as they were
     if out is not None:
-        from securefair._report.comparison import comparison_page
+        from securefair._report.anonymity import comparison_page
 
         pages[out] = comparison_page(result)
     if prices is not None:
@@ -204,14 +328,20 @@ def _figures(result: "Comparison") -> dict[str, Any]:
 
 
 def _summary(result: "Comparison") -> list[Block]:
-    from securefair._anonymity import wording
+    from securefair._anonymity.comparison.prices import (
+        drivers_table,
+        headline,
+        measures_table,
+        model_tables,
+        single_table_sentences,
+    )
 
-    blocks: list[Block] = [*wording.headline(result), *wording.model_tables(result)]
+    blocks: list[Block] = [*headline(result), *model_tables(result)]
     lead = result.leading or result
     if len(lead.min_sizes) > 1:
         caption = f"By minimum size: {lead.model}"
-        blocks.append(Table(caption, *wording.measures_table(lead.min_sizes)))
+        blocks.append(Table(caption, *measures_table(lead.min_sizes)))
     if len(lead.drivers):
-        drivers = wording.drivers_table(lead.drivers.head(_DRIVERS_SHOWN))
+        drivers = drivers_table(lead.drivers.head(_DRIVERS_SHOWN))
         blocks.append(Table(f"Levels that drive the deviation: {lead.model}", *drivers))
-    return [*blocks, *wording.single_table_sentences(result), *_disclosure(result.disclosure)]
+    return [*blocks, *single_table_sentences(result), *_disclosure(result.disclosure)]

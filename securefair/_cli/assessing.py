@@ -7,20 +7,26 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from securefair._base.errors import InputError, ReplyPending, collect_warnings
-from securefair._cli.connection_options import connection_options, connection_until_saved
-from securefair._cli.group_options import unmatched_share, with_noise
-from securefair._cli.options import NAMES, NUMBERS, missing_option
-from securefair._cli.reporting import check_page
+from securefair._base.text import Block
+from securefair._cli.options import (
+    NAMES,
+    NUMBERS,
+    connection_options,
+    connection_until_saved,
+    missing_option,
+    table_options,
+    unmatched_share,
+    with_noise,
+)
+from securefair._cli.pricing import check_page
 from securefair._cli.running import Outcome, command
-from securefair._cli.table_options import table_options
-from securefair._cli.terminal import Block
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from securefair._pricing.assessment.book import Book
     from securefair._pricing.assessment.findings import Findings
-    from securefair._secure.sums.contract import LabelHolder
+    from securefair.core._sums.contract import LabelHolder
 
 
 @command("assess")
@@ -69,7 +75,7 @@ def assess_command(
     the gap and which features are proxies; and with both, the proxy effect.
     """
     from securefair._pricing.assessment.book import Columns, check_book, refuse_protected
-    from securefair._tables import load_table
+    from securefair._tables.files.reading import load_table
 
     _check_route(reported, connection, id_, noise=bool(keep_probability or epsilon))
     features, categorical, reported = features or [], categorical or [], reported or []
@@ -105,7 +111,7 @@ def assess_command(
                 work[name] = book, jobs_kept.enter_context(link)
         found = _assess_each(work)
         if out is not None:
-            from securefair._report.assessment_page import assessment_page
+            from securefair._report.assessment import assessment_page
             from securefair._report.page import write_page
 
             write_page(out, assessment_page(found, title=title, warnings=warnings))
@@ -134,8 +140,7 @@ def _in_the_clear(
     answer_epsilon: float | None,
     max_unmatched: float | None,
 ) -> dict[str, tuple["Book", "LabelHolder"]]:
-    from securefair._secure.privacy.labels import NoisyLabels
-    from securefair._secure.sums.clear import LocalLabels
+    from securefair._parties.labels import LocalLabels, NoisyLabels
 
     work: dict[str, tuple[Book, LabelHolder]] = {}
     share = unmatched_share(max_unmatched)
@@ -161,7 +166,7 @@ def _assess_each(work: dict[str, tuple["Book", "LabelHolder"]]) -> dict[str, "Fi
 
 
 def _outcome(attributes: dict[str, "Findings"], out: str | None) -> Outcome:
-    from securefair._pricing.assessment import wording
+    from securefair._report import assessment as wording
 
     findings: list[Block] = []
     details: list[Block] = []
@@ -180,7 +185,7 @@ def _outcome(attributes: dict[str, "Findings"], out: str | None) -> Outcome:
 def _data(found: "Findings") -> dict[str, Any]:
     import msgspec
 
-    from securefair._pricing.assessment.wording import finding
+    from securefair._report.assessment import finding
 
     drivers, effect, spending = found.drivers, found.proxy_effect, found.spending
     return {

@@ -8,10 +8,15 @@ import click
 from securefair._base.errors import InputError, warn
 from securefair._base.files import check_writable
 from securefair._base.text import epsilon_text
-from securefair._cli.home_options import passphrase_for
-from securefair._cli.options import NAMES, as_flag, missing_option, noise_options
+from securefair._cli.options import (
+    NAMES,
+    as_flag,
+    missing_option,
+    noise_options,
+    passphrase_for,
+    table_options,
+)
 from securefair._cli.running import Outcome, command
-from securefair._cli.table_options import table_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,8 +71,8 @@ def randomize_command(
     With --home, write a label set that only the TTP can open, and keep each person's answer for
     later runs. Without it, write a plain table.
     """
-    from securefair._secure.privacy.randomized_response import RandomizedResponse
-    from securefair._tables import load_table
+    from securefair._tables.files.reading import load_table
+    from securefair.core._randomized_response import RandomizedResponse
 
     _check_flags(data, out, sealing)
     columns = list(dict.fromkeys([id_column, sensitive]))
@@ -99,8 +104,8 @@ def _check_flags(data: str, out: str, sealing: _Facts) -> None:
 
 
 def _plain(frame: "pd.DataFrame", id_column: str, out: str, flags: _Facts) -> _Result:
-    from securefair._secure.collector.survey import draw
-    from securefair._tables import write_table
+    from securefair._parties.collector.sealing import draw
+    from securefair._tables.files.writing import write_table
 
     fresh = draw(frame, id_column=id_column, **flags)
     write_table(fresh.table(), out)
@@ -112,8 +117,8 @@ def _plain(frame: "pd.DataFrame", id_column: str, out: str, flags: _Facts) -> _R
 
 
 def _sealed(frame: "pd.DataFrame", id_column: str, out: str, flags: _Facts) -> _Result:
-    from securefair._secure.collector.recipe import seal_labels
-    from securefair._secure.home import Home
+    from securefair._parties.collector.sealing import seal_labels
+    from securefair._parties.home import Home
 
     passphrase = passphrase_for(Home(flags["home"], role="collector"))
     facts = seal_labels(frame, id=id_column, out=out, passphrase=passphrase, **flags)

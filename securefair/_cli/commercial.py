@@ -5,16 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from securefair._cli.options import COUNTS, NAMES, NUMBERS, missing_option, noise_options, stacked
-from securefair._cli.outputs import check_outputs
+from securefair._base.text import Block
+from securefair._cli.options import (
+    COUNTS,
+    NAMES,
+    NUMBERS,
+    check_outputs,
+    missing_option,
+    noise_options,
+    stacked,
+    table_options,
+)
 from securefair._cli.running import Outcome, command
-from securefair._cli.table_options import table_options
-from securefair._cli.terminal import Block
 
 if TYPE_CHECKING:
-    from securefair._commercial.frontiers import Frontiers
-    from securefair._commercial.optimization import Optimization
-    from securefair._commercial.quotes import Roles
+    from securefair._commercial.inputs import Roles
+    from securefair._commercial.optimization import Frontiers, Optimization
 
 _column_options = stacked(
     click.option("--features", type=NAMES, required=True, help="What the loading may depend on."),
@@ -136,11 +142,9 @@ def optimize_command(
     `securefair price NEW --model RATEBOOK`, which needs no protected attribute. --report also
     writes an HTML page.
     """
-    from securefair._commercial.frontiers import trace_frontiers
-    from securefair._commercial.optimization import optimize
-    from securefair._commercial.quotes import prepare_quotes
-    from securefair._commercial.settings import RatebookSettings
-    from securefair._tables import load_table
+    from securefair._commercial.inputs import RatebookSettings, prepare_quotes
+    from securefair._commercial.optimization import optimize, trace_frontiers
+    from securefair._tables.files.reading import load_table
 
     if linear:
         _at_most_one(linear=linear, hidden=flags["hidden"])
@@ -172,8 +176,7 @@ def _at_most_one(**flags: object) -> None:
 
 
 def _roles(**given: Any) -> "Roles":
-    from securefair._commercial.pure_premium import read_pure_premium
-    from securefair._commercial.quotes import Roles
+    from securefair._commercial.inputs import Roles, read_pure_premium
 
     for pair in (("cost", "cost_model"), ("converted", "lapsed"), ("sensitive", "reported")):
         _at_most_one(**{name: given[name] for name in pair})

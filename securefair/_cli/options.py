@@ -1,9 +1,25 @@
 """Flags that several commands take."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import functools
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+
+from securefair._base.errors import InputError
+from securefair._base.files import check_writable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from securefair._parties.home import Home
+    from securefair._parties.messages.identity import Identity
+    from securefair.core._sums.contract import LabelHolder
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -68,3 +84,220 @@ missing_option = click.option(
     show_default=True,
     help="What to do with rows that lack a value.",
 )
+
+
+# A check of `--out` before the work starts.
+
+
+def check_output(out: str, inputs: Iterable[str]) -> None:
+    """Refuse a path that cannot be written, or that would replace one of the command's inputs."""
+    check_writable(out)
+    if Path(out).is_file() and any(Path(p).is_file() and Path(p).samefile(out) for p in inputs):
+        raise InputError(f"The output {out} is also an input. Name another file.")
+
+
+def check_outputs(outputs: Sequence[str], inputs: Sequence[str]) -> None:
+    """Check each of several outputs, and refuse two that are one file."""
+    places = [Path(out).resolve() for out in outputs]
+    for out, place in zip(outputs, places, strict=True):
+        check_output(out, inputs)
+        if places.count(place) > 1:
+            raise InputError(f"Two outputs name the same file, {out}. Name another.")
+
+
+# Flags that settle how a file is read. Most files need none of them.
+
+T = TypeVar("T")
+
+_NAMES = ("delimiter", "decimal", "encoding", "sheet", "header_line", "positive")
+_table_flags = stacked(
+    click.option("--delimiter", metavar="CHAR", help="Between cells: one character, tab or space."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="The decimal mark, when numbers such as 1,234 read both ways.",
+    ),
+    click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1250."),
+    click.option("--sheet", metavar="NAME", help="A workbook's sheet, or R's data frame."),
+    click.option(
+        "--header-line",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help="The line that names the columns; 0 if none does.",
+    ),
+    click.option(
+        "--positive",
+        metavar="WORD",
+        help="The word that counts as 1 in an outcome such as Sold and Lost.",
+    ),
+)
+
+
+def table_options(work: Callable[..., T]) -> Callable[..., T]:
+    """Add the flags, and pass them on as one argument, `reading`, for `load_table`."""
+
+    @functools.wraps(work)
+    def gathered(**flags: Any) -> T:
+        reading = {name: flags.pop(name) for name in _NAMES}
+        return work(reading=reading, **flags)
+
+    return _table_flags(gathered)
+
+
+# The --home flag, and the passphrase of a home.
+
+home_option = click.option(
+    "--home",
+    metavar="DIR",
+    required=True,
+    envvar="SECUREFAIR_HOME",
+    show_envvar=True,
+    help="The folder with this party's keys and records.",
+)
+
+
+def ask_passphrase(*, confirm: bool = False) -> str | None:
+    """Return the passphrase from the environment, or from a terminal if there is one."""
+    if passphrase := os.environ.get("SECUREFAIR_PASSPHRASE"):
+        return passphrase
+    return prompt_secret("Passphrase", confirm=confirm) if sys.stdin.isatty() else None
+
+
+def prompt_secret(what: str, *, confirm: bool) -> str:
+    """Ask on the terminal, without echo."""
+    try:
+        return click.prompt(what, hide_input=True, confirmation_prompt=confirm, err=True)
+    except click.Abort:
+        raise KeyboardInterrupt from None
+
+
+def passphrase_for(home: "Home") -> str | None:
+    """Ask for a passphrase only if the home has one."""
+    return ask_passphrase() if home.has_passphrase() else None
+
+
+def unlock(home: "Home") -> "Identity":
+    """Return the home's secret keys."""
+    return home.unlock(passphrase_for(home))
+
+
+# The flags of `fit` that say how to reach a real TTP.
+
+_FLAGS = ("labels", "home", "ttp_name", "collector", "max_unmatched", "timeout", "wait")
+
+max_unmatched_option = click.option(
+    "--max-unmatched",
+    type=float,
+    metavar="SHARE",
+    help="The share of rows that may lack a label, as outside a survey. [default: 0.1]",
+)
+_connection_flags = stacked(
+    click.option("--ttp", metavar="URL|FOLDER", help="Fit under encryption with this TTP."),
+    click.option("--labels", metavar="NAME", help="The label set; A,B for several attributes."),
+    click.option("--home", metavar="DIR", help="The insurer's home. [default: $SECUREFAIR_HOME]"),
+    click.option("--ttp-name", metavar="NAME", help="The TTP, if the home trusts several."),
+    click.option("--collector", metavar="NAME", help="The collector, if the home trusts several."),
+    max_unmatched_option,
+    click.option(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="How long to keep trying a TTP that cannot be reached. [default: 60]",
+    ),
+    click.option(
+        "--wait",
+        type=float,
+        metavar="SECONDS",
+        help="How long to wait for a reply before exit 3. [default: 0 by folder, else no limit]",
+    ),
+)
+
+
+def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags, and hand the command one argument, `connection`: None without --ttp."""
+
+    @functools.wraps(work)
+    def gathered(ttp: str | None, **flags: Any) -> Any:
+        given = {name: value for name in _FLAGS if (value := flags.pop(name)) is not None}
+        if "max_unmatched" in inspect.signature(work).parameters:  # it also serves --reported
+            flags["max_unmatched"] = (given.get if ttp else given.pop)("max_unmatched", None)
+        if ttp is None and given:
+            raise click.UsageError(f"--{next(iter(given)).replace('_', '-')} needs --ttp.")
+        return work(connection=None if ttp is None else {"address": ttp, **given}, **flags)
+
+    return _connection_flags(gathered)
+
+
+def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> "LabelHolder":
+    """Return the TTP that the flags name."""
+    from securefair._parties.home import Home
+    from securefair._parties.insurer.connection import connect
+
+    passphrase = passphrase_for(Home(connection.get("home"), role="insurer"))
+    return connect(**connection, passphrase=passphrase, jobs=jobs)
+
+
+def connection_until_saved(
+    connection: dict[str, Any], *, jobs: int | None
+) -> AbstractContextManager["LabelHolder"]:
+    """Return that TTP for a block that writes the result. Its job is kept until then."""
+    from securefair._parties.insurer.connection import until_saved
+
+    return until_saved(connect_by_flags(connection, jobs=jobs))
+
+
+# The flags that give groups in the table itself: a column and a noise for each attribute.
+
+reported_options = stacked(
+    click.option(
+        "--reported",
+        metavar="COL[,COL]",
+        help="The reported groups, which are already randomized: a column for each attribute.",
+    ),
+    click.option(
+        "--keep-probability",
+        type=NUMBERS,
+        metavar="P[,P]",
+        help="π, the probability that a reported group is the true one: for all, or for each.",
+    ),
+    click.option(
+        "--epsilon", type=NUMBERS, metavar="E[,E]", help="The local privacy loss ε, in place of π."
+    ),
+)
+
+
+def group_columns(named: str | None, data: str, reading: dict[str, Any]) -> list[str]:
+    """Return the columns in a list, unless the whole text is one column's name."""
+    from securefair._tables.files.reading import load_table
+
+    if named is None or "," not in named:
+        return [] if named is None else [named]
+    try:
+        load_table(data, columns=[named], **reading)
+    except InputError:
+        names = NAMES.convert(named, None, None)
+        if len(set(names)) < len(names):
+            raise InputError(f"{named!r} names a column twice. Give each attribute once.") from None
+        return list(names)
+    return [named]
+
+
+def with_noise(
+    frame: "pd.DataFrame", keep_probability: list[float] | None, epsilon: list[float] | None
+) -> list[tuple["pd.Series", dict[str, Any]]]:
+    """Pair each column with its noise, as arguments of `NoisyLabels` and `randomize`."""
+    given = {"keep_probability": keep_probability, "epsilon": epsilon}
+    count = frame.shape[1]
+    if any(values and len(values) not in (1, count) for values in given.values()):
+        raise InputError(f"There are {count} attribute(s). Give one noise value, or one for each.")
+    return [
+        (column, {name: values[at % len(values)] for name, values in given.items() if values})
+        for at, (_, column) in enumerate(frame.items())
+    ]
+
+
+def unmatched_share(max_unmatched: float | None) -> float:
+    """Return the share of rows that may lack a label."""
+    from securefair.core._sums.bounds import MAX_UNMATCHED
+
+    return MAX_UNMATCHED if max_unmatched is None else max_unmatched

@@ -1,27 +1,137 @@
-"""What every command shares: --json, --debug, progress, warnings and exit codes."""
+"""What every command shares: the terminal, --json, --debug, progress, warnings and exit codes."""
 
 import atexit
+import codecs
 import ctypes
 import functools
 import gc
+import io
 import json
-import math
 import os
 import signal
 import sys
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import click
 
-from securefair._base.errors import InputError, OutputError, SecureFairError, collect_warnings
-from securefair._base.spelling import spelled_by
+from securefair._base.errors import (
+    InputError,
+    OutputError,
+    SecureFairError,
+    collect_warnings,
+    spelled_by,
+)
+from securefair._base.progress import Advance, Display, asked_by, shown_by
+from securefair._base.result import Result, plain, print_blocks, strict_json
+from securefair._base.text import Block
 from securefair._cli.options import as_flag
-from securefair._cli.questions import questions_on_terminal, show_warning
-from securefair._cli.terminal import Block, plain, progress_display, show, spell_out_symbols
+
+# Text, tables and progress bars. Users' text is never read as markup or as control codes.
+
+_SPELLED = dict(
+    zip("πεδμσχ×≤≥≈±∞→–—−…·²’“”─", [
+        "pi", "epsilon", "delta", "mu", "sigma", "chi", "x", "<=", ">=", "~", "+/-", "inf", "->",
+        "-", "-", "-", "...", "*", "^2", "'", '"', '"', "-",
+    ], strict=True)
+)  # fmt: skip
+
+
+def spell_out_symbols() -> None:
+    """Let standard output and error write `pi` for π where their encoding lacks it.
+
+    Windows gives redirected output an encoding such as cp1252.
+    """
+    codecs.register_error("securefair", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="securefair")
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    letter = error.object[error.start]
+    bare = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
+    return _SPELLED.get(letter) or bare or ascii(letter)[1:-1], error.start + 1
+
+
+@contextmanager
+def progress_display() -> Iterator[None]:
+    """Show progress on standard error: bars on a terminal, and otherwise a line per task."""
+    if not sys.stderr.isatty():
+        with shown_by(_lines(set())):
+            yield
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    bars = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+
+    @contextmanager
+    def bar(description: str, total: int | None) -> Iterator[Advance]:
+        bars.start()
+        key = bars.add_task(plain(description), total=total)
+        try:
+            yield lambda: bars.advance(key)
+        finally:
+            bars.remove_task(key)
+            if not bars.tasks:
+                bars.stop()
+
+    with shown_by(bar):
+        yield
+
+
+def _lines(said: set[str]) -> Display:
+    @contextmanager
+    def line(description: str, total: int | None) -> Iterator[Advance]:
+        if description not in said:
+            said.add(description)
+            print(f"{plain(description)} ...", file=sys.stderr, flush=True)
+        yield lambda: None
+
+    return line
+
+
+# Warnings that cannot wait for the end, with a question if somebody is at a terminal.
+
+
+@contextmanager
+def questions_on_terminal(shown: set[str]) -> Iterator[None]:
+    """Let the block warn at once on standard error, and add those warnings to `shown`."""
+    present = sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
+
+    def ask(warning: str, question: str) -> bool:
+        show_warning(warning)
+        shown.add(warning)
+        try:
+            return not present or click.confirm(plain(question), default=False, err=True)
+        except click.Abort:
+            return False
+
+    with asked_by(ask):
+        yield
+
+
+def show_warning(warning: str) -> None:
+    click.echo(f"Warning: {plain(warning)}", err=True)
+
+
+# What every command shares: --json, --debug, progress, warnings and exit codes.
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers for these options
 
@@ -34,6 +144,14 @@ class Outcome:
     summary: list[Block] = field(default_factory=list)
     stdout_taken: bool = False  # by `--out -`; the summary then goes to standard error
     exit_code: int = 0
+
+    @classmethod
+    def of(cls, result: Result, **written: object) -> "Outcome":
+        """Render a library's result, with the paths written, under their fields' names."""
+        paths = [str(path) for path in written.values() if path not in (None, "-")]
+        wrote = [f"Wrote {', '.join(paths)}."] if paths else []
+        taken = "-" in written.values()
+        return cls({**result._fields(), **written}, [*result._blocks(), *wrote], taken)
 
 
 class Root(click.Group):
@@ -122,9 +240,9 @@ def _run(work: Callable[[], Outcome], *, as_json: bool, debug: bool) -> int:
     if failure is not None:
         outcome = _failed(failure, debug)
     if as_json:
-        click.echo(json.dumps(_finite({**outcome.data, "warnings": warnings}), indent=2))
+        click.echo(json.dumps(strict_json({**outcome.data, "warnings": warnings}), indent=2))
     else:
-        show(outcome.summary, to_stderr=outcome.stdout_taken)
+        print_blocks(outcome.summary, sys.stderr if outcome.stdout_taken else sys.stdout)
     return outcome.exit_code
 
 
@@ -160,14 +278,3 @@ def _drop_output() -> None:
     """Let what is left in standard output's buffer go nowhere, so that it fails no second time."""
     with suppress(OSError, ValueError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _finite(value: Any) -> Any:
-    """Return `value` as strict JSON holds it: no NumPy types, and null for ∞ and NaN."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -12,17 +12,27 @@ from sklearn.exceptions import NotFittedError
 
 from securefair._base.errors import InputError
 from securefair._base.files import PathLike, write_bytes
-from securefair._commercial.evidence.trial import Evidence
-from securefair._commercial.frontiers import Frontiers, score_row, trace_frontiers
-from securefair._commercial.optimization import Optimization, optimize
-from securefair._commercial.pure_premium import PurePremium, from_models
-from securefair._commercial.quotes import Roles, prepare_quotes
+from securefair._commercial.evidence import Evidence
+from securefair._commercial.inputs import (
+    OwnModel,
+    PurePremium,
+    RatebookSettings,
+    Roles,
+    from_models,
+    prepare_quotes,
+)
+from securefair._commercial.optimization import (
+    Frontiers,
+    Optimization,
+    optimize,
+    score_row,
+    trace_frontiers,
+)
 from securefair._commercial.ratebook import Ratebook
-from securefair._commercial.settings import OwnModel, RatebookSettings
 from securefair._commercial.wording import evidence_data, findings
-from securefair._pricing.estimators.base import FairEstimator
-from securefair._secure.privacy.labels import NoisyLabels, positions_in
-from securefair._tables import aligned, as_frame
+from securefair._parties.labels import NoisyLabels, positions_in
+from securefair._pricing.estimator import FairEstimator
+from securefair._tables.columns.values import aligned, as_frame
 
 
 class _NotAvailable(InputError, AttributeError):

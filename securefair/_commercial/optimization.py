@@ -1,35 +1,172 @@
-"""From past quotes to a ratebook, and the evidence on it from rows that training never saw."""
+"""From past quotes to a ratebook, with its evidence and trade-offs on rows that it never saw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
+import pandas as pd
 
 from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import InputError, collect_warnings, warn
+from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.progress import task
-from securefair._base.spelling import setting
 from securefair._base.text import number, percent
-from securefair._commercial.baselines import individual_loadings
-from securefair._commercial.cautions import warn_of_demand, warn_of_evidence, warn_of_result
-from securefair._commercial.demand.choice import Candidate, Choice, choose_demand
-from securefair._commercial.demand.curves import Elasticity, History
-from securefair._commercial.demand.own import own_demand
-from securefair._commercial.evidence.trial import Evidence, gather_evidence
-from securefair._commercial.evidence.tried import Tried, learn_tried
-from securefair._commercial.market import Limit, Market
-from securefair._commercial.quotes import Quotes
-from securefair._commercial.ratebook import Ratebook, RatebookRecord
-from securefair._commercial.renewal import (
+from securefair._commercial.demand.curves import Elasticity, History, own_demand
+from securefair._commercial.demand.spline import Candidate, Choice, choose_demand
+from securefair._commercial.evidence import Evidence, Tried, gather_evidence, learn_tried
+from securefair._commercial.inputs import Quotes, RatebookSettings
+from securefair._commercial.market import (
+    Limit,
+    Market,
+    indirect_ratebook,
+    individual_loadings,
+    individual_weight,
+    uniform_loading,
+)
+from securefair._commercial.ratebook import (
     Changes,
+    Ratebook,
+    RatebookRecord,
     Renewal,
     current_prices,
+    learn_scaling,
     loading_limits,
     price_changes,
 )
-from securefair._commercial.scaling import learn_scaling
-from securefair._commercial.settings import RatebookSettings
-from securefair._commercial.study import Score, Study, compare_methods, split_rows
-from securefair._commercial.training import Objective, Trained
+from securefair._commercial.training import (
+    Objective,
+    Score,
+    Study,
+    Trained,
+    at_equal_conversion,
+    compare_methods,
+    split_rows,
+)
+
+# The warnings of an optimisation: on its model of demand, its evidence and its result.
+
+_MUCH_EXPLAINED = 0.05
+_MUCH_UNTRIED = 0.05
+
+
+def warn_of_demand(found: Elasticity, seen: Floats, settings: RatebookSettings) -> None:
+    """Warn where a fitted model rests on little. `seen` holds the offered loadings."""
+    if found.high is not None and found.high >= 0:
+        warn(
+            f"The elasticity's {found.interval()} includes 0: these quotes do not show that demand "
+            "falls with price, and the ratebook rests on a guess. Use more quotes, or a wider "
+            "price test."
+        )
+    (low, high), (least, most) = map(float, settings.bounds), np.quantile(seen, [0.005, 0.995])
+    if max(least - low, high - most) > 0.05 * (high - low):
+        warn(
+            f"The bounds {low:g},{high:g} reach outside the loadings seen (99% lie between "
+            f"{number(least)} and {number(most)}), so demand there is extrapolated. Narrow the "
+            "bounds, and check that the offered price and the pure premium cover the same period."
+        )
+
+
+def warn_of_evidence(evidence: Evidence, choice: Choice) -> None:
+    """Warn where the outcomes do not bear the forecast out, or cannot."""
+    _warn_of_confounding(evidence)
+    if evidence.untried > _MUCH_UNTRIED:
+        warn(
+            f"{percent(evidence.untried)} of the ratebook's prices are outside the range that was "
+            "tried on similar quotes. No outcome speaks for them, and the observed gain "
+            f"extrapolates there. Narrow {setting('bounds')}, or test those prices first."
+        )
+    if evidence.check is None:
+        cause = (
+            "Your conversion model gives no probability at some offered prices"
+            if choice.demand.name == "own"
+            else "Without the held-out quotes, demand has no stable fit that falls with price"
+        )
+        warn(f"{cause}, so there is no observed gain and no check. Do not rely on the forecast.")
+        return
+    _warn_of_misfit(evidence, choice)
+    if evidence.gain.per_quote.high < 0:
+        warn(
+            "On held-out outcomes, the ratebook earns less than one loading for all quotes would, "
+            "by more than chance explains. Unless that is the price of fairness, do not use it."
+        )
+
+
+def _warn_of_confounding(evidence: Evidence) -> None:
+    followed = evidence.explained > _MUCH_EXPLAINED
+    share = f"the features explain {percent(evidence.explained)} of the variance of past loadings"
+    if evidence.randomized and followed:
+        warn(
+            f"Prices were declared random, but {share}. The observed gain holds only if the rest "
+            "was drawn at random: put all that the past tariff used among the features."
+        )
+    elif not evidence.randomized:
+        sign = f"If they were drawn at random, say so with {setting('randomized', True)}."
+        if followed:
+            sign = f"These were not drawn alike for all: {share}."
+        elif evidence.uneven:
+            sign = "These were not drawn alike for all: they varied more in some segments."
+        warn(
+            f"Observed prices are no experiment. {sign} Anything else that moved both prices and "
+            "customers' choices distorts the elasticity and the observed gain alike, and no check "
+            "can see it. Confirm the ratebook with a price test."
+        )
+
+
+def _warn_of_misfit(evidence: Evidence, choice: Choice) -> None:
+    assert evidence.check is not None and choice.best is not None
+    failures = evidence.check.failures
+    remedy = "Add the features that tell these customers apart, or bring your own model."
+    if choice.best is not choice.trial:
+        remedy = f"Try {setting('conversion_model', choice.best.name)}."
+    if not failures.empty:
+        worst = failures.iloc[0]
+        half = "" if worst["offered"] == "all" else f" and the loading was {worst['offered']}"
+        warn(
+            f"The model of demand fails its check in {len(failures)} of "
+            f"{len(evidence.check.table)} groups of held-out quotes, so its forecasts are not "
+            f"reliable. Where {worst['by']} is {worst['band']}{half}, it expects "
+            f"{percent(worst['expected'])} to convert, and {percent(worst['actual'])} did. {remedy}"
+        )
+
+
+def warn_of_result(
+    conversion: float, margin: float, scores: list[Score], settings: RatebookSettings
+) -> None:
+    """Warn of a forecast that disappoints, and of dependence that is left."""
+    if settings.conversion is not None and conversion > settings.conversion + 0.005:
+        warn(
+            f"The ratebook converts {percent(conversion)}, above the target of "
+            f"{percent(settings.conversion)}. The target is a floor, and converting less would "
+            "also earn less."
+        )
+    if margin <= 0:
+        warn("The ratebook's expected margin is not positive. Raise the bounds, or convert less.")
+    if scores[-1].share_of_gain < -0.01:
+        warn(
+            "One loading for all quotes earns more than this ratebook, at the same conversion. If "
+            f"its dependence is no worse, prefer it; or lower {setting('fairness')}, or raise "
+            f"{setting('steps')}."
+        )
+    left = scores[-1].dependence(settings.penalize)
+    if left is None or left.hgr < max(2 * left.hgr_permuted, left.hgr_permuted + 0.05):
+        return
+    remedy = (
+        f"Raise {setting('fairness')}"
+        if settings.fairness
+        else f"Penalise that with {setting('fairness', 1)}"
+    )
+    alone = scores[0].price_dependence
+    if settings.penalize == "price" and alone and alone.hgr > left.hgr / 2:
+        remedy = (
+            f"The pure premium alone has {number(alone.hgr)}, which a bounded loading may not "
+            f"undo. {remedy}, or judge the margin alone with {setting('penalize', 'loading')}"
+        )
+    warn(
+        f"The {settings.penalize} depends on the protected attribute: HGR is {number(left.hgr)} on "
+        f"held-out quotes, where chance gives {number(left.hgr_permuted)}. {remedy}."
+    )
+
+
+# From past quotes to a ratebook, and the evidence on it from rows that training never saw.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,3 +326,112 @@ def _optima_on_bounds(market: Market, conversion_weight: float) -> float:
             "than the demand. Check that they are prices you would charge."
         )
     return float(lower + upper)
+
+
+# The trade-offs on held-out quotes: margin against conversion, and against dependence.
+
+_POINTS = 5
+_FAIRNESS_WEIGHTS = (0, 0.1, 0.25, 0.5, 1, 2)
+_SWEPT_FAIRNESS = (0, 0.1, 0.5, 2)
+
+
+@dataclass(frozen=True)
+class Frontiers:
+    """Tables with a row for each method and λ_f; with an attribute, for each λ_S and for both."""
+
+    conversion: pd.DataFrame
+    fairness: pd.DataFrame | None = None
+    sweep: pd.DataFrame | None = None
+
+
+def trace_frontiers(result: Optimization, study: Study, settings: RatebookSettings) -> Frontiers:
+    """Train every method again at each point: ten loadings, or about 35 with an attribute."""
+    rows: list[dict[str, object]] = []
+    swept: list[dict[str, object]] = []
+    weights, protected = _conversion_weights(study), study.whole.attribute is not None
+    with task("Tracing margin against conversion", len(weights)) as advance:
+        for weight in weights:
+            at_weight = replace(settings, conversion=None, conversion_weight=weight)
+            scores = {
+                method: score_row(study.score(method, loadings, settings.seed), settings.penalize)
+                for method, loadings in _methods(study, at_weight).items()
+            }
+            rows += [{"conversion_weight": weight, **row} for row in scores.values()]
+            if protected:
+                swept += _sweep(study, at_weight, scores)
+            advance()
+    if not protected:
+        return Frontiers(pd.DataFrame(rows))
+    sweep = pd.DataFrame(swept).drop(columns="method")
+    sweep = sweep.sort_values("fairness", kind="stable", ignore_index=True)
+    return Frontiers(pd.DataFrame(rows), _fairness(result, study, settings), sweep)
+
+
+def _sweep(
+    study: Study, settings: RatebookSettings, scores: dict[str, dict[str, object]]
+) -> list[dict[str, object]]:
+    """Return each λ_S at one λ_f (the paper's Figure 5). `scores` holds some of them already."""
+    known = {
+        settings.fairness: scores.get("penalised"),
+        0: scores["network" if settings.hidden else "linear"],
+    }
+    rows = []
+    for fairness in sorted({*_SWEPT_FAIRNESS, settings.fairness}):
+        row = known.get(fairness)
+        if row is None:
+            loadings = study.fit(replace(settings, fairness=fairness)).loadings(study.held_out)
+            row = score_row(study.score("", loadings, settings.seed), settings.penalize)
+        weights = {"fairness": float(fairness), "conversion_weight": settings.conversion_weight}
+        rows.append({**weights, **row})
+    return rows
+
+
+def score_row(score: Score, of: str) -> dict[str, object]:
+    """Return a score as a table's row, with the dependence of the "price" or of the "loading"."""
+    row = {name: getattr(score, name) for name in ("method", "conversion", "margin")}
+    dependence = score.dependence(of)
+    measures = {} if dependence is None else msgspec.structs.asdict(dependence)
+    return {**row, "share_of_gain": score.share_of_gain, **measures}
+
+
+def _conversion_weights(study: Study) -> list[float]:
+    """Return λ_f from 0 up, at even steps in conversion that stop short of the lower bound's."""
+    market = study.held_out.market
+    least, most = market.conversion(individual_loadings(market, 0)), market.conversion(market.low)
+    if most - least < 0.01 * market.conversion_span():
+        return [0.0]
+    targets = least + (most - least) * np.linspace(0, 0.85, _POINTS)[1:]
+    return [0.0, *(individual_weight(market, target) for target in targets)]
+
+
+def _methods(study: Study, settings: RatebookSettings) -> dict[str, Floats]:
+    training, held_out = study.training, study.held_out
+    weight = settings.conversion_weight or 0.0
+    optima = individual_loadings(held_out.market, weight)
+    uniform = uniform_loading(held_out.market, held_out.market.conversion(optima))
+    trees = indirect_ratebook(training.market, training.inputs, weight, seed=settings.seed)
+    variants = {
+        "linear": replace(settings, hidden=(), fairness=0),
+        "network": replace(settings, hidden=settings.hidden or RatebookSettings.hidden, fairness=0),
+        **({"penalised": settings} if settings.fairness > 0 else {}),
+    }
+    return {
+        "uniform": uniform,
+        "individual": optima,
+        "indirect": trees(held_out.inputs, held_out.market),
+        **{name: study.fit(variant).loadings(held_out) for name, variant in variants.items()},
+    }
+
+
+def _fairness(result: Optimization, study: Study, settings: RatebookSettings) -> pd.DataFrame:
+    rows = []
+    weights = sorted({*_FAIRNESS_WEIGHTS, settings.fairness})
+    with task("Tracing margin against dependence", len(weights)) as advance:
+        for weight in weights:
+            score = result.scores[-1]
+            if weight != settings.fairness:
+                other = at_equal_conversion(settings, result.conversion, fairness=weight)
+                score = study.score("", study.fit(other).loadings(study.held_out), settings.seed)
+            rows.append({"fairness": float(weight), **score_row(score, settings.penalize)})
+            advance()
+    return pd.DataFrame(rows).drop(columns="method")

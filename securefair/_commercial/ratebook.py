@@ -1,20 +1,145 @@
 """The ratebook: all that is needed to price a new quote. It holds data only, and no attribute."""
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 import pandas as pd
 
-from securefair._base.errors import InputError
+from securefair._base.arrays import Floats
+from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import decode_document, encode_document
-from securefair._commercial.market import bounded
-from securefair._commercial.pure_premium import PurePremium
-from securefair._commercial.renewal import Renewal, current_prices, loading_limits
-from securefair._commercial.scaling import Scaling
-from securefair._commercial.settings import check_bounds
+from securefair._base.text import percent
+from securefair._commercial.inputs import PurePremium, check_bounds, positive
+from securefair._commercial.market import Limit, bounded
 from securefair._models.design.matrix import Design
+from securefair._models.matrices import spreads
 from securefair._models.perceptron import Perceptron
-from securefair._pricing.prices import group_orders
-from securefair._tables import describe_rows, require_columns
+from securefair._pricing.prices.three_prices import group_orders
+from securefair._tables.cells import describe_rows, require_columns
+
+# Puts the design's columns and the log pure premium on one scale, for the models.
+
+_TAIL = 0.001
+
+
+class Scaling(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Each column is held within `low` and `high`, less `centre`, over `spread`.
+
+    The limits keep one wild value from flattening its column, and a new quote from extrapolating.
+    The columns are the design's, the log pure premium, and then the logarithms of other prices
+    over the pure premium: the design's columns at `prices`, and last year's price if there is one.
+    """
+
+    low: list[float]
+    high: list[float]
+    centre: list[float]
+    spread: list[float]
+    prices: list[int] = []
+
+    def __post_init__(self) -> None:
+        if not len(self.low) == len(self.high) == len(self.centre) == len(self.spread):
+            raise ValueError("the scaling's lists differ in length")
+        if min(self.spread, default=0) <= 0 or np.greater(self.low, self.high).any():
+            raise ValueError("the scaling's limits or spreads are impossible")
+
+    def apply(self, matrix: Floats, cost: Floats, current: Floats | None) -> Floats:
+        """Return the inputs for these rows of the design matrix and these premiums."""
+        held = np.clip(_columns(matrix, cost, self.prices, current), self.low, self.high)
+        return np.ascontiguousarray((held - self.centre) / self.spread)
+
+
+def learn_scaling(matrix: Floats, cost: Floats, current: Floats | None) -> Scaling:
+    """Standardise each column, but leave a rare level's indicator small."""
+    prices = [at for at in range(1, matrix.shape[1]) if _is_price(matrix[:, at], cost)]
+    columns = _columns(matrix, cost, prices, current)
+    low = np.quantile(columns, _TAIL, axis=0, method="lower")
+    high = np.quantile(columns, 1 - _TAIL, axis=0, method="higher")
+    rare = low == high
+    low[rare], high[rare] = columns[:, rare].min(axis=0), columns[:, rare].max(axis=0)
+    held = np.clip(columns, low, high)
+    centre = held.mean(axis=0)
+    return Scaling(low.tolist(), high.tolist(), centre.tolist(), spreads(held).tolist(), prices)
+
+
+def _is_price(column: Floats, cost: Floats) -> bool:
+    """Tell whether a feature looks like another price for the same cover, such as a rival's."""
+    if column.min() <= 0:
+        return False
+    ratios = np.log(column / cost)
+    return bool(0.5 < np.exp(np.median(ratios)) < 3 and 1e-3 < ratios.std() < 0.5)
+
+
+def _columns(matrix: Floats, cost: Floats, prices: list[int], current: Floats | None) -> Floats:
+    others = [*matrix[:, prices].T, *([] if current is None else [current])]
+    ratios = [np.log(np.maximum(other / cost, 1e-300)) for other in others]
+    return np.column_stack([matrix[:, 1:], np.log(cost), *ratios])
+
+
+# Renewals: last year's price, and the cap on the change from it.
+
+_INSIDE = 1 - 1e-12  # keeps a price within its cap through any rounding of the last digit
+
+
+class Renewal(msgspec.Struct, frozen=True):
+    """The column of last year's price, and the share by which a price may differ from it."""
+
+    column: str
+    max_change: float | None
+
+    def __post_init__(self) -> None:
+        if self.max_change is not None and not 0 < self.max_change < 1:
+            raise ValueError("the cap on the change must lie between 0 and 1")
+
+
+def current_prices(column: pd.Series) -> Floats:
+    """Return last year's prices, checked."""
+    return positive(column, "current price")
+
+
+def loading_limits(
+    bounds: Sequence[float], cost: Floats, current: Floats | None, max_change: float | None
+) -> tuple[Limit, Limit]:
+    """Return the lowest and highest loading. Where cap and bounds conflict, the cap holds."""
+    low, high = float(bounds[0]), float(bounds[1])
+    if current is None or max_change is None:
+        return low, high
+    least, most = (
+        current * (1 - max_change) / _INSIDE / cost,
+        current * (1 + max_change) * _INSIDE / cost,
+    )
+    below, above = most < low, least > high
+    if (below | above).any():
+        warn(
+            f"For {(below | above).sum():,} of {len(cost):,} quotes, no price within "
+            f"{percent(max_change)} of the current one is within the bounds. The cap holds, so "
+            f"{below.sum():,} loadings are below {low:g} and {above.sum():,} above {high:g}. To "
+            f"keep both limits, widen {setting('bounds')} or {setting('max_change')}."
+        )
+    return np.clip(low, least, most), np.clip(high, least, most)
+
+
+class Changes(msgspec.Struct, frozen=True):
+    """Relative changes from last year's prices, and the shares that move by over a tenth."""
+
+    lowest: float
+    median: float
+    highest: float
+    up_over_a_tenth: float
+    down_over_a_tenth: float
+
+
+def price_changes(current: Floats | None, **prices: Floats | None) -> dict[str, Changes]:
+    """Describe how each set of prices differs from last year's, if those are known."""
+    found = {}
+    for name, price in prices.items():
+        if current is not None and price is not None:
+            change = price / current - 1
+            shares = float((change > 0.1).mean()), float((change < -0.1).mean())
+            lowest, median, highest = np.quantile(change, [0, 0.5, 1]).tolist()
+            found[name] = Changes(lowest, median, highest, *shares)
+    return found
+
 
 _VERSION = 2
 _BLOCK_ROWS = 8192

@@ -5,10 +5,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from securefair._base.spelling import setting
+from securefair._base.errors import setting
 from securefair._base.text import Table, number, percent
-from securefair._commercial.evidence.gain import Estimate, Gain
-from securefair._commercial.evidence.trial import Evidence
+from securefair._commercial.evidence import Estimate, Evidence, Gain
 from securefair._commercial.optimization import Optimization
 
 METHODS = {

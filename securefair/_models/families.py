@@ -8,8 +8,7 @@ import msgspec
 import numpy as np
 
 from securefair._base.arrays import Floats, Mask
-from securefair._base.errors import InputError
-from securefair._base.spelling import setting
+from securefair._base.errors import InputError, setting
 
 _POSITIVE_LINKS = ("log", "identity", "inverse")
 # Each family's links, the default first.

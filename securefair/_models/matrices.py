@@ -1,12 +1,17 @@
-"""Operations on a design matrix that is either a NumPy array or a SciPy CSR array."""
+"""Operations on a design matrix that is a NumPy array or a SciPy CSR array, and on its columns."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from securefair._base.algebra import gram
-from securefair._base.arrays import Floats, Ints, Mask, Matrix
+from securefair._base.arrays import Floats, Ints, Mask, Matrix, gram, inverse_root
 from securefair._base.errors import InputError
+from securefair._tables.columns.levels import level_key
+from securefair._tables.columns.values import is_factor, numbers
+
+# Operations on a design matrix that is either a NumPy array or a SciPy CSR array.
 
 MAX_CELLS = 10**9  # of a dense matrix
 _BLOCK_CELLS = 2**19
@@ -111,3 +116,89 @@ def is_positive_definite(matrix: Floats) -> bool:
         return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
     except np.linalg.LinAlgError:
         return False
+
+
+# Coordinates in which a design's units do not matter.
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """A design whose columns are orthonormal under some weights, and the way back."""
+
+    design: Floats  # the original matrix times `basis`; its first column is constant
+    basis: Floats  # coefficients of the original columns are `basis @ coefficients`
+    spreads: Floats  # of the original columns; 0 for the intercept
+
+    def leading_columns(self, direction: Floats) -> list[int]:
+        """Return the original columns that carry most of a change in whitened coefficients."""
+        return leading_columns(self.basis @ direction, self.spreads)
+
+
+def leading_columns(change: Floats, spreads: Floats) -> list[int]:
+    """Return the columns that carry most of a change in their coefficients."""
+    sizes = np.abs(change) * spreads
+    return [int(j) for j in np.argsort(-sizes)[:5] if sizes[j] > 0.2 * sizes.max()]
+
+
+def whiten(matrix: Floats, weights: Floats, penalty: Floats | None = None) -> Whitened:
+    """Whiten a matrix whose first column is the intercept. Raise `LinAlgError` if it is aliased.
+
+    With a ridge `penalty` on the other columns, it is XᵀWX plus that which becomes I.
+    """
+    ridge = np.zeros(matrix.shape[1]) if penalty is None else penalty
+    centre = weights @ matrix / weights.sum()
+    centre[0] = 0
+    centred = matrix - centre  # first, or a column such as a year would lose its digits
+    products = gram(centred, weights) + np.diag(ridge)
+    norms = np.sqrt(np.diag(products))
+    if not norms.all():
+        raise np.linalg.LinAlgError("A column is constant.")
+    root = inverse_root(products / np.outer(norms, norms)) / norms[:, None]
+    design = centred @ root
+    again = inverse_root(gram(design, weights) + (root.T * ridge) @ root)  # what rounding left
+    basis = root @ again
+    basis[0] -= centre @ basis
+    return Whitened(
+        np.matmul(design, again, out=centred), basis, np.append(0, norms[1:] / norms[0])
+    )
+
+
+# What pricing and commercial models both ask of a column: is it a copy, and what is its scale.
+
+MOST_CODES = 12  # numbers with no more distinct values than this may be codes of groups
+_FIRST_ROWS = 200
+
+
+def is_copy(column: pd.Series, of: pd.Series) -> bool:
+    """Tell whether a column holds another's groups under any names, or its numbers in any unit.
+
+    The first rows clear nearly every column, so that a long table is seldom read through.
+    """
+    if not np.array_equal(_codes(column.iloc[:_FIRST_ROWS]), _codes(of.iloc[:_FIRST_ROWS])):
+        return False
+    codes = _codes(of)
+    if codes.max(initial=0) == 0:
+        return False
+    # Any two columns of numbers with few ties sort the rows alike, so that alone says nothing.
+    if codes.max() < max(MOST_CODES, len(of) / 4) or is_factor(column) or is_factor(of):
+        return np.array_equal(_codes(column), codes)
+    return bool(abs(pd.Series(numbers(column)).corr(pd.Series(numbers(of)))) > 1 - 1e-9)
+
+
+def _codes(column: pd.Series) -> Ints:
+    """Number the values by first appearance. The spellings of one level share a number."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    if pd.api.types.is_numeric_dtype(column):
+        return codes
+    return pd.factorize(pd.Series([level_key(str(value)) for value in distinct]))[0][codes]
+
+
+def spreads(columns: Floats) -> Floats:
+    """Return what to divide each column by for a network: its deviation, or 1 if it has none.
+
+    An indicator gets half its step. By its deviation, a rare level would saturate the units.
+    """
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    indicator = ((columns == low) | (columns == high)).all(axis=0)
+    spread = np.where(indicator, (high - low) / 2, columns.std(axis=0))
+    return np.where(spread > 0, spread, 1.0)

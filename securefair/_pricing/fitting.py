@@ -3,28 +3,34 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from securefair._base.arrays import Floats
-from securefair._base.errors import InputError, collect_warnings, warn
-from securefair._base.questions import warn_and_ask
-from securefair._base.spelling import setting
-from securefair._pricing.credibility.attributes import mechanisms_of, true_shares
+from securefair._base.errors import InputError, collect_warnings, setting, warn
+from securefair._base.progress import warn_and_ask
+from securefair._parties.labels import NO_PRIVACY, attributes_of, unreported
+from securefair._pricing.credibility.book import mechanisms_of, true_shares
 from securefair._pricing.credibility.fit import fit_base, fit_credibility
-from securefair._pricing.differ import differing_terms
-from securefair._pricing.measures import Measures, measure
-from securefair._pricing.model import GroupFit, Model, Options, Record
-from securefair._pricing.networks.fitting import fit_with_network
-from securefair._pricing.plausibility import check_rows, check_total
-from securefair._pricing.row_list import telling_rows
+from securefair._pricing.inputs import telling_rows
+from securefair._pricing.model import (
+    EVERYONE,
+    SUSPECT_GAP,
+    Coefficients,
+    GroupFit,
+    Measures,
+    Model,
+    Options,
+    Record,
+    measure,
+)
+from securefair._pricing.networks.groups import fit_with_network
 from securefair._pricing.sample import FitInput, Sample, prepare
-from securefair._pricing.settings import FitSettings, reference_for
-from securefair._pricing.solvers.regression import fit_regression
-from securefair._secure.privacy.labels import NO_PRIVACY
-from securefair._secure.privacy.randomized_response import proper_shares
-from securefair._secure.sums.clear import unreported
-from securefair._secure.sums.contract import Cohort, LabelHolder, Purpose, choose_protocol
-from securefair._secure.sums.crossed import attributes_of
-from securefair._secure.sums.row_list import open_padded
-from securefair._tables import level_key
+from securefair._pricing.settings import FitSettings, differing_terms, reference_for
+from securefair._pricing.weighted_loss.fit import fit_regression
+from securefair._tables.columns.levels import level_key
+from securefair.core._randomized_response import proper_shares
+from securefair.core._sums.contract import Cohort, LabelHolder, Purpose, choose_protocol
+from securefair.core._sums.padding import open_padded
 
 # Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
 _SURE_REPORTS = 25
@@ -221,3 +227,108 @@ def _warn_of_namesakes(sample: Sample, groups: list[str]) -> None:
                 "protected attribute, the price discriminates directly: take it out of the "
                 "features."
             )
+
+
+# Warnings about fitted prices that no sound model is likely to give.
+
+_WILD = 4  # times the unawareness price; sound fits of real portfolios stay within about 2
+
+
+def check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
+    """Look for wrong prices that are too few to move the total."""
+    if response.min() < 0:
+        return
+    if negative := np.count_nonzero(price < 0):
+        warn(
+            f"The price is negative for {negative:,} of {len(price):,} rows, although the target "
+            f"never is. A log link, as in {setting('family', 'tweedie')}, keeps prices positive."
+        )
+    # A ratio of two prices near 0 means nothing, so the gap must be large too.
+    high, low = np.maximum(price, unawareness), np.minimum(price, unawareness)
+    gaps = np.where(high > _WILD * low, high - low, 0)
+    if wild := np.count_nonzero(gaps > np.abs(unawareness).mean()):
+        worst = gaps.argmax()
+        warn(
+            f"For {wild:,} of {len(price):,} rows the price and the unawareness price differ by a "
+            f"factor of over {_WILD}, as in {price[worst]:.4g} against {unawareness[worst]:.4g}. "
+            "A group's model may rest on a few claims there. Find the rows with `securefair "
+            "price --all`, then merge rare levels, or cap extreme features and claims."
+        )
+
+
+def check_total(measures: Measures, shares: Floats, response: Floats, *, noisy: bool) -> None:
+    """Judge at the estimated shares, since a P* of the user's may move the total on purpose."""
+    if measures.unawareness <= 0 or response.min() < 0:
+        return
+    gap = shares @ measures.best_estimates / measures.unawareness - 1
+    if abs(gap) <= SUSPECT_GAP:
+        return
+    remedy = "A group may have too few claims for its model: use fewer columns, or another family."
+    if noisy:
+        remedy = (
+            "Check that the keep probability is the one that the collector used. If it is, the "
+            f"claims are too few for this much noise: raise {setting('shrinkage')}, or use fewer "
+            "columns."
+        )
+    warn(
+        "At the estimated group shares, "
+        f"the prices add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the "
+        f"unawareness prices, which proxies alone seldom explain. {remedy}"
+    )
+
+
+# A fit without groups, to choose a model with. No label is touched, and no budget spent.
+
+
+def fit_without_groups(table: FitInput, settings: FitSettings) -> Model:
+    """Fit the unawareness price alone. Settings that concern the groups' models are not used."""
+    if settings.network is not None:
+        raise InputError(f"{setting('pooled', True)} fits a GLM. Leave out the network.")
+    if settings.base_price is not None:
+        raise InputError(
+            f"Without groups there is no correction to fit to a {setting('base_price')}. To adjust "
+            f"it by the features, write offset(log({settings.base_price})) in the formula."
+        )
+    with collect_warnings() as warnings:
+        sample = prepare(table, settings, at_hand=True)
+        fit = sample.fit_pooled(settings.family)
+        price = fit.family.mean(sample.offset + sample.matrix @ fit.coefficients)
+        active = sample.weights > 0
+        check_rows(price[active], price[active], sample.response[active])
+    coefficients = fit.coefficients.tolist()
+    return Model(
+        unit=sample.unit,
+        family=fit.family,
+        groups=[EVERYONE],
+        keep_probability=1.0,
+        shares=[1.0],
+        reference=[1.0],
+        shrinkage=0.0,
+        options=Options(settings.formula, list(settings.categorical), None, None, settings.missing),
+        design=sample.design,
+        predictor=Coefficients(coefficients, [coefficients]),
+        measures=measure(
+            sample.matrix,
+            sample.response,
+            sample.weights,
+            unawareness=price,
+            best_estimates=price[None],
+            reference=np.ones(1),
+            offset=sample.offset,
+        ),
+        group_measures=None,
+        record=Record(
+            rows=int(active.sum()),
+            rows_valid=len(active),
+            rows_given=len(table.frame),
+            protocol="plain",
+            reason="the fit has no groups",
+            simulated=False,
+            traffic=None,
+            certificates=None,
+            warnings=list(warnings),
+            nil_claims=sample.nil_claims,
+            cap=sample.cap,
+        ),
+        intervals=None,
+    )

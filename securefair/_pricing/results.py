@@ -1,4 +1,4 @@
-"""A model's results as data frames, for the estimators, the summary and the report."""
+"""A model's results as data frames and as plain sentences, for every place that shows them."""
 
 import math
 from typing import Any
@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats
-from securefair._base.errors import InputError
-from securefair._base.spelling import setting
+from securefair._base.arrays import Z_95, Floats
+from securefair._base.errors import InputError, setting
+from securefair._base.text import epsilon_text, percent
 from securefair._models.design.matrix import Design, Term
 from securefair._models.design.variables import Curve
-from securefair._pricing.intervals import (
+from securefair._parties.messages.budget import left_text
+from securefair._pricing.model import QUANTILES, Coefficients, GroupMeasures, Model, Verdict
+from securefair._pricing.networks.pooled import Networks
+from securefair._pricing.prices.three_prices import (
     central_means,
     critical_value,
     less_pooled,
@@ -19,9 +22,8 @@ from securefair._pricing.intervals import (
     standard_errors,
     unshrunk_means,
 )
-from securefair._pricing.measures import QUANTILES, GroupMeasures
-from securefair._pricing.model import Coefficients, Model, Verdict
-from securefair._pricing.networks.predictors import Networks
+
+# A model's results as data frames, for the estimators, the summary and the report.
 
 _CURVE_POINTS = 7
 _ENDS = ["unshrunk", "lower", "upper"]
@@ -276,3 +278,188 @@ def change_table(model: Model) -> pd.DataFrame:
     """Return quantiles of the `change` from the unawareness price, as a fraction of it."""
     changes = model.measures.changes or np.nan
     return pd.DataFrame({"change": changes}, index=pd.Index(QUANTILES, name="quantile"))
+
+
+# The verdict of a fit by credibility, in plain words.
+
+_SIGNIFICANT = 0.05
+_CLEAR = 1.5  # a correction of this many times its error stands out from the noise
+_MOST_NAMED = 3
+
+
+def verdict_lines(model: Model) -> list[str]:
+    """Say whether the groups' claims differ, and what that means for the price."""
+    verdict = model.verdict
+    if verdict is None:
+        return []
+    if not model.attributes:
+        return [_gap(model.groups, verdict), _correction(model, verdict)]
+    lines = []
+    for attribute, own in zip(model.attributes, verdict.attributes, strict=True):
+        lines.append(f"{attribute.name}: {_gap(attribute.groups, own)} {_correction(model, own)}")
+    return [*lines, f"Together: {_correction(model, verdict)}"]
+
+
+def has_proxy_effect(verdict: Verdict) -> bool:
+    """Tell whether the correction can be told from noise."""
+    return verdict.groups_differ_p < _SIGNIFICANT and verdict.size > max(
+        _CLEAR * verdict.error, 5e-4
+    )
+
+
+def _gap(groups: list[str], verdict: Verdict) -> str:
+    p = verdict.groups_differ_p
+    tested = "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+    if p >= _SIGNIFICANT:
+        return f"No difference between the groups' claims can be told from noise ({tested})."
+    largest = min(
+        range(len(groups)), key=lambda k: abs(verdict.ratios[k] - 1) + verdict.ratio_errors[k]
+    )
+    others = sorted(set(range(len(groups))) - {largest}, key=lambda k: -abs(verdict.ratios[k] - 1))
+    named = ", ".join(
+        f"{groups[k]} {percent(verdict.ratios[k] - 1, signed=True)} "
+        f"(± {percent(Z_95 * verdict.ratio_errors[k])})"
+        for k in others[:_MOST_NAMED]
+    )
+    return (
+        f"The groups' claims differ ({tested}). At equal features, against "
+        f"{groups[largest]}: {named}."
+    )
+
+
+def _correction(model: Model, verdict: Verdict) -> str:
+    if len(model.names) == 1:
+        return "The model has no feature that could be a proxy, so there is nothing to correct."
+    size, error = percent(verdict.size), percent(max(verdict.error, 5.1e-4))
+    if not has_proxy_effect(verdict):
+        bound = math.ceil(1000 * (verdict.size + 2 * verdict.error)) / 1000
+        return (
+            f"No proxy effect can be told from noise, and it is below {percent(bound)} of the "
+            f"price. The correction moves a typical price by {size}, with an error of {error}."
+        )
+    first = next(iter(verdict.factors.values()))
+    carriers = [(name, part) for name, part in verdict.factors.items() if part >= first / 4]
+    named = ", ".join(f"{name} ({percent(part)})" for name, part in carriers[:_MOST_NAMED])
+    if sum(part**2 for part in verdict.factors.values()) < verdict.size**2 / 4:
+        return (
+            f"The correction moves a typical price by {size}, with an error of {error}. Most of "
+            "it is the same for all, and comes from the reference distribution."
+        )
+    return (
+        "Dropping the attribute leaves a proxy effect. Its correction moves a typical price by "
+        f"{size}, with an error of {error}. It is carried by {named}."
+    )
+
+
+# A fit in plain sentences, for the terminal and for notebooks.
+
+POOLED = "No groups were used: this is the unawareness price, and it is not discrimination-free."
+
+
+def overview(model: Model) -> list[str]:
+    """Say what was fitted, how, and what it does to the prices."""
+    if model.pooled:
+        return [_what(model), *_given(model), POOLED]
+    how = [_what(model), *_given(model), _noise(model), *privacy_lines(model), *_route(model)]
+    return [*verdict_lines(model), *how, *_effect(model)]
+
+
+def privacy_lines(model: Model) -> list[str]:
+    """Say what a fit with private answers spent, and what is left."""
+    spending = model.record.spending
+    if spending is None:
+        return []
+    spent = epsilon_text(spending.epsilon)
+    line = f"Private answers: this fit spent ε = {spent} at δ = {spending.delta:g}."
+    if (left := left_text(spending)) is not None:
+        line += f" The budget has ε = {left} left."
+    return [line]
+
+
+def _given(model: Model) -> list[str]:
+    """Tell of the parts of the price that are not plain coefficients."""
+    lines = [] if model.record.cap is None else [model.record.cap.sentence()]
+    if model.options.base_price is not None:
+        lines.append(
+            f"The unawareness price is {model.options.base_price}, as given. The coefficients and "
+            "relativities are those of its correction."
+        )
+    strengths = {n: term.strength for n, term in model.design.terms.items() if term.strength}
+    if strengths:
+        named = ", ".join(f"{name} {strength:,.4g}" for name, strength in strengths.items())
+        lines.append(f"Strength of the pull toward the mean: {named}.")
+    return lines
+
+
+def _what(model: Model) -> str:
+    family, record = model.family, model.record
+    kind = "linear" if family.linear else f"{family.name}, {family.link} link"
+    if not isinstance(model.predictor, Coefficients):
+        network = f"a network with layers of {', '.join(map(str, model.predictor.hidden))} units"
+        if isinstance(model.predictor, Networks):
+            kind = f"{family.name}, {network} for each group"
+        else:
+            kind += f", on the last layer of {network}"
+    if family.power is not None:
+        kind += f", power {family.power:g}"
+    if family.alpha is not None:
+        kind += f", alpha {family.alpha:.4g}"
+    rows = f"{record.rows:,} rows"
+    if record.rows < record.rows_given:
+        rows = f"{record.rows:,} of {record.rows_given:,} rows"
+    if record.rows_surveyed not in (None, record.rows):
+        rows += f" ({record.rows_surveyed:,} surveyed)"
+    return (
+        f"Fitted {model.unit.target} ({kind}) on {rows} and {len(model.names):,} columns. "
+        f"Prices are {model.per}."
+    )
+
+
+def _noise(model: Model) -> str:
+    shares = ", ".join(f"{g} {s:.1%}" for g, s in zip(model.groups, model.reference, strict=True))
+    noise = "; ".join(f"for {a.name} {a.mechanism}" for a in model.attributes) or model.mechanism
+    source = "estimated" if model.options.reference is None else "given"
+    shrinkage = f"Shrinkage c = {model.shrinkage:g}"
+    if model.verdict is not None:
+        shrinkage = "The gap between groups is shrunk by credibility"
+    elif model.keep_probability == 1:
+        shrinkage += ", which has no effect without noise"
+    if (differ := model.options.differ) is not None:
+        shrinkage += f". The groups differ in {', '.join(['level', *differ])}" + " alone" * (
+            not differ
+        )
+    return f"Keep probability {noise}. {shrinkage}. Reference distribution ({source}): {shares}."
+
+
+def _route(model: Model) -> list[str]:
+    record = model.record
+    lines = [f"Protocol: {record.protocol}, since {record.reason}."]
+    if (traffic := record.traffic) is not None:
+        lines[0] += (
+            f" {traffic.exchanges} exchanges sent {traffic.bytes_sent / 1e6:,.1f} MB and received "
+            f"{traffic.bytes_received / 1e6:,.1f} MB. The TTP released "
+            f"{traffic.numbers_released:,} numbers."
+        )
+    if model.group_measures is None and record.protocol == "one-shot":
+        lines.append(
+            f"Intervals and measures by group take one more exchange: add {setting('intervals')}."
+        )
+    return lines
+
+
+def _effect(model: Model) -> list[str]:
+    measures = model.measures
+    lines = []
+    if measures.observed > 0:
+        lines.append(f"Balance: the prices add up to {measures.balance:.2%} of the target's total.")
+    if measures.changes and min(measures.price, measures.unawareness) > 0:
+        level = measures.price / measures.unawareness
+        changes = [(1 + change) / level - 1 for change in measures.changes]
+        if max(map(abs, changes)) < 5e-4:
+            return [*lines, "At equal total premium, no price differs from the unawareness price."]
+        low, high = (percent(changes[at], signed=True) for at in (1, -2))
+        lines.append(
+            "Against the unawareness price, at equal total premium, nine rows in ten change by "
+            f"between {low} and {high}."
+        )
+    return lines

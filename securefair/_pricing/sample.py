@@ -5,34 +5,131 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 import pandas as pd
 
 from securefair._base.arrays import Floats, Ints, Mask, Matrix
-from securefair._base.errors import InputError, collect_warnings, warn
-from securefair._base.spelling import setting
-from securefair._models.columns import is_copy
-from securefair._models.design.learning import design_inputs, formula_target, learn_matrix
-from securefair._models.design.matrix import Design
+from securefair._base.errors import InputError, collect_warnings, setting, warn
+from securefair._models.design.expressions import quote
+from securefair._models.design.matrix import (
+    Design,
+    Offset,
+    design_inputs,
+    formula_target,
+    learn_matrix,
+)
 from securefair._models.design.variables import Grouped
 from securefair._models.families import Family
-from securefair._models.glm import Pooled, fit_pooled
-from securefair._models.strengths import choose_strengths
-from securefair._pricing import fingerprint
-from securefair._pricing.base_price import check_base_prices, with_base_price
-from securefair._pricing.fit_input import (
+from securefair._models.glm import Pooled, choose_strengths, fit_pooled
+from securefair._models.matrices import is_copy
+from securefair._pricing import inputs as fingerprint
+from securefair._pricing.inputs import (
     FitInput,
     Unit,
     check_response,
     gather,
+    listed_rows,
     nil_claims,
     valid_rows,
 )
-from securefair._pricing.large_claims import Cap, cap_and_load
-from securefair._pricing.row_list import listed_rows
 from securefair._pricing.settings import FitSettings
-from securefair._secure.sums.contract import Rows
-from securefair._tables import former_spelling, identifiers, is_factor, require_columns
+from securefair._tables.cells import describe_rows, require_columns
+from securefair._tables.columns.identifiers import former_spelling, identifiers
+from securefair._tables.columns.values import is_factor, numbers
+from securefair.core._sums.contract import Rows
+
+# An insurer's own price, which a model corrects and does not fit again.
+
+_ON_LINK_SCALE = {
+    "identity": "{0}",
+    "log": "log({0})",
+    "logit": "log({0} / (1 - {0}))",
+    "inverse": "1 / {0}",
+}
+_FAR = 2  # times the claims; loadings for expenses and profit stay below it
+
+
+def with_base_price(design: Design, column: str, family: Family) -> Design:
+    """Return the design with the base price as its last offset."""
+    offset = Offset(_ON_LINK_SCALE[family.link].format(quote(column)))
+    inputs = list(dict.fromkeys([*design.inputs, column]))
+    return msgspec.structs.replace(design, inputs=inputs, offsets=[*design.offsets, offset])
+
+
+def base_prices(column: pd.Series, family: Family) -> Floats:
+    """Return the column's prices, or refuse those that the family cannot have."""
+    prices = numbers(column)
+    wrong = ~((prices > 0) & family.admits(prices))
+    if wrong.any():
+        needed = "between 0 and 1" if family.name == "binomial" else "above 0"
+        raise InputError(
+            f"The base price {column.name!r} must be {needed}, and is not in "
+            f"{describe_rows(column.index[wrong])} (the first is {prices[wrong][0]:g}). Give those "
+            "rows a price, such as the tariff's minimum, or remove them."
+        )
+    return prices
+
+
+def check_base_prices(column: pd.Series, family: Family, response: Floats, weights: Floats) -> None:
+    """Check that the column is a tariff of the claims that it is fitted to."""
+    prices = base_prices(column, family)
+    if np.ptp(prices[weights > 0]) <= 1e-12 * prices.max():
+        raise InputError(
+            f"The base price {column.name!r} is {prices[weights > 0][0]:g} in every row. A flat "
+            "price holds no proxy effect, so there is nothing to correct. Check the column, or "
+            f"leave out {setting('base_price')} to fit a tariff."
+        )
+    priced, claimed = weights @ prices, weights @ response
+    if claimed > 0 and not 1 / _FAR <= priced / claimed <= _FAR:
+        warn(
+            f"The base price {column.name!r} adds up to {priced / claimed:.3g} times the target. "
+            "The corrected price stays at the level of the base price. Check that it is per unit "
+            "of exposure, or per claim in a severity model, and in the target's unit."
+        )
+
+
+# Capping large claims, and spreading what was cut off over every row.
+
+_HEAVY_LOADING = 2
+
+
+class Cap(msgspec.Struct, frozen=True):
+    """What a cap did. Every price includes the `loading`."""
+
+    amount: float
+    rows: int  # that were above it
+    excess: float  # the total that was cut off
+    loading: float  # the total of the target over the total of the capped target
+
+    def sentence(self) -> str:
+        """Say it in words."""
+        return (
+            f"The cap of {self.amount:,.10g} cut {self.rows:,} row(s) by {self.excess:,.7g} in "
+            f"all, which is {1 - 1 / self.loading:.1%} of the total. Every price is loaded by "
+            f"{self.loading - 1:.2%} to pay for it."
+        )
+
+
+def cap_and_load(
+    response: Floats, weights: Floats, limits: Floats, amount: float
+) -> tuple[Floats, Cap]:
+    """Return the response held to `limits` and scaled back up to its weighted total."""
+    capped = np.minimum(response, limits)
+    kept, excess = float(weights @ capped), float(weights @ (response - capped))
+    if kept <= 0:
+        raise InputError(
+            f"Under the cap, the target adds up to {kept:g}, so there is nothing to load the "
+            f"excess onto. Check the target, or leave out {setting('cap')}."
+        )
+    cap = Cap(amount, int(np.sum((response > limits) & (weights > 0))), excess, 1 + excess / kept)
+    if cap.loading > _HEAVY_LOADING:
+        warn(
+            f"The cap of {amount:,.10g} cuts off {1 - 1 / cap.loading:.0%} of the total, so the "
+            "rating factors rest on little of it. Check the amount and its unit."
+        )
+    return capped * cap.loading, cap
+
 
 __all__ = ["FitInput", "Sample", "Unit", "gather", "prepare"]
 

@@ -1,8 +1,10 @@
-"""`assess`, its result, and its page."""
+"""An assessment in words and tables, and its page."""
 
 import dataclasses
 import html
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,341 @@ import pandas as pd
 
 from securefair._base.errors import InputError
 from securefair._base.files import PathLike
-from securefair._pricing.assessment import wording
+from securefair._base.text import Table, epsilon_text, number, percent
+from securefair._parties.labels import LocalLabels, NoisyLabels
+from securefair._parties.messages.budget import left_text
 from securefair._pricing.assessment.book import Columns, check_book, refuse_protected
-from securefair._pricing.assessment.findings import Findings, assess_book
-from securefair._secure.privacy.labels import NoisyLabels
-from securefair._secure.sums.clear import LocalLabels
-from securefair._secure.sums.contract import LabelHolder
-from securefair._tables import aligned, as_frame
+from securefair._pricing.assessment.findings import SIGNIFICANCE, Findings, assess_book
+from securefair._pricing.assessment.gaps import REST
+from securefair._report.page import (
+    Block,
+    Bullets,
+    Chart,
+    Note,
+    Section,
+    chart,
+    draw_intervals,
+    render_page,
+    rows_height,
+)
+from securefair._tables.columns.values import aligned, as_frame
+from securefair.core._sums.contract import LabelHolder
+
+# An assessment in plain words and tables, for the terminal and the page alike.
+
+_NEGLIGIBLE = 5e-4  # below this, a percentage is written as 0.0%
+_WEAK_PROXY = 0.1
+_signed = partial(percent, signed=True)
+
+
+def finding(found: Findings) -> list[str]:
+    """Return a short paragraph on each question that the input could answer."""
+    paragraphs = [_on_prices(found)]
+    if found.loss_ratio is not None:
+        paragraphs.append(_on_claims(found))
+    return [*paragraphs, _on_proxy_effect(found)]
+
+
+def _clear_gaps(found: Findings, name: str) -> tuple[list[tuple[str, float, float, float]], float]:
+    """Return the groups whose ratio differs from 1, widest first, and a bound on all the gaps."""
+    table = found.by_group.drop(found.largest)[[name, f"{name}_lower", f"{name}_upper"]] - 1
+    rows = [tuple(row) for row in table.dropna().itertuples()]
+    clear = [row for row in rows if row[2] * row[3] > 0 and abs(row[1]) >= _NEGLIGIBLE]
+    return sorted(clear, key=lambda row: -abs(row[1])), table.abs().max(axis=None)
+
+
+def _between(low: float, high: float) -> str:
+    low_text, high_text = (percent(end) for end in sorted((abs(low), abs(high))))
+    return "" if low_text == high_text else f" (95% interval {low_text} to {high_text})"
+
+
+def _no_gap(what: str, bound: float) -> str:
+    if math.isnan(bound):
+        return f"The noise is too great to compare the groups' {what}."
+    if bound < _NEGLIGIBLE:
+        return f"The groups' {what} are the same."
+    return (
+        f"No gap between the groups' {what} can be told from noise, and any gap is below "
+        f"{percent(bound + _NEGLIGIBLE)}."
+    )
+
+
+def _on_prices(found: Findings) -> str:
+    clear, bound = _clear_gaps(found, "ratio")
+    if not clear:
+        return f"Mean price: {_no_gap('mean prices', bound)}"
+    sentences = [
+        f"{group} pays {percent(abs(gap))} {'more' if gap > 0 else 'less'} than {found.largest} "
+        f"on average{_between(low, high)}."
+        for group, gap, low, high in clear[:3]
+    ]
+    if found.drivers is not None:
+        group, gap, *_ = clear[0]
+        parts = found.drivers["contribution"].xs(group)
+        name = (parts / gap).idxmax()
+        source = "lies outside the features given" if name == REST else f"comes from {name}"
+        sentences.append(f"The largest part of {group}'s gap {source} ({_signed(parts[name])}).")
+    return f"Mean price: {' '.join(sentences)}"
+
+
+def _on_claims(found: Findings) -> str:
+    clear, bound = _clear_gaps(found, "relative_loss_ratio")
+    sentences = [
+        f"For the same premium, {group} claims {percent(abs(gap))} "
+        f"{'more' if gap > 0 else 'less'} than {found.largest}{_between(low, high)}."
+        for group, gap, low, high in clear[:3]
+    ]
+    return f"Claims: {' '.join(sentences) or _no_gap('loss ratios', bound)}"
+
+
+def _on_proxy_effect(found: Findings) -> str:
+    effect = found.proxy_effect
+    if effect is None:
+        asked = found.proxies is not None and found.loss_ratio is not None
+        reason = "a warning says why" if asked else "that takes both the features and the claims"
+        text = f"Not measured: {reason}. A gap in mean price neither shows one nor rules one out."
+    elif effect.lower >= _NEGLIGIBLE:
+        text = (
+            f"About {percent(effect.size)} of a typical price is proxy effect"
+            f"{_between(effect.lower, effect.upper)}: the groups claim differently, and the price "
+            "charges for that through features that go with the group."
+        )
+    else:
+        bound = percent(effect.upper + _NEGLIGIBLE)
+        text = f"None can be told from noise, and it is below {bound} of a typical price."
+    if (
+        effect is not None
+        and effect.groups_differ_p < SIGNIFICANCE
+        and (effect.lower < _NEGLIGIBLE or effect.size < 0.9 * effect.unawareness)
+    ):
+        text += (
+            " As the groups claim differently, a price that merely left the group out would have "
+            f"about {percent(effect.unawareness)}."
+        )
+    if found.proxies is not None:
+        name, top = next(found.proxies.iterrows())
+        if top["strength"] >= _WEAK_PROXY and top["lower"] > 0:
+            text += f" The strongest proxy is {name}, with a correlation of {top['strength']:.2f}."
+    return f"Proxy effect: {text}"
+
+
+def privacy_sentence(found: Findings) -> str:
+    """Say how the groups were protected, and where the sums were made."""
+    mechanism, spending = found.mechanism, found.spending
+    where = "in the clear" if found.traffic is None else "by the TTP, under encryption"
+    answers = (
+        "They are exact"
+        if spending is None
+        else f"They are private answers, at ε = {epsilon_text(spending.epsilon)} and "
+        f"δ = {spending.delta:g}"
+    )
+    if (left := left_text(spending)) is not None:
+        answers += f". The budget has ε = {left} left"
+    return f"The reported groups have {mechanism}. The sums were made {where}. {answers}."
+
+
+def _with_interval(ends: Iterable[float], show: Callable[[float], str]) -> str:
+    value, low, high = ends
+    if math.isnan(value):
+        return number(value)
+    return (
+        show(value) if show(low) == show(high) else f"{show(value)} ({show(low)} to {show(high)})"
+    )
+
+
+def _decimals(value: float, places: int = 3) -> str:
+    return f"{value:z.{places}f}".replace("-", "−")
+
+
+def _by_group(
+    found: Findings, caption: str, columns: dict[str, tuple[str, Callable[[float], str]]]
+) -> Table:
+    def cell(group: str, row: pd.Series, name: str, show: Callable[[float], str]) -> str:
+        if group == found.largest and name.startswith(("ratio", "standardized", "relative")):
+            return "base"
+        return _with_interval(row[[name, f"{name}_lower", f"{name}_upper"]], show)
+
+    rows = [
+        [group, *(cell(group, row, *column) for column in columns.values())]
+        for group, row in found.by_group.iterrows()
+    ]
+    return Table(caption, ["Group", *columns], rows)
+
+
+def price_table(found: Findings) -> Table:
+    return _by_group(
+        found,
+        f"Mean {found.price} by true group, with 95% intervals",
+        {
+            "Share of rows": ("share", percent),
+            "Mean price": ("mean_price", number),
+            f"Ratio to {found.largest}": ("ratio", _decimals),
+            "Standardised difference": ("standardized_difference", _decimals),
+        },
+    )
+
+
+def claims_table(found: Findings) -> Table:
+    return _by_group(
+        found,
+        "Claims against the price, with 95% intervals",
+        {
+            "Loss ratio": ("loss_ratio", percent),
+            "Actual / expected": ("actual_to_expected", _decimals),
+            f"Loss ratio over that of {found.largest}": ("relative_loss_ratio", _decimals),
+        },
+    )
+
+
+def driver_table(drivers: pd.DataFrame, largest: str) -> Table:
+    cells = drivers.apply(lambda row: _with_interval(row, _signed), axis=1)
+    sizes = drivers["contribution"].abs().groupby("feature", sort=False).max().drop(REST)
+    groups = list(drivers.index.unique("group"))
+    order = [*sizes.sort_values(ascending=False, kind="stable").index, REST]
+    rows = [[name, *(cells[group, name] for group in groups)] for name in order]
+    header = ["Feature", *(f"{group} against {largest}" for group in groups)]
+    return Table("What each feature adds to the gap in mean price", header, rows)
+
+
+def proxy_table(proxies: pd.DataFrame) -> Table:
+    show = partial(_decimals, places=2)
+    rows = [[name, _with_interval(row, show)] for name, row in proxies.iterrows()]
+    return Table("How well each feature alone tells the group", ["Feature", "Correlation"], rows)
+
+
+def tables(found: Findings) -> list[Table]:
+    """Return every table that the input allows."""
+    made = [price_table(found)]
+    if found.loss_ratio is not None:
+        made.append(claims_table(found))
+    if found.drivers is not None and len(found.drivers):
+        made.append(driver_table(found.drivers, found.largest))
+    return made if found.proxies is None else [*made, proxy_table(found.proxies)]
+
+
+# The page of an assessment: the finding first, then the figures behind it.
+
+_MOST_CHARTED_GROUPS = 4
+_TWO_THINGS = (
+    "A gap in mean price and a proxy effect are different things. The gap says that one group pays "
+    "more on average. It may come from features that raise the claims of everyone who has them, "
+    "so a discrimination-free price can have one too. A proxy effect is the part of a price that "
+    "a feature earns only by standing in for the group."
+)
+_READING = (
+    "Nobody's true group was used. Every figure is an estimate for the true groups, corrected for "
+    "the randomization of the reported ones. Means are weighted by any exposure.",
+    "Most intervals say what the figure would be for these very rows if their true groups were "
+    "known. Those of the last column on claims, and of the proxy effect, also allow for the luck "
+    "of the claims.",
+    "Each interval holds 95 times in 100 by itself. Among many, some will miss.",
+    "Features other than those given may explain part of what is ascribed to the group.",
+    "These figures do not decide whether a tariff is lawful.",
+)
+
+
+def assessment_page(
+    attributes: Mapping[str, Findings], *, title: str | None = None, warnings: Sequence[str] = ()
+) -> str:
+    """Return the page as HTML. With several attributes, each has its own sections."""
+    opening, details, notes = [], [], list(warnings)
+    for name, found in attributes.items():
+        suffix = f": {name}" if len(attributes) > 1 else ""
+        opening.append(Section(f"Finding{suffix}", [Bullets(finding(found))]))
+        details += [
+            Section(heading + suffix, blocks) for heading, blocks in _details(found).items()
+        ]
+        notes += found.warnings
+    notes = list(dict.fromkeys(notes))
+    closing: list[Block] = [Note(_TWO_THINGS)]
+    if notes:
+        closing.append(Note("Read the warnings at the end before using this.", warning=True))
+    opening[-1] = Section(opening[-1].title, [*opening[-1].blocks, *closing])
+    privacy = [
+        (f"{name}: " if len(attributes) > 1 else "") + privacy_sentence(found)
+        for name, found in attributes.items()
+    ]
+    first = next(iter(attributes.values()))
+    groups = "; ".join(", ".join(found.by_group.index) for found in attributes.values())
+    return render_page(
+        title or f"Assessment of {first.price}",
+        [
+            *opening,
+            *details,
+            Section("How to read this", [Bullets(_READING), *privacy]),
+            Section("Warnings", [Note(text, warning=True) for text in notes]),
+        ],
+        subtitle=f"Protected groups: {groups}.",
+    )
+
+
+def _details(found: Findings) -> dict[str, list[Block]]:
+    others = f" Another {found.rows_unlabelled:,} have none." if found.rows_unlabelled else ""
+    sections: dict[str, list[Block]] = {
+        "Prices": [
+            f"The figures cover the {found.rows:,} rows that have a reported group.{others} Each "
+            f"group is compared with the largest, {found.largest}. The standardised difference is "
+            "the gap in standard deviations of the price.",
+            price_table(found),
+            _gap_chart(found, "ratio", f"Mean price, against {found.largest}"),
+        ]
+    }
+    if found.loss_ratio is not None:
+        sections["Claims"] = [
+            f"The loss ratio is claims over premium, and is {percent(found.loss_ratio)} in all. "
+            "The expected claims are the premium at that ratio. A group above 1 claims more for "
+            "its premium than the book does. Where the groups claim differently, a price that "
+            "does not use the group must leave such a difference.",
+            claims_table(found),
+            _gap_chart(found, "relative_loss_ratio", f"Loss ratio, against {found.largest}"),
+        ]
+    if found.drivers is not None and len(found.drivers):
+        sections["What drives the gap"] = [
+            "A feature adds to the gap if it moves the price and the groups differ in it. The "
+            "parts add up to the ratio of mean prices, less 1. The last one holds other rating "
+            "factors, interactions, and any direct use of the group.",
+            driver_table(found.drivers, found.largest),
+            *(
+                _driver_chart(f"{group} against {found.largest}", found.drivers.xs(group))
+                for group in found.drivers.index.unique("group")[:_MOST_CHARTED_GROUPS]
+            ),
+        ]
+    if found.proxies is not None:
+        sections["Proxies"] = [
+            "A proxy is a feature that tells something about the group: 0 is nothing, and 1 gives "
+            "the group away. It matters to a price only if the groups also claim differently.",
+            proxy_table(found.proxies),
+            *_proxy_effect(found),
+        ]
+    return sections
+
+
+def _gap_chart(found: Findings, name: str, caption: str) -> Chart:
+    table = found.by_group[[name, f"{name}_lower", f"{name}_upper"]] - 1
+    return chart(caption, partial(draw_intervals, table), height=rows_height(len(table)))
+
+
+def _driver_chart(caption: str, parts: pd.DataFrame) -> Chart:
+    largest = parts.loc[parts["contribution"].abs().nlargest(12).index]
+    return chart(caption, partial(draw_intervals, largest), height=rows_height(len(largest)))
+
+
+def _proxy_effect(found: Findings) -> list[Block]:
+    if (effect := found.proxy_effect) is None:
+        return []
+    p = effect.groups_differ_p
+    return [
+        f"The proxy effect in these prices is {percent(effect.size)}, with a 95% interval from "
+        f"{percent(effect.lower)} to {percent(effect.upper)}. That is a root mean square over the "
+        "book: some prices are too high by more, and others too low. A price fitted to these "
+        f"claims and features without the group would have {percent(effect.unawareness)}.",
+        "It rests on a comparison of the groups' claims among people with the same features. "
+        "If the groups claimed alike, a difference as large as the one found would have a chance "
+        f"of {'under 0.1%' if p < 0.001 else percent(p)}.",
+    ]
+
+
+# `assess`, its result, and its page.
 
 
 class Assessment:
@@ -48,11 +378,10 @@ class Assessment:
 
     def summary(self) -> str:
         """Return the finding in plain words."""
-        return "\n".join(wording.finding(self._findings))
+        return "\n".join(finding(self._findings))
 
     def write_report(self, path: PathLike, *, title: str | None = None) -> None:
         """Write a self-contained HTML page."""
-        from securefair._report.assessment_page import assessment_page
         from securefair._report.page import write_page
 
         write_page(path, assessment_page({"": self._findings}, title=title))
@@ -61,7 +390,7 @@ class Assessment:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        lines = [f"<p>{html.escape(line)}</p>" for line in wording.finding(self._findings)]
+        lines = [f"<p>{html.escape(line)}</p>" for line in finding(self._findings)]
         return "".join([*lines, self.by_group.T.to_html()])
 
 

@@ -1,20 +1,34 @@
-"""One self-contained HTML page, built from plain blocks.
-
-Every string is escaped, so a block can hold a user's text but never markup.
-"""
+"""One self-contained HTML page, built from plain blocks and charts in one look."""
 
 import base64
+import io
 import itertools
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import resources
+from typing import Any
 
 import jinja2
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import MaxNLocator
 
 from securefair import __version__
+from securefair._base.arrays import Floats
 from securefair._base.files import PathLike, write_bytes
-from securefair._base.text import Table, cell_text
+from securefair._base.text import Table, cell_text, visible
+
+# One self-contained HTML page, built from plain blocks.
+#
+# Every string is escaped, so a block can hold a user's text but never markup.
 
 
 @dataclass(frozen=True)
@@ -48,11 +62,15 @@ class Facts:
 
 @dataclass(frozen=True)
 class Chart:
-    """A drawing from `charts.chart`. Neighbouring charts stand side by side unless `wide`."""
+    """A drawing from `chart`. Neighbouring charts stand side by side unless `wide`."""
 
     caption: str
-    svg: bytes
+    figure: Figure
     wide: bool = False
+
+    @property
+    def svg(self) -> bytes:
+        return visible(_saved(self.figure, "svg").decode()).encode()
 
 
 Block = str | Heading | Bullets | Note | Facts | Table | Chart
@@ -102,6 +120,179 @@ def render_page(title: str, sections: Sequence[Section], *, subtitle: str = "") 
     )
 
 
+def figures_of(sections: Sequence[Section]) -> dict[str, Figure]:
+    """Return a page's charts as Matplotlib figures, by their captions."""
+    figures: dict[str, Figure] = {}
+    for block in (block for section in sections for block in section.blocks):
+        if isinstance(block, Chart):
+            repeat = f" ({len(figures) + 1})" if block.caption in figures else ""
+            figures[block.caption + repeat] = block.figure
+    return figures
+
+
 def write_page(path: PathLike, html: str) -> None:
     """Write a rendered page, atomically."""
     write_bytes(path, html.encode(errors="replace"))
+
+
+# Charts in one look, drawn without pyplot's global state.
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. The markers and dashes
+# tell the series apart in black-and-white print.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+DASHES = ("-", "--", ":", "-.", "-", "--", ":")
+GREY = "#8a95a1"
+MOST_CHARTS = 30  # of one kind, on one page
+
+Draw = Callable[[Axes], object]
+
+_INK = "#3e4c59"
+_STYLE = {
+    "text.parse_math": False,  # a level such as "$0-$500" is not a formula
+    "text.usetex": False,
+    "text.color": _INK,
+    "font.size": 9,
+    "font.family": ["sans-serif"],
+    "font.sans-serif": ["Arial", "Liberation Sans", "Helvetica", "DejaVu Sans"],
+    "svg.fonttype": "none",  # the browser draws the text, so every script has its letters
+    "svg.hashsalt": "securefair",
+    "axes.prop_cycle": cycler("color", COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": _INK,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 9),
+    "grid.color": "#e8ebee",
+    "xtick.color": _INK,
+    "ytick.color": _INK,
+    "xtick.major.size": 0,
+    "ytick.major.size": 0,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 4.5,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+}
+
+
+def chart(caption: str, draw: Draw, *, wide: bool = False, height: float = 3.0) -> Chart:
+    """Call `draw` on fresh axes, and return a block for a page. `height` is in inches."""
+    with _styled():
+        figure = Figure(figsize=(9.2 if wide else 4.4, height), layout="constrained")
+        draw(figure.add_subplot())
+    return Chart(caption, figure, wide)
+
+
+def png(draw: Draw, *, wide: bool = False, height: float = 3.0) -> bytes:
+    """Return the same drawing as the content of a PNG file."""
+    return _saved(chart("", draw, wide=wide, height=height).figure, "png")
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with mpl.rc_context(), warnings.catch_warnings():
+        mpl.rcdefaults()
+        mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        yield
+
+
+def _saved(figure: Figure, kind: str) -> bytes:
+    content = io.BytesIO()
+    unstamped = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
+    with _styled():
+        figure.savefig(content, format=kind, dpi=200, metadata=unstamped)
+    return content.getvalue()
+
+
+def legend(axes: Axes, *, columns: int = 3) -> None:
+    """Put the legend above the axes, where it hides nothing."""
+    entries = [each.get_legend_handles_labels() for each in axes.figure.axes]
+    axes.figure.legend(
+        [handle for handles, _ in entries for handle in handles],
+        [label for _, labels in entries for label in labels],
+        loc="outside upper left",
+        ncols=columns,
+        borderaxespad=0.2,
+        borderpad=0,
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
+
+
+def short(label: str, length: int = 22) -> str:
+    """Cut a user's text to a length that an axis has room for."""
+    label = " ".join(label.split())
+    return label if len(label) <= length else f"{label[: length - 1]}…"
+
+
+def label_rows(axes: Axes, labels: Sequence[str]) -> None:
+    """Name the positions 0, 1, ... of the vertical axis, from the top down."""
+    axes.set_yticks(range(len(labels)), [short(label) for label in labels])
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def rows_height(rows: int) -> float:
+    """Return the height of a chart that has a line for each of so many labels."""
+    return 0.9 + 0.22 * rows
+
+
+def in_percent(axis: Axis) -> None:
+    """Mark an axis of fractions with a few round percentages."""
+    axis.set_major_formatter(lambda x, _: f"{round(100 * x, 6):z,g}%".replace("-", "−"))
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def draw_intervals(table: pd.DataFrame, axes: Axes) -> None:
+    """Draw each row's change and its interval, from the columns (change, lower, upper)."""
+    value, lower, upper = table.to_numpy().T
+    rows = np.arange(len(table))
+    axes.axvline(0, color=GREY, lw=1)
+    axes.hlines(rows, lower, upper, color=COLOURS[0], alpha=0.3, lw=5)
+    axes.plot(value, rows, "o", color=COLOURS[0])
+    # The axis spans at least ±1%, so that a trifling change looks like one.
+    axes.set_xlim(1.08 * np.nanmin([*lower, -0.01]), 1.08 * np.nanmax([*upper, 0.01]))
+    in_percent(axes.xaxis)
+    label_rows(axes, list(table.index))
+
+
+def draw_levels(axes: Axes, labels: Sequence[str], shares: Floats | None = None) -> None:
+    """Name the positions 0, 1, ... of the horizontal axis, with bars of their weight behind."""
+    labels = [short(label, 18) for label in labels]
+    room = 11 * axes.figure.get_figwidth()  # type: ignore[union-attr]
+    crowded = len(labels) * (max(map(len, labels)) + 2) > room
+    slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(len(labels)), labels, **(slanted if crowded else {}))
+    axes.set_xlim(-0.6, len(labels) - 0.4)
+    axes.grid(False, axis="x")
+    if shares is None:
+        return
+    bars = axes.twinx()
+    bars.bar(range(len(labels)), shares, width=0.7, color="#dde3e9", label="Share (right)")
+    bars.set_ylim(0, 2.5 * shares.max())
+    bars.grid(False)
+    in_percent(bars.yaxis)
+    bars.set_yticks([tick for tick in bars.get_yticks() if 0 <= tick <= min(1, 2 * shares.max())])
+    axes.set_zorder(1)
+    axes.patch.set_visible(False)
+    legend(axes, columns=6 if room > 60 else 2)
+
+
+def draw_changes(changes: Mapping[str, Floats], axes: Axes) -> None:
+    """Draw histograms of relative changes. The last is filled, and any other is an outline."""
+    low, high = np.quantile(np.concatenate(list(changes.values())), [0.005, 0.995])
+    span = min(low, -0.005), max(high, 0.005)
+    for at, (label, values) in enumerate(reversed(list(changes.items()))):
+        weights = np.full(len(values), 1 / len(values))
+        style: dict[str, Any] = {"histtype": "step", "lw": 1.5} if at else {"edgecolor": "white"}
+        axes.hist(np.clip(values, *span), 36, range=span, weights=weights, label=label, **style)
+    axes.axvline(0, color=GREY, lw=1)
+    in_percent(axes.xaxis)
+    in_percent(axes.yaxis)
+    axes.set_xlabel("Change (the outer bars include the rows beyond them)")
+    axes.set_ylabel("Share of rows")
+    if len(changes) > 1:
+        legend(axes)

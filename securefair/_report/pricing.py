@@ -3,24 +3,177 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
-from securefair._base.errors import InputError, collect_warnings
+from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.files import PathLike, check_writable
-from securefair._base.spelling import setting
-from securefair._base.text import Table, percent
-from securefair._pricing.model import Model, with_fallbacks
-from securefair._pricing.portfolio import price_portfolio
+from securefair._base.text import Table, epsilon_text, number, percent
+from securefair._pricing.model import Model, Verdict, with_fallbacks
+from securefair._pricing.prices.adjustments import Renewal, price_portfolio
+from securefair._pricing.prices.three_prices import critical_value, price_intervals
+from securefair._pricing.results import POOLED, has_proxy_effect, verdict_lines
 from securefair._report import effects
-from securefair._report.factors import factor_section
-from securefair._report.names import Names
-from securefair._report.page import Block, Note, Section, render_page, write_page
-from securefair._report.privacy import privacy_section
-from securefair._report.relativities import relativity_section
-from securefair._report.renewal import find_renewal, renewal_section
-from securefair._report.subject import Subject
-from securefair._report.summary import summary_section
-from securefair._tables import aligned, as_frame
+from securefair._report.effects import find_renewal, renewal_section, renewal_summary
+from securefair._report.page import Block, Bullets, Facts, Note, Section, render_page, write_page
+from securefair._report.privacy import privacy_section, privacy_summary
+from securefair._report.relativities import factor_section, relativity_section
+from securefair._report.subject import NEGLIGIBLE, Names, Subject
+from securefair._tables.columns.values import aligned, as_frame
+
+# What the report says first: whether the groups differ, and how sure the correction is.
+
+_ROWS = 2000
+
+
+def verdict_blocks(subject: Subject) -> list[Block]:
+    """Give each model's verdict, and for two models the size and error of the premium's."""
+    models, notes = subject.models, []
+    for model in models:
+        lines = verdict_lines(_renamed(subject, model)) or [
+            "This fit does not say whether its correction can be told from noise. A GLM fitted "
+            "with the default shrinkage does."
+        ]
+        prefix = [f"{subject.heading(model)}:"] if len(models) == 2 else []
+        paragraphs = lines if model.attributes else [" ".join(lines)]
+        notes += [" ".join([*prefix, paragraph]) for paragraph in paragraphs]
+    if len(models) == 2 and subject.has_intervals and (premium := _on_premium(subject)):
+        notes.append(premium)
+    return [Note(text) for text in notes]
+
+
+def _renamed(subject: Subject, model: Model) -> Model:
+    names = subject.names
+
+    def renamed(verdict: Verdict) -> Verdict:
+        factors: dict[str, float] = {}
+        for term, size in verdict.factors.items():  # of two with one name, the larger stays
+            factors.setdefault(names.term(term), size)
+        return replace(verdict, factors=factors, attributes=[*map(renamed, verdict.attributes)])
+
+    if model.verdict is None:
+        return model
+    attributes = [
+        replace(each, name=names(each.name), groups=[*map(names, each.groups)])
+        for each in model.attributes
+    ]
+    groups = [*map(names, model.groups)]
+    return replace(model, groups=groups, attributes=attributes, verdict=renamed(model.verdict))
+
+
+def _on_premium(subject: Subject) -> str | None:
+    portfolio, rows = subject.portfolio, subject.sample(_ROWS)
+    prices, weights = portfolio.prices, portfolio.weights * portfolio.prices.unawareness
+    if weights.min() <= 0:
+        return None
+    with collect_warnings(pass_on=False):
+        table = price_intervals(subject.models, portfolio.frame.iloc[rows], 0.95)
+    errors = (table["change_upper"] - table["change"]) / critical_value(0.95)
+    size = np.average((prices.price / prices.unawareness - 1) ** 2, weights=weights) ** 0.5
+    error = np.average(errors**2, weights=weights[rows]) ** 0.5
+    return (
+        f"The premium: together, the corrections move a typical price by {percent(size)}, with an "
+        f"error of {percent(error)}."
+    )
+
+
+# The first section of the pricing report: the findings in plain sentences.
+
+_WEAK_PROXY = 0.1
+
+
+def summary_section(subject: Subject, renewal: Renewal | None, n_warnings: int) -> Section:
+    """Give the headline figures and the findings."""
+    portfolio, models = subject.portfolio, subject.models
+    facts: list[tuple[str, object]] = [
+        ("rows priced", len(portfolio.weights)),
+        (f"mean price, {subject.per}", portfolio.mean(portfolio.prices.price)),
+    ]
+    findings = [_on_totals(subject), *(m.record.cap.sentence() for m in models if m.record.cap)]
+    if renewal is not None:
+        findings.append(" ".join(renewal_summary(renewal)))
+    blocks: list[Block]
+    if subject.pooled:
+        blocks = [Note(POOLED, warning=True), Facts(facts), Bullets(findings)]
+    else:
+        if len(subject.changes):
+            facts.append(("mean size of a change", percent(float(np.abs(subject.changes).mean()))))
+        facts.append(("local privacy loss ε", epsilon_text(max(m.epsilon for m in models))))
+        findings[:0] = [*_on_changes(subject), *_on_groups(subject), *_on_proxies(subject)]
+        findings.append(privacy_summary(models))
+        blocks = [*verdict_blocks(subject), Facts(facts), _what(subject), Bullets(findings)]
+    if n_warnings:
+        count = "the warning" if n_warnings == 1 else f"the {n_warnings} warnings"
+        blocks.append(Note(f"Read {count} at the end before using these prices.", warning=True))
+    return Section("Summary", blocks)
+
+
+def _what(subject: Subject) -> str:
+    own = " × ".join(map(subject.names, subject.base_prices))
+    return (
+        "These prices do not use a customer's protected group, and they are fitted so that other "
+        "rating factors do not stand in for it. They are compared here with the unawareness "
+        "price, which simply leaves the group out. "
+    ) + (
+        f"That rests on your own price ({own}), and only a correction to it was fitted."
+        if own
+        else "Both are expected claims, without expenses or margin."
+    )
+
+
+def _on_changes(subject: Subject) -> list[str]:
+    if not subject.moves:
+        return [effects.NO_MOVE] if len(subject.changes) else []
+    more, less = (np.mean(sign * subject.changes > NEGLIGIBLE) for sign in (1, -1))
+    low, high = (percent(end, signed=True) for end in np.quantile(subject.changes, [0.05, 0.95]))
+    sentences = [
+        f"At equal total premium, {more:.0%} of the rows pay more and {less:.0%} pay less. "
+        f"Nine in ten change by between {low} and {high}."
+    ]
+    verdicts = [model.verdict for model in subject.models]
+    if all(verdict and not has_proxy_effect(verdict) for verdict in verdicts):
+        return [f"{sentences[0]} These changes cannot be told from noise."]
+    movers = [
+        f"The largest {move} is where {factor.name} is {factor.segments.labels[at]} "
+        f"({percent(factor.change[at], signed=True)})."
+        for sign, move in ((1, "rise"), (-1, "fall"))
+        for factor, at in subject.movers(sign)[:1]
+    ]
+    return [*sentences, " ".join(movers)] if movers else sentences
+
+
+def _on_groups(subject: Subject) -> list[str]:
+    table = effects.premium_by_group(subject)
+    if table is None or not subject.moves or not (table["price_ratio"] > 0).all():
+        return []
+    largest = table["share"].idxmax()
+    group = (table["unawareness_ratio"].drop(largest) - 1).abs().idxmax()
+    now, before = (table[f"{name}_ratio"][group] for name in ("price", "unawareness"))
+    return [
+        f"The mean price of {subject.names(group)} is {now:.3f} times that of "
+        f"{subject.names(largest)}, against {before:.3f} under unawareness."
+    ]
+
+
+def _on_proxies(subject: Subject) -> list[str]:
+    return [
+        f"The strongest proxy for the group is {subject.names.term(name)}, with a correlation of "
+        f"{strength:.2f}."
+        if strength >= _WEAK_PROXY
+        else f"No factor says much about the group: every correlation is below {_WEAK_PROXY}."
+        for name, strength in list(effects.proxy_strengths(subject.models).items())[:1]
+    ]
+
+
+def _on_totals(subject: Subject) -> str:
+    portfolio = subject.portfolio
+    price, unawareness = map(portfolio.mean, (portfolio.prices.price, portfolio.prices.unawareness))
+    against = "" if subject.pooled else f", against {number(unawareness)} under unawareness"
+    text = f"The mean price is {number(price)}{against}."
+    if portfolio.observed is not None and (observed := portfolio.mean(portfolio.observed)) > 0:
+        text += f" The prices add up to {percent(price / observed)} of these rows' claims."
+    return text
 
 
 def write_report(
@@ -54,7 +207,7 @@ def write_report(
         missing: "error" or "drop", for rows that lack a value. By default, what the fit did.
     """
     from securefair._commercial.estimator import OptiGrad
-    from securefair._pricing.estimators.base import FairEstimator
+    from securefair._pricing.estimator import FairEstimator
     from securefair._report.commercial import optigrad_page
 
     check_writable(path)

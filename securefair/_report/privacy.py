@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 from securefair._base.text import Table, epsilon_text
 from securefair._pricing.model import Model
-from securefair._pricing.wording import privacy_lines
+from securefair._pricing.results import privacy_lines
 from securefair._report.page import Block, Bullets, Heading, Note, Section
 from securefair._report.subject import Subject
-from securefair._secure.privacy.gaussian import epsilon_for
+from securefair.core._gaussian import epsilon_for
 
 _COLLECTOR = (
     "Collector",

@@ -1,19 +1,217 @@
-"""`validate` and its result."""
+"""A validation in words and tables, and its page."""
 
 import html
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from securefair._base.errors import InputError, collect_warnings
 from securefair._base.files import PathLike
-from securefair._pricing.estimators.base import FairEstimator
+from securefair._base.text import Table, percent
+from securefair._pricing.estimator import FairEstimator
 from securefair._pricing.model import Model, with_fallbacks
-from securefair._pricing.prices import model_factors
-from securefair._pricing.validation import Rival, Validated, validate_models
-from securefair._report.validation_tables import finding
-from securefair._tables import as_frame
+from securefair._pricing.prices.three_prices import model_factors
+from securefair._pricing.prices.validation import Rival, Validated, validate_models
+from securefair._report.page import (
+    COLOURS,
+    MARKERS,
+    MOST_CHARTS,
+    Block,
+    Bullets,
+    Facts,
+    Note,
+    Section,
+    chart,
+    draw_levels,
+    legend,
+    render_page,
+    short,
+)
+from securefair._tables.columns.values import as_frame
+
+# A validation in plain words and tables, for the terminal and the page alike.
+
+_FACTORS_NAMED = 3
+_BEYOND_CHANCE = 1.5  # times the 95% range, about 3 standard errors: a table has many levels
+
+
+def finding(found: Validated) -> list[str]:
+    """Say how good the model is, how it compares, and where it misses."""
+    own, power = found.scores.iloc[0], found.family.power
+    family = found.family.name if power is None else f"{found.family.name} (power {power:g})"
+    gain = f"{percent(abs(own['explained']))} {'below' if own['explained'] >= 0 else 'above'}"
+    lines = [
+        f"On {found.rows:,} rows, the mean {family} deviance is {own['deviance']:.6g}, which is "
+        f"{gain} that of one price for all. The Gini index is {own['gini']:z.3f}. The claims are "
+        f"{percent(own['actual_to_expected'])} of the prices."
+    ]
+    for name, row in found.scores.iloc[1:].iterrows():
+        if row["difference_lower"] > 0:
+            lines.append(f"It predicts better than {name}, by more than chance.")
+        elif row["difference_upper"] < 0:
+            lines.append(f"It predicts worse than {name}, by more than chance.")
+        else:
+            lines.append(f"These rows cannot tell it from {name}.")
+    if len(found.by_factor):
+        # Where few claims are expected, chance is lopsided, and its range says little.
+        table = found.by_factor.query("share >= 0.01 and chance_upper < 1.5")
+        excess = (table["ratio"] - own["actual_to_expected"]).abs() / (table["chance_upper"] - 1)
+        worst = excess[excess > _BEYOND_CHANCE].nlargest(_FACTORS_NAMED).index
+        misses = [
+            f"{f} is {level} ({percent(table['ratio'][f, level], decimals=0)})"
+            for f, level in worst
+        ]
+        lines.append(
+            f"Actual against expected is furthest beyond chance where {'; '.join(misses)}."
+            if misses
+            else "No sizeable level stands out from chance."
+        )
+    return lines
+
+
+def score_table(found: Validated) -> Table:
+    header = ["Model", "Deviance", "Explained", "Gini", "Actual / expected"]
+    header += ["Deviance against the first (95% interval)"] * (len(found.scores) > 1)
+    rows, own = [], found.scores["deviance"].iloc[0] or math.nan
+    for at, (name, row) in enumerate(found.scores.iterrows()):
+        gap, low, high = (
+            percent(row[f"difference{end}"] / own, signed=True, decimals=2)
+            for end in ("", "_lower", "_upper")
+        )
+        cells = [name, f"{row['deviance']:.6g}", percent(row["explained"], decimals=2)]
+        cells += [f"{row['gini']:z.4f}", f"{row['actual_to_expected']:.3f}"]
+        rows.append([*cells, f"{gap} ({low} to {high})" if at else "base"][: len(header)])
+    return Table("Scores", header, rows)
+
+
+def _banded(caption: str, table: pd.DataFrame, names: list[str]) -> Table:
+    rows = [[band, percent(share), *rest] for band, share, *rest in table.itertuples()]
+    return Table(caption, ["Band", "Share", "Actual", *names], rows)
+
+
+def lift_table(found: Validated) -> Table:
+    return _banded("Lift: the rows by price, cheapest first", found.lift, ["Expected"])
+
+
+def double_lift_table(found: Validated, rival: str) -> Table:
+    name = found.scores.index[0]
+    caption = f"Double lift: the rows by the price of {name} over that of {rival}"
+    return _banded(caption, found.double_lift[rival], [name, rival])
+
+
+def factor_table(found: Validated, factor: str) -> Table:
+    rows = [
+        [level, percent(share), actual, expected, f"{ratio:.2f}", f"{low:.2f} to {high:.2f}"]
+        for level, share, actual, expected, ratio, low, high in found.by_factor.xs(
+            factor
+        ).itertuples()
+    ]
+    header = [factor, "Share", "Actual", "Expected", "Actual / expected", "Range of chance"]
+    return Table(f"Actual against expected by {factor}", header, rows)
+
+
+def factors(found: Validated) -> list[str]:
+    return list(found.by_factor.index.unique("factor")) if len(found.by_factor) else []
+
+
+def tables(found: Validated) -> list[Table]:
+    """Return every table."""
+    return [
+        score_table(found),
+        lift_table(found),
+        *(double_lift_table(found, rival) for rival in found.double_lift),
+        *(factor_table(found, factor) for factor in factors(found)),
+    ]
+
+
+# The page of a validation.
+
+
+def validation_page(
+    found: Validated, *, title: str | None = None, warnings: Sequence[str] = ()
+) -> str:
+    """Return the page as HTML."""
+    name, own = next(found.scores.iterrows())
+    facts = [
+        ("rows", found.rows),
+        ("mean deviance", f"{own['deviance']:.5g}"),
+        ("Gini index", f"{own['gini']:z.3f}"),
+        ("claims over prices", percent(own["actual_to_expected"])),
+    ]
+    summary: list[Block] = [
+        *(Note(text, warning=True) for text in warnings),
+        Facts(facts),
+        Bullets(finding(found)),
+        score_table(found),
+        "The deviance measures how far the prices are from the claims: lower is better. The Gini "
+        "index measures how well they rank the risks: 0 is no better than chance. Claims are "
+        "mostly luck, so even a good model explains little of the deviance.",
+    ]
+    lift: list[Block] = [
+        "The rows are sorted by price into bands of about equal weight. A good model's claims "
+        "rise steeply from band to band, and its prices follow them.",
+        chart("Lift", partial(_draw_bands, found.lift, ["Expected"], "cheapest first")),
+        lift_table(found),
+    ]
+    double: list[Block] = []
+    for rival, table in found.double_lift.items():
+        draw = partial(_draw_bands, table, [name, rival], f"by {short(name)} / {short(rival)}")
+        double += [chart(f"Against {rival}", draw), double_lift_table(found, rival)]
+    if double:
+        double[:0] = [
+            "The rows are sorted by how far two models disagree, with both scaled to the total of "
+            "the claims. The better model is the one whose line follows the claims."
+        ]
+    by_factor: list[Block] = []
+    for at, factor in enumerate(factors(found)):
+        if at < MOST_CHARTS:
+            draw = partial(_draw_factor, found.by_factor.xs(factor), factor in found.numeric)
+            by_factor.append(chart(f"By {factor}", draw, wide=True))
+        by_factor.append(factor_table(found, factor))
+    if by_factor:
+        by_factor[:0] = [
+            "If the model were right, chance would keep about 19 levels in 20 within the range "
+            "shown. The range is rough for a level with few claims."
+        ]
+    return render_page(
+        title or f"Validation of {name}",
+        [
+            Section("Summary", summary),
+            Section("Lift", lift),
+            Section("Double lift", double),
+            Section("Actual against expected", by_factor),
+        ],
+        subtitle=f"{found.target}, {found.per}.",
+    )
+
+
+def _draw_bands(table: pd.DataFrame, names: Sequence[str], order: str, axes: Axes) -> None:
+    axes.plot(table.index, table["actual"], "k:", marker="x", label="Actual")
+    for at, name in enumerate(names):
+        style = {"color": COLOURS[at], "marker": MARKERS[at], "label": short(name).lstrip("_")}
+        axes.plot(table.index, table.iloc[:, 2 + at], **style)  # type: ignore[arg-type]
+    axes.set_xticks(table.index)
+    axes.set_xlabel(f"Band, {order}")
+    legend(axes)
+
+
+def _draw_factor(table: pd.DataFrame, ordered: bool, axes: Axes) -> None:
+    at, line = np.arange(len(table)), "-" if ordered else "none"
+    ends = (table["expected"] * table[end] for end in ("chance_lower", "chance_upper"))
+    axes.plot(at, table["actual"], "kx", label="Actual", zorder=4)
+    axes.plot(at, table["expected"], marker="o", ls=line, color=COLOURS[0], label="Expected")
+    limits = axes.get_ylim()  # a thin level's range must not flatten the rest
+    axes.vlines(at, *ends, color=COLOURS[0], alpha=0.25, lw=6, label="Range of chance")
+    axes.set_ylim(min(limits[0], 0), limits[1] + 0.1 * abs(limits[1]))
+    draw_levels(axes, list(table.index), table["share"].to_numpy())
+
+
+# `validate` and its result.
 
 _OWN = "model"
 
@@ -61,7 +259,6 @@ class Validation:
     def write_report(self, path: PathLike, *, title: str | None = None) -> None:
         """Write a self-contained HTML page."""
         from securefair._report.page import write_page
-        from securefair._report.validation_page import validation_page
 
         write_page(path, validation_page(self._found, title=title, warnings=self._warnings))
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from securefair._models.families import make_family
-from securefair._pricing.prices import compute_prices
+from securefair._parties.labels import LocalLabels, randomize
+from securefair._pricing.prices.three_prices import compute_prices
 from securefair._pricing.sample import FitInput
 from securefair._pricing.settings import FitSettings
-from securefair._secure.privacy.labels import randomize
-from securefair._secure.sums.clear import LocalLabels
-from securefair._simulation.comparison import PlaintextCheck, compare_with_plaintext
 from securefair._simulation.datasets import rand_health
+from securefair._simulation.parties import PlaintextCheck, compare_with_plaintext
 
 FEATURES = ["age", "health", "chronic_diseases", "physical_limitation", "coinsurance"]
 KEEP_PROBABILITY = 0.9

@@ -1,28 +1,65 @@
 """The insurer and a TTP in one process. They still exchange nothing but the protocol's bytes."""
 
+import os
 import secrets
+import shutil
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from securefair._base.errors import InputError, collect_warnings
-from securefair._base.files import make_folder
+from securefair._base.errors import InputError, SecureFairError, collect_warnings
+from securefair._base.files import locked, make_folder
 from securefair._base.parallel import Runner, Scheduler
-from securefair._secure.insurer.job import open_job
-from securefair._secure.privacy.gaussian import Spending
-from securefair._secure.privacy.labels import NoisyLabels
-from securefair._secure.privacy.sampler import Sampler, exact_sampler, study_sampler
-from securefair._secure.protocol.labels import PSEUDONYM_BYTES, LabelSet
-from securefair._secure.protocol.messages import Opening, decode_request
-from securefair._secure.sums.clear import LocalLabels
-from securefair._secure.sums.contract import Purpose, Rows, Sums
-from securefair._secure.sums.crossed import attributes_of, crossed
-from securefair._secure.sums.people import MAX_UNMATCHED
-from securefair._secure.ttp import engine
-from securefair._simulation.folders import run_folder
+from securefair._parties.insurer.job import open_job
+from securefair._parties.labels import LocalLabels, NoisyLabels, attributes_of, crossed
+from securefair._parties.messages.sealing import PSEUDONYM_BYTES, LabelSet
+from securefair._parties.ttp import engine
+from securefair._pricing.fitting import fit_model
+from securefair._pricing.model import Model
+from securefair._pricing.prices.three_prices import compute_prices
+from securefair._pricing.results import parameters
+from securefair._pricing.sample import FitInput, prepare
+from securefair._pricing.settings import FitSettings
+from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
+from securefair.core._headers import Opening, decode_request
+from securefair.core._sums.bounds import MAX_UNMATCHED
+from securefair.core._sums.contract import Purpose, Rows, Sums
+
+# A simulation's temporary folder, and the removal of those that killed runs left behind.
+
+_PREFIX = "securefair-simulation-"
+
+
+@contextmanager
+def run_folder() -> Iterator[Path]:
+    """Yield a private folder. The system frees its lock if this process dies."""
+    _sweep()
+    with tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        with _lock(folder):
+            (folder / "begun").touch()  # from here on, a free lock means that the run is over
+            yield folder
+
+
+def _sweep() -> None:
+    with tempfile.TemporaryFile() as own:
+        owner = os.fstat(own.fileno()).st_uid
+    for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
+        with suppress(SecureFairError, OSError):  # in use, or gone meanwhile
+            mine = folder.lstat().st_uid == owner and not folder.is_symlink()
+            if mine and (folder / "begun").exists():
+                with _lock(folder):
+                    pass
+                shutil.rmtree(folder)
+
+
+def _lock(folder: Path) -> AbstractContextManager[None]:
+    return locked(folder / "lock", patience=0, busy="A simulation is using this folder.")
+
 
 # Whoever simulates has the labels already, so the operator's limits would protect nothing.
 _LIMITS = engine.Limits(min_cohort=1, allow_networks=True)
@@ -134,3 +171,59 @@ class MemoryChannel:
                 header, parts, self.labels, self._limits, folder, self._spending, sampler
             )
         return engine.answer(header, parts, folder, self._runner, sampler=sampler)
+
+
+# An encrypted fit beside the same fit in the clear.
+
+
+@dataclass(frozen=True)
+class PlaintextCheck:
+    """Two fits on the same labels, at the same shrinkage."""
+
+    encrypted: Model
+    plain: Model
+    plaintext_difference: float  # the largest relative distance between a group's coefficients
+    price_difference: float  # the largest gap between two prices, over the mean price
+
+    def differences(self) -> dict[str, float]:
+        """Return the two figures by name."""
+        return {
+            "plaintext_difference": self.plaintext_difference,
+            "price_difference": self.price_difference,
+        }
+
+    def verdict(self) -> str:
+        """Return the two figures as a sentence."""
+        return (
+            f"Against the plaintext fit, coefficients differ by {self.plaintext_difference:.1e} "
+            f"(relative), and prices by at most {self.price_difference:.1e} of the mean price."
+        )
+
+
+def compare_with_plaintext(
+    table: FitInput,
+    settings: FitSettings,
+    clear: LocalLabels,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> PlaintextCheck:
+    """Fit under encryption with every party on this machine, and then in the clear."""
+    if clear.seed is None:  # both fits must meet the same noise
+        clear = replace(clear, seed=secrets.randbits(63))
+    ttp = SimulatedTTP(clear, jobs, None if scheduler is None else Scheduler(scheduler))
+    encrypted = fit_model(table, settings, ttp)
+    shrinkage = None if settings.credibility else encrypted.shrinkage
+    same = replace(settings, shrinkage=shrinkage, intervals=False)
+    same = replace(same, protocol=encrypted.record.protocol)
+    with collect_warnings(pass_on=False):  # the encrypted fit has given them
+        plain = fit_model(table, same, clear)
+        frame = prepare(table, same, at_hand=True).frame
+    found, exact = (
+        np.array([list(own.values()) for own in parameters(model).values()])
+        for model in (encrypted, plain)
+    )
+    distances = np.linalg.norm(found - exact, axis=1) / (np.linalg.norm(exact, axis=1) + 1e-300)
+    prices, exact = (compute_prices([m], frame, quiet=True).price for m in (encrypted, plain))
+    gap = np.abs(prices - exact).max() / (np.abs(exact).mean() + 1e-300)
+    return PlaintextCheck(encrypted, plain, float(distances.max()), float(gap))

@@ -1,7 +1,8 @@
-"""A column's cells as text, and the words that stand for "no value"."""
+"""A table's cells as text, how messages point at them, and how many there may be."""
 
 import datetime
-from collections.abc import Iterable
+import difflib
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,9 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from securefair._base.arrays import Mask
+from securefair._base.errors import InputError, setting
+
+# A column's cells as text, and the words that stand for "no value".
 
 # What pandas 3 calls "str". In pandas 2 that name would turn a missing cell into the word "None".
 TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
@@ -106,3 +110,126 @@ def matching(cells: pa.Array, pattern: str) -> Mask:
 def mask(flags: pa.Array) -> Mask:
     """Return Arrow's truth values as NumPy's. A null is false."""
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+# How messages point at rows, cells and columns.
+
+_SHOWN = 5
+
+
+def quoted(value: object) -> str:
+    """Return a user's text in quotes, cut to a length that fits a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def _joined(items: Sequence[str], total: int) -> str:
+    """Join the first few of `total` items."""
+    return ", ".join(items) + (f" and {total - len(items):,} more" if total > len(items) else "")
+
+
+def describe_names(names: Sequence[str], limit: int = 6) -> str:
+    """Quote the first few names, and count the others."""
+    return _joined([quoted(name) for name in names[:limit]], len(names))
+
+
+def describe_rows(index: pd.Index) -> str:
+    """Name the first rows of an index: "lines 3, 8" for a text file, and otherwise "rows 3, 8"."""
+    noun = "line" if getattr(index, "name", None) == "line" else "row"
+    labels = [str(label) for label in index[:_SHOWN]]
+    return f"{noun}{'s' if len(index) > 1 else ''} {_joined(labels, len(index))}"
+
+
+def describe_cells(cells: pd.Series) -> str:
+    """Name the first cells of a column, with their rows."""
+    first = [
+        f"{quoted(cells.iloc[at])} ({describe_rows(cells.index[at : at + 1])})"
+        for at in range(min(len(cells), 3))
+    ]
+    return _joined(first, len(cells))
+
+
+def describe_column(series: pd.Series) -> str:
+    """Name a column at the start of a sentence."""
+    return "The column" if series.name is None else f"Column {quoted(series.name)}"
+
+
+def fitting_name(present: Iterable[str], name: str, wanted: Collection[str]) -> str | None:
+    """Return the only column that is `name` but for letter case, unless it is wanted as it is."""
+    fits = [other for other in present if other.casefold() == name.casefold()]
+    return fits[0] if len(fits) == 1 and fits[0] not in wanted else None
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse a table that lacks one of these columns, and suggest the nearest name."""
+    require_names([str(name) for name in frame.columns], names, "The table")
+
+
+def require_names(present: Sequence[str], wanted: Iterable[str], source: object) -> None:
+    """Do the work of `require_columns` on a header."""
+    absent = [name for name in dict.fromkeys(wanted) if name not in present]
+    if not absent:
+        return
+    folded = {name.casefold(): name for name in present}
+    sentences = []
+    for name in absent[:_SHOWN]:
+        near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+        hint = f" Did you mean {quoted(folded[near[0]])}?" if near else ""
+        sentences.append(f"{source} has no column {quoted(name)}.{hint}")
+        source = "It"
+    header = describe_names(present, limit=30)
+    remedy = (
+        f" If that is several columns, set {setting('delimiter')}." if len(present) == 1 else ""
+    )
+    raise InputError(f"{' '.join(sentences)} Its columns are {header}.{remedy}")
+
+
+# The largest tables that securefair takes. docs/files.md states the same figures.
+
+MAX_BYTES = 8 * 2**30
+MAX_ROWS = 50_000_000
+MAX_COLUMNS = 10_000
+MAX_LEVELS = 2_000
+MAX_CELL = 100_000
+MAX_LINE = 2**24
+# Tables pack to a third or a twentieth of their size. A file that swells far more is no table.
+MAX_EXPANSION = 100
+FREE_BYTES = 2**28
+
+
+class Allowance:
+    """How much memory a packed file may still take."""
+
+    def __init__(self, source: object, packed: int) -> None:
+        self._source, self._left = source, max(FREE_BYTES, MAX_EXPANSION * packed)
+
+    def spend(self, size: int, remedy: str | None = None) -> None:
+        """Count `size` bytes before they are taken, and refuse the file if they are too many."""
+        self._left -= size
+        if self._left < 0:
+            raise InputError(
+                f"{self._source} expands to more than {FREE_BYTES // 2**20} MiB and more than "
+                f"{MAX_EXPANSION} times its size, which is the limit. "
+                + (remedy or "If it is a real table, unpack it or save it as plain CSV.")
+            )
+
+
+def check_shape(source: object, *, rows: int = 0, columns: int = 0) -> None:
+    """Refuse a table with too many rows or columns."""
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"{source} has more than {MAX_ROWS:,} rows, which is the limit. Use fewer rows."
+        )
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Keep the columns that you need, with one policy a row."
+        )
+
+
+def cell_too_long(source: object, place: str) -> InputError:
+    """Return the error for a cell above the limit."""
+    return InputError(
+        f"{source}, {place}: a cell is longer than the limit of {MAX_CELL:,} characters. "
+        "Shorten it, or close the quotation mark that opens it."
+    )

@@ -6,8 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from securefair._anonymity.kmeans import blocks, constrained_kmeans, even_sizes, mdav
-from securefair._anonymity.merging import Requirement, merge_deficient
+from securefair._anonymity.clustering.methods import (
+    Requirement,
+    blocks,
+    constrained_kmeans,
+    even_sizes,
+    mdav,
+    merge_deficient,
+)
 
 
 def sum_of_squares(points, labels):

@@ -6,8 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 import securefair as sf
+from securefair._anonymity.comparison.trials import judge_prices
 from securefair._anonymity.portfolio import Policies
-from securefair._anonymity.soundness import judge_prices
 
 TERMS = ["age", "power", "zone[north]", "zone[south]", "zone[west]", "fuel[petrol]"]
 

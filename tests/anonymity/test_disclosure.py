@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import securefair as sf
-from securefair._anonymity.disclosure import KIND, VERSION, Disclosure
-from securefair._anonymity.spread import deviations
+from securefair._anonymity.release.exact import deviations
+from securefair._anonymity.risk.disclosure import KIND, VERSION, Disclosure
 from securefair._base.files import decode_document
 
 STORED = Path(__file__).parents[1] / "stored" / "disclosure-v1.json"

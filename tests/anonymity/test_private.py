@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import securefair as sf
-from securefair._anonymity import private
+from securefair._anonymity.release import private
 
 PRIVATE = {"claims_epsilon": 1.0, "cap": 3000}
 NOISED = private._noised

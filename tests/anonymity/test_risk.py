@@ -9,10 +9,8 @@ from sklearn.metrics import pairwise_distances_argmin_min, roc_auc_score
 from statsmodels.stats.proportion import proportion_confint
 
 import securefair as sf
-from securefair._anonymity.risk.identity import linkability, singling_out
-from securefair._anonymity.risk.inference import _reading
-from securefair._anonymity.risk.results import excess_risk
-from securefair._report.disclosure import write_disclosure
+from securefair._anonymity.risk.tests import _reading, excess_risk, linkability, singling_out
+from securefair._report.anonymity import write_disclosure
 
 NUMBERS = [f"x{at}" for at in range(6)]
 TOTALS = {"exposure": "years", "claims": "count", "amount": "cost"}

@@ -6,7 +6,8 @@ import pytest
 from fairlearn.metrics import MetricFrame, mean_prediction
 
 import securefair as sf
-from securefair._secure.sums.clear import LocalLabels, LocalSums
+from securefair._parties.labels import LocalLabels
+from securefair.core._sums.clear import LocalSums
 
 
 def make_book(rows, shares=(0.6, 0.4), seed=0):

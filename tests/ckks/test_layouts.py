@@ -4,19 +4,20 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from securefair._secure.ckks import rounds
-from securefair._secure.ckks.one_shot import SLOTS, Layout
-from securefair._secure.ckks.packing import twiddle, unpack
-from securefair._secure.ckks.parameters import (
+from securefair.core._ckks.scheme import (
     LONG_TOTALS,
     ONE_SHOT,
     ROUNDS,
     SHORT_SHOT,
     TOTALS,
     describe,
+    scheme_for,
+    twiddle,
+    unpack,
 )
-from securefair._secure.ckks.scheme import scheme_for
-from securefair._secure.sums.shapes import Shape
+from securefair.core._one_shot.layout import SLOTS, Layout
+from securefair.core._rounds import layout as rounds
+from securefair.core._sums.contract import Shape
 
 shapes = st.builds(
     Shape, st.sampled_from(["total", "product", "gram"]), st.integers(1, 5), st.booleans()

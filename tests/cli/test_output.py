@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import securefair as sf
-from securefair._tables import write_table
+from securefair._tables.files.writing import write_table
 
 SECUREFAIR = [sys.executable, "-m", "securefair"]
 FIT = "fit book.csv --target cost --features age --reported sex --epsilon 2 --out m.json"

@@ -4,13 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.quotes import true_market
-from securefair._commercial.baselines import (
+from securefair._commercial.market import (
+    Market,
+    bounded,
     individual_loadings,
     individual_weight,
     share_of_gain,
     uniform_loading,
 )
-from securefair._commercial.market import Market, bounded
 
 
 @given(

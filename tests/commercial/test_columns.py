@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from securefair._models.columns import is_copy, spreads
+from securefair._models.matrices import is_copy, spreads
 
 DRAW = np.random.default_rng(0)
 SEX = pd.Series(DRAW.choice(["F", "M"], 500))

@@ -7,11 +7,10 @@ from scipy.optimize import approx_fprime
 from benchmarks.quotes import FEATURES, true_conversion
 from securefair import FitError, InputError
 from securefair._base.errors import collect_warnings
-from securefair._commercial.cautions import warn_of_demand
-from securefair._commercial.demand.curves import History
+from securefair._commercial.demand.curves import History, own_demand
 from securefair._commercial.demand.logit import fit_logits
-from securefair._commercial.demand.own import own_demand
-from securefair._commercial.settings import RatebookSettings
+from securefair._commercial.inputs import RatebookSettings
+from securefair._commercial.optimization import warn_of_demand
 
 BOUNDS = (1.2, 1.6)
 

@@ -8,9 +8,9 @@ from scipy.special import ndtr
 
 import securefair as sf
 from benchmarks.quotes import DEMANDS, FEATURES, make_quotes, true_market
-from securefair._commercial.baselines import share_of_gain
 from securefair._commercial.demand.curves import History
 from securefair._commercial.demand.spline import fit_spline, spline_demand
+from securefair._commercial.market import share_of_gain
 
 BOUNDS = (1.2, 1.6)
 

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from securefair import FitError
-from securefair._commercial.attribute import Continuous, Groups
-from securefair._commercial.dependence import measure_dependence
-from securefair._commercial.penalties import Adversary, ClosedForm
+from securefair._commercial.fairness import (
+    Adversary,
+    ClosedForm,
+    Continuous,
+    Groups,
+    measure_dependence,
+)
 
 N = 20_000
 ALL = np.arange(N)

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from securefair._commercial.attribute import Continuous, Groups
+from securefair._commercial.fairness import Adversary, ClosedForm, Continuous, Groups
+from securefair._commercial.inputs import RatebookSettings
 from securefair._commercial.market import Market
-from securefair._commercial.penalties import Adversary, ClosedForm
-from securefair._commercial.settings import RatebookSettings
 from securefair._commercial.training import Loss, Objective
 
 N = 400

@@ -10,9 +10,8 @@ from scipy.special import expit
 import securefair as sf
 from benchmarks.quotes import FEATURES, make_quotes, true_conversion, true_market
 from securefair._commercial.demand.curves import History
-from securefair._commercial.evidence.gain import Outcomes
-from securefair._commercial.evidence.tried import Tried, learn_tried
-from securefair._commercial.study import split_rows
+from securefair._commercial.evidence import Outcomes, Tried, learn_tried
+from securefair._commercial.training import split_rows
 
 BOUNDS = (1.2, 1.6)
 TESTS = {

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from securefair._base.parallel import Runner
-from securefair._secure.insurer.job import open_job
-from securefair._secure.privacy.sampler import exact_sampler
-from securefair._secure.protocol.labels import LabelSet
-from securefair._secure.ttp.engine import Limits
+from securefair._parties.insurer.job import open_job
+from securefair._parties.messages.sealing import LabelSet
+from securefair._parties.ttp.engine import Limits
 from securefair._simulation.parties import MemoryChannel
+from securefair.core._gaussian import exact_sampler
 
 PERMISSIVE = Limits(min_cohort=1, allow_networks=True)
 

@@ -16,9 +16,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from securefair._base.errors import InputError, SecureFairError
 from securefair._base.parallel import Runner, Scheduler
-from securefair._secure.privacy.gaussian import Spending
-from securefair._secure.sums.contract import Gram, Vectors
-from securefair._secure.ttp import totals
+from securefair.core._gaussian import Spending
+from securefair.core._sums.contract import Gram, Vectors
+from securefair.core._totals import ttp as totals
 
 
 def self_signed(path):

@@ -10,18 +10,17 @@ import numpy as np
 import pytest
 
 import securefair as sf
-from securefair._secure.ckks import scheme
-from securefair._secure.ckks.parameters import TOTALS
-from securefair._secure.ckks.polynomials import ring_for
-from securefair._secure.insurer.secret import SecretKey
-from securefair._secure.sums.contract import Rows, Vectors
-from securefair._simulation.folders import run_folder
+from securefair._simulation.parties import run_folder
+from securefair.core._ckks import scheme
+from securefair.core._ckks.scheme import TOTALS, ring_for
+from securefair.core._ckks.secret import SecretKey
+from securefair.core._sums.contract import Rows, Vectors
 
 ONES = Vectors(1, True, lambda people: np.ones((1, len(people), 1)))
 
 KILLED = """
 import os, numpy as np, securefair as sf
-from securefair._secure.sums.contract import Rows, Vectors
+from securefair.core._sums.contract import Rows, Vectors
 vars(os).pop("memfd_create", None)
 labels = sf.NoisyLabels([0, 1] * 5, keep_probability=0.8)
 with sf.simulate(labels, jobs=1).open(Rows(np.ones(10, bool), None, None, b""), "moments") as sums:

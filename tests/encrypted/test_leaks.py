@@ -11,12 +11,10 @@ import tenseal.sealapi as seal
 
 import securefair
 from securefair._base.errors import PeerError
-from securefair._secure.ckks.parameters import ROUNDS, SHORT_SHOT, TOTALS
-from securefair._secure.ckks.polynomials import ring_for
-from securefair._secure.ckks.scheme import dump, scheme_for
-from securefair._secure.insurer.secret import SecretKey
-from securefair._secure.sums.contract import Product, Total, Vectors
-from securefair._secure.ttp import calculator
+from securefair.core._ckks import calculator
+from securefair.core._ckks.scheme import ROUNDS, SHORT_SHOT, TOTALS, dump, ring_for, scheme_for
+from securefair.core._ckks.secret import SecretKey
+from securefair.core._sums.contract import Product, Total, Vectors
 
 ROWS = 300
 RNG = np.random.default_rng(0)
@@ -274,4 +272,4 @@ def test_one_module_alone_makes_or_uses_the_secret_key():
         assert reaches_the_secret_key(way)
     package = Path(securefair.__file__).parent
     found = [p for p in package.rglob("*.py") if reaches_the_secret_key(p.read_text("utf-8"))]
-    assert found == [package / "_secure/insurer/secret.py"]
+    assert found == [package / "core/_ckks/secret.py"]

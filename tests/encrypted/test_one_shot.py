@@ -8,9 +8,9 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import securefair as sf
-from securefair._secure.ckks.one_shot import Layout
-from securefair._secure.ttp.linkage import LinkedLabels
-from securefair._secure.ttp.one_shot import _slot_weights
+from securefair._parties.ttp.engine import LinkedLabels
+from securefair.core._one_shot.layout import Layout
+from securefair.core._one_shot.ttp import _slot_weights
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import pytest
 
 import securefair as sf
 from securefair._base.errors import InputError, collect_warnings
-from securefair._secure.sums.clear import LocalLabels, reported_groups
-from securefair._secure.sums.contract import Rows, Vectors
+from securefair._parties.labels import LocalLabels, reported_groups
+from securefair.core._sums.contract import Rows, Vectors
 
 # The first person has a label on one of their two rows; the third and the last have none.
 LABELS = sf.NoisyLabels([None, "b", None, "a", "b", None], keep_probability=1, partial=True)

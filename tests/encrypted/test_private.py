@@ -11,14 +11,13 @@ import pytest
 
 import securefair as sf
 from securefair._base.errors import FitError, InputError, PeerError
-from securefair._secure.ckks.one_shot import LONG, SHORT
-from securefair._secure.ckks.scheme import dump
-from securefair._secure.insurer.cipher_error import check_cipher_error, error_bounds
-from securefair._secure.insurer.one_shot import ScaledLeastSquares, choose_schedule
-from securefair._secure.insurer.totals import decrypt_sums
-from securefair._secure.privacy.gaussian import Spending
-from securefair._secure.privacy.randomized_response import RandomizedResponse
-from securefair._secure.protocol.messages import (
+from securefair._parties.labels import LocalLabels
+from securefair._parties.ttp import engine
+from securefair._parties.ttp.engine import LinkedLabels
+from securefair.core._ckks.calculator import calculator
+from securefair.core._ckks.scheme import dump
+from securefair.core._gaussian import Spending
+from securefair.core._headers import (
     Descend,
     DescentBounds,
     Round,
@@ -26,12 +25,17 @@ from securefair._secure.protocol.messages import (
     decode_request,
     encode_header,
 )
-from securefair._secure.sums.clear import LocalLabels
-from securefair._secure.sums.contract import Bounds, Cohort, Rows, Total, Vectors
-from securefair._secure.sums.shapes import Shape
-from securefair._secure.ttp import engine, one_shot
-from securefair._secure.ttp.calculator import calculator
-from securefair._secure.ttp.linkage import LinkedLabels
+from securefair.core._one_shot import ttp as one_shot
+from securefair.core._one_shot.insurer import (
+    ScaledLeastSquares,
+    check_cipher_error,
+    choose_schedule,
+    error_bounds,
+)
+from securefair.core._one_shot.layout import LONG, SHORT
+from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._sums.contract import Bounds, Cohort, Rows, Shape, Total, Vectors
+from securefair.core._totals.insurer import decrypt_sums
 
 ROOT = Path(__file__).parents[2]
 TWO = np.arange(200) % 2

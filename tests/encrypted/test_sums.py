@@ -15,12 +15,11 @@ from securefair._base.errors import (
     collect_warnings,
 )
 from securefair._base.parallel import Runner
-from securefair._secure.insurer.replay import check_replay
-from securefair._secure.protocol.messages import decode_request, encode_header
-from securefair._secure.sums.contract import Gram, Product, Total
-from securefair._secure.ttp import spool
-from securefair._secure.ttp.engine import Limits
-from securefair._secure.ttp.linkage import LinkedLabels
+from securefair._parties.insurer.job import check_replay
+from securefair._parties.ttp.engine import Limits, LinkedLabels
+from securefair.core._ckks import calculator as spool
+from securefair.core._headers import decode_request, encode_header
+from securefair.core._sums.contract import Gram, Product, Total
 
 VECTORS = json.loads((Path(__file__).parents[2] / "protocols/vectors/fitting.json").read_text())
 TWO = np.arange(200) % 2

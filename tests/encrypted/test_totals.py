@@ -11,14 +11,13 @@ from hypothesis import strategies as st
 import securefair as sf
 from securefair._base.errors import FitError, InputError, PeerError
 from securefair._base.parallel import Runner
-from securefair._secure.ckks import totals
-from securefair._secure.ckks.parameters import LONG_TOTALS, TOTALS
-from securefair._secure.ckks.polynomials import ring_for
-from securefair._secure.insurer import totals as insurer_totals
-from securefair._secure.protocol.messages import decode_request, encode_header
-from securefair._secure.sums.clear import LocalLabels
-from securefair._secure.sums.contract import Rows, Total, Vectors
-from securefair._secure.ttp import totals as ttp_totals
+from securefair._parties.labels import LocalLabels
+from securefair.core._ckks.scheme import LONG_TOTALS, TOTALS, ring_for
+from securefair.core._headers import decode_request, encode_header
+from securefair.core._sums.contract import Rows, Total, Vectors
+from securefair.core._totals import insurer as insurer_totals
+from securefair.core._totals import layout as totals
+from securefair.core._totals import ttp as ttp_totals
 
 TWO = np.arange(200) % 2
 

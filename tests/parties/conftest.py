@@ -16,14 +16,12 @@ import psutil
 import pytest
 
 import securefair as sf
-from securefair._secure.home import Home, create_home
-from securefair._secure.protocol.digests import NOTHING
-from securefair._secure.protocol.labels import pseudonyms
-from securefair._secure.protocol.messages import Opening
-from securefair._secure.protocol.sealed_labels import open_labels, split_pseudonyms
-from securefair._secure.protocol.sealing import seal
-from securefair._secure.sums.contract import Rows
-from securefair._secure.transport.tls import client_context
+from securefair._parties.home import Home, create_home
+from securefair._parties.messages.identity import NOTHING
+from securefair._parties.messages.sealing import open_labels, pseudonyms, seal, split_pseudonyms
+from securefair._parties.transport.carrier import client_context
+from securefair.core._headers import Opening
+from securefair.core._sums.contract import Rows
 
 ROWS, KEEP = 1500, 0.9
 LINEAR = ("--target", "cost", "--features", "age,smoker", "--shrinkage", "0")

@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 import securefair as sf
-from securefair._secure.protocol.transcript import Entry, Head, Message, read_line, sign_line
+from securefair._parties.messages.transcript import Entry, Head, Message, read_line, sign_line
 
 LINES, HEAD = "transcript.jsonl", "transcript.head"
 

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import securefair as sf
-from securefair._secure.home import create_home
-from securefair._secure.protocol.budget import Account, Budget, allowance_text
+from securefair._parties.home import create_home
+from securefair._parties.messages.budget import Account, Budget, allowance_text
 
 
 def mu(epsilon, delta=1e-6):

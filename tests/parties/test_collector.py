@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from securefair._secure.home import create_home
-from securefair._secure.protocol.sealed_labels import split_pseudonyms
+from securefair._parties.home import create_home
+from securefair._parties.messages.sealing import split_pseudonyms
 
 PLAIN = ("randomize", "in.csv", "--id", "id", "--sensitive", "sex", "--groups", "F,M,X")
 

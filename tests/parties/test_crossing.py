@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import securefair as sf
-from securefair._secure.sums.contract import Vectors
+from securefair.core._sums.contract import Vectors
 
 SURVEYED = 1400
 

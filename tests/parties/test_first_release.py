@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from securefair._secure.home import Home
-from securefair._secure.protocol.labels import pseudonyms
-from securefair._secure.protocol.sealed_labels import open_labels, split_pseudonyms
+from securefair._parties.home import Home
+from securefair._parties.messages.sealing import open_labels, pseudonyms, split_pseudonyms
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "6be4d3f"

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import securefair as sf
 from securefair._cli import main
-from securefair._secure.home import create_home
+from securefair._parties.home import create_home
 
 
 def finish(world, *flags):
@@ -248,7 +248,7 @@ def test_a_step_over_the_budget_releases_nothing(stocked):
 
 
 def test_networks_need_consent_and_open_jobs_are_limited(stocked, monkeypatch):
-    monkeypatch.setattr("securefair._secure.ttp.admission.MAX_OPEN_JOBS", 1)
+    monkeypatch.setattr("securefair._parties.ttp.jobs.MAX_OPEN_JOBS", 1)
     Path("box").mkdir()
     for number, flags in enumerate([(), ("--allow-networks",), ("--allow-networks",)]):
         stocked.opening(f"box/{number}.sfm", job=f"{number:032}", purpose="network")

@@ -10,9 +10,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from securefair._secure.home import Home, create_home
-from securefair._secure.protocol.certificates import self_signed
-from securefair._secure.protocol.identity import Identity, encode_card
+from securefair._parties.home import Home, create_home
+from securefair._parties.messages.identity import Identity, encode_card, self_signed
 
 
 def init(cli, home, *flags, code=0):

@@ -22,7 +22,7 @@ import psutil
 import pytest
 
 import securefair as sf
-from securefair._base.questions import asked_by
+from securefair._base.progress import asked_by
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's process controls")
 UNIT = Path(__file__).parents[2] / "deploy/securefair-ttp.service"

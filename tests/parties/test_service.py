@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-from securefair._secure.home import create_home
+from securefair._parties.home import create_home
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's process controls")
 JOB = "ab" * 16
@@ -302,16 +302,17 @@ def test_a_ttp_process_never_loads_the_insurers_code(stocked, monkeypatch):
     service = stocked.serve()
     imports += service.log_file.read_text()
     assert process.returncode == 0
-    assert "securefair._secure.ttp.rounds" in imports
-    assert "securefair._secure.ttp.handlers" in imports
-    assert "securefair._secure.insurer" not in imports
+    assert "securefair.core._rounds.ttp" in imports
+    assert "securefair._parties.ttp.service" in imports
+    assert ".insurer" not in imports
+    assert "securefair.core._ckks.secret" not in imports
     assert "pandas" not in imports
 
 
 @pytest.mark.parametrize("victim", ["service", "worker"])
 def test_a_workers_children_never_outlive_it(world, victim):
     script = (
-        "import functools, subprocess; from securefair._secure.ttp.isolation import run_isolated; "
+        "import functools, subprocess; from securefair._parties.ttp.step import run_isolated; "
         "step = functools.partial(subprocess.run, ['sleep', '600']); "
         "print(run_isolated(step, wanted=lambda: True).reason)"
     )

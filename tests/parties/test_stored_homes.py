@@ -10,12 +10,11 @@ from pathlib import Path
 import pytest
 
 import securefair as sf
-from securefair._secure.home.home import Home, read_card
-from securefair._secure.insurer.stored_job import StoredJob
-from securefair._secure.protocol.labels import pseudonyms
-from securefair._secure.protocol.sealed_labels import open_labels, split_pseudonyms
-from securefair._secure.protocol.transcript import Head, sign_line
-from securefair._secure.transport.folder import FolderCarrier
+from securefair._parties.home import Home, read_card
+from securefair._parties.insurer.stored_job import StoredJob
+from securefair._parties.messages.sealing import open_labels, pseudonyms, split_pseudonyms
+from securefair._parties.messages.transcript import Head, sign_line
+from securefair._parties.transport.folder import FolderCarrier
 
 STORED = Path(__file__).parents[1] / "stored"
 IDS = [f"{number:03}" for number in range(12)]

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import securefair as sf
-from securefair._secure.home import create_home
+from securefair._parties.home import create_home
 
 
 def copy_back(name, home="ttp"):

@@ -264,7 +264,7 @@ def test_the_command_gives_the_verdict_first_and_as_fields(cli, tmp_path):
     ],
 )
 def test_encrypted_prices_are_the_plain_ones(family, protocol, answer_epsilon, exchanges):
-    from securefair._secure.sums.clear import LocalLabels
+    from securefair._parties.labels import LocalLabels
 
     book = draw(family, rows=1200, years=2, groups=3)
     book["group"] = book.group.where(book.id % 20 > 0)

@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefair._base.errors import InputError, collect_warnings
-from securefair._models.design import expansion
-from securefair._models.design.learning import design_inputs, formula_target, learn_design
-from securefair._models.design.matrix import Design
+from securefair._models.design import formulas as expansion
+from securefair._models.design.matrix import Design, design_inputs, formula_target, learn_design
 
 STORED = Path(__file__).parents[1] / "stored" / "design-v1.json"
 

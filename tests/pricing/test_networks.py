@@ -13,8 +13,8 @@ from sklearn.metrics import log_loss
 
 import securefair as sf
 from securefair._models.perceptron import Perceptron
+from securefair._parties.labels import LocalLabels
 from securefair._pricing.networks.pooled import row_gradients
-from securefair._secure.sums.clear import LocalLabels
 
 STORED = Path(__file__).parents[1] / "stored"
 FEATURES = ["age", "smoker"]

@@ -3,12 +3,12 @@ import pytest
 
 import securefair as sf
 from securefair._models.families import make_family
-from securefair._pricing.fit_input import gather
-from securefair._pricing.noise.assumptions import Assumptions
-from securefair._pricing.noise.planning import make_plan
+from securefair._pricing.inputs import gather
+from securefair._pricing.planning.forecast import Assumptions
+from securefair._pricing.planning.plan import make_plan
 from securefair._pricing.sample import prepare
 from securefair._pricing.settings import FitSettings
-from securefair._secure.privacy.gaussian import mu_for
+from securefair.core._gaussian import mu_for
 from tests.pricing.test_credibility import FEATURES, correction_error, draw, fit, size
 
 

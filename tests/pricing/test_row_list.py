@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import securefair as sf
 from securefair._models.families import make_family
+from securefair._parties.labels import LocalLabels
 from securefair._pricing.sample import gather, prepare
 from securefair._pricing.settings import FitSettings
-from securefair._secure.sums.clear import LocalLabels
 from tests.pricing import motor
 
 BOOK = motor.book(3000)

@@ -13,8 +13,9 @@ from sklearn.linear_model import LinearRegression
 
 import securefair as sf
 from securefair._models.families import LINKS, make_family
-from securefair._secure.sums.clear import LocalSums, reported_groups
-from securefair._secure.sums.contract import Gram, Total
+from securefair._parties.labels import reported_groups
+from securefair.core._sums.clear import LocalSums
+from securefair.core._sums.contract import Gram, Total
 from tests.pricing import oracle
 from tests.pricing.oracle import FAMILIES, best_estimates, book, features
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import securefair as sf
-from securefair._models.design.learning import learn_matrix
+from securefair._models.design.matrix import learn_matrix
 from securefair._models.families import make_family
 from securefair._models.glm import fit_pooled
 from tests.pricing import motor

@@ -12,8 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefair import InputError
-from securefair._secure.privacy.gaussian import count_deviation, epsilon_for, mu_for
-from securefair._secure.privacy.sampler import exact_sampler
+from securefair.core._gaussian import count_deviation, epsilon_for, exact_sampler, mu_for
 
 
 @given(st.floats(1e-4, 100), st.sampled_from([1e-2, 1e-6, 1e-10, 1e-15]))

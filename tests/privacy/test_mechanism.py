@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefair._base.errors import InputError
-from securefair._secure.privacy.randomized_response import RandomizedResponse, proper_shares
+from securefair.core._randomized_response import RandomizedResponse, proper_shares
 
 VECTORS = json.loads((Path(__file__).parents[2] / "protocols/vectors/fitting.json").read_text())
 

@@ -4,6 +4,7 @@ Each line is one fact that users' programs may rely on. Add lines, and never rem
 """
 
 import inspect
+from operator import attrgetter
 
 import click
 
@@ -22,8 +23,11 @@ def parameters(name, function):
 
 
 def names():
-    for name in securefair.__all__:
-        item = getattr(securefair, name)
+    core = [f"core.{name}" for name in securefair.core.__all__]
+    for name in [*securefair.__all__, *core]:
+        item = attrgetter(name)(securefair)
+        if inspect.ismodule(item):
+            continue
         if isinstance(item, type) and issubclass(item, BaseException):
             yield from (f"{name} is a {base.__name__}" for base in item.__mro__[1:-2])
             continue

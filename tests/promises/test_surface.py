@@ -44,4 +44,4 @@ def test_help_loads_no_numerical_library():
 def test_one_module_handles_the_ckks_secret_key():
     marks = ("seal.KeyGenerator", "seal.Decryptor", "seal.SecretKey", "encrypt_symmetric")
     users = [p for p in ROOT.glob("securefair/**/*.py") if any(m in p.read_text() for m in marks)]
-    assert users == [ROOT / "securefair/_secure/insurer/secret.py"]
+    assert users == [ROOT / "securefair/core/_ckks/secret.py"]

@@ -6,10 +6,16 @@ import msgspec
 import pytest
 
 from securefair import PeerError
-from securefair._secure.protocol.chain import Chain
-from securefair._secure.protocol.digests import NOTHING
-from securefair._secure.protocol.messages import Descend, Descended, Opened, Opening, Summed
-from securefair._secure.protocol.statements import Closing, Labelled, Refused, Route, Statement
+from securefair._parties.messages.identity import NOTHING
+from securefair._parties.messages.statements import (
+    Chain,
+    Closing,
+    Labelled,
+    Refused,
+    Route,
+    Statement,
+)
+from securefair.core._headers import Descend, Descended, Opened, Opening, Summed
 
 JOB, INSURER, TTP = "a" * 32, "1" * 64, "2" * 64
 

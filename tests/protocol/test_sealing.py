@@ -17,11 +17,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefair import PeerError
-from securefair._secure.protocol.digests import NOTHING
-from securefair._secure.protocol.identity import Identity
-from securefair._secure.protocol.labels import pseudonyms
-from securefair._secure.protocol.sealed_labels import open_labels
-from securefair._secure.protocol.sealing import content_parts, is_copy, seal, verify
+from securefair._parties.messages.identity import NOTHING, Identity
+from securefair._parties.messages.sealing import (
+    content_parts,
+    is_copy,
+    open_labels,
+    pseudonyms,
+    seal,
+    verify,
+)
 
 VECTORS = json.loads((Path(__file__).parents[2] / "protocols/vectors/messages.json").read_bytes())
 PARTIES = {role: msgspec.convert(keys, Identity) for role, keys in VECTORS["parties"].items()}

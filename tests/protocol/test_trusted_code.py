@@ -10,5 +10,5 @@ def test_the_page_lists_every_file_that_a_guarantee_rests_on(monkeypatch):
     found, listed = page.trusted_files(), page.listed_files()
     for guarantee, files in found.items():
         assert files <= listed[guarantee], "If that is meant, run protocols/trusted_code.py."
-        assert {path.split("/")[0] for path in files} <= {"_secure", "_tables", "_base"}
-    assert "_secure/insurer/secret.py" in found["cipher"] - found["budget"]
+        assert {path.split("/")[0] for path in files} <= {"core", "_parties", "_tables", "_base"}
+    assert "core/_ckks/secret.py" in found["cipher"] - found["budget"]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn import metrics
 
 import securefair as sf
-from securefair._pricing.validation import gini
+from securefair._pricing.prices.validation import gini
 
 
 @pytest.fixture(scope="module")

@@ -7,20 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefair import InputError, read_table
-from securefair._tables import (
-    aligned,
-    as_frame,
-    complete_rows,
-    group_levels,
-    identifiers,
-    is_factor,
-    level_key,
-    level_positions,
-    levels,
-    load_table,
-    numbers,
-    why_unmatched,
-)
+from securefair._tables.columns.identifiers import identifiers, why_unmatched
+from securefair._tables.columns.levels import group_levels, level_key, level_positions, levels
+from securefair._tables.columns.values import aligned, as_frame, complete_rows, is_factor, numbers
+from securefair._tables.files.reading import load_table
 
 
 def column(*cells):

@@ -16,7 +16,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from securefair import InputError, read_table
-from securefair._tables import former_spelling, identifiers, load_table, numbers, table_bytes
+from securefair._tables.columns.identifiers import former_spelling, identifiers
+from securefair._tables.columns.values import numbers
+from securefair._tables.files.reading import load_table
+from securefair._tables.files.writing import table_bytes
 
 BOOK = pd.DataFrame({"id": ["007", "008", "009"], "zone": ["NA", "b", "b"], "x": [1.6, 2, 0.1]})
 DAY = dt.datetime(2026, 1, 31)

@@ -14,7 +14,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from securefair import InputError, read_table
-from securefair._tables import content, limits, load_table, numbers
+from securefair._tables import cells as limits
+from securefair._tables.columns.values import numbers
+from securefair._tables.files import source as content
+from securefair._tables.files.reading import load_table
 
 TRUE = {"age": [19, 33, 61], "région": ["Nord", "NA", "Île"], "cost": [1234.5, 0.25, -7.0]}
 CLEAN = "age,région,cost\n19,Nord,1234.5\n33,NA,0.25\n61,Île,-7\n"

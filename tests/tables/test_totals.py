@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import securefair as sf
-from securefair._tables import load_table
+from securefair._tables.files.reading import load_table
 
 SUMMED = ["exposure", "claims", "amount"]
 

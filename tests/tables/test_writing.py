@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefair import InputError, read_table
-from securefair._tables import table_bytes, write_table
+from securefair._tables.files.writing import table_bytes, write_table
 
 
 def cells(frame):

@@ -1,1 +1,1 @@
-"""The three tests of Opinion 05/2014, each measured against a control (rule AN-19)."""
+"""What a release reveals, by the three tests of Opinion 05/2014."""

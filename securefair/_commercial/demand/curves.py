@@ -1,18 +1,24 @@
-"""What every model of demand gives: a curve for each quote, and an elasticity."""
+"""What every model of demand gives, the user's own, and the search for terms that one lacks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import expit
+from scipy.special import expit, logit
 
-from securefair._base.arrays import Floats
-from securefair._base.normal import Z_95
+from securefair._base.arrays import Z_95, Floats
+from securefair._base.errors import FitError, InputError
 from securefair._base.text import number
+from securefair._commercial.inputs import OwnModel
 from securefair._commercial.market import Limit, Market, loading_grid
+from securefair._tables.cells import describe_rows
+from securefair._tables.columns.values import aligned, numbers
+
+# What every model of demand gives: a curve for each quote, and an elasticity.
 
 Singles = NDArray[np.floating[Any]]  # mostly of single precision, which is twice as fast
 
@@ -71,3 +77,112 @@ class Demand:
 def log_losses(log_odds: Singles, converted: Singles) -> Singles:
     """Return each quote's negative log-likelihood."""
     return np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds))) - converted * log_odds
+
+
+# The user's own model of demand: a function of the table and a price for each row.
+
+_POINTS = 17
+
+
+def own_demand(
+    model: OwnModel, frame: pd.DataFrame, cost: Floats, low: Limit, high: Limit
+) -> tuple[Demand, Market]:
+    """Ask the model at a few loadings, so that it needs no derivative of its own.
+
+    Outside the limits it need not give a probability. Its log-odds are then NaN.
+    """
+
+    def log_odds(loading: Floats) -> Floats:
+        answer = model(frame, pd.Series(cost * loading, index=frame.index, name="price"))
+        chances = numbers(aligned(answer, frame, "The conversion model's answer"))
+        valid = (chances >= 0) & (chances <= 1)
+        return np.where(valid, logit(np.clip(chances, 1e-12, 1 - 1e-12)), np.nan)
+
+    demand = Demand("own", log_odds, _POINTS, Elasticity(np.nan))
+    market = demand.market(cost, low, high)
+    wrong = np.isnan(market.log_odds).any(axis=1)
+    if wrong.any():
+        raise InputError(
+            f"The conversion model gives no probability for {describe_rows(frame.index[wrong])}. "
+            "It must return a number from 0 to 1 for each row, at every price within the bounds."
+        )
+    rising = (np.diff(expit(market.log_odds)) > 1e-6).any(axis=1)
+    if rising.any():
+        raise FitError(
+            f"The conversion model's demand rises with price for "
+            f"{describe_rows(frame.index[rising])}, which the optimiser would exploit. Constrain "
+            "the model to fall with price (monotonic_cst in scikit-learn's trees)."
+        )
+    middle = (low + high) / 2
+    chance, slope = market.demand(middle)
+    elasticity = Elasticity(float((middle * slope).sum() / chance.sum()))
+    return replace(demand, elasticity=elasticity), market
+
+
+# The search for bends, steps and products of features that a model of demand still lacks.
+
+_SHORTLIST = 10
+_MOST_ADDED = 8
+
+Term = tuple[int, int]  # the product of two of a dictionary's columns
+
+
+def dictionary(inputs: Singles) -> Singles:
+    """Return 1, the inputs, and for each its bends at the quartiles and steps at the octiles."""
+    found = [np.ones((len(inputs), 1)), inputs]
+    for column in inputs.T.astype(np.float32):
+        octiles = np.quantile(column, np.arange(1, 8) / 8, method="lower")
+        for shape, knots in ((np.abs, octiles[1::2]), (np.sign, octiles)):
+            inner = np.unique(knots[(knots > column.min()) & (knots < column.max())])
+            found.append(shape(column[:, None] - inner))
+    columns = np.hstack(found, dtype=np.float32)
+    columns[:, 1:] -= columns[:, 1:].mean(axis=0)
+    return columns
+
+
+def products(columns: Singles, terms: list[Term]) -> Singles:
+    """Return the terms' values, with one row for each term."""
+    first, second = np.array(terms, dtype=np.intp).reshape(-1, 2).T
+    return np.ascontiguousarray((columns[:, first] * columns[:, second]).T)
+
+
+def missing_terms(
+    columns: Singles,
+    effects: list[Singles],
+    residuals: Singles,
+    variances: Singles,
+    jacobian: Singles,
+    covariance: Singles,
+) -> list[list[Term]]:
+    """Return, for each part of a model, the products whose score test passes.
+
+    `effects` hold the derivative of the log-odds in each part. `jacobian` and `covariance` are
+    those of the coefficients that the model has already. A cheap test of every product makes a
+    shortlist. From that the best is taken again and again, given those taken before it.
+    """
+    first, second = np.triu_indices(columns.shape[1])
+    squares, shortlist, candidates = columns**2, [], []
+    for part, effect in enumerate(effects):
+        scores = (columns.T * (residuals * effect)) @ columns
+        spreads = (squares.T * (variances * effect**2)) @ squares
+        tests = (scores**2 / (spreads + 1))[first, second]
+        terms = [(int(first[at]), int(second[at])) for at in np.argsort(-tests)[:_SHORTLIST]]
+        shortlist += [(part, term) for term in terms]
+        candidates.append(products(columns, terms) * effect)
+    stacked = np.vstack(candidates)
+    weighted = stacked * variances
+    cross = weighted @ jacobian.T
+    left = weighted @ stacked.T - cross @ covariance @ cross.T + np.eye(len(stacked))
+    scores = (stacked @ residuals).astype(float)
+    # The bar rises with the number of products tried, so that chance alone seldom passes it.
+    bar = 2 * np.log(len(first) * len(effects)) + 1
+    found: list[list[Term]] = [[] for _ in effects]
+    for _ in range(_MOST_ADDED):
+        tests = scores**2 / np.maximum(np.diag(left), 1)
+        best = int(tests.argmax())
+        if tests[best] < bar:
+            break
+        found[shortlist[best][0]].append(shortlist[best][1])
+        shares = left[best] / left[best, best]
+        scores, left = scores - shares * scores[best], left - np.outer(shares, left[best])
+    return found

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from securefair._base.algebra import gram
-from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import FitError, InputError
-from securefair._base.spelling import setting
+from securefair._base.arrays import Floats, Ints, gram
+from securefair._base.errors import FitError, InputError, setting
 from securefair._base.text import number
 from securefair._commercial.demand.curves import Demand, Elasticity, History, log_losses
 

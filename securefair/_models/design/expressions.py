@@ -16,7 +16,9 @@ import pandas as pd
 
 from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError
-from securefair._tables import describe_rows, level_key, levels, numbers
+from securefair._tables.cells import describe_rows
+from securefair._tables.columns.levels import level_key, levels
+from securefair._tables.columns.values import numbers
 
 MAX_LENGTH = 10_000
 _MAX_DEPTH = 100

@@ -1,9 +1,10 @@
-"""From each factor of a formula's terms to a variable that is learnt from the rows."""
+"""From the text of a formula to its terms, and to the variables that are learnt from the rows."""
 
 import ast
+import functools
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,12 +13,9 @@ import pandas as pd
 from msgspec.structs import replace
 
 from securefair._base.arrays import Floats, Ints, Mask
-from securefair._base.errors import InputError, warn
-from securefair._base.spelling import setting
+from securefair._base.errors import InputError, setting, warn
 from securefair._models.design import expressions
-from securefair._models.design.expansion import expand, plain_sum
 from securefair._models.design.expressions import expression
-from securefair._models.design.grouping import group_levels
 from securefair._models.design.variables import (
     MAX_DEGREE,
     MAX_LEVELS,
@@ -30,7 +28,157 @@ from securefair._models.design.variables import (
     Variable,
     observed_levels,
 )
-from securefair._tables import describe_names, is_factor, level_positions
+from securefair._tables.cells import describe_names
+from securefair._tables.columns.levels import level_key, level_positions, levels
+from securefair._tables.columns.values import is_factor
+from securefair._tables.files.reading import load_table
+
+# From the text of a formula to its terms, each a list of factors.
+#
+# formulaic expands the operators (`*`, `:`, `**`, `/`). It is never asked to evaluate anything.
+
+_MAX_PRODUCTS = 4_000
+_Expanded = tuple[str | None, list[list[str]]]  # the target, and each term's factors, as Python
+
+
+def plain_sum(text: str) -> _Expanded | None:
+    """Read a formula that only adds terms. Importing formulaic takes as long as a small fit."""
+    left, tilde, right = expressions.to_python(text).rpartition("~")
+    try:
+        node = ast.parse(right.strip(), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError, ValueError):
+        return None
+    terms = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        terms.append(node.right)
+        node = node.left
+    terms.append(node)
+    if (tilde and not left.strip().isidentifier()) or not all(
+        isinstance(term, ast.Name) or expressions.called(term) for term in terms
+    ):
+        return None
+    try:
+        distinct = dict.fromkeys(map(ast.unparse, reversed(terms)))
+    except RecursionError:
+        return None
+    return left.strip() or None, [["1"], *([term] for term in distinct)]
+
+
+@functools.lru_cache(maxsize=16)
+def expand(text: str) -> _Expanded:
+    """Read any formula."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    if not text.strip():
+        raise InputError("The formula is empty. Write terms such as 'age + region'.")
+    if re.search(r"(^|[~+\s])\.($|[-+\s])", text):
+        raise InputError("A formula cannot use '.', which would take in every column. List them.")
+    try:
+        python = expressions.to_python(text)
+        if re.search("[*:/]", python):
+            _most_terms(DefaultFormulaParser().get_ast(python))
+        parsed = Formula(python)
+    except (FormulaicError, SyntaxError, RecursionError) as error:
+        cause = expressions.from_python(re.split(r"\n| \(<unknown>", str(error))[0]).rstrip(".")
+        raise InputError(
+            f"Could not read the formula {text!r}: {cause}. Join terms with +, put arithmetic "
+            "inside I(...), and put a column name with spaces or symbols between backticks."
+        ) from error
+    right: Any
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    terms = [[factor.expr for factor in term.factors] for term in right]
+    return None if left is None else str(left), terms
+
+
+def _most_terms(node: Any) -> float:
+    """Bound the products that formulaic would write out, and refuse a formula with too many."""
+    if not hasattr(node, "operator"):
+        return 1
+    sizes, symbol = [_most_terms(part) for part in node.args], node.operator.symbol
+    size = sum(sizes)
+    if symbol in ("^", "**"):
+        power = str(getattr(node.args[-1], "token", ""))
+        size = sizes[0] ** min(int(power), 64) + int(power) if power.isdecimal() else sizes[0]
+    elif symbol in (":", "*"):
+        size = math.prod(sizes) + (symbol == "*") * size
+    if size > _MAX_PRODUCTS:
+        raise InputError(
+            f"The formula expands to over {_MAX_PRODUCTS:,} products, which is the limit. Lower "
+            "its powers, or list the interactions that you need with ':'."
+        )
+    return size
+
+
+# Merging a factor's levels, by their size or by a table that the user keeps.
+
+# The group of the levels that are too small or not listed. It also takes unseen ones.
+OTHER = "(other)"
+
+
+def group_levels(
+    term: str, names: list[str], weights: Floats, settings: Mapping[str, Any]
+) -> tuple[list[str], dict[str, int]]:
+    """Return the groups, and each level's position among them."""
+    least, path = settings.get("min_weight"), settings.get("table")
+    if isinstance(least, int | float) and least > 0 and path is None:
+        assigned = {n: n if w >= least else OTHER for n, w in zip(names, weights, strict=True)}
+        if set(assigned.values()) == {OTHER}:
+            raise InputError(
+                f"In {term}, no level has a weight of {least:g}: the most is {weights.max():,.6g}. "
+                "Lower min_weight. It counts exposure, or claims in a severity model, or rows."
+            )
+    elif isinstance(path, str) and least is None:
+        assigned = _by_table(term, names, path)
+    else:
+        raise InputError(
+            f"{term} needs either a weight above 0 or a file, as in group(make, min_weight=100) "
+            "or group(make, table='makes.csv')."
+        )
+    groups = sorted(dict.fromkeys(assigned.values()), key=lambda group: group == OTHER)
+    if OTHER in groups:
+        assigned[OTHER] = OTHER
+    position = {group: at for at, group in enumerate(groups)}
+    return groups, {level: position[group] for level, group in assigned.items()}
+
+
+def _by_table(term: str, names: list[str], path: str) -> dict[str, str]:
+    """A listed level that the rows lack is kept too, so that it can be priced."""
+    listed = _read_groups(path)
+    assigned = {name: listed.pop(level_key(name), (name, OTHER))[1] for name in names}
+    unlisted = [name for name in names if assigned[name] == OTHER]
+    if len(unlisted) == len(names):
+        raise InputError(
+            f"The first column of {path} has none of the levels of {term}, such as "
+            f"{describe_names(names)}. Put the levels first and their groups second."
+        )
+    if unlisted:
+        warn(f"{path} does not list {describe_names(unlisted)}, so {term} puts them in {OTHER}.")
+    return assigned | dict(listed.values())
+
+
+def _read_groups(path: str) -> dict[str, tuple[str, str]]:
+    """Return the (level, group) of each line, by the level's key."""
+    columns = list(load_table(path))
+    if len(columns) != 2:
+        raise InputError(
+            f"{path} has {len(columns)} column(s). A table of groups has a heading, and then two: "
+            "the level, and its group."
+        )
+    table = load_table(path, text=columns)
+    (own, names), (theirs, groups) = (levels(table[column]) for column in columns)
+    listed: dict[str, tuple[str, str]] = {}
+    for line, level, group in zip(table.index, own, theirs, strict=True):
+        if min(level, group) < 0:
+            raise InputError(f"Line {line} of {path} lacks its level or its group. Fill it in.")
+        pair = names[level], groups[group]
+        if listed.setdefault(level_key(pair[0]), pair) != pair:
+            raise InputError(f"{path} puts {pair[0]!r} in two groups. Keep one of the lines.")
+    return listed
+
+
+# From each factor of a formula's terms to a variable that is learnt from the rows.
 
 # The settings of each transform, in the order in which they may be given without names.
 _SETTINGS = {

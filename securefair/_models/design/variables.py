@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import InputError, warn
-from securefair._base.spelling import setting
+from securefair._base.errors import InputError, setting, warn
 from securefair._models.design.expressions import expression, refuse_missing
-from securefair._tables import describe_names, describe_rows, level_key, level_positions, levels
+from securefair._tables.cells import describe_names, describe_rows
+from securefair._tables.columns.levels import level_key, level_positions, levels
 
 MAX_LEVELS = 1_000
 MAX_DEGREE = 10

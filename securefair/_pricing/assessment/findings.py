@@ -4,21 +4,159 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import helmert
 from scipy.sparse import csr_array
+from scipy.special import chdtrc
 
-from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import InputError, collect_warnings, warn
-from securefair._base.spelling import setting
-from securefair._pricing.assessment import proxies
-from securefair._pricing.assessment.book import Book
-from securefair._pricing.assessment.features import FeatureSpace
-from securefair._pricing.assessment.gaps import Gaps
-from securefair._pricing.assessment.moments import Block, ask_moments
-from securefair._pricing.assessment.proxies import ProxyEffect
+from securefair._base.arrays import Z_95, Floats, Ints
+from securefair._base.errors import InputError, collect_warnings, setting, warn
+from securefair._pricing.assessment.book import Book, FeatureSpace
+from securefair._pricing.assessment.gaps import Block, Gaps, Moments, ask_moments
 from securefair._pricing.fitting import check_cohort
-from securefair._secure.privacy.gaussian import Spending
-from securefair._secure.privacy.randomized_response import RandomizedResponse
-from securefair._secure.sums.contract import LabelHolder, Traffic
+from securefair.core._gaussian import Spending
+from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._sums.contract import LabelHolder, Traffic
+
+# Which features tell the group, and how much of a price follows from that.
+#
+# Both rest on the regression of the groups' indicators on the features' scores z, whose slopes are
+# A = Σ w e z / Σ e. Sums of squares of A are corrected for what its error adds to them.
+
+DRAWS = 1000
+SIGNIFICANCE = 0.05
+_UNUSED = 0.002  # of the mean price: a feature that moves prices less is no part of the tariff
+_REVEALED = 0.02  # of a contrast's variance: if the features leave less, they give it away
+
+
+@dataclass(frozen=True)
+class ProxyEffect:
+    """Sizes are root mean squares over the exposure, as fractions of the price."""
+
+    size: float  # in the assessed price
+    lower: float
+    upper: float
+    unawareness: float  # in a price fitted to the claims with the same features, without groups
+    groups_differ_p: float  # of the test that, given the features, the groups claim alike
+
+
+@dataclass(frozen=True)
+class ClaimsFit:
+    """The claims regressed on the features, as a multiple of the expected claims."""
+
+    slopes: Floats  # how the claims depart from the price, along each score
+    expected: Floats
+    residuals: Floats  # orthogonal to the scores
+
+
+def fit_claims(space: FeatureSpace, target: Floats, expected: Floats) -> ClaimsFit:
+    """Fit the claims of the space's rows. `expected` is the premium, scaled to their total."""
+    floor = np.maximum(expected, 1e-6 * expected.mean())  # a free policy may claim
+    level, slopes = space.regress(target / floor, floor)
+    return ClaimsFit(slopes, expected, target - floor * (level + space.scores @ slopes))
+
+
+def proxy_table(moments: Moments, space: FeatureSpace, errors: Floats) -> pd.DataFrame:
+    """Return each feature's `strength`: the root of the R² of the groups on that feature alone."""
+    exposure = moments.totals[:, 1]
+    shares = np.clip(exposure / exposure.sum(), 1e-6, 1 - 1e-6)
+    unit = exposure.sum() ** 2 * np.sum(shares * (1 - shares))
+    unit_errors = errors[:, :, 1] @ (1 - 2 * shares) * exposure.sum() / unit  # relative
+    rows = {}
+    for name in space.terms:
+        span = space.span([name])
+        found, drawn = (_scores(moments, values) @ span for values in (moments.totals, errors))
+        seen = np.sum(found**2)
+        estimate = max(seen - np.trace(moments.error_products("scores", span)), 0)
+        # The estimate's variance is `floor + slope × truth`. Solve for the truths within reach.
+        floor = np.sum(drawn**2, axis=(1, 2)).var()
+        linear = 2 * np.sum(drawn * found, axis=(1, 2)) - estimate * unit_errors
+        slope = np.mean(linear**2) / (seen or 1)
+        shift = Z_95**2 * slope / 2
+        reach = np.sqrt(shift**2 + Z_95**2 * (floor + slope * estimate))
+        ends = np.array([estimate, estimate + shift - reach, estimate + shift + reach])
+        rows[name] = np.sqrt(np.clip(ends / unit, 0, 1))
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["strength", "lower", "upper"])
+    return table.rename_axis("feature").sort_values("strength", ascending=False, kind="stable")
+
+
+def proxy_effect(
+    moments: Moments,
+    space: FeatureSpace,
+    claims: ClaimsFit,
+    relative_parts: Floats,
+    errors: Floats,
+    random: np.random.Generator,
+) -> ProxyEffect | None:
+    """Measure the proxy effect, to first order in the gap between the groups' claims.
+
+    Among people with the same features, the groups' claims differ by the fractions γ. A price
+    fitted without groups is then above the discrimination-free one by τ = γᵀ A z. The assessed
+    price carries the share λ of that, from 0 to 1: all of it, less the part of τ by which the
+    claims exceed the price. Features that the price does not use carry nothing.
+    """
+    groups, exposure = len(moments.shares), moments.totals[:, 1].sum()
+    contrasts = helmert(groups)
+    shares = np.maximum(moments.totals[:, 1] / exposure, 1e-6)
+    shares /= shares.sum()
+    mixed = contrasts @ (np.diag(shares) - np.outer(shares, shares)) @ contrasts.T
+    in_use = np.sqrt(space.weights @ relative_parts**2) > _UNUSED
+    used = space.span(name for name, kept in zip(space.terms, in_use, strict=True) if kept)
+    residual = moments.at["claims"].start + 1
+
+    def explained(totals: Floats, span: Floats, biases: int) -> tuple[Floats, Floats]:
+        """Return A along `span`, and A Aᵀ. A draw around the estimate is biased twice."""
+        slopes = contrasts @ _scores(moments, totals) @ span / exposure
+        bias = contrasts @ moments.error_products("scores", span) @ contrasts.T / exposure**2
+        return slopes, _at_least(slopes @ slopes.swapaxes(-1, -2) - biases * bias, 0)
+
+    everything = np.eye(space.scores.shape[1])
+    within = mixed - explained(moments.totals, everything, 1)[1]
+    if np.linalg.eigvals(np.linalg.solve(mixed, within)).real.min() < _REVEALED:
+        warn(
+            "The features all but give a group away, or the noise hides whether they do, so the "
+            "proxy effect cannot be measured. Leave out any feature that restates the attribute."
+        )
+        return None
+    # Only people whose group the features leave open tell the groups' claims apart.
+    chances = np.clip(shares + space.scores @ _scores(moments, moments.totals).T / exposure, 0, 1)
+    doubt = np.sum(chances * (1 - chances), axis=1) + 1e-9
+    doubt /= space.weights @ doubt
+    squares = moments.products[:, residual, residual].sum()
+    luck = within * squares * np.average(doubt, weights=claims.residuals**2 + 1e-300)
+
+    floor = _REVEALED * np.linalg.eigvalsh(mixed)[0]
+
+    def sizes(totals: Floats, excess: Floats, misfit: Floats, biases: int) -> tuple[Floats, Floats]:
+        left = _at_least(mixed - explained(totals, everything, biases)[1], floor)
+        gap = np.linalg.solve(left, excess[..., None]) / (claims.expected @ doubt)
+        slopes, products = explained(totals, used, biases)
+        full = np.sqrt(np.maximum(np.sum(gap * (products @ gap), axis=(-1, -2)), 1e-300))
+        removed = np.sum(gap * slopes, axis=-2) @ (claims.slopes @ used) / full + misfit
+        return np.clip(full - removed, 0, full), full
+
+    excess = contrasts @ moments.totals[:, residual]
+    size, full = sizes(moments.totals, excess, np.zeros(()), 1)
+    drawn = excess + errors[:, :, residual] @ contrasts.T
+    drawn += random.multivariate_normal(np.zeros(groups - 1), luck, len(errors), method="eigh")
+    misfit = random.standard_normal(len(errors)) * np.sqrt(squares) / claims.expected.sum()
+    ends = np.quantile(sizes(moments.totals + errors, drawn, misfit, 2)[0], [0.025, 0.975])
+
+    noise = contrasts @ moments.error_products("claims", np.array([[0.0], [1.0]])) @ contrasts.T
+    exact = squares <= 1e-18 * (claims.expected @ claims.expected)  # the features fix the claims
+    p = 1.0 if exact else float(chdtrc(groups - 1, excess @ np.linalg.solve(noise + luck, excess)))
+    lower = min(ends[0], size) if p < SIGNIFICANCE else 0.0
+    size, lower, upper, full = np.round([size, lower, max(ends[1], size), full], 12).tolist()
+    return ProxyEffect(size, lower, upper, full, p)
+
+
+def _scores(moments: Moments, totals: Floats) -> Floats:
+    return totals[..., moments.at["scores"]]
+
+
+def _at_least(matrices: Floats, floor: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
 
 _IMPORTANCE = {"price": 4.0, "claims": 3.0, "parts": 1.0, "scores": 3.0}
 _PLAUSIBLE_LOSS_RATIOS = (0.2, 3.0)
@@ -68,14 +206,12 @@ def assess_book(book: Book, holder: LabelHolder) -> Findings:
         drivers = strengths = effect = None
         if space is not None:
             random = np.random.default_rng(0)  # the same answer always gives the same intervals
-            errors = moments.errors(proxies.DRAWS, random)
+            errors = moments.errors(DRAWS, random)
             drivers = gaps.drivers(list(space.terms), by_group["ratio"].notna().tolist())
-            strengths = proxies.proxy_table(moments, space, errors)
+            strengths = proxy_table(moments, space, errors)
             if labelled.claims is not None:
                 parts = labelled.parts / labelled.mean
-                effect = proxies.proxy_effect(
-                    moments, space, labelled.claims, parts, errors, random
-                )
+                effect = proxy_effect(moments, space, labelled.claims, parts, errors, random)
     return Findings(
         price=str(book.columns.price.name),
         rows=len(labelled.price),
@@ -122,7 +258,7 @@ class _Labelled:
             self.space = FeatureSpace(book.features, rows, self.exposure)
             self.parts = self.space.price_parts(self.price)
             if self.target is not None:
-                self.claims = proxies.fit_claims(self.space, self.target, self.expected)
+                self.claims = fit_claims(self.space, self.target, self.expected)
 
     def blocks(self) -> dict[str, Block]:
         """Return what is totalled by group, in the order that `Gaps` and `proxies` read it."""

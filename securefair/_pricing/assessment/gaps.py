@@ -1,16 +1,207 @@
-"""Means by true group and the gaps between them, with 95% intervals by the delta method."""
+"""Each true group's totals and means, and the gaps between them, with 95% intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from securefair._base.arrays import Floats
+from securefair._base.arrays import Z_95, Floats, gram
 from securefair._base.errors import warn
-from securefair._base.normal import Z_95
 from securefair._base.text import number
-from securefair._pricing.assessment.moments import Moments
+from securefair._pricing.assessment.book import decorrelating, squared_up
+from securefair.core._gaussian import OPENING_PORTION, noise_deviation
+from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._sums.contract import Sums, Vectors
+
+# Each true group's totals of some values, from one exchange, with their covariance.
+#
+# The totals are those of the people at hand, so their errors come only from the randomization and,
+# with private answers, from the TTP's noise and from clipping.
+#
+# Values come in blocks. Each block is centred and whitened. For private answers it is also clipped,
+# by itself, so that a large claim does not shrink the same person's price. The unclipped values are
+# then regressed on the clipped ones. The answer gives the groups' totals of the fitted part. The
+# remainder adds up to 0 over the book, and its unknown split among the groups counts as error.
+
+_PORTION = 1 - OPENING_PORTION
+_COUNT_SHARE = 0.05  # of a vector's squared length, for the number of people
+# Clipped people are alike, so their groups may be correlated. The bound is chosen as if that
+# correlation were high, which leaves little to rest on the lower one that the intervals assume.
+_FEARED_CORRELATION, _ASSUMED_CORRELATION = 0.5, 0.005
+_CLIPPING = 0.15  # of the noise's variance. Clipping errs alike in every draw, so it must be small.
+_LINEAR_REACH = 3.0  # in bounds
+
+
+@dataclass(frozen=True)
+class Block:
+    """Values as [person, column], and their claim on a private answer's precision."""
+
+    values: Floats
+    importance: float
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    sent: Floats  # [person, column]; a row's length is at most 1
+    slopes: Floats  # the values are near `offset + sent @ slopes`
+    offset: Floats
+    remainder: Floats  # its sum of products, enlarged for the correlation of clipped people
+
+
+@dataclass(frozen=True)
+class Moments:
+    """`totals` is [group, column], and `at` gives each block's columns."""
+
+    totals: Floats
+    at: dict[str, slice]
+    shares: Floats  # of the people, kept above 0
+    mechanism: RandomizedResponse
+    # The totals' error, as pairs: a covariance of the groups, times one of the columns.
+    randomization: tuple[Floats, Floats]
+    privacy: list[tuple[Floats, Floats]]
+    # For the leading columns: each true group's sum of products, of what the answer covers and
+    # of the values themselves, as [group, column, column].
+    answered_products: Floats
+    products: Floats
+
+    def variance(self, gradient: Floats) -> float:
+        """Return the variance of Σ gradient · totals, where `gradient` covers leading columns."""
+        width = gradient.shape[1]
+        total = sum(
+            np.sum(groups * (gradient @ columns[:width, :width] @ gradient.T))
+            for groups, columns in self.privacy
+        )
+        for group, products in enumerate(self.answered_products[:, :width, :width]):
+            spread = _weight_covariance(self.mechanism, group)
+            total += np.sum(spread * (gradient @ products @ gradient.T))
+        return max(float(total), 0.0)
+
+    def errors(self, count: int, random: np.random.Generator) -> Floats:
+        """Draw errors of all the totals, as [draw, group, column]."""
+        return np.sum(
+            [
+                _root(groups) @ random.standard_normal((count, *self.totals.shape)) @ _root(cols).T
+                for groups, cols in (self.randomization, *self.privacy)
+            ],
+            axis=0,
+        )
+
+    def error_products(self, block: str, directions: Floats) -> Floats:
+        """Return E[e eᵀ] as [group, group], for the error e of a block along these directions."""
+        at = self.at[block]
+        return np.sum(
+            [
+                groups * np.sum(directions * (columns[at, at] @ directions))
+                for groups, columns in (self.randomization, *self.privacy)
+            ],
+            axis=0,
+        )
+
+
+def ask_moments(sums: Sums, blocks: Mapping[str, Block], leading: int) -> Moments:
+    """Total the blocks by group. `Moments.variance` serves the first `leading` columns."""
+    mechanism, spending = sums.cohort.mechanism, sums.cohort.spending
+    noise = 0.0 if spending is None else noise_deviation(mechanism, spending.mu, _PORTION)
+    importance = np.array([block.importance for block in blocks.values()])
+    lengths = np.sqrt((1 - _COUNT_SHARE) * importance / importance.sum())
+    parts = [
+        _encode(block.values, noise / length, length)
+        for block, length in zip(blocks.values(), lengths, strict=True)
+    ]
+    count = np.sqrt(_COUNT_SHARE)
+    sent = np.column_stack([np.full(len(parts[0].sent), count), *(part.sent for part in parts)])
+    answer = sums.total(Vectors(sent.shape[1], True, lambda people: sent[None, people]), _PORTION)
+
+    offsets = np.concatenate([part.offset for part in parts])
+    slopes = np.vstack([offsets / count, block_diag(*(part.slopes for part in parts))])
+    groups, products = mechanism.n_groups, sent.T @ sent
+    shares = np.maximum(answer.sums[:, 0] / (count * len(sent)), 1 / len(sent))
+    shares /= shares.sum()
+    spread = np.tensordot(shares, [_weight_covariance(mechanism, k) for k in range(groups)], 1)
+    ends = np.cumsum([0, *(len(part.offset) for part in parts)])
+    chances = _chances(sent[:, : leading + 1], answer.sums[:, : leading + 1], shares)
+    answered = sent @ slopes[:, :leading]
+    values = np.hstack([block.values[:, :leading] for block in blocks.values()])[:, :leading]
+    return Moments(
+        totals=answer.sums @ slopes,
+        at={name: slice(*ends[at : at + 2]) for at, name in enumerate(blocks)},
+        shares=shares,
+        mechanism=mechanism,
+        randomization=(spread, slopes.T @ products @ slopes),
+        privacy=[]
+        if spending is None
+        else [
+            (answer.variance * (np.eye(groups) - 1 / groups), slopes.T @ slopes),
+            (
+                np.diag(shares) - np.outer(shares, shares),
+                block_diag(*(part.remainder for part in parts)),
+            ),
+        ],
+        answered_products=np.array([gram(answered, chance) for chance in chances.T]),
+        products=np.array([gram(values, chance) for chance in chances.T]),
+    )
+
+
+def _encode(values: Floats, noise: float, length: float) -> _Encoded:
+    """Keep the block's width whatever its rank, since the TTP sees it."""
+    centred = values - values[0]  # so that a constant column is exactly 0
+    centred -= centred.mean(axis=0)
+    basis = decorrelating(centred.T @ centred / len(values))
+    sent = centred @ squared_up(basis)
+    sizes = np.linalg.norm(sent, axis=1)
+    bound = _bound(sizes, noise**2 * basis.shape[1]) or 1.0
+    # A group's chance is taken to be linear in the values well beyond the bound, but not without
+    # limit, or one vast claim would decide the slope.
+    instruments = sent / np.maximum(sizes, _LINEAR_REACH * bound)[:, None]
+    instruments -= instruments.mean(axis=0)
+    instruments = instruments @ decorrelating(instruments.T @ instruments)
+    sent *= (length * (1 - 1e-9) / np.maximum(sizes, bound))[:, None]
+
+    middle = sent.mean(axis=0)
+    moved = sent - middle
+    slopes = np.linalg.pinv(instruments.T @ moved) @ (instruments.T @ centred)
+    left = centred - moved @ slopes
+    remainder = left.T @ left * (1 + _ASSUMED_CORRELATION * np.sum(sizes > bound))
+    return _Encoded(sent, slopes, values.mean(axis=0) - middle @ slopes, remainder)
+
+
+def _bound(sizes: Floats, noise_variance: float) -> float:
+    """Return the least length at which the error of clipping is still small beside the noise."""
+    ordered = np.sort(sizes)[::-1]
+    if not noise_variance:
+        return float(ordered[0])
+    bounds = ordered[: len(ordered) // 2 + 1]
+    beyond = np.arange(1, len(bounds) + 1)
+    excess = np.cumsum(bounds**2) - 2 * bounds * np.cumsum(bounds) + beyond * bounds**2
+    small = (
+        excess * (1 + _FEARED_CORRELATION * beyond) / 2 <= _CLIPPING * noise_variance * bounds**2
+    )
+    return float(bounds[small].min())
+
+
+def _chances(sent: Floats, answer: Floats, shares: Floats) -> Floats:
+    """Roughly, each person's chance of each group. It serves only to estimate variances."""
+    basis = decorrelating(sent.T @ sent)
+    chances = np.maximum(sent @ basis @ (answer @ basis).T, shares / 20)
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+def _weight_covariance(mechanism: RandomizedResponse, group: int) -> Floats:
+    """Return the covariance of the correction weights of a person in this true group."""
+    keep, groups = mechanism.keep_probability, mechanism.n_groups
+    reports = np.where(np.arange(groups) == group, keep, (1 - keep) / (groups - 1))
+    own, other = mechanism.weight_values
+    return (own - other) ** 2 * (np.diag(reports) - np.outer(reports, reports))
+
+
+def _root(covariance: Floats) -> Floats:
+    """Return R with R Rᵀ = covariance, whatever the units of its columns."""
+    return covariance @ squared_up(decorrelating(covariance))
+
+
+# Means by true group and the gaps between them, with 95% intervals by the delta method.
 
 REST = "(not these features)"
 _ENDS = ("", "_lower", "_upper")

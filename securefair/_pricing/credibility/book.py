@@ -1,4 +1,4 @@
-"""The rows with weight, their pooled fit, and the people to whom they belong."""
+"""The rows with weight, their pooled fit, and the people and survey to which they belong."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,10 +8,33 @@ import numpy as np
 from scipy import sparse
 
 from securefair._base.arrays import Floats, Ints, Mask, Matrix
+from securefair._base.errors import setting, warn
+from securefair._base.text import percent
 from securefair._models.families import Family
-from securefair._pricing.credibility.columns import Columns
-from securefair._pricing.credibility.groups import Groups
-from securefair._pricing.credibility.prior import Belief, Prior
+from securefair._pricing.credibility.prior import Belief, Columns, Groups, Prior
+from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._sums.contract import Cohort
+
+# A cohort's mechanisms and shares, whether it has one attribute or several.
+
+
+def mechanisms_of(cohort: Cohort) -> list[RandomizedResponse]:
+    """Return how each attribute was randomized."""
+    return [each.mechanism for each in cohort.attributes] or [cohort.mechanism]
+
+
+def true_shares(cohort: Cohort) -> Floats:
+    """Return the mean correction weights, which may stray outside [0, 1]."""
+    return Groups(mechanisms_of(cohort)).undoing @ cohort.shares
+
+
+def usable_shares(cohort: Cohort) -> Floats:
+    """Return shares to start from, none of which is near 0."""
+    shares = np.maximum(true_shares(cohort), 0.01 / len(cohort.groups))
+    return shares / shares.sum()
+
+
+# The rows with weight, their pooled fit, and the people to whom they belong.
 
 _MOST_DISPERSION = 25
 _NEAR_ZERO = 0.02  # of the mean price
@@ -138,3 +161,34 @@ def membership(people: Ints, count: int) -> Matrix:
     """Return [person, row], with 1 where the row is that person's. A row of −1 is nobody's."""
     rows = np.flatnonzero(people >= 0)
     return sparse.csr_array((np.ones(len(rows)), (people[rows], rows)), (count, len(people)))
+
+
+# A survey of part of the book: the gap is measured on it, and is applied to everyone.
+
+_UNLIKE = 3.0  # standard errors
+
+
+def warn_if_unlike(book: Book) -> None:
+    """Warn if those surveyed claim more or less than the others, at equal features."""
+    if book.surveyed.all():
+        return
+    factor, mean = book.score_factor(book.pooled_mean), book.pooled_mean
+    scores, expected = factor * (book.response - mean), factor * np.abs(mean)
+    sides = book.surveyed, ~book.surveyed
+    if not scores.any() or not all(expected[side].any() for side in sides):
+        return
+    first, second = (scores[side].sum() / expected[side].sum() for side in sides)
+    # The pooled variance is a floor: a few rows without claims show none of their own.
+    usual = factor**2 * book.family.variance(mean, book.exposure) / book.weights
+    usual *= (scores @ scores) / usual.sum()
+    variance = sum(
+        max(usual[side].sum(), scores[side] @ scores[side]) / expected[side].sum() ** 2
+        for side in sides
+    )
+    if (first - second) ** 2 > _UNLIKE**2 * variance:
+        warn(
+            "Those surveyed claim unlike the others: against the pooled fit, "
+            f"{percent(first, signed=True)} and {percent(second, signed=True)}. The gap "
+            "between the groups is measured on those surveyed, and may not hold for the rest. "
+            f"Survey a random sample, or check {setting('ids')}."
+        )

@@ -10,7 +10,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats
 from securefair._pricing.credibility.book import Book, by_person
-from securefair._pricing.credibility.columns import CHUNK_VALUES
+from securefair._pricing.credibility.prior import CHUNK_VALUES
 
 _LONG_ROWS = 0.85  # rows beyond this quantile of length count for less
 _LEAST_KEPT = 0.5  # of a gap; below it, too much would rest on the claims' distribution

@@ -10,12 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from securefair._base.algebra import gram, inverse_root
-from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import FitError
-from securefair._base.spelling import setting
-from securefair._pricing.credibility.attributes import usable_shares
-from securefair._pricing.credibility.book import Book, by_person
+from securefair._base.arrays import Floats, Ints, gram, inverse_root
+from securefair._base.errors import FitError, setting
+from securefair._pricing.credibility.book import Book, by_person, usable_shares
 from securefair._pricing.credibility.clipping import Clipped, Ruler, clip_scores
 from securefair._pricing.credibility.exchanges import (
     ROWS_PORTION,
@@ -25,11 +22,17 @@ from securefair._pricing.credibility.exchanges import (
     rows_part,
     vectors_of,
 )
-from securefair._pricing.credibility.gap import Bias, Point, Unsettled, fit_gap
-from securefair._pricing.credibility.moments import Moments, Scores
-from securefair._pricing.credibility.propensity import fit_propensity
-from securefair._secure.privacy.gaussian import OPENING_PORTION, noise_deviation
-from securefair._secure.sums.contract import Answer, Bounds, Descent, Sums, Vectors
+from securefair._pricing.credibility.gap import (
+    Bias,
+    Moments,
+    Point,
+    Scores,
+    Unsettled,
+    fit_gap,
+    fit_propensity,
+)
+from securefair.core._gaussian import OPENING_PORTION, noise_deviation
+from securefair.core._sums.contract import Answer, Bounds, Descent, Sums, Vectors
 
 _GRAM_PORTION = 0.14
 _TARGET_PORTION = 1 - OPENING_PORTION - ROWS_PORTION - _GRAM_PORTION - 1e-9

@@ -4,18 +4,157 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import FitError, warn
-from securefair._base.spelling import setting
-from securefair._pricing.credibility.book import Book
+from securefair._base.errors import FitError, setting, warn
+from securefair._pricing.credibility.book import Book, membership
 from securefair._pricing.credibility.exchanges import Measured
-from securefair._pricing.credibility.gap import Gap, Point, Unsettled, fit_gap
-from securefair._pricing.credibility.uncertainty import (
-    correction_error,
-    joint_covariance,
-    onward_shift,
-)
+from securefair._pricing.credibility.gap import Bias, Gap, Point, Propensity, Unsettled, fit_gap
+
+# How sure a fit is: the covariance of all that its prices rest on, and the test for a gap.
+
+_MODEL_VARIANCE = 0.2  # the share of the base's variance that is taken from the family
+_LEVEL_TEST = 0.7  # the share of the test's size that goes to the groups' level
+
+
+def joint_covariance(
+    gap: Gap, propensity: Propensity, share_noise: float, persons: Ints | None
+) -> Floats:
+    """Return the covariance of each group's coefficients, the shares, and the pooled coefficients.
+
+    Its sources are the gap, the logit, the pooled score and the shares. `share_noise` is the
+    variance that privacy adds to a contrast of the counts; `persons` covers unsurveyed rows too.
+    """
+    point, book = gap.point, gap.point.book
+    columns, groups, contrasts = book.columns, book.groups, book.groups.contrasts
+    width, size, values = columns.width, groups.size, propensity.moments.values[0]
+
+    excess = point.factor * (contrasts.T @ point.excess)  # the score's covariance with a contrast
+    by_logit, by_gap = point.base_moves(point.excess), point.base_moves(point.slopes)
+    with_rows = point.base_moves(point.excess * values)
+    noise, people = groups.noise(point.chances), book.n_people
+    counted = book.surveyed / np.diff(book.members.indptr)[book.people].clip(1)
+    shares = np.array([[noise(a, b) @ counted for b in range(size)] for a in range(size)])
+    shares = (shares * people / counted.sum() + share_noise * np.diag(groups.gains**2)) / people**2
+    shares_rows = np.array(
+        [np.hstack([columns.total(noise(a, b) * values) for b in range(size)]) for a in range(size)]
+    )
+    # The base's score has the claims' own noise, and what is not known of who is in which group.
+    between = np.einsum("ki,ki->i", point.excess, point.means) * point.factor**2
+    luck = columns.gram(between) - with_rows @ propensity.precision @ with_rows.T
+    luck_logit = -with_rows @ propensity.gain.T @ by_logit.T
+    unknown = luck + luck_logit + luck_logit.T + by_logit @ propensity.covariance @ by_logit.T
+    # An error in the shares is one in the sum of the rows too, which the logit has followed.
+    followed = by_logit @ propensity.gain + with_rows @ propensity.precision
+    with_shares = (columns.total(excess * book.surveyed) - shares_rows @ followed.T) / people
+
+    inverse, count = np.linalg.inv(point.information), groups.count
+    own = inverse @ _score_covariance(point, persons, between) @ inverse
+    moved = np.kron(contrasts, np.eye(width)) - np.tile(inverse @ by_gap, (count, 1))
+    by_group = np.tile(own + inverse @ unknown @ inverse, (count, count))
+    doubted = gap.doubt * point.gap.ravel()
+    by_group += moved @ (gap.prior.covariance() + np.outer(doubted, doubted)) @ moved.T
+    mixed = np.tile(contrasts @ with_shares @ inverse, count)
+    covariance = np.block(
+        [
+            [by_group, mixed.T, np.tile(own, (count, 1))],
+            [mixed, contrasts @ shares @ contrasts.T, np.zeros((count, width))],
+            [np.tile(own, count), np.zeros((width, count)), own],
+        ]
+    )
+    return (covariance + covariance.T) / 2
+
+
+def onward_shift(gap: Gap, bias: Bias) -> Floats:
+    """Return how far the second pilot's sums moved each group's coefficients."""
+    point, groups, at = gap.point, gap.point.book.groups, bias.at(gap.point)
+    shift = gap.prior.covariance() @ gap.evidence.gain @ np.ravel(at.gap - bias.gap)
+    score = at.base - bias.base - point.base_moves(point.slopes) @ shift
+    base = np.linalg.solve(point.information, score)
+    return np.ravel(base + groups.contrasts @ shift.reshape(point.gap.shape))
+
+
+def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Floats:
+    """Return the sandwich's middle for the base, less the part that is `between` the groups.
+
+    The family's variance steadies it, since a thin level's own claims say little.
+    """
+    book = point.book
+    scores = point.factor * (book.response - point.mixture)
+    squares, rows = max(float(scores @ scores), 1e-300), len(scores)
+    within = max(1 - between.sum() / squares, 0.01) * rows / max(rows - book.columns.width, 1)
+    if persons is None:
+        seen = book.columns.gram(scores**2)
+    else:
+        summed = book.summed(membership(persons, persons.max() + 1), scores)
+        seen = book.columns.gram(np.ones(summed.shape[0]), summed)
+    fisher = point.information - book.penalty
+    steady = _MODEL_VARIANCE * max(float(seen[0, 0]), squares) * fisher + squares * book.penalty
+    return within * ((1 - _MODEL_VARIANCE) * seen + steady / fisher[0, 0])
+
+
+def correction_error(point: Point, reference: Floats, covariance: Floats) -> float:
+    """Return the root mean square error of price / unawareness, by the delta method."""
+    book, count, width = point.book, len(reference), point.book.columns.width
+    (weights, pooled), slope = book.against(book.pooled_mean), book.family.mean_slope
+    ratio = reference @ point.means / pooled
+    slopes = np.vstack([reference[:, None] * slope(point.means), -ratio * slope(pooled)]) / pooled
+    at = np.r_[: count * width, len(covariance) - width : len(covariance)]
+    shares = np.arange(count * width, count * width + count)
+    products = book.columns.block_gram(count + 1, lambda a, b: weights * slopes[a] * slopes[b])
+    by_share = point.means / pooled
+    mixed = np.hstack([book.columns.total(weights * row * by_share) for row in slopes])
+    variance = np.sum(products * covariance[np.ix_(at, at)])
+    variance += 2 * np.sum(mixed * covariance[np.ix_(shares, at)])
+    variance += np.sum((weights * by_share) @ by_share.T * covariance[np.ix_(shares, shares)])
+    return float(np.sqrt(max(variance, 0.0)))
+
+
+def groups_differ_p(gap: Gap, part: int | None = None) -> float:
+    """Return the p-value of "no gap", from a test of the level and a test of all other terms.
+
+    With several attributes, `part` is one's bit. Its test takes the others' gaps as fitted.
+    """
+    width, free = gap.point.book.columns.width, gap.prior.free
+    scores, covariance = gap.statistic, gap.noise
+    levels = np.arange(0, len(scores), width)
+    terms = free[free % width > 0]
+    level, noise, gain = (
+        scores[levels],
+        covariance[np.ix_(levels, levels)],
+        gap.evidence.gain[terms],
+    )
+    if part is not None:
+        level, noise, gain, scores = _own_scores(gap, part)
+    p_level = float(chdtrc(len(level), level @ np.linalg.pinv(noise) @ level))
+    covariance = gain @ gap.noise @ gain.T
+    if not covariance.any():
+        return p_level
+    # The score test of a variance component. Its χ² matches three cumulants (Pearson, 1959).
+    covariance /= (scale := np.trace(covariance))
+    statistic = np.square(gain @ scores).sum() / scale
+    second, third = np.sum(covariance**2), np.sum(covariance @ covariance * covariance)
+    freedom = second**3 / third**2
+    p_terms = float(chdtrc(freedom, max((statistic - 1) * second / third + freedom, 0.0)))
+    return min(p_level / _LEVEL_TEST, p_terms / (1 - _LEVEL_TEST), 1.0)
+
+
+def _own_scores(gap: Gap, part: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return one attribute's scores, less all that the other attributes' gaps could explain.
+
+    They are those of its levels, their covariance, and the map and input for its other terms.
+    """
+    book, free, evidence = gap.point.book, gap.prior.free, gap.evidence
+    parts = book.groups.parts[free // book.columns.width]
+    own, others = free[parts == part], free[parts & part == 0]
+    between = evidence.precision[np.ix_(others, others)]
+    slopes = np.linalg.lstsq(between, evidence.precision[np.ix_(others, own)], rcond=1e-9)[0]
+    gain = evidence.gain[own] - slopes.T @ evidence.gain[others]
+    is_level = own % book.columns.width == 0
+    level = gain[is_level]
+    return level @ gap.statistic, level @ gap.noise @ level.T, gain[~is_level], gap.statistic
+
 
 _CAUTIONS = (1.0, 10.0, 1e3, 1e6, 1e12)
 _BIAS_LEFT = 0.65  # of what the second pilot mends, which is one direction; set from the study

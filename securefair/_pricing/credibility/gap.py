@@ -1,4 +1,4 @@
-"""The gap between the groups, and the base that goes with it."""
+"""From measured sums to P(group | x), the gap between the groups, and their common base."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -8,8 +8,119 @@ import numpy as np
 
 from securefair._base.arrays import Floats
 from securefair._pricing.credibility.book import Book
-from securefair._pricing.credibility.moments import Scores
-from securefair._pricing.credibility.prior import Belief, Evidence, Prior
+from securefair._pricing.credibility.prior import Belief, Evidence, Prior, inverse_noise
+
+# What the estimator measures: sums of a number times the design's row, under the weights.
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Σ_i w[i, k] values[k, i] x[i], as measured. Rows outside the survey have the value 0."""
+
+    values: Floats  # [1 or group, row]
+    sums: Floats  # [group, column]
+    noise: Floats | None  # [column, column]: the covariance that privacy adds to each contrast
+    level_only: bool = False  # only the first column was measured
+
+    def excess(self, book: Book, chances: Floats) -> Floats:
+        """Return the contrasts of the sums, less what P(group | x) accounts for."""
+        return book.groups.contrasts.T @ (self.sums - book.columns.total(chances * self.values))
+
+    def with_noise(self, book: Book, scatter: Floats) -> Floats:
+        """Add the noise of private answers to the covariance that the labels give the sums."""
+        if self.noise is None:
+            return scatter
+        return scatter + np.kron(np.diag(book.groups.gains**2), self.noise)
+
+    def weight(self, noise: Floats) -> Floats:
+        """Return the inverse of the contrasts' covariance, which is 0 for what was not measured."""
+        if not self.level_only:
+            return inverse_noise(noise)
+        weight, every = np.zeros_like(noise), self.sums.shape[1]
+        weight[::every, ::every] = inverse_noise(noise[::every, ::every])
+        return weight
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Moments whose values are `factor × (response − centre)`, but for clipping."""
+
+    moments: Moments
+    factor: Floats  # by row: the change in a value for one unit of expected response
+    centre: Floats  # [1 or group, row]
+    doubt: float = 0.0  # the relative error of `factor`
+
+
+def unwhitened(values: Floats, sums: Floats, variance: float, transform: Floats) -> Moments:
+    """Return sums of `columns @ transform` as moments. A lone column is the level."""
+    level_only = transform.shape[1] < len(transform)
+    back = transform.T / transform[0, 0] ** 2 if level_only else np.linalg.inv(transform)
+    noise = variance * back.T @ back if variance else None
+    return Moments(values[None], sums @ back, noise, level_only)
+
+
+# P(group | x): a multinomial logit, fitted to the sums of the design's rows by group.
+
+_LOGIT_LEVEL = Belief(2.0, 0.3)
+_LOGIT_TERM = Belief(0.08, 1.2, 0.7)
+_LOGIT_MAX_STEPS = 12
+_LOGIT_LONGEST = 1.0  # of a step, as the root mean square change in the log-odds
+_LOGIT_SETTLED = 0.01
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """The fitted chances, and how sure the logit's coefficients are."""
+
+    chances: Floats  # [group, row]
+    covariance: Floats  # over [contrast, column]
+    gain: Floats  # the coefficients' change for a change in the sums' contrasts
+    moments: Moments
+    surprise: Floats  # what the logit leaves of the sums, times their inverse covariance
+    precision: Floats  # the inverse of the sums' covariance, with the prior's part in it
+
+    def luck(self, book: Book) -> Floats:
+        """Return `Bias.luck`."""
+        surprise = self.surprise.reshape(book.groups.size, -1)
+        return book.columns.combine(surprise) * self.moments.values
+
+
+def fit_propensity(book: Book, moments: Moments, shares: Floats) -> Propensity:
+    """Take Gauss–Newton steps from the groups' shares, refining the prior at each."""
+    columns, groups, values = book.columns, book.groups, moments.values[0]
+    prior = propensity_prior(book)
+    start = np.log(shares)[:, None]
+    coefficients = np.zeros((groups.size, columns.width))
+    chances = np.broadcast_to(_softmax(start), (groups.count, len(values)))
+    for step in range(_LOGIT_MAX_STEPS):
+        if step in (0, 2):
+            weight = inverse_noise(moments.with_noise(book, book.scatter(values, chances)))
+        jacobian = columns.block_gram(groups.size, groups.spread(chances, values))
+        statistic = moments.excess(book, chances).ravel() + jacobian @ coefficients.ravel()
+        evidence = Evidence.of(statistic, jacobian, weight)
+        change = prior.update(evidence, 2).reshape(coefficients.shape) - coefficients
+        size = np.sqrt(np.sum(change @ columns.products * change) / groups.size)
+        coefficients = coefficients + change / max(1, size / _LOGIT_LONGEST)
+        chances = _softmax(start + groups.contrasts @ columns.combine(coefficients))
+        if size < _LOGIT_SETTLED:
+            break
+    gain = prior.covariance(averaged=False) @ evidence.gain
+    surprise = weight @ moments.excess(book, chances).ravel()
+    precision = weight - evidence.gain.T @ gain
+    return Propensity(chances, prior.covariance(), gain, moments, surprise, precision)
+
+
+def propensity_prior(book: Book) -> Prior:
+    """Return a prior that leaves the groups' shares free, and expects few strong proxies."""
+    return book.prior(_LOGIT_LEVEL, _LOGIT_TERM, None)
+
+
+def _softmax(logits: Floats) -> Floats:
+    odds = np.exp(np.maximum(logits - logits.max(axis=0), -30))
+    return odds / odds.sum(axis=0)
+
+
+# The gap between the groups, and the base that goes with it.
 
 _LEVEL = Belief(0.1, 0.85)
 _TERM = Belief(0.005, 0.7, 1.3)

@@ -6,27 +6,30 @@ A mixture of log-link models is not a product of relativities, so no single tabl
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from securefair._base.errors import InputError
+from securefair._base.errors import InputError, setting
+from securefair._base.files import PathLike, write_bytes, write_together
 from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import INTERCEPT
 from securefair._models.design.variables import Credible
-from securefair._pricing.balance import find_balance
 from securefair._pricing.model import Model, with_fallbacks
-from securefair._pricing.portfolio import price_portfolio
-from securefair._pricing.prices import group_orders
+from securefair._pricing.prices.adjustments import find_balance, price_portfolio
+from securefair._pricing.prices.three_prices import group_orders
 from securefair._pricing.tariff.rows import (
     Grids,
     Row,
+    Single,
     curve_grids,
+    fit_single,
     offset_row,
     predictor_rows,
     rows_frame,
 )
-from securefair._pricing.tariff.single import Single, fit_single
+from securefair._tables.files.writing import table_bytes, workbook_bytes
 
 
 @dataclass(frozen=True)
@@ -129,3 +132,33 @@ def _unseen(models: Sequence[Model]) -> pd.DataFrame:
             rule = "fallback" if factor.fallback else "mean" if kinds == {True} else "refuse"
             rules.append((at, column, rule, factor.fallback))
     return pd.DataFrame(rules, columns=["model", "variable", "rule", "level"])
+
+
+# A tariff's tables as one workbook, or as a folder of CSV files.
+
+
+def check_place(out: PathLike) -> None:
+    """Refuse the name of a file that holds one table."""
+    if out == "-" or Path(out).suffix.lower() in (".csv", ".tsv", ".gz", ".xls", ".parquet"):
+        raise InputError(
+            f"A tariff is several tables. Give {setting('out')} a name that ends in .xlsx, or a "
+            "folder for CSV files."
+        )
+
+
+def tariff_files(tariff: Tariff, out: PathLike) -> list[str]:
+    """Return the paths that `write_tariff` would replace."""
+    return [str(out)] if _is_workbook(out) else [str(Path(out, f"{n}.csv")) for n in tariff.tables]
+
+
+def write_tariff(tariff: Tariff, out: PathLike) -> None:
+    """Write all the tables, or none."""
+    check_place(out)
+    if _is_workbook(out):
+        write_bytes(out, workbook_bytes(tariff.tables))
+    else:
+        write_together(out, {f"{name}.csv": table_bytes(t) for name, t in tariff.tables.items()})
+
+
+def _is_workbook(out: PathLike) -> bool:
+    return Path(out).suffix.lower() == ".xlsx"

@@ -1,0 +1,1 @@
+"""From policies to clusters that are large and diverse enough."""

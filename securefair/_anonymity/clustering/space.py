@@ -1,0 +1,206 @@
+"""The coordinates in which policies are clustered (rule AN-5), and the rates that scale them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from securefair._anonymity.clustering.encoding import Encoding
+from securefair._anonymity.portfolio import Policies
+from securefair._anonymity.settings import ReleaseSettings
+from securefair._base.arrays import Floats, Ints
+from securefair._base.errors import FitError, collect_warnings, warn
+from securefair._models.design.columns import find_aliases
+from securefair._models.design.matrix import Design, design_inputs, learn_design
+from securefair._models.families import Family, make_family
+from securefair._models.glm import fit_pooled
+
+# Models of a rate, fitted alike to policies and to pseudo-observations.
+
+Predictor = Callable[[Floats], Floats]
+
+_TREE_LEAVES = 12
+_SMALLEST_LEAF = 0.03  # of the weight, which means the same on policies and on their clusters
+
+
+@dataclass(frozen=True)
+class RateSample:
+    """Claims over exposure, or amounts over claims, beside the encoded features."""
+
+    values: Floats
+    totals: Floats
+    weights: Floats
+    factors: Sequence[Ints]
+    names: Sequence[str]
+
+    def rates(self) -> Floats:
+        if not self.totals.any():
+            raise FitError("There are no claims to fit a model to. Bring more policies.")
+        return self.totals / self.weights
+
+
+@dataclass(frozen=True)
+class Glm:
+    family: Family
+    intercept: float
+    slopes: Floats  # one for each column of the sample; 0 where it has no effect of its own
+
+    def predict(self, values: Floats) -> Floats:
+        rates = self.family.mean(self.intercept + values @ self.slopes)
+        if not self.family.admits(rates).all():
+            raise FitError(
+                f"The {self.family.name} model with the {self.family.link} link gives some "
+                "policies no positive, finite price. Choose another, or check their features."
+            )
+        return rates
+
+    def effects(self, values: Floats, terms: Iterable[Ints]) -> Floats:
+        """Return [row, term]: what each term's columns add to the predictor, centred."""
+        by_term = [np.isin(np.arange(len(self.slopes)), columns) * self.slopes for columns in terms]
+        effects = values @ np.column_stack(by_term)
+        return effects - effects.mean(axis=0)
+
+
+def fit_glm(sample: RateSample, family: Family) -> Glm:
+    """Fit a GLM. A level without claims is priced as the base level, which has the most."""
+    rates = sample.rates()
+    used = np.count_nonzero(sample.values[sample.totals > 0], axis=0) > 0
+    for columns in sample.factors:
+        used[columns[np.argmax(sample.totals @ sample.values[:, columns])]] = False
+    kept = np.flatnonzero(used)
+    matrix = _matrix(sample.values, kept)
+    if aliases := find_aliases(matrix):
+        kept = np.delete(kept, [at - 1 for at in aliases])
+        matrix = _matrix(sample.values, kept)
+    with collect_warnings(pass_on=False):  # such as that cluster totals are not overdispersed
+        fitted = fit_pooled(
+            matrix,
+            rates,
+            sample.weights,
+            family,
+            exposure=sample.weights,
+            names=["Intercept", *(sample.names[at] for at in kept.tolist())],
+        )
+    slopes = np.zeros(len(used))
+    slopes[kept] = fitted.coefficients[1:]
+    return Glm(family, fitted.coefficients[0], slopes)
+
+
+def _matrix(values: Floats, columns: Ints) -> Floats:
+    matrix = values[:, np.append(0, columns)]
+    matrix[:, 0] = 1
+    return matrix
+
+
+def fit_tree(sample: RateSample) -> Predictor:
+    """Fit a CART regression tree. The Poisson criterion keeps every leaf's rate above 0."""
+    from sklearn.tree import DecisionTreeRegressor
+
+    rates = sample.rates()
+    tree = DecisionTreeRegressor(
+        criterion="poisson",
+        max_leaf_nodes=_TREE_LEAVES,
+        min_weight_fraction_leaf=_SMALLEST_LEAF,
+        random_state=0,
+    )
+    # The tree works in single precision, which a year or a tiny unit would exhaust.
+    low, span = sample.values.min(axis=0), np.ptp(sample.values, axis=0)
+    span[span == 0] = 1
+    tree.fit((sample.values - low) / span, rates, sample.weights)
+    return lambda values: tree.predict((values - low) / span)
+
+
+# The coordinates in which policies are clustered (rule AN-5).
+
+# The weights of the pilot's predictor, and of the features' separate effects on it, beside 1 for
+# each whitened column. The first keeps a cluster's risks alike. The second keeps it narrow in the
+# features that matter, which are the ones that analysts will band and cross.
+_SPREAD_WEIGHTS = {"poisson": (4.0, 8.0), "gamma": (1.0, 3.0)}
+# Plain means need the first more: a log link turns the risk that they average away into bias.
+_MEANS_WEIGHTS = {"poisson": (10.0, 3.0), "gamma": (3.0, 1.0)}
+
+
+def standard_scale(values: Floats) -> tuple[Floats, Floats]:
+    """Return each column's mean and standard deviation, with 1 for that of a constant."""
+    centre = values.mean(axis=0)
+    return centre, _usable_spread(centre, values.std(axis=0))
+
+
+def _usable_spread(centre: Floats, spread: Floats) -> Floats:
+    return np.where(spread > 1e-12 * np.abs(centre), spread, np.maximum(np.abs(centre), 1))
+
+
+def clustering_space(
+    sample: RateSample,
+    policies: Policies,
+    encoding: Encoding,
+    family: str | None,
+    settings: ReleaseSettings,
+    fitted: Glm | None = None,
+) -> Floats:
+    """Return the whitened features, and beside them their effects in a GLM of this family."""
+    # Clusters that were alike in the diversity column would all have to merge.
+    terms = [columns for name, columns in encoding.columns.items() if name != settings.diverse]
+    if settings.guide is not None:
+        sample, added = _with_guide(sample, policies, settings.guide)
+        terms += added
+    if not terms:
+        return np.zeros((len(policies), 1))
+    points = sample.values[:, np.concatenate(terms)]
+    centre, basis = whitening(points)
+    points -= centre
+    points = points @ basis
+    if not settings.pilot or family is None:
+        return np.column_stack([points, np.zeros(len(points))])  # constants whiten to no column
+    weights = _SPREAD_WEIGHTS if settings.wanted_rows > 1 else _MEANS_WEIGHTS
+    effects = _pilot_coordinates(sample, terms, family, weights[family], fitted)
+    return np.column_stack([points, effects])
+
+
+def learn_guide(policies: Policies, guide: str) -> Design:
+    """Return the design of a guide formula."""
+    factors = [name for name in design_inputs(None, guide) if name in policies.levels]
+    with collect_warnings(pass_on=False):  # a term that these rows cannot estimate guides nothing
+        return learn_design(policies.frame, formula=guide, categorical=factors)
+
+
+def _with_guide(
+    sample: RateSample, policies: Policies, guide: str
+) -> tuple[RateSample, list[Ints]]:
+    """Append the formula's columns, and return the positions of each of its terms."""
+    design = learn_guide(policies, guide)
+    values = np.hstack([sample.values, design.matrix(policies.frame, quiet=True)[:, 1:]])
+    shift = len(sample.names) - 1
+    terms = [np.array(term.columns) + shift for term in design.terms.values() if term.columns]
+    return replace(sample, values=values, names=[*sample.names, *design.names[1:]]), terms
+
+
+def whitening(values: Floats) -> tuple[Floats, Floats]:
+    """Return the centre and a basis in which the columns are uncorrelated, at unit scale."""
+    centre = values.mean(axis=0)
+    centred = values - centre
+    covariance = centred.T @ centred / len(values)
+    spread = _usable_spread(centre, np.sqrt(np.diag(covariance)))
+    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = variances > 1e-9
+    return centre, axes[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
+
+
+def _pilot_coordinates(
+    sample: RateSample,
+    terms: list[Ints],
+    family: str,
+    weights: tuple[float, float],
+    glm: Glm | None,
+) -> Floats:
+    try:
+        glm = glm or fit_glm(sample, make_family(family))
+    except FitError as error:
+        warn(f"The {family} pilot model failed, so its clusters follow the features alone. {error}")
+        return np.zeros((len(sample.values), 1))
+    guided = sample.values.shape[1] - len(glm.slopes)  # a GLM that is handed in lacks those terms
+    effects = replace(glm, slopes=np.pad(glm.slopes, (0, guided))).effects(sample.values, terms)
+    parts = zip(weights, (effects.sum(axis=1, keepdims=True), effects), strict=True)
+    return np.hstack(
+        [weight * part / max(part.var(axis=0).sum() ** 0.5, 1e-6) for weight, part in parts]
+    )

@@ -1,0 +1,1 @@
+"""From clusters to the rows that are released."""

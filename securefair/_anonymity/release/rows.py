@@ -1,0 +1,248 @@
+"""The features and weights of a modelled table's rows (rules AN-13 to AN-16)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from securefair._anonymity.clustering.methods import cluster_sums, count_distinct, distinct_counts
+from securefair._anonymity.clustering.space import learn_guide, standard_scale
+from securefair._anonymity.release.exact import FEWEST_CLUSTERS, Source, numeric_offsets
+from securefair._anonymity.release.pilot import Margin
+from securefair._anonymity.settings import ReleaseSettings
+from securefair._base.arrays import Floats, Ints, gram
+from securefair._base.errors import collect_warnings
+
+# Small changes to a table's weights and rates, so that it gives the right GLM (rule AN-16).
+
+_STEPS = 60
+_STEEPEST_TILT = 0.5  # of the log weights, for each standard deviation of the log rate
+
+
+def rake(values: Floats, weights: Floats, means: Floats, *, stiffness: float = 1e-10) -> Floats:
+    """Return weights × exp(values · λ), with the same sum, under which `values` have these means.
+
+    `stiffness` is a ridge on λ. It keeps the weights moderate where the rows are too few.
+    """
+    varies = np.ptp(values, axis=0) > 0
+    gaps = (values[:, varies] - means[varies]) / values[:, varies].std(axis=0)
+    logs = gaps @ raking_slopes(gaps, weights, stiffness)
+    raked = weights * np.exp((logs - logs.max()).clip(min=-30))
+    return raked * (weights.sum() / raked.sum())
+
+
+def raking_slopes(gaps: Floats, weights: Floats, stiffness: float) -> Floats:
+    """Minimise log Σ weights exp(gaps · λ) + stiffness |λ|² / 2, by Newton's method."""
+    start = np.log(weights / weights.sum())
+    slopes = np.zeros(gaps.shape[1])
+
+    def at(slopes: Floats) -> tuple[float, Floats]:
+        logs = start + gaps @ slopes
+        parts = np.exp(logs - logs.max())
+        loss = logs.max() + np.log(parts.sum()) + stiffness * (slopes @ slopes) / 2
+        return loss, parts / parts.sum()
+
+    loss, parts = at(slopes)
+    for _ in range(_STEPS):
+        mean = parts @ gaps
+        gradient = mean + stiffness * slopes
+        if np.abs(gradient).max(initial=0) < 1e-8:
+            break
+        hessian = gram(gaps, parts) - np.outer(mean, mean) + stiffness * np.eye(len(mean))
+        step = np.linalg.solve(hessian, gradient)
+        while (tried := at(slopes - step))[0] > loss + 1e-14:
+            step /= 2
+        slopes, (loss, parts) = slopes - step, tried
+    return slopes
+
+
+def calibrate(
+    values: Floats, weights: Floats, totals: Floats, tariff: Floats, family: str
+) -> tuple[Floats, Floats]:
+    """Return weights and totals near these, on which a GLM's fitted rates are the `tariff`.
+
+    Both keep their sums. That cannot hold beside the score equations unless the weights lean a
+    little toward dear or cheap rows.
+    """
+    lean = np.log(tariff)
+    lean -= np.average(lean, weights=weights)
+    total = totals.sum()
+    leaning, tilt = weights, 0.0
+    limit = _STEEPEST_TILT / max(float(lean.std()), 1e-9)
+    for _ in range(_STEPS):
+        totals = _solve_scores(values, leaning, totals, tariff, family)
+        gap = np.log(total / totals.sum())
+        slope = totals @ lean / totals.sum() - leaning @ lean / leaning.sum()
+        step = float(np.clip(tilt + gap / max(slope, 1e-9), -limit, limit)) - tilt
+        if abs(gap) < 1e-7 or abs(step * slope) < 1e-9:
+            break
+        factors = np.exp(step * lean)
+        factors *= leaning.sum() / (leaning @ factors)
+        leaning, totals, tilt = leaning * factors, totals * factors, tilt + step
+    return leaning * (weights.sum() / leaning.sum()), totals * (total / totals.sum())
+
+
+def _solve_scores(
+    values: Floats, weights: Floats, totals: Floats, tariff: Floats, family: str
+) -> Floats:
+    """Poisson's equations are Σ (y − w μ) x = 0, and Gamma's Σ (y / μ − w) x = 0."""
+    unit = tariff if family == "gamma" else np.ones(len(tariff))
+    expected = weights * tariff / unit
+    start = totals / unit
+    start *= expected.sum() / start.sum()
+    return rake(values, start, expected @ values / expected.sum()) * unit
+
+
+# The features and weights of a modelled table's rows (rules AN-13 and AN-14).
+#
+# A row has one level of each factor and one value of each number. It lies near its cluster, and the
+# rows together have the portfolio's own distribution of each feature. No claim is looked at.
+
+
+@dataclass(frozen=True)
+class Population:
+    """All the policies, under one table's encoding."""
+
+    values: Floats  # the numbers are blurred
+    factors: Sequence[Ints]
+    margins: Mapping[int, Margin]  # by column
+    chances: Floats  # of being among the policies that the table stands for
+    weights: Floats  # the exposure or the claims that each is taken to have
+
+
+def make_rows(
+    population: Population, members: Ints, labels: Ints, n_rows: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return the values and weights of `n_rows` rows for each cluster of the `members`."""
+    sizes, numeric = np.bincount(labels), list(population.margins)
+    ranked = population.values[members]
+    for column, margin in population.margins.items():  # ranks have no outliers and no skew
+        ranked[:, column] = margin.ranks()[members]
+    means = cluster_sums(ranked, labels) / sizes[:, None]
+    centres = np.repeat(means, n_rows, axis=0)
+    rows = centres.copy()
+    shares = population.chances @ population.values / population.chances.sum()
+    for columns in population.factors:
+        levels = _deal(means[:, columns], shares[columns], n_rows, rng)
+        rows[:, columns] = levels[:, None] == np.arange(len(columns))
+    if numeric and len(sizes) >= FEWEST_CLUSTERS:
+        ranked -= means[labels]
+        is_numeric = np.isin(np.arange(rows.shape[1]), numeric)
+        dealt = (rows - centres)[:, ~is_numeric].reshape(len(sizes), n_rows, -1)
+        covariance = ranked.T @ ranked / (len(ranked) - len(sizes))
+        offsets = numeric_offsets(dealt, covariance, is_numeric, ~is_numeric, rng)
+        rows[:, numeric] += offsets.reshape(len(rows), -1)
+    orders = {at: np.argsort(rows[:, at] + 1e-9 * rng.random(len(rows))) for at in numeric}
+    weights = np.repeat(sizes, n_rows) * (population.weights.sum() / (n_rows * sizes.sum()))
+    wanted = population.weights @ population.values / population.weights.sum()
+    # The first round counts policies. The second goes by the weights that the first has found.
+    for counted in (population.chances, population.weights):
+        for column, order in orders.items():
+            below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+            rows[order, column] = population.margins[column].quantiles(below, counted)
+        weights = rake(rows, weights, wanted, stiffness=1 / len(rows))
+    return rows, weights
+
+
+def _deal(shares: Floats, overall: Floats, n_rows: int, rng: np.random.Generator) -> Ints:
+    """Draw each row's level from its cluster's shares, then give each level its due of rows."""
+    order = np.argsort(rng.random(shares.shape), axis=1)
+    ends = np.cumsum(np.take_along_axis(shares, order, axis=1), axis=1)
+    steps = np.argsort(rng.random((len(shares), n_rows)), axis=1)
+    points = (steps + rng.random((len(shares), 1))) / n_rows
+    drawn = (points[:, :, None] > ends[:, None, :-1]).sum(axis=2)
+    levels = np.take_along_axis(order, drawn, axis=1).ravel()
+    surplus = np.bincount(levels, minlength=len(overall)) - _due(overall, len(levels))
+    clusters = np.arange(len(levels)) // n_rows
+    for level in np.flatnonzero(surplus < 0):
+        rows = np.flatnonzero(surplus[levels] > 0)
+        fit = shares[clusters[rows], level] - shares[clusters[rows], levels[rows]]
+        for row in rows[np.argsort(-fit + 0.2 * rng.random(len(rows)))]:
+            if surplus[levels[row]] > 0:
+                surplus[levels[row]] -= 1
+                surplus[level] += 1
+                levels[row] = level
+                if not surplus[level]:
+                    break
+    return levels
+
+
+def _due(shares: Floats, n_rows: int) -> Ints:
+    """Divide the rows in proportion, and leave no level without one if there are enough."""
+    due = np.maximum(np.floor(shares * n_rows + 1e-6), n_rows >= len(shares)).astype(np.intp)
+    while excess := due.sum() - n_rows:
+        owed = np.round(shares * n_rows - due, 6)
+        if excess < 0:
+            due[owed.argmax()] += 1
+        else:
+            due[np.where(due > 1, owed, np.inf).argmin()] -= 1
+    return due
+
+
+# Released rows that have exactly the features of a real policy.
+
+_BLOCK_ROWS = 4096
+_ROUNDS = 10
+_MOST_MOVED = 0.05  # of the rows. With more, the features are coarse, and the gaps would show
+
+
+class Twins:
+    """Looks rows up among the policies, by a 64-bit hash of their values to eight digits."""
+
+    def __init__(self, policies: Floats, holders: Ints, rows: Floats) -> None:
+        self._centre, self._scale = standard_scale(rows)  # no outlier is among these
+        self._factors = np.random.default_rng(0).integers(2**62, size=rows.shape[1]) * 2 + 1
+        self._keys, codes = np.unique(self._hashed(policies), return_inverse=True)
+        self._counts = distinct_counts(holders, codes)
+
+    def count(self, rows: Floats) -> Ints:
+        """Return, for each row, how many policyholders have exactly its features."""
+        keys = self._hashed(rows)
+        places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        return np.where(self._keys[places] == keys, self._counts[places], 0)
+
+    def _hashed(self, values: Floats) -> Ints:
+        blocks = np.array_split(values, 1 + len(values) // _BLOCK_ROWS)
+        steps = (((each - self._centre) * (1e8 / self._scale)).clip(-1e18, 1e18) for each in blocks)
+        return np.concatenate([np.rint(each).astype(np.int64) @ self._factors for each in steps])
+
+
+def move_off_rare_policies(
+    rows: Floats, twins: Twins, features: Sequence[Ints], min_size: int, rng: np.random.Generator
+) -> None:
+    """Let each row that equals a rare policy trade one feature with a row nearby (AN-13)."""
+    suspects = np.arange(len(rows))
+    for _ in range(_ROUNDS):
+        counts = twins.count(rows[suspects])
+        rare = suspects[(counts > 0) & (counts < min_size)]
+        if not 0 < len(rare) <= _MOST_MOVED * len(rows):
+            return
+        partners = (rare + rng.choice([-2, -1, 1, 2], len(rare))).clip(0, len(rows) - 1)
+        chosen = rng.integers(len(features), size=len(rare))
+        for row, partner, feature in zip(rare, partners, chosen, strict=True):
+            at = features[feature]
+            rows[row, at], rows[partner, at] = rows[partner, at], rows[row, at]
+        suspects = np.union1d(rare, partners)
+
+
+# The terms of a guide formula, as columns for the pilot (rule AN-15).
+
+
+def guide_columns(
+    source: Source, values: Floats, rows: Floats, claimants: Ints, settings: ReleaseSettings
+) -> tuple[Floats, Floats]:
+    """Return the guide's columns for the policies with these `values`, and for the `rows`."""
+    if settings.guide is None:
+        return np.empty((len(values), 0)), np.empty((len(rows), 0))
+    policies, holders = source.portfolio.policies, source.portfolio.holders[claimants]
+    design = learn_guide(policies, settings.guide)
+    with collect_warnings(pass_on=False):
+        own, made = (
+            design.matrix(source.encoding.decode(each, policies), quiet=True)[:, 1:]
+            for each in (values, rows)
+        )
+    # A column that sets a few claimants apart would publish their claims.
+    apart = own[claimants] != np.median(own[claimants], axis=0)
+    kept = [count_distinct(holders[column]) >= settings.min_size for column in apart.T]
+    centre, scale = standard_scale(own[:, kept])
+    return (own[:, kept] - centre) / scale, (made[:, kept] - centre) / scale

@@ -1,0 +1,396 @@
+"""The tables of a release. By default: rows near k-means clusters, with a pilot's claims."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from securefair._anonymity.clustering.encoding import (
+    Numeric,
+    claimant_encoding,
+    released_rows,
+    safe_encoding,
+)
+from securefair._anonymity.clustering.methods import Requirement, cluster, count_distinct
+from securefair._anonymity.clustering.space import (
+    Glm,
+    RateSample,
+    clustering_space,
+    fit_glm,
+    standard_scale,
+)
+from securefair._anonymity.portfolio import Portfolio
+from securefair._anonymity.release.exact import (
+    Aggregate,
+    Source,
+    aggregate,
+    cluster_count,
+    requirements,
+)
+from securefair._anonymity.release.pilot import Evidence, Margin, fit_pilot, margin
+from securefair._anonymity.release.private import private_tariffs
+from securefair._anonymity.release.rows import (
+    Population,
+    Twins,
+    calibrate,
+    guide_columns,
+    make_rows,
+    move_off_rare_policies,
+)
+from securefair._anonymity.settings import ReleaseSettings
+from securefair._base.arrays import Floats, Ints
+from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
+from securefair._base.progress import shown_by
+from securefair._models.families import make_family
+
+# The default release: rows near k-means clusters, with the claims that a pilot expects of them.
+#
+# No total is a sum over a cluster's own policies, and the severity table does not depend on who
+# claimed except through fitted models (rules AN-13 to AN-17).
+
+_WIDEST_LOG = 30.0  # keeps a wild coefficient's rates finite
+
+
+@dataclass(frozen=True)
+class _Tariff:
+    """The main-effect GLM of one table, and the table's grand totals."""
+
+    glm: Glm
+    weight: float
+    total: float
+    calibrated: bool = True  # False if it has no fit, and one rate stands in
+
+    def rates(self, values: Floats) -> Floats:
+        logs = self.glm.intercept + values @ self.glm.slopes
+        middle = np.log(self.total / self.weight)
+        return np.exp(logs.clip(middle - _WIDEST_LOG, middle + _WIDEST_LOG))
+
+
+def modelled_tables(
+    sources: list[Source], settings: ReleaseSettings
+) -> list[tuple[Source, Aggregate]]:
+    """Return each table's rows, beside the policies that its clusters are made of."""
+    first = sources[0]
+    order = _canonical_order(first)
+    holders = pd.factorize(first.portfolio.holders[order])[0]  # their codes followed the input
+    portfolio = replace(first.portfolio[order], holders=holders)
+    whole, rng = replace(first, portfolio=portfolio), np.random.default_rng(settings.seed)
+    margins = {
+        name: margin(values, portfolio.holders, settings.min_size)
+        for name, values in portfolio.policies.numeric.items()
+    }
+    exposure = margin(portfolio.exposure, portfolio.holders, settings.min_size).blurred
+    everyone = _population(whole, margins, np.ones(len(portfolio)), exposure)
+    tariffs = _tariffs([whole, *sources[1:]], everyone, settings)
+    table = _Table(whole, everyone, tariffs[0], settings)
+    frequency = table.build(np.arange(len(portfolio)), rng)
+    built = [(first, replace(frequency, labels=frequency.labels[np.argsort(order)]))]
+    if len(sources) == 1:
+        return built
+
+    claims = _expected_claims(frequency, everyone, tariffs[0])
+    count = len(sources[1].portfolio)
+    if settings.private:
+        count = round(-np.expm1(-claims).sum())
+    chances = _chances(claims, min(max(count, settings.min_size), len(claims)))
+    if settings.diverse in (settings.claims, settings.amount):  # stand-ins need not have claimed
+        portfolio = replace(portfolio, diverse=None)
+    source = replace(sources[1], portfolio=portfolio)
+    members = _stand_ins(chances, frequency.labels, requirements(source, settings), rng)
+    table = _Table(source, _population(source, margins, chances, claims), tariffs[1], settings)
+    severity, as_input = table.build(members, rng), np.argsort(order[members])
+    severity = replace(severity, labels=severity.labels[as_input])
+    return [*built, (replace(source, portfolio=portfolio[members[as_input]]), severity)]
+
+
+def _canonical_order(source: Source) -> Ints:
+    """Sort by the features, so that no random draw depends on the order of the input (AN-10)."""
+    policies = source.portfolio.policies
+    columns = [
+        feature.encode(policies)[:, 0]
+        if isinstance(feature, Numeric)
+        else feature.header_columns[policies.codes[feature.name]]
+        for feature in source.encoding.features
+    ]
+    key = np.zeros(len(policies))
+    for place, column in enumerate([*columns, source.portfolio.exposure]):
+        key += np.sin(place + 1.0) * (column - column.min()) / (np.ptp(column) or 1)
+    return np.argsort(key, kind="stable")
+
+
+def _population(
+    source: Source, margins: dict[str, Margin], chances: Floats, weights: Floats
+) -> Population:
+    encoding, policies = source.encoding, source.portfolio.policies
+    blurred = {name: each.blurred for name, each in margins.items()}
+    values = encoding.encode(replace(policies, numeric=blurred))
+    by_column = {}
+    for name, each in margins.items():
+        at = int(encoding.columns[name][0])
+        fixed = Margin(each.runs, np.full(len(each.values), values[0, at]), values[:, at])
+        by_column[at] = each if np.ptp(values[:, at]) else fixed
+    return Population(values, encoding.factors, by_column, chances, weights)
+
+
+def _tariffs(
+    sources: list[Source], everyone: Population, settings: ReleaseSettings
+) -> list[_Tariff | None]:
+    if sources[0].family is None:
+        return [None]
+    if not settings.private:
+        return [_fitted(source) for source in sources]
+    portfolio = sources[0].portfolio
+    claims, *amounts = private_tariffs(portfolio, everyone.values, settings).values()
+    tariffs: list[_Tariff | None] = [_Tariff(claims.glm, portfolio.exposure.sum(), claims.total)]
+    for amount in amounts:
+        level = amount.glm.intercept - claims.glm.intercept
+        glm = Glm(make_family("gamma"), level, amount.glm.slopes - claims.glm.slopes)
+        tariffs.append(_Tariff(glm, claims.total, amount.total))
+    return tariffs
+
+
+def _fitted(source: Source) -> _Tariff:
+    sample, family = source.sample(), make_family(str(source.family))
+    weight, total = float(sample.weights.sum()), float(sample.totals.sum())
+    try:
+        return _Tariff(fit_glm(sample, family), weight, total)
+    except FitError as error:
+        warn(
+            f"The {family.name} pilot model failed, so {source.name}.csv is not calibrated to "
+            f"it, and its clusters follow the features alone. {error}"
+        )
+        flat = Glm(family, float(np.log(total / weight)), np.zeros(len(sample.names)))
+        return _Tariff(flat, weight, total, calibrated=False)
+
+
+def _expected_claims(frequency: Aggregate, everyone: Population, tariff: _Tariff | None) -> Floats:
+    """Return each policy's claims by the tariff, scaled to those released for its cluster."""
+    assert tariff is not None
+    rows, claims = frequency.rows, everyone.weights * tariff.rates(everyone.values)
+    released, expected = (
+        each.reshape(-1, frequency.rows_per_cluster).sum(axis=1)
+        for each in (rows.totals, rows.weights * tariff.rates(rows.values))
+    )
+    claims *= (released / expected)[frequency.labels]
+    return claims * (tariff.total / claims.sum())
+
+
+def _chances(claims: Floats, count: int) -> Floats:
+    """Return each policy's chance of a claim, scaled to give `count` claimants."""
+    from scipy.optimize import brentq
+
+    if count == len(claims):
+        return np.ones(count)
+    scale = brentq(lambda log: -np.expm1(-np.exp(log) * claims).sum() - count, -80, 80, xtol=1e-9)
+    return -np.expm1(-np.exp(scale) * claims)
+
+
+def _stand_ins(
+    chances: Floats, labels: Ints, needs: list[Requirement], rng: np.random.Generator
+) -> Ints:
+    """Draw the policies that stand in for the claimants, evenly over the clusters (AN-17)."""
+    order = np.argsort(labels, kind="stable")
+    count = round(chances.sum())
+    ends = np.cumsum(chances[order]) * (count / chances.sum())
+    drawn = np.unique(order[np.searchsorted(ends, np.arange(count) + rng.uniform(0.01, 0.99))])
+    for need in needs:  # a tiny draw may lack holders or diversity
+        if (short := need.least - count_distinct(need.codes[drawn])) > 0:
+            codes, firsts = np.unique(need.codes, return_index=True)
+            others = rng.permutation(firsts[~np.isin(codes, need.codes[drawn])])
+            drawn = np.union1d(drawn, others[:short])
+    return drawn
+
+
+@dataclass(frozen=True)
+class _Table:
+    source: Source  # with every policy, under this table's encoding
+    population: Population
+    tariff: _Tariff | None  # None if there are no claims
+    settings: ReleaseSettings
+
+    def build(self, members: Ints, rng: np.random.Generator) -> Aggregate:
+        """Return the table of these policies' clusters."""
+        n_rows, encoding, tariff = self.settings.wanted_rows, self.source.encoding, self.tariff
+        labels = self._clusters(members)
+        values, weights = make_rows(self.population, members, labels, n_rows, rng)
+        twins = Twins(self.population.values, self.source.portfolio.holders, values)
+        features = list(encoding.columns.values())
+        move_off_rare_policies(values, twins, features, self.settings.min_size, rng)
+        weight = self.source.weights.sum() if tariff is None else tariff.weight
+        weights, totals = weights * (weight / weights.sum()), np.zeros(len(values))
+        if tariff is not None:
+            rates = tariff.rates(values)
+            totals = weights * rates
+            if not self.settings.private:
+                weights, totals = self._by_pilot(tariff, values, weights)
+            weights, totals = (
+                weights * (weight / weights.sum()),
+                totals * (tariff.total / totals.sum()),
+            )
+            if tariff.calibrated:
+                weights, totals = calibrate(values, weights, totals, rates, self._family)
+        rows = RateSample(values, totals, weights, encoding.factors, encoding.names)
+        return _sorted(Aggregate(labels, rows, n_rows))
+
+    @property
+    def _family(self) -> str:
+        return str(self.source.family)
+
+    def _clusters(self, members: Ints) -> Ints:
+        source, settings = self.source, self.settings
+        encoding, values, everyone = source.encoding, self.population.values, len(source.portfolio)
+        if len(members) < everyone:
+            source, values = replace(source, portfolio=source.portfolio[members]), values[members]
+        sample = RateSample(values, source.totals, source.weights, encoding.factors, encoding.names)
+        glm = None if self.tariff is None else self.tariff.glm
+        policies = source.portfolio.policies
+        points = clustering_space(sample, policies, encoding, source.family, settings, glm)
+        count = cluster_count(len(members), everyone, settings)
+        return cluster(points, count, requirements(source, settings), settings)
+
+    def _by_pilot(self, tariff: _Tariff, rows: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the rows' weights and totals by the rich pilot."""
+        source, values, settings = self.source, self.population.values, self.settings
+        claimants = np.flatnonzero((source.weights > 0) & (source.totals > 0))
+        fitted = claimants if source.name == "severity" else slice(None)
+        guided, guided_rows = guide_columns(source, values, rows, claimants, settings)
+        evidence = Evidence(
+            self._family,
+            values[fitted],
+            guided[fitted],
+            source.totals[fitted],
+            source.weights[fitted],
+            tariff.rates(values[fitted]),
+            count_distinct(source.portfolio.holders[claimants]),
+        )
+        features = list(source.encoding.columns.values())
+        strengths = tariff.glm.effects(values[claimants], features).std(axis=0)
+        pilot = fit_pilot(evidence, features, self.population.margins, strengths, settings.min_size)
+        return pilot.carry(rows, guided_rows, weights, tariff.rates(rows))
+
+
+def _sorted(result: Aggregate) -> Aggregate:
+    """Number the clusters by their released rows, so that the order adds nothing (AN-10)."""
+    rows, n_rows = result.rows, result.rows_per_cluster
+    means = rows.values.reshape(-1, n_rows, rows.values.shape[1]).mean(axis=1)
+    centre, scale = standard_scale(means)
+    keys = ((means - centre) / scale).round(9).T[::-1]
+    order = np.lexsort((np.bincount(result.labels), *keys))
+    at = (order[:, None] * n_rows + np.arange(n_rows)).ravel()
+    rows = replace(rows, values=rows.values[at], totals=rows.totals[at], weights=rows.weights[at])
+    return Aggregate(np.argsort(order)[result.labels], rows, n_rows)
+
+
+# The tables of a release, under their released headers.
+
+
+@dataclass(frozen=True)
+class ReleasedTable:
+    """One released table. Only `frame` leaves the insurer."""
+
+    frame: pd.DataFrame
+    source: Source  # the policies in its clusters
+    aggregate: Aggregate
+
+    @property
+    def clusters(self) -> Ints:
+        """Each released row's cluster, from 0."""
+        return self.frame["cluster"].to_numpy() - 1
+
+    @cached_property
+    def values(self) -> Floats:
+        """The features, read back from the released columns as an analyst would."""
+        return self.source.encoding.from_table(self.frame)
+
+    @property
+    def sample(self) -> RateSample:
+        """The rows of a table that has claims."""
+        weights, totals = self.frame.iloc[:, -2:].to_numpy(float).T
+        encoding = self.source.encoding
+        return RateSample(self.values, totals, weights, encoding.factors, encoding.names)
+
+
+def make_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
+    """Refuse what cannot be released safely, then build each table."""
+    sources = _sources(portfolio, settings)
+    plans = [
+        (cluster_count(len(each.portfolio), len(portfolio), settings), requirements(each, settings))
+        for each in sources
+    ]
+    if settings.modelled:
+        built = modelled_tables(sources, settings)
+    else:
+        built = [(s, aggregate(s, *plan, settings)) for s, plan in zip(sources, plans, strict=True)]
+    return {
+        source.name: ReleasedTable(_frame(source, result, settings), source, result)
+        for source, result in built
+    }
+
+
+def trial_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
+    """Make tables that nobody will see, so their warnings would mislead."""
+    with collect_warnings(pass_on=False), shown_by(None):
+        return make_tables(portfolio, settings)
+
+
+def _sources(portfolio: Portfolio, settings: ReleaseSettings) -> list[Source]:
+    _require_holders(portfolio, "policies", settings)
+    if portfolio.claims is not None and not settings.private:  # a refusal would tell of the claims
+        _require_holders(portfolio.claimants(), "claimants", settings)
+    encoding = safe_encoding(portfolio, settings.features, settings.min_size)
+    sources = [Source("table" if portfolio.claims is None else "frequency", portfolio, encoding)]
+    if portfolio.amount is not None and settings.private:  # nothing may follow who claimed
+        sources.append(Source("severity", portfolio, encoding))
+    elif portfolio.amount is not None:
+        claimants = portfolio.claimants()
+        if settings.diverse == settings.claims:  # having claimed is what this table is about
+            claimants = replace(claimants, diverse=None)
+        encoding = claimant_encoding(encoding, claimants, settings.min_size)
+        sources.append(Source("severity", claimants, encoding))
+    for source in sources:
+        _require_distinct_headers(source, settings)
+    return sources
+
+
+def _require_holders(portfolio: Portfolio, who: str, settings: ReleaseSettings) -> None:
+    count = count_distinct(portfolio.holders)
+    if count < settings.min_size:
+        raise InputError(
+            f"The number of {who} is {count:,}, below the minimum size of {settings.min_size}, so "
+            f"no cluster could hide them. Bring more policies, or lower {setting('min_size')}."
+        )
+
+
+def _require_distinct_headers(source: Source, settings: ReleaseSettings) -> None:
+    totals = _total_headers(source.name, settings)
+    headers = pd.Index(["cluster", "policies", *source.encoding.headers, *totals])
+    if headers.has_duplicates:
+        raise InputError(
+            f"The release would have two columns named {headers[headers.duplicated()][0]!r}. "
+            "Rename that column or level in the data."
+        )
+
+
+def _total_headers(table: str, settings: ReleaseSettings) -> list[str]:
+    """Return the names of a table's weight and of its total, as far as it has them."""
+    claims = settings.claims or "claims"
+    if table == "table":
+        return [] if settings.exposure is None else [settings.exposure]
+    if table == "frequency":
+        return [settings.exposure or "exposure", claims]
+    return [claims, str(settings.amount)]
+
+
+def _frame(source: Source, result: Aggregate, settings: ReleaseSettings) -> pd.DataFrame:
+    sizes = np.bincount(result.labels)
+    rows, encoding = result.rows, source.encoding
+    pieces = released_rows(rows.values, rows.weights, encoding, priced=source.family is not None)
+    clusters = pieces.origins // result.rows_per_cluster
+    totals = (total[pieces.origins] * pieces.fractions for total in (rows.weights, rows.totals))
+    parts = [
+        pd.DataFrame({"cluster": clusters + 1, "policies": sizes[clusters]}),
+        pd.DataFrame(pieces.values, columns=encoding.headers),
+        pd.DataFrame(dict(zip(_total_headers(source.name, settings), totals, strict=False))),
+    ]
+    return pd.concat(parts, axis=1)

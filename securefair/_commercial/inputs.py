@@ -1,0 +1,357 @@
+"""The settings and past quotes of an optimisation, checked before any work starts."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from securefair._base.arrays import Floats, Mask
+from securefair._base.errors import (
+    InputError,
+    collect_warnings,
+    require_choice,
+    require_whole,
+    setting,
+    warn,
+)
+from securefair._base.files import PathLike, read_bytes
+from securefair._base.text import number
+from securefair._commercial.fairness import Attribute, Continuous, Groups
+from securefair._models.design.matrix import Design, learn_design
+from securefair._models.matrices import MOST_CODES, is_copy
+from securefair._parties.labels import NoisyLabels
+from securefair._pricing.model import Model, decode_model, encode_model
+from securefair._pricing.prices.three_prices import (
+    compute_prices,
+    group_orders,
+    model_factors,
+    model_inputs,
+)
+from securefair._tables.cells import describe_rows
+from securefair._tables.columns.levels import group_levels
+from securefair._tables.columns.values import complete_rows, is_factor, numbers
+
+# The choices of an optimisation, checked before any work starts.
+
+# Takes the features and a price for each row; returns each row's probability of conversion.
+OwnModel = Callable[[Any, Any], Any]
+MODELS = ("logit", "varying", "spline")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RatebookSettings:
+    """See `OptiGrad` for the meaning of each."""
+
+    bounds: Sequence[float]
+    conversion: float | None = None
+    conversion_weight: float | None = None
+    conversion_model: str | OwnModel = "auto"
+    max_change: float | None = None
+    randomized: bool = False
+    hidden: Sequence[int] = (32, 16)
+    fairness: float = 0.0
+    penalty: str = "closed-form"
+    penalize: str = "price"
+    holdout: float = 0.2
+    steps: int = 2000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_bounds(self.bounds)
+        if self.conversion is not None and self.conversion_weight is not None:
+            raise InputError(
+                f"Both {setting('conversion')} and {setting('conversion_weight')} were given, and "
+                "each fixes the other. Give one."
+            )
+        if self.conversion is not None:
+            _check_share(setting("conversion"), self.conversion)
+        _check_share(setting("holdout"), self.holdout)
+        if self.conversion_weight is not None:
+            _check_weight(setting("conversion_weight"), self.conversion_weight)
+        _check_weight(setting("fairness"), self.fairness)
+        if not callable(self.conversion_model):
+            require_choice(self.conversion_model, setting("conversion_model"), ["auto", *MODELS])
+        if self.max_change is not None:
+            _check_share(setting("max_change"), self.max_change)
+        if self.randomized not in (True, False):
+            raise InputError(f"{setting('randomized')} is {self.randomized!r}. Give True or False.")
+        require_choice(self.penalty, setting("penalty"), ["closed-form", "adversary"])
+        require_choice(self.penalize, setting("penalize"), ["price", "loading"])
+        if not isinstance(self.hidden, list | tuple):
+            raise InputError(
+                f"{setting('hidden')} is {self.hidden!r}. List the layers' sizes, such as (32,)."
+            )
+        for units in self.hidden:
+            require_whole(units, f"A layer of {setting('hidden')}", 1)
+        require_whole(self.steps, setting("steps"), 100)
+        require_whole(self.seed, setting("seed"), 0)
+
+
+def check_bounds(bounds: Sequence[float]) -> None:
+    """Refuse anything but two loadings above 0, the lower one first."""
+    try:
+        low, high = (float(bound) for bound in bounds)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{setting('bounds')} is {bounds!r}. Give the lowest and the highest loading, such as "
+            "1.2,1.6."
+        ) from None
+    if not (0 < low < math.inf and 0 < high < math.inf):
+        raise InputError(
+            f"The bounds are {low:g},{high:g}, but a loading multiplies the pure premium and must "
+            f"be finite and above 0. For margins of 20% to 60%, give {setting('bounds')} 1.2,1.6."
+        )
+    if low > high:
+        raise InputError(
+            f"The bounds {low:g},{high:g} are reversed. Give the lower bound first: "
+            f"{setting('bounds')} {high:g},{low:g}."
+        )
+    if low == high:
+        raise InputError(f"Both bounds are {low:g}, which leaves nothing to optimise. Widen them.")
+
+
+def _check_share(name: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise InputError(f"{name} is {value!r}. Give a share between 0 and 1: 0.4 for 40%.")
+
+
+def _check_weight(name: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise InputError(f"{name} is {value!r}. Give a finite number from 0 up.")
+
+
+# Where a quote's pure premium comes from: a column, or fitted models that travel with it.
+
+
+class PurePremium(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
+    """A column's name, or whole model files, each of which keeps its own format version."""
+
+    column: str | None = None
+    model_files: list[dict[str, Any]] = []
+
+    def __post_init__(self) -> None:
+        if (self.column is None) == (not self.model_files):
+            raise ValueError("the pure premium must be either a column or models")
+
+    @cached_property
+    def models(self) -> list[Model]:
+        """The fitted models, if the pure premium is not a column."""
+        files = (msgspec.json.encode(content) for content in self.model_files)
+        return [decode_model(data, "The ratebook's pure premium") for data in files]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that the pure premium needs."""
+        return model_inputs(self.models) if self.column is None else [self.column]
+
+    @property
+    def factors(self) -> list[str]:
+        """Those of them that hold levels."""
+        return model_factors(self.models)
+
+    def of(self, frame: pd.DataFrame) -> Floats:
+        """Return each row's pure premium. A model gives its discrimination-free price."""
+        if self.column is not None:
+            return positive(frame[self.column], "pure premium")
+        prices = compute_prices(self.models, frame).price
+        return positive(pd.Series(prices, frame.index, name="from the model"), "pure premium")
+
+
+def from_models(models: Sequence[Model]) -> PurePremium:
+    """Take the pure premium from one model, or from frequency and severity."""
+    group_orders(models)
+    if len(models) == 1 and (models[0].unit.claims or models[0].family.name == "binomial"):
+        warn("The pure premium's model gives a cost per claim or a probability, not a premium.")
+    slim = [msgspec.structs.replace(model, intervals=None) for model in models]
+    return PurePremium(model_files=[msgspec.json.decode(encode_model(model)) for model in slim])
+
+
+def read_pure_premium(column: str | None, model_paths: Sequence[PathLike]) -> PurePremium:
+    """Take the pure premium from a column if one is named, or else from model files."""
+    if column is not None:
+        return PurePremium(column)
+    return from_models([decode_model(read_bytes(path), path) for path in model_paths])
+
+
+def positive(column: pd.Series, what: str) -> Floats:
+    """Return a column of premiums. A loading is a ratio, which means nothing at or below 0."""
+    values = numbers(column)
+    wrong = ~(values > 0)
+    if wrong.any():
+        raise InputError(
+            f"The {what} ({column.name}) must be positive, but is zero, negative or missing in "
+            f"{describe_rows(column.index[wrong])}. Correct those quotes, or remove them."
+        )
+    return values
+
+
+# Past quotes, checked and turned into arrays.
+
+_LEAST_OUTCOMES = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """Which column is what. `noise` holds `NoisyLabels`' arguments, if `protected` is reported."""
+
+    features: Sequence[str]
+    pure_premium: PurePremium
+    offered: str | None = None
+    current: str | None = None  # last year's price
+    outcome: str | None = None
+    lapsed: bool = False  # 1 in `outcome` is a refusal
+    protected: str | None = None
+    noise: Mapping[str, Any] | None = None
+    categorical: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not self.features:
+            raise InputError("There are no features for the loading to depend on. Name some.")
+        needed = {*self.features, *self.pure_premium.inputs}
+        for name, role in self.barred().items():
+            if name in needed:
+                place = "among the features" if name in self.features else "in the pure premium"
+                raise InputError(
+                    f"{name!r} is {role}, and also {place}. A ratebook must price new quotes "
+                    "without it: leave it out there."
+                )
+        single = (self.offered, self.current, self.outcome, self.protected)
+        named = [name for name in single if name is not None]
+        if len(set(named)) < len(named):
+            raise InputError(
+                "One column has two roles. Name different columns for the offered price, last "
+                "year's price, the outcome and the protected attribute."
+            )
+
+    def barred(self) -> dict[str, str]:
+        """Return the columns that a price must not depend on, with what each is."""
+        roles = [
+            (self.offered, "the offered price"),
+            (self.outcome, "the quote's outcome"),
+            (self.protected, "the protected attribute"),
+        ]
+        return {name: role for name, role in roles if name is not None}
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that is used."""
+        needed = [*self.features, *self.pure_premium.inputs, *filter(None, [self.current])]
+        return list(dict.fromkeys([*needed, *self.barred()]))
+
+    @property
+    def factors(self) -> list[str]:
+        """The columns that are known to hold levels, and are read as typed."""
+        reported = [self.protected] if self.protected and self.noise is not None else []
+        return list(dict.fromkeys([*self.categorical, *self.pure_premium.factors, *reported]))
+
+
+@dataclass(frozen=True)
+class Quotes:
+    """The complete rows of a table, and what the optimisation needs of them."""
+
+    frame: pd.DataFrame
+    design: Design
+    pure_premium: PurePremium
+    cost: Floats
+    offered: Floats | None
+    converted: Floats | None
+    current: pd.Series | None
+    attribute: Attribute | None
+    warnings: list[str]
+
+
+def prepare_quotes(table: pd.DataFrame, roles: Roles, *, missing: str) -> Quotes:
+    """Check a table of quotes, and learn the design of its features."""
+    with collect_warnings() as warnings:
+        frame = table[_complete(table, roles, missing)]
+        cost = roles.pure_premium.of(frame)
+        offered = None if roles.offered is None else _offered(frame[roles.offered], cost)
+        converted = (
+            None if roles.outcome is None else _converted(frame[roles.outcome], roles.lapsed)
+        )
+        attribute = None if roles.protected is None else _attribute(frame[roles.protected], roles)
+        categorical = [name for name in roles.categorical if name != roles.protected]
+        design = learn_design(frame, features=roles.features, categorical=categorical)
+    _refuse_copies(frame, roles)
+    current = None if roles.current is None else frame[roles.current]
+    past = offered, converted, current
+    return Quotes(frame, design, roles.pure_premium, cost, *past, attribute, warnings)
+
+
+def _complete(table: pd.DataFrame, roles: Roles, missing: str) -> Mask:
+    return complete_rows(
+        table,
+        roles.columns,
+        missing,
+        factors=roles.factors,
+        not_factors=[name for name in (roles.protected, roles.outcome) if name],
+        groups=(roles.noise or {}).get("groups", ()),
+    )
+
+
+def _offered(column: pd.Series, cost: Floats) -> Floats:
+    """Pull in the wild prices: one misplaced decimal point would flatten the demand curve."""
+    offered = positive(column, "offered price")
+    least, most = np.quantile(offered / cost, [0.01, 0.99])
+    wild = (offered < cost * least / 2) | (offered > cost * most * 2)
+    if wild.any():
+        warn(
+            f"The offered loading in {describe_rows(column.index[wild])} is less than half or more "
+            f"than twice the usual ones ({number(least)} to {number(most)}), and was moved "
+            "to that range. Check those quotes' prices and pure premiums."
+        )
+    return np.where(wild, np.clip(offered, cost * least, cost * most), offered)
+
+
+def _converted(column: pd.Series, lapsed: bool) -> Floats:
+    values = numbers(column)
+    wrong = (values != 0) & (values != 1)
+    if wrong.any():
+        raise InputError(
+            f"The outcome {column.name!r} is neither 0 nor 1 in "
+            f"{describe_rows(column.index[wrong])}. Give one row for each quote, with 1 or 0."
+        )
+    converted = 1 - values if lapsed else values
+    sales = int(converted.sum())
+    if min(sales, len(values) - sales) < _LEAST_OUTCOMES:
+        raise InputError(
+            f"{sales:,} of {len(values):,} quotes converted. A demand curve needs at least "
+            f"{_LEAST_OUTCOMES} sales and as many refusals: include the quotes that were declined, "
+            "or use more."
+        )
+    return converted
+
+
+def _attribute(column: pd.Series, roles: Roles) -> Attribute:
+    if roles.noise is not None:
+        labels = NoisyLabels(column, **roles.noise)
+        codes = labels.reported.cat.codes.to_numpy(np.intp)
+        return Groups(codes, len(labels.groups), labels.keep_probability)
+    if column.name not in roles.categorical and not is_factor(column):
+        values = numbers(column)
+        if len(np.unique(values)) > MOST_CODES:
+            return Continuous(values)
+    codes, names = group_levels(column)
+    if len(names) < 2:
+        raise InputError(
+            f"The protected attribute {column.name!r} has one value for all quotes, so nothing can "
+            "depend on it. Check the column."
+        )
+    return Groups(codes, len(names))
+
+
+def _refuse_copies(frame: pd.DataFrame, roles: Roles) -> None:
+    """Refuse a feature that is a barred column under another name, coding or unit."""
+    for name, role in roles.barred().items():
+        for feature in roles.features:
+            if is_copy(frame[feature], frame[name]):
+                raise InputError(
+                    f"The feature {feature!r} is a copy of {role}. A ratebook must price new "
+                    "quotes without it: leave it out of the features."
+                )

@@ -1,0 +1,1 @@
+"""The parties as real processes: their homes, messages, routes and records."""

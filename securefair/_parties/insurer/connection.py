@@ -1,0 +1,285 @@
+"""`connect`: a real TTP, by HTTPS or through a folder, and how a rerun finds its waiting job."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from securefair._base.errors import FitError, InputError, PeerError, setting, warn
+from securefair._base.files import PathLike
+from securefair._base.progress import warn_and_ask
+from securefair._parties.home import Home
+from securefair._parties.insurer.job import open_job
+from securefair._parties.insurer.stored_job import (
+    KEY_VERSION,
+    StoredJob,
+    carrier_for,
+    close_waiting,
+    job_lock,
+    waiting_jobs,
+)
+from securefair._parties.messages.identity import Card, Identity, check_name, digest
+from securefair._parties.messages.sealing import PSEUDONYM_BYTES, pseudonyms
+from securefair._parties.messages.statements import iso_time
+from securefair._parties.transport.carrier import Carrier, Undelivered
+from securefair._tables.columns.identifiers import former_spelling, why_unmatched
+from securefair.core._gaussian import mu_for
+from securefair.core._sums.bounds import MAX_UNMATCHED, check_max_unmatched
+from securefair.core._sums.contract import LabelHolder, Purpose, Rows, Sums
+
+# How a rerun finds its waiting job: by a digest of all that the job's requests depend on.
+
+
+@dataclass(frozen=True)
+class Place:
+    """A job's folder, which may not exist yet, and the pseudonyms of its rows."""
+
+    folder: Path
+    linked: bytes
+    keys: NDArray[np.uint64] | None = None  # the order of one person's rows, if not the table's
+
+
+@dataclass(frozen=True, repr=False)
+class Finder:
+    """Finds the jobs of one connection."""
+
+    home: Home
+    identity: Identity
+    ttp: Card
+    collector: Card
+    labels: str
+    answer_epsilon: float | None
+
+    def places(self, rows: Rows, ids: Sequence[str], purpose: Purpose) -> list[Place]:
+        """Return a place for each spelling of `ids` to try, starting with the waiting job's."""
+        places = [
+            Place(self._folder(rows.fingerprint, linked, purpose), linked, rows.keys)
+            for spelling in (ids, former_spelling(ids))
+            if spelling is not None and (linked := self._link(spelling))
+        ]
+        for at, place in enumerate(places):
+            if (place.folder / "job.json").exists():
+                return places[at:]
+        if (released := self._released(rows, places, purpose)) is not None:
+            return [released]
+        self._mention_others()
+        return places
+
+    def _link(self, ids: Sequence[str]) -> bytes:
+        return pseudonyms(self.identity.linkage_key(self.collector), ids)
+
+    def _folder(self, fingerprint: bytes, linked: bytes, purpose: Purpose) -> Path:
+        named = (self.ttp.fingerprint, self.labels, purpose, repr(self.answer_epsilon))
+        key = digest(f"job key {KEY_VERSION}", fingerprint, _in_order(linked), *named)
+        return self.home.folder("jobs") / key[:32]
+
+    def _released(self, rows: Rows, places: list[Place], purpose: Purpose) -> Place | None:
+        """Return the job that release 0.1 left waiting for this fit, if it can go on."""
+        waiting = waiting_jobs(self.home, strict=False)
+        if rows.released is None or all(job.key_version > 1 for job in waiting.values()):
+            return None
+        fingerprint, ids = rows.released()
+        linked = self._link(former_spelling(ids) or ids)
+        then = "regression" if purpose == "moments" else purpose
+        key = digest("job", fingerprint, linked, self.ttp.fingerprint, self.labels, then)
+        folder = self.home.folder("jobs") / key[:32]
+        if folder not in waiting:
+            return None
+        same = [place for place in places if _in_order(place.linked) == _in_order(linked)]
+        if same and then == purpose and self.answer_epsilon is None:
+            return Place(folder, same[0].linked)
+        close_waiting(self.home, self.identity, folder, waiting[folder])
+        why = "sent other rows" if then == purpose and not same else "used another estimator"
+        warn(
+            f"Job {waiting[folder].job} was left waiting by an earlier release, which {why}. "
+            "It is closed, and this fit begins again as a new job."
+        )
+        return None
+
+    def _mention_others(self) -> None:
+        others = [
+            f"{job.job} (since {iso_time(job.started)})"
+            for job in waiting_jobs(self.home, strict=False).values()
+            if job.ttp.fingerprint == self.ttp.fingerprint
+            and (job.labels == self.labels or "" in (job.labels, self.labels))
+        ]
+        if others:
+            more = f" and {len(others) - 3} more" if len(others) > 3 else ""
+            warn_and_ask(
+                f"This fit starts a new job, which is charged anew, though {self.ttp.name} has "
+                f"one waiting with another table or other settings: job {', '.join(others[-3:])}"
+                f"{more}. To go on with that, run its command on its table as it was. "
+                "`securefair jobs --abandon JOB` drops a job.",
+                "Start a new job?",
+            )
+
+
+def _in_order(linked: bytes) -> bytes:
+    return np.sort(np.frombuffer(linked, f"S{PSEUDONYM_BYTES}")).tobytes()
+
+
+# `connect`: a real TTP, by HTTPS or through a folder.
+
+
+def connect(
+    address: PathLike,
+    *,
+    home: PathLike | None = None,
+    labels: str | Sequence[str] | None = None,
+    ttp_name: str | None = None,
+    collector: str | None = None,
+    passphrase: str | None = None,
+    max_unmatched: float = MAX_UNMATCHED,
+    timeout: float = 60.0,
+    wait: float | None = None,
+    jobs: int | None = None,
+    answer_epsilon: float | None = None,
+) -> LabelHolder:
+    """Return a real TTP, to pass to `fit` as `ttp=`, along with `ids=`.
+
+    `address` is `https://HOST:PORT`, or a folder that both parties reach. `home` and `passphrase`
+    default to SECUREFAIR_HOME and SECUREFAIR_PASSPHRASE. `labels`, `ttp_name` and `collector` are
+    needed only where there are several. `jobs` is the number of processes that encrypt.
+    Rows with no label are left out with a warning, up to the share `max_unmatched`.
+    Several label sets, as a list or as "A,B", give prices that are free of all their attributes.
+
+    `answer_epsilon` is what each fit spends from the label set's budget: by default a quarter of
+    the whole, in μ². A set without a budget gives exact answers, unless this asks for private ones.
+
+    A fit keeps trying a TTP that has gone silent for `timeout` seconds. It waits `wait` seconds for
+    each reply (by default, not at all by folder and without limit by HTTPS), then raises
+    `ReplyPending`. After that, or any interruption, the same fit goes on where it stopped.
+    """
+    labels = _listed(labels)
+    for flag, seconds in (("timeout", timeout), ("wait", wait)):
+        if seconds is not None and not seconds >= 0:
+            raise InputError(f"{setting(flag)} is {seconds}. Give a number of seconds, from 0 up.")
+    check_max_unmatched(max_unmatched)
+    if answer_epsilon is not None:
+        mu_for(answer_epsilon)  # refuses a bad value before anything is sent
+    place = Home(home, role="insurer")
+    ttp = place.choose("ttp", ttp_name, setting("ttp_name"))
+    source = place.choose("collector", collector, setting("collector"))
+    identity = place.unlock(passphrase)
+    carrier = carrier_for(address, identity=identity, ttp=ttp, timeout=timeout, wait=wait)
+    asked = None if answer_epsilon is None else float(answer_epsilon)
+    finder = Finder(place, identity, ttp, source, labels, asked)
+    return _Connection(finder, carrier, jobs, max_unmatched)
+
+
+def _listed(labels: str | Sequence[str] | None) -> str:
+    """Return the label sets as an opening names them. The TTP splits the text at its commas."""
+    if labels is None:
+        return ""
+    if isinstance(labels, str):
+        check_name(labels, "the name of a label set")
+        return labels
+    names = list(labels)
+    if not names or (len(names) > 1 and any("," in name for name in names)):
+        raise InputError(f"{setting('labels')} is {names}. List sets whose names have no comma.")
+    return _listed(",".join(names))
+
+
+@contextmanager
+def until_saved(holder: LabelHolder) -> Iterator[LabelHolder]:
+    """Yield a holder whose finished jobs close only when the block ends without an error.
+
+    If the result cannot be written, a rerun thus gets it from the kept replies, at no new charge.
+    """
+    with ExitStack() as stack:
+        yield replace(holder, _closes=stack) if isinstance(holder, _Connection) else holder
+
+
+@dataclass(frozen=True, repr=False)
+class _Connection:
+    _finder: Finder
+    _carrier: Carrier
+    _jobs: int | None
+    _max_unmatched: float
+    _closes: ExitStack | None = None
+
+    encrypted = True
+    simulated = False
+    protected = None
+
+    def __repr__(self) -> str:
+        return f"<TTP {self._finder.ttp.name!r} at {self._carrier.address}>"
+
+    @contextmanager
+    def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
+        if rows.ids is None:
+            raise InputError(
+                f"A real TTP links rows by identifier. Give {setting('ids')}, or pass ids=."
+            )
+        *first, last = self._finder.places(rows, rows.ids, purpose)
+        with ExitStack() as stack:
+            sums = None
+            for place in first:  # a label set may know the identifiers by another spelling
+                with suppress(_NoneMatch):
+                    sums = stack.enter_context(self._job(place, rows.ids, purpose))
+            yield stack.enter_context(self._job(last, rows.ids, purpose)) if sums is None else sums
+
+    @contextmanager
+    def _job(self, place: Place, ids: Sequence[str], purpose: Purpose) -> Iterator[Sums]:
+        own = self._finder
+        with ExitStack() as stack:
+            stack.enter_context(job_lock(place.folder))
+            job = StoredJob(
+                place.folder,
+                own.home,
+                own.identity,
+                ttp=own.ttp,
+                labels=own.labels,
+                via=self._carrier,
+            )
+            try:
+                with open_job(
+                    job,
+                    labels=own.labels,
+                    pseudonyms=place.linked,
+                    keys=place.keys,
+                    purpose=purpose,
+                    jobs=self._jobs,
+                    max_unmatched=self._max_unmatched,
+                    answer_epsilon=own.answer_epsilon,
+                    spent=self._spent(),
+                    explain=partial(why_unmatched, ids),
+                ) as sums:
+                    yield sums
+            except Undelivered:
+                raise
+            except (FitError, InputError, PeerError) as error:
+                if isinstance(error, InputError) and job.paid_and_unused:
+                    warn(
+                        "The job has spent its share of the budget, and is kept: the same fit "
+                        "goes on at no new cost. `securefair jobs --abandon` drops it."
+                    )
+                    raise
+                job.close("failed")  # a rerun would replay the same failure
+                if job.found_none:
+                    cause = why_unmatched(ids, np.zeros(len(ids), bool))
+                    raise _NoneMatch(f"{error}{cause}") from error
+                raise
+            stack.enter_context(_completing(job))
+            if self._closes is not None:
+                self._closes.enter_context(stack.pop_all())
+
+    def _spent(self) -> dict[str, float] | None:
+        """Return what this home has seen spent, in case the TTP has lost count (rule B-7)."""
+        ledger = self._finder.home.ledger()
+        same = ledger.aliases(self._finder.ttp)
+        return {name: a.spent for name, a in ledger.accounts.items() if a.ttp in same} or None
+
+
+class _NoneMatch(PeerError):
+    """The TTP found no label for any row."""
+
+
+@contextmanager
+def _completing(job: StoredJob) -> Iterator[None]:
+    yield
+    job.close("completed")

@@ -1,0 +1,344 @@
+"""One fit's conversation with a TTP: the solvers' sums, answered under encryption."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from securefair._base.arrays import Floats, Ints, Mask
+from securefair._base.errors import InputError, PeerError
+from securefair._base.files import decode_document, encode_document, write_bytes
+from securefair._base.parallel import Runner
+from securefair._parties.messages.sealing import PSEUDONYM_BYTES
+from securefair._parties.transport.carrier import Channel
+from securefair.core._ckks.scheme import ROUNDS, Parameters
+from securefair.core._ckks.secret import SecretKey, forget_keys
+from securefair.core._gaussian import noise_deviation
+from securefair.core._headers import (
+    Descend,
+    Descended,
+    DescentBounds,
+    H,
+    Opened,
+    Opening,
+    Summed,
+    decode_reply,
+    encode_header,
+)
+from securefair.core._one_shot.insurer import (
+    ScaledLeastSquares,
+    check_cipher_error,
+    choose_schedule,
+    may_converge_later,
+)
+from securefair.core._one_shot.layout import LONG, SHORT, Layout, Schedule, period_for
+from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._rounds.insurer import NormalisedDesign, Questions, faulty_reply
+from securefair.core._sums.bounds import MAX_UNMATCHED, Guard, check_unmatched, number_people
+from securefair.core._sums.contract import (
+    Answer,
+    Bounds,
+    Cohort,
+    Descent,
+    Purpose,
+    Query,
+    Total,
+    Traffic,
+    Vectors,
+    crossed_groups,
+)
+from securefair.core._totals.insurer import ScaledVectors
+
+_PROBE_TOLERANCE = 1e-7  # some seventy times the noise
+_PSEUDONYMS_A_PART = 2**20
+_CONTRADICTION = "The TTP's reply to the opening contradicts itself. Tell its operator."
+
+
+@contextmanager
+def open_job(
+    channel: Channel,
+    *,
+    labels: str,
+    pseudonyms: bytes,
+    purpose: Purpose,
+    jobs: int | None = None,
+    max_unmatched: float = MAX_UNMATCHED,
+    answer_epsilon: float | None = None,
+    spent: dict[str, float] | None = None,
+    resumable: bool = True,
+    keys: NDArray[np.uint64] | None = None,
+    explain: Callable[[Mask], str] = lambda matched: "",
+) -> Iterator["EncryptedSums"]:
+    """Run the opening exchange, and yield the fit's `Sums`.
+
+    A job that is not `resumable` keeps its secret keys in memory alone. `keys` are `Rows.keys`.
+    `explain` may name the likely cause of the rows that found no label.
+    """
+    opening = Opening(labels, purpose, len(pseudonyms) // PSEUDONYM_BYTES, answer_epsilon, spent)
+    try:
+        with Runner(jobs, scratch=channel.workspace) as runner:
+            job = EncryptedSums(channel, runner, opening, pseudonyms, keys, resumable)
+            check_unmatched(job.cohort.matched, purpose, max_unmatched, explain)
+            yield job
+    finally:
+        forget_keys()
+
+
+class EncryptedSums:
+    """Implements `Sums` over a channel."""
+
+    encrypted = True
+
+    def __init__(
+        self,
+        channel: Channel,
+        runner: Runner,
+        opening: Opening,
+        pseudonyms: bytes,
+        keys: NDArray[np.uint64] | None,
+        resumable: bool,
+    ) -> None:
+        self._channel, self._runner, self._resumable = channel, runner, resumable
+        self._secrets: dict[Parameters, SecretKey] = {}
+        self._exchanges = self._sent = self._received = self._released = 0
+        # Rows travel in the order of their pseudonyms: the table's own order could tell the TTP
+        # something, such as the rank of each claim (rule PK-4).
+        names = np.frombuffer(pseudonyms, f"S{PSEUDONYM_BYTES}")
+        self._order, rows = np.lexsort((names,) if keys is None else (keys, names)), len(names)
+        names = names[self._order]
+        pieces = np.split(names, range(_PSEUDONYMS_A_PART, rows, _PSEUDONYMS_A_PART))
+        request = [encode_header(opening), *(piece.tobytes() for piece in pieces)]
+        opened, parts = self._exchange(lambda: request, Opened)
+        self.cohort = _read_cohort(opened, parts, self._order)
+        if opening.purpose == "moments":
+            self._number_people(names, opened.people)
+        self._guard = Guard(self.cohort)
+        self._groups = len(self.cohort.groups)
+        # The TTP divides its weights by C1, so that every sum has a known bound.
+        self._largest_weight, _ = self.cohort.mechanism.weight_values
+        self._design = NormalisedDesign(np.empty((rows, 0)))
+        self._keys_are_new, self._design_is_new = True, False
+        self._needs_long = False
+
+    def _number_people(self, sorted_names: NDArray[np.bytes_], count: int) -> None:
+        """Number the people for the solver, and list them as the TTP has them."""
+        first = np.append(True, sorted_names[1:] != sorted_names[:-1])
+        persons = np.empty(len(first), np.intp)
+        persons[self._order] = np.cumsum(first)
+        people = number_people(None if first.all() else persons, self.cohort.matched)
+        listed = people[self._order[first]]
+        self.cohort = replace(self.cohort, people=people, surveyed=count)
+        self._people = listed[listed >= 0]
+        if not len(self._people) == people.max() + 1 == count:
+            raise PeerError(_CONTRADICTION)
+
+    def traffic(self) -> Traffic:
+        return Traffic(self._exchanges, self._sent, self._received, self._released)
+
+    def use_design(self, design: Floats) -> None:
+        new = NormalisedDesign(design[self._order])
+        self._design_is_new |= not np.array_equal(new.columns, self._design.columns)
+        self._design = new
+
+    def ask(self, queries: Sequence[Query]) -> list[Floats]:
+        self._guard.check_round()
+        # The probe's sums are the shares of the opening, so it reveals nothing more (rule RD-7).
+        probe = Total(_mean_over(self.cohort)[None, :, None])
+        ordered = [type(query)(query.values[:, self._order]) for query in (*queries, probe)]
+        questions = Questions(ordered, self._design, self._groups)
+        key = self._begin_step(ROUNDS, [self._design.columns, *questions.values])
+        _, parts = self._exchange(
+            lambda: questions.request(key, self._runner, self._keys_are_new, self._design_is_new),
+            Summed,
+        )
+        self._keys_are_new = self._design_is_new = False
+        *answers, shares = questions.read(key, parts)
+        if (
+            np.abs(shares[:, 0] - self.cohort.shares / self._largest_weight).max()
+            > _PROBE_TOLERANCE
+        ):
+            raise faulty_reply("fails the probe, whose sums are known")
+        return [answer * self._largest_weight for answer in answers]
+
+    def total(self, vectors: Vectors, portion: float) -> Answer:
+        scaled = self._scaled(vectors, portion)
+        key = self._begin_step(scaled.layout.parameters, [scaled.summary])
+        _, parts = self._exchange(
+            lambda: chain([encode_header(scaled.header)], scaled.request(key, self._runner)), Summed
+        )
+        return scaled.read(key, parts)
+
+    def descend(
+        self,
+        design: Floats,
+        response: Floats,
+        penalty: Floats,
+        extra: Vectors | None = None,
+        bounds: Bounds | None = None,
+    ) -> Descent:
+        self._guard.check_descent(design, response, bounds)
+        bounds, penalty = bounds if self.cohort.spending else None, penalty / self._largest_weight
+        schedule = choose_schedule(design, penalty, self.cohort, bounds)
+        short_key = self._channel.workspace / f"{SHORT.parameters.name}.secret"
+        # A job that the first release left waiting has taken this step with the long descent.
+        if self._needs_long or (self._step_file("check").exists() and not short_key.exists()):
+            schedule = LONG
+        table = design[self._order], response[self._order], penalty
+        first = self._descend(schedule, table, extra, bounds)
+        if bounds or schedule is LONG or not may_converge_later(first, design.shape[1]):
+            return first
+        self._needs_long = True
+        return replace(self._descend(LONG, table, None, None), extra=first.extra)
+
+    def _descend(
+        self,
+        schedule: Schedule,
+        table: tuple[Floats, Floats, Floats],
+        extra: Vectors | None,
+        bounds: Bounds | None,
+    ) -> Descent:
+        (rows, columns), parameters = table[0].shape, schedule.parameters
+        layout = Layout(rows, period_for(columns), self._groups, schedule, bounds is not None)
+        problem = ScaledLeastSquares(layout, *table, bounds)
+        header = Descend(parameters.name, layout.period)
+        if bounds and self.cohort.spending and self.cohort.people is not None:
+            people, mu = self.cohort.people[self._order], self.cohort.spending.mu
+            check_cipher_error(layout, problem.table, people, columns, bounds, mu)
+            portions = float(bounds.portions[0]), float(bounds.portions[1])
+            header.bounds = DescentBounds(columns, float(bounds.gram), portions)
+            self._guard.spend(*portions)
+        scaled = extra and self._scaled(extra, bounds.portions[2] if bounds else 0.0)
+        header.extra = scaled.header if scaled else None
+        second = scaled and self._key(scaled.layout.parameters)
+        key = self._begin_step(parameters, [problem.table, *([scaled.summary] if scaled else [])])
+
+        def request() -> Iterator[bytes]:
+            yield encode_header(header)
+            yield from problem.request(key, self._runner)
+            if scaled and second:
+                yield from scaled.request(second, self._runner)
+
+        _, parts = self._exchange(request, Descended)
+        cut = -scaled.layout.vectors if scaled else len(parts)
+        descent = problem.read(key, parts[:cut])
+        if scaled and second:
+            descent = replace(descent, extra=scaled.read(second, parts[cut:]))
+        if bounds and (spending := self.cohort.spending):
+            gram, target = (
+                noise_deviation(self.cohort.mechanism, spending.mu, portion) * bound
+                for portion, bound in zip(
+                    bounds.portions, (bounds.gram, bounds.target), strict=False
+                )
+            )
+            descent = replace(descent, gram_variance=gram**2, target_variance=target**2)
+        return descent
+
+    def _scaled(self, vectors: Vectors, portion: float) -> ScaledVectors:
+        checked = self._guard.checked(vectors, portion)
+        return ScaledVectors(checked, self._people, self.cohort, portion)
+
+    def _key(self, parameters: Parameters) -> SecretKey:
+        if parameters not in self._secrets:
+            used, folder = self._step_file("check").exists(), self._channel.workspace
+            self._secrets[parameters] = SecretKey(
+                parameters, folder, used=used, kept=self._resumable
+            )
+        return self._secrets[parameters]
+
+    def _begin_step(self, parameters: Parameters, values: list[Floats]) -> SecretKey:
+        """Return the key. If an earlier run took this step, it must have had the same values."""
+        key = self._key(parameters)
+        check_replay(self._step_file("check"), values)
+        return key
+
+    def _step_file(self, suffix: str) -> Path:
+        return self._channel.workspace / f"step-{self._exchanges}.{suffix}"
+
+    def _exchange(
+        self, request: Callable[[], Iterable[bytes]], expected: type[H]
+    ) -> tuple[H, list[bytes]]:
+        size_file = self._step_file("size")  # a rerun does not make the request again
+
+        def measured() -> Iterator[bytes]:
+            size = 0
+            for part in request():
+                size += len(part)
+                yield part
+            write_bytes(size_file, str(size).encode(), private=True)
+
+        parts = self._channel.exchange(measured)
+        header = decode_reply(parts[0] if parts else b"")
+        if not isinstance(header, expected):
+            raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")
+        self._exchanges += 1
+        self._sent += int(size_file.read_text())
+        self._received += sum(map(len, parts))
+        self._released += header.released
+        return header, parts[1:]
+
+
+def _read_cohort(header: Opened, parts: list[bytes], order: Ints) -> Cohort:
+    groups, rows = len(header.groups), len(order)
+    if [len(part) for part in parts] == [-(-rows // 8), 8 * groups]:
+        matched = np.empty(rows, bool)
+        matched[order] = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows)
+        shares = np.frombuffer(parts[1], "<f8").astype(float)
+        consistent = 0 < matched.sum() == header.matched and abs(shares.sum() - 1) < 1e-6
+        if consistent and header.keep_probability > 1 / groups and _crossing_holds(header):
+            mechanism = RandomizedResponse(header.keep_probability, groups)
+            cohort = Cohort(header.groups, mechanism, matched, shares, spending=header.spending)
+            return replace(cohort, attributes=header.attributes or ())
+    raise PeerError(_CONTRADICTION)
+
+
+def _crossing_holds(header: Opened) -> bool:
+    """Check a reply for several label sets (rule B-9)."""
+    return header.attributes is None or (
+        all(a.keep_probability <= 1 < a.keep_probability * len(a.groups) for a in header.attributes)
+        and math.prod(len(each.groups) for each in header.attributes) == len(header.groups)
+        and (header.groups, header.keep_probability) == (crossed_groups(header.attributes), 1)
+    )
+
+
+def _mean_over(cohort: Cohort) -> Floats:
+    """Return the rows' factors in the mean that gave the opening's shares."""
+    if cohort.people is None:
+        return cohort.matched / cohort.matched.sum()
+    rows_of = np.bincount(cohort.people[cohort.matched])
+    return cohort.matched / (rows_of[cohort.people] * len(rows_of))
+
+
+# A guard for resumed jobs: a stored reply is used only for the question that it answers.
+
+_VERSION = 1
+_PATTERN = np.cos(np.arange(1, 10_008) ** 1.5)  # irregular, and of prime length
+
+
+class _Step(msgspec.Struct):
+    projections: list[float]
+
+
+def check_replay(path: Path, arrays: Sequence[Floats]) -> None:
+    """Record a step's normalised values at `path`, or compare them with an earlier run's.
+
+    A digest would not do: sums in floating point differ in their last bits between machines.
+    """
+    projections = [float(np.resize(_PATTERN, array.size) @ array.ravel()) for array in arrays]
+    if not path.exists():
+        step = encode_document(_Step(projections), kind="step", version=_VERSION)
+        write_bytes(path, step, private=True)
+        return
+    earlier = decode_document(path.read_bytes(), _Step, kind="step", version=_VERSION, source=path)
+    if len(earlier.projections) != len(projections) or not np.allclose(
+        earlier.projections, projections, rtol=0, atol=1e-6
+    ):
+        raise InputError(
+            "The waiting job was started by a run that computed other values, perhaps under "
+            "another release. It is now closed: run the same command again to start afresh."
+        )

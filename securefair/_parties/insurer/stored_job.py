@@ -1,0 +1,283 @@
+"""Jobs with a real TTP, kept in the insurer's home so that a later run can go on with them."""
+
+import io
+import math
+import os
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from securefair._base.errors import InputError, PeerError, SecureFairError, warn
+from securefair._base.files import (
+    PathLike,
+    atomic_writer,
+    decode_document,
+    encode_document,
+    locked,
+    make_folder,
+    read_bytes,
+    write_bytes,
+)
+from securefair._parties.home import Home
+from securefair._parties.messages.identity import Card, Hex16, Identity
+from securefair._parties.messages.sealing import content_parts, seal, verify
+from securefair._parties.messages.statements import Chain, Closing, Refused, Statement, iso_time
+from securefair._parties.messages.transcript import Ended, Message
+from securefair._parties.transport.carrier import Carrier, Undelivered
+from securefair._parties.transport.folder import FolderCarrier
+from securefair.core._headers import Opened
+
+# A job with a real TTP, kept in the insurer's home so that a later run can go on with it.
+#
+# jobs/KEY/ holds job.json, the latest request, every reply, and the workspace with the secret key.
+
+VERSION = 1
+KEY_VERSION = 2  # of the digest that names a job's folder
+
+
+class JobRecord(msgspec.Struct):
+    """The content of job.json. The job exists for as long as this file does."""
+
+    job: Hex16
+    ttp: Card
+    labels: str
+    address: str
+    started: int
+    statements: list[Statement]
+    key_version: int = 1
+
+
+def read_record(folder: Path) -> JobRecord:
+    """Read the job.json in a job's folder."""
+    path = folder / "job.json"
+    return decode_document(read_bytes(path), JobRecord, kind="job", version=VERSION, source=path)
+
+
+def job_lock(folder: Path) -> AbstractContextManager[None]:
+    """Keep two runs from working on one job."""
+    busy = "Another run is working on the same fit. Wait for it to end, or stop it."
+    return locked(make_folder(folder, private=True) / ".lock", patience=0, busy=busy)
+
+
+class StoredJob:
+    """A `Channel` that survives its process. Use it under `job_lock`."""
+
+    def __init__(
+        self, folder: Path, home: Home, identity: Identity, *, ttp: Card, labels: str, via: Carrier
+    ) -> None:
+        self._folder, self._home, self._identity, self._carrier = folder, home, identity, via
+        self._step = 0
+        if (folder / "job.json").exists():
+            self._record = read_record(folder)
+            self._record.address = via.address
+        else:
+            shutil.rmtree(folder / "workspace", ignore_errors=True)  # left by a crash at a close
+            job, now = secrets.token_hex(16), int(time.time())
+            self._record = JobRecord(job, ttp, labels, via.address, now, [], KEY_VERSION)
+        self._chain = Chain(
+            self._record.job,
+            insurer=identity.card.fingerprint,
+            ttp=ttp.fingerprint,
+            statements=self._record.statements,
+        )
+        self._save()
+
+    @property
+    def workspace(self) -> Path:
+        """See `Channel`."""
+        return make_folder(self._folder / "workspace", private=True)
+
+    @property
+    def paid_and_unused(self) -> bool:
+        """Whether the job has spent from a budget, and asked nothing since its opening."""
+        opened = self._chain.replies[0].header if self._chain.replies else None
+        paid = isinstance(opened, Opened) and opened.spending and opened.spending.account
+        return bool(paid) and len(self._chain.requests) == 1
+
+    @property
+    def found_none(self) -> bool:
+        """Whether the TTP refused the opening because no row has a label."""
+        refusal = self._chain.refusals[0].header if 0 in self._chain.refusals else None
+        return isinstance(refusal, Refused) and refusal.reason.startswith("Only 0 people")
+
+    def exchange(self, request: Callable[[], Iterable[bytes]]) -> list[bytes]:
+        """See `Channel`."""
+        step, chain, ttp = self._step, self._chain, self._record.ttp
+        if step == len(chain.requests):
+            self._seal_request(step, request)
+        if step == len(chain.replies) and step not in chain.refusals:
+            self._fetch_reply(step)
+        if step in chain.refusals and isinstance(refusal := chain.refusals[step].header, Refused):
+            raise PeerError(f"{ttp.name} refused the fit. {refusal.reason}")
+        self._step += 1
+        try:
+            with self._file(step, "reply").open("rb") as stream:
+                return list(content_parts(verify(stream, sender=ttp, recipient=self._identity)))
+        except (PeerError, FileNotFoundError) as error:
+            raise PeerError(
+                f"A reply that was kept in {self._folder} is damaged or gone, so the job is "
+                "dropped. Run the same fit again to start a new one."
+            ) from error
+
+    def close(self, outcome: str) -> None:
+        """Destroy the job's keys and ciphertexts, and send the closing note (rule M-11)."""
+        chain, note = self._chain, io.BytesIO()
+        last = [*chain.replies, *chain.refusals.values()][-1:]
+        step = last[0].route.step + 1 if last else 0
+        previous = last[0].digest if last else chain.head(0)
+        closing = self._seal(note, [msgspec.json.encode(Closing())], step, previous)
+        self._save()
+        (self._folder / "job.json").unlink()
+        shutil.rmtree(self._folder, ignore_errors=True)
+        if not chain.requests:
+            return
+        try:
+            self._home.record(self._identity, Message(closing))
+            self._home.record(self._identity, Ended(chain.insurer, chain.job, outcome))
+            self._carrier.notify(note.getvalue(), closing)
+        except (SecureFairError, OSError) as error:  # no reason to lose a finished fit
+            warn(
+                f"The closing note of job {chain.job} did not reach {self._record.ttp.name}, which "
+                f"keeps the job's ciphertexts until its time-out. {error}"
+            )
+
+    def _seal(self, out: BinaryIO, parts: Iterable[bytes], step: int, previous: str) -> Statement:
+        own, ttp, job = self._identity, self._record.ttp, self._record.job
+        return seal(out, parts, sender=own, recipient=ttp, job=job, step=step, previous=previous)
+
+    def _seal_request(self, step: int, request: Callable[[], Iterable[bytes]]) -> None:
+        with atomic_writer(self._file(step, "request"), private=True) as out:
+            statement = self._seal(out, request(), step, self._chain.head(step))
+        self._chain.add(statement)
+        self._keep(statement)
+
+    def _fetch_reply(self, step: int) -> None:
+        request, arrived = self._file(step, "request"), self._folder / "unverified.sfm"
+        arrived.touch(mode=0o600)
+        try:
+            sources = self._carrier.exchange(request, self._chain.requests[step], arrived)
+            statement = self._first_good(arrived, sources)
+            arrived.replace(self._file(step, "reply"))
+        finally:
+            arrived.unlink(missing_ok=True)
+        self._keep(statement)
+        request.unlink(missing_ok=True)
+
+    def _first_good(self, reply: Path, sources: Iterable[str]) -> Statement:
+        faults = []
+        for source in sources:
+            try:
+                return self._accept(reply)
+            except PeerError as error:
+                faults.append(f"The reply from {source} did not verify. {error}")
+        raise Undelivered(
+            f"{' '.join(faults[:3])} The job is kept: have the reply sent again, then run the same "
+            "fit again."
+        )
+
+    def _accept(self, reply: Path) -> Statement:
+        with reply.open("rb") as stream:
+            statement = verify(stream, sender=self._record.ttp, recipient=self._identity).statement
+        if statement.route.previous != self._chain.requests[-1].digest:
+            raise PeerError("It answers another request.")
+        self._chain.add(statement)
+        return statement
+
+    def _keep(self, statement: Statement) -> None:
+        self._record.statements.append(statement)
+        self._save()
+
+    def _save(self) -> None:
+        """Write the record, then the transcript, which thus has a message before the TTP does."""
+        document = encode_document(self._record, kind="job", version=VERSION)
+        write_bytes(self._folder / "job.json", document, private=True)
+        for statement in self._record.statements[-1:]:
+            self._home.record(self._identity, Message(statement))
+
+    def _file(self, step: int, kind: str) -> Path:
+        return self._folder / f"{step:04}-{kind}.sfm"
+
+
+# From what the user gave as --ttp to a carrier.
+
+
+def carrier_for(
+    address: PathLike, *, identity: Identity, ttp: Card, timeout: float, wait: float | None
+) -> Carrier:
+    """Return HTTPS for a URL, and a folder for a path."""
+    text = os.fspath(address)
+    if text.lower().startswith("https://"):
+        from securefair._parties.transport.https import HttpsCarrier
+
+        patience = math.inf if wait is None else wait
+        return HttpsCarrier(text, identity=identity, ttp=ttp, timeout=timeout, wait=patience)
+    looks_remote = "://" in text or re.fullmatch(r"[\w.\[\]:-]+:\d+", text)
+    if not text or Path(text).is_file() or (looks_remote and not Path(text).is_dir()):
+        raise InputError(
+            f"{text!r} is not the address of a TTP. Give https://HOST:PORT or a folder."
+        )
+    return FolderCarrier(Path(text), wait=wait or 0)
+
+
+# The jobs that wait in an insurer's home, and abandoning one.
+
+
+def waiting_jobs(home: Home, *, strict: bool = True) -> dict[Path, JobRecord]:
+    """Return each unfinished job by its folder, oldest first. A damaged one may only warn."""
+    found = {}
+    for path in home.path.glob("jobs/*/job.json"):
+        try:
+            found[path.parent] = read_record(path.parent)
+        except InputError as error:
+            if strict and path.exists():  # unless another run has just closed it
+                raise
+            if path.exists():
+                warn(str(error))
+    return dict(sorted(found.items(), key=lambda item: item[1].started))
+
+
+def describe_waiting(home: Home) -> list[dict[str, object]]:
+    """Return a few facts about each unfinished job."""
+    return [
+        {
+            "job": record.job,
+            "ttp": record.ttp.name,
+            "address": record.address,
+            "labels": record.labels,
+            "started": iso_time(record.started),
+            "replies": len(record.statements) // 2,
+        }
+        for record in waiting_jobs(home).values()
+    ]
+
+
+def abandon(home: Home, identity: Identity, which: str) -> list[str]:
+    """Close the job whose name starts so, or "all". Return the names of those closed."""
+    chosen = {
+        folder: record
+        for folder, record in waiting_jobs(home).items()
+        if which == "all" or (which and record.job.startswith(which))
+    }
+    if which != "all" and len(chosen) != 1:
+        raise InputError(
+            f"{len(chosen)} waiting jobs start with {which!r}. `securefair jobs` lists them."
+        )
+    for folder, record in chosen.items():
+        close_waiting(home, identity, folder, record)
+    return [record.job for record in chosen.values()]
+
+
+def close_waiting(home: Home, identity: Identity, folder: Path, record: JobRecord) -> None:
+    """Abandon one job, and tell its TTP."""
+    ttp = record.ttp
+    carrier = carrier_for(record.address, identity=identity, ttp=ttp, timeout=0, wait=0)
+    with job_lock(folder):
+        job = StoredJob(folder, home, identity, ttp=ttp, labels=record.labels, via=carrier)
+        job.close("abandoned")

@@ -1,0 +1,375 @@
+"""Reported groups: drawing them, and holding them beside the noise that they carry."""
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from securefair._base.arrays import Ints
+from securefair._base.errors import InputError, warn
+from securefair._base.text import epsilon_text
+from securefair._tables.cells import describe_rows
+from securefair._tables.columns.identifiers import identifiers
+from securefair._tables.columns.levels import group_levels, level_positions, levels
+from securefair.core._gaussian import (
+    Spending,
+    mu_for,
+)
+from securefair.core._randomized_response import MAX_GROUPS, RandomizedResponse, proper_shares
+from securefair.core._sums.bounds import (
+    MAX_UNMATCHED,
+    check_max_unmatched,
+    check_unmatched,
+    exact_only,
+    number_people,
+)
+from securefair.core._sums.clear import LocalSums
+from securefair.core._sums.contract import (
+    Attribute,
+    Purpose,
+    Rows,
+    Sums,
+    crossed_groups,
+)
+
+NO_PRIVACY = (
+    "The keep probability is 1: every reported group is the true one, so the groups have no "
+    "privacy against whoever sees the labels or the fit."
+)
+
+
+class NoisyLabels:
+    """Each row's reported group, and the keep probability with which it was drawn.
+
+    `randomize` makes these from true groups. Call this class for groups that were randomized
+    elsewhere. A pandas Series keeps its index, by which a fit pairs it with the features.
+    Without `groups`, they are read off `reported`. With `partial`, a missing value is a person
+    who was not surveyed.
+    """
+
+    def __init__(
+        self,
+        reported: Any,
+        *,
+        groups: Iterable[object] | None = None,
+        keep_probability: float | None = None,
+        epsilon: float | None = None,
+        partial: bool = False,
+    ) -> None:
+        column = _as_column(reported)
+        self._codes, self._groups = _encode(column, groups, partial)
+        self._mechanism = RandomizedResponse.stated(
+            len(self._groups), keep_probability=keep_probability, epsilon=epsilon
+        )
+        self._index = column.index if isinstance(reported, pd.Series | pd.DataFrame) else None
+        self._name = column.name
+
+    @property
+    def groups(self) -> list[str]:
+        """The names of the groups."""
+        return list(self._groups)
+
+    @property
+    def keep_probability(self) -> float:
+        """π, the probability that a reported group is the true one."""
+        return self._mechanism.keep_probability
+
+    @property
+    def epsilon(self) -> float:
+        """The local privacy loss ε. It is infinite at π = 1."""
+        return self._mechanism.epsilon
+
+    @property
+    def reported(self) -> pd.Series:
+        """Each row's reported group."""
+        values = pd.Categorical.from_codes(self._codes, self._groups)
+        return pd.Series(values, index=self._index, name=self._name)
+
+    def weights(self) -> pd.DataFrame:
+        """Return the correction weights, a column for each group. Some are negative if π < 1."""
+        weights = self._mechanism.weights(self._codes) * (self._codes >= 0)[:, None]
+        return pd.DataFrame(weights, index=self._index, columns=self._groups)
+
+    def shares(self) -> pd.Series:
+        """Return the estimated share of each true group."""
+        surveyed = self.weights().to_numpy()[self._codes >= 0]
+        return pd.Series(proper_shares(surveyed.mean(axis=0)), index=self._groups)
+
+    # With a shape and positional indexing, scikit-learn cuts labels along with a fold's rows.
+    @property
+    def shape(self) -> tuple[int]:
+        """The number of rows, as a tuple."""
+        return (len(self),)
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __getitem__(self, rows: Any) -> "NoisyLabels":
+        """Return the labels at these positions: a slice, a mask or a list."""
+        if isinstance(rows, pd.Series) and self._index is not None and rows.dtype == bool:
+            rows = rows.reindex(self._index)
+        positions = np.arange(len(self))[rows]
+        if positions.ndim != 1:
+            raise TypeError("Select labels by a slice, a mask or a list. For one, use `.reported`.")
+        part = copy.copy(self)
+        part._codes = self._codes[positions]
+        part._index = None if self._index is None else self._index[positions]
+        return part
+
+    def __repr__(self) -> str:
+        return (
+            f"NoisyLabels({len(self):,} rows, groups={self._groups}, "
+            f"keep_probability={self._mechanism.keep_probability:.6g}, "
+            f"epsilon={epsilon_text(self.epsilon)})"
+        )
+
+
+def randomize(
+    values: Any,
+    *,
+    groups: Iterable[object] | None = None,
+    keep_probability: float | None = None,
+    epsilon: float | None = None,
+    ids: Any = None,
+    seed: int | None = None,
+    partial: bool = False,
+) -> NoisyLabels:
+    """Replace each true group by a randomized response.
+
+    Fix `groups` beforehand: a list that is read off `values` gives a rare group away. With `ids`,
+    a person who has several rows gets one draw. The draw comes from the operating system's
+    generator; `seed` is for simulations only, since whoever knows it can undo the draw.
+    With `partial`, a missing value is a person who was not surveyed, and stays missing.
+    """
+    labels = NoisyLabels(
+        values, groups=groups, keep_probability=keep_probability, epsilon=epsilon, partial=partial
+    )
+    if labels.keep_probability == 1:
+        warn(NO_PRIVACY)
+    person = first = np.arange(len(labels))
+    if ids is not None:
+        person, first = persons(_paired_ids(ids, labels), labels._codes, "true")
+    known = labels._codes[first]
+    drawn = np.where(known < 0, -1, labels._mechanism.respond(known, seed=seed))
+    labels._codes = drawn[person]
+    return labels
+
+
+def persons(ids: Iterable[str], codes: Ints, kind: str) -> tuple[Ints, Ints]:
+    """Return each row's person and a row of each, with a group if any has. A person has one."""
+    person, names = pd.factorize(np.array(list(ids), dtype=object))
+    order = np.argsort(codes < 0, kind="stable")
+    first = order[np.unique(person[order], return_index=True)[1]]
+    torn = np.unique(person[(codes >= 0) & (codes != codes[first][person])])
+    if len(torn):
+        raise InputError(
+            f"{len(torn):,} identifier(s) have conflicting {kind} groups, such as "
+            f"{', '.join(map(repr, names[torn[:3]]))}. A person has one group and is randomized "
+            "once: correct these rows, or name the column that identifies a person."
+        )
+    return person, first
+
+
+def positions_in(labels: NoisyLabels, index: pd.Index | None, n_rows: int) -> Ints:
+    """Return the position in `labels` of each row of a table: by index, if both have one."""
+    own = labels._index
+    if own is None or index is None or own.equals(index):
+        if len(labels) != n_rows:
+            raise InputError(
+                f"There are {len(labels):,} labels for {n_rows:,} rows, and no pandas index to "
+                "pair them by. Pass one label for each row, or give both an index."
+            )
+        return np.arange(n_rows)
+    if not own.is_unique:
+        raise InputError(
+            "The labels' index differs from that of the rows and has repeats, so they cannot be "
+            "paired. Give both the same index."
+        )
+    positions = own.get_indexer(index)
+    if (positions < 0).any():
+        raise InputError(
+            f"The labels' index lacks {describe_rows(index[positions < 0])}. "
+            "Give the labels the same index as the rows."
+        )
+    if index.equals(pd.RangeIndex(n_rows)):
+        warn(
+            "The rows are numbered from 0 and the labels have another index; they were paired by "
+            "index. That is wrong if the rows were renumbered after filtering or shuffling."
+        )
+    return positions
+
+
+def _as_column(values: Any) -> pd.Series:
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if np.ndim(values) != 1 or not len(values):
+        raise InputError("Expected one value for each row, as a pandas Series, an array or a list.")
+    return values if isinstance(values, pd.Series) else pd.Series(values)
+
+
+def _paired_ids(ids: Any, labels: NoisyLabels) -> list[str]:
+    column = _as_column(ids)
+    own = labels._index
+    if len(column) != len(labels) or not (
+        own is None or not isinstance(ids, pd.Series) or own.equals(ids.index)
+    ):
+        raise InputError("The identifiers and the groups differ in length or index. Pair them up.")
+    return identifiers(column)
+
+
+def _encode(
+    column: pd.Series, groups: Iterable[object] | None, partial: bool
+) -> tuple[Ints, list[str]]:
+    """Return each row's position in the list of groups (−1 for none), and that list."""
+    listed = None if groups is None else _group_names(groups)
+    codes, names = group_levels(column, listed)
+    where = "" if column.name is None else f" in {column.name!r}"
+    missing = codes < 0
+    if missing.all() or (missing.any() and not partial):
+        raise InputError(
+            f"The group{where} is missing in {describe_rows(column.index[missing])}. "
+            "A word such as NA or None counts as missing, unless you list it among the groups. "
+            "Fill these rows in, or leave them out."
+        )
+    if listed is None:
+        return codes, names
+    codes = np.where(missing, -1, level_positions(names, listed)[codes])
+    if (unknown := (codes < 0) & ~missing).any():
+        # The value itself is somebody's group, so it stays out of the message.
+        raise InputError(
+            f"The group{where} is none of {', '.join(listed)} in "
+            f"{describe_rows(column.index[unknown])}. Correct these rows, or list every group."
+        )
+    return codes, listed
+
+
+def _group_names(groups: Iterable[object]) -> list[str]:
+    if isinstance(groups, str):
+        raise InputError(f"groups is the text {groups!r}. Pass a list, such as ['F', 'M'].")
+    given = pd.Series(list(groups), dtype=object)
+    codes, names = levels(given)
+    if len(names) != len(given):
+        raise InputError(f"The groups {given.tolist()} have a repeat or a blank. List each once.")
+    return [names[code] for code in codes]
+
+
+# The labels of several attributes, held as one label for each reported combination.
+
+
+def crossed(labels: Any) -> Any:
+    """Combine a list of labels, and return anything else as it is. A row needs every label."""
+    several = isinstance(labels, list | tuple) and all(isinstance(x, NoisyLabels) for x in labels)
+    if not several or not labels:
+        return labels
+    first = labels[0]
+    if len(labels) == 1:
+        return first
+    attributes = [
+        Attribute(
+            f"attribute {at}" if each._name is None else str(each._name),
+            each.groups,
+            each.keep_probability,
+        )
+        for at, each in enumerate(labels, 1)
+    ]
+    if len({attribute.name for attribute in attributes}) < len(attributes):
+        raise InputError("Two of the attributes have the same name. Give each attribute once.")
+    sizes = [len(attribute.groups) for attribute in attributes]
+    if np.prod(sizes) > MAX_GROUPS:
+        raise InputError(
+            f"The attributes have {np.prod(sizes):,} combinations of groups, and the limit is "
+            f"{MAX_GROUPS}. Merge small groups."
+        )
+    codes = np.array([each._codes[positions_in(each, first._index, len(first))] for each in labels])
+    both = copy.copy(first)
+    both._codes = np.where(
+        codes.min(axis=0) < 0, -1, np.ravel_multi_index(tuple(codes), sizes, "clip")
+    )
+    both._groups, both._name = crossed_groups(attributes), None
+    both._mechanism = RandomizedResponse(1.0, len(both._groups))
+    both._attributes = attributes
+    return both
+
+
+def attributes_of(labels: object) -> Sequence[Attribute]:
+    """Return the attributes that `crossed` combined, or none."""
+    return getattr(labels, "_attributes", ())
+
+
+# An insurer that holds the reported groups itself.
+
+
+def reported_groups(labels: NoisyLabels, rows: Rows, *, partial: bool = False) -> Ints:
+    """Return the reported group of each used row, as a position in `labels.groups`.
+
+    With `partial`, it is −1 for a person who has no label on any row.
+    """
+    if not isinstance(labels, NoisyLabels):
+        raise InputError(
+            f"The labels are a {type(labels).__name__}, which does not state its noise. Pass "
+            "NoisyLabels(reported, keep_probability=...), or the result of randomize."
+        )
+    reported = labels._codes[positions_in(labels, rows.index, len(rows.used))[rows.used]]
+    if rows.ids is not None:
+        person, first = persons(rows.ids, reported, "reported")
+        reported = reported[first][person]
+    if not partial and (reported < 0).any():
+        raise InputError(
+            f"{(reported < 0).sum():,} rows have no reported group. Leave these rows out."
+        )
+    counts = np.bincount(reported[reported >= 0], minlength=len(labels.groups))
+    if not counts.all():
+        raise unreported(labels.groups[counts.argmin()])
+    return reported
+
+
+def unreported(group: str) -> InputError:
+    """Return the error for a group that the fit knows nothing about."""
+    return InputError(
+        f"No row of the fit reports the group {group!r}, so it cannot be priced. "
+        "Check the list of groups, or merge it with another."
+    )
+
+
+@dataclass(frozen=True)
+class LocalLabels:
+    """The `LabelHolder` of an insurer that holds the reported groups itself."""
+
+    labels: NoisyLabels
+    answer_epsilon: float | None = None  # adds the noise of private answers, for study
+    seed: int | None = None  # of that noise
+    max_unmatched: float = MAX_UNMATCHED
+
+    encrypted = simulated = False
+
+    def __post_init__(self) -> None:
+        check_max_unmatched(self.max_unmatched)
+
+    @property
+    def protected(self) -> str | None:
+        name = getattr(self.labels, "_name", None)  # `open` refuses labels of another type
+        return None if name is None else str(name)
+
+    def link(self, rows: Rows, purpose: Purpose) -> tuple[Ints, Ints | None, Spending | None]:
+        """Return each row's reported group, its person if identifiers are given, and the cost."""
+        reported = reported_groups(self.labels, rows, partial=True)
+        check_unmatched(reported >= 0, purpose, self.max_unmatched)
+        if self.answer_epsilon is not None and purpose != "moments":
+            raise exact_only()
+        spending = None if self.answer_epsilon is None else Spending(mu_for(self.answer_epsilon))
+        person = None if rows.ids is None else pd.factorize(np.array(rows.ids, dtype=object))[0]
+        return reported, person, spending
+
+    @contextmanager
+    def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
+        reported, person, spending = self.link(rows, purpose)
+        people = number_people(person, reported >= 0) if purpose == "moments" else None
+        sums = LocalSums(
+            reported, self.labels.groups, self.labels._mechanism, people, spending, self.seed
+        )
+        sums.cohort = replace(sums.cohort, attributes=attributes_of(self.labels))
+        yield sums

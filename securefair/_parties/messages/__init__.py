@@ -1,0 +1,1 @@
+"""Keys, sealed messages, their order and their record. Nothing here does I/O."""

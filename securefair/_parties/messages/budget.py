@@ -1,0 +1,132 @@
+"""A budget as the collector signs it, and the account of what has been spent from it.
+
+protocols/budget.md has the rules. Amounts are kept as μ², which adds up over jobs.
+"""
+
+import math
+from typing import Annotated, Any
+
+import msgspec
+
+from securefair._base.errors import PeerError
+from securefair._base.text import epsilon_text
+from securefair._parties.messages.identity import Hex16, Hex32
+from securefair.core._gaussian import (
+    DEFAULT_SHARE,
+    DELTA,
+    LARGEST_EPSILON,
+    SMALLEST_EPSILON,
+    Spending,
+    epsilon_for,
+    mu_for,
+)
+
+# Four quarters must fit in spite of rounding. `mu_for` keeps back eight times as much.
+_ROUNDING = 1e-9
+
+
+class Budget(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The most that all of one insurer's jobs may ever learn from some kept answers."""
+
+    answers: Hex16  # names the collector's kept answers
+    account: Hex16  # names those answers and the insurer, whatever its keys (rule B-1)
+    epsilon: Annotated[float, msgspec.Meta(ge=SMALLEST_EPSILON, le=LARGEST_EPSILON)]
+    delta: Annotated[float, msgspec.Meta(ge=1e-15, le=0.01)]
+    revision: Annotated[int, msgspec.Meta(ge=0, lt=2**32)] = 0  # grows with each change
+    elsewhere: Annotated[float, msgspec.Meta(ge=0, le=1e6)] = 0.0  # μ² given to an earlier TTP
+
+    @property
+    def mu(self) -> float:
+        """The whole budget, in Gaussian differential privacy."""
+        return mu_for(self.epsilon, self.delta)
+
+
+class Account(msgspec.Struct):
+    """All that a party knows of one budget. No event ever lowers `spent`."""
+
+    name: Hex16
+    budget: Budget | None = None  # the one in force. An insurer never sees it.
+    mu: float = 0.0  # the whole budget
+    delta: float = DELTA
+    granted: float = 0.0  # the largest μ² that the budget has ever had
+    collector: Hex32 | None = None
+    ttp: Hex32 | None = None
+    insurers: list[Hex32] = []  # one insurer's keys, oldest first
+    labels: list[str] = []
+    # Each is a lower bound on the μ² spent, and either alone can miss jobs after a restore.
+    summed: float = 0.0  # over the jobs that this party knows
+    stated: float = 0.0  # the highest total that another message has named
+
+    @property
+    def spent(self) -> float:
+        """The μ² that is gone."""
+        return max(self.summed, self.stated)
+
+    @property
+    def left(self) -> float:
+        """The μ² that remains."""
+        left = self.mu**2 - self.spent
+        return left if left > _ROUNDING * self.mu**2 else 0.0
+
+    def grant(self, budget: Budget, ttp: str) -> None:
+        """Take in a signed budget. The latest revision holds, and of two the lower (rule B-3)."""
+        mu = budget.mu
+        if self.budget is None or (budget.revision, -mu) >= (self.budget.revision, -self.mu):
+            self.budget, self.mu, self.delta, self.ttp = budget, mu, budget.delta, ttp
+        self.granted = max(self.granted, mu**2)
+        self.stated = max(self.stated, budget.elsewhere)
+
+    def charge(self, spending: Spending, ttp: str) -> None:
+        """Count a job that the TTP has opened."""
+        whole, left = spending.budget_mu or 0.0, spending.left_mu or 0.0
+        self.summed += spending.mu**2
+        self.stated = max(self.stated, whole**2 - left**2)
+        if self.budget is None:
+            self.mu, self.delta, self.ttp = whole, spending.delta, ttp
+
+    def cost(self, epsilon: float | None) -> float:
+        """Return the μ of a job that asks for `epsilon`, or for nothing in particular."""
+        return (
+            self.mu * math.sqrt(DEFAULT_SHARE) if epsilon is None else mu_for(epsilon, self.delta)
+        )
+
+    def quote(self, mu: float, labels: str) -> Spending:
+        """Return what a job of this μ on the set `labels` would spend, or refuse it (rule B-5)."""
+        if self.spent + mu**2 > self.mu**2 * (1 + _ROUNDING):
+            raise PeerError(self._shortfall(epsilon_for(mu, self.delta), labels))
+        left = math.sqrt(max(self.mu**2 - self.spent - mu**2, 0.0))
+        return Spending(mu, self.delta, self.mu, left, self.name)
+
+    def _shortfall(self, asked: float, labels: str) -> str:
+        facts = self.describe()
+        most = allowance_text(facts["left_epsilon"])
+        remedy = "Only" if most == "0" else f"Ask for --answer-epsilon {most} or less. Only"
+        return (
+            f"This fit needs an answer ε of {epsilon_text(asked)}, and the budget of "
+            f"{labels!r}, {epsilon_text(facts['answer_epsilon'])} in all, has {most} left. Nothing "
+            f"was spent. {remedy} the collector can add to the budget."
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """Return the budget as plain data. An ε is that of one job of the same μ²."""
+        whole = self.budget.epsilon if self.budget else epsilon_for(self.mu, self.delta)
+        return {
+            "account": self.name,
+            "answer_epsilon": whole,
+            "answer_delta": self.delta,
+            "spent_epsilon": epsilon_for(math.sqrt(self.spent), self.delta),
+            "left_epsilon": epsilon_for(math.sqrt(self.left), self.delta),
+            "spent_share": self.spent / self.mu**2 if self.mu else 0.0,
+        }
+
+
+def allowance_text(epsilon: float) -> str:
+    """Write an ε that is left. It is rounded down, so that a fit can ask for it."""
+    return f"{math.floor(epsilon * 1000 + 1e-4) / 1000:g}"
+
+
+def left_text(spending: Spending | None) -> str | None:
+    """Write the ε that a job has left in its budget, if it drew on one."""
+    if spending is None or spending.left_mu is None:
+        return None
+    return allowance_text(epsilon_for(spending.left_mu, spending.delta))

@@ -1,0 +1,378 @@
+"""The TTP's answer to each verified request. Every route, and the simulation, ends here.
+
+A job's state lives in its folder, and answering a request twice does no harm.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from securefair._base.arrays import Floats, Mask
+from securefair._base.errors import PeerError
+from securefair._base.files import decode_document, encode_document, read_bytes, write_bytes
+from securefair._base.parallel import Runner
+from securefair._parties.messages.sealing import PSEUDONYM_BYTES, LabelSet
+from securefair.core._ckks.scheme import ROUNDS
+from securefair.core._gaussian import (
+    OPENING_PORTION,
+    Sampler,
+    Spending,
+    count_deviation,
+    covers,
+    exact_sampler,
+)
+from securefair.core._headers import (
+    Descend,
+    Descended,
+    Opened,
+    Opening,
+    Round,
+    Summed,
+    Totals,
+    encode_header,
+)
+from securefair.core._one_shot import layout as one_shot_layout
+from securefair.core._one_shot import ttp as one_shot
+from securefair.core._randomized_response import NO_REPORT, RandomizedResponse, Reports
+from securefair.core._rounds import layout as rounds_layout
+from securefair.core._rounds import ttp as rounds
+from securefair.core._sums.bounds import mean_weights
+from securefair.core._sums.contract import Attribute, crossed_groups
+from securefair.core._totals import layout as totals_layout
+from securefair.core._totals import ttp as totals
+
+# A job's rows, linked to a label set: the only place where the TTP's weights come from.
+
+_COHORT_VERSION = 2  # version 1 had no private answers
+
+
+class LinkedLabels(msgspec.Struct):
+    """`reported` has a byte for each of the insurer's rows, in the insurer's order."""
+
+    groups: int
+    keep_probability: float
+    purpose: str
+    people: int
+    reported: bytes
+    by_person: bytes = b""  # in a job for moments: a byte for each person, as they first appear
+    mu: float | None = None  # what a job with private answers was charged
+
+    @classmethod
+    def link(
+        cls, pseudonyms: bytes, labels: LabelSet, purpose: str, mu: float | None = None
+    ) -> "LinkedLabels":
+        """Find each row's label by its pseudonym, never by its position."""
+        known = np.frombuffer(labels.pseudonyms, f"S{PSEUDONYM_BYTES}")
+        asked = np.frombuffer(pseudonyms, f"S{PSEUDONYM_BYTES}")
+        order = np.argsort(known)
+        nearest = order[np.minimum(np.searchsorted(known[order], asked), len(known) - 1)]
+        found = known[nearest] == asked
+        reported = np.where(found, np.frombuffer(labels.reported, np.uint8)[nearest], NO_REPORT)
+        first = np.sort(np.unique(nearest[found], return_index=True)[1])
+        by_person = reported[found][first].tobytes() if purpose == "moments" else b""
+        noise = len(labels.groups), labels.keep_probability
+        return cls(*noise, purpose, len(first), reported.tobytes(), by_person, mu)
+
+    @classmethod
+    def load(cls, folder: Path) -> "LinkedLabels":
+        path = folder / "cohort.json"
+        return decode_document(
+            read_bytes(path), cls, kind="cohort", version=_COHORT_VERSION, source=path
+        )
+
+    def save(self, folder: Path) -> None:
+        document = encode_document(self, kind="cohort", version=_COHORT_VERSION)
+        write_bytes(folder / "cohort.json", document, private=True)
+
+    @property
+    def mechanism(self) -> RandomizedResponse:
+        return RandomizedResponse(self.keep_probability, self.groups)
+
+    @property
+    def rows(self) -> int:
+        return len(self.reported)
+
+    @property
+    def matched(self) -> Mask:
+        return self._codes != NO_REPORT
+
+    @property
+    def _codes(self) -> NDArray[np.uint8]:
+        return np.frombuffer(self.reported, np.uint8)
+
+    @property
+    def person_codes(self) -> NDArray[np.uint8]:
+        return np.frombuffer(self.by_person, np.uint8)
+
+    def shares(self, sampler: Sampler) -> Floats:
+        """Return each group's mean weight: over people in a job for moments, else over rows."""
+        codes = self.person_codes if self.purpose == "moments" else self._codes[self.matched]
+        return mean_weights(codes, self.mechanism, self.mu, sampler)
+
+    @property
+    def reports(self) -> Reports:
+        return Reports(self.mechanism, self._codes)
+
+
+# Several label sets in one job: each person's reported groups, as one combination (rule B-9).
+
+
+def attributes_of(sets: list[LabelSet]) -> list[Attribute]:
+    """Return each set's name, groups and noise."""
+    return [Attribute(each.name, each.groups, each.keep_probability) for each in sets]
+
+
+def crossed(sets: list[LabelSet]) -> LabelSet:
+    """Return the people who are in every set, with the last set's group varying fastest.
+
+    Its keep probability is 1, so sums go by reported combination. The insurer undoes the noise.
+    """
+    known = [np.frombuffer(each.pseudonyms, f"S{PSEUDONYM_BYTES}") for each in sets]
+    common = functools.reduce(np.intersect1d, known)
+    name = ",".join(each.name for each in sets)
+    if not len(common):
+        raise PeerError(f"Nobody is in all of the label sets {name}. Name fewer, or others.")
+    codes = np.zeros(len(common), np.intp)
+    for each, people in zip(sets, known, strict=True):
+        order = np.argsort(people)
+        found = order[np.searchsorted(people[order], common)]
+        codes = codes * len(each.groups) + np.frombuffer(each.reported, np.uint8)[found]
+    groups = crossed_groups(attributes_of(sets))
+    return LabelSet(name, groups, 1.0, common.tobytes(), codes.astype(np.uint8).tobytes())
+
+
+# How much of a private job's μ² each of its steps has taken (rule PA-6).
+
+_PORTIONS_VERSION = 1
+
+
+class _Portions(msgspec.Struct):
+    by_step: dict[int, list[float]]
+
+
+def _begin_portions(folder: Path) -> None:
+    """Record the opening, which is step 0."""
+    _save(folder, _Portions({0: [OPENING_PORTION]}))
+
+
+def _spend_portions(folder: Path, step: int | None, portions: Sequence[float]) -> None:
+    """Record a step's portions before its noise is drawn, or refuse it.
+
+    A step that is computed again after a crash counts once: only one of its replies is released.
+    A step without a number always counts as a new one.
+    """
+    path = folder / "portions.json"
+    kept = decode_document(
+        read_bytes(path), _Portions, kind="portions", version=_PORTIONS_VERSION, source=path
+    )
+    kept.by_step[step or max(kept.by_step) + 1] = list(portions)
+    if not covers(portion for taken in kept.by_step.values() for portion in taken):
+        raise PeerError("The job asks for more answers than the ε that it was charged pays for.")
+    _save(folder, kept)
+
+
+def _save(folder: Path, portions: _Portions) -> None:
+    document = encode_document(portions, kind="portions", version=_PORTIONS_VERSION)
+    write_bytes(folder / "portions.json", document, private=True)
+
+
+# Plain totals in one round of a regression. A network needs one for each of its parameters.
+_REGRESSION_TOTALS = 64
+_ROUND_NUMBERS = 4_000_000  # bounds a reply, at about 2 GB
+_SAME_RELEASE = "Check that both parties run the same release of securefair."
+_UNKNOWN_PARAMETERS = f"The TTP does not know the parameters asked for. {_SAME_RELEASE}"
+_PRIVATE_ONLY = (
+    "The label set has a budget, so it gives private answers only, and this fit needs exact sums. "
+    "Fit a GLM with the default shrinkage."
+)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The operator's limits on what a fit may learn (rule RD-8)."""
+
+    min_cohort: int = 100
+    allow_networks: bool = False
+
+
+def open_job(
+    header: Opening,
+    parts: Iterable[bytes],
+    labels: LabelSet,
+    limits: Limits,
+    folder: Path,
+    spending: Spending | None = None,
+    sampler: Sampler = exact_sampler,
+) -> list[bytes]:
+    """Link the insurer's rows to `labels`, and describe the cohort.
+
+    With `spending`, the job's answers are private. Only a simulation passes a `sampler`.
+    """
+    if spending is not None and header.purpose != "moments":
+        raise PeerError(_PRIVATE_ONLY)
+    if header.purpose == "network" and not limits.allow_networks:
+        raise PeerError(
+            "The TTP does not fit networks, whose gradients can reveal every reported group. "
+            "Its operator can consent with --allow-networks; or fit a GLM."
+        )
+    pseudonyms = bytearray()
+    for part in parts:
+        pseudonyms += part
+        if len(pseudonyms) > header.rows * PSEUDONYM_BYTES:
+            break
+    if len(pseudonyms) != header.rows * PSEUDONYM_BYTES:
+        raise PeerError(f"The opening does not hold one pseudonym for each row. {_SAME_RELEASE}")
+    cohort = LinkedLabels.link(
+        bytes(pseudonyms), labels, header.purpose, spending.mu if spending else None
+    )
+    if cohort.people < max(limits.min_cohort, 1):
+        raise PeerError(
+            f"Only {cohort.people:,} people in the {header.rows:,} rows have a label, and the "
+            f"TTP's minimum cohort is {limits.min_cohort:,}. Check --id and --labels, and that "
+            "identifiers are spelled as the collector had them; or fit on more people."
+        )
+    cohort.save(folder)
+    if spending is not None:
+        _begin_portions(folder)
+    opened = Opened(
+        groups=labels.groups,
+        keep_probability=labels.keep_probability,
+        matched=int(cohort.matched.sum()),
+        people=cohort.people,
+        released=cohort.groups - 1,
+        spending=spending,
+    )
+    shares = cohort.shares(sampler).astype("<f8").tobytes()
+    return [encode_header(opened), np.packbits(cohort.matched).tobytes(), shares]
+
+
+def numbers_asked(header: Totals | Descend | Round, folder: Path) -> int:
+    """Check a request's header, and return how many numbers its reply would release."""
+    return _checked(header, LinkedLabels.load(folder), folder)
+
+
+def answer(
+    header: Totals | Descend | Round,
+    parts: Iterable[bytes],
+    folder: Path,
+    runner: Runner,
+    *,
+    step: int | None = None,
+    sampler: Sampler = exact_sampler,
+) -> list[bytes]:
+    """Compute the reply to a request that follows the opening, and is the job's `step`."""
+    cohort, remaining = LinkedLabels.load(folder), iter(parts)
+    released = _checked(header, cohort, folder)
+    if cohort.mu is not None:
+        _spend_portions(folder, step, _portions(header))
+    reply = [
+        encode_header(Descended(released) if isinstance(header, Descend) else Summed(released))
+    ]
+    try:
+        if isinstance(header, Descend):
+            layout = _descent_layout(header, cohort)
+            noise = None
+            if cohort.mu is not None and header.bounds is not None:
+                noise = one_shot.draw_noise(
+                    layout, cohort.reports, cohort.mu, header.bounds, sampler
+                )
+            reply += one_shot.answer(layout, remaining, cohort.reports, folder, runner, noise)
+        elif isinstance(header, Round):
+            columns = _columns(header, folder)
+            reply += rounds.answer(header, columns, remaining, cohort.reports, folder, runner)
+            if header.design:
+                write_bytes(folder / "columns", str(columns).encode(), private=True)
+    finally:
+        (folder / "values").unlink(missing_ok=True)
+    if isinstance(asked := header.extra if isinstance(header, Descend) else header, Totals):
+        shape = _totals_layout(asked, cohort)
+        reply += totals.answer(shape, remaining, cohort.person_codes, folder, runner, sampler)
+    if next(remaining, None) is not None:
+        raise PeerError(f"The request has more parts than its header needs. {_SAME_RELEASE}")
+    return reply
+
+
+def _checked(header: Totals | Descend | Round, cohort: LinkedLabels, folder: Path) -> int:
+    if isinstance(header, Totals):
+        return _totals_layout(header, cohort).released
+    if isinstance(header, Descend):
+        extra = _totals_layout(header.extra, cohort).released if header.extra else 0
+        return _descent_layout(header, cohort).released + extra
+    return _round_numbers(header, cohort, folder)
+
+
+def _portions(header: Totals | Descend | Round | None) -> list[float]:
+    if isinstance(header, Descend) and header.bounds:
+        return [*header.bounds.portions, *_portions(header.extra)]
+    return [header.portion] if isinstance(header, Totals) and header.portion else []
+
+
+def _require_privacy(cohort: LinkedLabels, *, bounded: bool) -> None:
+    """Rule PA-6: a private job takes bounded requests only, and an exact job takes none."""
+    if cohort.mu is not None and not bounded:
+        raise PeerError(_PRIVATE_ONLY)
+    if cohort.mu is None and bounded:
+        raise PeerError(f"The request is for private answers, and the job is not. {_SAME_RELEASE}")
+
+
+def _totals_layout(header: Totals, cohort: LinkedLabels) -> totals_layout.Layout:
+    if cohort.purpose != "moments":
+        raise PeerError(f"Totals of vectors need a job for moments. {_SAME_RELEASE}")
+    _require_privacy(cohort, bounded=header.portion is not None)
+    deviation = 0.0
+    if cohort.mu is not None and header.portion is not None:
+        deviation = count_deviation(cohort.mu, header.portion)
+    layout = totals_layout.Layout(
+        cohort.people, header.width, cohort.groups, header.shared, deviation
+    )
+    if header.parameters != layout.parameters.name or not layout.precise_enough:
+        raise PeerError(_UNKNOWN_PARAMETERS)
+    return layout
+
+
+def _descent_layout(header: Descend, cohort: LinkedLabels) -> one_shot_layout.Layout:
+    _require_privacy(cohort, bounded=header.bounds is not None)
+    private, known = header.bounds is not None, (one_shot_layout.LONG, one_shot_layout.SHORT)
+    schedule = next((each for each in known if each.parameters.name == header.parameters), None)
+    if schedule is None:
+        raise PeerError(_UNKNOWN_PARAMETERS)
+    if header.bounds and header.bounds.columns > header.period:
+        raise PeerError(f"The columns exceed the padded width. {_SAME_RELEASE}")
+    if header.period != one_shot_layout.period_for(header.period):
+        raise PeerError(f"The padded width is not a power of two. {_SAME_RELEASE}")
+    return one_shot_layout.Layout(cohort.rows, header.period, cohort.groups, schedule, private)
+
+
+def _round_numbers(header: Round, cohort: LinkedLabels, folder: Path) -> int:
+    _require_privacy(cohort, bounded=False)
+    if header.parameters != ROUNDS.name:
+        raise PeerError(_UNKNOWN_PARAMETERS)
+    columns = _columns(header, folder)
+    if not (header.keys or (folder / "keys").exists()):
+        raise PeerError(f"The insurer asked for sums before it sent keys. {_SAME_RELEASE}")
+    if not columns and any(shape.kind != "total" for shape in header.queries):
+        raise PeerError(f"The insurer asked for products before it sent a design. {_SAME_RELEASE}")
+    plain = sum(shape.count for shape in header.queries if shape.kind == "total")
+    if cohort.purpose != "network" and plain > _REGRESSION_TOTALS:
+        raise PeerError(
+            f"A round asks for {plain:,} plain totals, and a regression may ask for "
+            f"{_REGRESSION_TOTALS}. Open the job as a network, with the TTP operator's consent."
+        )
+    numbers = rounds_layout.released(header.queries, columns=columns, groups=cohort.groups)
+    if numbers > _ROUND_NUMBERS:
+        raise PeerError(
+            f"A round asks for {numbers:,} numbers, and the limit is {_ROUND_NUMBERS:,}. "
+            "Use fewer columns or groups, or leave out --intervals."
+        )
+    return numbers
+
+
+def _columns(header: Round, folder: Path) -> int:
+    """Return the width of the design that the round uses: its own, an earlier one, or none."""
+    earlier = folder / "columns"
+    return header.design or (int(earlier.read_text()) if earlier.exists() else 0)

@@ -1,0 +1,205 @@
+"""`ttp answer`: one pass over a folder. A bad file there costs its own job only."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO
+
+from securefair._base.errors import InputError, PeerError, SecureFairError, warn
+from securefair._base.files import PathLike
+from securefair._base.progress import task
+from securefair._parties.home import Home
+from securefair._parties.messages.identity import Identity
+from securefair._parties.messages.sealing import claimed_signature, is_copy
+from securefair._parties.messages.statements import Closing, Route, Statement
+from securefair._parties.transport.carrier import copy_limited
+from securefair._parties.transport.folder import deliver, file_name, open_message, scan
+from securefair._parties.ttp.jobs import JobManager
+from securefair._parties.ttp.settings import OperatorSettings
+from securefair._parties.ttp.store import incoming, over_quota
+from securefair._parties.ttp.tables import JobKey
+
+_Files = list[tuple[Path, Route | str]]
+_Steps = set[tuple[JobKey, int]]
+
+
+@dataclass
+class Pass:
+    """What one pass did."""
+
+    replies: list[str] = field(default_factory=list)  # files written, refusals among them
+    closed: list[str] = field(default_factory=list)  # jobs
+    cleared: int = 0  # files of closed jobs that were deleted
+    repeats: int = 0  # files that were accepted before, or whose job is closed
+    faults: list[str] = field(default_factory=list)
+
+    def log(self, event: str, *, job: str, **fields: object) -> None:
+        """Take note of what the job manager reports."""
+        if event == "failed":
+            self.faults.append(f"Job {job} failed. {fields['reason']} {fields.get('detail', '')}")
+        elif event in ("refused", "expired", "lost"):
+            warn(f"Job {job} has ended, and its insurer is told: {fields['reason']}")
+        elif fields.get("kind") == "closing":
+            self.closed.append(job)
+
+
+def answer_folder(
+    path: PathLike, home: Home, identity: Identity, settings: OperatorSettings, *, clear: bool
+) -> Pass:
+    """Take in every new message for this TTP, and write each reply that the folder lacks."""
+    folder, done = Path(path), Pass()
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Name the one that holds the requests.")
+    manager = JobManager(home, identity, settings, done.log)
+    manager.sweep()
+    jobs: dict[JobKey, None] = {}
+    files = list(scan(folder))
+    requests = _addressed_here(files, home, done)
+    forgotten = _forgotten(manager, files, requests)
+    for file, route in requests:
+        try:
+            jobs[_take_in(manager, file, route, done)] = None
+        except (SecureFairError, OSError) as error:
+            done.faults.append(f"{file.name} was not accepted. {error}")
+    with task("Answering", len(jobs)) as advance:
+        for key in jobs:
+            try:
+                _answer(manager, key, folder, done, forgotten)
+            except (SecureFairError, OSError) as error:
+                done.faults.append(f"Job {key.job} is not answered yet. {error}")
+            advance()
+    if clear:
+        _clear(manager, files, done)
+    return done
+
+
+def _addressed_here(files: _Files, home: Home, done: Pass) -> list[tuple[Path, Route]]:
+    own, routes = home.card.fingerprint, []
+    for file, route in files:
+        if isinstance(route, Route):
+            routes.append((file, route))
+        elif not file.name.endswith("-reply.sfm"):  # a damaged reply is simply written again
+            done.faults.append(f"{file.name} was not accepted. {route} Have it sent again.")
+    found = [(file, route) for file, route in routes if route.recipient == own]
+    others = [file.name for file, route in routes if own not in (route.sender, route.recipient)]
+    if others:
+        note = f"{len(others)} message(s) are addressed to other parties, such as {others[0]}."
+        if found:
+            warn(f"{note} They were left alone.")
+        else:
+            done.faults.append(f"{note} None is for {home.card.name}: check --home and the folder.")
+    return sorted(found, key=lambda item: item[1].step)
+
+
+def _forgotten(manager: JobManager, files: _Files, requests: list[tuple[Path, Route]]) -> _Steps:
+    """End each job with a reply in the folder that the store lacks, and return those steps.
+
+    The home was then copied back from a backup. A second answer would carry fresh noise, and the
+    two could be averaged (rule M-23).
+    """
+    own = manager.home.card.fingerprint
+    asked = {(JobKey(route.sender, route.job), route.step) for _, route in requests}
+    replied = {
+        (JobKey(route.recipient, route.job), route.step)
+        for _, route in files
+        if isinstance(route, Route) and route.sender == own and manager.home.lists(route.recipient)
+    }
+    with manager.store.transaction() as tables:
+        known = {
+            (key, statement.route.step)
+            for key in {key for key, _ in asked & replied}
+            for statement in tables.statements(key, stray=None)
+            if statement.route.sender == own
+        }
+    steps = (asked & replied) - known
+    for key in {key for key, _ in steps}:
+        manager.lose(key)
+    return steps
+
+
+def _take_in(manager: JobManager, file: Path, route: Route, done: Pass) -> JobKey:
+    key = JobKey(route.sender, route.job)
+    with manager.store.transaction() as tables:
+        known = tables.statements(key, stray=None)
+    closed = bool(known) and isinstance(known[-1].header, Closing)
+    with open_message(file) as stream:
+        if closed or claimed_signature(stream) in [statement.signature for statement in known]:
+            done.repeats += 1
+            return key
+        insurer = manager.home.trusted(route.sender, "insurer")
+        if insurer is None:
+            raise PeerError(
+                f"It comes from {route.sender[:16]}, which is not a trusted insurer. "
+                "Remove the file, or run `securefair trust` on its sender's card."
+            )
+        size, quota = stream.seek(0, os.SEEK_END), manager.settings.quota_bytes
+        if size <= manager.settings.max_message_bytes and (
+            reason := over_quota(manager.home, route.sender, size, quota)
+        ):
+            raise PeerError(f"{reason} It is tried again at the next pass.")
+        # Others can change the folder's copy between the check and the use, so check our own.
+        with incoming(manager.home, route.sender) as copy:
+            _copy(stream, copy, manager.settings.max_message_bytes)
+            try:
+                return manager.admit(copy, insurer)
+            except PeerError as error:
+                raise PeerError(f"{error} Have it sent again, or remove it.") from error
+
+
+def _copy(stream: BinaryIO, target: Path, limit: int) -> None:
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    with target.open("wb") as out:
+        if size > limit or not copy_limited(stream.read, out, limit):  # it may grow meanwhile
+            raise PeerError(f"It is over {limit / 2**20:,.1f} MiB, the limit of --max-message.")
+        out.flush()
+        os.fsync(out.fileno())
+
+
+def _answer(manager: JobManager, key: JobKey, folder: Path, done: Pass, forgotten: _Steps) -> None:
+    manager.work(key)
+    with manager.store.transaction() as tables:
+        chain, known = manager.chain(tables, key), tables.statements(key, stray=None)
+    sent = [statement for statement in known if statement.route.sender == key.insurer]
+    if not sent or isinstance(sent[-1].header, Closing) or (key, sent[-1].route.step) in forgotten:
+        return
+    route = sent[-1].route
+    target = folder / file_name(route, "reply")
+    # A reply that is in the folder stays good for the insurer, even if the job has expired since.
+    if len(chain.replies) > route.step and _is_there(target, chain.replies[route.step]):
+        return
+    reply = manager.reply(key, route.step)
+    if reply == "working":
+        warn(f"Another process is answering job {key.job}. Run this again when it is done.")
+    elif not isinstance(reply, str) and deliver(reply, target):
+        done.replies.append(str(target))
+
+
+def _is_there(file: Path, statement: Statement) -> bool:
+    try:
+        with open_message(file) as stream:
+            return is_copy(stream, statement)
+    except OSError:
+        return False
+
+
+def _clear(manager: JobManager, files: _Files, done: Pass) -> None:
+    """Delete the messages of each job that its insurer has closed. Nobody needs them again."""
+    own = manager.home.card.fingerprint
+    by_job: dict[JobKey, list[tuple[int, Path]]] = {}
+    for file, route in files:
+        if isinstance(route, Route) and own in (route.sender, route.recipient):
+            insurer = route.recipient if route.sender == own else route.sender
+            by_job.setdefault(JobKey(insurer, route.job), []).append((route.step, file))
+    with manager.store.transaction() as tables:
+        closed = [
+            key
+            for key in by_job
+            if any(isinstance(each.header, Closing) for each in tables.statements(key, stray=None))
+        ]
+    for _, file in sorted(item for key in closed for item in by_job[key]):
+        try:
+            file.unlink(missing_ok=True)
+            done.cleared += 1
+        except OSError as error:
+            done.faults.append(f"{file.name} could not be deleted: {error.strerror}.")

@@ -1,0 +1,375 @@
+"""What the estimators of every model class share, behind scikit-learn's interface."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from securefair._base.arrays import Floats
+from securefair._base.errors import InputError, warn
+from securefair._base.files import PathLike
+from securefair._parties.labels import LocalLabels, NoisyLabels, crossed
+from securefair._pricing import results
+from securefair._pricing.inputs import FitInput, features_frame, gather
+from securefair._pricing.model import Model, decode_model, encode_model, save_model, with_fallbacks
+from securefair._pricing.prices.adjustments import (
+    check_renewal,
+    find_balance,
+    renew,
+    renewal_weights,
+)
+from securefair._pricing.prices.three_prices import compute_prices
+from securefair._pricing.results import overview
+from securefair._pricing.settings import parse_reference, parse_shrinkage
+from securefair._tables.cells import require_columns
+from securefair._tables.columns.values import aligned, numbers
+from securefair.core._sums.contract import LabelHolder
+
+# The deviance as a scorer for scikit-learn's cross-validation.
+
+
+class DevianceScorer:
+    """Minus the mean deviance, since scikit-learn takes a higher score as the better one."""
+
+    def __call__(self, estimator: Any, X: Any, y: Any, **columns: Any) -> float:
+        while hasattr(estimator, "steps"):  # a pipeline
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        return -float(estimator.deviance(X, y, **columns))
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=type(self).__name__)
+        for name in ("exposure", "claims", "sample_weight"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def __repr__(self) -> str:
+        return "deviance_scorer"
+
+
+class FairEstimator(RegressorMixin, BaseEstimator):
+    """What every model class shares: fitting, the three prices, measures and the model file."""
+
+    _model: Model
+
+    # Routed metadata reaches `fit` unasked, since a fit without it is no fit, or a wrong one.
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("labels", "ttp", "ids", "exposure", "claims"), True
+    )
+    __metadata_request__score: ClassVar = dict.fromkeys(("exposure", "claims"), True)
+
+    deviance_scorer: ClassVar = DevianceScorer()
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        labels: NoisyLabels | Sequence[NoisyLabels] | None = None,
+        ttp: LabelHolder | None = None,
+        ids: Any = None,
+        exposure: Any = None,
+        claims: Any = None,
+        sample_weight: Any = None,
+        answer_epsilon: float | None = None,
+        max_unmatched: float | None = None,
+    ) -> Self:
+        """Fit a model for each group. Pandas objects are paired with `X` by their index.
+
+        Args:
+            X: The features. Text and categorical columns are factors.
+            y: The target: with `exposure` or `claims`, a total over them.
+            labels: The reported groups, for a fit in the clear. A list holds several attributes.
+            ttp: In place of `labels`, the result of `connect` or `simulate`.
+            ids: Each row's person. A real TTP needs them, and intervals cluster by them.
+            exposure: Makes prices per unit of it.
+            claims: The number of claims. Makes prices per claim.
+            sample_weight: Prior weights.
+            answer_epsilon: With `labels`, adds the noise of private answers, for study.
+            max_unmatched: With `labels`, the share of rows that may have none. By default 0.1.
+        """
+        if self.__sklearn_is_fitted__():
+            del self._model  # a failed fit must not leave the earlier prices behind
+        study = {"answer_epsilon": answer_epsilon, "max_unmatched": max_unmatched}
+        given = {name: value for name, value in study.items() if value is not None}
+        holder = _holder(labels, ttp, getattr(self, "pooled", False), given)
+        table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
+        self._model = self._fit_model(table, holder)
+        return self
+
+    def _fit_model(self, table: FitInput, holder: LabelHolder | None) -> Model:
+        raise NotImplementedError
+
+    def predict(self, X: Any) -> Any:
+        """Return the discrimination-free price: a Series for a data frame, else an array."""
+        price = compute_prices([self._fitted], self._features(X)).frame()["price"]
+        return price if isinstance(X, pd.DataFrame | pd.Series) else price.to_numpy(copy=True)
+
+    def prices(
+        self,
+        X: Any,
+        *,
+        severity: "FairEstimator | None" = None,
+        balance: bool = False,
+        fallback: Mapping[str, object] | None = None,
+        current: Any = None,
+        max_change: float | None = None,
+    ) -> pd.DataFrame:
+        """Return the columns `price`, `unawareness` and `best_estimate[GROUP]`.
+
+        Args:
+            X: The features.
+            severity: A model that multiplies this one within each group.
+            balance: Rescale `price`, so that its total over the fitted portfolio is the total of
+                claims.
+            fallback: By factor, the level that stands in for one that the fit never saw.
+            current: For a renewal, the prices paid now, or the name of their column in `X`.
+            max_change: The share by which a price may differ from `current`. The total is kept.
+                The column `uncapped` is added, and `attrs["renewal"]` says what the cap did.
+        """
+        check_renewal(current, max_change)
+        models, frame = with_fallbacks(self._with(severity), fallback), self._features(X)
+        found = compute_prices(models, frame)
+        prices, factor = found.frame(), find_balance(models, frame).factor if balance else 1.0
+        prices["price"] *= factor
+        if max_change is None:
+            return prices
+        if isinstance(current, str):
+            require_columns(frame, [current])
+        paid = frame[current] if isinstance(current, str) else aligned(current, frame, "current")
+        renewal = renew(found, paid, max_change, renewal_weights(models, frame), factor)
+        prices = prices.assign(price=renewal.price, uncapped=renewal.uncapped)
+        prices.attrs["renewal"] = renewal.facts()
+        return prices
+
+    def score(
+        self, X: Any, y: Any, *, exposure: Any = None, claims: Any = None, sample_weight: Any = None
+    ) -> float:
+        """Return the weighted R² of the price, for `y` per unit of exposure or per claim."""
+        rate, price, size, prior = self._outcomes(X, y, exposure, claims, sample_weight)
+        return float(r2_score(rate, price, sample_weight=size * prior))
+
+    def deviance(
+        self, X: Any, y: Any, *, exposure: Any = None, claims: Any = None, sample_weight: Any = None
+    ) -> float:
+        """Return the mean deviance of the price in the model's family, weighted as in a fit.
+
+        Lower is better. For cross-validation, pass `scoring=model.deviance_scorer`.
+        """
+        rate, price, size, prior = self._outcomes(X, y, exposure, claims, sample_weight)
+        family = self._fitted.family
+        refused, needed = family.refuses(rate)
+        if wrong := np.count_nonzero(refused | np.isnan(rate * prior)):
+            raise InputError(
+                f"The {family.name} deviance needs y to be {needed}, and in {wrong:,} row(s) it "
+                "is not, or a value is missing. Correct those rows, or leave them out."
+            )
+        return float(np.average(family.deviance(price, rate, size), weights=size * prior))
+
+    def _outcomes(
+        self, X: Any, y: Any, exposure: Any, claims: Any, sample_weight: Any
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the rate, price, divisor and prior weight of the rows whose divisor is above 0."""
+        unit = self._fitted.unit
+        table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight)
+        divisor = table.claims if table.exposure is None else table.exposure
+        if divisor is None and (unit.exposure or unit.claims):
+            warn(
+                f"Prices are {self._fitted.per}, so this score takes y as such a rate. If y is a "
+                "total, pass exposure= or claims= too; cross-validation needs metadata routing."
+            )
+        size, prior = (
+            np.ones(len(table.frame)) if c is None else numbers(c) for c in (divisor, table.weight)
+        )
+        kept = size > 0
+        price = compute_prices([self._fitted], self._features(X)[kept]).price
+        return numbers(table.target)[kept] / size[kept], price, size[kept], prior[kept]
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file, which `load_model` and the command line read."""
+        save_model(self._fitted, path)
+
+    def summary(self) -> str:
+        """Return the fit in a few sentences."""
+        return "\n".join(overview(self._fitted))
+
+    def group_measures(self) -> pd.DataFrame:
+        """Return each true group's share and mean prices, and its gap to the largest group."""
+        return results.group_table(self._fitted)
+
+    def proxies(self) -> pd.DataFrame:
+        """Return each term's correlation with the groups, strongest first."""
+        return results.proxy_table(self._fitted)
+
+    def price_changes(self) -> pd.DataFrame:
+        """Return quantiles of the change from the unawareness price, as a fraction of it."""
+        return results.change_table(self._fitted)
+
+    @property
+    def groups_(self) -> list[str]:
+        """The names of the groups."""
+        return list(self._fitted.groups)
+
+    @property
+    def reference_(self) -> pd.Series:
+        """P*, by group."""
+        return pd.Series(self._fitted.reference, index=self.groups_, name="reference")
+
+    @property
+    def keep_probability_(self) -> float:
+        """The labels' π."""
+        return self._fitted.keep_probability
+
+    @property
+    def epsilon_(self) -> float:
+        """The labels' ε."""
+        return self._fitted.epsilon
+
+    @property
+    def answer_epsilon_(self) -> float | None:
+        """What the fit spent on private answers, or None if they were exact."""
+        spending = self._fitted.record.spending
+        return None if spending is None else spending.epsilon
+
+    @property
+    def shrinkage_(self) -> float:
+        """The c of the shrinkage by leverage. It is 0 under credibility."""
+        return self._fitted.shrinkage
+
+    @property
+    def protocol_(self) -> str:
+        """`plain`, `one-shot` or `rounds`."""
+        return self._fitted.record.protocol
+
+    @property
+    def balance_(self) -> float:
+        """The total of the price over the total of the target, on the fitted rows."""
+        return self._fitted.measures.balance
+
+    @property
+    def warnings_(self) -> list[str]:
+        """What the fit warned of."""
+        return list(self._fitted.record.warnings)
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """The columns that a price needs."""
+        return np.array(self._fitted.design.inputs, dtype=object)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns that a price needs."""
+        return len(self._fitted.design.inputs)
+
+    @property
+    def _fitted(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit first.")
+        return self._model
+
+    def _features(self, X: Any) -> pd.DataFrame:
+        """Columns without names go by position, so an extra one may have shifted the others."""
+        model = self._fitted
+        frame = features_frame(X, model.design.inputs)
+        by_position = not hasattr(X, "columns") and model.options.formula is None
+        if by_position and frame.shape[1] != len(model.design.inputs) and "x0" in frame:
+            raise InputError(
+                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{len(model.design.inputs)} features as input. Reshape your data to the same "
+                "columns in the same order, or use data frames."
+            )
+        return frame
+
+    def _with(self, severity: "FairEstimator | None") -> list[Model]:
+        if severity is not None and not isinstance(severity, FairEstimator):
+            raise InputError(f"severity is a {type(severity).__name__}. Pass a fitted model.")
+        return [self._fitted] if severity is None else [self._fitted, severity._fitted]
+
+    def _repr_html_(self) -> str:
+        """Show the summary in a notebook, with the coefficients if there are any."""
+        parts = [f"<pre>{html.escape(repr(self))}</pre>"]
+        if self.__sklearn_is_fitted__():
+            lines = [*overview(self._model), *(f"Warning: {text}" for text in self.warnings_)]
+            parts += [f"<p>{html.escape(line)}</p>" for line in lines]
+            if self._model.has_coefficients:
+                parts.append(results.coefficient_frame(self._model).to_html(max_rows=60))
+        return "".join(parts)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fit as its model file, which names no private class."""
+        state = dict(super().__getstate__())
+        return state | {"_model": encode_model(self._model)} if "_model" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fitted = (
+            {"_model": decode_model(state["_model"], "The pickle")} if "_model" in state else {}
+        )
+        super().__setstate__(state | fitted)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_model" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = tags.input_tags.sparse = True
+        return tags
+
+
+def shared_settings(estimator: Any) -> dict[str, Any]:
+    """Return the settings that every model class takes from arguments of the same name."""
+    names = () if estimator.categorical is None else estimator.categorical
+    return {
+        "formula": estimator.formula,
+        "categorical": [names] if isinstance(names, str) else [str(name) for name in names],
+        "shrinkage": parse_shrinkage(estimator.shrinkage),
+        "reference": parse_reference(estimator.reference),
+        "missing": estimator.missing,
+        "protocol": estimator.protocol,
+        "cap": estimator.cap,
+    }
+
+
+def stored_arguments(model: Model) -> dict[str, Any]:
+    """Return the arguments, common to every model class, that a model was fitted with."""
+    options = model.options
+    return {
+        "formula": options.formula,
+        "categorical": tuple(options.categorical),
+        "shrinkage": "auto" if options.shrinkage is None else options.shrinkage,
+        "reference": options.reference,
+        "missing": options.missing,
+        "cap": None if model.record.cap is None else model.record.cap.amount,
+    }
+
+
+def _holder(
+    labels: Any, ttp: LabelHolder | None, pooled: bool, given: dict[str, Any]
+) -> LabelHolder | None:
+    if given and labels is None:
+        raise InputError(
+            f"{next(iter(given))}= belongs here only with labels=. With ttp=, pass it to "
+            "connect(...) or simulate(...)."
+        )
+    if pooled:
+        if labels is not None or ttp is not None:
+            raise InputError("pooled=True uses no groups. Drop it, or drop labels= and ttp=.")
+        return None
+    if ttp is None and labels is not None:
+        return LocalLabels(crossed(labels), **given)
+    if ttp is None or labels is not None:
+        raise InputError(
+            "Give either labels=, for a fit in the clear, or ttp=, for a fit under encryption. "
+            "For a model without groups, set pooled=True."
+        )
+    if not hasattr(ttp, "open"):
+        raise InputError(f"ttp is a {type(ttp).__name__}. Pass connect(...) or simulate(labels).")
+    return ttp

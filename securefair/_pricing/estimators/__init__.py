@@ -1,1 +1,0 @@
-"""The public model classes, behind scikit-learn's interface."""

@@ -1,0 +1,320 @@
+"""The public estimators: linear models, GLMs and networks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from securefair._base.files import PathLike
+from securefair._models.families import Family, make_family
+from securefair._pricing import results
+from securefair._pricing.estimator import FairEstimator, shared_settings, stored_arguments
+from securefair._pricing.fitting import fit_model, fit_without_groups
+from securefair._pricing.model import Model
+from securefair._pricing.networks.pooled import Networks, Representation, Represented
+from securefair._pricing.prices.three_prices import compute_prices, price_intervals
+from securefair._pricing.sample import FitInput
+from securefair._pricing.settings import FitSettings, NetworkSettings, parse_differ
+from securefair._pricing.tariff.tables import make_tariff, write_tariff
+from securefair.core._sums.contract import LabelHolder
+
+# The estimators for linear and GLM group models.
+
+
+class _Regression(FairEstimator):
+    """Group models with coefficients."""
+
+    formula: str | None
+    categorical: Sequence[str]
+    shrinkage: float | str
+    reference: Mapping[str, float] | None
+    missing: str
+    protocol: str
+    intervals: bool | None
+    pooled: bool
+    base_price: str | None
+    differ: str | Sequence[str]
+
+    def _family(self) -> Family:
+        raise NotImplementedError
+
+    def _fit_model(self, table: FitInput, holder: LabelHolder | None) -> Model:
+        settings = FitSettings(
+            family=self._family(),
+            intervals=self.intervals,
+            base_price=self.base_price,
+            differ=parse_differ(self.differ),
+            **shared_settings(self),
+        )
+        if holder is None:
+            return fit_without_groups(table, settings)
+        return fit_model(table, settings, holder)
+
+    @property
+    def coef_(self) -> pd.DataFrame:
+        """The coefficients, with a row for each term, intercept first, and a column by group."""
+        return results.coefficient_frame(self._fitted)
+
+    @property
+    def estimator_(self) -> str | None:
+        """`credibility` or `leverage`: how the gap between the groups was shrunk."""
+        return results.verdict_facts(self._fitted)["estimator"]
+
+    @property
+    def groups_differ_p_(self) -> float | None:
+        """The p-value of "the groups claim alike, at equal features". Credibility gives one."""
+        return results.verdict_facts(self._fitted)["groups_differ_p"]
+
+    @property
+    def correction_(self) -> dict[str, Any]:
+        """The correction's `size`; under credibility its `error`, and the `factors` carrying it."""
+        return results.verdict_facts(self._fitted)["correction"]
+
+    @property
+    def attributes_(self) -> dict[str, dict[str, Any]]:
+        """After a fit on several attributes, each one's own noise, test and correction."""
+        return results.verdict_facts(self._fitted).get("attributes", {})
+
+    def coefficient_intervals(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return each coefficient and the unshrunk one, with a standard error and an interval."""
+        return results.coefficient_table(self._fitted, level)
+
+    def relativities(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return what each level does to each price, with intervals as in `price_intervals`.
+
+        A relativity is a ratio to the base level, or a difference under the identity link.
+        `.loc["price"]` selects those of the discrimination-free price.
+        """
+        return results.relativities(self._fitted, level)
+
+    def export(
+        self,
+        X: Any,
+        out: PathLike | None = None,
+        *,
+        severity: FairEstimator | None = None,
+        balance: bool = False,
+        fallback: Mapping[str, object] | None = None,
+    ) -> dict[str, pd.DataFrame]:
+        """Return the tables for a rating engine, and write them to a workbook or a folder `out`.
+
+        The single multiplicative table is fitted to the prices of `X`. The other arguments are
+        those of `prices`.
+        """
+        models, frame = self._with(severity), self._features(X)
+        tariff = make_tariff(models, frame, balance=balance, fallback=fallback)
+        if out is not None:
+            write_tariff(tariff, out)
+        return tariff.tables
+
+    def price_intervals(
+        self, X: Any, *, severity: FairEstimator | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the `price`, the `unshrunk` fit's price, and the `lower` and `upper` ends.
+
+        Under credibility the ends are those of `price`, and its `change` from the unawareness
+        price has ends too. With a number for `shrinkage`, they are those of `unshrunk`.
+        """
+        models, frame = self._with(severity), self._features(X)
+        price = compute_prices(models, frame).price
+        table = price_intervals(models, frame, level)
+        table.insert(0, "price", price)
+        return table
+
+
+class FairLinear(_Regression):
+    """Discrimination-free prices from a linear model for each group.
+
+    Args:
+        formula: The terms, such as `"bands(age, [25, 60]) + smoker"`. By default every column.
+        categorical: Numeric columns that are factors.
+        shrinkage: `"auto"` for credibility, or how hard thin data is pulled to the pooled fit.
+        reference: P*, as a share by group. By default the estimated shares.
+        missing: `"error"`, or `"drop"` to leave out rows that lack a value.
+        protocol: `"auto"`, `"one-shot"` or `"rounds"`, for a fit with `ttp=`.
+        intervals: Whether to compute them. By default, unless they take another exchange.
+        pooled: Fit without groups, and so without labels. The price is the unawareness price.
+        cap: The most that a claim counts for. The excess is loaded back onto every price.
+        base_price: The column of `X` with your own price. Only its correction is fitted.
+        differ: What may differ between groups: `"auto"` for every term, `"level"`, or some terms.
+    """
+
+    def __init__(
+        self,
+        *,
+        formula: str | None = None,
+        categorical: Sequence[str] = (),
+        shrinkage: float | str = "auto",
+        reference: Mapping[str, float] | None = None,
+        missing: str = "error",
+        protocol: str = "auto",
+        intervals: bool | None = None,
+        pooled: bool = False,
+        cap: float | None = None,
+        base_price: str | None = None,
+        differ: str | Sequence[str] = "auto",
+    ) -> None:
+        self.formula = formula
+        self.categorical = categorical
+        self.shrinkage = shrinkage
+        self.reference = reference
+        self.missing = missing
+        self.protocol = protocol
+        self.intervals = intervals
+        self.pooled = pooled
+        self.cap = cap
+        self.base_price = base_price
+        self.differ = differ
+
+    def _family(self) -> Family:
+        return make_family("gaussian")
+
+
+class FairGLM(_Regression):
+    """Discrimination-free prices from a generalised linear model for each group.
+
+    Args:
+        family: `gaussian`, `poisson`, `gamma`, `tweedie`, `binomial`, `negative-binomial` or
+            `inverse-gaussian`.
+        link: By default identity for `gaussian`, logit for `binomial`, and otherwise log.
+        power: Tweedie's power, by default 1.5.
+
+    The other arguments are those of `FairLinear`.
+    """
+
+    def __init__(
+        self,
+        *,
+        family: str = "gaussian",
+        link: str | None = None,
+        power: float | None = None,
+        formula: str | None = None,
+        categorical: Sequence[str] = (),
+        shrinkage: float | str = "auto",
+        reference: Mapping[str, float] | None = None,
+        missing: str = "error",
+        protocol: str = "auto",
+        intervals: bool | None = None,
+        pooled: bool = False,
+        cap: float | None = None,
+        base_price: str | None = None,
+        differ: str | Sequence[str] = "auto",
+    ) -> None:
+        self.family = family
+        self.link = link
+        self.power = power
+        self.formula = formula
+        self.categorical = categorical
+        self.shrinkage = shrinkage
+        self.reference = reference
+        self.missing = missing
+        self.protocol = protocol
+        self.intervals = intervals
+        self.pooled = pooled
+        self.cap = cap
+        self.base_price = base_price
+        self.differ = differ
+
+    def _family(self) -> Family:
+        return make_family(self.family, link=self.link, power=self.power)
+
+
+def regression_estimator(model: Model) -> FairLinear | FairGLM:
+    """Return a fitted estimator whose settings would fit this model again."""
+    family, settings = model.family, stored_arguments(model)
+    settings |= {"pooled": model.pooled, "base_price": model.options.base_price}
+    if model.options.differ is not None:
+        settings["differ"] = tuple(model.options.differ) or "level"
+    estimator = (
+        FairLinear(**settings)
+        if family.linear
+        else FairGLM(family=family.name, link=family.link, power=family.power, **settings)
+    )
+    estimator._model = model
+    return estimator
+
+
+# The estimator for the model classes that use a network.
+
+
+class FairMLP(FairEstimator):
+    """Discrimination-free prices from a small neural network for each group.
+
+    A TTP runs this only with its operator's consent, since the sums that train a network can
+    reveal every reported group. With `representation` it needs none.
+
+    Args:
+        hidden: The units of each hidden layer.
+        representation: Train one network without the groups, and fit each group a linear model
+            or GLM on its last hidden layer.
+        family: The loss, as in `FairGLM`: `gaussian` is squared error, `binomial` cross-entropy.
+        seed: Fixes the starting weights and the rows that are held out.
+
+    The other arguments are those of `FairGLM`.
+    """
+
+    def __init__(
+        self,
+        *,
+        hidden: Sequence[int] = (5, 5, 5),
+        representation: bool = False,
+        family: str = "gaussian",
+        power: float | None = None,
+        formula: str | None = None,
+        categorical: Sequence[str] = (),
+        shrinkage: float | str = "auto",
+        reference: Mapping[str, float] | None = None,
+        missing: str = "error",
+        protocol: str = "auto",
+        seed: int = 0,
+        cap: float | None = None,
+    ) -> None:
+        self.hidden = hidden
+        self.representation = representation
+        self.family = family
+        self.power = power
+        self.formula = formula
+        self.categorical = categorical
+        self.shrinkage = shrinkage
+        self.reference = reference
+        self.missing = missing
+        self.protocol = protocol
+        self.seed = seed
+        self.cap = cap
+
+    def hidden_layer(self, X: Any) -> pd.DataFrame:
+        """Return X̃, the last hidden layer of the network that was trained without the groups."""
+        frame, predictor = self._features(X), self._fitted.predictor
+        assert isinstance(predictor, Networks | Represented)
+        if isinstance(predictor, Represented):
+            representation = predictor.representation
+        else:
+            units = list(range(1, predictor.hidden[-1] + 1))
+            representation = Representation(predictor.pooled, units)
+        layer = representation.matrix(self._fitted.design.matrix(frame))
+        return pd.DataFrame(layer, frame.index, representation.names).iloc[:, 1:]
+
+    def _fit_model(self, table: FitInput, holder: LabelHolder | None) -> Model:
+        assert holder is not None
+        settings = FitSettings(
+            family=make_family(self.family, power=self.power),
+            network=NetworkSettings(self.hidden, bool(self.representation), self.seed),
+            **shared_settings(self),
+        )
+        return fit_model(table, settings, holder)
+
+
+def network_estimator(model: Model) -> FairMLP:
+    """Return a fitted estimator whose settings would fit this model again."""
+    predictor = model.predictor
+    assert isinstance(predictor, Networks | Represented)
+    estimator = FairMLP(
+        hidden=tuple(predictor.hidden),
+        representation=isinstance(predictor, Represented),
+        family=model.family.name,
+        power=model.family.power,
+        seed=predictor.seed,
+        **stored_arguments(model),
+    )
+    estimator._model = model
+    return estimator

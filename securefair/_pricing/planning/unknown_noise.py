@@ -1,0 +1,388 @@
+"""Estimating the keep probability π when nobody recorded it, and the prices across its range."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from securefair._base.arrays import Floats, Ints, Mask
+from securefair._base.errors import (
+    FitError,
+    InputError,
+    collect_warnings,
+    require_whole,
+    setting,
+    warn,
+)
+from securefair._base.progress import task
+from securefair._models.design.expressions import expression
+from securefair._models.design.matrix import design_inputs, learn_design
+from securefair._models.families import make_family
+from securefair._models.glm import fit_pooled
+from securefair._parties.labels import LocalLabels, NoisyLabels, persons, reported_groups
+from securefair._pricing.fitting import fit_model
+from securefair._pricing.inputs import digest, listed_rows, row_keys
+from securefair._pricing.prices.three_prices import compute_prices
+from securefair._pricing.sample import FitInput
+from securefair._pricing.settings import FitSettings
+from securefair._tables.cells import describe_names
+from securefair._tables.columns.identifiers import identifiers
+from securefair._tables.columns.levels import level_key
+from securefair._tables.columns.values import aligned, as_frame, complete_rows
+from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._sums.contract import LabelHolder, Rows, Total
+
+# Estimating the keep probability π when nobody recorded it.
+#
+# Both methods rest on an anchor: rows whose true group is certain. They report that group with
+# probability π, and no other rows report it more often.
+
+MIN_PERSONS = 20  # in an anchor or a part; fewer say little about π, and much about themselves
+_TAIL = 0.025
+_LIKELIEST = 0.1  # the share of rows that stand in for an anchor in the lower bound
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """An estimate of π, and the range from `low` to `high` that the data leave plausible.
+
+    With a declared anchor the range is an exact 95% binomial interval. Without one, `low` is a
+    97.5% lower bound and `high` is 1, since nothing in the data rules out less noise.
+    """
+
+    keep_probability: float
+    low: float
+    high: float
+    method: str  # "anchor" or "procedure"
+    groups: list[str]
+    anchor_group: str
+    persons: int  # on whom the estimate rests
+    parts: list[float]  # the procedure's estimate in each part
+    _labels: NoisyLabels | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def epsilon(self) -> float:
+        """The local privacy loss ε at the estimate."""
+        return RandomizedResponse(self.keep_probability, len(self.groups)).epsilon
+
+    def labels(self, keep_probability: float | None = None) -> NoisyLabels:
+        """Return the reported groups, for a fit at the estimate or at another π."""
+        if self._labels is None:
+            raise InputError(
+                "The TTP holds the reported groups, with the π that the collector stated. "
+                "To fit at another π, ask the collector to issue the labels with it."
+            )
+        assumed = self.keep_probability if keep_probability is None else keep_probability
+        reported = self._labels.reported
+        if self._labels._index is None:
+            reported = reported.to_numpy()
+        return NoisyLabels(reported, groups=self.groups, keep_probability=assumed)
+
+    def prices(
+        self,
+        model: Any,
+        X: Any,
+        y: Any,
+        *,
+        keep_probabilities: Iterable[float] | None = None,
+        **fit_arguments: Any,
+    ) -> pd.DataFrame:
+        """Refit a copy of `model` across the range, and return a column of prices for each π."""
+        from sklearn.base import clone
+
+        def price(labels: NoisyLabels) -> Any:
+            return clone(model).fit(X, y, labels=labels, **fit_arguments).predict(X)
+
+        return prices_across(self, price, keep_probabilities)
+
+
+def estimate_keep_probability(
+    X: Any,
+    reported: Any = None,
+    *,
+    anchor: Any = None,
+    anchor_group: object = None,
+    parts: int = 1,
+    formula: str | None = None,
+    categorical: Sequence[str] = (),
+    groups: Iterable[object] | None = None,
+    ids: Any = None,
+    ttp: LabelHolder | None = None,
+    missing: str = "error",
+    seed: int = 0,
+) -> NoiseEstimate:
+    """Estimate π from the rows `X` and their `reported` groups.
+
+    `anchor` marks the rows that are certainly in `anchor_group`: a rule such as
+    "maternity_claims > 0", or a true or false value for each row. It also works under encryption,
+    with `ttp` and `ids` in place of `reported`.
+
+    Without an anchor this is Procedure 4.5 of Zhang, Liu and Shi. It splits the rows at random
+    into `parts` (their n1), takes the largest fitted P(S = anchor_group | x) in each, and averages
+    the implied C1. The fit is logistic, on `formula` or else on all columns of `X`. The estimate
+    is too low unless some x makes the group certain, and too high where the fit overshoots.
+
+    With `ids`, a person who has several rows counts once.
+    """
+    frame, indexed = as_frame(X), isinstance(X, pd.DataFrame | pd.Series)
+    _check_choices(reported, ttp, anchor, anchor_group, parts, seed)
+    if anchor is None:
+        needed = list(frame.columns) if formula is None else design_inputs(None, formula)
+    else:
+        needed = expression(anchor).inputs if isinstance(anchor, str) else []
+    used = complete_rows(frame, needed, missing, factors=categorical)
+    names = None if ids is None else identifiers(aligned(ids, frame, "ids")[used])
+    marked = None if anchor is None else _anchor_rows(anchor, frame, used, names)
+    rows = Rows(used, frame.index if indexed else None, names, b"")
+    if ttp is not None and marked is not None:
+        if ids is not None and not ttp.simulated:
+            rows = _every_row(rows, aligned(ids, frame, "ids"), marked)
+        return _ask_ttp(ttp, rows, used[rows.used], marked, anchor_group)
+
+    if isinstance(reported, NoisyLabels):
+        labels = reported
+    else:
+        labels = NoisyLabels(reported, groups=groups, keep_probability=1)
+    if labels._name is not None and str(labels._name) in needed:
+        raise InputError(f"{labels._name!r} holds the reported groups. It can have no other role.")
+    codes = reported_groups(labels, rows)
+    group = None if anchor_group is None else _position(anchor_group, labels.groups)
+    if marked is not None and group is not None:
+        hits = int((codes[marked] == group).sum())
+        return _from_anchor(hits, int(marked.sum()), labels.groups, group, labels)
+    first = np.arange(len(codes)) if names is None else persons(names, codes, "reported")[1]
+    table = frame.loc[used, needed].iloc[first]
+    with collect_warnings(pass_on=False):  # of dropped columns, which change no probability
+        matrix = learn_design(table, formula=formula, categorical=categorical).matrix(table)
+    return _by_procedure(matrix, codes[first], labels, group, parts, seed)
+
+
+def _check_choices(
+    reported: object, ttp: object, anchor: object, group: object, parts: int, seed: int
+) -> None:
+    if (reported is None) == (ttp is None):
+        raise InputError(
+            f"Give either the reported groups ({setting('reported')}) or a TTP ({setting('ttp')})."
+        )
+    if ttp is not None and anchor is None:
+        raise InputError(
+            "Procedure 4.5 needs features and reported groups in one place, so it cannot run "
+            f"under encryption. Declare rows whose group is certain with {setting('anchor')}."
+        )
+    if anchor is not None and group is None:
+        raise InputError(
+            f"Name the group that the anchor's rows are in, with {setting('anchor_group')}."
+        )
+    if anchor is not None and parts != 1:
+        raise InputError(
+            f"{setting('parts')} belongs to the estimate without an anchor. Drop one of them."
+        )
+    require_whole(parts, setting("parts"), 1)
+    require_whole(seed, setting("seed"), 0)
+
+
+def _position(group: object, groups: list[str]) -> int:
+    keys = [level_key(name) for name in groups]
+    if level_key(group) not in keys:
+        raise InputError(
+            f"{setting('anchor_group')} is {group!r}. Choose one of {describe_names(groups)}."
+        )
+    return keys.index(level_key(group))
+
+
+def _anchor_rows(anchor: Any, frame: pd.DataFrame, used: Mask, ids: list[str] | None) -> Mask:
+    """Mark one of the used rows for each person whom the anchor picks."""
+    if isinstance(anchor, str):
+        values = pd.Series(expression(anchor).evaluate(frame[used]))
+    else:
+        values = aligned(anchor, frame, "anchor")[used]
+    if not values.isin([0, 1, False, True]).all():
+        raise InputError('The anchor must be true or false in each row, such as "births > 0".')
+    marked = values.to_numpy(dtype=bool, copy=True)
+    if ids is not None:
+        marked[marked] = ~pd.Series(ids)[marked].duplicated().to_numpy()
+    _check_enough(int(marked.sum()))
+    return marked
+
+
+def _check_enough(count: int) -> None:
+    if count < MIN_PERSONS:
+        raise InputError(
+            f"The anchor picks {count} person(s), and an estimate needs {MIN_PERSONS}. "
+            "Check the rule and its spelling, or widen it."
+        )
+
+
+def _every_row(complete: Rows, ids: pd.Series, marked: Mask) -> Rows:
+    """An anchor's cell may be blank just where there was no claim, so a TTP is told of all rows."""
+    listed = listed_rows(ids, complete.used)
+    names, values = identifiers(ids[listed]), np.zeros(listed.sum())
+    values[complete.used[listed]] = marked
+
+    def released() -> tuple[bytes, Sequence[str]]:
+        stated = repr((complete.ids, marked.tobytes()))
+        return hashlib.sha256(stated.encode()).digest(), complete.ids or []
+
+    keys = row_keys(names, [values])
+    return Rows(listed, complete.index, names, digest({"job": "anchor"}, keys), released, keys)
+
+
+def _ask_ttp(
+    ttp: LabelHolder, rows: Rows, valid: Mask, marked: Mask, anchor_group: object
+) -> NoiseEstimate:
+    """Count the anchor's reports from one weighted sum, in which each is C1 and any other C2."""
+    counted = np.zeros(len(valid), dtype=bool)
+    counted[valid] = marked
+    with ttp.open(rows, "regression") as sums:
+        cohort = sums.cohort
+        group, count = _position(anchor_group, cohort.groups), int((counted & cohort.matched).sum())
+        _check_enough(count)
+        (totals,) = sums.ask([Total(counted[None, :, None].astype(float))])
+    own, other = cohort.mechanism.weight_values
+    hits = int(np.clip(round((totals[group, 0] - other * count) / (own - other)), 0, count))
+    estimate = _from_anchor(hits, count, cohort.groups, group, None)
+    if not estimate.low <= cohort.mechanism.keep_probability <= estimate.high:
+        warn(
+            f"The TTP's labels state π = {cohort.mechanism.keep_probability:.4g}, which is "
+            "outside the interval. Either that figure is wrong, or the anchor's group is not "
+            "certain."
+        )
+    return estimate
+
+
+def _binomial_interval(hits: int, count: int) -> tuple[float, float]:
+    """Return Clopper and Pearson's interval."""
+    from scipy.special import betaincinv
+
+    low = betaincinv(hits, count - hits + 1, _TAIL) if hits else 0
+    high = betaincinv(hits + 1, count - hits, 1 - _TAIL) if hits < count else 1
+    return float(low), float(high)
+
+
+def _from_anchor(
+    hits: int, count: int, groups: list[str], group: int, labels: NoisyLabels | None
+) -> NoiseEstimate:
+    if hits * len(groups) <= count:
+        raise FitError(
+            f"Only {hits / count:.0%} of the anchor's {count:,} persons report {groups[group]!r}, "
+            f"which is no better than chance. Check the rule and {setting('anchor_group')}."
+        )
+    low, high = _binomial_interval(hits, count)
+    return NoiseEstimate(
+        hits / count, low, high, "anchor", groups, groups[group], count, [], labels
+    )
+
+
+def _by_procedure(
+    matrix: Floats, codes: Ints, labels: NoisyLabels, group: int | None, parts: int, seed: int
+) -> NoiseEstimate:
+    groups = labels.groups
+    if len(codes) < parts * max(MIN_PERSONS, matrix.shape[1]):
+        raise InputError(
+            f"{len(codes):,} persons are too few for {parts} part(s) of {matrix.shape[1]} "
+            f"columns. Lower {setting('parts')}, or use fewer features."
+        )
+    order = np.random.default_rng(seed).permutation(len(codes))
+    if group is None:
+        group = int(
+            np.argmax([_chances(matrix, codes == k, order).max() for k in range(len(groups))])
+        )
+    reports = codes == group
+    peaks = [
+        float(_chances(matrix, reports, part)[part].max()) for part in np.array_split(order, parts)
+    ]
+    if min(peaks) <= 1 / len(groups):
+        raise FitError(
+            f"In one part, no rows report {groups[group]!r} more often than chance, so C1 is "
+            f"undefined. Lower {setting('parts')}, choose another {setting('anchor_group')}, or "
+            f"declare an {setting('anchor')}."
+        )
+    own = math.fsum(RandomizedResponse(p, len(groups)).weight_values[0] for p in peaks) / parts
+    estimate = min((own + len(groups) - 2) / (len(groups) * own - 1), 1.0)
+    warn(
+        "No anchor was declared, so this estimate of π may be far off: it is too low unless the "
+        "features make some rows' group certain, and too high where the fit overshoots. Declare "
+        f"rows whose group is certain with {setting('anchor')}, and compare prices across the "
+        "range."
+    )
+    low = min(_lower_bound(matrix, reports, order), estimate)
+    return NoiseEstimate(
+        estimate, low, 1.0, "procedure", groups, groups[group], len(codes), peaks, labels
+    )
+
+
+def _chances(matrix: Floats, reports: Mask, fitted: Ints) -> Floats:
+    """Return every row's P(reports | x), from a logistic regression on the `fitted` rows."""
+    if matrix.shape[1] == 1 or reports[fitted].all() or not reports[fitted].any():
+        return np.full(len(matrix), reports[fitted].mean())
+    # The light ridge keeps the fit finite where a level's rows all report alike.
+    family, ridge = make_family("binomial"), 0.1 * matrix.var(axis=0)
+    fit = fit_pooled(
+        matrix[fitted], reports[fitted].astype(float), np.ones(len(fitted)), family, penalty=ridge
+    )
+    return family.mean(matrix @ fit.coefficients)
+
+
+def _lower_bound(matrix: Floats, reports: Mask, order: Ints) -> float:
+    """Choose likely rows by one half, and count their reports in the other. No share tops π."""
+    learning, counting = np.array_split(order, 2)
+    chances = _chances(matrix, reports, learning)[counting]
+    likeliest = counting[
+        np.argsort(-chances, kind="stable")[: math.ceil(_LIKELIEST * len(chances))]
+    ]
+    return _binomial_interval(int(reports[likeliest].sum()), len(likeliest))[0]
+
+
+# Prices across the values of π that an estimate leaves plausible.
+
+_STEPS = 5
+_ABOVE_CHANCE = 1.1  # nearer to 1/K than this, the weights are so large that no fit is of use
+
+
+def prices_across(
+    estimate: "NoiseEstimate",
+    price: Callable[[NoisyLabels], Any],
+    keep_probabilities: Iterable[float] | None,
+) -> pd.DataFrame:
+    """Return `price(labels)` at the estimate and at other values of π, a column for each."""
+    centre = estimate.keep_probability
+    if keep_probabilities is None:
+        lowest = max(estimate.low, _ABOVE_CHANCE / len(estimate.groups))
+        steps = np.linspace(lowest, max(estimate.high, lowest), _STEPS).round(3)
+        keep_probabilities = steps[np.abs(steps - centre) > 0.002].tolist()
+    assumed = {value: estimate.labels(value) for value in sorted({*keep_probabilities} - {centre})}
+    with task("Fitting across the range of π", len(assumed)) as advance:
+        columns = {centre: price(estimate.labels())}
+        for value, labels in assumed.items():
+            try:
+                with collect_warnings(pass_on=False):  # those of the fit at the estimate suffice
+                    columns[value] = price(labels)
+            except (FitError, InputError) as error:
+                warn(f"There is no fit at π = {value:.4g}. {error}")
+            advance()
+    return pd.DataFrame(columns).sort_index(axis=1).rename_axis(columns="keep_probability")
+
+
+def fitted_prices(table: FitInput, settings: FitSettings, labels: NoisyLabels) -> pd.Series:
+    """Fit, and price the table's rows that have every feature."""
+    model = fit_model(table, settings, LocalLabels(labels))
+    with collect_warnings(pass_on=False):  # the fit has counted the incomplete rows
+        inputs, factors = model.design.inputs, list(model.design.factors)
+        frame = table.frame[complete_rows(table.frame, inputs, "drop", factors=factors)]
+    return compute_prices([model], frame, quiet=True).frame()["price"]
+
+
+def compare_across(prices: pd.DataFrame, centre: float) -> pd.DataFrame:
+    """Return each π's mean price, and its changes from the price at `centre` over the mean."""
+    changes = prices.sub(prices[centre], axis=0).abs() / prices[centre].abs().mean()
+    return pd.DataFrame(
+        {
+            "mean_price": prices.mean(),
+            "typical_change": np.sqrt((changes**2).mean()),
+            "largest_change": changes.max(),
+        }
+    )

@@ -1,0 +1,157 @@
+"""A fitted model as the fields of --json, and as paragraphs and tables."""
+
+import math
+from typing import Any
+
+import msgspec
+import pandas as pd
+
+from securefair._base.text import Block, Table, number, percent
+from securefair._parties.messages.budget import left_text
+from securefair._pricing import results
+from securefair._pricing.model import Model
+from securefair._pricing.results import overview
+
+_MOST_ROWS = 60
+_MOST_PROXIES = 5
+
+
+def fit_data(model: Model) -> dict[str, Any]:
+    """Return the fields of --json."""
+    record, measured = model.record, model.group_measures is not None
+    intervals = None
+    if model.intervals is not None:
+        table = results.coefficient_table(model).drop(columns="coefficient")
+        intervals = {group: table.loc[group].to_dict("index") for group in model.groups}
+    spending, left = record.spending, left_text(record.spending)
+    return {
+        "rows": record.rows,
+        "rows_valid": record.rows_valid,
+        "groups": model.groups,
+        "keep_probability": None if model.pooled else model.keep_probability,
+        "epsilon": None if model.pooled else model.epsilon,
+        "protocol": record.protocol,
+        "protocol_reason": record.reason,
+        "shrinkage": model.shrinkage,
+        **results.verdict_facts(model),
+        "answer_epsilon": spending and spending.epsilon,
+        "answer_delta": spending and spending.delta,
+        "answer_epsilon_left": None if left is None else float(left),
+        "rows_surveyed": record.rows_surveyed,
+        "reference": dict(zip(model.groups, model.reference, strict=True)),
+        "family": msgspec.to_builtins(model.family),
+        "price_unit": model.per,
+        "coefficients": results.parameters(model),
+        "intervals": intervals,
+        "balance": model.measures.balance,
+        "group_measures": results.group_table(model).to_dict("index") if measured else None,
+        "proxies": results.proxy_table(model)["strength"].to_dict() if measured else None,
+        "traffic": msgspec.to_builtins(record.traffic),
+        "certificates": record.certificates,
+        "cap": msgspec.to_builtins(record.cap),
+        "credibility": {n: t.strength for n, t in model.design.terms.items() if t.strength},
+        "base_price": model.options.base_price,
+    }
+
+
+def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
+    """Return the whole summary."""
+    if not model.has_coefficients:
+        return [*overview(model), *group_blocks(model)]
+    return [
+        *overview(model),
+        coefficient_grid(model, plain),
+        *relativity_blocks(model),
+        *group_blocks(model),
+    ]
+
+
+def coefficient_grid(model: Model, plain: Model | None = None) -> Table:
+    """Return the coefficients by group, beside those of the `plain` fit if there is one."""
+    table = results.coefficient_frame(model)
+    if model.pooled:
+        return _grid("Coefficients", table.set_axis(["pooled"], axis=1))
+    if plain is None:
+        table.insert(
+            len(model.groups),
+            "pooled",
+            results.coefficients_of(model).pooled,
+            allow_duplicates=True,
+        )
+        return _grid("Coefficients", table)
+    exact = results.coefficient_frame(plain)
+    if len(model.groups) > 2:  # pairs of columns would not fit a terminal
+        apart = (table - exact).abs().max(axis=1).map("{:.0e}".format)
+        table.insert(len(model.groups), "from plaintext", apart, allow_duplicates=True)
+        return _grid("Coefficients", table)
+    columns = {
+        f"{group} {kind}": frame[group].map("{:.8g}".format)
+        for group in model.groups
+        for kind, frame in (("encrypted", table), ("plaintext", exact))
+    }
+    return _grid("Coefficients", pd.DataFrame(columns))
+
+
+def relativity_blocks(model: Model) -> list[Block]:
+    """Return the relativities of the discrimination-free and the unawareness price."""
+    if len(model.names) == 1 and not any(offset.examples for offset in model.design.offsets):
+        return []
+    found = results.relativities(model)
+    table = found.xs("price").rename(columns={"relativity": "discrimination-free"})
+    table.insert(0, "unawareness", found.xs("unawareness")["relativity"])
+    table.index = pd.Index(
+        [level if level in model.names else f"{term}[{level}]" for term, level in table.index],
+        name="term",
+    )
+    kind = "differences" if model.family.link == "identity" else "ratios"
+    title = f"Relativities, as {kind}"
+    changes = table.filter(like="change")
+    table = table.drop(columns=changes.columns)
+    if kind == "ratios":
+        table = table.map(_ratio)
+    if model.intervals is None:
+        return [_grid(title, table.iloc[:, : 1 if model.pooled else 2])]
+    if model.intervals.quoted:
+        write = number if kind == "differences" else lambda value: percent(value, signed=True)
+        margins = (changes["change_upper"] - changes["change_lower"]) / 2
+        table["change"] = [
+            f"{write(change)} ± {write(margin).lstrip('+')}"
+            for change, margin in zip(changes["change"], margins, strict=True)
+        ]
+        return [_grid(f"{title}, with 95% intervals", table.drop(columns="unshrunk"))]
+    return [_grid(f"{title}. The 95% interval belongs to the unshrunk fit.", table)]
+
+
+def _ratio(value: float) -> str:
+    """Keep two digits of the distance from 1, which is small for one unit of a large number."""
+    if value == 1 or not 0.01 < value < 100:
+        return f"{value:.4g}"
+    return f"{value:.{min(max(3, 1 - math.floor(math.log10(abs(value - 1)))), 12)}f}"
+
+
+def group_blocks(model: Model) -> list[Block]:
+    """Return the mean prices by group and the proxies, if the fit has them."""
+    if model.group_measures is None:
+        return []
+    headings = {
+        "share": "share",
+        "observed": "observed",
+        "unawareness": "unawareness",
+        "price": "discrimination-free",
+        "price_ratio": "ratio",
+        "price_difference": "standardised difference",
+    }
+    table = results.group_table(model)[list(headings)].rename(columns=headings)
+    blocks: list[Block] = [_grid("Means by true group, corrected for the noise", table)]
+    strongest = list(model.group_measures.proxies.items())[:_MOST_PROXIES]
+    named = ", ".join(f"{term} {strength:.2f}" for term, strength in strongest if strength >= 0.02)
+    if model.group_measures.proxies:
+        blocks.append(f"Proxies, by correlation with the group: {named or 'none stands out'}.")
+    return blocks
+
+
+def _grid(title: str, table: pd.DataFrame) -> Table:
+    if len(table) > _MOST_ROWS:
+        title += f" (the first {_MOST_ROWS} of {len(table):,})"
+    rows = list(table.head(_MOST_ROWS).itertuples(name=None))
+    return Table(title, [table.index.name, *table.columns], rows)

@@ -1,1 +1,0 @@
-"""What both parties know of CKKS: parameters, slot layouts and serial forms. No secret key."""

@@ -1,1 +1,0 @@
-"""Randomized response, as protocols/randomized-response.md specifies it."""

@@ -1,1 +1,0 @@
-"""Messages, their order and their sealing. Nothing here does I/O."""

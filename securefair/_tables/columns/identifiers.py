@@ -1,0 +1,121 @@
+"""Identifiers. Stored label sets hold hashes of their spelling, so it must never change."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.api import types
+
+from securefair._base.arrays import Mask
+from securefair._base.errors import InputError
+from securefair._tables.cells import (
+    PLACEHOLDERS,
+    among,
+    as_text,
+    describe_cells,
+    describe_column,
+    describe_rows,
+    holds,
+    matching,
+)
+
+# How a spreadsheet writes a number of 12 digits or more.
+_ROUNDED = r"^[1-9][.,][0-9]+[eE]\+(1[1-9]|[2-9][0-9])$"
+_MARKS = {
+    r"[.,]0+$": "end in .0, as whole numbers do after passing through a column of floats",
+    r"^['=]": "start with ' or =, which a spreadsheet adds to keep a cell as text",
+    r"[\s\pZ\pC]": "hold a space or an invisible character",
+    r"\p{Ll}": "have lower-case letters",
+    r"\p{Lu}": "have capital letters",
+    r"[-_/.,]": "hold punctuation",
+}
+
+
+class _FromBytes(list[str]):
+    """Identifiers that were stored as bytes, with the spelling that release 0.1 gave them."""
+
+    former: list[str]
+
+
+def identifiers(series: pd.Series) -> list[str]:
+    """Return a column of identifiers as typed. Refuse missing ones, and those that lost digits."""
+    if types.is_float_dtype(series):
+        exact = 2.0 ** (24 if series.dtype.itemsize == 4 else 53)
+        if (series.abs() >= exact).any():
+            raise InputError(
+                f"{describe_column(series)} holds long identifiers as floats, which have lost "
+                "digits. Store them as text, and read them so: read_table(path, text=[name])."
+            )
+    cells = as_text(series)
+    if (empty := among(cells, PLACEHOLDERS)).any():
+        raise InputError(
+            f"{describe_column(series)} has no identifier in "
+            f"{describe_rows(series.index[empty])}: it is missing, or a word such as NA stands "
+            "for it. Fill those cells, or remove the rows."
+        )
+    if holds(cells, "+") and (lost := matching(cells, _ROUNDED)).any():
+        raise InputError(
+            f"{describe_column(series)} has {describe_cells(series[lost])}: a spreadsheet took "
+            "these identifiers for numbers, and digits were lost. Export them again, as text."
+        )
+    if series.dtype != object or types.infer_dtype(series) != "bytes":
+        return cells.to_pylist()
+    decoded = _FromBytes(cells.to_pylist())
+    decoded.former = [repr(cell) for cell in series]
+    return decoded
+
+
+def former_spelling(ids: Sequence[str]) -> list[str] | None:
+    """Return how a stored label set may spell what `identifiers` returned, if that differs.
+
+    Label sets and kept answers from release 0.1 know the bytes P1 as the text b'P1'.
+    """
+    return ids.former if isinstance(ids, _FromBytes) else None
+
+
+def why_unmatched(ids: Sequence[str], matched: Mask) -> str:
+    """Name the likely cause, if the identifiers without a label look unlike those with one.
+
+    Only the caller's own identifiers are compared. The sentence starts with a space, or is empty.
+    """
+    cells = pa.array(ids, pa.large_string())
+    lost, found = cells.filter(pa.array(~matched)), cells.filter(pa.array(matched))
+    if not len(lost):
+        return ""
+    cause = _zeros(lost, found) or next(
+        (
+            f"they {what}, unlike those that match"
+            for pattern, what in _MARKS.items()
+            if len(found) and _share(lost, pattern) > 0.5 and _share(found, pattern) < 0.01
+        ),
+        None,
+    )
+    if cause is None and not len(found):
+        cause = "the two parties write them differently, as in 7, 007 and 7.0, or ab7 and AB-7"
+    if cause is None:
+        return ""
+    return f" The likely cause is in the identifiers: {cause}. Write them as the collector does."
+
+
+def _zeros(lost: pa.Array, found: pa.Array) -> str | None:
+    padded = "^[^0-9]*0[0-9]"
+    if _share(lost, padded) > 0.9 and _share(found, padded) < 0.01:
+        return "they have leading zeros, which the collector's file may have lost"
+    if _share(lost, "^[^0-9]*[1-9][0-9]*$") < 0.5:
+        return None
+    own = pc.utf8_length(lost).to_numpy()
+    if not len(found):
+        digits = all(re.fullmatch("[0-9]+", cell) for cell in lost[:100].to_pylist())
+        return "they may have lost their leading zeros" if digits and np.ptp(own) else None
+    usual = pc.utf8_length(found).to_numpy()
+    width = np.bincount(usual).argmax()
+    if np.mean(usual == width) > 0.95 and np.mean(own < width) > 0.5:
+        return f"they seem to have lost leading zeros, since those that match are {width} long"
+    return None
+
+
+def _share(cells: pa.Array, pattern: str) -> float:
+    return float(matching(cells, pattern).mean()) if len(cells) else 0.0

@@ -1,0 +1,411 @@
+"""What the readers of all formats share: a file's bytes, its header, and its columns' types."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import unicodedata
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from securefair._base.arrays import Floats, Mask
+from securefair._base.errors import InputError, setting, warn
+from securefair._base.files import PathLike
+from securefair._tables.cells import MAX_BYTES, TEXT, Allowance, quoted, widened
+from securefair._tables.columns.numerals import Notation, looks_numeric
+
+# From a path to its bytes, unpacked, and from bytes to UTF-8 text.
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    RuntimeError,
+    ValueError,
+)
+
+
+def is_rereadable(path: PathLike) -> bool:
+    """Tell a file or a folder from a pipe, which gives its content once."""
+    return path != "-" and (Path(path).is_file() or Path(path).is_dir())
+
+
+def first_bytes(path: PathLike) -> bytes:
+    """Return how a file starts, or nothing if it cannot be read twice or at all."""
+    with suppress(OSError):
+        if is_rereadable(path):
+            with Path(path).open("rb") as stream:
+                return stream.read(8)
+    return b""
+
+
+def unpacked(path: PathLike) -> bytes:
+    """Return a file's content. Compression is told from the bytes, not from the name."""
+    try:
+        if path == "-":
+            data = _read(sys.stdin.buffer, path)
+        else:
+            with open(path, "rb") as stream:  # noqa: PTH123
+                _check_size(size := os.fstat(stream.fileno()).st_size, path)
+                data = stream.read() if size else _read(stream, path)
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
+    try:
+        return _decompressed(data, path)
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged or cut short: {error}. Copy or export it again."
+        ) from error
+
+
+def _read(
+    stream: IO[bytes] | io.BufferedIOBase, source: object, packed: IO[bytes] | None = None
+) -> bytes:
+    """Read to the end. What has been unpacked is held against how much of `packed` it took."""
+    content = io.BytesIO()
+    while chunk := stream.read(2**24):
+        content.write(chunk)
+        _check_size(content.tell(), source)
+        if packed is not None:
+            Allowance(source, packed.tell()).spend(content.tell())
+    return content.getvalue()
+
+
+def _check_size(size: int, source: object) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{source} holds more than {MAX_BYTES / 2**30:g} GiB, which is the limit. "
+            "Keep the columns that you need, or save it as Parquet."
+        )
+
+
+def _decompressed(data: bytes, source: object) -> bytes:
+    packed = io.BytesIO(data)
+    if data.startswith(b"\x1f\x8b"):
+        return _read(gzip.GzipFile(fileobj=packed), source, packed)
+    if re.match(rb"BZh[1-9]1AY&SY", data):
+        return _read(bz2.BZ2File(packed), source, packed)
+    if data.startswith(b"\xfd7zXZ\x00"):
+        return _read(lzma.LZMAFile(packed), source, packed)
+    if not data.startswith(b"PK\x03\x04"):
+        return data
+    with zipfile.ZipFile(packed) as archive:
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if {"[Content_Types].xml", "mimetype"} & set(names):  # a workbook is a zip file too
+            return data
+        if len(names) != 1:
+            raise InputError(f"{source} holds {len(names)} files. Unpack it, and name one.")
+        return _read(archive.open(names[0]), source, packed)
+
+
+def as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
+    """Return text as UTF-8 with line feeds, whatever its encoding and line ends."""
+    if not encoding and b"\0" not in data and _is_utf8(data):
+        data = data.removeprefix(codecs.BOM_UTF8)
+    else:
+        data = _decoded(data, encoding, source).removeprefix("\ufeff").encode()
+    if b"\r" in data:
+        data = re.sub(b"\r\r?\n?", b"\n", data) if b"\r\r\n" in data else data
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(
+            f"{source} has a zero byte on line {line}, so it is damaged or is not a table. Save "
+            f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}."
+        )
+    return data.removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Check without making a copy."""
+    ends = pa.array([0, len(data)], pa.int64()).buffers()[1]
+    try:
+        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(data)).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _decoded(data: bytes, stated: str | None, source: object) -> str:
+    known = stated or _marked_encoding(data)
+    try:
+        return data.decode(known or "utf-8")
+    except LookupError as error:
+        raise InputError(
+            f"{stated!r} is not an encoding. Give {setting('encoding')} a name such as utf-8 or "
+            "cp1252."
+        ) from error
+    except UnicodeError as error:
+        at = getattr(error, "start", 0)
+        # Valid UTF-8 letters before the fault mean a damaged or mixed file, not a Windows one.
+        if not known and data[:at].isascii():
+            return _western(data, source)
+        line = data.count(b"\n", 0, at) + 1
+        raise InputError(
+            f"{source} is not valid {known or 'utf-8'} on line {line}. Name its encoding with "
+            f"{setting('encoding')}, or save it as UTF-8."
+        ) from error
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    start = data[:200]
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if start[offset::2].count(0) > len(start) / 4 and not start[1 - offset :: 2].count(0):
+            return encoding
+    return None
+
+
+def _western(data: bytes, source: object) -> str:
+    try:
+        text = data.decode("cp1252")
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{source} is neither UTF-8 nor Windows-1252 text. Save it as CSV, Excel or Parquet, "
+            f"or name its encoding with {setting('encoding')}."
+        ) from error
+    if "\0" not in text:
+        warn(
+            f"{source} is not UTF-8, so it was read as Windows-1252. If its letters look wrong, "
+            f"name the encoding with {setting('encoding')}."
+        )
+    return text
+
+
+# What a reader of one format is asked, and what it hands back.
+
+
+def clean_name(cell: str) -> str:
+    """Return a header cell without padding or line breaks."""
+    return " ".join(unicodedata.normalize("NFC", cell).replace("\ufeff", "").split())
+
+
+def name_key(cell: str) -> str:
+    """Return what spellings of one column's name share."""
+    return clean_name(cell).casefold()
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller has said about a file. Columns go by their `name_key`."""
+
+    source: str
+    wanted: Collection[str]
+    numeric: Collection[str]
+    needed: Collection[str] | None  # the only columns worth reading; None for all
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    header_line: int | None
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """Return the columns to read: all, if a wanted one goes by a name that the file lacks."""
+        keys = [name_key(name) for name in names]
+        if not self.needed or not self.wanted or set(self.wanted).difference(keys):
+            return list(range(len(keys)))
+        return [at for at, key in enumerate(keys) if key in self.needed]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column before its type is decided. The fields with a default are a workbook's."""
+
+    cells: pa.ChunkedArray  # text, or what a typed format stores
+    stored: Floats | None = None  # the value of each numeric cell, and else NaN
+    uncomputed: Mask | None = None  # formulas whose value the file does not hold
+    padding: int = 0  # the digits to which a number format fills up with zeros
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.type in (pa.string(), pa.large_string())
+
+    def only(self, rows: Mask) -> "Column":
+        return Column(
+            self.cells.filter(rows),
+            None if self.stored is None else self.stored[rows],
+            None if self.uncomputed is None else self.uncomputed[rows],
+            self.padding,
+        )
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A file's table: all its names, and by position the columns that were read."""
+
+    names: list[str]
+    columns: dict[int, Column]
+    index: pd.Index
+    notation: Notation
+    ends: Sequence[str] = field(default_factory=list)  # first and last row, unread columns too
+
+    @property
+    def whole(self) -> bool:
+        return len(self.columns) == len(self.names)
+
+    def only(self, rows: Mask) -> "Cells":
+        columns = {at: column.only(rows) for at, column in self.columns.items()}
+        return replace(self, columns=columns, index=self.index[rows])
+
+
+# Where a table's header stands, below any titles.
+
+Row = Sequence[str]
+
+SAMPLE_ROWS = 200
+
+
+def count_wanted(row: Row, wanted: Collection[str]) -> int:
+    """Count the wanted columns that this row names."""
+    return len({name_key(cell) for cell in row}.intersection(wanted))
+
+
+def find_header(rows: Sequence[Row], lines: Sequence[int], request: Request) -> tuple[Row, int]:
+    """Return the header (empty if there is none) and the position of the first row below it."""
+    filled = [at for at, row in enumerate(rows) if any(row)]
+    if not filled:
+        raise InputError(f"{request.source} is empty. Export it again, or name another file.")
+    if request.header_line == 0:
+        return [], filled[0]
+    if request.header_line is not None:
+        at = next((at for at in filled if lines[at] == request.header_line), None)
+        if at is None:
+            raise InputError(
+                f"{request.source} has no header on line {request.header_line}. Set "
+                f"{setting('header_line')} to the line that names the columns, or to 0 if none "
+                "does."
+            )
+        return rows[at], at + 1
+    body = [rows[at] for at in filled]
+    found = _header_position(body, request.wanted)
+    at = filled[found]
+    if count_wanted(rows[at], request.wanted) or not _is_data(rows[at], body[found + 1 :]):
+        return rows[at], at + 1
+    warn(
+        f"{request.source} seems to have no header, so its columns are named column1, column2 and "
+        f"so on. If it has one, give its line with {setting('header_line')}."
+    )
+    return [], at
+
+
+def _header_position(rows: Sequence[Row], wanted: Collection[str]) -> int:
+    """Pass over titles and notes, which fill fewer columns than the table does."""
+    tally = Counter(at for row in rows for at, cell in enumerate(row) if cell)
+    used = sorted(at for at, count in tally.items() if 2 * count >= len(rows)) or sorted(tally)
+    wide = [at for at, row in enumerate(rows) if 2 * sum(map(bool, row)) >= len(used)]
+    named = max(wide, key=lambda at: count_wanted(rows[at], wanted), default=0)
+    if count_wanted(rows[named], wanted) > (len(wanted) > 1):
+        return named
+    # The first column may be an index, which has no name.
+    needed = used[1:] or used
+    for position, at in enumerate(wide):
+        row = rows[at]
+        if position and _is_data(row, rows[at + 1 :]):
+            return wide[position - 1]
+        if all(column < len(row) and row[column] for column in needed):
+            return at
+    return wide[0] if wide else 0
+
+
+def _is_data(row: Row, below: Sequence[Row]) -> bool:
+    """Tell whether `row` has numbers wherever the rows below it have."""
+    if [cell for cell in row if cell] == [str(at) for at in range(sum(map(bool, row)))]:
+        return False  # the default header of pandas
+    numeric = [
+        cell
+        for at, cell in enumerate(row)
+        if cell and any(at < len(other) and looks_numeric(other[at]) for other in below[:5])
+    ]
+    if not below:
+        numeric = [cell for cell in row if cell]
+    return bool(numeric) and all(map(looks_numeric, numeric))
+
+
+# Columns of typed formats, made into what the same table gives as CSV.
+
+_MIDNIGHT = r"( 00:00:00(\.0+)?|\.0+)$"  # or just a whole second's fraction
+
+
+def plain(column: pa.ChunkedArray, name: str, *, used: bool) -> pa.ChunkedArray:
+    """Return a column as text, bytes, a factor, numbers, truth values or durations."""
+    kind = column.type
+    if types.is_dictionary(kind) and not _is_string(kind.value_type):
+        return plain(column.cast(kind.value_type), name, used=used)
+    if isinstance(kind, pa.BaseExtensionType):
+        if kind.extension_name in ("arrow.uuid", "pandas.period", "pandas.interval"):
+            return _spelled(column.to_pylist() if "uuid" in str(kind) else column.to_pandas())
+        storage = pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
+        return plain(storage, name, used=used)
+    if types.is_nested(kind):
+        if used:
+            raise InputError(
+                f"Column {quoted(name)} holds lists or records ({kind}), and a table needs one "
+                "value in each cell. Flatten it, or name another column."
+            )
+        return _spelled(column.to_pylist())
+    if types.is_floating(kind) and kind.bit_width < 64:
+        return pa.chunked_array([pa.array(widened(column.to_pandas()), pa.float64())])
+    if types.is_timestamp(kind) and kind.tz:  # the time on the clock where it was recorded
+        column = pa.chunked_array([pa.array(column.to_pandas().dt.tz_localize(None))])
+    if types.is_timestamp(kind) or types.is_time(kind):
+        return pc.replace_substring_regex(column.cast(pa.large_string()), _MIDNIGHT, "")
+    if types.is_date(kind) or types.is_null(kind) or _is_string(kind):
+        return column.cast(pa.large_string())
+    return column.cast(pa.large_binary()) if "binary" in str(kind) else column
+
+
+def decoded(column: Column) -> Column:
+    """Turn bytes into the text that they spell, which Impala and Hive store so. Others stay."""
+    if column.cells.type != pa.large_binary():
+        return column
+    try:
+        return Column(column.cells.cast(pa.large_string()))
+    except pa.ArrowInvalid:
+        return Column(_spelled(column.cells.to_pylist()))
+
+
+def stored_series(column: pa.ChunkedArray, *, as_text: bool) -> pd.Series:
+    """Convert a `plain` column that is not text."""
+    if types.is_decimal(column.type) or (as_text and types.is_integer(column.type)):
+        digits = column.cast(pa.large_string())
+        if as_text:
+            return pd.Series(pd.array(digits, dtype=TEXT))
+        column = digits.cast(pa.float64())
+    return column.to_pandas()
+
+
+def _is_string(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def _spelled(values: list[object] | pd.Series) -> pa.ChunkedArray:
+    cells = [None if v is None or v is pd.NaT or v != v else str(v) for v in values]
+    return pa.chunked_array([cells], pa.large_string())

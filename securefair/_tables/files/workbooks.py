@@ -1,0 +1,234 @@
+"""Excel and OpenDocument workbooks."""
+
+import io
+import re
+import zipfile
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from python_calamine import CalamineError, CalamineWorkbook
+
+from securefair._base.errors import InputError, setting, warn
+from securefair._tables.cells import Allowance, check_shape, describe_names, quoted, spelling
+from securefair._tables.columns.numerals import Notation, mark_in
+from securefair._tables.files.source import (
+    DAMAGE,
+    SAMPLE_ROWS,
+    Cells,
+    Column,
+    Request,
+    count_wanted,
+    find_header,
+)
+
+# What calamine does not tell of a workbook: its size in memory, its formulas and its formats.
+#
+# The sheets are searched, not parsed, since each question concerns a few of their cells at most.
+
+_CELL_BYTES = 40  # calamine's and Python's, for each cell of a sheet's rectangle, empty or not
+_LONG_TEXT = 200
+_FAR_CELL = "Delete the cells that stand far from the table, or save the sheet as CSV."
+_FORMULA = re.compile(
+    rb'<c r="([A-Z]+)([0-9]+)"([^>]*)>\s*<f\b[^>]*?(?:/>|>[^<]*</f>)\s*(?:<v>([^<]*)</v>)?'
+)
+_ODS_ROW = re.compile(rb"<table:table-row\b([^>]*)>(.*?)</table:table-row>", re.DOTALL)
+_ODS_CELL = re.compile(rb"<table:table-cell\b([^>]*?)(?:/>|>(.*?)</table:table-cell>)", re.DOTALL)
+
+
+@dataclass
+class Remarks:
+    """About one sheet's columns, by position."""
+
+    uncomputed: dict[int, list[int]] = field(default_factory=dict)  # the rows, from 1
+    padding: dict[int, int] = field(default_factory=dict)
+
+
+def inspect_workbook(data: bytes, source: str, only: str | None) -> dict[str, Remarks]:
+    """Refuse a workbook that would swell in memory, and return the remarks on each .xlsx sheet."""
+    if not data.startswith(b"PK"):
+        return {}
+    allowance = Allowance(source, len(data))
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        allowance.spend(sum(member.file_size for member in archive.infolist()))
+        names = set(archive.namelist())
+
+        def part(name: str) -> bytes:
+            content = archive.read(name) if name in names else b""
+            return content.replace(b"<x:", b"<").replace(b"</x:", b"</")
+
+        if "content.xml" in names:
+            _measure_ods(part("content.xml"), allowance)
+        if "xl/workbook.xml" not in names:
+            return {}
+        book = archive.read("xl/workbook.xml")
+        # A library that cannot calculate stores 0 for each formula, and asks Excel to redo them.
+        stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', book))
+        lengths = list(map(len, re.split(rb"<si\b", part("xl/sharedStrings.xml"))[1:]))
+        paddings = _paddings(archive.read("xl/styles.xml")) if "xl/styles.xml" in names else {}
+        remarks = {}
+        for name, path in _sheet_paths(book, part("xl/_rels/workbook.xml.rels")).items():
+            if only in (None, name):
+                sheet = part(path)
+                _measure(sheet, lengths, allowance)
+                remarks[name] = Remarks(_uncomputed(sheet, stale), _padded(sheet, paddings))
+        return remarks
+
+
+def _sheet_paths(book: bytes, relations: bytes) -> dict[str, str]:
+    targets = {link.get("Id"): link.get("Target", "") for link in ElementTree.fromstring(relations)}
+    paths = {}
+    for sheet in ElementTree.fromstring(book).iterfind(".//{*}sheet"):
+        link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+        target = targets.get(link, "")
+        paths[sheet.get("name", "")] = target[1:] if target.startswith("/") else f"xl/{target}"
+    return paths
+
+
+def _position(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1])) - 1
+
+
+def _measure(sheet: bytes, lengths: list[int], allowance: Allowance) -> None:
+    end = max(sheet.rfind(b"</v>"), sheet.rfind(b"</is>"), 0)
+    last = re.match(rb'<c r="[A-Z]+([0-9]+)', sheet[max(sheet.rfind(b'<c r="', 0, end), 0) : end])
+    far = set(re.findall(rb'<c r="([A-Z]{2,3})[0-9][^>]*(?<!/)>', sheet))
+    width = max(map(_position, far), default=0) + 1
+    allowance.spend(_CELL_BYTES * width * int(last[1] if last else 0), _FAR_CELL)
+    if max(lengths, default=0) > _LONG_TEXT:  # a shared text is copied into each cell that has it
+        uses = Counter(re.findall(rb't="s"[^>]*>\s*<v>([0-9]+)', sheet))
+        allowance.spend(
+            sum(n * lengths[int(at)] for at, n in uses.items() if int(at) < len(lengths))
+        )
+
+
+def _measure_ods(content: bytes, allowance: Allowance) -> None:
+    def repeats(attributes: bytes) -> int:
+        found = re.search(rb'-repeated="([0-9]+)', attributes)
+        return int(found[1]) if found else 1
+
+    for attributes, row in _ODS_ROW.findall(content):
+        if b"-repeated=" in attributes + row and b"value-type" in row:
+            cells = _ODS_CELL.findall(row)
+            size = sum(repeats(a) * (_CELL_BYTES + len(t)) for a, t in cells if b"value-type" in a)
+            allowance.spend(repeats(attributes) * size)
+
+
+def _uncomputed(sheet: bytes, stale: bool) -> dict[int, list[int]]:
+    if b"<f" not in sheet:
+        return {}
+    empty, zero, computed = defaultdict(list), defaultdict(list), set()
+    for letters, row, attributes, value in _FORMULA.findall(sheet):
+        if not value and b't="str"' not in attributes:  # the empty text is a value
+            empty[letters].append(int(row))
+        elif value == b"0" and stale:
+            zero[letters].append(int(row))
+        else:
+            computed.add(letters)
+    for letters in set(zero) - computed:
+        empty[letters] += zero[letters]
+    return {_position(letters): rows for letters, rows in empty.items()}
+
+
+def _paddings(styles: bytes) -> dict[int, int]:
+    """Return the digits of each cell style whose number format is like `000000`."""
+    root = ElementTree.fromstring(styles)
+    digits = {}
+    for number_format in root.iterfind("{*}numFmts/{*}numFmt"):
+        code = re.sub(r'"[^"]*"|\\.|\[[^]]*]', "", number_format.get("formatCode", ""))
+        if re.fullmatch(r"[-0# /]*", code := code.split(";")[0]) and code.count("0") > 1:
+            digits[number_format.get("numFmtId")] = code.count("0")
+    used = [style.get("numFmtId") for style in root.iterfind("{*}cellXfs/{*}xf")]
+    return {at: digits[name] for at, name in enumerate(used) if name in digits}
+
+
+def _padded(sheet: bytes, paddings: dict[int, int]) -> dict[int, int]:
+    if not paddings:
+        return {}
+    styled = set(re.findall(rb'<c r="([A-Z]+)[0-9]+"[^>]*? s="([0-9]+)"', sheet))
+    return {_position(column): paddings[int(at)] for column, at in styled if int(at) in paddings}
+
+
+Sheet = list[list[Any]]
+
+
+def read_workbook(data: bytes, request: Request) -> Cells:
+    """Return one sheet's table as text, and beside it the values of its numeric cells."""
+    try:
+        remarks = inspect_workbook(data, request.source, request.sheet)
+        name, rows = _chosen_sheet(data, request)
+    except InputError:
+        raise
+    except (CalamineError, ParseError, *DAMAGE) as error:
+        raise InputError(
+            f"{request.source} is not a readable workbook: {error}. "
+            "Remove any password, and save it again as .xlsx or CSV."
+        ) from error
+    check_shape(request.source, columns=len(rows[0]) if rows else 0)
+    typed = {cell for row in rows[:5000] for cell in row if isinstance(cell, str)}
+    # Numeric cells are spelled with the mark of the numbers that were stored as text.
+    mark = request.decimal or mark_in(typed)
+    top = [[_spelled(cell, mark or ".") for cell in row] for row in rows[:SAMPLE_ROWS]]
+    header, start = find_header(top, range(1, SAMPLE_ROWS + 1), request)
+    index = pd.RangeIndex(start + 1, len(rows) + 1, name="row")
+    about = remarks.get(name, Remarks())
+    columns = {
+        at: Column(
+            pa.chunked_array([[_spelled(cell, mark or ".") for cell in cells]], pa.string()),
+            np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], float),
+            index.isin(about.uncomputed[at]) if at in about.uncomputed else None,
+            about.padding.get(at, 0),
+        )
+        for at, cells in enumerate(zip(*rows[start:], strict=True))
+    }
+    return Cells(
+        list(header) or [""] * len(columns), columns, index, Notation(request.decimal, mark)
+    )
+
+
+def _spelled(cell: object, mark: str) -> str:
+    if isinstance(cell, float):
+        # Beyond 2⁵³ the digits are not the typed ones, and the exponent shows it.
+        return (spelling(cell) if abs(cell) < 2**53 else repr(cell)).replace(".", mark)
+    return spelling(cell)
+
+
+def _chosen_sheet(data: bytes, request: Request) -> tuple[str, Sheet]:
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    names = book.sheet_names if request.sheet is None else [request.sheet]
+    if request.sheet is not None and request.sheet not in book.sheet_names:
+        raise InputError(
+            f"{request.source} has no sheet {quoted(request.sheet)}. Give {setting('sheet')} "
+            f"one of {describe_names(book.sheet_names, limit=30)}."
+        )
+    sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
+    return _likeliest({name: rows for name, rows in sheets.items() if rows}, request)
+
+
+def _likeliest(sheets: dict[str, Sheet], request: Request) -> tuple[str, Sheet]:
+    """Return the one sheet that holds a table with the wanted columns."""
+    if len(sheets) < 2:
+        return next(iter(sheets.items()), ("", []))
+    scores = {
+        name: (
+            max(count_wanted(list(map(str, row)), request.wanted) for row in rows[:SAMPLE_ROWS]),
+            sum(sum(cell != "" for cell in row) > 1 for row in rows[:SAMPLE_ROWS]) > 1,
+        )
+        for name, rows in sheets.items()
+    }
+    best = [name for name in sheets if scores[name] == max(scores.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{request.source} has tables on the sheets {describe_names(best)}. Choose one with "
+            f"{setting('sheet')}."
+        )
+    warn(
+        f"Read the sheet {quoted(best[0])} of {request.source}. Choose another with "
+        f"{setting('sheet')}."
+    )
+    return best[0], sheets[best[0]]

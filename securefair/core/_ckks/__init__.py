@@ -1,0 +1,1 @@
+"""CKKS through SEAL: what both parties know, the insurer's secret key, and the TTP's arithmetic."""

@@ -1,0 +1,339 @@
+"""What both parties know of CKKS: parameter sets, SEAL's objects as bytes, and polynomials."""
+
+import os
+import struct
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import tenseal.sealapi as seal
+from numpy.typing import NDArray
+
+from securefair._base.arrays import Floats
+from securefair._base.errors import PeerError, SecureFairError
+from securefair._base.files import narrow_path
+
+# The CKKS parameter sets. A set never changes under its name: messages cite it.
+
+SECURITY_BITS = 128
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A ring degree and the sizes of the primes. The last of several serves key switching only."""
+
+    name: str
+    degree: int
+    prime_bits: tuple[int, ...]
+
+    @property
+    def slots(self) -> int:
+        return self.degree // 2
+
+
+# Spent from the end: key switching, the weighted sums, seven doublings, and two primes that hold
+# the eighth doubling's product unrescaled. The early doublings amplify noise most, so they get
+# the larger primes. 430 bits: SEAL allows 438 at this degree, but later estimates do not.
+ONE_SHOT = Parameters("one-shot-1", 16384, (39, 38, 36, 35, 35, 35, 35, 37, 36, 60, 44))
+
+# The same with five doublings, for well-conditioned fits. A key switch costs about the square of
+# the number of primes.
+SHORT_SHOT = Parameters("short-shot-1", 16384, (39, 38, 36, 36, 36, 36, 60, 46))
+
+# 120 bits hold value × weight × column unrescaled. 180 bits, where SEAL allows 218.
+ROUNDS = Parameters("rounds-1", 8192, (60, 60, 60))
+
+# One prime, of whole bytes, holds a sum of values. Half the degree would be secure too, but
+# saving and loading twice as many ciphertexts takes a sixth longer.
+TOTALS = Parameters("totals-1", 8192, (48,))
+LONG_TOTALS = Parameters("long-totals-1", 8192, (56,))
+
+
+def describe(name: str) -> dict[str, int]:
+    """Return what an audit says of a parameter set."""
+    for parameters in (ONE_SHOT, SHORT_SHOT, ROUNDS, TOTALS, LONG_TOTALS):
+        if parameters.name == name:
+            return {
+                "degree": parameters.degree,
+                "modulus_bits": sum(parameters.prime_bits),
+                "security_bits": SECURITY_BITS,
+            }
+    raise PeerError(f"The CKKS parameter set {name!r} is unknown here. Upgrade securefair.")
+
+
+# Many totals in one ciphertext, with no masking level (rule PK-1 in protocols/packing.md).
+#
+# Summing a vector's slots takes one rotation for each bit of the slot index. A monomial that
+# changes sign under such a rotation lets two vectors share it:
+#
+#     (a + t b) + rotate(a − t b)  =  (a + rotate a) + t (b + rotate b)
+#
+# So m vectors cost m − 1 rotations and one shared tail, rather than m full folds.
+
+Complexes = NDArray[np.complex128]
+
+
+@cache
+def twiddle(slots: int, stride: int) -> Complexes:
+    """Return the slots of the monomial that a rotation by `stride`, a power of two, negates.
+
+    A monomial has integer coefficients, so multiplying by it is exact and spends no level.
+    For stride 1 the slots are i, −i, i, −i, ...
+    """
+    order = 4 * slots
+    power = slots if stride == 1 else slots // (2 * stride)
+    roots = np.array([pow(3, slot, order) for slot in range(2 * stride)])
+    return np.resize(np.exp(2j * np.pi * (roots * power % order) / order), slots)
+
+
+def depth(count: int) -> int:
+    """Return how many halvings pack `count` vectors into one."""
+    return (count - 1).bit_length()
+
+
+def unpack(slots: Complexes, count: int) -> tuple[Complexes, float]:
+    """Return the `count` totals in decrypted slots, and the largest value outside them.
+
+    That remainder is noise in a sound reply.
+    """
+    period = 1 << depth(count)
+    copies = slots.reshape(-1, period)
+    vectors = copies.mean(axis=0, keepdims=True)
+    remainder = np.abs(copies - vectors).max()
+    while (stride := vectors.shape[1] // 2) >= 1:
+        low, high = vectors[:, :stride], vectors[:, stride:]
+        halves = (low + high) / 2, (low - high) / (2 * twiddle(len(slots), stride)[:stride])
+        vectors = np.concatenate(halves)
+    totals = vectors[:, 0]
+    return totals[:count], float(np.abs(totals[count:]).max(initial=remainder))
+
+
+# SEAL's context for a parameter set, and its objects as bytes.
+
+# TenSEAL ships no types. These names say which of its objects is meant.
+Ciphertext = Any
+Plaintext = Any
+
+CONJUGATION = 0  # stands for complex conjugation in a list of rotation steps
+_DESCRIPTORS = "/proc/self/fd" if os.name == "posix" and Path("/proc/self/fd").is_dir() else None
+
+
+class Scheme:
+    """Everything about CKKS that needs no key."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        settings = seal.EncryptionParameters(seal.SCHEME_TYPE.CKKS)
+        settings.set_poly_modulus_degree(parameters.degree)
+        moduli = seal.CoeffModulus.Create(parameters.degree, list(parameters.prime_bits))
+        settings.set_coeff_modulus(moduli)
+        self.context = seal.SEALContext(settings, True, seal.SEC_LEVEL_TYPE.TC128)
+        if not self.context.parameters_set():  # SEAL does not raise by itself
+            raise SecureFairError(
+                f"SEAL refuses the parameters {parameters.name} at 128-bit security. "
+                "Install the TenSEAL release that securefair requires."
+            )
+        self.parameters = parameters
+        self.primes: list[int] = [modulus.value() for modulus in moduli]
+        self.encoder = seal.CKKSEncoder(self.context)
+
+    def encode(self, slots: NDArray[Any], scale: float, like: Ciphertext = None) -> Plaintext:
+        """Encode real or complex slots, at the level of `like` or else at the top."""
+        level = self.context.first_parms_id() if like is None else like.parms_id()
+        plain = seal.Plaintext()
+        self.encoder.encode(slots.tolist(), level, float(scale), plain)
+        return plain
+
+    def galois_element(self, step: int) -> int:
+        """Return the automorphism that moves slot i + `step` to slot i."""
+        order = 2 * self.parameters.degree
+        return order - 1 if step == CONJUGATION else pow(3, step % self.parameters.slots, order)
+
+    def load(self, kind: Any, data: bytes, folder: Path | None = None) -> Any:
+        """Parse a SEAL object of class `kind`. SEAL misses most damage: authenticate first."""
+        loaded = kind()
+        with _scratch_file(folder, data) as (path, _):
+            try:
+                loaded.load(self.context, narrow_path(path))
+            except (ValueError, RuntimeError, IndexError) as error:
+                raise PeerError(
+                    f"A part of the message is not a valid {kind.__name__} ({error}). "
+                    "Check that both parties run the same release of securefair."
+                ) from error
+        return loaded
+
+
+@cache
+def scheme_for(parameters: Parameters) -> Scheme:
+    """Return this process's context for `parameters`."""
+    return Scheme(parameters)
+
+
+def dump(item: Any, folder: Path | None = None) -> bytes:
+    """Return a SEAL object in SEAL's own serial form."""
+    with _scratch_file(folder, b"") as (path, stream):
+        item.save(narrow_path(path))
+        return stream.read()
+
+
+@contextmanager
+def _scratch_file(folder: Path | None, content: bytes) -> Iterator[tuple[str, IO[bytes]]]:
+    """Yield a private file's path, and a stream to read it by: TenSEAL saves and loads by path.
+
+    It is in memory where the system allows. Otherwise it is in `folder`, which whoever handles a
+    secret key must name, and on Linux it has no name there for a killed process to leave behind.
+    """
+    with ExitStack() as stack:
+        if _DESCRIPTORS is None:
+            inner = stack.enter_context(tempfile.TemporaryDirectory(".seal", dir=folder))
+            path = str(Path(inner, "object"))
+            stream: IO[bytes] = stack.enter_context(Path(path).open("w+b"))
+        else:
+            if hasattr(os, "memfd_create"):
+                stream = stack.enter_context(os.fdopen(os.memfd_create("seal"), "w+b"))
+            else:
+                stream = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+            path = f"{_DESCRIPTORS}/{stream.fileno()}"
+        if content:
+            stream.write(content)
+            stream.flush()
+        yield path, stream
+
+
+# Whole numbers as the coefficients of CKKS polynomials, under a modulus of one prime.
+#
+# TenSEAL encodes slots only, and saves 64 bits for each residue. This module changes forms, with a
+# Fourier transform and by SEAL's serial layout. All that involves a key is done by SEAL.
+
+Residues = NDArray[np.int64]  # from 0 up to the prime
+
+SEED_BYTES = 64
+_HEADER_BYTES = 16
+_BLAKE2XB = b"\x01"  # the generator that expands a seed into the ciphertext's random half
+
+
+class Ring(Scheme):
+    """A scheme whose plaintexts are given by their coefficients, at scale 1.
+
+    SEAL's objects pass through `folder` on systems that have no files in memory.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        super().__init__(parameters)
+        (self.prime,), self.degree = self.primes, parameters.degree
+        self.residue_bytes = parameters.prime_bits[0] // 8
+        self.ops = seal.Evaluator(self.context)
+        self._version = dump(seal.Plaintext())[:5]
+        # Slot j is the polynomial's value at ζ^(3^j), with ζ = exp(iπ / degree). One transform of
+        # half the length gives the values at ζ^(1 + 4r): the even slots, and the odd conjugated.
+        half, order = parameters.slots, 2 * self.degree
+        powers = np.array([pow(3, slot, order) for slot in range(half)])
+        self._at = np.where(powers % 4 == 1, powers, order - powers) // 4
+        self._twist = np.exp(1j * np.pi * np.arange(half) / self.degree)
+
+    def plaintexts(self, coefficients: Floats) -> list[Plaintext]:
+        """Encode each row of [polynomial, coefficient]. SEAL rounds them to whole numbers."""
+        low, high = np.split(coefficients, 2, axis=1)
+        slots = np.fft.ifft((low + 1j * high) * self._twist, norm="forward")[:, self._at]
+        slots[:, 1::2].imag *= -1
+        return [self.encode(row, 1) for row in slots]
+
+    def coefficients(self, plain: Plaintext) -> Floats:
+        """Return a plaintext's signed coefficients, to within 2⁻⁵⁰ of the prime."""
+        slots = np.array(self.encoder.decode_complex(plain))
+        slots[1::2].imag *= -1
+        values = np.empty_like(slots)
+        values[self._at] = slots
+        folded = np.fft.fft(values, norm="forward") / self._twist
+        return np.concatenate([folded.real, folded.imag])
+
+    def pack(self, residues: Residues) -> bytes:
+        """Return residues as little-endian numbers of the prime's own width."""
+        words = np.ascontiguousarray(residues, "<i8").reshape(-1)
+        return words.view(self._padded)["used"].tobytes()
+
+    def unpack(self, data: bytes | memoryview) -> Residues:
+        """Undo `pack`."""
+        words = np.zeros(len(data) // self.residue_bytes, "<i8")
+        words.view(self._padded)["used"] = np.frombuffer(data, f"V{self.residue_bytes}")
+        return words
+
+    def compact(self, seeded: Any, folder: Path | None = None) -> bytes:
+        """Return a fresh symmetric ciphertext as its first half, packed, and its seed."""
+        start, end = self._start(ntt=True, count=self.degree), self._seed_start()
+        body = self._body(seeded, start, 8 * self.degree + len(end) + SEED_BYTES, folder)
+        if body[8 * self.degree : -SEED_BYTES] != end:
+            raise _other_layout()
+        return self.pack(np.frombuffer(body, "<i8", self.degree)) + body[-SEED_BYTES:]
+
+    def expand(self, compact: memoryview, folder: Path | None = None) -> Ciphertext:
+        """Undo `compact`. Its level and scale cannot be wrong, since they do not travel."""
+        first, seed = self.unpack(compact[:-SEED_BYTES]), compact[-SEED_BYTES:]
+        start = self._start(ntt=True, count=self.degree)
+        return self._load(b"".join([start, first.data, self._seed_start(), seed]), folder)
+
+    def residues(self, cipher: Ciphertext, folder: Path | None = None) -> Residues:
+        """Return a ciphertext's [half, coefficient]. The ciphertext is of no use afterwards."""
+        self.ops.transform_from_ntt_inplace(cipher)
+        start = self._start(ntt=False, count=2 * self.degree)
+        return np.frombuffer(self._body(cipher, start, 16 * self.degree, folder), "<i8").reshape(
+            2, -1
+        )
+
+    def ciphertext(self, residues: Residues, folder: Path | None = None) -> Ciphertext:
+        """Undo `residues`."""
+        start = self._start(ntt=False, count=2 * self.degree)
+        cipher = self._load(start + residues.astype("<i8").tobytes(), folder)
+        if cipher.is_transparent():
+            raise PeerError("The TTP's reply was not re-randomised. Tell its operator.")
+        self.ops.transform_to_ntt_inplace(cipher)
+        return cipher
+
+    @property
+    def _padded(self) -> np.dtype[np.void]:
+        return np.dtype({"names": ["used"], "formats": [f"V{self.residue_bytes}"], "itemsize": 8})
+
+    def _header(self, size: int) -> bytes:
+        """Return SEAL's header for an object of `size` bytes, not compressed."""
+        return self._version + struct.pack("<3xQ", _HEADER_BYTES + size)
+
+    def _start(self, *, ntt: bool, count: int) -> bytes:
+        """Return what SEAL writes of a ciphertext before its `count` residues."""
+        level = self.context.first_parms_id()
+        fields = struct.pack("<4Q?3QdQ", *level, ntt, 2, self.degree, 1, 1.0, 1)
+        return fields + self._header(8 + 8 * count) + struct.pack("<Q", count)
+
+    def _seed_start(self) -> bytes:
+        return self._header(len(_BLAKE2XB) + SEED_BYTES) + _BLAKE2XB
+
+    def _body(self, item: Any, start: bytes, size: int, folder: Path | None) -> bytes:
+        """Return the `size` bytes that follow `start` in an object's serial form."""
+        saved = memoryview(dump(item, folder))[_HEADER_BYTES:]
+        try:
+            plain = pa.decompress(saved, len(start) + size, "zstd", asbytes=True)
+        except (OSError, pa.ArrowException) as error:
+            raise _other_layout() from error
+        if not plain.startswith(start):
+            raise _other_layout()
+        return plain[len(start) :]
+
+    def _load(self, content: bytes, folder: Path | None) -> Ciphertext:
+        return self.load(seal.Ciphertext, self._header(len(content)) + content, folder)
+
+
+@cache
+def ring_for(parameters: Parameters) -> Ring:
+    """Return this process's context for `parameters`."""
+    return Ring(parameters)
+
+
+def _other_layout() -> SecureFairError:
+    return SecureFairError(
+        "SEAL saved a ciphertext in a layout that is unknown here. "
+        "Install the TenSEAL release that securefair requires."
+    )

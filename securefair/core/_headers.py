@@ -1,0 +1,139 @@
+"""The headers of the messages in a job, and the order in which they may come.
+
+A message is a header and then parts of bytes. Headers hold public facts only, so a transcript
+can keep them. protocols/messages.md lists the fields and the parts.
+"""
+
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+
+from securefair._base.errors import PeerError
+from securefair.core._gaussian import LARGEST_EPSILON, SMALLEST_EPSILON, SMALLEST_PORTION, Spending
+from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Attribute, Shape
+
+MAX_ROWS = 200_000_000
+MAX_PART_BYTES = 128 * 2**20
+
+_Rows = Annotated[int, msgspec.Meta(ge=1, le=MAX_ROWS)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
+_Name = Annotated[str, msgspec.Meta(max_length=1000)]
+_Epsilon = Annotated[float, msgspec.Meta(ge=SMALLEST_EPSILON, le=LARGEST_EPSILON)]
+_Portion = Annotated[float, msgspec.Meta(ge=SMALLEST_PORTION, le=1)]
+
+
+class _Header(msgspec.Struct, forbid_unknown_fields=True, tag_field="kind"):
+    pass
+
+
+class Opening(_Header, tag="opening", omit_defaults=True):
+    """Insurer: names a label set. The parts hold one pseudonym for each row."""
+
+    labels: _Name
+    purpose: Literal["moments", "regression", "network"]
+    rows: _Rows
+    answer_epsilon: _Epsilon | None = None
+    # The μ² that the insurer's own transcript shows as spent, by the name of the budget.
+    spent: dict[_Name, Annotated[float, msgspec.Meta(ge=0, le=1e6)]] | None = None
+
+
+class Opened(_Header, tag="opened", omit_defaults=True):
+    """TTP: describes the cohort. One part holds a bit for each row, set if it has a label."""
+
+    groups: Annotated[list[_Name], msgspec.Meta(min_length=2, max_length=64)]
+    keep_probability: Annotated[float, msgspec.Meta(gt=0, le=1)]
+    matched: _Count  # rows with a label
+    people: _Count  # distinct pseudonyms among them
+    released: _Count  # numbers that depend on the labels; their values are in the second part
+    spending: Spending | None = None  # None for exact answers
+    # With several label sets: each one's groups and noise, and what the other budgets are charged.
+    attributes: Annotated[list[Attribute], msgspec.Meta(min_length=2, max_length=6)] | None = None
+    also_spending: Annotated[list[Spending], msgspec.Meta(max_length=5)] | None = None
+
+
+class Totals(_Header, tag="totals", omit_defaults=True):
+    """Insurer: a vector for each person. The parts hold the public key, then blocks of people."""
+
+    parameters: _Name
+    width: Annotated[int, msgspec.Meta(ge=1, le=TOTALS_MAX_WIDTH)]
+    shared: bool  # one vector for all groups, rather than one for each
+    portion: _Portion | None = None  # of the job's μ², in a job with private answers
+
+
+class DescentBounds(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """What the TTP needs to size the noise of a private descent."""
+
+    columns: Annotated[int, msgspec.Meta(ge=1, le=32)]
+    gram: Annotated[float, msgspec.Meta(ge=1e-12, le=1e3)]  # the most that one person adds
+    portions: tuple[_Portion, _Portion]  # for the Gram matrix, and for the right-hand side
+
+
+class Descend(_Header, tag="descend", omit_defaults=True):
+    """Insurer: a one-shot problem. The parts hold evaluation keys, ciphertexts, then `extra`'s."""
+
+    parameters: _Name
+    period: Annotated[int, msgspec.Meta(ge=4, le=32)]
+    extra: Totals | None = None
+    bounds: DescentBounds | None = None
+
+
+class Descended(_Header, tag="descended"):
+    """TTP: encrypted coefficients and certificates."""
+
+    released: _Count
+
+
+class Round(_Header, tag="round"):
+    """Insurer: queries. The parts hold keys and the design, if they are new, then the values."""
+
+    parameters: _Name
+    keys: bool
+    design: Annotated[int, msgspec.Meta(ge=0, le=256)]  # columns of a new design, else 0
+    queries: Annotated[list[Shape], msgspec.Meta(min_length=1, max_length=64)]
+
+
+class Summed(_Header, tag="summed"):
+    """TTP: encrypted totals."""
+
+    released: _Count
+
+
+Request = Opening | Totals | Descend | Round
+Reply = Opened | Descended | Summed
+H = TypeVar("H", bound=_Header)
+
+# The reply that each request gets. A job has one opening, first; then the others in any order.
+REPLY_TO: dict[type[_Header], type[_Header]] = {
+    Opening: Opened,
+    Totals: Summed,
+    Descend: Descended,
+    Round: Summed,
+}
+
+
+def encode_header(header: Request | Reply) -> bytes:
+    """Return the first part of a message."""
+    return msgspec.json.encode(header)
+
+
+def decode_request(part: bytes) -> Request:
+    """Parse the first part of a message from the insurer."""
+    try:
+        return msgspec.json.decode(part, type=Request)
+    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+        raise PeerError(_malformed("insurer", error)) from error
+
+
+def decode_reply(part: bytes) -> Reply:
+    """Parse the first part of a message from the TTP."""
+    try:
+        return msgspec.json.decode(part, type=Reply)
+    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+        raise PeerError(_malformed("TTP", error)) from error
+
+
+def _malformed(party: str, error: Exception) -> str:
+    return (
+        f"The {party} sent a malformed header ({error}). "
+        "Check that both parties run the same release of securefair."
+    )

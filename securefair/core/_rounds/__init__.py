@@ -1,0 +1,1 @@
+"""Weighted sums of values and their products with a design (protocols/rounds.md)."""
