@@ -146,7 +146,7 @@ def descent_views(world: int, mu: float, fault: str | None, runs: int) -> list[n
         exact = [exact_sums(layout, design, response * 4, reported) for reported in WORLDS]
         views = []
         for _ in range(runs):
-            noise = one_shot.draw_noise(layout, cohort, mu, asked.bounds, channel._sampler)
+            noise = one_shot.draw_noise(layout, cohort.reports, mu, asked.bounds, channel._sampler)
             ciphers = one_shot._weighted_sums(calc, layout, shares, noise)
             slots = np.array([key.decrypt(dump(c)).reshape(-1, layout.width) for c in ciphers])
             mean = slots.mean(axis=1).real / layout.schedule.step

@@ -1,4 +1,9 @@
-"""The Gaussian mechanism of private answers: its accountant, its noise, and the exact sampler."""
+"""The Gaussian mechanism of private answers: its accountant, its noise, and the exact sampler.
+
+Losses are kept in Gaussian differential privacy (Dong, Roth and Su, 2022), where the μ² of
+several releases add up exactly, and are shown as (ε, δ). Each conversion rounds toward the
+weaker claim.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -10,12 +15,6 @@ from numpy.typing import NDArray
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, setting
 from securefair.core._randomized_response import RandomizedResponse
-
-# The Gaussian mechanism of private answers: its accountant, and the size of its noise.
-#
-# Losses are kept in Gaussian differential privacy (Dong, Roth and Su, 2022), where the μ² of
-# several releases add up exactly, and are shown as (ε, δ). Each conversion rounds toward the
-# weaker claim.
 
 DELTA = 1e-6
 SMALLEST_EPSILON = 1e-4  # far below it, `_delta` loses its digits
@@ -43,7 +42,7 @@ class Spending(msgspec.Struct, frozen=True):
 
 
 def mu_for(epsilon: float, delta: float = DELTA) -> float:
-    """Return the largest μ that gives (ε, δ), rounded down."""
+    """Return the largest μ that gives (ε, δ), rounded down. The μ² of several releases add up."""
     if not SMALLEST_EPSILON <= epsilon <= LARGEST_EPSILON:
         raise InputError(
             f"{setting('answer_epsilon')} is {epsilon}. Give a number from {SMALLEST_EPSILON:g} "
@@ -60,6 +59,8 @@ def mu_for(epsilon: float, delta: float = DELTA) -> float:
 
 def epsilon_for(mu: float, delta: float = DELTA) -> float:
     """Return the smallest ε that μ gives at δ, rounded up."""
+    if not (0 <= mu < math.inf and 0 < delta < 1):
+        raise InputError(f"μ is {mu} and δ is {delta}. Give μ from 0 up, and δ between 0 and 1.")
     if mu == 0 or _delta(mu, 0.0) <= delta:
         return 0.0
     _, high = _bracket(lambda epsilon: _delta(mu, epsilon) <= delta, mu * (mu / 2 + 9))

@@ -4,7 +4,9 @@ A message is a header and then parts of bytes. Headers hold public facts only, s
 can keep them. protocols/messages.md lists the fields and the parts.
 """
 
-from typing import Annotated, Literal, TypeVar
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Literal, Protocol, TypeVar
 
 import msgspec
 
@@ -12,6 +14,7 @@ from securefair._base.errors import PeerError
 from securefair.core._gaussian import LARGEST_EPSILON, SMALLEST_EPSILON, SMALLEST_PORTION, Spending
 from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Attribute, Shape
 
+PSEUDONYM_BYTES = 16
 MAX_ROWS = 200_000_000
 MAX_PART_BYTES = 128 * 2**20
 
@@ -109,6 +112,22 @@ REPLY_TO: dict[type[_Header], type[_Header]] = {
     Descend: Descended,
     Round: Summed,
 }
+
+
+class Channel(Protocol):
+    """One job's exchanges. A message is a sequence of parts, of which the first is its header."""
+
+    @property
+    def workspace(self) -> Path:
+        """A private folder that lasts as long as the job, across reruns, and is then destroyed."""
+
+    def exchange(self, request: Callable[[], Iterable[bytes]]) -> list[bytes]:
+        """Send the job's next request, and return the parts of the verified reply.
+
+        `request` is not called if an earlier run already made this step's request, and a reply
+        that an earlier run received is returned again. Raises `ReplyPending` if the reply is yet
+        to come, and `PeerError` if the TTP refused or its reply did not verify.
+        """
 
 
 def encode_header(header: Request | Reply) -> bytes:

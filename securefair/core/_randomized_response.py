@@ -3,27 +3,33 @@
 import math
 import os
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.text import epsilon_text
 
 MAX_GROUPS = 64
-NO_REPORT = 255
+NO_REPORT = 255  # −1, as a byte
 
 
 @dataclass(frozen=True)
 class RandomizedResponse:
-    """Report the true group with probability π, and otherwise any other one alike."""
+    """Report the true group with probability π, and otherwise any other one alike.
+
+    Groups are whole numbers from 0, and −1 is a person who was not surveyed.
+    """
 
     keep_probability: float
     n_groups: int
 
     def __post_init__(self) -> None:
         n_groups = self.n_groups
+        if not isinstance(n_groups, Integral):
+            raise InputError(f"n_groups is {n_groups!r}. Give a whole number, by keyword.")
         if n_groups < 2:
             raise InputError(f"There is only {n_groups} group. At least two are needed.")
         if n_groups > MAX_GROUPS:
@@ -88,12 +94,26 @@ class RandomizedResponse:
         own, other = self.weight_values
         return self.keep_probability * (1 - self.keep_probability) * (own - other) ** 2
 
-    def weights(self, reported: Ints) -> Floats:
-        """Return w[i, k] = T⁻¹[k, S_i], whose expectation is 1 if row i is in group k, else 0."""
-        return np.where(reported[:, None] == np.arange(self.n_groups), *self.weight_values)
+    @property
+    def transition(self) -> Floats:
+        """T, the probability of each report given each true group, as [reported, true]."""
+        other = (1 - self.keep_probability) / (self.n_groups - 1)
+        return np.where(np.eye(self.n_groups, dtype=bool), self.keep_probability, other)
 
-    def respond(self, groups: Ints, *, seed: int | None) -> Ints:
-        """Draw a reported group for each true one (rule RR-3). A seed is for simulations only."""
+    def weights(self, reported: ArrayLike) -> Floats:
+        """Return w[i, k] = T⁻¹[k, reported[i]], the correction weights (rule RR-5).
+
+        Its expectation is 1 if row i truly is in group k, else 0. A row without a report gets 0.
+        """
+        by_report = np.where(np.eye(self.n_groups, dtype=bool), *self.weight_values)
+        return np.vstack([by_report, np.zeros(self.n_groups)])[self._checked(reported)]
+
+    def draw(self, groups: ArrayLike, *, seed: int | None = None) -> Ints:
+        """Draw a reported group for each true one (rule RR-3). Draw once for each person.
+
+        A seed is for simulations only: whoever knows it can undo the draw.
+        """
+        groups = self._checked(groups)
         if seed is not None and seed < 0:
             raise InputError(f"The seed is {seed}. Use a whole number from 0 up.")
         # A stream of its own: data simulated with the same seed must not decide who is flipped.
@@ -101,7 +121,19 @@ class RandomizedResponse:
         coins, choices = np.frombuffer(source(16 * len(groups)), dtype="<u8").reshape(2, -1)
         kept = (coins >> np.uint64(11)) < np.uint64(math.floor(self.keep_probability * 2**53))
         steps = 1 + (choices % np.uint64(self.n_groups - 1)).astype(np.intp)
-        return np.where(kept, groups, (groups + steps) % self.n_groups)
+        return np.where(kept | (groups < 0), groups, (groups + steps) % self.n_groups)
+
+    respond = draw
+
+    def _checked(self, groups: ArrayLike) -> Ints:
+        given = np.asarray(groups)
+        whole = given.dtype.kind in "biu" or (given.dtype.kind == "f" and (given % 1 == 0).all())
+        if given.ndim != 1 or not whole or ((given < -1) | (given >= self.n_groups)).any():
+            raise InputError(
+                f"Pass one group for each row, as a whole number from 0 to {self.n_groups - 1}. "
+                "For groups that have names, use securefair.randomize."
+            )
+        return given.astype(np.intp, copy=False)
 
 
 @dataclass(frozen=True)

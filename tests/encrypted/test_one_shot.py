@@ -117,7 +117,7 @@ def test_no_lane_is_singular_without_shrinkage(groups, keep):
     reported = (np.arange(900) % groups).astype(np.uint8)
     cohort = LinkedLabels(groups, keep, "regression", 900, reported.tobytes())
     for number in range(layout.passes):
-        by_slot = _slot_weights(layout, cohort, number, range(layout.blocks))
+        by_slot = _slot_weights(layout, cohort.reports, number, range(layout.blocks))
         weights = np.zeros((layout.blocks, layout.block_rows, layout.lanes))
         weights[:, layout.row_at] = by_slot.reshape(layout.blocks, -1, layout.lanes)
         for lane in weights.reshape(-1, layout.lanes)[:900].T:

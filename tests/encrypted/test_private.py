@@ -118,7 +118,7 @@ def test_the_sums_that_start_a_descent_have_noise_everywhere_and_a_small_error(a
         layout, keys, shares = audit.until_the_noise(sums, design, response, limits)
         request, cohort = channel.request, LinkedLabels.load(channel.workspace)
         cohort.reported = audit.WORLDS[1][audit.PERSON].tobytes()
-        weights = one_shot._slot_weights(layout, cohort, 0, range(layout.blocks))
+        weights = one_shot._slot_weights(layout, cohort.reports, 0, range(layout.blocks))
         others = [one_shot._sum_blocks(layout, keys, request[1 + len(keys) :], weights)]
         calc = calculator(layout.schedule.parameters, layout.steps, keys)
         key = sums._key(layout.schedule.parameters)
@@ -138,7 +138,10 @@ def test_the_sums_that_start_a_descent_have_noise_everywhere_and_a_small_error(a
     assert first.imag.std() > 2.0**-27 and first.real.std(axis=1).min() > 2.0**-27
 
     asked = decode_request(request[0]).bounds
-    draws = [one_shot.draw_noise(layout, cohort, 2.0, asked, channel._sampler) for _ in range(300)]
+    draws = [
+        one_shot.draw_noise(layout, cohort.reports, 2.0, asked, channel._sampler)
+        for _ in range(300)
+    ]
     unit = 1.01 * 2**0.5 * 0.04 / 2.0 / 0.9  # (C1 − C2) / C1 is 1 / π
     wanted = np.full((4, 5), 2.0**-13 / 0.9)
     wanted[:3, :3], wanted[:3, 4] = unit / 0.5**0.5, 2 * unit / 0.49**0.5

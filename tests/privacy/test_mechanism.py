@@ -39,7 +39,7 @@ def test_refused_noise(case):
 def test_the_operating_systems_draws_keep_at_the_stated_rate(keep, groups):
     """Rule RR-3, within seven standard errors for every pair of true and reported group."""
     true = np.repeat(np.arange(groups), 200_000)
-    reported = RandomizedResponse(keep, groups).respond(true, seed=None)
+    reported = RandomizedResponse(keep, groups).draw(true, seed=None)
     rates = np.bincount(true * groups + reported).reshape(groups, groups) / 200_000
     expected = np.where(np.eye(groups), keep, (1 - keep) / (groups - 1))
     assert np.abs(rates - expected).max() < 7 * 0.5 / np.sqrt(200_000)
@@ -47,7 +47,7 @@ def test_the_operating_systems_draws_keep_at_the_stated_rate(keep, groups):
 
 def test_unseeded_draws_come_from_the_operating_system(monkeypatch):
     monkeypatch.setattr(os, "urandom", lambda size: b"\xff" * size)
-    assert RandomizedResponse(0.99, 2).respond(np.zeros(99, int), seed=None).all()
+    assert RandomizedResponse(0.99, 2).draw(np.zeros(99, int), seed=None).all()
 
 
 @given(st.floats(0.51, 0.999999), st.integers(2, 64))

@@ -15,12 +15,12 @@ from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, PeerError
 from securefair._base.files import decode_document, encode_document, write_bytes
 from securefair._base.parallel import Runner
-from securefair._parties.messages.sealing import PSEUDONYM_BYTES
-from securefair._parties.transport.carrier import Channel
 from securefair.core._ckks.scheme import ROUNDS, Parameters
 from securefair.core._ckks.secret import SecretKey, forget_keys
 from securefair.core._gaussian import noise_deviation
 from securefair.core._headers import (
+    PSEUDONYM_BYTES,
+    Channel,
     Descend,
     Descended,
     DescentBounds,
@@ -220,13 +220,13 @@ class EncryptedSums:
 
         def request() -> Iterator[bytes]:
             yield encode_header(header)
-            yield from problem.request(key, self._runner)
+            yield from problem.encrypt(key, self._runner)
             if scaled and second:
                 yield from scaled.request(second, self._runner)
 
         _, parts = self._exchange(request, Descended)
         cut = -scaled.layout.vectors if scaled else len(parts)
-        descent = problem.read(key, parts[:cut])
+        descent = problem.decrypt(key, parts[:cut])
         if scaled and second:
             descent = replace(descent, extra=scaled.read(second, parts[cut:]))
         if bounds and (spending := self.cohort.spending):

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
@@ -16,7 +17,6 @@ from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import PeerError
 from securefair._base.files import decode_document, encode_document, read_bytes, write_bytes
 from securefair._base.parallel import Runner
-from securefair._parties.messages.sealing import PSEUDONYM_BYTES, LabelSet
 from securefair.core._ckks.scheme import ROUNDS
 from securefair.core._gaussian import (
     OPENING_PORTION,
@@ -27,6 +27,7 @@ from securefair.core._gaussian import (
     exact_sampler,
 )
 from securefair.core._headers import (
+    PSEUDONYM_BYTES,
     Descend,
     Descended,
     Opened,
@@ -46,6 +47,9 @@ from securefair.core._sums.contract import Attribute, crossed_groups
 from securefair.core._totals import layout as totals_layout
 from securefair.core._totals import ttp as totals
 
+if TYPE_CHECKING:
+    from securefair._parties.messages.sealing import LabelSet
+
 # A job's rows, linked to a label set: the only place where the TTP's weights come from.
 
 _COHORT_VERSION = 2  # version 1 had no private answers
@@ -64,7 +68,7 @@ class LinkedLabels(msgspec.Struct):
 
     @classmethod
     def link(
-        cls, pseudonyms: bytes, labels: LabelSet, purpose: str, mu: float | None = None
+        cls, pseudonyms: bytes, labels: "LabelSet", purpose: str, mu: float | None = None
     ) -> "LinkedLabels":
         """Find each row's label by its pseudonym, never by its position."""
         known = np.frombuffer(labels.pseudonyms, f"S{PSEUDONYM_BYTES}")
@@ -122,12 +126,12 @@ class LinkedLabels(msgspec.Struct):
 # Several label sets in one job: each person's reported groups, as one combination (rule B-9).
 
 
-def attributes_of(sets: list[LabelSet]) -> list[Attribute]:
+def attributes_of(sets: list["LabelSet"]) -> list[Attribute]:
     """Return each set's name, groups and noise."""
     return [Attribute(each.name, each.groups, each.keep_probability) for each in sets]
 
 
-def crossed(sets: list[LabelSet]) -> LabelSet:
+def crossed(sets: list["LabelSet"]) -> "LabelSet":
     """Return the people who are in every set, with the last set's group varying fastest.
 
     Its keep probability is 1, so sums go by reported combination. The insurer undoes the noise.
@@ -143,7 +147,15 @@ def crossed(sets: list[LabelSet]) -> LabelSet:
         found = order[np.searchsorted(people[order], common)]
         codes = codes * len(each.groups) + np.frombuffer(each.reported, np.uint8)[found]
     groups = crossed_groups(attributes_of(sets))
-    return LabelSet(name, groups, 1.0, common.tobytes(), codes.astype(np.uint8).tobytes())
+    return msgspec.structs.replace(
+        sets[0],
+        name=name,
+        groups=groups,
+        keep_probability=1.0,
+        pseudonyms=common.tobytes(),
+        reported=codes.astype(np.uint8).tobytes(),
+        budget=None,
+    )
 
 
 # How much of a private job's μ² each of its steps has taken (rule PA-6).
@@ -203,7 +215,7 @@ class Limits:
 def open_job(
     header: Opening,
     parts: Iterable[bytes],
-    labels: LabelSet,
+    labels: "LabelSet",
     limits: Limits,
     folder: Path,
     spending: Spending | None = None,
@@ -281,7 +293,8 @@ def answer(
                 noise = one_shot.draw_noise(
                     layout, cohort.reports, cohort.mu, header.bounds, sampler
                 )
-            reply += one_shot.answer(layout, remaining, cohort.reports, folder, runner, noise)
+            sums = one_shot.weigh(layout, remaining, cohort.reports, folder, runner)
+            reply += one_shot.descend(layout, sums, runner, noise)
         elif isinstance(header, Round):
             columns = _columns(header, folder)
             reply += rounds.answer(header, columns, remaining, cohort.reports, folder, runner)

@@ -66,7 +66,7 @@ class ScaledLeastSquares:
         self.table[: layout.rows, -1] = response / self._spread
         self.table[layout.appended_at :, :-1] = extra
 
-    def request(self, key: SecretKey, runner: Runner) -> Iterator[bytes]:
+    def encrypt(self, key: SecretKey, runner: Runner) -> Iterator[bytes]:
         """Yield the keys, then the ciphertexts block by block."""
         layout = self._layout
         blocks = np.split(self.table, range(layout.block_rows, len(self.table), layout.block_rows))
@@ -76,7 +76,7 @@ class ScaledLeastSquares:
                 yield from parts
                 advance()
 
-    def read(self, key: SecretKey, parts: list[bytes]) -> Descent:
+    def decrypt(self, key: SecretKey, parts: list[bytes]) -> Descent:
         """Decrypt the reply, judge each group's certificate, and undo the rescaling (rule OS-9)."""
         layout = self._layout
         if len(parts) != 3 * layout.passes:

@@ -1,6 +1,16 @@
-"""The TTP's side of the one-shot protocol: weighted sums, then gradient descent on them."""
+"""The TTP's side of the one-shot protocol: weighted sums, then gradient descent on them.
+
+`weigh` gives each group's Hessian A = XᵀWX and b = XᵀWy, encrypted. `descend` starts from one
+gradient step, β = ηb, whose error is R = I − ηA times that of β = 0. Each doubling
+
+    β ← g (I + R) β        R ← g R² − (g − 1) I
+
+then takes as many accelerated steps again: 32 or 256 in all (rule OS-6). R is symmetric, and is
+held as its diagonals 0 to P/2: diagonal d has R[a, a + d] at position a.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -24,18 +34,18 @@ _SPARE_WEIGHT = 1 / 3  # a lane without a group must converge too, or it would s
 _REMOTE_CIPHERTEXTS = 256  # what one task carries to another machine, at 0.94 MB each
 
 
-def answer(
-    layout: Layout,
-    parts: Iterator[bytes],
-    reports: Reports,
-    folder: Path,
-    runner: Runner,
-    noise: Floats | None = None,
-) -> list[bytes]:
-    """Return, for each pass, the coefficients, their rough copy and the certificates.
+@dataclass(frozen=True)
+class WeightedSums:
+    """The insurer's evaluation keys, and for each pass the encrypted shares of ηA and ηb."""
 
-    A private descent needs `noise`, from `draw_noise`.
-    """
+    keys: tuple[Part, ...]
+    shares: list[list[bytes]]
+
+
+def weigh(
+    layout: Layout, parts: Iterator[bytes], reports: Reports, folder: Path, runner: Runner
+) -> WeightedSums:
+    """Weight the request's rows by their reported groups, and sum them (rule OS-5)."""
     key_count, per_block = 2 + len(layout.steps), layout.period + 1
     spool = Spool.write(folder / "values", parts, key_count + layout.blocks * per_block)
     keys = spool.take(range(key_count), loaded=runner.remote)
@@ -63,10 +73,20 @@ def answer(
         for index, packed in enumerate(runner.map(_sum_blocks, tasks, heavy=heavy)):
             sums[index // len(runs)].append(packed)
             advance()
-    reply = []
+    return WeightedSums(keys, sums)
+
+
+def descend(
+    layout: Layout, sums: WeightedSums, runner: Runner, noise: Floats | None = None
+) -> list[bytes]:
+    """Return, for each pass, the coefficients, their rough copy and the certificates (rule OS-8).
+
+    A private descent needs `noise`, from `draw_noise`.
+    """
+    reply, heavy = [], sum(map(len, sums.shares)) > 1
     with progress.task("TTP: descending under encryption", layout.passes) as advance:
         noises = [None] * layout.passes if noise is None else np.split(noise, layout.passes)
-        passes = ((layout, keys, *each) for each in zip(sums, noises, strict=True))
+        passes = ((layout, sums.keys, *each) for each in zip(sums.shares, noises, strict=True))
         for results in runner.map(_finish, passes, heavy=heavy):
             reply += results
             advance()
@@ -165,7 +185,7 @@ def _finish(
     for diagonal in diagonals:
         calc.ops.negate_inplace(diagonal)
     diagonals[0] = calc.add_constant(diagonals[0], 1)
-    beta, earlier, certificate = descend(calc, layout, diagonals, beta)
+    beta, earlier, certificate = _double_steps(calc, layout, diagonals, beta)
     return [
         dump(calc.rerandomise(beta, layout.width, _NOISE)),
         dump(calc.rerandomise(earlier, layout.width, _BLUR)),
@@ -203,16 +223,7 @@ def _weighted_sums(
     ]
 
 
-# Gradient descent under encryption: 32 or 256 accelerated steps, in doublings (rule OS-6).
-#
-# After m steps the error is R times the first one. The next m steps are
-#
-#     β ← g (I + R) β        R ← g R² − (g − 1) I
-#
-# R is symmetric, and is held as its diagonals 0 to P/2: diagonal d has R[a, a + d] at position a.
-
-
-def descend(
+def _double_steps(
     calc: Calculator, layout: Layout, diagonals: list[Ciphertext], beta: Ciphertext
 ) -> tuple[Ciphertext, Ciphertext, Ciphertext]:
     """Return the last β, the one before it, and the certificate (rule OS-7)."""

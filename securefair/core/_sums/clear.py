@@ -47,8 +47,7 @@ class LocalSums:
     ) -> None:
         """`reported` is −1 for a row without a label."""
         matched = reported >= 0
-        weights = mechanism.weights(reported) * matched[:, None]
-        self._weights = np.ascontiguousarray(weights.T)
+        self._weights = np.ascontiguousarray(mechanism.weights(reported).T)
         self._design = np.empty((len(reported), 0))
         self._rows: slice | Ints = slice(None)
         self._mechanism, self._spending = mechanism, spending
