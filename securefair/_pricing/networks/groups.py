@@ -9,7 +9,6 @@ from securefair._base.arrays import Floats, gram
 from securefair._base.errors import FitError, InputError, setting, warn
 from securefair._base.progress import task
 from securefair._models.design.matrix import learn_design
-from securefair._models.glm import fit_pooled
 from securefair._models.matrices import dense
 from securefair._pricing.model import (
     Coefficients,
@@ -31,10 +30,101 @@ from securefair._pricing.networks.pooled import (
     row_gradients,
 )
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import FitSettings, NetworkSettings
-from securefair._pricing.weighted_loss.fit import fit_regression
+from securefair._pricing.settings import FitSettings
+from securefair._pricing.weighted_loss.fit import Route, WeightedLoss, fit_regression
 from securefair._pricing.weighted_loss.problem import AUTO_START, HEAVY_PENALTY
 from securefair.core._sums.contract import Sums, Total, choose_protocol
+
+_TOTAL_COLUMNS = 56  # a TTP answers only narrow totals in a regression job
+
+
+class WithNetwork(WeightedLoss):
+    """A network for each group, or group models on the pooled network's last layer."""
+
+    def __init__(self, sample: Sample, settings: FitSettings) -> None:
+        super().__init__(sample, settings)
+        assert settings.network is not None
+        self._network, self._seed = settings.network, int(settings.network.seed)
+        self.purpose = "regression" if settings.network.representation else "network"
+
+    def encrypted_route(self) -> Route:
+        return self._route(self._network.hidden[-1] + 1)
+
+    def _route(self, columns: int) -> Route:
+        linear = self._settings.family.linear and self._network.representation
+        return choose_protocol(self._settings.protocol, linear=linear, columns=columns)
+
+    def _fit_labelled(self, sums: Sums, route: Route, reference: Floats) -> GroupFit:
+        if self._settings.intervals:
+            warn("A model with a network has no intervals. Fit a GLM to get them.")
+        sample = replace(self.sample, matrix=dense(self.sample.matrix))
+        training = self._training(sample)
+        if self._network.representation:
+            fit = self._fit_last_layer(training, sample, sums, route, reference)
+        else:
+            fit = self._fit_networks(training, sums, route)
+        if fit.protocol == "one-shot" and not self._settings.intervals:  # two exchanges, no more
+            return fit
+        return replace(fit, group_measures=_measure(fit, sample, sums, reference))
+
+    def _training(self, sample: Sample) -> Training:
+        family = self._settings.family
+        if family.name == "negative-binomial":  # a GLM estimates its alpha
+            family = sample.fit_pooled(family).family
+        return prepare(
+            sample.matrix,
+            sample.response,
+            sample.weights,
+            sample.exposure,
+            family=family,
+            hidden=self._network.hidden,
+            persons=sample.persons(),
+            seed=self._seed,
+        )
+
+    def _fit_networks(self, training: Training, sums: Sums, route: Route) -> GroupFit:
+        shrinkage = AUTO_START if self._settings.shrinkage is None else self._settings.shrinkage
+        pooled = fit_pooled_network(training)
+        groups = fit_group_networks(training, pooled, sums, shrinkage)
+        if sums.encrypted:
+            route = "rounds", "the group models are networks"
+        networks = training.network(pooled), list(map(training.network, groups))
+        return GroupFit(training.family, Networks(*networks, self._seed), shrinkage, *route)
+
+    def _fit_last_layer(
+        self, training: Training, sample: Sample, sums: Sums, route: Route, reference: Floats
+    ) -> GroupFit:
+        representation = learn_representation(training, sample.matrix)
+        layer = representation.matrix(sample.matrix)
+        units = pd.DataFrame(layer[:, 1:], columns=representation.names[1:])
+        on_layer = replace(sample, matrix=layer, design=learn_design(units, weights=sample.weights))
+        if sums.encrypted:  # units that repeat others have been dropped
+            route = self._route(layer.shape[1])
+        # The layer was fitted to these claims, so a sandwich that takes it as given would mislead.
+        settings = replace(self._settings, intervals=False)
+        fit = fit_regression(on_layer, settings, sums, route, reference)
+        found = fit.predictor
+        assert isinstance(found, Coefficients)
+        predictor = Represented(representation, found.pooled, found.groups, self._seed)
+        return replace(fit, predictor=predictor)
+
+
+def _measure(fit: GroupFit, sample: Sample, sums: Sums, reference: Floats) -> GroupMeasures:
+    """Measure the groups' mean prices, and the proxies among the user's own terms."""
+    unawareness, best_estimates = map(fit.family.mean, fit.predictor.predict(sample.matrix))
+    query = group_query(sample.response, sample.weights, unawareness, reference @ best_estimates)
+    centre = np.average(sample.matrix, axis=0, weights=sample.weights)
+    centre[0] = 0  # the others are centred, or a year would lose its digits to the cipher's noise
+    values = np.hstack([query.values[0], (sample.matrix - centre) * sample.weights[:, None]])
+    blocks = np.split(values, range(_TOTAL_COLUMNS, values.shape[1], _TOTAL_COLUMNS), axis=1)
+    answers = np.hstack([sums.ask([Total(block[None])])[0] for block in blocks])
+    totals, columns = np.split(answers, [query.values.shape[2]], axis=1)
+    columns = columns + np.outer(columns[:, 0], centre)
+    proxies = find_proxies(
+        sample.design, sample.matrix, sample.weights, columns, sums.cohort.mechanism
+    )
+    return measure_groups(totals, proxies)
+
 
 # A network for each group, started from the pooled one and trained in few exchanges.
 #
@@ -225,96 +315,7 @@ class _NetworkSearch:
         raise FitError(f"The training of a group's network diverged. Raise {setting('shrinkage')}.")
 
 
-# The two model classes that use a network, as `fit_model` calls them.
-
-_TOTAL_COLUMNS = 56  # a TTP answers only narrow totals in a regression job
-
-
 def fit_with_network(
-    sample: Sample, settings: FitSettings, sums: Sums, route: tuple[str, str], reference: Floats
+    sample: Sample, settings: FitSettings, sums: Sums, route: Route, reference: Floats
 ) -> GroupFit:
-    """Fit a network for each group, or group models on the pooled network's last layer."""
-    network = settings.network
-    assert network is not None
-    if settings.intervals:
-        warn("A model with a network has no intervals. Fit a GLM to get them.")
-    sample = replace(sample, matrix=dense(sample.matrix))
-    training = _training(sample, settings, network)
-    if network.representation:
-        fit = _fit_on_representation(
-            training, sample, settings, sums, route, reference, int(network.seed)
-        )
-    else:
-        fit = _fit_networks(training, settings, sums, int(network.seed))
-    if fit.protocol == "one-shot" and not settings.intervals:  # it stays at two exchanges
-        return fit
-    return replace(fit, group_measures=_measure(fit, sample, sums, reference))
-
-
-def _training(sample: Sample, settings: FitSettings, network: NetworkSettings) -> Training:
-    rows = sample.matrix, sample.response, sample.weights
-    family = settings.family
-    if family.name == "negative-binomial":
-        family = fit_pooled(
-            *rows, family, exposure=sample.exposure, names=sample.design.names
-        ).family
-    return prepare(
-        *rows,
-        sample.exposure,
-        family=family,
-        hidden=network.hidden,
-        persons=sample.persons(),
-        seed=network.seed,
-    )
-
-
-def _fit_networks(training: Training, settings: FitSettings, sums: Sums, seed: int) -> GroupFit:
-    shrinkage = AUTO_START if settings.shrinkage is None else settings.shrinkage
-    pooled = fit_pooled_network(training)
-    groups = [training.network(p) for p in fit_group_networks(training, pooled, sums, shrinkage)]
-    protocol, reason = "plain", "the reported groups are at hand"
-    if sums.encrypted:
-        protocol, reason = "rounds", "the group models are networks"
-    predictor = Networks(training.network(pooled), groups, seed)
-    return GroupFit(training.family, predictor, shrinkage, protocol, reason)
-
-
-def _fit_on_representation(
-    training: Training,
-    sample: Sample,
-    settings: FitSettings,
-    sums: Sums,
-    route: tuple[str, str],
-    reference: Floats,
-    seed: int,
-) -> GroupFit:
-    representation = learn_representation(training, sample.matrix)
-    layer = representation.matrix(sample.matrix)
-    units = pd.DataFrame(layer[:, 1:], columns=representation.names[1:])
-    on_layer = replace(sample, matrix=layer, design=learn_design(units, weights=sample.weights))
-    # The layer was fitted to these claims, so a sandwich that takes it as given would mislead.
-    if sums.encrypted:  # units that repeat others have been dropped
-        route = choose_protocol(
-            settings.protocol, linear=settings.family.linear, columns=layer.shape[1]
-        )
-    fit = fit_regression(on_layer, replace(settings, intervals=False), sums, route, reference)
-    assert isinstance(fit.predictor, Coefficients)
-    predictor = Represented(representation, fit.predictor.pooled, fit.predictor.groups, seed)
-    return replace(fit, predictor=predictor)
-
-
-def _measure(fit: GroupFit, sample: Sample, sums: Sums, reference: Floats) -> GroupMeasures:
-    """Measure the groups' mean prices, and the proxies among the user's own terms."""
-    unawareness, best_estimates = map(fit.family.mean, fit.predictor.predict(sample.matrix))
-    query = group_query(sample.response, sample.weights, unawareness, reference @ best_estimates)
-    centre = np.average(sample.matrix, axis=0, weights=sample.weights)
-    centre[0] = 0  # the others are centred, or a year would lose its digits to the cipher's noise
-    values = np.hstack([query.values[0], (sample.matrix - centre) * sample.weights[:, None]])
-    blocks = np.split(values, range(_TOTAL_COLUMNS, values.shape[1], _TOTAL_COLUMNS), axis=1)
-    answers = np.hstack([sums.ask([Total(block[None])])[0] for block in blocks])
-    totals, columns = np.split(answers, [query.values.shape[2]], axis=1)
-    columns = columns + np.outer(columns[:, 0], centre)
-    proxies = find_proxies(
-        sample.design, sample.matrix, sample.weights, columns, sums.cohort.mechanism
-    )
-    return measure_groups(totals, proxies)
+    return WithNetwork(sample, settings)._fit_labelled(sums, route, reference)
