@@ -1,17 +1,16 @@
-"""Operations on a design matrix that is a NumPy array or a SciPy CSR array, and on its columns."""
+"""Operations on a dense or sparse design matrix, and the ways to whiten and band its columns."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from securefair._base.arrays import Floats, Ints, Mask, Matrix, gram, inverse_root
 from securefair._base.errors import InputError
 from securefair._tables.columns.levels import level_key
 from securefair._tables.columns.values import is_factor, numbers
-
-# Operations on a design matrix that is either a NumPy array or a SciPy CSR array.
 
 MAX_CELLS = 10**9  # of a dense matrix
 _BLOCK_CELLS = 2**19
@@ -118,7 +117,30 @@ def is_positive_definite(matrix: Floats) -> bool:
         return False
 
 
-# Coordinates in which a design's units do not matter.
+# Whitening: a change of coordinates that leaves the columns uncorrelated, at unit scale.
+
+_RANK = 1e-10  # a direction with less of the largest variance than this is rounding error
+
+
+def decorrelating(products: Floats) -> Floats:
+    """Return B with Bᵀ products B = I. It has fewer columns where `products` is singular."""
+    norms = np.sqrt(np.diag(products))
+    scales = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    values, vectors = np.linalg.eigh(products * np.outer(scales, scales))
+    kept = values > _RANK * values.max(initial=0)
+    return scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+
+def whitening(values: Floats) -> tuple[Floats, Floats]:
+    """Return a centre and a basis such that `(values - centre) @ basis` has covariance I.
+
+    A column that is constant but for rounding, or a combination of others, adds no direction.
+    """
+    centre = values.mean(axis=0)
+    centred = values - centre
+    covariance = centred.T @ centred / len(values)
+    varies = np.sqrt(np.diag(covariance)) > 1e-12 * np.abs(centre)
+    return centre, decorrelating(covariance * np.outer(varies, varies))
 
 
 @dataclass(frozen=True)
@@ -140,22 +162,22 @@ def leading_columns(change: Floats, spreads: Floats) -> list[int]:
     return [int(j) for j in np.argsort(-sizes)[:5] if sizes[j] > 0.2 * sizes.max()]
 
 
-def whiten(matrix: Floats, weights: Floats, penalty: Floats | None = None) -> Whitened:
+def whiten(matrix: Floats, weights: Floats, penalty: Floats) -> Whitened:
     """Whiten a matrix whose first column is the intercept. Raise `LinAlgError` if it is aliased.
 
-    With a ridge `penalty` on the other columns, it is XᵀWX plus that which becomes I.
+    XᵀWX plus the ridge `penalty` becomes I. Unlike that of `whitening`, the basis is triangular
+    and unique, so a resumed job sends the same values again.
     """
-    ridge = np.zeros(matrix.shape[1]) if penalty is None else penalty
     centre = weights @ matrix / weights.sum()
     centre[0] = 0
     centred = matrix - centre  # first, or a column such as a year would lose its digits
-    products = gram(centred, weights) + np.diag(ridge)
+    products = gram(centred, weights) + np.diag(penalty)
     norms = np.sqrt(np.diag(products))
     if not norms.all():
         raise np.linalg.LinAlgError("A column is constant.")
     root = inverse_root(products / np.outer(norms, norms)) / norms[:, None]
     design = centred @ root
-    again = inverse_root(gram(design, weights) + (root.T * ridge) @ root)  # what rounding left
+    again = inverse_root(gram(design, weights) + (root.T * penalty) @ root)  # against rounding
     basis = root @ again
     basis[0] -= centre @ basis
     return Whitened(
@@ -163,10 +185,31 @@ def whiten(matrix: Floats, weights: Floats, penalty: Floats | None = None) -> Wh
     )
 
 
-# What pricing and commercial models both ask of a column: is it a copy, and what is its scale.
+# Single columns: banding, pooling levels, finding copies, and scaling.
 
 MOST_CODES = 12  # numbers with no more distinct values than this may be codes of groups
 _FIRST_ROWS = 200
+
+
+def quantile_edges(values: Floats, shares: int | ArrayLike, method: str = "lower") -> Floats:
+    """Return the distinct quantiles at these shares, or those between a number of equal bands.
+
+    `np.searchsorted(edges, values)` then gives each value's band. `method` is NumPy's.
+    """
+    shares = np.arange(1, shares) / shares if isinstance(shares, int) else shares
+    return np.unique(np.quantile(values, shares, method=method))  # type: ignore[call-overload]
+
+
+def pool_small_levels(codes: Ints, most: int, weights: Floats | None = None) -> tuple[Ints, Ints]:
+    """Keep the `most - 1` largest levels in their order, and give all others the last code.
+
+    Return each row's new code, and the old codes of the kept levels.
+    """
+    sizes = np.bincount(codes, weights)
+    kept = np.sort(np.argsort(-sizes, kind="stable")[: most - 1])
+    recoded = np.full(len(sizes), len(kept))
+    recoded[kept] = np.arange(len(kept))
+    return recoded[codes], kept
 
 
 def is_copy(column: pd.Series, of: pd.Series) -> bool:

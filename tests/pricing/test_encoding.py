@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from securefair._models.encoding import pool_small_levels, quantile_edges, whitening
+from securefair._models.matrices import pool_small_levels, quantile_edges, whitening
 
 
 def test_quantile_bands_are_those_of_pandas():

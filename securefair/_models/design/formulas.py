@@ -28,6 +28,7 @@ from securefair._models.design.variables import (
     Variable,
     observed_levels,
 )
+from securefair._models.matrices import quantile_edges
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.levels import level_key, level_positions, levels
 from securefair._tables.columns.values import is_factor
@@ -387,7 +388,7 @@ def _learn_bands(recipe: Recipe, training: TrainingRows) -> Bands:
         if is_cut:
             inner = values.min() + steps * np.ptp(values)
         else:
-            inner = np.unique(np.quantile(values, steps, method="inverted_cdf"))
+            inner = quantile_edges(values, steps, "inverted_cdf")
             inner = inner[inner != (values.max() if right else values.min())]
         points = [-np.inf, *inner.tolist(), np.inf]
     if not 3 <= len(points) <= MAX_LEVELS + 1 or not np.isfinite(points[1:-1]).all():
