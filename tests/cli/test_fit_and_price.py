@@ -71,8 +71,8 @@ def test_the_json_and_the_prices_are_those_of_the_formulas(desk):
 
 def test_the_summary_says_what_a_price_is_and_no_slow_library_loads(tmp_path):
     book().rename(columns={"exposure": "[bold]days"}).to_csv(tmp_path / "book.csv", index=False)
-    arguments = "fit book.csv --formula y~age+zone --family poisson --exposure [bold]days"
-    arguments += " --reported group --epsilon 1.5 --out model.json"
+    arguments = "fit book.csv --target y --features age,zone --family poisson"
+    arguments += " --exposure [bold]days --reported group --epsilon 1.5 --out model.json"
     command = [sys.executable, "-X", "importtime", "-m", "securefair", *arguments.split()]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     for words in ("per unit of [bold]days", "Protocol: plain, since", "claims differ"):

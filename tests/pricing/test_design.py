@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefair._base.errors import InputError, collect_warnings
-from securefair._models.design import formulas as expansion
 from securefair._models.design.matrix import Design, design_inputs, formula_target, learn_design
 
 STORED = Path(__file__).parents[1] / "stored" / "design-v1.json"
@@ -267,14 +266,17 @@ def test_sizes_are_refused_before_a_matrix_is_made():
         learn_design(wide, formula="C(c)")
 
 
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "y~b+a + b",
-        "`net cost` ~ `vehicle age` + np.log( a+1 ) + I(a^2 > 3 & b) + a.b",
-        """bands(a,[1,2.50,1e3]) + C(b, base="it's") + bs(a,df = 4) + I(b in ("x",'y'))""",
-        "(a) + offset(log(b))",
-    ],
-)
-def test_a_plain_sum_is_read_as_formulaic_reads_it(formula):
-    assert expansion.plain_sum(formula) == expansion.expand(formula)
+@pytest.mark.parametrize("level", ["(0, 25]", "[", "a)", "`", "c . d", "it's", "é#", "12"])
+@pytest.mark.parametrize("operator", ["+", "*"])
+def test_a_quoted_level_may_hold_any_symbol(level, operator):
+    table = pd.DataFrame({"band": [level, "x", "x"] * 4, "a . b": np.arange(12.0) ** 2})
+    design = learn_design(table, formula=f"C(band, base={level!r}) {operator} `a . b`")
+    assert design.factors["band"].base == level
+    assert design.names[:3] == ["Intercept", "band[x]", "a . b"]
+
+
+def test_terms_keep_their_order_and_their_stored_spelling():
+    table = pd.DataFrame({"a": np.arange(12.0), "b": ["x", "y", "z"] * 4})
+    formula = """y~np.log( a+1 ) + a  # a comment
+        + I(b=="x") + a + I(b == 'x')"""
+    assert list(learn_design(table, formula=formula).terms) == ["log(a + 1)", "a", "I(b == 'x')"]

@@ -62,11 +62,12 @@ _ORDERINGS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.NotEq: np.not_equal,
 }
 
+STRING = r"'(?:[^'\\]|\\.)*'" + r'|"(?:[^"\\]|\\.)*"'
 _TOKEN = re.compile(
-    r"""(?P<literal>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\d[\w.]*)"""
+    rf"(?P<literal>{STRING}|\d[\w.]*)"
     r"|`(?P<quoted>(?:[^`]|``)*)`"
     r"|(?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?"
-    r"|(?P<symbol>&&?|\|\|?|\^|\s+)"
+    r"|(?P<symbol>&&?|\|\|?|\^|\s+|#.*)"
 )
 _WORDS = ("and", "or", "not", "in", "True", "False")
 # Swapped before parsing, so that they bind as in R: Python reads `a > 1 & b` as `a > (1 & b)`.

@@ -34,63 +34,47 @@ from securefair._tables.columns.levels import level_key, level_positions, levels
 from securefair._tables.columns.values import is_factor
 from securefair._tables.files.reading import load_table
 
-# From the text of a formula to its terms, each a list of factors.
-#
-# formulaic expands the operators (`*`, `:`, `**`, `/`). It is never asked to evaluate anything.
-
 _MAX_PRODUCTS = 4_000
-_Expanded = tuple[str | None, list[list[str]]]  # the target, and each term's factors, as Python
-
-
-def plain_sum(text: str) -> _Expanded | None:
-    """Read a formula that only adds terms. Importing formulaic takes as long as a small fit."""
-    left, tilde, right = expressions.to_python(text).rpartition("~")
-    try:
-        node = ast.parse(right.strip(), mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError, ValueError):
-        return None
-    terms = []
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        terms.append(node.right)
-        node = node.left
-    terms.append(node)
-    if (tilde and not left.strip().isidentifier()) or not all(
-        isinstance(term, ast.Name) or expressions.called(term) for term in terms
-    ):
-        return None
-    try:
-        distinct = dict.fromkeys(map(ast.unparse, reversed(terms)))
-    except RecursionError:
-        return None
-    return left.strip() or None, [["1"], *([term] for term in distinct)]
+_QUOTED = re.compile(rf"(?:\b[rR])?(?:{expressions.STRING})")
+_HEX = re.compile(r"'((?:[0-9a-f]{2})*)'")
 
 
 @functools.lru_cache(maxsize=16)
-def expand(text: str) -> _Expanded:
-    """Read any formula."""
+def _expand(text: str) -> tuple[str | None, list[list[str]]]:
+    """Return the target and each term's factors, as Python source.
+
+    formulaic expands the operators (`*`, `:`, `**`, `/`), and is never asked to evaluate anything.
+    It would misread the brackets in a level such as '(0, 25]', so it gets quoted text in hex.
+    """
     from formulaic import Formula
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
     if not text.strip():
         raise InputError("The formula is empty. Write terms such as 'age + region'.")
-    if re.search(r"(^|[~+\s])\.($|[-+\s])", text):
+    python = expressions.to_python(text)
+    if re.search(r"(^|[~+\s])\.($|[-+\s])", _QUOTED.sub("''", python)):
         raise InputError("A formula cannot use '.', which would take in every column. List them.")
     try:
-        python = expressions.to_python(text)
+        python = _QUOTED.sub(lambda found: repr(ast.literal_eval(found[0]).encode().hex()), python)
         if re.search("[*:/]", python):
             _most_terms(DefaultFormulaParser().get_ast(python))
         parsed = Formula(python)
-    except (FormulaicError, SyntaxError, RecursionError) as error:
-        cause = expressions.from_python(re.split(r"\n| \(<unknown>", str(error))[0]).rstrip(".")
+    except (FormulaicError, SyntaxError, RecursionError, ValueError) as error:
+        first_line = re.split(r"\n| \(<unknown>", str(error))[0]
+        cause = expressions.from_python(_HEX.sub("'…'", first_line)).rstrip(".")
         raise InputError(
             f"Could not read the formula {text!r}: {cause}. Join terms with +, put arithmetic "
             "inside I(...), and put a column name with spaces or symbols between backticks."
         ) from error
     right: Any
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-    terms = [[factor.expr for factor in term.factors] for term in right]
+    terms = [[_from_hex(factor.expr) for factor in term.factors] for term in right]
     return None if left is None else str(left), terms
+
+
+def _from_hex(python: str) -> str:
+    return _HEX.sub(lambda found: repr(bytes.fromhex(found[1]).decode()), python)
 
 
 def _most_terms(node: Any) -> float:
@@ -223,7 +207,7 @@ def feature_recipe(column: str) -> Recipe:
 
 def parse_formula(text: str) -> tuple[str | None, list[list[Recipe]]]:
     """Return the target, if the formula names one, and the terms after the intercept."""
-    left, terms = plain_sum(text) or expand(text)
+    left, terms = _expand(text)
     if ["1"] not in terms:
         raise InputError(
             "The formula removes the intercept, and every model here has one. Drop the 0 or -1."

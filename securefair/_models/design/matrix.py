@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -264,24 +265,9 @@ def design_factors(formula: str | None) -> list[str]:
     return [column for column in columns if column is not None]
 
 
-def learn_design(
-    frame: pd.DataFrame,
-    *,
-    features: Sequence[str] | None = None,
-    formula: str | None = None,
-    categorical: Sequence[str] = (),
-    weights: Floats | None = None,
-    events: Floats | None = None,
-) -> Design:
-    """Do as `learn_matrix`, for a caller whose model has neither offsets nor penalties."""
-    design, _ = learn_matrix(
-        frame,
-        features=features,
-        formula=formula,
-        categorical=categorical,
-        weights=weights,
-        events=events,
-    )
+def learn_design(frame: pd.DataFrame, **options: Any) -> Design:
+    """Return the design of `learn_matrix`, for a model that takes no offset and no penalty."""
+    design, _ = learn_matrix(frame, **options)
     if design.offsets or any(term.strength is not None for term in design.terms.values()):
         raise InputError(
             "offset() and credibility() belong in the formula of a price. Take them out of this "
