@@ -151,9 +151,8 @@ class Groups:
         """Return the traces of `spread` and of `noise`."""
         centre = np.einsum("ki,ki->i", chances, chances) - 1 / self.count
         squares = self._chances @ np.square(self._reported).sum(axis=1)
-        return np.maximum(
-            self.size / self.count - centre, 1e-12
-        ), squares @ chances - centre + 1e-12
+        spread = np.maximum(self.size / self.count - centre, 1e-12)
+        return spread, squares @ chances - centre + 1e-12
 
 
 def _crossed(matrices: Iterable[Floats]) -> Floats:

@@ -240,15 +240,11 @@ class _NetworkSearch:
         penalty_weight: float,
         ridge: float,
     ) -> None:
-        self.training, self._pooled, self._penalty_weight, self._ridge = (
-            training,
-            pooled,
-            penalty_weight,
-            ridge,
-        )
+        self.training, self._pooled = training, pooled
+        self._penalty_weight, self._ridge = penalty_weight, ridge
         self._presence = membership + penalty_weight
-        self._share = float(np.average(self._presence, weights=training.fitted))
-        self._damping, self._length = 0.1 * self._share, 0.9
+        share = float(np.average(self._presence, weights=training.fitted))
+        self._damping, self._length = 0.1 * share, 0.9
         self._gradient = np.zeros(len(pooled.weights))
         self.point = self.trial = pooled
         self.steps = 0

@@ -301,10 +301,9 @@ def _steps(training: Training, point: Point) -> Iterator[Point]:
         for _ in range(20):
             trial = training.at(point.weights - damped_solve(curvature, damping + decay, gradient))
             growth = trial.weights @ trial.weights - point.weights @ point.weights
-            if (
-                rise(training.fitted, training.losses(trial, response), losses)
-                < -decay * growth / 2
-            ):
+            after = training.losses(trial, response)  # not finite if a mean has left its range
+            rise = training.fitted @ (after - losses) if np.isfinite(after).all() else np.inf
+            if rise < -decay * growth / 2:
                 break
             damping *= 4
         else:
@@ -315,11 +314,6 @@ def _steps(training: Training, point: Point) -> Iterator[Point]:
 
 def damped_solve(curvature: Floats, damping: float, gradient: Floats) -> Floats:
     return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient).astype(float)
-
-
-def rise(weights: Floats, after: Floats, before: Floats) -> float:
-    """Return the change in a weighted loss; infinite if a mean has left its family's range."""
-    return float(weights @ (after - before)) if np.isfinite(after).all() else np.inf
 
 
 def learn_representation(training: Training, matrix: Floats) -> Representation:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -19,10 +20,10 @@ from securefair._pricing.model import (
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings, differing_terms
 from securefair._pricing.weighted_loss.problem import (
-    Columns,
     NoMinimum,
     Problem,
     Solution,
+    Solver,
     ask_together,
     least_eigenvalue,
     set_up,
@@ -109,54 +110,32 @@ def fit_regression(
     sample: Sample, settings: FitSettings, sums: Sums, route: Route, reference: Floats
 ) -> GroupFit:
     """Fit each group's coefficients on the design's columns."""
-    matrix, names = sample.matrix, sample.design.names
-    (protocol, reason), differ = route, differing_terms(settings, sample.design)
+    differ = differing_terms(settings, sample.design)
     problem = set_up(sample, settings.family, sums)
-    columns = Columns(names, np.asarray((matrix != 0)[problem.active].sum(axis=0)))
     last = _LastSums(problem, sample, settings, reference)
 
-    group_measures: GroupMeasures | None
-    if differ is not None:
-        terms = [sample.design.terms[name].columns for name in dict.fromkeys(differ)]
-        free = free_shifts(problem, [0, *itertools.chain(*terms)])
-
-        def together(shrinkage: float, least: float) -> Solution:
-            return solve_shared(problem, free, shrinkage, least, last.group_queries)
-
-        solution, shrinkage = solve_with_shrinkage(problem, together, settings.shrinkage, columns)
-        group_measures, intervals = last.after_search(
-            solution, shrinkage, lambda least: solve_shared(problem, free, 0.0, least)
-        )
-    elif settings.family.linear:
+    if differ is None and settings.family.linear:
         solver = LinearSolver(problem)
-        solve = solver.descend if protocol == "one-shot" else solver.solve
-        solution, shrinkage = solve_with_shrinkage(problem, solve, settings.shrinkage, columns)
-        group_measures, intervals = last.after_linear(solution, solver.known_moments)
+        solve = solver.descend if route[0] == "one-shot" else solver.solve
+        solution, shrinkage = solve_with_shrinkage(problem, solve, settings.shrinkage)
+        measures, intervals = last.after_linear(solution, solver.known_moments)
     else:
-
-        def search(shrinkage: float, least: float) -> Solution:
-            return solve_glm(problem, shrinkage, least, extra_queries=last.group_queries)
-
-        solution, shrinkage = solve_with_shrinkage(problem, search, settings.shrinkage, columns)
-        group_measures, intervals = last.after_search(
-            solution, shrinkage, lambda least: solve_glm(problem, 0.0, least, start=solution)
-        )
+        search = partial(solve_glm, problem)
+        if differ is not None:
+            terms = [sample.design.terms[name].columns for name in dict.fromkeys(differ)]
+            free = free_shifts(problem, [0, *itertools.chain(*terms)])
+            search = partial(solve_shared, problem, free)
+        shrunk = partial(search, extra_queries=last.group_queries)
+        solution, shrinkage = solve_with_shrinkage(problem, shrunk, settings.shrinkage)
+        unshrunk = partial(search, start=solution) if differ is None else search
+        measures, intervals = last.after_search(solution, shrinkage, unshrunk)
 
     predictor = Coefficients(
         (problem.pooled_coefficients - last.refitted).tolist(),
         (problem.coefficients(solution.shifts) - last.refitted).tolist(),
     )
     certificates = None if solution.certificates is None else solution.certificates.tolist()
-    return GroupFit(
-        problem.family,
-        predictor,
-        shrinkage,
-        protocol,
-        reason,
-        group_measures,
-        intervals,
-        certificates,
-    )
+    return GroupFit(problem.family, predictor, shrinkage, *route, measures, intervals, certificates)
 
 
 class _LastSums:
@@ -211,7 +190,7 @@ class _LastSums:
         return self._group_measures(answers), intervals
 
     def after_search(
-        self, fit: Solution, shrinkage: float, unshrunk: Callable[[float], Solution]
+        self, fit: Solution, shrinkage: float, solve: Solver
     ) -> tuple[GroupMeasures, Intervals | None]:
         problem = self._problem
         assert fit.extras is not None
@@ -220,7 +199,7 @@ class _LastSums:
             return group_measures, None
         if shrinkage and problem.penalty_weight.any():
             try:
-                fit = unshrunk(least_eigenvalue(problem))
+                fit = solve(0.0, least_eigenvalue(problem))
             except NoMinimum as failure:
                 self._warn_without_intervals(failure)
                 return group_measures, None

@@ -44,6 +44,8 @@ class Problem:
     pooled: Floats  # the pooled fit's linear predictor
     penalty_weight: Floats  # λ_i at c = 1
     ridge: Floats  # by original column
+    names: list[str]  # of the original columns
+    nonzero_rows: Ints  # by original column
 
     @property
     def design(self) -> Floats:
@@ -150,6 +152,8 @@ def set_up(sample: Sample, family: Family, sums: Sums) -> Problem:
         pooled,
         penalty_weight,
         ridge,
+        names,
+        np.count_nonzero(matrix, axis=0),
     )
     sums.use_design(problem.padded(problem.design))
     return problem
@@ -197,6 +201,9 @@ class Solution:
         return blocks.reshape(self.shifts.size, -1)
 
 
+Solver = Callable[[float, float], Solution]  # takes the shrinkage and the least eigenvalue allowed
+
+
 class NoMinimum(Exception):
     """A group's objective has no minimum that the solver will accept."""
 
@@ -229,14 +236,6 @@ def least_eigenvalue(problem: Problem) -> float:
     return 1e-6 if problem.sums.encrypted else 1e-8
 
 
-@dataclass(frozen=True)
-class Columns:
-    """What a message can say about the columns of the design."""
-
-    names: list[str]
-    rows: Ints  # with weight, in which the column is not 0
-
-
 def _volatility(problem: Problem) -> float:
     """Return the squared coefficient of variation of a row's cost; 0 if it is no cost."""
     if problem.family.name not in ("tweedie", "gamma", "inverse-gaussian"):
@@ -257,10 +256,7 @@ def _first_shrinkage(problem: Problem) -> float:
 
 
 def solve_with_shrinkage(
-    problem: Problem,
-    solve: Callable[[float, float], Solution],
-    requested: float | None,
-    columns: Columns,
+    problem: Problem, solve: Solver, requested: float | None
 ) -> tuple[Solution, float]:
     """Solve at the `requested` c, or else double c until there is a firm minimum."""
     if requested is None and problem.penalty_weight.any():
@@ -277,20 +273,17 @@ def solve_with_shrinkage(
         else:
             _warn_if_weak(problem, solution, shrinkage)
             return solution, shrinkage
-    raise FitError(_explain(problem, failure, shrinkage, requested is None, columns))
+    raise FitError(_explain(problem, failure, shrinkage, requested is None))
 
 
 def _warn_if_weak(problem: Problem, solution: Solution, shrinkage: float) -> None:
     cohort, or_raise = problem.sums.cohort, f", or raise {setting('shrinkage')}"
-    if (
-        solution.smallest_eigenvalue is not None
-        and solution.smallest_eigenvalue.min() < SMALLEST_EIGENVALUE
-    ):
+    eigenvalues = solution.smallest_eigenvalue
+    if eigenvalues is not None and eigenvalues.min() < SMALLEST_EIGENVALUE:
         warn(
-            "The data barely determine the model of group "
-            f"{cohort.groups[solution.smallest_eigenvalue.argmin()]!r}, so some prices may be far "
-            "off. Merge rare "
-            f"levels{or_raise if problem.penalty_weight.any() else ''}."
+            f"The data barely determine the model of group {cohort.groups[eigenvalues.argmin()]!r}"
+            ", so some prices may be far off. Merge rare levels"
+            f"{or_raise if problem.penalty_weight.any() else ''}."
         )
     penalty_weight = shrinkage * np.average(problem.penalty_weight, weights=problem.weights)
     share = max(cohort.shares.min(), 0.0)
@@ -303,9 +296,7 @@ def _warn_if_weak(problem: Problem, solution: Solution, shrinkage: float) -> Non
         )
 
 
-def _explain(
-    problem: Problem, failure: NoMinimum, shrinkage: float, auto: bool, columns: Columns
-) -> str:
+def _explain(problem: Problem, failure: NoMinimum, shrinkage: float, auto: bool) -> str:
     if not problem.penalty_weight.any():
         cause = (
             "its rows do not determine every coefficient: it may lack a level, or have no claims "
@@ -329,27 +320,26 @@ def _explain(
         remedy += (
             f" If there is a very shallow minimum, {setting('protocol', 'rounds')} can find it."
         )
-    blame = _blame(problem, failure, columns)
+    blame = _blame(problem, failure)
     groups = problem.sums.cohort.groups
     subject = "One of the groups" if failure.group is None else f"Group {groups[failure.group]!r}"
     return f"{subject} has no valid fit, since {cause}.{blame} {remedy}"
 
 
-def _blame(problem: Problem, failure: NoMinimum, columns: Columns) -> str:
+def _blame(problem: Problem, failure: NoMinimum) -> str:
     """Name a group that is too small, or else the rare columns and those that failed."""
     shares = problem.sums.cohort.shares
     rows = (shares.min() if failure.group is None else shares[failure.group]) * len(problem.weights)
-    if rows < _ROWS_PER_COLUMN * len(columns.names):
+    if rows < _ROWS_PER_COLUMN * len(problem.names):
         return (
             f" The {'smallest ' * (failure.group is None)}group has about {max(rows, 0):,.0f} rows "
-            f"for {len(columns.names):,} columns: "
+            f"for {len(problem.names):,} columns: "
             "merge it with another group, or use fewer features."
         )
+    counts = problem.nonzero_rows
     few = min(_RARE_ROWS * problem.weight_values[0] ** 2, len(problem.weights) / 10)
-    suspects = [int(j) for j in np.argsort(columns.rows)[:5] if columns.rows[j] < few]
+    suspects = [int(j) for j in np.argsort(counts)[:5] if counts[j] < few]
     if failure.direction is not None:
-        suspects = list(
-            dict.fromkeys(problem.whitened.leading_columns(failure.direction) + suspects)
-        )
-    named = [f"{columns.names[j]} ({columns.rows[j]:,} rows)" for j in suspects]
+        suspects = problem.whitened.leading_columns(failure.direction) + suspects
+    named = [f"{problem.names[j]} ({counts[j]:,} rows)" for j in dict.fromkeys(suspects)]
     return f" Look at {', '.join(named)}." if named else ""

@@ -307,7 +307,6 @@ class _Search:
 # Group models that share some coefficients: Newton's method on one vector for all groups.
 
 _MAX_SHARED_STEPS = 60
-# Distances, as the largest change in any row's linear predictor.
 
 
 def free_shifts(problem: Problem, differing: Sequence[int]) -> Floats:
