@@ -87,7 +87,7 @@ def predictor_unit(family: Family, predictor: Floats, response: Floats) -> float
 
 
 def _products(matrix: Matrix, weights: Floats, penalty: Floats) -> Floats:
-    """Return XᵀWX, once it is certain that the rows determine the columns without a penalty."""
+    """Return XᵀWX. Refuse a design whose unpenalised columns are not of full rank."""
     free = penalty == 0
     if len(weights) < free.sum():
         raise InputError(
@@ -103,7 +103,7 @@ def _products(matrix: Matrix, weights: Floats, penalty: Floats) -> Floats:
 
 
 def _solve(hessian: Floats, gradient: Floats) -> Floats:
-    """Scale the columns first, so that their units do not steer the pivoting."""
+    """Solve a Newton system, scaled so that the columns' units do not affect the pivoting."""
     scale = np.diag(hessian) ** -0.5
     return scale * np.linalg.solve(hessian * scale * scale[:, None], scale * gradient)
 
@@ -304,9 +304,9 @@ def choose_strengths(
         pearson = weights @ ((response - mean) ** 2 / family.variance(mean, exposure))
         dispersion = max(float(pearson / max(len(weights) - used, 1)), 1e-300)
         for columns in open_terms.values():
-            own, scores = _beyond_others(information, target, penalty * scale**2, columns)
+            own, scores = _profiled(information, target, penalty * scale**2, columns)
             own, scores = own / np.outer(scale[columns], scale[columns]), scores / scale[columns]
-            penalty[columns] = _likeliest(own, scores, dispersion, squares[columns])
+            penalty[columns] = _most_likely_strength(own, scores, dispersion, squares[columns])
         if np.allclose(penalty, earlier, rtol=0.15, atol=0):
             break
     chosen = {
@@ -316,10 +316,10 @@ def choose_strengths(
     return replace(design, terms=design.terms | chosen)
 
 
-def _beyond_others(
+def _profiled(
     information: Floats, target: Floats, penalty: Floats, columns: list[int]
 ) -> tuple[Floats, Floats]:
-    """Return a term's normal equations, once the other columns have explained what they can."""
+    """Return a term's normal equations with the other columns profiled out."""
     others = np.setdiff1d(np.arange(len(target)), columns)
     crossed = information[others][:, columns]
     explained = np.linalg.solve(
@@ -329,7 +329,9 @@ def _beyond_others(
     return own, target[columns] - explained.T @ target[others]
 
 
-def _likeliest(information: Floats, scores: Floats, dispersion: float, sizes: Floats) -> float:
+def _most_likely_strength(
+    information: Floats, scores: Floats, dispersion: float, sizes: Floats
+) -> float:
     if not sizes.any():
         return 1.0
     values, vectors = np.linalg.eigh(information)

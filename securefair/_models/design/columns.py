@@ -166,7 +166,7 @@ def code_terms(
 
 
 def _covered(rest: set[int], earlier: list[list[int]], variables: list[Variable]) -> bool:
-    """Only factors may be summed out of an earlier term: x:a spans x, but it does not span a."""
+    """Tell whether an earlier term spans `rest`. For a number x, x:a spans x but not a."""
     return any(
         rest <= set(term) and all(isinstance(variables[v], Discrete) for v in set(term) - rest)
         for term in earlier
@@ -184,7 +184,7 @@ def _check_size(columns: int, free: int, training: TrainingRows) -> None:
         )
 
 
-# Which columns of a matrix say nothing that earlier columns do not.
+# Aliased columns: those that are linear combinations of earlier ones.
 
 # A column is aliased if earlier ones leave less than this share of its spread unexplained.
 TOLERANCE = 1e-6
@@ -241,7 +241,7 @@ def _correlations(matrix: Matrix, varies: Mask) -> tuple[Floats, Floats, Floats]
 
 
 def _root(correlations: Floats, lengths: Floats) -> Floats | None:
-    """Return a stand-in for `_triangle` if every alias is exact, as between nested factors."""
+    """Return a cheaper equivalent of `_triangle` if every alias is exact, as in nested factors."""
     values, vectors = np.linalg.eigh(correlations)
     if ((values > _EXACT) & (values < _CLEAR)).any():
         return None
@@ -315,7 +315,7 @@ def prune(found: Candidates, training: TrainingRows) -> tuple[list[int], list[Dr
     low, high = extremes(rows)
     # Such a coefficient would run off to infinity, to price its claim-free rows at 0.
     one_signed = (low >= 0) | (high <= 0)
-    unfit = one_signed & (training.eventful.astype(float) @ found.matrix == 0) & ~found.penalised
+    unfit = one_signed & (training.with_events.astype(float) @ found.matrix == 0) & ~found.penalised
     gone: dict[int, _Relation] = {
         int(at): (found.names[at], "no claims" if low[at] or high[at] else "no rows", 0 * low, 0.0)
         for at in np.flatnonzero(unfit)
@@ -323,7 +323,7 @@ def prune(found: Candidates, training: TrainingRows) -> tuple[list[int], list[Dr
     free = ~unfit & ~found.penalised
     for at, (slopes, slack) in _aliases(rows, np.flatnonzero(free)).items():
         gone[at], free[at] = (found.names[at], "aliased", slopes, slack), False
-    if (training.eventful != counted).any():
+    if (training.with_events != counted).any():
         gone |= _claim_free_base_cells(found, free, training)
     kept = [at for at in range(len(found.names)) if at not in gone]
     dropped = [
@@ -339,7 +339,7 @@ def _equals(slopes: Floats) -> list[tuple[int, float]]:
 
 
 def _aliases(rows: Matrix, columns: Ints) -> dict[int, tuple[Floats, float]]:
-    """Do `find_aliases` among some columns, and answer in terms of all."""
+    """Run `find_aliases` on some columns, and return its result indexed by all of them."""
     aliases = {}
     for at, (own, slack) in find_aliases(take_columns(rows, columns)).items():
         slopes = np.zeros(rows.shape[1])
@@ -356,15 +356,15 @@ def _claim_free_base_cells(
     A cell at a base level is priced by a main effect. Where it has no claims, that effect and a
     neighbouring cell's column run off in opposite directions. Among the rows with claims the two
     are aliased, so the neighbour's column goes, and the main effect serves both cells. The same
-    befalls a factor in which another one, with a claim-free level, is nested.
+    happens to a factor in which another one, with a claim-free level, is nested.
     """
     discrete = np.array([all(found.bases[v].discrete for v, _ in p) for p in found.products])
     columns = np.flatnonzero(free & discrete)
     if len({v for at in columns for v, _ in found.products[at]}) < 2:
         return {}
     gone: dict[int, _Relation] = {}
-    eventful = take_rows(found.matrix, training.eventful)
-    for at, (slopes, slack) in _aliases(eventful, columns).items():
+    with_events = take_rows(found.matrix, training.with_events)
+    for at, (slopes, slack) in _aliases(with_events, columns).items():
         direction = slopes.copy()
         direction[at] = -1
         change = (found.matrix @ direction * (training.weights > 0)).round(6)

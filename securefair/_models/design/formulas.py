@@ -129,7 +129,7 @@ def group_levels(
 
 
 def _by_table(term: str, names: list[str], path: str) -> dict[str, str]:
-    """A listed level that the rows lack is kept too, so that it can be priced."""
+    """Return each level's group. A listed level that the rows lack is kept, to be priced later."""
     listed = _read_groups(path)
     assigned = {name: listed.pop(level_key(name), (name, OTHER))[1] for name in names}
     unlisted = [name for name in names if assigned[name] == OTHER]
@@ -197,7 +197,7 @@ class TrainingRows:
 
     frame: pd.DataFrame
     weights: Floats
-    eventful: Mask  # rows of positive weight that had an event; all such rows if that is unknown
+    with_events: Mask  # rows of positive weight that had an event; all such rows if that is unknown
     categorical: Collection[str]
 
 
@@ -281,7 +281,7 @@ def learn_variable(recipe: Recipe, training: TrainingRows) -> Variable:
 
 
 def _warn_if_padded(category: Category) -> None:
-    """Postcodes have leading zeros, but so have the ages and amounts of a fixed-width export."""
+    """Warn of a factor that may be a number: fixed-width exports pad numbers with zeros."""
     padded = [level for level in category.levels if re.match("0[0-9]", level)]
     if padded and all(level.isdecimal() for level in category.levels):
         warn(
@@ -343,19 +343,19 @@ def _base(recipe: Recipe, codes: Ints, names: list[str], training: TrainingRows)
     if "base" not in recipe.settings:
         return _commonest(codes, training)
     wanted = recipe.settings["base"]
-    eventful = [names[code] for code in np.unique(codes[training.eventful])]
-    (at,) = level_positions([str(wanted)], eventful)
+    with_events = [names[code] for code in np.unique(codes[training.with_events])]
+    (at,) = level_positions([str(wanted)], with_events)
     if at >= 0:
-        return names.index(eventful[at])
+        return names.index(with_events[at])
     raise InputError(
         f"{wanted!r} cannot be the base of {recipe.name!r}: it is not a level, or it has no "
-        f"claims. Choose from {describe_names(eventful)}."
+        f"claims. Choose from {describe_names(with_events)}."
     )
 
 
 def _commonest(codes: Ints, training: TrainingRows) -> int:
     weight = np.bincount(codes, training.weights)
-    return int(np.argmax(weight * (np.bincount(codes, training.eventful) > 0)))
+    return int(np.argmax(weight * (np.bincount(codes, training.with_events) > 0)))
 
 
 def _learn_bands(recipe: Recipe, training: TrainingRows) -> Bands:

@@ -50,14 +50,12 @@ from securefair._tables.cells import describe_names, describe_rows, require_colu
 from securefair._tables.columns.levels import level_positions, levels
 from securefair._tables.columns.values import is_factor, numbers
 
-# Parts of the linear predictor that are given, and have no coefficient.
-
 _EXAMPLES = 7
 _MOST_LEVELS = 50
 
 
 class Offset(msgspec.Struct, frozen=True):
-    """An expression on the link's scale."""
+    """A part of the linear predictor that is given, and has no coefficient."""
 
     source: str
     examples: dict[str, float] = {}  # its value at some values of its column, for relativities
@@ -155,7 +153,7 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
         return penalty
 
     def matrix(self, frame: pd.DataFrame, *, quiet: bool = False) -> Floats:
-        """Return [row, column], intercept first. `quiet` is for rows that the fit warned of."""
+        """Return [row, column], intercept first. `quiet` suppresses warnings about the rows."""
         return self.compact(frame, quiet=quiet, dense=True)[0]
 
     def compact(
@@ -339,10 +337,10 @@ def _training(
             "No row is left to fit on: every weight is zero. Check the data, its exposure and its "
             "weights."
         )
-    eventful = counted if events is None else counted & (np.asarray(events) != 0)
-    if not eventful.any():
+    with_events = counted if events is None else counted & (np.asarray(events) != 0)
+    if not with_events.any():
         raise InputError("The target is 0 in every row, so there is nothing to price. Check it.")
-    return TrainingRows(frame, weights, eventful, categorical)
+    return TrainingRows(frame, weights, with_events, categorical)
 
 
 def _learn_variables(
@@ -358,7 +356,7 @@ def _learn_variables(
 
 
 def _distinct(names: list[str]) -> list[str]:
-    """Number the repeats, which two bandings of one column give."""
+    """Number repeated names, as when one column is banded in two ways."""
     seen: Counter[str] = Counter()
     result = []
     for name in names:

@@ -1,5 +1,9 @@
 """Credibility for the gap between groups. docs/method.md derives what these modules compute.
 
-Group k's predictor is x·β + x·γ_k. The base β needs no labels beyond P(group | x), so only the
-gap γ is shrunk. Arrays are indexed [group, row] or [contrast, column].
+Group k's linear predictor is x·β + x·γ_k. The common part β is called the base, and γ the gap.
+The base needs no labels beyond P(group | x), so only the gap is shrunk. Arrays are indexed
+[group, row] or [contrast, column], and `chances` always means P(group | x).
+
+Start at `fit`. It asks for sums (`exchanges`, or `descent` for a linear model), solves for the gap
+(`gap`), and adds the covariance and tests (`estimate`).
 """

@@ -11,11 +11,13 @@ from securefair._base.arrays import Floats, Ints, Mask, Matrix
 from securefair._base.errors import setting, warn
 from securefair._base.text import percent
 from securefair._models.families import Family
-from securefair._pricing.credibility.prior import Belief, Columns, Groups, Prior
+from securefair._pricing.credibility.prior import Columns, Groups, Hyperprior, Prior
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Cohort
 
-# A cohort's mechanisms and shares, whether it has one attribute or several.
+_MOST_DISPERSION = 25  # a target of whole numbers that varies more than this is money
+_NEAR_ZERO = 0.02  # of the mean price
+_SURVEY_Z = 3.0  # standard errors between those surveyed and the others, for a warning
 
 
 def mechanisms_of(cohort: Cohort) -> list[RandomizedResponse]:
@@ -24,25 +26,19 @@ def mechanisms_of(cohort: Cohort) -> list[RandomizedResponse]:
 
 
 def true_shares(cohort: Cohort) -> Floats:
-    """Return the mean correction weights, which may stray outside [0, 1]."""
-    return Groups(mechanisms_of(cohort)).undoing @ cohort.shares
+    """Return unbiased estimates of the groups' shares. Noise may put them outside [0, 1]."""
+    return Groups(mechanisms_of(cohort)).correction_weights @ cohort.shares
 
 
 def usable_shares(cohort: Cohort) -> Floats:
-    """Return shares to start from, none of which is near 0."""
+    """Return `true_shares`, raised away from 0, as starting values for a fit."""
     shares = np.maximum(true_shares(cohort), 0.01 / len(cohort.groups))
     return shares / shares.sum()
 
 
-# The rows with weight, their pooled fit, and the people to whom they belong.
-
-_MOST_DISPERSION = 25
-_NEAR_ZERO = 0.02  # of the mean price
-
-
 @dataclass(frozen=True)
 class Book:
-    """Coefficients here are of `columns`."""
+    """The rows with weight, and their pooled fit. Coefficients refer to `columns`."""
 
     columns: Columns
     groups: Groups
@@ -52,7 +48,7 @@ class Book:
     exposure: Floats
     offset: Floats
     penalty: Floats  # [column, column], on the base
-    pooled: Floats
+    pooled: Floats  # the coefficients of the fit without groups
     people: Ints  # each row's person among those with a label, or −1
     n_people: int  # also counts those who have no row with weight
     dropped: int = 0  # columns that the design left out
@@ -99,7 +95,7 @@ class Book:
         return bool(np.diff(self.members.indptr).max() > 1)
 
     def score_factor(self, mean: Floats) -> Floats:
-        """Return what turns a residual into the score of the linear predictor."""
+        """Return each row's weight × (dμ/dη) / V(μ). Times the residual, it is the GLM's score."""
         return (
             self.weights * self.family.mean_slope(mean) / self.family.variance(mean, self.exposure)
         )
@@ -130,9 +126,16 @@ class Book:
         return sparse.csr_array(members.multiply(values)) @ self.columns.matrix
 
     def prior(
-        self, level: Belief, term: Belief, allowed: Collection[str] | None, unit: float = 1.0
+        self,
+        level: Hyperprior,
+        term: Hyperprior,
+        allowed: Collection[str] | None,
+        unit: float = 1.0,
     ) -> Prior:
-        """Return a prior on [contrast, column]. A crossing of attributes counts as a term."""
+        """Return a prior on [contrast, column]. Of the terms, only those `allowed` may differ.
+
+        An interaction between attributes gets the hyperprior of a term, even in the intercept.
+        """
         width, parts, terms = self.columns.width, self.groups.parts, []
         named = [
             at for name, at in self.columns.terms.items() if allowed is None or name in allowed
@@ -140,17 +143,19 @@ class Book:
         for part in np.unique(parts):
             starts = width * np.flatnonzero(parts == part)[:, None]
             alone = int(part).bit_count() == 1
-            for at, belief in [
+            for at, hyperprior in [
                 (np.array([0]), level if alone else term),
                 *((a, term) for a in named),
             ]:
-                scaled = Belief(belief.usual * unit, belief.spread, belief.common_spread)
+                scaled = Hyperprior(
+                    hyperprior.usual * unit, hyperprior.spread, hyperprior.common_spread
+                )
                 terms.append(((starts + at).ravel(), scaled))
         return Prior(self.groups.size * width, terms)
 
 
 def by_person(members: Matrix, by_row: Floats) -> Floats:
-    """Add up values that follow `members.indices`, for some rows of a `membership`."""
+    """Add up rows by person. `by_row` must be in the order of `members.indices`."""
     if (np.diff(members.indptr) == 1).all():
         return by_row
     shape = members.shape[0], len(by_row)
@@ -163,12 +168,7 @@ def membership(people: Ints, count: int) -> Matrix:
     return sparse.csr_array((np.ones(len(rows)), (people[rows], rows)), (count, len(people)))
 
 
-# A survey of part of the book: the gap is measured on it, and is applied to everyone.
-
-_UNLIKE = 3.0  # standard errors
-
-
-def warn_if_unlike(book: Book) -> None:
+def warn_if_survey_differs(book: Book) -> None:
     """Warn if those surveyed claim more or less than the others, at equal features."""
     if book.surveyed.all():
         return
@@ -185,7 +185,7 @@ def warn_if_unlike(book: Book) -> None:
         max(usual[side].sum(), scores[side] @ scores[side]) / expected[side].sum() ** 2
         for side in sides
     )
-    if (first - second) ** 2 > _UNLIKE**2 * variance:
+    if (first - second) ** 2 > _SURVEY_Z**2 * variance:
         warn(
             "Those surveyed claim unlike the others: against the pooled fit, "
             f"{percent(first, signed=True)} and {percent(second, signed=True)}. The gap "

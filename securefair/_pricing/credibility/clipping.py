@@ -1,4 +1,4 @@
-"""Bounding what one person adds to a sum, and what that costs.
+"""Clipping each person's contribution to a sum, and the error that this causes.
 
 Private answers need a bound. Exact ones gain from it where a few large claims would drown the gap.
 """
@@ -13,15 +13,20 @@ from securefair._pricing.credibility.book import Book, by_person
 from securefair._pricing.credibility.prior import CHUNK_VALUES
 
 _LONG_ROWS = 0.85  # rows beyond this quantile of length count for less
-_LEAST_KEPT = 0.5  # of a gap; below it, too much would rest on the claims' distribution
-_TAIL_DOUBT = 0.2  # by this share, the gap in what is clipped may differ from the gap in the rest
+# Clipping must leave this share of a gap, or too much would rest on the claims' distribution.
+_LEAST_KEPT = 0.5
+_TAIL_ERROR = 0.2  # by this share, the gap in what is clipped may differ from the gap in the rest
 _USUAL_GAP = 0.2
-_WORTHWHILE = 0.98  # a lower bound must cut the squared error to this
+_WORTHWHILE = 0.98  # a tighter bound is taken only if it cuts the squared error to this share
 _MARGIN = 1 + 1e-9  # for rounding
 
 
-class Ruler:
-    """Measures people's vectors in whitened columns, of which the first takes `level_share`."""
+class ContributionNorm:
+    """The length of a person's contribution, measured in whitened columns.
+
+    The intercept is scaled up to make `level_share` of a typical squared length. At 1, only the
+    intercept counts.
+    """
 
     def __init__(self, book: Book, level_share: float) -> None:
         self._book, columns = book, book.columns
@@ -34,7 +39,7 @@ class Ruler:
         self.rows = columns.lengths(self.transform)
 
     def shortened(self) -> Floats:
-        """Return a factor for each row that leaves none much longer than the rest."""
+        """Return factors that scale rows beyond the 85th percentile of length down to it."""
         longest = np.quantile(self.rows[self._book.surveyed], _LONG_ROWS)
         return np.minimum(1, longest / self.rows) * self._book.surveyed
 
@@ -52,40 +57,43 @@ class Ruler:
         return np.concatenate(lengths)[book.people] * book.surveyed * _MARGIN
 
 
+Ruler = ContributionNorm
+
+
 @dataclass(frozen=True)
 class Clipped:
     """Values with which no person's vector is longer than `bound`."""
 
     values: Floats
     bound: float
-    kept: float = 1.0  # the share of a change in expected claims that still shows
-    doubt: float = 0.0  # the relative error of that share
+    kept: float = 1.0  # the share of a change in expected claims that survives clipping
+    clipping_error: float = 0.0  # the relative error of that share
 
 
-def clip_rows(ruler: Ruler, book: Book) -> Clipped:
-    """Bound the sums of the rows themselves. The values do not depend on claims' sizes."""
-    values = ruler.shortened()
-    lengths = ruler.people(values)
+def clip_rows(norm: ContributionNorm, book: Book) -> Clipped:
+    """Clip each person's sum of design rows. The result does not depend on claims' sizes."""
+    values = norm.shortened()
+    lengths = norm.people(values)
     bound = float(np.quantile(lengths[book.surveyed], 0.95))
     return Clipped(values * _factors(lengths, bound), bound)
 
 
 def clip_scores(
-    ruler: Ruler,
+    norm: ContributionNorm,
     book: Book,
     factor: Floats,
     centre: Floats,
     chances: Floats,
     deviation: float,
 ) -> Clipped:
-    """Bound `factor × (response − centre)` where that measures the groups' level best.
+    """Clip `factor × (response − centre)`, at the bound that best measures the gap in level.
 
-    `deviation` is the noise on a sum of vectors of length 1.
+    `deviation` is the standard deviation of the privacy noise, for a bound of 1.
     """
     values = factor * (book.response - centre)
     if not deviation and book.counts:
         return Clipped(values, 1.0)
-    lengths = ruler.people(values)
+    lengths = norm.people(values)
     spread, noise = (
         trace / book.groups.size
         for trace in book.groups.variances(np.broadcast_to(chances, (len(chances), len(values))))
@@ -95,18 +103,18 @@ def clip_scores(
         return Clipped(values, 1.0)
     mass = np.cumsum(ordered)
     shares = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99, 0.999999])
-    kept_by = _kept(ruler, book, factor, values, lengths, spread)
+    kept_by = _surviving_share(norm, book, factor, values, lengths, spread)
     best, bound = np.inf, float(ordered[-1])
     for candidate in np.unique(ordered[np.searchsorted(mass, shares * mass[-1])])[::-1].tolist():
         factors = _factors(lengths, candidate)
-        kept, doubt = kept_by(candidate)
+        kept, clipping_error = kept_by(candidate)
         if kept < _LEAST_KEPT:
             break
         variance = (
-            noise @ (values * factors) ** 2 + (deviation * candidate / ruler.transform[0, 0]) ** 2
+            noise @ (values * factors) ** 2 + (deviation * candidate / norm.transform[0, 0]) ** 2
         )
         signal = kept * spread @ np.abs(factor * book.family.mean_slope(centre)) * book.unit
-        cost = variance / signal**2 + (_USUAL_GAP * doubt) ** 2
+        cost = variance / signal**2 + (_USUAL_GAP * clipping_error) ** 2
         if cost < _WORTHWHILE * best:
             best, bound = cost, candidate
     if bound == ordered[-1]:
@@ -117,10 +125,12 @@ def clip_scores(
     for _ in range(3):
         shift = (factors @ values - wanted) / slope.sum()
         values = values - shift * slope
-        lengths = ruler.people(values)
+        lengths = norm.people(values)
         factors = _factors(lengths, bound)
     return Clipped(
-        values * factors, bound, *_kept(ruler, book, factor, values, lengths, spread)(bound)
+        values * factors,
+        bound,
+        *_surviving_share(norm, book, factor, values, lengths, spread)(bound),
     )
 
 
@@ -128,15 +138,15 @@ def _factors(lengths: Floats, bound: float) -> Floats:
     return bound / np.maximum(lengths, bound)
 
 
-def _kept(
-    ruler: Ruler,
+def _surviving_share(
+    norm: ContributionNorm,
     book: Book,
     factor: Floats,
     values: Floats,
     lengths: Floats,
     importance: Floats,
 ) -> Callable[[float], tuple[float, float]]:
-    """Return, for a bound, the share of a gap that shows through it and how far that could be off.
+    """Return a function from a bound to the share of a gap that survives, and its relative error.
 
     A group may claim more often, which moves clipped values too, or for larger amounts, which
     does not. Counts can only do the first, amounts the second, and costs with zeros do both.
@@ -153,7 +163,7 @@ def _kept(
     step = factor[rows] * (1 / book.exposure[rows] if counts else response[rows])
     whole = (book.members @ values)[book.people[rows]]
     without = np.maximum(
-        lengths[rows] - ruler.rows[rows] * np.abs(step), ruler.rows[rows] * np.abs(whole - step)
+        lengths[rows] - norm.rows[rows] * np.abs(step), norm.rows[rows] * np.abs(whole - step)
     )
 
     def kept(bound: float) -> tuple[float, float]:
@@ -162,6 +172,6 @@ def _kept(
         oftener = weights[rows] @ (gains / step) / total
         larger = weights @ (lengths <= bound) / total
         blend = float(max(share * oftener + (1 - share) * larger, 1e-3))
-        return blend, 0.0 if counts else _TAIL_DOUBT * (1 - blend) / blend
+        return blend, 0.0 if counts else _TAIL_ERROR * (1 - blend) / blend
 
     return kept

@@ -1,4 +1,4 @@
-"""The one exchange of a linear model: the TTP's descent, and the sums of the rows beside it.
+"""The one exchange of a linear model: the TTP's gradient descent, with the sums of design rows.
 
 At the descent's result b, Σ_i w[i, k] x[i] (r[i] − x[i]·b_k) equals the penalty times b_k. So the
 coefficients give the exact scores at a good estimate, which a GLM needs a second exchange for.
@@ -13,7 +13,7 @@ import numpy as np
 from securefair._base.arrays import Floats, Ints, gram, inverse_root
 from securefair._base.errors import FitError, setting
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
-from securefair._pricing.credibility.clipping import Clipped, Ruler, clip_scores
+from securefair._pricing.credibility.clipping import Clipped, ContributionNorm, clip_scores
 from securefair._pricing.credibility.exchanges import (
     ROWS_PORTION,
     Measured,
@@ -25,9 +25,9 @@ from securefair._pricing.credibility.exchanges import (
 from securefair._pricing.credibility.gap import (
     Bias,
     Moments,
+    NotConverged,
     Point,
     Scores,
-    Unsettled,
     fit_gap,
     fit_propensity,
 )
@@ -37,7 +37,7 @@ from securefair.core._sums.contract import Answer, Bounds, Descent, Sums, Vector
 _GRAM_PORTION = 0.14
 _TARGET_PORTION = 1 - OPENING_PORTION - ROWS_PORTION - _GRAM_PORTION - 1e-9
 _LEVEL_SHARE = 0.4
-_RIDGE = 1 / 14  # of the largest Hessian, which the short descent needs of the least
+_RIDGE = 1 / 14  # of the Hessian's upper bound: the short descent needs this much curvature
 _WORST_ERROR = 0.3  # in P(group | x), as a root mean square
 
 
@@ -62,7 +62,7 @@ def measure_linear(
         padded[active] = np.column_stack([design, response])
         descent = sums.descend(padded[:, :-1], padded[:, -1], penalty, extra, bounds)
     else:
-        descent = _descend_here(book, sums, design, response, penalty, extra)
+        descent = _solve_from_totals(book, sums, design, response, penalty, extra)
     if not descent.converged.all():
         raise FitError(
             "The TTP's descent did not converge, which the noise causes once in a great while. "
@@ -84,10 +84,10 @@ def measure_linear(
         Moments(values, found @ penalty @ back, noise),
         clipped.kept * weights,
         book.pooled_mean + shifts / clipped.kept,
-        clipped.doubt,
+        clipped.clipping_error,
     )
     start = Point(book, propensity.chances, book.pooled, np.zeros((book.groups.size, len(back))))
-    with suppress(Unsettled):
+    with suppress(NotConverged):
         start = fit_gap(start, scores, differ, rough=True).point
     return Measured(propensity, scores, start, _bias(start, scores), totals), descent.certificates
 
@@ -104,7 +104,7 @@ class _Problem(NamedTuple):
 
 
 def _exact_problem(book: Book, sums: Sums) -> _Problem:
-    """Return a problem whose penalty outweighs the negative weights, where they could add up."""
+    """Set up least squares with a penalty that keeps it convex, despite negative weights."""
     columns, mechanism = book.columns, sums.cohort.mechanism
     weights = book.weights * book.surveyed
     products = columns.gram(weights)
@@ -118,12 +118,14 @@ def _exact_problem(book: Book, sums: Sums) -> _Problem:
     safety = np.minimum(-other, 4 * np.sqrt(mechanism.weight_variance * leverage))
     penalty = gram(design, safety)
     penalty += _RIDGE * (own * np.eye(columns.width) + penalty)
-    clipped = clip_scores(Ruler(book, 1), book, weights, book.pooled_mean, book.groups.even, 0.0)
+    clipped = clip_scores(
+        ContributionNorm(book, 1), book, weights, book.pooled_mean, book.groups.uniform, 0.0
+    )
     return _Problem(design, penalty, transform, weights, clipped, None)
 
 
 def _private_problem(book: Book, sums: Sums) -> _Problem:
-    """Return a problem within bounds, whose penalty outweighs the noise on its Gram matrix too."""
+    """Set up clipped least squares, with a penalty that also outweighs the privacy noise."""
     columns, cohort = book.columns, sums.cohort
     assert cohort.spending is not None
     (own, other), width, identity = (
@@ -132,31 +134,31 @@ def _private_problem(book: Book, sums: Sums) -> _Problem:
         np.eye(columns.width),
     )
     reach = noise_deviation(cohort.mechanism, cohort.spending.mu, _GRAM_PORTION)
-    reach *= np.sqrt(2 * width) + 6  # the noise's largest eigenvalue, but once in 1e8
+    reach *= np.sqrt(2 * width) + 6  # the noise's eigenvalues exceed this once in 1e8
     # The TTP sees this bound, so it rests on the people of the opening, valid or not.
     limit = min(0.25 * width / cohort.surveyed, 0.1 * own / reach)
 
-    ruler = Ruler(book, _LEVEL_SHARE)
+    norm = ContributionNorm(book, _LEVEL_SHARE)
     weights = book.weights * book.surveyed
-    squares = (book.members @ (weights * ruler.rows**2))[book.people] * (1 + 1e-9)
+    squares = (book.members @ (weights * norm.rows**2))[book.people] * (1 + 1e-9)
     usual = np.quantile(squares[book.surveyed], 0.85)
     weights = weights * limit / np.maximum(squares, usual)
-    products = ruler.transform.T @ columns.gram(weights) @ ruler.transform
+    products = norm.transform.T @ columns.gram(weights) @ norm.transform
     room = (1 - 2 * reach * limit / own - _RIDGE) / (1 - other / own)
     weights *= min(1.0, 0.999 * room / np.linalg.eigvalsh(products)[-1])
-    design = np.sqrt(weights)[:, None] * (columns.matrix @ (columns.basis @ ruler.transform))
+    design = np.sqrt(weights)[:, None] * (columns.matrix @ (columns.basis @ norm.transform))
     penalty = -other * design.T @ design + (reach * limit + _RIDGE * own) * identity
 
     deviation = noise_deviation(cohort.mechanism, cohort.spending.mu, _TARGET_PORTION)
-    clipped = clip_scores(ruler, book, weights, book.pooled_mean, book.groups.even, deviation)
+    clipped = clip_scores(norm, book, weights, book.pooled_mean, book.groups.uniform, deviation)
     bounds = Bounds(limit, clipped.bound, (_GRAM_PORTION, _TARGET_PORTION, ROWS_PORTION))
-    return _Problem(design, penalty, ruler.transform, weights, clipped, bounds)
+    return _Problem(design, penalty, norm.transform, weights, clipped, bounds)
 
 
-def _descend_here(
+def _solve_from_totals(
     book: Book, sums: Sums, design: Floats, response: Floats, penalty: Floats, extra: Vectors
 ) -> Descent:
-    """Reach the descent's result from plain totals, where the rounds protocol was asked for."""
+    """Solve the same least squares from totals, when the rounds protocol was asked for."""
     width = design.shape[1]
     left, right = np.triu_indices(width, m=width + 1)
     table = np.column_stack([design, response])
@@ -188,7 +190,7 @@ def _bias(point: Point, scores: Scores) -> Bias:
     residuals = book.response - point.mixture
     bias = -columns.total(apart * residuals)
     squares = np.square(apart).sum(axis=0)
-    by_chance = (squares * residuals**2) @ columns.white_lengths**2
+    by_chance = (squares * residuals**2) @ columns.whitened_lengths**2
     seen = np.square(bias @ whitening).sum()
     most = _WORST_ERROR * np.sqrt(squares.sum() * np.square(np.ptp(point.means, axis=0)).sum())
     if seen <= by_chance:

@@ -1,4 +1,4 @@
-"""The whole estimator, from a book and a holder's sums to coefficients and their covariance."""
+"""From measured sums to the final coefficients, their covariance, and the test for a gap."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -10,9 +10,7 @@ from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, setting, warn
 from securefair._pricing.credibility.book import Book, membership
 from securefair._pricing.credibility.exchanges import Measured
-from securefair._pricing.credibility.gap import Bias, Gap, Point, Propensity, Unsettled, fit_gap
-
-# How sure a fit is: the covariance of all that its prices rest on, and the test for a gap.
+from securefair._pricing.credibility.gap import Bias, Gap, NotConverged, Point, Propensity, fit_gap
 
 _MODEL_VARIANCE = 0.2  # the share of the base's variance that is taken from the family
 _LEVEL_TEST = 0.7  # the share of the test's size that goes to the groups' level
@@ -36,15 +34,17 @@ def joint_covariance(
     noise, people = groups.noise(point.chances), book.n_people
     counted = book.surveyed / np.diff(book.members.indptr)[book.people].clip(1)
     shares = np.array([[noise(a, b) @ counted for b in range(size)] for a in range(size)])
-    shares = (shares * people / counted.sum() + share_noise * np.diag(groups.gains**2)) / people**2
+    shares = (
+        shares * people / counted.sum() + share_noise * np.diag(groups.noise_gains**2)
+    ) / people**2
     shares_rows = np.array(
         [np.hstack([columns.total(noise(a, b) * values) for b in range(size)]) for a in range(size)]
     )
-    # The base's score has the claims' own noise, and what is not known of who is in which group.
+    # The base's score varies with the claims, and with the unknown group of each row.
     between = np.einsum("ki,ki->i", point.excess, point.means) * point.factor**2
-    luck = columns.gram(between) - with_rows @ propensity.precision @ with_rows.T
-    luck_logit = -with_rows @ propensity.gain.T @ by_logit.T
-    unknown = luck + luck_logit + luck_logit.T + by_logit @ propensity.covariance @ by_logit.T
+    departures = columns.gram(between) - with_rows @ propensity.precision @ with_rows.T
+    with_logit = -with_rows @ propensity.gain.T @ by_logit.T
+    unknown = departures + with_logit + with_logit.T + by_logit @ propensity.covariance @ by_logit.T
     # An error in the shares is one in the sum of the rows too, which the logit has followed.
     followed = by_logit @ propensity.gain + with_rows @ propensity.precision
     with_shares = (columns.total(excess * book.surveyed) - shares_rows @ followed.T) / people
@@ -53,8 +53,8 @@ def joint_covariance(
     own = inverse @ _score_covariance(point, persons, between) @ inverse
     moved = np.kron(contrasts, np.eye(width)) - np.tile(inverse @ by_gap, (count, 1))
     by_group = np.tile(own + inverse @ unknown @ inverse, (count, count))
-    doubted = gap.doubt * point.gap.ravel()
-    by_group += moved @ (gap.prior.covariance() + np.outer(doubted, doubted)) @ moved.T
+    from_clipping = gap.clipping_error * point.gap.ravel()
+    by_group += moved @ (gap.prior.covariance() + np.outer(from_clipping, from_clipping)) @ moved.T
     mixed = np.tile(contrasts @ with_shares @ inverse, count)
     covariance = np.block(
         [
@@ -76,9 +76,9 @@ def onward_shift(gap: Gap, bias: Bias) -> Floats:
 
 
 def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Floats:
-    """Return the sandwich's middle for the base, less the part that is `between` the groups.
+    """Return the covariance of the base's score, less the part that is `between` the groups.
 
-    The family's variance steadies it, since a thin level's own claims say little.
+    It is blended with the family's variance, since a thin level has too few claims to show its own.
     """
     book = point.book
     scores = point.factor * (book.response - point.mixture)
@@ -156,7 +156,7 @@ def _own_scores(gap: Gap, part: int) -> tuple[Floats, Floats, Floats, Floats]:
     return level @ gap.statistic, level @ gap.noise @ level.T, gain[~is_level], gap.statistic
 
 
-_CAUTIONS = (1.0, 10.0, 1e3, 1e6, 1e12)
+_INFLATIONS = (1.0, 10.0, 1e3, 1e6, 1e12)
 _BIAS_LEFT = 0.65  # of what the second pilot mends, which is one direction; set from the study
 _MOSTLY_BIAS = 1.5  # the stated error, over its part that is noise
 _NEGLIGIBLE = 0.005
@@ -182,7 +182,7 @@ def estimate(
     persons: Ints | None,
 ) -> Estimate:
     """Fit the gap. `share_noise` is None if the reference distribution was given, not estimated."""
-    gap = _settled_gap(measured, differ)
+    gap = _converged_gap(measured, differ)
     covariance = joint_covariance(gap, measured.propensity, share_noise or 0.0, persons)
     if share_noise is None:
         width = book.columns.width
@@ -203,17 +203,17 @@ def estimate(
     return Estimate(gap.point, _unshrunk(gap), covariance, error, gap)
 
 
-def _settled_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
-    """Converge, or else fall back toward no correction."""
+def _converged_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
+    """Fit the gap. If that does not converge, shrink it harder and try again."""
     start = measured.start
-    bias = replace(measured.bias, luck=measured.propensity.luck(start.book))
-    for caution in _CAUTIONS:
+    bias = replace(measured.bias, departures=measured.propensity.departures(start.book))
+    for inflation in _INFLATIONS:
         try:
-            gap = fit_gap(start, measured.scores, differ, bias=bias, caution=caution)
-        except Unsettled:
+            gap = fit_gap(start, measured.scores, differ, bias=bias, inflation=inflation)
+        except NotConverged:
             start = Point(start.book, start.chances, start.book.pooled, 0 * start.gap)
             continue
-        if caution > 1:
+        if inflation > 1:
             warn(
                 "The gap between the groups did not settle at the size that the data suggests, "
                 "so it was shrunk further, and part of the proxy effect may be left. The default "
@@ -227,11 +227,12 @@ def _settled_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
 
 
 def _unshrunk(gap: Gap) -> Floats:
+    """Return the coefficients after one Newton step under a nearly flat prior."""
     point, free, book = gap.point, gap.prior.free, gap.point.book
     precision = gap.evidence.precision[np.ix_(free, free)]
     flat = np.zeros(point.gap.size)
     flat[free] = np.linalg.solve(
-        precision + np.eye(len(free)) / book.unit**2, gap.evidence.pull[free]
+        precision + np.eye(len(free)) / book.unit**2, gap.evidence.score[free]
     )
     change = flat.reshape(point.gap.shape) - point.gap
     moved = point.slopes * (book.groups.contrasts @ book.columns.combine(change))

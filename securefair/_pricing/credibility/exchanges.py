@@ -7,15 +7,15 @@ import numpy as np
 
 from securefair._base.arrays import Floats, Ints
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
-from securefair._pricing.credibility.clipping import Ruler, clip_rows, clip_scores
+from securefair._pricing.credibility.clipping import ContributionNorm, clip_rows, clip_scores
 from securefair._pricing.credibility.gap import (
     Bias,
     Moments,
+    NotConverged,
     Onward,
     Point,
     Propensity,
     Scores,
-    Unsettled,
     fit_gap,
     fit_propensity,
     unwhitened,
@@ -91,7 +91,7 @@ class Checks:
         spread, noise = book.groups.variances(point.chances)
         rows = np.diff(book.members.indptr)[book.people]  # a person's rows err together
         squares = np.square(self.values).sum(axis=0) * (noise - spread) * rows
-        by_chance = squares @ book.columns.white_lengths**2
+        by_chance = squares @ book.columns.whitened_lengths**2
         seen = np.square(excess @ whitening).sum()
         if seen <= max(by_chance, 0):
             return Bias()
@@ -114,13 +114,13 @@ SCORES_LEVEL_SHARE = 0.5
 
 @dataclass(frozen=True)
 class Totals:
-    """Exact sums of weight × value by group, for the report. Private answers spend none on them."""
+    """Sums of weight × value by group, for the report. Only exact answers include them."""
 
     values: Floats  # [value, row]
     sums: Floats  # [group, value]
 
     def estimated(self, wanted: Sequence[Floats], book: Book, weights: Floats) -> Floats:
-        """Return totals of other values: measured as far as these explain them, else modelled."""
+        """Return regression estimates of other values' totals, with these as auxiliaries."""
         weighted = self.values * (book.weights * book.surveyed)
         products = weighted @ self.values.T
         units = np.sqrt(np.diag(products)) + 1e-300
@@ -131,7 +131,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class Measured:
-    """All that the labels tell: who is in which group, and the scores that measure the gap."""
+    """What the exchanges yield: P(group | x), the scores for the gap, and a starting point."""
 
     propensity: Propensity
     scores: Scores
@@ -142,7 +142,7 @@ class Measured:
 
 @dataclass(frozen=True)
 class Part:
-    """One sum of value × row in an exchange. Its vectors are `scale` times too short."""
+    """One query of an exchange: the sum of value × row @ transform, divided by `scale`."""
 
     values: Floats
     transform: Floats
@@ -159,13 +159,11 @@ def measure(book: Book, sums: Sums) -> Measured:
         return noise_deviation(sums.cohort.mechanism, spending.mu, portion) if spending else 0.0
 
     checked_pilots = 0 if private else pilots_to_check(groups.count, sums.cohort.surveyed)
-    ruler = Ruler(book, 1)
-    pooled = book.score_factor(book.pooled_mean), book.pooled_mean, groups.even
-    part, scores = scores_part(
-        book, ruler, *pooled, deviation(PILOT_PORTION), PILOT_PORTION / first
-    )
+    norm = ContributionNorm(book, 1)
+    pooled = book.score_factor(book.pooled_mean), book.pooled_mean, groups.uniform
+    part, scores = scores_part(book, norm, *pooled, deviation(PILOT_PORTION), PILOT_PORTION / first)
     if checked_pilots < 2:
-        part = replace(part, transform=ruler.transform, level_only=True)
+        part = replace(part, transform=norm.transform, level_only=True)
     parts = [rows_part(book, private, ROWS_PORTION / first), part]
     (rows, pilot), _ = read_answer(
         book, parts, None, sums.total(vectors_of(book, parts, None), first)
@@ -176,12 +174,12 @@ def measure(book: Book, sums: Sums) -> Measured:
     point = Point(book, chances, book.pooled, np.zeros((groups.size, book.columns.width)))
     # The scores are taken at a gap in level alone. An error in P(group | x) would pass for a gap in
     # the other terms, and the second exchange would then correct for that error at the wrong place.
-    point = _piloted(point, scores(replace(pilot, level_only=True)), [])
-    pilots = [point, _piloted(point, scores(pilot), None)] if checked_pilots == 2 else [point]
+    point = _fit_pilot(point, scores(replace(pilot, level_only=True)), [])
+    pilots = [point, _fit_pilot(point, scores(pilot), None)] if checked_pilots == 2 else [point]
 
     factor, centre = final_scores(point)
-    ruler = Ruler(book, SCORES_LEVEL_SHARE) if private else ruler
-    part, scores = scores_part(book, ruler, factor, centre, chances, deviation(SCORES_PORTION), 1.0)
+    norm = ContributionNorm(book, SCORES_LEVEL_SHARE) if private else norm
+    part, scores = scores_part(book, norm, factor, centre, chances, deviation(SCORES_PORTION), 1.0)
     parts, checks = [part], None
     if checked_pilots:
         checks = Checks(pilots, factor * book.surveyed, centre, rows.values[0])
@@ -193,10 +191,10 @@ def measure(book: Book, sums: Sums) -> Measured:
     return Measured(propensity, scores(final), replace(point), bias, totals)
 
 
-def _piloted(start: Point, scores: Scores, differ: list[str] | None) -> Point:
+def _fit_pilot(start: Point, scores: Scores, differ: list[str] | None) -> Point:
     try:
         return fit_gap(start, scores, differ, rough=True).point
-    except Unsettled:  # any point will serve, at a little more bias
+    except NotConverged:  # any point will serve, at a little more bias
         return start
 
 
@@ -206,12 +204,12 @@ def reported_values(book: Book, *prices: Floats) -> Floats:
 
 
 def rows_part(book: Book, private: bool, share: float) -> Part:
-    """Return the sum of the rows themselves, which takes `share` of its exchange."""
+    """Return the query for the sum of design rows. It spends `share` of its exchange's budget."""
     if not private:
         return Part(book.surveyed * book.importance, book.columns.whitening)
-    ruler = Ruler(book, ROWS_LEVEL_SHARE)
-    clipped = clip_rows(ruler, book)
-    return Part(clipped.values, ruler.transform, clipped.bound / np.sqrt(share))
+    norm = ContributionNorm(book, ROWS_LEVEL_SHARE)
+    clipped = clip_rows(norm, book)
+    return Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
 
 
 def final_scores(point: Point) -> tuple[Floats, Floats]:
@@ -227,24 +225,28 @@ def final_scores(point: Point) -> tuple[Floats, Floats]:
 
 def scores_part(
     book: Book,
-    ruler: Ruler,
+    norm: ContributionNorm,
     factor: Floats,
     centre: Floats,
     chances: Floats,
     deviation: float,
     share: float,
 ) -> tuple[Part, Callable[[Moments], Scores]]:
-    """Return the sum of scores around `centre`, and what makes sense of its answer.
+    """Return the query for the scores around `centre`, and a function that decodes its reply.
 
-    With private answers it takes `share` of its exchange, and would have noise of this
-    `deviation` if its vectors had the length 1.
+    With private answers it spends `share` of its exchange's budget. `deviation` is the standard
+    deviation of the noise, for vectors of length 1.
     """
-    factor = factor * ruler.shortened()
-    clipped = clip_scores(ruler, book, factor, centre, chances, deviation * book.groups.gains.min())
+    factor = factor * norm.shortened()
+    clipped = clip_scores(
+        norm, book, factor, centre, chances, deviation * book.groups.noise_gains.min()
+    )
     part = Part(clipped.values, book.columns.whitening)
     if deviation:
-        part = Part(clipped.values, ruler.transform, clipped.bound / np.sqrt(share))
-    return part, lambda found: Scores(found, factor * clipped.kept, centre[None], clipped.doubt)
+        part = Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
+    return part, lambda found: Scores(
+        found, factor * clipped.kept, centre[None], clipped.clipping_error
+    )
 
 
 def vectors_of(book: Book, parts: Sequence[Part], reported: Floats | None) -> Vectors:
@@ -276,9 +278,9 @@ def vectors_of(book: Book, parts: Sequence[Part], reported: Floats | None) -> Ve
 def read_answer(
     book: Book, parts: Sequence[Part], reported: Floats | None, answer: Answer
 ) -> tuple[list[Moments], Totals | None]:
-    """Undo `vectors_of`."""
+    """Split the answer to `vectors_of` into each part's moments, and the reported totals."""
     ends = np.cumsum([part.transform.shape[1] for part in parts])
-    *pieces, rest = np.split(book.groups.undoing @ answer.sums, ends, axis=1)
+    *pieces, rest = np.split(book.groups.correction_weights @ answer.sums, ends, axis=1)
     moments = [
         unwhitened(part.values, piece, answer.variance, part.transform / part.scale)
         for part, piece in zip(parts, pieces, strict=True)

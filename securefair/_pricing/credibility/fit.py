@@ -11,7 +11,12 @@ from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError
 from securefair._models.glm import fit_pooled
 from securefair._models.matrices import take_rows
-from securefair._pricing.credibility.book import Book, mechanisms_of, true_shares, warn_if_unlike
+from securefair._pricing.credibility.book import (
+    Book,
+    mechanisms_of,
+    true_shares,
+    warn_if_survey_differs,
+)
 from securefair._pricing.credibility.descent import measure_linear
 from securefair._pricing.credibility.estimate import Estimate, estimate, groups_differ_p
 from securefair._pricing.credibility.exchanges import Measured, measure
@@ -106,7 +111,7 @@ class Credibility:
             )
         groups = Groups(mechanisms_of(sums.cohort))
         book = self.book(groups=groups, people=people[self.active], n_people=int(people.max()) + 1)
-        warn_if_unlike(book)
+        warn_if_survey_differs(book)
         measured, certificates = self._measure(book, sums, route[0])
         if route[0] == "one-shot" and certificates is None:
             route = "rounds", "the descent is not precise enough for this much noise"
@@ -195,7 +200,7 @@ def _at_level_of(base: Floats, response: Floats, weights: Floats) -> Floats:
 
 
 class _Conversion:
-    """From the book's columns to the design's. Of a base price, only the correction is kept."""
+    """Converts from the book's columns to the design's. A base price replaces the pooled fit."""
 
     def __init__(self, book: Book, base_price: bool) -> None:
         self._book, self._base_price = book, base_price
@@ -233,7 +238,9 @@ def _verdict(
         # The attribute's part: from its chances given x to its reference shares, with the other
         # attributes at theirs.
         members = np.eye(sizes[at])[codes].T  # [its group, combination]
-        others = np.array([reference[_alike(sizes, at, k)].sum() for k in range(len(codes))])
+        others = np.array(
+            [reference[_same_otherwise(sizes, at, k)].sum() for k in range(len(codes))]
+        )
         mixes = members * others
         means, excess = mixes @ point.means, (members @ (reference[:, None] - point.chances))
         change = np.sum(excess * means, axis=0) / book.against(book.pooled_mean)[1]
@@ -255,7 +262,7 @@ def _verdict(
     )
 
 
-def _alike(sizes: list[int], attribute: int, combination: int) -> Mask:
+def _same_otherwise(sizes: list[int], attribute: int, combination: int) -> Mask:
     """Mark the combinations that agree with this one in every other attribute."""
     codes = np.delete(np.indices(sizes).reshape(len(sizes), -1), attribute, axis=0)
     return (codes == codes[:, [combination]]).all(axis=0)
@@ -284,9 +291,6 @@ def _ratios(found: Estimate, mixes: Floats, shares: Floats) -> tuple[list[float]
     return ratios.tolist(), np.sqrt(np.maximum(variances, 0)).tolist()
 
 
-# Means by true group and the proxies, from what the fit has measured already.
-
-
 def _group_measures(
     sample: Sample,
     found: Estimate,
@@ -294,7 +298,7 @@ def _group_measures(
     unawareness: Floats,
     price: Floats,
 ) -> GroupMeasures:
-    """Take means by group from P(group | x), and mend them by the exact totals where they rode."""
+    """Estimate means by group from P(group | x), corrected by exact totals if there are any."""
     point, book = found.point, found.point.book
     weights = point.chances * book.weights
     response = sample.response[sample.weights > 0]

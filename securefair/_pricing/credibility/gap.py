@@ -8,9 +8,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats
 from securefair._pricing.credibility.book import Book
-from securefair._pricing.credibility.prior import Belief, Evidence, Prior, inverse_noise
-
-# What the estimator measures: sums of a number times the design's row, under the weights.
+from securefair._pricing.credibility.prior import Evidence, Hyperprior, Prior, inverse_noise
 
 
 @dataclass(frozen=True)
@@ -23,14 +21,14 @@ class Moments:
     level_only: bool = False  # only the first column was measured
 
     def excess(self, book: Book, chances: Floats) -> Floats:
-        """Return the contrasts of the sums, less what P(group | x) accounts for."""
+        """Return the contrasts of the sums, less their expectation under P(group | x)."""
         return book.groups.contrasts.T @ (self.sums - book.columns.total(chances * self.values))
 
     def with_noise(self, book: Book, scatter: Floats) -> Floats:
         """Add the noise of private answers to the covariance that the labels give the sums."""
         if self.noise is None:
             return scatter
-        return scatter + np.kron(np.diag(book.groups.gains**2), self.noise)
+        return scatter + np.kron(np.diag(book.groups.noise_gains**2), self.noise)
 
     def weight(self, noise: Floats) -> Floats:
         """Return the inverse of the contrasts' covariance, which is 0 for what was not measured."""
@@ -43,16 +41,16 @@ class Moments:
 
 @dataclass(frozen=True)
 class Scores:
-    """Moments whose values are `factor × (response − centre)`, but for clipping."""
+    """Moments whose values, before clipping, are `factor × (response − centre)`."""
 
     moments: Moments
     factor: Floats  # by row: the change in a value for one unit of expected response
     centre: Floats  # [1 or group, row]
-    doubt: float = 0.0  # the relative error of `factor`
+    clipping_error: float = 0.0  # the relative error of `factor`
 
 
 def unwhitened(values: Floats, sums: Floats, variance: float, transform: Floats) -> Moments:
-    """Return sums of `columns @ transform` as moments. A lone column is the level."""
+    """Convert sums of `columns @ transform` to moments. A single column is the intercept."""
     level_only = transform.shape[1] < len(transform)
     back = transform.T / transform[0, 0] ** 2 if level_only else np.linalg.inv(transform)
     noise = variance * back.T @ back if variance else None
@@ -61,8 +59,8 @@ def unwhitened(values: Floats, sums: Floats, variance: float, transform: Floats)
 
 # P(group | x): a multinomial logit, fitted to the sums of the design's rows by group.
 
-_LOGIT_LEVEL = Belief(2.0, 0.3)
-_LOGIT_TERM = Belief(0.08, 1.2, 0.7)
+_LOGIT_LEVEL = Hyperprior(2.0, 0.3)
+_LOGIT_TERM = Hyperprior(0.08, 1.2, 0.7)
 _LOGIT_MAX_STEPS = 12
 _LOGIT_LONGEST = 1.0  # of a step, as the root mean square change in the log-odds
 _LOGIT_SETTLED = 0.01
@@ -70,19 +68,19 @@ _LOGIT_SETTLED = 0.01
 
 @dataclass(frozen=True)
 class Propensity:
-    """The fitted chances, and how sure the logit's coefficients are."""
+    """The fitted P(group | x), and the covariance of the logit's coefficients."""
 
     chances: Floats  # [group, row]
     covariance: Floats  # over [contrast, column]
     gain: Floats  # the coefficients' change for a change in the sums' contrasts
     moments: Moments
-    surprise: Floats  # what the logit leaves of the sums, times their inverse covariance
+    residual: Floats  # the sums' residual, times their inverse covariance
     precision: Floats  # the inverse of the sums' covariance, with the prior's part in it
 
-    def luck(self, book: Book) -> Floats:
-        """Return `Bias.luck`."""
-        surprise = self.surprise.reshape(book.groups.size, -1)
-        return book.columns.combine(surprise) * self.moments.values
+    def departures(self, book: Book) -> Floats:
+        """Return `Bias.departures`."""
+        residual = self.residual.reshape(book.groups.size, -1)
+        return book.columns.combine(residual) * self.moments.values
 
 
 def fit_propensity(book: Book, moments: Moments, shares: Floats) -> Propensity:
@@ -105,9 +103,9 @@ def fit_propensity(book: Book, moments: Moments, shares: Floats) -> Propensity:
         if size < _LOGIT_SETTLED:
             break
     gain = prior.covariance(averaged=False) @ evidence.gain
-    surprise = weight @ moments.excess(book, chances).ravel()
+    residual = weight @ moments.excess(book, chances).ravel()
     precision = weight - evidence.gain.T @ gain
-    return Propensity(chances, prior.covariance(), gain, moments, surprise, precision)
+    return Propensity(chances, prior.covariance(), gain, moments, residual, precision)
 
 
 def propensity_prior(book: Book) -> Prior:
@@ -122,8 +120,8 @@ def _softmax(logits: Floats) -> Floats:
 
 # The gap between the groups, and the base that goes with it.
 
-_LEVEL = Belief(0.1, 0.85)
-_TERM = Belief(0.005, 0.7, 1.3)
+_LEVEL = Hyperprior(0.1, 0.85)
+_TERM = Hyperprior(0.005, 0.7, 1.3)
 _MODEL_VARIANCE = 0.1  # the share of the noise that is taken from the family, for thin levels
 _ROUNDING = 1e-7  # residuals count as at least this share of a price, even in a perfect fit
 _FARTHEST = 1.5  # how far a bias is extrapolated, in distances between the pilots
@@ -136,8 +134,11 @@ _SETTLED = 2e-4
 _EXACT = 1e-7
 
 
-class Unsettled(Exception):
+class NotConverged(Exception):
     """The steps did not converge, or found no means that the family admits."""
+
+
+Unsettled = NotConverged
 
 
 @dataclass(frozen=True)
@@ -187,14 +188,14 @@ class Point:
         return np.hstack([self.book.columns.gram(self.factor * row) for row in contrasts])
 
     def moved(self, base: Floats | float, gap: Floats | float) -> "Point":
-        """Take as much of a step as keeps every mean one that the family can have."""
+        """Take a step, halving it until every mean is in the family's range."""
         for halving in range(_MAX_HALVINGS):
             share = 0.5**halving
             point = Point(self.book, self.chances, self.base + share * base, self.gap + share * gap)
             admitted = self.book.family.admits(point.means).all()
             if admitted and (self.book.family.link != "inverse" or (point.means > 0).all()):
                 return point
-        raise Unsettled
+        raise NotConverged
 
 
 @dataclass(frozen=True)
@@ -203,9 +204,9 @@ class Bias:
 
     base: Floats | float = 0.0  # [column]
     gap: Floats | float = 0.0  # [contrast, column]
-    # [contrast, row]: by how much each row's group is likely to differ from P(group | x), per
-    # unit of their covariance. Even a right model leaves the luck of who is in the book.
-    luck: Floats | None = None
+    # [contrast, row]: each row's expected departure from P(group | x), per unit of its
+    # covariance. Even under the right model, the groups in one book vary by chance.
+    departures: Floats | None = None
     onward: "Onward | None" = None
 
     def at(self, point: Point) -> "Bias":
@@ -216,7 +217,7 @@ class Bias:
         along = step @ point.book.columns.products
         share = np.sum(along * (point.gap - origin)) / (np.sum(along * step) + 1e-300)
         share, change = np.clip(share, 0, _FARTHEST), self.onward.change
-        return Bias(self.base + share * change.base, self.gap + share * change.gap, self.luck)
+        return Bias(self.base + share * change.base, self.gap + share * change.gap, self.departures)
 
 
 @dataclass(frozen=True)
@@ -233,14 +234,14 @@ NO_BIAS = Bias()
 
 @dataclass(frozen=True)
 class Gap:
-    """A fitted gap, with what its intervals and its test need."""
+    """A fitted gap, with the posterior and the scores for its intervals and its test."""
 
     point: Point
     prior: Prior
     evidence: Evidence
     statistic: Floats  # the scores' excess, whose expectation is 0 where the groups are alike
     noise: Floats  # its covariance
-    doubt: float  # the relative error that clipping leaves in the whole gap
+    clipping_error: float  # the relative error that clipping leaves in the whole gap
 
 
 def fit_gap(
@@ -250,11 +251,11 @@ def fit_gap(
     *,
     bias: Bias = NO_BIAS,
     rough: bool = False,
-    caution: float = 1.0,
+    inflation: float = 1.0,
 ) -> Gap:
     """Alternate a Gauss–Newton step on the gap with a scoring step on the base.
 
-    A `rough` fit stops early. `caution` multiplies the noise, which pulls toward no correction.
+    A `rough` fit stops early. `inflation` multiplies the noise, and so shrinks the gap.
     """
     book, point = start.book, replace(start)  # a copy, so that its arrays do not outlive a step
     columns, groups = book.columns, book.groups
@@ -265,7 +266,7 @@ def fit_gap(
         if distance > _STALE and step < _MAX_STEPS // 2:
             if step == 0 or (step < 3 and not rough):
                 noise = gap_noise(point, scores)
-                weight = scores.moments.weight(caution * noise)
+                weight = scores.moments.weight(inflation * noise)
             jacobian = gap_jacobian(point, scores)
             gain, distance = jacobian.T @ weight, 0.0
             precision, inverse = gain @ jacobian, np.linalg.inv(point.information).astype(float)
@@ -285,9 +286,9 @@ def fit_gap(
         if max(size, moved) < (_STALE if rough else _SETTLED):
             break
     else:
-        raise Unsettled
+        raise NotConverged
     point = point if rough else settle_base(point, bias, inverse)
-    return Gap(point, prior, evidence, statistic.ravel(), noise, scores.doubt)
+    return Gap(point, prior, evidence, statistic.ravel(), noise, scores.clipping_error)
 
 
 def gap_prior(book: Book, differ: Collection[str] | None) -> Prior:
@@ -296,21 +297,21 @@ def gap_prior(book: Book, differ: Collection[str] | None) -> Prior:
 
 
 def gap_jacobian(point: Point, scores: Scores) -> Floats:
-    """Return how the scores' excess changes with the gap, while the mixture stays."""
+    """Return the Jacobian of the scores' excess in the gap, with the mixture held fixed."""
     total, groups = point.slopes.sum(axis=0), point.book.groups
     blocks = groups.spread(point.slopes / total, scores.factor * total)
     return point.book.columns.block_gram(groups.size, blocks)
 
 
 def settle_base(point: Point, bias: Bias = NO_BIAS, inverse: Floats | None = None) -> Point:
-    """Fit the base for this gap. An `inverse` of its information from nearby will do."""
+    """Fit the base for a fixed gap. `inverse` is the inverse information at a nearby point."""
     inverse = np.linalg.inv(point.information).astype(float) if inverse is None else inverse
     for _ in range(_MAX_STEPS):
         point, moved = _base_step(point, inverse, bias)
         if moved < _EXACT:
             break
     if moved > _SETTLED:
-        raise Unsettled
+        raise NotConverged
     return point
 
 
@@ -323,8 +324,8 @@ def _base_step(point: Point, inverse_information: Floats, bias: Bias) -> tuple[P
     """Move the base toward the pooled fit of the groups' mixture."""
     book, bias = point.book, bias.at(point)
     residual = book.response - point.mixture
-    if bias.luck is not None:
-        residual -= np.einsum("ki,ki->i", book.groups.contrasts @ bias.luck, point.excess)
+    if bias.departures is not None:
+        residual -= np.einsum("ki,ki->i", book.groups.contrasts @ bias.departures, point.excess)
     score = book.columns.total(point.factor * residual)
     change = inverse_information @ (score - book.penalty @ point.base - bias.base)
     size = _size(book, change)

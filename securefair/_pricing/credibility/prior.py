@@ -13,17 +13,18 @@ from securefair._models.design.matrix import Term
 from securefair._models.matrices import block_gram, block_grams, row_blocks
 from securefair.core._randomized_response import RandomizedResponse
 
-# A design in the prior's coordinates: centred, and scaled so that a coefficient is an effect.
-
 CHUNK_VALUES = 2**20
 _AT_ONCE = 3  # Gram matrices in one pass over the rows
-_RARE = 1e-3  # whitening leaves a direction with less variance than this short
+_RARE = 1e-3  # whitening does not scale up a direction with less variance than this
 
 Blocks = Callable[[int, int], Floats]  # a symmetric matrix for each row, entry by entry
 
 
 class Columns:
-    """The columns are `matrix @ basis`. They are never formed, so a sparse matrix stays sparse."""
+    """The design, centred and scaled so that one prior suits every coefficient.
+
+    The columns are `matrix @ basis`. They are never formed, so a sparse matrix stays sparse.
+    """
 
     def __init__(self, matrix: Matrix, terms: Mapping[str, Term], weights: Floats) -> None:
         self.matrix, self.width = matrix, matrix.shape[1]
@@ -60,14 +61,14 @@ class Columns:
         return inverse_root(self.products + _RARE * np.diag(np.arange(self.width) > 0))
 
     @cached_property
-    def white_lengths(self) -> Floats:
+    def whitened_lengths(self) -> Floats:
         return self.lengths(self.whitening)
 
     def of_rows(self, rows: Ints) -> "Columns":
         """Return the same columns for some of the rows."""
         some = copy.copy(self)
         some.matrix = self.matrix[rows]
-        vars(some).pop("white_lengths", None)
+        vars(some).pop("whitened_lengths", None)
         return some
 
     def converted(self, products: Floats) -> Floats:
@@ -106,16 +107,13 @@ class Columns:
         return np.sqrt(np.concatenate([np.einsum("ij,ij->i", z, z) for z in chunks]))
 
 
-# Contrasts between groups, and how much they vary from person to person.
-
-
 class Groups:
     """The groups of one attribute, or every crossing of several, the last varying fastest."""
 
     def __init__(self, mechanisms: Sequence[RandomizedResponse]) -> None:
         sizes = [mechanism.n_groups for mechanism in mechanisms]
         self.count = int(np.prod(sizes))
-        self.even = np.full((self.count, 1), 1 / self.count)  # chances, before any are known
+        self.uniform = np.full((self.count, 1), 1 / self.count)  # chances, before any are known
         self.size = self.count - 1
         self.contrasts: Floats = _crossed(map(_helmert, sizes))[:, 1:]  # [group, contrast]
         # For each contrast, the attributes that it involves, as the bits of a number.
@@ -126,8 +124,8 @@ class Groups:
         self._chances = np.linalg.inv(weights)  # [true group, reported group]
         # One attribute's sums come weighted. Those of several come by reported combination, so
         # undoing the randomization magnifies the noise of private answers, contrast by contrast.
-        self.undoing = weights if len(sizes) > 1 else np.eye(self.count)
-        self.gains: Floats = np.linalg.norm(self.undoing @ self.contrasts, axis=0)
+        self.correction_weights = weights if len(sizes) > 1 else np.eye(self.count)
+        self.noise_gains: Floats = np.linalg.norm(self.correction_weights @ self.contrasts, axis=0)
 
     def spread(self, chances: Floats, scale: Floats | float = 1.0) -> Blocks:
         """Return the covariance of the contrasts of a true group drawn by `chances`."""
@@ -170,8 +168,8 @@ def _helmert(count: int) -> Floats:
 #
 # A term's coefficients are N(0, τ²). The terms' log τ scatter around a common value, which is
 # unknown too. Both are averaged over, on a grid: maximising would put a whole effect on one term
-# in some draws, and on none in others. Each term is averaged exactly given normal stand-ins for
-# the others' priors, as in expectation propagation.
+# in some draws, and on none in others. Each term is averaged exactly given normal approximations
+# of the others' priors: the sites of expectation propagation.
 
 _GRID = np.arange(-7.0, 7.01, 0.25)  # of log τ, from its usual value
 _COMMON = np.arange(-5.0, 5.01, 0.25)
@@ -179,8 +177,8 @@ _DAMPING = 0.8
 
 
 @dataclass(frozen=True)
-class Belief:
-    """What τ is expected to be before the data is seen. The spreads are of log τ."""
+class Hyperprior:
+    """The distribution of τ: its median, `usual`, and the spreads of log τ."""
 
     usual: float
     spread: float
@@ -189,10 +187,10 @@ class Belief:
 
 @dataclass(frozen=True)
 class Evidence:
-    """A normal likelihood exp(pull·θ − θᵀ precision θ / 2), from statistic ~ N(Jθ, noise)."""
+    """A normal likelihood exp(score·θ − θᵀ precision θ / 2), from statistic ~ N(Jθ, noise)."""
 
     precision: Floats
-    pull: Floats
+    score: Floats
     gain: Floats  # Jᵀ noise⁻¹
 
     @classmethod
@@ -207,26 +205,28 @@ def inverse_noise(noise: Floats) -> Floats:
 
 
 class Prior:
-    """The stand-ins, which `update` refines. Coefficients outside every term stay 0."""
+    """A normal site for each term, which `update` refines. Other coefficients stay 0."""
 
-    def __init__(self, size: int, terms: Sequence[tuple[Ints, Belief]]) -> None:
-        self._size, self._beliefs = size, [belief for _, belief in terms]
+    def __init__(self, size: int, terms: Sequence[tuple[Ints, Hyperprior]]) -> None:
+        self._size, self._hyperpriors = size, [hyperprior for _, hyperprior in terms]
         self.free = np.concatenate([positions for positions, _ in terms])
         ends = np.cumsum([len(positions) for positions, _ in terms])
         self._slices = [slice(end - len(at), end) for end, (at, _) in zip(ends, terms, strict=True)]
-        self._units = np.concatenate([np.full(len(at), belief.usual) for at, belief in terms])
+        self._units = np.concatenate(
+            [np.full(len(at), hyperprior.usual) for at, hyperprior in terms]
+        )
         self._sites = [np.eye(len(positions)) for positions, _ in terms]  # precisions
         self._scatters = [np.zeros((len(positions), 0)) for positions, _ in terms]
-        self._kernels = [_kernel(belief) for belief in self._beliefs]
+        self._kernels = [_kernel(hyperprior) for hyperprior in self._hyperpriors]
         self._covariance = np.eye(len(self.free))
-        shared = max(belief.common_spread for belief in self._beliefs) or 1.0
+        shared = max(hyperprior.common_spread for hyperprior in self._hyperpriors) or 1.0
         self._common = -0.5 * (_COMMON / shared) ** 2
 
     def update(self, evidence: Evidence, sweeps: int) -> Floats:
-        """Refine the stand-ins, and return the posterior mean."""
+        """Refine the sites, and return the posterior mean."""
         precision = evidence.precision[np.ix_(self.free, self.free)]
         precision = precision * np.outer(self._units, self._units)
-        pull = evidence.pull[self.free] * self._units
+        pull = evidence.score[self.free] * self._units
         for sweep in range(sweeps + 1):
             total = precision.copy()
             for at, site in zip(self._slices, self._sites, strict=True):
@@ -239,7 +239,7 @@ class Prior:
         return mean
 
     def covariance(self, *, averaged: bool = True) -> Floats:
-        """Return the posterior covariance; if `averaged`, with what the unknown τ add to it."""
+        """Return the posterior covariance; if `averaged`, including the uncertainty in τ."""
         inner = self._covariance.copy()
         for at, scatter in zip(self._slices, self._scatters, strict=True) if averaged else ():
             carried = self._covariance[:, at] @ np.linalg.solve(self._covariance[at, at], scatter)
@@ -270,8 +270,8 @@ class Prior:
             self._scatters[j] = vectors @ (np.sqrt(chances)[:, None] * (left - average) * pulls).T
 
 
-def _kernel(belief: Belief) -> Floats:
+def _kernel(hyperprior: Hyperprior) -> Floats:
     """Return P(log τ | the common value), with Student tails, so that one term can stand out."""
-    distances = _GRID - _COMMON[:, None] * bool(belief.common_spread)
-    density = (1 + (distances / belief.spread) ** 2 / 8) ** -4.5
+    distances = _GRID - _COMMON[:, None] * bool(hyperprior.common_spread)
+    density = (1 + (distances / hyperprior.spread) ** 2 / 8) ** -4.5
     return density / density.sum(axis=1, keepdims=True)

@@ -20,7 +20,7 @@ from securefair._pricing.model import (
 )
 from securefair._pricing.networks.pooled import (
     Networks,
-    Point,
+    NetworkState,
     Represented,
     Training,
     damped_solve,
@@ -134,7 +134,7 @@ def _measure(fit: GroupFit, sample: Sample, sums: Sums, reference: Floats) -> Gr
 #
 # Only the first sum needs labels. An exchange returns its gradient, and its change on fitted and on
 # held-out rows. The curvature comes from the insurer alone, with an estimate of P(group | x) in
-# place of the weights, so each exchange buys a whole Gauss-Newton step.
+# place of the weights, so each exchange gives a whole Gauss-Newton step.
 
 MAX_ROUNDS = 30
 MAX_GRADIENT_CELLS = 5 * 10**8
@@ -146,8 +146,8 @@ _LONGEST = 3.0  # change of any row's output in one step
 
 
 def fit_group_networks(
-    training: Training, pooled: Point, sums: Sums, shrinkage: float
-) -> list[Point]:
+    training: Training, pooled: NetworkState, sums: Sums, shrinkage: float
+) -> list[NetworkState]:
     """Step all groups together, and return the round with the least held-out loss in all."""
     cohort = sums.cohort
     _check_size(training, len(cohort.groups))
@@ -180,7 +180,7 @@ def fit_group_networks(
                     best, least = [search.point for search in searches], loss
     if best is None:
         best, least = [search.point for search in searches], 0.0
-        _check_settled(searches, cohort.groups)
+        _check_progress(searches, cohort.groups)
     if least >= 0:
         warn(
             "On held-out rows the group networks predict no better than the pooled one: they fit "
@@ -199,17 +199,17 @@ def _check_size(training: Training, n_groups: int) -> None:
         )
 
 
-def _check_settled(searches: list["_NetworkSearch"], groups: list[str]) -> None:
-    """Refuse to pass the pooled network off as a group's, unless there was nothing to gain."""
+def _check_progress(searches: list["_NetworkSearch"], groups: list[str]) -> None:
+    """Raise `FitError` if a group's network never left the pooled one, despite a gradient."""
     for search, group in zip(searches, groups, strict=True):
-        if not search.steps and search.first_promise > 1e-9:
+        if not search.steps and search.squared_first_gradient > 1e-9:
             raise FitError(
                 f"No step lowered the loss of the network of group {group!r}. Use "
                 f"{setting('shrinkage', 'auto')}, or fit a GLM."
             )
 
 
-def _memberships(training: Training, pooled: Point, sums: Sums) -> Floats:
+def _memberships(training: Training, pooled: NetworkState, sums: Sums) -> Floats:
     """Return a linear estimate of P(group | x), as [group, row]."""
     design = np.column_stack([np.ones(len(training.inputs)), training.inputs])
     information = training.information(pooled)
@@ -230,26 +230,26 @@ def _exchange(searches: list["_NetworkSearch"], sums: Sums) -> None:
 
 
 class _NetworkSearch:
-    """One group's descent. `trial` awaits its sums; `point` is the best that has them."""
+    """One group's search. `point` is the best so far, and `trial` is the next to evaluate."""
 
     def __init__(
         self,
         training: Training,
-        pooled: Point,
+        pooled: NetworkState,
         membership: Floats,
         penalty_weight: float,
         ridge: float,
     ) -> None:
         self.training, self._pooled = training, pooled
         self._penalty_weight, self._ridge = penalty_weight, ridge
-        self._presence = membership + penalty_weight
-        share = float(np.average(self._presence, weights=training.fitted))
+        self._row_weights = membership + penalty_weight
+        share = float(np.average(self._row_weights, weights=training.fitted))
         self._damping, self._length = 0.1 * share, 0.9
         self._gradient = np.zeros(len(pooled.weights))
         self.point = self.trial = pooled
         self.steps = 0
         self.held_loss = 0.0  # above the pooled network's
-        self.first_promise = 0.0
+        self.squared_first_gradient = 0.0
 
     def fill(self, values: Floats) -> None:
         """Write each row's change of loss, fitted and held out, and then its gradient."""
@@ -264,7 +264,7 @@ class _NetworkSearch:
     def take(self, fitted_rise: float, held_rise: float, gradient: Floats) -> None:
         """Accept or reject the trial point, given its sums, and choose the next."""
         if self.trial is self._pooled:
-            self._gradient, self.first_promise = gradient, float(gradient @ gradient)
+            self._gradient, self.squared_first_gradient = gradient, float(gradient @ gradient)
         elif fitted_rise + self._penalty(self.trial) < self._penalty(self.point):
             self.point, self.steps = self.trial, self.steps + 1
             self.held_loss += held_rise
@@ -275,7 +275,7 @@ class _NetworkSearch:
             self._damping, self._length = 4 * self._damping, self._length / 2
         self.trial = self._propose()
 
-    def _penalty(self, point: Point) -> float:
+    def _penalty(self, point: NetworkState) -> float:
         moved = point.weights - self._pooled.weights
         losses = self.training.losses(point, self._pooled.mean)
         return float(
@@ -288,10 +288,10 @@ class _NetworkSearch:
         moved = point.weights - self._pooled.weights
         return training.gradient(point, slopes) + self._ridge * moved
 
-    def _propose(self) -> Point:
-        """Take a damped Gauss-Newton step, and correct it locally for the network's bend."""
+    def _propose(self) -> NetworkState:
+        """Take a damped Gauss-Newton step, and correct it for the network's nonlinearity."""
         training, point = self.training, self.point
-        information = self._presence * training.information(point)
+        information = self._row_weights * training.information(point)
         curvature = training.curvature(point, information)
         damping = self._damping + self._ridge
         step = -self._length * damped_solve(curvature, damping, self._gradient)
@@ -304,8 +304,8 @@ class _NetworkSearch:
             )
             trial = training.at(trial.weights - correction)
             missed = trial.output - point.output - intended
-            faithful = information @ missed**2 <= information @ intended**2 / 4 + 1e-20
-            if faithful and np.abs(trial.output - point.output).max() <= _LONGEST:
+            nearly_linear = information @ missed**2 <= information @ intended**2 / 4 + 1e-20
+            if nearly_linear and np.abs(trial.output - point.output).max() <= _LONGEST:
                 return trial
             step, intended = step / 2, intended / 2
         raise FitError(f"The training of a group's network diverged. Raise {setting('shrinkage')}.")

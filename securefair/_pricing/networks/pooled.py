@@ -17,8 +17,6 @@ from securefair._models.families import LINKS, Family
 from securefair._models.matrices import spreads
 from securefair._models.perceptron import Perceptron
 
-# Fitted networks as a model file holds them: numbers only.
-
 MAX_WEIGHTS = 1_500
 
 
@@ -137,7 +135,7 @@ _CURVATURE_ROWS = 8_192  # the curvature only steers the steps, so a sample of t
 
 
 @dataclass(frozen=True)
-class Point:
+class NetworkState:
     """A network's weights, and what they give on every row."""
 
     weights: Floats
@@ -162,30 +160,30 @@ class Training:
     def shape(self) -> Perceptron:
         return self.start.shape
 
-    def at(self, weights: Floats) -> Point:
+    def at(self, weights: Floats) -> NetworkState:
         output, activations = self.shape.forward(weights, self.inputs)
         mean = self.family.mean(self.start.offset + self.start.unit * output)
-        return Point(weights, activations, output, mean)
+        return NetworkState(weights, activations, output, mean)
 
-    def losses(self, point: Point, response: Floats) -> Floats:
+    def losses(self, point: NetworkState, response: Floats) -> Floats:
         return self.family.loss(point.mean, response, self.exposure)
 
-    def slopes(self, point: Point, response: Floats) -> Floats:
+    def slopes(self, point: NetworkState, response: Floats) -> Floats:
         """Return each row's derivative of the loss in the network's output."""
         return self.start.unit * self.family.gradient(point.mean, response, self.exposure)
 
-    def information(self, point: Point) -> Floats:
+    def information(self, point: NetworkState) -> Floats:
         """Return each fitted row's weighted, expected curvature in the network's output."""
         return self.fitted * self.start.unit**2 * self.family.information(point.mean, self.exposure)
 
-    def noise(self, point: Point) -> float:
+    def noise(self, point: NetworkState) -> float:
         """Return the variance of the gradient in a constant output: about 1 / rows."""
         return float(np.sum((self.fitted * self.slopes(point, self.response)) ** 2))
 
-    def gradient(self, point: Point, slopes: Floats) -> Floats:
+    def gradient(self, point: NetworkState, slopes: Floats) -> Floats:
         return self.shape.backward(point.weights, point.activations, slopes)
 
-    def curvature(self, point: Point, information: Floats) -> Floats:
+    def curvature(self, point: NetworkState, information: Floats) -> Floats:
         """Return the Gauss-Newton matrix, Σ_i information[i] ∇output[i] ∇output[i]ᵀ."""
         rows = np.flatnonzero(information)
         if len(rows) > _CURVATURE_ROWS:
@@ -195,7 +193,7 @@ class Training:
         scaled = row_gradients(self.shape, point.weights, activations, roots)
         return scaled.T @ scaled
 
-    def network(self, point: Point) -> Network:
+    def network(self, point: NetworkState) -> Network:
         return replace(self.start, weights=point.weights.tolist())
 
 
@@ -274,7 +272,7 @@ def _hold_out(active: Mask, persons: Ints, random: np.random.Generator) -> Mask:
     return np.isin(persons, random.permutation(candidates)[: int(HELD_OUT * len(candidates))])
 
 
-def fit_pooled_network(training: Training) -> Point:
+def fit_pooled_network(training: Training) -> NetworkState:
     """Return the step with the least loss on the held-out rows."""
     best, least, waited = training.at(np.array(training.start.weights)), np.inf, 0
     with task("Training the pooled network") as advance:
@@ -289,7 +287,7 @@ def fit_pooled_network(training: Training) -> Point:
     return best
 
 
-def _steps(training: Training, point: Point) -> Iterator[Point]:
+def _steps(training: Training, point: NetworkState) -> Iterator[NetworkState]:
     """Yield Levenberg-Marquardt steps for as long as the penalised loss falls."""
     response, damping = training.response, 1.0
     while True:

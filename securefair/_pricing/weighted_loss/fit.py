@@ -112,7 +112,7 @@ def fit_regression(
     """Fit each group's coefficients on the design's columns."""
     differ = differing_terms(settings, sample.design)
     problem = set_up(sample, settings.family, sums)
-    last = _LastSums(problem, sample, settings, reference)
+    last = _FinalSums(problem, sample, settings, reference)
 
     if differ is None and settings.family.linear:
         solver = LinearSolver(problem)
@@ -138,8 +138,8 @@ def fit_regression(
     return GroupFit(problem.family, predictor, shrinkage, *route, measures, intervals, certificates)
 
 
-class _LastSums:
-    """Group measures and intervals, in as few further exchanges as they allow."""
+class _FinalSums:
+    """Asks for the sums behind the group measures and the intervals, in few exchanges."""
 
     def __init__(
         self, problem: Problem, sample: Sample, settings: FitSettings, reference: Floats
@@ -167,7 +167,7 @@ class _LastSums:
     def after_linear(
         self, solution: Solution, moments: list[Floats] | None
     ) -> tuple[GroupMeasures | None, Intervals | None]:
-        """Take one exchange. The sandwich's middle uses the shrunk fit's residuals for that."""
+        """Use one exchange, by taking the sandwich's residuals from the shrunk fit."""
         problem = self._problem
         if moments is None and not self._wanted:  # a one-shot fit stays at two exchanges
             return None, None
@@ -258,7 +258,7 @@ def _intervals_wanted(problem: Problem, requested: bool | None) -> bool:
 
 
 class Sandwich:
-    """Makes the queries for the middle, at given means, and the covariance from their answers."""
+    """Makes the queries for the scores' covariance at given means, and reads their answers."""
 
     def __init__(self, problem: Problem, means: Floats, persons: Ints | None) -> None:
         """`persons` numbers the valid rows' persons from 0; it is None if nobody repeats."""

@@ -15,8 +15,6 @@ from securefair._models.matrices import Whitened, dense, take_rows, whiten
 from securefair._pricing.sample import Sample
 from securefair.core._sums.contract import SMALLEST_EIGENVALUE, Query, Sums
 
-# The shrunk, weighted loss of a fit, set up around the pooled fit.
-#
 # Group k's linear predictor is `pooled + design @ shift[k]`, and its objective is
 #
 #     Σ_i w[i, k] weights[i] L(η_i, response[i])
@@ -162,7 +160,7 @@ def set_up(sample: Sample, family: Family, sums: Sums) -> Problem:
 def _information_total(
     family: Family, mean: Floats, response: Floats, weights: Floats, exposure: Floats
 ) -> float:
-    """Return what H's working weights must add up to, for λ_i to be free of units."""
+    """Return the total to scale the working weights to, so that λ_i does not depend on units."""
     if family.name in ("gaussian", "tweedie", "inverse-gaussian"):
         return len(weights)
     usual = msgspec.structs.replace(family, link=LINKS[family.name][0])
@@ -189,11 +187,11 @@ class Solution:
     smallest_eigenvalue: Floats | None = None  # by group: a bound below the Hessian's, relative
     hessians: Floats | None = None  # of the objective, as [group, column, column]
     certificates: Floats | None = None  # of the one-shot protocol
-    extras: list[Floats] | None = None  # answers to queries that rode along
+    extras: list[Floats] | None = None  # answers to the extra queries of the last exchange
     inverse_hessian: Floats | None = None  # over [group, column], where groups share coefficients
 
     def inverse(self) -> Floats:
-        """Return how all the shifts change with all the gradients."""
+        """Return the inverse Hessian of all groups' objectives together."""
         if self.inverse_hessian is not None:
             return self.inverse_hessian
         assert self.hessians is not None
@@ -258,7 +256,7 @@ def _first_shrinkage(problem: Problem) -> float:
 def solve_with_shrinkage(
     problem: Problem, solve: Solver, requested: float | None
 ) -> tuple[Solution, float]:
-    """Solve at the `requested` c, or else double c until there is a firm minimum."""
+    """Solve at the `requested` c, or else double c until the minimum is well determined."""
     if requested is None and problem.penalty_weight.any():
         tries = _first_shrinkage(problem) * 2.0 ** np.arange(AUTO_DOUBLINGS + 1)
         least = SMALLEST_EIGENVALUE  # the one-shot protocol's, so that all routes choose the same c
@@ -320,13 +318,13 @@ def _explain(problem: Problem, failure: NoMinimum, shrinkage: float, auto: bool)
         remedy += (
             f" If there is a very shallow minimum, {setting('protocol', 'rounds')} can find it."
         )
-    blame = _blame(problem, failure)
+    hint = _likely_cause(problem, failure)
     groups = problem.sums.cohort.groups
     subject = "One of the groups" if failure.group is None else f"Group {groups[failure.group]!r}"
-    return f"{subject} has no valid fit, since {cause}.{blame} {remedy}"
+    return f"{subject} has no valid fit, since {cause}.{hint} {remedy}"
 
 
-def _blame(problem: Problem, failure: NoMinimum) -> str:
+def _likely_cause(problem: Problem, failure: NoMinimum) -> str:
     """Name a group that is too small, or else the rare columns and those that failed."""
     shares = problem.sums.cohort.shares
     rows = (shares.min() if failure.group is None else shares[failure.group]) * len(problem.weights)

@@ -35,11 +35,11 @@ def solve_moments(
         hessians = hessians + shares[:, None, None] * problem.ridge_hessian
         targets = targets - np.outer(shares, problem.ridge_gradient(np.zeros(len(penalty))))
     bound = problem.weight_values[0] * np.eye(len(penalty)) + penalty
-    firm = np.array(
+    eigenvalues = np.array(
         [smallest_eigenvalue(k, hessian, bound, least) for k, hessian in enumerate(hessians)]
     )
     shifts = np.array([np.linalg.solve(*system) for system in zip(hessians, targets, strict=True)])
-    return Solution(shifts, firm, hessians)
+    return Solution(shifts, eigenvalues, hessians)
 
 
 class LinearSolver:
@@ -72,9 +72,9 @@ class LinearSolver:
 
 # GLM group models: damped quasi-Newton steps from the pooled fit, all groups in each exchange.
 #
-# A Hessian costs the TTP as much as many gradients. So the steps use a stand-in: the Hessian with
-# each weight replaced by an estimate of P(group | x), which the insurer can form alone, plus a BFGS
-# correction. The exact Hessian is asked for at the end, and when the stand-in is in doubt.
+# A Hessian costs the TTP as much as many gradients. So the steps use an approximation that the
+# insurer can form alone: each weight is replaced by an estimate of P(group | x), and BFGS corrects
+# the result. The exact Hessian is asked for at the end, and when the approximation fails.
 
 _MAX_STEPS = 80
 _MAX_INEXACT_STEPS = 10  # in a row
@@ -82,11 +82,11 @@ _MAX_INDEFINITE = 4  # exact Hessians in a row
 # Distances, as the largest change in any row's linear predictor.
 _RUNAWAY = 25.0  # from the pooled fit, beyond that fit's own range
 _LONGEST = 2.0  # of one step
-_STALE = 0.3  # from where the stand-in was formed
+_STALE = 0.3  # from where the approximation was formed
 _SAFE = 1e-3  # a step too short to overshoot, which needs no check of the loss
 _NEAR = 5e-4  # after such a step, the exact Hessian is worth its cost
 _FINAL = 1e-4  # the last step is Newton's, so it squares this error
-_FLAT = 1e-7  # of the pooled information: the group's data no longer holds a coefficient
+_FLAT = 1e-7  # of the pooled information: below it, the data does not determine a coefficient
 
 ExtraQueries = Callable[[Floats], list[Query]]
 
@@ -108,8 +108,8 @@ def solve_glm(
     with task("Fitting the group models") as advance:
         for _ in range(_MAX_STEPS):
             near = all(search.size < _NEAR for search in searches)
-            doubt = inexact_steps >= _MAX_INEXACT_STEPS or any(s.in_doubt for s in searches)
-            exact = near or doubt or (exact and not problem.sums.encrypted)
+            stalled = inexact_steps >= _MAX_INEXACT_STEPS or any(s.needs_exact for s in searches)
+            exact = near or stalled or (exact and not problem.sums.encrypted)
             inexact_steps = 0 if exact else inexact_steps + 1
             extras = _exchange(problem, searches, exact, extra_queries if near else None)
             advance()
@@ -129,7 +129,7 @@ def solve_glm(
 def _exchange(
     problem: Problem, searches: list["_Search"], exact: bool, extra_queries: ExtraQueries | None
 ) -> list[Floats]:
-    """Evaluate every group's trial point, and move on. Return the answers to the extra_queries."""
+    """Evaluate every group's trial point, and choose the next. Return the extra answers."""
     family, weights = problem.family, problem.weights
     means = np.array([search.trial.mean for search in searches])
     slopes = family.gradient(means, problem.response, problem.exposure)
@@ -167,7 +167,7 @@ class _Point:
 
 
 class _Search:
-    """One group's descent. `trial` awaits its sums; `point` is the best that has them."""
+    """One group's search. `point` is the best so far, and `trial` is the next to evaluate."""
 
     def __init__(
         self, problem: Problem, shrinkage: float, group: int, start: Solution | None
@@ -180,10 +180,10 @@ class _Search:
         self._reach = _RUNAWAY * problem.unit + np.ptp(problem.pooled)
         self._membership: Floats | None = None
         self._gradient = self._step = np.zeros(problem.design.shape[1])
-        self._stand_in = self.hessian = np.outer(self._step, self._step)
+        self._approximation = self.hessian = np.outer(self._step, self._step)
         self._staleness = self.size = np.inf  # `size` is that of the step to `trial`
         self._indefinite = 0
-        self._exact = self.in_doubt = False
+        self._exact = self.needs_exact = False
         self.point = self.trial = _Point(problem, self._step, problem.pooled, problem.pooled_mean)
         if start is not None and start.hessians is not None:
             self.hessian, shift = start.hessians[group], start.shifts[group]
@@ -227,7 +227,7 @@ class _Search:
             slopes = problem.family.gradient(self.point.mean, problem.pooled_mean, problem.exposure)
             gradient = gradient + (self._penalty_weight * slopes) @ problem.design
         gradient = gradient + self._ridge * problem.ridge_gradient(self.point.shift)
-        self._exact, self.in_doubt = hessian is not None, False
+        self._exact, self.needs_exact = hessian is not None, False
         if hessian is None:
             self._update_hessian(gradient - self._gradient)
         else:
@@ -267,7 +267,7 @@ class _Search:
         self._step, self.size, self.trial = length * step, length * size, trial
 
     def _local_hessian(self, membership: Floats | float) -> Floats:
-        """Return the penalty's Hessian, plus the loss's with `membership` for the weights."""
+        """Return the Hessian with `membership` in place of the weights; at 0, the penalty's."""
         problem, mean = self._problem, self.point.mean
         rows = self._penalty_weight * problem.family.curvature(
             mean, problem.pooled_mean, problem.exposure
@@ -281,21 +281,21 @@ class _Search:
         step, drift = self._step, np.zeros_like(self.hessian)
         self._staleness += self.size
         if self._membership is not None and self._staleness > _STALE:
-            drift = self._local_hessian(self._membership) - self._stand_in
-            self._stand_in, self._staleness = self._stand_in + drift, 0.0
+            drift = self._local_hessian(self._membership) - self._approximation
+            self._approximation, self._staleness = self._approximation + drift, 0.0
         self.hessian = self.hessian + drift
         if _FINAL < self.size < np.inf:
             # The secant gives the curvature half-way along the step; carry it to the step's end.
             seen, expected = gradient_change + drift @ step / 2, self.hessian @ step
-            self.in_doubt = bool(seen @ step <= 0 or expected @ step <= 0)
-            if not self.in_doubt:
+            self.needs_exact = bool(seen @ step <= 0 or expected @ step <= 0)
+            if not self.needs_exact:
                 self.hessian += np.outer(seen, seen) / (seen @ step)
                 self.hessian -= np.outer(expected, expected) / (expected @ step)
 
     def _newton_step(self) -> Floats:
         values, vectors = np.linalg.eigh(self.hessian)
         flat = values[0] < _FLAT
-        self.in_doubt |= flat
+        self.needs_exact |= flat
         if self._exact:
             self._indefinite = self._indefinite + 1 if flat else 0
             if self._indefinite >= _MAX_INDEFINITE:
