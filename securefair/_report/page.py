@@ -1,4 +1,7 @@
-"""One self-contained HTML page, built from plain blocks and charts in one look."""
+"""One self-contained HTML page, built from plain blocks and charts in one look.
+
+Every string is escaped, so a block can hold a user's text but never markup.
+"""
 
 import base64
 import io
@@ -25,10 +28,6 @@ from securefair import __version__
 from securefair._base.arrays import Floats
 from securefair._base.files import PathLike, write_bytes
 from securefair._base.text import Table, cell_text, visible
-
-# One self-contained HTML page, built from plain blocks.
-#
-# Every string is escaped, so a block can hold a user's text but never markup.
 
 
 @dataclass(frozen=True)

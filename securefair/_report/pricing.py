@@ -5,29 +5,189 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from msgspec.structs import replace
 
+from securefair._base import text as terminal
 from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.files import PathLike, check_writable
+from securefair._base.result import Result
 from securefair._base.text import Table, epsilon_text, number, percent
-from securefair._pricing.model import Model, Verdict, with_fallbacks
-from securefair._pricing.prices.adjustments import Renewal, price_portfolio
-from securefair._pricing.prices.three_prices import critical_value, price_intervals
+from securefair._pricing.model import Model, Verdict
+from securefair._pricing.prices import comparison
+from securefair._pricing.prices.adjustments import Renewal, price_portfolio, with_current
+from securefair._pricing.prices.comparison import Names, PriceComparison
+from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.results import POOLED, has_proxy_effect, verdict_lines
 from securefair._report import effects
-from securefair._report.effects import find_renewal, renewal_section, renewal_summary
-from securefair._report.page import Block, Bullets, Facts, Note, Section, render_page, write_page
+from securefair._report.page import (
+    Block,
+    Bullets,
+    Facts,
+    Note,
+    Section,
+    figures_of,
+    render_page,
+    write_page,
+)
 from securefair._report.privacy import privacy_section, privacy_summary
 from securefair._report.relativities import factor_section, relativity_section
-from securefair._report.subject import NEGLIGIBLE, Names, Subject
-from securefair._tables.columns.values import aligned, as_frame
+from securefair._tables.columns.values import as_frame
 
-# What the report says first: whether the groups differ, and how sure the correction is.
-
-_ROWS = 2000
+_WEAK_PROXY = 0.1
 
 
-def verdict_blocks(subject: Subject) -> list[Block]:
+class PricingReport(Result):
+    """What `report` returns: the findings, the charts and the page."""
+
+    def __init__(self, title: str, subtitle: str, sections: Sequence[Section], rows: int) -> None:
+        self._title, self._subtitle, self._sections, self._rows = title, subtitle, sections, rows
+
+    def figures(self) -> dict[str, Figure]:
+        """Return the page's charts as Matplotlib figures, by their captions."""
+        return figures_of(self._sections)
+
+    def write_report(self, path: PathLike) -> None:
+        """Write a self-contained HTML page."""
+        write_page(path, self._page())
+
+    def _page(self) -> str:
+        return render_page(self._title, self._sections, subtitle=self._subtitle)
+
+    def _fields(self) -> dict[str, Any]:
+        return {"rows": self._rows}
+
+    def _blocks(self) -> list[terminal.Block]:
+        summary = self._sections[0].blocks
+        notes = [each.text for each in summary if isinstance(each, Note) and not each.warning]
+        findings = [line for each in summary if isinstance(each, Bullets) for line in each.items]
+        return [f"Read {self._rows:,} rows.", *notes, *findings]
+
+
+def report(
+    model: Any,
+    X: Any,
+    *,
+    severity: Any = None,
+    title: str | None = None,
+    names: Mapping[str, str] | None = None,
+    current: Any = None,
+    max_change: float | None = None,
+    balance: bool = False,
+    fallback: Mapping[str, object] | None = None,
+    missing: str | None = None,
+) -> PricingReport:
+    """Report on a fitted model's prices for a portfolio. It needs nobody's group.
+
+    Args:
+        model: A fitted or loaded `FairLinear`, `FairGLM` or `FairMLP`.
+        X: The portfolio. It needs the features. If it also has the exposure and the target, under
+            the names that they had in the fit, means are weighted and compared with the claims.
+        severity: A second model, which multiplies the first within each group.
+        title: The page's heading.
+        names: What to call a column, a term, a group or a level (`"COLUMN:LEVEL"`).
+        current: The prices paid now, or the name of their column in `X`. Adds the dislocation.
+        max_change: The share by which a renewal price may differ from `current`.
+        balance: Balance the renewal prices first, as `prices` does.
+        fallback: By factor, the level that stands in for one that the fit never saw.
+        missing: "error" or "drop", for rows that lack a value. By default, what the fit did.
+    """
+    from securefair._pricing.estimator import FairEstimator
+
+    if not isinstance(model, FairEstimator):
+        raise InputError(
+            f"model is a {type(model).__name__}. Pass a fitted FairLinear, FairGLM or FairMLP, "
+            "with any severity model as severity=. write_report also takes a fitted OptiGrad, with "
+            "at most a title."
+        )
+    premium = Premium(model._with(severity)).with_fallbacks(fallback)
+    renewal: dict[str, Any] = {"current": current, "max_change": max_change, "balance": balance}
+    return report_premium(
+        premium, as_frame(X), title=title, names=names, missing=missing, **renewal
+    )
+
+
+def write_report(
+    model: Any,
+    X: Any,
+    path: PathLike,
+    *,
+    severity: Any = None,
+    title: str | None = None,
+    names: Mapping[str, str] | None = None,
+    current: Any = None,
+    max_change: float | None = None,
+    balance: bool = False,
+    fallback: Mapping[str, object] | None = None,
+    missing: str | None = None,
+) -> None:
+    """Write the page of `report` to `path`. `model` may also be a fitted `OptiGrad`."""
+    from securefair._commercial.estimator import OptiGrad
+    from securefair._report.commercial import optigrad_page
+
+    check_writable(path)
+    given: dict[str, Any] = {"severity": severity, "names": names, "fallback": fallback}
+    given |= {"current": current, "max_change": max_change, "missing": missing}
+    if isinstance(model, OptiGrad) and not balance and all(v is None for v in given.values()):
+        write_page(path, optigrad_page(model, X, title))
+    else:
+        report(model, X, title=title, balance=balance, **given).write_report(path)
+
+
+def pricing_page(models: Sequence[Model], frame: pd.DataFrame, **settings: Any) -> str:
+    return report_premium(Premium(models), frame, **settings)._page()
+
+
+def report_premium(
+    premium: Premium,
+    frame: pd.DataFrame,
+    *,
+    title: str | None = None,
+    names: Mapping[str, str] | None = None,
+    current: Any = None,
+    max_change: float | None = None,
+    balance: bool = False,
+    missing: str | None = None,
+    extra: Sequence[Section] = (),
+    warnings: Sequence[str] = (),
+) -> PricingReport:
+    """Make the report. `extra` sections and earlier `warnings` come at its end."""
+    if balance and current is None:
+        raise InputError(
+            f"{setting('balance')} concerns a renewal, so it needs {setting('current')}. The "
+            "report's other comparisons are always at equal total premium."
+        )
+    called, groups = Names(names, premium), not premium.pooled
+    frame, current = with_current(frame, current)
+    with collect_warnings() as raised:
+        subject = PriceComparison(price_portfolio(premium, frame, missing), called)
+        renewal = comparison.find_renewal(subject.portfolio, current, max_change, balance)
+        sections = [
+            *([effects.change_section(subject), effects.proxy_section(subject)] if groups else []),
+            effects.renewal_section(subject, renewal),
+            factor_section(subject),
+            relativity_section(subject),
+            effects.balance_section(subject),
+            *([privacy_section(subject)] if groups else []),
+            _model_section(subject),
+            *extra,
+        ]
+    notes = _warnings(subject, [*warnings, *raised])
+    sections.insert(0, summary_section(subject, renewal, len(notes)))
+    sections.append(
+        Section("Warnings", notes or ["Neither the fit nor this report gave a warning."])
+    )
+    subtitle = f"{' × '.join(called(m.unit.target) for m in premium.models)}, {subject.per}."
+    if groups:
+        subtitle += f" Protected groups: {', '.join(map(called, premium.groups))}."
+    title = title or ("Discrimination-free prices" if groups else "Prices without groups")
+    return PricingReport(title, subtitle, sections, len(frame))
+
+
+# The summary: whether the groups differ, how sure the correction is, and what it does.
+
+
+def verdict_blocks(subject: PriceComparison) -> list[Block]:
     """Give each model's verdict, and for two models the size and error of the premium's."""
     models, notes = subject.models, []
     for model in models:
@@ -38,12 +198,15 @@ def verdict_blocks(subject: Subject) -> list[Block]:
         prefix = [f"{subject.heading(model)}:"] if len(models) == 2 else []
         paragraphs = lines if model.attributes else [" ".join(lines)]
         notes += [" ".join([*prefix, paragraph]) for paragraph in paragraphs]
-    if len(models) == 2 and subject.has_intervals and (premium := _on_premium(subject)):
-        notes.append(premium)
+    if len(models) == 2 and (found := comparison.correction_size(subject)):
+        notes.append(
+            f"The premium: together, the corrections move a typical price by {percent(found[0])}, "
+            f"with an error of {percent(found[1])}."
+        )
     return [Note(text) for text in notes]
 
 
-def _renamed(subject: Subject, model: Model) -> Model:
+def _renamed(subject: PriceComparison, model: Model) -> Model:
     names = subject.names
 
     def renamed(verdict: Verdict) -> Verdict:
@@ -62,28 +225,7 @@ def _renamed(subject: Subject, model: Model) -> Model:
     return replace(model, groups=groups, attributes=attributes, verdict=renamed(model.verdict))
 
 
-def _on_premium(subject: Subject) -> str | None:
-    portfolio, rows = subject.portfolio, subject.sample(_ROWS)
-    prices, weights = portfolio.prices, portfolio.weights * portfolio.prices.unawareness
-    if weights.min() <= 0:
-        return None
-    with collect_warnings(pass_on=False):
-        table = price_intervals(subject.models, portfolio.frame.iloc[rows], 0.95)
-    errors = (table["change_upper"] - table["change"]) / critical_value(0.95)
-    size = np.average((prices.price / prices.unawareness - 1) ** 2, weights=weights) ** 0.5
-    error = np.average(errors**2, weights=weights[rows]) ** 0.5
-    return (
-        f"The premium: together, the corrections move a typical price by {percent(size)}, with an "
-        f"error of {percent(error)}."
-    )
-
-
-# The first section of the pricing report: the findings in plain sentences.
-
-_WEAK_PROXY = 0.1
-
-
-def summary_section(subject: Subject, renewal: Renewal | None, n_warnings: int) -> Section:
+def summary_section(subject: PriceComparison, renewal: Renewal | None, n_warnings: int) -> Section:
     """Give the headline figures and the findings."""
     portfolio, models = subject.portfolio, subject.models
     facts: list[tuple[str, object]] = [
@@ -92,9 +234,9 @@ def summary_section(subject: Subject, renewal: Renewal | None, n_warnings: int) 
     ]
     findings = [_on_totals(subject), *(m.record.cap.sentence() for m in models if m.record.cap)]
     if renewal is not None:
-        findings.append(" ".join(renewal_summary(renewal)))
+        findings.append(" ".join(effects.renewal_summary(renewal)))
     blocks: list[Block]
-    if subject.pooled:
+    if subject.premium.pooled:
         blocks = [Note(POOLED, warning=True), Facts(facts), Bullets(findings)]
     else:
         if len(subject.changes):
@@ -109,7 +251,7 @@ def summary_section(subject: Subject, renewal: Renewal | None, n_warnings: int) 
     return Section("Summary", blocks)
 
 
-def _what(subject: Subject) -> str:
+def _what(subject: PriceComparison) -> str:
     own = " × ".join(map(subject.names, subject.base_prices))
     return (
         "These prices do not use a customer's protected group, and they are fitted so that other "
@@ -122,10 +264,10 @@ def _what(subject: Subject) -> str:
     )
 
 
-def _on_changes(subject: Subject) -> list[str]:
+def _on_changes(subject: PriceComparison) -> list[str]:
     if not subject.moves:
         return [effects.NO_MOVE] if len(subject.changes) else []
-    more, less = (np.mean(sign * subject.changes > NEGLIGIBLE) for sign in (1, -1))
+    more, less = comparison.shares_moved(subject.changes)
     low, high = (percent(end, signed=True) for end in np.quantile(subject.changes, [0.05, 0.95]))
     sentences = [
         f"At equal total premium, {more:.0%} of the rows pay more and {less:.0%} pay less. "
@@ -143,8 +285,8 @@ def _on_changes(subject: Subject) -> list[str]:
     return [*sentences, " ".join(movers)] if movers else sentences
 
 
-def _on_groups(subject: Subject) -> list[str]:
-    table = effects.premium_by_group(subject)
+def _on_groups(subject: PriceComparison) -> list[str]:
+    table = comparison.premium_by_group(subject.premium)
     if table is None or not subject.moves or not (table["price_ratio"] > 0).all():
         return []
     largest = table["share"].idxmax()
@@ -156,141 +298,33 @@ def _on_groups(subject: Subject) -> list[str]:
     ]
 
 
-def _on_proxies(subject: Subject) -> list[str]:
+def _on_proxies(subject: PriceComparison) -> list[str]:
     return [
         f"The strongest proxy for the group is {subject.names.term(name)}, with a correlation of "
         f"{strength:.2f}."
         if strength >= _WEAK_PROXY
         else f"No factor says much about the group: every correlation is below {_WEAK_PROXY}."
-        for name, strength in list(effects.proxy_strengths(subject.models).items())[:1]
+        for name, strength in list(comparison.proxy_strengths(subject.premium).items())[:1]
     ]
 
 
-def _on_totals(subject: Subject) -> str:
+def _on_totals(subject: PriceComparison) -> str:
     portfolio = subject.portfolio
     price, unawareness = map(portfolio.mean, (portfolio.prices.price, portfolio.prices.unawareness))
-    against = "" if subject.pooled else f", against {number(unawareness)} under unawareness"
+    against = "" if subject.premium.pooled else f", against {number(unawareness)} under unawareness"
     text = f"The mean price is {number(price)}{against}."
     if portfolio.observed is not None and (observed := portfolio.mean(portfolio.observed)) > 0:
         text += f" The prices add up to {percent(price / observed)} of these rows' claims."
     return text
 
 
-def write_report(
-    model: Any,
-    X: Any,
-    path: PathLike,
-    *,
-    severity: Any = None,
-    title: str | None = None,
-    names: Mapping[str, str] | None = None,
-    current: Any = None,
-    max_change: float | None = None,
-    balance: bool = False,
-    fallback: Mapping[str, object] | None = None,
-    missing: str | None = None,
-) -> None:
-    """Write a self-contained HTML report on a fitted model's prices for a portfolio.
-
-    Args:
-        model: A fitted or loaded `FairLinear`, `FairGLM` or `FairMLP`, or a fitted `OptiGrad`.
-        X: The portfolio. It needs the features. If it also has the exposure and the target, under
-            the names that they had in the fit, means are weighted and compared with the claims.
-        path: The file to write.
-        severity: A second model, which multiplies the first within each group.
-        title: The page's heading.
-        names: What to call a column, a term, a group or a level (`"COLUMN:LEVEL"`).
-        current: The prices paid now, or the name of their column in `X`. Adds the dislocation.
-        max_change: The share by which a renewal price may differ from `current`.
-        balance: Balance the renewal prices first, as `prices` does.
-        fallback: By factor, the level that stands in for one that the fit never saw.
-        missing: "error" or "drop", for rows that lack a value. By default, what the fit did.
-    """
-    from securefair._commercial.estimator import OptiGrad
-    from securefair._pricing.estimator import FairEstimator
-    from securefair._report.commercial import optigrad_page
-
-    check_writable(path)
-    only_for_models = (severity, names, current, max_change, balance or None, fallback, missing)
-    if isinstance(model, FairEstimator):
-        frame = as_frame(X)
-        if current is not None and not isinstance(current, str):
-            frame, current = frame.assign(**{"(now)": aligned(current, frame, "current")}), "(now)"
-        page = pricing_page(
-            with_fallbacks(model._with(severity), fallback),
-            frame,
-            title=title,
-            names=names,
-            current=current,
-            max_change=max_change,
-            balance=balance,
-            missing=missing,
-        )
-        write_page(path, page)
-    elif isinstance(model, OptiGrad) and all(value is None for value in only_for_models):
-        write_page(path, optigrad_page(model, X, title))
-    else:
-        raise InputError(
-            f"model is a {type(model).__name__}. Pass a fitted FairLinear, FairGLM or FairMLP, "
-            "with any severity model as severity=, or a fitted OptiGrad with at most a title."
-        )
-
-
-def pricing_page(
-    models: Sequence[Model],
-    frame: pd.DataFrame,
-    *,
-    title: str | None = None,
-    names: Mapping[str, str] | None = None,
-    current: str | None = None,
-    max_change: float | None = None,
-    balance: bool = False,
-    missing: str | None = None,
-    extra: Sequence[Section] = (),
-    warnings: Sequence[str] = (),
-) -> str:
-    """Return the report as HTML. `extra` sections and earlier `warnings` come at its end."""
-    if balance and current is None:
-        raise InputError(
-            f"{setting('balance')} concerns a renewal, so it needs {setting('current')}. The "
-            "report's other comparisons are always at equal total premium."
-        )
-    called = Names(names, models)
-    with collect_warnings() as raised:
-        subject = Subject(price_portfolio(models, frame, missing), called)
-        renewal, groups = find_renewal(subject, current, max_change, balance), not subject.pooled
-        sections = [
-            *([effects.change_section(subject), effects.proxy_section(subject)] if groups else []),
-            renewal_section(subject, renewal),
-            factor_section(subject),
-            relativity_section(subject),
-            effects.balance_section(subject),
-            *([privacy_section(subject)] if groups else []),
-            _model_section(subject),
-            *extra,
-        ]
-    notes = _warnings(subject, [*warnings, *raised])
-    subtitle = f"{' × '.join(called(model.unit.target) for model in models)}, {subject.per}."
-    if groups:
-        subtitle += f" Protected groups: {', '.join(map(called, models[0].groups))}."
-    return render_page(
-        title or ("Discrimination-free prices" if groups else "Prices without groups"),
-        [
-            summary_section(subject, renewal, len(notes)),
-            *sections,
-            Section("Warnings", notes or ["Neither the fit nor this report gave a warning."]),
-        ],
-        subtitle=subtitle,
-    )
-
-
-def _model_section(subject: Subject) -> Section:
+def _model_section(subject: PriceComparison) -> Section:
     models = subject.models
     facts = [_model_facts(subject, model) for model in models]
     rows = [[name, *(each[name] for each in facts)] for name in facts[0]]
     header = ["", *map(subject.heading, models)]
     blocks: list[Block] = [Table("", header, [row for row in rows if any(row[1:])])]
-    if not subject.pooled:
+    if not subject.premium.pooled:
         shares = zip(map(subject.names, models[0].groups), models[0].reference, strict=True)
         blocks.append(
             "The reference distribution (P*), with which the groups' best estimates are averaged, "
@@ -310,7 +344,7 @@ def _model_section(subject: Subject) -> Section:
     return Section("The model" if len(models) == 1 else "The models", blocks)
 
 
-def _model_facts(subject: Subject, model: Model) -> dict[str, str | None]:
+def _model_facts(subject: PriceComparison, model: Model) -> dict[str, str | None]:
     family, cap = model.family, model.record.cap
     power = "" if family.power is None else f", power {family.power:g}"
     network = "" if model.has_coefficients else ", with a network"
@@ -320,7 +354,7 @@ def _model_facts(subject: Subject, model: Model) -> dict[str, str | None]:
         "Family": f"{family.name}, {family.link} link{power}{network}",
         "Base price": model.options.base_price,
         "Terms": model.options.formula or ", ".join(model.design.terms),
-        "Unit": subject.names.per([model]),
+        "Unit": subject.names.per(model.per),
         "Rows fitted": f"{model.record.rows:,} of {model.record.rows_given:,}",
         "Of those, surveyed": None if surveyed in (None, model.record.rows) else f"{surveyed:,}",
         "The groups may differ in": None if differ is None else ", ".join(["level", *differ]),
@@ -331,7 +365,7 @@ def _model_facts(subject: Subject, model: Model) -> dict[str, str | None]:
     }
 
 
-def _warnings(subject: Subject, others: Sequence[str]) -> list[Block]:
+def _warnings(subject: PriceComparison, others: Sequence[str]) -> list[Block]:
     models, called = subject.models, subject.names
     texts = [
         f"Fit of {called(m.unit.target)}: {text}" for m in models for text in m.record.warnings

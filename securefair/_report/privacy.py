@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 from securefair._base.text import Table, epsilon_text
 from securefair._pricing.model import Model
+from securefair._pricing.prices.comparison import PriceComparison
 from securefair._pricing.results import privacy_lines
 from securefair._report.page import Block, Bullets, Heading, Note, Section
-from securefair._report.subject import Subject
 from securefair.core._gaussian import epsilon_for
 
 _COLLECTOR = (
@@ -69,7 +69,7 @@ def _spent(models: Sequence[Model]) -> str | None:
     return f"ε = {epsilon_text(epsilon)} at δ = {delta:g}{' in all' * (len(models) > 1)}"
 
 
-def privacy_section(subject: Subject) -> Section:
+def privacy_section(subject: PriceComparison) -> Section:
     """State the settings and what they do and do not protect."""
     models = subject.models
     blocks: list[Block] = [_settings(subject)]
@@ -97,7 +97,7 @@ def privacy_section(subject: Subject) -> Section:
     return Section("Privacy", blocks)
 
 
-def _settings(subject: Subject) -> Table:
+def _settings(subject: PriceComparison) -> Table:
     models = subject.models
     settings: dict[str, Callable[[Model], object]] = {
         "Keep probability (π)": lambda m: (

@@ -9,23 +9,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from securefair._base.arrays import Floats
-from securefair._base.errors import InputError, collect_warnings
 from securefair._base.text import Table, number, percent
 from securefair._models.design.matrix import Design, Term
 from securefair._models.design.variables import Curve, Variable
-from securefair._models.matrices import dense
 from securefair._pricing.model import Model
-from securefair._pricing.prices.three_prices import (
-    compute_prices,
-    critical_value,
-    group_orders,
-    mixture_gradient,
-    model_inputs,
-    require_intervals,
-    standard_errors,
+from securefair._pricing.prices.comparison import (
+    SIZEABLE,
+    Factor,
+    PriceComparison,
+    premium_relativities,
 )
-from securefair._pricing.prices.validation import spelled
 from securefair._pricing.results import relativities
 from securefair._report.page import (
     COLOURS,
@@ -43,80 +36,6 @@ from securefair._report.page import (
     legend,
     rows_height,
 )
-from securefair._report.subject import SIZEABLE, Factor, Subject
-from securefair._tables.columns.values import numbers
-
-# The relativities of the whole price, where no one model's coefficients give them.
-
-_ROWS = 400
-
-
-def premium_relativities(subject: Subject) -> dict[str, pd.DataFrame]:
-    """Return, by factor, each level's `relativity` and `unawareness` against the largest level.
-
-    A sample of the rows is priced at each level in turn, with their other factors as they are.
-    A factor is left out if some of those made-up rows have no price. Where the quoted prices have
-    intervals, `lower` and `upper` are added.
-    """
-    portfolio = subject.portfolio
-    rows = subject.sample(_ROWS)
-    frame, weights = portfolio.frame[model_inputs(subject.models)], portfolio.weights[rows]
-    tables = {}
-    for factor in subject.factors:
-        segments, column = factor.segments, frame[factor.segments.factor]
-        shown = np.flatnonzero(segments.typical >= 0)
-        if len(shown) < 2 or column.name in subject.base_prices:
-            continue
-        values = column.iloc[segments.typical[shown]]
-        made_up = frame.iloc[np.tile(rows, len(shown))].reset_index(drop=True)
-        made_up[column.name] = values.repeat(len(rows)).array
-        try:
-            with collect_warnings(pass_on=False):
-                prices = compute_prices(subject.models, made_up, quiet=True)
-        except InputError:
-            continue
-        means = np.reshape([prices.price, prices.unawareness], (2, len(shown), -1)) @ weights
-        if means.min() > 0:
-            labels = [segments.labels[at] for at in shown]
-            base = int(np.argmax(segments.shares[shown]))
-            table = tables[factor.name] = pd.DataFrame(
-                means.T / means[:, base],
-                index=labels if segments.even else spelled(numbers(values)),
-                columns=["relativity", "unawareness"],
-            )
-            if subject.has_intervals:
-                errors = _errors(subject.models, made_up, weights, means[0], base)
-                for name, sign in (("lower", -1), ("upper", 1)):
-                    table[name] = table["relativity"] * np.exp(sign * critical_value(0.95) * errors)
-    return tables
-
-
-def _errors(
-    models: Sequence[Model], made_up: pd.DataFrame, weights: Floats, totals: Floats, base: int
-) -> Floats:
-    """Return the standard errors of the relativities' logarithms. The models are independent."""
-    with collect_warnings(pass_on=False):
-        designs = [model.design.compact(made_up, quiet=True) for model in models]
-    orders, reference = group_orders(models), np.array(models[0].reference)[:, None]
-    means = [model.means(*design)[1] for model, design in zip(models, designs, strict=True)]
-    variances = np.zeros(len(totals))
-    for at, (model, (matrix, _)) in enumerate(zip(models, designs, strict=True)):
-        mix = (reference * means[1 - at][orders[1 - at]])[np.argsort(orders[at])]
-        by_share = means[0] * means[1][orders[1]]
-        gradients = []
-        for level, total in enumerate(totals):
-            rows = slice(level * len(weights), (level + 1) * len(weights))
-            shares = None if at else by_share[:, rows]
-            gradient = mixture_gradient(
-                model, dense(matrix[rows]), means[at][:, rows], mix[:, rows], shares
-            )
-            gradients.append(weights @ gradient / total)
-        covariance = require_intervals(model).matrix()
-        variances += standard_errors(np.array(gradients) - gradients[base], covariance) ** 2
-    return np.sqrt(variances)
-
-
-# The report's section on relativities and their intervals.
 
 _CHARTED_LEVELS = range(3, 31)
 _MOST_CHARTS = 12
@@ -129,7 +48,7 @@ _HEADINGS = {
 }
 
 
-def relativity_section(subject: Subject) -> Section:
+def relativity_section(subject: PriceComparison) -> Section:
     """Show what each level does to the whole price, and in each model."""
     models, blocks = subject.models, []
     if len(models) == 2 or not models[0].has_coefficients:
@@ -144,7 +63,7 @@ def relativity_section(subject: Subject) -> Section:
     return Section("Relativities", blocks)
 
 
-def _premium_blocks(subject: Subject) -> list[Block]:
+def _premium_blocks(subject: PriceComparison) -> list[Block]:
     if not (tables := premium_relativities(subject)):
         return []
     columns = _columns(subject, ["relativity", *["lower"] * subject.has_intervals, "unawareness"])
@@ -166,7 +85,7 @@ def _premium_blocks(subject: Subject) -> list[Block]:
     ]
 
 
-def _model_blocks(subject: Subject, model: Model, *, charted: bool) -> list[Block]:
+def _model_blocks(subject: PriceComparison, model: Model, *, charted: bool) -> list[Block]:
     design, additive, names = model.design, model.family.link == "identity", subject.names
     blocks: list[Block] = [_explanation(model, additive)]
     terms = {name: term for name, term in design.terms.items() if term.columns}
@@ -201,16 +120,18 @@ def _model_blocks(subject: Subject, model: Model, *, charted: bool) -> list[Bloc
     return blocks
 
 
-def _columns(subject: Subject, wanted: Sequence[str]) -> dict[str, str]:
+def _columns(subject: PriceComparison, wanted: Sequence[str]) -> dict[str, str]:
     """Return the heading of each column. An insurer's own price has no relativities here."""
     headings = dict(_HEADINGS)
-    if subject.pooled or len(subject.base_prices) == len(subject.models):
-        headings["relativity"] = "Relativity" if subject.pooled else "Correction"
+    if subject.premium.pooled or len(subject.base_prices) == len(subject.models):
+        headings["relativity"] = "Relativity" if subject.premium.pooled else "Correction"
         del headings["unawareness"], headings["change"]
     return {name: headings[name] for name in wanted if name in headings}
 
 
-def _charts(subject: Subject, tables: dict[str, pd.DataFrame], additive: bool) -> list[Block]:
+def _charts(
+    subject: PriceComparison, tables: dict[str, pd.DataFrame], additive: bool
+) -> list[Block]:
     labels = list(_columns(subject, ["relativity", "unawareness"]).values())
     charted = [(name, table) for name, table in tables.items() if len(table) in _CHARTED_LEVELS]
     return [
@@ -325,7 +246,7 @@ _THREE_PRICES = (
 _SIDE_BY_SIDE = 8  # levels; more need the page's width
 
 
-def factor_section(subject: Subject) -> Section:
+def factor_section(subject: PriceComparison) -> Section:
     """Show each factor's claims, weight and mean prices, and how far the correction moves them."""
     weights = " × ".join(map(subject.names, subject.portfolio.weighted_by))
     means = f"weighted by {weights}" if weights else "in which every row counts the same"
@@ -334,31 +255,29 @@ def factor_section(subject: Subject) -> Section:
         "so they include the effect of the other factors. The grey bars are the levels' shares."
     )
     blocks: list[Block] = [text]
-    if not subject.pooled:
+    if not subject.premium.pooled:
         text += " Prices are as quoted, and changes are at equal total premium."
         blocks = [Bullets(_THREE_PRICES), text]
     for at, factor in enumerate(subject.factors):
         blocks.append(Heading(factor.name))
-        observed = subject.portfolio.observed
-        claims = None if observed is None else factor.segments.means(observed)
         if at < MOST_CHARTS:
             wide = len(factor.price) > _SIDE_BY_SIDE
-            what = "Mean price" if claims is None else "Mean price and claims"
-            draw = partial(_draw_prices, factor, claims, subject.pooled)
+            what = "Mean price" if factor.observed is None else "Mean price and claims"
+            draw = partial(_draw_prices, factor, subject.premium.pooled)
             blocks.append(chart(f"{what} by {factor.name}", draw, wide=wide))
             if subject.moves:
                 caption, draw = "Change, at equal total premium", partial(_draw_changes, factor)
                 blocks.append(chart(caption, draw, wide=wide, height=2.1 if wide else 3.0))
-        blocks += _tables(subject, factor, claims)
-    title = "Prices by factor" if subject.pooled else "The three prices by factor"
+        blocks += _tables(subject, factor)
+    title = "Prices by factor" if subject.premium.pooled else "The three prices by factor"
     return Section(title, blocks if subject.factors else [])
 
 
-def _tables(subject: Subject, factor: Factor, claims: Floats | None) -> list[Table]:
-    prices, segments = subject.portfolio.prices, factor.segments
+def _tables(subject: PriceComparison, factor: Factor) -> list[Table]:
+    segments, claims = factor.segments, factor.observed
     shares: dict[str, Any] = {"Share": map(percent, segments.shares)}
     observed = {} if claims is None else {"Observed": claims}
-    if subject.pooled:
+    if subject.premium.pooled:
         tables = [shares | {"Price": factor.price} | observed]
     else:
         main = shares | {
@@ -367,8 +286,8 @@ def _tables(subject: Subject, factor: Factor, claims: Floats | None) -> list[Tab
             "Change at equal total": [percent(change, signed=True) for change in factor.change],
         }
         best = {
-            f"Best estimate, {subject.names(group)}": segments.means(values)
-            for group, values in zip(prices.groups, prices.best_estimates, strict=True)
+            f"Best estimate, {subject.names(group)}": values
+            for group, values in zip(subject.premium.groups, factor.best_estimates, strict=True)
         }
         # With more than two groups, one table would be wider than a sheet of paper.
         tables = [main | best | observed] if len(best) == 2 else [main | observed, best]
@@ -378,8 +297,8 @@ def _tables(subject: Subject, factor: Factor, claims: Floats | None) -> list[Tab
     ]
 
 
-def _draw_prices(factor: Factor, claims: Floats | None, pooled: bool, axes: Axes) -> None:
-    segments = factor.segments
+def _draw_prices(factor: Factor, pooled: bool, axes: Axes) -> None:
+    segments, claims = factor.segments, factor.observed
     solid, dashed = ("-", "--") if segments.numeric else ("none", "none")
     label = "Price" if pooled else "Discrimination-free"
     axes.plot(factor.price, label=label, color=COLOURS[0], marker="o", ls=solid, zorder=4)
@@ -389,9 +308,7 @@ def _draw_prices(factor: Factor, claims: Floats | None, pooled: bool, axes: Axes
         axes.plot(factor.unawareness, label="Unawareness", ls=dashed, **style)
     if claims is not None:
         axes.plot(claims, "kx", label="Observed claims", zorder=5)
-        shown.append(
-            claims[segments.shares >= SIZEABLE]
-        )  # a thin level's luck may be off the scale
+        shown.append(claims[segments.shares >= SIZEABLE])  # a thin level may be off the scale
     values = np.concatenate(shown)
     axes.set_ylim(min(1.08 * values.min(), 0), max(1.08 * values.max(), 0) or 1)
     draw_levels(axes, segments.labels, segments.shares)

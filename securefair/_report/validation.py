@@ -1,6 +1,5 @@
 """A validation in words and tables, and its page."""
 
-import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -9,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from securefair._base import text as terminal
 from securefair._base.errors import InputError, collect_warnings
 from securefair._base.files import PathLike
+from securefair._base.result import Result
 from securefair._base.text import Table, percent
-from securefair._pricing.estimator import FairEstimator
-from securefair._pricing.model import Model, with_fallbacks
-from securefair._pricing.prices.three_prices import model_factors
-from securefair._pricing.prices.validation import Rival, Validated, validate_models
+from securefair._pricing.prices.three_prices import Premium
+from securefair._pricing.prices.validation import Validated, validate_premium
 from securefair._report.page import (
     COLOURS,
     MARKERS,
@@ -28,13 +28,13 @@ from securefair._report.page import (
     Section,
     chart,
     draw_levels,
+    figures_of,
     legend,
     render_page,
     short,
+    write_page,
 )
 from securefair._tables.columns.values import as_frame
-
-# A validation in plain words and tables, for the terminal and the page alike.
 
 _FACTORS_NAMED = 3
 _BEYOND_CHANCE = 1.5  # times the 95% range, about 3 standard errors: a table has many levels
@@ -119,23 +119,7 @@ def factors(found: Validated) -> list[str]:
     return list(found.by_factor.index.unique("factor")) if len(found.by_factor) else []
 
 
-def tables(found: Validated) -> list[Table]:
-    """Return every table."""
-    return [
-        score_table(found),
-        lift_table(found),
-        *(double_lift_table(found, rival) for rival in found.double_lift),
-        *(factor_table(found, factor) for factor in factors(found)),
-    ]
-
-
-# The page of a validation.
-
-
-def validation_page(
-    found: Validated, *, title: str | None = None, warnings: Sequence[str] = ()
-) -> str:
-    """Return the page as HTML."""
+def _sections(found: Validated, warnings: Sequence[str]) -> list[Section]:
     name, own = next(found.scores.iterrows())
     facts = [
         ("rows", found.rows),
@@ -178,16 +162,12 @@ def validation_page(
             "If the model were right, chance would keep about 19 levels in 20 within the range "
             "shown. The range is rough for a level with few claims."
         ]
-    return render_page(
-        title or f"Validation of {name}",
-        [
-            Section("Summary", summary),
-            Section("Lift", lift),
-            Section("Double lift", double),
-            Section("Actual against expected", by_factor),
-        ],
-        subtitle=f"{found.target}, {found.per}.",
-    )
+    return [
+        Section("Summary", summary),
+        Section("Lift", lift),
+        Section("Double lift", double),
+        Section("Actual against expected", by_factor),
+    ]
 
 
 def _draw_bands(table: pd.DataFrame, names: Sequence[str], order: str, axes: Axes) -> None:
@@ -216,7 +196,7 @@ def _draw_factor(table: pd.DataFrame, ordered: bool, axes: Axes) -> None:
 _OWN = "model"
 
 
-class Validation:
+class Validation(Result):
     """What `validate` returns. Means are weighted as in the fit."""
 
     def __init__(self, found: Validated, warnings: Sequence[str]) -> None:
@@ -258,16 +238,42 @@ class Validation:
 
     def write_report(self, path: PathLike, *, title: str | None = None) -> None:
         """Write a self-contained HTML page."""
-        from securefair._report.page import write_page
+        found = self._found
+        title, subtitle = (
+            title or f"Validation of {found.scores.index[0]}",
+            f"{found.target}, {found.per}.",
+        )
+        write_page(path, render_page(title, _sections(found, self._warnings), subtitle=subtitle))
 
-        write_page(path, validation_page(self._found, title=title, warnings=self._warnings))
+    def figures(self) -> dict[str, Figure]:
+        """Return the page's charts as Matplotlib figures, by their captions."""
+        return figures_of(_sections(self._found, self._warnings))
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _fields(self) -> dict[str, Any]:
+        found, own = self._found, self._found.scores.iloc[0]
+        return {
+            "rows": found.rows,
+            "family": found.family.name,
+            "power": found.family.power,
+            **own[~own.index.str.startswith("difference")],
+            "flat_deviance": found.flat_deviance,
+            "lift": found.lift.to_dict("records"),
+            "against": {
+                name: {**found.scores.loc[name], "double_lift": table.to_dict("records")}
+                for name, table in found.double_lift.items()
+            },
+            "by_factor": {n: found.by_factor.xs(n).to_dict("index") for n in factors(found)},
+        }
 
-    def _repr_html_(self) -> str:
-        lines = [f"<p>{html.escape(line)}</p>" for line in finding(self._found)]
-        return "".join([*lines, self.scores.to_html()])
+    def _blocks(self) -> list[terminal.Block]:
+        found = self._found
+        return [
+            *finding(found),
+            score_table(found),
+            lift_table(found),
+            *(double_lift_table(found, rival) for rival in found.double_lift),
+            *(factor_table(found, factor) for factor in factors(found)),
+        ]
 
 
 def validate(
@@ -296,37 +302,25 @@ def validate(
         fallback: By factor, the level that stands in for one that the fit never saw.
         missing: "error" or "drop", for rows that lack a value. By default, what the fit did.
     """
-    models = _fitted(model if severity is None else (model, severity))
+    premium = _fitted(model if severity is None else (model, severity))
     if not isinstance(against, Mapping):
         listed = against if isinstance(against, list) else [] if against is None else [against]
         against = {r if isinstance(r, str) else f"rival {n}": r for n, r in enumerate(listed, 1)}
     rivals = {str(key): r if isinstance(r, str) else _fitted(r) for key, r in against.items()}
     if _OWN in rivals:
         raise InputError(f"A rival is named {_OWN!r}, as the validated one is. Rename it.")
-    models, ready = share_fallbacks(models, rivals, fallback)
     columns = [by] if isinstance(by, str) else list(by)
+    options: dict[str, Any] = {"power": power, "fallback": fallback, "missing": missing}
     with collect_warnings() as warnings:
-        found = validate_models(
-            models, as_frame(X), name=_OWN, against=ready, by=columns, power=power, missing=missing
+        found = validate_premium(
+            premium, as_frame(X), name=_OWN, against=rivals, by=columns, **options
         )
     return Validation(found, warnings)
 
 
-def share_fallbacks(
-    models: Sequence[Model], rivals: Mapping[str, Rival], fallback: Mapping[str, object] | None
-) -> tuple[list[Model], dict[str, Rival]]:
-    """Give each model the fallbacks of its own factors."""
-    everyone = [*models, *(m for r in rivals.values() if not isinstance(r, str) for m in r)]
-    with_fallbacks(everyone, fallback)  # refuses a name that no model has
+def _fitted(given: Any) -> Premium:
+    from securefair._pricing.estimator import FairEstimator
 
-    def given(own: Sequence[Model]) -> list[Model]:
-        factors = model_factors(own)
-        return with_fallbacks(own, {k: v for k, v in (fallback or {}).items() if k in factors})
-
-    return given(models), {k: r if isinstance(r, str) else given(r) for k, r in rivals.items()}
-
-
-def _fitted(given: Any) -> list[Model]:
     estimators = given if isinstance(given, tuple) else (given,)
     for each in estimators:
         if not isinstance(each, FairEstimator):
@@ -335,4 +329,4 @@ def _fitted(given: Any) -> list[Model]:
                 "or FairMLP. To compare with another model, put its prices in a column of X, and "
                 "pass that column's name as against=."
             )
-    return [each._fitted for each in estimators]
+    return Premium([each._fitted for each in estimators])

@@ -81,3 +81,31 @@ def test_the_command(cli, tmp_path, monkeypatch, model):
     for cell in (0, -1, None):
         table.assign(paid=table.paid.mask(table.index == 5, cell)).to_csv("book.csv", index=False)
         assert "paid" in cli(*price, "--max-change", 0.1, code=2).json["error"]
+
+
+def test_intervals_are_balanced_and_capped_with_their_prices(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labels = sf.randomize(BOOK.sex, keep_probability=0.9, seed=1)
+    model = sf.FairGLM(family="poisson", formula="age + fuel")
+    model.fit(BOOK, BOOK.claims, exposure=BOOK.exposure, labels=labels).save("model.json")
+    paid = model.predict(BOOK) * np.random.default_rng(0).lognormal(0, 0.3, len(BOOK))
+    BOOK.assign(paid=paid).to_csv("book.csv", index=False)
+
+    def priced(*flags):
+        price = ("price", "book.csv", "--model", "model.json", "--out", "new.csv", "--json")
+        return cli(*price, "--intervals", *flags).json, pd.read_csv("new.csv")
+
+    amounts = ["price", "unshrunk", "lower", "upper"]
+    changes = ["change", "change_lower", "change_upper"]
+    _, plain = priced()
+    facts, balanced = priced("--balance")
+    factor = BOOK.claims.sum() / (BOOK.exposure @ plain.price)
+    assert abs(factor - 1) > 1e-5
+    assert_allclose(balanced[amounts], factor * plain[amounts], rtol=1e-9)
+    assert_allclose(balanced[changes], plain[changes], rtol=1e-12)
+
+    facts, capped = priced("--balance", "--current", "paid", "--max-change", 0.1)
+    tariff = facts["renewal"]["factor"] * balanced[amounts]
+    assert_allclose(capped[amounts], tariff.clip(0.9 * paid, 1.1 * paid, axis=0), rtol=1e-9)
+    assert_allclose(capped[changes], plain[changes], rtol=1e-12)
+    assert capped.price.between(capped.lower, capped.upper).all()

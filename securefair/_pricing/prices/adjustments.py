@@ -1,96 +1,162 @@
-"""A book's prices as a whole: balanced to its claims, and capped against the current ones."""
+"""A table's prices as they are charged: balanced to the claims, and capped at a renewal."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from numbers import Real
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import FitError, InputError, setting, warn
-from securefair._base.text import Table, percent
+from securefair._base.result import Result
+from securefair._base.text import Block, Table, percent
 from securefair._pricing.model import SUSPECT_GAP, Model
-from securefair._pricing.prices.three_prices import (
-    Prices,
-    compute_prices,
-    group_orders,
-    model_factors,
-    model_inputs,
-    price_unit,
-)
+from securefair._pricing.prices.three_prices import Balance, Premium, Prices
+from securefair._pricing.results import POOLED
 from securefair._tables.cells import describe_rows
-from securefair._tables.columns.values import complete_rows, is_missing, numbers
+from securefair._tables.columns.values import aligned, complete_rows, is_missing, numbers
 
-# The factor that makes the total of the discrimination-free price equal the total of claims.
+
+class Ratebook(Protocol):
+    """Commercial prices, which have their loadings and caps in them already."""
+
+    @property
+    def inputs(self) -> list[str]: ...
+    @property
+    def text_inputs(self) -> list[str]: ...
+    def quote(self, frame: pd.DataFrame) -> pd.DataFrame: ...
 
 
 @dataclass(frozen=True)
-class Balance:
-    """Multiply prices by `factor`. For two models it is exact only on the fitted portfolio."""
+class PriceOptions:
+    """What is added to the plain price, and what changes it."""
 
-    factor: float
-    exact: bool
+    all_prices: bool = False  # add the unawareness price and the best estimates
+    intervals: bool = False
+    level: float = 0.95
+    balance: bool = False
+    current: Any = None  # the prices paid now, or the name of their column
+    max_change: float | None = None
+    missing: str = "error"
+
+    def __post_init__(self) -> None:
+        check_renewal(self.current, self.max_change)
 
 
-def balance_inputs(models: Sequence[Model]) -> list[str]:
-    """Return the columns, beyond the features, that make two models' factor exact."""
-    unit = frequency_model(models).unit
-    return [name for name in (unit.exposure, unit.claims, unit.weight) if name is not None]
+@dataclass(frozen=True, repr=False)
+class PricedTable(Result):
+    """A row of prices for each row given. A row that was dropped has empty ones."""
+
+    table: pd.DataFrame
+    per: str
+    balance: Balance | None = None
+    renewal: "Renewal | None" = None
+    pooled: bool = False
+
+    def _fields(self) -> dict[str, Any]:
+        price = self.table["price"]
+        fields = {"rows": price.count(), "mean_price": price.mean(), "columns": list(self.table)}
+        return {**fields, "price_unit": self.per, **self.table.attrs}
+
+    def _blocks(self) -> list[Block]:
+        price, renewal = self.table["price"], self.renewal
+        text = f"Priced {price.count():,} rows. The mean price is {price.mean():,.6g} {self.per}."
+        if self.balance is not None:
+            text += f" Balancing multiplied every price by {self.balance.factor:.6f}."
+        blocks: list[Block] = [text, *[POOLED] * self.pooled]
+        return [*blocks, *renewal.sentences(), renewal.dislocation_table()] if renewal else blocks
 
 
-def find_balance(
-    models: Sequence[Model], portfolio: pd.DataFrame, *, insist: bool = False
-) -> Balance:
-    """Return the factor for the portfolio that the models were fitted on.
+def price_table(
+    premium: Premium | Ratebook,
+    frame: pd.DataFrame,
+    options: PriceOptions,
+    *,
+    balance_on: pd.DataFrame | None = None,
+    id_column: str | None = None,
+) -> PricedTable:
+    """Price a table, for the command `price` and for the estimators.
 
-    One model stores its totals. The total of a product needs the rows: it is taken from
-    `portfolio` if those are the fitted rows, and is otherwise estimated group by group,
-    unless the caller would `insist`.
+    `balance_on` is the fitted portfolio, where `frame` is not. `id_column` is copied to the result.
     """
-    if any(min(model.measures.observed, model.measures.price) <= 0 for model in models):
+    frame, current = with_current(frame, options.current)
+    needed = [*premium.inputs, *filter(None, [current])]
+    remedy = (
+        "A price needs every feature: fill in the empty or NaN cells, or skip those rows with "
+        f"{setting('missing', 'drop')}."
+    )
+    kept = complete_rows(frame, needed, options.missing, factors=premium.text_inputs, remedy=remedy)
+    rows, balance, renewal = frame if kept.all() else frame[kept], None, None
+    if not isinstance(premium, Premium):
+        table, per, pooled = premium.quote(rows), "per quote", False
+    else:
+        prices, per, pooled = premium.prices(rows), premium.per, premium.pooled
+        if balance_on is not None:
+            balance = premium.balance(balance_on, require_exact=True)
+        elif options.balance:
+            balance = premium.balance(frame)
+        else:
+            _warn_if_unbalanced(premium)
+        factor = 1.0 if balance is None else balance.factor
+        if current is not None:
+            weights = _renewal_weights(premium, rows)
+            renewal = renew(prices, rows[current], options.max_change, weights, factor)
+        table = _columns(premium, rows, prices, options, factor, renewal)
+    if not kept.all():  # by position, since an index may repeat
+        table = table.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))).set_axis(frame.index)
+    if id_column in table:
         raise InputError(
-            f"The total of claims or prices is not above 0. Leave out {setting('balance')}."
+            f"--id names {id_column!r}, which the output also has. Rename that column."
         )
-    paid = _paid_share(models)
-    if len(models) == 2:
-        total = _total_price(models, portfolio)
-        if total is not None:
-            frequency, severity = frequency_model(models), severity_model(models).measures
-            claims = frequency.measures.observed * severity.observed / severity.weight
-            return Balance(paid * claims / total, exact=True)
-        if insist:
-            raise InputError(
-                "--balance-on does not name the portfolio that the frequency model was fitted on: "
-                "its rows, features or exposure differ. Name that file, or use "
-                f"{setting('balance')}."
-            )
-        warn(
-            "The balancing factor of two models is an estimate from their stored totals, since "
-            "these rows are not the fitted portfolio with its exposure. For the exact factor, "
-            "name that portfolio with --balance-on."
-        )
-    ratios = [
-        np.array(model.measures.best_estimates)[order] / model.measures.observed
-        for model, order in zip(models, group_orders(models), strict=True)
-    ]
-    return Balance(float(paid / (np.prod(ratios, axis=0) @ models[0].reference)), len(models) == 1)
+    if id_column is not None:
+        table.insert(0, id_column, frame[id_column])
+    if balance is not None:
+        table.attrs.update(balance_factor=balance.factor, balance_exact=balance.exact)
+    if renewal is not None:
+        table.attrs["renewal"] = renewal.facts()
+    return PricedTable(table, per, balance, renewal, pooled)
 
 
-def _paid_share(models: Sequence[Model]) -> float:
-    """Return the share of the frequency model's claims that the severity model speaks for."""
-    if len(models) == 1:
-        return 1.0
-    frequency, severity = frequency_model(models), severity_model(models)
-    paid, nil = severity.measures.weight, severity.record.nil_claims
-    counted = frequency.unit.target == severity.unit.claims
-    return paid / (paid + nil) if counted else 1.0
+def _columns(
+    premium: Premium,
+    rows: pd.DataFrame,
+    prices: Prices,
+    options: PriceOptions,
+    factor: float,
+    renewal: "Renewal | None",
+) -> pd.DataFrame:
+    """Balance and cap the price and its interval alike. The relative `change` is the model's."""
+    columns = {"price": prices.price}
+    if options.intervals:
+        columns |= _arrays(premium.intervals(rows, options.level))
+    for name in columns.keys() & {"price", "unshrunk", "lower", "upper"}:
+        balanced = columns[name] * factor
+        columns[name] = balanced if renewal is None else renewal.capped(balanced)
+    if options.all_prices:
+        columns |= _arrays(prices.frame().drop(columns="price"))
+        columns |= {} if renewal is None else {"uncapped": renewal.uncapped}
+    return pd.DataFrame(columns, index=rows.index)
 
 
-def warn_if_unbalanced(models: Sequence[Model]) -> None:
-    """Tell whoever prices, who may not have seen the fit."""
-    for model in models:
+def _arrays(table: pd.DataFrame) -> dict[str, Floats]:
+    return {str(name): column.to_numpy() for name, column in table.items()}
+
+
+def with_current(frame: pd.DataFrame, current: Any) -> tuple[pd.DataFrame, str | None]:
+    """Return the table with the prices paid now as one of its columns, and that column's name."""
+    if current is None or isinstance(current, str):
+        return frame, current
+    return frame.assign(**{"(current)": aligned(current, frame, "current")}), "(current)"
+
+
+def _warn_if_unbalanced(premium: Premium) -> None:
+    """Warn whoever prices, who may not have seen the fit's warnings."""
+    for model in premium.models:
         own = model.options.base_price is None  # a base price has a level of its own
         if own and model.measures.observed > 0 and abs(model.measures.balance - 1) > SUSPECT_GAP:
             warn(
@@ -101,37 +167,6 @@ def warn_if_unbalanced(models: Sequence[Model]) -> None:
             )
 
 
-def frequency_model(models: Sequence[Model]) -> Model:
-    """Return the model whose rows and exposure are the portfolio's."""
-    return max(models, key=lambda model: (model.unit.claims is None, model.record.rows))
-
-
-def severity_model(models: Sequence[Model]) -> Model:
-    """Return the other of two models."""
-    return models[1] if models[0] is frequency_model(models) else models[0]
-
-
-def _total_price(models: Sequence[Model], frame: pd.DataFrame) -> float | None:
-    """Return the total price of `frame`, if it gives the frequency model's stored total."""
-    frequency, columns = frequency_model(models), balance_inputs(models)
-    if not {*columns, *model_inputs(models)} <= set(frame.columns):
-        return None
-    weights: Floats = np.ones(len(frame))
-    for name in columns:
-        weights = weights * numbers(frame[name])
-    kept = weights > 0
-    for name in model_inputs(models):  # as `--missing drop` did
-        column = frame[name].astype("category") if name in model_factors(models) else frame[name]
-        kept &= ~is_missing(column)
-    if kept.sum() != frequency.record.rows:
-        return None
-    frame, weights = frame[kept], weights[kept]
-    alone = weights @ compute_prices([frequency], frame, quiet=True).price
-    if not np.isclose(alone, frequency.measures.price, rtol=1e-9, atol=0):
-        return None
-    return float(weights @ compute_prices(models, frame, quiet=True).price)
-
-
 # A priced table, with as much of its exposure and claims as it holds.
 
 
@@ -139,47 +174,35 @@ def _total_price(models: Sequence[Model], frame: pd.DataFrame) -> float | None:
 class PricedPortfolio:
     """The rows with positive weight, and their prices."""
 
-    models: Sequence[Model]
+    premium: Premium
     frame: pd.DataFrame
     prices: Prices
     weights: Floats
     weighted_by: list[str]  # the columns whose product `weights` is
     observed: Floats | None  # the claims, in the unit of the prices
 
-    @property
-    def per(self) -> str:
-        """What a price is for, in words."""
-        return price_unit(self.models)
-
     def mean(self, values: Floats) -> float:
         """Return the weighted mean of one value per row."""
         return float(self.weights @ values / self.weights.sum())
 
 
-def optional_inputs(models: Sequence[Model]) -> list[str]:
-    """Return the columns, beyond the features, that a portfolio uses if it has them."""
-    return [*balance_inputs(models), *(model.unit.target for model in models)]
+def missing_rule(premium: Premium, missing: str | None) -> str:
+    """By default, rows that lack a value are treated as they were in the fit."""
+    dropped = any(model.options.missing == "drop" for model in premium.models)
+    return ("drop" if dropped else "error") if missing is None else missing
 
 
-def price_portfolio(
-    models: Sequence[Model], frame: pd.DataFrame, missing: str | None = None
-) -> PricedPortfolio:
-    """Price a table. By default, rows that lack a value are treated as they were in the fit."""
-    group_orders(models)
-    if missing is None:
-        missing = "drop" if any(m.options.missing == "drop" for m in models) else "error"
-    weighted_by = [name for name in balance_inputs(models) if _holds(frame, name)]
-    needed = [*model_inputs(models), *weighted_by]
-    frame = frame[complete_rows(frame, needed, missing, factors=model_factors(models))]
+def price_portfolio(premium: Premium, frame: pd.DataFrame, missing: str | None) -> PricedPortfolio:
+    """Price the complete rows that have weight."""
+    weighted_by = [name for name in premium.weight_columns if _holds(frame, name)]
+    needed, missing = [*premium.inputs, *weighted_by], missing_rule(premium, missing)
+    frame = frame[complete_rows(frame, needed, missing, factors=premium.text_inputs)]
     weights = _product(frame, weighted_by)
     if not weights.any():
         raise InputError("The table has no row with a weight above 0. Name another table.")
     frame, weights = frame[weights > 0], weights[weights > 0]
-    complete = weighted_by == balance_inputs(models)
-    observed = _observed(models, frame) if complete else None
-    return PricedPortfolio(
-        models, frame, compute_prices(models, frame), weights, weighted_by, observed
-    )
+    observed = _observed(premium, frame) if weighted_by == premium.weight_columns else None
+    return PricedPortfolio(premium, frame, premium.prices(frame), weights, weighted_by, observed)
 
 
 def _holds(frame: pd.DataFrame, name: str) -> bool:
@@ -200,20 +223,13 @@ def _product(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
     return product
 
 
-def _claims_column(models: Sequence[Model]) -> str | None:
-    """Return the column whose total the prices estimate, if there is one."""
-    if len(models) == 1:
-        return models[0].unit.target
-    severity = severity_model(models)
-    return None if severity.unit.claims is None else severity.unit.target
-
-
-def _observed(models: Sequence[Model], frame: pd.DataFrame) -> Floats | None:
-    column, unit = _claims_column(models), frequency_model(models).unit
-    if column is None or not _holds(frame, column):
+def _observed(premium: Premium, frame: pd.DataFrame) -> Floats | None:
+    """Return the claims in the unit of the prices, if a column holds them."""
+    column, unit, severity = premium.target, premium.frequency.unit, premium.severity
+    if (severity and severity.unit.claims is None) or not _holds(frame, column):
         return None
     totals = numbers(frame[column])
-    if len(models) == 2 and unit.target in frame:  # a blank cost of no claims is 0
+    if severity and unit.target in frame:  # a blank cost of no claims is 0
         totals[np.isnan(totals) & (numbers(frame[unit.target]) == 0)] = 0
     if np.isnan(totals).any():
         rows = describe_rows(frame.index[np.isnan(totals)])
@@ -234,11 +250,34 @@ class Renewal:
 
     current: Floats
     uncapped: Floats
-    price: Floats
     unawareness: Floats
     weights: Floats
-    max_change: float
-    factor: float
+    max_change: float  # infinite without a cap
+    factor: float = 1.0
+
+    def capped(self, tariff: Floats) -> Floats:
+        """Return what would be charged if the tariff had these values. It keeps their order."""
+        low, high = self.current * (1 - self.max_change), self.current * (1 + self.max_change)
+        return np.clip(self.factor * tariff, low, high)
+
+    @cached_property
+    def price(self) -> Floats:
+        """The prices that are charged."""
+        return self.capped(self.uncapped)
+
+    def at_total(self, total: float) -> "Renewal":
+        """Set the factor so that the capped prices have this total, which rises with it."""
+        from scipy.optimize import brentq
+
+        def excess(factor: float) -> float:
+            return float(self.weights @ replace(self, factor=factor).price) - total
+
+        ratios = self.current / self.uncapped
+        ends = ratios.min() * (1 - self.max_change), ratios.max() * (1 + self.max_change)
+        for factor in (1.0, *ends):
+            if abs(excess(factor)) <= 2 * _ROUNDING * total:
+                return replace(self, factor=float(factor))
+        return replace(self, factor=brentq(excess, *ends, xtol=1e-300, rtol=1e-15, maxiter=2000))
 
     @property
     def held(self) -> tuple[int, int]:
@@ -269,8 +308,7 @@ class Renewal:
             return None
         total = float(self.weights @ self.uncapped)
         unaware = self.unawareness * total / (self.weights @ self.unawareness)
-        low, high = self.current * (1 - self.max_change), self.current * (1 + self.max_change)
-        other = np.clip(_factor(unaware, low, high, self.weights, total) * unaware, low, high)
+        other = replace(self, uncapped=unaware).at_total(total).price
         passed = float(premium * effect @ np.log(other / self.price) / variance)
         return {"size": variance**0.5, "carried_forward": min(max(1 - passed, 0.0), 1.0)}
 
@@ -338,10 +376,10 @@ def check_renewal(current: object, max_change: object) -> None:
         )
 
 
-def renewal_weights(models: Sequence[Model], frame: pd.DataFrame) -> Floats:
+def _renewal_weights(premium: Premium, frame: pd.DataFrame) -> Floats:
     """Return the rows' weights in a total: as in the fit, by the columns that the table has."""
     weights = np.ones(len(frame))
-    for name in balance_inputs(models):
+    for name in premium.weight_columns:
         values = numbers(frame[name]) if name in frame else np.array([np.nan])
         if (values >= 0).all() and values.any():
             weights = weights * values
@@ -351,18 +389,18 @@ def renewal_weights(models: Sequence[Model], frame: pd.DataFrame) -> Floats:
 
 
 def renew(
-    prices: Prices, current: pd.Series, max_change: float, weights: Floats, balance: float = 1.0
+    prices: Prices, current: pd.Series, max_change: float | None, weights: Floats, balance: float
 ) -> Renewal:
     """Cap the change of each price, and rescale the others so that the weighted total is kept."""
-    check_renewal(current, max_change)
     paid, tariff = numbers(current), prices.price * balance
     for values, what in ((paid, f"The current price {current.name!r}"), (tariff, "The new price")):
         if (wrong := ~(values > 0)).any():
             raise InputError(
                 f"{what} is missing or not above 0 in {describe_rows(prices.index[wrong])}, so it "
-                "has no relative change. Correct those rows, or price them without a cap."
+                "has no relative change. Correct those rows, or price them apart."
             )
-    low, high = paid * (1 - max_change), paid * (1 + max_change)
+    if max_change is None:
+        return Renewal(paid, tariff, prices.unawareness, weights, math.inf)
     total = float(weights @ tariff)
     needed = total / float(weights @ paid) - 1
     if abs(needed) > max_change + _ROUNDING:
@@ -373,21 +411,12 @@ def renew(
             f"Raise {setting('max_change')}, or check that {current.name!r} has the unit and the "
             "loadings of the model's price."
         )
-    factor = _factor(tariff, low, high, weights, total)
-    capped = np.clip(factor * tariff, low, high)
-    return Renewal(paid, tariff, capped, prices.unawareness, weights, max_change, factor)
+    return Renewal(paid, tariff, prices.unawareness, weights, max_change).at_total(total)
 
 
-def _factor(tariff: Floats, low: Floats, high: Floats, weights: Floats, total: float) -> float:
-    """The capped total rises with the factor, so halving its range finds it to the last digit."""
+def find_balance(models: Sequence[Model], frame: pd.DataFrame) -> Balance:
+    return Premium(models).balance(frame)
 
-    def excess(factor: float) -> float:
-        return float(weights @ np.clip(factor * tariff, low, high)) - total
 
-    if abs(excess(1.0)) <= _ROUNDING * total:
-        return 1.0
-    least, most = float((low / tariff).min()), float((high / tariff).max())
-    while most - least > 1e-15 * most:
-        middle = (least + most) / 2
-        least, most = (middle, most) if excess(middle) < 0 else (least, middle)
-    return most
+def renewal_weights(models: Sequence[Model], frame: pd.DataFrame) -> Floats:
+    return _renewal_weights(Premium(models), frame)

@@ -1,9 +1,10 @@
-"""The three prices of a table, from one model or frequency times severity, with their intervals."""
+"""What prices a table: one model, or frequency times severity, with its balance and intervals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,11 @@ import pandas as pd
 from securefair._base.arrays import Floats, Ints, quadratic_forms
 from securefair._base.errors import InputError, setting, warn
 from securefair._models.matrices import dense
-from securefair._pricing.model import Intervals, Model
+from securefair._pricing.model import Intervals, Model, with_fallbacks
 from securefair._pricing.sample import base_prices
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.levels import level_key
-from securefair._tables.columns.values import complete_rows
-
-# The three prices of a table, from one model or from frequency times severity.
+from securefair._tables.columns.values import complete_rows, is_missing, numbers
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,129 @@ class Prices:
         )
 
 
+class Balance(NamedTuple):
+    """The factor on the prices that makes the fitted portfolio's total equal its claims."""
+
+    factor: float
+    exact: bool  # for two models, only if it was found on the fitted rows
+
+
+class Premium:
+    """The pure premium of one model, or of frequency times severity.
+
+    `price`, `report`, `export` and `validate` all work through this class.
+    """
+
+    def __init__(self, models: Sequence[Model]) -> None:
+        self.models, self.orders = list(models), group_orders(models)
+        self.inputs, self.text_inputs = model_inputs(models), model_factors(models)
+        self.groups, self.pooled = models[0].groups, models[0].pooled
+        self.reference = np.array(models[0].reference)  # P*
+        # The model whose rows and exposure are the portfolio's, and any other.
+        self.frequency = max(models, key=lambda m: (m.unit.claims is None, m.record.rows))
+        self.severity = next((m for m in models if m is not self.frequency), None)
+        self.target = (self.severity or self.frequency).unit.target
+        unit = self.frequency.unit
+        # The product of these columns is a row's weight in a total.
+        self.weight_columns = [n for n in (unit.exposure, unit.claims, unit.weight) if n]
+        self.optional_inputs = [*self.weight_columns, *(m.unit.target for m in models)]
+        # What a price is for. Frequency cancels a severity model's "per claim".
+        self.per = min(models, key=lambda m: (not m.unit.exposure, bool(m.unit.claims))).per
+
+    def with_fallbacks(self, fallbacks: Mapping[str, object] | None) -> "Premium":
+        """Let the level named for a factor stand in for the levels that the fit never saw."""
+        return Premium(with_fallbacks(self.models, fallbacks))
+
+    def prices(self, frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
+        """Price every row. Two models multiply within each group, and are then averaged over P*."""
+        remedy = (
+            "A price needs every feature: fill in the empty or NaN cells, or leave those rows out."
+        )
+        complete_rows(frame, self.inputs, factors=self.text_inputs, remedy=remedy)
+        unawareness, best = np.ones(len(frame)), np.ones((len(self.groups), len(frame)))
+        for model, order in zip(self.models, self.orders, strict=True):
+            column = model.options.base_price
+            given = None if column is None else base_prices(frame[column], model.family)
+            pooled, groups = model.means(*model.design.compact(frame, quiet=quiet))
+            pooled = pooled if given is None else given
+            _check_range(model, np.vstack([pooled, groups]), frame.index)
+            unawareness, best = unawareness * pooled, best * groups[order]
+        price = self.reference @ best
+        if not quiet and (price < 0).any() and all(m.measures.observed > 0 for m in self.models):
+            warn(f"The price is negative in {describe_rows(frame.index[price < 0])}.")
+        return Prices(frame.index, self.groups, price, unawareness, best)
+
+    def intervals(self, frame: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
+        """Return the `unshrunk` discrimination-free price, and the `lower` and `upper` ends.
+
+        Under credibility, `change` is price / unawareness − 1, with ends of its own. All allow for
+        the estimate of P*. Frequency and severity count as independent.
+        """
+        return _price_intervals(self, frame, critical_value(level))
+
+    @property
+    def can_balance(self) -> bool:
+        """Whether the fitted totals of claims and of prices are above 0."""
+        return all(min(m.measures.observed, m.measures.price) > 0 for m in self.models)
+
+    def balance(self, frame: pd.DataFrame, *, require_exact: bool = False) -> Balance:
+        """Return the balancing factor of the portfolio that the models were fitted on.
+
+        One model stores its totals. The total of a product needs the rows: it is taken from
+        `frame` if those are the fitted rows, and is otherwise estimated group by group.
+        """
+        if not self.can_balance:
+            raise InputError(
+                f"The total of claims or prices is not above 0. Leave out {setting('balance')}."
+            )
+        paid = 1.0  # the share of the counted claims that cost something
+        if self.severity is not None:
+            costs = self.severity.measures
+            if self.frequency.unit.target == self.severity.unit.claims:
+                paid = costs.weight / (costs.weight + self.severity.record.nil_claims)
+            if (total := self._fitted_total(frame)) is not None:
+                claims = self.frequency.measures.observed * costs.observed / costs.weight
+                return Balance(paid * claims / total, exact=True)
+            if require_exact:
+                raise InputError(
+                    f"{setting('balance_on')} does not name the portfolio that the frequency model "
+                    "was fitted on: its rows, features or exposure differ. Name that file, or use "
+                    f"{setting('balance')}."
+                )
+            warn(
+                "The balancing factor of two models is an estimate from their stored totals, since "
+                "these rows are not the fitted portfolio with its exposure. For the exact factor, "
+                "name that portfolio with --balance-on."
+            )
+        ratios = [
+            np.array(model.measures.best_estimates)[order] / model.measures.observed
+            for model, order in zip(self.models, self.orders, strict=True)
+        ]
+        return Balance(float(paid / (np.prod(ratios, 0) @ self.reference)), self.severity is None)
+
+    def was_fitted_on(self, frame: pd.DataFrame, weights: Floats) -> bool:
+        """Tell whether these rows give the frequency model's stored count and total."""
+        if len(frame) != self.frequency.record.rows:
+            return False
+        total = weights @ Premium([self.frequency]).prices(frame, quiet=True).price
+        return math.isclose(total, self.frequency.measures.price, rel_tol=1e-9)
+
+    def _fitted_total(self, frame: pd.DataFrame) -> float | None:
+        """Return the total price of `frame`, if it is the fitted portfolio."""
+        if not {*self.weight_columns, *self.inputs} <= set(frame.columns):
+            return None
+        weights = np.prod(
+            [np.ones(len(frame)), *(numbers(frame[n]) for n in self.weight_columns)], 0
+        )
+        kept = weights > 0
+        for name in self.inputs:  # as `--missing drop` did
+            column = frame[name].astype("category") if name in self.text_inputs else frame[name]
+            kept &= ~is_missing(column)
+        if not self.was_fitted_on(frame[kept], weights[kept]):
+            return None
+        return float(weights[kept] @ self.prices(frame[kept], quiet=True).price)
+
+
 def model_inputs(models: Sequence[Model]) -> list[str]:
     """Return the columns that these models need."""
     return list(dict.fromkeys(name for model in models for name in model.design.inputs))
@@ -50,32 +172,13 @@ def model_factors(models: Sequence[Model]) -> list[str]:
     return list(dict.fromkeys(name for model in models for name in model.design.factors))
 
 
-def price_unit(models: Sequence[Model]) -> str:
-    """Say what the price is for. Frequency cancels a severity model's "per claim"."""
-    return min(models, key=lambda m: (m.unit.exposure is None, m.unit.claims is not None)).per
-
-
 def compute_prices(models: Sequence[Model], frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
-    """Price every row. Two models multiply within each group, and the first one's P* applies."""
-    orders = group_orders(models)
-    remedy = "A price needs every feature: fill in the empty or NaN cells, or leave those rows out."
-    complete_rows(frame, model_inputs(models), factors=model_factors(models), remedy=remedy)
-    unawareness, best = np.ones(len(frame)), np.ones((len(orders[0]), len(frame)))
-    for model, order in zip(models, orders, strict=True):
-        column = model.options.base_price
-        given = None if column is None else base_prices(frame[column], model.family)
-        pooled, groups = model.means(*model.design.compact(frame, quiet=quiet))
-        pooled = pooled if given is None else given
-        _check_range(model, np.vstack([pooled, groups]), frame.index)
-        unawareness, best = unawareness * pooled, best * groups[order]
-    price = np.array(models[0].reference) @ best
-    if not quiet and (price < 0).any() and all(m.measures.observed > 0 for m in models):
-        warn(f"The price is negative in {describe_rows(frame.index[price < 0])}.")
-    return Prices(frame.index, models[0].groups, price, unawareness, best)
+    """Price every row by these models."""
+    return Premium(models).prices(frame, quiet=quiet)
 
 
 def group_orders(models: Sequence[Model]) -> list[Ints]:
-    """Return, for each model, where it keeps each of the first model's groups."""
+    """Check that the models can be multiplied. Return where each keeps the first one's groups."""
     if not 1 <= len(models) <= 2:
         raise InputError(f"{len(models)} models were given. Give one, or frequency and severity.")
     if len(models) == 2 and _price_the_same(*models):
@@ -189,23 +292,35 @@ def standard_errors(gradient: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.maximum(quadratic_forms(gradient, covariance), 0))
 
 
-def price_intervals(models: Sequence[Model], frame: pd.DataFrame, level: float) -> pd.DataFrame:
-    """Return the `unshrunk` discrimination-free price, and the `lower` and `upper` ends.
+def price_gradients(
+    premium: Premium, frame: pd.DataFrame, step: int
+) -> Iterator[tuple[list[tuple[Floats, Floats]], Floats, list[Floats]]]:
+    """For each block of `step` rows, yield the models' designs, the price, and its gradients."""
+    models, orders = premium.models, premium.orders
+    whole = [model.design.compact(frame, quiet=True) for model in models]
+    for start in range(0, max(len(frame), 1), step):
+        rows = slice(start, start + step)
+        designs = [(dense(matrix[rows]), offset[rows]) for matrix, offset in whole]
+        means = [central_means(m, *d)[o] for m, d, o in zip(models, designs, orders, strict=True)]
+        best, gradients = np.prod(means, axis=0), []
+        for at, (model, (matrix, _)) in enumerate(zip(models, designs, strict=True)):
+            back = np.argsort(orders[at])
+            mix = premium.reference[:, None] * (means[1 - at] if len(models) == 2 else 1)
+            by_share = None if at else best  # P* is the first model's
+            gradients.append(mixture_gradient(model, matrix, means[at][back], mix[back], by_share))
+        yield designs, premium.reference @ best, gradients
 
-    Under credibility, `change` is price / unawareness − 1, with ends of its own. All allow for
-    the estimate of P*. Frequency and severity count as independent.
-    """
-    reach = critical_value(level)
-    covariances = [require_intervals(model).matrix() for model in models]
-    designs = [model.design.compact(frame, quiet=True) for model in models]
-    step = max(1, _BLOCK_VALUES // max(map(len, covariances)))
-    blocks = (slice(at, at + step) for at in range(0, max(len(frame), 1), step))
-    parts = [
-        _price_and_error(models, [(dense(m[rows]), o[rows]) for m, o in designs], covariances)
-        for rows in blocks
-    ]
+
+def price_intervals(models: Sequence[Model], frame: pd.DataFrame, level: float) -> pd.DataFrame:
+    return Premium(models).intervals(frame, level)
+
+
+def _price_intervals(premium: Premium, frame: pd.DataFrame, reach: float) -> pd.DataFrame:
+    covariances = [require_intervals(model).matrix() for model in premium.models]
+    blocks = price_gradients(premium, frame, max(1, _BLOCK_VALUES // max(map(len, covariances))))
+    parts = [_price_and_error(premium, covariances, *block) for block in blocks]
     unshrunk, price, error, *changed = np.hstack(parts)
-    links = [model.family.link for model in models]
+    links = [model.family.link for model in premium.models]
     with np.errstate(all="ignore"):  # ends are taken on a scale on which they stay in range
         if "identity" in links:
             ends = price - reach * error, price + reach * error
@@ -227,29 +342,26 @@ def price_intervals(models: Sequence[Model], frame: pd.DataFrame, level: float) 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a price of 0 has no relative change
 def _price_and_error(
-    models: Sequence[Model], designs: list[tuple[Floats, Floats]], covariances: list[Floats]
+    premium: Premium,
+    covariances: list[Floats],
+    designs: list[tuple[Floats, Floats]],
+    price: Floats,
+    gradients: list[Floats],
 ) -> Floats:
     """Return the unshrunk price, the central one and its error; then the change and its error."""
-    orders, reference = group_orders(models), np.array(models[0].reference)
-    pairs = list(zip(models, designs, orders, strict=True))
-    unshrunk = np.prod([unshrunk_means(m, *design)[order] for m, design, order in pairs], axis=0)
-    ordered = [central_means(m, *design)[order] for m, design, order in pairs]
-    best = np.prod(ordered, axis=0)
-    price, quoted = reference @ best, all(require_intervals(model).quoted for model in models)
-    pooled = [m.means(*design)[0] for m, design, _ in pairs]
+    quoted = all(require_intervals(model).quoted for model in premium.models)
     variance, change_variance = np.zeros((2, len(price)))
-    for at, (model, (matrix, _), order) in enumerate(pairs):
-        back = np.argsort(order)
-        mix = reference[:, None] * (ordered[1 - at] if len(models) == 2 else 1)
-        gradient = mixture_gradient(
-            model, matrix, ordered[at][back], mix[back], None if at else best
-        )
-        variance += standard_errors(gradient, covariances[at]) ** 2
+    unshrunk, unawareness = np.ones((len(premium.groups), len(price))), np.ones(len(price))
+    for at, (model, design) in enumerate(zip(premium.models, designs, strict=True)):
+        pooled = model.means(*design)[0]
+        unawareness *= pooled
+        unshrunk *= unshrunk_means(model, *design)[premium.orders[at]]
+        variance += standard_errors(gradients[at], covariances[at]) ** 2
         if quoted:
-            slopes = price * model.family.mean_slope(pooled[at]) / pooled[at]
-            change = less_pooled(gradient, matrix, slopes)
+            slopes = price * model.family.mean_slope(pooled) / pooled
+            change = less_pooled(gradients[at], design[0], slopes)
             change_variance += standard_errors(change, covariances[at]) ** 2
-    found, unawareness = [reference @ unshrunk, price, np.sqrt(variance)], np.prod(pooled, axis=0)
+    found = [premium.reference @ unshrunk, price, np.sqrt(variance)]
     if quoted:
         found += [price / unawareness - 1, np.sqrt(change_variance) / np.abs(unawareness)]
     return np.array(found)

@@ -12,21 +12,9 @@ from securefair._base.errors import InputError, setting, warn
 from securefair._models.design.expressions import expression
 from securefair._models.design.variables import Bands, Grouped, Variable, find_levels
 from securefair._models.families import Family, make_family
-from securefair._pricing.model import Model
-from securefair._pricing.prices.adjustments import (
-    PricedPortfolio,
-    balance_inputs,
-    frequency_model,
-    optional_inputs,
-    price_portfolio,
-    severity_model,
-)
-from securefair._pricing.prices.three_prices import (
-    compute_prices,
-    group_orders,
-    model_factors,
-    model_inputs,
-)
+from securefair._pricing.model import with_fallbacks
+from securefair._pricing.prices.adjustments import PricedPortfolio, missing_rule, price_portfolio
+from securefair._pricing.prices.three_prices import Premium
 from securefair._tables.cells import describe_rows, require_columns
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import complete_rows, numbers
@@ -64,16 +52,16 @@ class Segments:
         return np.bincount(self.codes, self.weights * by_row) / self.totals
 
 
-def split(models: Sequence[Model], frame: pd.DataFrame, weights: Floats, name: str) -> Segments:
+def split(premium: Premium, frame: pd.DataFrame, weights: Floats, name: str) -> Segments:
     """Split by a column, in the models' own bands or groups of levels if they have any."""
     variables = [
         each
-        for model in models
+        for model in premium.models
         for each in model.design.variables
         if name in expression(each.source).inputs
     ]
-    known = name in model_inputs(models)
-    if name in model_factors(models) if known else frame[name].dtype.kind not in "iuf":
+    known = name in premium.inputs
+    if name in premium.text_inputs if known else frame[name].dtype.kind not in "iuf":
         return _by_level(name, *_levels(frame, name, variables), weights)
     values = numbers(frame[name])
     bands = [v for v in variables if isinstance(v, Bands) and expression(v.source).column == name]
@@ -140,8 +128,7 @@ def _spelled(value: float, digits: int) -> str:
 
 _BANDS = 10
 
-# One model, or frequency and severity; or the name of a column of prices.
-Rival = Sequence[Model] | str
+Rival = Premium | str  # a string names a column of prices
 
 
 @dataclass(frozen=True)
@@ -160,35 +147,45 @@ class Validated:
     numeric: list[str]  # the factors that are numbers
 
 
-def validate_models(
-    models: Sequence[Model],
+def validate_premium(
+    premium: Premium,
     frame: pd.DataFrame,
     *,
     name: str,
     against: Mapping[str, Rival],
     by: Sequence[str] = (),
     power: float | None = None,
+    fallback: Mapping[str, object] | None = None,
     missing: str | None = None,
 ) -> Validated:
-    """Score the models, and each rival, on the same rows and by the same deviance."""
-    group_orders(models)
-    family = _family(models, power)
+    """Score the premium, and each rival, on the same rows and by the same deviance."""
+    everyone = [premium, *(rival for rival in against.values() if isinstance(rival, Premium))]
+    with_fallbacks([m for each in everyone for m in each.models], fallback)  # checks the names
+    premium = _with_own(premium, fallback)
+    # A count times a size has no family of its own. A Poisson sum of Gammas is a Tweedie.
+    own_family = premium.severity is None and power is None
+    family = premium.frequency.family if own_family else make_family("tweedie", power=power)
     rivals = {
-        key: r if isinstance(r, str) else _whole(r, models, key) for key, r in against.items()
+        key: r if isinstance(r, str) else _comparable(_with_own(r, fallback), premium, key)
+        for key, r in against.items()
     }
-    portfolio = _held_out(models, frame, list(rivals.values()), by, family, missing)
+    portfolio = _held_out(premium, frame, list(rivals.values()), by, family, missing)
     frame, weights, observed = portfolio.frame, portfolio.weights, portfolio.observed
     assert observed is not None
     mean = portfolio.mean(observed)
     if not mean > 0 and not family.linear:
         raise InputError("These rows have no claims, so they cannot tell models apart.")
-    _warn_if_fitted(models, portfolio)
+    unit = premium.frequency.unit
+    if unit.target in frame and premium.was_fitted_on(frame, weights):
+        warn(
+            "These seem to be the rows that the model was fitted on, where a larger model always "
+            "scores better. Validate on rows that the fit did not see."
+        )
     price = portfolio.prices.price
     others = {
-        key: numbers(frame[r]) if isinstance(r, str) else compute_prices(r, frame).price
+        key: numbers(frame[r]) if isinstance(r, str) else r.prices(frame).price
         for key, r in rivals.items()
     }
-    unit = frequency_model(models).unit
     divisor = unit.exposure or unit.claims
     exposure = 1.0 if divisor is None else numbers(frame[divisor])
     prices = {name: price, **others}
@@ -207,9 +204,7 @@ def validate_models(
     }
     variances = family.variance(price, exposure)
     variances = variances * np.mean(weights * (observed - price) ** 2 / variances)
-    factors = [
-        split(models, frame, weights, f) for f in dict.fromkeys([*model_inputs(models), *by])
-    ]
+    factors = [split(premium, frame, weights, f) for f in dict.fromkeys([*premium.inputs, *by])]
     tables = {}
     for segments in factors:
         table = _means(segments.codes, weights, actual=observed, expected=price)
@@ -217,8 +212,8 @@ def validate_models(
             table.set_axis(segments.labels), segments.means(variances) / segments.totals
         )
     return Validated(
-        target=_cost_model(models).unit.target,
-        per=portfolio.per,
+        target=premium.target,
+        per=premium.per,
         rows=len(frame),
         family=family,
         flat_deviance=flat,
@@ -242,34 +237,28 @@ def gini(price: Floats, observed: Floats, weights: Floats) -> float:
     return float(1 - sizes @ (2 * np.cumsum(claims) - claims) / (sizes.sum() * claims.sum()))
 
 
-def _family(models: Sequence[Model], power: float | None) -> Family:
-    """A count times a size has no family of its own. A Poisson sum of Gammas is a Tweedie."""
-    if len(models) == 1 and power is None:
-        return models[0].family
-    return make_family("tweedie", power=power)
+def _with_own(premium: Premium, fallback: Mapping[str, object] | None) -> Premium:
+    """Give a premium the fallbacks of its own factors."""
+    own = {name: level for name, level in (fallback or {}).items() if name in premium.text_inputs}
+    return premium.with_fallbacks(own)
 
 
-def _cost_model(models: Sequence[Model]) -> Model:
-    return models[0] if len(models) == 1 else severity_model(models)
-
-
-def _whole(rival: Sequence[Model], models: Sequence[Model], name: str) -> list[Model]:
+def _comparable(rival: Premium, premium: Premium, name: str) -> Premium:
     """A lone rival of the frequency or of the severity model is joined by the other one."""
-    if len(rival) == 1 and len(models) == 2:
-        kept = [model for model in models if model.unit != rival[0].unit]
-        rival = [*rival, *kept] if len(kept) == 1 else rival
-    group_orders(rival)
-    own, its = ((_cost_model(m).unit.target, frequency_model(m).per) for m in (models, rival))
+    if rival.severity is None and premium.severity is not None:
+        kept = [model for model in premium.models if model.unit != rival.frequency.unit]
+        rival = Premium([*rival.models, *kept]) if len(kept) == 1 else rival
+    own, its = ((each.target, each.frequency.per) for each in (premium, rival))
     if own != its:
         raise InputError(
             f"{name} prices {its[0]!r} {its[1]}, and the model {own[0]!r} {own[1]}, so they cannot "
             f"be compared. Give {setting('against')} a model of the same target and unit."
         )
-    return list(rival)
+    return rival
 
 
 def _held_out(
-    models: Sequence[Model],
+    premium: Premium,
     frame: pd.DataFrame,
     rivals: Sequence[Rival],
     by: Sequence[str],
@@ -277,30 +266,30 @@ def _held_out(
     missing: str | None,
 ) -> PricedPortfolio:
     """Price the rows that every model can score."""
-    cost = _cost_model(models).unit
-    if len(models) == 2 and cost.claims is None:
+    cost, missing = (premium.severity or premium.frequency).unit, missing_rule(premium, missing)
+    if premium.severity is not None and cost.claims is None:
         raise InputError(
             f"Neither model was fitted with {setting('claims')}, so no column holds what their "
             "product prices. Validate each by itself."
         )
-    if absent := [n for n in (cost.target, *balance_inputs(models)) if n not in frame]:
+    if absent := [n for n in (cost.target, *premium.weight_columns) if n not in frame]:
         raise InputError(
             f"The table lacks {absent[0]!r}. To be validated, it needs the target and any "
             "exposure, claim count and weight, under the names that they had in the fit."
         )
-    if missing is None:
-        missing = "drop" if any(m.options.missing == "drop" for m in models) else "error"
     if cost.claims is not None and cost.claims in frame:  # a blank cost of no claims is 0
         amounts = numbers(frame[cost.target])
         amounts[np.isnan(amounts) & (numbers(frame[cost.claims]) == 0)] = 0
         frame = frame.assign(**{cost.target: amounts})
-    everyone = [*models, *(m for rival in rivals if not isinstance(rival, str) for m in rival)]
-    needed = [*model_inputs(everyone), *by, *(r for r in rivals if isinstance(r, str))]
+    premiums = [premium, *(rival for rival in rivals if isinstance(rival, Premium))]
+    needed = [name for each in premiums for name in each.inputs]
+    needed += [*by, *(rival for rival in rivals if isinstance(rival, str))]
     require_columns(frame, needed)
-    needed += [name for name in optional_inputs(models) if name in frame]
-    factors = [*model_factors(everyone), *(name for name in by if frame[name].dtype.kind == "O")]
+    needed += [name for name in premium.optional_inputs if name in frame]
+    factors = [name for each in premiums for name in each.text_inputs]
+    factors += [name for name in by if frame[name].dtype.kind == "O"]
     frame = frame[complete_rows(frame, needed, missing, factors=factors)]
-    portfolio = price_portfolio(models, frame, missing)
+    portfolio = price_portfolio(premium, frame, missing)
     assert portfolio.observed is not None
     refused, wanted = family.refuses(portfolio.observed)
     if not refused.any():
@@ -312,19 +301,7 @@ def _held_out(
     if missing != "drop" or refused.all():
         raise InputError(f"{problem} Correct them, or use {setting('missing', 'drop')}.")
     warn(f"{problem} They were left out.")
-    return price_portfolio(models, portfolio.frame[~refused], missing)
-
-
-def _warn_if_fitted(models: Sequence[Model], portfolio: PricedPortfolio) -> None:
-    fitted = frequency_model(models)
-    if len(portfolio.weights) != fitted.record.rows or fitted.unit.target not in portfolio.frame:
-        return
-    alone = compute_prices([fitted], portfolio.frame, quiet=True).price
-    if math.isclose(portfolio.weights @ alone, fitted.measures.price, rel_tol=1e-9):
-        warn(
-            "These seem to be the rows that the model was fitted on, where a larger model always "
-            "scores better. Validate on rows that the fit did not see."
-        )
+    return price_portfolio(premium, portfolio.frame[~refused], missing)
 
 
 def _scores(

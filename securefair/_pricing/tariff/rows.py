@@ -1,4 +1,8 @@
-"""A linear predictor as rows that a rating engine can look up, and the nearest single table."""
+"""A linear predictor as rows that a rating engine can look up, and the nearest single table.
+
+A row adds `coefficient` times the product of its parts. A part is 1 or 0 for a level or a band,
+and may carry a power of the variable. Curves are piecewise polynomials, so they fit too.
+"""
 
 import ast
 import itertools
@@ -20,15 +24,9 @@ from securefair._models.design.variables import Bands, Category, Curve, Grouped,
 from securefair._models.families import make_family
 from securefair._models.glm import fit_pooled
 from securefair._models.matrices import block_gram, take_columns
-from securefair._pricing.model import Model
 from securefair._pricing.prices.adjustments import PricedPortfolio
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.values import numbers
-
-# A linear predictor as rows that a rating engine can look up.
-#
-# A row adds `coefficient` times the product of its parts. A part is 1 or 0 for a level or a band,
-# and may carry a power of the variable. Curves are piecewise polynomials, so they fit too.
 
 
 class Part(NamedTuple):
@@ -195,7 +193,7 @@ class Single:
 
 def fit_single(portfolio: PricedPortfolio) -> Single | None:
     """Fit a Poisson GLM to the prices, which keeps the total premium of every level."""
-    models, price, weights = portfolio.models, portfolio.prices.price, portfolio.weights
+    models, price, weights = portfolio.premium.models, portfolio.prices.price, portfolio.weights
     designs = [model.design.compact(portfolio.frame, quiet=True) for model in models]
     blocks = [matrix for matrix, _ in designs]
     if obstacle := _obstacle(portfolio, blocks):
@@ -269,15 +267,12 @@ def _obstacle(portfolio: PricedPortfolio, matrices: Sequence[Matrix]) -> str | N
             "some prices are not above 0. Use the tables by group, or fit with "
             f"{setting('link', 'log')}."
         )
-    for model, matrix in zip(portfolio.models, matrices, strict=True):
-        if unknown := _undetermined(model, matrix):
+    for model, matrix in zip(portfolio.premium.models, matrices, strict=True):
+        free = np.flatnonzero(model.design.penalty == 0)
+        aliases = find_aliases(take_columns(matrix, free))
+        if unknown := [model.design.names[free[at]] for at in aliases]:
             return (
                 f"these rows cannot tell the effect of {describe_names(unknown)}. "
                 "Export with the table that the model was fitted on."
             )
     return None
-
-
-def _undetermined(model: Model, matrix: Matrix) -> list[str]:
-    free = np.flatnonzero(model.design.penalty == 0)
-    return [model.design.names[free[at]] for at in find_aliases(take_columns(matrix, free))]

@@ -7,18 +7,21 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from securefair._base.errors import InputError, setting
 from securefair._base.files import PathLike, write_bytes, write_together
+from securefair._base.result import Result
+from securefair._base.text import Block
 from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import INTERCEPT
 from securefair._models.design.variables import Credible
-from securefair._pricing.model import Model, with_fallbacks
-from securefair._pricing.prices.adjustments import find_balance, price_portfolio
-from securefair._pricing.prices.three_prices import group_orders
+from securefair._pricing.model import Model
+from securefair._pricing.prices.adjustments import price_portfolio
+from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.tariff.rows import (
     Grids,
     Row,
@@ -32,62 +35,94 @@ from securefair._pricing.tariff.rows import (
 from securefair._tables.files.writing import table_bytes, workbook_bytes
 
 
-@dataclass(frozen=True)
-class Tariff:
+@dataclass(frozen=True, repr=False)
+class Tariff(Result):
     """The tables by name, and the single table's relative errors if there is one."""
 
+    premium: Premium
     tables: dict[str, pd.DataFrame]
     errors: dict[str, float] | None
     balance: float | None  # the factor that is in them
 
+    def files(self, out: PathLike) -> list[str]:
+        """Return the paths that `write` would replace."""
+        return (
+            [str(out)] if _is_workbook(out) else [str(Path(out, f"{n}.csv")) for n in self.tables]
+        )
 
-def make_tariff(
-    models: Sequence[Model],
-    frame: pd.DataFrame,
-    *,
-    missing: str | None = None,
-    balance: bool = False,
-    fallback: Mapping[str, object] | None = None,
+    def write(self, out: PathLike) -> None:
+        """Write all the tables or none, as one workbook or as a folder of CSV files."""
+        check_place(out)
+        if _is_workbook(out):
+            write_bytes(out, workbook_bytes(self.tables))
+        else:
+            write_together(out, {f"{name}.csv": table_bytes(t) for name, t in self.tables.items()})
+
+    def _fields(self) -> dict[str, Any]:
+        balance = {} if self.balance is None else {"balance_factor": self.balance}
+        return {"tables": list(self.tables), "single": self.errors, **balance}
+
+    def _blocks(self) -> list[Block]:
+        lines: list[Block] = [f"The tables are {', '.join(self.tables)}. Those by group are exact."]
+        if self.errors and self.errors["largest_error"] < 1e-7:
+            lines.append("The tariff is exactly multiplicative: the single table is exact too.")
+        elif self.errors:
+            lines.append(
+                f"The single multiplicative table is off by {self.errors['mean_error']:.2%} on "
+                f"average, and by {self.errors['largest_error']:.2%} at most."
+            )
+        if self.balance is not None:
+            lines.append(f"Balancing multiplied every price by {self.balance:.6f}.")
+        for model in self.premium.models:
+            if column := model.options.base_price:
+                tables = "tables hold" if model.family.link == "log" else "single table holds"
+                lines.append(f"The {tables} the correction alone: multiply {column} by it.")
+        return lines
+
+
+def export_tariff(
+    premium: Premium, frame: pd.DataFrame, *, missing: str | None = None, balance: bool = False
 ) -> Tariff:
     """Return the models' tables. The single table is fitted to the prices of `frame`.
 
     The balancing factor goes into the groups' shares and the single table's intercept.
     """
+    models = premium.models
     for model in models:
         if not model.has_coefficients:
             raise InputError(
                 f"The model of {model.unit.target!r} uses a network, which no table can hold. "
                 "Quote with `securefair price`, or fit a model without one."
             )
-    models = with_fallbacks(models, fallback)
-    portfolio = price_portfolio(models, frame, missing)
-    single, factor = fit_single(portfolio), find_balance(models, frame).factor if balance else 1.0
+    portfolio = price_portfolio(premium, frame, missing)
+    single, factor = fit_single(portfolio), premium.balance(frame).factor if balance else 1.0
     errors = None if single is None else single.errors
     grids = curve_grids([model.design for model in models], portfolio.frame)
     bases = {f"base_price_{at}": m.options.base_price for at, m in enumerate(models, 1)}
     about: dict[str, object] = {
         "format": "securefair-tariff",
         "version": 2 if any(bases.values()) else 1,  # a reader of version 1 knows no base price
-        "unit": portfolio.per,
+        "unit": premium.per,
         **{f"single_{name}": value for name, value in (errors or {}).items()},
         **({"balance_factor": factor} if balance else {}),
         **{name: column for name, column in bases.items() if column},
     }
-    shares = np.array(models[0].reference) * factor
     tables = {
         "about": pd.DataFrame({"name": list(about), "value": list(about.values())}),
-        "groups": pd.DataFrame({"group": models[0].groups, "reference": shares}),
+        "groups": pd.DataFrame({"group": premium.groups, "reference": premium.reference * factor}),
         "models": pd.DataFrame(
             [(at, m.unit.target, m.family.name, m.family.link) for at, m in enumerate(models, 1)],
             columns=["model", "target", "family", "link"],
         ),
     }
     for suffix, values in (("", {}), ("_values", grids)):
-        by_group = tables[f"by_group{suffix}"] = _by_group(models, values)
+        by_group = tables[f"by_group{suffix}"] = _by_group(premium, values)
         tables[f"single{suffix}"] = (
             by_group.iloc[:0, 2:] if single is None else _single(models, single, values, factor)
         )
-    return Tariff(tables | {"unseen": _unseen(models)}, errors, factor if balance else None)
+    return Tariff(
+        premium, tables | {"unseen": _unseen(models)}, errors, factor if balance else None
+    )
 
 
 def _values(row: Row, coefficient: float, link: str) -> dict[str, object]:
@@ -98,15 +133,15 @@ def _values(row: Row, coefficient: float, link: str) -> dict[str, object]:
     return {"coefficient": coefficient, "relativity": relativity}
 
 
-def _by_group(models: Sequence[Model], grids: Grids) -> pd.DataFrame:
+def _by_group(premium: Premium, grids: Grids) -> pd.DataFrame:
     rows = []
-    for at, (model, order) in enumerate(zip(models, group_orders(models), strict=True), 1):
+    for at, (model, order) in enumerate(zip(premium.models, premium.orders, strict=True), 1):
         coefficients = np.array(model.predictor.groups)[order].T
         found = list(predictor_rows(model.design, coefficients, grids))
         # Under a log link the tables are a base price's correction, for an engine to multiply in.
         if model.options.base_price is None or model.family.link != "log":
             found += [(offset_row(each), np.ones(len(order))) for each in model.design.offsets]
-        for k, group in enumerate(models[0].groups):
+        for k, group in enumerate(premium.groups):
             owner = {"model": at, "group": group}
             rows += [(row, owner | _values(row, by[k], model.family.link)) for row, by in found]
     frame = rows_frame(rows)
@@ -134,9 +169,6 @@ def _unseen(models: Sequence[Model]) -> pd.DataFrame:
     return pd.DataFrame(rules, columns=["model", "variable", "rule", "level"])
 
 
-# A tariff's tables as one workbook, or as a folder of CSV files.
-
-
 def check_place(out: PathLike) -> None:
     """Refuse the name of a file that holds one table."""
     if out == "-" or Path(out).suffix.lower() in (".csv", ".tsv", ".gz", ".xls", ".parquet"):
@@ -146,18 +178,17 @@ def check_place(out: PathLike) -> None:
         )
 
 
-def tariff_files(tariff: Tariff, out: PathLike) -> list[str]:
-    """Return the paths that `write_tariff` would replace."""
-    return [str(out)] if _is_workbook(out) else [str(Path(out, f"{n}.csv")) for n in tariff.tables]
+def make_tariff(
+    models: Sequence[Model],
+    frame: pd.DataFrame,
+    *,
+    balance: bool,
+    fallback: Mapping[str, object] | None,
+) -> Tariff:
+    return export_tariff(Premium(models).with_fallbacks(fallback), frame, balance=balance)
 
 
-def write_tariff(tariff: Tariff, out: PathLike) -> None:
-    """Write all the tables, or none."""
-    check_place(out)
-    if _is_workbook(out):
-        write_bytes(out, workbook_bytes(tariff.tables))
-    else:
-        write_together(out, {f"{name}.csv": table_bytes(t) for name, t in tariff.tables.items()})
+write_tariff = Tariff.write
 
 
 def _is_workbook(out: PathLike) -> bool:
