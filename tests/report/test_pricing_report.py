@@ -11,8 +11,13 @@ import pytest
 
 import securefair as sf
 from securefair._base.text import number, percent
+from securefair._pricing.prices.three_prices import Premium
 from securefair._report.page import Section
-from securefair._report.pricing import pricing_page
+from securefair._report.pricing import report_premium
+
+
+def pricing_page(models, frame, **settings):
+    return report_premium(Premium(models), frame, **settings)._page()
 
 
 class Page(HTMLParser):
@@ -332,3 +337,12 @@ def test_three_groups_and_a_number_that_is_mostly_zero(book):
     assert page.figures("0")[0] == 96.7
     assert page.figures("30")[0] == 0
     assert ["gain", *(f"Best estimate, {group}" for group in "abc")] in page.rows
+
+
+def test_the_charts_are_figures_in_python(book, frequency):
+    found = sf.report(frequency, book)
+    assert isinstance(found, sf.PricingReport) and found.to_dict() == {"rows": len(book)}
+    assert "rows pay more" in found.summary() and "<script>" not in found._repr_html_()
+    drawn = found.figures()["Mean price and claims by smoker"].axes[0].lines[0].get_ydata()
+    totals = book.assign(premium=frequency.predict(book) * book["exposure"]).groupby("smoker")
+    assert drawn == pytest.approx((totals["premium"].sum() / totals["exposure"].sum()).to_numpy())

@@ -128,3 +128,12 @@ def test_the_command_equals_its_twin(cli, tmp_path, monkeypatch, book, labels, f
     assert np.allclose(pd.DataFrame(found["lift"]), twin.lift)
     page = (tmp_path / "page.html").read_text()
     assert "&lt;b&gt;zone" in page and "<b>" not in page and page.count("<img") == 7
+
+
+def test_the_result_has_the_fields_of_the_command_and_its_charts(book, frequency):
+    found = sf.validate(frequency, book[:1000])
+    assert isinstance(found, sf.Validation)
+    fields = found.to_dict()
+    assert fields["rows"] == 1000 and fields["deviance"] == found.deviance
+    drawn = found.figures()["Lift"].axes[0].lines[0].get_ydata()
+    assert list(drawn) == [band["actual"] for band in fields["lift"]]
