@@ -168,7 +168,7 @@ def balance_section(subject: PriceComparison) -> Section:
     ]
     if portfolio.observed is not None:
         by_row = (portfolio.observed, portfolio.prices.unawareness, portfolio.prices.price)
-        observed, unawareness, price = (float(portfolio.weights @ values) for values in by_row)
+        observed, unawareness, price = map(portfolio.total, by_row)
         totals.append(("The rows of this report", observed, unawareness, price))
     rows = [[*row, percent(row[3] / row[1], decimals=2) if row[1] > 0 else None] for row in totals]
     header = ["Total of", "Observed", "Unawareness", "Discrimination-free", "Balance"]

@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 
 from securefair._base.text import Table, epsilon_text
 from securefair._pricing.model import Model
-from securefair._pricing.prices.comparison import PriceComparison
+from securefair._pricing.prices.comparison import PriceComparison, total_spending
 from securefair._pricing.results import privacy_lines
 from securefair._report.page import Block, Bullets, Heading, Note, Section
-from securefair.core._gaussian import epsilon_for
 
 _COLLECTOR = (
     "Collector",
@@ -60,13 +59,10 @@ def privacy_summary(models: Sequence[Model]) -> str:
 
 
 def _spent(models: Sequence[Model]) -> str | None:
-    """Return what the fits spent together, if all had private answers. Their μ² add up."""
-    spendings = [model.record.spending for model in models if model.record.spending is not None]
-    if len(spendings) < len(models):
+    """Say what the fits spent together, if all had private answers."""
+    if (spent := total_spending(models)) is None:
         return None
-    delta = min(spending.delta for spending in spendings)
-    epsilon = epsilon_for(math.hypot(*(spending.mu for spending in spendings)), delta)
-    return f"ε = {epsilon_text(epsilon)} at δ = {delta:g}{' in all' * (len(models) > 1)}"
+    return f"ε = {epsilon_text(spent[0])} at δ = {spent[1]:g}{' in all' * (len(models) > 1)}"
 
 
 def privacy_section(subject: PriceComparison) -> Section:

@@ -37,7 +37,6 @@ from securefair._report.page import (
 from securefair._tables.columns.values import as_frame
 
 _FACTORS_NAMED = 3
-_BEYOND_CHANCE = 1.5  # times the 95% range, about 3 standard errors: a table has many levels
 
 
 def finding(found: Validated) -> list[str]:
@@ -57,14 +56,10 @@ def finding(found: Validated) -> list[str]:
             lines.append(f"It predicts worse than {name}, by more than chance.")
         else:
             lines.append(f"These rows cannot tell it from {name}.")
-    if len(found.by_factor):
-        # Where few claims are expected, chance is lopsided, and its range says little.
-        table = found.by_factor.query("share >= 0.01 and chance_upper < 1.5")
-        excess = (table["ratio"] - own["actual_to_expected"]).abs() / (table["chance_upper"] - 1)
-        worst = excess[excess > _BEYOND_CHANCE].nlargest(_FACTORS_NAMED).index
+    if found.factors:
         misses = [
-            f"{f} is {level} ({percent(table['ratio'][f, level], decimals=0)})"
-            for f, level in worst
+            f"{factor} is {level} ({percent(ratio, decimals=0)})"
+            for (factor, level), ratio in found.misses().head(_FACTORS_NAMED).to_dict().items()
         ]
         lines.append(
             f"Actual against expected is furthest beyond chance where {'; '.join(misses)}."
@@ -105,18 +100,13 @@ def double_lift_table(found: Validated, rival: str) -> Table:
 
 
 def factor_table(found: Validated, factor: str) -> Table:
+    table = found.by_factor.xs(factor)
     rows = [
         [level, percent(share), actual, expected, f"{ratio:.2f}", f"{low:.2f} to {high:.2f}"]
-        for level, share, actual, expected, ratio, low, high in found.by_factor.xs(
-            factor
-        ).itertuples()
+        for level, share, actual, expected, ratio, low, high in table.itertuples()
     ]
     header = [factor, "Share", "Actual", "Expected", "Actual / expected", "Range of chance"]
     return Table(f"Actual against expected by {factor}", header, rows)
-
-
-def factors(found: Validated) -> list[str]:
-    return list(found.by_factor.index.unique("factor")) if len(found.by_factor) else []
 
 
 def _sections(found: Validated, warnings: Sequence[str]) -> list[Section]:
@@ -152,7 +142,7 @@ def _sections(found: Validated, warnings: Sequence[str]) -> list[Section]:
             "the claims. The better model is the one whose line follows the claims."
         ]
     by_factor: list[Block] = []
-    for at, factor in enumerate(factors(found)):
+    for at, factor in enumerate(found.factors):
         if at < MOST_CHARTS:
             draw = partial(_draw_factor, found.by_factor.xs(factor), factor in found.numeric)
             by_factor.append(chart(f"By {factor}", draw, wide=True))
@@ -262,7 +252,7 @@ class Validation(Result):
                 name: {**found.scores.loc[name], "double_lift": table.to_dict("records")}
                 for name, table in found.double_lift.items()
             },
-            "by_factor": {n: found.by_factor.xs(n).to_dict("index") for n in factors(found)},
+            "by_factor": {n: found.by_factor.xs(n).to_dict("index") for n in found.factors},
         }
 
     def _blocks(self) -> list[terminal.Block]:
@@ -272,7 +262,7 @@ class Validation(Result):
             score_table(found),
             lift_table(found),
             *(double_lift_table(found, rival) for rival in found.double_lift),
-            *(factor_table(found, factor) for factor in factors(found)),
+            *(factor_table(found, factor) for factor in found.factors),
         ]
 
 

@@ -181,6 +181,10 @@ class PricedPortfolio:
     weighted_by: list[str]  # the columns whose product `weights` is
     observed: Floats | None  # the claims, in the unit of the prices
 
+    def total(self, values: Floats) -> float:
+        """Return the weighted total of one value per row."""
+        return float(self.weights @ values)
+
     def mean(self, values: Floats) -> float:
         """Return the weighted mean of one value per row."""
         return float(self.weights @ values / self.weights.sum())

@@ -1,5 +1,6 @@
 """The pricing report's figures: the price beside the unawareness price, by factor and group."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ from securefair._pricing.results import group_table
 from securefair._tables.cells import describe_names, require_columns
 from securefair._tables.columns.levels import level_positions
 from securefair._tables.columns.values import numbers
+from securefair.core._gaussian import epsilon_for
 
 # A change below this counts as none, so that rounding error is not reported as a price rise.
 NEGLIGIBLE = 5e-4
@@ -179,6 +181,15 @@ class PriceComparison:
 def shares_moved(changes: Floats, beyond: float = NEGLIGIBLE) -> tuple[float, float]:
     """Return the shares of rows that pay more, and that pay less."""
     return float(np.mean(changes > beyond)), float(np.mean(changes < -beyond))
+
+
+def total_spending(models: Sequence[Model]) -> tuple[float, float] | None:
+    """Return the fits' joint answer ε and its δ, if all had private answers. Their μ² add up."""
+    spendings = [model.record.spending for model in models if model.record.spending is not None]
+    if len(spendings) < len(models):
+        return None
+    delta = min(spending.delta for spending in spendings)
+    return epsilon_for(math.hypot(*(spending.mu for spending in spendings)), delta), delta
 
 
 def find_renewal(

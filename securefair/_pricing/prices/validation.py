@@ -127,6 +127,7 @@ def _spelled(value: float, digits: int) -> str:
 # How well prices predict the claims of held-out rows. No group is needed.
 
 _BANDS = 10
+_BEYOND_CHANCE = 1.5  # times the 95% range, about 3 standard errors: a table has many levels
 
 Rival = Premium | str  # a string names a column of prices
 
@@ -145,6 +146,18 @@ class Validated:
     double_lift: dict[str, pd.DataFrame]
     by_factor: pd.DataFrame
     numeric: list[str]  # the factors that are numbers
+
+    @property
+    def factors(self) -> list[str]:
+        return list(self.by_factor.index.unique("factor")) if len(self.by_factor) else []
+
+    def misses(self) -> pd.Series:
+        """Return actual / expected for the sizeable levels beyond chance, furthest first."""
+        # Where few claims are expected, chance is lopsided, and its range says little.
+        table = self.by_factor.query("share >= 0.01 and chance_upper < 1.5")
+        overall = self.scores["actual_to_expected"].iloc[0]
+        excess = (table["ratio"] - overall).abs() / (table["chance_upper"] - 1)
+        return table["ratio"][excess[excess > _BEYOND_CHANCE].nlargest(len(table)).index]
 
 
 def validate_premium(
