@@ -28,36 +28,36 @@ _SEGMENTS_SHOWN = 5
 NO_MOVE = "At equal total premium, no price differs from the unawareness price."
 
 
-def change_section(subject: PriceComparison) -> Section:
+def change_section(compared: PriceComparison) -> Section:
     """Compare the discrimination-free price with the unawareness price."""
-    changes, own = subject.changes, " × ".join(map(subject.names, subject.base_prices))
+    changes, own = compared.changes, " × ".join(map(compared.names, compared.base_prices))
     blocks: list[Block] = [
         "Every change is from the unawareness price to the discrimination-free price, at equal "
-        f"total premium: for that, the latter is multiplied by {subject.scale:.4f}. "
+        f"total premium: for that, the latter is multiplied by {compared.scale:.4f}. "
         + (
             f"The unawareness price is your own ({own})."
             if own
             else "Today's tariff may be neither."
         )
     ]
-    if left_out := len(subject.portfolio.weights) - len(changes):
+    if left_out := len(compared.portfolio.weights) - len(changes):
         blocks.append(
             Note(f"{left_out:,} rows are left out: their unawareness price is not above 0.")
         )
-    if subject.moves:
+    if compared.moves:
         draw = partial(draw_changes, {"": changes})
-        blocks += [chart("Rows by change in price", draw, height=2.6), _sizes(subject)]
+        blocks += [chart("Rows by change in price", draw, height=2.6), _sizes(compared)]
     elif len(changes):
         blocks.append(NO_MOVE)
     for sign, caption in _MOVES:
-        if found := subject.movers(sign)[:_SEGMENTS_SHOWN]:
+        if found := compared.movers(sign)[:_SEGMENTS_SHOWN]:
             blocks.append(_movers_table(f"{caption}, among segments of 1% or more", found))
-    return Section("Who pays more and less", [*blocks, *_group_blocks(subject)])
+    return Section("Who pays more and less", [*blocks, *_group_blocks(compared)])
 
 
-def _sizes(subject: PriceComparison) -> Table:
+def _sizes(compared: PriceComparison) -> Table:
     more, less = zip(
-        *(comparison.shares_moved(subject.changes, s) for s in (NEGLIGIBLE, *_STEPS)), strict=True
+        *(comparison.shares_moved(compared.changes, s) for s in (NEGLIGIBLE, *_STEPS)), strict=True
     )
     rows = [["Pay more", *map(percent, more)], ["Pay less", *map(percent, less)]]
     header = ["Share of rows that", "In all", *(f"By over {step:.0%}" for step in _STEPS)]
@@ -79,25 +79,25 @@ def _movers_table(caption: str, found: Sequence[tuple[Factor, int]]) -> Table:
     return Table(caption, header, rows)
 
 
-def _group_blocks(subject: PriceComparison) -> list[Block]:
+def _group_blocks(compared: PriceComparison) -> list[Block]:
     blocks: list[Block] = []
-    premium = comparison.premium_by_group(subject.premium) if len(subject.models) == 2 else None
+    premium = comparison.premium_by_group(compared.premium) if len(compared.models) == 2 else None
     if premium is not None:
-        blocks.append(_group_table(subject, f"Mean premium by group, {subject.per}", premium))
-    for model in subject.models:
-        target, per = subject.names(model.unit.target), subject.names.per(model.per)
+        blocks.append(_group_table(compared, f"Mean premium by group, {compared.per}", premium))
+    for model in compared.models:
+        target, per = compared.names(model.unit.target), compared.names.per(model.per)
         if model.group_measures is None:
             blocks.append(Note(f"The mean {target} by group {_NOT_MEASURED}"))
         else:
             caption = f"Mean {target} by group, {per}"
-            blocks.append(_group_table(subject, caption, group_table(model)))
+            blocks.append(_group_table(compared, caption, group_table(model)))
             blocks += [
-                _group_table(subject, f"Mean {target} by {subject.names(name)}, {per}", table)
+                _group_table(compared, f"Mean {target} by {compared.names(name)}, {per}", table)
                 for name, table in comparison.means_by_attribute(
                     model, model.group_measures.weight_shares
                 )
             ]
-    if any(model.group_measures for model in subject.models):
+    if any(model.group_measures for model in compared.models):
         product = " The premium's are the products of the two models'." * (premium is not None)
         blocks.append(
             "Means by group are estimates for the true groups in the fitted portfolio, corrected "
@@ -108,7 +108,7 @@ def _group_blocks(subject: PriceComparison) -> list[Block]:
     return blocks
 
 
-def _group_table(subject: PriceComparison, caption: str, table: pd.DataFrame) -> Table:
+def _group_table(compared: PriceComparison, caption: str, table: pd.DataFrame) -> Table:
     def gap(row: pd.Series, name: str) -> str | None:
         if row.name == table["share"].idxmax():
             return "base"
@@ -117,7 +117,7 @@ def _group_table(subject: PriceComparison, caption: str, table: pd.DataFrame) ->
         return None if np.isnan(ratio) else f"×{ratio:.3f}{spread}"
 
     rows = [
-        [subject.names(group), percent(row["share"]), *row[MEANS]]
+        [compared.names(group), percent(row["share"]), *row[MEANS]]
         + [gap(row, name) for name in MEANS[1:]]
         for group, row in table.iterrows()
     ]
@@ -125,44 +125,44 @@ def _group_table(subject: PriceComparison, caption: str, table: pd.DataFrame) ->
     return Table(caption, [*header, "Gap, unawareness", "Gap, discrimination-free"], rows)
 
 
-def proxy_section(subject: PriceComparison) -> Section:
+def proxy_section(compared: PriceComparison) -> Section:
     """Show which factors go with the groups, and along which the price moves."""
     blocks: list[Block] = [
         "A proxy is a rating factor that tells something about the group. It matters to the price "
         "only if the groups also differ in cost."
     ]
-    if strengths := comparison.proxy_strengths(subject.premium):
-        rows = [[subject.names.term(name), f"{value:.2f}"] for name, value in strengths.items()]
+    if strengths := comparison.proxy_strengths(compared.premium):
+        rows = [[compared.names.term(name), f"{value:.2f}"] for name, value in strengths.items()]
         blocks += [
             Table("How well each term alone predicts the group", ["Term", "Strength"], rows),
             "Strength is a correlation: 0 tells nothing about the group, and 1 gives it away. It "
             "is corrected for the randomization, and for what chance alone would give.",
         ]
-    elif not any(model.group_measures for model in subject.models):
+    elif not any(model.group_measures for model in compared.models):
         blocks.append(Note(f"Each factor's correlation with the groups {_NOT_MEASURED}"))
     rows = []
-    for factor, share in comparison.variance_explained(subject):
+    for factor, share in comparison.variance_explained(compared):
         changes = factor.change[(factor.segments.shares >= SIZEABLE) & ~np.isnan(factor.change)]
         if len(changes):
             ends = (percent(end, signed=True) for end in (changes.min(), changes.max()))
             rows.append([factor.name, percent(share, decimals=0), *ends])
     if rows:
         header = ["Factor", "Share of the correction", "Lowest change", "Highest change"]
-        what = "premium" if len(subject.models) == 2 else "price"
+        what = "premium" if len(compared.models) == 2 else "price"
         blocks += [
             Table(f"How far the {what} moves along each factor", header, rows),
             "A factor's share is the part of the changes' variance that its levels explain alone. "
             "Factors overlap, so the shares need not add up to 100%. The changes are the means of "
             "levels that hold 1% or more.",
         ]
-    return Section("Proxies", blocks if subject.factors else [])
+    return Section("Proxies", blocks if compared.factors else [])
 
 
-def balance_section(subject: PriceComparison) -> Section:
+def balance_section(compared: PriceComparison) -> Section:
     """Compare the total of the prices with the total of claims."""
-    portfolio, models = subject.portfolio, subject.models
+    portfolio, models = compared.portfolio, compared.models
     totals = [
-        (f"{subject.names(m.unit.target)}, as fitted", own.observed, own.unawareness, own.price)
+        (f"{compared.names(m.unit.target)}, as fitted", own.observed, own.unawareness, own.price)
         for m in models
         for own in [m.measures]
     ]
@@ -173,9 +173,9 @@ def balance_section(subject: PriceComparison) -> Section:
     rows = [[*row, percent(row[3] / row[1], decimals=2) if row[1] > 0 else None] for row in totals]
     header = ["Total of", "Observed", "Unawareness", "Discrimination-free", "Balance"]
     text = "Balance is the total of the price over the observed total."
-    if subject.premium.pooled:
+    if compared.premium.pooled:
         header, rows = [*header[:2], "Price", "Balance"], [[*r[:2], *r[3:]] for r in rows]
-    elif subject.base_prices:
+    elif compared.base_prices:
         text += " The corrected price keeps the level of your own, with any loadings in it."
     else:
         text += (
@@ -183,9 +183,9 @@ def balance_section(subject: PriceComparison) -> Section:
             "same group shares for every customer."
         )
     blocks: list[Block] = [text, Table("", header, rows)]
-    if subject.premium.can_balance:
+    if compared.premium.can_balance:
         with collect_warnings(pass_on=False):  # that it is an estimate is said in place
-            balance = subject.premium.balance(portfolio.frame)
+            balance = compared.premium.balance(portfolio.frame)
         blocks.append(
             f"Multiplying every price by {'' if balance.exact else 'about '}{balance.factor:.4f} "
             "gives the fitted portfolio the total of its claims. The price command does so with "
@@ -204,7 +204,7 @@ def renewal_summary(renewal: Renewal) -> list[str]:
     return [*lines, f"No cap applies. The total changes by {total}."]
 
 
-def renewal_section(subject: PriceComparison, renewal: Renewal | None) -> Section:
+def renewal_section(compared: PriceComparison, renewal: Renewal | None) -> Section:
     """Show the dislocation, and the proxy effect that a cap carries forward."""
     if renewal is None:
         return Section("Renewal", [])
@@ -220,7 +220,9 @@ def renewal_section(subject: PriceComparison, renewal: Renewal | None) -> Sectio
         chart("Rows by change from the current price", partial(draw_changes, changes), wide=True),
         Table("Dislocation: the share of rows by change", ["Change", *prices], bands),
     ]
-    moves = list(comparison.renewal_by_segment(subject, renewal).itertuples(index=False, name=None))
+    moves = list(
+        comparison.renewal_by_segment(compared, renewal).itertuples(index=False, name=None)
+    )
     for sign, caption in _MOVES:
         found = sorted((m for m in moves if sign * m[3] > NEGLIGIBLE), key=lambda m: -sign * m[3])
         rows = [
@@ -232,7 +234,7 @@ def renewal_section(subject: PriceComparison, renewal: Renewal | None) -> Sectio
             blocks.append(
                 Table(f"{caption} at renewal, among segments of 1% or more", header, rows)
             )
-    if capped and not subject.premium.pooled:
+    if capped and not compared.premium.pooled:
         blocks.append(
             Note(
                 "A cap holds prices near the current ones, and with them any proxy effect that "

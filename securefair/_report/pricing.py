@@ -160,24 +160,28 @@ def report_premium(
     called, groups = Names(names, premium), not premium.pooled
     frame, current = with_current(frame, current)
     with collect_warnings() as raised:
-        subject = PriceComparison(price_portfolio(premium, frame, missing), called)
-        renewal = comparison.find_renewal(subject.portfolio, current, max_change, balance)
+        compared = PriceComparison(price_portfolio(premium, frame, missing), called)
+        renewal = comparison.find_renewal(compared.portfolio, current, max_change, balance)
         sections = [
-            *([effects.change_section(subject), effects.proxy_section(subject)] if groups else []),
-            effects.renewal_section(subject, renewal),
-            factor_section(subject),
-            relativity_section(subject),
-            effects.balance_section(subject),
-            *([privacy_section(subject)] if groups else []),
-            _model_section(subject),
+            *(
+                [effects.change_section(compared), effects.proxy_section(compared)]
+                if groups
+                else []
+            ),
+            effects.renewal_section(compared, renewal),
+            factor_section(compared),
+            relativity_section(compared),
+            effects.balance_section(compared),
+            *([privacy_section(compared)] if groups else []),
+            _model_section(compared),
             *extra,
         ]
-    notes = _warnings(subject, [*warnings, *raised])
-    sections.insert(0, summary_section(subject, renewal, len(notes)))
+    notes = _warnings(compared, [*warnings, *raised])
+    sections.insert(0, summary_section(compared, renewal, len(notes)))
     sections.append(
         Section("Warnings", notes or ["Neither the fit nor this report gave a warning."])
     )
-    subtitle = f"{' × '.join(called(m.unit.target) for m in premium.models)}, {subject.per}."
+    subtitle = f"{' × '.join(called(m.unit.target) for m in premium.models)}, {compared.per}."
     if groups:
         subtitle += f" Protected groups: {', '.join(map(called, premium.groups))}."
     title = title or ("Discrimination-free prices" if groups else "Prices without groups")
@@ -187,18 +191,18 @@ def report_premium(
 # The summary: whether the groups differ, how sure the correction is, and what it does.
 
 
-def verdict_blocks(subject: PriceComparison) -> list[Block]:
+def verdict_blocks(compared: PriceComparison) -> list[Block]:
     """Give each model's verdict, and for two models the size and error of the premium's."""
-    models, notes = subject.models, []
+    models, notes = compared.models, []
     for model in models:
-        lines = verdict_lines(_renamed(subject, model)) or [
+        lines = verdict_lines(_renamed(compared, model)) or [
             "This fit does not say whether its correction can be told from noise. A GLM fitted "
             "with the default shrinkage does."
         ]
-        prefix = [f"{subject.heading(model)}:"] if len(models) == 2 else []
+        prefix = [f"{compared.heading(model)}:"] if len(models) == 2 else []
         paragraphs = lines if model.attributes else [" ".join(lines)]
         notes += [" ".join([*prefix, paragraph]) for paragraph in paragraphs]
-    if len(models) == 2 and (found := comparison.correction_size(subject)):
+    if len(models) == 2 and (found := comparison.correction_size(compared)):
         notes.append(
             f"The premium: together, the corrections move a typical price by {percent(found[0])}, "
             f"with an error of {percent(found[1])}."
@@ -206,8 +210,8 @@ def verdict_blocks(subject: PriceComparison) -> list[Block]:
     return [Note(text) for text in notes]
 
 
-def _renamed(subject: PriceComparison, model: Model) -> Model:
-    names = subject.names
+def _renamed(compared: PriceComparison, model: Model) -> Model:
+    names = compared.names
 
     def renamed(verdict: Verdict) -> Verdict:
         factors: dict[str, float] = {}
@@ -225,34 +229,46 @@ def _renamed(subject: PriceComparison, model: Model) -> Model:
     return replace(model, groups=groups, attributes=attributes, verdict=renamed(model.verdict))
 
 
-def summary_section(subject: PriceComparison, renewal: Renewal | None, n_warnings: int) -> Section:
+def summary_section(compared: PriceComparison, renewal: Renewal | None, n_warnings: int) -> Section:
     """Give the headline figures and the findings."""
-    portfolio, models = subject.portfolio, subject.models
+    portfolio, models = compared.portfolio, compared.models
     facts: list[tuple[str, object]] = [
         ("rows priced", len(portfolio.weights)),
-        (f"mean price, {subject.per}", portfolio.mean(portfolio.prices.price)),
+        (f"mean price, {compared.per}", portfolio.mean(portfolio.prices.price)),
     ]
-    findings = [_on_totals(subject), *(m.record.cap.sentence() for m in models if m.record.cap)]
+    findings = [
+        _total_finding(compared),
+        *(m.record.cap.sentence() for m in models if m.record.cap),
+    ]
     if renewal is not None:
         findings.append(" ".join(effects.renewal_summary(renewal)))
     blocks: list[Block]
-    if subject.premium.pooled:
+    if compared.premium.pooled:
         blocks = [Note(POOLED, warning=True), Facts(facts), Bullets(findings)]
     else:
-        if len(subject.changes):
-            facts.append(("mean size of a change", percent(float(np.abs(subject.changes).mean()))))
+        if len(compared.changes):
+            facts.append(("mean size of a change", percent(float(np.abs(compared.changes).mean()))))
         facts.append(("local privacy loss ε", epsilon_text(max(m.epsilon for m in models))))
-        findings[:0] = [*_on_changes(subject), *_on_groups(subject), *_on_proxies(subject)]
+        findings[:0] = [
+            *_change_findings(compared),
+            *_group_findings(compared),
+            *_proxy_findings(compared),
+        ]
         findings.append(privacy_summary(models))
-        blocks = [*verdict_blocks(subject), Facts(facts), _what(subject), Bullets(findings)]
+        blocks = [
+            *verdict_blocks(compared),
+            Facts(facts),
+            _introduction(compared),
+            Bullets(findings),
+        ]
     if n_warnings:
         count = "the warning" if n_warnings == 1 else f"the {n_warnings} warnings"
         blocks.append(Note(f"Read {count} at the end before using these prices.", warning=True))
     return Section("Summary", blocks)
 
 
-def _what(subject: PriceComparison) -> str:
-    own = " × ".join(map(subject.names, subject.base_prices))
+def _introduction(compared: PriceComparison) -> str:
+    own = " × ".join(map(compared.names, compared.base_prices))
     return (
         "These prices do not use a customer's protected group, and they are fitted so that other "
         "rating factors do not stand in for it. They are compared here with the unawareness "
@@ -264,68 +280,70 @@ def _what(subject: PriceComparison) -> str:
     )
 
 
-def _on_changes(subject: PriceComparison) -> list[str]:
-    if not subject.moves:
-        return [effects.NO_MOVE] if len(subject.changes) else []
-    more, less = comparison.shares_moved(subject.changes)
-    low, high = (percent(end, signed=True) for end in np.quantile(subject.changes, [0.05, 0.95]))
+def _change_findings(compared: PriceComparison) -> list[str]:
+    if not compared.moves:
+        return [effects.NO_MOVE] if len(compared.changes) else []
+    more, less = comparison.shares_moved(compared.changes)
+    low, high = (percent(end, signed=True) for end in np.quantile(compared.changes, [0.05, 0.95]))
     sentences = [
         f"At equal total premium, {more:.0%} of the rows pay more and {less:.0%} pay less. "
         f"Nine in ten change by between {low} and {high}."
     ]
-    verdicts = [model.verdict for model in subject.models]
+    verdicts = [model.verdict for model in compared.models]
     if all(verdict and not has_proxy_effect(verdict) for verdict in verdicts):
         return [f"{sentences[0]} These changes cannot be told from noise."]
     movers = [
         f"The largest {move} is where {factor.name} is {factor.segments.labels[at]} "
         f"({percent(factor.change[at], signed=True)})."
         for sign, move in ((1, "rise"), (-1, "fall"))
-        for factor, at in subject.movers(sign)[:1]
+        for factor, at in compared.movers(sign)[:1]
     ]
     return [*sentences, " ".join(movers)] if movers else sentences
 
 
-def _on_groups(subject: PriceComparison) -> list[str]:
-    table = comparison.premium_by_group(subject.premium)
-    if table is None or not subject.moves or not (table["price_ratio"] > 0).all():
+def _group_findings(compared: PriceComparison) -> list[str]:
+    table = comparison.premium_by_group(compared.premium)
+    if table is None or not compared.moves or not (table["price_ratio"] > 0).all():
         return []
     largest = table["share"].idxmax()
     group = (table["unawareness_ratio"].drop(largest) - 1).abs().idxmax()
     now, before = (table[f"{name}_ratio"][group] for name in ("price", "unawareness"))
     return [
-        f"The mean price of {subject.names(group)} is {now:.3f} times that of "
-        f"{subject.names(largest)}, against {before:.3f} under unawareness."
+        f"The mean price of {compared.names(group)} is {now:.3f} times that of "
+        f"{compared.names(largest)}, against {before:.3f} under unawareness."
     ]
 
 
-def _on_proxies(subject: PriceComparison) -> list[str]:
+def _proxy_findings(compared: PriceComparison) -> list[str]:
     return [
-        f"The strongest proxy for the group is {subject.names.term(name)}, with a correlation of "
+        f"The strongest proxy for the group is {compared.names.term(name)}, with a correlation of "
         f"{strength:.2f}."
         if strength >= _WEAK_PROXY
         else f"No factor says much about the group: every correlation is below {_WEAK_PROXY}."
-        for name, strength in list(comparison.proxy_strengths(subject.premium).items())[:1]
+        for name, strength in list(comparison.proxy_strengths(compared.premium).items())[:1]
     ]
 
 
-def _on_totals(subject: PriceComparison) -> str:
-    portfolio = subject.portfolio
+def _total_finding(compared: PriceComparison) -> str:
+    portfolio = compared.portfolio
     price, unawareness = map(portfolio.mean, (portfolio.prices.price, portfolio.prices.unawareness))
-    against = "" if subject.premium.pooled else f", against {number(unawareness)} under unawareness"
+    against = (
+        "" if compared.premium.pooled else f", against {number(unawareness)} under unawareness"
+    )
     text = f"The mean price is {number(price)}{against}."
     if portfolio.observed is not None and (observed := portfolio.mean(portfolio.observed)) > 0:
         text += f" The prices add up to {percent(price / observed)} of these rows' claims."
     return text
 
 
-def _model_section(subject: PriceComparison) -> Section:
-    models = subject.models
-    facts = [_model_facts(subject, model) for model in models]
+def _model_section(compared: PriceComparison) -> Section:
+    models = compared.models
+    facts = [_model_facts(compared, model) for model in models]
     rows = [[name, *(each[name] for each in facts)] for name in facts[0]]
-    header = ["", *map(subject.heading, models)]
+    header = ["", *map(compared.heading, models)]
     blocks: list[Block] = [Table("", header, [row for row in rows if any(row[1:])])]
-    if not subject.premium.pooled:
-        shares = zip(map(subject.names, models[0].groups), models[0].reference, strict=True)
+    if not compared.premium.pooled:
+        shares = zip(map(compared.names, models[0].groups), models[0].reference, strict=True)
         blocks.append(
             "The reference distribution (P*), with which the groups' best estimates are averaged, "
             f"is {', '.join(f'{group} {percent(share)}' for group, share in shares)}."
@@ -344,7 +362,7 @@ def _model_section(subject: PriceComparison) -> Section:
     return Section("The model" if len(models) == 1 else "The models", blocks)
 
 
-def _model_facts(subject: PriceComparison, model: Model) -> dict[str, str | None]:
+def _model_facts(compared: PriceComparison, model: Model) -> dict[str, str | None]:
     family, cap = model.family, model.record.cap
     power = "" if family.power is None else f", power {family.power:g}"
     network = "" if model.has_coefficients else ", with a network"
@@ -354,7 +372,7 @@ def _model_facts(subject: PriceComparison, model: Model) -> dict[str, str | None
         "Family": f"{family.name}, {family.link} link{power}{network}",
         "Base price": model.options.base_price,
         "Terms": model.options.formula or ", ".join(model.design.terms),
-        "Unit": subject.names.per(model.per),
+        "Unit": compared.names.per(model.per),
         "Rows fitted": f"{model.record.rows:,} of {model.record.rows_given:,}",
         "Of those, surveyed": None if surveyed in (None, model.record.rows) else f"{surveyed:,}",
         "The groups may differ in": None if differ is None else ", ".join(["level", *differ]),
@@ -365,8 +383,8 @@ def _model_facts(subject: PriceComparison, model: Model) -> dict[str, str | None
     }
 
 
-def _warnings(subject: PriceComparison, others: Sequence[str]) -> list[Block]:
-    models, called = subject.models, subject.names
+def _warnings(compared: PriceComparison, others: Sequence[str]) -> list[Block]:
+    models, called = compared.models, compared.names
     texts = [
         f"Fit of {called(m.unit.target)}: {text}" for m in models for text in m.record.warnings
     ]

@@ -65,12 +65,12 @@ def _spent(models: Sequence[Model]) -> str | None:
     return f"ε = {epsilon_text(spent[0])} at δ = {spent[1]:g}{' in all' * (len(models) > 1)}"
 
 
-def privacy_section(subject: PriceComparison) -> Section:
+def privacy_section(compared: PriceComparison) -> Section:
     """State the settings and what they do and do not protect."""
-    models = subject.models
-    blocks: list[Block] = [_settings(subject)]
+    models = compared.models
+    blocks: list[Block] = [_settings(compared)]
     for model in models:
-        prefix = f"{subject.heading(model)}. " if len(models) > 1 else ""
+        prefix = f"{compared.heading(model)}. " if len(models) > 1 else ""
         blocks += [prefix + line for line in privacy_lines(model)]
     blocks.append(Heading("What each party saw"))
     if any(model.record.simulated for model in models):
@@ -82,7 +82,7 @@ def privacy_section(subject: PriceComparison) -> Section:
         )
     for encrypted, seen in ((True, _SEEN_ENCRYPTED), (False, _SEEN_PLAIN)):
         targets = [
-            subject.names(m.unit.target)
+            compared.names(m.unit.target)
             for m in models
             if (m.record.protocol != "plain") == encrypted
         ]
@@ -93,11 +93,11 @@ def privacy_section(subject: PriceComparison) -> Section:
     return Section("Privacy", blocks)
 
 
-def _settings(subject: PriceComparison) -> Table:
-    models = subject.models
+def _settings(compared: PriceComparison) -> Table:
+    models = compared.models
     settings: dict[str, Callable[[Model], object]] = {
         "Keep probability (π)": lambda m: (
-            "; ".join(f"{subject.names(a.name)} {a.keep_probability:.4g}" for a in m.attributes)
+            "; ".join(f"{compared.names(a.name)} {a.keep_probability:.4g}" for a in m.attributes)
             or f"{m.keep_probability:.4g}"
         ),
         "Local privacy loss (ε)": lambda m: epsilon_text(m.epsilon),
@@ -111,7 +111,7 @@ def _settings(subject: PriceComparison) -> Table:
                 m.record.traffic and m.record.traffic.numbers_released
             ),
         }
-    header = ["Setting", *map(subject.heading, models)]
+    header = ["Setting", *map(compared.heading, models)]
     return Table("", header, [[name, *map(read, models)] for name, read in settings.items()])
 
 

@@ -48,25 +48,25 @@ _HEADINGS = {
 }
 
 
-def relativity_section(subject: PriceComparison) -> Section:
+def relativity_section(compared: PriceComparison) -> Section:
     """Show what each level does to the whole price, and in each model."""
-    models, blocks = subject.models, []
+    models, blocks = compared.models, []
     if len(models) == 2 or not models[0].has_coefficients:
-        blocks += _premium_blocks(subject)
+        blocks += _premium_blocks(compared)
     for model in models:
         if len(models) > 1:
-            blocks.append(Heading(subject.heading(model)))
+            blocks.append(Heading(compared.heading(model)))
         if model.has_coefficients:
-            blocks += _model_blocks(subject, model, charted=len(models) == 1)
+            blocks += _model_blocks(compared, model, charted=len(models) == 1)
         else:
             blocks.append("This model uses a network, so it has no relativities by term.")
     return Section("Relativities", blocks)
 
 
-def _premium_blocks(subject: PriceComparison) -> list[Block]:
-    if not (tables := premium_relativities(subject)):
+def _premium_blocks(compared: PriceComparison) -> list[Block]:
+    if not (tables := premium_relativities(compared)):
         return []
-    columns = _columns(subject, ["relativity", *["lower"] * subject.has_intervals, "unawareness"])
+    columns = _columns(compared, ["relativity", *["lower"] * compared.has_intervals, "unawareness"])
     rows = [
         [
             "" if at else name,
@@ -77,16 +77,16 @@ def _premium_blocks(subject: PriceComparison) -> list[Block]:
         for at, (level, row) in enumerate(table.iterrows())
     ]
     return [
-        *([Heading("The premium")] if len(subject.models) == 2 else []),
+        *([Heading("The premium")] if len(compared.models) == 2 else []),
         "Each figure is the mean price of a sample of the rows if all had that level, over the "
         "same for the largest level. The rows keep their other factors.",
-        *_charts(subject, tables, additive=False),
+        *_charts(compared, tables, additive=False),
         Table("", ["Factor", "Level", *columns.values()], rows),
     ]
 
 
-def _model_blocks(subject: PriceComparison, model: Model, *, charted: bool) -> list[Block]:
-    design, additive, names = model.design, model.family.link == "identity", subject.names
+def _model_blocks(compared: PriceComparison, model: Model, *, charted: bool) -> list[Block]:
+    design, additive, names = model.design, model.family.link == "identity", compared.names
     blocks: list[Block] = [_explanation(model, additive)]
     terms = {name: term for name, term in design.terms.items() if term.columns}
     if omitted := [name for name, t in terms.items() if _is_curved_interaction(design, t)]:
@@ -101,7 +101,7 @@ def _model_blocks(subject: PriceComparison, model: Model, *, charted: bool) -> l
     if model.intervals is not None:
         quoted = ["relativity", "lower", "unawareness", "change"]
         wanted = quoted if model.intervals.quoted else [*wanted, "unshrunk", "lower"]
-    columns = _columns(subject, wanted)
+    columns = _columns(compared, wanted)
     rows, drawn = [], {}
     for name in shown:
         own, term = table.xs(name), design.terms.get(name)
@@ -113,26 +113,26 @@ def _model_blocks(subject: PriceComparison, model: Model, *, charted: bool) -> l
             rows.append(["" if at else names.term(name), label, *_cells(model, term, row, columns)])
         drawn[names.term(name)] = own.set_axis(labels)
     if charted:
-        blocks += _charts(subject, drawn, additive)
+        blocks += _charts(compared, drawn, additive)
     blocks.append(Table("", ["Term", "Level", *columns.values()], rows))
     if model.intervals is None and not model.pooled:
         blocks.append(Note("The fit has no intervals. Ask for them with --intervals."))
     return blocks
 
 
-def _columns(subject: PriceComparison, wanted: Sequence[str]) -> dict[str, str]:
+def _columns(compared: PriceComparison, wanted: Sequence[str]) -> dict[str, str]:
     """Return the heading of each column. An insurer's own price has no relativities here."""
     headings = dict(_HEADINGS)
-    if subject.premium.pooled or len(subject.base_prices) == len(subject.models):
-        headings["relativity"] = "Relativity" if subject.premium.pooled else "Correction"
+    if compared.premium.pooled or len(compared.base_prices) == len(compared.models):
+        headings["relativity"] = "Relativity" if compared.premium.pooled else "Correction"
         del headings["unawareness"], headings["change"]
     return {name: headings[name] for name in wanted if name in headings}
 
 
 def _charts(
-    subject: PriceComparison, tables: dict[str, pd.DataFrame], additive: bool
+    compared: PriceComparison, tables: dict[str, pd.DataFrame], additive: bool
 ) -> list[Block]:
-    labels = list(_columns(subject, ["relativity", "unawareness"]).values())
+    labels = list(_columns(compared, ["relativity", "unawareness"]).values())
     charted = [(name, table) for name, table in tables.items() if len(table) in _CHARTED_LEVELS]
     return [
         chart(name, partial(_draw, table, labels, additive), height=0.3 + rows_height(len(table)))
@@ -145,7 +145,7 @@ def _variables(design: Design, term: Term) -> list[Variable]:
 
 
 def _is_curved_interaction(design: Design, term: Term) -> bool:
-    """Its columns are basis functions, whose coefficients mean nothing one by one."""
+    """Tell whether a term crosses a curve. Its coefficients then mean nothing one by one."""
     variables = _variables(design, term)
     return len(variables) > 1 and any(isinstance(variable, Curve) for variable in variables)
 
@@ -200,7 +200,7 @@ def _blank(word: str, columns: Iterable[str]) -> list[str]:
 def _figures(
     row: pd.Series, columns: Iterable[str], additive: bool = False, *, precise: bool = False
 ) -> list[str]:
-    """A ratio for one unit of a large number, such as 1.0000042, needs more decimals."""
+    """Format a row. `precise` adds decimals to a ratio such as 1.0000042, per unit of a number."""
     gap = abs(row["relativity"] - 1)
     decimals = min(max(3, 2 - math.floor(math.log10(gap))), 10) if precise and 0 < gap < 1 else 3
 
@@ -233,7 +233,7 @@ def _draw(table: pd.DataFrame, labels: Sequence[str], additive: bool, axes: Axes
     legend(axes, columns=2)
 
 
-# The report's section on prices and claims by rating factor.
+# Prices and claims by rating factor.
 
 _THREE_PRICES = (
     "The best-estimate price is the expected cost given the rating factors and the group. "
@@ -246,38 +246,38 @@ _THREE_PRICES = (
 _SIDE_BY_SIDE = 8  # levels; more need the page's width
 
 
-def factor_section(subject: PriceComparison) -> Section:
+def factor_section(compared: PriceComparison) -> Section:
     """Show each factor's claims, weight and mean prices, and how far the correction moves them."""
-    weights = " × ".join(map(subject.names, subject.portfolio.weighted_by))
+    weights = " × ".join(map(compared.names, compared.portfolio.weighted_by))
     means = f"weighted by {weights}" if weights else "in which every row counts the same"
     text = (
-        f"Prices are {subject.per}. The figures are means over the rows of each level, {means}, "
+        f"Prices are {compared.per}. The figures are means over the rows of each level, {means}, "
         "so they include the effect of the other factors. The grey bars are the levels' shares."
     )
     blocks: list[Block] = [text]
-    if not subject.premium.pooled:
+    if not compared.premium.pooled:
         text += " Prices are as quoted, and changes are at equal total premium."
         blocks = [Bullets(_THREE_PRICES), text]
-    for at, factor in enumerate(subject.factors):
+    for at, factor in enumerate(compared.factors):
         blocks.append(Heading(factor.name))
         if at < MOST_CHARTS:
             wide = len(factor.price) > _SIDE_BY_SIDE
             what = "Mean price" if factor.observed is None else "Mean price and claims"
-            draw = partial(_draw_prices, factor, subject.premium.pooled)
+            draw = partial(_draw_prices, factor, compared.premium.pooled)
             blocks.append(chart(f"{what} by {factor.name}", draw, wide=wide))
-            if subject.moves:
+            if compared.moves:
                 caption, draw = "Change, at equal total premium", partial(_draw_changes, factor)
                 blocks.append(chart(caption, draw, wide=wide, height=2.1 if wide else 3.0))
-        blocks += _tables(subject, factor)
-    title = "Prices by factor" if subject.premium.pooled else "The three prices by factor"
-    return Section(title, blocks if subject.factors else [])
+        blocks += _tables(compared, factor)
+    title = "Prices by factor" if compared.premium.pooled else "The three prices by factor"
+    return Section(title, blocks if compared.factors else [])
 
 
-def _tables(subject: PriceComparison, factor: Factor) -> list[Table]:
+def _tables(compared: PriceComparison, factor: Factor) -> list[Table]:
     segments, claims = factor.segments, factor.observed
     shares: dict[str, Any] = {"Share": map(percent, segments.shares)}
     observed = {} if claims is None else {"Observed": claims}
-    if subject.premium.pooled:
+    if compared.premium.pooled:
         tables = [shares | {"Price": factor.price} | observed]
     else:
         main = shares | {
@@ -286,8 +286,8 @@ def _tables(subject: PriceComparison, factor: Factor) -> list[Table]:
             "Change at equal total": [percent(change, signed=True) for change in factor.change],
         }
         best = {
-            f"Best estimate, {subject.names(group)}": values
-            for group, values in zip(subject.premium.groups, factor.best_estimates, strict=True)
+            f"Best estimate, {compared.names(group)}": values
+            for group, values in zip(compared.premium.groups, factor.best_estimates, strict=True)
         }
         # With more than two groups, one table would be wider than a sheet of paper.
         tables = [main | best | observed] if len(best) == 2 else [main | observed, best]

@@ -39,7 +39,7 @@ from securefair._tables.columns.values import as_frame
 _FACTORS_NAMED = 3
 
 
-def finding(found: Validated) -> list[str]:
+def findings(found: Validated) -> list[str]:
     """Say how good the model is, how it compares, and where it misses."""
     own, power = found.scores.iloc[0], found.family.power
     family = found.family.name if power is None else f"{found.family.name} (power {power:g})"
@@ -120,7 +120,7 @@ def _sections(found: Validated, warnings: Sequence[str]) -> list[Section]:
     summary: list[Block] = [
         *(Note(text, warning=True) for text in warnings),
         Facts(facts),
-        Bullets(finding(found)),
+        Bullets(findings(found)),
         score_table(found),
         "The deviance measures how far the prices are from the claims: lower is better. The Gini "
         "index measures how well they rank the risks: 0 is no better than chance. Claims are "
@@ -224,7 +224,7 @@ class Validation(Result):
 
     def summary(self) -> str:
         """Return the result in plain words."""
-        return "\n".join(finding(self._found))
+        return "\n".join(findings(self._found))
 
     def write_report(self, path: PathLike, *, title: str | None = None) -> None:
         """Write a self-contained HTML page."""
@@ -258,7 +258,7 @@ class Validation(Result):
     def _blocks(self) -> list[terminal.Block]:
         found = self._found
         return [
-            *finding(found),
+            *findings(found),
             score_table(found),
             lift_table(found),
             *(double_lift_table(found, rival) for rival in found.double_lift),

@@ -157,8 +157,8 @@ def with_current(frame: pd.DataFrame, current: Any) -> tuple[pd.DataFrame, str |
 def _warn_if_unbalanced(premium: Premium) -> None:
     """Warn whoever prices, who may not have seen the fit's warnings."""
     for model in premium.models:
-        own = model.options.base_price is None  # a base price has a level of its own
-        if own and model.measures.observed > 0 and abs(model.measures.balance - 1) > SUSPECT_GAP:
+        far = model.measures.observed > 0 and abs(model.measures.balance - 1) > SUSPECT_GAP
+        if far and model.options.base_price is None:  # a base price has a level of its own
             warn(
                 "On the fitted portfolio, this model's prices add up to "
                 f"{model.measures.balance:.0%} of {model.unit.target!r}. Check the fit's warnings "
@@ -198,7 +198,7 @@ def missing_rule(premium: Premium, missing: str | None) -> str:
 
 def price_portfolio(premium: Premium, frame: pd.DataFrame, missing: str | None) -> PricedPortfolio:
     """Price the complete rows that have weight."""
-    weighted_by = [name for name in premium.weight_columns if _holds(frame, name)]
+    weighted_by = [name for name in premium.weight_columns if _has_values(frame, name)]
     needed, missing = [*premium.inputs, *weighted_by], missing_rule(premium, missing)
     frame = frame[complete_rows(frame, needed, missing, factors=premium.text_inputs)]
     weights = _product(frame, weighted_by)
@@ -209,8 +209,8 @@ def price_portfolio(premium: Premium, frame: pd.DataFrame, missing: str | None) 
     return PricedPortfolio(premium, frame, premium.prices(frame), weights, weighted_by, observed)
 
 
-def _holds(frame: pd.DataFrame, name: str) -> bool:
-    """New business may have the columns of the fitted table, with nothing in them yet."""
+def _has_values(frame: pd.DataFrame, name: str) -> bool:
+    """Tell whether a column has any value. New business may have it with nothing in it yet."""
     return name in frame and not is_missing(frame[name]).all()
 
 
@@ -230,7 +230,7 @@ def _product(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
 def _observed(premium: Premium, frame: pd.DataFrame) -> Floats | None:
     """Return the claims in the unit of the prices, if a column holds them."""
     column, unit, severity = premium.target, premium.frequency.unit, premium.severity
-    if (severity and severity.unit.claims is None) or not _holds(frame, column):
+    if (severity and severity.unit.claims is None) or not _has_values(frame, column):
         return None
     totals = numbers(frame[column])
     if severity and unit.target in frame:  # a blank cost of no claims is 0
@@ -350,11 +350,13 @@ class Renewal:
 
     def sentences(self) -> list[str]:
         """Say what the cap did."""
-        (down, up), change = self.held, self.total_change
+        (down, up), cap = self.held, percent(self.max_change)
+        total = f"The total premium changes by {percent(self.total_change, signed=True)}."
         lines = [
-            f"The cap of {percent(self.max_change)} holds {down:,} price(s) down and {up:,} up. "
-            f"To keep the total, which is {percent(change, signed=True)} on the current one, the "
-            f"others are the tariff times {self.factor:.4f}."
+            f"The {cap} cap limits {down:,} rise(s) and {up:,} fall(s). To keep the tariff's "
+            f"total, the other prices are multiplied by {self.factor:.4f}. {total}"
+            if down or up
+            else f"No price reached the {cap} cap. {total}"
         ]
         if found := self.proxy_effect():
             lines.append(

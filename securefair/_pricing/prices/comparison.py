@@ -20,7 +20,7 @@ from securefair._pricing.prices.three_prices import (
     require_intervals,
     standard_errors,
 )
-from securefair._pricing.prices.validation import Segments, spelled, split
+from securefair._pricing.prices.validation import Segments, split, value_labels
 from securefair._pricing.results import group_table
 from securefair._tables.cells import describe_names, require_columns
 from securefair._tables.columns.levels import level_positions
@@ -64,7 +64,7 @@ class Names:
         return self._given.get(f"{column}:{level}", level)
 
     def term(self, name: str) -> str:
-        """A factor, banding or curve takes its column's name. An expression keeps its form."""
+        """Name a term: a factor, banding or curve after its column, an expression as written."""
         found = (m.design.terms[name] for m in self._models if name in m.design.terms)
         if name in self._given or (term := next(found, None)) is None:
             return self(name)
@@ -94,7 +94,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class PriceComparison:
-    """A priced portfolio, and the names to show."""
+    """A portfolio's discrimination-free prices beside its unawareness prices."""
 
     portfolio: PricedPortfolio
     names: Names
@@ -205,11 +205,11 @@ def find_renewal(
     return renew(portfolio.prices, portfolio.frame[current], max_change, portfolio.weights, factor)
 
 
-def renewal_by_segment(subject: PriceComparison, renewal: Renewal) -> pd.DataFrame:
+def renewal_by_segment(compared: PriceComparison, renewal: Renewal) -> pd.DataFrame:
     """Return each sizeable segment's share, current price, and change without and with the cap."""
     rows = [
         (f"{factor.name}: {label}", share, paid, uncapped / paid - 1, capped / paid - 1)
-        for factor in subject.factors
+        for factor in compared.factors
         for label, share, paid, uncapped, capped in zip(
             factor.segments.labels,
             factor.segments.shares,
@@ -221,14 +221,14 @@ def renewal_by_segment(subject: PriceComparison, renewal: Renewal) -> pd.DataFra
     return pd.DataFrame(rows, columns=["segment", "share", "current", "uncapped", "capped"])
 
 
-def correction_size(subject: PriceComparison) -> tuple[float, float] | None:
+def correction_size(compared: PriceComparison) -> tuple[float, float] | None:
     """Return the root mean squares of the premium's correction and of its error, if it has one."""
-    portfolio, rows = subject.portfolio, subject.sample(2000)
+    portfolio, rows = compared.portfolio, compared.sample(2000)
     prices, weights = portfolio.prices, portfolio.weights * portfolio.prices.unawareness
-    if not subject.has_intervals or weights.min() <= 0:
+    if not compared.has_intervals or weights.min() <= 0:
         return None
     with collect_warnings(pass_on=False):
-        table = subject.premium.intervals(portfolio.frame.iloc[rows])
+        table = compared.premium.intervals(portfolio.frame.iloc[rows])
     errors = (table["change_upper"] - table["change"]) / Z_95
     size = np.average((prices.price / prices.unawareness - 1) ** 2, weights=weights) ** 0.5
     return size, np.average(errors**2, weights=weights[rows]) ** 0.5
@@ -285,43 +285,43 @@ def proxy_strengths(premium: Premium) -> dict[str, float]:
     return dict(sorted(strengths.items(), key=lambda item: -item[1]))
 
 
-def variance_explained(subject: PriceComparison) -> list[tuple[Factor, float]]:
+def variance_explained(compared: PriceComparison) -> list[tuple[Factor, float]]:
     """Return the share of the changes' variance that each factor explains alone, most first."""
-    if not subject.moves:
+    if not compared.moves:
         return []
-    prices, weights = subject.portfolio.prices, subject.portfolio.weights
-    changes = np.nan_to_num(subject.change(prices.price, prices.unawareness))
-    changes -= subject.portfolio.mean(changes)
+    prices, weights = compared.portfolio.prices, compared.portfolio.weights
+    changes = np.nan_to_num(compared.change(prices.price, prices.unawareness))
+    changes -= compared.portfolio.mean(changes)
     total = weights @ changes**2
     shares = [
         (factor, float(factor.segments.totals @ factor.segments.means(changes) ** 2 / total))
-        for factor in subject.factors
+        for factor in compared.factors
     ]
     return sorted(shares, key=lambda item: -item[1])
 
 
-def premium_relativities(subject: PriceComparison) -> dict[str, pd.DataFrame]:
+def premium_relativities(compared: PriceComparison) -> dict[str, pd.DataFrame]:
     """Return, by factor, each level's `relativity` and `unawareness` against the largest level.
 
     A sample of the rows is priced at each level in turn, with their other factors as they are.
     A factor is left out if some of those made-up rows have no price. Where the quoted prices have
     intervals, `lower` and `upper` are added.
     """
-    portfolio = subject.portfolio
-    rows = subject.sample(400)
-    frame, weights = portfolio.frame[subject.premium.inputs], portfolio.weights[rows]
+    portfolio = compared.portfolio
+    rows = compared.sample(400)
+    frame, weights = portfolio.frame[compared.premium.inputs], portfolio.weights[rows]
     tables = {}
-    for factor in subject.factors:
+    for factor in compared.factors:
         segments, column = factor.segments, frame[factor.segments.factor]
         shown = np.flatnonzero(segments.typical >= 0)
-        if len(shown) < 2 or column.name in subject.base_prices:
+        if len(shown) < 2 or column.name in compared.base_prices:
             continue
         values = column.iloc[segments.typical[shown]]
-        made_up = frame.iloc[np.tile(rows, len(shown))].reset_index(drop=True)
-        made_up[column.name] = values.repeat(len(rows)).array
+        at_levels = frame.iloc[np.tile(rows, len(shown))].reset_index(drop=True)
+        at_levels[column.name] = values.repeat(len(rows)).array
         try:
             with collect_warnings(pass_on=False):
-                prices = subject.premium.prices(made_up, quiet=True)
+                prices = compared.premium.prices(at_levels, quiet=True)
         except InputError:
             continue
         means = np.reshape([prices.price, prices.unawareness], (2, len(shown), -1)) @ weights
@@ -330,22 +330,22 @@ def premium_relativities(subject: PriceComparison) -> dict[str, pd.DataFrame]:
             base = int(np.argmax(segments.shares[shown]))
             table = tables[factor.name] = pd.DataFrame(
                 means.T / means[:, base],
-                index=labels if segments.even else spelled(numbers(values)),
+                index=labels if segments.uniform else value_labels(numbers(values)),
                 columns=["relativity", "unawareness"],
             )
-            if subject.has_intervals:
-                errors = _log_errors(subject.premium, made_up, weights, base)
+            if compared.has_intervals:
+                errors = _log_errors(compared.premium, at_levels, weights, base)
                 for name, sign in (("lower", -1), ("upper", 1)):
                     table[name] = table["relativity"] * np.exp(sign * Z_95 * errors)
     return tables
 
 
-def _log_errors(premium: Premium, made_up: pd.DataFrame, weights: Floats, base: int) -> Floats:
+def _log_errors(premium: Premium, at_levels: pd.DataFrame, weights: Floats, base: int) -> Floats:
     """Return the standard errors of the relativities' logarithms. The models are independent."""
     with collect_warnings(pass_on=False):
         by_level = [
             [weights @ gradient / (weights @ price) for gradient in gradients]
-            for _, price, gradients in price_gradients(premium, made_up, len(weights))
+            for _, price, gradients in price_gradients(premium, at_levels, len(weights))
         ]
     variances = [
         standard_errors(np.array(own) - own[base], require_intervals(model).matrix()) ** 2

@@ -207,7 +207,7 @@ def group_orders(models: Sequence[Model]) -> list[Ints]:
 
 
 def _price_the_same(first: Model, second: Model) -> bool:
-    """A name alone does not tell: an indicator of `cost > 0` keeps the name of the cost."""
+    """Tell whether two models have one target, by name and size: `cost > 0` is also named cost."""
     if first.unit.target != second.unit.target or first.unit.target == "target":
         return False
     one, other = first.measures, second.measures

@@ -29,7 +29,7 @@ _QUANTILES = (0.01, 0.04, *np.linspace(0.1, 0.9, 9), 0.96, 0.99, 1.0)
 
 @dataclass(frozen=True)
 class Segments:
-    """Every segment has weight."""
+    """The rows of a table by the level or band of one factor. Every segment has weight."""
 
     factor: str
     labels: list[str]
@@ -37,7 +37,7 @@ class Segments:
     weights: Floats  # of the rows
     numeric: bool
     typical: Ints  # a row of each segment that can stand for it, or −1 if none can
-    even: bool  # whether the models treat all of a segment's values alike
+    uniform: bool  # whether the models treat all of a segment's values alike
 
     @property
     def totals(self) -> Floats:
@@ -65,16 +65,16 @@ def split(premium: Premium, frame: pd.DataFrame, weights: Floats, name: str) -> 
         return _by_level(name, *_levels(frame, name, variables), weights)
     values = numbers(frame[name])
     bands = [v for v in variables if isinstance(v, Bands) and expression(v.source).column == name]
-    even = len(bands) == len(variables) > 0
+    uniform = len(bands) == len(variables) > 0
     cuts = [band.codes(frame) for band in bands] or [_quantile_bands(values)]
     codes = np.unique(np.sum(cuts, axis=0), return_inverse=True)[1]  # each rises with the value
     order, ends = np.argsort(values, kind="stable"), np.cumsum(np.bincount(codes))
     starts = np.append(0, ends[:-1])
-    lows, highs = spelled(values[order[starts]]), spelled(values[order[ends - 1]])
+    lows, highs = value_labels(values[order[starts]]), value_labels(values[order[ends - 1]])
     labels = [
         low if low == high else f"{low} to {high}" for low, high in zip(lows, highs, strict=True)
     ]
-    return Segments(name, labels, codes, weights, True, order[(starts + ends - 1) // 2], even)
+    return Segments(name, labels, codes, weights, True, order[(starts + ends - 1) // 2], uniform)
 
 
 def _levels(frame: pd.DataFrame, name: str, variables: list[Variable]) -> tuple[Ints, list[str]]:
@@ -109,22 +109,22 @@ def _quantile_bands(values: Floats) -> Ints:
     return np.searchsorted(edges, values)
 
 
-def spelled(values: Floats) -> list[str]:
+def value_labels(values: Floats) -> list[str]:
     """Write a feature's values with as few digits as tell them apart, and three at least."""
     for digits in range(3, 18):
-        texts = [_spelled(value, digits) for value in values]
+        texts = [_value_label(value, digits) for value in values]
         if len(set(texts)) == len(set(values)):
             break
     return texts
 
 
-def _spelled(value: float, digits: int) -> str:
+def _value_label(value: float, digits: int) -> str:
     if abs(value) < 10 ** (digits - 1):
         return f"{value:z.{digits}g}"
     return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.0f}"
 
 
-# How well prices predict the claims of held-out rows. No group is needed.
+# Scores on held-out rows. No group is needed.
 
 _BANDS = 10
 _BEYOND_CHANCE = 1.5  # times the 95% range, about 3 standard errors: a table has many levels
@@ -134,7 +134,7 @@ Rival = Premium | str  # a string names a column of prices
 
 @dataclass(frozen=True)
 class Validated:
-    """Means are weighted as in the fit."""
+    """The figures of a validation. Means are weighted as in the fit."""
 
     target: str
     per: str
@@ -320,7 +320,7 @@ def _held_out(
 def _scores(
     price: Floats, deviance: Floats, own: Floats, flat: float, observed: Floats, weights: Floats
 ) -> dict[str, float]:
-    """`difference` is the deviance less the validated model's, paired row by row."""
+    """Score one price. `difference` is its deviance less the validated model's, row by row."""
     shares = weights / weights.sum()
     difference = shares @ (deviance - own)
     reach = Z_95 * np.linalg.norm(shares * (deviance - own - difference))

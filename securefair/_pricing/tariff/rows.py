@@ -154,7 +154,7 @@ def curve_grids(designs: Sequence[Design], frame: pd.DataFrame) -> Grids:
 
 
 def _curve_values(curve: Curve, name: str, grid: Floats) -> tuple[list[Part], Floats]:
-    """Each value holds up to the next one. The first and the last are open, as a curve is flat."""
+    """Table a curve in steps. The first and last are open-ended, since a curve is flat outside."""
     lows, highs = [None, *grid[1:].tolist()], [*grid[1:].tolist(), None]
     parts = [Part(name, at_least=low, below=high) for low, high in zip(lows, highs, strict=True)]
     return parts, curve.at(grid.clip(curve.knots[0], curve.knots[-1]))

@@ -126,7 +126,7 @@ def export_tariff(
 
 
 def _values(row: Row, coefficient: float, link: str) -> dict[str, object]:
-    """A curve's terms are not relativities, and their exponentials may overflow."""
+    """Return a row's coefficient and relativity. A curve's polynomial terms have no relativity."""
     curved = any(part.power is not None and part.below is not None for part in row[1])
     with np.errstate(over="ignore"):
         relativity = np.exp(coefficient) if link == "log" and not curved else np.nan
