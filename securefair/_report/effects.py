@@ -1,7 +1,6 @@
 """The report's sections on who pays more and less, on proxies, on balance and on a renewal."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,6 @@ from securefair._pricing.prices.comparison import (
     MEANS,
     NEGLIGIBLE,
     SIZEABLE,
-    Factor,
     PriceComparison,
 )
 from securefair._pricing.results import group_table
@@ -23,7 +21,6 @@ from securefair._report.page import Block, Bullets, Note, Section, chart, draw_c
 
 _STEPS = (0.01, 0.05, 0.1)
 _NOT_MEASURED = "takes one more exchange with the TTP. Fit with --intervals to get it."
-_MOVES = ((1, "Largest rises"), (-1, "Largest falls"))
 _SEGMENTS_SHOWN = 5
 NO_MOVE = "At equal total premium, no price differs from the unawareness price."
 
@@ -49,9 +46,9 @@ def change_section(compared: PriceComparison) -> Section:
         blocks += [chart("Rows by change in price", draw, height=2.6), _sizes(compared)]
     elif len(changes):
         blocks.append(NO_MOVE)
-    for sign, caption in _MOVES:
-        if found := compared.movers(sign)[:_SEGMENTS_SHOWN]:
-            blocks.append(_movers_table(f"{caption}, among segments of 1% or more", found))
+    moves = compared.moves_by_segment
+    columns = {"Unawareness": moves["before"], "Discrimination-free": moves["after"]}
+    blocks += _largest_moves(moves, "", columns | {"Change at equal total": _signed(moves)})
     return Section("Who pays more and less", [*blocks, *_group_blocks(compared)])
 
 
@@ -64,19 +61,21 @@ def _sizes(compared: PriceComparison) -> Table:
     return Table("", header, rows)
 
 
-def _movers_table(caption: str, found: Sequence[tuple[Factor, int]]) -> Table:
-    rows = [
-        [
-            f"{factor.name}: {factor.segments.labels[at]}",
-            percent(factor.segments.shares[at]),
-            factor.unawareness[at],
-            factor.price[at],
-            percent(factor.change[at], signed=True),
+def _largest_moves(moves: pd.DataFrame, when: str, columns: dict[str, pd.Series]) -> list[Table]:
+    """Return a table of the segments that rise most, and one of those that fall most."""
+    tables = []
+    for sign, kind in ((1, "rises"), (-1, "falls")):
+        rows = [
+            [f"{row.factor}: {row.level}", percent(row.share), *(c[at] for c in columns.values())]
+            for at, row in comparison.largest_moves(moves, sign, _SEGMENTS_SHOWN).iterrows()
         ]
-        for factor, at in found
-    ]
-    header = ["Segment", "Share", "Unawareness", "Discrimination-free", "Change at equal total"]
-    return Table(caption, header, rows)
+        caption = f"Largest {kind}{when}, among segments of 1% or more"
+        tables.append(Table(caption, ["Segment", "Share", *columns], rows))
+    return [table for table in tables if table.rows]
+
+
+def _signed(moves: pd.DataFrame) -> pd.Series:
+    return moves["change"].map(partial(percent, signed=True))
 
 
 def _group_blocks(compared: PriceComparison) -> list[Block]:
@@ -220,20 +219,10 @@ def renewal_section(compared: PriceComparison, renewal: Renewal | None) -> Secti
         chart("Rows by change from the current price", partial(draw_changes, changes), wide=True),
         Table("Dislocation: the share of rows by change", ["Change", *prices], bands),
     ]
-    moves = list(
-        comparison.renewal_by_segment(compared, renewal).itertuples(index=False, name=None)
-    )
-    for sign, caption in _MOVES:
-        found = sorted((m for m in moves if sign * m[3] > NEGLIGIBLE), key=lambda m: -sign * m[3])
-        rows = [
-            [label, percent(share), paid, *(percent(c, signed=True) for c in new[: len(prices)])]
-            for label, share, paid, *new in found[:_SEGMENTS_SHOWN]
-        ]
-        if rows:
-            header = ["Segment", "Share", "Current price", *prices]
-            blocks.append(
-                Table(f"{caption} at renewal, among segments of 1% or more", header, rows)
-            )
+    moves = {name: compared.by_segment(renewal.current, price) for name, price in prices.items()}
+    columns = {name: _signed(table) for name, table in moves.items()}
+    first = moves["Uncapped"]
+    blocks += _largest_moves(first, " at renewal", {"Current price": first["before"], **columns})
     if capped and not compared.premium.pooled:
         blocks.append(
             Note(

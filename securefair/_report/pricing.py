@@ -293,10 +293,10 @@ def _change_findings(compared: PriceComparison) -> list[str]:
     if all(verdict and not has_proxy_effect(verdict) for verdict in verdicts):
         return [f"{sentences[0]} These changes cannot be told from noise."]
     movers = [
-        f"The largest {move} is where {factor.name} is {factor.segments.labels[at]} "
-        f"({percent(factor.change[at], signed=True)})."
+        f"The largest {move} is where {row.factor} is {row.level} "
+        f"({percent(row.change, signed=True)})."
         for sign, move in ((1, "rise"), (-1, "fall"))
-        for factor, at in compared.movers(sign)[:1]
+        for _, row in comparison.largest_moves(compared.moves_by_segment, sign, 1).iterrows()
     ]
     return [*sentences, " ".join(movers)] if movers else sentences
 

@@ -163,16 +163,23 @@ class PriceComparison:
             )
         return factors
 
-    def movers(self, sign: int) -> list[tuple[Factor, int]]:
-        """Return the sizeable segments that rise (sign 1) or fall (−1), largest move first."""
-        found = [
-            (factor, int(at))
+    def by_segment(self, before: Floats, after: Floats, scale: float = 1.0) -> pd.DataFrame:
+        """Return two prices' means in each sizeable segment, and the `change` at this `scale`."""
+        rows = [
+            (factor.name, *row)
             for factor in self.factors
-            for at in np.flatnonzero(
-                (sign * factor.change > NEGLIGIBLE) & (factor.segments.shares >= SIZEABLE)
-            )
+            for own in [factor.segments]
+            for row in zip(own.labels, own.shares, own.means(before), own.means(after), strict=True)
         ]
-        return sorted(found, key=lambda item: -sign * item[0].change[item[1]])
+        table = pd.DataFrame(rows, columns=["factor", "level", "share", "before", "after"])
+        change = scale * table["after"] / table["before"].where(table["before"] > 0) - 1
+        return table.assign(change=change.astype(float))[table["share"] >= SIZEABLE]
+
+    @cached_property
+    def moves_by_segment(self) -> pd.DataFrame:
+        """`by_segment`, from the unawareness price to the price, at equal total."""
+        prices = self.portfolio.prices
+        return self.by_segment(prices.unawareness, prices.price, self.scale)
 
     def heading(self, model: Model) -> str:
         return f"Model of {self.names(model.unit.target)}"
@@ -205,20 +212,10 @@ def find_renewal(
     return renew(portfolio.prices, portfolio.frame[current], max_change, portfolio.weights, factor)
 
 
-def renewal_by_segment(compared: PriceComparison, renewal: Renewal) -> pd.DataFrame:
-    """Return each sizeable segment's share, current price, and change without and with the cap."""
-    rows = [
-        (f"{factor.name}: {label}", share, paid, uncapped / paid - 1, capped / paid - 1)
-        for factor in compared.factors
-        for label, share, paid, uncapped, capped in zip(
-            factor.segments.labels,
-            factor.segments.shares,
-            *map(factor.segments.means, (renewal.current, renewal.uncapped, renewal.price)),
-            strict=True,
-        )
-        if share >= SIZEABLE
-    ]
-    return pd.DataFrame(rows, columns=["segment", "share", "current", "uncapped", "capped"])
+def largest_moves(segments: pd.DataFrame, sign: int, most: int) -> pd.DataFrame:
+    """Return the rows of `by_segment` that rise (sign 1) or fall (−1) most, largest first."""
+    moves = sign * segments["change"]
+    return segments.loc[moves[moves > NEGLIGIBLE].nlargest(most).index]
 
 
 def correction_size(compared: PriceComparison) -> tuple[float, float] | None:
