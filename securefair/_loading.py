@@ -4,7 +4,7 @@ from typing import Any
 
 from securefair._base.files import PathLike, document_kind, read_bytes
 from securefair._pricing.model import decode_model
-from securefair._pricing.model_classes import network_estimator, regression_estimator
+from securefair._pricing.model_classes import estimator_for
 
 
 def load_model(path: PathLike) -> Any:
@@ -15,5 +15,4 @@ def load_model(path: PathLike) -> Any:
         from securefair._commercial.ratebook import decode_ratebook
 
         return OptiGrad._from_ratebook(decode_ratebook(data, source=path))
-    model = decode_model(data, path)
-    return regression_estimator(model) if model.has_coefficients else network_estimator(model)
+    return estimator_for(decode_model(data, path))

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -15,11 +16,11 @@ from securefair._base.errors import InputError
 from securefair._base.files import check_writable
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from securefair._parties.home import Home
+    from securefair._parties.labels import LabelSource
     from securefair._parties.messages.identity import Identity
-    from securefair.core._sums.contract import LabelHolder
+    from securefair._pricing.portfolio import Portfolio
+    from securefair._pricing.settings import FitSettings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -83,6 +84,23 @@ missing_option = click.option(
     default="error",
     show_default=True,
     help="What to do with rows that lack a value.",
+)
+
+
+id_option = click.option(
+    "--id", "id_", metavar="COL", help="Identifies a person, who may have several rows."
+)
+answer_epsilon_option = click.option(
+    "--answer-epsilon",
+    type=float,
+    metavar="E",
+    help="What this fit spends on private answers. [default: a quarter of the budget, if any]",
+)
+jobs_option = click.option(
+    "--jobs",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Processes for the encryption. [default: one for each core]",
 )
 
 
@@ -228,7 +246,7 @@ def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
     return _connection_flags(gathered)
 
 
-def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> "LabelHolder":
+def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> "LabelSource":
     """Return the TTP that the flags name."""
     from securefair._parties.home import Home
     from securefair._parties.insurer.connection import connect
@@ -239,7 +257,7 @@ def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> 
 
 def connection_until_saved(
     connection: dict[str, Any], *, jobs: int | None
-) -> AbstractContextManager["LabelHolder"]:
+) -> AbstractContextManager["LabelSource"]:
     """Return that TTP for a block that writes the result. Its job is kept until then."""
     from securefair._parties.insurer.connection import until_saved
 
@@ -282,18 +300,26 @@ def group_columns(named: str | None, data: str, reading: dict[str, Any]) -> list
     return [named]
 
 
-def with_noise(
-    frame: "pd.DataFrame", keep_probability: list[float] | None, epsilon: list[float] | None
-) -> list[tuple["pd.Series", dict[str, Any]]]:
-    """Pair each column with its noise, as arguments of `NoisyLabels` and `randomize`."""
-    given = {"keep_probability": keep_probability, "epsilon": epsilon}
-    count = frame.shape[1]
-    if any(values and len(values) not in (1, count) for values in given.values()):
-        raise InputError(f"There are {count} attribute(s). Give one noise value, or one for each.")
-    return [
-        (column, {name: values[at % len(values)] for name, values in given.items() if values})
-        for at, (_, column) in enumerate(frame.items())
-    ]
+def check_label_flags(
+    reported: object, connection: object, id_: str | None, *, noise: bool, advice: str = ""
+) -> None:
+    """Refuse flags that do not name one source of labels."""
+    if (reported is None) == (connection is None):
+        raise InputError(
+            f"Give either --ttp, to work under encryption, or --reported, in the clear. {advice}".strip()
+        )
+    if connection is not None and id_ is None:
+        raise InputError(
+            "The TTP links rows to labels by an identifier. Name its column with --id."
+        )
+    if connection is not None and noise:
+        raise InputError("The TTP knows the labels' noise. Drop --keep-probability and --epsilon.")
+
+
+def with_noise(*arguments: Any, **options: Any) -> Any:
+    from securefair._parties import labels
+
+    return labels.with_noise(*arguments, **options)
 
 
 def unmatched_share(max_unmatched: float | None) -> float:
@@ -301,3 +327,111 @@ def unmatched_share(max_unmatched: float | None) -> float:
     from securefair.core._sums.bounds import MAX_UNMATCHED
 
     return MAX_UNMATCHED if max_unmatched is None else max_unmatched
+
+
+# The flags that describe a model.
+
+_FAMILIES = "gaussian, poisson, gamma, tweedie, binomial, negative-binomial or inverse-gaussian"
+
+_model_flags = stacked(
+    click.option("--target", metavar="COL", help="What is priced."),
+    click.option("--features", type=NAMES, help="The rating factors. Text columns are factors."),
+    click.option("--formula", metavar="F", help="The terms, in place of --features."),
+    click.option("--categorical", type=NAMES, help="Numeric features that are factors."),
+    click.option(
+        "--family", metavar="NAME", default="gaussian", show_default=True, help=f"{_FAMILIES}."
+    ),
+    click.option(
+        "--link",
+        metavar="NAME",
+        help="identity, log, logit or inverse. [default: identity for gaussian, logit for "
+        "binomial, else log]",
+    ),
+    click.option("--power", type=float, metavar="P", help="Tweedie's power. [default: 1.5]"),
+    click.option(
+        "--exposure", metavar="COL", help="The target is a total over this; prices are per unit."
+    ),
+    click.option(
+        "--claims",
+        metavar="COL",
+        help="The target is the cost of this many claims; prices are per claim.",
+    ),
+    click.option("--weight", metavar="COL", help="A prior weight."),
+    click.option(
+        "--cap",
+        type=float,
+        metavar="AMOUNT",
+        help="Cap the cost of a claim, and load the excess back onto every price.",
+    ),
+    click.option(
+        "--base-price",
+        metavar="COL",
+        help="Your own price per unit, from any model. Only its correction is fitted.",
+    ),
+    click.option(
+        "--shrinkage",
+        metavar="auto|C",
+        default="auto",
+        show_default=True,
+        help="auto shrinks the gap between groups by credibility. A number pulls thin data toward "
+        "the unawareness price, and 0 is not at all.",
+    ),
+    click.option(
+        "--differ",
+        metavar="auto|level|TERM,TERM",
+        default="auto",
+        show_default=True,
+        help="What may differ between the groups: every term, their level alone, or these too.",
+    ),
+    click.option(
+        "--reference",
+        metavar="A=0.5,B=0.5",
+        help="The reference distribution P*. [default: the estimated group shares]",
+    ),
+    missing_option,
+)
+
+_COLUMNS = ("target", "exposure", "claims", "weight")
+_SETTINGS = (
+    *("features", "formula", "categorical", "family", "link", "power", "cap", "base_price"),
+    *("shrinkage", "differ", "reference", "missing"),
+)
+
+
+class ModelFlags(SimpleNamespace):
+    """The values of `model_options`."""
+
+    def settings(self, **others: Any) -> "FitSettings":
+        """Check the flags, along with a command's `others`, such as the protocol."""
+        from securefair._pricing.settings import make_settings
+
+        return make_settings(**{name: getattr(self, name) for name in _SETTINGS}, **others)
+
+    def table(
+        self,
+        data: str,
+        reading: dict[str, Any],
+        *,
+        id_: str | None = None,
+        group: str | Sequence[str] | None = None,
+        also: Sequence[str] = (),
+    ) -> "Portfolio":
+        """Read the model's columns, with the protected ones in `group` and those in `also`."""
+        from securefair._pricing.inputs import load_portfolio
+
+        protected = [group] if isinstance(group, str) else list(group or ())
+        amounts = {role: getattr(self, role) for role in _COLUMNS}
+        return load_portfolio(
+            data, self.settings(), reading, protected=protected, also=also, ids=id_, **amounts
+        )
+
+
+def model_options(work: Callable[..., T]) -> Callable[..., T]:
+    """Add the flags, and hand the command one argument, `model`."""
+
+    @functools.wraps(work)
+    def gathered(**flags: Any) -> T:
+        given = {name: flags.pop(name) for name in (*_COLUMNS, *_SETTINGS)}
+        return work(model=ModelFlags(**given), **flags)
+
+    return _model_flags(gathered)

@@ -1,24 +1,22 @@
-"""Reported groups: drawing them, and holding them beside the noise that they carry."""
+"""Reported groups with the noise that they carry, and the source that a task gets them from."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Ints
+from securefair._base.arrays import Ints, Mask
 from securefair._base.errors import InputError, warn
 from securefair._base.text import epsilon_text
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import group_levels, level_positions, levels
-from securefair.core._gaussian import (
-    Spending,
-    mu_for,
-)
+from securefair.core._gaussian import Spending, mu_for
 from securefair.core._randomized_response import MAX_GROUPS, RandomizedResponse, proper_shares
 from securefair.core._sums.bounds import (
     MAX_UNMATCHED,
@@ -28,13 +26,8 @@ from securefair.core._sums.bounds import (
     number_people,
 )
 from securefair.core._sums.clear import LocalSums
-from securefair.core._sums.contract import (
-    Attribute,
-    Purpose,
-    Rows,
-    Sums,
-    crossed_groups,
-)
+from securefair.core._sums.contract import Attribute, Purpose, Rows, Sums, crossed_groups
+from securefair.core._sums.padding import open_padded
 
 NO_PRIVACY = (
     "The keep probability is 1: every reported group is the true one, so the groups have no "
@@ -50,6 +43,10 @@ class NoisyLabels:
     Without `groups`, they are read off `reported`. With `partial`, a missing value is a person
     who was not surveyed.
     """
+
+    # What `crossed` combined.
+    _attributes: Sequence[Attribute] = ()
+    _parts: Sequence["NoisyLabels"] = ()
 
     def __init__(
         self,
@@ -233,7 +230,8 @@ def _encode(
         raise InputError(
             f"The group{where} is missing in {describe_rows(column.index[missing])}. "
             "A word such as NA or None counts as missing, unless you list it among the groups. "
-            "Fill these rows in, or leave them out."
+            "Fill these rows in, or leave them out. In Python, partial=True keeps them as people "
+            "outside the survey."
         )
     if listed is None:
         return codes, names
@@ -257,15 +255,37 @@ def _group_names(groups: Iterable[object]) -> list[str]:
     return [names[code] for code in codes]
 
 
-# The labels of several attributes, held as one label for each reported combination.
+def with_noise(
+    frame: pd.DataFrame, keep_probability: Sequence[float] | None, epsilon: Sequence[float] | None
+) -> list[tuple[pd.Series, dict[str, Any]]]:
+    """Pair each column with its noise, as arguments of `NoisyLabels` and `randomize`."""
+    given = {"keep_probability": keep_probability, "epsilon": epsilon}
+    count = frame.shape[1]
+    if any(values and len(values) not in (1, count) for values in given.values()):
+        raise InputError(f"There are {count} attribute(s). Give one noise value, or one for each.")
+    return [
+        (column, {name: values[at % len(values)] for name, values in given.items() if values})
+        for at, (_, column) in enumerate(frame.items())
+    ]
 
 
-def crossed(labels: Any) -> Any:
-    """Combine a list of labels, and return anything else as it is. A row needs every label."""
-    several = isinstance(labels, list | tuple) and all(isinstance(x, NoisyLabels) for x in labels)
-    if not several or not labels:
-        return labels
-    first = labels[0]
+def reported_labels(
+    frame: pd.DataFrame, keep_probability: Sequence[float] | None, epsilon: Sequence[float] | None
+) -> list[NoisyLabels]:
+    """Return the labels in each column. An empty cell is a person outside the survey."""
+    paired = with_noise(frame, keep_probability, epsilon)
+    return [NoisyLabels(column, **noise, partial=True) for column, noise in paired]
+
+
+def crossed(given: Any) -> NoisyLabels:
+    """Return one label for each reported combination of a list's attributes. A row needs all."""
+    labels = given if isinstance(given, list | tuple) and given else [given]
+    if not all(isinstance(each, NoisyLabels) for each in labels):
+        raise InputError(
+            f"The labels are a {type(given).__name__}, which does not state its noise. Pass "
+            "NoisyLabels(reported, keep_probability=...), or the result of randomize."
+        )
+    first: NoisyLabels = labels[0]
     if len(labels) == 1:
         return first
     attributes = [
@@ -291,16 +311,8 @@ def crossed(labels: Any) -> Any:
     )
     both._groups, both._name = crossed_groups(attributes), None
     both._mechanism = RandomizedResponse(1.0, len(both._groups))
-    both._attributes = attributes
+    both._attributes, both._parts = attributes, labels
     return both
-
-
-def attributes_of(labels: object) -> Sequence[Attribute]:
-    """Return the attributes that `crossed` combined, or none."""
-    return getattr(labels, "_attributes", ())
-
-
-# An insurer that holds the reported groups itself.
 
 
 def reported_groups(labels: NoisyLabels, rows: Rows, *, partial: bool = False) -> Ints:
@@ -308,11 +320,6 @@ def reported_groups(labels: NoisyLabels, rows: Rows, *, partial: bool = False) -
 
     With `partial`, it is −1 for a person who has no label on any row.
     """
-    if not isinstance(labels, NoisyLabels):
-        raise InputError(
-            f"The labels are a {type(labels).__name__}, which does not state its noise. Pass "
-            "NoisyLabels(reported, keep_probability=...), or the result of randomize."
-        )
     reported = labels._codes[positions_in(labels, rows.index, len(rows.used))[rows.used]]
     if rows.ids is not None:
         person, first = persons(rows.ids, reported, "reported")
@@ -335,24 +342,102 @@ def unreported(group: str) -> InputError:
     )
 
 
-@dataclass(frozen=True)
-class LocalLabels:
-    """The `LabelHolder` of an insurer that holds the reported groups itself."""
+# Where a task's labels come from: at hand, a simulated TTP or a real one.
 
-    labels: NoisyLabels
-    answer_epsilon: float | None = None  # adds the noise of private answers, for study
-    seed: int | None = None  # of that noise
-    max_unmatched: float = MAX_UNMATCHED
 
-    encrypted = simulated = False
+class _Default(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+DEFAULT_UNMATCHED: float = _Default(MAX_UNMATCHED)
+
+
+class LabelSource(ABC):
+    """Whoever has the reported groups: what a task takes as `ttp=`, or makes of `labels=`."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]  # every source is a dataclass
+    encrypted: ClassVar[bool]  # whether the sums are taken under encryption
+    simulated: ClassVar[bool] = False  # whether a TTP is played on this machine
+    at_hand: ClassVar[bool] = False  # whether the labels are here, with no other party
+
+    answer_epsilon: float | None = None  # what each job spends on private answers
+    max_unmatched: float = DEFAULT_UNMATCHED  # the share of rows that may have no label
 
     def __post_init__(self) -> None:
         check_max_unmatched(self.max_unmatched)
+        if self.answer_epsilon is not None:
+            mu_for(self.answer_epsilon)  # refuses a bad value before anything is sent
+
+    @property
+    def attribute_names(self) -> list[str]:
+        """The columns that the groups came from, where they are known here."""
+        return []
 
     @property
     def protected(self) -> str | None:
-        name = getattr(self.labels, "_name", None)  # `open` refuses labels of another type
-        return None if name is None else str(name)
+        return next(iter(self.attribute_names), None)
+
+    def each_attribute(self) -> dict[str, "LabelSource"]:
+        """Return a source for each attribute on its own, by name."""
+        return {"": self}
+
+    @abstractmethod
+    def open(self, rows: Rows, purpose: Purpose) -> AbstractContextManager[Sums]:
+        """Run the opening exchange. Leaving the block ends the job and destroys its keys."""
+
+    def open_valid(self, rows: Rows, valid: Mask, purpose: Purpose) -> AbstractContextManager[Sums]:
+        """Open a job on `rows`. Listed rows that are not `valid` are sent as zeros."""
+        return open_padded(self, rows, valid, purpose)
+
+
+def label_source(
+    labels: NoisyLabels | Sequence[NoisyLabels] | None,
+    ttp: LabelSource | None,
+    *,
+    answer_epsilon: float | None = None,
+    max_unmatched: float | None = None,
+    missing: str = "error",
+) -> LabelSource:
+    """Return the source that a task's arguments name. Its settings replace those of `ttp`.
+
+    A blank label is a person outside the survey. Under `missing="drop"` there may be any number
+    of them, unless `max_unmatched` was given. A real TTP keeps its limit, which also catches
+    identifiers that do not match.
+    """
+    if (labels is None) == (ttp is None):
+        raise InputError("Give either labels=, to work in the clear, or ttp=, under encryption.")
+    source = LocalLabels(crossed(labels)) if ttp is None else ttp
+    if not isinstance(source, LabelSource):
+        raise InputError(f"ttp is a {type(ttp).__name__}. Pass connect(...) or simulate(labels).")
+    if answer_epsilon is not None:
+        source = replace(source, answer_epsilon=answer_epsilon)
+    if max_unmatched is not None:
+        return replace(source, max_unmatched=max_unmatched)
+    if missing == "drop" and source.at_hand and isinstance(source.max_unmatched, _Default):
+        return replace(source, max_unmatched=1.0)
+    return source
+
+
+@dataclass(frozen=True, repr=False)
+class LocalLabels(LabelSource):
+    """Reported groups that the insurer holds itself. Private answers are then for study."""
+
+    labels: NoisyLabels
+    answer_epsilon: float | None = None
+    seed: int | None = None  # of the answers' noise
+    max_unmatched: float = DEFAULT_UNMATCHED
+
+    encrypted, at_hand = False, True
+
+    @property
+    def attribute_names(self) -> list[str]:
+        parts = self.labels._parts or [self.labels]
+        return [str(each._name) for each in parts if each._name is not None]
+
+    def each_attribute(self) -> dict[str, LabelSource]:
+        parts = zip(self.labels._attributes, self.labels._parts, strict=True)
+        several = {attribute.name: replace(self, labels=labels) for attribute, labels in parts}
+        return {**several} or {"".join(self.attribute_names): self}
 
     def link(self, rows: Rows, purpose: Purpose) -> tuple[Ints, Ints | None, Spending | None]:
         """Return each row's reported group, its person if identifiers are given, and the cost."""
@@ -371,5 +456,5 @@ class LocalLabels:
         sums = LocalSums(
             reported, self.labels.groups, self.labels._mechanism, people, spending, self.seed
         )
-        sums.cohort = replace(sums.cohort, attributes=attributes_of(self.labels))
+        sums.cohort = replace(sums.cohort, attributes=self.labels._attributes)
         yield sums

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,10 +15,13 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, warn
 from securefair._base.files import PathLike
-from securefair._parties.labels import LocalLabels, NoisyLabels, crossed
+from securefair._base.result import strict_json
+from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._pricing import results
-from securefair._pricing.inputs import FitInput, features_frame, gather
+from securefair._pricing.fitting import fit_model
+from securefair._pricing.inputs import gather
 from securefair._pricing.model import Model, decode_model, encode_model, save_model, with_fallbacks
+from securefair._pricing.portfolio import Portfolio, features_frame
 from securefair._pricing.prices.adjustments import (
     check_renewal,
     find_balance,
@@ -26,12 +30,10 @@ from securefair._pricing.prices.adjustments import (
 )
 from securefair._pricing.prices.three_prices import compute_prices
 from securefair._pricing.results import overview
-from securefair._pricing.settings import parse_reference, parse_shrinkage
+from securefair._pricing.settings import FitSettings
+from securefair._pricing.summary import fit_data
 from securefair._tables.cells import require_columns
 from securefair._tables.columns.values import aligned, numbers
-from securefair.core._sums.contract import LabelHolder
-
-# The deviance as a scorer for scikit-learn's cross-validation.
 
 
 class DevianceScorer:
@@ -53,10 +55,18 @@ class DevianceScorer:
         return "deviance_scorer"
 
 
+# scikit-learn reads the settings from the signature, and has its own `repr` and equality.
+@dataclass(kw_only=True, repr=False, eq=False)
 class FairEstimator(RegressorMixin, BaseEstimator):
     """What every model class shares: fitting, the three prices, measures and the model file."""
 
-    _model: Model
+    formula: str | None = None
+    categorical: Sequence[str] = ()
+    shrinkage: float | str = "auto"
+    reference: Mapping[str, float] | None = None
+    missing: str = "error"
+    protocol: str = "auto"
+    cap: float | None = None
 
     # Routed metadata reaches `fit` unasked, since a fit without it is no fit, or a wrong one.
     __metadata_request__fit: ClassVar = dict.fromkeys(
@@ -72,7 +82,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         y: Any,
         *,
         labels: NoisyLabels | Sequence[NoisyLabels] | None = None,
-        ttp: LabelHolder | None = None,
+        ttp: LabelSource | None = None,
         ids: Any = None,
         exposure: Any = None,
         claims: Any = None,
@@ -91,20 +101,49 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             exposure: Makes prices per unit of it.
             claims: The number of claims. Makes prices per claim.
             sample_weight: Prior weights.
-            answer_epsilon: With `labels`, adds the noise of private answers, for study.
-            max_unmatched: With `labels`, the share of rows that may have none. By default 0.1.
+            answer_epsilon: What this fit spends on private answers, in place of the amount given
+                to `connect` or `simulate`. With `labels`, it adds their noise, for study.
+            max_unmatched: The share of rows that may have no label. By default 0.1, or under
+                `missing="drop"` any share, except at a real TTP.
         """
-        if self.__sklearn_is_fitted__():
-            del self._model  # a failed fit must not leave the earlier prices behind
-        study = {"answer_epsilon": answer_epsilon, "max_unmatched": max_unmatched}
-        given = {name: value for name, value in study.items() if value is not None}
-        holder = _holder(labels, ttp, getattr(self, "pooled", False), given)
-        table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
-        self._model = self._fit_model(table, holder)
+        vars(self).pop("_model", None)  # a failed fit must not leave the earlier prices behind
+        columns = {"ids": ids, "exposure": exposure, "claims": claims}
+        limits = {"answer_epsilon": answer_epsilon, "max_unmatched": max_unmatched}
+        inputs = self._fit_inputs(X, y, labels, ttp, sample_weight, **columns, **limits)
+        self._model: Model = fit_model(*inputs)
         return self
 
-    def _fit_model(self, table: FitInput, holder: LabelHolder | None) -> Model:
+    def _fit_inputs(
+        self,
+        X: Any,
+        y: Any,
+        labels: Any = None,
+        ttp: LabelSource | None = None,
+        sample_weight: Any = None,
+        **others: Any,
+    ) -> tuple[Portfolio, FitSettings, LabelSource | None]:
+        """Turn the arguments of `fit` into those of `fit_model`."""
+        limits = {name: others.pop(name, None) for name in ("answer_epsilon", "max_unmatched")}
+        source = None
+        if getattr(self, "pooled", False):
+            if any(each is not None for each in (labels, ttp, *limits.values())):
+                raise InputError("pooled=True uses no groups. Drop it, or drop labels= and ttp=.")
+        elif labels is None and ttp is None:
+            raise InputError(
+                "Give either labels=, for a fit in the clear, or ttp=, for a fit under encryption. "
+                "For a model without groups, set pooled=True."
+            )
+        else:
+            source = label_source(labels, ttp, missing=self.missing, **limits)
+        return gather(X, y, weight=sample_weight, **others), self._settings(), source
+
+    def _settings(self) -> FitSettings:
         raise NotImplementedError
+
+    def _arguments(self, *, without: Sequence[str]) -> dict[str, Any]:
+        """Return the dataclass's fields. A user's subclass may have other parameters."""
+        names = [field.name for field in fields(self)]
+        return {name: getattr(self, name) for name in names if name not in without}
 
     def predict(self, X: Any) -> Any:
         """Return the discrimination-free price: a Series for a data frame, else an array."""
@@ -198,6 +237,10 @@ class FairEstimator(RegressorMixin, BaseEstimator):
     def summary(self) -> str:
         """Return the fit in a few sentences."""
         return "\n".join(overview(self._fitted))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `securefair fit` prints with --json."""
+        return strict_json({**fit_data(self._fitted), "warnings": self.warnings_})
 
     def group_measures(self) -> pd.DataFrame:
         """Return each true group's share and mean prices, and its gap to the largest group."""
@@ -322,54 +365,3 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.input_tags.string = tags.input_tags.sparse = True
         return tags
-
-
-def shared_settings(estimator: Any) -> dict[str, Any]:
-    """Return the settings that every model class takes from arguments of the same name."""
-    names = () if estimator.categorical is None else estimator.categorical
-    return {
-        "formula": estimator.formula,
-        "categorical": [names] if isinstance(names, str) else [str(name) for name in names],
-        "shrinkage": parse_shrinkage(estimator.shrinkage),
-        "reference": parse_reference(estimator.reference),
-        "missing": estimator.missing,
-        "protocol": estimator.protocol,
-        "cap": estimator.cap,
-    }
-
-
-def stored_arguments(model: Model) -> dict[str, Any]:
-    """Return the arguments, common to every model class, that a model was fitted with."""
-    options = model.options
-    return {
-        "formula": options.formula,
-        "categorical": tuple(options.categorical),
-        "shrinkage": "auto" if options.shrinkage is None else options.shrinkage,
-        "reference": options.reference,
-        "missing": options.missing,
-        "cap": None if model.record.cap is None else model.record.cap.amount,
-    }
-
-
-def _holder(
-    labels: Any, ttp: LabelHolder | None, pooled: bool, given: dict[str, Any]
-) -> LabelHolder | None:
-    if given and labels is None:
-        raise InputError(
-            f"{next(iter(given))}= belongs here only with labels=. With ttp=, pass it to "
-            "connect(...) or simulate(...)."
-        )
-    if pooled:
-        if labels is not None or ttp is not None:
-            raise InputError("pooled=True uses no groups. Drop it, or drop labels= and ttp=.")
-        return None
-    if ttp is None and labels is not None:
-        return LocalLabels(crossed(labels), **given)
-    if ttp is None or labels is not None:
-        raise InputError(
-            "Give either labels=, for a fit in the clear, or ttp=, for a fit under encryption. "
-            "For a model without groups, set pooled=True."
-        )
-    if not hasattr(ttp, "open"):
-        raise InputError(f"ttp is a {type(ttp).__name__}. Pass connect(...) or simulate(labels).")
-    return ttp

@@ -4,14 +4,21 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.progress import warn_and_ask
-from securefair._parties.labels import NO_PRIVACY, attributes_of, unreported
+from securefair._parties.labels import (
+    NO_PRIVACY,
+    LabelSource,
+    LocalLabels,
+    positions_in,
+    unreported,
+)
 from securefair._pricing.credibility.book import mechanisms_of, true_shares
 from securefair._pricing.credibility.fit import fit_base, fit_credibility
-from securefair._pricing.inputs import telling_rows
+from securefair._pricing.inputs import claimants_only_warning
 from securefair._pricing.model import (
     EVERYONE,
     SUSPECT_GAP,
@@ -24,38 +31,38 @@ from securefair._pricing.model import (
     measure,
 )
 from securefair._pricing.networks.groups import fit_with_network
-from securefair._pricing.sample import FitInput, Sample, prepare
+from securefair._pricing.portfolio import Portfolio
+from securefair._pricing.sample import Sample, prepare
 from securefair._pricing.settings import FitSettings, differing_terms, reference_for
 from securefair._pricing.weighted_loss.fit import fit_regression
 from securefair._tables.columns.levels import level_key
 from securefair.core._randomized_response import proper_shares
-from securefair.core._sums.contract import Cohort, LabelHolder, Purpose, choose_protocol
-from securefair.core._sums.padding import open_padded
+from securefair.core._sums.contract import Cohort, Purpose, choose_protocol
 
 # Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
 _SURE_REPORTS = 25
 
 
-def fit_model(
-    table: FitInput,
-    settings: FitSettings,
-    holder: LabelHolder,
-) -> Model:
-    """Fit a model of the class that the settings name."""
-    at_hand = holder.simulated or not holder.encrypted
-    if not at_hand and (telling := telling_rows(table, settings)):
+def fit_model(table: Portfolio, settings: FitSettings, source: LabelSource | None) -> Model:
+    """Fit the model that the settings name. With no source of labels, it has no groups."""
+    if source is None:
+        return _fit_without_groups(table, settings)
+    return fit_with_rows(table, settings, source)[0]
+
+
+def fit_with_rows(
+    table: Portfolio, settings: FitSettings, source: LabelSource
+) -> tuple[Model, pd.DataFrame]:
+    """Fit a model with groups. Return it with the features of its valid rows."""
+    if not source.at_hand and (warning := claimants_only_warning(table, settings)):
         # At once, so that it can be made an error before anything is sent.
-        warn_and_ask(telling, "Send these rows all the same?")
-    named = [
-        holder.protected,
-        *(each.name for each in attributes_of(getattr(holder, "labels", None))),
-    ]
-    table = replace(table, protected=[*table.protected, *filter(None, named)])
+        warn_and_ask(warning, "Send these rows all the same?")
+    table = replace(table, protected=[*table.protected, *source.attribute_names])
     with collect_warnings() as warnings:
-        sample = prepare(table, settings, at_hand=at_hand)
-        route = _route(settings, holder, sample)
+        sample = _prepare(table, settings, source)
+        route = _route(settings, source, sample)
         base = fit_base(sample, settings) if settings.credibility else None
-        with open_padded(holder, sample.rows, sample.valid, _purpose(settings)) as sums:
+        with source.open_valid(sample.rows, sample.valid, _purpose(settings)) as sums:
             check_cohort(sums.cohort)
             if sums.cohort.attributes:
                 route = _route_of_several(settings, route)
@@ -85,7 +92,7 @@ def fit_model(
         rows_given=len(table.frame),
         protocol=fit.protocol,  # type: ignore[arg-type]
         reason=fit.reason,
-        simulated=holder.simulated,
+        simulated=source.simulated,
         traffic=traffic,
         certificates=fit.certificates,
         warnings=list(warnings),
@@ -94,7 +101,7 @@ def fit_model(
         spending=cohort.spending,
         rows_surveyed=None if base is None else int((counted & cohort.matched).sum()),
     )
-    return Model(
+    model = Model(
         unit=sample.unit,
         family=fit.family,
         groups=list(cohort.groups),
@@ -110,6 +117,8 @@ def fit_model(
             settings.missing,
             settings.base_price,
             None if settings.differ is None else list(settings.differ),
+            settings.protocol,
+            None if settings.intervals is None else bool(settings.intervals),
         ),
         design=sample.design,
         predictor=fit.predictor,
@@ -120,6 +129,26 @@ def fit_model(
         verdict=fit.verdict,
         attributes=list(cohort.attributes),
     )
+    return model, sample.frame
+
+
+def _prepare(table: Portfolio, settings: FitSettings, source: LabelSource) -> Sample:
+    """Under `missing="drop"`, rows without a label stay in, unless they would stop the fit."""
+    try:
+        with collect_warnings(pass_on=False) as warnings:
+            sample = prepare(table, settings, at_hand=source.at_hand)
+    except InputError as error:
+        if settings.missing != "drop" or not isinstance(source, LocalLabels) or not table.indexed:
+            raise
+        labels = source.labels
+        labelled = labels._codes[positions_in(labels, table.frame.index, len(table.frame))] >= 0
+        if labelled.all():
+            raise
+        sample = prepare(table.only(labelled), settings, at_hand=True)
+        warnings = [f"Left out {(~labelled).sum():,} rows without a label. With them: {error}"]
+    for warning in warnings:
+        warn(warning)
+    return sample
 
 
 def _purpose(settings: FitSettings) -> Purpose:
@@ -129,11 +158,11 @@ def _purpose(settings: FitSettings) -> Purpose:
     return "network" if per_group_networks else "regression"
 
 
-def _route(settings: FitSettings, holder: LabelHolder, sample: Sample) -> tuple[str, str]:
+def _route(settings: FitSettings, source: LabelSource, sample: Sample) -> tuple[str, str]:
     """Return the protocol and its reason. Refuse one that cannot work before troubling the TTP."""
     differing_terms(settings, sample.design)
     linear, columns = settings.family.linear, len(sample.design.names)
-    if not holder.encrypted:
+    if not source.encrypted:
         if settings.protocol != "auto":
             warn(
                 f"{setting('protocol')} {settings.protocol} has no effect: "
@@ -280,7 +309,7 @@ def check_total(measures: Measures, shares: Floats, response: Floats, *, noisy: 
 # A fit without groups, to choose a model with. No label is touched, and no budget spent.
 
 
-def fit_without_groups(table: FitInput, settings: FitSettings) -> Model:
+def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
     """Fit the unawareness price alone. Settings that concern the groups' models are not used."""
     if settings.network is not None:
         raise InputError(f"{setting('pooled', True)} fits a GLM. Leave out the network.")

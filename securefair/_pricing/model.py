@@ -15,8 +15,9 @@ from securefair._base.files import PathLike, decode_document, encode_document, w
 from securefair._models.design.matrix import Design
 from securefair._models.families import Family
 from securefair._models.matrices import block_gram, recentred
+from securefair._pricing.inputs import Unit
 from securefair._pricing.networks.pooled import Networks, Represented
-from securefair._pricing.sample import Cap, Unit
+from securefair._pricing.sample import Cap
 from securefair._tables.cells import describe_names
 from securefair.core._gaussian import Spending
 from securefair.core._randomized_response import RandomizedResponse
@@ -255,6 +256,8 @@ class Options(msgspec.Struct, frozen=True):
     missing: str
     base_price: str | None = None  # the column that is the unawareness price
     differ: list[str] | None = None  # the terms that differ beside the level; None is all
+    protocol: str | None = None  # None in files that did not yet record this and `intervals`
+    intervals: bool | None = None
 
 
 class Record(msgspec.Struct, frozen=True):

@@ -1,54 +1,32 @@
 """The public estimators: linear models, GLMs and networks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from securefair._base.files import PathLike
-from securefair._models.families import Family, make_family
 from securefair._pricing import results
-from securefair._pricing.estimator import FairEstimator, shared_settings, stored_arguments
-from securefair._pricing.fitting import fit_model, fit_without_groups
+from securefair._pricing.estimator import FairEstimator
 from securefair._pricing.model import Model
 from securefair._pricing.networks.pooled import Networks, Representation, Represented
 from securefair._pricing.prices.three_prices import compute_prices, price_intervals
-from securefair._pricing.sample import FitInput
-from securefair._pricing.settings import FitSettings, NetworkSettings, parse_differ
+from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
 from securefair._pricing.tariff.tables import make_tariff, write_tariff
-from securefair.core._sums.contract import LabelHolder
-
-# The estimators for linear and GLM group models.
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class _Regression(FairEstimator):
     """Group models with coefficients."""
 
-    formula: str | None
-    categorical: Sequence[str]
-    shrinkage: float | str
-    reference: Mapping[str, float] | None
-    missing: str
-    protocol: str
-    intervals: bool | None
-    pooled: bool
-    base_price: str | None
-    differ: str | Sequence[str]
+    intervals: bool | None = None
+    pooled: bool = False
+    base_price: str | None = None
+    differ: str | Sequence[str] = "auto"
 
-    def _family(self) -> Family:
-        raise NotImplementedError
-
-    def _fit_model(self, table: FitInput, holder: LabelHolder | None) -> Model:
-        settings = FitSettings(
-            family=self._family(),
-            intervals=self.intervals,
-            base_price=self.base_price,
-            differ=parse_differ(self.differ),
-            **shared_settings(self),
-        )
-        if holder is None:
-            return fit_without_groups(table, settings)
-        return fit_model(table, settings, holder)
+    def _settings(self) -> FitSettings:
+        return make_settings(**self._arguments(without=["pooled"]))
 
     @property
     def coef_(self) -> pd.DataFrame:
@@ -122,6 +100,7 @@ class _Regression(FairEstimator):
         return table
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class FairLinear(_Regression):
     """Discrimination-free prices from a linear model for each group.
 
@@ -139,37 +118,8 @@ class FairLinear(_Regression):
         differ: What may differ between groups: `"auto"` for every term, `"level"`, or some terms.
     """
 
-    def __init__(
-        self,
-        *,
-        formula: str | None = None,
-        categorical: Sequence[str] = (),
-        shrinkage: float | str = "auto",
-        reference: Mapping[str, float] | None = None,
-        missing: str = "error",
-        protocol: str = "auto",
-        intervals: bool | None = None,
-        pooled: bool = False,
-        cap: float | None = None,
-        base_price: str | None = None,
-        differ: str | Sequence[str] = "auto",
-    ) -> None:
-        self.formula = formula
-        self.categorical = categorical
-        self.shrinkage = shrinkage
-        self.reference = reference
-        self.missing = missing
-        self.protocol = protocol
-        self.intervals = intervals
-        self.pooled = pooled
-        self.cap = cap
-        self.base_price = base_price
-        self.differ = differ
 
-    def _family(self) -> Family:
-        return make_family("gaussian")
-
-
+@dataclass(kw_only=True, repr=False, eq=False)
 class FairGLM(_Regression):
     """Discrimination-free prices from a generalised linear model for each group.
 
@@ -182,61 +132,12 @@ class FairGLM(_Regression):
     The other arguments are those of `FairLinear`.
     """
 
-    def __init__(
-        self,
-        *,
-        family: str = "gaussian",
-        link: str | None = None,
-        power: float | None = None,
-        formula: str | None = None,
-        categorical: Sequence[str] = (),
-        shrinkage: float | str = "auto",
-        reference: Mapping[str, float] | None = None,
-        missing: str = "error",
-        protocol: str = "auto",
-        intervals: bool | None = None,
-        pooled: bool = False,
-        cap: float | None = None,
-        base_price: str | None = None,
-        differ: str | Sequence[str] = "auto",
-    ) -> None:
-        self.family = family
-        self.link = link
-        self.power = power
-        self.formula = formula
-        self.categorical = categorical
-        self.shrinkage = shrinkage
-        self.reference = reference
-        self.missing = missing
-        self.protocol = protocol
-        self.intervals = intervals
-        self.pooled = pooled
-        self.cap = cap
-        self.base_price = base_price
-        self.differ = differ
-
-    def _family(self) -> Family:
-        return make_family(self.family, link=self.link, power=self.power)
+    family: str = "gaussian"
+    link: str | None = None
+    power: float | None = None
 
 
-def regression_estimator(model: Model) -> FairLinear | FairGLM:
-    """Return a fitted estimator whose settings would fit this model again."""
-    family, settings = model.family, stored_arguments(model)
-    settings |= {"pooled": model.pooled, "base_price": model.options.base_price}
-    if model.options.differ is not None:
-        settings["differ"] = tuple(model.options.differ) or "level"
-    estimator = (
-        FairLinear(**settings)
-        if family.linear
-        else FairGLM(family=family.name, link=family.link, power=family.power, **settings)
-    )
-    estimator._model = model
-    return estimator
-
-
-# The estimator for the model classes that use a network.
-
-
+@dataclass(kw_only=True, repr=False, eq=False)
 class FairMLP(FairEstimator):
     """Discrimination-free prices from a small neural network for each group.
 
@@ -253,34 +154,11 @@ class FairMLP(FairEstimator):
     The other arguments are those of `FairGLM`.
     """
 
-    def __init__(
-        self,
-        *,
-        hidden: Sequence[int] = (5, 5, 5),
-        representation: bool = False,
-        family: str = "gaussian",
-        power: float | None = None,
-        formula: str | None = None,
-        categorical: Sequence[str] = (),
-        shrinkage: float | str = "auto",
-        reference: Mapping[str, float] | None = None,
-        missing: str = "error",
-        protocol: str = "auto",
-        seed: int = 0,
-        cap: float | None = None,
-    ) -> None:
-        self.hidden = hidden
-        self.representation = representation
-        self.family = family
-        self.power = power
-        self.formula = formula
-        self.categorical = categorical
-        self.shrinkage = shrinkage
-        self.reference = reference
-        self.missing = missing
-        self.protocol = protocol
-        self.seed = seed
-        self.cap = cap
+    hidden: Sequence[int] = (5, 5, 5)
+    representation: bool = False
+    family: str = "gaussian"
+    power: float | None = None
+    seed: int = 0
 
     def hidden_layer(self, X: Any) -> pd.DataFrame:
         """Return X̃, the last hidden layer of the network that was trained without the groups."""
@@ -294,27 +172,49 @@ class FairMLP(FairEstimator):
         layer = representation.matrix(self._fitted.design.matrix(frame))
         return pd.DataFrame(layer, frame.index, representation.names).iloc[:, 1:]
 
-    def _fit_model(self, table: FitInput, holder: LabelHolder | None) -> Model:
-        assert holder is not None
-        settings = FitSettings(
-            family=make_family(self.family, power=self.power),
-            network=NetworkSettings(self.hidden, bool(self.representation), self.seed),
-            **shared_settings(self),
-        )
-        return fit_model(table, settings, holder)
+    def _settings(self) -> FitSettings:
+        network = NetworkSettings(self.hidden, bool(self.representation), self.seed)
+        others = self._arguments(without=["hidden", "representation", "seed"])
+        return make_settings(network=network, **others)
 
 
-def network_estimator(model: Model) -> FairMLP:
+def estimator_for(model: Model) -> FairEstimator:
     """Return a fitted estimator whose settings would fit this model again."""
-    predictor = model.predictor
-    assert isinstance(predictor, Networks | Represented)
-    estimator = FairMLP(
-        hidden=tuple(predictor.hidden),
-        representation=isinstance(predictor, Represented),
-        family=model.family.name,
-        power=model.family.power,
-        seed=predictor.seed,
-        **stored_arguments(model),
-    )
+    options, record, family, predictor = model.options, model.record, model.family, model.predictor
+    protocol, intervals = options.protocol, options.intervals
+    if protocol is None:  # an earlier release's file: tell both from how the fit went
+        protocol = record.protocol if record.reason == "it was asked for" else "auto"
+        if not model.pooled and (model.intervals is not None) != (
+            model.verdict is not None or record.protocol != "one-shot"
+        ):
+            intervals = model.intervals is not None
+    shared: dict[str, Any] = {
+        "formula": options.formula,
+        "categorical": tuple(options.categorical),
+        "shrinkage": "auto" if options.shrinkage is None else options.shrinkage,
+        "reference": options.reference,
+        "missing": options.missing,
+        "protocol": protocol,
+        "cap": None if record.cap is None else record.cap.amount,
+    }
+    estimator: FairEstimator
+    if isinstance(predictor, Networks | Represented):
+        estimator = FairMLP(
+            hidden=tuple(predictor.hidden),
+            representation=isinstance(predictor, Represented),
+            family=family.name,
+            power=family.power,
+            seed=predictor.seed,
+            **shared,
+        )
+    else:
+        shared |= {"intervals": intervals, "pooled": model.pooled, "base_price": options.base_price}
+        if options.differ is not None:
+            shared["differ"] = tuple(options.differ) or "level"
+        estimator = (
+            FairLinear(**shared)
+            if family.linear
+            else FairGLM(family=family.name, link=family.link, power=family.power, **shared)
+        )
     estimator._model = model
     return estimator

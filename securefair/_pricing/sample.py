@@ -1,6 +1,7 @@
 """From a user's table to the rows of a fit: their design, their response and their weight."""
 
 import functools
+import hashlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,20 +23,11 @@ from securefair._models.design.matrix import (
 from securefair._models.design.variables import Grouped
 from securefair._models.families import Family
 from securefair._models.glm import Pooled, choose_strengths, fit_pooled
-from securefair._models.matrices import is_copy
-from securefair._pricing import inputs as fingerprint
-from securefair._pricing.inputs import (
-    FitInput,
-    Unit,
-    check_response,
-    gather,
-    listed_rows,
-    nil_claims,
-    valid_rows,
-)
+from securefair._pricing.inputs import Unit, check_response, nil_claims, valid_rows
+from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
 from securefair._pricing.settings import FitSettings
 from securefair._tables.cells import describe_rows, require_columns
-from securefair._tables.columns.identifiers import former_spelling, identifiers
+from securefair._tables.columns.identifiers import former_spelling
 from securefair._tables.columns.values import is_factor, numbers
 from securefair.core._sums.contract import Rows
 
@@ -131,7 +123,8 @@ def cap_and_load(
     return capped * cap.loading, cap
 
 
-__all__ = ["FitInput", "Sample", "Unit", "gather", "prepare"]
+FitInput = Portfolio
+__all__ = ["FitInput", "Sample", "Unit", "prepare"]
 
 _WIDE_OFFSET = 30  # on a log or logit scale: a factor of 1e13 between two rows
 
@@ -188,7 +181,7 @@ class Sample:
         return replace(self, weights=weights, design=design, matrix=matrix)
 
 
-def prepare(table: FitInput, settings: FitSettings, *, at_hand: bool = False) -> Sample:
+def prepare(table: Portfolio, settings: FitSettings, *, at_hand: bool = False) -> Sample:
     """Check a table, leave out its invalid rows, and learn the design.
 
     Only labels that are `at_hand`, with no other party, are told which rows are valid.
@@ -220,8 +213,7 @@ def prepare(table: FitInput, settings: FitSettings, *, at_hand: bool = False) ->
         check_base_prices(frame[settings.base_price], settings.family, response, weights)
 
     design, matrix, offset = _learn(frame, settings, response, weights, exposure)
-    listed = used if at_hand or table.ids is None else listed_rows(table.ids, used)
-    ids = None if table.ids is None else identifiers(table.ids[listed])
+    rows = table.listed(used, at_hand=at_hand)
     sample = Sample(
         frame=frame,
         unit=unit,
@@ -231,13 +223,13 @@ def prepare(table: FitInput, settings: FitSettings, *, at_hand: bool = False) ->
         design=design,
         matrix=matrix,
         offset=offset,
-        rows=Rows(listed, table.frame.index if table.indexed else None, ids, b""),
-        valid=used[listed],
+        rows=rows,
+        valid=used[rows.used],
         base_price=settings.base_price is not None,
         nil_claims=nil_weight,
         cap=cap,
     )
-    return sample if at_hand or ids is None else _resumable(sample, settings, ids)
+    return sample if at_hand or rows.ids is None else _resumable(sample, settings, rows.ids)
 
 
 def _learn(
@@ -299,24 +291,65 @@ def _resumable(sample: Sample, settings: FitSettings, ids: Sequence[str]) -> Sam
         return full
 
     features = (
-        fingerprint.column_values(sample.frame[name], factor=name in design.factors)
-        for name in design.inputs
+        column_values(sample.frame[name], factor=name in design.factors) for name in design.inputs
     )
     columns = itertools.chain(features, (sample.response, sample.exposure, sample.weights))
     fields = {
-        **fingerprint.settings_fields(settings),
+        **settings_fields(settings),
         "unit": sample.unit,
         "inputs": design.inputs,
         "groupings": [v.members for v in design.variables if isinstance(v, Grouped)] or None,
     }
     released = None
-    if fingerprint.was_released(settings) and not design.offsets and not sample.penalty.any():
+    if was_released(settings) and not design.offsets and not sample.penalty.any():
         released = functools.partial(_released, sample, settings, ids)
-    keys = fingerprint.row_keys(ids, map(over_all, columns))
-    digest = fingerprint.digest(fields, keys)
-    return replace(
-        sample, rows=replace(sample.rows, fingerprint=digest, released=released, keys=keys)
-    )
+    rows = with_job_key(sample.rows, fields, map(over_all, columns))
+    return replace(sample, rows=replace(rows, released=released))
+
+
+_RELEASED = (
+    "features",
+    "formula",
+    "categorical",
+    "shrinkage",
+    "reference",
+    "missing",
+    "protocol",
+    "intervals",
+)
+
+
+def settings_fields(settings: FitSettings) -> dict[str, object]:
+    """Return the settings that are not at their defaults, so that a new one orphans no job."""
+    defaults = vars(FitSettings(settings.family))
+    changed = {name: value for name, value in vars(settings).items() if value != defaults[name]}
+    plain = msgspec.to_builtins(changed, enc_hook=lambda value: np.asarray(value).tolist())
+    return {name: value for name, value in plain.items() if value != []} | {
+        "family": [settings.family.name, settings.family.link, settings.family.power]
+    }
+
+
+def was_released(settings: FitSettings) -> bool:
+    """Tell whether the first release had all these settings."""
+    return set(settings_fields(settings)) <= {*_RELEASED, "family", "network"}
+
+
+def released_digest(settings: FitSettings, described: list[object], arrays: list[Floats]) -> bytes:
+    """Digest as the first release did, from the text that Python printed for its settings."""
+    family, network = settings.family, settings.network
+    stated = [
+        f"family=Family(name={family.name!r}, link={family.link!r}, power={family.power!r}, "
+        f"alpha={family.alpha!r})",
+        *(f"{name}={getattr(settings, name)!r}" for name in _RELEASED),
+        "network=None"
+        if network is None
+        else f"network=NetworkSettings(hidden={network.hidden!r}, "
+        f"representation={network.representation!r}, seed={network.seed!r})",
+    ]
+    found = hashlib.sha256(msgspec.json.encode([f"Settings({', '.join(stated)})", *described]))
+    for values in arrays:
+        found.update(np.ascontiguousarray(values).data)
+    return found.digest()
 
 
 def _released(sample: Sample, settings: FitSettings, ids: Sequence[str]) -> tuple[bytes, list[str]]:
@@ -328,10 +361,10 @@ def _released(sample: Sample, settings: FitSettings, ids: Sequence[str]) -> tupl
             design, matrix, _ = _learn(sample.frame, settings, *amounts, dense=True)
     own = list(itertools.compress(former_spelling(ids) or ids, sample.valid))
     arrays = [matrix.T, sample.response, sample.exposure, sample.weights]
-    return fingerprint.released_digest(settings, [sample.unit, design, own], arrays), own
+    return released_digest(settings, [sample.unit, design, own], arrays), own
 
 
-def _inputs(table: FitInput, settings: FitSettings) -> list[str]:
+def _inputs(table: Portfolio, settings: FitSettings) -> list[str]:
     """Return the feature columns, none of which may be the target or the protected column."""
     if settings.features is None and settings.formula is None:
         inputs = [name for name in table.frame.columns if name != settings.base_price]
@@ -342,13 +375,12 @@ def _inputs(table: FitInput, settings: FitSettings) -> list[str]:
     target, stated = str(table.target.name), formula_target(settings.formula)
     if stated not in (None, target) and target != "target":
         raise InputError(f"The formula prices {stated!r}, but the target is {target!r}. Pick one.")
-    groups = [table.frame[name] for name in table.protected if name in table.frame]
+    if (name := table.protected_among(inputs)) is not None:
+        raise InputError(
+            f"{name!r} is the protected column, or a copy of it, so it cannot be a feature: "
+            "the price would discriminate directly. Take it out of the features."
+        )
     for name in inputs:
-        if name in table.protected or any(is_copy(table.frame[name], g) for g in groups):
-            raise InputError(
-                f"{name!r} is the protected column, or a copy of it, so it cannot be a feature: "
-                "the price would discriminate directly. Take it out of the features."
-            )
         if name in (target, stated):
             raise _target_as_feature(name)
     return features

@@ -12,7 +12,7 @@ import numpy as np
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, require_choice, require_whole, setting
 from securefair._models.design.matrix import Design
-from securefair._models.families import Family
+from securefair._models.families import Family, make_family
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.levels import level_key
 
@@ -77,7 +77,30 @@ class FitSettings:
         return self.shrinkage is None and self.network is None
 
 
-def parse_shrinkage(value: Any) -> float | None:
+def make_settings(
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    power: float | None = None,
+    categorical: Any = None,
+    shrinkage: Any = "auto",
+    reference: Any = None,
+    differ: Any = "auto",
+    **others: Any,
+) -> FitSettings:
+    """Check the arguments of an estimator, or a command's flags of the same names."""
+    factors = [categorical] if isinstance(categorical, str) else categorical
+    return FitSettings(
+        family=make_family(family, link=link, power=power),
+        categorical=[] if factors is None else [str(name) for name in factors],
+        shrinkage=_parse_shrinkage(shrinkage),
+        reference=_parse_reference(reference),
+        differ=parse_differ(differ),
+        **others,
+    )
+
+
+def _parse_shrinkage(value: Any) -> float | None:
     """Return c, or None for `auto`."""
     if isinstance(value, str) and value.strip().lower() == "auto":
         return None
@@ -89,7 +112,7 @@ def parse_shrinkage(value: Any) -> float | None:
     return shrinkage
 
 
-def parse_reference(value: Any) -> dict[str, float] | None:
+def _parse_reference(value: Any) -> dict[str, float] | None:
     """Return P* by group, from a mapping or from text such as `F=0.5,M=0.5`."""
     if value is None:
         return None

@@ -1,11 +1,13 @@
 """A fitted model as the fields of --json, and as paragraphs and tables."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 import pandas as pd
 
+from securefair._base.result import Result
 from securefair._base.text import Block, Table, number, percent
 from securefair._parties.messages.budget import left_text
 from securefair._pricing import results
@@ -14,6 +16,19 @@ from securefair._pricing.results import overview
 
 _MOST_ROWS = 60
 _MOST_PROXIES = 5
+
+
+@dataclass(frozen=True, repr=False)
+class FitResult(Result):
+    """A model as the command `fit` shows it. Python users get an estimator."""
+
+    model: Model
+
+    def _fields(self) -> dict[str, Any]:
+        return fit_data(self.model)
+
+    def _blocks(self) -> list[Block]:
+        return fit_blocks(self.model)
 
 
 def fit_data(model: Model) -> dict[str, Any]:

@@ -1,79 +1,125 @@
 """The demo: medical cost in the RAND Health Insurance Experiment, priced without sex."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from securefair._models.families import make_family
-from securefair._parties.labels import LocalLabels, randomize
+from securefair._base.files import PathLike, check_writable, make_folder, write_together
+from securefair._base.result import Result
+from securefair._base.text import Block, Table
+from securefair._parties.labels import NoisyLabels, randomize
+from securefair._pricing.model import encode_model
+from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices.three_prices import compute_prices
-from securefair._pricing.sample import FitInput
-from securefair._pricing.settings import FitSettings
+from securefair._pricing.results import overview
+from securefair._pricing.settings import make_settings
+from securefair._pricing.summary import coefficient_grid
+from securefair._report.page import Bullets, Section
+from securefair._report.pricing import pricing_page
 from securefair._simulation.datasets import rand_health
-from securefair._simulation.parties import PlaintextCheck, compare_with_plaintext
+from securefair._simulation.parties import PlaintextComparison, fit_both_ways, simulate
+from securefair._tables.files.writing import table_bytes
 
 FEATURES = ["age", "health", "chronic_diseases", "physical_limitation", "coinsurance"]
 KEEP_PROBABILITY = 0.9
 ANSWER_EPSILON = 1.0
 _SHOWN_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
+_TITLE = "Medical cost in the RAND Health Insurance Experiment"
+_FILES = ("model.json", "prices.csv", "report.html")
 
 
-@dataclass(frozen=True)
-class Demo:
-    """An encrypted fit, and what is shown of it."""
+@dataclass(frozen=True, repr=False)
+class Demo(Result):
+    """The demo's encrypted fit beside the plaintext one, and the prices of every person-year."""
 
-    portfolio: pd.DataFrame  # what the insurer holds: no sex
-    fits: PlaintextCheck
+    comparison: PlaintextComparison
     prices: pd.DataFrame
-    views: list[tuple[str, str]]  # each party, and what it saw
+    _portfolio: pd.DataFrame  # what the insurer holds: no sex
+    _views: list[str]  # what each party saw
+    _out: PathLike | None
 
-    def examples(self) -> pd.DataFrame:
-        """Return a few people from across the range of prices."""
+    def _fields(self) -> dict[str, Any]:
+        return self.comparison._fields()
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [
+            f"{_TITLE}, priced without sex or its proxies.",
+            "",
+            *overview(self.comparison._encrypted),
+            "",
+            *self._views,
+            self._coefficients(),
+            self.comparison._sentence(),
+            self._examples(),
+        ]
+        if self._out is not None:
+            page = Path(self._out, "report.html")
+            blocks.append(f"Wrote {', '.join(_FILES)} in {self._out}. Open {page} in a browser.")
+        return blocks
+
+    def _coefficients(self) -> Table:
+        return coefficient_grid(self.comparison._encrypted, self.comparison._plain)
+
+    def _examples(self) -> Table:
+        """Show a few people from across the range of prices."""
         ranked = self.prices.sort_values("price", kind="stable")
         chosen = ranked.iloc[[int(q * len(ranked)) for q in _SHOWN_QUANTILES]]
-        people = self.portfolio.loc[chosen.index, ["id", "age", "health"]].astype({"age": int})
+        people = self._portfolio.loc[chosen.index, ["id", "age", "health"]].astype({"age": int})
         best = chosen.filter(like="best_estimate")
         best.columns = best.columns.str.replace("best_estimate", "best-estimate")
-        return people.join(best).assign(
+        shown = people.join(best).assign(
             **{"unawareness": chosen["unawareness"], "discrimination-free": chosen["price"]}
         )
+        rows = list(shown.itertuples(index=False, name=None))
+        return Table("The three prices for a few people, in dollars a year", list(shown), rows)
+
+    def _files(self) -> dict[str, bytes]:
+        model, sentence = self.comparison._encrypted, self.comparison._sentence()
+        run = Section(
+            "This run", [Bullets(self._views), sentence, self._coefficients(), self._examples()]
+        )
+        page = pricing_page([model], self._portfolio, title=_TITLE, extra=[run])
+        contents = encode_model(model), table_bytes(self.prices), page.encode()
+        return dict(zip(_FILES, contents, strict=True))
 
 
-def run_demo(*, seed: int | None, jobs: int | None) -> Demo:
-    """Randomize each person's sex once, fit under encryption, and price every person-year."""
+def demo(out: PathLike | None = None, *, seed: int | None = None, jobs: int | None = None) -> Demo:
+    """Price real medical costs under encryption and without sex, with every party on this machine.
+
+    With `out`, that folder gets model.json, prices.csv and report.html. `seed` makes all the noise
+    repeatable, and `jobs` caps the worker processes.
+    """
+    if out is not None:
+        check_writable(make_folder(out) / _FILES[0])
     data = rand_health()
     labels = randomize(
         data["sex"], groups=["F", "M"], keep_probability=KEEP_PROBABILITY, ids=data["id"], seed=seed
     )
     portfolio = data[["id", "year", *FEATURES, "exposure", "cost"]]
-    table = FitInput(
-        portfolio, portfolio["cost"], exposure=portfolio["exposure"], ids=portfolio["id"]
+    fits = fit_both_ways(
+        Portfolio.of_columns(portfolio, target="cost", exposure="exposure", ids="id"),
+        make_settings(features=FEATURES),
+        simulate(labels, jobs=jobs, answer_epsilon=ANSWER_EPSILON, seed=seed),
     )
-    settings = FitSettings(make_family("gaussian"), features=FEATURES)
-    fits = compare_with_plaintext(
-        table, settings, LocalLabels(labels, ANSWER_EPSILON, seed), jobs=jobs
-    )
-    prices = portfolio[["id", "year"]].join(compute_prices([fits.encrypted], portfolio).frame())
+    prices = portfolio[["id", "year"]].join(compute_prices([fits._encrypted], portfolio).frame())
+    found = Demo(fits, prices, portfolio, _views(data, labels, fits), out)
+    if out is not None:
+        write_together(out, found._files())
+    return found
 
+
+def _views(data: pd.DataFrame, labels: NoisyLabels, fits: PlaintextComparison) -> list[str]:
     people, flipped = data["id"].nunique(), data["id"][labels.reported != data["sex"]].nunique()
-    traffic = fits.encrypted.record.traffic
+    traffic = fits._encrypted.record.traffic
     assert traffic is not None
-    views = [
-        (
-            "Collector",
-            f"the sex of {people:,} people. It reported the other sex for {flipped:,} of them, "
-            "chosen at random. No features and no costs.",
-        ),
-        (
-            "TTP",
-            f"the reported sexes under pseudonyms, and {traffic.bytes_sent / 1e6:,.0f} MB of "
-            "ciphertexts and public keys. No features, costs or coefficients.",
-        ),
-        (
-            "Insurer",
-            f"the features and costs of {len(data):,} person-years, and "
-            f"{traffic.numbers_released:,} numbers that the TTP released, with noise that "
-            f"hides each person's report (ε = {ANSWER_EPSILON:g}).",
-        ),
+    return [
+        f"Collector saw the sex of {people:,} people. It reported the other sex for {flipped:,} of "
+        "them, chosen at random. No features and no costs.",
+        f"TTP saw the reported sexes under pseudonyms, and {traffic.bytes_sent / 1e6:,.0f} MB of "
+        "ciphertexts and public keys. No features, costs or coefficients.",
+        f"Insurer saw the features and costs of {len(data):,} person-years, and "
+        f"{traffic.numbers_released:,} numbers that the TTP released, with noise that hides each "
+        f"person's report (ε = {ANSWER_EPSILON:g}).",
     ]
-    return Demo(portfolio, fits, prices, views)

@@ -8,26 +8,40 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from securefair._base.errors import InputError, SecureFairError, collect_warnings
 from securefair._base.files import locked, make_folder
 from securefair._base.parallel import Runner, Scheduler
+from securefair._base.result import Result
+from securefair._base.text import Block
 from securefair._parties.insurer.job import open_job
-from securefair._parties.labels import LocalLabels, NoisyLabels, attributes_of, crossed
+from securefair._parties.labels import (
+    DEFAULT_UNMATCHED,
+    LabelSource,
+    LocalLabels,
+    NoisyLabels,
+    crossed,
+    randomize,
+    with_noise,
+)
 from securefair._parties.messages.sealing import PSEUDONYM_BYTES, LabelSet
 from securefair._parties.ttp import engine
-from securefair._pricing.fitting import fit_model
+from securefair._pricing.fitting import fit_model, fit_with_rows
 from securefair._pricing.model import Model
+from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices.three_prices import compute_prices
 from securefair._pricing.results import parameters
-from securefair._pricing.sample import FitInput, prepare
 from securefair._pricing.settings import FitSettings
+from securefair._pricing.summary import fit_blocks, fit_data
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
 from securefair.core._headers import Opening, decode_request
-from securefair.core._sums.bounds import MAX_UNMATCHED
 from securefair.core._sums.contract import Purpose, Rows, Sums
+
+if TYPE_CHECKING:
+    from securefair._pricing.estimator import FairEstimator
 
 # A simulation's temporary folder, and the removal of those that killed runs left behind.
 
@@ -72,7 +86,7 @@ def simulate(
     scheduler: str | Scheduler | None = None,
     answer_epsilon: float | None = None,
     seed: int | None = None,
-    max_unmatched: float = MAX_UNMATCHED,
+    max_unmatched: float = DEFAULT_UNMATCHED,
 ) -> "SimulatedTTP":
     """Return a TTP on this machine that holds `labels`, to pass to `fit` as `ttp=`.
 
@@ -82,31 +96,47 @@ def simulate(
     Up to the share `max_unmatched` of the rows may have no label. For several attributes, pass a
     list of labels.
     """
-    labels = crossed(labels)
-    if not isinstance(labels, NoisyLabels):
-        raise InputError("simulate needs the result of randomize(...) or NoisyLabels(...).")
-    return SimulatedTTP(
-        LocalLabels(labels, answer_epsilon, seed, max_unmatched),
-        jobs,
-        Scheduler(scheduler) if isinstance(scheduler, str) else scheduler,
-    )
+    cluster = Scheduler(scheduler) if isinstance(scheduler, str) else scheduler
+    return SimulatedTTP(crossed(labels), answer_epsilon, seed, max_unmatched, jobs, cluster)
 
 
-class SimulatedTTP:
-    """What `simulate` returns. `clear` gives the same answers without the cipher."""
+def randomize_columns(
+    table: Portfolio,
+    keep_probability: Sequence[float] | None,
+    epsilon: Sequence[float] | None,
+    *,
+    seed: int | None,
+    partial: bool,
+) -> list[NoisyLabels]:
+    """Play the collector on a table's protected columns. Each has a draw of its own."""
+    columns = with_noise(table.frame[list(table.protected)], keep_probability, epsilon)
+    labels = []
+    for at, (column, noise) in enumerate(columns):
+        own = None if seed is None else seed + at * 2**64 * (seed >= 0)
+        labels.append(randomize(column, **noise, ids=table.ids, seed=own, partial=partial))
+    return labels
+
+
+@dataclass(frozen=True, repr=False)
+class SimulatedTTP(LocalLabels):
+    """What `simulate` returns."""
+
+    _jobs: int | None = None
+    _scheduler: Scheduler | None = None
 
     encrypted = simulated = True
 
-    def __init__(self, clear: LocalLabels, jobs: int | None, scheduler: Scheduler | None) -> None:
-        self.clear, self.labels, self.protected = clear, clear.labels, clear.protected
-        self._jobs, self._scheduler = jobs, scheduler
+    @property
+    def clear(self) -> LocalLabels:
+        """The source that gives the same answers without the cipher."""
+        return LocalLabels(self.labels, self.answer_epsilon, self.seed, self.max_unmatched)
 
     def __repr__(self) -> str:
         return f"simulate({self.labels!r})"
 
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
-        reported, person, spending = self.clear.link(rows, purpose)
+        reported, person, spending = self.link(rows, purpose)
         person = np.arange(len(reported)) if person is None else person
         # The labels are aligned already, so random pseudonyms stand in for keyed hashes.
         drawn = secrets.token_bytes(PSEUDONYM_BYTES * (int(person.max()) + 1))
@@ -129,7 +159,7 @@ class SimulatedTTP:
                 _LIMITS,
                 stack.enter_context(Runner(self._jobs, self._scheduler)),
                 spending,
-                study_sampler(self.clear.seed),
+                study_sampler(self.seed),
             )
             opening = open_job(
                 channel,
@@ -142,7 +172,7 @@ class SimulatedTTP:
             )
             with collect_warnings(pass_on=False):  # `link` has warned of rows without a label
                 job = stack.enter_context(opening)
-            job.cohort = replace(job.cohort, attributes=attributes_of(self.labels))
+            job.cohort = replace(job.cohort, attributes=self.labels._attributes)
             yield job
 
 
@@ -176,24 +206,44 @@ class MemoryChannel:
 # An encrypted fit beside the same fit in the clear.
 
 
-@dataclass(frozen=True)
-class PlaintextCheck:
-    """Two fits on the same labels, at the same shrinkage."""
+@dataclass(frozen=True, repr=False)
+class PlaintextComparison(Result):
+    """An encrypted fit, beside the same fit in the clear on the same labels and noise.
 
-    encrypted: Model
-    plain: Model
-    plaintext_difference: float  # the largest relative distance between a group's coefficients
-    price_difference: float  # the largest gap between two prices, over the mean price
+    Attributes:
+        plaintext_difference: The largest relative distance between a group's coefficients.
+        price_difference: The largest gap between two prices, over the mean price.
+    """
 
-    def differences(self) -> dict[str, float]:
-        """Return the two figures by name."""
-        return {
+    _encrypted: Model
+    _plain: Model
+    plaintext_difference: float
+    price_difference: float
+
+    @property
+    def encrypted(self) -> Any:
+        """The fitted estimator of the encrypted fit."""
+        from securefair._pricing.model_classes import estimator_for
+
+        return estimator_for(self._encrypted)
+
+    @property
+    def plaintext(self) -> Any:
+        """The fitted estimator of the fit in the clear."""
+        from securefair._pricing.model_classes import estimator_for
+
+        return estimator_for(self._plain)
+
+    def _fields(self) -> dict[str, Any]:
+        return fit_data(self._encrypted) | {
             "plaintext_difference": self.plaintext_difference,
             "price_difference": self.price_difference,
         }
 
-    def verdict(self) -> str:
-        """Return the two figures as a sentence."""
+    def _blocks(self) -> list[Block]:
+        return [*fit_blocks(self._encrypted, self._plain), self._sentence()]
+
+    def _sentence(self) -> str:
         return (
             f"Against the plaintext fit, coefficients differ by {self.plaintext_difference:.1e} "
             f"(relative), and prices by at most {self.price_difference:.1e} of the mean price."
@@ -201,24 +251,34 @@ class PlaintextCheck:
 
 
 def compare_with_plaintext(
-    table: FitInput,
-    settings: FitSettings,
-    clear: LocalLabels,
-    *,
-    jobs: int | None = None,
-    scheduler: str | None = None,
-) -> PlaintextCheck:
+    model: "FairEstimator", X: Any, y: Any, *, ttp: SimulatedTTP, **fit_arguments: Any
+) -> PlaintextComparison:
+    """Fit a model under encryption and in the clear, as `securefair simulate` does.
+
+    `ttp` is the result of `simulate`, and the other arguments are those of `model.fit`. `model`
+    only gives the settings, and is left as it is.
+    """
+    if not isinstance(ttp, SimulatedTTP):
+        raise InputError("The fit in the clear needs the labels. Pass ttp=simulate(labels).")
+    if not hasattr(model, "_fit_inputs"):
+        raise InputError(f"model is a {type(model).__name__}. Pass FairGLM(...) or the like.")
+    return fit_both_ways(*model._fit_inputs(X, y, ttp=ttp, **fit_arguments))
+
+
+def fit_both_ways(
+    table: Portfolio, settings: FitSettings, ttp: LabelSource | None
+) -> PlaintextComparison:
     """Fit under encryption with every party on this machine, and then in the clear."""
-    if clear.seed is None:  # both fits must meet the same noise
-        clear = replace(clear, seed=secrets.randbits(63))
-    ttp = SimulatedTTP(clear, jobs, None if scheduler is None else Scheduler(scheduler))
-    encrypted = fit_model(table, settings, ttp)
+    assert isinstance(ttp, SimulatedTTP)
+    if ttp.seed is None:  # both fits must meet the same noise
+        ttp = replace(ttp, seed=secrets.randbits(63))
+    encrypted, frame = fit_with_rows(table, settings, ttp)
     shrinkage = None if settings.credibility else encrypted.shrinkage
-    same = replace(settings, shrinkage=shrinkage, intervals=False)
-    same = replace(same, protocol=encrypted.record.protocol)
+    same = replace(
+        settings, shrinkage=shrinkage, intervals=False, protocol=encrypted.record.protocol
+    )
     with collect_warnings(pass_on=False):  # the encrypted fit has given them
-        plain = fit_model(table, same, clear)
-        frame = prepare(table, same, at_hand=True).frame
+        plain = fit_model(table, same, ttp.clear)
     found, exact = (
         np.array([list(own.values()) for own in parameters(model).values()])
         for model in (encrypted, plain)
@@ -226,4 +286,4 @@ def compare_with_plaintext(
     distances = np.linalg.norm(found - exact, axis=1) / (np.linalg.norm(exact, axis=1) + 1e-300)
     prices, exact = (compute_prices([m], frame, quiet=True).price for m in (encrypted, plain))
     gap = np.abs(prices - exact).max() / (np.abs(exact).mean() + 1e-300)
-    return PlaintextCheck(encrypted, plain, float(distances.max()), float(gap))
+    return PlaintextComparison(encrypted, plain, float(distances.max()), float(gap))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import securefair as sf
 from securefair._models.families import make_family
-from securefair._parties.labels import LocalLabels
+from securefair._parties.labels import LabelSource, LocalLabels
 from securefair._pricing.sample import gather, prepare
 from securefair._pricing.settings import FitSettings
 from tests.pricing import motor
@@ -23,10 +23,10 @@ CLAIMED = BOOK.claims > 0
 JOINED = BOOK.assign(claims=BOOK.claims.where(CLAIMED), amount=BOOK.amount.where(CLAIMED))
 
 
-class Listener:
+class Listener(LabelSource):
     """Another party, which answers in the clear and remembers the rows that it was told of."""
 
-    encrypted, simulated, protected, rows = True, False, None, None
+    encrypted, rows = True, None
 
     @contextmanager
     def open(self, rows, purpose):

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,14 +23,16 @@ from securefair._parties.insurer.stored_job import (
     job_lock,
     waiting_jobs,
 )
+from securefair._parties.labels import LabelSource
 from securefair._parties.messages.identity import Card, Identity, check_name, digest
 from securefair._parties.messages.sealing import PSEUDONYM_BYTES, pseudonyms
 from securefair._parties.messages.statements import iso_time
 from securefair._parties.transport.carrier import Carrier, Undelivered
 from securefair._tables.columns.identifiers import former_spelling, why_unmatched
-from securefair.core._gaussian import mu_for
-from securefair.core._sums.bounds import MAX_UNMATCHED, check_max_unmatched
-from securefair.core._sums.contract import LabelHolder, Purpose, Rows, Sums
+from securefair.core._sums.bounds import MAX_UNMATCHED
+from securefair.core._sums.contract import Purpose, Rows, Sums
+
+_Source = TypeVar("_Source", bound=LabelSource | None)
 
 # How a rerun finds its waiting job: by a digest of all that the job's requests depend on.
 
@@ -52,7 +55,7 @@ class Finder:
     ttp: Card
     collector: Card
     labels: str
-    answer_epsilon: float | None
+    answer_epsilon: float | None = None
 
     def places(self, rows: Rows, ids: Sequence[str], purpose: Purpose) -> list[Place]:
         """Return a place for each spelling of `ids` to try, starting with the waiting job's."""
@@ -138,7 +141,7 @@ def connect(
     wait: float | None = None,
     jobs: int | None = None,
     answer_epsilon: float | None = None,
-) -> LabelHolder:
+) -> LabelSource:
     """Return a real TTP, to pass to `fit` as `ttp=`, along with `ids=`.
 
     `address` is `https://HOST:PORT`, or a folder that both parties reach. `home` and `passphrase`
@@ -158,17 +161,13 @@ def connect(
     for flag, seconds in (("timeout", timeout), ("wait", wait)):
         if seconds is not None and not seconds >= 0:
             raise InputError(f"{setting(flag)} is {seconds}. Give a number of seconds, from 0 up.")
-    check_max_unmatched(max_unmatched)
-    if answer_epsilon is not None:
-        mu_for(answer_epsilon)  # refuses a bad value before anything is sent
     place = Home(home, role="insurer")
     ttp = place.choose("ttp", ttp_name, setting("ttp_name"))
     source = place.choose("collector", collector, setting("collector"))
     identity = place.unlock(passphrase)
     carrier = carrier_for(address, identity=identity, ttp=ttp, timeout=timeout, wait=wait)
-    asked = None if answer_epsilon is None else float(answer_epsilon)
-    finder = Finder(place, identity, ttp, source, labels, asked)
-    return _Connection(finder, carrier, jobs, max_unmatched)
+    finder = Finder(place, identity, ttp, source, labels)
+    return _Connection(finder, carrier, jobs, answer_epsilon, max_unmatched)
 
 
 def _listed(labels: str | Sequence[str] | None) -> str:
@@ -185,7 +184,7 @@ def _listed(labels: str | Sequence[str] | None) -> str:
 
 
 @contextmanager
-def until_saved(holder: LabelHolder) -> Iterator[LabelHolder]:
+def until_saved(holder: _Source) -> Iterator[_Source]:
     """Yield a holder whose finished jobs close only when the block ends without an error.
 
     If the result cannot be written, a rerun thus gets it from the kept replies, at no new charge.
@@ -195,19 +194,22 @@ def until_saved(holder: LabelHolder) -> Iterator[LabelHolder]:
 
 
 @dataclass(frozen=True, repr=False)
-class _Connection:
+class _Connection(LabelSource):
     _finder: Finder
     _carrier: Carrier
     _jobs: int | None
-    _max_unmatched: float
+    answer_epsilon: float | None
+    max_unmatched: float
     _closes: ExitStack | None = None
 
     encrypted = True
-    simulated = False
-    protected = None
 
     def __repr__(self) -> str:
         return f"<TTP {self._finder.ttp.name!r} at {self._carrier.address}>"
+
+    def each_attribute(self) -> dict[str, LabelSource]:
+        names = [name.strip() for name in self._finder.labels.split(",") if name.strip()] or [""]
+        return {name: replace(self, _finder=replace(self._finder, labels=name)) for name in names}
 
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
@@ -215,7 +217,8 @@ class _Connection:
             raise InputError(
                 f"A real TTP links rows by identifier. Give {setting('ids')}, or pass ids=."
             )
-        *first, last = self._finder.places(rows, rows.ids, purpose)
+        asked = None if self.answer_epsilon is None else float(self.answer_epsilon)
+        *first, last = replace(self._finder, answer_epsilon=asked).places(rows, rows.ids, purpose)
         with ExitStack() as stack:
             sums = None
             for place in first:  # a label set may know the identifiers by another spelling
@@ -244,8 +247,8 @@ class _Connection:
                     keys=place.keys,
                     purpose=purpose,
                     jobs=self._jobs,
-                    max_unmatched=self._max_unmatched,
-                    answer_epsilon=own.answer_epsilon,
+                    max_unmatched=self.max_unmatched,
+                    answer_epsilon=self.answer_epsilon and float(self.answer_epsilon),
                     spent=self._spent(),
                     explain=partial(why_unmatched, ids),
                 ) as sums:

@@ -1,0 +1,196 @@
+"""A user's table of policies: the roles of its columns, their checks, and the rows that are sent.
+
+Fits, assessments, releases and commercial prices all check their columns here.
+"""
+
+import hashlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import msgspec
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from securefair._base.arrays import Floats, Mask
+from securefair._base.errors import InputError
+from securefair._models.matrices import is_copy
+from securefair._tables.cells import describe_rows
+from securefair._tables.columns.identifiers import identifiers
+from securefair._tables.columns.levels import level_key, levels
+from securefair._tables.columns.values import (
+    aligned,
+    as_frame,
+    complete_rows,
+    lacks_value,
+    numbers,
+)
+from securefair.core._sums.contract import Rows
+
+_AMOUNTS = ("price", "target", "exposure", "claims", "weight")
+_JOB_KEY_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """The features, and a named series with their index for each role that a task uses."""
+
+    frame: pd.DataFrame
+    target: Any = None
+    exposure: pd.Series | None = None
+    claims: pd.Series | None = None
+    weight: pd.Series | None = None
+    ids: pd.Series | None = None
+    price: Any = None
+    indexed: bool = True  # False if the index only numbers the rows of an array
+    protected: Collection[str] = ()  # the names of columns that hold groups
+
+    @classmethod
+    def of_columns(
+        cls, frame: pd.DataFrame, *, protected: Collection[str] = (), **names: str | None
+    ) -> "Portfolio":
+        """Take each role from the column of `frame` that is named for it."""
+        roles = {role: frame[name] for role, name in names.items() if name is not None}
+        return cls(frame, **roles, protected=protected)
+
+    @classmethod
+    def of_values(cls, X: Any, **values: Any) -> "Portfolio":
+        """Pair each role's values with the rows of `X`: by index, where they have one."""
+        frame = features_frame(X)
+        given = {role: each for role, each in values.items() if each is not None}
+        indexes = [v.index for v in (X, *given.values()) if isinstance(v, pd.Series | pd.DataFrame)]
+        if indexes and len(indexes[0]) == len(frame):  # an array's rows go by the first series
+            frame = frame.set_axis(indexes[0])
+        for role, each in given.items():
+            if isinstance(each, str):
+                raise InputError(f"The {role} is the text {each!r}. Pass the column, not its name.")
+        roles = {role: aligned(each, frame, role) for role, each in given.items()}
+        return cls(frame, **roles, indexed=bool(indexes))
+
+    def only(self, rows: Mask) -> "Portfolio":
+        """Return these rows of every column."""
+        roles = [role for role in ("frame", "ids", *_AMOUNTS) if getattr(self, role) is not None]
+        return replace(self, **{role: getattr(self, role)[rows] for role in roles})
+
+    def amounts(self) -> dict[str, Floats]:
+        """Return the checked numbers by role. Only a target may be negative, after recoveries."""
+        require_rows(self.frame)
+        return {
+            role: checked_amounts(column, signed=role == "target")
+            for role in _AMOUNTS
+            if (column := getattr(self, role)) is not None
+        }
+
+    def complete(
+        self,
+        features: pd.DataFrame,
+        amounts: Mapping[str, Floats],
+        missing: str,
+        *,
+        factors: Collection[str] = (),
+        remedy: str | None = None,
+    ) -> Mask:
+        """Mark the rows with every feature and amount. Refuse the others, or warn and drop them."""
+        checked = features.copy(deep=False)
+        for role, values in amounts.items():
+            column = getattr(self, role)
+            name = str(column.name)  # arithmetic in pandas can leave it with another's name
+            same = name not in checked or checked[name].equals(column)
+            checked[name if same else f"{name} ({role})"] = values
+        return complete_rows(checked, checked.columns, missing, factors=factors, remedy=remedy)
+
+    def protected_among(self, features: Iterable[str]) -> str | None:
+        """Return the first feature that is a protected column, or a copy of one."""
+        groups = [self.frame[name] for name in self.protected if name in self.frame]
+        for name in features:
+            if name in self.protected or any(is_copy(self.frame[name], g) for g in groups):
+                return name
+        return None
+
+    def listed(self, valid: Mask, *, at_hand: bool) -> Rows:
+        """Return the rows that the source of labels is told of, for `LabelSource.open_valid`.
+
+        Which rows are valid depends on claims and missing cells. So unless the labels are
+        `at_hand`, the list has every row with an identifier. A valid row without one is refused.
+        """
+        if not at_hand and self.ids is not None and not valid.all():
+            valid = valid | ~lacks_value(self.ids)
+        ids = None if self.ids is None else identifiers(self.ids[valid])
+        return Rows(valid, self.frame.index if self.indexed else None, ids, b"")
+
+
+def features_frame(X: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
+    """Return anything that scikit-learn counts as an array as a data frame."""
+    if hasattr(X, "__array__") and not hasattr(X, "shape"):
+        X = np.asarray(X)
+    if isinstance(X, np.ndarray) and np.iscomplexobj(X):
+        raise InputError("Complex data not supported: X must hold real numbers, or text.")
+    return as_frame(X, wanted)
+
+
+def require_rows(frame: pd.DataFrame) -> None:
+    """Refuse an empty table."""
+    if not len(frame):
+        raise InputError("The table has no rows. Check the file, or the filter that made it.")
+
+
+def checked_amounts(column: pd.Series, *, signed: bool = False, digits: int = 100) -> Floats:
+    """Return numbers of up to this many digits, so that their squares and sums stay finite."""
+    values = numbers(column)
+    faults = {f"beyond 1e{digits}": np.abs(values) > 10.0**digits}
+    if not signed:
+        faults["negative"] = values < 0
+    for fault, wrong in faults.items():
+        if wrong.any():
+            raise InputError(
+                f"{column.name!r} is {fault} in {describe_rows(column.index[wrong])}. "
+                "Correct these rows, or remove them."
+            )
+    return values
+
+
+# The digest by which a second run of a command finds its waiting job. Changing it loses jobs that
+# were paid for.
+
+
+def with_job_key(rows: Rows, fields: Mapping[str, object], columns: Iterable[Floats]) -> Rows:
+    """Add a digest of the settings and of the listed rows' values, in whatever order they come.
+
+    It only names a job. The values that a job sends are checked again when it is replayed.
+    """
+    assert rows.ids is not None
+    keys = row_keys(rows.ids, columns)
+    return replace(rows, fingerprint=digest(fields, keys), keys=keys)
+
+
+def row_keys(ids: Sequence[str], columns: Iterable[Floats]) -> NDArray[np.uint64]:
+    """Hash each row's identifier and values."""
+    keys = pd.util.hash_array(np.array(ids, dtype=object), categorize=False)
+    for column in columns:
+        keys = _mixed(keys ^ (np.asarray(column, float) + 0.0).view(np.uint64))
+    return keys
+
+
+def digest(fields: Mapping[str, object], keys: NDArray[np.uint64]) -> bytes:
+    """Digest named fields and a table's `row_keys`."""
+    stated = {name: value for name, value in fields.items() if value is not None}
+    found = hashlib.sha256(msgspec.json.encode([_JOB_KEY_VERSION, stated], order="sorted"))
+    found.update(np.sort(keys).astype("<u8").data)
+    return found.digest()
+
+
+def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The finaliser of SplitMix64: every bit of the input moves every bit of the result."""
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(bits ^ (bits >> 31), np.uint64)
+
+
+def column_values(column: pd.Series, *, factor: bool) -> Floats:
+    """Return numbers that stand for a column's cells, however its levels are spelled."""
+    if not factor:
+        return numbers(column)
+    codes, names = levels(column)
+    keys = np.array([level_key(name) for name in names], dtype=object)
+    return (pd.util.hash_array(keys) >> 11).astype(float)[codes]
