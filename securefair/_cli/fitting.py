@@ -144,10 +144,8 @@ def fit_command(
     from securefair._pricing.summary import FitResult
 
     if not pooled:
-        noise, advice = (
-            bool(keep_probability or epsilon),
-            "For a model without groups, give --pooled.",
-        )
+        advice = " For a model without groups, give --pooled."
+        noise = bool(keep_probability or epsilon)
         check_label_flags(reported, connection, id_, noise=noise, advice=advice)
     elif (reported, connection, keep_probability, epsilon, answer_epsilon) != (None,) * 5:
         raise InputError(

@@ -306,7 +306,7 @@ def check_label_flags(
     """Refuse flags that do not name one source of labels."""
     if (reported is None) == (connection is None):
         raise InputError(
-            f"Give either --ttp, to work under encryption, or --reported, in the clear. {advice}".strip()
+            f"Give either --ttp, to work under encryption, or --reported, in the clear.{advice}"
         )
     if connection is not None and id_ is None:
         raise InputError(
