@@ -106,7 +106,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             max_unmatched: The share of rows that may have no label. By default 0.1, or under
                 `missing="drop"` any share, except at a real TTP.
         """
-        vars(self).pop("_model", None)  # a failed fit must not leave the earlier prices behind
+        self.__dict__.pop("_model", None)  # a failed fit must not leave the earlier prices behind
         columns = {"ids": ids, "exposure": exposure, "claims": claims}
         limits = {"answer_epsilon": answer_epsilon, "max_unmatched": max_unmatched}
         inputs = self._fit_inputs(X, y, labels, ttp, sample_weight, **columns, **limits)

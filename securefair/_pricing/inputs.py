@@ -97,10 +97,8 @@ def valid_rows(
         raise InputError("The table has one row, and one sample is too few. Check the file.")
     divisor = table.claims if table.exposure is None else table.exposure
     target, ones = amounts["target"], np.ones(len(frame))
-    exposure, prior = (
-        amounts.get("exposure", amounts.get("claims", ones)),
-        amounts.get("weight", ones),
-    )
+    exposure = amounts.get("exposure", amounts.get("claims", ones))
+    prior = amounts.get("weight", ones)
     target[np.isnan(target) & (exposure == 0)] = 0  # a blank cost of no claims is 0
     remedy = (
         "A fit cannot use an empty cell or NaN. Fill them, or leave those rows out with "

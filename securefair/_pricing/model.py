@@ -343,6 +343,12 @@ class Model(msgspec.Struct, frozen=True):
         return isinstance(self.predictor, Coefficients)
 
     @property
+    def protocol_used(self) -> str:
+        """The protocol that carried the sums. The record calls totals "rounds" too."""
+        totals = self.record.protocol == "rounds" and self.verdict is not None
+        return "totals" if totals else self.record.protocol
+
+    @property
     def mechanism(self) -> RandomizedResponse:
         """How the groups were randomized."""
         return RandomizedResponse(self.keep_probability, len(self.groups))

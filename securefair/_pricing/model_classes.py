@@ -184,10 +184,9 @@ def estimator_for(model: Model) -> FairEstimator:
     protocol, intervals = options.protocol, options.intervals
     if protocol is None:  # an earlier release's file: tell both from how the fit went
         protocol = record.protocol if record.reason == "it was asked for" else "auto"
-        if not model.pooled and (model.intervals is not None) != (
-            model.verdict is not None or record.protocol != "one-shot"
-        ):
-            intervals = model.intervals is not None
+        by_default = model.verdict is not None or record.protocol == "plain"
+        if model.has_coefficients and not model.pooled and by_default != bool(model.intervals):
+            intervals = not by_default
     shared: dict[str, Any] = {
         "formula": options.formula,
         "categorical": tuple(options.categorical),

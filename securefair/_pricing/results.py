@@ -433,7 +433,10 @@ def _noise(model: Model) -> str:
 
 def _route(model: Model) -> list[str]:
     record = model.record
-    lines = [f"Protocol: {record.protocol}, since {record.reason}."]
+    name = "rounds of totals" if model.protocol_used == "totals" else record.protocol
+    lines = [f"Protocol: {name}, since {record.reason}."]
+    if model.protocol_used == "totals":
+        lines[0] += " It is specified in protocols/totals.md."
     if (traffic := record.traffic) is not None:
         lines[0] += (
             f" {traffic.exchanges} exchanges sent {traffic.bytes_sent / 1e6:,.1f} MB and received "

@@ -1,9 +1,6 @@
 """From a user's table to the rows of a fit: their design, their response and their weight."""
 
-import functools
-import hashlib
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import msgspec
@@ -25,9 +22,8 @@ from securefair._models.families import Family
 from securefair._models.glm import Pooled, choose_strengths, fit_pooled
 from securefair._pricing.inputs import Unit, check_response, nil_claims, valid_rows
 from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
-from securefair._pricing.settings import FitSettings
+from securefair._pricing.settings import FitSettings, stated_settings
 from securefair._tables.cells import describe_rows, require_columns
-from securefair._tables.columns.identifiers import former_spelling
 from securefair._tables.columns.values import is_factor, numbers
 from securefair.core._sums.contract import Rows
 
@@ -229,7 +225,7 @@ def prepare(table: Portfolio, settings: FitSettings, *, at_hand: bool = False) -
         nil_claims=nil_weight,
         cap=cap,
     )
-    return sample if at_hand or rows.ids is None else _resumable(sample, settings, rows.ids)
+    return sample if at_hand or rows.ids is None else _with_job_keys(sample, settings)
 
 
 def _learn(
@@ -281,87 +277,35 @@ def _check_terms(design: Design, settings: FitSettings, frame: pd.DataFrame) -> 
             )
 
 
-def _resumable(sample: Sample, settings: FitSettings, ids: Sequence[str]) -> Sample:
+def _with_job_keys(sample: Sample, settings: FitSettings) -> Sample:
     """Add the digests by which a later run finds this job at a TTP."""
-    design = sample.design
+    from securefair._parties.insurer.legacy_jobs import legacy_key  # only a real TTP needs it
+
+    design, stated = sample.design, stated_settings(settings)
 
     def over_all(values: Floats) -> Floats:
         full = np.zeros(len(sample.valid))
         full[sample.valid] = values
         return full
 
+    def dense() -> tuple[Design, Matrix]:
+        amounts = sample.response, sample.weights, sample.exposure
+        with collect_warnings(pass_on=False):
+            return _learn(sample.frame, settings, *amounts, dense=True)[:2]
+
     features = (
         column_values(sample.frame[name], factor=name in design.factors) for name in design.inputs
     )
     columns = itertools.chain(features, (sample.response, sample.exposure, sample.weights))
     fields = {
-        **settings_fields(settings),
+        **stated,
         "unit": sample.unit,
         "inputs": design.inputs,
         "groupings": [v.members for v in design.variables if isinstance(v, Grouped)] or None,
     }
-    released = None
-    if was_released(settings) and not design.offsets and not sample.penalty.any():
-        released = functools.partial(_released, sample, settings, ids)
     rows = with_job_key(sample.rows, fields, map(over_all, columns))
-    return replace(sample, rows=replace(rows, released=released))
-
-
-_RELEASED = (
-    "features",
-    "formula",
-    "categorical",
-    "shrinkage",
-    "reference",
-    "missing",
-    "protocol",
-    "intervals",
-)
-
-
-def settings_fields(settings: FitSettings) -> dict[str, object]:
-    """Return the settings that are not at their defaults, so that a new one orphans no job."""
-    defaults = vars(FitSettings(settings.family))
-    changed = {name: value for name, value in vars(settings).items() if value != defaults[name]}
-    plain = msgspec.to_builtins(changed, enc_hook=lambda value: np.asarray(value).tolist())
-    return {name: value for name, value in plain.items() if value != []} | {
-        "family": [settings.family.name, settings.family.link, settings.family.power]
-    }
-
-
-def was_released(settings: FitSettings) -> bool:
-    """Tell whether the first release had all these settings."""
-    return set(settings_fields(settings)) <= {*_RELEASED, "family", "network"}
-
-
-def released_digest(settings: FitSettings, described: list[object], arrays: list[Floats]) -> bytes:
-    """Digest as the first release did, from the text that Python printed for its settings."""
-    family, network = settings.family, settings.network
-    stated = [
-        f"family=Family(name={family.name!r}, link={family.link!r}, power={family.power!r}, "
-        f"alpha={family.alpha!r})",
-        *(f"{name}={getattr(settings, name)!r}" for name in _RELEASED),
-        "network=None"
-        if network is None
-        else f"network=NetworkSettings(hidden={network.hidden!r}, "
-        f"representation={network.representation!r}, seed={network.seed!r})",
-    ]
-    found = hashlib.sha256(msgspec.json.encode([f"Settings({', '.join(stated)})", *described]))
-    for values in arrays:
-        found.update(np.ascontiguousarray(values).data)
-    return found.digest()
-
-
-def _released(sample: Sample, settings: FitSettings, ids: Sequence[str]) -> tuple[bytes, list[str]]:
-    """The first release listed the valid rows alone, and digested their dense matrix."""
-    amounts = sample.response, sample.weights, sample.exposure
-    design, matrix = sample.design, sample.matrix
-    if not isinstance(matrix, np.ndarray):
-        with collect_warnings(pass_on=False):
-            design, matrix, _ = _learn(sample.frame, settings, *amounts, dense=True)
-    own = list(itertools.compress(former_spelling(ids) or ids, sample.valid))
-    arrays = [matrix.T, sample.response, sample.exposure, sample.weights]
-    return released_digest(settings, [sample.unit, design, own], arrays), own
+    legacy = legacy_key(sample, settings, stated, dense)
+    return replace(sample, rows=replace(rows, legacy_job_key=legacy))
 
 
 def _inputs(table: Portfolio, settings: FitSettings) -> list[str]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from securefair._base.arrays import Floats
@@ -98,6 +99,19 @@ def make_settings(
         differ=parse_differ(differ),
         **others,
     )
+
+
+def stated_settings(settings: FitSettings) -> dict[str, object]:
+    """Return the settings that are not at their defaults, for the key of a waiting job.
+
+    A new setting thus changes no key. Renaming a field does, and loses jobs that were paid for.
+    """
+    defaults = vars(FitSettings(settings.family))
+    changed = {name: value for name, value in vars(settings).items() if value != defaults[name]}
+    plain = msgspec.to_builtins(changed, enc_hook=lambda value: np.asarray(value).tolist())
+    return {name: value for name, value in plain.items() if value != []} | {
+        "family": [settings.family.name, settings.family.link, settings.family.power]
+    }
 
 
 def _parse_shrinkage(value: Any) -> float | None:

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 import securefair as sf
 from securefair._models.families import make_family
 from securefair._parties.labels import LabelSource, LocalLabels
-from securefair._pricing.sample import gather, prepare
+from securefair._pricing.inputs import gather
+from securefair._pricing.sample import prepare
 from securefair._pricing.settings import FitSettings
 from tests.pricing import motor
 
@@ -121,6 +122,6 @@ TINY = pd.DataFrame(
 def test_the_fingerprints_that_stored_jobs_are_kept_under():
     rows = rows_of(TINY, missing="drop", shrinkage=2.0)
     assert rows.fingerprint.hex()[:16] == "0e66171190ecfa0d"
-    released, ids = rows.released()
+    released, ids = rows.legacy_job_key()
     assert released.hex()[:16] == "fd52c750f6da7bf4"  # as the first release computes it
     assert (ids, rows.ids) == (list("abcdefg"), list("abcdefgh"))

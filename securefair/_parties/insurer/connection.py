@@ -15,11 +15,11 @@ from securefair._base.files import PathLike
 from securefair._base.progress import warn_and_ask
 from securefair._parties.home import Home
 from securefair._parties.insurer.job import open_job
+from securefair._parties.insurer.legacy_jobs import legacy_place
 from securefair._parties.insurer.stored_job import (
     KEY_VERSION,
     StoredJob,
     carrier_for,
-    close_waiting,
     job_lock,
     waiting_jobs,
 )
@@ -45,6 +45,10 @@ class Place:
     linked: bytes
     keys: NDArray[np.uint64] | None = None  # the order of one person's rows, if not the table's
 
+    def lists(self, linked: bytes) -> bool:
+        """Tell whether its rows have these pseudonyms, in any order."""
+        return _in_order(self.linked) == _in_order(linked)
+
 
 @dataclass(frozen=True, repr=False)
 class Finder:
@@ -62,46 +66,24 @@ class Finder:
         places = [
             Place(self._folder(rows.fingerprint, linked, purpose), linked, rows.keys)
             for spelling in (ids, former_spelling(ids))
-            if spelling is not None and (linked := self._link(spelling))
+            if spelling is not None and (linked := self.link(spelling))
         ]
         for at, place in enumerate(places):
             if (place.folder / "job.json").exists():
                 return places[at:]
-        if (released := self._released(rows, places, purpose)) is not None:
-            return [released]
+        if (legacy := legacy_place(self, rows, places, purpose)) is not None:
+            return [legacy]
         self._mention_others()
         return places
 
-    def _link(self, ids: Sequence[str]) -> bytes:
+    def link(self, ids: Sequence[str]) -> bytes:
+        """Return the pseudonyms of these identifiers."""
         return pseudonyms(self.identity.linkage_key(self.collector), ids)
 
     def _folder(self, fingerprint: bytes, linked: bytes, purpose: Purpose) -> Path:
         named = (self.ttp.fingerprint, self.labels, purpose, repr(self.answer_epsilon))
         key = digest(f"job key {KEY_VERSION}", fingerprint, _in_order(linked), *named)
         return self.home.folder("jobs") / key[:32]
-
-    def _released(self, rows: Rows, places: list[Place], purpose: Purpose) -> Place | None:
-        """Return the job that release 0.1 left waiting for this fit, if it can go on."""
-        waiting = waiting_jobs(self.home, strict=False)
-        if rows.released is None or all(job.key_version > 1 for job in waiting.values()):
-            return None
-        fingerprint, ids = rows.released()
-        linked = self._link(former_spelling(ids) or ids)
-        then = "regression" if purpose == "moments" else purpose
-        key = digest("job", fingerprint, linked, self.ttp.fingerprint, self.labels, then)
-        folder = self.home.folder("jobs") / key[:32]
-        if folder not in waiting:
-            return None
-        same = [place for place in places if _in_order(place.linked) == _in_order(linked)]
-        if same and then == purpose and self.answer_epsilon is None:
-            return Place(folder, same[0].linked)
-        close_waiting(self.home, self.identity, folder, waiting[folder])
-        why = "sent other rows" if then == purpose and not same else "used another estimator"
-        warn(
-            f"Job {waiting[folder].job} was left waiting by an earlier release, which {why}. "
-            "It is closed, and this fit begins again as a new job."
-        )
-        return None
 
     def _mention_others(self) -> None:
         others = [

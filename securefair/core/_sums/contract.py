@@ -98,8 +98,8 @@ class Rows:
     index: "pd.Index | None"  # of all rows of the input; None if it had no index
     ids: Sequence[str] | None  # of the used rows, as typed; a person may repeat
     fingerprint: bytes  # a digest of data and settings, by which a rerun finds its job
-    # The fingerprint and identifiers under which the first release kept the same job.
-    released: Callable[[], tuple[bytes, Sequence[str]]] | None = None
+    # The fingerprint and identifiers under which release 0.1 kept the same job.
+    legacy_job_key: Callable[[], tuple[bytes, Sequence[str]]] | None = None
     # A hash of each used row's content, which orders one person's rows whatever the table's order.
     keys: NDArray[np.uint64] | None = None
 
