@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -137,8 +138,7 @@ def fit_command(
     With --ttp and --id, the TTP holds the reported groups, and the features and claims leave this
     machine only under encryption. With --reported and the noise, DATA holds the reported groups.
     """
-    from securefair._parties.insurer.connection import until_saved
-    from securefair._parties.labels import label_source, reported_labels
+    from securefair._parties.labels import label_source, reported_labels, until_saved
     from securefair._pricing.fitting import fit_model
     from securefair._pricing.model import save_model
     from securefair._pricing.summary import FitResult
@@ -164,7 +164,7 @@ def fit_command(
             max_unmatched=max_unmatched,
             missing=model.missing,
         )
-    with until_saved(source) as kept:
+    with nullcontext() if source is None else until_saved(source) as kept:
         fitted = fit_model(table, settings, kept)
         save_model(fitted, out)
     return Outcome.of(FitResult(fitted), out=out)

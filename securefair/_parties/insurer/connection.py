@@ -5,7 +5,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +23,7 @@ from securefair._parties.insurer.stored_job import (
     waiting_jobs,
 )
 from securefair._parties.labels import LabelSource
+from securefair._parties.labels import until_saved as until_saved
 from securefair._parties.messages.identity import Card, Identity, check_name, digest
 from securefair._parties.messages.sealing import PSEUDONYM_BYTES, pseudonyms
 from securefair._parties.messages.statements import iso_time
@@ -31,8 +31,6 @@ from securefair._parties.transport.carrier import Carrier, Undelivered
 from securefair._tables.columns.identifiers import former_spelling, why_unmatched
 from securefair.core._sums.bounds import MAX_UNMATCHED
 from securefair.core._sums.contract import Purpose, Rows, Sums
-
-_Source = TypeVar("_Source", bound=LabelSource | None)
 
 # How a rerun finds its waiting job: by a digest of all that the job's requests depend on.
 
@@ -139,7 +137,7 @@ def connect(
     each reply (by default, not at all by folder and without limit by HTTPS), then raises
     `ReplyPending`. After that, or any interruption, the same fit goes on where it stopped.
     """
-    labels = _listed(labels)
+    names = _label_sets(labels)
     for flag, seconds in (("timeout", timeout), ("wait", wait)):
         if seconds is not None and not seconds >= 0:
             raise InputError(f"{setting(flag)} is {seconds}. Give a number of seconds, from 0 up.")
@@ -148,36 +146,25 @@ def connect(
     source = place.choose("collector", collector, setting("collector"))
     identity = place.unlock(passphrase)
     carrier = carrier_for(address, identity=identity, ttp=ttp, timeout=timeout, wait=wait)
-    finder = Finder(place, identity, ttp, source, labels)
-    return _Connection(finder, carrier, jobs, answer_epsilon, max_unmatched)
+    finder = Finder(place, identity, ttp, source, ",".join(names))
+    return _Connection(finder, names, carrier, jobs, answer_epsilon, max_unmatched)
 
 
-def _listed(labels: str | Sequence[str] | None) -> str:
-    """Return the label sets as an opening names them. The TTP splits the text at its commas."""
+def _label_sets(labels: str | Sequence[str] | None) -> list[str]:
+    """An opening joins these names with commas. The TTP splits that, unless it is a set's name."""
     if labels is None:
-        return ""
-    if isinstance(labels, str):
-        check_name(labels, "the name of a label set")
-        return labels
-    names = list(labels)
+        return [""]
+    names = [labels] if isinstance(labels, str) else list(labels)
     if not names or (len(names) > 1 and any("," in name for name in names)):
         raise InputError(f"{setting('labels')} is {names}. List sets whose names have no comma.")
-    return _listed(",".join(names))
-
-
-@contextmanager
-def until_saved(holder: _Source) -> Iterator[_Source]:
-    """Yield a holder whose finished jobs close only when the block ends without an error.
-
-    If the result cannot be written, a rerun thus gets it from the kept replies, at no new charge.
-    """
-    with ExitStack() as stack:
-        yield replace(holder, _closes=stack) if isinstance(holder, _Connection) else holder
+    check_name(",".join(names), "the name of a label set")
+    return names
 
 
 @dataclass(frozen=True, repr=False)
 class _Connection(LabelSource):
     _finder: Finder
+    _names: list[str]
     _carrier: Carrier
     _jobs: int | None
     answer_epsilon: float | None
@@ -190,8 +177,13 @@ class _Connection(LabelSource):
         return f"<TTP {self._finder.ttp.name!r} at {self._carrier.address}>"
 
     def each_attribute(self) -> dict[str, LabelSource]:
-        names = [name.strip() for name in self._finder.labels.split(",") if name.strip()] or [""]
-        return {name: replace(self, _finder=replace(self._finder, labels=name)) for name in names}
+        return {
+            name: replace(self, _finder=replace(self._finder, labels=name), _names=[name])
+            for name in self._names
+        }
+
+    def closed_by(self, stack: ExitStack) -> LabelSource:
+        return replace(self, _closes=stack)
 
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
