@@ -26,6 +26,8 @@ from ._pricing.model_classes import FairMLP as FairMLP
 from ._pricing.planning.unknown_noise import estimate_keep_probability as estimate_keep_probability
 from ._report.anonymity import write_disclosure as write_disclosure
 from ._report.assessment import assess as assess
+from ._report.pricing import PricingReport as PricingReport
+from ._report.pricing import report as report
 from ._report.pricing import write_report as write_report
 from ._report.validation import validate as validate
 from ._simulation.datasets import make_portfolio as make_portfolio
