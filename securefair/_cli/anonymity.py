@@ -1,12 +1,11 @@
 """`anonymize` and `compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from securefair._base.errors import InputError, warn
-from securefair._base.text import Block, Table
+from securefair._base.errors import InputError
 from securefair._cli.options import (
     COUNTS,
     NAMES,
@@ -16,9 +15,6 @@ from securefair._cli.options import (
     table_options,
 )
 from securefair._cli.running import Outcome, command
-
-if TYPE_CHECKING:
-    from securefair._anonymity.comparison.prices import Comparison
 
 # The flags that `anonymize` and `compare` share. Each is an argument of `Microaggregator`.
 
@@ -136,7 +132,6 @@ release_options = stacked(
 
 
 _PLOTTED_SIZES = (2, 5, 10, 20, 50)
-_DRIVERS_SHOWN = 8
 
 
 @command("anonymize")
@@ -163,17 +158,15 @@ def anonymize_command(
     Writes frequency.csv, severity.csv and disclosure.json. Without --claims and --amount, the
     features go to table.csv. The release is tested for singling out, linkability and inference.
     """
-    import msgspec
-
-    from securefair._anonymity.estimator import FILES, make_release, require_releases, write_release
-    from securefair._anonymity.portfolio import read_portfolio
-    from securefair._anonymity.settings import ReleaseSettings
+    from securefair._anonymity.inputs import ReleaseSettings
+    from securefair._anonymity.release.files import REPORT, TABLES, require_releases
+    from securefair._report.anonymity import anonymize
     from securefair._tables.files.reading import load_table
 
     settings = ReleaseSettings(**choices)
     if out == "-" or Path(out).is_file():
         raise InputError(f"--out is {out}, but a release is several files. Name a folder.")
-    outputs = [str(Path(out, name)) for name in FILES] if Path(out).is_dir() else []
+    outputs = [str(Path(out, name)) for name in (*TABLES, REPORT)] if Path(out).is_dir() else []
     if report == "-":
         raise InputError("anonymize prints its summary to standard output. Name a file, not -.")
     if report is not None and (outputs or Path(report).resolve().parent != Path(out).resolve()):
@@ -181,41 +174,11 @@ def anonymize_command(
     check_outputs(outputs, [data])
     require_releases(earlier)
     frame = load_table(data, columns=settings.inputs, text=settings.text_inputs, **reading)
-    release = make_release(read_portfolio(frame, settings), settings)
-    disclosure = msgspec.to_builtins(release.disclosure)
-    pages = {}  # drawn first, so that a failure leaves the earlier files as they were
-    if report is not None:
-        from securefair._report.anonymity import disclosure_page
-
-        pages[report] = disclosure_page(disclosure)
-    files = [str(path) for path in write_release(release.frames, release.disclosure, out, earlier)]
-    for path, page in pages.items():
-        from securefair._report.page import write_page
-
-        write_page(path, page)
-        if settings.private and Path(path).resolve().parent == Path(out).resolve():
-            warn(f"{path} is not covered by the privacy guarantee. Move it out of the release.")
+    release = anonymize(frame, **choices)
+    files = [str(path) for path in release._write(out, earlier, report)]
+    wrote = f"Wrote {', '.join(filter(None, [*files, report]))}."
     hint = [] if report else ["For the risk report as a page, add --report FILE.html."]
-    summary = [*_disclosure(disclosure), f"Wrote {', '.join([*files, *pages])}.", *hint]
-    return Outcome({"files": files, **disclosure}, summary)
-
-
-def _disclosure(report: dict[str, Any]) -> list[Block]:
-    from securefair._anonymity.risk.disclosure import (
-        CAVEAT,
-        counts_table,
-        recipe_sentence,
-        risk_tables,
-        verdict_sentence,
-    )
-
-    return [
-        verdict_sentence(report),
-        recipe_sentence(report),
-        *risk_tables(report),
-        counts_table(report),
-        CAVEAT,
-    ]
+    return Outcome({"files": files, **release._fields()}, [*release._blocks(), wrote, *hint])
 
 
 @command("compare")
@@ -263,8 +226,8 @@ def compare_command(
     Fits a model line by line and on the release that `anonymize` would write, and prices held-out
     policies with both. --out also writes an HTML page.
     """
-    from securefair._anonymity.comparison.prices import compare
-    from securefair._anonymity.settings import ReleaseSettings
+    from securefair._anonymity.inputs import ReleaseSettings
+    from securefair._report.anonymity import compare_prices
     from securefair._tables.files.reading import load_table
 
     settings = ReleaseSettings(**choices)
@@ -278,70 +241,10 @@ def compare_command(
         factors = settings.factors_in(frame)
         held_out = load_table(test, columns=settings.features, text=factors, **reading)
     sizes = min_sizes or (_PLOTTED_SIZES if out else ())
-    result = compare(
+    result = compare_prices(
         frame, settings, test=held_out, model=model, min_sizes=sizes, bootstrap=bootstrap
     )
-    _write(result, out, prices)
-    written = [f"Wrote {', '.join(outputs)}."] if outputs else []
-    hint = [] if out else ["For a page with the plots, add --out FILE.html."]
-    return Outcome(_fields(result), [*_summary(result), *written, *hint])
-
-
-def _write(result: "Comparison", out: str | None, prices: str | None) -> None:
-    from securefair._report.page import write_page
-    from securefair._tables.files.writing import write_table
-
-    pages = {}  # drawn first, so that a failure leaves both earlier files as they were
-    if out is not None:
-        from securefair._report.anonymity import comparison_page
-
-        pages[out] = comparison_page(result)
-    if prices is not None:
-        write_table(result.prices.rename_axis("line").reset_index(), prices)
-    for path, page in pages.items():
-        write_page(path, page)
-
-
-def _fields(result: "Comparison") -> dict[str, Any]:
-    return {
-        "leading": None if result.leading is None else _figures(result.leading),
-        **_figures(result),
-        "min_size": result.disclosure["min_size"],
-        "training_policies": result.training_policies,
-        "test_policies": len(result.prices),
-        "untold": result.untold,
-        "faults": result.faults,
-        "noise_floor": result.noise_floor,
-        "models": result.models.reset_index().to_dict("records"),
-        "single_table": result.single_table,
-        "disclosure": result.disclosure,
-    }
-
-
-def _figures(result: "Comparison") -> dict[str, Any]:
-    return {
-        "model": result.model,
-        **result.models.loc[result.model].to_dict(),
-        "min_sizes": result.min_sizes.reset_index().to_dict("records"),
-        "drivers": result.drivers.to_dict("records"),
-    }
-
-
-def _summary(result: "Comparison") -> list[Block]:
-    from securefair._anonymity.comparison.prices import (
-        drivers_table,
-        headline,
-        measures_table,
-        model_tables,
-        single_table_sentences,
-    )
-
-    blocks: list[Block] = [*headline(result), *model_tables(result)]
-    lead = result.leading or result
-    if len(lead.min_sizes) > 1:
-        caption = f"By minimum size: {lead.model}"
-        blocks.append(Table(caption, *measures_table(lead.min_sizes)))
-    if len(lead.drivers):
-        drivers = drivers_table(lead.drivers.head(_DRIVERS_SHOWN))
-        blocks.append(Table(f"Levels that drive the deviation: {lead.model}", *drivers))
-    return [*blocks, *single_table_sentences(result), *_disclosure(result.disclosure)]
+    result._write(out, prices)
+    outcome = Outcome.of(result, out=out, prices=prices)
+    outcome.summary += [] if out else ["For a page with the plots, add --out FILE.html."]
+    return outcome

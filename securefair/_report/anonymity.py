@@ -1,22 +1,21 @@
-"""The pages of an anonymised release: its risks, and what it did to prices."""
+"""`anonymize` and `compare_prices`, and their results as text, JSON and pages."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import fields
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
 
-from securefair._anonymity.comparison.prices import (
-    Comparison,
-    drivers_table,
-    headline,
-    measures_table,
-    model_tables,
-    single_table_sentences,
-)
+from securefair._anonymity.comparison.prices import ComparisonData, compare
+from securefair._anonymity.inputs import ReleaseOptions, ReleaseSettings
+from securefair._anonymity.release.files import ReleaseData, make_release
 from securefair._anonymity.risk.disclosure import (
     CAVEAT,
     TESTS,
@@ -28,8 +27,9 @@ from securefair._anonymity.risk.disclosure import (
     verdict_sentence,
 )
 from securefair._anonymity.risk.tests import AUC_LIMIT, PASSED
-from securefair._base.errors import InputError
-from securefair._base.files import PathLike, check_writable
+from securefair._base.errors import InputError, warn
+from securefair._base.files import PathLike
+from securefair._base.result import Result
 from securefair._base.text import Table, percent
 from securefair._report.page import (
     COLOURS,
@@ -40,16 +40,17 @@ from securefair._report.page import (
     Note,
     Section,
     chart,
+    figures_of,
+    label_rows,
     legend,
     render_page,
-    short,
     write_page,
 )
+from securefair._tables.columns.values import as_frame
+from securefair._tables.files.writing import write_table
 
 if TYPE_CHECKING:
     from securefair._anonymity.estimator import Microaggregator
-
-# The risk report of an anonymised release, as a page.
 
 _METHOD = [
     "Singling out: a description that fits one released row alone is tried on real people. It "
@@ -71,27 +72,70 @@ _NOT_COVERED = [
 ]
 
 
+def anonymize(X: Any, **settings: Any) -> "Release":
+    """Replace the policies in `X` by pseudo-observations, and test what those reveal.
+
+    The `settings` are the arguments of `Microaggregator`. Nothing is written until `save`.
+    """
+    return Release(**vars(make_release(X, ReleaseSettings(**settings))))
+
+
 def write_disclosure(aggregator: "Microaggregator", path: PathLike) -> None:
     """Write the risk report of a fitted `Microaggregator` as a self-contained HTML page."""
     if not hasattr(aggregator, "disclosure_"):
         raise InputError("There is no release to report on. Pass a fitted Microaggregator.")
-    check_writable(path)
-    write_page(path, disclosure_page(aggregator.disclosure_))
+    Release(**vars(aggregator._release)).write_report(path)
 
 
-def disclosure_page(report: Report) -> str:
-    """Return the page as HTML."""
-    sections = [
-        Section("Verdict", verdict_blocks(report)),
-        Section("The three tests", risk_blocks(report)),
-        Section("The tables", [counts_table(report)]),
-        Section("What this does not cover", [Note(CAVEAT), Bullets(_NOT_COVERED)]),
-    ]
-    subtitle = "Under the three tests of the Article 29 Working Party's Opinion 05/2014."
-    return render_page("Risks of an anonymised release", sections, subtitle=subtitle)
+class Release(ReleaseData, Result):
+    """The result of `anonymize`. Its summary, page and figures are the risk report.
+
+    `tables`, `disclosure` and `labels` are those of a fitted `Microaggregator`.
+    """
+
+    def write_report(self, path: PathLike) -> None:
+        """Write the risk report as a self-contained HTML page."""
+        write_page(path, self._page())
+
+    def figures(self) -> dict[str, Figure]:
+        """Return the page's charts, by their captions."""
+        return figures_of(self._sections())
+
+    def _write(self, folder: str, earlier: Sequence[str], report: str | None) -> list[Path]:
+        """Draw the page first, so that a failure leaves the earlier files as they were."""
+        if report is None:
+            return self.save(folder, earlier=earlier)
+        page, files = self._page(), self.save(folder, earlier=earlier)
+        write_page(report, page)
+        if self._report.privacy and Path(report).resolve().parent == Path(folder).resolve():
+            warn(f"{report} is not covered by the privacy guarantee. Move it out of the release.")
+        return files
+
+    def _fields(self) -> dict[str, Any]:
+        return self.disclosure
+
+    def _blocks(self) -> list[str | Table]:
+        return _risk_summary(self.disclosure)
+
+    def _sections(self) -> list[Section]:
+        return [
+            Section("Verdict", _verdict_blocks(self.disclosure)),
+            Section("The three tests", _risk_blocks(self.disclosure)),
+            Section("The tables", [counts_table(self.disclosure)]),
+            Section("What this does not cover", [Note(CAVEAT), Bullets(_NOT_COVERED)]),
+        ]
+
+    def _page(self) -> str:
+        subtitle = "Under the three tests of the Article 29 Working Party's Opinion 05/2014."
+        return render_page("Risks of an anonymised release", self._sections(), subtitle=subtitle)
 
 
-def verdict_blocks(report: Report) -> list[Block]:
+def _risk_summary(report: Report) -> list[str | Table]:
+    sentences = verdict_sentence(report), recipe_sentence(report)
+    return [*sentences, *risk_tables(report), counts_table(report), CAVEAT]
+
+
+def _verdict_blocks(report: Report) -> list[Block]:
     facts = [
         (name.capitalize(), "not run" if report[key] is None else report[key]["verdict"])
         for key, name in TESTS.items()
@@ -103,7 +147,7 @@ def verdict_blocks(report: Report) -> list[Block]:
     ]
 
 
-def risk_blocks(report: Report) -> list[Block]:
+def _risk_blocks(report: Report) -> list[Block]:
     blocks: list[Block] = [
         "Any useful table tells something about everybody, such as that young drivers claim more. "
         "So each test is also run on a control: people who were held out of a second release, made "
@@ -132,34 +176,204 @@ def _gaps(readings: list[Report], axes: Axes) -> None:
     legend(axes)
 
 
-# The page that `compare` writes: what anonymisation did to prices.
+# What a release does to prices.
 
 _MOST_POINTS = 20_000
-_MOST_LEVELS = 12
+_MOST_LEVELS = 12  # on the page
+_MOST_PRINTED_LEVELS = 8
 _FEATURES_DRAWN = 2
 
+_percent = partial(percent, decimals=2)
 
-def comparison_page(result: Comparison) -> str:
-    """Return the page as HTML."""
-    report, lead = result.disclosure, result.leading or result
-    sound = not math.isnan(lead.bias)
-    disclosure = [*verdict_blocks(report), *risk_blocks(report), counts_table(report)]
-    sections = [
-        Section("Prices", _models(result)),
-        Section(f"In detail: {lead.model}", _prices(lead) if sound else []),
-        Section("What drives its deviation", _drivers(lead.drivers) if sound else []),
-        Section("Minimum size", _sizes(lead) if sound else []),
-        Section("Disclosure", [*disclosure, Note(CAVEAT)]),
+
+def compare_prices(
+    X: Any,
+    aggregator: ReleaseOptions,
+    *,
+    test: Any = None,
+    model: str = "poisson-gamma",
+    min_sizes: Sequence[int] = (),
+    bootstrap: int = 10,
+) -> "PriceComparison":
+    """Fit line by line and on the release of a `Microaggregator`, and price policies with both.
+
+    `X` holds the policies. Without `test`, the last two of every five policyholders are held out.
+    `model` is "poisson-gamma", "negative-binomial-inverse-gaussian" or "cart"; the others are
+    reported in `models`. `min_sizes` are further minimum sizes to try, and `bootstrap` is the
+    number of resamples behind the noise floor. The aggregator itself is left as it is.
+    """
+    if not isinstance(aggregator, ReleaseOptions):
+        raise InputError("The second argument must be a Microaggregator that names the columns.")
+    settings = ReleaseSettings(**{f.name: getattr(aggregator, f.name) for f in fields(aggregator)})
+    test = None if test is None else as_frame(test, settings.features)
+    found = compare(as_frame(X), settings, test, model, min_sizes, bootstrap)
+    leading = found.leading and PriceComparison(**vars(found.leading))
+    return PriceComparison(**vars(found) | {"leading": leading})
+
+
+class PriceComparison(ComparisonData, Result):
+    """The result of `compare_prices`. It is made from individual policies: keep it in-house.
+
+    A policy's deviation is its price from the release over its line-by-line price, less 1. All
+    figures are fractions, over the held-out policies. NaN marks a model that is not compared, and
+    `faults` says why.
+    """
+
+    def write_report(self, path: PathLike) -> None:
+        """Write the comparison as a self-contained HTML page."""
+        self._write(report=path, prices=None)
+
+    def figures(self) -> dict[str, Figure]:
+        """Return the page's charts, by their captions."""
+        return figures_of(self._sections())
+
+    def _write(self, report: PathLike | None, prices: PathLike | None) -> None:
+        """Draw the page first, so that a failure leaves both earlier files as they were."""
+        title = "Prices after anonymisation"
+        subtitle = "This page is made from individual policies. It is not part of the release."
+        page = "" if report is None else render_page(title, self._sections(), subtitle=subtitle)
+        if prices is not None:
+            write_table(self.prices.rename_axis("line").reset_index(), prices)
+        if report is not None:
+            write_page(report, page)
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "leading": self.leading and self.leading._model_fields(),
+            **self._model_fields(),
+            "min_size": self.disclosure["min_size"],
+            "training_policies": self.training_policies,
+            "test_policies": len(self.prices),
+            "untold": self.untold,
+            "faults": self.faults,
+            "noise_floor": self.noise_floor,
+            "models": self.models.reset_index().to_dict("records"),
+            "single_table": self.single_table,
+            "disclosure": self.disclosure,
+        }
+
+    def _model_fields(self) -> dict[str, Any]:
+        return {
+            "model": self.model,
+            **self.models.loc[self.model].to_dict(),
+            "min_sizes": self.min_sizes.reset_index().to_dict("records"),
+            "drivers": self.drivers.to_dict("records"),
+        }
+
+    def _blocks(self) -> list[str | Table]:
+        blocks, lead = _overview(self), self.leading or self
+        if len(lead.min_sizes) > 1:
+            blocks.append(_measures_table(f"By minimum size: {lead.model}", lead.min_sizes))
+        if len(lead.drivers):
+            caption = f"Levels that drive the deviation: {lead.model}"
+            blocks.append(_drivers_table(caption, lead.drivers.head(_MOST_PRINTED_LEVELS)))
+        return [*blocks, *_single_table_sentences(self), *_risk_summary(self.disclosure)]
+
+    def _sections(self) -> list[Section]:
+        report, lead = self.disclosure, self.leading or self
+        sound = not math.isnan(lead.bias)
+        faults = [Note(f"{name}: {fault}", warning=True) for name, fault in self.faults.items()]
+        disclosure = [*_verdict_blocks(report), *_risk_blocks(report), counts_table(report)]
+        return [
+            Section("Prices", [*_overview(self), *faults, *_single_table_sentences(self)]),
+            Section(f"In detail: {lead.model}", _prices(lead) if sound else []),
+            Section("What drives its deviation", _drivers(lead.drivers) if sound else []),
+            Section("Minimum size", _sizes(lead) if sound else []),
+            Section("Disclosure", [*disclosure, Note(CAVEAT)]),
+        ]
+
+
+def _overview(result: ComparisonData) -> list[str | Table]:
+    """Lead with a model that the release was not told of: the pilot's own form is no evidence."""
+    lead = result.leading or result
+    text = (
+        f"At minimum size {result.disclosure['min_size']}, with {result.training_policies:,} "
+        f"policies to fit and {len(result.prices):,} priced: "
+    )
+    if lead.model not in result.untold or math.isnan(lead.bias):
+        text += "no model that the release was not told of could be compared."
+    else:
+        text += (
+            f"a model that the release was not told of ({lead.model}) gives prices that differ "
+            f"from line-by-line prices by {_mean_and_median(lead)}."
+        )
+    own = f"{result.model} is not compared. {result.faults.get(result.model)}"
+    if not math.isnan(result.bias):
+        own = (
+            f"{result.model} prices differ by {_mean_and_median(result)}, "
+            f"and by {_percent(result.bias, signed=True)} in total."
+        )
+        disclosure = result.disclosure
+        if result.model not in result.untold and disclosure["totals"] == "modelled":
+            own += " The release is built around a model with those terms, so that is no evidence."
+    if not math.isnan(result.noise_floor):
+        own += f" Resampling the policies alone moves them by {_percent(result.noise_floor)}."
+    if "severity" not in result.disclosure["tables"]:
+        own += " No amount is named, so these prices are claim frequencies."
+    unforeseen = result.models.index.isin(result.untold)
+    parts = {
+        "Models that the release was not told of": result.models[unforeseen],
+        "Models with the terms that it was built around": result.models[~unforeseen],
+    }
+    return [text, own, *(_measures_table(name, part) for name, part in parts.items() if len(part))]
+
+
+def _mean_and_median(result: ComparisonData) -> str:
+    mean, median = (
+        _percent(result.mean_absolute_deviation),
+        _percent(result.median_absolute_deviation),
+    )
+    return f"{mean} on average (median {median})"
+
+
+def _measures_table(caption: str, measures: pd.DataFrame) -> Table:
+    first = {"model": "Model", "min_size": "Minimum size"}[measures.index.name]
+    rows: list[list[object]] = [
+        [name, _percent(mean), _percent(median), _percent(bias, signed=True), *map(percent, within)]
+        for name, mean, bias, *within, median in measures.itertuples()
     ]
-    subtitle = "This page is made from individual policies. It is not part of the release."
-    return render_page("Prices after anonymisation", sections, subtitle=subtitle)
+    header = [first, "Mean deviation", "Median", "Bias", "Within 5%", "Within 15%"]
+    return Table(caption, header, rows)
 
 
-def _prices(result: Comparison) -> list[Block]:
+def _drivers_table(caption: str, drivers: pd.DataFrame) -> Table:
+    rows: list[list[object]] = [
+        [
+            f"{feature}: {level}",
+            policies,
+            _percent(signed, signed=True),
+            _percent(mean),
+            percent(part),
+        ]
+        for feature, level, policies, signed, mean, part in drivers.itertuples(index=False)
+    ]
+    header = ["Level", "Policies", "Signed deviation", "Mean deviation", "Variance explained"]
+    return Table(caption, header, rows)
+
+
+def _single_table_sentences(result: ComparisonData) -> list[str]:
+    found = result.single_table
+    if found is None:
+        return []
+    prices = "would give no fit"
+    if not math.isnan(found["bias"]):
+        mean, bias = (
+            _percent(found["mean_absolute_deviation"]),
+            _percent(found["bias"], signed=True),
+        )
+        prices = f"would deviate by {mean} with a bias of {bias}"
+    return [
+        f"For comparison, a single table of means and modes ({found['clusters']:,} clusters of 2 "
+        f"or more) {prices}, and would publish the exact amount of "
+        f"{found['amounts_of_one_claimant']:,} claimants."
+    ]
+
+
+def _prices(result: ComparisonData) -> list[Block]:
     facts = [
-        ("Mean deviation", percent(result.mean_absolute_deviation, decimals=2)),
-        ("Median", percent(result.median_absolute_deviation, decimals=2)),
-        ("Bias", percent(result.bias, signed=True, decimals=2)),
+        ("Mean deviation", _percent(result.mean_absolute_deviation)),
+        ("Median", _percent(result.median_absolute_deviation)),
+        ("Bias", _percent(result.bias, signed=True)),
         ("Within 5%", percent(result.within_5_percent)),
         ("Within 15%", percent(result.within_15_percent)),
     ]
@@ -170,31 +384,22 @@ def _prices(result: Comparison) -> list[Block]:
     ]
 
 
-def _models(result: Comparison) -> list[Block]:
-    return [
-        *headline(result),
-        *model_tables(result),
-        *(Note(f"{name}: {fault}", warning=True) for name, fault in result.faults.items()),
-        *single_table_sentences(result),
-    ]
-
-
 def _drivers(drivers: pd.DataFrame) -> list[Block]:
     features = drivers.groupby("feature")["explained"].sum().nlargest(_FEATURES_DRAWN).index
     charts = [
         chart(f"Deviation by {name}", partial(_bars, drivers[drivers["feature"] == name]))
         for name in features
     ]
-    table = drivers_table(drivers.head(_MOST_LEVELS))
-    return [*charts, Table("The levels whose prices moved most, given their size", *table)]
+    caption = "The levels whose prices moved most, given their size"
+    return [*charts, _drivers_table(caption, drivers.head(_MOST_LEVELS))]
 
 
-def _sizes(result: Comparison) -> list[Block]:
+def _sizes(result: ComparisonData) -> list[Block]:
     if len(result.min_sizes) < 2:
         return []
     return [
         chart("Deviation against minimum size", partial(_size_curve, result), wide=True),
-        Table(result.model, *measures_table(result.min_sizes)),
+        _measures_table(result.model, result.min_sizes),
     ]
 
 
@@ -236,15 +441,14 @@ def _bars(levels: pd.DataFrame, axes: Axes) -> None:
     shown = levels.head(_MOST_LEVELS).sort_index()
     signed = shown["mean_signed_deviation"]
     axes.barh(range(len(shown)), signed, color=[COLOURS[value > 0] for value in signed])
-    axes.set_yticks(range(len(shown)), [short(level) for level in shown["level"]])
-    axes.invert_yaxis()
+    label_rows(axes, list(shown["level"]))
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.locator_params(axis="x", nbins=5)
     axes.set_xlabel("Mean signed deviation; above 0 is overpriced")
 
 
-def _size_curve(result: Comparison, axes: Axes) -> None:
+def _size_curve(result: ComparisonData, axes: Axes) -> None:
     sizes = result.min_sizes
     axes.plot(sizes.index, sizes["mean_absolute_deviation"], marker="o", label="mean deviation")
     if not math.isnan(result.noise_floor):

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 import securefair as sf
 from securefair._anonymity.comparison.trials import judge_prices
-from securefair._anonymity.portfolio import Policies
+from securefair._anonymity.inputs import Policies
 
 TERMS = ["age", "power", "zone[north]", "zone[south]", "zone[west]", "fuel[petrol]"]
 

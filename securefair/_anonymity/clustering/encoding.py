@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from securefair._anonymity.clustering.methods import count_distinct, distinct_counts
-from securefair._anonymity.portfolio import Policies, Portfolio
+from securefair._anonymity.inputs import Policies, Portfolio
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import warn
 from securefair._base.text import cell_text

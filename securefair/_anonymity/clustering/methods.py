@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csc_array
 
-from securefair._anonymity.settings import ReleaseSettings
+from securefair._anonymity.inputs import ReleaseSettings
 from securefair._base.arrays import Floats, Ints
 from securefair._base.progress import task
 

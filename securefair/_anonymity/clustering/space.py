@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from securefair._anonymity.clustering.encoding import Encoding
-from securefair._anonymity.portfolio import Policies
-from securefair._anonymity.settings import ReleaseSettings
+from securefair._anonymity.inputs import Policies, ReleaseSettings
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, collect_warnings, warn
 from securefair._models.design.columns import find_aliases

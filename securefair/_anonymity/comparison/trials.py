@@ -11,10 +11,9 @@ import pandas as pd
 from securefair._anonymity.clustering.encoding import Encoding, plain_encoding
 from securefair._anonymity.clustering.methods import cluster_totals
 from securefair._anonymity.clustering.space import Predictor, RateSample, fit_glm, fit_tree
-from securefair._anonymity.portfolio import Policies, Portfolio
+from securefair._anonymity.inputs import Policies, Portfolio, ReleaseSettings
 from securefair._anonymity.release.exact import Source
 from securefair._anonymity.release.tables import ReleasedTable, trial_tables
-from securefair._anonymity.settings import ReleaseSettings
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, InputError, collect_warnings, warn
 from securefair._base.progress import task

@@ -13,8 +13,7 @@ from securefair._anonymity.clustering.methods import (
     cluster_totals,
 )
 from securefair._anonymity.clustering.space import RateSample, clustering_space, standard_scale
-from securefair._anonymity.portfolio import Portfolio
-from securefair._anonymity.settings import ReleaseSettings
+from securefair._anonymity.inputs import Portfolio, ReleaseSettings
 from securefair._base.arrays import Floats, Ints, Mask, gram
 from securefair._base.errors import InputError, setting, warn
 

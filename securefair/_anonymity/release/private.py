@@ -13,9 +13,8 @@ import numpy as np
 
 from securefair._anonymity.clustering.methods import cluster_totals
 from securefair._anonymity.clustering.space import Glm, whitening
-from securefair._anonymity.portfolio import Portfolio
+from securefair._anonymity.inputs import Portfolio, ReleaseSettings
 from securefair._anonymity.release.rows import raking_slopes
-from securefair._anonymity.settings import ReleaseSettings
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import setting, warn
 from securefair._base.text import percent

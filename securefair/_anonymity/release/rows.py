@@ -7,9 +7,9 @@ import numpy as np
 
 from securefair._anonymity.clustering.methods import cluster_sums, count_distinct, distinct_counts
 from securefair._anonymity.clustering.space import learn_guide, standard_scale
+from securefair._anonymity.inputs import ReleaseSettings
 from securefair._anonymity.release.exact import FEWEST_CLUSTERS, Source, numeric_offsets
 from securefair._anonymity.release.pilot import Margin
-from securefair._anonymity.settings import ReleaseSettings
 from securefair._base.arrays import Floats, Ints, gram
 from securefair._base.errors import collect_warnings
 

@@ -20,7 +20,7 @@ from securefair._anonymity.clustering.space import (
     fit_glm,
     standard_scale,
 )
-from securefair._anonymity.portfolio import Portfolio
+from securefair._anonymity.inputs import Portfolio, ReleaseSettings
 from securefair._anonymity.release.exact import (
     Aggregate,
     Source,
@@ -38,7 +38,6 @@ from securefair._anonymity.release.rows import (
     make_rows,
     move_off_rare_policies,
 )
-from securefair._anonymity.settings import ReleaseSettings
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
 from securefair._base.progress import shown_by

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals, distinct_counts
-from securefair._anonymity.portfolio import Portfolio
+from securefair._anonymity.inputs import Portfolio, ReleaseSettings
 from securefair._anonymity.release.exact import Source, flags
 from securefair._anonymity.release.rows import Twins
 from securefair._anonymity.release.tables import ReleasedTable
@@ -19,12 +19,11 @@ from securefair._anonymity.risk.tests import (
     PASSED,
     RISK_LIMIT,
     UNCLEAR,
-    Findings,
     Inference,
     Risk,
+    measure_risks,
     worst,
 )
-from securefair._anonymity.settings import ReleaseSettings
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import setting, warn
 from securefair._base.text import Table, epsilon_text, number, percent
@@ -83,16 +82,13 @@ class Disclosure(msgspec.Struct, frozen=True):
 
 
 def disclose(
-    tables: Mapping[str, ReleasedTable],
-    portfolio: Portfolio,
-    found: Findings,
-    settings: ReleaseSettings,
+    tables: Mapping[str, ReleasedTable], portfolio: Portfolio, settings: ReleaseSettings
 ) -> Disclosure:
-    """Put the counts of each table beside the findings of the three tests."""
+    """Count what each table reveals, run the three tests, and warn of what is too much."""
     counts = {name: _count(table, portfolio, settings) for name, table in tables.items()}
-    tests = (found.singling_out, found.linkability, found.inference)
+    *_, inference = tests = measure_risks(tables, portfolio, settings)
     verdict = worst([test.verdict for test in tests if test is not None])
-    secrets = {each.secret for each in found.inference.readings} if found.inference else set()
+    secrets = {each.secret for each in inference.readings} if inference else set()
     unread = len(secrets) < (len(tables) if settings.priced else 0)  # each table has its own
     if verdict == PASSED and (unread or any(map(_shows_a_person, counts.values()))):
         verdict = UNCLEAR
@@ -103,7 +99,18 @@ def disclose(
     totals = "modelled" if settings.modelled else "exact"
     cap = None if settings.cap is None else float(settings.cap)
     size = int(settings.min_size)
-    return Disclosure(settings.method, size, counts, totals, cap, privacy, verdict, *tests)
+    report = Disclosure(settings.method, size, counts, totals, cap, privacy, verdict, *tests)
+    _warn_of_risks(msgspec.to_builtins(report), settings)
+    for name, table in tables.items():
+        encoding, clusters = table.source.encoding, counts[name].clusters
+        n_terms = 1 + len(encoding.names) - len(encoding.factors)
+        if table.source.family is not None and clusters < n_terms:
+            warn(
+                f"{name}.csv has fewer clusters ({clusters:,}) than a model on all its "
+                f"features has terms ({n_terms:,}), so its prices can be far off. Release fewer "
+                "features, and check with `securefair compare`."
+            )
+    return report
 
 
 def publishable(report: Disclosure) -> Disclosure:
@@ -359,7 +366,7 @@ def counts_table(report: Report) -> Table:
     return Table("Counts", ["", *(f"{name}.csv" for name in report["tables"])], rows)
 
 
-def warn_of_risks(report: Report, settings: ReleaseSettings) -> None:
+def _warn_of_risks(report: Report, settings: ReleaseSettings) -> None:
     """Warn of a failed or missing test, and of each total that is mostly one person's."""
     modelled = f"Use {setting('totals', 'modelled')}"
     if report["verdict"] == FAILED:
@@ -392,11 +399,7 @@ def warn_of_risks(report: Report, settings: ReleaseSettings) -> None:
             f"In {count:,} of the clusters, one policyholder has {_MOST} of the exposure, so the "
             f"cluster shows roughly that person's exposure and features. {modelled}."
         )
-    if (
-        settings.modelled
-        and settings.diverse
-        and settings.diverse in (settings.claims, settings.amount)
-    ):
+    if settings.modelled and settings.diverse_in_claims:
         warn(
             f"Modelled totals hide each cluster's own claims, and {setting('diverse')} makes the "
             "clusters' sizes depend on them. Drop it."

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals
 from securefair._anonymity.clustering.space import RateSample, standard_scale, whitening
-from securefair._anonymity.portfolio import Policies, Portfolio
+from securefair._anonymity.inputs import Policies, Portfolio, ReleaseSettings
 from securefair._anonymity.release.pilot import curved_terms, margin, single_gram
 from securefair._anonymity.release.tables import ReleasedTable, trial_tables
-from securefair._anonymity.settings import ReleaseSettings
 from securefair._base.arrays import Z_95, Floats, Ints, Mask
 from securefair._base.errors import InputError
 from securefair._base.progress import task
@@ -317,22 +316,15 @@ _FEWEST_HELD_OUT = 30
 _MOST_SEARCHED = 50_000  # people among whom a description must fit one
 
 
-@dataclass(frozen=True)
-class Findings:
-    """None marks a test that does not apply, or that has too few people."""
-
-    singling_out: Risk | None = None
-    linkability: Risk | None = None
-    inference: Inference | None = None
-
-
-def measure_risks(release: Tables, portfolio: Portfolio, settings: ReleaseSettings) -> Findings:
-    """Run the three tests. The control release is never written."""
+def measure_risks(
+    release: Tables, portfolio: Portfolio, settings: ReleaseSettings
+) -> tuple[Risk | None, Risk | None, Inference | None]:
+    """Run the three tests. None marks one that does not apply, or that has too few people."""
     rng = np.random.default_rng([settings.seed, 2])
     holders = np.unique(portfolio.holders, return_inverse=True)[1]
     held_out = rng.permutation(holders.max() + 1)[holders] % 3 == 0
     if held_out.sum() < _FEWEST_HELD_OUT:
-        return Findings()
+        return None, None, None
     members, others = portfolio[~held_out], portfolio[rng.permutation(np.flatnonzero(held_out))]
     if settings.n_clusters is not None:
         count = max(1, settings.n_clusters * len(members) // len(portfolio))
@@ -341,14 +333,14 @@ def measure_risks(release: Tables, portfolio: Portfolio, settings: ReleaseSettin
         try:
             control = trial_tables(members, settings)
         except InputError:  # two thirds are too few
-            return Findings()
+            return None, None, None
         advance()
         table = next(iter(control.values()))
         encoding, count = table.source.encoding, min(len(members), len(others), _MOST_SEARCHED)
         inside = encoding.encode(members.policies[rng.permutation(len(members))[:count]])
         outside = encoding.encode(others.policies[np.arange(count)])
         features = list(encoding.columns.values())
-        return Findings(
+        return (
             singling_out(table.values, inside, outside, features, rng),
             linkability(table.values, table.clusters, inside, outside, features),
             inference(release, control, others),

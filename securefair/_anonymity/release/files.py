@@ -1,0 +1,131 @@
+"""A whole release: its tables, the report of what they disclose, and its files (rule AN-20)."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import pandas as pd
+
+from securefair._anonymity.inputs import ReleaseSettings, read_portfolio
+from securefair._anonymity.release.tables import make_tables
+from securefair._anonymity.risk.disclosure import KIND, VERSION, Disclosure, disclose, publishable
+from securefair._base.errors import InputError, warn
+from securefair._base.files import (
+    PathLike,
+    decode_document,
+    encode_document,
+    read_bytes,
+    write_together,
+)
+from securefair._tables.columns.values import as_frame
+from securefair._tables.files.writing import table_bytes
+
+TABLES = ("frequency.csv", "severity.csv", "table.csv")
+REPORT = "disclosure.json"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ReleaseData:
+    """What `Microaggregator` and the public `Release` both hold."""
+
+    tables: dict[str, pd.DataFrame]
+    labels: dict[str, pd.Series]
+    _report: Disclosure
+
+    @property
+    def disclosure(self) -> dict[str, Any]:
+        """What the release was measured to reveal."""
+        return msgspec.to_builtins(self._report)
+
+    def save(self, folder: PathLike, *, earlier: Sequence[PathLike] = ()) -> list[Path]:
+        """Write each table as NAME.csv, and disclosure.json. Return their paths.
+
+        It warns if a different release is in `folder`, or in one of the folders of `earlier`.
+        """
+        earlier = [earlier] if isinstance(earlier, str | os.PathLike) else earlier
+        files = {f"{name}.csv": table_bytes(frame) for name, frame in self.tables.items()}
+        for name in TABLES:
+            if name not in files and Path(folder, name).exists():
+                raise InputError(
+                    f"{Path(folder, name)} is not part of this release, and two releases of one "
+                    "portfolio can be subtracted. Move it away, or name another folder."
+                )
+        require_releases(earlier)
+        for place in map(Path, (folder, *earlier)):
+            if _holds_other_tables(place, files):
+                _warn_of_earlier(place, self._report)
+        files[REPORT] = encode_document(publishable(self._report), kind=KIND, version=VERSION)
+        write_together(folder, files)
+        return [Path(folder, name) for name in files]
+
+
+def make_release(X: Any, settings: ReleaseSettings) -> ReleaseData:
+    """Build the tables, measure what they disclose, and warn of what is too much."""
+    portfolio = read_portfolio(as_frame(X), settings)
+    tables = make_tables(portfolio, settings)
+    labels = {
+        name: pd.Series(
+            table.aggregate.labels + 1, table.source.portfolio.policies.frame.index, name="cluster"
+        )
+        for name, table in tables.items()
+    }
+    frames = {name: table.frame for name, table in tables.items()}
+    return ReleaseData(frames, labels, disclose(tables, portfolio, settings))
+
+
+def require_releases(folders: Sequence[PathLike]) -> None:
+    """Refuse a folder that is named as an earlier release and holds none."""
+    for folder in folders:
+        if not any(Path(folder, name).is_file() for name in TABLES):
+            raise InputError(
+                f"{folder} holds no release. Name the folder of its frequency.csv or table.csv."
+            )
+
+
+def _holds_other_tables(folder: Path, tables: Mapping[str, bytes]) -> bool:
+    paths = [folder / name for name in TABLES if (folder / name).is_file()]
+    try:
+        return any(read_bytes(path) != tables.get(path.name) for path in paths)
+    except InputError:  # an unreadable table may differ
+        return True
+
+
+def _warn_of_earlier(folder: Path, report: Disclosure) -> None:
+    before, now = _earlier_report(folder), _policies(report)
+    change = "Whoever has both can subtract them"
+    if before is not None and _policies(before) != now:
+        change = (
+            f"It has {_policies(before):,} policies, and this one has {now:,}. Whoever has both "
+            "can subtract them"
+        )
+    leak = (
+        "and read the exposure, claims and amount of the policies that differ, and estimate their "
+        "features. After one erasure, that is one person's"
+    )
+    if before is not None and before.privacy is not None and report.privacy is not None:
+        leak = (
+            "and read the exposure of the policies that differ. The privacy losses of the two "
+            "releases also add up"
+        )
+    warn(
+        f"{folder} holds an earlier release, which differs from this one. {change}, {leak}. "
+        "If the earlier one has left your hands, do not hand this one out."
+    )
+
+
+def _earlier_report(folder: Path) -> Disclosure | None:
+    path = folder / REPORT
+    try:
+        found = decode_document(
+            read_bytes(path), Disclosure, kind=KIND, version=VERSION, source=path
+        )
+    except InputError:  # the tables are reason enough to warn
+        return None
+    return found if found.tables else None
+
+
+def _policies(report: Disclosure) -> int:
+    return max(table.policies for table in report.tables.values())
