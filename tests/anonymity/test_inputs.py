@@ -35,6 +35,7 @@ import securefair as sf
         ({"cap": float("nan")}, "cap is nan"),
         ({"cap": 100, "amount": None}, "cap needs amounts"),
         ({"claims_epsilon": 1}, "Give cap"),
+        ({"claims_epsilon": 1e-6, "cap": 1}, "claims_epsilon is 1e-06"),
         ({"claims_epsilon": -1, "cap": 1}, "claims_epsilon is -1"),
         ({"claims_epsilon": 1, "cap": 1, "claims_delta": 0.5}, "claims_delta is 0.5"),
         ({"claims_epsilon": 1, "cap": 1, "totals": "exact"}, "modelled totals"),

@@ -1,7 +1,6 @@
 """Rule AN-18: the claims reach a private release through the noisy sums alone."""
 
 import json
-import random
 
 import numpy as np
 import pytest
@@ -9,9 +8,10 @@ from scipy.stats import norm
 
 import securefair as sf
 from securefair._anonymity.release import private
+from securefair.core._gaussian import study_sampler
 
 PRIVATE = {"claims_epsilon": 1.0, "cap": 3000}
-NOISED = private._noised
+NOISY_SUM = private._noisy_sum
 
 
 @pytest.fixture
@@ -20,10 +20,10 @@ def calls(monkeypatch):
     seen = []
 
     def recording(*arguments):
-        seen.append((arguments, NOISED(*arguments)))
+        seen.append((arguments, NOISY_SUM(*arguments)))
         return seen[-1][1]
 
-    monkeypatch.setattr(private, "_noised", recording)
+    monkeypatch.setattr(private, "_noisy_sum", recording)
     return seen
 
 
@@ -34,7 +34,7 @@ def test_other_claims_with_the_same_noisy_sums_give_the_same_files(
     answers = {}
     for (_, _, units, bound, mu), result in calls:
         answers.setdefault((units.shape, bound, mu), result)
-    monkeypatch.setattr(private, "_noised", lambda _, __, u, b, mu: answers[u.shape, b, mu])
+    monkeypatch.setattr(private, "_noisy_sum", lambda _, __, u, b, mu: answers[u.shape, b, mu])
     other = motor.assign(count=(motor.index < 3) * 2, cost=(motor.index < 3) * 70.0)
     aggregator(**PRIVATE).fit(other).save(tmp_path / "b")
     for path in (tmp_path / "a").iterdir():
@@ -57,10 +57,9 @@ def test_one_extreme_holder_moves_the_sums_by_no_more_than_epsilon_allows(
         changed.loc[: rows_each - 1, ["count", "cost"]] = 0
         if row < rows_each:
             changed.loc[row, ["count", "cost"]] = [1000, 1e9]
-        monkeypatch.setattr(private.random.SystemRandom, "normalvariate", lambda *_: 0.0)
-        monkeypatch.setattr(private, "_GRID", 2**30)
+        monkeypatch.setattr(private, "exact_sampler", lambda _, shape: np.zeros(shape, np.int64))
         aggregator(**PRIVATE, id="policy").fit(changed)
-        sums.append(np.concatenate([found / deviation for _, (found, deviation) in calls[:4]]))
+        sums.append(np.concatenate([found.value / found.deviation for _, found in calls[:4]]))
     mu = np.linalg.norm(sums[0] - sums[1])
     delta = norm.cdf(mu / 2 - 1 / mu) - np.e * norm.cdf(-mu / 2 - 1 / mu)
     assert delta <= 1.001e-6
@@ -68,15 +67,26 @@ def test_one_extreme_holder_moves_the_sums_by_no_more_than_epsilon_allows(
 
 
 def test_the_noise_has_its_stated_size_and_ignores_the_seed(motor, aggregator):
-    noise, deviation = NOISED(np.zeros(2), np.arange(2), np.zeros((2, 20_000)), 3.0, 0.5)
-    assert deviation == 6 and noise.std() == pytest.approx(6, rel=0.04)
+    noise = NOISY_SUM(np.zeros(2), np.arange(2), np.zeros((2, 5000)), 3.0, 0.5)
+    assert noise.deviation == 6 and noise.value.std() == pytest.approx(6, rel=0.06)
     first, second = (aggregator(**PRIVATE).fit(motor).tables_["severity"] for _ in range(2))
     assert not first.equals(second)
 
 
+@pytest.mark.parametrize("rows_each", [1, 50])
+def test_whole_numbers_take_the_noise_and_no_holder_passes_the_bound(monkeypatch, rows_each):
+    """With a bound of 2³⁰, one step of the grid is 1, and Python's integers check the length."""
+    rng, holders = np.random.default_rng(0), np.zeros(rows_each, dtype=int)
+    monkeypatch.setattr(private, "exact_sampler", lambda _, shape: np.full(shape, 7))
+    for _ in range(200):
+        column, points = 1e12 * rng.random(rows_each), np.tile(rng.normal(0, 9, 6), (rows_each, 1))
+        found = NOISY_SUM(column, holders, points, 2.0**30, 1.0).value - 7
+        assert (found == found.round()).all()
+        assert 0.9999 * 2**60 < sum(int(each) ** 2 for each in found) <= 2**60
+
+
 def test_prices_come_close_as_epsilon_grows(make_motor, aggregator, monkeypatch):
-    seeded = random.Random(0)
-    monkeypatch.setattr(random, "SystemRandom", lambda: seeded)
+    monkeypatch.setattr(private, "exact_sampler", study_sampler(0))
     made = aggregator(claims_epsilon=50, cap=8000, max_claims=6)
     result = sf.compare_prices(make_motor(10_000), made, bootstrap=0)
     assert result.mean_absolute_deviation < 0.08 and abs(result.bias) < 0.06

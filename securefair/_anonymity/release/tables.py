@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from securefair._anonymity.clustering.encoding import (
     Numeric,
@@ -19,6 +20,7 @@ from securefair._anonymity.clustering.space import (
     clustering_space,
     fit_glm,
     standard_scale,
+    whitening,
 )
 from securefair._anonymity.inputs import Portfolio, ReleaseSettings
 from securefair._anonymity.release.exact import (
@@ -29,7 +31,7 @@ from securefair._anonymity.release.exact import (
     requirements,
 )
 from securefair._anonymity.release.pilot import Evidence, Margin, fit_pilot, margin
-from securefair._anonymity.release.private import private_tariffs
+from securefair._anonymity.release.private import NoisySum, noisy_sums
 from securefair._anonymity.release.rows import (
     Population,
     Twins,
@@ -37,6 +39,7 @@ from securefair._anonymity.release.rows import (
     guide_columns,
     make_rows,
     move_off_rare_policies,
+    raking_slopes,
 )
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
@@ -81,8 +84,11 @@ def modelled_tables(
     }
     exposure = margin(portfolio.exposure, portfolio.holders, settings.min_size).blurred
     everyone = _population(whole, margins, np.ones(len(portfolio)), exposure)
-    tariffs = _tariffs([whole, *sources[1:]], everyone, settings)
-    table = _Table(whole, everyone, tariffs[0], settings)
+    if settings.private:
+        tariffs = _private_tariffs(portfolio, everyone.values, settings)
+    else:
+        tariffs = [_fitted(source) for source in (whole, *sources[1:]) if source.family]
+    table = _Table(whole, everyone, tariffs[0] if tariffs else None, settings)
     frequency = table.build(np.arange(len(portfolio)), rng)
     built = [(first, replace(frequency, labels=frequency.labels[np.argsort(order)]))]
     if len(sources) == 1:
@@ -93,7 +99,7 @@ def modelled_tables(
     if settings.private:
         count = round(-np.expm1(-claims).sum())
     chances = _chances(claims, min(max(count, settings.min_size), len(claims)))
-    if settings.diverse in (settings.claims, settings.amount):  # stand-ins need not have claimed
+    if settings.diverse_in_claims:  # stand-ins need not have claimed
         portfolio = replace(portfolio, diverse=None)
     source = replace(sources[1], portfolio=portfolio)
     members = _stand_ins(chances, frequency.labels, requirements(source, settings), rng)
@@ -132,21 +138,43 @@ def _population(
     return Population(values, encoding.factors, by_column, chances, weights)
 
 
-def _tariffs(
-    sources: list[Source], everyone: Population, settings: ReleaseSettings
-) -> list[_Tariff | None]:
-    if sources[0].family is None:
-        return [None]
-    if not settings.private:
-        return [_fitted(source) for source in sources]
-    portfolio = sources[0].portfolio
-    claims, *amounts = private_tariffs(portfolio, everyone.values, settings).values()
-    tariffs: list[_Tariff | None] = [_Tariff(claims.glm, portfolio.exposure.sum(), claims.total)]
-    for amount in amounts:
-        level = amount.glm.intercept - claims.glm.intercept
-        glm = Glm(make_family("gamma"), level, amount.glm.slopes - claims.glm.slopes)
-        tariffs.append(_Tariff(glm, claims.total, amount.total))
+def _private_tariffs(
+    portfolio: Portfolio, values: Floats, settings: ReleaseSettings
+) -> list[_Tariff]:
+    """Return the tariffs of frequency and severity, from noisy sums alone (AN-18)."""
+    assert settings.claims_epsilon is not None and portfolio.claims is not None
+    columns = {"claims": portfolio.claims}
+    if portfolio.amount is not None:
+        columns["amount"] = portfolio.amount * (portfolio.claims > 0)
+    centre, basis = whitening(values)
+    points = np.column_stack([np.ones(len(values)), (values - centre) @ basis])
+    lengths = np.linalg.norm(points, axis=1)
+    radius, privacy = np.median(lengths), (settings.claims_epsilon, settings.claims_delta)
+    weights = portfolio.exposure * np.minimum(1, radius / lengths)  # as `noisy_sums` cuts points
+    tariffs, weight, before = [], float(portfolio.exposure.sum()), np.zeros(1 + len(centre))
+    sums = noisy_sums(
+        columns, portfolio.holders, points / radius, privacy, settings.max_claims, settings.cap
+    )
+    for family, (noisy_total, scores) in zip(("poisson", "gamma"), sums, strict=False):
+        total = max(float(noisy_total.value[0]), noisy_total.deviation)
+        slopes = basis @ _noisy_slopes(points[:, 1:], weights, scores)
+        level = np.log(total / (portfolio.exposure @ np.exp((values - centre) @ slopes)))
+        # Both fits are rates per unit of exposure. Severity is the second over the first.
+        fitted = np.append(level - centre @ slopes, slopes)
+        own = fitted - before
+        tariffs.append(_Tariff(Glm(make_family(family), own[0], own[1:]), weight, total))
+        weight, before = total, fitted
     return tariffs
+
+
+def _noisy_slopes(points: Floats, weights: Floats, sums: NoisySum) -> Floats:
+    """Solve Poisson's score equations for noisy sums, shrunk as far as the noise asks."""
+    if not points.shape[1]:
+        return np.zeros(0)
+    mass = max(sums.value[0], 3 * sums.deviation)
+    means, noise = sums.value[1:] / mass, (sums.deviation / mass) ** 2
+    signal = np.mean((means - weights @ points / weights.sum()) ** 2) - noise
+    return raking_slopes(points - means, weights, noise / max(signal, noise / 20) + 1e-6)
 
 
 def _fitted(source: Source) -> _Tariff:
@@ -163,9 +191,8 @@ def _fitted(source: Source) -> _Tariff:
         return _Tariff(flat, weight, total, calibrated=False)
 
 
-def _expected_claims(frequency: Aggregate, everyone: Population, tariff: _Tariff | None) -> Floats:
+def _expected_claims(frequency: Aggregate, everyone: Population, tariff: _Tariff) -> Floats:
     """Return each policy's claims by the tariff, scaled to those released for its cluster."""
-    assert tariff is not None
     rows, claims = frequency.rows, everyone.weights * tariff.rates(everyone.values)
     released, expected = (
         each.reshape(-1, frequency.rows_per_cluster).sum(axis=1)
@@ -177,8 +204,6 @@ def _expected_claims(frequency: Aggregate, everyone: Population, tariff: _Tariff
 
 def _chances(claims: Floats, count: int) -> Floats:
     """Return each policy's chance of a claim, scaled to give `count` claimants."""
-    from scipy.optimize import brentq
-
     if count == len(claims):
         return np.ones(count)
     scale = brentq(lambda log: -np.expm1(-np.exp(log) * claims).sum() - count, -80, 80, xtol=1e-9)
