@@ -12,6 +12,7 @@ from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, require_choice, require_whole, setting, warn
 from securefair._base.text import number, percent
 from securefair._models.design.matrix import design_inputs
+from securefair._pricing.portfolio import checked_amounts, require_rows
 from securefair._tables.cells import describe_names, describe_rows, require_columns
 from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import level_positions, levels
@@ -20,7 +21,7 @@ from securefair.core._gaussian import DELTA, LARGEST_EPSILON, SMALLEST_EPSILON
 
 _METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")
 _MOST_ROWS_PER_CLUSTER = 20
-_LARGEST = 1e70  # fourth powers must stay finite
+_DIGITS = 70  # fourth powers must stay finite
 _FEWEST_TO_SPOT_IDENTIFIERS = 200
 
 
@@ -237,6 +238,8 @@ class Policies:
 
 @dataclass(frozen=True)
 class Portfolio:
+    """The checked columns of the rows that are released, as arrays."""
+
     policies: Policies
     holders: Ints  # rows with one identifier share a code
     exposure: Floats
@@ -248,14 +251,8 @@ class Portfolio:
         return len(self.policies)
 
     def __getitem__(self, rows: Mask | Ints) -> "Portfolio":
-        return Portfolio(
-            self.policies[rows],
-            self.holders[rows],
-            self.exposure[rows],
-            None if self.claims is None else self.claims[rows],
-            None if self.amount is None else self.amount[rows],
-            None if self.diverse is None else self.diverse[rows],
-        )
+        columns = {name: each[rows] for name, each in vars(self).items() if each is not None}
+        return replace(self, **columns)
 
     def claimants(self) -> "Portfolio":
         """Return the policies with a claim and, if there are amounts, with an amount."""
@@ -267,7 +264,7 @@ def read_portfolio(frame: pd.DataFrame, settings: ReleaseSettings) -> Portfolio:
     """Return the rows that can be used, and warn of the others."""
     frame = _complete(frame, settings.inputs, settings.text_inputs, settings)
     exposure, claims, amount = (
-        None if name is None else _total(frame[name])
+        None if name is None else checked_amounts(frame[name], digits=_DIGITS)
         for name in (settings.exposure, settings.claims, settings.amount)
     )
     if claims is None and amount is not None:
@@ -278,15 +275,9 @@ def read_portfolio(frame: pd.DataFrame, settings: ReleaseSettings) -> Portfolio:
     holders = np.arange(len(frame))
     if settings.id is not None:
         holders = pd.factorize(pd.Series(identifiers(frame[settings.id])))[0]
-    portfolio = Portfolio(
-        _read_policies(frame, settings),
-        holders,
-        exposure,
-        claims,
-        amount,
-        None if settings.diverse is None else _distinct_values(frame[settings.diverse]),
-    )
-    portfolio = _exposed(portfolio)
+    policies = _read_policies(frame, settings)
+    diverse = None if settings.diverse is None else _distinct_values(frame[settings.diverse])
+    portfolio = _exposed(Portfolio(policies, holders, exposure, claims, amount, diverse))
     _warn_of_unpaired(portfolio)
     return portfolio
 
@@ -307,7 +298,7 @@ def read_held_out(frame: pd.DataFrame, known: Policies, settings: ReleaseSetting
                 f"{describe_rows(frame.index[unseen])}, and no training policy has that level. "
                 "Remove those rows, or recode the level."
             )
-    numeric = {name: _bounded(frame[name]) for name in known.numeric}
+    numeric = {name: _number(frame[name]) for name in known.numeric}
     return Policies(frame, numeric, codes, known.levels)
 
 
@@ -315,8 +306,7 @@ def _complete(
     frame: pd.DataFrame, names: list[str], factors: list[str], settings: ReleaseSettings
 ) -> pd.DataFrame:
     require_columns(frame, names)
-    if frame.empty:
-        raise InputError("The table has no rows. Check the file or the filter that made it.")
+    require_rows(frame)
     ids = [name for name in names if name == settings.id]
     complete = complete_rows(frame, names, settings.missing, factors=factors, not_factors=ids)
     return frame.loc[complete, names]
@@ -330,7 +320,7 @@ def _read_policies(frame: pd.DataFrame, settings: ReleaseSettings) -> Policies:
             codes[name], names[name] = levels(frame[name])
             identifying = len(names[name]) > len(frame) / 2
         else:
-            numeric[name] = _bounded(frame[name])
+            numeric[name] = _number(frame[name])
             identifying = _is_serial_number(numeric[name])
         if identifying and len(frame) >= _FEWEST_TO_SPOT_IDENTIFIERS:
             raise InputError(
@@ -350,24 +340,8 @@ def _is_serial_number(values: Floats) -> bool:
     return bool(chance_repeats > 20 and repeats <= min(chance_repeats, len(values)) / 100)
 
 
-def _bounded(column: pd.Series) -> Floats:
-    values = numbers(column)
-    if (wild := ~(np.abs(values) < _LARGEST)).any():
-        raise InputError(
-            f"{column.name!r} is not a number below {_LARGEST:g} in "
-            f"{describe_rows(column.index[wild])}. Correct the values, or rescale them."
-        )
-    return values
-
-
-def _total(column: pd.Series) -> Floats:
-    values = _bounded(column)
-    if (values < 0).any():
-        raise InputError(
-            f"{column.name!r} is negative in {describe_rows(column.index[values < 0])}. "
-            "Net those rows against the ones that they correct, or remove them."
-        )
-    return values
+def _number(column: pd.Series) -> Floats:
+    return checked_amounts(column, signed=True, digits=_DIGITS)
 
 
 def _capped(amount: Floats, claims: Floats, cap: float) -> Floats:

@@ -50,6 +50,25 @@ def test_the_command_and_the_class_have_the_same_defaults():
     assert {name: flags[name] for name in defaults} == defaults
 
 
+def test_the_python_twins_give_the_commands_files_json_and_text(cli, data, aggregator, tmp_path):
+    policies, made = sf.read_table(data), aggregator()
+    release = sf.anonymize(policies, **made.get_params())
+    release.save(tmp_path / "b")
+    made.fit(policies).save(tmp_path / "c")
+    comparison = sf.compare_prices(policies, made, bootstrap=0)
+    runs = {
+        "anonymize": (release, ["--out", tmp_path / "a"]),
+        "compare": (comparison, ["--bootstrap", 0]),
+    }
+    for name, (result, flags) in runs.items():
+        assert result.to_dict().items() <= cli(name, data, *FLAGS, *flags, "--json").json.items()
+        assert "k-anonymity" in result.summary() and "<table>" in result._repr_html_()
+        assert all(figure.axes for figure in result.figures().values())
+    assert contents(tmp_path / "a") == contents(tmp_path / "b") == contents(tmp_path / "c")
+    assert len(release.figures()) == 1 and "How far each price moved" in comparison.figures()
+    assert isinstance(comparison.leading, sf.PriceComparison)
+
+
 def test_a_continental_file_gives_the_same_release(cli, data, motor, tmp_path):
     motor.to_csv(tmp_path / "other.csv", sep=";", decimal=",", encoding="utf-16")
     summary = cli("anonymize", data, *FLAGS, "--out", tmp_path / "a").out

@@ -10,7 +10,6 @@ from statsmodels.stats.proportion import proportion_confint
 
 import securefair as sf
 from securefair._anonymity.risk.tests import _reading, excess_risk, linkability, singling_out
-from securefair._report.anonymity import write_disclosure
 
 NUMBERS = [f"x{at}" for at in range(6)]
 TOTALS = {"exposure": "years", "claims": "count", "amount": "cost"}
@@ -102,7 +101,7 @@ def test_a_failed_release_gets_a_verdict_a_warning_and_a_page(cli, make_motor, t
 def test_a_book_too_small_for_a_control_is_not_passed(make_motor, aggregator, tmp_path):
     with pytest.warns(sf.SecureFairWarning, match="risks are not measured"):
         fitted = aggregator(min_size=3).fit(make_motor(60))
-    write_disclosure(fitted, tmp_path / "risk.html")
+    sf.write_disclosure(fitted, tmp_path / "risk.html")
     assert "Verdict: not measured" in (tmp_path / "risk.html").read_text()
 
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from securefair._anonymity.clustering.methods import count_distinct, distinct_counts
 from securefair._anonymity.inputs import Policies, Portfolio
@@ -15,42 +17,29 @@ from securefair._tables.cells import describe_names
 
 
 @dataclass(frozen=True)
-class Numeric:
-    name: str
-    fixed: float | None = None  # the value that stands in for every policy's own
-
-    @property
-    def headers(self) -> list[str]:
-        return [self.name]
-
-    @property
-    def header_columns(self) -> Ints:
-        return np.zeros(1, dtype=np.intp)
-
-    @property
-    def header_weights(self) -> Floats:
-        return np.ones(1)
-
-    def encode(self, policies: Policies) -> Floats:
-        values = policies.numeric[self.name]
-        return (values if self.fixed is None else np.full(len(values), self.fixed))[:, None]
-
-
-@dataclass(frozen=True)
-class EncodedFactor:
-    """Each level has a header. Levels that are not told apart are a pool, and share a column."""
+class EncodedFeature:
+    """A number has one header, and a factor one for each level. Pooled levels share a column."""
 
     name: str
     headers: list[str]
     header_columns: Ints
     header_weights: Floats  # a pool's share is divided among its headers in these proportions
     rare: Mask
+    is_factor: bool
+    fixed: float | None = None  # the number that stands in for every policy's own
+
+    def of(self, policies: Policies) -> NDArray[Any]:
+        """Return each policy's number, or the column of its level."""
+        if self.is_factor:
+            return self.header_columns[policies.codes[self.name]]
+        values = policies.numeric[self.name]
+        return values if self.fixed is None else np.full(len(values), self.fixed)
 
 
 class Encoding:
     """The columns that are averaged and priced on, and the headers that they are released under."""
 
-    def __init__(self, features: Sequence[Numeric | EncodedFactor]) -> None:
+    def __init__(self, features: Sequence[EncodedFeature]) -> None:
         self.features = list(features)
         self.headers = [header for feature in features for header in feature.headers]
         self.columns: dict[str, Ints] = {}
@@ -59,26 +48,20 @@ class Encoding:
             first = np.unique(feature.header_columns, return_index=True)[1]
             self.columns[feature.name] = len(self.names) + np.arange(len(first))
             self.names += [feature.headers[at] for at in first]
-        self.factors = [self.columns[f.name] for f in features if isinstance(f, EncodedFactor)]
-        self._sources = np.concatenate([self.columns[f.name][f.header_columns] for f in features])
+        self.factors = [self.columns[f.name] for f in features if f.is_factor]
+        # For each header: its column, and its part of that column.
+        self.sources = np.concatenate([self.columns[f.name][f.header_columns] for f in features])
         weights = np.concatenate([feature.header_weights for feature in features])
-        self.parts = weights / np.bincount(self._sources, weights)[self._sources]
-
-    @property
-    def pools(self) -> list[Ints]:
-        """The positions of the headers of each column that has several."""
-        shared = np.flatnonzero(np.bincount(self._sources) > 1)
-        return [np.flatnonzero(self._sources == column) for column in shared]
+        self.parts = weights / np.bincount(self.sources, weights)[self.sources]
 
     def encode(self, policies: Policies) -> Floats:
         values = np.zeros((len(policies), len(self.names)), order="F")  # most work goes by column
         for feature in self.features:
             columns = self.columns[feature.name]
-            if isinstance(feature, Numeric):
-                values[:, columns] = feature.encode(policies)
+            if feature.is_factor:
+                values[np.arange(len(policies)), columns[feature.of(policies)]] = 1
             else:
-                held = columns[feature.header_columns][policies.codes[feature.name]]
-                values[np.arange(len(held)), held] = 1
+                values[:, columns[0]] = feature.of(policies)
         return values
 
     def decode(self, values: Floats, policies: Policies) -> pd.DataFrame:
@@ -86,7 +69,7 @@ class Encoding:
         columns: dict[str, object] = {}
         for feature in self.features:
             own = values[:, self.columns[feature.name]]
-            if isinstance(feature, Numeric):
+            if not feature.is_factor:
                 columns[feature.name] = own[:, 0]
                 continue
             counts = np.bincount(policies.codes[feature.name], minlength=len(feature.headers))
@@ -95,47 +78,29 @@ class Encoding:
             columns[feature.name] = names[(held * (counts + 1)).argmax(axis=1)[own.argmax(axis=1)]]
         return pd.DataFrame(columns)
 
-    def under_headers(self, values: Floats) -> Floats:
-        return values[:, self._sources] * self.parts
-
     def from_table(self, table: pd.DataFrame) -> Floats:
-        return table[self.headers].to_numpy(float) @ np.eye(len(self.names))[self._sources]
+        return table[self.headers].to_numpy(float) @ np.eye(len(self.names))[self.sources]
 
 
 def plain_encoding(policies: Policies, names: Sequence[str]) -> Encoding:
     """Return the encoding that hides nothing: the line-by-line model's."""
-    return Encoding(
-        [Numeric(name) if name in policies.numeric else _plain(policies, name) for name in names]
-    )
+    features = []
+    for name in names:
+        factor = name in policies.levels
+        headers = [f"{name}[{level}]" for level in policies.levels[name]] if factor else [name]
+        columns, ones = np.arange(len(headers)), np.ones(len(headers))
+        features.append(EncodedFeature(name, headers, columns, ones, ones == 0, factor))
+    return Encoding(features)
 
 
-def _plain(policies: Policies, name: str) -> EncodedFactor:
-    headers = [f"{name}[{level}]" for level in policies.levels[name]]
-    count = len(headers)
-    return EncodedFactor(
-        name, headers, np.arange(count), np.ones(count), np.zeros(count, dtype=bool)
-    )
-
-
-def safe_encoding(portfolio: Portfolio, names: Sequence[str], min_size: int) -> Encoding:
-    """Return the encoding with no column that fewer than `min_size` policies hold."""
+def safe_encoding(encoding: Encoding, portfolio: Portfolio, min_size: int, who: str) -> Encoding:
+    """Keep the headers, but no column that fewer than `min_size` "policies" or "claimants" hold."""
+    pool_levels = _without_rare_levels if who == "policies" else _without_thin_levels
     return Encoding(
         [
-            _without_rare_levels(feature, portfolio, min_size)
-            if isinstance(feature, EncodedFactor)
-            else _without_exceptions(feature, portfolio, min_size, "policies")
-            for feature in plain_encoding(portfolio.policies, names).features
-        ]
-    )
-
-
-def claimant_encoding(encoding: Encoding, claimants: Portfolio, min_size: int) -> Encoding:
-    """Return an encoding with the same headers, and no column that few claimants hold."""
-    return Encoding(
-        [
-            _without_thin_levels(feature, claimants, min_size)
-            if isinstance(feature, EncodedFactor)
-            else _without_exceptions(feature, claimants, min_size, "claimants")
+            pool_levels(feature, portfolio, min_size)
+            if feature.is_factor
+            else _without_exceptions(feature, portfolio, min_size, who)
             for feature in encoding.features
         ]
     )
@@ -146,10 +111,12 @@ def _count_holders(portfolio: Portfolio, codes: Ints, n_codes: int) -> Ints:
     return np.pad(counts, (0, n_codes - len(counts)))
 
 
-def _without_exceptions(feature: Numeric, portfolio: Portfolio, min_size: int, who: str) -> Numeric:
+def _without_exceptions(
+    feature: EncodedFeature, portfolio: Portfolio, min_size: int, who: str
+) -> EncodedFeature:
     """A number that nearly everyone shares is a flag on the others, like a rare level."""
     distinct, codes, counts = np.unique(
-        feature.encode(portfolio.policies)[:, 0], return_inverse=True, return_counts=True
+        feature.of(portfolio.policies), return_inverse=True, return_counts=True
     )
     if len(distinct) == 1 or counts.max() < min_size:
         return feature
@@ -166,8 +133,8 @@ def _without_exceptions(feature: Numeric, portfolio: Portfolio, min_size: int, w
 
 
 def _without_rare_levels(
-    factor: EncodedFactor, portfolio: Portfolio, min_size: int
-) -> EncodedFactor:
+    factor: EncodedFeature, portfolio: Portfolio, min_size: int
+) -> EncodedFeature:
     """Pool the rare levels, with the commonest one if they are too few even together."""
     codes = portfolio.policies.codes[factor.name]
     counts = _count_holders(portfolio, codes, len(factor.headers))
@@ -187,10 +154,10 @@ def _without_rare_levels(
 
 
 def _without_thin_levels(
-    factor: EncodedFactor, claimants: Portfolio, min_size: int
-) -> EncodedFactor:
+    factor: EncodedFeature, claimants: Portfolio, min_size: int
+) -> EncodedFeature:
     """Pool the columns with fewest claimants, until the pool and each of the others has enough."""
-    columns = factor.header_columns[claimants.policies.codes[factor.name]]
+    columns = factor.of(claimants.policies)
     counts = _count_holders(claimants, columns, factor.header_columns.max() + 1)
     thin = counts < min_size
     if not thin.any():
@@ -207,7 +174,9 @@ def _without_thin_levels(
     return _pooled(factor, pooled, factor.rare | thin, claimants)
 
 
-def _pooled(factor: EncodedFactor, pooled: Mask, rare: Mask, portfolio: Portfolio) -> EncodedFactor:
+def _pooled(
+    factor: EncodedFeature, pooled: Mask, rare: Mask, portfolio: Portfolio
+) -> EncodedFeature:
     """Give the `pooled` levels one column. A rare level's weight is 1, whatever its own count."""
     targets = np.where(pooled, factor.header_columns[pooled.argmax()], factor.header_columns)
     columns = np.unique(targets, return_inverse=True)[1]
@@ -227,36 +196,29 @@ def _pooled(factor: EncodedFactor, pooled: Mask, rare: Mask, portfolio: Portfoli
 _SPLIT_ROWS = 10  # one would do, but a Gamma fit by scoring can diverge if its rate is unusual
 
 
-@dataclass(frozen=True)
-class Pieces:
-    """Released rows. Each is a fraction of a pseudo-observation, and nearly always all of it."""
+def released_rows(
+    values: Floats, weights: Floats, encoding: Encoding, *, priced: bool
+) -> tuple[Floats, Ints, Floats]:
+    """Return the rows under the headers, the row that each comes from, and its fraction of that.
 
-    origins: Ints
-    fractions: Floats
-    values: Floats
-
-
-def released_rows(values: Floats, weights: Floats, encoding: Encoding, *, priced: bool) -> Pieces:
-    """Return the rows under the headers. No policy is looked at, so they reveal nothing more."""
-    pieces = Pieces(np.arange(len(values)), np.ones(len(values)), encoding.under_headers(values))
-    for pool in encoding.pools if priced else ():
-        pieces = _split(pieces, weights, pool, encoding.parts[pool])
-    return pieces
-
-
-def _split(pieces: Pieces, weights: Floats, pool: Ints, parts: Floats) -> Pieces:
-    """Replace the rows that hold most of a pool by one for each of its levels."""
-    shares = pieces.values[:, pool].sum(axis=1).clip(max=1)
-    held = shares * weights[pieces.origins] * pieces.fractions
-    # Rounded, so that the order of the policies in a sum cannot decide a tie.
-    chosen = np.argsort(-held.astype(np.float32), kind="stable")[:_SPLIT_ROWS]
-    copies = np.ones(len(held), dtype=np.intp)
-    copies[chosen[held[chosen] > 0]] = len(pool)
-    rows = np.repeat(np.arange(len(held)), copies)
-    values, fractions = pieces.values[rows], pieces.fractions[rows]
-    split = np.flatnonzero(copies[rows] > 1)
-    levels = np.arange(len(split)) % len(pool)
-    values[np.ix_(split, pool)] = 0
-    values[split, pool[levels]] = shares[rows[split]]
-    fractions[split] *= parts[levels]
-    return Pieces(pieces.origins[rows], fractions, values)
+    In a `priced` table, the rows that hold most of a pool are replaced by one for each of its
+    levels. No policy is looked at, so the rows reveal nothing more.
+    """
+    values = values[:, encoding.sources] * encoding.parts
+    origins, fractions = np.arange(len(values)), np.ones(len(values))
+    for column in np.flatnonzero(np.bincount(encoding.sources) > 1) if priced else ():
+        pool = np.flatnonzero(encoding.sources == column)
+        shares = values[:, pool].sum(axis=1).clip(max=1)
+        held = shares * weights[origins] * fractions
+        # Rounded, so that the order of the policies in a sum cannot decide a tie.
+        chosen = np.argsort(-held.astype(np.float32), kind="stable")[:_SPLIT_ROWS]
+        copies = np.ones(len(held), dtype=np.intp)
+        copies[chosen[held[chosen] > 0]] = len(pool)
+        rows = np.repeat(np.arange(len(held)), copies)
+        values, origins, fractions = values[rows], origins[rows], fractions[rows]
+        split = np.flatnonzero(copies[rows] > 1)
+        headers = pool[np.arange(len(split)) % len(pool)]
+        values[np.ix_(split, pool)] = 0
+        values[split, headers] = shares[rows[split]]
+        fractions[split] *= encoding.parts[headers]
+    return values, origins, fractions

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csc_array
+from scipy.spatial.distance import cdist
 
 from securefair._anonymity.inputs import ReleaseSettings
 from securefair._base.arrays import Floats, Ints
@@ -47,7 +49,9 @@ def blocks(points: Floats, sizes: Ints, most_rows: int) -> Iterator[tuple[Ints, 
         if len(rows) <= most_rows or len(sizes) == 1:
             yield rows, sizes
             continue
-        along = _along_first_axis(points.take(rows, axis=0))
+        centred = points.take(rows, axis=0)
+        centred -= _mean(centred)
+        along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]  # the first principal axis
         order = np.argsort(along, kind="stable")
         clusters = _best_cut(along[order], sizes)
         left, right = np.split(rows[order], [sizes[:clusters].sum()])
@@ -57,12 +61,6 @@ def blocks(points: Floats, sizes: Ints, most_rows: int) -> Iterator[tuple[Ints, 
 def _mean(points: Floats) -> Floats:
     """Return the column means. A product is many times faster than `mean` on narrow rows."""
     return np.full(len(points), 1 / len(points), points.dtype) @ points
-
-
-def _along_first_axis(points: Floats) -> Floats:
-    """The points are a copy, and are centred in place."""
-    points -= _mean(points)
-    return points @ np.linalg.eigh(points.T @ points)[1][:, -1]
 
 
 def _best_cut(ascending: Floats, sizes: Ints) -> int:
@@ -148,9 +146,6 @@ class Requirement:
     codes: Ints
     least: int
 
-    def among(self, rows: Ints) -> "Requirement":
-        return Requirement(self.codes[rows], self.least)
-
     @property
     def attainable(self) -> bool:
         return count_distinct(self.codes) >= self.least
@@ -159,17 +154,11 @@ class Requirement:
 def distinct_counts(codes: Ints, labels: Ints) -> Ints:
     """Return how many distinct codes each label has."""
     span = codes.max() + 1
-    return np.bincount(_distinct(labels * span + codes) // span)
+    return np.bincount(pd.unique(labels * span + codes) // span)
 
 
 def count_distinct(codes: Ints) -> int:
-    return len(_distinct(codes))
-
-
-def _distinct(codes: Ints) -> Ints:
-    """Sort and compare, which is ten times faster than the hashing in `np.unique`."""
-    ascending = np.sort(codes)
-    return ascending[np.diff(ascending, prepend=-1) > 0]
+    return len(pd.unique(codes))
 
 
 def merge_deficient(points: Floats, labels: Ints, requirements: Sequence[Requirement]) -> Ints:
@@ -254,7 +243,7 @@ def cluster(
         for rows, block_sizes in parts:
             block = points[rows]
             found = _cluster_block(block, block_sizes, settings)
-            local = [requirement.among(rows) for requirement in requirements]
+            local = [Requirement(each.codes[rows], each.least) for each in requirements]
             found = merge_deficient(block, found, [r for r in local if r.attainable])
             labels[rows], used = used + found, used + found.max() + 1
             advance()
@@ -274,7 +263,11 @@ def _cluster_block(points: Floats, sizes: Ints, settings: ReleaseSettings) -> In
         steps = _MODELLED_STEPS if settings.modelled else STEPS
         return constrained_kmeans(points, sizes, settings.min_size, steps)
     if settings.method == "hierarchical":
-        labels = _ward(points, len(sizes))
+        from scipy.cluster.hierarchy import fcluster, ward
+
+        merges = ward(points)
+        merges[:, 2] = np.arange(len(merges))  # equal heights would give too few clusters
+        labels = fcluster(merges, len(sizes), criterion="maxclust").astype(np.intp)
     else:
         labels = _by_density_or_affinity(points, settings)
     # OPTICS calls most policies noise, and affinity propagation may not settle.
@@ -285,16 +278,7 @@ def _cluster_block(points: Floats, sizes: Ints, settings: ReleaseSettings) -> In
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _ward(points: Floats, n_clusters: int) -> Ints:
-    from scipy.cluster.hierarchy import fcluster, ward
-
-    merges = ward(points)
-    merges[:, 2] = np.arange(len(merges))  # equal heights would give too few clusters
-    return fcluster(merges, n_clusters, criterion="maxclust").astype(np.intp)
-
-
 def _by_density_or_affinity(points: Floats, settings: ReleaseSettings) -> Ints:
-    from scipy.spatial.distance import cdist
     from sklearn import config_context
     from sklearn.cluster import OPTICS, AffinityPropagation
 

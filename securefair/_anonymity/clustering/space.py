@@ -1,6 +1,6 @@
-"""The coordinates in which policies are clustered (rule AN-5), and the rates that scale them."""
+"""GLMs of a rate, and the coordinates that they give policies for clustering (rule AN-5)."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +14,6 @@ from securefair._models.design.matrix import Design, design_inputs, learn_design
 from securefair._models.families import Family, make_family
 from securefair._models.glm import fit_pooled
 
-# Models of a rate, fitted alike to policies and to pseudo-observations.
-
-Predictor = Callable[[Floats], Floats]
-
-_TREE_LEAVES = 12
-_SMALLEST_LEAF = 0.03  # of the weight, which means the same on policies and on their clusters
-
 
 @dataclass(frozen=True)
 class RateSample:
@@ -29,7 +22,7 @@ class RateSample:
     values: Floats
     totals: Floats
     weights: Floats
-    factors: Sequence[Ints]
+    factors: Sequence[Ints]  # the columns of each
     names: Sequence[str]
 
     def rates(self) -> Floats:
@@ -91,24 +84,6 @@ def _matrix(values: Floats, columns: Ints) -> Floats:
     return matrix
 
 
-def fit_tree(sample: RateSample) -> Predictor:
-    """Fit a CART regression tree. The Poisson criterion keeps every leaf's rate above 0."""
-    from sklearn.tree import DecisionTreeRegressor
-
-    rates = sample.rates()
-    tree = DecisionTreeRegressor(
-        criterion="poisson",
-        max_leaf_nodes=_TREE_LEAVES,
-        min_weight_fraction_leaf=_SMALLEST_LEAF,
-        random_state=0,
-    )
-    # The tree works in single precision, which a year or a tiny unit would exhaust.
-    low, span = sample.values.min(axis=0), np.ptp(sample.values, axis=0)
-    span[span == 0] = 1
-    tree.fit((sample.values - low) / span, rates, sample.weights)
-    return lambda values: tree.predict((values - low) / span)
-
-
 # The coordinates in which policies are clustered (rule AN-5).
 
 # The weights of the pilot's predictor, and of the features' separate effects on it, beside 1 for
@@ -129,6 +104,20 @@ def _usable_spread(centre: Floats, spread: Floats) -> Floats:
     return np.where(spread > 1e-12 * np.abs(centre), spread, np.maximum(np.abs(centre), 1))
 
 
+def whitening(values: Floats) -> tuple[Floats, Floats]:
+    """Return the centre and a basis in which the columns are uncorrelated, at unit scale.
+
+    Other rounding can flip an axis, and the same policies and seed would then give other rows.
+    """
+    centre = values.mean(axis=0)
+    centred = values - centre
+    covariance = centred.T @ centred / len(values)
+    spread = _usable_spread(centre, np.sqrt(np.diag(covariance)))
+    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = variances > 1e-9
+    return centre, axes[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
+
+
 def clustering_space(
     sample: RateSample,
     policies: Policies,
@@ -141,8 +130,10 @@ def clustering_space(
     # Clusters that were alike in the diversity column would all have to merge.
     terms = [columns for name, columns in encoding.columns.items() if name != settings.diverse]
     if settings.guide is not None:
-        sample, added = _with_guide(sample, policies, settings.guide)
-        terms += added
+        design, shift = learn_guide(policies, settings.guide), len(sample.names) - 1
+        values = np.hstack([sample.values, design.matrix(policies.frame, quiet=True)[:, 1:]])
+        sample = replace(sample, values=values, names=[*sample.names, *design.names[1:]])
+        terms += [np.array(term.columns) + shift for term in design.terms.values() if term.columns]
     if not terms:
         return np.zeros((len(policies), 1))
     points = sample.values[:, np.concatenate(terms)]
@@ -151,9 +142,17 @@ def clustering_space(
     points = points @ basis
     if not settings.pilot or family is None:
         return np.column_stack([points, np.zeros(len(points))])  # constants whiten to no column
-    weights = _SPREAD_WEIGHTS if settings.wanted_rows > 1 else _MEANS_WEIGHTS
-    effects = _pilot_coordinates(sample, terms, family, weights[family], fitted)
-    return np.column_stack([points, effects])
+    try:
+        glm = fitted or fit_glm(sample, make_family(family))
+    except FitError as error:
+        warn(f"The {family} pilot model failed, so its clusters follow the features alone. {error}")
+        return np.column_stack([points, np.zeros(len(points))])
+    guided = sample.values.shape[1] - len(glm.slopes)  # a GLM that is handed in lacks those terms
+    effects = replace(glm, slopes=np.pad(glm.slopes, (0, guided))).effects(sample.values, terms)
+    weights = (_SPREAD_WEIGHTS if settings.wanted_rows > 1 else _MEANS_WEIGHTS)[family]
+    parts = zip(weights, (effects.sum(axis=1, keepdims=True), effects), strict=True)
+    scaled = [weight * part / max(part.var(axis=0).sum() ** 0.5, 1e-6) for weight, part in parts]
+    return np.hstack([points, *scaled])
 
 
 def learn_guide(policies: Policies, guide: str) -> Design:
@@ -161,45 +160,3 @@ def learn_guide(policies: Policies, guide: str) -> Design:
     factors = [name for name in design_inputs(None, guide) if name in policies.levels]
     with collect_warnings(pass_on=False):  # a term that these rows cannot estimate guides nothing
         return learn_design(policies.frame, formula=guide, categorical=factors)
-
-
-def _with_guide(
-    sample: RateSample, policies: Policies, guide: str
-) -> tuple[RateSample, list[Ints]]:
-    """Append the formula's columns, and return the positions of each of its terms."""
-    design = learn_guide(policies, guide)
-    values = np.hstack([sample.values, design.matrix(policies.frame, quiet=True)[:, 1:]])
-    shift = len(sample.names) - 1
-    terms = [np.array(term.columns) + shift for term in design.terms.values() if term.columns]
-    return replace(sample, values=values, names=[*sample.names, *design.names[1:]]), terms
-
-
-def whitening(values: Floats) -> tuple[Floats, Floats]:
-    """Return the centre and a basis in which the columns are uncorrelated, at unit scale."""
-    centre = values.mean(axis=0)
-    centred = values - centre
-    covariance = centred.T @ centred / len(values)
-    spread = _usable_spread(centre, np.sqrt(np.diag(covariance)))
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
-    kept = variances > 1e-9
-    return centre, axes[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
-
-
-def _pilot_coordinates(
-    sample: RateSample,
-    terms: list[Ints],
-    family: str,
-    weights: tuple[float, float],
-    glm: Glm | None,
-) -> Floats:
-    try:
-        glm = glm or fit_glm(sample, make_family(family))
-    except FitError as error:
-        warn(f"The {family} pilot model failed, so its clusters follow the features alone. {error}")
-        return np.zeros((len(sample.values), 1))
-    guided = sample.values.shape[1] - len(glm.slopes)  # a GLM that is handed in lacks those terms
-    effects = replace(glm, slopes=np.pad(glm.slopes, (0, guided))).effects(sample.values, terms)
-    parts = zip(weights, (effects.sum(axis=1, keepdims=True), effects), strict=True)
-    return np.hstack(
-        [weight * part / max(part.var(axis=0).sum() ** 0.5, 1e-6) for weight, part in parts]
-    )

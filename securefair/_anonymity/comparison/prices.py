@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from securefair._anonymity.comparison.trials import (
+    REFERENCE,
+    RELEASE,
     STANDARD_MODELS,
+    Agreement,
     ComparedModel,
-    Outcome,
     Training,
     Trial,
     altered_models,
-    both_prices,
     line_by_line,
-    other_sizes,
     strongest_features,
     training_from,
 )
@@ -28,7 +28,7 @@ from securefair._anonymity.inputs import (
     read_held_out,
     read_portfolio,
 )
-from securefair._anonymity.release.tables import make_tables
+from securefair._anonymity.release.tables import make_tables, trial_tables
 from securefair._anonymity.risk.disclosure import disclose
 from securefair._base.errors import (
     FitError,
@@ -88,41 +88,47 @@ def compare(
     released = training_from(tables)
 
     def run(model: ComparedModel) -> Trial:
-        return Trial(
-            portfolio, held_out, settings, *both_prices(model, released, policies, held_out)
-        )
+        prices = {}
+        for fit, training in ((REFERENCE, policies), (RELEASE, released)):
+            try:
+                prices[fit] = model.prices(training, held_out)
+            except FitError as error:
+                if model.fallback is None:
+                    raise FitError(f"{fit} failed. {error}") from error
+                return run(model.fallback)
+        return Trial(portfolio, held_out, settings, model, prices[RELEASE], prices[REFERENCE])
 
     main = run(STANDARD_MODELS[model])
-    trials, outcomes = {main.model.name: main}, [(main.model, main.outcome)]
+    trials, agreements = {main.model.name: main}, [(main.model, main.agreement)]
     others = _other_models(main.model, portfolio, policies, settings)
     with task("Fitting other models", len(others)) as advance:
         for other in others:
             try:
                 trial = run(other)
                 trials[trial.model.name] = trial
-                outcomes.append((trial.model, trial.outcome))
+                agreements.append((trial.model, trial.agreement))
             except FitError as error:
-                outcomes.append((other, Outcome.failed(str(error))))
+                agreements.append((other, Agreement.failed(str(error))))
             advance()
-    outcomes.sort(key=lambda each: (each[0].told, each[0].families is None))
-    faults = {each.name: found.fault for each, found in outcomes if found.fault is not None}
+    agreements.sort(key=lambda each: (each[0].calibrated, each[0].families is None))
+    faults = {each.name: found.fault for each, found in agreements if found.fault is not None}
     for fault in dict.fromkeys(faults.values()):
         warn(f"{describe_names([name for name in faults if faults[name] == fault])}: {fault}")
-    sound = main.outcome.compared is not None  # the side figures share its reference
-    sizes = other_sizes(portfolio, settings, min_sizes)
-    measures = pd.DataFrame({each.name: found.measures for each, found in outcomes}).T
+    sound = main.agreement.compared is not None  # the side figures share its reference
+    sizes = _other_sizes(portfolio, settings, min_sizes)
+    measures = pd.DataFrame({each.name: found.measures for each, found in agreements}).T
     result = ComparisonData(
         training_policies=len(portfolio),
         noise_floor=main.noise_floor(bootstrap) if sound else np.nan,
         models=measures.rename_axis("model"),
         single_table=main.single_table() if sound else None,
         disclosure=msgspec.to_builtins(disclosure),
-        untold=[each.name for each, _ in outcomes if not each.told],
+        untold=[each.name for each, _ in agreements if not each.calibrated],
         faults=faults,
         **_figures(main, sizes),
     )
     lead = next(iter(measures.loc[result.untold].dropna().index), None)
-    if lead is None or not main.model.told:
+    if lead is None or not main.model.calibrated:
         return result
     leading = replace(
         result, noise_floor=np.nan, single_table=None, **_figures(trials[lead], sizes)
@@ -134,7 +140,7 @@ def _figures(trial: Trial, sizes: Mapping[int, Training]) -> dict[str, Any]:
     """Return the fields of a comparison that belong to one model."""
     return {
         "model": trial.model.name,
-        **trial.outcome.measures,
+        **trial.agreement.measures,
         "prices": trial.prices,
         "min_sizes": trial.by_size(sizes),
         "drivers": trial.drivers,
@@ -151,6 +157,21 @@ def _other_models(
     altered = altered_models(portfolio.policies, strongest, settings.guided)
     models = (*STANDARD_MODELS.values(), *altered)
     return [model for model in models if main not in (model, model.fallback)]
+
+
+def _other_sizes(
+    portfolio: Portfolio, settings: ReleaseSettings, min_sizes: Sequence[int]
+) -> dict[int, Training]:
+    """Return the release at each further minimum size that allows one."""
+    releases = {}
+    for size in sorted(set(min_sizes) - {settings.min_size}):
+        try:
+            with task("Trying other minimum sizes"):
+                tables = trial_tables(portfolio, replace(settings, min_size=size))
+            releases[size] = training_from(tables)
+        except InputError as error:
+            warn(f"The minimum size {size} is not compared. {error}")
+    return releases
 
 
 def _check(settings: ReleaseSettings, model: str, min_sizes: Sequence[int], bootstrap: int) -> None:

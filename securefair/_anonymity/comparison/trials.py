@@ -1,6 +1,6 @@
 """One pricing model on the policies and on a release, and the figures that stand beside it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,11 +10,11 @@ import pandas as pd
 
 from securefair._anonymity.clustering.encoding import Encoding, plain_encoding
 from securefair._anonymity.clustering.methods import cluster_totals
-from securefair._anonymity.clustering.space import Predictor, RateSample, fit_glm, fit_tree
+from securefair._anonymity.clustering.space import RateSample, fit_glm
 from securefair._anonymity.inputs import Policies, Portfolio, ReleaseSettings
 from securefair._anonymity.release.exact import Source
 from securefair._anonymity.release.tables import ReleasedTable, trial_tables
-from securefair._base.arrays import Floats, Ints, Mask
+from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import FitError, InputError, collect_warnings, warn
 from securefair._base.progress import task
 from securefair._base.text import number, percent
@@ -27,6 +27,8 @@ from securefair._tables.cells import describe_rows
 
 _POISSON_GAMMA = {"frequency": Family("poisson", "log"), "severity": Family("gamma", "log")}
 _BANDS = 5
+_TREE_LEAVES = 12
+_SMALLEST_LEAF = 0.03  # of the weight, which means the same on policies and on their clusters
 
 # What a model is fitted to: for "frequency" and perhaps "severity", rows and their encoding.
 Training = Mapping[str, tuple[RateSample, Encoding]]
@@ -44,26 +46,19 @@ class ComparedModel:
     curved: str | None = None  # gets its square
     centre: float = 0.0  # of `curved`, so that the square of a year keeps its digits
     crossed: tuple[str, str] | None = None  # two features whose columns are multiplied
-    told: bool = (
-        True  # whether the release was made to agree with it, or with a model that holds it
-    )
+    calibrated: bool = True  # whether the release was made to agree with it
 
     def prices(self, training: Training, policies: Policies) -> Floats:
         """Fit each table, and return frequency × severity for these policies."""
         prices = np.ones(len(policies))
         for table, (sample, encoding) in training.items():
-            prices *= self._fit(table, sample, encoding)(encoding.encode(policies))
+            values = self._terms(sample.values, encoding)
+            added = ["an added term"] * values.shape[1]
+            sample = replace(sample, values=values, names=[*sample.names, *added])
+            family = None if self.families is None else self.families[table]
+            predict = _fit_tree(sample) if family is None else fit_glm(sample, family).predict
+            prices *= predict(self._terms(encoding.encode(policies), encoding))
         return prices
-
-    def _fit(self, table: str, sample: RateSample, encoding: Encoding) -> Predictor:
-        values = self._terms(sample.values, encoding)
-        added = ["an added term"] * values.shape[1]
-        sample = replace(sample, values=values, names=[*sample.names, *added])
-        if self.families is None:
-            predict = fit_tree(sample)
-        else:
-            predict = fit_glm(sample, self.families[table]).predict
-        return lambda values: predict(self._terms(values, encoding))
 
     def _terms(self, values: Floats, encoding: Encoding) -> Floats:
         """Append the added terms. A feature that is left out becomes 0, which no fit uses."""
@@ -73,7 +68,7 @@ class ComparedModel:
         terms = [values * kept]
         if self.bands is not None:
             name, bands = self.bands
-            codes = band_codes(bands, values[:, encoding.columns[name][0]])
+            codes = bands.codes(pd.DataFrame({"x": values[:, encoding.columns[name][0]]}))
             terms.append(codes[:, None] == np.delete(np.arange(len(bands.labels)), bands.base))
         if self.curved is not None:
             terms.append((values[:, encoding.columns[self.curved]] - self.centre) ** 2)
@@ -82,6 +77,24 @@ class ComparedModel:
             one = one - self.centre if self.crossed[0] == self.curved else one
             terms.append((one[:, :, None] * other[:, None, :]).reshape(len(values), -1))
         return np.hstack(terms)
+
+
+def _fit_tree(sample: RateSample) -> Callable[[Floats], Floats]:
+    """Fit a CART regression tree. The Poisson criterion keeps every leaf's rate above 0."""
+    from sklearn.tree import DecisionTreeRegressor
+
+    rates = sample.rates()
+    tree = DecisionTreeRegressor(
+        criterion="poisson",
+        max_leaf_nodes=_TREE_LEAVES,
+        min_weight_fraction_leaf=_SMALLEST_LEAF,
+        random_state=0,
+    )
+    # The tree works in single precision, which a year or a tiny unit would exhaust.
+    low, span = sample.values.min(axis=0), np.ptp(sample.values, axis=0)
+    span[span == 0] = 1
+    tree.fit((sample.values - low) / span, rates, sample.weights)
+    return lambda values: tree.predict((values - low) / span)
 
 
 def _overdispersed(link: str, fallback: ComparedModel | None = None) -> ComparedModel:
@@ -96,7 +109,7 @@ STANDARD_MODELS = {
     "poisson-gamma": ComparedModel("Poisson × Gamma", _POISSON_GAMMA),
     # The inverse link is the traditional one, but it often prices some policy below 0.
     "negative-binomial-inverse-gaussian": _overdispersed("inverse", _overdispersed("log")),
-    "cart": ComparedModel("CART", None, told=False),
+    "cart": ComparedModel("CART", None, calibrated=False),
 }
 
 
@@ -128,23 +141,19 @@ def altered_models(
     graded = next(((name, found) for name in strongest if (found := bands.get(name))), None)
     base, models = ComparedModel("", _POISSON_GAMMA), []
     if graded is not None:
-        name, told = graded[0], graded[0] in guided
-        models.append(replace(base, name=f"with {name} in bands", bands=graded, told=told))
-        factor = next((factor for factor in strongest if factor in policies.levels), None)
-        models.append(
-            replace(
-                base,
-                name=f"with {name}²" + (f" and {name} × {factor}" if factor else ""),
-                curved=name,
-                centre=float(policies.numeric[name].mean()),
-                crossed=None if factor is None else (name, factor),
-                told=told,
-            )
-        )
+        name = graded[0]
+        altered = replace(base, calibrated=name in guided)
+        models.append(replace(altered, name=f"with {name} in bands", bands=graded))
+        centre = float(policies.numeric[name].mean())
+        curved = replace(altered, name=f"with {name}²", curved=name, centre=centre)
+        if factor := next((each for each in strongest if each in policies.levels), None):
+            crossed = f"{curved.name} and {name} × {factor}"
+            curved = replace(curved, name=crossed, crossed=(name, factor))
+        models.append(curved)
     elif len(strongest) > 1:
         one, other = strongest[:2]
-        told = one in guided and other in guided
-        models.append(replace(base, name=f"with {one} × {other}", crossed=(one, other), told=told))
+        altered = replace(base, calibrated=one in guided and other in guided)
+        models.append(replace(altered, name=f"with {one} × {other}", crossed=(one, other)))
     if len(strongest) > 1:
         without = tuple(sorted(strongest[: min(2, len(strongest) - 1)]))
         models.append(replace(base, name=f"without {' and '.join(without)}", without=without))
@@ -164,13 +173,6 @@ def quintile_bands(values: Floats) -> Bands | None:
     return None
 
 
-def band_codes(bands: Bands, values: Floats) -> Ints:
-    return bands.codes(pd.DataFrame({"x": values}))
-
-
-# Which levels of which features the deviation in prices comes from.
-
-
 def deviation_drivers(policies: Policies, deviations: Floats) -> pd.DataFrame:
     """Return one row for each level or band, the most telling first.
 
@@ -187,14 +189,9 @@ def deviation_drivers(policies: Policies, deviations: Floats) -> pd.DataFrame:
 
 
 def _bands(values: Floats) -> pd.Categorical:
-    bands = quintile_bands(values)
-    if bands is None:
-        codes, names = observed_levels("x", pd.DataFrame({"x": values}))
-    else:
-        codes, names = band_codes(bands, values), bands.level_names
-    return pd.Categorical(
-        np.array(names)[codes], list(dict.fromkeys(names))
-    ).remove_unused_categories()
+    bands, x = quintile_bands(values), pd.DataFrame({"x": values})
+    codes, names = (bands.codes(x), bands.level_names) if bands else observed_levels("x", x)
+    return pd.Categorical(np.array(names)[codes], list(dict.fromkeys(names)))
 
 
 def _by_level(feature: str, levels: pd.Categorical, deviations: Floats) -> pd.DataFrame:
@@ -229,7 +226,7 @@ _MARGIN = 0.25  # of a number's range; a policy further out is extrapolated
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Agreement:
     """One model's measures, which are NaN if it is not compared."""
 
     measures: dict[str, float]
@@ -237,23 +234,15 @@ class Outcome:
     compared: Mask | None = None  # the policies that the measures cover
 
     @classmethod
-    def failed(cls, fault: str) -> "Outcome":
+    def failed(cls, fault: str) -> "Agreement":
         return cls(dict.fromkeys(MEASURES, np.nan), fault)
 
 
-def extrapolated(held_out: Policies, training: Policies) -> Mask:
-    """Tell which policies have a number far outside the range that was fitted."""
-    far = np.zeros(len(held_out), dtype=bool)
-    for name, known in training.numeric.items():
-        margin, values = _MARGIN * np.ptp(known), held_out.numeric[name]
-        far |= (values < known.min() - margin) | (values > known.max() + margin)
-    return far
-
-
-def judge_prices(prices: Floats, reference: Floats, held_out: Policies, far: Mask) -> Outcome:
+def judge_prices(prices: Floats, reference: Floats, held_out: Policies, far: Mask) -> Agreement:
     """Measure the deviation where the line-by-line price can serve as a reference.
 
-    An absurd price from the release stays in the measures, unless its policy is extrapolated.
+    An absurd price from the release stays in the measures, unless its policy lies `far` outside
+    the range that was fitted.
     """
     logs, reference_logs = np.log(prices), np.log(reference)
     own, other = (np.abs(each - np.median(each)) for each in (logs, reference_logs))
@@ -261,14 +250,14 @@ def judge_prices(prices: Floats, reference: Floats, held_out: Policies, far: Mas
     unsound = _absurd(other, own, disagree)
     limits = (other > np.log(_ABSURD), _MOST_ABSURD), (unsound, _MOST_SUSPECT)
     if any((found & ~far).sum() > max(1, most * len(prices)) for found, most in limits):
-        return Outcome.failed(
+        return Agreement.failed(
             f"{REFERENCE} failed: its prices run from {_span(reference)}, and "
             f"{percent(unsound.mean())} of them are absurd. That is no fault of the release. Use "
             "fewer features, merge thin levels, or bring more claims."
         )
     aside, faults = unsound | (far & disagree), []
     if aside.all():
-        return Outcome.failed("Both fits are extrapolated for every policy. Check the features.")
+        return Agreement.failed("Both fits are extrapolated for every policy. Check the features.")
     if aside.any():
         why = (
             "has to extrapolate, or has no sound price,"
@@ -285,7 +274,7 @@ def judge_prices(prices: Floats, reference: Floats, held_out: Policies, far: Mas
             f"{RELEASE} failed for {describe_rows(held_out.frame.index[wild])}, with prices of "
             f"{_span(prices[wild])}. The figures include them: go by the median."
         )
-    return Outcome(_measures(prices[~aside], reference[~aside]), " ".join(faults) or None, ~aside)
+    return Agreement(_measures(prices[~aside], reference[~aside]), " ".join(faults) or None, ~aside)
 
 
 def _absurd(distance: Floats, other: Floats, disagree: Mask) -> Mask:
@@ -307,26 +296,11 @@ def _measures(prices: Floats, reference: Floats) -> dict[str, float]:
 
 # One model on the policies and on a release, and the figures that stand beside it.
 
-_NOTE_POLICIES_PER_CLUSTER = 10  # 6,000 clusters of 60,000 policies
+_SINGLE_TABLE_SIZE = 10  # policies in a cluster, as in the published 6,000 clusters of 60,000
 
 
 def training_from(tables: Mapping[str, ReleasedTable]) -> Training:
     return {name: (table.sample, table.source.encoding) for name, table in tables.items()}
-
-
-def both_prices(
-    model: ComparedModel, released: Training, policies: Training, held_out: Policies
-) -> tuple[ComparedModel, Floats, Floats]:
-    """Return the model that was used, its prices from the release, and those line by line."""
-    prices = []
-    for fit, training in ((REFERENCE, policies), (RELEASE, released)):
-        try:
-            prices.append(model.prices(training, held_out))
-        except FitError as error:
-            if model.fallback is None:
-                raise FitError(f"{fit} failed. {error}") from error
-            return both_prices(model.fallback, released, policies, held_out)
-    return model, prices[1], prices[0]
 
 
 @dataclass(frozen=True)
@@ -341,7 +315,7 @@ class Trial:
     reference: Floats  # line by line
 
     @cached_property
-    def outcome(self) -> Outcome:
+    def agreement(self) -> Agreement:
         return self._judge(self.anonymised)
 
     @property
@@ -352,13 +326,13 @@ class Trial:
 
     @property
     def drivers(self) -> pd.DataFrame:
-        deviations, compared = self.anonymised / self.reference - 1, self.outcome.compared
+        deviations, compared = self.anonymised / self.reference - 1, self.agreement.compared
         if compared is None:
             return deviation_drivers(self.held_out, np.zeros(len(deviations))).head(0)
         return deviation_drivers(self.held_out[compared], deviations[compared])
 
     def by_size(self, releases: Mapping[int, Training]) -> pd.DataFrame:
-        measures = {self.settings.min_size: self.outcome.measures}
+        measures = {self.settings.min_size: self.agreement.measures}
         for size, training in releases.items():
             try:
                 measures[size] = self._measure(training)
@@ -391,7 +365,7 @@ class Trial:
         settings = replace(
             self.settings,
             method="k-means",
-            n_clusters=max(1, len(self.portfolio) // _NOTE_POLICIES_PER_CLUSTER),
+            n_clusters=max(1, len(self.portfolio) // _SINGLE_TABLE_SIZE),
             min_size=2,
             levels="modes",
             rows_per_cluster=1,
@@ -411,32 +385,16 @@ class Trial:
         try:
             measures = self._measure({"frequency": (rows, encoding), "severity": (costs, encoding)})
         except FitError as error:
-            measures = Outcome.failed(str(error)).measures
+            measures = Agreement.failed(str(error)).measures
         lone = int((np.bincount(labels, amount > 0) == 1).sum())
         return {**measures, "clusters": len(totals), "amounts_of_one_claimant": lone}
 
     def _measure(self, training: Training) -> dict[str, float]:
         return self._judge(self.model.prices(training, self.held_out)).measures
 
-    def _judge(self, prices: Floats) -> Outcome:
-        far = extrapolated(self.held_out, self.portfolio.policies)
+    def _judge(self, prices: Floats) -> Agreement:
+        far = np.zeros(len(self.held_out), dtype=bool)
+        for name, known in self.portfolio.policies.numeric.items():
+            margin, values = _MARGIN * np.ptp(known), self.held_out.numeric[name]
+            far |= (values < known.min() - margin) | (values > known.max() + margin)
         return judge_prices(prices, self.reference, self.held_out, far)
-
-
-def other_sizes(
-    portfolio: Portfolio, settings: ReleaseSettings, min_sizes: Sequence[int]
-) -> dict[int, Training]:
-    """Return the release at each further minimum size that allows one."""
-    sizes = sorted(set(min_sizes) - {settings.min_size})
-    releases: dict[int, Training] = {}
-    if not sizes:
-        return releases
-    with task("Trying other minimum sizes", len(sizes)) as advance:
-        for size in sizes:
-            try:
-                tables = trial_tables(portfolio, replace(settings, min_size=size))
-                releases[size] = training_from(tables)
-            except InputError as error:
-                warn(f"The minimum size {size} is not compared. {error}")
-            advance()
-    return releases

@@ -17,122 +17,8 @@ from securefair._anonymity.inputs import Portfolio, ReleaseSettings
 from securefair._base.arrays import Floats, Ints, Mask, gram
 from securefair._base.errors import InputError, setting, warn
 
-# Several pseudo-observations per cluster (rule AN-9).
-#
-# A mean loses what varies inside its cluster, and with it part of the evidence on every rating
-# factor. The rows made here put that back from covariances pooled over all the clusters. They
-# depend on a cluster through its means and totals alone, and they do not use the pilot model.
-
 FEWEST_CLUSTERS = 10  # a covariance pooled over fewer says too much about each
 _STEEPEST = 2.0  # the largest log ratio of a row's rate to its cluster's, before rescaling
-
-
-@dataclass(frozen=True)
-class PooledSpread:
-    """All that the rows take from the policies, beyond each cluster's means and totals."""
-
-    varied: Mask  # the columns that may differ between the rows of a cluster
-    covariance: Floats  # of the columns, within clusters
-    slopes: Floats  # of the relative rate on the columns, within clusters
-
-
-def deviations(
-    values: Floats, centres: Floats, factors: Sequence[Ints], weights: Floats, min_size: int
-) -> tuple[Floats, Mask]:
-    """Return each policy's distance from its cluster's means, and the columns that may vary.
-
-    A slope compares the policies above their cluster's mean with those below. If either side has
-    fewer than `min_size`, it would tell of their claims, so the column is held still. Such a level
-    keeps its share, and the other levels vary within what is left.
-    """
-    gaps = values - centres
-    varied = _contributors(gaps, weights) >= min_size
-    gaps[:, ~varied] = 0
-    for columns in factors:
-        while not (enough := varied[columns]).all():
-            gaps[:, columns[~enough]] = 0
-            columns = columns[enough]
-            left = centres[:, columns].sum(axis=1, keepdims=True)
-            held = values[:, columns].sum(axis=1, keepdims=True) / np.where(left > 0, left, 1)
-            gaps[:, columns] = values[:, columns] - centres[:, columns] * held
-            varied[columns] = _contributors(gaps[:, columns], weights) >= min_size
-    return gaps, varied
-
-
-def _contributors(gaps: Floats, weights: Floats) -> Floats:
-    """Return the effective number of policies above their means, or below if those are fewer."""
-    counts = np.zeros(gaps.shape[1])
-    for at in range(gaps.shape[1]):
-        column = gaps[:, at].copy()
-        squares = weights * column**2
-        # Columns come at unit scale, so a smaller gap is rounding.
-        sides = squares * (column > 1e-9), squares * (column < -1e-9)
-        counts[at] = min(side.sum() ** 2 / (side @ side or 1) for side in sides)
-    return counts
-
-
-def pool(
-    gaps: Floats, varied: Mask, weights: Floats, relative: Floats, trust: Floats
-) -> PooledSpread:
-    """Pool over the clusters. `relative` is a policy's rate over its cluster's, less 1."""
-    slopes = _solve(gram(gaps, trust), (trust * relative) @ gaps)
-    return PooledSpread(varied, gram(gaps, weights) / weights.sum(), slopes)
-
-
-def _solve(square: Floats, right: Floats) -> Floats:
-    """Return the shortest solution: a factor's shares are collinear."""
-    return np.linalg.pinv(square, rtol=1e-9, hermitian=True) @ right
-
-
-def spread(
-    means: Floats,
-    factors: Sequence[Ints],
-    pooled: PooledSpread,
-    n_rows: int,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats]:
-    """Return offsets [cluster, row, column] that average 0, and each row's part of the total."""
-    offsets = np.zeros((len(means), n_rows, means.shape[1]))
-    is_share = np.zeros(means.shape[1], dtype=bool)
-    for columns in factors:
-        is_share[columns] = True
-        free = columns[pooled.varied[columns]]
-        offsets[:, :, free] = _deal(means[:, free], n_rows, rng) - means[:, None, free]
-    numeric, shares = pooled.varied & ~is_share, pooled.varied & is_share
-    drawn = numeric_offsets(offsets[:, :, shares], pooled.covariance, numeric, shares, rng)
-    offsets[:, :, numeric] = _within_range(drawn, means[:, numeric])
-    parts = np.exp(np.clip(offsets @ pooled.slopes, -_STEEPEST, _STEEPEST))
-    return offsets, parts / parts.sum(axis=1, keepdims=True)
-
-
-def _deal(shares: Floats, n_rows: int, rng: np.random.Generator) -> Floats:
-    """Lay a cluster's shares end to end in random order, and cut them into equal rows."""
-    order = np.argsort(rng.random(shares.shape), axis=1)
-    lengths = n_rows * np.take_along_axis(shares, order, axis=1)[:, None, :]
-    ends, width = np.cumsum(lengths, axis=2), shares.sum(axis=1)[:, None, None]
-    cuts = width * np.argsort(rng.random((len(shares), n_rows)), axis=1)[:, :, None]
-    overlaps = (np.minimum(ends, cuts + width) - np.maximum(ends - lengths, cuts)).clip(min=0)
-    return np.take_along_axis(overlaps, np.argsort(order, axis=1)[:, None, :], axis=2)
-
-
-def numeric_offsets(
-    dealt: Floats, covariance: Floats, numeric: Mask, shares: Mask, rng: np.random.Generator
-) -> Floats:
-    """Draw the numeric offsets, given the shares' offsets, from the pooled covariance."""
-    across = covariance[np.ix_(shares, numeric)]
-    regression = _solve(covariance[np.ix_(shares, shares)], across)
-    values, vectors = np.linalg.eigh(covariance[np.ix_(numeric, numeric)] - across.T @ regression)
-    noise = rng.standard_normal((*dealt.shape[:2], len(values)))
-    if noise.shape[1] > 1:
-        noise = (noise - noise.mean(axis=1, keepdims=True)) / noise.std(axis=1, keepdims=True)
-    return dealt @ regression + noise @ (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
-
-
-def _within_range(offsets: Floats, means: Floats) -> Floats:
-    """Shrink offsets to stay in the range of the means. The policies' own range is private."""
-    up = (means.max(axis=0) - means) / offsets.max(axis=1).clip(min=1e-12)
-    down = (means - means.min(axis=0)) / (-offsets.min(axis=1)).clip(min=1e-12)
-    return offsets * np.minimum(1, np.minimum(up, down))[:, None, :]
 
 
 @dataclass(frozen=True)
@@ -145,25 +31,23 @@ class Source:
 
     @property
     def weights(self) -> Floats:
-        return self._column("claims" if self.name == "severity" else "exposure")
+        claims = self.portfolio.claims
+        return claims if self.name == "severity" and claims is not None else self.portfolio.exposure
 
     @property
     def totals(self) -> Floats:
-        return self._column("amount" if self.name == "severity" else "claims")
-
-    def _column(self, role: str) -> Floats:
-        values = getattr(self.portfolio, role)
+        values = self.portfolio.amount if self.name == "severity" else self.portfolio.claims
         return np.zeros(len(self.portfolio)) if values is None else values
 
     @property
     def family(self) -> str | None:
         return {"frequency": "poisson", "severity": "gamma"}.get(self.name)
 
-    def sample(self) -> RateSample:
-        values = self.encoding.encode(self.portfolio.policies)
-        return RateSample(
-            values, self.totals, self.weights, self.encoding.factors, self.encoding.names
-        )
+    def sample(self, values: Floats | None = None) -> RateSample:
+        """Return the policies as rows to fit, with their own features unless others are given."""
+        encoding = self.encoding
+        values = encoding.encode(self.portfolio.policies) if values is None else values
+        return RateSample(values, self.totals, self.weights, encoding.factors, encoding.names)
 
 
 @dataclass(frozen=True)
@@ -171,6 +55,34 @@ class Aggregate:
     labels: Ints  # each policy's cluster, which is never released
     rows: RateSample  # cluster by cluster, with the same number of rows for each
     rows_per_cluster: int
+
+
+def requirements(source: Source, settings: ReleaseSettings) -> list[Requirement]:
+    found = [Requirement(source.portfolio.holders, settings.min_size)]
+    if source.portfolio.diverse is not None:
+        diversity = Requirement(source.portfolio.diverse, settings.min_diversity or 2)
+        if not diversity.attainable:
+            raise InputError(
+                f"The policies behind {source.name}.csv have fewer than {diversity.least} "
+                f"distinct values of {settings.diverse!r}, so no cluster can hold that many. "
+                f"Lower {setting('min_diversity')}, or choose another column."
+            )
+        found.append(diversity)
+    return found
+
+
+def cluster_count(n_members: int, n_policies: int, settings: ReleaseSettings) -> int:
+    """Return how many clusters to start from. Claimants get clusters of the same mean size."""
+    most = n_members // settings.min_size
+    if settings.n_clusters is None:
+        return most
+    if settings.n_clusters > n_policies // settings.min_size:
+        raise InputError(
+            f"{n_policies:,} policies fill at most {n_policies // settings.min_size:,} clusters "
+            f"of {settings.min_size}, not {settings.n_clusters:,}. Lower {setting('n_clusters')} "
+            f"or {setting('min_size')}."
+        )
+    return max(1, settings.n_clusters * n_members // n_policies)
 
 
 def aggregate(
@@ -233,6 +145,13 @@ def _with_complements(sample: RateSample, flags: list[int]) -> RateSample:
     return replace(sample, values=values, factors=[*sample.factors, *pairs])
 
 
+# Several pseudo-observations per cluster (rule AN-9).
+#
+# A mean loses what varies inside its cluster, and with it part of the evidence on every rating
+# factor. The rows made here put that back from covariances pooled over all the clusters. They
+# depend on a cluster through its means and totals alone, and they do not use the pilot model.
+
+
 def _spread_rows(
     source: Source,
     sample: RateSample,
@@ -242,71 +161,107 @@ def _spread_rows(
     settings: ReleaseSettings,
 ) -> RateSample:
     centre, scale = standard_scale(sample.values)
-    for columns in sample.factors:
-        centre[columns], scale[columns] = 0, 1
-    centres = (means.values - centre) / scale
-    scaled = replace(sample, values=(sample.values - centre) / scale)
+    is_share = np.isin(np.arange(len(scale)), [at for each in sample.factors for at in each])
+    centre[is_share], scale[is_share] = 0, 1
+    centres, scaled = (means.values - centre) / scale, (sample.values - centre) / scale
     if settings.levels == "modes":  # a mode does not vary within its cluster
-        for columns in sample.factors:
-            scaled.values[:, columns] = centres[:, columns][labels]
-    pooled = _pool(
-        source, scaled, centres[labels], (means.totals / means.weights)[labels], settings
-    )
+        scaled[:, is_share] = centres[:, is_share][labels]
+
+    # All that the rows take from the policies, beyond each cluster's means and totals.
+    weights, expected = sample.weights, sample.weights * (means.totals / means.weights)[labels]
+    gaps, varied = deviations(scaled, centres[labels], sample.factors, weights, settings.min_size)
+    covariance = gram(gaps, weights) / weights.sum()
+    relative = sample.totals / np.where(expected > 0, expected, 1) - 1
+    precision = weights if source.family == "gamma" else expected  # of the relative rate
+    slopes = _solve(gram(gaps, precision), (precision * relative) @ gaps)
+
     rng = np.random.default_rng([settings.seed, source.name == "severity"])
-    offsets, parts = spread(centres, sample.factors, pooled, n_rows, rng)
-    values = (means.values[:, None] + offsets * scale).reshape(-1, len(scale))
-    low, high = means.values.min(axis=0), means.values.max(axis=0)
+    offsets = np.zeros((len(centres), n_rows, len(scale)))  # they average 0 in each cluster
     for columns in sample.factors:
-        low[columns], high[columns] = 0, 1
-        values[:, columns] *= values[:, columns] > 1e-12  # or rounding would pass for a share
+        free = columns[varied[columns]]
+        offsets[:, :, free] = _deal(centres[:, free], n_rows, rng) - centres[:, None, free]
+    numeric, shares = varied & ~is_share, varied & is_share
+    drawn = numeric_offsets(offsets[:, :, shares], covariance, numeric, shares, rng)
+    offsets[:, :, numeric] = _within_range(drawn, centres[:, numeric])
+
+    values = (means.values[:, None] + offsets * scale).reshape(-1, len(scale))
+    values[:, is_share] *= values[:, is_share] > 1e-12  # or rounding would pass for a share
+    low, high = means.values.min(axis=0), means.values.max(axis=0)
+    low[is_share], high[is_share] = 0, 1
+    parts = np.exp(np.clip(offsets @ slopes, -_STEEPEST, _STEEPEST))
     return replace(
         means,
         values=values.clip(low, high),
-        totals=(means.totals[:, None] * parts).ravel(),
+        totals=(means.totals[:, None] * (parts / parts.sum(axis=1, keepdims=True))).ravel(),
         weights=np.repeat(means.weights / n_rows, n_rows),
     )
 
 
-def _pool(
-    source: Source, sample: RateSample, centres: Floats, rates: Floats, settings: ReleaseSettings
-) -> PooledSpread:
-    """Pool over policies, whose clusters have these `centres` and `rates`."""
-    gaps, varied = deviations(
-        sample.values, centres, sample.factors, sample.weights, settings.min_size
-    )
-    expected = sample.weights * rates
-    relative = sample.totals / np.where(expected > 0, expected, 1) - 1
-    # The inverse of the relative rate's variance: Gamma's does not depend on the mean.
-    trust = sample.weights if source.family == "gamma" else expected
-    return pool(gaps, varied, sample.weights, relative, trust)
+def deviations(
+    values: Floats, centres: Floats, factors: Sequence[Ints], weights: Floats, min_size: int
+) -> tuple[Floats, Mask]:
+    """Return each policy's distance from its cluster's means, and the columns that may vary.
+
+    A slope compares the policies above their cluster's mean with those below. If either side has
+    fewer than `min_size`, it would tell of their claims, so the column is held still. Such a level
+    keeps its share, and the other levels vary within what is left.
+    """
+    gaps = values - centres
+    varied = _contributors(gaps, weights) >= min_size
+    gaps[:, ~varied] = 0
+    for columns in factors:
+        while not (enough := varied[columns]).all():
+            gaps[:, columns[~enough]] = 0
+            columns = columns[enough]
+            left = centres[:, columns].sum(axis=1, keepdims=True)
+            held = values[:, columns].sum(axis=1, keepdims=True) / np.where(left > 0, left, 1)
+            gaps[:, columns] = values[:, columns] - centres[:, columns] * held
+            varied[columns] = _contributors(gaps[:, columns], weights) >= min_size
+    return gaps, varied
 
 
-# What a table's clusters must meet, and how many there are (rules AN-2 and AN-7).
+def _contributors(gaps: Floats, weights: Floats) -> Floats:
+    """Return the effective number of policies above their means, or below if those are fewer."""
+    counts = np.zeros(gaps.shape[1])
+    for at in range(gaps.shape[1]):
+        column = gaps[:, at].copy()
+        squares = weights * column**2
+        # Columns come at unit scale, so a smaller gap is rounding.
+        sides = squares * (column > 1e-9), squares * (column < -1e-9)
+        counts[at] = min(side.sum() ** 2 / (side @ side or 1) for side in sides)
+    return counts
 
 
-def requirements(source: Source, settings: ReleaseSettings) -> list[Requirement]:
-    found = [Requirement(source.portfolio.holders, settings.min_size)]
-    if source.portfolio.diverse is not None:
-        diversity = Requirement(source.portfolio.diverse, settings.min_diversity or 2)
-        if not diversity.attainable:
-            raise InputError(
-                f"The policies behind {source.name}.csv have fewer than {diversity.least} "
-                f"distinct values of {settings.diverse!r}, so no cluster can hold that many. "
-                f"Lower {setting('min_diversity')}, or choose another column."
-            )
-        found.append(diversity)
-    return found
+def _solve(square: Floats, right: Floats) -> Floats:
+    """Return the shortest solution: a factor's shares are collinear."""
+    return np.linalg.pinv(square, rtol=1e-9, hermitian=True) @ right
 
 
-def cluster_count(n_members: int, n_policies: int, settings: ReleaseSettings) -> int:
-    """Return how many clusters to start from. Claimants get clusters of the same mean size."""
-    most = n_members // settings.min_size
-    if settings.n_clusters is None:
-        return most
-    if settings.n_clusters > n_policies // settings.min_size:
-        raise InputError(
-            f"{n_policies:,} policies fill at most {n_policies // settings.min_size:,} clusters "
-            f"of {settings.min_size}, not {settings.n_clusters:,}. Lower {setting('n_clusters')} "
-            f"or {setting('min_size')}."
-        )
-    return max(1, settings.n_clusters * n_members // n_policies)
+def _deal(shares: Floats, n_rows: int, rng: np.random.Generator) -> Floats:
+    """Lay a cluster's shares end to end in random order, and cut them into equal rows."""
+    order = np.argsort(rng.random(shares.shape), axis=1)
+    lengths = n_rows * np.take_along_axis(shares, order, axis=1)[:, None, :]
+    ends, width = np.cumsum(lengths, axis=2), shares.sum(axis=1)[:, None, None]
+    cuts = width * np.argsort(rng.random((len(shares), n_rows)), axis=1)[:, :, None]
+    overlaps = (np.minimum(ends, cuts + width) - np.maximum(ends - lengths, cuts)).clip(min=0)
+    return np.take_along_axis(overlaps, np.argsort(order, axis=1)[:, None, :], axis=2)
+
+
+def numeric_offsets(
+    dealt: Floats, covariance: Floats, numeric: Mask, shares: Mask, rng: np.random.Generator
+) -> Floats:
+    """Draw the numeric offsets, given the shares' offsets, from the pooled covariance."""
+    across = covariance[np.ix_(shares, numeric)]
+    regression = _solve(covariance[np.ix_(shares, shares)], across)
+    values, vectors = np.linalg.eigh(covariance[np.ix_(numeric, numeric)] - across.T @ regression)
+    noise = rng.standard_normal((*dealt.shape[:2], len(values)))
+    if noise.shape[1] > 1:
+        noise = (noise - noise.mean(axis=1, keepdims=True)) / noise.std(axis=1, keepdims=True)
+    return dealt @ regression + noise @ (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+
+
+def _within_range(offsets: Floats, means: Floats) -> Floats:
+    """Shrink offsets to stay in the range of the means. The policies' own range is private."""
+    up = (means.max(axis=0) - means) / offsets.max(axis=1).clip(min=1e-12)
+    down = (means - means.min(axis=0)) / (-offsets.min(axis=1)).clip(min=1e-12)
+    return offsets * np.minimum(1, np.minimum(up, down))[:, None, :]

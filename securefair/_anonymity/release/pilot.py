@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from securefair._anonymity.clustering.methods import cluster_totals, even_sizes
-from securefair._base.arrays import Floats, Ints
+from securefair._base.arrays import Floats, Ints, Mask
 
 # A column's distribution, with no value that belongs to a few people (rule AN-13).
 
@@ -84,28 +84,6 @@ _EVIDENT = 3.7  # standard errors, for an interaction that is taken on its evide
 # With q terms for each claimant and a spread s of the true log rates, the pilot's AUC is higher
 # for members by about 0.27 q / √(s² + q). This holds that to 0.02.
 _LUCK = 0.02 / 0.27
-
-
-@dataclass(frozen=True)
-class Ration:
-    """How many terms a pilot may have beyond the main effects."""
-
-    knots: int
-    products: int
-
-    @classmethod
-    def of_frequency(cls, claimants: int, main_terms: int, variance: float) -> "Ration":
-        """`variance` is that of the main-effect GLM's log rates. Strong effects hide more luck."""
-        signal = max(variance - main_terms / claimants, 0)
-        share = _LUCK * (_LUCK + math.sqrt(_LUCK**2 + 4 * signal)) / 2
-        spare = int(share * claimants) - main_terms
-        knots = min(max(spare, claimants // 120), claimants // 60, _MOST_CURVE_TERMS)
-        return cls(knots, min(max(spare - knots, claimants // 400), _MOST_PRODUCTS))
-
-    @classmethod
-    def of_severity(cls, claimants: int) -> "Ration":
-        """Amounts have long tails, so the dearest claims show after far fewer terms."""
-        return cls(min(claimants // 170, _MOST_CURVE_TERMS), min(claimants // 700, _MOST_PRODUCTS))
 
 
 @dataclass(frozen=True)
@@ -186,7 +164,7 @@ def _knots(margin: Margin, count: int) -> Floats:
 
 def usable_products(
     terms: Terms, claimants: Singles, features: Sequence[Ints], min_size: int
-) -> NDArray[np.bool_]:
+) -> Mask:
     """Tell which crossable columns may be multiplied, from the claimants' values of them.
 
     A product must rest on many claimants, or its coefficient would be their claims.
@@ -202,7 +180,7 @@ def usable_products(
 
 
 def evident_products(
-    columns: Singles, residuals: Floats, information: Floats, usable: NDArray[np.bool_]
+    columns: Singles, residuals: Floats, information: Floats, usable: Mask
 ) -> list[Product]:
     """Return the products with a large score, the largest first.
 
@@ -221,7 +199,7 @@ def evident_products(
 def likely_products(
     features: Sequence[Ints],
     strengths: Floats,
-    usable: NDArray[np.bool_],
+    usable: Mask,
     taken: Sequence[Product],
     count: int,
 ) -> list[Product]:
@@ -229,9 +207,7 @@ def likely_products(
     blocks = []
     for one, other in itertools.combinations(range(len(features)), 2):
         rows, columns = np.nonzero(usable[np.ix_(features[one], features[other])])
-        pairs = list(
-            zip(features[one][rows].tolist(), features[other][columns].tolist(), strict=True)
-        )
+        pairs = list(zip(features[one][rows], features[other][columns], strict=True))
         if pairs:
             blocks.append((strengths[one] * strengths[other] / len(pairs) ** 0.5, pairs))
     chosen: list[Product] = []
@@ -254,7 +230,7 @@ _BLOCK_ROWS = 2048
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PilotSample:
     """The policies that a pilot is fitted to."""
 
     family: str
@@ -279,7 +255,7 @@ class Pilot:
     terms: Terms
     sums: Floats  # [2, term]: weighted as the tariff expects, and as the pilot does
 
-    def carry(
+    def calibrate_rows(
         self, rows: Floats, guided: Floats, weights: Floats, tariff: Floats
     ) -> tuple[Floats, Floats]:
         """Return weights and totals for these rows, which give every term the policies' sums.
@@ -302,23 +278,21 @@ class Pilot:
 
 
 def fit_pilot(
-    evidence: Evidence,
+    evidence: PilotSample,
     features: Sequence[Ints],
     margins: Mapping[int, Margin],
     strengths: Floats,
     min_size: int,
 ) -> Pilot:
     """Choose the terms, and take their sums. `strengths` says how much each feature matters."""
-    information, ration = evidence.information, _ration(evidence)
+    information, (n_knots, n_products) = evidence.information, _term_limits(evidence)
     outcomes = information * evidence.totals / (evidence.weights * evidence.tariff)
-    terms = curved_terms(evidence.values, margins, ration.knots)
+    terms = curved_terms(evidence.values, margins, n_knots)
     columns = terms.crossable(evidence.values)
     usable = usable_products(terms, columns[:, evidence.totals > 0], features, min_size)
     products = evident_products(columns, outcomes - information, information, usable)
     products = products[:_MOST_EVIDENT]
-    products += likely_products(
-        features, strengths, usable, products, ration.products - len(products)
-    )
+    products += likely_products(features, strengths, usable, products, n_products - len(products))
     if evidence.family == "gamma":
         # Few products can be afforded. Others get the sums that the fit implies, which are free.
         outcomes = _fitted(replace(terms, products=products), columns, evidence)
@@ -335,11 +309,18 @@ def fit_pilot(
     return Pilot(evidence.family, replace(terms, products=products), sums)
 
 
-def _ration(evidence: Evidence) -> Ration:
-    if evidence.family == "gamma":
-        return Ration.of_severity(evidence.claimants)
+def _term_limits(evidence: PilotSample) -> tuple[int, int]:
+    """Return how many knots and products a pilot may have, beyond the main effects."""
+    claimants, main_terms = evidence.claimants, evidence.values.shape[1]
+    if evidence.family == "gamma":  # amounts have long tails, and show after far fewer terms
+        return min(claimants // 170, _MOST_CURVE_TERMS), min(claimants // 700, _MOST_PRODUCTS)
+    # Strong main effects hide more overfitting.
     variance = float(np.cov(np.log(evidence.tariff), aweights=evidence.information, ddof=0))
-    return Ration.of_frequency(evidence.claimants, evidence.values.shape[1], variance)
+    signal = max(variance - main_terms / claimants, 0)
+    share = _LUCK * (_LUCK + math.sqrt(_LUCK**2 + 4 * signal)) / 2
+    spare = int(share * claimants) - main_terms
+    knots = min(max(spare, claimants // 120), claimants // 60, _MOST_CURVE_TERMS)
+    return knots, min(max(spare - knots, claimants // 400), _MOST_PRODUCTS)
 
 
 def _product_sums(columns: Singles, mass: Singles, products: Sequence[Product]) -> Singles:
@@ -349,7 +330,7 @@ def _product_sums(columns: Singles, mass: Singles, products: Sequence[Product]) 
     return ((columns * mass) @ columns.T)[one, other]
 
 
-def _fitted(terms: Terms, columns: Singles, evidence: Evidence) -> Floats:
+def _fitted(terms: Terms, columns: Singles, evidence: PilotSample) -> Floats:
     """Fit a Gamma GLM with a ridge, and return claims × its rate over the tariff's.
 
     Its loss is Poisson's, with y / μ for the expected claims, w for the claims, and −η for η.

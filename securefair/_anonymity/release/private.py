@@ -74,9 +74,8 @@ def _shares_of_bound(column: Floats, holders: Ints, bound: float) -> Floats:
 
 def _warn_of_loss(name: str, column: Floats, holders: Ints, bound: float) -> None:
     kept = bound * _shares_of_bound(column, holders, bound).sum()
-    if kept < (1 - _MOST_LOST) * column.sum():
+    if column.any() and (lost := 1 - kept / column.sum()) > _MOST_LOST:
         warn(
-            f"The bound on each policyholder cuts the {name} by {percent(1 - kept / column.sum())}, "
-            f"so prices from this release are too low. Raise {setting('max_claims')}, which adds "
-            "noise."
+            f"The bound on each policyholder cuts the {name} by {percent(lost)}, so prices from "
+            f"this release are too low. Raise {setting('max_claims')}, which adds noise."
         )

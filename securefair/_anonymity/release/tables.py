@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from securefair._anonymity.clustering.encoding import (
-    Numeric,
-    claimant_encoding,
+    plain_encoding,
     released_rows,
     safe_encoding,
 )
@@ -30,7 +29,7 @@ from securefair._anonymity.release.exact import (
     cluster_count,
     requirements,
 )
-from securefair._anonymity.release.pilot import Evidence, Margin, fit_pilot, margin
+from securefair._anonymity.release.pilot import Margin, PilotSample, fit_pilot, margin
 from securefair._anonymity.release.private import NoisySum, noisy_sums
 from securefair._anonymity.release.rows import (
     Population,
@@ -45,6 +44,116 @@ from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
 from securefair._base.progress import shown_by
 from securefair._models.families import make_family
+
+
+@dataclass(frozen=True)
+class ReleasedTable:
+    """One released table. Only `frame` leaves the insurer."""
+
+    frame: pd.DataFrame
+    source: Source  # the policies in its clusters
+    aggregate: Aggregate
+
+    @property
+    def clusters(self) -> Ints:
+        """Each released row's cluster, from 0."""
+        return self.frame["cluster"].to_numpy() - 1
+
+    @cached_property
+    def values(self) -> Floats:
+        """The features, read back from the released columns as an analyst would."""
+        return self.source.encoding.from_table(self.frame)
+
+    @property
+    def sample(self) -> RateSample:
+        """The rows of a table that has claims."""
+        weights, totals = self.frame.iloc[:, -2:].to_numpy(float).T
+        encoding = self.source.encoding
+        return RateSample(self.values, totals, weights, encoding.factors, encoding.names)
+
+
+def make_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
+    """Refuse what cannot be released safely, then build each table."""
+    sources = _sources(portfolio, settings)
+    plans = [
+        (cluster_count(len(each.portfolio), len(portfolio), settings), requirements(each, settings))
+        for each in sources
+    ]
+    if settings.modelled:
+        built = _modelled_tables(sources, settings)
+    else:
+        built = [(s, aggregate(s, *plan, settings)) for s, plan in zip(sources, plans, strict=True)]
+    return {
+        source.name: ReleasedTable(_frame(source, result, settings), source, result)
+        for source, result in built
+    }
+
+
+def trial_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
+    """Make tables that nobody will see, so their warnings would mislead."""
+    with collect_warnings(pass_on=False), shown_by(None):
+        return make_tables(portfolio, settings)
+
+
+def _sources(portfolio: Portfolio, settings: ReleaseSettings) -> list[Source]:
+    _require_holders(portfolio, "policies", settings)
+    if portfolio.claims is not None and not settings.private:  # a refusal would tell of the claims
+        _require_holders(portfolio.claimants(), "claimants", settings)
+    encoding = plain_encoding(portfolio.policies, settings.features)
+    encoding = safe_encoding(encoding, portfolio, settings.min_size, "policies")
+    sources = [Source("table" if portfolio.claims is None else "frequency", portfolio, encoding)]
+    if portfolio.amount is not None and settings.private:  # nothing may follow who claimed
+        sources.append(Source("severity", portfolio, encoding))
+    elif portfolio.amount is not None:
+        claimants = portfolio.claimants()
+        if settings.diverse == settings.claims:  # having claimed is what this table is about
+            claimants = replace(claimants, diverse=None)
+        encoding = safe_encoding(encoding, claimants, settings.min_size, "claimants")
+        sources.append(Source("severity", claimants, encoding))
+    for source in sources:
+        totals = _total_headers(source.name, settings)
+        headers = pd.Index(["cluster", "policies", *source.encoding.headers, *totals])
+        if headers.has_duplicates:
+            raise InputError(
+                f"The release would have two columns named {headers[headers.duplicated()][0]!r}. "
+                "Rename that column or level in the data."
+            )
+    return sources
+
+
+def _require_holders(portfolio: Portfolio, who: str, settings: ReleaseSettings) -> None:
+    count = count_distinct(portfolio.holders)
+    if count < settings.min_size:
+        raise InputError(
+            f"The number of {who} is {count:,}, below the minimum size of {settings.min_size}, so "
+            f"no cluster could hide them. Bring more policies, or lower {setting('min_size')}."
+        )
+
+
+def _total_headers(table: str, settings: ReleaseSettings) -> list[str]:
+    """Return the names of a table's weight and of its total, as far as it has them."""
+    claims = settings.claims or "claims"
+    if table == "table":
+        return [] if settings.exposure is None else [settings.exposure]
+    if table == "frequency":
+        return [settings.exposure or "exposure", claims]
+    return [claims, str(settings.amount)]
+
+
+def _frame(source: Source, result: Aggregate, settings: ReleaseSettings) -> pd.DataFrame:
+    sizes = np.bincount(result.labels)
+    rows, encoding = result.rows, source.encoding
+    priced = source.family is not None
+    values, origins, fractions = released_rows(rows.values, rows.weights, encoding, priced=priced)
+    clusters = origins // result.rows_per_cluster
+    totals = (total[origins] * fractions for total in (rows.weights, rows.totals))
+    parts = [
+        pd.DataFrame({"cluster": clusters + 1, "policies": sizes[clusters]}),
+        pd.DataFrame(values, columns=encoding.headers),
+        pd.DataFrame(dict(zip(_total_headers(source.name, settings), totals, strict=False))),
+    ]
+    return pd.concat(parts, axis=1)
+
 
 # The default release: rows near k-means clusters, with the claims that a pilot expects of them.
 #
@@ -69,7 +178,7 @@ class _Tariff:
         return np.exp(logs.clip(middle - _WIDEST_LOG, middle + _WIDEST_LOG))
 
 
-def modelled_tables(
+def _modelled_tables(
     sources: list[Source], settings: ReleaseSettings
 ) -> list[tuple[Source, Aggregate]]:
     """Return each table's rows, beside the policies that its clusters are made of."""
@@ -112,12 +221,7 @@ def modelled_tables(
 def _canonical_order(source: Source) -> Ints:
     """Sort by the features, so that no random draw depends on the order of the input (AN-10)."""
     policies = source.portfolio.policies
-    columns = [
-        feature.encode(policies)[:, 0]
-        if isinstance(feature, Numeric)
-        else feature.header_columns[policies.codes[feature.name]]
-        for feature in source.encoding.features
-    ]
+    columns = [feature.of(policies) for feature in source.encoding.features]
     key = np.zeros(len(policies))
     for place, column in enumerate([*columns, source.portfolio.exposure]):
         key += np.sin(place + 1.0) * (column - column.min()) / (np.ptp(column) or 1)
@@ -248,27 +352,20 @@ class _Table:
             totals = weights * rates
             if not self.settings.private:
                 weights, totals = self._by_pilot(tariff, values, weights)
-            weights, totals = (
-                weights * (weight / weights.sum()),
-                totals * (tariff.total / totals.sum()),
-            )
+            weights = weights * (weight / weights.sum())
+            totals = totals * (tariff.total / totals.sum())
             if tariff.calibrated:
-                weights, totals = calibrate(values, weights, totals, rates, self._family)
+                weights, totals = calibrate(values, weights, totals, rates, tariff.glm.family.name)
         rows = RateSample(values, totals, weights, encoding.factors, encoding.names)
         return _sorted(Aggregate(labels, rows, n_rows))
-
-    @property
-    def _family(self) -> str:
-        return str(self.source.family)
 
     def _clusters(self, members: Ints) -> Ints:
         source, settings = self.source, self.settings
         encoding, values, everyone = source.encoding, self.population.values, len(source.portfolio)
         if len(members) < everyone:
             source, values = replace(source, portfolio=source.portfolio[members]), values[members]
-        sample = RateSample(values, source.totals, source.weights, encoding.factors, encoding.names)
         glm = None if self.tariff is None else self.tariff.glm
-        policies = source.portfolio.policies
+        sample, policies = source.sample(values), source.portfolio.policies
         points = clustering_space(sample, policies, encoding, source.family, settings, glm)
         count = cluster_count(len(members), everyone, settings)
         return cluster(points, count, requirements(source, settings), settings)
@@ -279,8 +376,8 @@ class _Table:
         claimants = np.flatnonzero((source.weights > 0) & (source.totals > 0))
         fitted = claimants if source.name == "severity" else slice(None)
         guided, guided_rows = guide_columns(source, values, rows, claimants, settings)
-        evidence = Evidence(
-            self._family,
+        sample = PilotSample(
+            tariff.glm.family.name,
             values[fitted],
             guided[fitted],
             source.totals[fitted],
@@ -290,8 +387,8 @@ class _Table:
         )
         features = list(source.encoding.columns.values())
         strengths = tariff.glm.effects(values[claimants], features).std(axis=0)
-        pilot = fit_pilot(evidence, features, self.population.margins, strengths, settings.min_size)
-        return pilot.carry(rows, guided_rows, weights, tariff.rates(rows))
+        pilot = fit_pilot(sample, features, self.population.margins, strengths, settings.min_size)
+        return pilot.calibrate_rows(rows, guided_rows, weights, tariff.rates(rows))
 
 
 def _sorted(result: Aggregate) -> Aggregate:
@@ -304,117 +401,3 @@ def _sorted(result: Aggregate) -> Aggregate:
     at = (order[:, None] * n_rows + np.arange(n_rows)).ravel()
     rows = replace(rows, values=rows.values[at], totals=rows.totals[at], weights=rows.weights[at])
     return Aggregate(np.argsort(order)[result.labels], rows, n_rows)
-
-
-# The tables of a release, under their released headers.
-
-
-@dataclass(frozen=True)
-class ReleasedTable:
-    """One released table. Only `frame` leaves the insurer."""
-
-    frame: pd.DataFrame
-    source: Source  # the policies in its clusters
-    aggregate: Aggregate
-
-    @property
-    def clusters(self) -> Ints:
-        """Each released row's cluster, from 0."""
-        return self.frame["cluster"].to_numpy() - 1
-
-    @cached_property
-    def values(self) -> Floats:
-        """The features, read back from the released columns as an analyst would."""
-        return self.source.encoding.from_table(self.frame)
-
-    @property
-    def sample(self) -> RateSample:
-        """The rows of a table that has claims."""
-        weights, totals = self.frame.iloc[:, -2:].to_numpy(float).T
-        encoding = self.source.encoding
-        return RateSample(self.values, totals, weights, encoding.factors, encoding.names)
-
-
-def make_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
-    """Refuse what cannot be released safely, then build each table."""
-    sources = _sources(portfolio, settings)
-    plans = [
-        (cluster_count(len(each.portfolio), len(portfolio), settings), requirements(each, settings))
-        for each in sources
-    ]
-    if settings.modelled:
-        built = modelled_tables(sources, settings)
-    else:
-        built = [(s, aggregate(s, *plan, settings)) for s, plan in zip(sources, plans, strict=True)]
-    return {
-        source.name: ReleasedTable(_frame(source, result, settings), source, result)
-        for source, result in built
-    }
-
-
-def trial_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
-    """Make tables that nobody will see, so their warnings would mislead."""
-    with collect_warnings(pass_on=False), shown_by(None):
-        return make_tables(portfolio, settings)
-
-
-def _sources(portfolio: Portfolio, settings: ReleaseSettings) -> list[Source]:
-    _require_holders(portfolio, "policies", settings)
-    if portfolio.claims is not None and not settings.private:  # a refusal would tell of the claims
-        _require_holders(portfolio.claimants(), "claimants", settings)
-    encoding = safe_encoding(portfolio, settings.features, settings.min_size)
-    sources = [Source("table" if portfolio.claims is None else "frequency", portfolio, encoding)]
-    if portfolio.amount is not None and settings.private:  # nothing may follow who claimed
-        sources.append(Source("severity", portfolio, encoding))
-    elif portfolio.amount is not None:
-        claimants = portfolio.claimants()
-        if settings.diverse == settings.claims:  # having claimed is what this table is about
-            claimants = replace(claimants, diverse=None)
-        encoding = claimant_encoding(encoding, claimants, settings.min_size)
-        sources.append(Source("severity", claimants, encoding))
-    for source in sources:
-        _require_distinct_headers(source, settings)
-    return sources
-
-
-def _require_holders(portfolio: Portfolio, who: str, settings: ReleaseSettings) -> None:
-    count = count_distinct(portfolio.holders)
-    if count < settings.min_size:
-        raise InputError(
-            f"The number of {who} is {count:,}, below the minimum size of {settings.min_size}, so "
-            f"no cluster could hide them. Bring more policies, or lower {setting('min_size')}."
-        )
-
-
-def _require_distinct_headers(source: Source, settings: ReleaseSettings) -> None:
-    totals = _total_headers(source.name, settings)
-    headers = pd.Index(["cluster", "policies", *source.encoding.headers, *totals])
-    if headers.has_duplicates:
-        raise InputError(
-            f"The release would have two columns named {headers[headers.duplicated()][0]!r}. "
-            "Rename that column or level in the data."
-        )
-
-
-def _total_headers(table: str, settings: ReleaseSettings) -> list[str]:
-    """Return the names of a table's weight and of its total, as far as it has them."""
-    claims = settings.claims or "claims"
-    if table == "table":
-        return [] if settings.exposure is None else [settings.exposure]
-    if table == "frequency":
-        return [settings.exposure or "exposure", claims]
-    return [claims, str(settings.amount)]
-
-
-def _frame(source: Source, result: Aggregate, settings: ReleaseSettings) -> pd.DataFrame:
-    sizes = np.bincount(result.labels)
-    rows, encoding = result.rows, source.encoding
-    pieces = released_rows(rows.values, rows.weights, encoding, priced=source.family is not None)
-    clusters = pieces.origins // result.rows_per_cluster
-    totals = (total[pieces.origins] * pieces.fractions for total in (rows.weights, rows.totals))
-    parts = [
-        pd.DataFrame({"cluster": clusters + 1, "policies": sizes[clusters]}),
-        pd.DataFrame(pieces.values, columns=encoding.headers),
-        pd.DataFrame(dict(zip(_total_headers(source.name, settings), totals, strict=False))),
-    ]
-    return pd.concat(parts, axis=1)

@@ -90,7 +90,11 @@ def disclose(
     verdict = worst([test.verdict for test in tests if test is not None])
     secrets = {each.secret for each in inference.readings} if inference else set()
     unread = len(secrets) < (len(tables) if settings.priced else 0)  # each table has its own
-    if verdict == PASSED and (unread or any(map(_shows_a_person, counts.values()))):
+    dominated = any(
+        each.dominated_amounts or each.dominated_exposures or each.dominated_levels
+        for each in counts.values()
+    )
+    if verdict == PASSED and (unread or dominated):
         verdict = UNCLEAR
     privacy = None
     if settings.claims_epsilon is not None:
@@ -122,11 +126,6 @@ def publishable(report: Disclosure) -> Disclosure:
     )
 
 
-def _shows_a_person(table: TableDisclosure) -> bool:
-    dominated = (table.dominated_amounts, table.dominated_exposures, table.dominated_levels)
-    return any(dominated)
-
-
 def _count(
     table: ReleasedTable, portfolio: Portfolio, settings: ReleaseSettings
 ) -> TableDisclosure:
@@ -139,9 +138,13 @@ def _count(
     values = source.encoding.encode(source.portfolio.policies)
     twins = Twins(values, holders, rows.values).count(rows.values)
     parts = cluster_sums(rows.values * rows.weights[:, None], clusters)
+    severity = source.name == "severity"
     # A private report may count nothing that depends on the true claims.
     of_claims = source.name == "frequency" and not settings.private
-    of_amounts = source.name == "severity" and not settings.private
+    of_amounts = severity and not settings.private
+    own, released = (source.totals, totals) if severity else (source.weights, weights)
+    dominated = _dominated(own, holders, labels, released)
+    blurred = severity and settings.modelled  # such weights are nobody's claims
     all_claimed = _equal(totals, cluster_totals(source.totals, labels))
     all_claimed &= np.bincount(labels, source.totals > 0) == sizes
     return TableDisclosure(
@@ -154,21 +157,11 @@ def _count(
         l_diversity=None if codes is None else int(distinct_counts(codes, labels).min()),
         clusters_without_claims=int((totals == 0).sum()) if of_claims else None,
         clusters_of_claimants_only=int(all_claimed.sum()) if of_claims else None,
-        dominated_amounts=_dominated(source.totals, holders, labels, totals)
-        if of_amounts
-        else None,
+        dominated_amounts=dominated if of_amounts else None,
         rows_equal_to_a_policy=int((twins > 0).sum()),
         rows_equal_to_a_rare_policy=int(((twins > 0) & (twins < settings.min_size)).sum()),
-        shares_of_one_policy=(
-            0
-            if source.name == "severity" and settings.modelled  # its weights are nobody's claims
-            else _lone_shares(source, values, labels, parts, weights)
-        ),
-        dominated_exposures=(
-            None
-            if source.name == "severity"
-            else _dominated(source.weights, holders, labels, weights)
-        ),
+        shares_of_one_policy=0 if blurred else _lone_shares(source, values, labels, parts, weights),
+        dominated_exposures=None if severity else dominated,
         dominated_levels=_dominated_levels(source, portfolio.claimants()) if of_amounts else None,
     )
 

@@ -18,21 +18,6 @@ from securefair._base.arrays import Z_95, Floats, Ints, Mask
 from securefair._base.errors import InputError
 from securefair._base.progress import task
 
-# Nearest points, by brute force in blocks.
-
-_BLOCK_CELLS = 2**18  # a block of distances stays in the processor's cache
-
-
-def nearest(points: Floats, among: Floats) -> tuple[Ints, Floats]:
-    """Return the position of each point's nearest neighbour, and its squared distance."""
-    left = np.column_stack([points, np.ones(len(points))]).astype(np.float32)
-    right = np.vstack([-2 * among.T, (among**2).sum(axis=1)]).astype(np.float32)
-    step = max(32, _BLOCK_CELLS // len(among))
-    blocks = (left[start : start + step] @ right for start in range(0, len(points), step))
-    found = np.concatenate([block.argmin(axis=1) for block in blocks])
-    return found, ((points - among[found]) ** 2).sum(axis=1)
-
-
 # What the tests found, as disclosure.json holds it.
 
 RISK_LIMIT = 0.1  # for singling out and linkability
@@ -93,6 +78,7 @@ def excess_risk(attempts: int, members: int, control: int) -> Risk:
 
 
 def _wilson(successes: int, attempts: int) -> tuple[float, float]:
+    """Return the interval's middle and half-width. `scipy.stats` is too slow to import."""
     spread = math.sqrt(successes * (attempts - successes) / attempts + Z_95**2 / 4)
     return (successes + Z_95**2 / 2) / (attempts + Z_95**2), Z_95 * spread / (attempts + Z_95**2)
 
@@ -104,6 +90,7 @@ def _wilson(successes: int, attempts: int) -> tuple[float, float]:
 _DESCRIPTIONS, _TRIES = 800, 2000
 _DESCRIBED_FEATURES = 8
 _LINKED_PEOPLE = 1000
+_BLOCK_CELLS = 2**18  # a block of distances stays in the processor's cache
 
 Description = tuple[tuple[int, np.ufunc, float], ...]  # features, comparisons and values
 
@@ -196,8 +183,18 @@ def linkability(
     people = (np.vstack([members[:count], control[:count]]) - centre) / scale
     rows = (rows - centre) / scale
     halves = np.concatenate(features[::2]), np.concatenate(features[1::2])
-    one, other = (clusters[nearest(people[:, half], rows[:, half])[0]] for half in halves)
+    one, other = (clusters[_nearest(people[:, half], rows[:, half])[0]] for half in halves)
     return excess_risk(count, *(one == other).reshape(2, -1).sum(axis=1).tolist())
+
+
+def _nearest(points: Floats, among: Floats) -> tuple[Ints, Floats]:
+    """Return the position of each point's nearest neighbour, and its squared distance."""
+    left = np.column_stack([points, np.ones(len(points))]).astype(np.float32)
+    right = np.vstack([-2 * among.T, (among**2).sum(axis=1)]).astype(np.float32)
+    step = max(32, _BLOCK_CELLS // len(among))
+    blocks = (left[start : start + step] @ right for start in range(0, len(points), step))
+    found = np.concatenate([block.argmin(axis=1) for block in blocks])
+    return found, ((points - among[found]) ** 2).sum(axis=1)
 
 
 # Inference: what a person's features and the released tables tell of their claims.
@@ -220,17 +217,17 @@ def inference(release: Tables, control: Tables, people: Portfolio) -> Inference 
         return None
     claimed = people.claims > 0
     scored = np.append(*(np.flatnonzero(each)[:_MOST_SCORED] for each in (claimed, ~claimed)))
-    trials = [(CLAIMED, _claimed_scores, people.policies[scored], claimed[scored])]
+    trials = [(CLAIMED, "frequency", people.policies[scored], claimed[scored])]
     if people.amount is not None:
         claimants = people.claimants()
         claimants = claimants[np.arange(min(len(claimants), _MOST_CLAIMANTS))]
         if len(claimants) and claimants.amount is not None:
             dearest = claimants.amount > np.quantile(claimants.amount, 0.95)
-            trials.append((DEAREST, _dearest_scores, claimants.policies, dearest))
+            trials.append((DEAREST, "severity", claimants.policies, dearest))
     readings = []
-    for secret, score, policies, cases in trials:
+    for secret, name, policies, cases in trials:
         if min(cases.sum(), (~cases).sum()) >= _FEWEST_CASES:
-            inside, outside = score(release, policies), score(control, policies)
+            inside, outside = _scores(release, name, policies), _scores(control, name, policies)
             readings += [_reading(secret, way, inside[way], outside[way], cases) for way in inside]
     if not readings:
         return None
@@ -238,32 +235,27 @@ def inference(release: Tables, control: Tables, people: Portfolio) -> Inference 
     return Inference(readings[0].member_auc, readings[0].control_auc, verdict, readings)
 
 
-def _claimed_scores(tables: Tables, policies: Policies) -> dict[str, Floats]:
-    scores, distances = _scores(tables["frequency"], policies)
-    if "severity" in tables:  # clusters of claimants lie nearer to claimants
-        to_severity = _scores(tables["severity"], policies, model=False)[1]
+def _scores(tables: Tables, name: str, policies: Policies) -> dict[str, Floats]:
+    """Return, by method, each policy's score as read off the table of this name."""
+    values = tables[name].source.encoding.encode(policies)
+    rates, distances = _nearest_cluster(tables[name], values)
+    logs = _modelled_log_rates(tables[name].sample, values)
+    scores = {"nearest cluster": rates, "model of the rows": logs}
+    if name == "frequency" and (severity := tables.get("severity")):
+        # Clusters of claimants lie nearer to claimants.
+        _, to_severity = _nearest_cluster(severity, severity.source.encoding.encode(policies))
         scores["distance to the severity table"] = distances - to_severity
     return scores
 
 
-def _dearest_scores(tables: Tables, policies: Policies) -> dict[str, Floats]:
-    return _scores(tables["severity"], policies)[0]
-
-
-def _scores(
-    table: ReleasedTable, policies: Policies, *, model: bool = True
-) -> tuple[dict[str, Floats], Floats]:
-    """Return each policy's rate as read off the table, and its distance to the nearest cluster."""
-    rows, values = table.sample, table.source.encoding.encode(policies)
-    clusters = table.clusters
+def _nearest_cluster(table: ReleasedTable, values: Floats) -> tuple[Floats, Floats]:
+    """Return the rate of the cluster that is nearest to each policy, and its squared distance."""
+    rows, clusters = table.sample, table.clusters
     weights = cluster_totals(rows.weights, clusters)
     centres = cluster_sums(rows.values * rows.weights[:, None], clusters) / weights[:, None]
     centre, basis = whitening(rows.values)
-    found, distances = nearest((values - centre) @ basis, (centres - centre) @ basis)
-    scores = {"nearest cluster": (cluster_totals(rows.totals, clusters) / weights)[found]}
-    if model:
-        scores["model of the rows"] = _modelled_log_rates(rows, values)
-    return scores, distances
+    found, distances = _nearest((values - centre) @ basis, (centres - centre) @ basis)
+    return (cluster_totals(rows.totals, clusters) / weights)[found], distances
 
 
 def _modelled_log_rates(rows: RateSample, values: Floats) -> Floats:
@@ -290,11 +282,8 @@ def _reading(secret: str, method: str, inside: Floats, outside: Floats, cases: M
     """Compare two AUCs on the same people, with DeLong's interval."""
     member, control = _placements(inside, cases), _placements(outside, cases)
     gaps = [one - other for one, other in zip(member, control, strict=True)]
-    gap, margin_ = (
-        gaps[0].mean(),
-        Z_95 * np.sqrt(sum(each.var(ddof=1) / len(each) for each in gaps)),
-    )
-    figures = (member[0].mean(), control[0].mean(), gap - margin_, gap + margin_)
+    gap, error = gaps[0].mean(), np.sqrt(sum(each.var(ddof=1) / len(each) for each in gaps))
+    figures = (member[0].mean(), control[0].mean(), gap - Z_95 * error, gap + Z_95 * error)
     member_auc, control_auc, low, high = (round(float(figure), 4) for figure in figures)
     return Reading(secret, method, member_auc, control_auc, low, high, judge(gap, low, AUC_LIMIT))
 
