@@ -29,6 +29,7 @@ from ._report.assessment import assess as assess
 from ._report.pricing import PricingReport as PricingReport
 from ._report.pricing import report as report
 from ._report.pricing import write_report as write_report
+from ._report.validation import Validation as Validation
 from ._report.validation import validate as validate
 from ._simulation.datasets import make_portfolio as make_portfolio
 from ._simulation.parties import simulate as simulate
