@@ -20,20 +20,14 @@ from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._pricing import results
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.inputs import gather
-from securefair._pricing.model import Model, decode_model, encode_model, save_model, with_fallbacks
+from securefair._pricing.model import Model, decode_model, encode_model, save_model
 from securefair._pricing.portfolio import Portfolio, features_frame
-from securefair._pricing.prices.adjustments import (
-    check_renewal,
-    find_balance,
-    renew,
-    renewal_weights,
-)
-from securefair._pricing.prices.three_prices import compute_prices
+from securefair._pricing.prices.adjustments import PriceOptions, price_table
+from securefair._pricing.prices.three_prices import Premium, compute_prices
 from securefair._pricing.results import overview
 from securefair._pricing.settings import FitSettings
 from securefair._pricing.summary import fit_data
-from securefair._tables.cells import require_columns
-from securefair._tables.columns.values import aligned, numbers
+from securefair._tables.columns.values import numbers
 
 
 class DevianceScorer:
@@ -159,6 +153,9 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         fallback: Mapping[str, object] | None = None,
         current: Any = None,
         max_change: float | None = None,
+        intervals: bool = False,
+        balance_on: Any = None,
+        missing: str = "error",
     ) -> pd.DataFrame:
         """Return the columns `price`, `unawareness` and `best_estimate[GROUP]`.
 
@@ -171,21 +168,21 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             current: For a renewal, the prices paid now, or the name of their column in `X`.
             max_change: The share by which a price may differ from `current`. The total is kept.
                 The column `uncapped` is added, and `attrs["renewal"]` says what the cap did.
+            intervals: Add the columns of `price_intervals`, balanced and capped as the price is.
+            balance_on: As `balance`, from this table: the fitted portfolio. Exact for two models.
+            missing: With `"drop"`, a row that lacks a feature gets an empty price.
         """
-        check_renewal(current, max_change)
-        models, frame = with_fallbacks(self._with(severity), fallback), self._features(X)
-        found = compute_prices(models, frame)
-        prices, factor = found.frame(), find_balance(models, frame).factor if balance else 1.0
-        prices["price"] *= factor
-        if max_change is None:
-            return prices
-        if isinstance(current, str):
-            require_columns(frame, [current])
-        paid = frame[current] if isinstance(current, str) else aligned(current, frame, "current")
-        renewal = renew(found, paid, max_change, renewal_weights(models, frame), factor)
-        prices = prices.assign(price=renewal.price, uncapped=renewal.uncapped)
-        prices.attrs["renewal"] = renewal.facts()
-        return prices
+        options = PriceOptions(
+            all_prices=True,
+            intervals=intervals,
+            balance=balance,
+            current=current,
+            max_change=max_change,
+            missing=missing,
+        )
+        premium = Premium(self._with(severity)).with_fallbacks(fallback)
+        fitted = None if balance_on is None else self._features(balance_on)
+        return price_table(premium, self._features(X), options, balance_on=fitted).table
 
     def score(
         self, X: Any, y: Any, *, exposure: Any = None, claims: Any = None, sample_weight: Any = None

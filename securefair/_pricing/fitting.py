@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 
 from securefair._base.arrays import Floats
-from securefair._base.errors import InputError, collect_warnings, setting, warn
+from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
 from securefair._base.progress import warn_and_ask
 from securefair._parties.labels import (
     NO_PRIVACY,
     LabelSource,
     LocalLabels,
-    positions_in,
     unreported,
 )
 from securefair._pricing.credibility.book import mechanisms_of, true_shares
-from securefair._pricing.credibility.fit import fit_base, fit_credibility
+from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.inputs import claimants_only_warning
 from securefair._pricing.model import (
     EVERYONE,
@@ -30,17 +29,19 @@ from securefair._pricing.model import (
     Record,
     measure,
 )
-from securefair._pricing.networks.groups import fit_with_network
+from securefair._pricing.networks.groups import WithNetwork
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample, prepare
-from securefair._pricing.settings import FitSettings, differing_terms, reference_for
-from securefair._pricing.weighted_loss.fit import fit_regression
+from securefair._pricing.settings import FitSettings, reference_for
+from securefair._pricing.weighted_loss.fit import WeightedLoss
 from securefair._tables.columns.levels import level_key
 from securefair.core._randomized_response import proper_shares
-from securefair.core._sums.contract import Cohort, Purpose, choose_protocol
+from securefair.core._sums.contract import Cohort
 
 # Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
 _SURE_REPORTS = 25
+
+_Method = Credibility | WeightedLoss  # the two estimators, which have one interface
 
 
 def fit_model(table: Portfolio, settings: FitSettings, source: LabelSource | None) -> Model:
@@ -59,36 +60,23 @@ def fit_with_rows(
         warn_and_ask(warning, "Send these rows all the same?")
     table = replace(table, protected=[*table.protected, *source.attribute_names])
     with collect_warnings() as warnings:
-        sample = _prepare(table, settings, source)
-        route = _route(settings, source, sample)
-        base = fit_base(sample, settings) if settings.credibility else None
-        with source.open_valid(sample.rows, sample.valid, _purpose(settings)) as sums:
+        method = _prepared(table, settings, source)
+        route = _route(method, settings, source)
+        with source.open_valid(method.sample.rows, method.sample.valid, method.purpose) as sums:
             check_cohort(sums.cohort)
-            if sums.cohort.attributes:
-                route = _route_of_several(settings, route)
-
-            def reference_now() -> Floats:
-                if settings.reference is None:
-                    return proper_shares(true_shares(sums.cohort))
-                return reference_for(sums.cohort.groups, settings.reference)
-
-            if base is None:
-                sample = sample.only(sums.cohort.matched, settings)
-                fitter = fit_regression if settings.network is None else fit_with_network
-                fit = fitter(sample, settings, sums, route, reference_now())
-            else:
-                reference_now()  # refuses unknown groups before any sum is asked for
-                fit = fit_credibility(base, sample, settings, sums, route, reference_now)
-            cohort, traffic, reference = sums.cohort, sums.traffic(), reference_now()
-        shares, counted = proper_shares(true_shares(cohort)), sample.weights > 0
+            fit = method.fit(sums, route, lambda: _reference(sums.cohort, settings))
+            cohort, traffic = sums.cohort, sums.traffic()
+        sample, reference = method.sample, _reference(cohort, settings)
+        shares = proper_shares(true_shares(cohort))
         keep_probability = math.prod(each.keep_probability for each in mechanisms_of(cohort))
         measures = _measure(sample, fit, reference)
         check_total(measures, shares, sample.response, noisy=keep_probability < 1)
         if fit.group_measures is None:
             _warn_of_namesakes(sample, cohort.groups)
+    rows_valid, rows_surveyed = method.row_counts(cohort)
     record = Record(
-        rows=int(counted.sum()),
-        rows_valid=int(cohort.matched.sum()) if base is None else len(counted),
+        rows=int((sample.weights > 0).sum()),
+        rows_valid=rows_valid,
         rows_given=len(table.frame),
         protocol=fit.protocol,  # type: ignore[arg-type]
         reason=fit.reason,
@@ -99,7 +87,7 @@ def fit_with_rows(
         nil_claims=sample.nil_claims,
         cap=sample.cap,
         spending=cohort.spending,
-        rows_surveyed=None if base is None else int((counted & cohort.matched).sum()),
+        rows_surveyed=rows_surveyed,
     )
     model = Model(
         unit=sample.unit,
@@ -132,67 +120,48 @@ def fit_with_rows(
     return model, sample.frame
 
 
-def _prepare(table: Portfolio, settings: FitSettings, source: LabelSource) -> Sample:
-    """Under `missing="drop"`, rows without a label stay in, unless they would stop the fit."""
+def _prepared(table: Portfolio, settings: FitSettings, source: LabelSource) -> _Method:
+    """Do the work that needs no labels, so that a failure spends no budget.
+
+    Under `missing="drop"`, rows outside the survey stay in, unless they would stop the fit.
+    """
+    kind = WeightedLoss if settings.network is None else WithNetwork
+
+    def method(rows: Portfolio) -> _Method:
+        sample = prepare(rows, settings, at_hand=source.at_hand)
+        return Credibility(sample, settings) if settings.credibility else kind(sample, settings)
+
+    if settings.missing != "drop" or not isinstance(source, LocalLabels) or not table.indexed:
+        return method(table)
     try:
         with collect_warnings(pass_on=False) as warnings:
-            sample = prepare(table, settings, at_hand=source.at_hand)
-    except InputError as error:
-        if settings.missing != "drop" or not isinstance(source, LocalLabels) or not table.indexed:
-            raise
-        labels = source.labels
-        labelled = labels._codes[positions_in(labels, table.frame.index, len(table.frame))] >= 0
+            found = method(table)
+    except (InputError, FitError) as error:
+        labelled = source.labelled(table.frame.index)
         if labelled.all():
             raise
-        sample = prepare(table.only(labelled), settings, at_hand=True)
+        found = method(table.only(labelled))
         warnings = [f"Left out {(~labelled).sum():,} rows without a label. With them: {error}"]
     for warning in warnings:
         warn(warning)
-    return sample
+    return found
 
 
-def _purpose(settings: FitSettings) -> Purpose:
-    if settings.credibility:
-        return "moments"
-    per_group_networks = settings.network is not None and not settings.network.representation
-    return "network" if per_group_networks else "regression"
-
-
-def _route(settings: FitSettings, source: LabelSource, sample: Sample) -> tuple[str, str]:
-    """Return the protocol and its reason. Refuse one that cannot work before troubling the TTP."""
-    differing_terms(settings, sample.design)
-    linear, columns = settings.family.linear, len(sample.design.names)
-    if not source.encrypted:
-        if settings.protocol != "auto":
-            warn(
-                f"{setting('protocol')} {settings.protocol} has no effect: "
-                "this fit runs in the clear."
-            )
-        return "plain", "the reported groups are at hand"
-    if settings.network is not None:
-        linear &= settings.network.representation
-        columns = settings.network.hidden[-1] + 1
-    route = choose_protocol(
-        settings.protocol, linear=linear, columns=columns, wide=settings.credibility
-    )
-    coupled = settings.network is None and (sample.penalty.any() or settings.differ is not None)
-    if route[0] != "one-shot" or settings.credibility or not coupled:
-        return route
-    if settings.protocol == "one-shot":
-        raise InputError(
-            f"With a number for {setting('shrinkage')}, one-shot cannot fit credibility() or "
-            f"{setting('differ')}. Use {setting('protocol', 'rounds')}."
+def _route(method: _Method, settings: FitSettings, source: LabelSource) -> tuple[str, str]:
+    """Return the protocol, and the reason for it."""
+    if source.encrypted:
+        return method.encrypted_route()
+    if settings.protocol != "auto":
+        warn(
+            f"{setting('protocol')} {settings.protocol} has no effect: this fit runs in the clear."
         )
-    return "rounds", "the groups share coefficients or a penalty"
+    return "plain", "the reported groups are at hand"
 
 
-def _route_of_several(settings: FitSettings, route: tuple[str, str]) -> tuple[str, str]:
-    if not settings.credibility or settings.protocol == "one-shot":
-        raise InputError(
-            f"Several attributes need a GLM with {setting('shrinkage', 'auto')}, and cannot use "
-            "the one-shot protocol. Drop those settings, or fit one attribute."
-        )
-    return ("rounds", "there are several attributes") if route[0] == "one-shot" else route
+def _reference(cohort: Cohort, settings: FitSettings) -> Floats:
+    if settings.reference is None:
+        return proper_shares(true_shares(cohort))
+    return reference_for(cohort.groups, settings.reference)
 
 
 def check_cohort(cohort: Cohort) -> None:

@@ -11,9 +11,10 @@ from securefair._pricing import results
 from securefair._pricing.estimator import FairEstimator
 from securefair._pricing.model import Model
 from securefair._pricing.networks.pooled import Networks, Representation, Represented
-from securefair._pricing.prices.three_prices import compute_prices, price_intervals
+from securefair._pricing.prices.adjustments import PriceOptions, price_table
+from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
-from securefair._pricing.tariff.tables import make_tariff, write_tariff
+from securefair._pricing.tariff.tables import export_tariff
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -73,16 +74,17 @@ class _Regression(FairEstimator):
         severity: FairEstimator | None = None,
         balance: bool = False,
         fallback: Mapping[str, object] | None = None,
+        missing: str | None = None,
     ) -> dict[str, pd.DataFrame]:
         """Return the tables for a rating engine, and write them to a workbook or a folder `out`.
 
         The single multiplicative table is fitted to the prices of `X`. The other arguments are
         those of `prices`.
         """
-        models, frame = self._with(severity), self._features(X)
-        tariff = make_tariff(models, frame, balance=balance, fallback=fallback)
+        premium = Premium(self._with(severity)).with_fallbacks(fallback)
+        tariff = export_tariff(premium, self._features(X), missing=missing, balance=balance)
         if out is not None:
-            write_tariff(tariff, out)
+            tariff.write(out)
         return tariff.tables
 
     def price_intervals(
@@ -93,11 +95,8 @@ class _Regression(FairEstimator):
         Under credibility the ends are those of `price`, and its `change` from the unawareness
         price has ends too. With a number for `shrinkage`, they are those of `unshrunk`.
         """
-        models, frame = self._with(severity), self._features(X)
-        price = compute_prices(models, frame).price
-        table = price_intervals(models, frame, level)
-        table.insert(0, "price", price)
-        return table
+        options = PriceOptions(intervals=True, level=level)
+        return price_table(Premium(self._with(severity)), self._features(X), options).table
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

@@ -12,12 +12,12 @@ from securefair._base.text import Block, Table
 from securefair._parties.labels import NoisyLabels, randomize
 from securefair._pricing.model import encode_model
 from securefair._pricing.portfolio import Portfolio
-from securefair._pricing.prices.three_prices import compute_prices
+from securefair._pricing.prices.three_prices import Premium, compute_prices
 from securefair._pricing.results import overview
 from securefair._pricing.settings import make_settings
 from securefair._pricing.summary import coefficient_grid
 from securefair._report.page import Bullets, Section
-from securefair._report.pricing import pricing_page
+from securefair._report.pricing import report_premium
 from securefair._simulation.datasets import rand_health
 from securefair._simulation.parties import PlaintextComparison, fit_both_ways, simulate
 from securefair._tables.files.writing import table_bytes
@@ -80,7 +80,7 @@ class Demo(Result):
         run = Section(
             "This run", [Bullets(self._views), sentence, self._coefficients(), self._examples()]
         )
-        page = pricing_page([model], self._portfolio, title=_TITLE, extra=[run])
+        page = report_premium(Premium([model]), self._portfolio, title=_TITLE, extra=[run])._page()
         contents = encode_model(model), table_bytes(self.prices), page.encode()
         return dict(zip(_FILES, contents, strict=True))
 

@@ -85,7 +85,8 @@ def test_a_rare_group_that_was_randomized_is_no_stray(book, fit):
 
 
 def test_groups_coded_0_and_1_fit_alike_and_na_is_missing_among_them(book, fit):
-    expected = fit(book[3:], "--target cost --reference female=0.3,male=0.7").json
+    blank = book.assign(group=book.group.mask(book.index < 3))
+    expected = fit(blank, "--target cost --reference female=0.3,male=0.7").json
     book["group"] = book.group.map({"female": "0", "male": "1"}).mask(book.index < 3, "NA")
     found = fit(book, "--target cost --reference 0=0.3,1=0.7 --missing drop").json
     assert found["groups"] == ["0", "1"]

@@ -183,7 +183,7 @@ class _Connection(LabelSource):
         }
 
     def closed_by(self, stack: ExitStack) -> LabelSource:
-        return replace(self, _closes=stack)
+        return replace(self, _closes=self._closes or stack)  # the outermost block closes them
 
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
