@@ -1,7 +1,6 @@
 # The whole public interface. Each name loads on first use.
 
 from . import core as core
-from ._anonymity.comparison.prices import compare_prices as compare_prices
 from ._anonymity.estimator import Microaggregator as Microaggregator
 from ._base.errors import FitError as FitError
 from ._base.errors import InputError as InputError
@@ -24,6 +23,10 @@ from ._pricing.model_classes import FairGLM as FairGLM
 from ._pricing.model_classes import FairLinear as FairLinear
 from ._pricing.model_classes import FairMLP as FairMLP
 from ._pricing.planning.unknown_noise import estimate_keep_probability as estimate_keep_probability
+from ._report.anonymity import PriceComparison as PriceComparison
+from ._report.anonymity import Release as Release
+from ._report.anonymity import anonymize as anonymize
+from ._report.anonymity import compare_prices as compare_prices
 from ._report.anonymity import write_disclosure as write_disclosure
 from ._report.assessment import assess as assess
 from ._report.pricing import PricingReport as PricingReport
