@@ -1,11 +1,10 @@
 """`optimize`: a ratebook of commercial prices."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from securefair._base.text import Block
 from securefair._cli.options import (
     COUNTS,
     NAMES,
@@ -17,10 +16,6 @@ from securefair._cli.options import (
     table_options,
 )
 from securefair._cli.running import Outcome, command
-
-if TYPE_CHECKING:
-    from securefair._commercial.inputs import Roles
-    from securefair._commercial.optimization import Frontiers, Optimization
 
 _column_options = stacked(
     click.option("--features", type=NAMES, required=True, help="What the loading may depend on."),
@@ -101,20 +96,6 @@ _FRONTIER_FILES = [
     *(f"{name}.{kind}" for name in ("conversion", "fairness", "sweep") for kind in ("csv", "png")),
     "sweep_dependence.png",
 ]
-_ROLES = [
-    "features",
-    "categorical",
-    "cost",
-    "cost_model",
-    "offered",
-    "current",
-    "converted",
-    "lapsed",
-    "sensitive",
-    "reported",
-    "keep_probability",
-    "epsilon",
-]
 
 
 @command("optimize")
@@ -132,8 +113,6 @@ def optimize_command(
     report: str | None,
     frontiers: str | None,
     linear: bool,
-    missing: str,
-    reading: dict[str, Any],
     **flags: Any,
 ) -> Outcome:
     """Optimise a loading for margin, conversion and fairness.
@@ -142,65 +121,19 @@ def optimize_command(
     `securefair price NEW --model RATEBOOK`, which needs no protected attribute. --report also
     writes an HTML page.
     """
-    from securefair._commercial.inputs import RatebookSettings, prepare_quotes
-    from securefair._commercial.optimization import optimize, trace_frontiers
-    from securefair._tables.files.reading import load_table
+    from securefair._report.commercial import optimize
 
     if linear:
-        _at_most_one(linear=linear, hidden=flags["hidden"])
+        if flags["hidden"]:
+            raise click.UsageError("Give --linear or --hidden, not both.")
         flags["hidden"] = ()
     _check_outputs([quotes, *flags["cost_model"]], out, report, frontiers)
-    roles = _roles(**{name: flags.pop(name) for name in _ROLES})
-    settings = RatebookSettings(
-        **{name: value for name, value in flags.items() if value is not None}
-    )
-    table = load_table(
-        quotes,
-        columns=roles.columns,
-        text=roles.factors,
-        numeric=list(filter(None, [roles.outcome])),
-        **reading,
-    )
-    result, study = optimize(prepare_quotes(table, roles, missing=missing), settings)
-    traced = trace_frontiers(result, study, settings) if report or frontiers else None
-    written = _write(result, traced, out, report, frontiers)
-    data = {**_data(result, traced), "files": written}
+    given = {name: value for name, value in flags.items() if value is not None}
+    result = optimize(quotes, frontiers=bool(report or frontiers), **given)
+    files = result.save(out, report=report, frontiers=frontiers)
     hint = "" if report else " For a page with the frontiers, add --report FILE.html."
-    return Outcome(data, [*_summary(result), f"Wrote {', '.join(written)}.{hint}"])
-
-
-def _at_most_one(**flags: object) -> None:
-    if all(flags.values()):
-        first, second = (f"--{name.replace('_', '-')}" for name in flags)
-        raise click.UsageError(f"Give {first} or {second}, not both.")
-
-
-def _roles(**given: Any) -> "Roles":
-    from securefair._commercial.inputs import Roles, read_pure_premium
-
-    for pair in (("cost", "cost_model"), ("converted", "lapsed"), ("sensitive", "reported")):
-        _at_most_one(**{name: given[name] for name in pair})
-    if not (given["cost"] or given["cost_model"]):
-        raise click.UsageError("Give the pure premium: a column by --cost, or --cost-model.")
-    if not (given["converted"] or given["lapsed"]):
-        raise click.UsageError("Give each quote's outcome by --converted, or --lapsed.")
-    noise = {name: given[name] for name in ("keep_probability", "epsilon")}
-    if not given["reported"] and any(value is not None for value in noise.values()):
-        raise click.UsageError(
-            "--keep-probability and --epsilon describe randomized groups. Name that column with "
-            "--reported, or drop them."
-        )
-    return Roles(
-        features=given["features"],
-        categorical=given["categorical"] or (),
-        pure_premium=read_pure_premium(given["cost"], given["cost_model"]),
-        offered=given["offered"],
-        current=given["current"],
-        outcome=given["converted"] or given["lapsed"],
-        lapsed=bool(given["lapsed"]),
-        protected=given["sensitive"] or given["reported"],
-        noise=noise if given["reported"] else None,
-    )
+    wrote = f"Wrote {', '.join(files)}.{hint}"
+    return Outcome({**result._fields(), "files": files}, [*result._blocks(), wrote])
 
 
 def _check_outputs(inputs: list[str], out: str, report: str | None, folder: str | None) -> None:
@@ -214,58 +147,3 @@ def _check_outputs(inputs: list[str], out: str, report: str | None, folder: str 
             raise click.UsageError(f"{folder} is a file. Name a folder for --frontiers.")
         outputs += [str(Path(folder, name)) for name in _FRONTIER_FILES]
     check_outputs(outputs, inputs)
-
-
-def _write(
-    result: "Optimization",
-    traced: "Frontiers | None",
-    out: str,
-    report: str | None,
-    folder: str | None,
-) -> list[str]:
-    from securefair._base.files import make_folder, write_together
-
-    contents = {out: result.ratebook.encode()}
-    if traced is not None:
-        from securefair._report.commercial import frontier_files, ratebook_page
-
-        if report:
-            contents[report] = ratebook_page(result, traced).encode(errors="replace")
-        if folder:
-            files = frontier_files(result, traced)
-            contents |= {str(make_folder(folder) / name): data for name, data in files.items()}
-    write_together(".", contents)
-    return list(contents)
-
-
-def _data(result: "Optimization", traced: "Frontiers | None") -> dict[str, Any]:
-    import msgspec
-
-    from securefair._commercial.wording import evidence_data
-
-    record = result.ratebook.record
-    assert result.evidence is not None  # the command requires past outcomes
-    data = {
-        **evidence_data(result, result.evidence),
-        "conversion_model": result.conversion_model,
-        "rows": record.rows,
-        "held_out_rows": result.held_out_rows,
-        "bounds": result.ratebook.bounds,
-        "conversion": result.conversion,
-        "margin": result.margin,
-        "conversion_weight": record.conversion_weight,
-        "fairness": record.fairness,
-        "elasticity": msgspec.to_builtins(result.elasticity),
-        "optima_on_bounds": result.optima_on_bounds,
-        "held_out": msgspec.to_builtins({score.method: score for score in result.scores}),
-    }
-    if traced is not None:
-        tables = {name: t.to_dict("records") for name, t in vars(traced).items() if t is not None}
-        data |= {"weight_sweep": tables.pop("sweep", None), "frontiers": tables}
-    return data
-
-
-def _summary(result: "Optimization") -> list[Block]:
-    from securefair._commercial.wording import findings, score_tables
-
-    return [*findings(result), *score_tables(result)]

@@ -1,6 +1,5 @@
 """OptiGrad behind scikit-learn's estimator interface."""
 
-from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, Self
 
@@ -14,22 +13,15 @@ from securefair._base.errors import InputError
 from securefair._base.files import PathLike, write_bytes
 from securefair._commercial.evidence import Evidence
 from securefair._commercial.inputs import (
-    OwnModel,
     PurePremium,
     RatebookSettings,
     Roles,
     from_models,
-    prepare_quotes,
+    name_list,
 )
-from securefair._commercial.optimization import (
-    Frontiers,
-    Optimization,
-    optimize,
-    score_row,
-    trace_frontiers,
-)
+from securefair._commercial.optimization import Optimization, optimize_ratebook, score_row
 from securefair._commercial.ratebook import Ratebook
-from securefair._commercial.wording import evidence_data, findings
+from securefair._commercial.wording import evidence_fields, findings
 from securefair._parties.labels import NoisyLabels, positions_in
 from securefair._pricing.estimator import FairEstimator
 from securefair._tables.columns.values import aligned, as_frame
@@ -39,7 +31,7 @@ class _NotAvailable(InputError, AttributeError):
     """A result that this estimator lacks. As an AttributeError, it lets `hasattr` answer."""
 
 
-class OptiGrad(BaseEstimator):
+class OptiGrad(RatebookSettings, BaseEstimator):
     """A commercial price: the pure premium times a bounded loading that depends on the features.
 
     Args:
@@ -64,45 +56,6 @@ class OptiGrad(BaseEstimator):
         seed: Fixes the split and the training.
     """
 
-    def __init__(
-        self,
-        *,
-        bounds: Sequence[float],
-        conversion: float | None = None,
-        conversion_weight: float | None = None,
-        conversion_model: str | OwnModel = RatebookSettings.conversion_model,
-        max_change: float | None = None,
-        randomized: bool = False,
-        hidden: Sequence[int] = RatebookSettings.hidden,
-        fairness: float = RatebookSettings.fairness,
-        penalty: str = RatebookSettings.penalty,
-        penalize: str = RatebookSettings.penalize,
-        features: Sequence[str] | None = None,
-        categorical: Sequence[str] = (),
-        missing: str = "error",
-        holdout: float = RatebookSettings.holdout,
-        steps: int = RatebookSettings.steps,
-        frontiers: bool = False,
-        seed: int = RatebookSettings.seed,
-    ) -> None:
-        self.bounds = bounds
-        self.conversion = conversion
-        self.conversion_weight = conversion_weight
-        self.conversion_model = conversion_model
-        self.max_change = max_change
-        self.randomized = randomized
-        self.hidden = hidden
-        self.fairness = fairness
-        self.penalty = penalty
-        self.penalize = penalize
-        self.features = features
-        self.categorical = categorical
-        self.missing = missing
-        self.holdout = holdout
-        self.steps = steps
-        self.frontiers = frontiers
-        self.seed = seed
-
     def fit(
         self,
         X: Any,
@@ -126,29 +79,8 @@ class OptiGrad(BaseEstimator):
             sensitive: The protected attribute, as groups or numbers.
             labels: In its place, groups that were randomized.
         """
-        for name in ("_ratebook", "_optimization", "_frontiers"):
+        for name in ("_ratebook", "_optimization"):
             self.__dict__.pop(name, None)  # a failed fit must not leave the earlier prices behind
-        settings = RatebookSettings(
-            **{field.name: getattr(self, field.name) for field in fields(RatebookSettings)}
-        )
-        table, roles = self._gather(X, y, cost, offered, current, sensitive, labels)
-        result, study = optimize(prepare_quotes(table, roles, missing=self.missing), settings)
-        self._frontiers: Frontiers | None = None
-        if self.frontiers:
-            self._frontiers = trace_frontiers(result, study, settings)
-        self._optimization, self._ratebook = result, result.ratebook
-        return self
-
-    def _gather(
-        self,
-        X: Any,
-        y: Any,
-        cost: Any,
-        offered: Any,
-        current: Any,
-        sensitive: Any,
-        labels: NoisyLabels | None,
-    ) -> tuple[pd.DataFrame, Roles]:
         table, noise = as_frame(X), None
         given = list(table.columns)
         if labels is not None:
@@ -164,7 +96,7 @@ class OptiGrad(BaseEstimator):
         last_price = _add_column(table, current, "current")
         features = [name for name in given if name not in (pure_premium.column, last_price)]
         if self.features is not None:
-            features = _names(self.features)
+            features = name_list(self.features)
         roles = Roles(
             features=features,
             pure_premium=pure_premium,
@@ -173,9 +105,12 @@ class OptiGrad(BaseEstimator):
             outcome=_add_column(table, y, "y"),
             protected=_add_column(table, sensitive, "sensitive"),
             noise=noise,
-            categorical=_names(self.categorical),
+            categorical=name_list(self.categorical),
         )
-        return table, roles
+        settings = {field.name: getattr(self, field.name) for field in fields(RatebookSettings)}
+        self._optimization = optimize_ratebook(table, roles, RatebookSettings(**settings))
+        self._ratebook = self._optimization.ratebook
+        return self
 
     def prices(self, X: Any, *, cost: Any = None, current: Any = None) -> pd.DataFrame:
         """Return the columns `price` and `loading`. Pass `cost` and `current` if `X` lacks them."""
@@ -216,7 +151,7 @@ class OptiGrad(BaseEstimator):
     @property
     def evidence_(self) -> dict[str, Any]:
         """All that past outcomes say of the ratebook, under the names of the command's JSON."""
-        return evidence_data(self._result, self._evidence)
+        return evidence_fields(self._result, self._evidence)
 
     @property
     def demand_check_(self) -> pd.DataFrame:
@@ -259,21 +194,17 @@ class OptiGrad(BaseEstimator):
     @property
     def conversion_frontier_(self) -> pd.DataFrame:
         """Margin against conversion, for each method and λ_f."""
-        return self._traced.conversion.copy()
+        return self._frontier("conversion")
 
     @property
     def fairness_frontier_(self) -> pd.DataFrame:
         """Margin against dependence, for each λ_S."""
-        if self._traced.fairness is None:
-            raise _NotAvailable("This frontier needs sensitive= or labels= in fit.")
-        return self._traced.fairness.copy()
+        return self._frontier("fairness")
 
     @property
     def weight_sweep_(self) -> pd.DataFrame:
         """Margin, conversion and dependence, for each pair of λ_S and λ_f."""
-        if self._traced.sweep is None:
-            raise _NotAvailable("This sweep needs sensitive= or labels= in fit.")
-        return self._traced.sweep.copy()
+        return self._frontier("sweep")
 
     @property
     def warnings_(self) -> list[str]:
@@ -303,11 +234,12 @@ class OptiGrad(BaseEstimator):
             raise _NotAvailable("This needs past outcomes. Pass y and offered= to fit.")
         return self._result.evidence
 
-    @property
-    def _traced(self) -> Frontiers:
-        if not self._result or self._frontiers is None:
+    def _frontier(self, name: str) -> pd.DataFrame:
+        if not self._result.frontiers:
             raise _NotAvailable("The frontiers were not traced. Fit with frontiers=True.")
-        return self._frontiers
+        if name not in self._result.frontiers:
+            raise _NotAvailable("This frontier needs sensitive= or labels= in fit.")
+        return self._result.frontiers[name].copy()
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_ratebook" in vars(self)
@@ -331,14 +263,10 @@ class OptiGrad(BaseEstimator):
         return estimator
 
 
-def _names(names: Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else [str(name) for name in names]
-
-
 def _pure_premium(table: pd.DataFrame, cost: Any) -> PurePremium:
     models = cost if isinstance(cost, list | tuple) else [cost]
     if models and all(isinstance(model, FairEstimator) for model in models):
-        return from_models([model._fitted for model in models])
+        return from_models(models)
     if cost is None:
         raise InputError("cost is None. Pass the pure premium: a column's name, values or a model.")
     return PurePremium(_add_column(table, cost, "cost"))

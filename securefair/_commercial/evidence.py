@@ -14,7 +14,6 @@ from securefair._commercial.demand.curves import History
 from securefair._commercial.demand.spline import Choice
 from securefair._commercial.inputs import Quotes, RatebookSettings
 from securefair._commercial.market import Market, uniform_loading
-from securefair._commercial.ratebook import current_prices
 from securefair._commercial.training import Study
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import numbers
@@ -434,7 +433,7 @@ def _prices(quotes: Quotes, outcomes: Outcomes, rows: Ints) -> dict[str, Floats]
     price = outcomes.offered * outcomes.market.cost
     found = {"offered loading": outcomes.offered, "offered price": price}
     if quotes.current is not None:
-        found["offered over current price"] = price / current_prices(quotes.current)[rows]
+        found["offered over current price"] = price / quotes.current[rows]
     return {**found, "expected conversion": outcomes.expected}
 
 

@@ -1,6 +1,7 @@
 """The settings and past quotes of an optimisation, checked before any work starts."""
 
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,16 +12,15 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats, Mask
+from securefair._base.arrays import Floats
 from securefair._base.errors import (
     InputError,
-    collect_warnings,
     require_choice,
     require_whole,
     setting,
     warn,
 )
-from securefair._base.files import PathLike, read_bytes
+from securefair._base.files import read_bytes
 from securefair._base.text import number
 from securefair._commercial.fairness import Attribute, Continuous, Groups
 from securefair._models.design.matrix import Design, learn_design
@@ -37,16 +37,14 @@ from securefair._tables.cells import describe_rows
 from securefair._tables.columns.levels import group_levels
 from securefair._tables.columns.values import complete_rows, is_factor, numbers
 
-# The choices of an optimisation, checked before any work starts.
-
 # Takes the features and a price for each row; returns each row's probability of conversion.
 OwnModel = Callable[[Any, Any], Any]
 MODELS = ("logit", "varying", "spline")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True, eq=False, repr=False)
 class RatebookSettings:
-    """See `OptiGrad` for the meaning of each."""
+    """The settings of `optimize`, and the parameters of `OptiGrad`, which describes each."""
 
     bounds: Sequence[float]
     conversion: float | None = None
@@ -58,11 +56,16 @@ class RatebookSettings:
     fairness: float = 0.0
     penalty: str = "closed-form"
     penalize: str = "price"
+    features: Sequence[str] | None = None
+    categorical: Sequence[str] = ()
+    missing: str = "error"
     holdout: float = 0.2
     steps: int = 2000
+    frontiers: bool = False
     seed: int = 0
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
+        """Refuse a wrong setting. scikit-learn asks that the constructor does not."""
         check_bounds(self.bounds)
         if self.conversion is not None and self.conversion_weight is not None:
             raise InputError(
@@ -163,8 +166,9 @@ class PurePremium(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
         return positive(pd.Series(prices, frame.index, name="from the model"), "pure premium")
 
 
-def from_models(models: Sequence[Model]) -> PurePremium:
-    """Take the pure premium from one model, or from frequency and severity."""
+def from_models(given: Sequence[Any]) -> PurePremium:
+    """Take the pure premium from one model, or frequency and severity: fitted, or their files."""
+    models = [_model(each) for each in given]
     group_orders(models)
     if len(models) == 1 and (models[0].unit.claims or models[0].family.name == "binomial"):
         warn("The pure premium's model gives a cost per claim or a probability, not a premium.")
@@ -172,11 +176,12 @@ def from_models(models: Sequence[Model]) -> PurePremium:
     return PurePremium(model_files=[msgspec.json.decode(encode_model(model)) for model in slim])
 
 
-def read_pure_premium(column: str | None, model_paths: Sequence[PathLike]) -> PurePremium:
-    """Take the pure premium from a column if one is named, or else from model files."""
-    if column is not None:
-        return PurePremium(column)
-    return from_models([decode_model(read_bytes(path), path) for path in model_paths])
+def _model(given: Any) -> Model:
+    if isinstance(given, str | os.PathLike):
+        return decode_model(read_bytes(given), given)
+    if not isinstance(model := getattr(given, "_fitted", None), Model):
+        raise InputError("The pure premium needs a fitted FairLinear, FairGLM or FairMLP.")
+    return model
 
 
 def positive(column: pd.Series, what: str) -> Floats:
@@ -251,41 +256,27 @@ class Roles:
         return list(dict.fromkeys([*self.categorical, *self.pure_premium.factors, *reported]))
 
 
+def name_list(names: Sequence[str]) -> list[str]:
+    """Return column names as a list. A string is one name."""
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
 @dataclass(frozen=True)
 class Quotes:
     """The complete rows of a table, and what the optimisation needs of them."""
 
     frame: pd.DataFrame
     design: Design
-    pure_premium: PurePremium
     cost: Floats
     offered: Floats | None
     converted: Floats | None
-    current: pd.Series | None
+    current: Floats | None
     attribute: Attribute | None
-    warnings: list[str]
 
 
 def prepare_quotes(table: pd.DataFrame, roles: Roles, *, missing: str) -> Quotes:
     """Check a table of quotes, and learn the design of its features."""
-    with collect_warnings() as warnings:
-        frame = table[_complete(table, roles, missing)]
-        cost = roles.pure_premium.of(frame)
-        offered = None if roles.offered is None else _offered(frame[roles.offered], cost)
-        converted = (
-            None if roles.outcome is None else _converted(frame[roles.outcome], roles.lapsed)
-        )
-        attribute = None if roles.protected is None else _attribute(frame[roles.protected], roles)
-        categorical = [name for name in roles.categorical if name != roles.protected]
-        design = learn_design(frame, features=roles.features, categorical=categorical)
-    _refuse_copies(frame, roles)
-    current = None if roles.current is None else frame[roles.current]
-    past = offered, converted, current
-    return Quotes(frame, design, roles.pure_premium, cost, *past, attribute, warnings)
-
-
-def _complete(table: pd.DataFrame, roles: Roles, missing: str) -> Mask:
-    return complete_rows(
+    complete = complete_rows(
         table,
         roles.columns,
         missing,
@@ -293,6 +284,16 @@ def _complete(table: pd.DataFrame, roles: Roles, missing: str) -> Mask:
         not_factors=[name for name in (roles.protected, roles.outcome) if name],
         groups=(roles.noise or {}).get("groups", ()),
     )
+    frame = table[complete]
+    cost = roles.pure_premium.of(frame)
+    offered = None if roles.offered is None else _offered(frame[roles.offered], cost)
+    converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles.lapsed)
+    attribute = None if roles.protected is None else _attribute(frame[roles.protected], roles)
+    categorical = [name for name in roles.categorical if name != roles.protected]
+    design = learn_design(frame, features=roles.features, categorical=categorical)
+    _refuse_copies(frame, roles)
+    current = None if roles.current is None else positive(frame[roles.current], "current price")
+    return Quotes(frame, design, cost, offered, converted, current, attribute)
 
 
 def _offered(column: pd.Series, cost: Floats) -> Floats:

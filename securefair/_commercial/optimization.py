@@ -1,6 +1,7 @@
 """From past quotes to a ratebook, with its evidence and trade-offs on rows that it never saw."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import msgspec
 import numpy as np
@@ -13,7 +14,7 @@ from securefair._base.text import number, percent
 from securefair._commercial.demand.curves import Elasticity, History, own_demand
 from securefair._commercial.demand.spline import Candidate, Choice, choose_demand
 from securefair._commercial.evidence import Evidence, Tried, gather_evidence, learn_tried
-from securefair._commercial.inputs import Quotes, RatebookSettings
+from securefair._commercial.inputs import Quotes, RatebookSettings, Roles, prepare_quotes
 from securefair._commercial.market import (
     Limit,
     Market,
@@ -27,7 +28,6 @@ from securefair._commercial.ratebook import (
     Ratebook,
     RatebookRecord,
     Renewal,
-    current_prices,
     learn_scaling,
     loading_limits,
     price_changes,
@@ -36,11 +36,160 @@ from securefair._commercial.training import (
     Objective,
     Score,
     Study,
-    Trained,
     at_equal_conversion,
     compare_methods,
     split_rows,
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimization:
+    """A ratebook with its evidence. `conversion`, `margin` and `loadings` are of all the quotes."""
+
+    ratebook: Ratebook
+    conversion_model: str
+    candidates: dict[str, Candidate]
+    elasticity: Elasticity
+    conversion: float
+    margin: float
+    loadings: Floats
+    optima_on_bounds: float
+    held_out_rows: int
+    scores: list[Score]  # the ratebook's is the last
+    evidence: Evidence | None  # None without past outcomes
+    changes: dict[str, Changes]  # from the current price, to the "offered" and the "ratebook" one
+    frontiers: dict[str, pd.DataFrame]  # see `_trace_frontiers`; empty unless they were asked for
+
+
+def optimize_ratebook(
+    table: pd.DataFrame, roles: Roles, settings: RatebookSettings
+) -> Optimization:
+    """Fit demand, train the loading, and judge it. The result holds no protected attribute."""
+    settings._check()
+    _check_roles(roles, settings)
+    with collect_warnings() as warnings:
+        quotes = prepare_quotes(table, roles, missing=settings.missing)
+        cost, current = quotes.cost, quotes.current
+        matrix = quotes.design.matrix(quotes.frame, quiet=True)
+        scaling = learn_scaling(matrix, cost, current)
+        inputs, past = scaling.apply(matrix, cost, current), None
+        split = split_rows(len(inputs), settings)
+        if quotes.offered is not None and quotes.converted is not None:
+            history = History(inputs, quotes.offered / cost, quotes.converted)
+            past = history, learn_tried(history, split[0], settings.seed)
+        limits = loading_limits(settings.bounds, cost, current, settings.max_change)
+        choice, market = _demand(quotes, past, split, limits, settings)
+        _check_target(market, settings)
+        study = Study(Objective(inputs, market, quotes.attribute), *split)
+        trained = study.fit(settings)
+        loadings, evidence = trained.loadings(study.whole), None
+        if past is not None:
+            evidence = gather_evidence(quotes, *past, choice, study, loadings, settings)
+            warn_of_evidence(evidence, choice)
+        on_bounds = _optima_on_bounds(market, trained.conversion_weight)
+        conversion, margin = market.conversion(loadings), market.margin(loadings)
+        scores = compare_methods(study, trained, settings, conversion)
+        warn_of_result(conversion, margin, scores, settings)
+    record = RatebookRecord(
+        rows=len(inputs),
+        conversion=None if settings.conversion is None else float(settings.conversion),
+        conversion_weight=float(trained.conversion_weight),
+        fairness=float(settings.fairness),
+        penalty=settings.penalty,
+        penalize=settings.penalize,
+        warnings=warnings,
+    )
+    cap = None if settings.max_change is None else float(settings.max_change)
+    ratebook = Ratebook(
+        bounds=(float(settings.bounds[0]), float(settings.bounds[1])),
+        pure_premium=roles.pure_premium,
+        record=record,
+        design=quotes.design,
+        scaling=scaling,
+        hidden=[int(units) for units in settings.hidden],
+        weights=trained.weights.tolist(),
+        renewal=None if roles.current is None else Renewal(roles.current, cap),
+    )
+    frontiers = {}
+    if settings.frontiers:
+        frontiers = _trace_frontiers(study, settings, scores[-1], conversion)
+    return Optimization(
+        ratebook=ratebook,
+        conversion_model=choice.demand.name,
+        candidates=choice.candidates,
+        elasticity=choice.demand.elasticity,
+        conversion=conversion,
+        margin=margin,
+        loadings=loadings,
+        optima_on_bounds=on_bounds,
+        held_out_rows=len(study.held_out_rows),
+        scores=scores,
+        evidence=evidence,
+        changes=price_changes(current, offered=quotes.offered, ratebook=cost * loadings),
+        frontiers=frontiers,
+    )
+
+
+def _check_roles(roles: Roles, settings: RatebookSettings) -> None:
+    if settings.fairness > 0 and roles.protected is None:
+        raise InputError(
+            f"{setting('fairness')} needs a protected attribute to be fair to. Name it with "
+            f"{setting('sensitive')}, or give groups that were randomized (--reported on the "
+            "command line, labels= in OptiGrad.fit)."
+        )
+    if settings.max_change is not None and roles.current is None:
+        raise InputError(
+            f"{setting('max_change')} caps the change from last year's price. Name that price "
+            f"with {setting('current')}."
+        )
+
+
+def _demand(
+    quotes: Quotes,
+    past: tuple[History, Tried] | None,
+    split: tuple[Ints, Ints],
+    limits: tuple[Limit, Limit],
+    settings: RatebookSettings,
+) -> tuple[Choice, Market]:
+    model = settings.conversion_model
+    if callable(model):
+        demand, market = own_demand(model, quotes.frame, quotes.cost, *limits)
+        return Choice(demand, demand, demand, {}), market
+    if past is None:
+        raise InputError(
+            "The conversion model is fitted to past quotes. Pass each one's outcome as y and its "
+            "price as offered=, or bring your own conversion_model."
+        )
+    history, tried = past
+    with task("Fitting the conversion model"):
+        choice = choose_demand(history, *split, tried.usual(), model)
+    warn_of_demand(choice.demand.elasticity, history.loading, settings)
+    return choice, choice.demand.market(quotes.cost, *limits)
+
+
+def _check_target(market: Market, settings: RatebookSettings) -> None:
+    least, most = market.conversion(market.high), market.conversion(market.low)
+    capped, target = settings.max_change is not None, settings.conversion
+    cap = setting("max_change")
+    if np.all(market.low == market.high):
+        raise InputError(
+            f"No quote has a price that is both within {setting('bounds')} and within "
+            f"{cap} of its current one. Check that the current price and the "
+            "pure premium cover the same period, or widen the limits."
+        )
+    if most - least < 1e-6:
+        raise InputError(
+            f"The conversion model gives {percent(most)} at both bounds, so the upper one is best "
+            "for every quote and there is nothing to optimise. Check the bounds and the model."
+        )
+    if target is not None and not least <= target <= most:
+        raise InputError(
+            f"A conversion of {target:g} is out of reach: within the bounds"
+            f"{' and the cap' * capped}, it runs from {number(least)} at the highest loadings to "
+            f"{number(most)} at the lowest. Choose a {setting('conversion')} in that range, or "
+            f"widen {setting('bounds')}{f' and {cap}' * capped}."
+        )
+
 
 # The warnings of an optimisation: on its model of demand, its evidence and its result.
 
@@ -166,155 +315,6 @@ def warn_of_result(
     )
 
 
-# From past quotes to a ratebook, and the evidence on it from rows that training never saw.
-
-
-@dataclass(frozen=True, kw_only=True)
-class Optimization:
-    """A ratebook with its evidence. `conversion`, `margin` and `loadings` are of all the quotes."""
-
-    ratebook: Ratebook
-    conversion_model: str
-    candidates: dict[str, Candidate]
-    elasticity: Elasticity
-    conversion: float
-    margin: float
-    loadings: Floats
-    optima_on_bounds: float
-    held_out_rows: int
-    scores: list[Score]  # the ratebook's is the last
-    evidence: Evidence | None  # None without past outcomes
-    changes: dict[str, Changes]  # from the current price, to the "offered" and the "ratebook" one
-
-
-def optimize(quotes: Quotes, settings: RatebookSettings) -> tuple[Optimization, Study]:
-    """Return the result, and the rows for further study. Only the latter holds the attribute."""
-    _check_roles(quotes, settings)
-    with collect_warnings() as warnings:
-        cost, matrix = quotes.cost, quotes.design.matrix(quotes.frame, quiet=True)
-        current = None if quotes.current is None else current_prices(quotes.current)
-        scaling = learn_scaling(matrix, cost, current)
-        inputs, past = scaling.apply(matrix, cost, current), None
-        split = split_rows(len(inputs), settings)
-        if quotes.offered is not None and quotes.converted is not None:
-            history = History(inputs, quotes.offered / cost, quotes.converted)
-            past = history, learn_tried(history, split[0], settings.seed)
-        limits = loading_limits(settings.bounds, cost, current, settings.max_change)
-        choice, market = _demand(quotes, past, split, limits, settings)
-        _check_target(market, settings)
-        study = Study(Objective(inputs, market, quotes.attribute), *split)
-        trained = study.fit(settings)
-        loadings, evidence = trained.loadings(study.whole), None
-        if past is not None:
-            evidence = gather_evidence(quotes, *past, choice, study, loadings, settings)
-            warn_of_evidence(evidence, choice)
-        on_bounds = _optima_on_bounds(market, trained.conversion_weight)
-        conversion, margin = market.conversion(loadings), market.margin(loadings)
-        scores = compare_methods(study, trained, settings, conversion)
-        warn_of_result(conversion, margin, scores, settings)
-    cap = None if settings.max_change is None else float(settings.max_change)
-    ratebook = Ratebook(
-        bounds=(float(settings.bounds[0]), float(settings.bounds[1])),
-        pure_premium=quotes.pure_premium,
-        record=_record(len(inputs), settings, trained, [*quotes.warnings, *warnings]),
-        design=quotes.design,
-        scaling=scaling,
-        hidden=[int(units) for units in settings.hidden],
-        weights=trained.weights.tolist(),
-        renewal=None if quotes.current is None else Renewal(str(quotes.current.name), cap),
-    )
-    result = Optimization(
-        ratebook=ratebook,
-        conversion_model=choice.demand.name,
-        candidates=choice.candidates,
-        elasticity=choice.demand.elasticity,
-        conversion=conversion,
-        margin=margin,
-        loadings=loadings,
-        optima_on_bounds=on_bounds,
-        held_out_rows=len(study.held_out_rows),
-        scores=scores,
-        evidence=evidence,
-        changes=price_changes(current, offered=quotes.offered, ratebook=cost * loadings),
-    )
-    return result, study
-
-
-def _record(
-    rows: int, settings: RatebookSettings, trained: Trained, warnings: list[str]
-) -> RatebookRecord:
-    return RatebookRecord(
-        rows=rows,
-        conversion=None if settings.conversion is None else float(settings.conversion),
-        conversion_weight=float(trained.conversion_weight),
-        fairness=float(settings.fairness),
-        penalty=settings.penalty,
-        penalize=settings.penalize,
-        warnings=warnings,
-    )
-
-
-def _check_roles(quotes: Quotes, settings: RatebookSettings) -> None:
-    if settings.fairness > 0 and quotes.attribute is None:
-        raise InputError(
-            f"{setting('fairness')} needs a protected attribute to be fair to. Name it with "
-            f"{setting('sensitive')}, or give groups that were randomized (--reported on the "
-            "command line, labels= in Python)."
-        )
-    if settings.max_change is not None and quotes.current is None:
-        raise InputError(
-            f"{setting('max_change')} caps the change from last year's price. Name that price "
-            f"with {setting('current')}."
-        )
-
-
-def _demand(
-    quotes: Quotes,
-    past: tuple[History, Tried] | None,
-    split: tuple[Ints, Ints],
-    limits: tuple[Limit, Limit],
-    settings: RatebookSettings,
-) -> tuple[Choice, Market]:
-    model = settings.conversion_model
-    if callable(model):
-        demand, market = own_demand(model, quotes.frame, quotes.cost, *limits)
-        return Choice(demand, demand, demand, {}), market
-    if past is None:
-        raise InputError(
-            "The conversion model is fitted to past quotes. Pass each one's outcome as y and its "
-            "price as offered=, or bring your own conversion_model."
-        )
-    history, tried = past
-    with task("Fitting the conversion model"):
-        choice = choose_demand(history, *split, tried.usual(), model)
-    warn_of_demand(choice.demand.elasticity, history.loading, settings)
-    return choice, choice.demand.market(quotes.cost, *limits)
-
-
-def _check_target(market: Market, settings: RatebookSettings) -> None:
-    least, most = market.conversion(market.high), market.conversion(market.low)
-    capped, target = settings.max_change is not None, settings.conversion
-    cap = setting("max_change")
-    if np.all(market.low == market.high):
-        raise InputError(
-            f"No quote has a price that is both within {setting('bounds')} and within "
-            f"{cap} of its current one. Check that the current price and the "
-            "pure premium cover the same period, or widen the limits."
-        )
-    if most - least < 1e-6:
-        raise InputError(
-            f"The conversion model gives {percent(most)} at both bounds, so the upper one is best "
-            "for every quote and there is nothing to optimise. Check the bounds and the model."
-        )
-    if target is not None and not least <= target <= most:
-        raise InputError(
-            f"A conversion of {target:g} is out of reach: within the bounds"
-            f"{' and the cap' * capped}, it runs from {number(least)} at the highest loadings to "
-            f"{number(most)} at the lowest. Choose a {setting('conversion')} in that range, or "
-            f"widen {setting('bounds')}{f' and {cap}' * capped}."
-        )
-
-
 def _optima_on_bounds(market: Market, conversion_weight: float) -> float:
     optima = individual_loadings(market, conversion_weight)
     near = 1e-4 * (market.high - market.low)
@@ -331,59 +331,61 @@ def _optima_on_bounds(market: Market, conversion_weight: float) -> float:
 # The trade-offs on held-out quotes: margin against conversion, and against dependence.
 
 _POINTS = 5
-_FAIRNESS_WEIGHTS = (0, 0.1, 0.25, 0.5, 1, 2)
+_FAIRNESS = (0, 0.1, 0.25, 0.5, 1, 2)
 _SWEPT_FAIRNESS = (0, 0.1, 0.5, 2)
 
 
-@dataclass(frozen=True)
-class Frontiers:
-    """Tables with a row for each method and λ_f; with an attribute, for each λ_S and for both."""
+def _trace_frontiers(
+    study: Study, settings: RatebookSettings, ratebook: Score, conversion: float
+) -> dict[str, pd.DataFrame]:
+    """Train every method again at each point: ten loadings, or about 35 with an attribute.
 
-    conversion: pd.DataFrame
-    fairness: pd.DataFrame | None = None
-    sweep: pd.DataFrame | None = None
+    The table "conversion" has a row for each method and λ_f. With an attribute, "fairness" has one
+    for each λ_S, and "sweep" one for each pair of λ_S and λ_f (the paper's Figure 5).
+    """
 
+    def row(method: str, loadings: Floats) -> dict[str, object]:
+        return score_row(study.score(method, loadings, settings.seed), settings.penalize)
 
-def trace_frontiers(result: Optimization, study: Study, settings: RatebookSettings) -> Frontiers:
-    """Train every method again at each point: ten loadings, or about 35 with an attribute."""
-    rows: list[dict[str, object]] = []
-    swept: list[dict[str, object]] = []
-    weights, protected = _conversion_weights(study), study.whole.attribute is not None
+    @cache  # the tables share some of their points
+    def trained(weight: float, hidden: tuple[int, ...], fairness: float) -> dict[str, object]:
+        changed = replace(
+            settings, conversion=None, conversion_weight=weight, hidden=hidden, fairness=fairness
+        )
+        return row("", study.fit(changed).loadings(study.held_out))
+
+    weights, hidden = _conversion_weights(study), tuple(settings.hidden)
+    networks = {"linear": ((), 0.0), "network": (hidden or RatebookSettings.hidden, 0.0)}
+    if settings.fairness > 0:
+        networks["penalised"] = hidden, settings.fairness
+    rows = []
     with task("Tracing margin against conversion", len(weights)) as advance:
         for weight in weights:
-            at_weight = replace(settings, conversion=None, conversion_weight=weight)
-            scores = {
-                method: score_row(study.score(method, loadings, settings.seed), settings.penalize)
-                for method, loadings in _methods(study, at_weight).items()
-            }
-            rows += [{"conversion_weight": weight, **row} for row in scores.values()]
-            if protected:
-                swept += _sweep(study, at_weight, scores)
+            found = [row(*each) for each in _baselines(study, weight, settings.seed).items()]
+            found += [{**trained(weight, *net), "method": name} for name, net in networks.items()]
+            rows += [{"conversion_weight": weight, **each} for each in found]
             advance()
-    if not protected:
-        return Frontiers(pd.DataFrame(rows))
-    sweep = pd.DataFrame(swept).drop(columns="method")
-    sweep = sweep.sort_values("fairness", kind="stable", ignore_index=True)
-    return Frontiers(pd.DataFrame(rows), _fairness(result, study, settings), sweep)
+    tables = {"conversion": pd.DataFrame(rows)}
+    if study.whole.attribute is None:
+        return tables
 
-
-def _sweep(
-    study: Study, settings: RatebookSettings, scores: dict[str, dict[str, object]]
-) -> list[dict[str, object]]:
-    """Return each λ_S at one λ_f (the paper's Figure 5). `scores` holds some of them already."""
-    known = {
-        settings.fairness: scores.get("penalised"),
-        0: scores["network" if settings.hidden else "linear"],
-    }
-    rows = []
-    for fairness in sorted({*_SWEPT_FAIRNESS, settings.fairness}):
-        row = known.get(fairness)
-        if row is None:
-            loadings = study.fit(replace(settings, fairness=fairness)).loadings(study.held_out)
-            row = score_row(study.score("", loadings, settings.seed), settings.penalize)
-        weights = {"fairness": float(fairness), "conversion_weight": settings.conversion_weight}
-        rows.append({**weights, **row})
-    return rows
+    points, swept = [], []
+    with task("Tracing margin against dependence", len({*_FAIRNESS, settings.fairness})) as advance:
+        for fairness in map(float, sorted({*_FAIRNESS, settings.fairness})):
+            point = score_row(ratebook, settings.penalize)
+            if fairness != settings.fairness:
+                other = at_equal_conversion(settings, conversion, fairness=fairness)
+                point = row("", study.fit(other).loadings(study.held_out))
+            points.append({"fairness": fairness, **point})
+            if fairness in (*_SWEPT_FAIRNESS, settings.fairness):
+                swept += [
+                    {"fairness": fairness, "conversion_weight": w, **trained(w, hidden, fairness)}
+                    for w in weights
+                ]
+            advance()
+    tables["fairness"] = pd.DataFrame(points).drop(columns="method")
+    tables["sweep"] = pd.DataFrame(swept).drop(columns="method")
+    return tables
 
 
 def score_row(score: Score, of: str) -> dict[str, object]:
@@ -404,34 +406,12 @@ def _conversion_weights(study: Study) -> list[float]:
     return [0.0, *(individual_weight(market, target) for target in targets)]
 
 
-def _methods(study: Study, settings: RatebookSettings) -> dict[str, Floats]:
+def _baselines(study: Study, conversion_weight: float, seed: int) -> dict[str, Floats]:
     training, held_out = study.training, study.held_out
-    weight = settings.conversion_weight or 0.0
-    optima = individual_loadings(held_out.market, weight)
-    uniform = uniform_loading(held_out.market, held_out.market.conversion(optima))
-    trees = indirect_ratebook(training.market, training.inputs, weight, seed=settings.seed)
-    variants = {
-        "linear": replace(settings, hidden=(), fairness=0),
-        "network": replace(settings, hidden=settings.hidden or RatebookSettings.hidden, fairness=0),
-        **({"penalised": settings} if settings.fairness > 0 else {}),
-    }
+    optima = individual_loadings(held_out.market, conversion_weight)
+    trees = indirect_ratebook(training.market, training.inputs, conversion_weight, seed=seed)
     return {
-        "uniform": uniform,
+        "uniform": uniform_loading(held_out.market, held_out.market.conversion(optima)),
         "individual": optima,
         "indirect": trees(held_out.inputs, held_out.market),
-        **{name: study.fit(variant).loadings(held_out) for name, variant in variants.items()},
     }
-
-
-def _fairness(result: Optimization, study: Study, settings: RatebookSettings) -> pd.DataFrame:
-    rows = []
-    weights = sorted({*_FAIRNESS_WEIGHTS, settings.fairness})
-    with task("Tracing margin against dependence", len(weights)) as advance:
-        for weight in weights:
-            score = result.scores[-1]
-            if weight != settings.fairness:
-                other = at_equal_conversion(settings, result.conversion, fairness=weight)
-                score = study.score("", study.fit(other).loadings(study.held_out), settings.seed)
-            rows.append({"fairness": float(weight), **score_row(score, settings.penalize)})
-            advance()
-    return pd.DataFrame(rows).drop(columns="method")

@@ -92,11 +92,6 @@ class Renewal(msgspec.Struct, frozen=True):
             raise ValueError("the cap on the change must lie between 0 and 1")
 
 
-def current_prices(column: pd.Series) -> Floats:
-    """Return last year's prices, checked."""
-    return positive(column, "current price")
-
-
 def loading_limits(
     bounds: Sequence[float], cost: Floats, current: Floats | None, max_change: float | None
 ) -> tuple[Limit, Limit]:
@@ -198,12 +193,14 @@ class Ratebook(msgspec.Struct, frozen=True, omit_defaults=True):
         """Return the price and the loading of each row."""
         require_columns(frame, self.inputs)
         cost = self.pure_premium.of(frame)
-        current = None if self.renewal is None else current_prices(frame[self.renewal.column])
+        current = max_change = None
+        if self.renewal is not None:
+            current = positive(frame[self.renewal.column], "current price")
+            max_change = self.renewal.max_change
         inputs = self.scaling.apply(self.design.matrix(frame), cost, current)
         network, weights = self._network(), np.array(self.weights)
         blocks = np.split(inputs, range(_BLOCK_ROWS, len(inputs), _BLOCK_ROWS))
         scores = np.concatenate([network.forward(weights, block)[0] for block in blocks])
-        max_change = None if self.renewal is None else self.renewal.max_change
         loading = bounded(scores, *loading_limits(self.bounds, cost, current, max_change))
         prices = pd.DataFrame({"price": cost * loading, "loading": loading}, index=frame.index)
         broken = ~np.isfinite(prices["price"])

@@ -20,7 +20,12 @@ METHODS = {
     "unpenalised": "without the penalty",
     "ratebook": "this ratebook",
 }
-MEASURES = ["HGR", "HGR permuted", "RDC", "RDC permuted"]
+MEASURES = {
+    "hgr": "HGR",
+    "hgr_permuted": "HGR permuted",
+    "rdc": "RDC",
+    "rdc_permuted": "RDC permuted",
+}
 
 
 def findings(result: Optimization) -> list[str]:
@@ -180,11 +185,34 @@ def score_tables(result: Optimization) -> list[Table]:
         ]
         if rows:
             title = f"Dependence of the {judged} on the protected attribute, {held_out}"
-            tables.append(Table(title, ["loading", *MEASURES], rows))
+            tables.append(Table(title, ["loading", *MEASURES.values()], rows))
     return tables
 
 
-def evidence_data(result: Optimization, evidence: Evidence) -> dict[str, Any]:
+def json_fields(result: Optimization) -> dict[str, Any]:
+    """Return the fields of `optimize --json`."""
+    record = result.ratebook.record
+    found = {
+        **({} if result.evidence is None else evidence_fields(result, result.evidence)),
+        "conversion_model": result.conversion_model,
+        "rows": record.rows,
+        "held_out_rows": result.held_out_rows,
+        "bounds": result.ratebook.bounds,
+        "conversion": result.conversion,
+        "margin": result.margin,
+        "conversion_weight": record.conversion_weight,
+        "fairness": record.fairness,
+        "elasticity": msgspec.to_builtins(result.elasticity),
+        "optima_on_bounds": result.optima_on_bounds,
+        "held_out": msgspec.to_builtins({score.method: score for score in result.scores}),
+        "warnings": record.warnings,
+    }
+    if tables := {name: table.to_dict("records") for name, table in result.frontiers.items()}:
+        found |= {"weight_sweep": tables.pop("sweep", None), "frontiers": tables}
+    return found
+
+
+def evidence_fields(result: Optimization, evidence: Evidence) -> dict[str, Any]:
     """Return what past outcomes say, as plain numbers under the names that the manual gives."""
     check = evidence.check
     found = {

@@ -1,24 +1,36 @@
-"""The page of a ratebook: its frontiers, and the check of its model of demand."""
+"""`optimize` in Python: its result, and the page with the check of demand and the frontiers."""
 
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.figure import Figure
 
 from securefair._base.arrays import Z_95
+from securefair._base.errors import InputError, setting
+from securefair._base.files import PathLike, make_folder, write_together
+from securefair._base.result import Result
 from securefair._base.text import Table, number, percent
 from securefair._commercial.evidence import PRICE_CHANGES, Evidence
-from securefair._commercial.optimization import Frontiers, Optimization
+from securefair._commercial.inputs import (
+    PurePremium,
+    RatebookSettings,
+    Roles,
+    from_models,
+    name_list,
+)
+from securefair._commercial.optimization import Optimization, optimize_ratebook
 from securefair._commercial.wording import (
     MEASURES,
     METHODS,
     findings,
     interval_text,
+    json_fields,
     score_tables,
     tells_as_share,
 )
@@ -33,19 +45,191 @@ from securefair._report.page import (
     Note,
     Section,
     chart,
+    figures_of,
+    in_percent,
     label_rows,
     legend,
     png,
     render_page,
+    write_page,
 )
+from securefair._tables.columns.values import as_frame
+from securefair._tables.files.reading import load_table
 from securefair._tables.files.writing import table_bytes
 
-# The check of demand on a ratebook's page: conversion against price, and by segment.
-
 _MOST_FAILURES = 10
+_HEIGHT = 4.0
 
 
-def demand_section(result: Optimization) -> Section:
+def optimize(
+    quotes: Any,
+    *,
+    features: Sequence[str],
+    offered: str,
+    cost: str | None = None,
+    cost_model: Any = (),
+    converted: str | None = None,
+    lapsed: str | None = None,
+    current: str | None = None,
+    sensitive: str | None = None,
+    reported: str | None = None,
+    keep_probability: float | None = None,
+    epsilon: float | None = None,
+    reading: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> "OptimizationResult":
+    """Optimise a loading on past quotes, as `securefair optimize` does.
+
+    `quotes` is a table or its path. The arguments name its columns, as the command's flags do.
+    `cost_model` is a fitted model or its path, or a pair for frequency and severity. `reading`
+    holds options of `read_table`, and `settings` those of `OptiGrad`, which needs `bounds`.
+    """
+    columns = offered, cost, converted, lapsed, current, sensitive, reported
+    if not all(isinstance(name, str | None) for name in columns):
+        raise InputError("optimize takes the names of columns. To pass values, use OptiGrad.fit.")
+    _not_both(cost=cost, cost_model=cost_model)
+    _not_both(converted=converted, lapsed=lapsed)
+    _not_both(sensitive=sensitive, reported=reported)
+    if not (cost or cost_model):
+        raise InputError(f"Give the pure premium by {setting('cost')} or {setting('cost_model')}.")
+    if not (converted or lapsed):
+        raise InputError(f"Give the outcomes by {setting('converted')} or {setting('lapsed')}.")
+    if not reported and (keep_probability, epsilon) != (None, None):
+        raise InputError(
+            f"{setting('keep_probability')} and {setting('epsilon')} describe randomized groups. "
+            f"Name that column with {setting('reported')}, or drop them."
+        )
+    options = RatebookSettings(features=features, **settings)
+    options._check()  # before a large file is read
+    models = cost_model if isinstance(cost_model, list | tuple) else [cost_model]
+    roles = Roles(
+        features=name_list(features),
+        categorical=name_list(options.categorical),
+        pure_premium=PurePremium(cost) if cost else from_models(models),
+        offered=offered,
+        current=current,
+        outcome=converted or lapsed,
+        lapsed=bool(lapsed),
+        protected=sensitive or reported,
+        noise={"keep_probability": keep_probability, "epsilon": epsilon} if reported else None,
+    )
+    if isinstance(quotes, str | os.PathLike):
+        kinds = {"text": roles.factors, "numeric": [roles.outcome], **(reading or {})}
+        table = load_table(quotes, columns=roles.columns, **kinds)
+    else:
+        table = as_frame(quotes, roles.columns)
+    return OptimizationResult(optimize_ratebook(table, roles, options))
+
+
+def _not_both(**pair: object) -> None:
+    if all(pair.values()):
+        raise InputError(f"Give {' or '.join(map(setting, pair))}, not both.")
+
+
+class OptimizationResult(Result):
+    """A ratebook, with its forecasts and what held-out outcomes say of it."""
+
+    def __init__(self, found: Optimization) -> None:
+        self._found = found
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        """Return the result of a fitted `OptiGrad`."""
+        return cls(model._result)
+
+    def prices(self, quotes: Any) -> pd.DataFrame:
+        """Return the `price` and the `loading` of each quote."""
+        return self._found.ratebook.quote(as_frame(quotes, self._found.ratebook.inputs))
+
+    def save(
+        self, path: PathLike, *, report: PathLike | None = None, frontiers: PathLike | None = None
+    ) -> list[str]:
+        """Write the ratebook, and if asked its page and a folder of frontiers. Return the paths."""
+        contents = {str(path): self._found.ratebook.encode()}
+        if report:
+            contents[str(report)] = _page(self._found).encode(errors="replace")
+        if frontiers:
+            files = _frontier_files(self._found)
+            contents |= {str(make_folder(frontiers) / name): data for name, data in files.items()}
+        write_together(".", contents)
+        return list(contents)
+
+    def write_report(self, path: PathLike, *, title: str | None = None) -> None:
+        """Write one HTML page that needs no other file."""
+        write_page(path, _page(self._found, title))
+
+    def figures(self) -> dict[str, Figure]:
+        """Return the page's charts as Matplotlib figures, by their captions."""
+        return figures_of(_sections(self._found))
+
+    def _fields(self) -> dict[str, Any]:
+        return json_fields(self._found)
+
+    def _blocks(self) -> list[str | Table]:
+        return [*findings(self._found), *score_tables(self._found)]
+
+
+def optigrad_page(model: Any, X: Any, title: str | None) -> str:
+    """Return the page of a fitted `OptiGrad`, with the loadings that it gives the quotes `X`."""
+    return _page(replace(model._result, loadings=model.prices(X)["loading"].to_numpy()), title)
+
+
+def _page(result: Optimization, title: str | None = None) -> str:
+    subtitle = f"A loading on the pure premium, from {', '.join(result.ratebook.design.inputs)}"
+    return render_page(title or "Commercial prices", _sections(result), subtitle=subtitle)
+
+
+def _sections(result: Optimization) -> list[Section]:
+    return [
+        _summary(result),
+        _demand_check(result),
+        _held_out(result),
+        *_frontiers(result),
+        _limits(),
+    ]
+
+
+def _frontier_files(result: Optimization) -> dict[str, bytes]:
+    """Return each frontier as a table and as a plot, by file name."""
+    if not result.frontiers:
+        raise InputError("The frontiers were not traced. Optimise with frontiers=True.")
+    plot, files = partial(png, wide=True, height=_HEIGHT), {}
+    if "sweep" in result.frontiers:
+        files["sweep_dependence.png"] = plot(partial(_draw_sweep, result, column="hgr"))
+    drawings = {"conversion": _draw_conversion, "fairness": _draw_fairness, "sweep": _draw_sweep}
+    for name, table in result.frontiers.items():
+        files[f"{name}.csv"] = table_bytes(table)
+        files[f"{name}.png"] = plot(partial(drawings[name], result))
+    return files
+
+
+def _summary(result: Optimization) -> Section:
+    record, (low, high) = result.ratebook.record, result.ratebook.bounds
+    facts: list[tuple[str, object]] = []
+    if (evidence := result.evidence) is not None:
+        gain = evidence.gain
+        if tells_as_share(gain):
+            facts.append(("Observed gain", percent(gain.estimate, signed=True)))
+            facts.append(("Its 95% interval", interval_text(gain)))
+        elif evidence.check is not None:
+            low_gain, high_gain = number(gain.per_quote.low), number(gain.per_quote.high)
+            facts.append(("Observed gain per quote", gain.per_quote.estimate))
+            facts.append(("Its 95% interval", f"{low_gain} to {high_gain}"))
+        facts.append(("Margin per quote today", evidence.today.margin))
+    facts += [
+        ("Forecast margin", result.margin),
+        ("Forecast conversion", percent(result.conversion)),
+        ("Quotes", record.rows),
+        ("Bounds", f"{low:g} to {high:g}"),
+    ]
+    if dependence := result.scores[-1].dependence(record.penalize):
+        facts.append((f"HGR of the {record.penalize}", dependence.hgr))
+    notes = [Note(warning, warning=True) for warning in record.warnings]
+    loadings = chart("The ratebook's loadings", partial(_draw_loadings, result), wide=True)
+    return Section("Summary", [Facts(facts), Bullets(findings(result)), *notes, loadings])
+
+
+def _demand_check(result: Optimization) -> Section:
     """Return the section, which is empty without past outcomes."""
     evidence, title = result.evidence, "Check of demand"
     if evidence is None or evidence.check is None:
@@ -91,118 +275,6 @@ def _failures(table: pd.DataFrame) -> Table:
     return Table("The groups that fail worst", header, rows)
 
 
-def _in_percent(axis: Axis) -> None:
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(PercentFormatter(1))
-
-
-def _draw_bands(bands: pd.DataFrame, axes: Axes) -> None:
-    axes.plot(bands["mean"], bands.expected, label="expected")
-    axes.errorbar(bands["mean"], bands.actual, Z_95 * bands.error, fmt="o", label="actual")
-    _in_percent(axes.yaxis)
-    if bands.by.iloc[0] == "expected conversion":
-        _in_percent(axes.xaxis)
-    axes.set(xlabel=bands.by.iloc[0], ylabel="conversion")
-    legend(axes)
-
-
-def _draw_response(evidence: Evidence, axes: Axes) -> None:
-    axes.plot(PRICE_CHANGES, evidence.response, label="expected, all quotes")
-    axes.plot(0, evidence.today.conversion, "o", label="actual")
-    for axis in (axes.xaxis, axes.yaxis):
-        _in_percent(axis)
-    axes.set(xlabel="change in every offered price", ylabel="conversion")
-    legend(axes)
-
-
-def _draw_segments(bands: pd.DataFrame, axes: Axes) -> None:
-    names = list(dict.fromkeys(bands.band))
-    for offered, shift, at in (("low", -0.16, 0), ("high", 0.16, 1)):
-        half = bands[bands.offered == offered]
-        places = [names.index(name) + shift for name in half.band]
-        style, colour = MARKERS[at], COLOURS[at]
-        reach, label = Z_95 * half.error, f"{offered} loading"
-        axes.errorbar(half.actual, places, xerr=reach, fmt=style, color=colour, label=label)
-        label = "expected" if at else "_"
-        axes.plot(half.expected, places, "|", color="black", markersize=9, zorder=3, label=label)
-    label_rows(axes, names)
-    left, right = axes.get_xlim()
-    axes.set(xlabel="conversion", xlim=(max(left, 0), min(right, 1)))
-    _in_percent(axes.xaxis)
-    legend(axes)
-
-
-# The frontiers of a ratebook as plots, and the page that explains it.
-
-_MEASURE_COLUMNS = ["hgr", "hgr_permuted", "rdc", "rdc_permuted"]
-_HEIGHT = 4.0
-
-
-def frontier_files(result: Optimization, frontiers: Frontiers) -> dict[str, bytes]:
-    """Return each frontier as a table and as a plot, by file name."""
-    drawings: dict[str, tuple[pd.DataFrame, Any]] = {
-        "conversion": (frontiers.conversion, _draw_conversion)
-    }
-    if frontiers.fairness is not None:
-        drawings["fairness"] = frontiers.fairness, _draw_fairness
-    files = {}
-    if frontiers.sweep is not None:
-        drawings["sweep"] = frontiers.sweep, partial(_draw_sweep, "margin")
-        dependence = partial(_draw_sweep, "hgr", result, frontiers.sweep)
-        files["sweep_dependence.png"] = png(dependence, wide=True, height=_HEIGHT)
-    for name, (table, draw) in drawings.items():
-        files[f"{name}.csv"] = table_bytes(table)
-        files[f"{name}.png"] = png(partial(draw, result, table), wide=True, height=_HEIGHT)
-    return files
-
-
-def ratebook_page(
-    result: Optimization, frontiers: Frontiers | None, title: str | None = None
-) -> str:
-    """Return one HTML page that needs no other file."""
-    sections = [_summary(result), demand_section(result), _held_out(result)]
-    if frontiers is not None:
-        sections.append(_conversion_section(result, frontiers.conversion))
-        if frontiers.fairness is not None:
-            sections.append(_fairness_section(result, frontiers.fairness))
-        if frontiers.sweep is not None:
-            sections.append(_sweep_section(result, frontiers.sweep))
-    subtitle = f"A loading on the pure premium, from {', '.join(result.ratebook.design.inputs)}"
-    return render_page(title or "Commercial prices", [*sections, _limits()], subtitle=subtitle)
-
-
-def optigrad_page(model: Any, X: Any, title: str | None) -> str:
-    """Return the page of a fitted `OptiGrad`, with the loadings that it gives the quotes `X`."""
-    result = replace(model._result, loadings=model.prices(X)["loading"].to_numpy())
-    return ratebook_page(result, model._frontiers, title)
-
-
-def _summary(result: Optimization) -> Section:
-    record, (low, high) = result.ratebook.record, result.ratebook.bounds
-    facts: list[tuple[str, object]] = []
-    if (evidence := result.evidence) is not None:
-        gain = evidence.gain
-        if tells_as_share(gain):
-            facts.append(("Observed gain", percent(gain.estimate, signed=True)))
-            facts.append(("Its 95% interval", interval_text(gain)))
-        elif evidence.check is not None:
-            low_gain, high_gain = number(gain.per_quote.low), number(gain.per_quote.high)
-            facts.append(("Observed gain per quote", gain.per_quote.estimate))
-            facts.append(("Its 95% interval", f"{low_gain} to {high_gain}"))
-        facts.append(("Margin per quote today", evidence.today.margin))
-    facts += [
-        ("Forecast margin", result.margin),
-        ("Forecast conversion", percent(result.conversion)),
-        ("Quotes", record.rows),
-        ("Bounds", f"{low:g} to {high:g}"),
-    ]
-    if dependence := result.scores[-1].dependence(record.penalize):
-        facts.append((f"HGR of the {record.penalize}", dependence.hgr))
-    notes = [Note(warning, warning=True) for warning in record.warnings]
-    loadings = chart("The ratebook's loadings", partial(_draw_loadings, result), wide=True)
-    return Section("Summary", [Facts(facts), Bullets(findings(result)), *notes, loadings])
-
-
 def _held_out(result: Optimization) -> Section:
     margins, *dependence = score_tables(result)
     blocks: list[Block] = [
@@ -220,53 +292,52 @@ def _held_out(result: Optimization) -> Section:
     return Section("Forecasts and dependence", blocks)
 
 
-def _conversion_section(result: Optimization, table: pd.DataFrame) -> Section:
-    draw = partial(_draw_conversion, result, table)
-    rows = [
-        [METHODS[method], row.conversion_weight, *_cells(row)]
-        for method, points in table.groupby("method", sort=False)
-        for _, row in points.iterrows()
-    ]
-    return Section(
-        "Margin against conversion",
-        [
-            "λ_f is what a sale is worth beyond its margin. Raising it trades margin for sales.",
-            chart("Each method on the held-out quotes", draw, wide=True, height=_HEIGHT),
-            Table("The same points", ["method", "λ_f", *_header(table)], rows),
-        ],
+def _frontiers(result: Optimization) -> list[Section]:
+    if not result.frontiers:
+        return []
+    tables, wide = result.frontiers, partial(chart, wide=True, height=_HEIGHT)
+    by_method = pd.concat(
+        points for _, points in tables["conversion"].groupby("method", sort=False)
     )
-
-
-def _fairness_section(result: Optimization, table: pd.DataFrame) -> Section:
-    draw = partial(_draw_fairness, result, table)
-    rows = [[f"{row.fairness:g}", *_cells(row)] for _, row in table.iterrows()]
-    return Section(
-        "Margin against dependence",
-        [
-            "Each point is a ratebook with another fairness weight λ_S.",
-            chart("The cost of fairness", draw, wide=True, height=_HEIGHT),
-            Table("The same points", ["λ_S", *_header(table)], rows),
-        ],
-    )
-
-
-def _sweep_section(result: Optimization, table: pd.DataFrame) -> Section:
-    rows = [
-        [f"{row.fairness:g}", row.conversion_weight, *_cells(row)] for _, row in table.iterrows()
+    conversion: list[Block] = [
+        "λ_f is what a sale is worth beyond its margin. Raising it trades margin for sales.",
+        wide("Each method on the held-out quotes", partial(_draw_conversion, result)),
+        _points(by_method),
     ]
-    drawn = [
-        chart(caption, partial(_draw_sweep, column, result, table), wide=True, height=3.4)
-        for column, caption in (("margin", "What fairness costs"), ("hgr", "What it achieves"))
+    if "fairness" not in tables:
+        return [Section("Margin against conversion", conversion)]
+    fairness: list[Block] = [
+        "Each point is a ratebook with another fairness weight λ_S.",
+        wide("The cost of fairness", partial(_draw_fairness, result)),
+        _points(tables["fairness"]),
     ]
-    return Section(
-        "Both weights together",
-        [
-            "Each line is one fairness weight λ_S, and along it λ_f rises. Lines that lie close "
-            "in the first chart and far apart in the second mean that fairness is cheap.",
-            *drawn,
-            Table("The same points", ["λ_S", "λ_f", *_header(table)], rows),
-        ],
-    )
+    sweep: list[Block] = [
+        "Each line is one fairness weight λ_S, and along it λ_f rises. Lines that lie close "
+        "in the first chart and far apart in the second mean that fairness is cheap.",
+        wide("What fairness costs", partial(_draw_sweep, result), height=3.4),
+        wide("What it achieves", partial(_draw_sweep, result, column="hgr"), height=3.4),
+        _points(tables["sweep"]),
+    ]
+    return [
+        Section("Margin against conversion", conversion),
+        Section("Margin against dependence", fairness),
+        Section("Both weights together", sweep),
+    ]
+
+
+def _points(table: pd.DataFrame) -> Table:
+    """Return a frontier's points, with the columns that it has."""
+    columns: dict[str, tuple[str, Any]] = {
+        "method": ("method", METHODS),
+        "fairness": ("λ_S", "{:g}".format),
+        "conversion_weight": ("λ_f", float),
+        "conversion": ("conversion", percent),
+        "margin": ("margin", float),
+        "share_of_gain": ("share of the gain", percent),
+        **{name: (heading, float) for name, heading in MEASURES.items()},
+    }
+    cells = {head: table[name].map(form) for name, (head, form) in columns.items() if name in table}
+    return Table("The same points", list(cells), list(zip(*cells.values(), strict=True)))
 
 
 def _limits() -> Section:
@@ -282,15 +353,6 @@ def _limits() -> Section:
     return Section("What this does not show", [Bullets(limits)])
 
 
-def _header(table: pd.DataFrame) -> list[str]:
-    return ["conversion", "margin", "share of the gain", *(MEASURES if "hgr" in table else [])]
-
-
-def _cells(row: pd.Series) -> list[object]:
-    measures = [row[name] for name in _MEASURE_COLUMNS if name in row]
-    return [percent(row.conversion), row.margin, percent(row.share_of_gain), *measures]
-
-
 def _draw_loadings(result: Optimization, axes: Axes) -> None:
     (low, high), (least, most) = result.ratebook.bounds, np.quantile(result.loadings, [0.01, 0.99])
     ends = min(low, least), max(high, most)  # a cap on the change can override the bounds
@@ -298,18 +360,55 @@ def _draw_loadings(result: Optimization, axes: Axes) -> None:
     axes.set(xlabel="loading: price over pure premium", ylabel="quotes")
 
 
-def _draw_conversion(result: Optimization, table: pd.DataFrame, axes: Axes) -> None:
+def _draw_bands(bands: pd.DataFrame, axes: Axes) -> None:
+    axes.plot(bands["mean"], bands.expected, label="expected")
+    axes.errorbar(bands["mean"], bands.actual, Z_95 * bands.error, fmt="o", label="actual")
+    in_percent(axes.yaxis)
+    if bands.by.iloc[0] == "expected conversion":
+        in_percent(axes.xaxis)
+    axes.set(xlabel=bands.by.iloc[0], ylabel="conversion")
+    legend(axes)
+
+
+def _draw_response(evidence: Evidence, axes: Axes) -> None:
+    axes.plot(PRICE_CHANGES, evidence.response, label="expected, all quotes")
+    axes.plot(0, evidence.today.conversion, "o", label="actual")
+    for axis in (axes.xaxis, axes.yaxis):
+        in_percent(axis)
+    axes.set(xlabel="change in every offered price", ylabel="conversion")
+    legend(axes)
+
+
+def _draw_segments(bands: pd.DataFrame, axes: Axes) -> None:
+    names = list(dict.fromkeys(bands.band))
+    for offered, shift, at in (("low", -0.16, 0), ("high", 0.16, 1)):
+        half = bands[bands.offered == offered]
+        places = [names.index(name) + shift for name in half.band]
+        style, colour = MARKERS[at], COLOURS[at]
+        reach, label = Z_95 * half.error, f"{offered} loading"
+        axes.errorbar(half.actual, places, xerr=reach, fmt=style, color=colour, label=label)
+        label = "expected" if at else "_"
+        axes.plot(half.expected, places, "|", color="black", markersize=9, zorder=3, label=label)
+    label_rows(axes, names)
+    left, right = axes.get_xlim()
+    axes.set(xlabel="conversion", xlim=(max(left, 0), min(right, 1)))
+    in_percent(axes.xaxis)
+    legend(axes)
+
+
+def _draw_conversion(result: Optimization, axes: Axes) -> None:
+    table = result.frontiers["conversion"]
     for at, (method, points) in enumerate(table.groupby("method", sort=False)):
         style = MARKERS[at] + DASHES[at]
         axes.plot(points.conversion, points.margin, style, fillstyle="none", label=METHODS[method])
     _mark_ratebook(axes, result.scores[-1].conversion, result.scores[-1].margin)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    in_percent(axes.xaxis)
     axes.set(xlabel="conversion", ylabel="margin per quote")
     legend(axes, columns=4)
 
 
-def _draw_fairness(result: Optimization, table: pd.DataFrame, axes: Axes) -> None:
-    record = result.ratebook.record
+def _draw_fairness(result: Optimization, axes: Axes) -> None:
+    record, table = result.ratebook.record, result.frontiers["fairness"]
     axes.plot(table.hgr, table.margin, marker="o", label="OptiGrad, by fairness weight λ_S")
     for _, row in table.iterrows():
         point = row.hgr, row.margin
@@ -327,12 +426,13 @@ def _draw_fairness(result: Optimization, table: pd.DataFrame, axes: Axes) -> Non
     legend(axes)
 
 
-def _draw_sweep(column: str, result: Optimization, table: pd.DataFrame, axes: Axes) -> None:
+def _draw_sweep(result: Optimization, axes: Axes, column: str = "margin") -> None:
+    table = result.frontiers["sweep"]
     for at, (fairness, points) in enumerate(table.groupby("fairness")):
         style = MARKERS[at] + DASHES[at]
         label = f"λ_S = {fairness:g}"
         axes.plot(points.conversion, points[column], style, fillstyle="none", label=label)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    in_percent(axes.xaxis)
     axes.set(xlabel="conversion", ylabel="margin per quote")
     if column == "hgr":
         axes.axhline(table.hgr_permuted.mean(), color=GREY, label="permuted labels")

@@ -65,6 +65,22 @@ def test_the_command_and_python_give_the_same_prices(optimize, price, quotes):
     assert dependence["hgr"] == pytest.approx(model.held_out_.hgr["ratebook"], abs=0.01)
 
 
+def test_the_twin_returns_what_the_command_prints_and_writes(optimize, quotes, tmp_path):
+    printed = optimize(sensitive="age", randomized=True, json=True).json
+    roles = {name: name for name in ("cost", "offered", "converted")} | {"sensitive": "age"}
+    settings = {"bounds": (1.2, 1.6), "hidden": (4,), "steps": 100, "randomized": True}
+    result = sf.optimize(tmp_path / "quotes.csv", features=FEATURES, **roles, **settings)
+    fields = result.to_dict()
+    assert len(fields.pop("warnings")) == len(printed.pop("warnings"))  # they spell flags apart
+    assert {**fields, "files": [str(tmp_path / "book.json")]} == printed
+    result.save(tmp_path / "twin.json")
+    for name in ("book.json", "twin.json"):
+        assert sf.load_model(tmp_path / name).prices(quotes).equals(result.prices(quotes))
+    with pytest.raises(sf.InputError, match="frontiers=True"):
+        result.save(tmp_path / "other.json", frontiers=tmp_path / "f")
+    assert not (tmp_path / "other.json").exists()
+
+
 def test_lapses_are_the_opposite_of_sales(optimize, quotes):
     lapses = quotes.assign(lapse=np.where(quotes.converted, "no", "yes"))
     assert optimize(lapses, converted=None, lapsed="lapse").out == optimize().out

@@ -65,6 +65,20 @@ def test_plain_arrays_give_the_same_prices(model, quotes):
     assert again.predict(X, cost=cost) == pytest.approx(model.predict(quotes).to_numpy())
 
 
+def test_a_table_and_the_estimator_give_one_result_with_its_charts(model, quotes, tmp_path):
+    roles = {"features": FEATURES, "cost": "cost", "offered": "offered", "lapsed": "lapse"}
+    table = quotes.assign(lapse=1 - quotes.converted)
+    result = sf.optimize(table, **{**model.get_params(), **roles})
+    assert result.to_dict() == sf.OptimizationResult.of(model).to_dict()
+    assert result.summary().startswith(model.summary()) and "<table>" in result._repr_html_()
+    bars = result.figures()["The ratebook's loadings"].axes[0].patches
+    assert sum(bar.get_height() for bar in bars) == len(quotes)
+    with pytest.raises(sf.InputError, match="names of columns"):
+        sf.optimize(table, bounds=(1.2, 1.6), **{**roles, "cost": table.cost})
+    with pytest.raises(sf.InputError, match="needs a fitted"):
+        sf.optimize(table, bounds=(1.2, 1.6), **{**roles, "cost": None, "cost_model": model})
+
+
 def test_a_higher_conversion_weight_buys_conversion_with_margin(fit, quotes):
     low, high = (fit(small(conversion_weight=weight), quotes) for weight in (0, 150))
     assert high.conversion_ > low.conversion_ + 0.08
