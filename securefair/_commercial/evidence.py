@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from securefair._base.arrays import Z_95, Floats, Ints, Mask
+from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.text import number
-from securefair._commercial.demand.curves import History
+from securefair._commercial.demand.curves import Estimate, History
 from securefair._commercial.demand.spline import Choice
 from securefair._commercial.inputs import Quotes, RatebookSettings
 from securefair._commercial.market import Market, uniform_loading
@@ -148,14 +148,6 @@ def _regression(inputs: Floats, values: Floats, rows: Ints, seed: int) -> Floats
 # error at the offered loading. A wrong forecast is thus put right by what customers did.
 
 
-class Estimate(msgspec.Struct, frozen=True):
-    """A figure and its 95% interval. All three are NaN where the figure has no meaning."""
-
-    estimate: float = np.nan
-    low: float = np.nan
-    high: float = np.nan
-
-
 class Gain(Estimate, frozen=True):
     """A margin over a baseline's, less 1; and `per_quote`, their difference in money.
 
@@ -235,8 +227,7 @@ class Outcomes:
 
 
 def _mean(terms: Floats) -> Estimate:
-    mean, reach = float(terms.mean()), Z_95 * float(terms.std(ddof=1) / np.sqrt(len(terms)))
-    return Estimate(mean, mean - reach, mean + reach)
+    return Estimate.around(terms.mean(), terms.std(ddof=1) / np.sqrt(len(terms)))
 
 
 # The check of demand: actual against expected conversion, in groups of held-out quotes.
@@ -412,11 +403,12 @@ def gather_evidence(
     past = tried.take(held_out), history.loading[held_out], history.converted[held_out]
     outcomes = Outcomes(market.take(held_out), *past, expected)
     prices, segments = _prices(quotes, outcomes, held_out), _segments(quotes, held_out)
-    if choice.best is not choice.trial:  # a model fails most plainly where a better one disagrees
+    checked = outcomes
+    if choice.best is not choice.trial:
+        # A model fails most plainly where a better one disagrees. And the better the forecast
+        # that the gain starts from, the less is left to correct.
         better = choice.best.chances(history.loading)[held_out]
         prices[f"difference to the {choice.best.name} model"] = better - expected
-    check = check_demand(outcomes, prices, segments, 1 + len(held_out) / len(training))
-    if choice.best is not choice.trial:  # the better the forecast, the less is left to correct
         market = choice.best.market(market.cost, market.low, market.high).take(held_out)
         outcomes = Outcomes(market, *past, better)
     return replace(
@@ -425,7 +417,7 @@ def gather_evidence(
         gain_over_today=outcomes.gain_over_today(loadings[held_out]),
         conversion=outcomes.conversion(loadings[held_out]),
         margin=outcomes.margin(loadings[held_out]),
-        check=check,
+        check=check_demand(checked, prices, segments, 1 + len(held_out) / len(training)),
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
+import pandas as pd
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, setting
@@ -12,17 +13,17 @@ from securefair._base.text import number
 from securefair._models.perceptron import Adam, Perceptron
 from securefair.core._randomized_response import RandomizedResponse
 
-# The protected attribute, in the forms that the penalties and the measures need.
-
 
 def ranks(values: Floats) -> Floats:
     """Return each value's place in (0, 1). Equal values share the middle of their places."""
-    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return ((np.cumsum(counts) - counts / 2) / len(values))[inverse]
+    return (pd.Series(values).rank().to_numpy() - 0.5) / len(values)
 
 
 def whitened(columns: Floats) -> Floats:
-    """Return uncorrelated columns of mean 0 and variance 1 that span the same functions."""
+    """Return uncorrelated columns of mean 0 and variance 1 that span the same functions.
+
+    This takes an SVD, since the RDC's sines are too nearly collinear for a covariance matrix.
+    """
     left, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
     return left[:, sizes > 1e-7 * np.linalg.norm(columns)] * np.sqrt(len(columns))
 

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit
 
 from securefair._base.arrays import Floats, Ints
-
-# What a set of quotes is expected to earn and convert at any loading within the bounds.
 
 Limit = Floats | float  # a loading for all the quotes, or one for each
 
@@ -108,8 +107,6 @@ def solve_falling(
     function: Callable[[float], float], low: float, high: float, *, tolerance: float = 1e-10
 ) -> float:
     """Return where a falling function crosses 0, or the nearer end if it does not."""
-    from scipy.optimize import brentq
-
     if function(low) <= 0:
         return low
     if function(high) >= 0:

@@ -11,7 +11,7 @@ from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.progress import task
 from securefair._base.text import number, percent
-from securefair._commercial.demand.curves import Elasticity, History, own_demand
+from securefair._commercial.demand.curves import Estimate, History, own_demand
 from securefair._commercial.demand.spline import Candidate, Choice, choose_demand
 from securefair._commercial.evidence import Evidence, Tried, gather_evidence, learn_tried
 from securefair._commercial.inputs import Quotes, RatebookSettings, Roles, prepare_quotes
@@ -49,7 +49,7 @@ class Optimization:
     ratebook: Ratebook
     conversion_model: str
     candidates: dict[str, Candidate]
-    elasticity: Elasticity
+    elasticity: Estimate
     conversion: float
     margin: float
     loadings: Floats
@@ -197,9 +197,9 @@ _MUCH_EXPLAINED = 0.05
 _MUCH_UNTRIED = 0.05
 
 
-def warn_of_demand(found: Elasticity, seen: Floats, settings: RatebookSettings) -> None:
+def warn_of_demand(found: Estimate, seen: Floats, settings: RatebookSettings) -> None:
     """Warn where a fitted model rests on little. `seen` holds the offered loadings."""
-    if found.high is not None and found.high >= 0:
+    if found.high >= 0:
         warn(
             f"The elasticity's {found.interval()} includes 0: these quotes do not show that demand "
             "falls with price, and the ratebook rests on a guess. Use more quotes, or a wider "

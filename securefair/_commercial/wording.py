@@ -7,7 +7,7 @@ import numpy as np
 
 from securefair._base.errors import setting
 from securefair._base.text import Table, number, percent
-from securefair._commercial.evidence import Estimate, Evidence, Gain
+from securefair._commercial.evidence import Evidence, Gain
 from securefair._commercial.optimization import Optimization
 
 METHODS = {
@@ -86,8 +86,7 @@ def gain_text(gain: Gain) -> str:
     if not tells_as_share(gain):
         money = gain.per_quote
         sign = "+" if money.estimate > 0 else ""
-        interval = f"95% interval {number(money.low)} to {number(money.high)}"
-        return f"{sign}{number(money.estimate)} per quote ({interval})"
+        return f"{sign}{number(money.estimate)} per quote ({money.interval()})"
     return f"{percent(gain.estimate, signed=True)} (95% interval {interval_text(gain)})"
 
 
@@ -96,7 +95,7 @@ def tells_as_share(gain: Gain) -> bool:
     return gain.high - gain.low < 2
 
 
-def interval_text(share: Estimate) -> str:
+def interval_text(share: Gain) -> str:
     """Write the interval of a relative gain."""
     return f"{percent(share.low, signed=True)} to {percent(share.high, signed=True)}"
 

@@ -18,26 +18,24 @@ from securefair._commercial.market import Limit, Market, loading_grid
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.values import aligned, numbers
 
-# What every model of demand gives: a curve for each quote, and an elasticity.
-
 Singles = NDArray[np.floating[Any]]  # mostly of single precision, which is twice as fast
 
 
-class Elasticity(msgspec.Struct, frozen=True):
-    """The relative change in conversions per relative change in all prices, and a 95% interval."""
+class Estimate(msgspec.Struct, frozen=True):
+    """A figure and its 95% interval. NaN stands for what is not known."""
 
-    estimate: float
-    low: float | None = None
-    high: float | None = None
+    estimate: float = np.nan
+    low: float = np.nan
+    high: float = np.nan
 
     @classmethod
-    def around(cls, estimate: float, error: float) -> "Elasticity":
+    def around(cls, estimate: float, error: float) -> "Estimate":
         """Return the estimate with the interval that this standard error gives."""
         return cls(float(estimate), float(estimate - Z_95 * error), float(estimate + Z_95 * error))
 
     def interval(self) -> str:
         """Write the interval, or nothing if there is none."""
-        if self.low is None or self.high is None:
+        if np.isnan(self.low):
             return ""
         return f"95% interval {number(self.low)} to {number(self.high)}"
 
@@ -61,7 +59,7 @@ class Demand:
     name: str
     log_odds: Callable[[Floats], Floats]
     points: int
-    elasticity: Elasticity
+    elasticity: Estimate  # the relative change in sales per relative change in all prices
 
     def chances(self, loading: Floats) -> Floats:
         """Return each quote's probability of conversion."""
@@ -98,7 +96,7 @@ def own_demand(
         valid = (chances >= 0) & (chances <= 1)
         return np.where(valid, logit(np.clip(chances, 1e-12, 1 - 1e-12)), np.nan)
 
-    demand = Demand("own", log_odds, _POINTS, Elasticity(np.nan))
+    demand = Demand("own", log_odds, _POINTS, Estimate())
     market = demand.market(cost, low, high)
     wrong = np.isnan(market.log_odds).any(axis=1)
     if wrong.any():
@@ -115,7 +113,7 @@ def own_demand(
         )
     middle = (low + high) / 2
     chance, slope = market.demand(middle)
-    elasticity = Elasticity(float((middle * slope).sum() / chance.sum()))
+    elasticity = Estimate(float((middle * slope).sum() / chance.sum()))
     return replace(demand, elasticity=elasticity), market
 
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 from securefair._base.arrays import Floats, Ints, gram
 from securefair._base.errors import FitError, InputError, setting
 from securefair._base.text import number
-from securefair._commercial.demand.curves import Demand, Elasticity, History, log_losses
+from securefair._commercial.demand.curves import Demand, Estimate, History, log_losses
 
 _LEVEL_SPREAD = 5.0  # of the prior on A's coefficients; it only keeps a rare level finite
 _SLOPE_SPREADS = (0.01, 0.03, 0.06, 0.12, 0.25, 0.5)
@@ -202,7 +202,7 @@ def _strong_products(model: _Logit, inputs: Floats, effect: Floats) -> Floats:
     return inputs[:, first[best]] * inputs[:, second[best]]
 
 
-def _elasticity(model: _Logit) -> Elasticity:
+def _elasticity(model: _Logit) -> Estimate:
     """Return −Σ B f (1 − f) / Σ f at the offered prices, with the delta method's interval."""
     jacobian, _, information = model.derivatives()
     (_, slope, shape), chance = model.curves(), expit(model.log_odds())
@@ -211,4 +211,4 @@ def _elasticity(model: _Logit) -> Elasticity:
     gradient = (variance * (slope * (1 - 2 * chance) + estimate)) @ jacobian
     gradient[model.at_b :] += np.append(variance @ shape, (variance * slope) @ model.slope)
     error = float(np.sqrt(gradient @ np.linalg.solve(information, gradient)) / chance.sum())
-    return Elasticity.around(estimate, error)
+    return Estimate.around(estimate, error)

@@ -15,7 +15,7 @@ from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError
 from securefair._commercial.demand.curves import (
     Demand,
-    Elasticity,
+    Estimate,
     History,
     Singles,
     Term,
@@ -117,16 +117,18 @@ class Spline:
         return rooted @ rooted.T + self.precision
 
 
-def _stepped(model: Spline) -> tuple[Spline, Singles]:
-    """Take a step of Fisher scoring, and return the coefficients' covariance too."""
-    chance, _, jacobian = model.jacobian(model.position)
-    gradient = jacobian @ (chance - model.converted) + model.precision @ model.coefficients
-    covariance = np.linalg.inv(model.information(chance, jacobian))
-    step = covariance @ gradient
-    for halvings in range(8):
-        trial = replace(model, coefficients=model.coefficients - step / 2**halvings)
-        if trial.loss < model.loss:
-            return trial, covariance
+def _improved(model: Spline) -> tuple[Spline, Singles]:
+    """Take a few steps of Fisher scoring, and return the coefficients' covariance too."""
+    for _step in range(_STEPS):
+        chance, _, jacobian = model.jacobian(model.position)
+        gradient = jacobian @ (chance - model.converted) + model.precision @ model.coefficients
+        covariance = np.linalg.inv(model.information(chance, jacobian))
+        step = covariance @ gradient
+        for halvings in range(8):
+            trial = replace(model, coefficients=model.coefficients - step / 2**halvings)
+            if trial.loss < model.loss:
+                model = trial
+                break
     return model, covariance
 
 
@@ -235,17 +237,6 @@ def fit_spline(history: History, rows: Ints) -> Spline:
     return replace(model, parts=whole.parts, position=whole.position, converted=whole.converted)
 
 
-def refit_spline(model: Spline) -> Spline:
-    """Fit the same terms to all the quotes."""
-    return _improved(model)[0]
-
-
-def _improved(model: Spline) -> tuple[Spline, Singles]:
-    for _ in range(_STEPS):
-        model, covariance = _stepped(model)
-    return model, covariance
-
-
 def _lacking(model: Spline, columns: Singles) -> list[list[Term]]:
     chance, effects, jacobian = model.jacobian(model.position)
     covariance = np.linalg.inv(model.information(chance, jacobian))
@@ -270,7 +261,7 @@ def spline_demand(model: Spline, history: History) -> Demand:
     estimate, gradient = float(up[0] - down[0]) / (2 * step), (up[1] - down[1]) / (2 * step)
     chance, _, jacobian = model.jacobian(model.position)
     error = np.sqrt(gradient @ np.linalg.solve(model.information(chance, jacobian), gradient))
-    return Demand("spline", log_odds, _POINTS, Elasticity.around(estimate, error))
+    return Demand("spline", log_odds, _POINTS, Estimate.around(estimate, error))
 
 
 # Fitting the built-in models of demand, and choosing among them on held-out quotes.
@@ -332,7 +323,7 @@ def choose_demand(
     # The spline falls whatever the quotes say, so the logit is there to object for it too.
     demands = fit_logits(history, everything, varying=name == "varying")
     if name == "spline":
-        demands[name] = spline_demand(refit_spline(spline), history)
+        demands[name] = spline_demand(_improved(spline)[0], history)
     return Choice(demands[name], trials[name], trials[best], candidates)
 
 
