@@ -11,14 +11,14 @@ from scipy.special import ndtri
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.text import number
 from securefair._commercial.demand.curves import Estimate, History
-from securefair._commercial.demand.spline import Choice
+from securefair._commercial.demand.spline import DemandChoice
 from securefair._commercial.inputs import Quotes, RatebookSettings
 from securefair._commercial.market import Market, uniform_loading
 from securefair._commercial.training import Study
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import numbers
 
-# Which loadings were tried on quotes like each one: log c = centre(x) + spread(x) e.
+# How past loadings c depended on the features x: log c = centre(x) + spread(x) e.
 
 _TAIL = 0.005
 _SLACK = 0.05  # of the range tried: a loading so near its end counts as tried
@@ -29,23 +29,23 @@ _RIDGE = 200  # an outcome's variance over that of a plausible peak, about 0.2 /
 
 
 @dataclass(frozen=True)
-class Tried:
-    """The past pricing rule. `places` holds each quote's e, which is taken to be free of x."""
+class PastPricing:
+    """The past pricing rule. `places` holds the standardised residuals e, assumed free of x."""
 
     centre: Floats
     spread: Floats
     places: Floats
     explained: float  # the share of the log loading's variance that is in `centre`
 
-    def take(self, rows: Ints) -> "Tried":
+    def take(self, rows: Ints) -> "PastPricing":
         """Return the rule of these rows."""
-        return Tried(self.centre[rows], self.spread[rows], self.places[rows], self.explained)
+        return PastPricing(self.centre[rows], self.spread[rows], self.places[rows], self.explained)
 
     def place(self, loading: Floats) -> Floats:
         """Return the e that would have given each quote this loading."""
         return (np.log(loading) - self.centre) / self.spread
 
-    def usual(self) -> list[Floats]:
+    def typical_loadings(self) -> list[Floats]:
         """Return a few equally likely loadings that each quote might have been offered."""
         return [np.exp(self.centre + self.spread * place) for place in self._nodes(7)]
 
@@ -74,7 +74,7 @@ class Tried:
         smooth = _peak(usual - new[:, None]) @ np.linalg.pinv(at_usual).T
         sharp = peak - (smooth * at_past).sum(axis=1)
         lacking = 1 - (smooth * at_new).sum(axis=1).mean()
-        # Few quotes, or a test of a few price steps, cannot show a peak. The ridge then gives way.
+        # Few quotes, or a few price steps, cannot show a peak. The ridge then shrinks this term.
         return weights + sharp * lacking / (np.mean(sharp**2) + _RIDGE / count)
 
     def _polynomials(self, *others: Floats) -> list[Floats]:
@@ -96,7 +96,7 @@ def _peak(distances: Floats) -> Floats:
     return np.maximum(1 - np.abs(distances) / _PEAK_WIDTH, 0)
 
 
-def learn_tried(history: History, training: Ints, seed: int) -> Tried:
+def learn_past_pricing(history: History, training: Ints, seed: int) -> PastPricing:
     """Fit the centre and the spread to the features. No outcome is used."""
     logs, rows = np.log(history.loading), training[:_FITTED_ROWS]
     centre = _regression(history.inputs, logs, rows, seed)
@@ -106,11 +106,11 @@ def learn_tried(history: History, training: Ints, seed: int) -> Tried:
     spread = np.maximum(spread, typical / 3)
     spread *= max(float(((logs - centre) / spread).std()), 1e-9)
     explained = 1 - (logs - centre).var() / max(logs.var(), 1e-18)
-    return Tried(centre, spread, (logs - centre) / spread, max(float(explained), 0.0))
+    return PastPricing(centre, spread, (logs - centre) / spread, max(float(explained), 0.0))
 
 
 def _regression(inputs: Floats, values: Floats, rows: Ints, seed: int) -> Floats:
-    """Return a mean, a linear model or that with boosted trees: as much as unseen rows bear out."""
+    """Predict by the mean. Add a linear model, then boosted trees, if each helps on unseen rows."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     fitted, judged = np.split(rows, [len(rows) * 3 // 4])
@@ -163,7 +163,7 @@ class Outcomes:
     """The held-out quotes, with a model of demand that has not seen how they ended."""
 
     market: Market
-    tried: Tried
+    tried: PastPricing
     offered: Floats  # the loading
     converted: Floats
     expected: Floats  # the model's probability at the offered loading
@@ -339,7 +339,7 @@ def level_bands(column: pd.Series) -> Bands:
     return position[codes], [*(names[at] for at in kept), "other levels"]
 
 
-# The evidence on a ratebook: a trial one is made without the held-out outcomes, and meets them.
+# The evidence: a trial one is made without the held-out outcomes, then scored on them.
 
 PRICE_CHANGES = np.linspace(-0.2, 0.2, 17)
 
@@ -371,8 +371,8 @@ class Evidence:
 def gather_evidence(
     quotes: Quotes,
     history: History,
-    tried: Tried,
-    choice: Choice,
+    tried: PastPricing,
+    choice: DemandChoice,
     study: Study,
     loadings: Floats,
     settings: RatebookSettings,
@@ -380,7 +380,9 @@ def gather_evidence(
     """Judge the ratebook that gives these loadings, and the model of demand behind it."""
     training, held_out = study.training_rows, study.held_out_rows
     margins = quotes.cost * (history.loading - 1) * history.converted
-    response = [choice.demand.chances(history.loading * (1 + d)).mean() for d in PRICE_CHANGES]
+    response = [
+        choice.demand.probabilities(history.loading * (1 + d)).mean() for d in PRICE_CHANGES
+    ]
     evidence = Evidence(
         today=Today(float(history.converted.mean()), float(margins.mean())),
         randomized=settings.randomized,
@@ -391,7 +393,7 @@ def gather_evidence(
     )
     if choice.trial is None or choice.best is None:
         return evidence
-    market, expected = study.whole.market, choice.trial.chances(history.loading)[held_out]
+    market, expected = study.whole.market, choice.trial.probabilities(history.loading)[held_out]
     if np.isnan(expected).any():
         return evidence
     if choice.trial is not choice.demand:  # the user's own model was not fitted to these outcomes
@@ -407,7 +409,7 @@ def gather_evidence(
     if choice.best is not choice.trial:
         # A model fails most plainly where a better one disagrees. And the better the forecast
         # that the gain starts from, the less is left to correct.
-        better = choice.best.chances(history.loading)[held_out]
+        better = choice.best.probabilities(history.loading)[held_out]
         prices[f"difference to the {choice.best.name} model"] = better - expected
         market = choice.best.market(market.cost, market.low, market.high).take(held_out)
         outcomes = Outcomes(market, *past, better)

@@ -164,7 +164,9 @@ class Adversary:
             self._shares = self._mixing.mean(axis=0)
             self._inputs = np.eye(len(self._shares))
         self._phi, self._psi = Perceptron(1, [16]), Perceptron(self._inputs.shape[1], [16])
-        self.weights = np.concatenate([_drawn(net, generator) for net in (self._phi, self._psi)])
+        self.weights = np.concatenate(
+            [_initial_weights(net, generator) for net in (self._phi, self._psi)]
+        )
         self._adam = Adam(len(self.weights))
 
     def __call__(self, log_prices: Floats, rows: Ints) -> tuple[float, Floats]:
@@ -197,7 +199,7 @@ class Adversary:
         return float(phi @ psi / len(rows)), to_prices(in_scores), np.concatenate(in_weights)
 
 
-def _drawn(network: Perceptron, generator: np.random.Generator) -> Floats:
+def _initial_weights(network: Perceptron, generator: np.random.Generator) -> Floats:
     """Draw biases too: without them a tanh network starts odd, blind to a U-shaped dependence."""
     weights = network.initial_weights(generator)
     biases = network.layers(weights)[0][1]

@@ -68,12 +68,12 @@ class Market:
         return reward * probability, self.cost * probability + reward * slope
 
     def margin_unit(self) -> float:
-        """Return M, the margin at the middle loading, which frees λ_S from the currency.
+        """Return M, the margin at the middle loading, so that λ_S has no currency.
 
         Bounds around 1 earn nothing at their middle, so their width sets a floor.
         """
         middle = (self.low + self.high) / 2
-        return self._sold(np.maximum(np.abs(middle - 1), (self.high - self.low) / 4))
+        return self._expected_premium(np.maximum(np.abs(middle - 1), (self.high - self.low) / 4))
 
     def conversion_span(self) -> float:
         """Return how much more converts at the lower bound than at the upper one."""
@@ -81,10 +81,10 @@ class Market:
 
     def weight_unit(self) -> float:
         """Return the size of λ_f that matters: premium given up per conversion gained."""
-        return self._sold(self.high - self.low) / self.conversion_span()
+        return self._expected_premium(self.high - self.low) / self.conversion_span()
 
-    def _sold(self, share: Limit) -> float:
-        """Return this share of the pure premium that converts at the middle loading, per quote."""
+    def _expected_premium(self, share: Limit) -> float:
+        """Return the mean of share × pure premium × conversion, at the middle loading."""
         return float((share * self.cost * self.demand((self.low + self.high) / 2)[0]).mean())
 
 

@@ -12,8 +12,13 @@ from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.progress import task
 from securefair._base.text import number, percent
 from securefair._commercial.demand.curves import Estimate, History, own_demand
-from securefair._commercial.demand.spline import Candidate, Choice, choose_demand
-from securefair._commercial.evidence import Evidence, Tried, gather_evidence, learn_tried
+from securefair._commercial.demand.spline import Candidate, DemandChoice, choose_demand
+from securefair._commercial.evidence import (
+    Evidence,
+    PastPricing,
+    gather_evidence,
+    learn_past_pricing,
+)
 from securefair._commercial.inputs import Quotes, RatebookSettings, Roles, prepare_quotes
 from securefair._commercial.market import (
     Limit,
@@ -33,7 +38,7 @@ from securefair._commercial.ratebook import (
     price_changes,
 )
 from securefair._commercial.training import (
-    Objective,
+    Problem,
     Score,
     Study,
     at_equal_conversion,
@@ -76,11 +81,11 @@ def optimize_ratebook(
         split = split_rows(len(inputs), settings)
         if quotes.offered is not None and quotes.converted is not None:
             history = History(inputs, quotes.offered / cost, quotes.converted)
-            past = history, learn_tried(history, split[0], settings.seed)
+            past = history, learn_past_pricing(history, split[0], settings.seed)
         limits = loading_limits(settings.bounds, cost, current, settings.max_change)
         choice, market = _demand(quotes, past, split, limits, settings)
         _check_target(market, settings)
-        study = Study(Objective(inputs, market, quotes.attribute), *split)
+        study = Study(Problem(inputs, market, quotes.attribute), *split)
         trained = study.fit(settings)
         loadings, evidence = trained.loadings(study.whole), None
         if past is not None:
@@ -146,15 +151,15 @@ def _check_roles(roles: Roles, settings: RatebookSettings) -> None:
 
 def _demand(
     quotes: Quotes,
-    past: tuple[History, Tried] | None,
+    past: tuple[History, PastPricing] | None,
     split: tuple[Ints, Ints],
     limits: tuple[Limit, Limit],
     settings: RatebookSettings,
-) -> tuple[Choice, Market]:
+) -> tuple[DemandChoice, Market]:
     model = settings.conversion_model
     if callable(model):
         demand, market = own_demand(model, quotes.frame, quotes.cost, *limits)
-        return Choice(demand, demand, demand, {}), market
+        return DemandChoice(demand, demand, demand, {}), market
     if past is None:
         raise InputError(
             "The conversion model is fitted to past quotes. Pass each one's outcome as y and its "
@@ -162,7 +167,7 @@ def _demand(
         )
     history, tried = past
     with task("Fitting the conversion model"):
-        choice = choose_demand(history, *split, tried.usual(), model)
+        choice = choose_demand(history, *split, tried.typical_loadings(), model)
     warn_of_demand(choice.demand.elasticity, history.loading, settings)
     return choice, choice.demand.market(quotes.cost, *limits)
 
@@ -214,7 +219,7 @@ def warn_of_demand(found: Estimate, seen: Floats, settings: RatebookSettings) ->
         )
 
 
-def warn_of_evidence(evidence: Evidence, choice: Choice) -> None:
+def warn_of_evidence(evidence: Evidence, choice: DemandChoice) -> None:
     """Warn where the outcomes do not bear the forecast out, or cannot."""
     _warn_of_confounding(evidence)
     if evidence.untried > _MUCH_UNTRIED:
@@ -260,7 +265,7 @@ def _warn_of_confounding(evidence: Evidence) -> None:
         )
 
 
-def _warn_of_misfit(evidence: Evidence, choice: Choice) -> None:
+def _warn_of_misfit(evidence: Evidence, choice: DemandChoice) -> None:
     assert evidence.check is not None and choice.best is not None
     failures = evidence.check.failures
     remedy = "Add the features that tell these customers apart, or bring your own model."

@@ -1,4 +1,4 @@
-"""The ratebook: all that is needed to price a new quote. It holds data only, and no attribute."""
+"""The ratebook: all that is needed to price a new quote. It holds no protected attribute."""
 
 from collections.abc import Sequence
 
@@ -18,13 +18,13 @@ from securefair._models.perceptron import Perceptron
 from securefair._pricing.prices.three_prices import group_orders
 from securefair._tables.cells import describe_rows, require_columns
 
-# Puts the design's columns and the log pure premium on one scale, for the models.
-
+_VERSION = 2
+_BLOCK_ROWS = 8192
 _TAIL = 0.001
 
 
 class Scaling(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Each column is held within `low` and `high`, less `centre`, over `spread`.
+    """Standardises the models' inputs: (clip(column, low, high) − centre) / spread.
 
     The limits keep one wild value from flattening its column, and a new quote from extrapolating.
     The columns are the design's, the log pure premium, and then the logarithms of other prices
@@ -134,10 +134,6 @@ def price_changes(current: Floats | None, **prices: Floats | None) -> dict[str, 
             lowest, median, highest = np.quantile(change, [0, 0.5, 1]).tolist()
             found[name] = Changes(lowest, median, highest, *shares)
     return found
-
-
-_VERSION = 2
-_BLOCK_ROWS = 8192
 
 
 class RatebookRecord(msgspec.Struct, frozen=True):

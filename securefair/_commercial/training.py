@@ -38,17 +38,17 @@ _SEARCH_ROWS = 2048
 
 
 @dataclass(frozen=True)
-class Objective:
+class Problem:
     """The rows that a loading is trained or judged on."""
 
     inputs: Floats
     market: Market
     attribute: Attribute | None
 
-    def take(self, rows: Ints) -> "Objective":
-        """Return the problem of these rows."""
+    def take(self, rows: Ints) -> "Problem":
+        """Return the same problem on these rows."""
         attribute = None if self.attribute is None else self.attribute.take(rows)
-        return Objective(self.inputs[rows], self.market.take(rows), attribute)
+        return Problem(self.inputs[rows], self.market.take(rows), attribute)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Trained:
     weights: Floats
     conversion_weight: float
 
-    def loadings(self, problem: Objective) -> Floats:
+    def loadings(self, problem: Problem) -> Floats:
         """Return the loading of each of the problem's rows."""
         scores = self.network.forward(self.weights, problem.inputs)[0]
         return bounded(scores, problem.market.low, problem.market.high)
@@ -69,7 +69,7 @@ class Loss:
     """−mean((h (c − 1) + λ_f) f) / M + λ_S dependence, on a batch of rows."""
 
     def __init__(
-        self, problem: Objective, settings: RatebookSettings, penalty: Penalty | None
+        self, problem: Problem, settings: RatebookSettings, penalty: Penalty | None
     ) -> None:
         self.network = Perceptron(problem.inputs.shape[1], settings.hidden)
         self._problem, self._settings, self._penalty = problem, settings, penalty
@@ -119,7 +119,7 @@ class _WeightSearch:
         self.current = max(self.settled + push, 0.0)
 
 
-def train(problem: Objective, settings: RatebookSettings) -> Trained:
+def train(problem: Problem, settings: RatebookSettings) -> Trained:
     """Descend by Adam, with a learning rate that falls to 0."""
     generator = np.random.default_rng([settings.seed, 2])
     penalty = _penalty(problem, settings, generator)
@@ -154,7 +154,7 @@ def train(problem: Objective, settings: RatebookSettings) -> Trained:
 def _imitate_optima(
     network: Perceptron,
     weights: Floats,
-    problem: Objective,
+    problem: Problem,
     conversion_weight: float,
     steps: int,
     generator: np.random.Generator,
@@ -176,7 +176,7 @@ def _imitate_optima(
 
 
 def _penalty(
-    problem: Objective, settings: RatebookSettings, generator: np.random.Generator
+    problem: Problem, settings: RatebookSettings, generator: np.random.Generator
 ) -> Penalty | None:
     if problem.attribute is None or settings.fairness == 0:
         return None
@@ -185,7 +185,7 @@ def _penalty(
     return ClosedForm(problem.attribute, _MEMORY)
 
 
-def meet_target(trained: Trained, problem: Objective, target: float) -> Trained:
+def meet_target(trained: Trained, problem: Problem, target: float) -> Trained:
     """Shift the output's bias so that these rows convert the target exactly.
 
     The target is a floor: when λ_f is 0 and more converts anyway, nothing is changed.
@@ -205,7 +205,7 @@ def meet_target(trained: Trained, problem: Objective, target: float) -> Trained:
 # Training a loading on some quotes, and its forecast on the others beside the baselines'.
 
 _LEAST_ROWS = 50
-_GRADES = 200
+_GRADES = 200  # steps to which loadings are rounded, to measure their dependence
 
 
 class Score(msgspec.Struct, frozen=True):
@@ -227,16 +227,16 @@ class Score(msgspec.Struct, frozen=True):
 class Study:
     """The quotes, split into those that train a loading and those that judge it."""
 
-    whole: Objective
+    whole: Problem
     training_rows: Ints
     held_out_rows: Ints
 
     @cached_property
-    def training(self) -> Objective:
+    def training(self) -> Problem:
         return self.whole.take(self.training_rows)
 
     @cached_property
-    def held_out(self) -> Objective:
+    def held_out(self) -> Problem:
         return self.whole.take(self.held_out_rows)
 
     def fit(self, settings: RatebookSettings) -> Trained:
@@ -249,7 +249,7 @@ class Study:
     def score(self, method: str, loading: Floats, seed: int, weight: float | None = None) -> Score:
         """Judge these loadings of the held-out quotes. `weight` is as in `share_of_gain`."""
         market, attribute = self.held_out.market, self.held_out.attribute
-        # Ranks would make much of the last digits of loadings that all sit on a bound.
+        # Unrounded, loadings that all sit on a bound would be ranked by their last digits.
         low, high = np.median(market.low), np.median(market.high)
         rounded = np.round(_GRADES * (loading - low) / max(high - low, 1e-3))
         of_price, of_loading = (
@@ -300,7 +300,7 @@ def compare_methods(
 def at_equal_conversion(
     settings: RatebookSettings, reached: float, *, fairness: float
 ) -> RatebookSettings:
-    """Return settings with another λ_S. Margins compare only if λ_f gives way to a target."""
+    """Return settings with another λ_S. A λ_f becomes a target, so that margins compare."""
     if not settings.conversion_weight:
         return replace(settings, fairness=fairness)
     return replace(settings, fairness=fairness, conversion=reached, conversion_weight=None)

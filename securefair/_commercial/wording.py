@@ -49,48 +49,48 @@ def _observed(result: Optimization, evidence: Evidence) -> list[str]:
             _premise(evidence),
         ]
         earned += (
-            f" Against that, held-out outcomes show a change in margin of "
+            " Judged by held-out outcomes, the ratebook would change that margin by "
             f"{gain_text(evidence.gain_over_today)}, at a conversion of "
             f"{percent(evidence.conversion.estimate)}."
         )
     if evidence.untried >= 0.005:
         found.append(
-            f"{percent(evidence.untried)} of the ratebook's prices leave the range that was tried "
-            "on similar quotes."
+            f"{percent(evidence.untried)} of the ratebook's prices are outside the range that "
+            "was tried on similar quotes."
         )
     return [*found, earned]
 
 
 def _verdict(gain: Gain) -> str:
     if gain.per_quote.low > 0:
-        return "That is more than chance explains."
+        return "The whole interval is above 0, so the gain is unlikely to be chance."
     if gain.per_quote.high < 0:
-        return "That is a loss."
+        return "The whole interval is below 0, so the ratebook earns less."
     return "These outcomes do not prove a gain."
 
 
 def _premise(evidence: Evidence) -> str:
     if evidence.randomized:
-        return "It rests on your declaration that past prices were randomized."
-    premise = "It holds only if nothing beyond the features moved both past prices and sales."
+        return "The estimate rests on your declaration that past prices were randomized."
+    premise = "The estimate assumes that nothing but the features affected both prices and sales."
     if not evidence.gain.confounding >= 5e-4:
         return premise
     return (
-        f"{premise} A hidden factor that explains {percent(evidence.gain.confounding)} of what the "
-        "features leave unexplained in both could cancel it."
+        f"{premise} A hidden factor that explains {percent(evidence.gain.confounding)} of the "
+        "remaining variance in both could cancel it."
     )
 
 
 def gain_text(gain: Gain) -> str:
     """Write a gain with its interval: in money, where the baseline earns next to nothing."""
-    if not tells_as_share(gain):
+    if not has_relative_gain(gain):
         money = gain.per_quote
         sign = "+" if money.estimate > 0 else ""
         return f"{sign}{number(money.estimate)} per quote ({money.interval()})"
     return f"{percent(gain.estimate, signed=True)} (95% interval {interval_text(gain)})"
 
 
-def tells_as_share(gain: Gain) -> bool:
+def has_relative_gain(gain: Gain) -> bool:
     """Tell whether the baseline's margin is large enough for a percentage of it to mean much."""
     return gain.high - gain.low < 2
 
@@ -115,8 +115,9 @@ def _forecast(result: Optimization) -> list[str]:
         checked = f", which {'passes' if check.failures.empty else 'fails'} its held-out check"
     return [
         f"On {record.rows:,} quotes the ratebook is expected to convert "
-        f"{percent(result.conversion)}, for a margin of {number(result.margin)} per quote (λ_f = "
-        f"{number(record.conversion_weight)}). Demand follows {model}{checked}.",
+        f"{percent(result.conversion)}, for a margin of {number(result.margin)} per quote, with "
+        f"a conversion weight λ_f of {number(record.conversion_weight)}. Demand follows "
+        f"{model}{checked}.",
         f"The ratebook's loading is {low} for every quote." if low == high else loadings,
         f"The elasticity of conversion to price is {number(elasticity.estimate)}{interval}.",
     ]
@@ -128,13 +129,13 @@ def _renewals(result: Optimization) -> list[str]:
     ours, theirs = result.changes["ratebook"], result.changes.get("offered")
     low, middle, high = (percent(x, signed=True) for x in (ours.lowest, ours.median, ours.highest))
     found = (
-        f"From the current prices it moves by {low} to {high}, with a median of {middle}, and "
-        f"raises {percent(ours.up_over_a_tenth)} of them by over a tenth."
+        f"The ratebook changes the current prices by {low} to {high}, with a median of {middle}, "
+        f"and raises {percent(ours.up_over_a_tenth)} of them by more than 10%."
     )
     if theirs is not None:
         found += (
-            f" The offered prices moved by a median of {percent(theirs.median, signed=True)}, and "
-            f"raised {percent(theirs.up_over_a_tenth)} by over a tenth."
+            f" The past offers changed them by a median of {percent(theirs.median, signed=True)}, "
+            f"and raised {percent(theirs.up_over_a_tenth)} by more than 10%."
         )
     return [found]
 
@@ -161,9 +162,9 @@ def _fairness(result: Optimization) -> list[str]:
     elif before.margin > 0:
         cost += f" ({percent(price / before.margin)})"
     return [
-        f"The penalty takes the {record.penalize}'s HGR with the protected attribute from "
-        f"{number(first.hgr)} to {number(last.hgr)} (chance gives {number(last.hgr_permuted)}), "
-        f"and costs {cost}."
+        f"The penalty changes the {record.penalize}'s dependence on the protected attribute (HGR, "
+        f"from 0 to 1) from {number(first.hgr)} to {number(last.hgr)}, and costs {cost}. With the "
+        f"attribute shuffled at random, HGR is {number(last.hgr_permuted)}."
     ]
 
 

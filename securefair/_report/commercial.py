@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from securefair._base.arrays import Z_95
 from securefair._base.errors import InputError, setting
@@ -29,10 +30,10 @@ from securefair._commercial.wording import (
     MEASURES,
     METHODS,
     findings,
+    has_relative_gain,
     interval_text,
     json_fields,
     score_tables,
-    tells_as_share,
 )
 from securefair._report.page import (
     COLOURS,
@@ -208,7 +209,7 @@ def _summary(result: Optimization) -> Section:
     facts: list[tuple[str, object]] = []
     if (evidence := result.evidence) is not None:
         gain = evidence.gain
-        if tells_as_share(gain):
+        if has_relative_gain(gain):
             facts.append(("Observed gain", percent(gain.estimate, signed=True)))
             facts.append(("Its 95% interval", interval_text(gain)))
         elif evidence.check is not None:
@@ -235,9 +236,11 @@ def _demand_check(result: Optimization) -> Section:
     if evidence is None or evidence.check is None:
         return Section(title, [])
     table, failures = evidence.check.table, evidence.check.failures
-    verdict = "None does." if failures.empty else f"Of {len(table)} groups, {len(failures)} fail."
+    verdict = (
+        "No group fails." if failures.empty else f"Of {len(table)} groups, {len(failures)} fail."
+    )
     blocks: list[Block] = [
-        f"The model is set against the outcomes of {result.held_out_rows:,} held-out quotes. A "
+        f"The model is compared with the outcomes of {result.held_out_rows:,} held-out quotes. A "
         "group of them fails if its actual and expected conversion differ by over one point, and "
         f"by over {number(evidence.check.limit)} standard errors (z). {verdict} Bars are 95% "
         "intervals."
@@ -245,7 +248,10 @@ def _demand_check(result: Optimization) -> Section:
     for by, bands in table[table.kind == "price"].groupby("by", sort=False):
         blocks.append(chart(f"Conversion by {by}", partial(_draw_bands, bands)))
     blocks.append(
-        chart("If all prices moved, also beyond those tried", partial(_draw_response, evidence))
+        chart(
+            "If all prices changed (may extrapolate)",
+            partial(_draw_response, evidence),
+        )
     )
     if not failures.empty:
         blocks.append(_failures(failures.head(_MOST_FAILURES)))
@@ -258,7 +264,7 @@ def _demand_check(result: Optimization) -> Section:
         blocks.append(Table(caption, header, rows))
     blocks.append(
         "Each segment is split into the quotes that were offered a low loading and a high one. The "
-        "distance between the two shows how the segment answers to price."
+        "distance between the two shows how the segment responds to price."
     )
     for by, bands in table[table.kind == "segment"].groupby("by", sort=False):
         height = 1.3 + 0.32 * bands.band.nunique()
@@ -284,9 +290,10 @@ def _held_out(result: Optimization) -> Section:
     ]
     if dependence:
         blocks += [
-            "HGR and RDC run from 0, for independence, to 1. A sample never reads 0: compare each "
-            "with its value on permuted labels, which is what chance alone gives. With one loading "
-            "for all, the price's dependence is that of the pure premium.",
+            "HGR (the maximal correlation) and RDC (the randomized dependence coefficient) run "
+            "from 0, for independence, to 1. Sampling noise keeps both above 0, so compare each "
+            "with its permuted value, for which the attribute is shuffled at random. With one "
+            "loading for all, the price's dependence is that of the pure premium.",
             *dependence,
         ]
     return Section("Forecasts and dependence", blocks)
@@ -315,7 +322,7 @@ def _frontiers(result: Optimization) -> list[Section]:
         "Each line is one fairness weight λ_S, and along it λ_f rises. Lines that lie close "
         "in the first chart and far apart in the second mean that fairness is cheap.",
         wide("What fairness costs", partial(_draw_sweep, result), height=3.4),
-        wide("What it achieves", partial(_draw_sweep, result, column="hgr"), height=3.4),
+        wide("The dependence that remains", partial(_draw_sweep, result, column="hgr"), height=3.4),
         _points(tables["sweep"]),
     ]
     return [
@@ -345,7 +352,7 @@ def _limits() -> Section:
         "Only the observed gain, the comparison with today and the check of demand rest on "
         "outcomes. Other conversions and margins are forecasts of the conversion model.",
         "The observed gain is that of a trial ratebook, made in the same way without the held-out "
-        "outcomes. It does not foresee how rivals, or customers in later years, will answer.",
+        "outcomes. It does not foresee how rivals, or customers in later years, will respond.",
         "The penalty aims at demographic parity over all quotes, for the one attribute given. It "
         "says nothing of other attributes, of segments, or of the customers who accept.",
         "Some markets forbid prices that follow a customer's sensitivity to price.",
@@ -402,7 +409,7 @@ def _draw_conversion(result: Optimization, axes: Axes) -> None:
         style = MARKERS[at] + DASHES[at]
         axes.plot(points.conversion, points.margin, style, fillstyle="none", label=METHODS[method])
     _mark_ratebook(axes, result.scores[-1].conversion, result.scores[-1].margin)
-    in_percent(axes.xaxis)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="conversion", ylabel="margin per quote")
     legend(axes, columns=4)
 
@@ -432,7 +439,7 @@ def _draw_sweep(result: Optimization, axes: Axes, column: str = "margin") -> Non
         style = MARKERS[at] + DASHES[at]
         label = f"λ_S = {fairness:g}"
         axes.plot(points.conversion, points[column], style, fillstyle="none", label=label)
-    in_percent(axes.xaxis)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="conversion", ylabel="margin per quote")
     if column == "hgr":
         axes.axhline(table.hgr_permuted.mean(), color=GREY, label="permuted labels")

@@ -6,7 +6,7 @@ import pytest
 from securefair._commercial.fairness import Adversary, ClosedForm, Continuous, Groups
 from securefair._commercial.inputs import RatebookSettings
 from securefair._commercial.market import Market
-from securefair._commercial.training import Loss, Objective
+from securefair._commercial.training import Loss, Problem
 
 N = 400
 ROWS = np.arange(0, N, 3)
@@ -46,7 +46,7 @@ def test_the_loss(hidden, attribute, penalize, points):
     market = Market(draw.uniform(200, 600, N), log_odds, 1.2, 1.6)
     settings = RatebookSettings(bounds=(1.2, 1.6), hidden=hidden, fairness=0.7, penalize=penalize)
     penalty = attribute and ClosedForm(ATTRIBUTES[attribute], memory=0)
-    loss = Loss(Objective(draw.normal(size=(N, 3)), market, None), settings, penalty)
+    loss = Loss(Problem(draw.normal(size=(N, 3)), market, None), settings, penalty)
     weights = 0.5 * draw.normal(size=loss.network.n_weights)
     assert_close(loss(weights, ROWS, 80)[1], differences(lambda w: loss(w, ROWS, 80)[0], weights))
 
@@ -69,9 +69,7 @@ def test_the_loss_is_the_papers_objective_over_the_middle_margin():
     cost, inputs = np.array([100.0, 300.0]), np.array([[1.0], [-2.0]])
     level, slope = np.array([1.0, 2.0]), np.array([3.0, 5.0])
     market = Market(cost, level[:, None] - slope[:, None] * np.log([1.2, 1.6]), 1.2, 1.6)
-    loss = Loss(
-        Objective(inputs, market, None), RatebookSettings(bounds=(1.2, 1.6), hidden=()), None
-    )
+    loss = Loss(Problem(inputs, market, None), RatebookSettings(bounds=(1.2, 1.6), hidden=()), None)
 
     def chance(loading):
         return 1 / (1 + np.exp(-level) * loading**slope)

@@ -10,7 +10,7 @@ from scipy.special import expit
 import securefair as sf
 from benchmarks.quotes import FEATURES, make_quotes, true_conversion, true_market
 from securefair._commercial.demand.curves import History
-from securefair._commercial.evidence import Outcomes, Tried, learn_tried
+from securefair._commercial.evidence import Outcomes, PastPricing, learn_past_pricing
 from securefair._commercial.training import split_rows
 
 BOUNDS = (1.2, 1.6)
@@ -42,7 +42,7 @@ def under_a_wrong_model(q, offered):
     market = replace(market, log_odds=np.tile(market.log_odds.mean(axis=0), (len(q), 1)))
     history = History(q[FEATURES].to_numpy(), offered, np.zeros(len(q)))
     tried, chances = (
-        learn_tried(history, np.arange(len(q)), 0),
+        learn_past_pricing(history, np.arange(len(q)), 0),
         true_conversion(q, q.cost * offered),
     )
     return Outcomes(market, tried, offered, chances, market.demand(offered)[0])
@@ -72,7 +72,7 @@ def test_the_interval_covers_at_its_stated_rate(fresh):
 
 def test_with_price_steps_the_weights_are_inverse_probabilities():
     offered = np.repeat([1.2, 1.4, 1.6], [200, 500, 300])
-    tried = Tried(np.full(1000, 0.34), np.full(1000, 0.1), (np.log(offered) - 0.34) / 0.1, 0)
+    tried = PastPricing(np.full(1000, 0.34), np.full(1000, 0.1), (np.log(offered) - 0.34) / 0.1, 0)
     assert tried.weights(np.full(1000, 1.2)) == pytest.approx((offered == 1.2) / 0.2, abs=0.02)
 
 

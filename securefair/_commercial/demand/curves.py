@@ -1,4 +1,4 @@
-"""What every model of demand gives, the user's own, and the search for terms that one lacks."""
+"""The interface of a demand model, a user's own model, and score tests for missing terms."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -61,7 +61,7 @@ class Demand:
     points: int
     elasticity: Estimate  # the relative change in sales per relative change in all prices
 
-    def chances(self, loading: Floats) -> Floats:
+    def probabilities(self, loading: Floats) -> Floats:
         """Return each quote's probability of conversion."""
         return expit(self.log_odds(loading))
 
@@ -122,10 +122,10 @@ def own_demand(
 _SHORTLIST = 10
 _MOST_ADDED = 8
 
-Term = tuple[int, int]  # the product of two of a dictionary's columns
+Term = tuple[int, int]  # the product of two of the candidate columns, by their positions
 
 
-def dictionary(inputs: Singles) -> Singles:
+def candidate_columns(inputs: Singles) -> Singles:
     """Return 1, the inputs, and for each its bends at the quartiles and steps at the octiles."""
     found = [np.ones((len(inputs), 1)), inputs]
     for column in inputs.T.astype(np.float32):

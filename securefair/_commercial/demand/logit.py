@@ -114,7 +114,10 @@ def _check_variation(level: Floats, log_loading: Floats) -> None:
 
 
 def _fitted(model: _Logit) -> _Logit:
-    """Minimise the loss by Fisher scoring, halving any step that does not lower it."""
+    """Minimise the loss by Fisher scoring, halving any step that does not lower it.
+
+    A fit that predicts every outcome correctly is refused: the classes are then separable.
+    """
     loss = model.loss()
     for _ in range(200):
         _, gradient, information = model.derivatives()

@@ -1,6 +1,7 @@
 """A demand curve of any falling shape: f = sigmoid(A(x) − B(x) g(log c − R(x))).
 
 g is a rising spline. R moves it along the price axis, as a rival's price or last year's does.
+The file ends with the choice between this model and the two logits.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from securefair._commercial.demand.curves import (
     History,
     Singles,
     Term,
-    dictionary,
+    candidate_columns,
     log_losses,
     missing_terms,
     products,
@@ -133,7 +134,7 @@ def _improved(model: Spline) -> tuple[Spline, Singles]:
 
 
 def _with_revised_priors(model: Spline, covariance: Singles) -> Spline:
-    """Give each term the prior that its evidence asks for, so that idle features fade out."""
+    """Re-estimate each term's prior variance (empirical Bayes), which shrinks unused terms away."""
     terms = len(model.variances)
     learned = np.clip(1 - np.diag(covariance)[:terms] / model.variances, 1e-3, 1)
     wanted = model.coefficients[:terms] ** 2 / learned
@@ -145,7 +146,7 @@ def _with_revised_priors(model: Spline, covariance: Singles) -> Spline:
     return replace(model, variances=np.clip(wanted, model.variances / 3, 25), bends=bends)
 
 
-def _reknotted(model: Spline) -> Spline:
+def _with_new_knots(model: Spline) -> Spline:
     """Spread the knots over the quotes as R places them, and keep g's shape."""
     places = model.position - model.curves[2]
     quantiles = np.quantile(
@@ -173,7 +174,7 @@ def _widened(model: Spline, added: list[Singles]) -> Spline:
     )
 
 
-def _informative(history: History, rows: Ints) -> tuple[Singles, Singles, float]:
+def _ranked_inputs(history: History, rows: Ints) -> tuple[Singles, Singles, float]:
     """Return the inputs, those that matter first; their effects on the log-odds; and the slope.
 
     A linear probability model is enough for that. In a wide design, the inputs that matter least
@@ -220,24 +221,24 @@ def _first_model(
 
 def fit_spline(history: History, rows: Ints) -> Spline:
     """Return the model on all the quotes, fitted to the outcomes of these rows alone."""
-    inputs, effects, slope = _informative(history, rows)
+    inputs, effects, slope = _ranked_inputs(history, rows)
     whole = _first_model(history, inputs, effects, slope, history.converted[rows].mean())
-    columns = dictionary(inputs[:, :_MOST_SEARCHED])
-    model, known, searching = _reknotted(whole.on(rows)), columns[rows], True
+    columns = candidate_columns(inputs[:, :_MOST_SEARCHED])
+    model, known, searching = _with_new_knots(whole.on(rows)), columns[rows], True
     for done in range(_ROUNDS):
         model, covariance = _improved(model)
         if searching:
-            found = _lacking(model, known)
+            found = _missing_terms(model, known)
             searching = any(found) or not done
         if done:
             model = _with_revised_priors(model, covariance)
-        model = _reknotted(_widened(model, [products(known, terms) for terms in found]))
+        model = _with_new_knots(_widened(model, [products(known, terms) for terms in found]))
         whole = _widened(whole, [products(columns, terms) for terms in found])
     model = _improved(model)[0]
     return replace(model, parts=whole.parts, position=whole.position, converted=whole.converted)
 
 
-def _lacking(model: Spline, columns: Singles) -> list[list[Term]]:
+def _missing_terms(model: Spline, columns: Singles) -> list[list[Term]]:
     chance, effects, jacobian = model.jacobian(model.position)
     covariance = np.linalg.inv(model.information(chance, jacobian))
     residuals, variances = model.converted - chance, chance * (1 - chance)
@@ -266,7 +267,7 @@ def spline_demand(model: Spline, history: History) -> Demand:
 
 # Fitting the built-in models of demand, and choosing among them on held-out quotes.
 
-_USUAL = "varying"
+_DEFAULT_MODEL = "varying"
 _LEAD = 1.5  # the standard errors by which another model must beat it
 
 
@@ -279,7 +280,7 @@ class Candidate(msgspec.Struct, frozen=True):
 
 
 @dataclass(frozen=True)
-class Choice:
+class DemandChoice:
     """The model that prices, fitted to all the quotes, and what was fitted without the held-out.
 
     `trial` is the same kind of model, and `best` the kind that the held-out quotes choose. Both
@@ -294,7 +295,7 @@ class Choice:
 
 def choose_demand(
     history: History, training: Ints, held_out: Ints, usual: list[Floats], name: str
-) -> Choice:
+) -> DemandChoice:
     """Fit the model of this name, or with "auto" the one that predicts the held-out best.
 
     `usual` holds a few loadings for each quote, which stand for those that it might have got.
@@ -303,31 +304,31 @@ def choose_demand(
     try:
         trials = fit_logits(history, training, varying=True)
     except FitError:
-        name = _USUAL if name == "auto" else name
+        name = _DEFAULT_MODEL if name == "auto" else name
         demands = fit_logits(history, everything, varying=name == "varying")
         if name == "spline":
             demands[name] = spline_demand(fit_spline(history, everything), history)
-        return Choice(demands[name], None, None, {})
+        return DemandChoice(demands[name], None, None, {})
     spline = fit_spline(history, training)
     trials["spline"] = spline_demand(spline, history)
     losses = {
         kind: log_losses(log_odds, history.converted)[held_out]
-        for kind, log_odds in _at_one_level(trials, history.loading, usual).items()
+        for kind, log_odds in _at_common_conversion(trials, history.loading, usual).items()
     }
     least = min(losses, key=lambda kind: losses[kind].mean())
     candidates = {kind: _candidate(each, losses[least]) for kind, each in losses.items()}
     # `varying` shrinks to `logit` by itself, and is steadier than `spline`: a near tie goes to it.
-    usual_one = candidates[_USUAL]
-    best = least if usual_one.excess > _LEAD * usual_one.excess_error else _USUAL
+    default = candidates[_DEFAULT_MODEL]
+    best = least if default.excess > _LEAD * default.excess_error else _DEFAULT_MODEL
     name = best if name == "auto" else name
-    # The spline falls whatever the quotes say, so the logit is there to object for it too.
+    # A spline always falls, so a logit is fitted even then: it detects demand that rises.
     demands = fit_logits(history, everything, varying=name == "varying")
     if name == "spline":
         demands[name] = spline_demand(_improved(spline)[0], history)
-    return Choice(demands[name], trials[name], trials[best], candidates)
+    return DemandChoice(demands[name], trials[name], trials[best], candidates)
 
 
-def _at_one_level(
+def _at_common_conversion(
     demands: dict[str, Demand], offered: Floats, usual: list[Floats]
 ) -> dict[str, Floats]:
     """Return each model's log-odds, moved for each quote to the models' common level.
@@ -335,7 +336,9 @@ def _at_one_level(
     Most of a log loss is about who converts at all. Prices rest on how each answers to price.
     """
     levels = {
-        kind: logit(np.clip(np.mean([demand.chances(c) for c in usual], axis=0), 1e-9, 1 - 1e-9))
+        kind: logit(
+            np.clip(np.mean([demand.probabilities(c) for c in usual], axis=0), 1e-9, 1 - 1e-9)
+        )
         for kind, demand in demands.items()
     }
     common = (levels["varying"] + levels["spline"]) / 2
