@@ -35,6 +35,8 @@ from ._report.pricing import write_report as write_report
 from ._report.validation import Validation as Validation
 from ._report.validation import validate as validate
 from ._simulation.datasets import make_portfolio as make_portfolio
+from ._simulation.demo import Demo as Demo
+from ._simulation.demo import demo as demo
 from ._simulation.parties import PlaintextComparison as PlaintextComparison
 from ._simulation.parties import compare_with_plaintext as compare_with_plaintext
 from ._simulation.parties import simulate as simulate
