@@ -29,6 +29,8 @@ from ._report.anonymity import anonymize as anonymize
 from ._report.anonymity import compare_prices as compare_prices
 from ._report.anonymity import write_disclosure as write_disclosure
 from ._report.assessment import assess as assess
+from ._report.commercial import OptimizationResult as OptimizationResult
+from ._report.commercial import optimize as optimize
 from ._report.pricing import PricingReport as PricingReport
 from ._report.pricing import report as report
 from ._report.pricing import write_report as write_report
