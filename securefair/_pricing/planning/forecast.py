@@ -1,18 +1,26 @@
-"""What a fit will give and cost, from guesses about the groups and the estimator's formulas."""
+"""The error to expect from a fit, before anyone is surveyed.
+
+It depends on how the unknown groups relate to features and claims. So groups are simulated for
+the insurer's own rows, under stated assumptions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from securefair._base.arrays import Floats
-from securefair._base.errors import InputError, setting
+from securefair._base.arrays import Floats, Ints
+from securefair._base.errors import FitError, InputError, collect_warnings, require_whole, setting
+from securefair._base.progress import shown_by, task
 from securefair._pricing.credibility import exchanges
 from securefair._pricing.credibility.book import Book
 from securefair._pricing.credibility.clipping import Ruler
+from securefair._pricing.credibility.fit import fit_base
 from securefair._pricing.credibility.gap import (
     Moments,
     Point,
+    Unsettled,
     gap_jacobian,
     gap_noise,
     gap_prior,
@@ -21,14 +29,14 @@ from securefair._pricing.credibility.gap import (
     unwhitened,
 )
 from securefair._pricing.credibility.prior import Evidence, Groups, inverse_noise
-from securefair.core._gaussian import noise_deviation
-from securefair.core._one_shot.layout import SHORT, Layout, period_for
-from securefair.core._randomized_response import RandomizedResponse
-from securefair.core._totals import layout as totals
+from securefair._pricing.sample import Sample
+from securefair._pricing.settings import FitSettings
+from securefair._pricing.weighted_loss.fit import fit_regression
+from securefair.core._gaussian import mu_for, noise_deviation
+from securefair.core._randomized_response import RandomizedResponse, proper_shares
+from securefair.core._sums.clear import LocalSums
 
-# What an insurer guesses about groups that nobody has surveyed yet.
-
-_STEEPEST = 40.0
+_STEEPEST = 40.0  # slope of the log-odds in the proxy
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,7 @@ class Assumptions:
 
     def __post_init__(self) -> None:
         shares = self.shares
+        require_whole(self.fits, setting("fits"), 1)
         if len(shares) < 2 or not min(shares) > 0 or not abs(sum(shares) - 1) < 0.005:
             raise InputError(
                 f"{setting('shares')} must list two or more shares above 0 that add up to 1."
@@ -88,25 +97,56 @@ class Assumptions:
         return np.ascontiguousarray(at(proxy, slope, levels).T), slope
 
 
-# The error that a fit will have, from the estimator's own formulas and no labels.
-#
-# Given P(group | x) and a gap, the sums are normal with a known mean and covariance. So a draw
-# costs one pass through the prior, on a few numbers, and not a fit on the book.
+# Under credibility, given P(group | x) and a gap, the sums are normal with a known mean and
+# covariance. So a draw costs one pass through the prior, on a few numbers, and not a whole fit.
 
 _SWEEPS = 4
+_MOST_ROWS = 10_000  # stand in for a longer book
+_SCENARIOS = 4
+_TERM_GAP = 0.1  # each term moves the gap by this share of it, as sex does by age on real books
 
 
-@dataclass(frozen=True)
-class Survey:
-    """How the groups will be asked for. `scale` is the people surveyed over those in the book."""
+def errors_by_formula(
+    sample: Sample,
+    settings: FitSettings,
+    assumptions: Assumptions,
+    choices: Sequence[tuple[RandomizedResponse, float | None]],
+    draws: int,
+    seed: int,
+) -> tuple[float, Floats]:
+    """Return the size of the true correction, and its error as [choice, draw].
 
-    mechanism: RandomizedResponse
-    mu: float | None  # of private answers
-    scale: float
+    A choice is the survey's noise and a budget, which is None for exact answers.
+    """
+    surveys = [
+        (mechanism, None if budget is None else mu_for(budget) / assumptions.fits**0.5)
+        for mechanism, budget in choices
+    ]
+    base, persons, random = (
+        fit_base(sample, settings),
+        sample.persons(),
+        np.random.default_rng(seed),
+    )
+    people = np.arange(len(base.active)) if persons is None else persons[base.active]
+    people = np.unique(people, return_inverse=True)[1]
+    groups = Groups([RandomizedResponse(1.0, len(assumptions.shares))])
+    whole = base.book(groups=groups, people=people, n_people=int(people.max()) + 1)
+    book = _subsample(whole, random)
+    scale = assumptions.surveyed * len(whole.response) / len(book.response)
+    repeats, sizes, errors = min(draws, _SCENARIOS), [], []
+    with task("Forecasting", repeats) as advance:
+        for at in range(repeats):
+            scenario = _draw_scenario(book, settings, assumptions, random)
+            sizes.append(scenario.correction)
+            coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
+            own = len(range(at, draws, repeats))
+            errors.append([scenario.errors(*s, scale, base.differ, own, coins) for s in surveys])
+            advance()
+    return float(np.sqrt(np.mean(np.square(sizes)))), np.hstack(errors)
 
 
-class Supposition:
-    """A book with supposed groups: their log-odds and their gap, both as [contrast, column]."""
+class _Scenario:
+    """A book with simulated groups: their log-odds and their gap, both as [contrast, column]."""
 
     def __init__(
         self, book: Book, chances: Floats, logit: Floats, gap: Floats, reference: Floats
@@ -131,15 +171,23 @@ class Supposition:
         by_logit[:, :: columns.width] = 0  # the estimate of P* errs alike, which cancels it
         self._gap_cost, self._logit_cost = (m.T @ squares @ m for m in (by_gap, by_logit))
 
-    def errors(self, survey: Survey, differ: list[str] | None, draws: int, seed: int) -> Floats:
-        """Return the correction's error in each draw."""
-        book = replace(self._point.book, groups=Groups([survey.mechanism]))
-        point, private = replace(self._point, book=book), survey.mu is not None
+    def errors(
+        self,
+        mechanism: RandomizedResponse,
+        mu: float | None,
+        scale: float,
+        differ: list[str] | None,
+        draws: int,
+        seed: int,
+    ) -> Floats:
+        """Return the correction's error in each draw, if `scale` times these people are asked."""
+        book = replace(self._point.book, groups=Groups([mechanism]))
+        point, private = replace(self._point, book=book), mu is not None
         random, size = np.random.default_rng(seed), point.gap.size
 
         def deviation(portion: float) -> float:
-            noise = noise_deviation(survey.mechanism, survey.mu, portion) if survey.mu else 0.0
-            return noise / np.sqrt(survey.scale)
+            noise = noise_deviation(mechanism, mu, portion) if mu else 0.0
+            return noise / np.sqrt(scale)
 
         def unmeasured(part: exchanges.Part, portion: float) -> Moments:
             sums = np.zeros((book.groups.count, book.columns.width))
@@ -148,7 +196,7 @@ class Supposition:
             )
 
         def drawn(truth: Floats, jacobian: Floats, noise: Floats) -> list[Evidence]:
-            weight = survey.scale * inverse_noise(noise)
+            weight = scale * inverse_noise(noise)
             chance = np.linalg.solve(
                 np.linalg.cholesky(weight).T, random.normal(size=(size, draws))
             )
@@ -181,65 +229,182 @@ class Supposition:
         return np.sqrt(squares)
 
 
-# What an encrypted fit will cost: its operations, counted at measured unit costs.
-
-_START_SECONDS, _START_BYTES = 2.0, 220e6
-_KEY_BYTES = 130e3
-_REPORTED = 4  # values for the report
-_MOST_CHECKED, _LARGE = 10, 2**17  # groups and people, as in rule CR-1
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Both parties' CPU time, the largest process, and the insurer's upload."""
-
-    cpu_seconds: float
-    peak_bytes: int
-    bytes_sent: int
+def _subsample(book: Book, random: np.random.Generator) -> Book:
+    """Return about `_MOST_ROWS` rows, with each person's rows kept together."""
+    chosen = random.random(book.n_people) * len(book.response) < _MOST_ROWS
+    rows = chosen[book.people]
+    by_row = {
+        name: getattr(book, name)[rows] for name in ("response", "weights", "exposure", "offset")
+    }
+    people = (np.cumsum(chosen) - 1)[book.people[rows]]
+    columns = book.columns.of_rows(np.flatnonzero(rows))
+    # A rare level may have no row here. A faint ridge keeps its coefficient where it is.
+    size = book.weights @ book.family.information(book.pooled_mean, book.exposure)
+    by_row["penalty"] = 1e-9 * size * np.eye(columns.width)
+    return replace(book, columns=columns, people=people, n_people=int(chosen.sum()), **by_row)
 
 
-def predict_cost(
-    protocol: str,
-    *,
-    rows: int,
-    columns: int,
-    groups: int,
-    linear: bool,
-    people: int | None = None,
-    private: bool = False,
-) -> Cost:
-    """Forecast a fit by credibility, through "one-shot" or "rounds". `people` have a label."""
-    seconds = memory = sent = 0.0
-    # Exact answers also carry sums that check P(group | x), and values for the report.
-    checked, large = groups <= _MOST_CHECKED and not private, (people or rows) >= _LARGE
-    first, second = columns + 1, columns + _REPORTED * (not private)
-    if checked and large:
-        first, second = 2 * columns, second + {2: 3, 3: 5}.get(groups, 6) * columns
-    elif checked:
-        second += {2: 0, 3: 3}.get(groups, 4) * columns
-    widths = [first, second]
-    if protocol == "one-shot" and linear:
-        seconds, memory, sent = _one_shot(Layout(rows, period_for(columns), groups, SHORT))
-        widths = [columns + _REPORTED * (not private)]
-    for width in widths:
-        layout = totals.Layout(max(1, people or rows), width, groups, shared=True)
-        ciphertexts = layout.blocks * layout.block_ciphertexts
-        seconds += (ciphertexts + layout.strips * groups) * (0.0024 + 0.00008 * groups)
-        sent += ciphertexts * totals.DEGREE * layout.parameters.prime_bits[0] / 8 + _KEY_BYTES
-    return Cost(
-        cpu_seconds=_START_SECONDS + seconds + rows * (1e-5 + 2e-7 * columns) + 3e-8 * columns**3,
-        peak_bytes=int(_START_BYTES + memory + rows * (700 + 60 * groups) + 450 * columns**2),
-        bytes_sent=int(sent + 16 * rows),
+def _draw_scenario(
+    book: Book, settings: FitSettings, assumptions: Assumptions, random: np.random.Generator
+) -> _Scenario:
+    """Make a random mix of the features a proxy, and let the gap vary a little with each."""
+    columns, shares = book.columns, assumptions.proportions
+    mix, gap = random.normal(size=(2, columns.width))
+    mix[0] = 0
+    proxy = columns.combine(mix)
+    spread = proxy.std() or 1.0
+    chances, slope = assumptions.chances(np.clip(proxy / spread, -4, 4))
+    gap = np.append(1, _TERM_GAP * gap[1:]) * assumptions.gap
+    overall = np.average(book.pooled_mean, weights=book.weights, keepdims=True)
+    gap *= np.abs(overall / book.family.mean_slope(overall))
+    reference = (
+        shares if settings.reference is None else np.array(list(settings.reference.values()))
     )
+    contrast = book.groups.contrasts.T @ assumptions.ranks
+    try:
+        return _Scenario(
+            book,
+            chances,
+            np.outer(contrast, mix * slope / spread),
+            np.outer(contrast, gap),
+            reference,
+        )
+    except Unsettled:
+        raise FitError(
+            f"No model of this link has groups so far apart. Lower {setting('gap')}, or use the "
+            "default link."
+        ) from None
 
 
-def _one_shot(layout: Layout) -> tuple[float, float, float]:
-    period, keys = layout.period, len(layout.steps) + 1
-    ciphertexts = layout.blocks * (period + 1)
-    products = layout.blocks * layout.skews * layout.sums
-    switches = layout.sums * (2 * layout.skews + 3) + 25
-    descent = 0.045 * (3 * period**2 / 8 + 2 * period)
-    each_pass = 0.009 * ciphertexts + 0.004 * products + 0.018 * switches + descent
-    seconds = 0.15 * keys + 0.02 * ciphertexts + layout.passes * each_pass
-    memory = 16e6 * keys + 3e6 * layout.sums * layout.skews + 18e6 * period
-    return seconds, memory, 6e6 * keys + 0.68e6 * ciphertexts + 2e6
+# A numeric shrinkage has no such formulas, so the model is fitted on simulated groups. There an
+# error is the root mean square distance from the price on true groups, over the mean price.
+
+# A group may lack a rare level. A trace of noise lets shrinkage fill it in.
+_NEARLY_EXACT = ((1.0, 0.0), (0.995, 8.0), (0.995, 256.0))  # keep probability, shrinkage
+
+
+def errors_by_trial(
+    sample: Sample,
+    settings: FitSettings,
+    assumptions: Assumptions,
+    keep_probabilities: Sequence[float],
+    draws: int,
+    seed: int,
+) -> tuple[float, Floats]:
+    """Return the median error of unawareness, and the fits' as [π, draw], NaN where one fails."""
+    trials = _Trials(sample, replace(settings, intervals=False), assumptions)
+    random = np.random.default_rng(seed)
+    unawareness, errors = [], []
+    with task("Fitting on invented groups", draws) as advance:
+        for _ in range(draws):
+            with shown_by(None), collect_warnings(pass_on=False):
+                groups = trials.invent_groups(random)
+                exact = trials.exact_price(groups)
+                unawareness.append(trials.error(trials.unawareness, exact))
+                coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
+                errors.append([trials.run(groups, p, coins, exact) for p in keep_probabilities])
+            advance()
+    return float(np.median(unawareness)), np.transpose(errors)
+
+
+class _Trials:
+    """Fits on simulated groups. A person's rows share one group and one report."""
+
+    def __init__(self, sample: Sample, settings: FitSettings, assumptions: Assumptions) -> None:
+        self._sample, self._settings, self._assumptions = sample, settings, assumptions
+        pooled = sample.fit_pooled(settings.family)
+        self._family, self._predictor = pooled.family, sample.matrix @ pooled.coefficients
+        self._predictor += sample.offset
+        self.unawareness = self._family.mean(self._predictor)
+        persons = sample.persons()
+        self._persons = np.arange(len(sample.weights)) if persons is None else persons
+        self._names = [str(k + 1) for k in range(len(assumptions.shares))]
+
+    def invent_groups(self, random: np.random.Generator) -> Ints:
+        """Draw each person's group given the features and the claims, by Bayes' rule."""
+        proxy = self._proxy(random)
+        chances = self._assumptions.chances(proxy)[0].T
+        evidence = self._log_likelihoods(chances[self._persons])
+        posterior = _posterior(chances, _add_up(self._persons, evidence), proxy)
+        return np.sum(random.random((len(proxy), 1)) > posterior.cumsum(axis=1)[:, :-1], axis=1)
+
+    def _proxy(self, random: np.random.Generator) -> Floats:
+        """Return a random mix of the columns for each person, with mean 0 and deviation 1."""
+        matrix = sparse.csc_array(self._sample.matrix)[:, 1:]
+        ranges = (matrix.max(axis=0) - matrix.min(axis=0)).toarray().ravel()
+        mix = matrix @ (random.normal(size=matrix.shape[1]) / ranges)
+        mix = np.bincount(self._persons, mix) / np.bincount(self._persons)
+        return np.clip((mix - mix.mean()) / (mix.std() or 1), -4, 4)
+
+    def _log_likelihoods(self, chances: Floats) -> Floats:
+        """Return that of each row's claims in each group, where the groups average to the pool."""
+        family, sample = self._family, self._sample
+        overall = np.average(self.unawareness, weights=sample.weights, keepdims=True)
+        shifts = self._assumptions.ranks * self._assumptions.gap
+        shifts *= np.abs(overall / family.mean_slope(overall))
+        means = family.mean((self._predictor - chances @ shifts)[:, None] + shifts)
+        precision = sample.weights / family.variance(self.unawareness, sample.exposure)
+        total = precision @ (sample.response - self.unawareness) ** 2
+        between = precision @ np.sum(chances * (means - self.unawareness[:, None]) ** 2, axis=1)
+        dispersion = max(total - between, total / 10, 1e-300) / np.count_nonzero(sample.weights)
+        losses = family.loss(means, sample.response[:, None], sample.exposure[:, None])
+        losses[~np.isfinite(losses).all(axis=1)] = 0
+        return (losses[:, :1] - losses) * sample.weights[:, None] / dispersion
+
+    def exact_price(self, groups: Ints) -> Floats:
+        """Return the price from the true groups."""
+        for keep_probability, shrinkage in _NEARLY_EXACT:
+            mechanism = RandomizedResponse(keep_probability, len(self._names))
+            try:
+                return self._price(groups, mechanism, replace(self._settings, shrinkage=shrinkage))
+            except FitError as error:
+                failure = error
+        raise FitError(f"Even true groups with these shares would give no fit. {failure}")
+
+    def run(self, groups: Ints, keep_probability: float, seed: int, exact: Floats) -> float:
+        """Survey, randomize and fit. Return the error, or NaN if the fit is refused."""
+        mechanism = RandomizedResponse(keep_probability, len(self._names))
+        asked = np.random.default_rng(seed + 1).random(len(groups)) < self._assumptions.surveyed
+        reported = np.where(asked, mechanism.respond(groups, seed=seed), -1)
+        try:
+            return self.error(self._price(reported, mechanism, self._settings), exact)
+        except FitError:
+            return np.nan
+
+    def _price(
+        self, reported: Ints, mechanism: RandomizedResponse, settings: FitSettings
+    ) -> Floats:
+        sums = LocalSums(reported[self._persons], self._names, mechanism)
+        reference = proper_shares(sums.cohort.shares)
+        if settings.reference is not None:
+            reference = np.array(list(settings.reference.values()))
+        sample = replace(self._sample, weights=self._sample.weights * sums.cohort.matched)
+        fit = fit_regression(sample, settings, sums, ("plain", ""), reference)
+        return reference @ fit.family.mean(fit.predictor.predict(sample.matrix)[1] + sample.offset)
+
+    def error(self, price: Floats, exact: Floats) -> float:
+        weights = self._sample.weights
+        spread = np.sqrt(np.average((price - exact) ** 2, weights=weights))
+        return float(spread / np.average(np.abs(exact), weights=weights))
+
+
+def _add_up(keys: Ints, values: Floats) -> Floats:
+    return np.array([np.bincount(keys, column) for column in values.T], float).T
+
+
+def _posterior(chances: Floats, log_likelihoods: Floats, proxy: Floats) -> Floats:
+    """Apply Bayes' rule, then restore each group's share within each decile of the proxy.
+
+    Real claims do not follow the invented groups, so the rule alone would weaken the proxy.
+    """
+    deciles = np.searchsorted(np.unique(np.quantile(proxy, np.arange(1, 10) / 10)), proxy)
+
+    def totals(values: Floats) -> Floats:
+        return _add_up(deciles, values) + 1e-300
+
+    relative = np.maximum(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True), -30)
+    posterior, wanted = chances * np.exp(relative), totals(chances)
+    for _ in range(10):
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        posterior *= (wanted / totals(posterior))[deciles]
+    return posterior / posterior.sum(axis=1, keepdims=True)

@@ -1,168 +1,30 @@
-"""The price error to expect from a survey, before anyone is asked.
-
-The error depends on how the unknown groups relate to features and claims. So groups are supposed
-for the insurer's own rows, under stated assumptions, and the estimator's formulas do the rest.
-"""
+"""`plan`: the price error to expect from a survey, and the cost of the encrypted fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import FitError, collect_warnings, setting
-from securefair._base.progress import shown_by, task
-from securefair._pricing.credibility.book import Book
-from securefair._pricing.credibility.fit import fit_base
-from securefair._pricing.credibility.gap import Unsettled
-from securefair._pricing.credibility.prior import Groups
-from securefair._pricing.planning.forecast import Assumptions, Supposition, Survey
-from securefair._pricing.sample import Sample
+from securefair._base.arrays import Floats
+from securefair._base.errors import InputError, require_whole, setting
+from securefair._base.result import Result
+from securefair._base.text import Block, Table, epsilon_text, percent
+from securefair._parties.messages.budget import allowance_text
+from securefair._pricing.inputs import FitInput, gather
+from securefair._pricing.planning.forecast import Assumptions, errors_by_formula, errors_by_trial
+from securefair._pricing.sample import Sample, prepare
 from securefair._pricing.settings import FitSettings
-from securefair._pricing.weighted_loss.fit import fit_regression
-from securefair.core._gaussian import mu_for
-from securefair.core._randomized_response import RandomizedResponse, proper_shares
-from securefair.core._sums.clear import LocalSums
+from securefair.core._gaussian import epsilon_for, mu_for
+from securefair.core._one_shot.layout import SHORT, Layout, period_for
+from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._sums.contract import choose_protocol
+from securefair.core._totals import layout as totals
 
-# The error under a numeric shrinkage, which has no formula: fits on invented groups.
-#
-# An error is the root mean square distance from the price on true groups, over the mean price.
+Values = float | Sequence[float] | None
 
-# A group may lack a rare level. A trace of noise lets shrinkage fill it in.
-_NEARLY_EXACT = ((1.0, 0.0), (0.995, 8.0), (0.995, 256.0))  # keep probability, shrinkage
-
-
-def run_trials(
-    sample: Sample,
-    settings: FitSettings,
-    assumptions: Assumptions,
-    keep_probabilities: Sequence[float],
-    draws: int,
-    seed: int,
-) -> tuple[Floats, Floats]:
-    """Return the errors of unawareness by draw, and of fits as [draw, π], NaN where one fails."""
-    trials = _Trials(sample, replace(settings, intervals=False), assumptions)
-    random = np.random.default_rng(seed)
-    unawareness, errors = [], []
-    with task("Fitting on invented groups", draws) as advance:
-        for _ in range(draws):
-            with shown_by(None), collect_warnings(pass_on=False):
-                groups = trials.invent_groups(random)
-                exact = trials.exact_price(groups)
-                unawareness.append(trials.error(trials.unawareness, exact))
-                coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
-                errors.append([trials.run(groups, p, coins, exact) for p in keep_probabilities])
-            advance()
-    return np.array(unawareness), np.array(errors)
-
-
-class _Trials:
-    """Groups here are by person; a person's rows share a group and a report."""
-
-    def __init__(self, sample: Sample, settings: FitSettings, assumptions: Assumptions) -> None:
-        self._sample, self._settings, self._assumptions = sample, settings, assumptions
-        pooled = sample.fit_pooled(settings.family)
-        self._family, self._predictor = pooled.family, sample.matrix @ pooled.coefficients
-        self._predictor += sample.offset
-        self.unawareness = self._family.mean(self._predictor)
-        persons = sample.persons()
-        self._persons = np.arange(len(sample.weights)) if persons is None else persons
-        self._names = [str(k + 1) for k in range(len(assumptions.shares))]
-
-    def invent_groups(self, random: np.random.Generator) -> Ints:
-        """Draw each person's group given the features and the claims, by Bayes' rule."""
-        proxy = self._proxy(random)
-        chances = self._assumptions.chances(proxy)[0].T
-        evidence = self._log_likelihoods(chances[self._persons])
-        posterior = _posterior(chances, _add_up(self._persons, evidence), proxy)
-        return np.sum(random.random((len(proxy), 1)) > posterior.cumsum(axis=1)[:, :-1], axis=1)
-
-    def _proxy(self, random: np.random.Generator) -> Floats:
-        """Return a random mix of the columns for each person, with mean 0 and deviation 1."""
-        matrix = sparse.csc_array(self._sample.matrix)[:, 1:]
-        ranges = (matrix.max(axis=0) - matrix.min(axis=0)).toarray().ravel()
-        mix = matrix @ (random.normal(size=matrix.shape[1]) / ranges)
-        mix = np.bincount(self._persons, mix) / np.bincount(self._persons)
-        return np.clip((mix - mix.mean()) / (mix.std() or 1), -4, 4)
-
-    def _log_likelihoods(self, chances: Floats) -> Floats:
-        """Return that of each row's claims in each group, where the groups average to the pool."""
-        family, sample = self._family, self._sample
-        overall = np.average(self.unawareness, weights=sample.weights, keepdims=True)
-        shifts = self._assumptions.ranks * self._assumptions.gap
-        shifts *= np.abs(overall / family.mean_slope(overall))
-        means = family.mean((self._predictor - chances @ shifts)[:, None] + shifts)
-        precision = sample.weights / family.variance(self.unawareness, sample.exposure)
-        total = precision @ (sample.response - self.unawareness) ** 2
-        between = precision @ np.sum(chances * (means - self.unawareness[:, None]) ** 2, axis=1)
-        dispersion = max(total - between, total / 10, 1e-300) / np.count_nonzero(sample.weights)
-        losses = family.loss(means, sample.response[:, None], sample.exposure[:, None])
-        losses[~np.isfinite(losses).all(axis=1)] = 0
-        return (losses[:, :1] - losses) * sample.weights[:, None] / dispersion
-
-    def exact_price(self, groups: Ints) -> Floats:
-        """Return the price from the true groups."""
-        for keep_probability, shrinkage in _NEARLY_EXACT:
-            mechanism = RandomizedResponse(keep_probability, len(self._names))
-            try:
-                return self._price(groups, mechanism, replace(self._settings, shrinkage=shrinkage))
-            except FitError as error:
-                failure = error
-        raise FitError(f"Even true groups with these shares would give no fit. {failure}")
-
-    def run(self, groups: Ints, keep_probability: float, seed: int, exact: Floats) -> float:
-        """Survey, randomize and fit. Return the error, or NaN if the fit is refused."""
-        mechanism = RandomizedResponse(keep_probability, len(self._names))
-        asked = np.random.default_rng(seed + 1).random(len(groups)) < self._assumptions.surveyed
-        reported = np.where(asked, mechanism.respond(groups, seed=seed), -1)
-        try:
-            return self.error(self._price(reported, mechanism, self._settings), exact)
-        except FitError:
-            return np.nan
-
-    def _price(
-        self, reported: Ints, mechanism: RandomizedResponse, settings: FitSettings
-    ) -> Floats:
-        sums = LocalSums(reported[self._persons], self._names, mechanism)
-        reference = proper_shares(sums.cohort.shares)
-        if settings.reference is not None:
-            reference = np.array(list(settings.reference.values()))
-        sample = replace(self._sample, weights=self._sample.weights * sums.cohort.matched)
-        fit = fit_regression(sample, settings, sums, ("plain", ""), reference)
-        return reference @ fit.family.mean(fit.predictor.predict(sample.matrix)[1] + sample.offset)
-
-    def error(self, price: Floats, exact: Floats) -> float:
-        weights = self._sample.weights
-        spread = np.sqrt(np.average((price - exact) ** 2, weights=weights))
-        return float(spread / np.average(np.abs(exact), weights=weights))
-
-
-def _add_up(keys: Ints, values: Floats) -> Floats:
-    return np.array([np.bincount(keys, column) for column in values.T], float).T
-
-
-def _posterior(chances: Floats, log_likelihoods: Floats, proxy: Floats) -> Floats:
-    """Apply Bayes' rule, then restore each group's share within each decile of the proxy.
-
-    Real claims do not follow the invented groups, so the rule alone would weaken the proxy.
-    """
-    deciles = np.searchsorted(np.unique(np.quantile(proxy, np.arange(1, 10) / 10)), proxy)
-
-    def totals(values: Floats) -> Floats:
-        return _add_up(deciles, values) + 1e-300
-
-    relative = np.maximum(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True), -30)
-    posterior, wanted = chances * np.exp(relative), totals(chances)
-    for _ in range(10):
-        posterior /= posterior.sum(axis=1, keepdims=True)
-        posterior *= (wanted / totals(posterior))[deciles]
-    return posterior / posterior.sum(axis=1, keepdims=True)
-
-
-_MOST_ROWS = 10_000  # stand in for a longer book
-_SUPPOSITIONS = 4
-_TERM_GAP = 0.1  # each term moves the gap by this share of it, as sex does by age on real books
+_EPSILONS = (0.5, 1.0, 1.5, 2.0, 3.0)
+_BUDGETS = (0.5, 1.0, 2.0)
 _GOOD_ENOUGH = 1 / 4  # of the proxy effect
 _NEARLY_BEST = 1.25
 
@@ -180,72 +42,153 @@ class Forecast:
     answer_epsilon: float | None = None  # the whole budget
 
 
-@dataclass(frozen=True)
-class Plan:
-    """Forecasts with exact answers, and with private ones for each budget."""
+@dataclass(frozen=True, repr=False)
+class Plan(Result):
+    """What `plan` returns. Errors are root mean squares, as fractions of the price."""
 
-    forecasts: list[Forecast]
+    rows: int
+    columns: int
+    assumptions: Assumptions
+    forecasts: list[Forecast]  # with exact answers
     unawareness_error: float  # the size of the true correction
     draws: int
-    private_forecasts: list[Forecast]
+    private_forecasts: list[Forecast]  # for each budget; none under a numeric shrinkage
     recommended: Forecast | None
+    encrypted_fit: dict[str, Any] | None  # None if no protocol takes so many columns
+    _cost_sentence: str
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if not name.startswith("_")}
+
+    def _blocks(self) -> list[Block]:
+        assumed = self.assumptions
+        errors = _formula_blocks(self) if self.private_forecasts else _trial_blocks(self)
+        return [
+            f"Assumed: shares of {', '.join(f'{share:.0%}' for share in assumed.shares)}, a proxy "
+            f"strength of {assumed.proxy_strength:g} and a gap of {assumed.gap:.0%}. These are "
+            f"guesses: vary {setting('shares')}, {setting('proxy_strength')} and {setting('gap')}.",
+            *errors,
+            *_advice(self),
+            self._cost_sentence,
+        ]
+
+
+def plan(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    exposure: Any = None,
+    claims: Any = None,
+    sample_weight: Any = None,
+    ids: Any = None,
+    epsilon: Values = None,
+    keep_probability: Values = None,
+    answer_epsilon: Values = None,
+    fits: int = 4,
+    surveyed: float = 1.0,
+    shares: Sequence[float] | None = None,
+    proxy_strength: float = 0.3,
+    gap: float = 0.2,
+    draws: int = 20,
+    seed: int = 0,
+) -> Plan:
+    """Forecast the price error of a survey, and the cost of the encrypted fit. It needs no groups.
+
+    `X`, `y`, `exposure`, `claims`, `sample_weight` and `ids` are as in the model's `fit`.
+
+    Args:
+        model: The `FairLinear` or `FairGLM` that will be fitted. Only its settings are read.
+        epsilon: The values of the local ε to try. By default 0.5, 1, 1.5, 2 and 3.
+        keep_probability: The values of π to try, in place of `epsilon`.
+        answer_epsilon: The budgets for private answers to try. By default 0.5, 1 and 2.
+        fits: How many fits and assessments will share the budget.
+        surveyed: The share of the people who will be surveyed.
+        shares: A guess of each group's share. By default the model's `reference`, or two halves.
+        proxy_strength: A guess of the correlation between the group and the features.
+        gap: A guess of how much the groups' claims differ at equal features, over the mean.
+        draws: How often to draw the noise.
+        seed: Fixes the draws.
+    """
+    if not hasattr(model, "_settings") or model._settings().network is not None:
+        raise InputError(f"model is a {type(model).__name__}. Pass FairLinear() or FairGLM(...).")
+    table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
+    noise = {
+        "epsilon": epsilon,
+        "keep_probability": keep_probability,
+        "answer_epsilon": answer_epsilon,
+    }
+    guesses = {"fits": fits, "surveyed": surveyed, "proxy_strength": proxy_strength, "gap": gap}
+    return make_plan(
+        table, model._settings(), shares=shares, draws=draws, seed=seed, **noise, **guesses
+    )
 
 
 def make_plan(
-    sample: Sample,
+    table: FitInput,
     settings: FitSettings,
-    assumptions: Assumptions,
-    keep_probabilities: Sequence[float],
-    budgets: Sequence[float] = (),
     *,
+    epsilon: Values,
+    keep_probability: Values,
+    answer_epsilon: Values,
+    shares: Values,
     draws: int,
     seed: int,
+    **guesses: Any,
 ) -> Plan:
-    """Forecast every pair of a keep probability and a budget, and exact answers beside them."""
-    if not settings.credibility:
-        naive, found = run_trials(sample, settings, assumptions, keep_probabilities, draws, seed)
-        mechanisms = [RandomizedResponse(p, len(assumptions.shares)) for p in keep_probabilities]
-        tried = [_tried(*pair, settings) for pair in zip(mechanisms, found.T, strict=True)]
-        return Plan(tried, float(np.median(naive)), draws, [], None)
-    base, count = fit_base(sample, settings), len(assumptions.shares)
-    persons, random = sample.persons(), np.random.default_rng(seed)
-    people = np.arange(len(base.active)) if persons is None else persons[base.active]
-    people = np.unique(people, return_inverse=True)[1]
-    groups = Groups([RandomizedResponse(1.0, count)])
-    whole = base.book(groups=groups, people=people, n_people=int(people.max()) + 1)
-    book = _thinned(whole, random)
-    scale = assumptions.surveyed * len(whole.response) / len(book.response)
-    choices = [(p, budget) for budget in (None, *budgets) for p in keep_probabilities]
-    surveys = [
-        Survey(
-            RandomizedResponse(p, count), budget and mu_for(budget) / assumptions.fits**0.5, scale
+    """Forecast every pair of a noise and a budget. `guesses` are the other `Assumptions`."""
+    require_whole(draws, setting("draws"), 1)
+    require_whole(seed, setting("seed"), 0)
+    reference = list((settings.reference or {}).values())
+    assumptions = Assumptions(_numbers(shares, "shares") or reference or [0.5, 0.5], **guesses)
+    n_groups = len(assumptions.shares)
+    if reference and len(reference) != n_groups:
+        raise InputError(
+            f"{setting('shares')} and {setting('reference')} differ in their number of groups. "
+            "Match them."
         )
-        for p, budget in choices
-    ]
-    repeats, sizes, errors = min(draws, _SUPPOSITIONS), [], []
-    with task("Forecasting", repeats) as advance:
-        for at in range(repeats):
-            supposition = _suppose(book, settings, assumptions, random)
-            sizes.append(supposition.correction)
-            coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
-            own = len(range(at, draws, repeats))
-            errors.append([supposition.errors(s, base.differ, own, coins) for s in surveys])
-            advance()
-    forecasts = [
-        Forecast(
-            survey.mechanism.epsilon,
-            keep,
-            float(np.sqrt(np.mean(found**2))),
-            float(np.quantile(found, 0.9)),
-            answer_epsilon=budget,
-        )
-        for (keep, budget), survey, found in zip(choices, surveys, np.hstack(errors), strict=True)
-    ]
-    size, exact = float(np.sqrt(np.mean(np.square(sizes)))), len(keep_probabilities)
-    return Plan(forecasts[:exact], size, draws, forecasts[exact:], _choose(forecasts[exact:], size))
+    keeps = _keep_probabilities(keep_probability, epsilon, n_groups)
+    mechanisms = [RandomizedResponse(keep, n_groups) for keep in keeps]
+    budgets = sorted(set(_numbers(answer_epsilon, "answer_epsilon") or _BUDGETS))
+    sample = prepare(table, settings, at_hand=True)
+    if settings.credibility:
+        choices = [(mechanism, budget) for budget in (None, *budgets) for mechanism in mechanisms]
+        size, errors = errors_by_formula(sample, settings, assumptions, choices, draws, seed)
+        found = [_from_formula(*choice, own) for choice, own in zip(choices, errors, strict=True)]
+    else:
+        size, errors = errors_by_trial(sample, settings, assumptions, keeps, draws, seed)
+        found = [_from_trials(*pair, settings) for pair in zip(mechanisms, errors, strict=True)]
+    exact, private = found[: len(keeps)], found[len(keeps) :]
+    rows, columns = sample.matrix.shape
+    best, cost = _recommend(private, size), _encrypted_cost(sample, settings, assumptions)
+    return Plan(rows, columns, assumptions, exact, size, draws, private, best, *cost)
 
 
-def _tried(mechanism: RandomizedResponse, errors: Floats, settings: FitSettings) -> Forecast:
+def _numbers(values: Values, name: str) -> list[float]:
+    try:
+        return [] if values is None else [float(value) for value in np.ravel(values)]
+    except (TypeError, ValueError):
+        raise InputError(f"{setting(name)} is {values!r}. Give a list of numbers.") from None
+
+
+def _keep_probabilities(given: Values, epsilon: Values, n_groups: int) -> list[float]:
+    if given is not None and epsilon is not None:
+        raise InputError(
+            f"{setting('keep_probability')} and {setting('epsilon')} each fix the other. Give one."
+        )
+    noises = [{"keep_probability": keep} for keep in _numbers(given, "keep_probability")]
+    noises = noises or [{"epsilon": each} for each in _numbers(epsilon, "epsilon") or _EPSILONS]
+    return sorted({RandomizedResponse.stated(n_groups, **each).keep_probability for each in noises})
+
+
+def _from_formula(mechanism: RandomizedResponse, budget: float | None, errors: Floats) -> Forecast:
+    typical, high = float(np.sqrt(np.mean(errors**2))), float(np.quantile(errors, 0.9))
+    return Forecast(
+        mechanism.epsilon, mechanism.keep_probability, typical, high, answer_epsilon=budget
+    )
+
+
+def _from_trials(mechanism: RandomizedResponse, errors: Floats, settings: FitSettings) -> Forecast:
     fitted = errors[~np.isnan(errors)]
     median, high = np.quantile(fitted, [0.5, 0.9]).tolist() if len(fitted) else (np.nan, np.nan)
     shrinkage, failures = settings.shrinkage or 0.0, len(errors) - len(fitted)
@@ -254,7 +197,7 @@ def _tried(mechanism: RandomizedResponse, errors: Floats, settings: FitSettings)
     )
 
 
-def _choose(forecasts: list[Forecast], correction: float) -> Forecast | None:
+def _recommend(forecasts: list[Forecast], correction: float) -> Forecast | None:
     """Take the least budget, and then the least local ε, that is good enough or nearly the best."""
     noisy = [each for each in forecasts if each.keep_probability < 1]
     if not noisy:
@@ -264,47 +207,164 @@ def _choose(forecasts: list[Forecast], correction: float) -> Forecast | None:
     return min(good, key=lambda each: (each.answer_epsilon, each.epsilon))
 
 
-def _thinned(book: Book, random: np.random.Generator) -> Book:
-    chosen = random.random(book.n_people) * len(book.response) < _MOST_ROWS
-    rows = chosen[book.people]
-    by_row = {
-        name: getattr(book, name)[rows] for name in ("response", "weights", "exposure", "offset")
-    }
-    people = (np.cumsum(chosen) - 1)[book.people[rows]]
-    columns = book.columns.of_rows(np.flatnonzero(rows))
-    # A rare level may have no row here. A faint ridge keeps its coefficient where it is.
-    size = book.weights @ book.family.information(book.pooled_mean, book.exposure)
-    by_row["penalty"] = 1e-9 * size * np.eye(columns.width)
-    return replace(book, columns=columns, people=people, n_people=int(chosen.sum()), **by_row)
+# A plan in words.
 
 
-def _suppose(
-    book: Book, settings: FitSettings, assumptions: Assumptions, random: np.random.Generator
-) -> Supposition:
-    """Make a random mix of the features a proxy, and let the gap vary a little with each."""
-    columns, shares = book.columns, assumptions.proportions
-    mix, gap = random.normal(size=(2, columns.width))
-    mix[0] = 0
-    proxy = columns.combine(mix)
-    spread = proxy.std() or 1.0
-    chances, slope = assumptions.chances(np.clip(proxy / spread, -4, 4))
-    gap = np.append(1, _TERM_GAP * gap[1:]) * assumptions.gap
-    overall = np.average(book.pooled_mean, weights=book.weights, keepdims=True)
-    gap *= np.abs(overall / book.family.mean_slope(overall))
-    reference = (
-        shares if settings.reference is None else np.array(list(settings.reference.values()))
-    )
-    contrast = book.groups.contrasts.T @ assumptions.ranks
-    try:
-        return Supposition(
-            book,
-            chances,
-            np.outer(contrast, mix * slope / spread),
-            np.outer(contrast, gap),
-            reference,
+def _trial_blocks(plan: Plan) -> list[Block]:
+    rows = [
+        [
+            epsilon_text(each.epsilon),
+            f"{each.keep_probability:.3f}",
+            percent(each.price_error, decimals=2),
+            percent(each.price_error_high, decimals=2),
+            each.failures,
+        ]
+        for each in plan.forecasts
+    ]
+    header = ["local ε", "π", "price error", "9 in 10 below", "failed fits"]
+    return [
+        Table(f"Error that the noise adds, over {plan.draws} draws", header, rows),
+        "An error is the root mean square distance from the price that true groups would give, "
+        "over the mean price. Ignoring the groups would be off by "
+        f"{percent(plan.unawareness_error, decimals=2)}. A numeric shrinkage needs exact answers, "
+        "so no budget is tried.",
+    ]
+
+
+def _formula_blocks(plan: Plan) -> list[Block]:
+    columns: dict[float | None, list[Forecast]] = {}
+    for each in (*plan.forecasts, *plan.private_forecasts):
+        columns.setdefault(each.answer_epsilon, []).append(each)
+    rows = [
+        [
+            epsilon_text(exact.epsilon),
+            f"{exact.keep_probability:.3f}",
+            *(percent(each.price_error, decimals=2) for each in (exact, *private)),
+        ]
+        for exact, *private in zip(*columns.values(), strict=True)
+    ]
+    header = ["local ε", "π", *(f"budget ε = {e:g}" if e else "exact answers" for e in columns)]
+    return [
+        Table(
+            f"Error of the correction, with {plan.assumptions.surveyed:.0%} surveyed and a budget "
+            f"shared by {plan.assumptions.fits} fit(s)",
+            header,
+            rows,
+        ),
+        "An error is the root mean square distance from the true correction, as a share of the "
+        "price. Ignoring the groups would be off by "
+        f"{percent(plan.unawareness_error, decimals=2)}.",
+    ]
+
+
+def _advice(plan: Plan) -> list[str]:
+    best = plan.recommended
+    if best is None or best.answer_epsilon is None:
+        return []
+    each = allowance_text(epsilon_for(mu_for(best.answer_epsilon) / plan.assumptions.fits**0.5))
+    lines = [
+        f"Recommended: randomize with {setting('epsilon')} {epsilon_text(best.epsilon)} and "
+        f"{setting('answer_epsilon')} {best.answer_epsilon:g}, and give each fit "
+        f"{setting('answer_epsilon')} {each}. Expect an error of "
+        f"{percent(best.price_error, decimals=2)}. The budget protects people against the insurer, "
+        "and the local ε against the TTP."
+    ]
+    if best.price_error > plan.unawareness_error / 2:
+        lines.append(
+            "That is over half of the proxy effect, so such a survey will bound the effect more "
+            "than measure it. More people, fewer fits or less noise would help."
         )
-    except Unsettled:
-        raise FitError(
-            f"No model of this link has groups so far apart. Lower {setting('gap')}, or use the "
-            "default link."
-        ) from None
+    return lines
+
+
+# What an encrypted fit will cost: its operations, counted at measured unit costs.
+
+_START_SECONDS, _START_BYTES = 2.0, 220e6
+_KEY_BYTES = 130e3
+_REPORTED = 4  # values for the report
+_MOST_CHECKED, _LARGE = 10, 2**17  # groups and people, as in rule CR-1
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Both parties' CPU time, the largest process, and the insurer's upload."""
+
+    cpu_seconds: float
+    peak_bytes: int
+    bytes_sent: int
+
+
+def _encrypted_cost(
+    sample: Sample, settings: FitSettings, assumptions: Assumptions
+) -> tuple[dict[str, Any] | None, str]:
+    """Return the cost as fields, and as a sentence."""
+    linear = settings.family.linear
+    rows, columns = sample.matrix.shape
+    try:
+        protocol, _ = choose_protocol("auto", linear=linear, columns=columns, wide=True)
+    except InputError as error:
+        return None, str(error)
+    people = max(1, round(rows * assumptions.surveyed))
+    cost = predict_cost(
+        protocol,
+        rows=rows,
+        columns=columns + len(sample.design.dropped) * (protocol == "rounds"),  # sent as zeros
+        groups=len(assumptions.shares),
+        linear=linear,
+        people=people,
+    )
+    sentence = (
+        f"An encrypted fit of {rows:,} rows and {columns} columns would use the {protocol} "
+        f"protocol: about {cost.cpu_seconds:,.0f} CPU seconds, {cost.peak_bytes / 2**30:.1f} GiB "
+        f"of memory and {cost.bytes_sent / 1e6:,.0f} MB sent."
+    )
+    if not settings.credibility and not linear:
+        sentence += " That is under credibility. A numeric shrinkage takes several times as much."
+    return {"protocol": protocol, **asdict(cost)}, sentence
+
+
+def predict_cost(
+    protocol: str,
+    *,
+    rows: int,
+    columns: int,
+    groups: int,
+    linear: bool,
+    people: int | None = None,
+    private: bool = False,
+) -> Cost:
+    """Forecast a fit by credibility, through "one-shot" or "rounds". `people` have a label."""
+    seconds = memory = sent = 0.0
+    # Exact answers also carry sums that check P(group | x), and values for the report.
+    checked, large = groups <= _MOST_CHECKED and not private, (people or rows) >= _LARGE
+    first, second = columns + 1, columns + _REPORTED * (not private)
+    if checked and large:
+        first, second = 2 * columns, second + {2: 3, 3: 5}.get(groups, 6) * columns
+    elif checked:
+        second += {2: 0, 3: 3}.get(groups, 4) * columns
+    widths = [first, second]
+    if protocol == "one-shot" and linear:
+        seconds, memory, sent = _one_shot(Layout(rows, period_for(columns), groups, SHORT))
+        widths = [columns + _REPORTED * (not private)]
+    for width in widths:
+        layout = totals.Layout(max(1, people or rows), width, groups, shared=True)
+        ciphertexts = layout.blocks * layout.block_ciphertexts
+        seconds += (ciphertexts + layout.strips * groups) * (0.0024 + 0.00008 * groups)
+        sent += ciphertexts * totals.DEGREE * layout.parameters.prime_bits[0] / 8 + _KEY_BYTES
+    return Cost(
+        cpu_seconds=_START_SECONDS + seconds + rows * (1e-5 + 2e-7 * columns) + 3e-8 * columns**3,
+        peak_bytes=int(_START_BYTES + memory + rows * (700 + 60 * groups) + 450 * columns**2),
+        bytes_sent=int(sent + 16 * rows),
+    )
+
+
+def _one_shot(layout: Layout) -> tuple[float, float, float]:
+    period, keys = layout.period, len(layout.steps) + 1
+    ciphertexts = layout.blocks * (period + 1)
+    products = layout.blocks * layout.skews * layout.sums
+    switches = layout.sums * (2 * layout.skews + 3) + 25
+    descent = 0.045 * (3 * period**2 / 8 + 2 * period)
+    each_pass = 0.009 * ciphertexts + 0.004 * products + 0.018 * switches + descent
+    seconds = 0.15 * keys + 0.02 * ciphertexts + layout.passes * each_pass
+    memory = 16e6 * keys + 3e6 * layout.sums * layout.skews + 18e6 * period
+    return seconds, memory, 6e6 * keys + 0.68e6 * ciphertexts + 2e6

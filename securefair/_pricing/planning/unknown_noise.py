@@ -1,9 +1,13 @@
-"""Estimating the keep probability π when nobody recorded it, and the prices across its range."""
+"""Estimating the keep probability π when nobody recorded it, and the prices across its range.
+
+Both methods rest on an anchor: rows whose true group is certain. They report that group with
+probability π, and no other rows report it more often.
+"""
 
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +23,8 @@ from securefair._base.errors import (
     warn,
 )
 from securefair._base.progress import task
+from securefair._base.result import Result
+from securefair._base.text import Block, Table, epsilon_text
 from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import design_inputs, learn_design
 from securefair._models.families import make_family
@@ -29,25 +35,21 @@ from securefair._pricing.inputs import digest, listed_rows, row_keys
 from securefair._pricing.prices.three_prices import compute_prices
 from securefair._pricing.sample import FitInput
 from securefair._pricing.settings import FitSettings
-from securefair._tables.cells import describe_names
+from securefair._tables.cells import describe_names, describe_rows
 from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import level_key
 from securefair._tables.columns.values import aligned, as_frame, complete_rows
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import LabelHolder, Rows, Total
 
-# Estimating the keep probability π when nobody recorded it.
-#
-# Both methods rest on an anchor: rows whose true group is certain. They report that group with
-# probability π, and no other rows report it more often.
-
 MIN_PERSONS = 20  # in an anchor or a part; fewer say little about π, and much about themselves
-_TAIL = 0.025
 _LIKELIEST = 0.1  # the share of rows that stand in for an anchor in the lower bound
+_STEPS = 5  # across the plausible range
+_ABOVE_CHANCE = 1.1  # nearer to 1/K than this, the weights are so large that no fit is of use
 
 
-@dataclass(frozen=True)
-class NoiseEstimate:
+@dataclass(frozen=True, repr=False)
+class NoiseEstimate(Result):
     """An estimate of π, and the range from `low` to `high` that the data leave plausible.
 
     With a declared anchor the range is an exact 95% binomial interval. Without one, `low` is a
@@ -62,7 +64,8 @@ class NoiseEstimate:
     anchor_group: str
     persons: int  # on whom the estimate rests
     parts: list[float]  # the procedure's estimate in each part
-    _labels: NoisyLabels | None = field(default=None, repr=False, compare=False)
+    _labels: NoisyLabels | None = field(default=None, compare=False)
+    price_changes: pd.DataFrame | None = field(default=None, compare=False)  # from `with_prices`
 
     @property
     def epsilon(self) -> float:
@@ -80,7 +83,7 @@ class NoiseEstimate:
         reported = self._labels.reported
         if self._labels._index is None:
             reported = reported.to_numpy()
-        return NoisyLabels(reported, groups=self.groups, keep_probability=assumed)
+        return NoisyLabels(reported, groups=self.groups, keep_probability=assumed, partial=True)
 
     def prices(
         self,
@@ -98,6 +101,54 @@ class NoiseEstimate:
             return clone(model).fit(X, y, labels=labels, **fit_arguments).predict(X)
 
         return prices_across(self, price, keep_probabilities)
+
+    def with_prices(self, prices: pd.DataFrame) -> "NoiseEstimate":
+        """Return a copy whose `price_changes` compares the columns that `prices` gave.
+
+        Changes are from the price at the estimate, over the mean of that price.
+        """
+        centre = prices[self.keep_probability]
+        changes = prices.sub(centre, axis=0).abs() / centre.abs().mean()
+        table = {
+            "mean_price": prices.mean(),
+            "typical_change": np.sqrt((changes**2).mean()),
+            "largest_change": changes.max(),
+        }
+        return replace(self, price_changes=pd.DataFrame(table))
+
+    def _fields(self) -> dict[str, Any]:
+        names = "keep_probability low high epsilon method groups anchor_group persons parts"
+        fields = {name: getattr(self, name) for name in names.split()}
+        if self.price_changes is not None:
+            fields["prices"] = self.price_changes.reset_index().to_dict("records")
+        return fields
+
+    def _blocks(self) -> list[Block]:
+        lines: list[Block] = [
+            f"Estimated keep probability π = {self.keep_probability:.4f}, "
+            f"ε = {epsilon_text(self.epsilon)}."
+        ]
+        if self.method == "anchor":
+            lines.append(
+                f"It is the share of the anchor's {self.persons:,} persons who report "
+                f"{self.anchor_group}. 95% interval: {self.low:.4f} to {self.high:.4f}."
+            )
+        else:
+            lines.append(
+                f"Procedure 4.5 on {self.persons:,} persons. The largest probability of reporting "
+                f"{self.anchor_group}, by part: {', '.join(f'{p:.3f}' for p in self.parts)}. "
+                f"The data allow any π from {self.low:.3f} to 1."
+            )
+        if self.price_changes is not None:
+            rows = [
+                [f"{keep:.3f}", mean, f"{typical:.2%}", f"{largest:.2%}"]
+                for keep, mean, typical, largest in self.price_changes.itertuples()
+            ]
+            title = "Prices across π. Changes are from the price at the estimate, over its mean."
+            lines.append(
+                Table(title, ["π", "mean price", "typical change", "largest change"], rows)
+            )
+        return lines
 
 
 def estimate_keep_probability(
@@ -126,7 +177,8 @@ def estimate_keep_probability(
     the implied C1. The fit is logistic, on `formula` or else on all columns of `X`. The estimate
     is too low unless some x makes the group certain, and too high where the fit overshoots.
 
-    With `ids`, a person who has several rows counts once.
+    With `ids`, a person who has several rows counts once. With `missing="drop"`, a person without
+    a reported group is outside the survey.
     """
     frame, indexed = as_frame(X), isinstance(X, pd.DataFrame | pd.Series)
     _check_choices(reported, ttp, anchor, anchor_group, parts, seed)
@@ -146,15 +198,26 @@ def estimate_keep_probability(
     if isinstance(reported, NoisyLabels):
         labels = reported
     else:
-        labels = NoisyLabels(reported, groups=groups, keep_probability=1)
+        labels = NoisyLabels(reported, groups=groups, keep_probability=1, partial=True)
     if labels._name is not None and str(labels._name) in needed:
         raise InputError(f"{labels._name!r} holds the reported groups. It can have no other role.")
-    codes = reported_groups(labels, rows)
+    codes = reported_groups(labels, rows, partial=True)
+    if (codes < 0).any():
+        blank = f"The reported group is missing in {describe_rows(frame.index[used][codes < 0])}"
+        if missing != "drop":
+            raise InputError(
+                f"{blank}. If these people were not surveyed, give {setting('missing', 'drop')}."
+            )
+        warn(f"{blank}. These people count as outside the survey.")
     group = None if anchor_group is None else _position(anchor_group, labels.groups)
     if marked is not None and group is not None:
-        hits = int((codes[marked] == group).sum())
-        return _from_anchor(hits, int(marked.sum()), labels.groups, group, labels)
+        reports = codes[marked & (codes >= 0)]
+        _check_enough(len(reports))
+        return _from_anchor(
+            int(np.sum(reports == group)), len(reports), labels.groups, group, labels
+        )
     first = np.arange(len(codes)) if names is None else persons(names, codes, "reported")[1]
+    first = first[codes[first] >= 0]
     table = frame.loc[used, needed].iloc[first]
     with collect_warnings(pass_on=False):  # of dropped columns, which change no probability
         matrix = learn_design(table, formula=formula, categorical=categorical).matrix(table)
@@ -218,17 +281,19 @@ def _check_enough(count: int) -> None:
 
 
 def _every_row(complete: Rows, ids: pd.Series, marked: Mask) -> Rows:
-    """An anchor's cell may be blank just where there was no claim, so a TTP is told of all rows."""
+    """List all rows for the TTP. Leaving out those with blank cells could tell it who claimed."""
     listed = listed_rows(ids, complete.used)
     names, values = identifiers(ids[listed]), np.zeros(listed.sum())
     values[complete.used[listed]] = marked
 
-    def released() -> tuple[bytes, Sequence[str]]:
+    def legacy_job_key() -> tuple[bytes, Sequence[str]]:
         stated = repr((complete.ids, marked.tobytes()))
         return hashlib.sha256(stated.encode()).digest(), complete.ids or []
 
     keys = row_keys(names, [values])
-    return Rows(listed, complete.index, names, digest({"job": "anchor"}, keys), released, keys)
+    return Rows(
+        listed, complete.index, names, digest({"job": "anchor"}, keys), legacy_job_key, keys
+    )
 
 
 def _ask_ttp(
@@ -256,10 +321,9 @@ def _ask_ttp(
 
 def _binomial_interval(hits: int, count: int) -> tuple[float, float]:
     """Return Clopper and Pearson's interval."""
-    from scipy.special import betaincinv
+    from scipy.stats import binomtest  # slow to import
 
-    low = betaincinv(hits, count - hits + 1, _TAIL) if hits else 0
-    high = betaincinv(hits + 1, count - hits, 1 - _TAIL) if hits < count else 1
+    low, high = binomtest(hits, count).proportion_ci(0.95, "exact")
     return float(low), float(high)
 
 
@@ -337,14 +401,8 @@ def _lower_bound(matrix: Floats, reports: Mask, order: Ints) -> float:
     return _binomial_interval(int(reports[likeliest].sum()), len(likeliest))[0]
 
 
-# Prices across the values of π that an estimate leaves plausible.
-
-_STEPS = 5
-_ABOVE_CHANCE = 1.1  # nearer to 1/K than this, the weights are so large that no fit is of use
-
-
 def prices_across(
-    estimate: "NoiseEstimate",
+    estimate: NoiseEstimate,
     price: Callable[[NoisyLabels], Any],
     keep_probabilities: Iterable[float] | None,
 ) -> pd.DataFrame:
@@ -369,20 +427,8 @@ def prices_across(
 
 def fitted_prices(table: FitInput, settings: FitSettings, labels: NoisyLabels) -> pd.Series:
     """Fit, and price the table's rows that have every feature."""
-    model = fit_model(table, settings, LocalLabels(labels))
+    model = fit_model(table, settings, LocalLabels(labels, max_unmatched=1.0))
     with collect_warnings(pass_on=False):  # the fit has counted the incomplete rows
         inputs, factors = model.design.inputs, list(model.design.factors)
         frame = table.frame[complete_rows(table.frame, inputs, "drop", factors=factors)]
     return compute_prices([model], frame, quiet=True).frame()["price"]
-
-
-def compare_across(prices: pd.DataFrame, centre: float) -> pd.DataFrame:
-    """Return each π's mean price, and its changes from the price at `centre` over the mean."""
-    changes = prices.sub(prices[centre], axis=0).abs() / prices[centre].abs().mean()
-    return pd.DataFrame(
-        {
-            "mean_price": prices.mean(),
-            "typical_change": np.sqrt((changes**2).mean()),
-            "largest_change": changes.max(),
-        }
-    )
