@@ -6,12 +6,14 @@ from typing import Any
 import click
 
 from securefair._base.errors import InputError
-from securefair._cli.fitting import ModelFlags, model_options
 from securefair._cli.options import (
     NUMBERS,
+    ModelFlags,
     check_output,
     connect_by_flags,
     connection_options,
+    id_option,
+    model_options,
     table_options,
 )
 from securefair._cli.running import Outcome, command
@@ -20,7 +22,7 @@ from securefair._cli.running import Outcome, command
 @command("plan")
 @click.argument("data")
 @model_options
-@click.option("--id", "id_", metavar="COL", help="Identifies a person, who may have several rows.")
+@id_option
 @click.option(
     "--epsilon", type=NUMBERS, metavar="E,E", help="The values to try. [default: 0.5,1,1.5,2,3]"
 )
@@ -107,7 +109,7 @@ def plan_command(
     help="Without --anchor: the parts to split the rows into.",
 )
 @click.option("--seed", type=int, default=0, metavar="N", help="Fixes the split into parts.")
-@click.option("--id", "id_", metavar="COL", help="Identifies a person, who may have several rows.")
+@id_option
 @model_options
 @click.option(
     "--range",
@@ -160,7 +162,7 @@ def estimate_noise_command(
         else expression(anchor).inputs
     )
     if priced:
-        table = model.table(data, reading, id_=id_, group=reported, also=inputs, partial=True)
+        table = model.table(data, reading, id_=id_, group=reported, also=inputs)
         frame = table.frame
     else:
         text = [name for name in (*(model.categorical or ()), id_, reported) if name is not None]

@@ -1,23 +1,25 @@
-"""An assessment in words and tables, and its page."""
+"""`assess`, and its result in words, in tables and as a page."""
 
-import dataclasses
-import html
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
+import msgspec
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from securefair._base.errors import InputError
+from securefair._base.errors import InputError, collect_warnings
 from securefair._base.files import PathLike
+from securefair._base.result import Result
 from securefair._base.text import Table, epsilon_text, number, percent
-from securefair._parties.labels import LocalLabels, NoisyLabels
+from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._parties.messages.budget import left_text
-from securefair._pricing.assessment.book import Columns, check_book, refuse_protected
-from securefair._pricing.assessment.findings import SIGNIFICANCE, Findings, assess_book
+from securefair._pricing.assessment.findings import SIGNIFICANCE, Findings, assess_portfolio
 from securefair._pricing.assessment.gaps import REST
+from securefair._pricing.portfolio import Portfolio
 from securefair._report.page import (
     Block,
     Bullets,
@@ -26,20 +28,172 @@ from securefair._report.page import (
     Section,
     chart,
     draw_intervals,
+    figures_of,
     render_page,
     rows_height,
+    write_page,
 )
-from securefair._tables.columns.values import aligned, as_frame
-from securefair.core._sums.contract import LabelHolder
-
-# An assessment in plain words and tables, for the terminal and the page alike.
 
 _NEGLIGIBLE = 5e-4  # below this, a percentage is written as 0.0%
 _WEAK_PROXY = 0.1
 _signed = partial(percent, signed=True)
 
 
-def finding(found: Findings) -> list[str]:
+@dataclass(frozen=True, repr=False, eq=False)
+class Assessment(Result):
+    """What `assess` returns. In its tables, `lower` and `upper` are the ends of 95% intervals.
+
+    With several attributes, the tables are the first one's, and `attributes` has them all.
+    """
+
+    _findings: dict[str, Findings]
+    warnings: list[str]
+
+    @property
+    def _first(self) -> Findings:
+        return next(iter(self._findings.values()))
+
+    @property
+    def attributes(self) -> dict[str, "Assessment"]:
+        """Each attribute's own assessment, by the name of its column or label set."""
+        return {name: replace(self, _findings={name: own}) for name, own in self._findings.items()}
+
+    @property
+    def by_group(self) -> pd.DataFrame:
+        """Each true group's `share`, `mean_price`, `ratio` to the largest group, and more."""
+        return self._first.by_group.copy()
+
+    @property
+    def drivers(self) -> pd.DataFrame | None:
+        """Each feature's `contribution` to a group's ratio less 1. None without features."""
+        return None if self._first.drivers is None else self._first.drivers.copy()
+
+    @property
+    def proxies(self) -> pd.DataFrame | None:
+        """Each feature's `strength`: its correlation with the groups. None without features."""
+        return None if self._first.proxies is None else self._first.proxies.copy()
+
+    @property
+    def proxy_effect(self) -> dict[str, float] | None:
+        """`size`, `lower`, `upper`, `unawareness` and `groups_differ_p`, if it was measured."""
+        effect = self._first.proxy_effect
+        return None if effect is None else asdict(effect)
+
+    def summary(self) -> str:
+        """Return the finding in plain words."""
+        return "\n".join(self._for_each(_finding)).lstrip("\n")
+
+    def figures(self) -> dict[str, Figure]:
+        """Return the page's charts, by their captions."""
+        return figures_of(_sections(self._findings, self.warnings))
+
+    def write_report(self, path: PathLike, *, title: str | None = None) -> None:
+        """Write a self-contained HTML page."""
+        groups = "; ".join(", ".join(found.by_group.index) for found in self._findings.values())
+        page = render_page(
+            title or f"Assessment of {self._first.price}",
+            _sections(self._findings, self.warnings),
+            subtitle=f"Protected groups: {groups}.",
+        )
+        write_page(path, page)
+
+    def _fields(self) -> dict[str, Any]:
+        found, drivers = self._first, self.drivers
+        fields = {
+            "finding": _finding(found),
+            "rows": found.rows,
+            "groups": list(found.by_group.index),
+            "largest_group": found.largest,
+            "mean_price": found.mean_price,
+            "loss_ratio": found.loss_ratio,
+            "by_group": found.by_group.to_dict("index"),
+            "drivers": None
+            if drivers is None
+            else {group: drivers.xs(group).to_dict("index") for group in drivers.index.unique(0)},
+            "proxies": None if found.proxies is None else found.proxies.to_dict("index"),
+            "proxy_effect": self.proxy_effect,
+            "keep_probability": found.mechanism.keep_probability,
+            "epsilon": found.mechanism.epsilon,
+            "answer_epsilon": found.spending and found.spending.epsilon,
+            "answer_delta": found.spending and found.spending.delta,
+            "traffic": msgspec.to_builtins(found.traffic),
+        }
+        if len(self._findings) > 1:
+            fields["attributes"] = {name: own._fields() for name, own in self.attributes.items()}
+        return fields
+
+    def _blocks(self) -> list[str | Table]:
+        details = self._for_each(lambda found: [*_tables(found), _privacy_sentence(found)])
+        return [*self._for_each(_finding), *details]
+
+    def _for_each(self, render: Callable[[Findings], list[Any]]) -> list[Any]:
+        """Render every attribute, under its name if there are several."""
+        blocks = []
+        for name, found in self._findings.items():
+            blocks += [f"\n{name}", *render(found)] if len(self._findings) > 1 else render(found)
+        return blocks
+
+
+def assess(
+    price: Any,
+    *,
+    labels: Any = None,
+    ttp: LabelSource | None = None,
+    ids: Any = None,
+    target: Any = None,
+    exposure: Any = None,
+    features: Any = None,
+    categorical: Iterable[str] = (),
+    missing: str = "error",
+    answer_epsilon: float | None = None,
+    max_unmatched: float | None = None,
+) -> Assessment:
+    """Measure what any tariff's prices do to each true group, without seeing anyone's.
+
+    Pandas objects are paired by their index. Several attributes are each assessed alone.
+
+    Args:
+        price: Each row's price, per unit of exposure.
+        labels: The reported groups, for an assessment in the clear. A list holds several
+            attributes.
+        ttp: In place of `labels`, the result of `connect` or `simulate`.
+        ids: Each row's person. A real TTP needs them, and so do people with several rows.
+        target: Each row's total claims. Adds loss ratios.
+        exposure: Weights the rows.
+        features: A table of rating factors. Adds the drivers of the gap, and the proxies; with
+            `target`, also the proxy effect.
+        categorical: The numeric features that are factors.
+        missing: "error" or "drop", for rows that lack a value.
+        answer_epsilon: What each attribute may spend on private answers. With `labels`, it adds
+            their noise, for study.
+        max_unmatched: With `labels`, the share of rows that may have none. By default 0.1,
+            and any share with `missing="drop"`.
+    """
+    listed = isinstance(features, list | tuple) and all(isinstance(x, str) for x in features)
+    if listed or isinstance(features, str):
+        raise InputError(f"features is {features!r}. Pass the columns, not their names.")
+    if np.ndim(price) == 0 and not isinstance(price, str):
+        raise InputError(f"price is {price!r}. Pass one price for each row.")
+    factors = [categorical] if isinstance(categorical, str) else [str(n) for n in categorical]
+    # One source for each attribute, since their crossing might have too many groups.
+    several = isinstance(labels, list | tuple) and labels and isinstance(labels[0], NoisyLabels)
+    options: dict[str, Any] = {
+        "answer_epsilon": answer_epsilon,
+        "max_unmatched": max_unmatched,
+        "missing": missing,
+    }
+    with collect_warnings() as warnings:
+        sources = [label_source(each, ttp, **options) for each in (labels if several else [labels])]
+        X = np.empty((len(price), 0)) if features is None else features
+        portfolio = Portfolio.of_values(X, price=price, target=target, exposure=exposure, ids=ids)
+        found = assess_portfolio(portfolio, sources, categorical=factors, missing=missing)
+    return Assessment(found, warnings)
+
+
+# In plain words and tables, for the terminal and the page alike.
+
+
+def _finding(found: Findings) -> list[str]:
     """Return a short paragraph on each question that the input could answer."""
     paragraphs = [_on_prices(found)]
     if found.loss_ratio is not None:
@@ -130,7 +284,7 @@ def _on_proxy_effect(found: Findings) -> str:
     return f"Proxy effect: {text}"
 
 
-def privacy_sentence(found: Findings) -> str:
+def _privacy_sentence(found: Findings) -> str:
     """Say how the groups were protected, and where the sums were made."""
     mechanism, spending = found.mechanism, found.spending
     where = "in the clear" if found.traffic is None else "by the TTP, under encryption"
@@ -173,7 +327,7 @@ def _by_group(
     return Table(caption, ["Group", *columns], rows)
 
 
-def price_table(found: Findings) -> Table:
+def _price_table(found: Findings) -> Table:
     return _by_group(
         found,
         f"Mean {found.price} by true group, with 95% intervals",
@@ -186,7 +340,7 @@ def price_table(found: Findings) -> Table:
     )
 
 
-def claims_table(found: Findings) -> Table:
+def _claims_table(found: Findings) -> Table:
     return _by_group(
         found,
         "Claims against the price, with 95% intervals",
@@ -198,7 +352,7 @@ def claims_table(found: Findings) -> Table:
     )
 
 
-def driver_table(drivers: pd.DataFrame, largest: str) -> Table:
+def _driver_table(drivers: pd.DataFrame, largest: str) -> Table:
     cells = drivers.apply(lambda row: _with_interval(row, _signed), axis=1)
     sizes = drivers["contribution"].abs().groupby("feature", sort=False).max().drop(REST)
     groups = list(drivers.index.unique("group"))
@@ -208,20 +362,20 @@ def driver_table(drivers: pd.DataFrame, largest: str) -> Table:
     return Table("What each feature adds to the gap in mean price", header, rows)
 
 
-def proxy_table(proxies: pd.DataFrame) -> Table:
+def _proxy_table(proxies: pd.DataFrame) -> Table:
     show = partial(_decimals, places=2)
     rows = [[name, _with_interval(row, show)] for name, row in proxies.iterrows()]
     return Table("How well each feature alone tells the group", ["Feature", "Correlation"], rows)
 
 
-def tables(found: Findings) -> list[Table]:
+def _tables(found: Findings) -> list[Table]:
     """Return every table that the input allows."""
-    made = [price_table(found)]
+    made = [_price_table(found)]
     if found.loss_ratio is not None:
-        made.append(claims_table(found))
+        made.append(_claims_table(found))
     if found.drivers is not None and len(found.drivers):
-        made.append(driver_table(found.drivers, found.largest))
-    return made if found.proxies is None else [*made, proxy_table(found.proxies)]
+        made.append(_driver_table(found.drivers, found.largest))
+    return made if found.proxies is None else [*made, _proxy_table(found.proxies)]
 
 
 # The page of an assessment: the finding first, then the figures behind it.
@@ -245,39 +399,26 @@ _READING = (
 )
 
 
-def assessment_page(
-    attributes: Mapping[str, Findings], *, title: str | None = None, warnings: Sequence[str] = ()
-) -> str:
-    """Return the page as HTML. With several attributes, each has its own sections."""
-    opening, details, notes = [], [], list(warnings)
+def _sections(attributes: Mapping[str, Findings], warnings: Sequence[str]) -> list[Section]:
+    """With several attributes, each has its own sections."""
+    opening, details, privacy = [], [], []
     for name, found in attributes.items():
         suffix = f": {name}" if len(attributes) > 1 else ""
-        opening.append(Section(f"Finding{suffix}", [Bullets(finding(found))]))
+        opening.append(Section(f"Finding{suffix}", [Bullets(_finding(found))]))
         details += [
             Section(heading + suffix, blocks) for heading, blocks in _details(found).items()
         ]
-        notes += found.warnings
-    notes = list(dict.fromkeys(notes))
+        privacy.append((f"{name}: " if suffix else "") + _privacy_sentence(found))
     closing: list[Block] = [Note(_TWO_THINGS)]
-    if notes:
+    if warnings:
         closing.append(Note("Read the warnings at the end before using this.", warning=True))
     opening[-1] = Section(opening[-1].title, [*opening[-1].blocks, *closing])
-    privacy = [
-        (f"{name}: " if len(attributes) > 1 else "") + privacy_sentence(found)
-        for name, found in attributes.items()
+    return [
+        *opening,
+        *details,
+        Section("How to read this", [Bullets(_READING), *privacy]),
+        Section("Warnings", [Note(text, warning=True) for text in warnings]),
     ]
-    first = next(iter(attributes.values()))
-    groups = "; ".join(", ".join(found.by_group.index) for found in attributes.values())
-    return render_page(
-        title or f"Assessment of {first.price}",
-        [
-            *opening,
-            *details,
-            Section("How to read this", [Bullets(_READING), *privacy]),
-            Section("Warnings", [Note(text, warning=True) for text in notes]),
-        ],
-        subtitle=f"Protected groups: {groups}.",
-    )
 
 
 def _details(found: Findings) -> dict[str, list[Block]]:
@@ -287,7 +428,7 @@ def _details(found: Findings) -> dict[str, list[Block]]:
             f"The figures cover the {found.rows:,} rows that have a reported group.{others} Each "
             f"group is compared with the largest, {found.largest}. The standardised difference is "
             "the gap in standard deviations of the price.",
-            price_table(found),
+            _price_table(found),
             _gap_chart(found, "ratio", f"Mean price, against {found.largest}"),
         ]
     }
@@ -297,7 +438,7 @@ def _details(found: Findings) -> dict[str, list[Block]]:
             "The expected claims are the premium at that ratio. A group above 1 claims more for "
             "its premium than the book does. Where the groups claim differently, a price that "
             "does not use the group must leave such a difference.",
-            claims_table(found),
+            _claims_table(found),
             _gap_chart(found, "relative_loss_ratio", f"Loss ratio, against {found.largest}"),
         ]
     if found.drivers is not None and len(found.drivers):
@@ -305,7 +446,7 @@ def _details(found: Findings) -> dict[str, list[Block]]:
             "A feature adds to the gap if it moves the price and the groups differ in it. The "
             "parts add up to the ratio of mean prices, less 1. The last one holds other rating "
             "factors, interactions, and any direct use of the group.",
-            driver_table(found.drivers, found.largest),
+            _driver_table(found.drivers, found.largest),
             *(
                 _driver_chart(f"{group} against {found.largest}", found.drivers.xs(group))
                 for group in found.drivers.index.unique("group")[:_MOST_CHARTED_GROUPS]
@@ -315,7 +456,7 @@ def _details(found: Findings) -> dict[str, list[Block]]:
         sections["Proxies"] = [
             "A proxy is a feature that tells something about the group: 0 is nothing, and 1 gives "
             "the group away. It matters to a price only if the groups also claim differently.",
-            proxy_table(found.proxies),
+            _proxy_table(found.proxies),
             *_proxy_effect(found),
         ]
     return sections
@@ -344,130 +485,3 @@ def _proxy_effect(found: Findings) -> list[Block]:
         "If the groups claimed alike, a difference as large as the one found would have a chance "
         f"of {'under 0.1%' if p < 0.001 else percent(p)}.",
     ]
-
-
-# `assess`, its result, and its page.
-
-
-class Assessment:
-    """What `assess` returns. In its tables, `lower` and `upper` are the ends of 95% intervals."""
-
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
-
-    @property
-    def by_group(self) -> pd.DataFrame:
-        """Each true group's `share`, `mean_price`, `ratio` to the largest group, and more."""
-        return self._findings.by_group.copy()
-
-    @property
-    def drivers(self) -> pd.DataFrame | None:
-        """Each feature's `contribution` to a group's ratio less 1. None without features."""
-        return None if self._findings.drivers is None else self._findings.drivers.copy()
-
-    @property
-    def proxies(self) -> pd.DataFrame | None:
-        """Each feature's `strength`: its correlation with the groups. None without features."""
-        return None if self._findings.proxies is None else self._findings.proxies.copy()
-
-    @property
-    def proxy_effect(self) -> dict[str, float] | None:
-        """`size`, `lower`, `upper`, `unawareness` and `groups_differ_p`, if it was measured."""
-        effect = self._findings.proxy_effect
-        return None if effect is None else dataclasses.asdict(effect)
-
-    def summary(self) -> str:
-        """Return the finding in plain words."""
-        return "\n".join(finding(self._findings))
-
-    def write_report(self, path: PathLike, *, title: str | None = None) -> None:
-        """Write a self-contained HTML page."""
-        from securefair._report.page import write_page
-
-        write_page(path, assessment_page({"": self._findings}, title=title))
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        lines = [f"<p>{html.escape(line)}</p>" for line in finding(self._findings)]
-        return "".join([*lines, self.by_group.T.to_html()])
-
-
-def assess(
-    price: Any,
-    *,
-    labels: NoisyLabels | None = None,
-    ttp: LabelHolder | None = None,
-    ids: Any = None,
-    target: Any = None,
-    exposure: Any = None,
-    features: Any = None,
-    categorical: Iterable[str] = (),
-    missing: str = "error",
-    answer_epsilon: float | None = None,
-    max_unmatched: float | None = None,
-) -> Assessment:
-    """Measure what any tariff's prices do to each true group, without seeing anyone's.
-
-    Pandas objects are paired by their index. For several attributes, call it once for each.
-
-    Args:
-        price: Each row's price, per unit of exposure.
-        labels: The reported groups, for an assessment in the clear.
-        ttp: In place of `labels`, the result of `connect` or `simulate`.
-        ids: Each row's person. A real TTP needs them, and so do people with several rows.
-        target: Each row's total claims. Adds loss ratios.
-        exposure: Weights the rows.
-        features: A table of rating factors. Adds the drivers of the gap, and the proxies; with
-            `target`, also the proxy effect.
-        categorical: The numeric features that are factors.
-        missing: "error" or "drop", for rows that lack a value.
-        answer_epsilon: With `labels`, adds the noise of private answers, for study.
-        max_unmatched: With `labels`, the share of rows that may have none. By default 0.1.
-    """
-    holder = _holder(labels, ttp, answer_epsilon=answer_epsilon, max_unmatched=max_unmatched)
-    given = {"price": price, "target": target, "exposure": exposure, "ids": ids}
-    for name, values in {**given, "features": features}.items():
-        if isinstance(values, str) or (name == "features" and _names(values)):
-            raise InputError(f"{name} is {values!r}. Pass the columns, not their names.")
-    if np.ndim(price) == 0:
-        raise InputError(f"price is {price!r}. Pass one price for each row.")
-    tables = [v for v in (features, *given.values()) if isinstance(v, pd.Series | pd.DataFrame)]
-    frame = pd.DataFrame(index=range(len(price))) if features is None else as_frame(features)
-    if tables and len(tables[0]) == len(frame):
-        frame = frame.set_axis(tables[0].index)
-    series = {name: aligned(v, frame, name) for name, v in given.items() if v is not None}
-    columns = Columns(features=frame, indexed=bool(tables), **series)
-    if labels is not None:
-        refuse_protected(columns, labels.reported)
-    elif holder.protected is not None:
-        refuse_protected(columns, pd.Series(name=holder.protected))
-    factors = [categorical] if isinstance(categorical, str) else [str(n) for n in categorical]
-    return Assessment(
-        assess_book(check_book(columns, categorical=factors, missing=missing), holder)
-    )
-
-
-def _names(values: Any) -> bool:
-    return isinstance(values, list | tuple) and all(isinstance(name, str) for name in values)
-
-
-def _holder(labels: NoisyLabels | None, ttp: LabelHolder | None, **settings: Any) -> LabelHolder:
-    given = {name: value for name, value in settings.items() if value is not None}
-    if (labels is None) == (ttp is None):
-        raise InputError("Give either labels=, to assess in the clear, or ttp=, under encryption.")
-    if isinstance(labels, list | tuple) and labels and isinstance(labels[0], NoisyLabels):
-        raise InputError("An assessment takes one attribute. Call assess once for each.")
-    if ttp is None:
-        if not isinstance(labels, NoisyLabels):
-            raise InputError(
-                f"labels is a {type(labels).__name__}, which does not state its noise. Pass "
-                "NoisyLabels(reported, keep_probability=...), or the result of randomize."
-            )
-        return LocalLabels(labels, **given)
-    if not hasattr(ttp, "open"):
-        raise InputError(f"ttp is a {type(ttp).__name__}. Pass connect(...) or simulate(labels).")
-    if given:
-        raise InputError(f"With ttp=, give {next(iter(given))} to connect(...) or simulate(...).")
-    return ttp

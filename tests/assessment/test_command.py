@@ -55,14 +55,19 @@ def test_each_attribute_is_assessed_as_if_alone(cli, data, table, tmp_path):
     )
     page = tmp_path / "page.html"
     found = cli("assess", data, *FLAGS, *flags, "--out", page, "--json").json["attributes"]
-    for name, keep in (("said", 0.9), ("origin", 0.7)):
-        twin = sf.assess(
-            table.premium,
-            labels=sf.NoisyLabels(table[name], keep_probability=keep),
-            target=table.amount,
-            exposure=table.exposure,
-            features=table[["age", "smoker"]],
-        )
+    given = {
+        "target": table.amount,
+        "exposure": table.exposure,
+        "features": table[["age", "smoker"]],
+    }
+    keeps = {"said": 0.9, "origin": 0.7}
+    labels = {name: sf.NoisyLabels(table[name], keep_probability=keeps[name]) for name in keeps}
+    both = sf.assess(table.premium, labels=list(labels.values()), **given)
+    assert list(both.to_dict()["attributes"]) == list(found)
+    assert both.figures()["Mean price, against M"].axes
+    for name in keeps:
+        twin = sf.assess(table.premium, labels=labels[name], **given)
+        assert both.attributes[name].to_dict() == twin.to_dict()
         assert np.allclose(pd.DataFrame(found[name]["by_group"]).T, twin.by_group)
         assert found[name]["finding"] == twin.summary().splitlines()
     text = page.read_text()
@@ -82,6 +87,26 @@ def test_a_survey_of_part_of_the_book_is_assessed_on_those_surveyed(cli, table, 
     )
     assert found["rows"] == asked.sum()
     assert found["by_group"]["F"]["ratio"] == pytest.approx(means["F"] / means["M"])
+
+
+def test_under_drop_any_share_of_blank_labels_is_outside_the_survey(cli, table, tmp_path):
+    part = table.assign(sex=table.sex.where(table.index % 10 >= 3))
+    part.to_csv(tmp_path / "part.csv")
+    flags = ("--price", "premium", "--reported", "sex", "--keep-probability", 1, "--json")
+    found = cli("assess", tmp_path / "part.csv", *flags, "--missing", "drop").json
+    labels = sf.NoisyLabels(part.sex, keep_probability=1, partial=True)
+    with pytest.warns(sf.SecureFairWarning):
+        twin = sf.assess(part.premium, labels=labels, missing="drop").to_dict()
+    means = part.groupby("sex").premium.mean()
+    for each in (found, twin):
+        assert each["rows"] == 1400
+        assert each["by_group"]["F"]["ratio"] == pytest.approx(means["F"] / means["M"])
+
+
+def test_attributes_may_have_more_combinations_than_a_fit_takes(table):
+    labels = [sf.NoisyLabels(np.arange(2000) % k, keep_probability=0.99) for k in (9, 10)]
+    found = sf.assess(table.premium, labels=labels).attributes
+    assert [len(found[f"attribute {at}"].by_group) for at in (1, 2)] == [9, 10]
 
 
 def test_private_answers_state_what_they_spent(cli, data):

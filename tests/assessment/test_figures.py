@@ -187,7 +187,7 @@ def test_a_group_lost_in_the_noise_gets_no_figures():
         (lambda b: {"price": b.unaware - 1}, "negative in"),
         (lambda b: {"price": b.unaware * 0}, "above 0"),
         (lambda b: {"price": b.unaware.mask(b.index == 3)}, "missing"),
-        (lambda b: {"price": "unaware"}, "not their names"),
+        (lambda b: {"price": "unaware"}, "not its name"),
         (lambda b: {"features": ["age"]}, "not their names"),
         (lambda b: {"features": b[["group"]]}, "protected column"),
         (lambda b: {"features": b[["unaware"]]}, "is the price"),
@@ -195,7 +195,7 @@ def test_a_group_lost_in_the_noise_gets_no_figures():
         (lambda b: {"exposure": -b.exposure}, "negative in"),
         (lambda b: {"labels": b.group}, "does not state its noise"),
         (lambda b: {"answer_epsilon": 0.0}, "answer_epsilon is 0"),
-        (lambda b: {"labels": [sf.NoisyLabels(b.area, epsilon=1)] * 2}, "once for each"),
+        (lambda b: {"labels": [sf.NoisyLabels(b.area, epsilon=1)] * 2}, "same name"),
     ],
 )
 def test_bad_input_is_named(change, message):

@@ -123,3 +123,25 @@ def test_a_pi_without_a_fit_is_left_out_with_a_warning(book):
 def test_bad_requests_name_their_fault(book, arguments, error, message):
     with pytest.raises(error, match=message):
         estimate_keep_probability(book, book["said"], **arguments)
+
+
+def test_blank_reports_are_people_outside_the_survey(book, cli, tmp_path):
+    part = book.head(3000).assign(said=lambda rows: rows["said"].where(rows.index % 10 >= 3))
+    with pytest.raises(sf.InputError, match="missing='drop'"):
+        estimate_keep_probability(part, part["said"], **ANCHOR)
+    with pytest.warns(sf.SecureFairWarning):
+        found = estimate_keep_probability(part, part["said"], **ANCHOR, missing="drop")
+        model, X = sf.FairLinear(missing="drop"), part[["age", "smoker"]]
+        prices = found.prices(model, X, part["cost"], keep_probabilities=[1])
+    answers = part.query("births > 0")["said"].dropna()
+    assert (found.keep_probability, found.persons) == ((answers == "F").mean(), len(answers))
+
+    part.to_csv(tmp_path / "part.csv", index=False)
+    flags = ("--reported", "said", "--anchor", "births > 0", "--anchor-group", "F", "--range", 1)
+    flags += ("--target", "cost", "--features", "age,smoker", "--missing", "drop", "--json")
+    printed = cli("estimate-noise", tmp_path / "part.csv", *flags, "--out", tmp_path / "p.csv").json
+    np.testing.assert_allclose(sf.read_table(tmp_path / "p.csv"), prices)
+    for own, other in zip(
+        found.with_prices(prices).to_dict()["prices"], printed["prices"], strict=True
+    ):
+        assert own == pytest.approx(other)

@@ -1,5 +1,6 @@
 """A whole assessment: open the labels, ask for one vector of sums, and read the figures off it."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,23 +10,18 @@ from scipy.sparse import csr_array
 from scipy.special import chdtrc
 
 from securefair._base.arrays import Z_95, Floats, Ints
-from securefair._base.errors import InputError, collect_warnings, setting, warn
-from securefair._pricing.assessment.book import Book, FeatureSpace
+from securefair._base.errors import InputError, ReplyPending, setting, warn
+from securefair._parties.labels import LabelSource, LocalLabels
+from securefair._pricing.assessment.book import Book, FeatureSpace, check_book, refuse_protected
 from securefair._pricing.assessment.gaps import Block, Gaps, Moments, ask_moments
 from securefair._pricing.fitting import check_cohort
+from securefair._pricing.portfolio import Portfolio
 from securefair.core._gaussian import Spending
 from securefair.core._randomized_response import RandomizedResponse
-from securefair.core._sums.contract import LabelHolder, Traffic
+from securefair.core._sums.contract import Traffic
 
-# Which features tell the group, and how much of a price follows from that.
-#
-# Both rest on the regression of the groups' indicators on the features' scores z, whose slopes are
-# A = Σ w e z / Σ e. Sums of squares of A are corrected for what its error adds to them.
-
-DRAWS = 1000
-SIGNIFICANCE = 0.05
-_UNUSED = 0.002  # of the mean price: a feature that moves prices less is no part of the tariff
-_REVEALED = 0.02  # of a contrast's variance: if the features leave less, they give it away
+_IMPORTANCE = {"price": 4.0, "claims": 3.0, "parts": 1.0, "scores": 3.0}
+_PLAUSIBLE_LOSS_RATIOS = (0.2, 3.0)
 
 
 @dataclass(frozen=True)
@@ -37,6 +33,169 @@ class ProxyEffect:
     upper: float
     unawareness: float  # in a price fitted to the claims with the same features, without groups
     groups_differ_p: float  # of the test that, given the features, the groups claim alike
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The figures of one price column, for one protected attribute."""
+
+    price: str  # the column's name
+    rows: int  # valid, and with a label
+    rows_unlabelled: int
+    mean_price: float
+    loss_ratio: float | None
+    largest: str
+    by_group: pd.DataFrame
+    drivers: pd.DataFrame | None
+    proxies: pd.DataFrame | None
+    proxy_effect: ProxyEffect | None
+    mechanism: RandomizedResponse
+    spending: Spending | None
+    traffic: Traffic | None
+
+
+def assess_portfolio(
+    portfolio: Portfolio,
+    given: Sequence[LabelSource],
+    *,
+    categorical: Collection[str],
+    missing: str,
+) -> dict[str, Findings]:
+    """Assess each attribute alone. All requests are sent before any reply is waited for."""
+    named = [pair for source in given for pair in source.each_attribute().items()]
+    sources = {name or f"attribute {at}": each for at, (name, each) in enumerate(named, 1)}
+    if len(sources) < len(named):
+        raise InputError("Two of the attributes have the same name. Give each attribute once.")
+    for each in sources.values():
+        if isinstance(each, LocalLabels):
+            refuse_protected(portfolio.frame, each.labels.reported)
+    book = check_book(portfolio, categorical=categorical, missing=missing)
+    found, pending = {}, None
+    for name, each in sources.items():
+        try:
+            found[name] = _assess_attribute(book, each)
+        except ReplyPending as error:
+            pending = error
+    if pending is not None:
+        raise pending
+    return found
+
+
+def _assess_attribute(book: Book, source: LabelSource) -> Findings:
+    """Assess the rows that have a label."""
+    with source.open(book.rows, "moments") as sums:
+        cohort = sums.cohort
+        if cohort.attributes:  # its sums would go by reported combination
+            raise InputError(
+                "This connection crosses several attributes, and an assessment takes each alone. "
+                "Give connect a list, such as labels=['sex', 'origin']."
+            )
+        check_cohort(cohort)
+        assert cohort.people is not None
+        labelled = _Labelled(book, cohort.people[book.valid], int(cohort.people.max()) + 1)
+        blocks = labelled.blocks()
+        leading = sum(b.values.shape[1] for name, b in blocks.items() if name != "scores")
+        moments = ask_moments(sums, blocks, leading)
+        traffic = sums.traffic()
+    loss_ratio, space = labelled.loss_ratio, labelled.space
+    _check_level(loss_ratio)
+    gaps = Gaps(moments, cohort.groups, labelled.mean, labelled.spread, loss_ratio or np.nan)
+    by_group = gaps.by_group()
+    drivers = strengths = effect = None
+    if space is not None:
+        random = np.random.default_rng(0)  # the same answer always gives the same intervals
+        errors = moments.errors(DRAWS, random)
+        drivers = gaps.drivers(list(space.terms), by_group["ratio"].notna().tolist())
+        strengths = proxy_table(moments, space, errors)
+        if labelled.claims is not None:
+            parts = labelled.parts / labelled.mean
+            effect = proxy_effect(moments, space, labelled.claims, parts, errors, random)
+    return Findings(
+        price=book.price_name,
+        rows=len(labelled.price),
+        rows_unlabelled=len(book.price) - len(labelled.price),
+        mean_price=labelled.mean,
+        loss_ratio=loss_ratio,
+        largest=cohort.groups[gaps.largest],
+        by_group=by_group,
+        drivers=drivers,
+        proxies=strengths,
+        proxy_effect=effect,
+        mechanism=cohort.mechanism,
+        spending=cohort.spending,
+        traffic=traffic,
+    )
+
+
+class _Labelled:
+    """The valid rows that have a label, and all that the insurer can work out about them alone."""
+
+    def __init__(self, book: Book, people: Ints, n_people: int) -> None:
+        rows = np.flatnonzero(people >= 0)
+        self.price, self.exposure = book.price[rows], book.exposure[rows]
+        self.target = None if book.target is None else book.target[rows]
+        if not self.price.any() or (self.target is not None and not self.target.sum() > 0):
+            raise InputError(
+                "The rows that have a label have no premium or no claims. Check the identifiers, "
+                "and the label set's name."
+            )
+        self._by_person = csr_array(
+            (np.ones(len(rows)), (people[rows], np.arange(len(rows)))), (n_people, len(rows))
+        )
+        varies = np.ptp(self.price) > 0
+        self.mean = float(
+            np.average(self.price, weights=self.exposure) if varies else self.price[0]
+        )
+        self.spread = float(np.average((self.price - self.mean) ** 2, weights=self.exposure) ** 0.5)
+        premium = self.exposure * self.price
+        self.loss_ratio = None if self.target is None else float(self.target.sum() / premium.sum())
+        self.expected = premium * (self.loss_ratio or 1.0)
+        self.space, self.claims, self.parts = None, None, np.empty((len(rows), 0))
+        if book.features is not None:
+            self.space = FeatureSpace(book.features, rows, self.exposure)
+            self.parts = self.space.price_parts(self.price)
+            if self.target is not None:
+                self.claims = fit_claims(self.space, self.target, self.expected)
+
+    def blocks(self) -> dict[str, Block]:
+        """Return what is totalled by group, in the order that `Gaps` and `proxies` read it."""
+        exposure = self.exposure
+        columns: dict[str, Floats] = {
+            "price": np.column_stack(
+                [np.ones(len(exposure)), exposure, exposure * (self.price - self.mean)]
+            )
+        }
+        if self.target is not None:
+            residuals = [] if self.claims is None else [self.claims.residuals]
+            columns["claims"] = np.column_stack([self.target - self.expected, *residuals])
+        if self.space is not None:
+            columns["parts"] = exposure[:, None] * self.parts
+            columns["scores"] = exposure[:, None] * self.space.scores
+        return {
+            name: Block(self._by_person @ values, _IMPORTANCE[name])
+            for name, values in columns.items()
+        }
+
+
+def _check_level(loss_ratio: float | None) -> None:
+    low, high = _PLAUSIBLE_LOSS_RATIOS
+    if loss_ratio is not None and not low <= loss_ratio <= high:
+        warn(
+            f"The claims are {loss_ratio:.3g} times the premium. The price should be per unit of "
+            f"{setting('exposure')}, and {setting('target')} a total in the same currency. If "
+            "only their units differ, every figure but the loss ratio stands."
+        )
+
+
+# Which features tell the group, and how much of a price follows from that.
+#
+# Both rest on the regression of the groups' indicators on the features' scores z, whose slopes are
+# A = Σ w e z / Σ e. Sums of squares of A are corrected for what its error adds to them.
+
+DRAWS = 1000
+SIGNIFICANCE = 0.05
+_UNUSED = 0.002  # of the mean price: a feature that moves prices less is no part of the tariff
+_REVEALED = 0.02  # of a contrast's variance: if the features leave less, they give it away
 
 
 @dataclass(frozen=True)
@@ -156,135 +315,3 @@ def _scores(moments: Moments, totals: Floats) -> Floats:
 def _at_least(matrices: Floats, floor: float) -> Floats:
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2)
-
-
-_IMPORTANCE = {"price": 4.0, "claims": 3.0, "parts": 1.0, "scores": 3.0}
-_PLAUSIBLE_LOSS_RATIOS = (0.2, 3.0)
-
-
-@dataclass(frozen=True)
-class Findings:
-    """The figures of one price column, for one protected attribute."""
-
-    price: str  # the column's name
-    rows: int  # valid, and with a label
-    rows_unlabelled: int
-    mean_price: float
-    loss_ratio: float | None
-    largest: str
-    by_group: pd.DataFrame
-    drivers: pd.DataFrame | None
-    proxies: pd.DataFrame | None
-    proxy_effect: ProxyEffect | None
-    mechanism: RandomizedResponse
-    spending: Spending | None
-    traffic: Traffic | None
-    warnings: list[str]
-
-
-def assess_book(book: Book, holder: LabelHolder) -> Findings:
-    """Assess the rows that have a label."""
-    with collect_warnings() as warnings:
-        with holder.open(book.rows, "moments") as sums:
-            cohort = sums.cohort
-            if cohort.attributes:  # its sums would go by reported combination
-                raise InputError(
-                    "These labels hold several attributes, and an assessment takes one. Call "
-                    "assess once for each, with its own labels or connection."
-                )
-            check_cohort(cohort)
-            assert cohort.people is not None
-            labelled = _Labelled(book, cohort.people[book.valid], int(cohort.people.max()) + 1)
-            blocks = labelled.blocks()
-            leading = sum(b.values.shape[1] for name, b in blocks.items() if name != "scores")
-            moments = ask_moments(sums, blocks, leading)
-            traffic = sums.traffic()
-        loss_ratio, space = labelled.loss_ratio, labelled.space
-        _check_level(loss_ratio)
-        gaps = Gaps(moments, cohort.groups, labelled.mean, labelled.spread, loss_ratio or np.nan)
-        by_group = gaps.by_group()
-        drivers = strengths = effect = None
-        if space is not None:
-            random = np.random.default_rng(0)  # the same answer always gives the same intervals
-            errors = moments.errors(DRAWS, random)
-            drivers = gaps.drivers(list(space.terms), by_group["ratio"].notna().tolist())
-            strengths = proxy_table(moments, space, errors)
-            if labelled.claims is not None:
-                parts = labelled.parts / labelled.mean
-                effect = proxy_effect(moments, space, labelled.claims, parts, errors, random)
-    return Findings(
-        price=str(book.columns.price.name),
-        rows=len(labelled.price),
-        rows_unlabelled=len(book.price) - len(labelled.price),
-        mean_price=labelled.mean,
-        loss_ratio=loss_ratio,
-        largest=cohort.groups[gaps.largest],
-        by_group=by_group,
-        drivers=drivers,
-        proxies=strengths,
-        proxy_effect=effect,
-        mechanism=cohort.mechanism,
-        spending=cohort.spending,
-        traffic=traffic,
-        warnings=list(warnings),
-    )
-
-
-class _Labelled:
-    """The valid rows that have a label, and all that the insurer can work out about them alone."""
-
-    def __init__(self, book: Book, people: Ints, n_people: int) -> None:
-        rows = np.flatnonzero(people >= 0)
-        self.price, self.exposure = book.price[rows], book.exposure[rows]
-        self.target = None if book.target is None else book.target[rows]
-        if not self.price.any() or (self.target is not None and not self.target.sum() > 0):
-            raise InputError(
-                "The rows that have a label have no premium or no claims. Check the identifiers, "
-                "and the label set's name."
-            )
-        self._by_person = csr_array(
-            (np.ones(len(rows)), (people[rows], np.arange(len(rows)))), (n_people, len(rows))
-        )
-        varies = np.ptp(self.price) > 0
-        self.mean = float(
-            np.average(self.price, weights=self.exposure) if varies else self.price[0]
-        )
-        self.spread = float(np.average((self.price - self.mean) ** 2, weights=self.exposure) ** 0.5)
-        premium = self.exposure * self.price
-        self.loss_ratio = None if self.target is None else float(self.target.sum() / premium.sum())
-        self.expected = premium * (self.loss_ratio or 1.0)
-        self.space, self.claims, self.parts = None, None, np.empty((len(rows), 0))
-        if book.features is not None:
-            self.space = FeatureSpace(book.features, rows, self.exposure)
-            self.parts = self.space.price_parts(self.price)
-            if self.target is not None:
-                self.claims = fit_claims(self.space, self.target, self.expected)
-
-    def blocks(self) -> dict[str, Block]:
-        """Return what is totalled by group, in the order that `Gaps` and `proxies` read it."""
-        exposure = self.exposure
-        columns: dict[str, Floats] = {
-            "price": np.column_stack(
-                [np.ones(len(exposure)), exposure, exposure * (self.price - self.mean)]
-            )
-        }
-        if self.target is not None:
-            residuals = [] if self.claims is None else [self.claims.residuals]
-            columns["claims"] = np.column_stack([self.target - self.expected, *residuals])
-        if self.space is not None:
-            columns["parts"] = exposure[:, None] * self.parts
-            columns["scores"] = exposure[:, None] * self.space.scores
-        return {
-            name: Block(self._by_person @ values, _IMPORTANCE[name])
-            for name, values in columns.items()
-        }
-
-
-def _check_level(loss_ratio: float | None) -> None:
-    low, high = _PLAUSIBLE_LOSS_RATIOS
-    if loss_ratio is not None and not low <= loss_ratio <= high:
-        warn(
-            f"The claims are {loss_ratio:.3g} times the premium. The price should be per unit of "
-            f"{setting('exposure')}, and {setting('target')} a total in the same currency. If "
-            "only their units differ, every figure but the loss ratio stands."
-        )

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from securefair._base.arrays import Z_95, Floats, gram
 from securefair._base.errors import warn
 from securefair._base.text import number
-from securefair._pricing.assessment.book import decorrelating, squared_up
+from securefair._models.matrices import decorrelating
+from securefair._pricing.assessment.book import squared_up
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Sums, Vectors
@@ -190,8 +191,7 @@ def _chances(sent: Floats, answer: Floats, shares: Floats) -> Floats:
 
 def _weight_covariance(mechanism: RandomizedResponse, group: int) -> Floats:
     """Return the covariance of the correction weights of a person in this true group."""
-    keep, groups = mechanism.keep_probability, mechanism.n_groups
-    reports = np.where(np.arange(groups) == group, keep, (1 - keep) / (groups - 1))
+    reports = mechanism.transition[:, group]
     own, other = mechanism.weight_values
     return (own - other) ** 2 * (np.diag(reports) - np.outer(reports, reports))
 

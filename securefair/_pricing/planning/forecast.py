@@ -13,10 +13,11 @@ from scipy import sparse
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, InputError, collect_warnings, require_whole, setting
 from securefair._base.progress import shown_by, task
+from securefair._models.matrices import quantile_edges
 from securefair._pricing.credibility import exchanges
 from securefair._pricing.credibility.book import Book
-from securefair._pricing.credibility.clipping import Ruler
-from securefair._pricing.credibility.fit import fit_base
+from securefair._pricing.credibility.clipping import ContributionNorm
+from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import (
     Moments,
     Point,
@@ -123,7 +124,7 @@ def errors_by_formula(
         for mechanism, budget in choices
     ]
     base, persons, random = (
-        fit_base(sample, settings),
+        Credibility(sample, settings),
         sample.persons(),
         np.random.default_rng(seed),
     )
@@ -211,10 +212,10 @@ class _Scenario:
             self._logit, spread, rows.with_noise(book, book.scatter(values, point.chances))
         )
 
-        ruler = Ruler(book, exchanges.SCORES_LEVEL_SHARE if private else 1)
+        norm = ContributionNorm(book, exchanges.SCORES_LEVEL_SHARE if private else 1)
         factor, centre = exchanges.final_scores(point)
         part, read = exchanges.scores_part(
-            book, ruler, factor, centre, point.chances, deviation(exchanges.SCORES_PORTION), 1.0
+            book, norm, factor, centre, point.chances, deviation(exchanges.SCORES_PORTION), 1.0
         )
         scores = read(unmeasured(part, exchanges.SCORES_PORTION))
         truth, jacobian = point.gap.ravel(), gap_jacobian(point, scores)
@@ -365,7 +366,7 @@ class _Trials:
         """Survey, randomize and fit. Return the error, or NaN if the fit is refused."""
         mechanism = RandomizedResponse(keep_probability, len(self._names))
         asked = np.random.default_rng(seed + 1).random(len(groups)) < self._assumptions.surveyed
-        reported = np.where(asked, mechanism.respond(groups, seed=seed), -1)
+        reported = np.where(asked, mechanism.draw(groups, seed=seed), -1)
         try:
             return self.error(self._price(reported, mechanism, self._settings), exact)
         except FitError:
@@ -397,7 +398,7 @@ def _posterior(chances: Floats, log_likelihoods: Floats, proxy: Floats) -> Float
 
     Real claims do not follow the invented groups, so the rule alone would weaken the proxy.
     """
-    deciles = np.searchsorted(np.unique(np.quantile(proxy, np.arange(1, 10) / 10)), proxy)
+    deciles = np.searchsorted(quantile_edges(proxy, 10, "linear"), proxy)
 
     def totals(values: Floats) -> Floats:
         return _add_up(deciles, values) + 1e-300

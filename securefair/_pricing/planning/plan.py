@@ -11,8 +11,9 @@ from securefair._base.errors import InputError, require_whole, setting
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, epsilon_text, percent
 from securefair._parties.messages.budget import allowance_text
-from securefair._pricing.inputs import FitInput, gather
+from securefair._pricing.inputs import gather
 from securefair._pricing.planning.forecast import Assumptions, errors_by_formula, errors_by_trial
+from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample, prepare
 from securefair._pricing.settings import FitSettings
 from securefair.core._gaussian import epsilon_for, mu_for
@@ -125,7 +126,7 @@ def plan(
 
 
 def make_plan(
-    table: FitInput,
+    table: Portfolio,
     settings: FitSettings,
     *,
     epsilon: Values,

@@ -29,18 +29,22 @@ from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import design_inputs, learn_design
 from securefair._models.families import make_family
 from securefair._models.glm import fit_pooled
-from securefair._parties.labels import LocalLabels, NoisyLabels, persons, reported_groups
+from securefair._parties.labels import (
+    LabelSource,
+    LocalLabels,
+    NoisyLabels,
+    persons,
+    reported_groups,
+)
 from securefair._pricing.fitting import fit_model
-from securefair._pricing.inputs import digest, listed_rows, row_keys
+from securefair._pricing.portfolio import Portfolio, with_job_key
 from securefair._pricing.prices.three_prices import compute_prices
-from securefair._pricing.sample import FitInput
 from securefair._pricing.settings import FitSettings
 from securefair._tables.cells import describe_names, describe_rows
-from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import level_key
 from securefair._tables.columns.values import aligned, as_frame, complete_rows
 from securefair.core._randomized_response import RandomizedResponse
-from securefair.core._sums.contract import LabelHolder, Rows, Total
+from securefair.core._sums.contract import Rows, Total
 
 MIN_PERSONS = 20  # in an anchor or a part; fewer say little about π, and much about themselves
 _LIKELIEST = 0.1  # the share of rows that stand in for an anchor in the lower bound
@@ -162,7 +166,7 @@ def estimate_keep_probability(
     categorical: Sequence[str] = (),
     groups: Iterable[object] | None = None,
     ids: Any = None,
-    ttp: LabelHolder | None = None,
+    ttp: LabelSource | None = None,
     missing: str = "error",
     seed: int = 0,
 ) -> NoiseEstimate:
@@ -181,18 +185,20 @@ def estimate_keep_probability(
     a reported group is outside the survey.
     """
     frame, indexed = as_frame(X), isinstance(X, pd.DataFrame | pd.Series)
+    table = Portfolio(
+        frame, ids=None if ids is None else aligned(ids, frame, "ids"), indexed=indexed
+    )
     _check_choices(reported, ttp, anchor, anchor_group, parts, seed)
     if anchor is None:
         needed = list(frame.columns) if formula is None else design_inputs(None, formula)
     else:
         needed = expression(anchor).inputs if isinstance(anchor, str) else []
     used = complete_rows(frame, needed, missing, factors=categorical)
-    names = None if ids is None else identifiers(aligned(ids, frame, "ids")[used])
-    marked = None if anchor is None else _anchor_rows(anchor, frame, used, names)
-    rows = Rows(used, frame.index if indexed else None, names, b"")
+    rows = table.listed(used, at_hand=True)
+    marked = None if anchor is None else _anchor_rows(anchor, frame, used, rows.ids)
     if ttp is not None and marked is not None:
         if ids is not None and not ttp.simulated:
-            rows = _every_row(rows, aligned(ids, frame, "ids"), marked)
+            rows = _every_row(table, rows, marked)
         return _ask_ttp(ttp, rows, used[rows.used], marked, anchor_group)
 
     if isinstance(reported, NoisyLabels):
@@ -216,11 +222,11 @@ def estimate_keep_probability(
         return _from_anchor(
             int(np.sum(reports == group)), len(reports), labels.groups, group, labels
         )
-    first = np.arange(len(codes)) if names is None else persons(names, codes, "reported")[1]
+    first = np.arange(len(codes)) if rows.ids is None else persons(rows.ids, codes, "reported")[1]
     first = first[codes[first] >= 0]
-    table = frame.loc[used, needed].iloc[first]
+    inputs = frame.loc[used, needed].iloc[first]
     with collect_warnings(pass_on=False):  # of dropped columns, which change no probability
-        matrix = learn_design(table, formula=formula, categorical=categorical).matrix(table)
+        matrix = learn_design(inputs, formula=formula, categorical=categorical).matrix(inputs)
     return _by_procedure(matrix, codes[first], labels, group, parts, seed)
 
 
@@ -257,7 +263,7 @@ def _position(group: object, groups: list[str]) -> int:
     return keys.index(level_key(group))
 
 
-def _anchor_rows(anchor: Any, frame: pd.DataFrame, used: Mask, ids: list[str] | None) -> Mask:
+def _anchor_rows(anchor: Any, frame: pd.DataFrame, used: Mask, ids: Sequence[str] | None) -> Mask:
     """Mark one of the used rows for each person whom the anchor picks."""
     if isinstance(anchor, str):
         values = pd.Series(expression(anchor).evaluate(frame[used]))
@@ -280,24 +286,21 @@ def _check_enough(count: int) -> None:
         )
 
 
-def _every_row(complete: Rows, ids: pd.Series, marked: Mask) -> Rows:
+def _every_row(table: Portfolio, complete: Rows, marked: Mask) -> Rows:
     """List all rows for the TTP. Leaving out those with blank cells could tell it who claimed."""
-    listed = listed_rows(ids, complete.used)
-    names, values = identifiers(ids[listed]), np.zeros(listed.sum())
-    values[complete.used[listed]] = marked
+    rows = table.listed(complete.used, at_hand=False)
+    values = np.zeros(rows.used.sum())
+    values[complete.used[rows.used]] = marked
 
     def legacy_job_key() -> tuple[bytes, Sequence[str]]:
         stated = repr((complete.ids, marked.tobytes()))
         return hashlib.sha256(stated.encode()).digest(), complete.ids or []
 
-    keys = row_keys(names, [values])
-    return Rows(
-        listed, complete.index, names, digest({"job": "anchor"}, keys), legacy_job_key, keys
-    )
+    return replace(with_job_key(rows, {"job": "anchor"}, [values]), released=legacy_job_key)
 
 
 def _ask_ttp(
-    ttp: LabelHolder, rows: Rows, valid: Mask, marked: Mask, anchor_group: object
+    ttp: LabelSource, rows: Rows, valid: Mask, marked: Mask, anchor_group: object
 ) -> NoiseEstimate:
     """Count the anchor's reports from one weighted sum, in which each is C1 and any other C2."""
     counted = np.zeros(len(valid), dtype=bool)
@@ -425,7 +428,7 @@ def prices_across(
     return pd.DataFrame(columns).sort_index(axis=1).rename_axis(columns="keep_probability")
 
 
-def fitted_prices(table: FitInput, settings: FitSettings, labels: NoisyLabels) -> pd.Series:
+def fitted_prices(table: Portfolio, settings: FitSettings, labels: NoisyLabels) -> pd.Series:
     """Fit, and price the table's rows that have every feature."""
     model = fit_model(table, settings, LocalLabels(labels, max_unmatched=1.0))
     with collect_warnings(pass_on=False):  # the fit has counted the incomplete rows
