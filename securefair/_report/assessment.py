@@ -204,7 +204,7 @@ def _finding(found: Findings) -> list[str]:
 def _clear_gaps(found: Findings, name: str) -> tuple[list[tuple[str, float, float, float]], float]:
     """Return the groups whose ratio differs from 1, widest first, and a bound on all the gaps."""
     table = found.by_group.drop(found.largest)[[name, f"{name}_lower", f"{name}_upper"]] - 1
-    rows = [tuple(row) for row in table.dropna().itertuples()]
+    rows = table.dropna().itertuples(name=None)
     clear = [row for row in rows if row[2] * row[3] > 0 and abs(row[1]) >= _NEGLIGIBLE]
     return sorted(clear, key=lambda row: -abs(row[1])), table.abs().max(axis=None)
 

@@ -207,32 +207,18 @@ REST = "(not these features)"
 _ENDS = ("", "_lower", "_upper")
 
 
-@dataclass(frozen=True)
-class _Figure:
-    """A function of the totals, with its gradient in them."""
-
-    value: float
-    gradient: Floats
-
-    def __add__(self, other: "_Figure") -> "_Figure":
-        return _Figure(self.value + other.value, self.gradient + other.gradient)
-
-    def __sub__(self, other: "_Figure") -> "_Figure":
-        return self + other * -1.0
-
-    def __mul__(self, factor: float) -> "_Figure":
-        return _Figure(self.value * factor, self.gradient * factor)
-
-    def __truediv__(self, other: "_Figure") -> "_Figure":
-        below = other.value if other.value > 0 else np.nan
-        ratio = self.value / below
-        return _Figure(ratio, (self.gradient - ratio * other.gradient) / below)
+def _ratio(above: Floats, below: Floats) -> Floats:
+    """Divide two figures, with the quotient rule for the gradient."""
+    divisor = below[0] if below[0] > 0 else np.nan
+    value = above[0] / divisor
+    return np.append(value, (above[1:] - value * below[1:]) / divisor)
 
 
 class Gaps:
     """Reads the blocks `price` (rows, exposure, premium), `claims` and `parts` of the moments.
 
     The premium is measured from the mean price, and the claims from the book's loss ratio.
+    A figure is an array of its value, and then its gradient in the totals.
     """
 
     def __init__(
@@ -252,7 +238,7 @@ class Gaps:
                 "share": self._total(k, 0) * (1 / rows),
                 "exposure_share": self._total(k, 1) * (1 / exposure),
                 "mean_price": price,
-                "ratio": price / base,
+                "ratio": _ratio(price, base),
                 "standardized_difference": (price - base) * (1 / (self._spread or np.inf)),
             }
             ends = {name: self._ends(figure) for name, figure in figures.items()}
@@ -260,7 +246,7 @@ class Gaps:
                 claims = self._actual_to_expected(k)
                 ends["loss_ratio"] = self._ends(claims * self._loss_ratio)
                 ends["actual_to_expected"] = self._ends(claims)
-                relative = claims / self._actual_to_expected(self.largest)
+                relative = _ratio(claims, self._actual_to_expected(self.largest))
                 ends["relative_loss_ratio"] = self._ends(relative, luck=True)
             if not ends["exposure_share"][1] > 0:
                 warn(
@@ -281,34 +267,38 @@ class Gaps:
         for k, group in enumerate(self._groups):
             if k == self.largest or not measured[k]:
                 continue
-            rest = (self._price(k) - base) / base
+            rest = _ratio(self._price(k) - base, base)
             for at, feature in enumerate(features, first):
-                own, other = (self._total(j, at) / self._total(j, 1) for j in (k, self.largest))
-                rest -= (part := (own - other) / base)
+                own, other = (self._per_exposure(j, at) for j in (k, self.largest))
+                rest -= (part := _ratio(own - other, base))
                 rows.append((group, feature, *self._ends(part)))
             rows.append((group, REST, *self._ends(rest)))
         names = ["group", "feature", "contribution", "lower", "upper"]
         return pd.DataFrame(rows, columns=names).set_index(names[:2]).astype(float)
 
-    def _total(self, group: int, column: int) -> _Figure:
+    def _total(self, group: int, column: int) -> Floats:
         gradient = np.zeros(self._moments.products.shape[:2])
         gradient[group, column] = 1
-        return _Figure(self._moments.totals[group, column], gradient)
+        return np.append(self._moments.totals[group, column], gradient)
 
-    def _premium(self, group: int) -> _Figure:
+    def _per_exposure(self, group: int, column: int) -> Floats:
+        return _ratio(self._total(group, column), self._total(group, 1))
+
+    def _premium(self, group: int) -> Floats:
         return self._total(group, 2) + self._total(group, 1) * self._mean
 
-    def _price(self, group: int) -> _Figure:
-        return self._premium(group) / self._total(group, 1)
+    def _price(self, group: int) -> Floats:
+        return _ratio(self._premium(group), self._total(group, 1))
 
-    def _actual_to_expected(self, group: int) -> _Figure:
+    def _actual_to_expected(self, group: int) -> Floats:
         expected = self._premium(group) * self._loss_ratio
-        return (self._total(group, self._moments.at["claims"].start) + expected) / expected
+        return _ratio(self._total(group, self._moments.at["claims"].start) + expected, expected)
 
-    def _ends(self, figure: _Figure, *, luck: bool = False) -> Floats:
+    def _ends(self, figure: Floats, *, luck: bool = False) -> Floats:
         """With `luck`, the claims count as a draw too, and not only the reported groups."""
-        variance = self._moments.variance(figure.gradient)
+        gradient = figure[1:].reshape(len(self._groups), -1)
+        variance = self._moments.variance(gradient)
         if luck:
             at = self._moments.at["claims"].start
-            variance += float(figure.gradient[:, at] ** 2 @ self._moments.products[:, at, at])
-        return figure.value + Z_95 * np.sqrt(variance) * np.array([0, -1, 1])
+            variance += float(gradient[:, at] ** 2 @ self._moments.products[:, at, at])
+        return figure[0] + Z_95 * np.sqrt(variance) * np.array([0, -1, 1])
