@@ -22,7 +22,7 @@ _FEWEST_ROWS = 10  # of a level that stands alone
 
 
 @dataclass(frozen=True)
-class Book:
+class PricedRows:
     """The valid rows.
 
     The holder of the labels hears of every row that has an identifier, so that the list says
@@ -35,10 +35,10 @@ class Book:
     price: Floats
     exposure: Floats
     target: Floats | None
-    features: "Features | None"
+    features: "EncodedFeatures | None"
 
 
-def check_book(portfolio: Portfolio, *, categorical: Collection[str], missing: str) -> Book:
+def check_book(portfolio: Portfolio, *, categorical: Collection[str], missing: str) -> PricedRows:
     """Check the columns, and leave out the invalid rows."""
     frame, ids, amounts = portfolio.frame, portfolio.ids, portfolio.amounts()
     require_columns(frame, categorical)
@@ -70,7 +70,7 @@ def check_book(portfolio: Portfolio, *, categorical: Collection[str], missing: s
         fields = {"assess": list(amounts), "factors": factors}
         rows = with_job_key(rows, fields, (values[used] for values in cells))
     target = None if target is None else target[valid]
-    return Book(name, rows, valid[used], price[valid], exposure[valid], target, features)
+    return PricedRows(name, rows, valid[used], price[valid], exposure[valid], target, features)
 
 
 def _refuse_outcome_as_feature(frame: pd.DataFrame, amounts: dict[str, Floats]) -> None:
@@ -97,14 +97,14 @@ def refuse_protected(frame: pd.DataFrame, groups: pd.Series) -> None:
 
 
 @dataclass(frozen=True)
-class Features:
+class EncodedFeatures:
     """An indicator for each level of a factor, and a broken line for each number."""
 
     matrix: Floats
     terms: dict[str, slice]  # each feature's columns
 
 
-def encode_features(frame: pd.DataFrame, categorical: Collection[str]) -> Features:
+def encode_features(frame: pd.DataFrame, categorical: Collection[str]) -> EncodedFeatures:
     """Encode every column, flexibly enough to follow a tariff whose formula is unknown.
 
     A factor's smallest levels are taken together.
@@ -140,7 +140,7 @@ def encode_features(frame: pd.DataFrame, categorical: Collection[str]) -> Featur
     ]
     ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
     terms = {name: slice(*ends[at : at + 2]) for at, name in enumerate(frame)}
-    return Features(np.hstack(blocks, dtype=float), terms)
+    return EncodedFeatures(np.hstack(blocks, dtype=float), terms)
 
 
 def _largest_levels(codes: Ints, most: int) -> Ints:
@@ -155,7 +155,7 @@ def _knots(values: Floats, most: int) -> Floats:
     return distinct if few else quantile_edges(values, np.linspace(0, 1, most), "nearest")
 
 
-def squared_up(basis: Floats) -> Floats:
+def padded_square(basis: Floats) -> Floats:
     """Add columns of zeros until the matrix is square."""
     return np.pad(basis, [(0, 0), (0, len(basis) - basis.shape[1])])
 
@@ -166,13 +166,13 @@ class FeatureSpace:
     There is a score for each column, and those beyond the rank are 0.
     """
 
-    def __init__(self, features: Features, rows: Ints, exposure: Floats) -> None:
+    def __init__(self, features: EncodedFeatures, rows: Ints, exposure: Floats) -> None:
         self.terms, self.weights = features.terms, exposure / exposure.sum()
         centred = features.matrix[rows]
         centred -= centred[0].copy()  # so that a constant column is exactly 0
         centred -= self.weights @ centred
         products = gram(centred, self.weights)
-        self._centred, self._basis = centred, squared_up(decorrelating(products))
+        self._centred, self._basis = centred, padded_square(decorrelating(products))
         self._loadings = self._basis.T @ products
         self.scores = centred @ self._basis
 

@@ -1,4 +1,4 @@
-"""A whole assessment: open the labels, ask for one vector of sums, and read the figures off it."""
+"""A whole assessment: one exchange of sums by group, and the gaps and proxies found from it."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -12,8 +12,13 @@ from scipy.special import chdtrc
 from securefair._base.arrays import Z_95, Floats, Ints
 from securefair._base.errors import InputError, ReplyPending, setting, warn
 from securefair._parties.labels import LabelSource, LocalLabels
-from securefair._pricing.assessment.book import Book, FeatureSpace, check_book, refuse_protected
-from securefair._pricing.assessment.gaps import Block, Gaps, Moments, ask_moments
+from securefair._pricing.assessment.book import (
+    FeatureSpace,
+    PricedRows,
+    check_book,
+    refuse_protected,
+)
+from securefair._pricing.assessment.gaps import Gaps, GroupTotals, ValueBlock, ask_totals
 from securefair._pricing.fitting import check_cohort
 from securefair._pricing.portfolio import Portfolio
 from securefair.core._gaussian import Spending
@@ -81,7 +86,7 @@ def assess_portfolio(
     return found
 
 
-def _assess_attribute(book: Book, source: LabelSource) -> Findings:
+def _assess_attribute(book: PricedRows, source: LabelSource) -> Findings:
     """Assess the rows that have a label."""
     with source.open(book.rows, "moments") as sums:
         cohort = sums.cohort
@@ -92,10 +97,10 @@ def _assess_attribute(book: Book, source: LabelSource) -> Findings:
             )
         check_cohort(cohort)
         assert cohort.people is not None
-        labelled = _Labelled(book, cohort.people[book.valid], int(cohort.people.max()) + 1)
+        labelled = _LabelledRows(book, cohort.people[book.valid], int(cohort.people.max()) + 1)
         blocks = labelled.blocks()
         leading = sum(b.values.shape[1] for name, b in blocks.items() if name != "scores")
-        moments = ask_moments(sums, blocks, leading)
+        moments = ask_totals(sums, blocks, leading)
         traffic = sums.traffic()
     loss_ratio, space = labelled.loss_ratio, labelled.space
     _check_level(loss_ratio)
@@ -106,7 +111,7 @@ def _assess_attribute(book: Book, source: LabelSource) -> Findings:
         random = np.random.default_rng(0)  # the same answer always gives the same intervals
         errors = moments.errors(DRAWS, random)
         drivers = gaps.drivers(list(space.terms), by_group["ratio"].notna().tolist())
-        strengths = proxy_table(moments, space, errors)
+        strengths = proxy_strengths(moments, space, errors)
         if labelled.claims is not None:
             parts = labelled.parts / labelled.mean
             effect = proxy_effect(moments, space, labelled.claims, parts, errors, random)
@@ -127,10 +132,10 @@ def _assess_attribute(book: Book, source: LabelSource) -> Findings:
     )
 
 
-class _Labelled:
-    """The valid rows that have a label, and all that the insurer can work out about them alone."""
+class _LabelledRows:
+    """The valid rows that have a label, and what is computed from them without the groups."""
 
-    def __init__(self, book: Book, people: Ints, n_people: int) -> None:
+    def __init__(self, book: PricedRows, people: Ints, n_people: int) -> None:
         rows = np.flatnonzero(people >= 0)
         self.price, self.exposure = book.price[rows], book.exposure[rows]
         self.target = None if book.target is None else book.target[rows]
@@ -157,7 +162,7 @@ class _Labelled:
             if self.target is not None:
                 self.claims = fit_claims(self.space, self.target, self.expected)
 
-    def blocks(self) -> dict[str, Block]:
+    def blocks(self) -> dict[str, ValueBlock]:
         """Return what is totalled by group, in the order that `Gaps` and `proxies` read it."""
         exposure = self.exposure
         columns: dict[str, Floats] = {
@@ -172,7 +177,7 @@ class _Labelled:
             columns["parts"] = exposure[:, None] * self.parts
             columns["scores"] = exposure[:, None] * self.space.scores
         return {
-            name: Block(self._by_person @ values, _IMPORTANCE[name])
+            name: ValueBlock(self._by_person @ values, _IMPORTANCE[name])
             for name, values in columns.items()
         }
 
@@ -214,7 +219,7 @@ def fit_claims(space: FeatureSpace, target: Floats, expected: Floats) -> ClaimsF
     return ClaimsFit(slopes, expected, target - floor * (level + space.scores @ slopes))
 
 
-def proxy_table(moments: Moments, space: FeatureSpace, errors: Floats) -> pd.DataFrame:
+def proxy_strengths(moments: GroupTotals, space: FeatureSpace, errors: Floats) -> pd.DataFrame:
     """Return each feature's `strength`: the root of the R² of the groups on that feature alone."""
     exposure = moments.totals[:, 1]
     shares = np.clip(exposure / exposure.sum(), 1e-6, 1 - 1e-6)
@@ -239,7 +244,7 @@ def proxy_table(moments: Moments, space: FeatureSpace, errors: Floats) -> pd.Dat
 
 
 def proxy_effect(
-    moments: Moments,
+    moments: GroupTotals,
     space: FeatureSpace,
     claims: ClaimsFit,
     relative_parts: Floats,
@@ -266,7 +271,7 @@ def proxy_effect(
         """Return A along `span`, and A Aᵀ. A draw around the estimate is biased twice."""
         slopes = contrasts @ _scores(moments, totals) @ span / exposure
         bias = contrasts @ moments.error_products("scores", span) @ contrasts.T / exposure**2
-        return slopes, _at_least(slopes @ slopes.swapaxes(-1, -2) - biases * bias, 0)
+        return slopes, _floor_eigenvalues(slopes @ slopes.swapaxes(-1, -2) - biases * bias, 0)
 
     everything = np.eye(space.scores.shape[1])
     within = mixed - explained(moments.totals, everything, 1)[1]
@@ -278,16 +283,18 @@ def proxy_effect(
         return None
     # Only people whose group the features leave open tell the groups' claims apart.
     chances = np.clip(shares + space.scores @ _scores(moments, moments.totals).T / exposure, 0, 1)
-    doubt = np.sum(chances * (1 - chances), axis=1) + 1e-9
-    doubt /= space.weights @ doubt
+    residual_membership = np.sum(chances * (1 - chances), axis=1) + 1e-9
+    residual_membership /= space.weights @ residual_membership
     squares = moments.products[:, residual, residual].sum()
-    luck = within * squares * np.average(doubt, weights=claims.residuals**2 + 1e-300)
+    sampling = (
+        within * squares * np.average(residual_membership, weights=claims.residuals**2 + 1e-300)
+    )
 
     floor = _REVEALED * np.linalg.eigvalsh(mixed)[0]
 
     def sizes(totals: Floats, excess: Floats, misfit: Floats, biases: int) -> tuple[Floats, Floats]:
-        left = _at_least(mixed - explained(totals, everything, biases)[1], floor)
-        gap = np.linalg.solve(left, excess[..., None]) / (claims.expected @ doubt)
+        left = _floor_eigenvalues(mixed - explained(totals, everything, biases)[1], floor)
+        gap = np.linalg.solve(left, excess[..., None]) / (claims.expected @ residual_membership)
         slopes, products = explained(totals, used, biases)
         full = np.sqrt(np.maximum(np.sum(gap * (products @ gap), axis=(-1, -2)), 1e-300))
         removed = np.sum(gap * slopes, axis=-2) @ (claims.slopes @ used) / full + misfit
@@ -296,22 +303,26 @@ def proxy_effect(
     excess = contrasts @ moments.totals[:, residual]
     size, full = sizes(moments.totals, excess, np.zeros(()), 1)
     drawn = excess + errors[:, :, residual] @ contrasts.T
-    drawn += random.multivariate_normal(np.zeros(groups - 1), luck, len(errors), method="eigh")
+    drawn += random.multivariate_normal(np.zeros(groups - 1), sampling, len(errors), method="eigh")
     misfit = random.standard_normal(len(errors)) * np.sqrt(squares) / claims.expected.sum()
     ends = np.quantile(sizes(moments.totals + errors, drawn, misfit, 2)[0], [0.025, 0.975])
 
     noise = contrasts @ moments.error_products("claims", np.array([[0.0], [1.0]])) @ contrasts.T
     exact = squares <= 1e-18 * (claims.expected @ claims.expected)  # the features fix the claims
-    p = 1.0 if exact else float(chdtrc(groups - 1, excess @ np.linalg.solve(noise + luck, excess)))
+    p = (
+        1.0
+        if exact
+        else float(chdtrc(groups - 1, excess @ np.linalg.solve(noise + sampling, excess)))
+    )
     lower = min(ends[0], size) if p < SIGNIFICANCE else 0.0
     size, lower, upper, full = np.round([size, lower, max(ends[1], size), full], 12).tolist()
     return ProxyEffect(size, lower, upper, full, p)
 
 
-def _scores(moments: Moments, totals: Floats) -> Floats:
+def _scores(moments: GroupTotals, totals: Floats) -> Floats:
     return totals[..., moments.at["scores"]]
 
 
-def _at_least(matrices: Floats, floor: float) -> Floats:
+def _floor_eigenvalues(matrices: Floats, floor: float) -> Floats:
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2)

@@ -11,7 +11,7 @@ from securefair._base.arrays import Z_95, Floats, gram
 from securefair._base.errors import warn
 from securefair._base.text import number
 from securefair._models.matrices import decorrelating
-from securefair._pricing.assessment.book import squared_up
+from securefair._pricing.assessment.book import padded_square
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Sums, Vectors
@@ -28,16 +28,16 @@ from securefair.core._sums.contract import Sums, Vectors
 
 _PORTION = 1 - OPENING_PORTION
 _COUNT_SHARE = 0.05  # of a vector's squared length, for the number of people
-# Clipped people are alike, so their groups may be correlated. The bound is chosen as if that
-# correlation were high, which leaves little to rest on the lower one that the intervals assume.
-_FEARED_CORRELATION, _ASSUMED_CORRELATION = 0.5, 0.005
-_CLIPPING = 0.15  # of the noise's variance. Clipping errs alike in every draw, so it must be small.
+# Clipped people resemble each other, so their groups may be correlated. The bound is chosen for a
+# high correlation. Then little is clipped, and the intervals can safely assume a low one.
+_WORST_CORRELATION, _ASSUMED_CORRELATION = 0.5, 0.005
+_CLIPPING = 0.15  # of the noise's variance. Clipping is a bias, so it must be small.
 _LINEAR_REACH = 3.0  # in bounds
 
 
 @dataclass(frozen=True)
-class Block:
-    """Values as [person, column], and their claim on a private answer's precision."""
+class ValueBlock:
+    """Values as [person, column], and their weight in sharing out a private answer's precision."""
 
     values: Floats
     importance: float
@@ -52,7 +52,7 @@ class _Encoded:
 
 
 @dataclass(frozen=True)
-class Moments:
+class GroupTotals:
     """`totals` is [group, column], and `at` gives each block's columns."""
 
     totals: Floats
@@ -83,7 +83,9 @@ class Moments:
         """Draw errors of all the totals, as [draw, group, column]."""
         return np.sum(
             [
-                _root(groups) @ random.standard_normal((count, *self.totals.shape)) @ _root(cols).T
+                _square_root(groups)
+                @ random.standard_normal((count, *self.totals.shape))
+                @ _square_root(cols).T
                 for groups, cols in (self.randomization, *self.privacy)
             ],
             axis=0,
@@ -101,8 +103,8 @@ class Moments:
         )
 
 
-def ask_moments(sums: Sums, blocks: Mapping[str, Block], leading: int) -> Moments:
-    """Total the blocks by group. `Moments.variance` serves the first `leading` columns."""
+def ask_totals(sums: Sums, blocks: Mapping[str, ValueBlock], leading: int) -> GroupTotals:
+    """Total the blocks by group. `GroupTotals.variance` serves the first `leading` columns."""
     mechanism, spending = sums.cohort.mechanism, sums.cohort.spending
     noise = 0.0 if spending is None else noise_deviation(mechanism, spending.mu, _PORTION)
     importance = np.array([block.importance for block in blocks.values()])
@@ -122,10 +124,10 @@ def ask_moments(sums: Sums, blocks: Mapping[str, Block], leading: int) -> Moment
     shares /= shares.sum()
     spread = np.tensordot(shares, [_weight_covariance(mechanism, k) for k in range(groups)], 1)
     ends = np.cumsum([0, *(len(part.offset) for part in parts)])
-    chances = _chances(sent[:, : leading + 1], answer.sums[:, : leading + 1], shares)
+    chances = _group_probabilities(sent[:, : leading + 1], answer.sums[:, : leading + 1], shares)
     answered = sent @ slopes[:, :leading]
     values = np.hstack([block.values[:, :leading] for block in blocks.values()])[:, :leading]
-    return Moments(
+    return GroupTotals(
         totals=answer.sums @ slopes,
         at={name: slice(*ends[at : at + 2]) for at, name in enumerate(blocks)},
         shares=shares,
@@ -146,13 +148,13 @@ def ask_moments(sums: Sums, blocks: Mapping[str, Block], leading: int) -> Moment
 
 
 def _encode(values: Floats, noise: float, length: float) -> _Encoded:
-    """Keep the block's width whatever its rank, since the TTP sees it."""
+    """Whiten and clip a block. Its width, which the TTP sees, does not depend on its rank."""
     centred = values - values[0]  # so that a constant column is exactly 0
     centred -= centred.mean(axis=0)
     basis = decorrelating(centred.T @ centred / len(values))
-    sent = centred @ squared_up(basis)
+    sent = centred @ padded_square(basis)
     sizes = np.linalg.norm(sent, axis=1)
-    bound = _bound(sizes, noise**2 * basis.shape[1]) or 1.0
+    bound = _clipping_bound(sizes, noise**2 * basis.shape[1]) or 1.0
     # A group's chance is taken to be linear in the values well beyond the bound, but not without
     # limit, or one vast claim would decide the slope.
     instruments = sent / np.maximum(sizes, _LINEAR_REACH * bound)[:, None]
@@ -168,7 +170,7 @@ def _encode(values: Floats, noise: float, length: float) -> _Encoded:
     return _Encoded(sent, slopes, values.mean(axis=0) - middle @ slopes, remainder)
 
 
-def _bound(sizes: Floats, noise_variance: float) -> float:
+def _clipping_bound(sizes: Floats, noise_variance: float) -> float:
     """Return the least length at which the error of clipping is still small beside the noise."""
     ordered = np.sort(sizes)[::-1]
     if not noise_variance:
@@ -176,13 +178,11 @@ def _bound(sizes: Floats, noise_variance: float) -> float:
     bounds = ordered[: len(ordered) // 2 + 1]
     beyond = np.arange(1, len(bounds) + 1)
     excess = np.cumsum(bounds**2) - 2 * bounds * np.cumsum(bounds) + beyond * bounds**2
-    small = (
-        excess * (1 + _FEARED_CORRELATION * beyond) / 2 <= _CLIPPING * noise_variance * bounds**2
-    )
+    small = excess * (1 + _WORST_CORRELATION * beyond) / 2 <= _CLIPPING * noise_variance * bounds**2
     return float(bounds[small].min())
 
 
-def _chances(sent: Floats, answer: Floats, shares: Floats) -> Floats:
+def _group_probabilities(sent: Floats, answer: Floats, shares: Floats) -> Floats:
     """Roughly, each person's chance of each group. It serves only to estimate variances."""
     basis = decorrelating(sent.T @ sent)
     chances = np.maximum(sent @ basis @ (answer @ basis).T, shares / 20)
@@ -196,9 +196,9 @@ def _weight_covariance(mechanism: RandomizedResponse, group: int) -> Floats:
     return (own - other) ** 2 * (np.diag(reports) - np.outer(reports, reports))
 
 
-def _root(covariance: Floats) -> Floats:
+def _square_root(covariance: Floats) -> Floats:
     """Return R with R Rᵀ = covariance, whatever the units of its columns."""
-    return covariance @ squared_up(decorrelating(covariance))
+    return covariance @ padded_square(decorrelating(covariance))
 
 
 # Means by true group and the gaps between them, with 95% intervals by the delta method.
@@ -222,7 +222,12 @@ class Gaps:
     """
 
     def __init__(
-        self, moments: Moments, groups: Sequence[str], mean: float, spread: float, loss_ratio: float
+        self,
+        moments: GroupTotals,
+        groups: Sequence[str],
+        mean: float,
+        spread: float,
+        loss_ratio: float,
     ) -> None:
         self._moments, self._groups = moments, list(groups)
         self._mean, self._spread, self._loss_ratio = mean, spread, loss_ratio
@@ -241,13 +246,13 @@ class Gaps:
                 "ratio": _ratio(price, base),
                 "standardized_difference": (price - base) * (1 / (self._spread or np.inf)),
             }
-            ends = {name: self._ends(figure) for name, figure in figures.items()}
+            ends = {name: self._interval(figure) for name, figure in figures.items()}
             if "claims" in self._moments.at:
                 claims = self._actual_to_expected(k)
-                ends["loss_ratio"] = self._ends(claims * self._loss_ratio)
-                ends["actual_to_expected"] = self._ends(claims)
+                ends["loss_ratio"] = self._interval(claims * self._loss_ratio)
+                ends["actual_to_expected"] = self._interval(claims)
                 relative = _ratio(claims, self._actual_to_expected(self.largest))
-                ends["relative_loss_ratio"] = self._ends(relative, luck=True)
+                ends["relative_loss_ratio"] = self._interval(relative, sampling=True)
             if not ends["exposure_share"][1] > 0:
                 warn(
                     f"The group {group!r} is too small for this much noise: its share cannot be "
@@ -271,8 +276,8 @@ class Gaps:
             for at, feature in enumerate(features, first):
                 own, other = (self._per_exposure(j, at) for j in (k, self.largest))
                 rest -= (part := _ratio(own - other, base))
-                rows.append((group, feature, *self._ends(part)))
-            rows.append((group, REST, *self._ends(rest)))
+                rows.append((group, feature, *self._interval(part)))
+            rows.append((group, REST, *self._interval(rest)))
         names = ["group", "feature", "contribution", "lower", "upper"]
         return pd.DataFrame(rows, columns=names).set_index(names[:2]).astype(float)
 
@@ -294,11 +299,11 @@ class Gaps:
         expected = self._premium(group) * self._loss_ratio
         return _ratio(self._total(group, self._moments.at["claims"].start) + expected, expected)
 
-    def _ends(self, figure: Floats, *, luck: bool = False) -> Floats:
-        """With `luck`, the claims count as a draw too, and not only the reported groups."""
+    def _interval(self, figure: Floats, *, sampling: bool = False) -> Floats:
+        """Return the value and its interval. `sampling` adds the variance of the claims."""
         gradient = figure[1:].reshape(len(self._groups), -1)
         variance = self._moments.variance(gradient)
-        if luck:
+        if sampling:
             at = self._moments.at["claims"].start
             variance += float(gradient[:, at] ** 2 @ self._moments.products[:, at, at])
         return figure[0] + Z_95 * np.sqrt(variance) * np.array([0, -1, 1])
