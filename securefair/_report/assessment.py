@@ -15,6 +15,7 @@ from securefair._base.errors import InputError, collect_warnings
 from securefair._base.files import PathLike
 from securefair._base.result import Result
 from securefair._base.text import Table, epsilon_text, number, percent
+from securefair._parties.insurer.connection import until_saved
 from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._parties.messages.budget import left_text
 from securefair._pricing.assessment.findings import SIGNIFICANCE, Findings, assess_portfolio
@@ -166,8 +167,8 @@ def assess(
         missing: "error" or "drop", for rows that lack a value.
         answer_epsilon: What each attribute may spend on private answers. With `labels`, it adds
             their noise, for study.
-        max_unmatched: With `labels`, the share of rows that may have none. By default 0.1,
-            and any share with `missing="drop"`.
+        max_unmatched: The share of rows that may have no label. By default 0.1, or any share
+            with `labels` and `missing="drop"`.
     """
     listed = isinstance(features, list | tuple) and all(isinstance(x, str) for x in features)
     if listed or isinstance(features, str):
@@ -177,13 +178,10 @@ def assess(
     factors = [categorical] if isinstance(categorical, str) else [str(n) for n in categorical]
     # One source for each attribute, since their crossing might have too many groups.
     several = isinstance(labels, list | tuple) and labels and isinstance(labels[0], NoisyLabels)
-    options: dict[str, Any] = {
-        "answer_epsilon": answer_epsilon,
-        "max_unmatched": max_unmatched,
-        "missing": missing,
-    }
-    with collect_warnings() as warnings:
-        sources = [label_source(each, ttp, **options) for each in (labels if several else [labels])]
+    source = partial(label_source, answer_epsilon=answer_epsilon, max_unmatched=max_unmatched)
+    # No job closes until all are done, or a rerun would pay again for those that were.
+    with until_saved(ttp) as kept, collect_warnings() as warnings:
+        sources = [source(one, kept, missing=missing) for one in (labels if several else [labels])]
         X = np.empty((len(price), 0)) if features is None else features
         portfolio = Portfolio.of_values(X, price=price, target=target, exposure=exposure, ids=ids)
         found = assess_portfolio(portfolio, sources, categorical=factors, missing=missing)

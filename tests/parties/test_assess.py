@@ -19,9 +19,22 @@ def test_two_attributes_take_two_exchanges_and_match_the_clear(world):
     run = ("assess", "policies.csv", "--price", "premium", "--target", "cost", "--json")
     run += ("--features", "age,smoker", "--missing", "drop", "--id", "id", "--jobs", 1)
     run += ("--ttp", "box", "--home", "insurer", "--labels", "first,second")
-    for _ in range(2):
-        world.cli(*run, code=3)
-        world.answer()
+    world.cli(*run[:-1], "first", code=3)
+    world.answer()
+    world.cli(*run, code=3)
+    world.answer()
+    # Python takes over the same jobs. The first is done, and must be kept while the second waits.
+    book = sf.read_table("policies.csv")
+    with pytest.raises(sf.ReplyPending), pytest.warns(sf.SecureFairWarning):
+        sf.assess(
+            book["premium"],
+            ttp=sf.connect("box", home="insurer", labels=["first", "second"], jobs=1),
+            ids=book["id"],
+            target=book["cost"],
+            features=book[["age", "smoker"]],
+            missing="drop",
+        )
+    world.answer()
     found = world.cli(*run).json["attributes"]
     for name, groups in reported.items():
         clear = sf.assess(

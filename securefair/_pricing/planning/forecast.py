@@ -20,8 +20,8 @@ from securefair._pricing.credibility.clipping import ContributionNorm
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import (
     Moments,
+    NotConverged,
     Point,
-    Unsettled,
     gap_jacobian,
     gap_noise,
     gap_prior,
@@ -270,7 +270,7 @@ def _draw_scenario(
             np.outer(contrast, gap),
             reference,
         )
-    except Unsettled:
+    except NotConverged:
         raise FitError(
             f"No model of this link has groups so far apart. Lower {setting('gap')}, or use the "
             "default link."

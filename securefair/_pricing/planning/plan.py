@@ -114,14 +114,19 @@ def plan(
     if not hasattr(model, "_settings") or model._settings().network is not None:
         raise InputError(f"model is a {type(model).__name__}. Pass FairLinear() or FairGLM(...).")
     table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
-    noise = {
-        "epsilon": epsilon,
-        "keep_probability": keep_probability,
-        "answer_epsilon": answer_epsilon,
-    }
-    guesses = {"fits": fits, "surveyed": surveyed, "proxy_strength": proxy_strength, "gap": gap}
     return make_plan(
-        table, model._settings(), shares=shares, draws=draws, seed=seed, **noise, **guesses
+        table,
+        model._settings(),
+        epsilon=epsilon,
+        keep_probability=keep_probability,
+        answer_epsilon=answer_epsilon,
+        fits=fits,
+        surveyed=surveyed,
+        shares=shares,
+        proxy_strength=proxy_strength,
+        gap=gap,
+        draws=draws,
+        seed=seed,
     )
 
 
