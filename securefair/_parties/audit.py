@@ -6,7 +6,7 @@ from typing import Any
 
 from securefair._base.errors import InputError, PeerError, setting
 from securefair._base.files import PathLike
-from securefair._parties.home import HEAD, LINES, Home
+from securefair._parties.home import HEAD, LINES, HomeFolder
 from securefair._parties.messages.identity import Card
 from securefair._parties.messages.statements import Chain, Labelled, Refused, Statement, iso_time
 from securefair._parties.messages.transcript import (
@@ -25,6 +25,7 @@ from securefair._parties.messages.transcript import (
     read_entries,
     read_line,
 )
+from securefair._parties.results import PartyResult, audited
 from securefair.core._ckks.scheme import describe
 from securefair.core._headers import Descend, Opened, Opening, Reply, Request
 from securefair.core._randomized_response import RandomizedResponse
@@ -326,22 +327,22 @@ def _parameters(name: str) -> dict[str, Any]:
         return {"name": name, "security_bits": None}
 
 
-__all__ = ["audit"]
-
-
-def audit(home: PathLike | None = None, *, against: PathLike | None = None) -> dict[str, Any]:
+def audit(
+    home: PathLike | None = None, *, against: PathLike | None = None, every_job: bool = False
+) -> PartyResult:
     """Verify a home's transcript, and return its jobs as plain data. It needs no secret key.
 
     `against` is a folder with a peer's transcript.jsonl and transcript.head: only the comparison
     shows whole jobs that a party cut from the end of its own. Raises `PeerError` if anything fails
     to verify. `home` defaults to SECUREFAIR_HOME. docs/audit.md lists the fields.
+    The summary shortens a long history, unless `every_job`.
     """
-    place = Home(home)
+    place = HomeFolder(home)
     history = read_history(place.path)
     if history.owner != place.card:
         raise PeerError(f"The audit of {place.path} failed: its transcript is another party's.")
     peer = None if against is None else read_history(Path(against).expanduser())
-    return {
+    facts = {
         "verified": True,
         "owner": history.owner.about(),
         "entries": history.head.entries,
@@ -355,3 +356,4 @@ def audit(home: PathLike | None = None, *, against: PathLike | None = None) -> d
         "comparison": None if peer is None else compare(history, peer),
         "not_proved": list(NOT_PROVED),
     }
+    return audited(facts, every_job=every_job)

@@ -4,9 +4,12 @@ import errno
 import mmap
 import os
 import re
+import shutil
+import tempfile
 import time
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
@@ -33,7 +36,9 @@ from securefair._parties.messages.identity import (
     Secrets,
     decode_card,
     encode_card,
+    is_well_formed,
     new_identity,
+    share_a_key,
 )
 from securefair._parties.messages.sealing import wrap_key
 from securefair._parties.messages.transcript import (
@@ -56,13 +61,10 @@ from securefair._parties.messages.transcript import (
 # The file of a party's secret keys, in the clear or under a passphrase.
 
 VERSION = 1
+Passphrase = str | Callable[[], str | None] | None  # a function is called only if one is needed
 
 
-class LockedKeys(InputError):
-    """The keys are under a passphrase, and none was given."""
-
-
-class _Stretch(msgspec.Struct, frozen=True):
+class _KeyDerivation(msgspec.Struct, frozen=True):
     """Argon2id's settings. The defaults are the second choice of RFC 9106, section 4."""
 
     salt: Annotated[bytes, msgspec.Meta(min_length=16)]
@@ -88,7 +90,7 @@ class _Clear(msgspec.Struct, frozen=True, tag="none"):
 
 
 class _Wrapped(msgspec.Struct, frozen=True, tag="argon2id-aes256gcm"):
-    stretch: _Stretch
+    stretch: _KeyDerivation
     nonce: Annotated[bytes, msgspec.Meta(min_length=12, max_length=12)]
     ciphertext: bytes
 
@@ -103,17 +105,12 @@ def write_keys(path: Path, identity: Identity, passphrase: str | None) -> None:
     fingerprint = identity.card.fingerprint
     keys: _Clear | _Wrapped = _Clear(identity.secrets)
     if passphrase is not None:
-        stretch, nonce = _Stretch(os.urandom(16)), os.urandom(12)
+        stretch, nonce = _KeyDerivation(os.urandom(16)), os.urandom(12)
         plain = msgspec.json.encode(identity.secrets)
         sealed = stretch.cipher(passphrase).encrypt(nonce, plain, fingerprint.encode())
         keys = _Wrapped(stretch, nonce, sealed)
     document = encode_document(_KeyFile(fingerprint, keys), kind="keys", version=VERSION)
     write_bytes(path, document, private=True)
-
-
-def is_wrapped(path: Path) -> bool:
-    """Return whether the keys are under a passphrase."""
-    return isinstance(_read(path).keys, _Wrapped)
 
 
 def read_keys(path: Path, fingerprint: str, passphrase: str | None) -> Secrets:
@@ -124,7 +121,7 @@ def read_keys(path: Path, fingerprint: str, passphrase: str | None) -> Secrets:
     if isinstance(stored.keys, _Clear):
         return stored.keys.secrets
     if not passphrase:
-        raise LockedKeys(
+        raise InputError(
             f"The keys in {path.parent} are under a passphrase. Set SECUREFAIR_PASSPHRASE, "
             "or run the command in a terminal."
         )
@@ -261,11 +258,12 @@ RETIRED = "retired.json"  # the card that replaces this home's
 _SHORTEST_PREFIX = 8
 
 
-class Home:
+class HomeFolder:
     """An existing home. Reading it needs no passphrase; `unlock` does, if it has one."""
 
     def __init__(self, path: PathLike | None, *, role: Role | None = None) -> None:
-        path = path or os.environ.get("SECUREFAIR_HOME")
+        self._passphrase: Passphrase = getattr(path, "_passphrase", None)  # of a public `Home`
+        path = os.fspath(path or os.environ.get("SECUREFAIR_HOME", ""))
         if not path:
             raise InputError("No home is named. Give --home, or set SECUREFAIR_HOME.")
         self.path = Path(path).expanduser().absolute()
@@ -287,9 +285,9 @@ class Home:
 
     def has_passphrase(self) -> bool:
         """Return whether `unlock` needs one."""
-        return is_wrapped(self.path / "keys.json")
+        return isinstance(_read(self.path / "keys.json").keys, _Wrapped)
 
-    def unlock(self, passphrase: str | None = None) -> Identity:
+    def unlock(self, passphrase: Passphrase = None) -> Identity:
         """Return the party's secret keys."""
         self.check_in_use()
         if os.name == "posix" and self.path.stat().st_mode & 0o077:
@@ -297,10 +295,12 @@ class Home:
         path, own = self.path / "keys.json", self.card
         return Identity(own, read_keys(path, own.fingerprint, self.passphrase(passphrase)))
 
-    @staticmethod
-    def passphrase(given: str | None) -> str | None:
-        """Return the passphrase that was given, or else the environment's."""
-        return given or os.environ.get("SECUREFAIR_PASSPHRASE")
+    def passphrase(self, given: Passphrase) -> str | None:
+        """Return the passphrase that was given, or else the environment's, if the keys have one."""
+        if not self.has_passphrase():
+            return None
+        given = given or self._passphrase
+        return (given() if callable(given) else given) or os.environ.get("SECUREFAIR_PASSPHRASE")
 
     def check_in_use(self) -> None:
         """Refuse a home whose keys were replaced: two homes must not spend one budget."""
@@ -359,14 +359,8 @@ class Home:
         fault = f"trusts more than one {what}" if found else f"trusts no {what} called {name!r}"
         raise InputError(f"{self.path} {fault}. Give {flag} as one of: {listed}.")
 
-    def trust(self, identity: Identity, card: Card, fingerprint: str | None = None) -> None:
-        """Trust a card, if it has the fingerprint that its owner gave by another route."""
-        if fingerprint is not None and _bare(fingerprint) != card.fingerprint:
-            raise PeerError(
-                f"The card of {card.name} has the fingerprint {card.fingerprint}, not the one "
-                "given, and is not trusted. Check all 64 digits with its owner: if they differ, "
-                "the card was replaced on the way."
-            )
+    def trust(self, identity: Identity, card: Card) -> None:
+        """Trust a card, in place of any that it replaces."""
         if self.trusted(card.fingerprint, None):
             return
         _check_usable(identity, card)
@@ -385,8 +379,6 @@ class Home:
         self.record(identity, Distrusted(card.fingerprint))
 
     def _check_new(self, card: Card, replaced: list[Card]) -> None:
-        from securefair._parties.messages.identity import share_a_key
-
         if card.fingerprint == self.card.fingerprint:
             raise InputError("That is this home's own card. Name the card of another party.")
         for known in (self.card, *self.peers()):
@@ -417,9 +409,10 @@ class Home:
         return self.path / "peers" / f"{fingerprint}.json"
 
 
-def _check_usable(identity: Identity, card: Card) -> None:
-    from securefair._parties.messages.identity import is_well_formed
+Home = HomeFolder
 
+
+def _check_usable(identity: Identity, card: Card) -> None:
     if not is_well_formed(card.certificate):
         raise PeerError(f"The card of {card.name} has a bad certificate. Ask for a new card.")
     try:
@@ -427,6 +420,16 @@ def _check_usable(identity: Identity, card: Card) -> None:
         wrap_key(bytes(32), card, b"")
     except ValueError as error:
         raise PeerError(f"The card of {card.name} has a bad key. Ask for a new card.") from error
+
+
+def check_fingerprint(card: Card, fingerprints: list[str]) -> None:
+    """Refuse a card unless its owner gave its fingerprint by another route."""
+    if card.fingerprint not in map(_bare, fingerprints):
+        raise PeerError(
+            f"The card of {card.name} has the fingerprint {card.fingerprint}, not the one "
+            "given, and is not trusted. Check all 64 digits with its owner: if they differ, "
+            "the card was replaced on the way."
+        )
 
 
 def _bare(fingerprint: str) -> str:
@@ -444,31 +447,43 @@ def read_card(path: PathLike) -> Card:
     return decode_card(read_bytes(path), path)
 
 
-def create_home(path: PathLike, *, role: Role, name: str, passphrase: str | None = None) -> Home:
+def create_home(
+    path: PathLike, *, role: Role, name: str, passphrase: str | None = None
+) -> HomeFolder:
     """Make a home with fresh keys, in a new or empty folder."""
     identity = new_identity(role, name)
-    folder = make_folder(Path(path).expanduser(), private=True)
-    if (folder / "card.json").exists():
+    if (Path(path).expanduser() / "card.json").exists():
         raise InputError(f"{path} is already a home, and its keys are kept. Name a new folder.")
-    if _contents(folder):
-        raise InputError(f"{path} is not empty. Name a new or empty folder.")
-    folder.chmod(0o700)
+    with staged_home(path) as stage:
+        write_new_home(stage, identity, passphrase)
+    return HomeFolder(path)
+
+
+@contextmanager
+def staged_home(path: PathLike) -> Iterator[Path]:
+    """Yield a private folder whose content becomes the home at `path`, which is new or empty."""
+    target = Path(path).expanduser().absolute()
+    existed = target.exists()
+    make_folder(target, private=True)
+    if any(each.name != "lost+found" for each in target.iterdir()):
+        raise InputError(f"{path} is not empty, and is left as it is. Name a new or empty folder.")
+    target.chmod(0o700)
+    stage = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=target))  # `path` may be a volume
     try:
-        return furnish(folder, identity, passphrase)
-    except BaseException:
-        for file in _contents(folder):
-            file.unlink()
-        raise
+        yield stage
+        # A folder is a home from the moment that it has a card.
+        for each in sorted(stage.iterdir(), key=lambda each: each.name == "card.json"):
+            each.replace(target / each.name)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+        if not existed and not any(target.iterdir()):
+            target.rmdir()
 
 
-def furnish(folder: Path, identity: Identity, passphrase: str | None) -> Home:
+def write_new_home(folder: Path, identity: Identity, passphrase: str | None) -> HomeFolder:
     """Make an empty private folder the home of these keys."""
     write_keys(folder / "keys.json", identity, passphrase)
     start_transcript(folder, identity)
     record(folder, identity, Created(identity.card))
     write_bytes(folder / "card.json", encode_card(identity.card))
-    return Home(folder)
-
-
-def _contents(folder: Path) -> list[Path]:
-    return [path for path in folder.iterdir() if path.name != "lost+found"]  # a fresh volume's
+    return HomeFolder(folder)

@@ -1,8 +1,8 @@
 """Looking after a home over the years: backups, restores, passphrases and new keys."""
 
 import hashlib
+import os
 import re
-import shutil
 import tempfile
 import time
 import zipfile
@@ -23,36 +23,24 @@ from securefair._base.files import (
     make_folder,
     write_bytes,
 )
+from securefair._parties import results
 from securefair._parties.audit import History, describe_budgets, read_history
-from securefair._parties.home import HEAD, LINES, RETIRED, Home, furnish, read_head, write_keys
+from securefair._parties.home import (
+    HEAD,
+    LINES,
+    RETIRED,
+    HomeFolder,
+    Passphrase,
+    read_head,
+    staged_home,
+    write_keys,
+    write_new_home,
+)
 from securefair._parties.messages.identity import Identity, encode_card, successor_of
 from securefair._parties.messages.sealing import is_copy
 from securefair._parties.messages.statements import Labelled, Statement, iso_time
 from securefair._parties.messages.transcript import Carried, Message, Restored, Stray
-
-# A home that is built aside, and appears whole or not at all.
-
-
-@contextmanager
-def staged_home(path: PathLike) -> Iterator[Path]:
-    """Yield a private folder whose content becomes the home at `path`, which is new or empty."""
-    target = Path(path).expanduser().absolute()
-    existed = target.exists()
-    make_folder(target, private=True)
-    if any(each.name != "lost+found" for each in target.iterdir()):
-        raise InputError(f"{path} is not empty, and is left as it is. Name a new or empty folder.")
-    target.chmod(0o700)
-    stage = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=target))  # `path` may be a volume
-    try:
-        yield stage
-        # A folder is a home from the moment that it has a card.
-        for each in sorted(stage.iterdir(), key=lambda each: each.name == "card.json"):
-            each.replace(target / each.name)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-        if not existed and not any(target.iterdir()):
-            target.rmdir()
-
+from securefair._parties.results import PartyResult
 
 # A home as one file, taken at one instant even while the home is in use.
 #
@@ -75,13 +63,13 @@ class Manifest(msgspec.Struct, frozen=True):
     files: dict[str, str]
 
 
-def back_up(home: PathLike | None = None, *, out: PathLike) -> dict[str, Any]:
+def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
     """Write a party's home to the file `out`, and return what it holds. It needs no passphrase.
 
     The TTP's service may be running. The file holds the party's keys, so keep it as private as
     the home.
     """
-    place = Home(home)
+    place = HomeFolder(home)
     if place.path.resolve() in Path(out).resolve().parents:
         raise InputError(
             f"{out} is inside the home, and would be lost with it. Name another place."
@@ -104,16 +92,18 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> dict[str, Any]:
             archive.writestr(name, content, zipfile.ZIP_STORED if sealed else zipfile.ZIP_DEFLATED)
     if not place.has_passphrase():
         warn(f"{out} holds this party's keys without a passphrase. Keep it as private as the home.")
-    return place.card.about() | {
+    facts = place.card.about() | {
         "out": str(out),
         "taken": iso_time(taken),
         "entries": head.entries,
         "label_sets": sum(name.startswith("labels/") for name in files),
     }
+    said = f"Wrote {out}: the home of {facts['name']} at {facts['taken']}."
+    return PartyResult(facts, [said, f"`securefair restore {out} --check` tests it."])
 
 
 @contextmanager
-def _at_rest(home: Home) -> Iterator[dict[str, bytes]]:
+def _at_rest(home: HomeFolder) -> Iterator[dict[str, bytes]]:
     """Hold the lock under which this role's files change. Yield those that only it can read."""
     if home.card.role == "ttp":
         from securefair._parties.ttp.store import FILE, Store
@@ -175,8 +165,8 @@ def restore(
     against: Iterable[PathLike] = (),
     record: bool = False,
     check: bool = False,
-    passphrase: str | None = None,
-) -> dict[str, Any]:
+    passphrase: Passphrase = None,
+) -> PartyResult:
     """Check a backup and unpack it into `home`, a new or empty folder. Return what came back.
 
     `against` lists folders with later transcripts: those of peers, or what is left of the lost
@@ -190,23 +180,26 @@ def restore(
         )
     later = [read_history(Path(folder).expanduser()) for folder in against]
     if backup is None:
-        place = Home(home)
-        return _resume(place, place.unlock(passphrase), later, taken=None)
+        place = HomeFolder(home)
+        facts = _resume(place, place.unlock(passphrase), later, taken=None)
+        return results.restored(facts, "restore", "is recorded")
     if check:
         with tempfile.TemporaryDirectory() as scratch:
             taken = unpack(backup, Path(scratch)).taken
-            place = Home(scratch)
-            return _facts(place, _verify(place), taken) | {"restored": False}
+            place = HomeFolder(scratch)
+            facts = _facts(place, _verify(place), taken) | {"restored": False}
+        return results.restored(facts, "backup", "is sound")
     if home is None:
         raise InputError(f"Give {setting('home')} a new or empty folder to restore into.")
     with staged_home(home) as stage:
         taken = unpack(backup, stage).taken
-        place = Home(stage)
+        place = HomeFolder(stage)
         _verify(place)
-        return _resume(place, place.unlock(passphrase), later, taken)
+        facts = _resume(place, place.unlock(passphrase), later, taken)
+    return results.restored(facts, "backup", f"is restored in {os.fspath(home)}")
 
 
-def _verify(home: Home) -> History:
+def _verify(home: HomeFolder) -> History:
     """Check that the transcript, the card and every label set belong together."""
     history = read_history(home.path)
     if history.owner != home.card:
@@ -231,7 +224,7 @@ def _is_file_of(path: Path, statement: Statement) -> bool:
 
 
 def _resume(
-    home: Home, identity: Identity, later: list[History], taken: int | None
+    home: HomeFolder, identity: Identity, later: list[History], taken: int | None
 ) -> dict[str, Any]:
     history = read_history(home.path)
     missing = [each for other in later for each in _missing(history, other)]
@@ -271,7 +264,7 @@ def _missing(own: History, other: History) -> list[Statement]:
     ]
 
 
-def _adopt(home: Home, identity: Identity, history: History, statement: Statement) -> bool:
+def _adopt(home: HomeFolder, identity: Identity, history: History, statement: Statement) -> bool:
     """Record a message in its job's chain, or as a stray if the chain has gone another way."""
     if statement.digest in history.messages:
         return False
@@ -286,7 +279,7 @@ def _adopt(home: Home, identity: Identity, history: History, statement: Statemen
     return True
 
 
-def _settle_store(home: Home, identity: Identity, history: History) -> int:
+def _settle_store(home: HomeFolder, identity: Identity, history: History) -> int:
     """Make the store and the transcript agree, and end every unfinished job. Return how many."""
     from securefair._parties.ttp.store import Store, clear_ended
 
@@ -306,7 +299,7 @@ def _settle_store(home: Home, identity: Identity, history: History) -> int:
     return len(live)
 
 
-def _drop_superseded(home: Home, identity: Identity, budgets: list[Statement]) -> None:
+def _drop_superseded(home: HomeFolder, identity: Identity, budgets: list[Statement]) -> None:
     """Delete each set with exact answers whose name has got a budget since the backup."""
     from securefair._parties.ttp.label_sets import delete_labels
     from securefair._parties.ttp.store import Store
@@ -321,7 +314,7 @@ def _drop_superseded(home: Home, identity: Identity, budgets: list[Statement]) -
             warn(f"The label set {row.name!r} has got a budget since the backup. Import it again.")
 
 
-def _facts(home: Home, history: History, taken: int | None) -> dict[str, Any]:
+def _facts(home: HomeFolder, history: History, taken: int | None) -> dict[str, Any]:
     return home.card.about() | {
         "taken": None if taken is None else iso_time(taken),
         "entries": history.head.entries,
@@ -335,27 +328,29 @@ def _facts(home: Home, history: History, taken: int | None) -> dict[str, Any]:
 
 
 def change_passphrase(
-    home: PathLike | None = None, *, new: str | None, passphrase: str | None = None
+    home: PathLike | None = None, *, new: Passphrase, passphrase: Passphrase = None
 ) -> None:
     """Keep a home's keys under the passphrase `new`, or with None under none.
 
     The keys stay the same, so an earlier backup still opens with the earlier passphrase.
     """
+    place = HomeFolder(home)
+    identity = place.unlock(passphrase)  # a wrong one is refused before the new one is typed
+    new = new() if callable(new) else new
     if new == "":
         raise InputError("The new passphrase is empty. Give one, or ask for its removal.")
-    place = Home(home)
-    write_keys(place.path / "keys.json", place.unlock(passphrase), new)
+    write_keys(place.path / "keys.json", identity, new)
 
 
 def replace_keys(
-    home: PathLike | None = None, *, new_home: PathLike, passphrase: str | None = None
-) -> dict[str, Any]:
+    home: PathLike | None = None, *, new_home: PathLike, passphrase: Passphrase = None
+) -> PartyResult:
     """Make `new_home`, with fresh keys for the same party, and retire `home`.
 
     Trust, settings, the collector's answers and every budget are carried over, under the same
     passphrase. Each peer must then trust the new card, which replaces the old one there.
     """
-    old = Home(home)
+    old = HomeFolder(home)
     passphrase = old.passphrase(passphrase)
     earlier = old.unlock(passphrase)
     if old.card.role == "insurer" and any(old.path.glob("jobs/*/job.json")):
@@ -365,7 +360,7 @@ def replace_keys(
         )
     identity = successor_of(earlier)
     with staged_home(new_home) as stage:
-        new = furnish(stage, identity, passphrase if old.has_passphrase() else None)
+        new = write_new_home(stage, identity, passphrase)
         write_bytes(old.path / RETIRED, encode_card(identity.card))  # it spends nothing from now on
         try:
             _carry(old, earlier, new, identity)
@@ -373,10 +368,11 @@ def replace_keys(
             (old.path / RETIRED).unlink()
             raise
     card = Path(new_home).expanduser().absolute() / "card.json"
-    return identity.card.about() | {"replaces": old.card.fingerprint, "card": str(card)}
+    facts = identity.card.about() | {"replaces": old.card.fingerprint, "card": str(card)}
+    return results.keys_replaced(facts, old=os.fspath(home or old.path), new=os.fspath(new_home))
 
 
-def _carry(old: Home, earlier: Identity, new: Home, identity: Identity) -> None:
+def _carry(old: HomeFolder, earlier: Identity, new: HomeFolder, identity: Identity) -> None:
     accounts, released = None, []
     if old.card.role == "collector":
         from securefair._parties.collector.answers import answers_lock, carry_answers

@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 import securefair as sf
-from securefair._parties.home import Home, create_home
+from securefair._parties.home import HomeFolder, create_home
 from securefair._parties.messages.identity import NOTHING
 from securefair._parties.messages.sealing import open_labels, pseudonyms, seal, split_pseudonyms
 from securefair._parties.transport.carrier import client_context
@@ -141,7 +141,7 @@ class World:
         shuffled.to_csv(root / "survey.csv", index=False)
 
     def home(self, name):
-        return Home(self.root / name)
+        return HomeFolder(self.root / name)
 
     def identity(self, name):
         return self.home(name).unlock()

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from securefair._parties.home import Home
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.sealing import open_labels, pseudonyms, split_pseudonyms
 
 ROOT = Path(__file__).parents[2]
@@ -60,11 +60,11 @@ def released(tmp_path_factory):
 
 def check_prices(cli):
     """Compare with weighted least squares on the reported groups."""
-    table, collector = pd.read_csv("policies.csv"), Home("collector").card
+    table, collector = pd.read_csv("policies.csv"), HomeFolder("collector").card
     with next(Path("ttp/labels").iterdir()).open("rb") as stream:
-        held = open_labels(stream, collector=collector, recipient=Home("ttp").unlock())[2]
+        held = open_labels(stream, collector=collector, recipient=HomeFolder("ttp").unlock())[2]
     answers = dict(zip(split_pseudonyms(held.pseudonyms), held.reported, strict=True))
-    linked = pseudonyms(Home("insurer").unlock().linkage_key(collector), table["id"])
+    linked = pseudonyms(HomeFolder("insurer").unlock().linkage_key(collector), table["id"])
     reported = np.array([answers[key] for key in split_pseudonyms(linked)])
     x, y, expected = np.column_stack([np.ones(len(table)), table["age"]]), table["cost"], 0
     for group in (0, 1):

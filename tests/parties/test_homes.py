@@ -10,7 +10,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from securefair._parties.home import Home, create_home
+from securefair._parties.home import HomeFolder, create_home
 from securefair._parties.messages.identity import Identity, encode_card, self_signed
 
 
@@ -22,7 +22,7 @@ def test_a_home_is_private_and_its_card_holds_no_secret(world, cli):
     made = init(cli, "new").json
     assert stat.S_IMODE(Path("new").stat().st_mode) == 0o700
     assert stat.S_IMODE(Path("new/keys.json").stat().st_mode) == 0o600
-    assert made["fingerprint"] == Home("new").card.fingerprint
+    assert made["fingerprint"] == HomeFolder("new").card.fingerprint
     secrets = json.loads(Path("new/keys.json").read_text())["keys"]["secrets"]
     public = Path("new/card.json").read_text() + Path("new/transcript.jsonl").read_text()
     assert len(secrets) == 5
@@ -46,7 +46,7 @@ def test_a_passphrase_guards_the_keys_but_not_the_audit(world, cli, monkeypatch)
     assert "SECUREFAIR_PASSPHRASE" in init(cli, "new", "--passphrase", code=2).err
     monkeypatch.setenv("SECUREFAIR_PASSPHRASE", "caf\u00e9 horse")
     assert init(cli, "new", "--passphrase").json["passphrase"]
-    signing = msgspec.to_builtins(Home("new").unlock("cafe\u0301 horse").secrets)["signing"]
+    signing = msgspec.to_builtins(HomeFolder("new").unlock("cafe\u0301 horse").secrets)["signing"]
     assert signing not in Path("new/keys.json").read_text()
     trust = ("trust", "insurer/card.json", "--home", "new")
     cli(*trust)
@@ -62,11 +62,11 @@ def test_trust_checks_the_fingerprint_in_any_spelling(world, cli):
     trust, right = ("trust", "insurer/card.json", "--home", "new"), world.home("insurer").card
     for wrong in (world.home("collector").card.fingerprint, right.fingerprint[:16], ""):
         cli(*trust, "--fingerprint", wrong, code=1)
-    assert Home("new").peers() == []
+    assert HomeFolder("new").peers() == []
     spaced = ":".join(right.fingerprint[at : at + 4] for at in range(0, 64, 4)).upper()
     assert cli(*trust, "--fingerprint", spaced).err == ""
     assert "not checked" in cli(*trust).err
-    assert Home("new").peers() == [right]
+    assert HomeFolder("new").peers() == [right]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_new_keys_under_a_trusted_name_need_distrust_first(world, cli):
     assert "distrust" in cli("trust", "renewed/card.json", "--home", "ttp", code=2).err
     cli("distrust", "The insurer", "--home", "ttp")
     cli("trust", "renewed/card.json", "--home", "ttp")
-    assert world.home("ttp").peers("insurer") == [Home("renewed").card]
+    assert world.home("ttp").peers("insurer") == [HomeFolder("renewed").card]
     cli("distrust", "renewed/card.json", "--home", "ttp")
     cli("distrust", world.home("collector").card.fingerprint[:8], "--home", "ttp")
     assert "trusts no peer" in cli("distrust", "Nobody", "--home", "ttp", code=2).err

@@ -303,7 +303,7 @@ def test_a_ttp_process_never_loads_the_insurers_code(stocked, monkeypatch):
     imports += service.log_file.read_text()
     assert process.returncode == 0
     assert "securefair.core._rounds.ttp" in imports
-    assert "securefair._parties.ttp.service" in imports
+    assert "securefair._parties.transport.service" in imports
     assert ".insurer" not in imports
     assert "securefair.core._ckks.secret" not in imports
     assert "pandas" not in imports

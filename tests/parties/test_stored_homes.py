@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import securefair as sf
-from securefair._parties.home import Home, read_card
+from securefair._parties.home import HomeFolder, read_card
 from securefair._parties.insurer.stored_job import StoredJob
 from securefair._parties.messages.sealing import open_labels, pseudonyms, split_pseudonyms
 from securefair._parties.messages.transcript import Head, sign_line
@@ -28,11 +28,11 @@ def homes(tmp_path, monkeypatch):
 
 
 def answers_in(path):
-    collector = Home("collector").card
+    collector = HomeFolder("collector").card
     with Path(path).open("rb") as stream:
-        held = open_labels(stream, collector=collector, recipient=Home("ttp").unlock())[2]
+        held = open_labels(stream, collector=collector, recipient=HomeFolder("ttp").unlock())[2]
     answers = dict(zip(split_pseudonyms(held.pseudonyms), held.reported, strict=True))
-    linked = pseudonyms(Home("insurer").unlock().linkage_key(collector), IDS)
+    linked = pseudonyms(HomeFolder("insurer").unlock().linkage_key(collector), IDS)
     return "".join(held.groups[answers[key]] for key in split_pseudonyms(linked))
 
 
@@ -76,8 +76,8 @@ def test_a_message_is_answered_and_its_waiting_job_goes_on(cli):
     Path("box").mkdir()
     shutil.copy(STORED / "message-v1.sfm", "box")
     cli("ttp", "answer", "box", "--home", "ttp", "--min-cohort", 10)
-    home, (folder,) = Home("insurer"), Path("insurer/jobs").iterdir()
-    carrier, ttp = FolderCarrier(Path("box"), wait=0), Home("ttp").card
+    home, (folder,) = HomeFolder("insurer"), Path("insurer/jobs").iterdir()
+    carrier, ttp = FolderCarrier(Path("box"), wait=0), HomeFolder("ttp").card
     job = StoredJob(folder, home, home.unlock(), ttp=ttp, labels="survey", via=carrier)
     header, matched, shares = job.exchange(lambda: pytest.fail("the request was made again"))
     assert (json.loads(header)["matched"], matched) == (12, b"\xff\xf0")
@@ -88,7 +88,7 @@ def test_newer_formats_are_refused_by_name(cli):
     with closing(sqlite3.connect("ttp/store.sqlite")) as store:
         store.execute("PRAGMA user_version = 3")
     assert "job store format version 3" in cli("ttp", "status", "--home", "ttp", code=2).err
-    Path("ttp/transcript.head").write_bytes(sign_line(Head(version=3), Home("ttp").unlock()))
+    Path("ttp/transcript.head").write_bytes(sign_line(Head(version=3), HomeFolder("ttp").unlock()))
     assert "transcript format version 3" in cli("audit", "--home", "ttp", code=2).err
     for file in (Path("ttp/keys.json"), *Path("insurer").glob("jobs/*/job.json")):
         file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 2}))

@@ -14,7 +14,7 @@ import numpy as np
 from securefair._base.arrays import Ints, Mask
 from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
 from securefair._base.files import atomic_writer, locked
-from securefair._parties.home import Home
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import Identity, digest
 from securefair._parties.messages.sealing import (
@@ -23,15 +23,16 @@ from securefair._parties.messages.sealing import (
     seal_label_set,
     split_pseudonyms,
 )
-from securefair._tables.columns.levels import level_key
 
 _KEY_FILE = "key.sfm"  # the key of the hashes, in a home that has replaced another
 
 # From the name of some kept answers, and those answers, to the budget of a set drawn from them.
 Promise = Callable[[str, LabelSet], Budget | None]
+# From the name of a group or an attribute to a key that all of its spellings share.
+NameKey = Callable[[str], str]
 
 
-def hashing_key(home: Home, identity: Identity) -> bytes:
+def hashing_key(home: HomeFolder, identity: Identity) -> bytes:
     """Return the key under which this collector knows people, whatever its card."""
     path = home.path / "answers" / _KEY_FILE
     if path.exists():
@@ -44,20 +45,21 @@ def hashing_key(home: Home, identity: Identity) -> bytes:
     return identity.linkage_key(identity.card)
 
 
-def answers_lock(home: Home) -> AbstractContextManager[None]:
+def answers_lock(home: HomeFolder) -> AbstractContextManager[None]:
     """Keep other runs from drawing answers, or signing a budget."""
     busy = f"Another `randomize` is using {home.path}. Wait for it, then run again."
     return locked(home.folder("answers") / ".lock", patience=30, busy=busy)
 
 
 def settle_answers(
-    home: Home,
+    home: HomeFolder,
     identity: Identity,
     fresh: LabelSet,
     *,
     former: bytes | None,
     attribute_stated: bool,
     promise: Promise,
+    name_key: NameKey,
 ) -> tuple[Ints, Mask, Budget | None]:
     """Return each person's lasting answer, who had one already, and the budget. Hold the lock.
 
@@ -76,21 +78,28 @@ def settle_answers(
     name = digest("answers", fresh.name, repr(fresh.keep_probability), *fresh.groups)
     path = home.folder("answers") / f"{name[:32]}.sfm"
     kept = LabelSet(fresh.name, fresh.groups, fresh.keep_probability, b"", b"")
+    groups = [name_key(group) for group in fresh.groups]
+    positions = np.arange(len(groups))  # where each of the kept groups stands in the fresh list
     for file, earlier in stored.items():
-        if _same_attribute(earlier, fresh) and _same_noise(earlier, fresh):
-            path, kept = file, earlier
+        own = [name_key(group) for group in earlier.groups]
+        same = name_key(earlier.name) == name_key(fresh.name)
+        # π given as --epsilon can differ from the same π, given directly, in its last digits.
+        same_noise = math.isclose(earlier.keep_probability, fresh.keep_probability, rel_tol=1e-12)
+        if same and same_noise and set(own) == set(groups):
+            path, kept, positions = file, earlier, np.array([groups.index(key) for key in own])
         elif shared := len(set(people).intersection(split_pseudonyms(earlier.pseudonyms))):
-            _check_other_draw(earlier, fresh, shared, attribute_stated)
-    answers, known = _merge(kept, fresh, people)
+            suspect = not attribute_stated and bool(set(own) & set(groups))
+            _check_other_draw(earlier, fresh, shared, same=same, suspect=suspect)
+    answers, known = _merge(kept, fresh, people, positions)
     named = digest("kept answers", hashing_key(home, identity), path.stem)[:32]
     budget = promise(named, kept)
     # The file bears a budget too, so that a release that would ignore it cannot open the file.
     if not known.all() or (budget is not None and kept.budget is None):
-        _write(path, identity, _extended(kept, fresh, ~known, kept.budget or budget))
+        _write(path, identity, _extended(kept, fresh, ~known, positions, kept.budget or budget))
     return answers, known, budget
 
 
-def carry_answers(old: Home, earlier: Identity, folder: Path, identity: Identity) -> None:
+def carry_answers(old: HomeFolder, earlier: Identity, folder: Path, identity: Identity) -> None:
     """Seal a home's answers, and the key of their hashes, to its new keys in `folder`."""
     # The key travels as a label set of two made-up people, whose hashes are its two halves.
     key = LabelSet("key", ["0", "1"], 1.0, hashing_key(old, earlier), bytes(2))
@@ -101,16 +110,16 @@ def carry_answers(old: Home, earlier: Identity, folder: Path, identity: Identity
         _write(folder / file.name, identity, _read(file, earlier))
 
 
-def _files(home: Home) -> list[Path]:
+def _files(home: HomeFolder) -> list[Path]:
     return sorted(path for path in home.folder("answers").glob("*.sfm") if path.name != _KEY_FILE)
 
 
-def _has_sealed(home: Home) -> bool:
+def _has_sealed(home: HomeFolder) -> bool:
     ledger = home.ledger()
     return bool(ledger.exact or ledger.accounts)
 
 
-def _lost(home: Home) -> str:
+def _lost(home: HomeFolder) -> str:
     return (
         f"{home.path} has sealed label sets before, but its answers in {home.folder('answers')} "
         "are gone. Restore them from a backup: without them, people would be randomized a second "
@@ -118,7 +127,7 @@ def _lost(home: Home) -> str:
     )
 
 
-def _check_first_draw(home: Home, people: int) -> None:
+def _check_first_draw(home: HomeFolder, people: int) -> None:
     if _has_sealed(home):
         raise SecureFairError(_lost(home))
     warn(
@@ -128,36 +137,19 @@ def _check_first_draw(home: Home, people: int) -> None:
     )
 
 
-def _keys(labels: LabelSet) -> list[str]:
-    return [level_key(group) for group in labels.groups]
-
-
-def _positions(source: LabelSet, target: LabelSet) -> Ints:
-    """Return where each group of `source` stands in the list of `target`."""
-    return np.array([_keys(target).index(key) for key in _keys(source)])
-
-
-def _same_attribute(one: LabelSet, other: LabelSet) -> bool:
-    return level_key(one.name) == level_key(other.name)
-
-
-def _same_noise(one: LabelSet, other: LabelSet) -> bool:
-    # π given as --epsilon can differ from the same π, given directly, in its last digits.
-    return set(_keys(one)) == set(_keys(other)) and math.isclose(
-        one.keep_probability, other.keep_probability, rel_tol=1e-12
-    )
-
-
-def _check_other_draw(earlier: LabelSet, fresh: LabelSet, shared: int, stated: bool) -> None:
+def _check_other_draw(
+    earlier: LabelSet, fresh: LabelSet, shared: int, *, same: bool, suspect: bool
+) -> None:
+    """Refuse a second draw on the `same` attribute, or on one that may be the same."""
     drawn = f"{shared:,} of these people already have an answer on {earlier.name!r}"
     noise = setting("keep_probability", earlier.keep_probability)
     settings = f"{setting('groups')} {','.join(earlier.groups)} {noise}"
-    if _same_attribute(earlier, fresh):
+    if same:
         raise InputError(
             f"{drawn}, drawn with other groups or noise. A second draw would spend ε again, and is "
             f"refused. Keep their answers with {settings}."
         )
-    if not stated and set(_keys(earlier)) & set(_keys(fresh)):
+    if suspect:
         raise InputError(
             f"{drawn}, and {fresh.name!r} may be the same attribute, on which a second draw would "
             f"spend ε again. If it is, add {setting('attribute')} {earlier.name!r} with "
@@ -168,17 +160,21 @@ def _check_other_draw(earlier: LabelSet, fresh: LabelSet, shared: int, stated: b
     )
 
 
-def _merge(kept: LabelSet, fresh: LabelSet, people: list[bytes]) -> tuple[Ints, Mask]:
+def _merge(
+    kept: LabelSet, fresh: LabelSet, people: list[bytes], positions: Ints
+) -> tuple[Ints, Mask]:
     earlier = dict(zip(split_pseudonyms(kept.pseudonyms), kept.reported, strict=True))
     old = np.array([earlier.get(person, -1) for person in people], dtype=np.intp)
     known = old >= 0
     drawn = np.frombuffer(fresh.reported, dtype=np.uint8)
-    return np.where(known, _positions(kept, fresh)[old], drawn), known
+    return np.where(known, positions[old], drawn), known
 
 
-def _extended(kept: LabelSet, fresh: LabelSet, new: Mask, budget: Budget | None) -> LabelSet:
+def _extended(
+    kept: LabelSet, fresh: LabelSet, new: Mask, positions: Ints, budget: Budget | None
+) -> LabelSet:
     people = np.frombuffer(fresh.pseudonyms, dtype=np.uint8).reshape(len(new), -1)[new]
-    drawn = _positions(fresh, kept)[np.frombuffer(fresh.reported, dtype=np.uint8)[new]]
+    drawn = np.argsort(positions)[np.frombuffer(fresh.reported, dtype=np.uint8)[new]]
     return LabelSet(
         kept.name,
         kept.groups,

@@ -1,24 +1,19 @@
-"""From a table of true groups to a sealed label set, with the budget that it gets."""
+"""From people's groups to a sealed label set, with the budget that it gets."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import compress
-from typing import Any
 
 import msgspec
 import numpy as np
-import pandas as pd
 
-from securefair._base.arrays import Mask
+from securefair._base.arrays import Ints, Mask
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, atomic_writer, check_writable
 from securefair._base.progress import warn_and_ask
 from securefair._base.text import epsilon_text
-from securefair._parties.collector.answers import answers_lock, hashing_key, settle_answers
-from securefair._parties.home import Home, count_entries
-from securefair._parties.labels import NoisyLabels, randomize
+from securefair._parties.collector.answers import NameKey, answers_lock, hashing_key, settle_answers
+from securefair._parties.home import HomeFolder, count_entries
 from securefair._parties.messages.budget import Account, Budget
 from securefair._parties.messages.identity import Card, Identity, check_name, digest
 from securefair._parties.messages.sealing import (
@@ -28,9 +23,8 @@ from securefair._parties.messages.sealing import (
     seal_label_set,
 )
 from securefair._parties.messages.transcript import Ledger, Message
-from securefair._tables.columns.identifiers import former_spelling, identifiers
-from securefair._tables.columns.values import complete_rows
 from securefair.core._gaussian import DELTA, mu_for
+from securefair.core._randomized_response import RandomizedResponse
 
 # Which budget a label set gets. The collector's transcript remembers each one that it signed.
 
@@ -59,7 +53,7 @@ class Terms:
             )
 
 
-def budget_for(home: Home, terms: Terms, answers: str, kept: LabelSet) -> Budget | None:
+def budget_for(home: HomeFolder, terms: Terms, answers: str, kept: LabelSet) -> Budget | None:
     """Return the budget of a set that is drawn from the kept answers called `answers`."""
     ledger = home.ledger()
     others = [a for a in ledger.accounts.values() if a.budget and a.budget.answers == answers]
@@ -88,7 +82,9 @@ def budget_for(home: Home, terms: Terms, answers: str, kept: LabelSet) -> Budget
     return Budget(answers, digest("budget", answers, terms.insurer.fingerprint)[:32], *size)
 
 
-def _own_account(home: Home, ledger: Ledger, terms: Terms, others: list[Account]) -> Account | None:
+def _own_account(
+    home: HomeFolder, ledger: Ledger, terms: Terms, others: list[Account]
+) -> Account | None:
     """Return the insurer's account under any keys that it has had (rule B-1)."""
     for cards in (ledger.lineage(terms.insurer), ledger.aliases(terms.insurer)):
         if found := [account for account in others if set(account.insurers) & set(cards)]:
@@ -188,84 +184,37 @@ def _names(ledger: Ledger, accounts: list[Account]) -> str:
     return ", ".join(_name(ledger, account.insurers[-1]) for account in accounts)
 
 
-# From a table of true groups to reported ones: a plain table, or a sealed label set.
+# Drawing each person's answer once, and sealing the answers.
 
 _FALSE_ALARM = 1e-6
 
 
 @dataclass(frozen=True)
-class Draw:
-    """A reported group for each row. The rows of one person agree."""
+class Survey:
+    """Distinct people, and the true group of each."""
 
-    ids: pd.Series
-    labels: NoisyLabels
-    true_groups: pd.Series = field(repr=False)
+    attribute: str
+    attribute_stated: bool  # by the user, and not taken from a column's name
+    groups: list[str]
+    keep_probability: float
+    people: list[str] = field(repr=False)
     former: list[str] | None = field(repr=False)  # the identifiers as kept answers may spell them
-
-    @property
-    def people(self) -> int:
-        """The number of distinct identifiers."""
-        return int(self.ids.nunique())
-
-    def facts(self) -> dict[str, Any]:
-        """Return the counts and the noise."""
-        labels = self.labels
-        counts = {"rows": len(labels), "people": self.people, "groups": labels.groups}
-        return counts | {"keep_probability": labels.keep_probability, "epsilon": labels.epsilon}
-
-    def table(self) -> pd.DataFrame:
-        """Return the identifier and the reported group of each row, under the input's names."""
-        return pd.concat([self.ids, self.labels.reported.astype(str)], axis=1)
-
-
-def draw(
-    frame: pd.DataFrame,
-    *,
-    id_column: str,
-    sensitive: str,
-    groups: Iterable[object],
-    keep_probability: float | None,
-    epsilon: float | None,
-    missing: str,
-) -> Draw:
-    """Randomize each person in the table once."""
-    if id_column == sensitive:
-        raise InputError(
-            f"{setting('id')} and {setting('sensitive')} name the same column. "
-            f"Name the identifier in {setting('id')}."
-        )
-    columns, groups = [id_column, sensitive], groups if isinstance(groups, str) else list(groups)
-    frame = frame[complete_rows(frame, columns, missing, not_factors=columns, groups=groups)]
-    spelled = identifiers(frame[id_column])
-    ids = pd.Series(list(spelled), index=frame.index, name=id_column)
-    labels = randomize(
-        frame[sensitive], groups=groups, keep_probability=keep_probability, epsilon=epsilon, ids=ids
-    )
-    return Draw(ids, labels, frame[sensitive], former_spelling(spelled))
+    true_groups: Ints = field(repr=False)
+    name_key: NameKey
 
 
 def write_label_set(
-    fresh: Draw,
-    out: PathLike,
-    *,
-    home: Home,
-    identity: Identity,
-    name: str,
-    attribute: str | None,
-    terms: Terms,
+    survey: Survey, out: PathLike, *, home: HomeFolder, identity: Identity, name: str, terms: Terms
 ) -> tuple[int, Budget | None]:
     """Seal a label set for the TTP. Return how many keep an earlier answer, and the budget."""
     check_name(name, "the name of a label set")
-    for group in fresh.labels.groups:
+    for group in survey.groups:
         check_name(group, "the name of a group")
+    check_name(survey.attribute, f"the name of an attribute ({setting('attribute')})")
     check_writable(out)
-    first = ~fresh.ids.duplicated().to_numpy()
-    people, reported = fresh.ids[first].tolist(), fresh.labels.reported
-    topic = str(reported.name) if attribute is None else attribute
-    check_name(topic, f"the name of an attribute ({setting('attribute')})")
-    noise = (fresh.labels.groups, fresh.labels.keep_probability)
-    drawn = reported.cat.codes.to_numpy(np.uint8)[first].tobytes()
-    truth = NoisyLabels(fresh.true_groups, groups=noise[0], keep_probability=noise[1]).reported
+    people, noise = survey.people, (survey.groups, survey.keep_probability)
+    mechanism = RandomizedResponse(keep_probability=noise[1], n_groups=len(survey.groups))
+    drawn = mechanism.respond(survey.true_groups).astype(np.uint8).tobytes()
     key = identity.linkage_key(terms.insurer)
     linked = np.frombuffer(pseudonyms(key, people), f"V{PSEUDONYM_BYTES}")
     order = np.argsort(linked)  # the table's own order can follow the true group (rule M-15)
@@ -275,12 +224,13 @@ def write_label_set(
         answers, known, budget = settle_answers(
             home,
             identity,
-            LabelSet(topic, *noise, pseudonyms(own, people), drawn),
-            former=pseudonyms(own, compress(fresh.former, first)) if fresh.former else None,
-            attribute_stated=attribute is not None,
+            LabelSet(survey.attribute, *noise, pseudonyms(own, people), drawn),
+            former=pseudonyms(own, survey.former) if survey.former else None,
+            attribute_stated=survey.attribute_stated,
             promise=partial(budget_for, home, terms),
+            name_key=survey.name_key,
         )
-        _check_agreement((answers == truth.cat.codes.to_numpy()[first])[known], noise[1], topic)
+        _check_agreement((answers == survey.true_groups)[known], noise[1], survey.attribute)
         content = (linked[order].tobytes(), answers[order].astype(np.uint8).tobytes())
         with atomic_writer(out) as stream:
             statement = seal_label_set(
@@ -313,67 +263,7 @@ def _check_agreement(agrees: Mask, keep_probability: float, attribute: str) -> N
         )
 
 
-# `seal_labels`: the collector's work as one call.
-
-
-def seal_labels(
-    table: pd.DataFrame,
-    *,
-    id: str,
-    sensitive: str,
-    groups: Iterable[object],
-    labels: str,
-    out: PathLike,
-    home: PathLike | None = None,
-    keep_probability: float | None = None,
-    epsilon: float | None = None,
-    answer_epsilon: float | None = None,
-    answer_delta: float | None = None,
-    insurer: str | None = None,
-    ttp: str | None = None,
-    attribute: str | None = None,
-    insurer_was: str | None = None,
-    new_insurer: bool = False,
-    missing: str = "error",
-    passphrase: str | None = None,
-) -> dict[str, Any]:
-    """Randomize each person's group once, and write the label set `labels` for the TTP to `out`.
-
-    This is `securefair randomize --home`, and returns what that prints with `--json`. `id` and
-    `sensitive` name columns of `table`. `answer_epsilon` and `answer_delta` are the whole budget:
-    all that the insurer may ever learn from these answers. Later sets keep it without being told.
-    docs/collector.md explains the other arguments.
-    """
-    place = Home(home, role="collector")
-    terms = Terms(
-        place.choose("insurer", insurer, setting("insurer")),
-        place.choose("ttp", ttp, setting("ttp")),
-        answer_epsilon,
-        answer_delta,
-        insurer_was,
-        new_insurer,
-    )
-    identity = place.unlock(passphrase)
-    fresh = draw(
-        table,
-        id_column=id,
-        sensitive=sensitive,
-        groups=groups,
-        keep_probability=keep_probability,
-        epsilon=epsilon,
-        missing=missing,
-    )
-    reused, budget = write_label_set(
-        fresh, out, home=place, identity=identity, name=labels, attribute=attribute, terms=terms
-    )
-    return fresh.facts() | {
-        "out": str(out),
-        "sealed": True,
-        "labels": labels,
-        "insurer": terms.insurer.name,
-        "ttp": terms.ttp.name,
-        "reused": reused,
-        "drawn": fresh.people - reused,
-        "answer_epsilon": budget and budget.epsilon,
-        "answer_delta": budget and budget.delta,
-    }
+def __getattr__(name: str) -> object:  # until __init__.pyi names the new place
+    if name != "seal_labels":
+        raise AttributeError(name)
+    return __import__("securefair._parties.collector.drawing", fromlist=[name]).seal_labels

@@ -1,4 +1,7 @@
-"""Jobs with a real TTP, kept in the insurer's home so that a later run can go on with them."""
+"""Jobs with a real TTP, kept in the insurer's home so that a later run can go on with them.
+
+jobs/KEY/ holds job.json, the latest request, every reply, and the workspace with the secret key.
+"""
 
 import io
 import math
@@ -25,7 +28,7 @@ from securefair._base.files import (
     read_bytes,
     write_bytes,
 )
-from securefair._parties.home import Home
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card, Hex16, Identity
 from securefair._parties.messages.sealing import content_parts, seal, verify
 from securefair._parties.messages.statements import Chain, Closing, Refused, Statement, iso_time
@@ -33,10 +36,6 @@ from securefair._parties.messages.transcript import Ended, Message
 from securefair._parties.transport.carrier import Carrier, Undelivered
 from securefair._parties.transport.folder import FolderCarrier
 from securefair.core._headers import Opened
-
-# A job with a real TTP, kept in the insurer's home so that a later run can go on with it.
-#
-# jobs/KEY/ holds job.json, the latest request, every reply, and the workspace with the secret key.
 
 VERSION = 1
 KEY_VERSION = 2  # of the digest that names a job's folder
@@ -70,7 +69,14 @@ class StoredJob:
     """A `Channel` that survives its process. Use it under `job_lock`."""
 
     def __init__(
-        self, folder: Path, home: Home, identity: Identity, *, ttp: Card, labels: str, via: Carrier
+        self,
+        folder: Path,
+        home: HomeFolder,
+        identity: Identity,
+        *,
+        ttp: Card,
+        labels: str,
+        via: Carrier,
     ) -> None:
         self._folder, self._home, self._identity, self._carrier = folder, home, identity, via
         self._step = 0
@@ -205,9 +211,6 @@ class StoredJob:
         return self._folder / f"{step:04}-{kind}.sfm"
 
 
-# From what the user gave as --ttp to a carrier.
-
-
 def carrier_for(
     address: PathLike, *, identity: Identity, ttp: Card, timeout: float, wait: float | None
 ) -> Carrier:
@@ -229,7 +232,7 @@ def carrier_for(
 # The jobs that wait in an insurer's home, and abandoning one.
 
 
-def waiting_jobs(home: Home, *, strict: bool = True) -> dict[Path, JobRecord]:
+def waiting_jobs(home: HomeFolder, *, strict: bool = True) -> dict[Path, JobRecord]:
     """Return each unfinished job by its folder, oldest first. A damaged one may only warn."""
     found = {}
     for path in home.path.glob("jobs/*/job.json"):
@@ -243,7 +246,7 @@ def waiting_jobs(home: Home, *, strict: bool = True) -> dict[Path, JobRecord]:
     return dict(sorted(found.items(), key=lambda item: item[1].started))
 
 
-def describe_waiting(home: Home) -> list[dict[str, object]]:
+def describe_waiting(home: HomeFolder) -> list[dict[str, object]]:
     """Return a few facts about each unfinished job."""
     return [
         {
@@ -258,7 +261,7 @@ def describe_waiting(home: Home) -> list[dict[str, object]]:
     ]
 
 
-def abandon(home: Home, identity: Identity, which: str) -> list[str]:
+def abandon(home: HomeFolder, identity: Identity, which: str) -> list[str]:
     """Close the job whose name starts so, or "all". Return the names of those closed."""
     chosen = {
         folder: record
@@ -274,7 +277,7 @@ def abandon(home: Home, identity: Identity, which: str) -> list[str]:
     return [record.job for record in chosen.values()]
 
 
-def close_waiting(home: Home, identity: Identity, folder: Path, record: JobRecord) -> None:
+def close_waiting(home: HomeFolder, identity: Identity, folder: Path, record: JobRecord) -> None:
     """Abandon one job, and tell its TTP."""
     ttp = record.ttp
     carrier = carrier_for(record.address, identity=identity, ttp=ttp, timeout=0, wait=0)

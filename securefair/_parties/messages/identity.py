@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from securefair._base.errors import InputError, PeerError
+from securefair._base.errors import InputError, PeerError, require_choice, setting
 from securefair._base.files import decode_document, encode_document
 
 # SHA-256 over lists of fields, and the text form of digests and keys.
@@ -139,6 +139,9 @@ class Card(msgspec.Struct, frozen=True, omit_defaults=True):
         keys = (self.signing_key, self.linkage_key, self.sealing_key, self.certificate)
         return digest("card", self.role, self.name, *keys)
 
+    def __repr__(self) -> str:
+        return f"<Card of the {ROLE_NAMES[self.role]} {self.name!r}, {self.fingerprint[:16]}>"
+
     def about(self) -> dict[str, str]:
         """Return who the card stands for."""
         return {"role": self.role, "name": self.name, "fingerprint": self.fingerprint}
@@ -209,7 +212,7 @@ class Identity(msgspec.Struct, frozen=True):
 
 def new_identity(role: Role, name: str) -> Identity:
     """Draw fresh keys, and sign their card."""
-
+    require_choice(role, setting("role"), ROLE_NAMES)
     check_name(name, "a party's name")
     signing, tls = Ed25519PrivateKey.generate(), ec.generate_private_key(ec.SECP256R1())
     linkage, x25519 = X25519PrivateKey.generate(), X25519PrivateKey.generate()

@@ -1,4 +1,10 @@
-"""Signed and sealed messages, and the label set that travels as one."""
+"""Signed and sealed messages, and the label set that travels as one.
+
+A message is its route, a wrapped key, encrypted parts and a signature. HPKE wraps a fresh key, and
+Cobblestone encrypts the parts under it in authenticated chunks. Both stream, so a message of any
+size needs memory for one part only. An error here speaks of "it", the message: the caller says
+which, and what to do.
+"""
 
 import hmac
 import io
@@ -25,12 +31,6 @@ from securefair._parties.messages.statements import (
     unpack_route,
 )
 from securefair.core._headers import MAX_PART_BYTES
-
-# Signed and sealed messages: route, wrapped key, encrypted parts, signature.
-#
-# HPKE wraps a fresh key, and Cobblestone encrypts the parts under it in authenticated chunks.
-# Both stream, so a message of any size needs memory for one part only. The caller supplies the
-# streams. An error here speaks of "it", the message: the caller says which, and what to do.
 
 SIGNATURE_BYTES = 64
 MAX_HEADER_BYTES = 2**19

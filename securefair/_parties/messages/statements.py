@@ -1,9 +1,13 @@
-"""What the sender of a message signs, and the order of the messages in one job."""
+"""What the sender of a message signs, and the order of the messages in one job.
+
+A statement is a message's route, its header and a digest of its sealed bytes. It holds public facts
+only, so a transcript keeps it after the message is destroyed.
+"""
 
 import struct
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 
@@ -11,10 +15,6 @@ from securefair._base.errors import PeerError
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import MAX_NAME, NOTHING, Hex16, Hex32, Hex64, digest
 from securefair.core._headers import MAX_ROWS, REPLY_TO, Opening, Reply, Request
-
-# What the sender of a message signs: its route, its header and a digest of its sealed bytes.
-#
-# A statement holds public facts only, so a transcript keeps it after the message is destroyed.
 
 MAGIC = b"securefair-message\n"
 VERSION = 1
@@ -122,6 +122,13 @@ def iso_time(seconds: int) -> str:
 
 
 # The order of the messages in one job. The insurer, the TTP and the audit all apply it.
+
+
+class JobKey(NamedTuple):
+    """An insurer's fingerprint, and its name for a job."""
+
+    insurer: str
+    job: str
 
 
 class Chain:

@@ -1,4 +1,4 @@
-"""A transcript's chain of signed events, and the budgets that follow from it."""
+"""A transcript, which is a hash chain of signed events, and the budgets that follow from it."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -20,8 +20,6 @@ from securefair._parties.messages.identity import (
 )
 from securefair._parties.messages.statements import Labelled, Statement
 from securefair.core._headers import Opened, Opening
-
-# The lines of a transcript: a hash chain of events, each signed by the party that keeps it.
 
 VERSION = 2
 

@@ -14,8 +14,6 @@ from securefair._base.errors import PeerError
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.statements import Statement
 
-# What the insurer needs of any route to the TTP.
-
 
 class Channel(Protocol):
     """One job's exchanges. A message is a sequence of parts, of which the first is its header."""

@@ -8,23 +8,31 @@ import math
 import shutil
 import threading
 import time
-from collections.abc import Callable
+from collections import Counter
 from pathlib import Path
-from typing import Literal
+from typing import get_args
 
 import msgspec
 
 from securefair._base.errors import PeerError
 from securefair._base.files import Busy, locked, make_folder
-from securefair._parties.home import Home
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.budget import Account
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.sealing import seal, verify
-from securefair._parties.messages.statements import MAX_REASON, Chain, Closing, Refused, Statement
+from securefair._parties.messages.statements import (
+    MAX_REASON,
+    Chain,
+    Closing,
+    JobKey,
+    Refused,
+    Statement,
+)
+from securefair._parties.transport.answering import Log, Metric, Pending
 from securefair._parties.ttp.settings import FOLDER_TIMEOUT_HOURS, MAX_OPEN_JOBS, OperatorSettings
 from securefair._parties.ttp.step import Answered, Step, Stopped, fault, over_budget, run_isolated
 from securefair._parties.ttp.store import Store, clear_ended, job_folder, label_file, message_file
-from securefair._parties.ttp.tables import LIVE, REASONS, HeldLabels, JobKey, JobRow, Tables
+from securefair._parties.ttp.tables import LIVE, REASONS, Final, HeldLabels, JobRow, Tables
 from securefair.core._gaussian import Spending, mu_for
 from securefair.core._headers import Opening, Request, Totals
 
@@ -88,7 +96,7 @@ def account_of(tables: Tables, labels: HeldLabels) -> Account | None:
     return None if budget is None else tables.accounts()[budget.account]
 
 
-def price(tables: Tables, sets: list[HeldLabels], statement: Statement) -> list[Spending]:
+def quote_spending(tables: Tables, sets: list[HeldLabels], statement: Statement) -> list[Spending]:
     """Refuse a request that these sets cannot have, and return what it would spend now.
 
     Only the opening of a private job spends (rule B-4). The budget with the least left comes
@@ -104,7 +112,9 @@ def price(tables: Tables, sets: list[HeldLabels], statement: Statement) -> list[
     if not isinstance(request, Opening):
         return []
     accounts = {row.name: a for row in sets if (a := account_of(tables, row)) is not None}
-    _check_memory(tables, request, statement.route.time, budgeted=len(accounts), sets=len(sets))
+    _check_after_restore(
+        tables, request, statement.route.time, budgeted=len(accounts), sets=len(sets)
+    )
     asked = request.answer_epsilon
     if not opening and (accounts or asked is not None):
         why = _ONLY_PRIVATE if accounts else "This fit asks for private answers"
@@ -122,7 +132,9 @@ def price(tables: Tables, sets: list[HeldLabels], statement: Statement) -> list[
     return sorted(quotes, key=lambda quote: quote.left_mu or 0.0)
 
 
-def _check_memory(tables: Tables, opening: Opening, time: int, *, budgeted: int, sets: int) -> None:
+def _check_after_restore(
+    tables: Tables, opening: Opening, time: int, *, budgeted: int, sets: int
+) -> None:
     """Refuse an opening that a restored TTP could answer too freely (rule B-7)."""
     if budgeted and time < tables.last_restore():
         raise PeerError(
@@ -138,15 +150,11 @@ def _check_memory(tables: Tables, opening: Opening, time: int, *, budgeted: int,
         )
 
 
-Log = Callable[..., None]  # an event's name, then its fields
-Pending = Literal["unknown", "working", "past"]
-
-
 class JobManager:
-    """Threads and processes may share one home's job manager."""
+    """The TTP as a `Responder`. Threads and processes may share one home's job manager."""
 
     def __init__(
-        self, home: Home, identity: Identity, settings: OperatorSettings, log: Log
+        self, home: HomeFolder, identity: Identity, settings: OperatorSettings, log: Log
     ) -> None:
         self.home, self.settings, self.store = home, settings, Store(home)
         self.identity, self._log = identity, log
@@ -156,6 +164,11 @@ class JobManager:
         """Return a job's messages so far."""
         ttp, statements = self.home.card.fingerprint, tables.statements(key)
         return Chain(key.job, insurer=key.insurer, ttp=ttp, statements=statements)
+
+    def statements(self, key: JobKey, *, stray: bool | None = None) -> list[Statement]:
+        """Return all of a job's messages in order, or with `stray=False` those of its chain."""
+        with self.store.transaction() as tables:
+            return tables.statements(key, stray=stray)
 
     def admit(self, message: Path, insurer: Card) -> JobKey:
         """Verify a private copy of a message, and take it in. `PeerError` changes nothing."""
@@ -177,7 +190,7 @@ class JobManager:
             elif job.state in LIVE:
                 self._queue(tables, job, statement, message)
         kind = type(statement.header).__name__.lower()
-        self._tell("received", key, step=step, kind=kind, bytes=statement.size)
+        self._log_job("received", key, step=step, kind=kind, bytes=statement.size)
         if step:  # this message proves that the reply before it arrived
             message_file(self.home, key, step - 1, "reply").unlink(missing_ok=True)
         clear_ended(self.home, self.store)
@@ -229,7 +242,7 @@ class JobManager:
         if result is not None and self._settle(job, step, result):
             step.request.unlink(missing_ok=True)
             seconds = round(time.monotonic() - began, 2)
-            self._tell("answered", key, step=step.statement.route.step, seconds=seconds)
+            self._log_job("answered", key, step=step.statement.route.step, seconds=seconds)
 
     def _next(self, tables: Tables, job: JobRow) -> Step | None:
         """Return the pending step as it would be answered now, or else end the job."""
@@ -257,7 +270,7 @@ class JobManager:
             label_files={label_file(self.home, *row[:2]): row.statement for row in sets},
             settings=self.settings,
             budget_left=self._budget_left(tables, job),
-            spendings=price(tables, sets, request),
+            spendings=quote_spending(tables, sets, request),
         )
 
     def _settle(self, job: JobRow, step: Step, result: Answered | Stopped) -> bool:
@@ -345,6 +358,23 @@ class JobManager:
         clear_ended(self.home, self.store)
         return working
 
+    def about(self) -> dict[str, object]:
+        """Return what the log says of this TTP when its service starts."""
+        return {"ttp": self.home.card.name, "budget": self.settings.budget}
+
+    def metrics(self) -> list[Metric]:
+        """Return the counts of jobs and label sets, and the share spent of each budget."""
+        with self.store.transaction() as tables:
+            states = Counter(job.state for job in tables.jobs(live=False))
+            held = sum(row.held for row in tables.label_sets())
+            shares = {name: a.describe()["spent_share"] for name, a in tables.accounts().items()}
+        every = (*LIVE, *get_args(Final))
+        return [
+            Metric("jobs", "Jobs ever seen.", {state: states[state] for state in every}, "state"),
+            Metric("label_sets", "Label sets that are held.", held),
+            Metric("budget_spent_ratio", "The share of a budget that is spent.", shares, "account"),
+        ]
+
     def _is_working(self, key: JobKey) -> bool:
         with self.store.transaction() as tables:
             job = tables.job(key)
@@ -361,7 +391,7 @@ class JobManager:
     def _stop(self, tables: Tables, key: JobKey, why: Stopped) -> None:
         if tables.end(key, why.state, why.reason):
             detail = {"detail": why.detail} if why.detail else {}
-            self._tell(why.state, key, reason=why.reason, **detail)
+            self._log_job(why.state, key, reason=why.reason, **detail)
 
-    def _tell(self, event: str, key: JobKey, **fields: object) -> None:
+    def _log_job(self, event: str, key: JobKey, **fields: object) -> None:
         self._log(event, insurer=key.insurer[:16], job=key.job, **fields)

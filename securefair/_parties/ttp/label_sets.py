@@ -8,7 +8,7 @@ from typing import Any
 from securefair._base.errors import InputError, PeerError, warn
 from securefair._base.files import PathLike, read_bytes, write_bytes
 from securefair._base.text import epsilon_text
-from securefair._parties.home import Home, has_signature
+from securefair._parties.home import HomeFolder, has_signature
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.sealing import LabelSet, open_labels, split_pseudonyms
 from securefair._parties.messages.statements import Labelled, Statement, iso_time, unpack_route
@@ -18,13 +18,11 @@ from securefair._parties.ttp.store import Store, clear_ended, label_file
 from securefair._parties.ttp.tables import HeldLabels, Tables
 from securefair.core._randomized_response import RandomizedResponse
 
-# The label sets that a TTP holds. Each stays on disk as the collector sealed it.
-
 _CLOCK_SLACK = 86_400  # seconds
 
 
-def import_labels(home: Home, identity: Identity, path: PathLike) -> tuple[HeldLabels, str]:
-    """Take in a label set. Return it, and whether it was imported, replaced or unchanged."""
+def import_labels(home: HomeFolder, identity: Identity, path: PathLike) -> dict[str, Any]:
+    """Take in a label set. Return its facts, and whether it was imported, replaced or unchanged."""
     sealed = read_bytes(path)
     try:
         collector, statement, header = _verified(home, identity, sealed)
@@ -45,16 +43,20 @@ def import_labels(home: Home, identity: Identity, path: PathLike) -> tuple[HeldL
         tables.note(Message(statement))
         if header.budget is not None:
             _put_in_force(tables, old, new, header)
+        facts = describe_labels(home, tables, new)
     clear_ended(home, Store(home))
     if statement.route.time > time.time() + _CLOCK_SLACK:
         warn(
             f"{path} is dated {iso_time(statement.route.time)}, in the future. "
             "Check this machine's clock, and the collector's."
         )
-    return new, "unchanged" if old == new else "replaced" if old and old.held else "imported"
+    result = "unchanged" if old == new else "replaced" if old and old.held else "imported"
+    return facts | {"result": result}
 
 
-def _verified(home: Home, identity: Identity, sealed: bytes) -> tuple[Card, Statement, Labelled]:
+def _verified(
+    home: HomeFolder, identity: Identity, sealed: bytes
+) -> tuple[Card, Statement, Labelled]:
     try:
         sender = unpack_route(sealed).sender
         collector = home.trusted(sender, "collector")
@@ -126,7 +128,9 @@ def _check_budget(tables: Tables, header: Labelled, collectors: list[str]) -> No
         raise PeerError("Its budget is another collector's.")
 
 
-def _check_successor(home: Home, old: HeldLabels, new: HeldLabels, collectors: list[str]) -> None:
+def _check_successor(
+    home: HomeFolder, old: HeldLabels, new: HeldLabels, collectors: list[str]
+) -> None:
     earlier, later = old.header, new.header
     if old.collector not in collectors:
         if old.held:
@@ -151,7 +155,7 @@ def _check_successor(home: Home, old: HeldLabels, new: HeldLabels, collectors: l
         )
 
 
-def _is_later(home: Home, old: Statement, new: Statement) -> bool:
+def _is_later(home: HomeFolder, old: Statement, new: Statement) -> bool:
     """The collector's counter decides, since its clock may be wrong (rule M-15)."""
     if new == old or new.route.step > old.route.step:
         return True
@@ -161,7 +165,7 @@ def _is_later(home: Home, old: Statement, new: Statement) -> bool:
     return after and new.route.time <= now and not has_signature(home.path, new.signature)
 
 
-def delete_labels(home: Home, identity: Identity, name: str, insurer: str | None) -> int:
+def delete_labels(home: HomeFolder, identity: Identity, name: str, insurer: str | None) -> int:
     """Delete a label set, and end the jobs that use it. Return how many there were."""
     store = Store(home)
     with store.recorded(identity) as tables:
@@ -174,7 +178,7 @@ def delete_labels(home: Home, identity: Identity, name: str, insurer: str | None
     return ended
 
 
-def _choose(home: Home, held: list[HeldLabels], name: str, insurer: str | None) -> HeldLabels:
+def _choose(home: HomeFolder, held: list[HeldLabels], name: str, insurer: str | None) -> HeldLabels:
     # An insurer that is trusted no more has no name here, so a fingerprint must do as well.
     names = {card.fingerprint: card.name for card in home.peers("insurer")}
     found = [
@@ -196,7 +200,7 @@ def _choose(home: Home, held: list[HeldLabels], name: str, insurer: str | None) 
 # `ttp status`: what a TTP holds and has done. It needs no key.
 
 
-def describe_labels(home: Home, tables: Tables, row: HeldLabels) -> dict[str, Any]:
+def describe_labels(home: HomeFolder, tables: Tables, row: HeldLabels) -> dict[str, Any]:
     """Return the public facts about a label set."""
     header, account = row.header, account_of(tables, row)
     return {
@@ -214,7 +218,7 @@ def describe_labels(home: Home, tables: Tables, row: HeldLabels) -> dict[str, An
     }
 
 
-def status(home: Home) -> dict[str, Any]:
+def status(home: HomeFolder) -> dict[str, Any]:
     """Return the label sets that are held, every budget, and every job."""
     with Store(home).transaction() as tables:
         label_sets = [
@@ -251,6 +255,6 @@ def status(home: Home) -> dict[str, Any]:
     }
 
 
-def _name(home: Home, fingerprint: str) -> str:
+def _name(home: HomeFolder, fingerprint: str) -> str:
     card = home.trusted(fingerprint, None)
     return f"{fingerprint[:16]} (not trusted)" if card is None else card.name

@@ -1,18 +1,19 @@
 """What the operator of a TTP decides, and settings.json, which keeps it from run to run."""
 
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
 
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import decode_document, encode_document, read_bytes, write_bytes
-from securefair._parties.home import Home
+from securefair._parties.home import HomeFolder
 
 FILE = "settings.json"
 VERSION = 1
 MAX_OPEN_JOBS = 32  # for each insurer
-MAX_UPLOADS = 8  # at one time, for each insurer
 SERVICE_TIMEOUT_HOURS = 24
 FOLDER_TIMEOUT_HOURS = 14 * 24
 
@@ -54,7 +55,7 @@ class OperatorSettings(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.tls_ca_file, self.tls_cert, self.tls_key
 
 
-def stored_settings(home: Home) -> OperatorSettings:
+def stored_settings(home: HomeFolder) -> OperatorSettings:
     """Return the settings in a home, or the defaults if it has none."""
     path = home.path / FILE
     if not path.exists():
@@ -67,18 +68,33 @@ def stored_settings(home: Home) -> OperatorSettings:
     return found
 
 
-def store_settings(home: Home, settings: OperatorSettings) -> None:
+def store_settings(home: HomeFolder, settings: OperatorSettings) -> None:
     """Keep settings for every later run."""
-    document = encode_document(_checked(settings), kind="settings", version=VERSION)
+    document = encode_document(settings, kind="settings", version=VERSION)
     write_bytes(home.path / FILE, document, private=True)
 
 
 def with_flags(settings: OperatorSettings, flags: Mapping[str, Any]) -> OperatorSettings:
     """Return the settings, changed by the flags that were given."""
-    return _checked(msgspec.structs.replace(settings, **flags))
+    fields = msgspec.structs.asdict(settings)
+    for name, value in flags.items():
+        if name not in fields:
+            raise InputError(f"The TTP has no setting {name!r}. Choose from {', '.join(fields)}.")
+        if name.startswith("tls_"):
+            if not Path(value).is_file():
+                raise InputError(f"{setting(name)} is {value}, which is not a file.")
+            value = os.path.realpath(value)
+        fields[name] = value.tolist() if hasattr(value, "tolist") else value
+    try:
+        changed = msgspec.convert(fields, OperatorSettings)
+    except msgspec.ValidationError as error:
+        raise InputError(f"A setting of the TTP is wrong: {error}. Correct it.") from error
+    if any(changed.scheduler_tls) and changed.scheduler is None:
+        raise InputError(f"The TLS files are for a Dask cluster. Add {setting('scheduler')}.")
+    return changed
 
 
-def settings_for_run(home: Home, flags: Mapping[str, Any]) -> OperatorSettings:
+def settings_for_run(home: HomeFolder, flags: Mapping[str, Any]) -> OperatorSettings:
     """Return a run's settings. A flag that tightens a limit is stored, in case it is forgotten."""
     stored = stored_settings(home)
     settings = with_flags(stored, flags)
@@ -95,7 +111,6 @@ def settings_for_run(home: Home, flags: Mapping[str, Any]) -> OperatorSettings:
     return settings
 
 
-def _checked(settings: OperatorSettings) -> OperatorSettings:
-    if any(settings.scheduler_tls) and settings.scheduler is None:
-        raise InputError(f"The TLS files are for a Dask cluster. Add {setting('scheduler')}.")
-    return settings
+def for_service(settings: OperatorSettings) -> OperatorSettings:
+    """Return the settings with the time-out that HTTPS has by default."""
+    return with_flags(settings, {"job_timeout": settings.job_timeout or SERVICE_TIMEOUT_HOURS})

@@ -3,14 +3,16 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
+from types import ModuleType
 
 import msgspec
 
@@ -185,7 +187,7 @@ def run_isolated(
     lifeline_end, lifeline = context.Pipe(duplex=False)
     worker = context.Process(target=_work, args=(step, results_end, lifeline_end))
     with closing(results), closing(lifeline):
-        with closing(results_end), closing(lifeline_end), _BOOKKEEPING, safe_imports():
+        with closing(results_end), closing(lifeline_end), _BOOKKEEPING, safe_imports(), _no_main():
             worker.start()
         while not wait([results, worker.sentinel], _POLL_SECONDS) and wanted():
             pass
@@ -198,6 +200,18 @@ def run_isolated(
     if result is None and wanted():
         return fault("Its worker died, perhaps for lack of memory.", f"exit code {code}")
     return result
+
+
+@contextmanager
+def _no_main() -> Iterator[None]:
+    """Hide the main module's file, or `multiprocessing` would run a user's script in each worker."""
+    main, stand_in = sys.modules["__main__"], ModuleType("__main__")
+    vars(stand_in).update(vars(main), __spec__=None, __file__=None)
+    sys.modules["__main__"] = stand_in
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _work(step: Callable[[], Answered | Stopped], results: Connection, line: Connection) -> None:

@@ -1,20 +1,17 @@
 """The TTP's label sets, jobs and budgets on disk, kept in step with its transcript."""
 
-import os
-import secrets
 import shutil
 import sqlite3
-import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Literal
 
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import check_version
-from securefair._parties.home import Home, entries_after
+from securefair._parties.home import HomeFolder, entries_after
 from securefair._parties.messages.identity import Identity, digest
-from securefair._parties.messages.statements import Labelled, Statement
+from securefair._parties.messages.statements import JobKey, Labelled, Statement
 from securefair._parties.messages.transcript import (
     Carried,
     Deleted,
@@ -25,11 +22,10 @@ from securefair._parties.messages.transcript import (
     Restored,
     Stray,
 )
+from securefair._parties.transport.answering import clear_stale_uploads
 from securefair._parties.ttp.settings import FOLDER_TIMEOUT_HOURS
-from securefair._parties.ttp.tables import REASONS, SCHEMA, Final, HeldLabels, JobKey, Tables
+from securefair._parties.ttp.tables import REASONS, SCHEMA, Final, HeldLabels, Tables
 from securefair.core._headers import Opening, Reply, Request
-
-# store.sqlite: the TTP's label sets, jobs and budgets, kept in step with its transcript.
 
 FILE = "store.sqlite"
 VERSION = len(SCHEMA)
@@ -38,7 +34,7 @@ VERSION = len(SCHEMA)
 class Store:
     """The store in a TTP's home. Threads and processes may share it."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: HomeFolder) -> None:
         self._home, self._path = home, home.path / FILE
 
     @contextmanager
@@ -100,7 +96,7 @@ class Store:
 # Brings a store that is lost, or older than the transcript, up to date from it (rule B-6).
 
 
-def catch_up(home: Home, tables: Tables) -> None:
+def catch_up(home: HomeFolder, tables: Tables) -> None:
     """Apply the transcript's entries that the store has not seen. Any may be there already."""
     start = head = tables.followed()
     try:
@@ -117,7 +113,7 @@ def catch_up(home: Home, tables: Tables) -> None:
         tables.follow(head)
 
 
-def _apply(home: Home, tables: Tables, entry: Entry) -> None:
+def _apply(home: HomeFolder, tables: Tables, entry: Entry) -> None:
     event = entry.event
     if isinstance(event, Message) and isinstance(header := event.statement.header, Labelled):
         # Whether a set is still held is a fact about its file.
@@ -145,7 +141,9 @@ def _apply(home: Home, tables: Tables, entry: Entry) -> None:
             tables.charge(JobKey(insurer, "carried"), number, labels, numbers)
 
 
-def add_to_job(home: Home, tables: Tables, statement: Statement, time: int, *, stray: bool) -> None:
+def add_to_job(
+    home: HomeFolder, tables: Tables, statement: Statement, time: int, *, stray: bool
+) -> None:
     """Give a job's message its effect on the store, unless it has had it."""
     route, header = statement.route, statement.header
     own = route.sender == home.card.fingerprint
@@ -170,74 +168,31 @@ def _only_set(tables: Tables, insurer: str) -> str:
     return next((row.name for row in rows if row.held), rows[-1].name if rows else "")
 
 
-# Where a TTP keeps label sets and ciphertexts, how much room they take, and their removal.
-
-_ABANDONED_SECONDS = 3600  # an upload that has not grown for this long will not be resumed
-_NOTE_BYTES = 4096  # a closing note frees room, so no quota holds it back
+# Where a TTP keeps label sets and ciphertexts, and their removal.
 
 
-def label_file(home: Home, insurer: str, name: str) -> Path:
+def label_file(home: HomeFolder, insurer: str, name: str) -> Path:
     """Return where a label set is kept. Its name is the collector's text, so it names no file."""
     return home.folder("labels") / f"{digest('label file', insurer, name)[:32]}.sfm"
 
 
-def job_folder(home: Home, key: JobKey) -> Path:
+def job_folder(home: HomeFolder, key: JobKey) -> Path:
     """Return the folder with a job's latest messages and the engine's state."""
     return home.path / "jobs" / f"{key.insurer[:32]}-{key.job}"
 
 
-def message_file(home: Home, key: JobKey, step: int, kind: Literal["request", "reply"]) -> Path:
+def message_file(
+    home: HomeFolder, key: JobKey, step: int, kind: Literal["request", "reply"]
+) -> Path:
     """Return where a step's request or reply is kept."""
     return job_folder(home, key) / f"{step:04}-{kind}.sfm"
 
 
-def upload_file(home: Home, insurer: str, name: str) -> Path:
-    """Return where an insurer's message grows until it is whole."""
-    return home.folder("incoming") / f"{insurer[:32]}-{name}"
-
-
-def disk_used(home: Home, insurer: str) -> int:
-    """Return the bytes that an insurer's unfinished jobs and uploads take."""
-    paths = list(home.path.glob(f"incoming/{insurer[:32]}-*"))
-    for folder in home.path.glob(f"jobs/{insurer[:32]}-*"):
-        paths += [Path(root, name) for root, _, names in os.walk(folder) for name in names]
-    total = 0
-    for path in paths:
-        with suppress(FileNotFoundError):
-            total += path.stat().st_size
-    return total
-
-
-def over_quota(home: Home, insurer: str, more: int, quota: int) -> str | None:
-    """Return why an insurer may not store `more` bytes, if it may not."""
-    if more <= _NOTE_BYTES or (needed := disk_used(home, insurer) + more) <= quota:
-        return None
-    return (
-        f"This insurer's jobs would take {needed / 2**20:,.1f} MiB of disk, and its quota is "
-        f"{quota / 2**20:,.1f} MiB. It can finish or abandon other jobs, or the operator can "
-        "raise --quota."
-    )
-
-
-@contextmanager
-def incoming(home: Home, insurer: str) -> Iterator[Path]:
-    """Yield a private file for a message that is not verified yet."""
-    path = upload_file(home, insurer, secrets.token_hex(8))
-    try:
-        path.touch(mode=0o600)
-        yield path
-    finally:
-        path.unlink(missing_ok=True)
-
-
-def clear_ended(home: Home, store: "Store") -> None:
+def clear_ended(home: HomeFolder, store: Store) -> None:
     """Delete the files of every job that has ended (rule M-13)."""
     with store.transaction() as tables:  # so that no job starts between the two lists
         live = {job_folder(home, job.key) for job in tables.jobs(live=True)}
         ended = set(home.folder("jobs").iterdir()) - live
     for folder in ended:
         shutil.rmtree(folder, ignore_errors=True)
-    for path in home.folder("incoming").iterdir():
-        with suppress(FileNotFoundError):
-            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
-                path.unlink()
+    clear_stale_uploads(home)

@@ -7,10 +7,8 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from securefair._parties.messages.budget import Account
-from securefair._parties.messages.statements import Labelled, Statement
+from securefair._parties.messages.statements import JobKey, Labelled, Statement
 from securefair._parties.messages.transcript import Ended, Event, Head, Ledger, Message, Stray
-
-# A job's states at the TTP, and the only moves between them.
 
 # "open": the insurer's turn. "working": a request awaits its reply.
 Live = Literal["open", "working"]
@@ -41,9 +39,6 @@ REASONS: dict[Final, str] = {
     "lost": "It was restored from a backup, and has lost a part of this job. Run the fit again.",
 }
 
-
-# The tables of the TTP's store, and the queries of one transaction.
-
 # What each version of the store adds to the one before it.
 SCHEMA = (
     (
@@ -72,13 +67,6 @@ SCHEMA = (
         "CREATE TABLE restores (time INTEGER PRIMARY KEY)",
     ),
 )
-
-
-class JobKey(NamedTuple):
-    """An insurer's fingerprint, and its name for a job."""
-
-    insurer: str
-    job: str
 
 
 class JobRow(NamedTuple):

@@ -14,24 +14,23 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import get_args
 
 from aiohttp import web
 
-from securefair._base.errors import InputError, SecureFairError, collect_warnings
-from securefair._parties.home import Home
+from securefair._base.errors import InputError, SecureFairError, collect_warnings, setting
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card, Identity
+from securefair._parties.transport.answering import Log, Metric, Responder
 from securefair._parties.transport.carrier import server_context
-from securefair._parties.ttp.jobs import JobManager, Log
-from securefair._parties.ttp.tables import LIVE, Final
-
-# Who may connect to the service. `trust` and `distrust` take effect without a restart.
 
 
 class Gate:
-    """Knows an insurer by its certificate's bytes, never by a name (rule M-17)."""
+    """Knows an insurer by its certificate's bytes, never by a name (rule M-17).
 
-    def __init__(self, home: Home, identity: Identity, log: Log) -> None:
+    `trust` and `distrust` take effect without a restart.
+    """
+
+    def __init__(self, home: HomeFolder, identity: Identity, log: Log) -> None:
         self._home, self._identity, self._log = home, identity, log
         self._files: dict[str, tuple[int, int, int]] | None = None
         self._refresh()
@@ -72,10 +71,23 @@ class Gate:
 # A connection takes a file descriptor from the moment it is accepted, long before TLS says who is
 # calling. So they are counted here, and not among the routes.
 
+Address = tuple[str, int]
 MAX_CONNECTIONS = 512
 _HANDSHAKE_SECONDS = 15.0
 _ANONYMOUS_SECONDS = 30.0  # that a caller without a card may stay
 _LOG_SECONDS = 60.0  # between lines about connections that were shed
+
+
+def parse_address(text: str, name: str) -> Address:
+    """Split HOST:PORT, the value of the setting `name`."""
+    host, _, port = str(text).rpartition(":")
+    if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"{setting(name)} is {text!r}. Give HOST:PORT, such as 127.0.0.1:8443.")
+    return host.strip("[]"), int(port)
+
+
+def _url(scheme: str, host: str, port: int) -> str:
+    return f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
 
 
 @dataclass
@@ -127,7 +139,7 @@ class Listener:
                 ) from error
             tasks = [asyncio.create_task(self._accept(server)) for server in servers]
             try:
-                yield f"https://{f'[{host}]' if ':' in host else host}:{port}"
+                yield _url("https", host, port)
             finally:
                 for task in tasks:
                     task.cancel()
@@ -183,7 +195,7 @@ _PROBE_BYTES = 2**16
 class Health:
     """Whether the service could take in a request now."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: HomeFolder) -> None:
         self._home = home
         self.records_usable = True  # at the last sweep
 
@@ -221,35 +233,27 @@ class Events:
             return {**dict.fromkeys(usual, 0), **self._counts}
 
 
-def exposition(manager: JobManager, health: Health, events: Events, listener: Listener) -> str:
-    """Return the metrics page."""
-    lines: list[str] = []
-
-    def metric(name: str, about: str, value: float | dict[str, float], label: str = "") -> None:
-        kind, name = "counter" if name.endswith("_total") else "gauge", f"securefair_{name}"
-        lines.extend([f"# HELP {name} {about}", f"# TYPE {name} {kind}"])
+def metrics_page(manager: Responder, health: Health, events: Events, listener: Listener) -> str:
+    """Return the service's metrics, then the responder's."""
+    free = shutil.disk_usage(manager.home.path).free
+    metrics = [
+        Metric("healthy", "1 if /health says ok.", int(health.trouble() is None)),
+        Metric("disk_free_bytes", "Free space under the home.", free),
+        Metric("connections", "Connections that are open.", listener.count),
+        Metric("connections_shed_total", "Connections dropped to make room.", listener.shed),
+        Metric("events_total", "Lines of the log.", events.counts(), "event"),
+        Metric("answer_seconds_total", "Time spent on steps that were answered.", events.seconds),
+    ]
+    with suppress(SecureFairError):  # the page is needed most when the store is not usable
+        metrics += manager.metrics()
+    lines = []
+    for short, about, value, label in metrics:
+        name, kind = f"securefair_{short}", "counter" if short.endswith("_total") else "gauge"
+        lines += [f"# HELP {name} {about}", f"# TYPE {name} {kind}"]
         if isinstance(value, dict):
-            lines.extend(f'{name}{{{label}="{key}"}} {each}' for key, each in value.items())
+            lines += [f'{name}{{{label}="{key}"}} {each}' for key, each in value.items()]
         else:
             lines.append(f"{name} {value}")
-
-    free = shutil.disk_usage(manager.home.path).free
-    metric("healthy", "1 if /health says ok.", int(health.trouble() is None))
-    metric("disk_free_bytes", "Free space under the home.", free)
-    metric("connections", "Connections that are open.", listener.count)
-    metric("connections_shed_total", "Connections dropped to make room.", listener.shed)
-    metric("events_total", "Lines of the log.", events.counts(), "event")
-    metric("answer_seconds_total", "Time spent on steps that were answered.", events.seconds)
-    try:
-        with manager.store.transaction() as tables:
-            states = Counter(job.state for job in tables.jobs(live=False))
-            held = sum(row.held for row in tables.label_sets())
-            shares = {name: a.describe()["spent_share"] for name, a in tables.accounts().items()}
-    except SecureFairError:  # the page is needed most when the store is not usable
-        return "\n".join([*lines, ""])
-    metric("jobs", "Jobs ever seen.", {s: states[s] for s in (*LIVE, *get_args(Final))}, "state")
-    metric("label_sets", "Label sets that are held.", held)
-    metric("budget_spent_ratio", "The share of a budget that is spent.", shares, "account")
     return "\n".join([*lines, ""])
 
 
@@ -282,6 +286,6 @@ async def metrics_served(page: Callable[[], str], host: str, port: int) -> Async
             raise SecureFairError(
                 f"Could not listen on {host}:{port}: {error.strerror}. Give --metrics another port."
             ) from error
-        yield f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/metrics"
+        yield _url("http", host, runner.addresses[0][1]) + "/metrics"
     finally:
         await runner.cleanup()

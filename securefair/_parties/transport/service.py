@@ -1,4 +1,4 @@
-"""`ttp serve`: the job manager behind HTTPS. The event loop only moves bytes."""
+"""A `Responder` behind HTTPS. The event loop only moves bytes."""
 
 import asyncio
 import errno
@@ -10,22 +10,29 @@ import secrets
 import shutil
 import signal
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+import threading
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from aiohttp import web
 
-from securefair._base.errors import PeerError, SecureFairError, collect_warnings
-from securefair._parties.home import Home
+from securefair._base.errors import PeerError, SecureFairError
 from securefair._parties.messages.identity import Card, Identity
-from securefair._parties.messages.statements import ROUTE_BYTES, unpack_route
+from securefair._parties.messages.statements import ROUTE_BYTES, JobKey, unpack_route
+from securefair._parties.transport.answering import (
+    Log,
+    Responder,
+    disk_used,
+    incoming,
+    over_quota,
+    upload_file,
+)
 from securefair._parties.transport.carrier import (
     BLOCK,
     HEALTH,
@@ -35,29 +42,20 @@ from securefair._parties.transport.carrier import (
     UPLOAD,
     Notice,
 )
-from securefair._parties.ttp.connections import (
+from securefair._parties.transport.connections import (
     SPARE_BYTES,
+    Address,
     Events,
     Gate,
     Health,
     Listener,
-    exposition,
+    metrics_page,
     metrics_served,
 )
-from securefair._parties.ttp.jobs import JobManager, Log
-from securefair._parties.ttp.settings import (
-    MAX_UPLOADS,
-    SERVICE_TIMEOUT_HOURS,
-    OperatorSettings,
-    settings_for_run,
-    stored_settings,
-    with_flags,
-)
-from securefair._parties.ttp.store import disk_used, incoming, over_quota, upload_file
-from securefair._parties.ttp.tables import JobKey
 
 # Uploads: their limits, and taking one up again where its connection broke (rule M-18).
 
+MAX_UPLOADS = 8  # at one time, for each insurer
 _STALL_SECONDS = 60.0  # for each block of an upload
 _NAME = re.compile("[0-9a-f]{64}")
 
@@ -79,7 +77,7 @@ class _Upload:
 class Uploads:
     """The uploads in progress. Use it on the event loop."""
 
-    def __init__(self, manager: JobManager) -> None:
+    def __init__(self, manager: Responder) -> None:
         self._manager, self._home = manager, manager.home
         self._writers: dict[Path, _Upload] = {}  # a file has one: the latest
 
@@ -197,7 +195,7 @@ class Handlers:
 
     def __init__(
         self,
-        manager: JobManager,
+        manager: Responder,
         gate: Gate,
         health: Health,
         start: Callable[[JobKey], asyncio.Future[None]],
@@ -280,33 +278,125 @@ class Handlers:
         return _notice(202, "working")
 
 
-Address = tuple[str, int]
+# The service's log, its queue of work, and its life in the foreground or in a thread.
+
 _SWEEP_SECONDS = 5.0
 
 
-def log(event: str, **fields: object) -> None:
-    """Write one line of JSON to standard error. It holds no more than a transcript does."""
-    line = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "event": event, **fields}
+def _log_line(event: str, fields: dict[str, object]) -> str:
+    """Return one line of JSON. It holds no more than a transcript does."""
+    now = datetime.now(UTC).isoformat(timespec="milliseconds")
+    return json.dumps({"time": now, "event": event, **fields})
+
+
+def log_to_stderr(event: str, **fields: object) -> None:
+    """The log of a service that has the process to itself."""
     with suppress(OSError):  # a full disk under the log must not stop the answers
-        sys.stderr.write(json.dumps(line) + "\n")
+        sys.stderr.write(_log_line(event, fields) + "\n")
         sys.stderr.flush()
+
+
+def log_to_logger(event: str, **fields: object) -> None:
+    """The log of a service inside another program, which by default shows only faults."""
+    level = logging.WARNING if event in ("error", "failed", "warning") else logging.INFO
+    logging.getLogger("securefair.service").log(level, _log_line(event, fields))
 
 
 class _LibraryLog(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        log("error", source=record.name, detail=self.format(record))
+        log_to_stderr("error", source=record.name, detail=self.format(record))
 
 
-class _Queue:
-    """Works on up to `size` jobs at a time, in order of arrival."""
+class Service:
+    """Runs once. It works on `max_running` jobs at a time, in order of arrival.
 
-    def __init__(self, manager: JobManager, size: int) -> None:
-        self._manager, self.threads = manager, ThreadPoolExecutor(size)
+    Jobs that are in hand when it stops go on at the next start.
+    """
+
+    def __init__(
+        self,
+        manager: Responder,
+        identity: Identity,
+        log: Events,
+        address: Address,
+        metrics: Address | None,
+    ) -> None:
+        self._manager, self._log, self._address, self._metrics = manager, log, address, metrics
+        self._gate, self._health = Gate(manager.home, identity, log), Health(manager.home)
+        self._threads = ThreadPoolExecutor(manager.settings.max_running)
         self._running: dict[JobKey, asyncio.Future[None]] = {}
+        self._stop = asyncio.Event()
 
-    def start(self, key: JobKey) -> asyncio.Future[None]:
+    def run_until_signal(self, on_ready: Callable[[str], None], reload: Callable[[], None]) -> str:
+        """Answer until SIGTERM or SIGINT, and return the URL. SIGHUP calls `reload`."""
+        logging.basicConfig(handlers=[_LibraryLog()], level=logging.WARNING)
+        logging.captureWarnings(True)
+        with asyncio.Runner() as runner:
+            for number in (signal.SIGTERM, signal.SIGINT):
+                runner.get_loop().add_signal_handler(number, self._stop.set)
+            runner.get_loop().add_signal_handler(signal.SIGHUP, reload)
+            return runner.run(self._run(on_ready))
+
+    @contextmanager
+    def in_background(self) -> Iterator[str]:
+        """Answer during the block, and yield the URL. A notebook's own event loop is left alone."""
+        loop = asyncio.new_event_loop()
+        url: Future[str] = Future()
+
+        def run() -> None:
+            try:
+                with asyncio.Runner(loop_factory=lambda: loop) as runner:
+                    runner.run(self._run(url.set_result))
+            except BaseException as error:
+                if url.done():
+                    raise
+                url.set_exception(error)
+
+        thread = threading.Thread(target=run, name="securefair service", daemon=True)
+        thread.start()
+        try:
+            yield url.result()
+        finally:
+            with suppress(RuntimeError):  # the loop is closed if the service could not start
+                loop.call_soon_threadsafe(self._stop.set)
+            thread.join()
+
+    async def _run(self, on_ready: Callable[[str], None]) -> str:
+        manager, log = self._manager, self._log
+        runner = web.AppRunner(
+            Handlers(manager, self._gate, self._health, self._start, log).application(),
+            access_log=None,
+            auto_decompress=False,
+            lingering_time=3,
+            keepalive_timeout=60,
+            shutdown_timeout=2,
+        )
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(asyncio.to_thread, self._threads.shutdown)
+            await runner.setup()
+            stack.push_async_callback(runner.cleanup)
+            stack.callback(manager.stopping.set)
+            assert runner.server is not None
+            listener = Listener(runner.server, self._gate, log)
+            url = await stack.enter_async_context(listener.listening(*self._address))
+            facts = manager.about()
+            if self._metrics is not None:
+                page = partial(metrics_page, manager, self._health, log, listener)
+                served = metrics_served(page, *self._metrics)
+                facts["metrics"] = await stack.enter_async_context(served)
+            log("listening", url=url, **facts)
+            on_ready(url)
+            while not self._stop.is_set():
+                await self._sweep()
+                with suppress(TimeoutError):
+                    pause = min(_SWEEP_SECONDS, 3600 * (manager.settings.job_timeout or 1))
+                    await asyncio.wait_for(self._stop.wait(), pause)
+        log("stopped")
+        return url
+
+    def _start(self, key: JobKey) -> asyncio.Future[None]:
         if key not in self._running:
-            future = asyncio.get_running_loop().run_in_executor(self.threads, self._work, key)
+            future = asyncio.get_running_loop().run_in_executor(self._threads, self._work, key)
             future.add_done_callback(lambda _: self._running.pop(key))
             self._running[key] = future
         return self._running[key]
@@ -316,103 +406,15 @@ class _Queue:
             if not self._manager.stopping.is_set():
                 self._manager.work(key)
         except (SecureFairError, OSError) as error:  # the job stays queued for the next sweep
-            log("error", job=key.job, detail=str(error))
+            self._log("error", job=key.job, detail=str(error))
             self._manager.stopping.wait(_SWEEP_SECONDS)
-
-
-def serve(
-    home: Home,
-    identity: Identity,
-    flags: Mapping[str, Any],
-    *,
-    address: Address,
-    metrics: Address | None,
-    on_ready: Callable[[str], None],
-) -> str:
-    """Answer until SIGTERM or SIGINT, and return the URL. Jobs in hand resume at the next start.
-
-    `flags` stand above the home's settings, which are read again on SIGHUP.
-    """
-    logging.basicConfig(handlers=[_LibraryLog()], level=logging.WARNING)
-    logging.captureWarnings(True)
-    with collect_warnings(pass_on=False) as warnings:
-        settings = settings_for_run(home, flags)
-    for warning in warnings:
-        log("warning", detail=warning)
-    service = _Service(home, identity, _for_service(settings), flags)
-    with service.manager.store.recorded(identity):  # records that cannot be used stop the start
-        pass
-    return asyncio.run(service.run(address, metrics, on_ready))
-
-
-def _for_service(settings: OperatorSettings) -> OperatorSettings:
-    return with_flags(settings, {"job_timeout": settings.job_timeout or SERVICE_TIMEOUT_HOURS})
-
-
-class _Service:
-    def __init__(
-        self, home: Home, identity: Identity, settings: OperatorSettings, flags: Mapping[str, Any]
-    ) -> None:
-        self._flags, self._events, self._health = flags, Events(log), Health(home)
-        self.manager = JobManager(home, identity, settings, self._events)
-        self._gate = Gate(home, identity, self._events)
-        self._queue = _Queue(self.manager, settings.max_running)
-
-    async def run(
-        self, address: Address, metrics: Address | None, on_ready: Callable[[str], None]
-    ) -> str:
-        manager, stop, loop = self.manager, asyncio.Event(), asyncio.get_running_loop()
-        handlers = Handlers(manager, self._gate, self._health, self._queue.start, self._events)
-        runner = web.AppRunner(
-            handlers.application(),
-            access_log=None,
-            auto_decompress=False,
-            lingering_time=3,
-            keepalive_timeout=60,
-            shutdown_timeout=2,
-        )
-        for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, stop.set)
-        loop.add_signal_handler(signal.SIGHUP, self._reload)
-        async with AsyncExitStack() as stack:
-            stack.push_async_callback(asyncio.to_thread, self._queue.threads.shutdown)
-            await runner.setup()
-            stack.push_async_callback(runner.cleanup)
-            stack.callback(manager.stopping.set)
-            assert runner.server is not None
-            listener = Listener(runner.server, self._gate, self._events)
-            url = await stack.enter_async_context(listener.listening(*address))
-            more = {}
-            if metrics is not None:
-                page = partial(exposition, manager, self._health, self._events, listener)
-                more["metrics"] = await stack.enter_async_context(metrics_served(page, *metrics))
-            name, budget = manager.home.card.name, manager.settings.budget
-            log("listening", url=url, ttp=name, budget=budget, **more)
-            on_ready(url)
-            while not stop.is_set():
-                await self._sweep()
-                with suppress(TimeoutError):
-                    pause = min(_SWEEP_SECONDS, 3600 * (manager.settings.job_timeout or 1))
-                    await asyncio.wait_for(stop.wait(), pause)
-        log("stopped")
-        return url
-
-    def _reload(self) -> None:
-        try:
-            settings = with_flags(stored_settings(self.manager.home), self._flags)
-        except SecureFairError as error:
-            self._events("error", signal="SIGHUP", detail=f"The settings are unchanged. {error}")
-        else:
-            self.manager.settings = _for_service(settings)
-            limits = {"budget": settings.budget, "min_cohort": settings.min_cohort}
-            self._events("reloaded", signal="SIGHUP", **limits)
 
     async def _sweep(self) -> None:
         try:
-            for key in await asyncio.to_thread(self.manager.sweep):
-                self._queue.start(key)
+            for key in await asyncio.to_thread(self._manager.sweep):
+                self._start(key)
         except (SecureFairError, OSError) as error:
             self._health.records_usable = False
-            self._events("error", detail=str(error))
+            self._log("error", detail=str(error))
         else:
             self._health.records_usable = True

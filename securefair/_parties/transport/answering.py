@@ -1,23 +1,124 @@
-"""`ttp answer`: one pass over a folder. A bad file there costs its own job only."""
+"""The side that answers an insurer: what a transport needs of it, and one pass over a folder."""
 
 import os
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Literal, NamedTuple, Protocol
 
 from securefair._base.errors import InputError, PeerError, SecureFairError, warn
 from securefair._base.files import PathLike
 from securefair._base.progress import task
-from securefair._parties.home import Home
-from securefair._parties.messages.identity import Identity
+from securefair._parties.home import HomeFolder
+from securefair._parties.messages.identity import Card
 from securefair._parties.messages.sealing import claimed_signature, is_copy
-from securefair._parties.messages.statements import Closing, Route, Statement
+from securefair._parties.messages.statements import Closing, JobKey, Route, Statement
 from securefair._parties.transport.carrier import copy_limited
 from securefair._parties.transport.folder import deliver, file_name, open_message, scan
-from securefair._parties.ttp.jobs import JobManager
-from securefair._parties.ttp.settings import OperatorSettings
-from securefair._parties.ttp.store import incoming, over_quota
-from securefair._parties.ttp.tables import JobKey
+from securefair.core._headers import Reply
+
+Log = Callable[..., None]  # an event's name, then its fields
+Pending = Literal["unknown", "working", "past"]  # why a step has no reply
+
+
+class Metric(NamedTuple):
+    """A number for Prometheus, or one for each value of `label`."""
+
+    name: str
+    about: str
+    value: float | dict[str, float]
+    label: str = ""
+
+
+class Limits(Protocol):
+    """The operator's limits that a transport enforces."""
+
+    @property
+    def max_message_bytes(self) -> int: ...
+    @property
+    def quota_bytes(self) -> int: ...
+    @property
+    def max_running(self) -> int: ...
+    @property
+    def job_timeout(self) -> float | None: ...
+
+
+class Responder(Protocol):
+    """A party that answers insurers' jobs. The TTP's `JobManager` documents each method."""
+
+    home: HomeFolder
+    stopping: threading.Event
+
+    @property
+    def settings(self) -> Limits: ...
+    def admit(self, message: Path, insurer: Card) -> JobKey: ...
+    def work(self, key: JobKey) -> None: ...
+    def reply(self, key: JobKey, step: int) -> Path | bytes | Pending: ...
+    def statements(self, key: JobKey, *, stray: bool | None = None) -> list[Statement]: ...
+    def lose(self, key: JobKey) -> None: ...
+    def sweep(self) -> list[JobKey]: ...
+    def about(self) -> dict[str, object]: ...
+    def metrics(self) -> list[Metric]: ...
+
+
+# Messages that are not verified yet, and the disk that each insurer may fill.
+
+_ABANDONED_SECONDS = 3600  # an upload that has not grown for this long will not be resumed
+_NOTE_BYTES = 4096  # a closing note frees room, so no quota holds it back
+
+
+def upload_file(home: HomeFolder, insurer: str, name: str) -> Path:
+    """Return where an insurer's message grows until it is whole."""
+    return home.folder("incoming") / f"{insurer[:32]}-{name}"
+
+
+def disk_used(home: HomeFolder, insurer: str) -> int:
+    """Return the bytes that an insurer's unfinished jobs and uploads take."""
+    paths = list(home.path.glob(f"incoming/{insurer[:32]}-*"))
+    for folder in home.path.glob(f"jobs/{insurer[:32]}-*"):
+        paths += [Path(root, name) for root, _, names in os.walk(folder) for name in names]
+    total = 0
+    for path in paths:
+        with suppress(FileNotFoundError):
+            total += path.stat().st_size
+    return total
+
+
+def over_quota(home: HomeFolder, insurer: str, more: int, quota: int) -> str | None:
+    """Return why an insurer may not store `more` bytes, if it may not."""
+    if more <= _NOTE_BYTES or (needed := disk_used(home, insurer) + more) <= quota:
+        return None
+    return (
+        f"This insurer's jobs would take {needed / 2**20:,.1f} MiB of disk, and its quota is "
+        f"{quota / 2**20:,.1f} MiB. It can finish or abandon other jobs, or the operator can "
+        "raise --quota."
+    )
+
+
+@contextmanager
+def incoming(home: HomeFolder, insurer: str) -> Iterator[Path]:
+    """Yield a private file for a message that is not verified yet."""
+    path = upload_file(home, insurer, secrets.token_hex(8))
+    try:
+        path.touch(mode=0o600)
+        yield path
+    finally:
+        path.unlink(missing_ok=True)
+
+
+def clear_stale_uploads(home: HomeFolder) -> None:
+    """Delete the uploads that will not be resumed."""
+    for path in home.folder("incoming").iterdir():
+        with suppress(FileNotFoundError):
+            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                path.unlink()
+
+
+# One pass over a folder. A bad file there costs its own job only.
 
 _Files = list[tuple[Path, Route | str]]
 _Steps = set[tuple[JobKey, int]]
@@ -31,55 +132,51 @@ class Pass:
     closed: list[str] = field(default_factory=list)  # jobs
     cleared: int = 0  # files of closed jobs that were deleted
     repeats: int = 0  # files that were accepted before, or whose job is closed
-    faults: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
 
     def log(self, event: str, *, job: str, **fields: object) -> None:
-        """Take note of what the job manager reports."""
+        """Take note of what the responder reports."""
         if event == "failed":
-            self.faults.append(f"Job {job} failed. {fields['reason']} {fields.get('detail', '')}")
+            self.errors.append(f"Job {job} failed. {fields['reason']} {fields.get('detail', '')}")
         elif event in ("refused", "expired", "lost"):
             warn(f"Job {job} has ended, and its insurer is told: {fields['reason']}")
         elif fields.get("kind") == "closing":
             self.closed.append(job)
 
 
-def answer_folder(
-    path: PathLike, home: Home, identity: Identity, settings: OperatorSettings, *, clear: bool
-) -> Pass:
-    """Take in every new message for this TTP, and write each reply that the folder lacks."""
-    folder, done = Path(path), Pass()
+def answer_folder(path: PathLike, manager: Responder, done: Pass, *, clear: bool) -> None:
+    """Take in every new message for this party, and write each reply that the folder lacks."""
+    folder = Path(path)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Name the one that holds the requests.")
-    manager = JobManager(home, identity, settings, done.log)
     manager.sweep()
     jobs: dict[JobKey, None] = {}
     files = list(scan(folder))
-    requests = _addressed_here(files, home, done)
-    forgotten = _forgotten(manager, files, requests)
+    requests = _addressed_here(files, manager.home, done)
+    lost = _lost_steps(manager, files, requests)
     for file, route in requests:
         try:
             jobs[_take_in(manager, file, route, done)] = None
         except (SecureFairError, OSError) as error:
-            done.faults.append(f"{file.name} was not accepted. {error}")
+            done.errors.append(f"{file.name} was not accepted. {error}")
     with task("Answering", len(jobs)) as advance:
         for key in jobs:
             try:
-                _answer(manager, key, folder, done, forgotten)
+                _answer(manager, key, folder, done, lost)
             except (SecureFairError, OSError) as error:
-                done.faults.append(f"Job {key.job} is not answered yet. {error}")
+                done.errors.append(f"Job {key.job} is not answered yet. {error}")
             advance()
     if clear:
         _clear(manager, files, done)
-    return done
 
 
-def _addressed_here(files: _Files, home: Home, done: Pass) -> list[tuple[Path, Route]]:
+def _addressed_here(files: _Files, home: HomeFolder, done: Pass) -> list[tuple[Path, Route]]:
     own, routes = home.card.fingerprint, []
     for file, route in files:
         if isinstance(route, Route):
             routes.append((file, route))
         elif not file.name.endswith("-reply.sfm"):  # a damaged reply is simply written again
-            done.faults.append(f"{file.name} was not accepted. {route} Have it sent again.")
+            done.errors.append(f"{file.name} was not accepted. {route} Have it sent again.")
     found = [(file, route) for file, route in routes if route.recipient == own]
     others = [file.name for file, route in routes if own not in (route.sender, route.recipient)]
     if others:
@@ -87,11 +184,11 @@ def _addressed_here(files: _Files, home: Home, done: Pass) -> list[tuple[Path, R
         if found:
             warn(f"{note} They were left alone.")
         else:
-            done.faults.append(f"{note} None is for {home.card.name}: check --home and the folder.")
+            done.errors.append(f"{note} None is for {home.card.name}: check --home and the folder.")
     return sorted(found, key=lambda item: item[1].step)
 
 
-def _forgotten(manager: JobManager, files: _Files, requests: list[tuple[Path, Route]]) -> _Steps:
+def _lost_steps(manager: Responder, files: _Files, requests: list[tuple[Path, Route]]) -> _Steps:
     """End each job with a reply in the folder that the store lacks, and return those steps.
 
     The home was then copied back from a backup. A second answer would carry fresh noise, and the
@@ -104,23 +201,21 @@ def _forgotten(manager: JobManager, files: _Files, requests: list[tuple[Path, Ro
         for _, route in files
         if isinstance(route, Route) and route.sender == own and manager.home.lists(route.recipient)
     }
-    with manager.store.transaction() as tables:
-        known = {
-            (key, statement.route.step)
-            for key in {key for key, _ in asked & replied}
-            for statement in tables.statements(key, stray=None)
-            if statement.route.sender == own
-        }
+    known = {
+        (key, statement.route.step)
+        for key in {key for key, _ in asked & replied}
+        for statement in manager.statements(key)
+        if statement.route.sender == own
+    }
     steps = (asked & replied) - known
     for key in {key for key, _ in steps}:
         manager.lose(key)
     return steps
 
 
-def _take_in(manager: JobManager, file: Path, route: Route, done: Pass) -> JobKey:
+def _take_in(manager: Responder, file: Path, route: Route, done: Pass) -> JobKey:
     key = JobKey(route.sender, route.job)
-    with manager.store.transaction() as tables:
-        known = tables.statements(key, stray=None)
+    known = manager.statements(key)
     closed = bool(known) and isinstance(known[-1].header, Closing)
     with open_message(file) as stream:
         if closed or claimed_signature(stream) in [statement.signature for statement in known]:
@@ -156,17 +251,16 @@ def _copy(stream: BinaryIO, target: Path, limit: int) -> None:
         os.fsync(out.fileno())
 
 
-def _answer(manager: JobManager, key: JobKey, folder: Path, done: Pass, forgotten: _Steps) -> None:
+def _answer(manager: Responder, key: JobKey, folder: Path, done: Pass, lost: _Steps) -> None:
     manager.work(key)
-    with manager.store.transaction() as tables:
-        chain, known = manager.chain(tables, key), tables.statements(key, stray=None)
-    sent = [statement for statement in known if statement.route.sender == key.insurer]
-    if not sent or isinstance(sent[-1].header, Closing) or (key, sent[-1].route.step) in forgotten:
+    sent = [each for each in manager.statements(key) if each.route.sender == key.insurer]
+    if not sent or isinstance(sent[-1].header, Closing) or (key, sent[-1].route.step) in lost:
         return
     route = sent[-1].route
     target = folder / file_name(route, "reply")
     # A reply that is in the folder stays good for the insurer, even if the job has expired since.
-    if len(chain.replies) > route.step and _is_there(target, chain.replies[route.step]):
+    replies = [s for s in manager.statements(key, stray=False) if isinstance(s.header, Reply)]
+    if len(replies) > route.step and _is_there(target, replies[route.step]):
         return
     reply = manager.reply(key, route.step)
     if reply == "working":
@@ -183,7 +277,7 @@ def _is_there(file: Path, statement: Statement) -> bool:
         return False
 
 
-def _clear(manager: JobManager, files: _Files, done: Pass) -> None:
+def _clear(manager: Responder, files: _Files, done: Pass) -> None:
     """Delete the messages of each job that its insurer has closed. Nobody needs them again."""
     own = manager.home.card.fingerprint
     by_job: dict[JobKey, list[tuple[int, Path]]] = {}
@@ -191,15 +285,12 @@ def _clear(manager: JobManager, files: _Files, done: Pass) -> None:
         if isinstance(route, Route) and own in (route.sender, route.recipient):
             insurer = route.recipient if route.sender == own else route.sender
             by_job.setdefault(JobKey(insurer, route.job), []).append((route.step, file))
-    with manager.store.transaction() as tables:
-        closed = [
-            key
-            for key in by_job
-            if any(isinstance(each.header, Closing) for each in tables.statements(key, stray=None))
-        ]
+    closed = [
+        k for k in by_job if any(isinstance(s.header, Closing) for s in manager.statements(k))
+    ]
     for _, file in sorted(item for key in closed for item in by_job[key]):
         try:
             file.unlink(missing_ok=True)
             done.cleared += 1
         except OSError as error:
-            done.faults.append(f"{file.name} could not be deleted: {error.strerror}.")
+            done.errors.append(f"{file.name} could not be deleted: {error.strerror}.")
