@@ -1,74 +1,63 @@
-"""A collector, a TTP and an insurer as separate processes, from empty folders to an audit.
+"""A collector, a TTP and an insurer, from empty folders to an audit.
 
-Each party has its own home and sees only its own table. The fit runs by HTTPS on this machine's
+Each party has its own home and uses only its own table. The fit runs by HTTPS on this machine's
 loopback address, under real encryption, and spends a part of the budget that the collector has set
-for private answers. It prints each command before running it.
+for private answers. Real parties run their steps on their own machines, and exchange the files.
 """
 
 import argparse
-import shlex
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import securefair as sf
 
-SECUREFAIR = [sys.executable, "-m", "securefair"]
-PARTIES = {"insurer": "Example Mutual", "ttp": "Example Cloud", "collector": "Example Surveys"}
 
-
-def run(folder: Path, command: str) -> None:
-    """Run one securefair command in a process of its own."""
-    print(f"\n$ securefair {command}", flush=True)
-    subprocess.run([*SECUREFAIR, *shlex.split(command)], cwd=folder, check=True)
-
-
-def introduce(folder: Path) -> None:
-    """Make the three homes, and let each trust the other two cards."""
-    for role, name in PARTIES.items():
-        run(folder, f"init --role {role} --name '{name}' --home {role}")
-    for role in PARTIES:
-        # Real parties read the fingerprint out to each other, by telephone for instance.
-        fingerprint = sf.audit(folder / role)["owner"]["fingerprint"]
-        for peer in PARTIES:
-            if peer != role:
-                run(folder, f"trust {role}/card.json --home {peer} --fingerprint {fingerprint}")
-
-
-def survey(folder: Path, rows: int) -> None:
-    """Give the insurer and the collector their tables, and the TTP the sealed answers."""
-    portfolio = sf.make_portfolio(rows)
-    portfolio.drop(columns="sex").to_csv(folder / "policies.csv", index=False)
+def run(folder: Path, *, quick: bool) -> None:
+    """Go through every party's steps."""
+    portfolio = sf.make_portfolio(5000 if quick else 20_000)
+    policies = portfolio.drop(columns="sex")
     # Rows are linked by identifier, so the survey's order does not matter.
-    shuffled = portfolio[["id", "sex"]].sample(frac=1, random_state=0)
-    shuffled.to_csv(folder / "survey.csv", index=False)
-    run(
-        folder,
-        "randomize survey.csv --id id --sensitive sex --groups F,M --keep-probability 0.95 "
-        "--answer-epsilon 2 --home collector --labels survey --out survey.sfm",
+    survey = portfolio[["id", "sex"]].sample(frac=1, random_state=0)
+
+    # Each party makes a home, and trusts the other two. Real parties send their card.json, and
+    # read its fingerprint out to each other, by telephone for instance.
+    insurer = sf.Home.create(folder / "insurer", role="insurer", name="Example Mutual")
+    cloud = sf.Home.create(folder / "ttp", role="ttp", name="Example Cloud")
+    collector = sf.Home.create(folder / "collector", role="collector", name="Example Surveys")
+    insurer.trust(cloud.card, collector.card)
+    cloud.trust(insurer.card, collector.card)
+    collector.trust(insurer.card, cloud.card)
+
+    # The collector randomizes each person's group, and seals the answers for the TTP.
+    sealed = sf.seal_labels(
+        survey,
+        id="id",
+        sensitive="sex",
+        groups=["F", "M"],
+        keep_probability=0.95,
+        answer_epsilon=2,
+        home=collector,
+        labels="survey",
+        out=folder / "survey.sfm",
     )
-    run(folder, "ttp import survey.sfm --home ttp")
+    print(sealed.summary())
 
+    # The TTP takes them in and starts its service. The insurer fits against it.
+    ttp = sf.TTP(cloud)
+    ttp.import_labels(folder / "survey.sfm")
+    features = policies[["age", "smoker"]]
+    with ttp.serve("127.0.0.1:0") as url:
+        link = {"ids": policies["id"], "ttp": sf.connect(url, home=insurer, labels="survey")}
+        if quick:
+            model = sf.FairLinear().fit(features, policies["cost"], **link)
+        else:
+            model = sf.FairGLM(family="poisson")
+            model.fit(features, policies["claims"], exposure=policies["exposure"], **link)
+    model.save(folder / "model.json")
+    print(model.summary())
 
-def fit(folder: Path, model: str) -> None:
-    """Start the TTP's service, fit against it, and stop it."""
-    serve = "ttp serve --home ttp --listen 127.0.0.1:0"
-    print(f"\n$ securefair {serve} 2> ttp.log &", flush=True)
-    with (
-        (folder / "ttp.log").open("w") as log,
-        subprocess.Popen(
-            [*SECUREFAIR, *serve.split()], cwd=folder, stdout=subprocess.PIPE, stderr=log, text=True
-        ) as service,
-    ):
-        try:
-            ready = service.stdout.readline() if service.stdout else ""
-            if not ready:
-                sys.exit(f"The service did not start: {(folder / 'ttp.log').read_text()}")
-            link = f"--id id --ttp {ready.split()[-1]} --labels survey --home insurer"
-            run(folder, f"fit policies.csv {model} --features age,smoker {link} --out model.json")
-        finally:
-            service.terminate()
+    print(ttp.status().summary())
+    print(sf.audit(insurer, against=cloud).summary())
 
 
 def main() -> None:
@@ -78,16 +67,8 @@ def main() -> None:
     flags = parser.parse_args()
     if flags.out and flags.out.exists() and any(flags.out.iterdir()):
         parser.error(f"{flags.out} is not empty")
-    frequency = "--target claims --exposure exposure --family poisson"
     with tempfile.TemporaryDirectory() as scratch:
-        folder = flags.out or Path(scratch)
-        folder.mkdir(parents=True, exist_ok=True)
-        introduce(folder)
-        survey(folder, 5000 if flags.quick else 20_000)
-        fit(folder, "--target cost" if flags.quick else frequency)
-        run(folder, "price policies.csv --model model.json --id id --out prices.csv")
-        run(folder, "ttp status --home ttp")
-        run(folder, "audit --home insurer --against ttp")
+        run(flags.out or Path(scratch), quick=flags.quick)
 
 
 if __name__ == "__main__":

@@ -204,7 +204,7 @@ def run_isolated(
 
 @contextmanager
 def _no_main() -> Iterator[None]:
-    """Hide the main module's file, or `multiprocessing` would run a user's script in each worker."""
+    """Hide the main module's file, or each worker would run a user's script again."""
     main, stand_in = sys.modules["__main__"], ModuleType("__main__")
     vars(stand_in).update(vars(main), __spec__=None, __file__=None)
     sys.modules["__main__"] = stand_in
