@@ -25,7 +25,8 @@ from securefair._parties.home import (
 )
 from securefair._parties.messages.identity import ROLE_NAMES, Card, Role, decode_card, encode_card
 from securefair._parties.results import PartyResult
-from securefair._parties.transport.answering import Log, Pass, answer_folder
+from securefair._parties.transport.answering import Pass, answer_folder
+from securefair._parties.transport.carrier import Log
 from securefair._parties.ttp import settings as operator
 
 if TYPE_CHECKING:

@@ -182,7 +182,8 @@ def randomized(facts: dict[str, Any]) -> PartyResult:
         f"{facts['people']:,} people in {facts['rows']:,} rows have a reported group ({noise})."
     ]
     if not facts["sealed"]:
-        return PartyResult(facts, blocks + [f"Wrote {facts['out']}."] * (facts["out"] != "-"))
+        wrote = [] if facts["out"] == "-" else [f"Wrote {facts['out']}."]
+        return PartyResult(facts, blocks + wrote)
     blocks.append(
         f"{facts['drawn']:,} answers are new, and {facts['reused']:,} come from earlier runs."
     )

@@ -25,6 +25,7 @@ from securefair._base.files import (
 )
 from securefair._parties import results
 from securefair._parties.audit import History, describe_budgets, read_history
+from securefair._parties.collector.answers import answers_lock, carry_answers
 from securefair._parties.home import (
     HEAD,
     LINES,
@@ -41,6 +42,9 @@ from securefair._parties.messages.sealing import is_copy
 from securefair._parties.messages.statements import Labelled, Statement, iso_time
 from securefair._parties.messages.transcript import Carried, Message, Restored, Stray
 from securefair._parties.results import PartyResult
+from securefair._parties.ttp.label_sets import delete_labels
+from securefair._parties.ttp.settings import store_settings, stored_settings
+from securefair._parties.ttp.store import FILE, Store, clear_ended, label_file
 
 # A home as one file, taken at one instant even while the home is in use.
 #
@@ -75,7 +79,7 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
             f"{out} is inside the home, and would be lost with it. Name another place."
         )
     read_history(place.path)  # a backup of a damaged transcript could not be restored
-    with _at_rest(place) as files:
+    with _paused(place) as files:
         taken, head = int(time.time()), read_head(place.path, place.card)
         for path in (*place.path.glob("*.json"), *place.path.glob("[pla]*/*")):
             if _KEPT.fullmatch(name := path.relative_to(place.path).as_posix()):
@@ -103,16 +107,12 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
 
 
 @contextmanager
-def _at_rest(home: HomeFolder) -> Iterator[dict[str, bytes]]:
+def _paused(home: HomeFolder) -> Iterator[dict[str, bytes]]:
     """Hold the lock under which this role's files change. Yield those that only it can read."""
     if home.card.role == "ttp":
-        from securefair._parties.ttp.store import FILE, Store
-
         with Store(home).frozen() as store:
             yield {FILE: store}
     elif home.card.role == "collector":
-        from securefair._parties.collector.answers import answers_lock
-
         with answers_lock(home):
             yield {}
     else:
@@ -206,8 +206,6 @@ def _verify(home: HomeFolder) -> History:
         raise PeerError("The backup's transcript is another party's. Use another copy.")
     home.has_passphrase()  # parses the key file
     if home.card.role == "ttp":
-        from securefair._parties.ttp.store import Store, label_file
-
         with Store(home).transaction() as tables:
             held = [row for row in tables.label_sets() if row.held]
         for row in held:
@@ -236,15 +234,15 @@ def _resume(
             s for s, header in headers.items() if isinstance(header, Labelled) and header.budget
         ]
     home.record(identity, Restored(0 if taken is None else min(taken, history.time), budgets))
-    adopted = sum(_adopt(home, identity, history, statement) for statement in missing)
-    lost = _settle_store(home, identity, history) if home.card.role == "ttp" else 0
+    taken_in = sum(_take_in(home, identity, history, statement) for statement in missing)
+    lost = _reconcile_store(home, identity, history) if home.card.role == "ttp" else 0
     if budgets:
         _drop_superseded(home, identity, budgets)
     when = "the copy was made" if taken is None else iso_time(taken)
     risks = _AT_RISK[home.card.role].format(against=setting("against"))
     warn(f"This home knows nothing of what it did after {when}: {risks}.")
     facts = _facts(home, read_history(home.path), taken)
-    return facts | {"restored": True, "messages_taken_in": adopted, "jobs_ended": lost}
+    return facts | {"restored": True, "messages_taken_in": taken_in, "jobs_ended": lost}
 
 
 def _missing(own: History, other: History) -> list[Statement]:
@@ -264,7 +262,7 @@ def _missing(own: History, other: History) -> list[Statement]:
     ]
 
 
-def _adopt(home: HomeFolder, identity: Identity, history: History, statement: Statement) -> bool:
+def _take_in(home: HomeFolder, identity: Identity, history: History, statement: Statement) -> bool:
     """Record a message in its job's chain, or as a stray if the chain has gone another way."""
     if statement.digest in history.messages:
         return False
@@ -279,16 +277,15 @@ def _adopt(home: HomeFolder, identity: Identity, history: History, statement: St
     return True
 
 
-def _settle_store(home: HomeFolder, identity: Identity, history: History) -> int:
+def _reconcile_store(home: HomeFolder, identity: Identity, history: History) -> int:
     """Make the store and the transcript agree, and end every unfinished job. Return how many."""
-    from securefair._parties.ttp.store import Store, clear_ended
 
     store = Store(home)
     with store.rewound() as tables:  # the store may be the newer of the two
         jobs = tables.jobs(live=False)
         for statement in [s for job in jobs for s in tables.statements(job.key, stray=None)]:
             if {statement.route.sender, statement.route.recipient} <= history.cards.keys():
-                _adopt(home, identity, history, statement)
+                _take_in(home, identity, history, statement)
     # A step may have been answered since the backup, and must not get fresh noise.
     with store.recorded(identity) as tables:
         live = tables.jobs(live=True)
@@ -301,8 +298,6 @@ def _settle_store(home: HomeFolder, identity: Identity, history: History) -> int
 
 def _drop_superseded(home: HomeFolder, identity: Identity, budgets: list[Statement]) -> None:
     """Delete each set with exact answers whose name has got a budget since the backup."""
-    from securefair._parties.ttp.label_sets import delete_labels
-    from securefair._parties.ttp.store import Store
 
     headers = [header for each in budgets if isinstance(header := each.header, Labelled)]
     later = {(header.insurer, header.name) for header in headers}
@@ -375,14 +370,9 @@ def replace_keys(
 def _carry(old: HomeFolder, earlier: Identity, new: HomeFolder, identity: Identity) -> None:
     accounts, released = None, []
     if old.card.role == "collector":
-        from securefair._parties.collector.answers import answers_lock, carry_answers
-
         with answers_lock(old):
             carry_answers(old, earlier, new.folder("answers"), identity)
     elif old.card.role == "ttp":
-        from securefair._parties.ttp.settings import store_settings, stored_settings
-        from securefair._parties.ttp.store import Store
-
         store_settings(new, stored_settings(old))
         with Store(old).transaction() as tables:
             accounts, released = tables.accounts(), tables.released_by_set()

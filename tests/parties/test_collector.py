@@ -52,7 +52,7 @@ def test_the_rows_of_one_person_get_one_answer(world, cli):
         ("1,F", ("--home", "collector"), "Add --labels"),
         ("1,F", ("--home", "ttp", "--labels", "x"), "collector's home"),
         ("1,F", ("--home", "collector", "--labels", "x", "--groups", "F," + "M" * 2000), "group"),
-        ("1,F", ("--out", "in.csv"), "replace the input"),
+        ("1,F", ("--out", "in.csv"), "also an input"),
     ],
 )
 def test_bad_input_writes_nothing(world, cli, rows, flags, said):

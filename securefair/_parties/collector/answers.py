@@ -27,7 +27,7 @@ from securefair._parties.messages.sealing import (
 _KEY_FILE = "key.sfm"  # the key of the hashes, in a home that has replaced another
 
 # From the name of some kept answers, and those answers, to the budget of a set drawn from them.
-Promise = Callable[[str, LabelSet], Budget | None]
+BudgetFor = Callable[[str, LabelSet], Budget | None]
 # From the name of a group or an attribute to a key that all of its spellings share.
 NameKey = Callable[[str], str]
 
@@ -58,7 +58,7 @@ def settle_answers(
     *,
     former: bytes | None,
     attribute_stated: bool,
-    promise: Promise,
+    budget_for: BudgetFor,
     name_key: NameKey,
 ) -> tuple[Ints, Mask, Budget | None]:
     """Return each person's lasting answer, who had one already, and the budget. Hold the lock.
@@ -92,7 +92,7 @@ def settle_answers(
             _check_other_draw(earlier, fresh, shared, same=same, suspect=suspect)
     answers, known = _merge(kept, fresh, people, positions)
     named = digest("kept answers", hashing_key(home, identity), path.stem)[:32]
-    budget = promise(named, kept)
+    budget = budget_for(named, kept)
     # The file bears a budget too, so that a release that would ignore it cannot open the file.
     if not known.all() or (budget is not None and kept.budget is None):
         _write(path, identity, _extended(kept, fresh, ~known, positions, kept.budget or budget))

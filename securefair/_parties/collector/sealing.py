@@ -214,7 +214,7 @@ def write_label_set(
     check_writable(out)
     people, noise = survey.people, (survey.groups, survey.keep_probability)
     mechanism = RandomizedResponse(keep_probability=noise[1], n_groups=len(survey.groups))
-    drawn = mechanism.respond(survey.true_groups).astype(np.uint8).tobytes()
+    drawn = mechanism.respond(survey.true_groups, seed=None).astype(np.uint8).tobytes()
     key = identity.linkage_key(terms.insurer)
     linked = np.frombuffer(pseudonyms(key, people), f"V{PSEUDONYM_BYTES}")
     order = np.argsort(linked)  # the table's own order can follow the true group (rule M-15)
@@ -227,7 +227,7 @@ def write_label_set(
             LabelSet(survey.attribute, *noise, pseudonyms(own, people), drawn),
             former=pseudonyms(own, survey.former) if survey.former else None,
             attribute_stated=survey.attribute_stated,
-            promise=partial(budget_for, home, terms),
+            budget_for=partial(budget_for, home, terms),
             name_key=survey.name_key,
         )
         _check_agreement((answers == survey.true_groups)[known], noise[1], survey.attribute)

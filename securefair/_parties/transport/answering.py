@@ -1,124 +1,19 @@
-"""The side that answers an insurer: what a transport needs of it, and one pass over a folder."""
+"""A `Responder`'s pass over a folder of messages. A bad file there costs its own job only."""
 
 import os
-import secrets
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, Literal, NamedTuple, Protocol
+from typing import BinaryIO
 
 from securefair._base.errors import InputError, PeerError, SecureFairError, warn
 from securefair._base.files import PathLike
 from securefair._base.progress import task
 from securefair._parties.home import HomeFolder
-from securefair._parties.messages.identity import Card
 from securefair._parties.messages.sealing import claimed_signature, is_copy
 from securefair._parties.messages.statements import Closing, JobKey, Route, Statement
-from securefair._parties.transport.carrier import copy_limited
+from securefair._parties.transport.carrier import Responder, copy_limited, incoming, over_quota
 from securefair._parties.transport.folder import deliver, file_name, open_message, scan
 from securefair.core._headers import Reply
-
-Log = Callable[..., None]  # an event's name, then its fields
-Pending = Literal["unknown", "working", "past"]  # why a step has no reply
-
-
-class Metric(NamedTuple):
-    """A number for Prometheus, or one for each value of `label`."""
-
-    name: str
-    about: str
-    value: float | dict[str, float]
-    label: str = ""
-
-
-class Limits(Protocol):
-    """The operator's limits that a transport enforces."""
-
-    @property
-    def max_message_bytes(self) -> int: ...
-    @property
-    def quota_bytes(self) -> int: ...
-    @property
-    def max_running(self) -> int: ...
-    @property
-    def job_timeout(self) -> float | None: ...
-
-
-class Responder(Protocol):
-    """A party that answers insurers' jobs. The TTP's `JobManager` documents each method."""
-
-    home: HomeFolder
-    stopping: threading.Event
-
-    @property
-    def settings(self) -> Limits: ...
-    def admit(self, message: Path, insurer: Card) -> JobKey: ...
-    def work(self, key: JobKey) -> None: ...
-    def reply(self, key: JobKey, step: int) -> Path | bytes | Pending: ...
-    def statements(self, key: JobKey, *, stray: bool | None = None) -> list[Statement]: ...
-    def lose(self, key: JobKey) -> None: ...
-    def sweep(self) -> list[JobKey]: ...
-    def about(self) -> dict[str, object]: ...
-    def metrics(self) -> list[Metric]: ...
-
-
-# Messages that are not verified yet, and the disk that each insurer may fill.
-
-_ABANDONED_SECONDS = 3600  # an upload that has not grown for this long will not be resumed
-_NOTE_BYTES = 4096  # a closing note frees room, so no quota holds it back
-
-
-def upload_file(home: HomeFolder, insurer: str, name: str) -> Path:
-    """Return where an insurer's message grows until it is whole."""
-    return home.folder("incoming") / f"{insurer[:32]}-{name}"
-
-
-def disk_used(home: HomeFolder, insurer: str) -> int:
-    """Return the bytes that an insurer's unfinished jobs and uploads take."""
-    paths = list(home.path.glob(f"incoming/{insurer[:32]}-*"))
-    for folder in home.path.glob(f"jobs/{insurer[:32]}-*"):
-        paths += [Path(root, name) for root, _, names in os.walk(folder) for name in names]
-    total = 0
-    for path in paths:
-        with suppress(FileNotFoundError):
-            total += path.stat().st_size
-    return total
-
-
-def over_quota(home: HomeFolder, insurer: str, more: int, quota: int) -> str | None:
-    """Return why an insurer may not store `more` bytes, if it may not."""
-    if more <= _NOTE_BYTES or (needed := disk_used(home, insurer) + more) <= quota:
-        return None
-    return (
-        f"This insurer's jobs would take {needed / 2**20:,.1f} MiB of disk, and its quota is "
-        f"{quota / 2**20:,.1f} MiB. It can finish or abandon other jobs, or the operator can "
-        "raise --quota."
-    )
-
-
-@contextmanager
-def incoming(home: HomeFolder, insurer: str) -> Iterator[Path]:
-    """Yield a private file for a message that is not verified yet."""
-    path = upload_file(home, insurer, secrets.token_hex(8))
-    try:
-        path.touch(mode=0o600)
-        yield path
-    finally:
-        path.unlink(missing_ok=True)
-
-
-def clear_stale_uploads(home: HomeFolder) -> None:
-    """Delete the uploads that will not be resumed."""
-    for path in home.folder("incoming").iterdir():
-        with suppress(FileNotFoundError):
-            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
-                path.unlink()
-
-
-# One pass over a folder. A bad file there costs its own job only.
 
 _Files = list[tuple[Path, Route | str]]
 _Steps = set[tuple[JobKey, int]]

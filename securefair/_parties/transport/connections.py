@@ -20,8 +20,7 @@ from aiohttp import web
 from securefair._base.errors import InputError, SecureFairError, collect_warnings, setting
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card, Identity
-from securefair._parties.transport.answering import Log, Metric, Responder
-from securefair._parties.transport.carrier import server_context
+from securefair._parties.transport.carrier import Log, Metric, Responder, server_context
 
 
 class Gate:

@@ -25,14 +25,6 @@ from aiohttp import web
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.statements import ROUTE_BYTES, JobKey, unpack_route
-from securefair._parties.transport.answering import (
-    Log,
-    Responder,
-    disk_used,
-    incoming,
-    over_quota,
-    upload_file,
-)
 from securefair._parties.transport.carrier import (
     BLOCK,
     HEALTH,
@@ -40,7 +32,13 @@ from securefair._parties.transport.carrier import (
     OFFSET,
     REPLY,
     UPLOAD,
+    Log,
     Notice,
+    Responder,
+    disk_used,
+    incoming,
+    over_quota,
+    upload_file,
 )
 from securefair._parties.transport.connections import (
     SPARE_BYTES,

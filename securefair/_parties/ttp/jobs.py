@@ -28,7 +28,7 @@ from securefair._parties.messages.statements import (
     Refused,
     Statement,
 )
-from securefair._parties.transport.answering import Log, Metric, Pending
+from securefair._parties.transport.carrier import Log, Metric, Pending
 from securefair._parties.ttp.settings import FOLDER_TIMEOUT_HOURS, MAX_OPEN_JOBS, OperatorSettings
 from securefair._parties.ttp.step import Answered, Step, Stopped, fault, over_budget, run_isolated
 from securefair._parties.ttp.store import Store, clear_ended, job_folder, label_file, message_file

@@ -22,7 +22,7 @@ from securefair._parties.messages.transcript import (
     Restored,
     Stray,
 )
-from securefair._parties.transport.answering import clear_stale_uploads
+from securefair._parties.transport.carrier import clear_stale_uploads
 from securefair._parties.ttp.settings import FOLDER_TIMEOUT_HOURS
 from securefair._parties.ttp.tables import REASONS, SCHEMA, Final, HeldLabels, Tables
 from securefair.core._headers import Opening, Reply, Request
