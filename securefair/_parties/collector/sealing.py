@@ -17,13 +17,13 @@ from securefair._parties.home import HomeFolder, count_entries
 from securefair._parties.messages.budget import Account, Budget
 from securefair._parties.messages.identity import Card, Identity, check_name, digest
 from securefair._parties.messages.sealing import (
-    PSEUDONYM_BYTES,
     LabelSet,
     pseudonyms,
     seal_label_set,
 )
 from securefair._parties.messages.transcript import Ledger, Message
 from securefair.core._gaussian import DELTA, mu_for
+from securefair.core._headers import PSEUDONYM_BYTES
 from securefair.core._randomized_response import RandomizedResponse
 
 # Which budget a label set gets. The collector's transcript remembers each one that it signed.
@@ -214,7 +214,7 @@ def write_label_set(
     check_writable(out)
     people, noise = survey.people, (survey.groups, survey.keep_probability)
     mechanism = RandomizedResponse(keep_probability=noise[1], n_groups=len(survey.groups))
-    drawn = mechanism.respond(survey.true_groups, seed=None).astype(np.uint8).tobytes()
+    drawn = mechanism.draw(survey.true_groups).astype(np.uint8).tobytes()
     key = identity.linkage_key(terms.insurer)
     linked = np.frombuffer(pseudonyms(key, people), f"V{PSEUDONYM_BYTES}")
     order = np.argsort(linked)  # the table's own order can follow the true group (rule M-15)

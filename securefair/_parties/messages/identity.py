@@ -1,5 +1,6 @@
 """A party's secret keys, and the card and TLS certificate by which others know it."""
 
+import hashlib
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
@@ -26,19 +27,14 @@ Hex64 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{128}\Z")]
 NOTHING = "0" * 64  # what the first link of a chain follows
 
 
-def running_hash() -> hashes.Hash:
-    """Return an empty SHA-256."""
-    return hashes.Hash(hashes.SHA256())
-
-
 def digest(purpose: str, *fields: bytes | str) -> str:
     """Hash fields so that no other purpose, and no other split of them, collides (rule M-1)."""
-    state = running_hash()
+    state = hashlib.sha256()
     for field in (f"securefair {purpose} 1", *fields):
         data = field.encode() if isinstance(field, str) else field
         state.update(len(data).to_bytes(8, "big"))
         state.update(data)
-    return state.finalize().hex()
+    return state.hexdigest()
 
 
 # The TLS certificate in a card. Peers pin it, so it names no host and never expires.

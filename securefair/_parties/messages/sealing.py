@@ -6,6 +6,7 @@ size needs memory for one part only. An error here speaks of "it", the message: 
 which, and what to do.
 """
 
+import hashlib
 import hmac
 import io
 import secrets
@@ -22,7 +23,7 @@ from cryptography.hazmat.primitives import hpke
 
 from securefair._base.errors import PeerError
 from securefair._parties.messages.budget import Budget
-from securefair._parties.messages.identity import NOTHING, Card, Identity, running_hash
+from securefair._parties.messages.identity import NOTHING, Card, Identity
 from securefair._parties.messages.statements import (
     ROUTE_BYTES,
     Labelled,
@@ -31,6 +32,7 @@ from securefair._parties.messages.statements import (
     unpack_route,
 )
 from securefair.core._headers import MAX_PART_BYTES
+from securefair.core._headers import PSEUDONYM_BYTES as PSEUDONYM_BYTES
 
 SIGNATURE_BYTES = 64
 MAX_HEADER_BYTES = 2**19
@@ -56,7 +58,7 @@ def seal(
     ends = (sender.card.fingerprint, recipient.fingerprint)
     route = Route(*ends, job, step, previous, int(time.time()))
     key = Cobblestone256Encryptor.generate_key()
-    cipher, content, size = Cobblestone256Encryptor(key, route.pack()), running_hash(), 0
+    cipher, content, size = Cobblestone256Encryptor(key, route.pack()), hashlib.sha256(), 0
 
     def write(data: bytes) -> None:
         nonlocal size
@@ -72,7 +74,7 @@ def seal(
         for start in range(0, len(part), _BLOCK):
             write(cipher.update(memoryview(part)[start : start + _BLOCK]))
     write(cipher.finalize())
-    body = Statement(route, header.decode(), content.finalize().hex(), size + SIGNATURE_BYTES, "")
+    body = Statement(route, header.decode(), content.hexdigest(), size + SIGNATURE_BYTES, "")
     signature = sender.sign(body.digest)
     out.write(bytes.fromhex(signature))
     return msgspec.structs.replace(body, signature=signature)
@@ -109,7 +111,7 @@ def content_parts(message: Verified) -> Iterator[bytes]:
 
 class _Reader:
     def __init__(self, message: BinaryIO, sender: Card, recipient: Identity) -> None:
-        self._message, self._sender, self._content = message, sender, running_hash()
+        self._message, self._sender, self._content = message, sender, hashlib.sha256()
         self._size = message.seek(0, io.SEEK_END)
         self._unread = max(self._size - SIGNATURE_BYTES, 0)
         message.seek(0)
@@ -160,9 +162,7 @@ class _Reader:
     def statement(self, header: bytes) -> Statement:
         signature = self._message.read(SIGNATURE_BYTES).hex()
         text = header.decode(errors="replace")  # a replaced byte then fails the signature
-        statement = Statement(
-            self._route, text, self._content.finalize().hex(), self._size, signature
-        )
+        statement = Statement(self._route, text, self._content.hexdigest(), self._size, signature)
         if not self._sender.signed(statement.digest, signature):
             raise PeerError(f"It does not bear the signature of {self._sender.name}.")
         return statement
@@ -173,10 +173,10 @@ def is_copy(message: BinaryIO, statement: Statement) -> bool:
     if message.seek(0, io.SEEK_END) != statement.size:
         return False
     message.seek(0)
-    content, length = running_hash(), statement.size - SIGNATURE_BYTES
+    content, length = hashlib.sha256(), statement.size - SIGNATURE_BYTES
     for start in range(0, length, _BLOCK):
         content.update(message.read(min(_BLOCK, length - start)))
-    found = (content.finalize().hex(), message.read(SIGNATURE_BYTES).hex())
+    found = (content.hexdigest(), message.read(SIGNATURE_BYTES).hex())
     return found == (statement.content, statement.signature)
 
 
@@ -187,8 +187,6 @@ def claimed_signature(message: BinaryIO) -> str:
 
 
 # A label set as the TTP holds it: reported groups under keyed hashes of identifiers.
-
-PSEUDONYM_BYTES = 16
 
 
 class LabelSet(msgspec.Struct, frozen=True):

@@ -19,23 +19,6 @@ from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.statements import JobKey, Statement
 
-
-class Channel(Protocol):
-    """One job's exchanges. A message is a sequence of parts, of which the first is its header."""
-
-    @property
-    def workspace(self) -> Path:
-        """A private folder that lasts as long as the job, across reruns, and is then destroyed."""
-
-    def exchange(self, request: Callable[[], Iterable[bytes]]) -> list[bytes]:
-        """Send the job's next request, and return the parts of the verified reply.
-
-        `request` is not called if an earlier run already made this step's request, and a reply
-        that an earlier run received is returned again. Raises `ReplyPending` if the reply is yet
-        to come, and `PeerError` if the TTP refused or its reply did not verify.
-        """
-
-
 # What a folder and HTTPS have in common: both carry sealed files, and neither is trusted.
 
 MAX_REPLY_BYTES = 4 * 2**30
