@@ -10,6 +10,8 @@ from ._base.errors import SecureFairError as SecureFairError
 from ._base.errors import SecureFairWarning as SecureFairWarning
 from ._commercial.estimator import OptiGrad as OptiGrad
 from ._loading import load_model as load_model
+from ._parties.api import TTP as TTP
+from ._parties.api import Home as Home
 from ._parties.audit import audit as audit
 from ._parties.collector.sealing import seal_labels as seal_labels
 from ._parties.insurer.connection import connect as connect
