@@ -17,6 +17,7 @@ from ._parties.collector.sealing import seal_labels as seal_labels
 from ._parties.insurer.connection import connect as connect
 from ._parties.labels import NoisyLabels as NoisyLabels
 from ._parties.labels import randomize as randomize
+from ._parties.results import PartyResult as PartyResult
 from ._parties.upkeep import back_up as back_up
 from ._parties.upkeep import change_passphrase as change_passphrase
 from ._parties.upkeep import replace_keys as replace_keys
