@@ -13,7 +13,8 @@ from ._loading import load_model as load_model
 from ._parties.api import TTP as TTP
 from ._parties.api import Home as Home
 from ._parties.audit import audit as audit
-from ._parties.collector.sealing import seal_labels as seal_labels
+from ._parties.collector.drawing import randomize_table as randomize_table
+from ._parties.collector.drawing import seal_labels as seal_labels
 from ._parties.insurer.connection import connect as connect
 from ._parties.labels import NoisyLabels as NoisyLabels
 from ._parties.labels import randomize as randomize
