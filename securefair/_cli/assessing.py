@@ -1,5 +1,6 @@
 """`assess`."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -65,8 +66,7 @@ def assess_command(
     It gives the mean price by true group; with --target, loss ratios; with --features, what drives
     the gap and which features are proxies; and with both, the proxy effect.
     """
-    from securefair._parties.insurer.connection import until_saved
-    from securefair._parties.labels import reported_labels
+    from securefair._parties.labels import reported_labels, until_saved
     from securefair._report.assessment import assess
     from securefair._tables.files.reading import load_table
 
@@ -84,7 +84,10 @@ def assess_command(
     if connection is not None and "labels" in connection:
         connection["labels"] = NAMES.convert(connection["labels"], None, None)
     ttp = None if connection is None else connect_by_flags(connection, jobs=jobs)
-    with until_saved(ttp) as source, collect_warnings() as warnings:
+    with (
+        nullcontext() if ttp is None else until_saved(ttp) as source,
+        collect_warnings() as warnings,
+    ):
         frame = load_table(data, columns=features, numeric=amounts, text=text, **reading)
         columns = {"price": price, "target": target, "exposure": exposure, "ids": id_}
         found = assess(

@@ -15,7 +15,6 @@ from securefair._base.errors import InputError, collect_warnings
 from securefair._base.files import PathLike
 from securefair._base.result import Result
 from securefair._base.text import Table, epsilon_text, number, percent
-from securefair._parties.insurer.connection import until_saved
 from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._parties.messages.budget import left_text
 from securefair._pricing.assessment.findings import SIGNIFICANCE, Findings, assess_portfolio
@@ -129,7 +128,7 @@ class Assessment(Result):
 
     def _for_each(self, render: Callable[[Findings], list[Any]]) -> list[Any]:
         """Render every attribute, under its name if there are several."""
-        blocks = []
+        blocks: list[Any] = []
         for name, found in self._findings.items():
             blocks += [f"\n{name}", *render(found)] if len(self._findings) > 1 else render(found)
         return blocks
@@ -179,9 +178,8 @@ def assess(
     # One source for each attribute, since their crossing might have too many groups.
     several = isinstance(labels, list | tuple) and labels and isinstance(labels[0], NoisyLabels)
     source = partial(label_source, answer_epsilon=answer_epsilon, max_unmatched=max_unmatched)
-    # No job closes until all are done, or a rerun would pay again for those that were.
-    with until_saved(ttp) as kept, collect_warnings() as warnings:
-        sources = [source(one, kept, missing=missing) for one in (labels if several else [labels])]
+    with collect_warnings() as warnings:
+        sources = [source(one, ttp, missing=missing) for one in (labels if several else [labels])]
         X = np.empty((len(price), 0)) if features is None else features
         portfolio = Portfolio.of_values(X, price=price, target=target, exposure=exposure, ids=ids)
         found = assess_portfolio(portfolio, sources, categorical=factors, missing=missing)

@@ -1,6 +1,7 @@
 """A whole assessment: one exchange of sums by group, and the gaps and proxies found from it."""
 
 from collections.abc import Collection, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,13 +77,14 @@ def assess_portfolio(
             refuse_protected(portfolio.frame, each.labels.reported)
     book = check_book(portfolio, categorical=categorical, missing=missing)
     found, pending = {}, None
-    for name, each in sources.items():
-        try:
-            found[name] = _assess_attribute(book, each)
-        except ReplyPending as error:
-            pending = error
-    if pending is not None:
-        raise pending
+    with ExitStack() as jobs:  # none closes until all are done, or a rerun would pay for it again
+        for name, each in sources.items():
+            try:
+                found[name] = _assess_attribute(book, each.closed_by(jobs))
+            except ReplyPending as error:
+                pending = error
+        if pending is not None:
+            raise pending
     return found
 
 

@@ -296,7 +296,8 @@ def _every_row(table: Portfolio, complete: Rows, marked: Mask) -> Rows:
         stated = repr((complete.ids, marked.tobytes()))
         return hashlib.sha256(stated.encode()).digest(), complete.ids or []
 
-    return replace(with_job_key(rows, {"job": "anchor"}, [values]), released=legacy_job_key)
+    rows = with_job_key(rows, {"job": "anchor"}, [values])
+    return replace(rows, legacy_job_key=legacy_job_key)
 
 
 def _ask_ttp(
