@@ -28,6 +28,7 @@ from ._pricing.model_classes import FairLinear as FairLinear
 from ._pricing.model_classes import FairMLP as FairMLP
 from ._pricing.planning.plan import Plan as Plan
 from ._pricing.planning.plan import plan as plan
+from ._pricing.planning.unknown_noise import NoiseEstimate as NoiseEstimate
 from ._pricing.planning.unknown_noise import estimate_keep_probability as estimate_keep_probability
 from ._report.anonymity import PriceComparison as PriceComparison
 from ._report.anonymity import Release as Release
