@@ -35,6 +35,7 @@ from ._report.anonymity import Release as Release
 from ._report.anonymity import anonymize as anonymize
 from ._report.anonymity import compare_prices as compare_prices
 from ._report.anonymity import write_disclosure as write_disclosure
+from ._report.assessment import Assessment as Assessment
 from ._report.assessment import assess as assess
 from ._report.commercial import OptimizationResult as OptimizationResult
 from ._report.commercial import optimize as optimize
