@@ -453,6 +453,10 @@ class LocalLabels(LabelSource):
         several = {attribute.name: replace(self, labels=labels) for attribute, labels in parts}
         return {**several} or {"".join(self.attribute_names): self}
 
+    def labelled(self, index: pd.Index) -> Mask:
+        """Mark the rows of a table with this index that have a label."""
+        return self.labels._codes[positions_in(self.labels, index, len(index))] >= 0
+
     def link(self, rows: Rows, purpose: Purpose) -> tuple[Ints, Ints | None, Spending | None]:
         """Return each row's reported group, its person if identifiers are given, and the cost."""
         reported = reported_groups(self.labels, rows, partial=True)
