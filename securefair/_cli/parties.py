@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -26,20 +26,13 @@ from securefair._cli.options import (
 )
 from securefair._cli.running import Outcome, command
 
-if TYPE_CHECKING:
-    from securefair._parties.api import TTP, Home
+
+def _home(path: str) -> "sf.Home":
+    return sf.Home(path, passphrase=ask_passphrase)
 
 
-def _home(path: str) -> "Home":
-    from securefair._parties.api import Home
-
-    return Home(path, passphrase=ask_passphrase)
-
-
-def _ttp(path: str) -> "TTP":
-    from securefair._parties.api import TTP
-
-    return TTP(path, passphrase=ask_passphrase)
+def _ttp(path: str) -> "sf.TTP":
+    return sf.TTP(path, passphrase=ask_passphrase)
 
 
 @command("init")
@@ -54,12 +47,10 @@ def _ttp(path: str) -> "TTP":
 )
 def init_command(role: Any, name: str, home: str, protect: bool) -> Outcome:
     """Make a party's home, with fresh keys and its card."""
-    from securefair._parties.api import Home
-
     passphrase = ask_passphrase(confirm=True) if protect else None
     if protect and passphrase is None:
         raise InputError("There is no terminal to ask for a passphrase. Set SECUREFAIR_PASSPHRASE.")
-    return Outcome.of(Home.create(home, role=role, name=name, passphrase=passphrase)._created())
+    return Outcome.of(sf.Home.create(home, role=role, name=name, passphrase=passphrase)._created())
 
 
 @command("trust")
@@ -194,7 +185,6 @@ def randomize_command(data: str, reading: dict[str, Any], **flags: Any) -> Outco
     With --home, write a label set that only the TTP can open, and keep each person's answer for
     later runs. Without it, write a plain table.
     """
-    from securefair._parties.collector.drawing import randomize_table, seal_labels
     from securefair._tables.files.reading import load_table
 
     sealing = {name: value for name in _SEALING.split() if (value := flags.pop(name)) is not None}
@@ -212,8 +202,8 @@ def randomize_command(data: str, reading: dict[str, Any], **flags: Any) -> Outco
     columns = list(dict.fromkeys([flags["id"], flags["sensitive"]]))
     table = load_table(data, columns=columns, text=columns, **reading)
     if sealing:
-        return Outcome.of(seal_labels(table, **flags, **sealing, passphrase=ask_passphrase))
-    return replace(Outcome.of(randomize_table(table, **flags)), stdout_taken=flags["out"] == "-")
+        return Outcome.of(sf.seal_labels(table, **flags, **sealing, passphrase=ask_passphrase))
+    return replace(Outcome.of(sf.randomize_table(table, **flags)), stdout_taken=flags["out"] == "-")
 
 
 # The TTP's commands.

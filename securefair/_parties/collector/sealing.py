@@ -261,9 +261,3 @@ def _check_agreement(agrees: Mask, keep_probability: float, attribute: str) -> N
             f"ones in {setting('id')}. If this is another attribute, name it with "
             f"{setting('attribute')}."
         )
-
-
-def __getattr__(name: str) -> object:  # until __init__.pyi names the new place
-    if name != "seal_labels":
-        raise AttributeError(name)
-    return __import__("securefair._parties.collector.drawing", fromlist=[name]).seal_labels
