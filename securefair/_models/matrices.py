@@ -131,18 +131,6 @@ def decorrelating(products: Floats) -> Floats:
     return scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
 
 
-def whitening(values: Floats) -> tuple[Floats, Floats]:
-    """Return a centre and a basis such that `(values - centre) @ basis` has covariance I.
-
-    A column that is constant but for rounding, or a combination of others, adds no direction.
-    """
-    centre = values.mean(axis=0)
-    centred = values - centre
-    covariance = centred.T @ centred / len(values)
-    varies = np.sqrt(np.diag(covariance)) > 1e-12 * np.abs(centre)
-    return centre, decorrelating(covariance * np.outer(varies, varies))
-
-
 @dataclass(frozen=True)
 class Whitened:
     """A design whose columns are orthonormal under some weights, and the way back."""
@@ -165,8 +153,8 @@ def leading_columns(change: Floats, spreads: Floats) -> list[int]:
 def whiten(matrix: Floats, weights: Floats, penalty: Floats) -> Whitened:
     """Whiten a matrix whose first column is the intercept. Raise `LinAlgError` if it is aliased.
 
-    XᵀWX plus the ridge `penalty` becomes I. Unlike that of `whitening`, the basis is triangular
-    and unique, so a resumed job sends the same values again.
+    XᵀWX plus the ridge `penalty` becomes I. The basis is triangular and unique,
+    so a resumed job sends the same values again.
     """
     centre = weights @ matrix / weights.sum()
     centre[0] = 0

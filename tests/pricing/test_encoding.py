@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from securefair._models.matrices import pool_small_levels, quantile_edges, whitening
+from securefair._models.matrices import decorrelating, pool_small_levels, quantile_edges
 
 
 def test_quantile_bands_are_those_of_pandas():
@@ -18,8 +18,8 @@ def test_small_levels_share_the_last_code():
     assert pool_small_levels(codes, 2, np.where(codes == 2, 9.0, 1.0))[1].tolist() == [2]
 
 
-def test_whitening_leaves_out_constants_and_copies():
+def test_decorrelating_leaves_out_zeros_and_copies():
     a, b = np.random.default_rng(1).normal(size=(2, 300))
-    values = np.column_stack([2026 + a, 1e6 * b, a - b, np.full(300, 0.1), np.zeros(300)])
-    centre, basis = whitening(values)
-    assert np.allclose(np.cov((values - centre) @ basis, rowvar=False, ddof=0), np.eye(2))
+    values = np.column_stack([a, 1e6 * b, a - b, np.zeros(300)])
+    scores = values @ decorrelating(values.T @ values)
+    assert np.allclose(scores.T @ scores, np.eye(2))

@@ -13,7 +13,7 @@ from sklearn.metrics import log_loss
 
 import securefair as sf
 from securefair._models.perceptron import Perceptron
-from securefair._parties.labels import LocalLabels
+from securefair._parties.labels import LabelSource, LocalLabels
 from securefair._pricing.networks.pooled import row_gradients
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -48,10 +48,10 @@ def by_hand(network, inputs):
     return layer, network["offset"] + network["unit"] * (layer @ weights[:-1] + weights[-1])
 
 
-class Spy:
+class Spy(LabelSource):
     """Labels at hand that note what a TTP would see."""
 
-    encrypted, simulated, protected = False, False, None
+    encrypted, at_hand = False, True
 
     def __init__(self, labels):
         self.inner, self.shapes = LocalLabels(labels), []

@@ -57,9 +57,6 @@ class ContributionNorm:
         return np.concatenate(lengths)[book.people] * book.surveyed * _MARGIN
 
 
-Ruler = ContributionNorm
-
-
 @dataclass(frozen=True)
 class Clipped:
     """Values with which no person's vector is longer than `bound`."""

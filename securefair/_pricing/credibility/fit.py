@@ -179,20 +179,6 @@ class Credibility:
         )
 
 
-fit_base = Credibility
-
-
-def fit_credibility(
-    base: Credibility,
-    sample: Sample,
-    settings: FitSettings,
-    sums: Sums,
-    route: Route,
-    reference_of: Callable[[], Floats],
-) -> GroupFit:
-    return base.fit(sums, route, reference_of)
-
-
 def _at_level_of(base: Floats, response: Floats, weights: Floats) -> Floats:
     """Rescale claims to a base price, which may hold expenses, so that a gap is in its units."""
     level = (weights @ base) / (weights @ response) if weights @ response else 0.0

@@ -138,9 +138,6 @@ class NotConverged(Exception):
     """The steps did not converge, or found no means that the family admits."""
 
 
-Unsettled = NotConverged
-
-
 @dataclass(frozen=True)
 class Point:
     """Group models, and their mixture under P(group | x)."""

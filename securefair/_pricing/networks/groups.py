@@ -309,9 +309,3 @@ class _NetworkSearch:
                 return trial
             step, intended = step / 2, intended / 2
         raise FitError(f"The training of a group's network diverged. Raise {setting('shrinkage')}.")
-
-
-def fit_with_network(
-    sample: Sample, settings: FitSettings, sums: Sums, route: Route, reference: Floats
-) -> GroupFit:
-    return WithNetwork(sample, settings)._fit_labelled(sums, route, reference)
