@@ -12,6 +12,7 @@ from securefair._base.errors import InputError, setting, warn
 from securefair._models.design.expressions import expression
 from securefair._models.design.variables import Bands, Grouped, Variable, find_levels
 from securefair._models.families import Family, make_family
+from securefair._models.matrices import pool_small_levels, quantile_edges
 from securefair._pricing.model import with_fallbacks
 from securefair._pricing.prices.adjustments import PricedPortfolio, missing_rule, price_portfolio
 from securefair._pricing.prices.three_prices import Premium
@@ -91,10 +92,8 @@ def _by_level(name: str, codes: Ints, names: list[str], weights: Floats) -> Segm
     """Keep the largest levels, and take the others together."""
     typical = np.unique(codes, return_index=True)[1]
     if len(names) > _MOST_LEVELS:
-        kept = np.sort(np.argsort(-np.bincount(codes, weights), kind="stable")[: _MOST_LEVELS - 1])
-        positions = np.full(len(names), len(kept))
-        positions[kept] = np.arange(len(kept))
-        codes, typical = positions[codes], np.append(typical[kept], -1)
+        codes, kept = pool_small_levels(codes, _MOST_LEVELS, weights)
+        typical = np.append(typical[kept], -1)
         names = [*(names[at] for at in kept), f"one of {len(names) - len(kept)} others"]
     return Segments(name, names, codes, weights, False, typical, True)
 
@@ -105,7 +104,7 @@ def _quantile_bands(values: Floats) -> Ints:
         # A value that most rows have, such as 0, would otherwise leave one band for the rest.
         usual = edges[2 * counts > len(values)]
         others = values[~np.isin(values, usual)]
-        edges = np.union1d(usual, np.quantile(others, _QUANTILES, method="lower"))
+        edges = np.union1d(usual, quantile_edges(others, _QUANTILES))
     return np.searchsorted(edges, values)
 
 
