@@ -14,7 +14,7 @@ from securefair._pricing.prices.comparison import (
     MEANS,
     NEGLIGIBLE,
     SIZEABLE,
-    PriceComparison,
+    PriceEffects,
 )
 from securefair._pricing.results import group_table
 from securefair._report.page import Block, Bullets, Note, Section, chart, draw_changes
@@ -25,7 +25,7 @@ _SEGMENTS_SHOWN = 5
 NO_MOVE = "At equal total premium, no price differs from the unawareness price."
 
 
-def change_section(compared: PriceComparison) -> Section:
+def change_section(compared: PriceEffects) -> Section:
     """Compare the discrimination-free price with the unawareness price."""
     changes, own = compared.changes, " × ".join(map(compared.names, compared.base_prices))
     blocks: list[Block] = [
@@ -52,7 +52,7 @@ def change_section(compared: PriceComparison) -> Section:
     return Section("Who pays more and less", [*blocks, *_group_blocks(compared)])
 
 
-def _sizes(compared: PriceComparison) -> Table:
+def _sizes(compared: PriceEffects) -> Table:
     more, less = zip(
         *(comparison.shares_moved(compared.changes, s) for s in (NEGLIGIBLE, *_STEPS)), strict=True
     )
@@ -78,7 +78,7 @@ def _signed(moves: pd.DataFrame) -> pd.Series:
     return moves["change"].map(partial(percent, signed=True))
 
 
-def _group_blocks(compared: PriceComparison) -> list[Block]:
+def _group_blocks(compared: PriceEffects) -> list[Block]:
     blocks: list[Block] = []
     premium = comparison.premium_by_group(compared.premium) if len(compared.models) == 2 else None
     if premium is not None:
@@ -107,7 +107,7 @@ def _group_blocks(compared: PriceComparison) -> list[Block]:
     return blocks
 
 
-def _group_table(compared: PriceComparison, caption: str, table: pd.DataFrame) -> Table:
+def _group_table(compared: PriceEffects, caption: str, table: pd.DataFrame) -> Table:
     def gap(row: pd.Series, name: str) -> str | None:
         if row.name == table["share"].idxmax():
             return "base"
@@ -124,7 +124,7 @@ def _group_table(compared: PriceComparison, caption: str, table: pd.DataFrame) -
     return Table(caption, [*header, "Gap, unawareness", "Gap, discrimination-free"], rows)
 
 
-def proxy_section(compared: PriceComparison) -> Section:
+def proxy_section(compared: PriceEffects) -> Section:
     """Show which factors go with the groups, and along which the price moves."""
     blocks: list[Block] = [
         "A proxy is a rating factor that tells something about the group. It matters to the price "
@@ -157,7 +157,7 @@ def proxy_section(compared: PriceComparison) -> Section:
     return Section("Proxies", blocks if compared.factors else [])
 
 
-def balance_section(compared: PriceComparison) -> Section:
+def balance_section(compared: PriceEffects) -> Section:
     """Compare the total of the prices with the total of claims."""
     portfolio, models = compared.portfolio, compared.models
     totals = [
@@ -203,7 +203,7 @@ def renewal_summary(renewal: Renewal) -> list[str]:
     return [*lines, f"No cap applies. The total changes by {total}."]
 
 
-def renewal_section(compared: PriceComparison, renewal: Renewal | None) -> Section:
+def renewal_section(compared: PriceEffects, renewal: Renewal | None) -> Section:
     """Show the dislocation, and the proxy effect that a cap carries forward."""
     if renewal is None:
         return Section("Renewal", [])

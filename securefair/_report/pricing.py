@@ -16,7 +16,7 @@ from securefair._base.text import Table, epsilon_text, number, percent
 from securefair._pricing.model import Model, Verdict
 from securefair._pricing.prices import comparison
 from securefair._pricing.prices.adjustments import Renewal, price_portfolio, with_current
-from securefair._pricing.prices.comparison import Names, PriceComparison
+from securefair._pricing.prices.comparison import Names, PriceEffects
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.results import POOLED, has_proxy_effect, verdict_lines
 from securefair._report import effects
@@ -134,10 +134,6 @@ def write_report(
         report(model, X, title=title, balance=balance, **given).write_report(path)
 
 
-def pricing_page(models: Sequence[Model], frame: pd.DataFrame, **settings: Any) -> str:
-    return report_premium(Premium(models), frame, **settings)._page()
-
-
 def report_premium(
     premium: Premium,
     frame: pd.DataFrame,
@@ -160,7 +156,7 @@ def report_premium(
     called, groups = Names(names, premium), not premium.pooled
     frame, current = with_current(frame, current)
     with collect_warnings() as raised:
-        compared = PriceComparison(price_portfolio(premium, frame, missing), called)
+        compared = PriceEffects(price_portfolio(premium, frame, missing), called)
         renewal = comparison.find_renewal(compared.portfolio, current, max_change, balance)
         sections = [
             *(
@@ -191,7 +187,7 @@ def report_premium(
 # The summary: whether the groups differ, how sure the correction is, and what it does.
 
 
-def verdict_blocks(compared: PriceComparison) -> list[Block]:
+def verdict_blocks(compared: PriceEffects) -> list[Block]:
     """Give each model's verdict, and for two models the size and error of the premium's."""
     models, notes = compared.models, []
     for model in models:
@@ -210,7 +206,7 @@ def verdict_blocks(compared: PriceComparison) -> list[Block]:
     return [Note(text) for text in notes]
 
 
-def _renamed(compared: PriceComparison, model: Model) -> Model:
+def _renamed(compared: PriceEffects, model: Model) -> Model:
     names = compared.names
 
     def renamed(verdict: Verdict) -> Verdict:
@@ -229,7 +225,7 @@ def _renamed(compared: PriceComparison, model: Model) -> Model:
     return replace(model, groups=groups, attributes=attributes, verdict=renamed(model.verdict))
 
 
-def summary_section(compared: PriceComparison, renewal: Renewal | None, n_warnings: int) -> Section:
+def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings: int) -> Section:
     """Give the headline figures and the findings."""
     portfolio, models = compared.portfolio, compared.models
     facts: list[tuple[str, object]] = [
@@ -267,7 +263,7 @@ def summary_section(compared: PriceComparison, renewal: Renewal | None, n_warnin
     return Section("Summary", blocks)
 
 
-def _introduction(compared: PriceComparison) -> str:
+def _introduction(compared: PriceEffects) -> str:
     own = " × ".join(map(compared.names, compared.base_prices))
     return (
         "These prices do not use a customer's protected group, and they are fitted so that other "
@@ -280,7 +276,7 @@ def _introduction(compared: PriceComparison) -> str:
     )
 
 
-def _change_findings(compared: PriceComparison) -> list[str]:
+def _change_findings(compared: PriceEffects) -> list[str]:
     if not compared.moves:
         return [effects.NO_MOVE] if len(compared.changes) else []
     more, less = comparison.shares_moved(compared.changes)
@@ -301,7 +297,7 @@ def _change_findings(compared: PriceComparison) -> list[str]:
     return [*sentences, " ".join(movers)] if movers else sentences
 
 
-def _group_findings(compared: PriceComparison) -> list[str]:
+def _group_findings(compared: PriceEffects) -> list[str]:
     table = comparison.premium_by_group(compared.premium)
     if table is None or not compared.moves or not (table["price_ratio"] > 0).all():
         return []
@@ -314,7 +310,7 @@ def _group_findings(compared: PriceComparison) -> list[str]:
     ]
 
 
-def _proxy_findings(compared: PriceComparison) -> list[str]:
+def _proxy_findings(compared: PriceEffects) -> list[str]:
     return [
         f"The strongest proxy for the group is {compared.names.term(name)}, with a correlation of "
         f"{strength:.2f}."
@@ -324,7 +320,7 @@ def _proxy_findings(compared: PriceComparison) -> list[str]:
     ]
 
 
-def _total_finding(compared: PriceComparison) -> str:
+def _total_finding(compared: PriceEffects) -> str:
     portfolio = compared.portfolio
     price, unawareness = map(portfolio.mean, (portfolio.prices.price, portfolio.prices.unawareness))
     against = (
@@ -336,7 +332,7 @@ def _total_finding(compared: PriceComparison) -> str:
     return text
 
 
-def _model_section(compared: PriceComparison) -> Section:
+def _model_section(compared: PriceEffects) -> Section:
     models = compared.models
     facts = [_model_facts(compared, model) for model in models]
     rows = [[name, *(each[name] for each in facts)] for name in facts[0]]
@@ -362,7 +358,7 @@ def _model_section(compared: PriceComparison) -> Section:
     return Section("The model" if len(models) == 1 else "The models", blocks)
 
 
-def _model_facts(compared: PriceComparison, model: Model) -> dict[str, str | None]:
+def _model_facts(compared: PriceEffects, model: Model) -> dict[str, str | None]:
     family, cap = model.family, model.record.cap
     power = "" if family.power is None else f", power {family.power:g}"
     network = "" if model.has_coefficients else ", with a network"
@@ -383,7 +379,7 @@ def _model_facts(compared: PriceComparison, model: Model) -> dict[str, str | Non
     }
 
 
-def _warnings(compared: PriceComparison, others: Sequence[str]) -> list[Block]:
+def _warnings(compared: PriceEffects, others: Sequence[str]) -> list[Block]:
     models, called = compared.models, compared.names
     texts = [
         f"Fit of {called(m.unit.target)}: {text}" for m in models for text in m.record.warnings

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from securefair._base.text import Table, epsilon_text
 from securefair._pricing.model import Model
-from securefair._pricing.prices.comparison import PriceComparison, total_spending
+from securefair._pricing.prices.comparison import PriceEffects, total_spending
 from securefair._pricing.results import privacy_lines
 from securefair._report.page import Block, Bullets, Heading, Note, Section
 
@@ -65,7 +65,7 @@ def _spent(models: Sequence[Model]) -> str | None:
     return f"ε = {epsilon_text(spent[0])} at δ = {spent[1]:g}{' in all' * (len(models) > 1)}"
 
 
-def privacy_section(compared: PriceComparison) -> Section:
+def privacy_section(compared: PriceEffects) -> Section:
     """State the settings and what they do and do not protect."""
     models = compared.models
     blocks: list[Block] = [_settings(compared)]
@@ -93,7 +93,7 @@ def privacy_section(compared: PriceComparison) -> Section:
     return Section("Privacy", blocks)
 
 
-def _settings(compared: PriceComparison) -> Table:
+def _settings(compared: PriceEffects) -> Table:
     models = compared.models
     settings: dict[str, Callable[[Model], object]] = {
         "Keep probability (π)": lambda m: (
@@ -102,7 +102,7 @@ def _settings(compared: PriceComparison) -> Table:
         ),
         "Local privacy loss (ε)": lambda m: epsilon_text(m.epsilon),
         "Answers": lambda m: "exact" if m.record.spending is None else "private",
-        "Protocol": lambda m: m.record.protocol,
+        "Protocol": lambda m: m.protocol_used,
     }
     if any(model.record.traffic for model in models):
         settings |= {

@@ -16,7 +16,7 @@ from securefair._pricing.model import Model
 from securefair._pricing.prices.comparison import (
     SIZEABLE,
     Factor,
-    PriceComparison,
+    PriceEffects,
     premium_relativities,
 )
 from securefair._pricing.results import relativities
@@ -48,7 +48,7 @@ _HEADINGS = {
 }
 
 
-def relativity_section(compared: PriceComparison) -> Section:
+def relativity_section(compared: PriceEffects) -> Section:
     """Show what each level does to the whole price, and in each model."""
     models, blocks = compared.models, []
     if len(models) == 2 or not models[0].has_coefficients:
@@ -63,7 +63,7 @@ def relativity_section(compared: PriceComparison) -> Section:
     return Section("Relativities", blocks)
 
 
-def _premium_blocks(compared: PriceComparison) -> list[Block]:
+def _premium_blocks(compared: PriceEffects) -> list[Block]:
     if not (tables := premium_relativities(compared)):
         return []
     columns = _columns(compared, ["relativity", *["lower"] * compared.has_intervals, "unawareness"])
@@ -85,7 +85,7 @@ def _premium_blocks(compared: PriceComparison) -> list[Block]:
     ]
 
 
-def _model_blocks(compared: PriceComparison, model: Model, *, charted: bool) -> list[Block]:
+def _model_blocks(compared: PriceEffects, model: Model, *, charted: bool) -> list[Block]:
     design, additive, names = model.design, model.family.link == "identity", compared.names
     blocks: list[Block] = [_explanation(model, additive)]
     terms = {name: term for name, term in design.terms.items() if term.columns}
@@ -120,7 +120,7 @@ def _model_blocks(compared: PriceComparison, model: Model, *, charted: bool) -> 
     return blocks
 
 
-def _columns(compared: PriceComparison, wanted: Sequence[str]) -> dict[str, str]:
+def _columns(compared: PriceEffects, wanted: Sequence[str]) -> dict[str, str]:
     """Return the heading of each column. An insurer's own price has no relativities here."""
     headings = dict(_HEADINGS)
     if compared.premium.pooled or len(compared.base_prices) == len(compared.models):
@@ -129,9 +129,7 @@ def _columns(compared: PriceComparison, wanted: Sequence[str]) -> dict[str, str]
     return {name: headings[name] for name in wanted if name in headings}
 
 
-def _charts(
-    compared: PriceComparison, tables: dict[str, pd.DataFrame], additive: bool
-) -> list[Block]:
+def _charts(compared: PriceEffects, tables: dict[str, pd.DataFrame], additive: bool) -> list[Block]:
     labels = list(_columns(compared, ["relativity", "unawareness"]).values())
     charted = [(name, table) for name, table in tables.items() if len(table) in _CHARTED_LEVELS]
     return [
@@ -246,7 +244,7 @@ _THREE_PRICES = (
 _SIDE_BY_SIDE = 8  # levels; more need the page's width
 
 
-def factor_section(compared: PriceComparison) -> Section:
+def factor_section(compared: PriceEffects) -> Section:
     """Show each factor's claims, weight and mean prices, and how far the correction moves them."""
     weights = " × ".join(map(compared.names, compared.portfolio.weighted_by))
     means = f"weighted by {weights}" if weights else "in which every row counts the same"
@@ -273,7 +271,7 @@ def factor_section(compared: PriceComparison) -> Section:
     return Section(title, blocks if compared.factors else [])
 
 
-def _tables(compared: PriceComparison, factor: Factor) -> list[Table]:
+def _tables(compared: PriceEffects, factor: Factor) -> list[Table]:
     segments, claims = factor.segments, factor.observed
     shares: dict[str, Any] = {"Share": map(percent, segments.shares)}
     observed = {} if claims is None else {"Observed": claims}

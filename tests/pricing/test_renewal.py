@@ -98,7 +98,7 @@ def test_intervals_are_balanced_and_capped_with_their_prices(cli, tmp_path, monk
     amounts = ["price", "unshrunk", "lower", "upper"]
     changes = ["change", "change_lower", "change_upper"]
     _, plain = priced()
-    facts, balanced = priced("--balance")
+    _, balanced = priced("--balance")
     factor = BOOK.claims.sum() / (BOOK.exposure @ plain.price)
     assert abs(factor - 1) > 1e-5
     assert_allclose(balanced[amounts], factor * plain[amounts], rtol=1e-9)
@@ -109,3 +109,14 @@ def test_intervals_are_balanced_and_capped_with_their_prices(cli, tmp_path, monk
     assert_allclose(capped[amounts], tariff.clip(0.9 * paid, 1.1 * paid, axis=0), rtol=1e-9)
     assert_allclose(capped[changes], plain[changes], rtol=1e-12)
     assert capped.price.between(capped.lower, capped.upper).all()
+
+    renewal = {"balance": True, "current": paid, "max_change": 0.1}
+    assert_allclose(model.prices(BOOK, intervals=True, **renewal)[capped.columns], capped, 1e-9)
+
+
+def test_a_dropped_row_keeps_its_place_where_the_index_repeats(model):
+    rows = BOOK[:4].set_axis([7, 7, 3, 3])
+    expected = model.predict(rows).to_numpy() * [1, np.nan, 1, 1]
+    found = model.prices(rows.assign(age=rows.age * [1, np.nan, 1, 1]), missing="drop")
+    assert list(found.index) == [7, 7, 3, 3]
+    assert_allclose(found["price"], expected)

@@ -15,7 +15,8 @@ from securefair._base.arrays import Floats
 from securefair._base.errors import FitError, InputError, setting, warn
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, percent
-from securefair._pricing.model import SUSPECT_GAP, Model
+from securefair._pricing.model import SUSPECT_GAP
+from securefair._pricing.portfolio import checked_amounts
 from securefair._pricing.prices.three_prices import Balance, Premium, Prices
 from securefair._pricing.results import POOLED
 from securefair._tables.cells import describe_rows
@@ -215,16 +216,7 @@ def _has_values(frame: pd.DataFrame, name: str) -> bool:
 
 
 def _product(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
-    product = np.ones(len(frame))
-    for name in names:
-        values = numbers(frame[name])
-        if (values < 0).any():
-            raise InputError(
-                f"{name!r} is negative in {describe_rows(frame.index[values < 0])}. "
-                "Correct these rows, or remove them."
-            )
-        product *= values
-    return product
+    return math.prod((checked_amounts(frame[name]) for name in names), start=np.ones(len(frame)))
 
 
 def _observed(premium: Premium, frame: pd.DataFrame) -> Floats | None:
@@ -418,11 +410,3 @@ def renew(
             "loadings of the model's price."
         )
     return Renewal(paid, tariff, prices.unawareness, weights, max_change).at_total(total)
-
-
-def find_balance(models: Sequence[Model], frame: pd.DataFrame) -> Balance:
-    return Premium(models).balance(frame)
-
-
-def renewal_weights(models: Sequence[Model], frame: pd.DataFrame) -> Floats:
-    return _renewal_weights(Premium(models), frame)

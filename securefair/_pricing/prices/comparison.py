@@ -93,7 +93,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class PriceComparison:
+class PriceEffects:
     """A portfolio's discrimination-free prices beside its unawareness prices."""
 
     portfolio: PricedPortfolio
@@ -218,7 +218,7 @@ def largest_moves(segments: pd.DataFrame, sign: int, most: int) -> pd.DataFrame:
     return segments.loc[moves[moves > NEGLIGIBLE].nlargest(most).index]
 
 
-def correction_size(compared: PriceComparison) -> tuple[float, float] | None:
+def correction_size(compared: PriceEffects) -> tuple[float, float] | None:
     """Return the root mean squares of the premium's correction and of its error, if it has one."""
     portfolio, rows = compared.portfolio, compared.sample(2000)
     prices, weights = portfolio.prices, portfolio.weights * portfolio.prices.unawareness
@@ -282,7 +282,7 @@ def proxy_strengths(premium: Premium) -> dict[str, float]:
     return dict(sorted(strengths.items(), key=lambda item: -item[1]))
 
 
-def variance_explained(compared: PriceComparison) -> list[tuple[Factor, float]]:
+def variance_explained(compared: PriceEffects) -> list[tuple[Factor, float]]:
     """Return the share of the changes' variance that each factor explains alone, most first."""
     if not compared.moves:
         return []
@@ -297,7 +297,7 @@ def variance_explained(compared: PriceComparison) -> list[tuple[Factor, float]]:
     return sorted(shares, key=lambda item: -item[1])
 
 
-def premium_relativities(compared: PriceComparison) -> dict[str, pd.DataFrame]:
+def premium_relativities(compared: PriceEffects) -> dict[str, pd.DataFrame]:
     """Return, by factor, each level's `relativity` and `unawareness` against the largest level.
 
     A sample of the rows is priced at each level in turn, with their other factors as they are.

@@ -311,10 +311,6 @@ def price_gradients(
         yield designs, premium.reference @ best, gradients
 
 
-def price_intervals(models: Sequence[Model], frame: pd.DataFrame, level: float) -> pd.DataFrame:
-    return Premium(models).intervals(frame, level)
-
-
 def _price_intervals(premium: Premium, frame: pd.DataFrame, reach: float) -> pd.DataFrame:
     covariances = [require_intervals(model).matrix() for model in premium.models]
     blocks = price_gradients(premium, frame, max(1, _BLOCK_VALUES // max(map(len, covariances))))

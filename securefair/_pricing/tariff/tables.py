@@ -4,7 +4,7 @@ A mixture of log-link models is not a product of relativities, so no single tabl
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -176,19 +176,6 @@ def check_place(out: PathLike) -> None:
             f"A tariff is several tables. Give {setting('out')} a name that ends in .xlsx, or a "
             "folder for CSV files."
         )
-
-
-def make_tariff(
-    models: Sequence[Model],
-    frame: pd.DataFrame,
-    *,
-    balance: bool,
-    fallback: Mapping[str, object] | None,
-) -> Tariff:
-    return export_tariff(Premium(models).with_fallbacks(fallback), frame, balance=balance)
-
-
-write_tariff = Tariff.write
 
 
 def _is_workbook(out: PathLike) -> bool:
