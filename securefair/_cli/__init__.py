@@ -22,7 +22,7 @@ _COMMANDS = {
     "export": "pricing",
     "plan": "planning",
     "estimate-noise": "planning",
-    "randomize": "collector",
+    "randomize": "parties",
     "init": "parties",
     "trust": "parties",
     "distrust": "parties",

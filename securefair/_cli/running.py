@@ -20,7 +20,6 @@ from typing import Any
 import click
 
 from securefair._base.errors import (
-    InputError,
     OutputError,
     SecureFairError,
     collect_warnings,
@@ -186,15 +185,6 @@ def _spare_cpu() -> None:
             # Reuse the buffers of ciphertexts and chunks, rather than fault each one in anew.
             set_option(_MMAP_THRESHOLD, 32 * 2**20)
             set_option(_TRIM_THRESHOLD, 128 * 2**20)
-
-
-def require_posix() -> None:
-    """Refuse the TTP's work on Windows, where it cannot isolate or stop a job's processes."""
-    if sys.platform == "win32":
-        raise InputError(
-            "The TTP's commands need a POSIX system: Linux, macOS, or WSL under Windows. Run them "
-            "there. The insurer's, the collector's and the auditor's commands work on Windows."
-        )
 
 
 def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
