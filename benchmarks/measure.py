@@ -14,7 +14,7 @@ from typing import Any
 
 import psutil
 
-from securefair._pricing.planning.forecast import predict_cost
+from securefair._pricing.planning.plan import predict_cost
 
 SECUREFAIR = [sys.executable, "-m", "securefair"]
 

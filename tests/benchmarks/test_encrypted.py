@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from securefair._pricing.planning.forecast import predict_cost
+from securefair._pricing.planning.plan import predict_cost
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import securefair as sf
-from securefair._pricing.planning.forecast import predict_cost
+from securefair._pricing.planning.plan import predict_cost
 from tests.pricing.test_credibility import FEATURES, draw
 
 
