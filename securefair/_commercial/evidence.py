@@ -15,6 +15,7 @@ from securefair._commercial.demand.spline import DemandChoice
 from securefair._commercial.inputs import Quotes, RatebookSettings
 from securefair._commercial.market import Market, uniform_loading
 from securefair._commercial.training import Study
+from securefair._models.matrices import pool_small_levels, quantile_edges
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import numbers
 
@@ -302,7 +303,7 @@ def _groups(
     outcomes: Outcomes, prices: Mapping[str, Floats], segments: Mapping[str, Bands]
 ) -> Iterator[tuple[str, str, str, str, Mask]]:
     for by, values in prices.items():
-        codes, names = number_bands(values, _PRICE_BANDS)
+        codes, names = _number_bands(values, _PRICE_BANDS)
         for code, name in enumerate(names):
             yield "price", by, name, "all", codes == code
     high = outcomes.tried.places > 0
@@ -312,12 +313,12 @@ def _groups(
                 yield "segment", by, name, offered, (codes == code) & half
 
 
-def number_bands(values: Floats, count: int = _SEGMENT_BANDS) -> Bands:
+def _number_bands(values: Floats, count: int = _SEGMENT_BANDS) -> Bands:
     """Cut numbers into bands of about equal size, each named by its range."""
     rounded = np.round(values, 3 - int(np.floor(np.log10(np.abs(values).mean() or 1))))
     edges = np.unique(rounded)
     if len(edges) > count:
-        edges = np.quantile(rounded, np.arange(1, count) / count, method="lower")
+        edges = quantile_edges(rounded, count)
     codes = np.unique(np.searchsorted(edges, rounded), return_inverse=True)[1]
     ends = pd.Series(rounded).groupby(codes).agg(["min", "max"]).to_numpy()
     return codes, [" to ".join(dict.fromkeys(map(_short, pair))) for pair in ends]
@@ -328,15 +329,13 @@ def _short(value: float) -> str:
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
 
 
-def level_bands(column: pd.Series) -> Bands:
+def _level_bands(column: pd.Series) -> Bands:
     """Return a factor's commonest levels, and the others as one."""
     codes, names = levels(column)
     if len(names) <= _MOST_LEVELS:
         return codes, names
-    kept = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: _MOST_LEVELS - 1])
-    position = np.full(len(names), len(kept))
-    position[kept] = np.arange(len(kept))
-    return position[codes], [*(names[at] for at in kept), "other levels"]
+    codes, kept = pool_small_levels(codes, _MOST_LEVELS)
+    return codes, [*(names[at] for at in kept), "other levels"]
 
 
 # The evidence: a trial one is made without the held-out outcomes, then scored on them.
@@ -434,9 +433,9 @@ def _prices(quotes: Quotes, outcomes: Outcomes, rows: Ints) -> dict[str, Floats]
 def _segments(quotes: Quotes, rows: Ints) -> dict[str, Bands]:
     frame, design = quotes.frame.iloc[rows], quotes.design
     found = {
-        name: level_bands(frame[name])
+        name: _level_bands(frame[name])
         if name in design.factors
-        else number_bands(numbers(frame[name]))
+        else _number_bands(numbers(frame[name]))
         for name in design.inputs
     }
-    return {"pure premium": number_bands(quotes.cost[rows]), **found}
+    return {"pure premium": _number_bands(quotes.cost[rows]), **found}

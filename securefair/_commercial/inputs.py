@@ -27,12 +27,7 @@ from securefair._models.design.matrix import Design, learn_design
 from securefair._models.matrices import MOST_CODES, is_copy
 from securefair._parties.labels import NoisyLabels
 from securefair._pricing.model import Model, decode_model, encode_model
-from securefair._pricing.prices.three_prices import (
-    compute_prices,
-    group_orders,
-    model_factors,
-    model_inputs,
-)
+from securefair._pricing.prices.three_prices import Premium
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.levels import group_levels
 from securefair._tables.columns.values import complete_rows, is_factor, numbers
@@ -143,33 +138,32 @@ class PurePremium(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
             raise ValueError("the pure premium must be either a column or models")
 
     @cached_property
-    def models(self) -> list[Model]:
+    def premium(self) -> Premium:
         """The fitted models, if the pure premium is not a column."""
         files = (msgspec.json.encode(content) for content in self.model_files)
-        return [decode_model(data, "The ratebook's pure premium") for data in files]
+        return Premium([decode_model(data, "The ratebook's pure premium") for data in files])
 
     @property
     def inputs(self) -> list[str]:
         """The columns that the pure premium needs."""
-        return model_inputs(self.models) if self.column is None else [self.column]
+        return self.premium.inputs if self.column is None else [self.column]
 
     @property
     def factors(self) -> list[str]:
         """Those of them that hold levels."""
-        return model_factors(self.models)
+        return self.premium.text_inputs if self.column is None else []
 
     def of(self, frame: pd.DataFrame) -> Floats:
         """Return each row's pure premium. A model gives its discrimination-free price."""
         if self.column is not None:
             return positive(frame[self.column], "pure premium")
-        prices = compute_prices(self.models, frame).price
+        prices = self.premium.prices(frame).price
         return positive(pd.Series(prices, frame.index, name="from the model"), "pure premium")
 
 
 def from_models(given: Sequence[Any]) -> PurePremium:
     """Take the pure premium from one model, or frequency and severity: fitted, or their files."""
-    models = [_model(each) for each in given]
-    group_orders(models)
+    models = Premium([_model(each) for each in given]).models
     if len(models) == 1 and (models[0].unit.claims or models[0].family.name == "binomial"):
         warn("The pure premium's model gives a cost per claim or a probability, not a premium.")
     slim = [msgspec.structs.replace(model, intervals=None) for model in models]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from securefair._base.arrays import Floats, Ints
@@ -107,6 +106,8 @@ def solve_falling(
     function: Callable[[float], float], low: float, high: float, *, tolerance: float = 1e-10
 ) -> float:
     """Return where a falling function crosses 0, or the nearer end if it does not."""
+    from scipy.optimize import brentq  # slow to import, and `price` does not need it
+
     if function(low) <= 0:
         return low
     if function(high) >= 0:

@@ -15,7 +15,6 @@ from securefair._commercial.market import Limit, bounded
 from securefair._models.design.matrix import Design
 from securefair._models.matrices import spreads
 from securefair._models.perceptron import Perceptron
-from securefair._pricing.prices.three_prices import group_orders
 from securefair._tables.cells import describe_rows, require_columns
 
 _VERSION = 2
@@ -216,6 +215,5 @@ class Ratebook(msgspec.Struct, frozen=True, omit_defaults=True):
 def decode_ratebook(data: bytes, *, source: object) -> Ratebook:
     """Parse and check a ratebook file. `source` names it in messages."""
     ratebook = decode_document(data, Ratebook, kind="ratebook", version=_VERSION, source=source)
-    if models := ratebook.pure_premium.models:  # decoded here, so that a fault shows on loading
-        group_orders(models)
+    _ = ratebook.inputs  # decodes any models in it, so that their faults show on loading
     return ratebook

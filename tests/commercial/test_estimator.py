@@ -70,7 +70,8 @@ def test_a_table_and_the_estimator_give_one_result_with_its_charts(model, quotes
     table = quotes.assign(lapse=1 - quotes.converted)
     result = sf.optimize(table, **{**model.get_params(), **roles})
     assert result.to_dict() == sf.OptimizationResult.of(model).to_dict()
-    assert result.summary().startswith(model.summary()) and "<table>" in result._repr_html_()
+    assert result.summary().startswith(model.summary().replace("−", "-"))
+    assert "<table>" in result._repr_html_()
     bars = result.figures()["The ratebook's loadings"].axes[0].patches
     assert sum(bar.get_height() for bar in bars) == len(quotes)
     with pytest.raises(sf.InputError, match="names of columns"):

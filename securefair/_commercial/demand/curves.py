@@ -15,6 +15,7 @@ from securefair._base.errors import FitError, InputError
 from securefair._base.text import number
 from securefair._commercial.inputs import OwnModel
 from securefair._commercial.market import Limit, Market, loading_grid
+from securefair._models.matrices import quantile_edges
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.values import aligned, numbers
 
@@ -70,6 +71,12 @@ class Demand:
         grid = loading_grid(low, high, self.points)
         curves = [self.log_odds(np.broadcast_to(loading, len(cost))) for loading in grid]
         return Market(cost, np.column_stack(curves), low, high)
+
+
+def inner_knots(column: Floats, bands: int) -> Floats:
+    """Return the quantiles between so many equal bands, less any at the ends of the range."""
+    knots = quantile_edges(column, bands)
+    return knots[(knots > column.min()) & (knots < column.max())]
 
 
 def log_losses(log_odds: Singles, converted: Singles) -> Singles:
@@ -129,10 +136,8 @@ def candidate_columns(inputs: Singles) -> Singles:
     """Return 1, the inputs, and for each its bends at the quartiles and steps at the octiles."""
     found = [np.ones((len(inputs), 1)), inputs]
     for column in inputs.T.astype(np.float32):
-        octiles = np.quantile(column, np.arange(1, 8) / 8, method="lower")
-        for shape, knots in ((np.abs, octiles[1::2]), (np.sign, octiles)):
-            inner = np.unique(knots[(knots > column.min()) & (knots < column.max())])
-            found.append(shape(column[:, None] - inner))
+        found.append(np.abs(column[:, None] - inner_knots(column, 4)))
+        found.append(np.sign(column[:, None] - inner_knots(column, 8)))
     columns = np.hstack(found, dtype=np.float32)
     columns[:, 1:] -= columns[:, 1:].mean(axis=0)
     return columns

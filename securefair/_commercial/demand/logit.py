@@ -8,7 +8,7 @@ from scipy.special import expit
 from securefair._base.arrays import Floats, Ints, gram
 from securefair._base.errors import FitError, InputError, setting
 from securefair._base.text import number
-from securefair._commercial.demand.curves import Demand, Estimate, History, log_losses
+from securefair._commercial.demand.curves import Demand, Estimate, History, inner_knots, log_losses
 
 _LEVEL_SPREAD = 5.0  # of the prior on A's coefficients; it only keeps a rare level finite
 _SLOPE_SPREADS = (0.01, 0.03, 0.06, 0.12, 0.25, 0.5)
@@ -156,7 +156,8 @@ def _refuse_rising(model: _Logit) -> None:
 def _with_varying_slope(model: _Logit, inputs: Floats) -> _Logit:
     """Bend A at the quartiles, let log B follow the inputs, and add the products that matter."""
     nothing = inputs[:, :0]
-    model = _fitted(model.widened(_hinges(inputs), nothing, 1.0))
+    hinges = [np.maximum(column[:, None] - inner_knots(column, 4), 0) for column in inputs.T]
+    model = _fitted(model.widened(np.hstack(hinges), nothing, 1.0))
     _refuse_rising(model)
     model = _fitted(model.widened(nothing, inputs, _best_spread(model, inputs)))
     in_level = _strong_products(model, inputs, np.ones(len(inputs)))
@@ -164,15 +165,6 @@ def _with_varying_slope(model: _Logit, inputs: Floats) -> _Logit:
     model = _fitted(model.widened(in_level, in_slope, _PRODUCT_SPREAD))
     _refuse_rising(model)
     return model
-
-
-def _hinges(inputs: Floats) -> Floats:
-    found = [inputs[:, :0]]
-    for column in inputs.T:
-        knots = np.unique(np.quantile(column, [0.25, 0.5, 0.75], method="lower"))
-        inner = knots[(knots > column.min()) & (knots < column.max())]
-        found.append(np.maximum(column[:, None] - inner, 0))
-    return np.hstack(found)
 
 
 def _best_spread(model: _Logit, inputs: Floats) -> float:
