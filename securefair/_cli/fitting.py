@@ -1,7 +1,5 @@
 """`fit`, `simulate` and `demo`."""
 
-import functools
-from collections.abc import Callable
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -10,27 +8,28 @@ import click
 from securefair._base.errors import InputError
 from securefair._cli.options import (
     COUNTS,
+    ModelFlags,
     answer_epsilon_option,
     check_label_flags,
     check_output,
     connect_by_flags,
     connection_options,
+    gathered,
     group_columns,
     id_option,
     jobs_option,
     max_unmatched_option,
+    model_options,
     reported_options,
     stacked,
     table_options,
 )
-from securefair._cli.options import ModelFlags as ModelFlags
-from securefair._cli.options import model_options as model_options
 from securefair._cli.running import Outcome, command
 
 if TYPE_CHECKING:
     from securefair._pricing.settings import NetworkSettings
 
-route_options = stacked(
+_route_options = stacked(
     click.option(
         "--protocol",
         type=click.Choice(["auto", "one-shot", "rounds"]),
@@ -47,9 +46,23 @@ route_options = stacked(
 )
 
 
-# The flags that put a neural network into the model.
+def _network(
+    network: bool, representation: bool, hidden: list[int] | None, network_seed: int | None
+) -> "NetworkSettings | None":
+    from securefair._pricing.settings import NetworkSettings
 
-_network_flags = stacked(
+    if network and representation:
+        raise click.UsageError("--network and --representation are two model classes. Pick one.")
+    if network or representation:
+        return NetworkSettings(hidden or [5, 5, 5], representation, network_seed or 0)
+    if hidden is not None or network_seed is not None:
+        raise click.UsageError("--hidden and --network-seed need --network or --representation.")
+    return None
+
+
+_network_options = gathered(
+    "network",
+    _network,
     click.option("--network", is_flag=True, help="Fit a neural network for each group."),
     click.option(
         "--representation",
@@ -66,45 +79,13 @@ _network_flags = stacked(
         help="Fixes the starting weights and the held-out rows. [default: 0]",
     ),
 )
-
-
-def network_options(work: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags, and hand the command one argument, `network`: None without a network."""
-
-    @functools.wraps(work)
-    def gathered(
-        network: bool,
-        representation: bool,
-        hidden: list[int] | None,
-        network_seed: int | None,
-        **flags: Any,
-    ) -> Any:
-        if network and representation:
-            raise click.UsageError(
-                "--network and --representation are two model classes. Pick one."
-            )
-        if not (network or representation):
-            if hidden is not None or network_seed is not None:
-                raise click.UsageError(
-                    "--hidden and --network-seed need --network or --representation."
-                )
-            return work(network=None, **flags)
-
-        from securefair._pricing.settings import NetworkSettings
-
-        settings = NetworkSettings(hidden or [5, 5, 5], representation, network_seed or 0)
-        return work(network=settings, **flags)
-
-    return _network_flags(gathered)
-
-
 _out_option = click.option("--out", metavar="MODEL", required=True, help="The model file to write.")
 
 
 @command("fit")
 @click.argument("data")
 @model_options
-@network_options
+@_network_options
 @click.option(
     "--pooled", is_flag=True, help="Use no groups: fit the unawareness price, to choose a model."
 )
@@ -112,13 +93,12 @@ _out_option = click.option("--out", metavar="MODEL", required=True, help="The mo
 @id_option
 @connection_options
 @answer_epsilon_option
-@route_options
+@_route_options
 @table_options
 @_out_option
 def fit_command(
     data: str,
     model: ModelFlags,
-    network: "NetworkSettings | None",
     pooled: bool,
     reported: str | None,
     keep_probability: list[float] | None,
@@ -127,11 +107,10 @@ def fit_command(
     connection: dict[str, Any] | None,
     max_unmatched: float | None,
     answer_epsilon: float | None,
-    protocol: str,
-    intervals: bool | None,
     jobs: int | None,
     reading: dict[str, Any],
     out: str,
+    **others: Any,  # network, protocol and intervals
 ) -> Outcome:
     """Fit a model, with a TTP or in the clear.
 
@@ -152,7 +131,7 @@ def fit_command(
             "--pooled uses no groups. Drop it, or drop --reported, --ttp and the noise."
         )
     _check_model_path(out, data)
-    settings = model.settings(protocol=protocol, intervals=intervals, network=network)
+    settings = model.settings(**others)
     columns = group_columns(reported, data, reading)
     table = model.table(data, reading, id_=id_, group=columns)
     source = None
@@ -173,7 +152,7 @@ def fit_command(
 @command("simulate")
 @click.argument("data")
 @model_options
-@network_options
+@_network_options
 @click.option(
     "--sensitive", metavar="COL[,COL]", help="The true groups, which are then randomized."
 )
@@ -187,14 +166,13 @@ def fit_command(
 @id_option
 @max_unmatched_option
 @answer_epsilon_option
-@route_options
+@_route_options
 @click.option("--scheduler", metavar="ADDRESS", help="Spread the TTP's work over a Dask cluster.")
 @table_options
 @_out_option
 def simulate_command(
     data: str,
     model: ModelFlags,
-    network: "NetworkSettings | None",
     sensitive: str | None,
     seed: int | None,
     reported: str | None,
@@ -203,12 +181,11 @@ def simulate_command(
     id_: str | None,
     max_unmatched: float | None,
     answer_epsilon: float | None,
-    protocol: str,
-    intervals: bool | None,
     jobs: int | None,
     scheduler: str | None,
     reading: dict[str, Any],
     out: str,
+    **others: Any,  # network, protocol and intervals
 ) -> Outcome:
     """Play every party on this machine, under encryption.
 
@@ -223,7 +200,7 @@ def simulate_command(
     if seed is not None and sensitive is None and answer_epsilon is None:
         raise InputError("--seed sets the draw for --sensitive. With --reported there is none.")
     _check_model_path(out, data)
-    settings = model.settings(protocol=protocol, intervals=intervals, network=network)
+    settings = model.settings(**others)
     columns = group_columns(sensitive or reported, data, reading)
     table = model.table(data, reading, id_=id_, group=columns)
     if sensitive is None:

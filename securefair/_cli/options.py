@@ -5,7 +5,6 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,9 +15,7 @@ from securefair._base.errors import InputError
 from securefair._base.files import check_writable
 
 if TYPE_CHECKING:
-    from securefair._parties.home import Home
     from securefair._parties.labels import LabelSource
-    from securefair._parties.messages.identity import Identity
     from securefair._pricing.portfolio import Portfolio
     from securefair._pricing.settings import FitSettings
 
@@ -62,6 +59,21 @@ def stacked(*decorators: Callable[[F], F]) -> Callable[[F], F]:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
+
+    return decorate
+
+
+def gathered(argument: str, make: Callable[..., object], *options: Any) -> Callable[[F], F]:
+    """Combine options, and hand the command one argument: what `make` makes of their values."""
+    names = [each.name for each in click.command()(stacked(*options)(lambda: None)).params]
+
+    def decorate(work: Any) -> Any:
+        @functools.wraps(work)
+        def run(**flags: Any) -> Any:
+            made = make(**{str(name): flags.pop(str(name)) for name in names})
+            return work(**{argument: made}, **flags)
+
+        return stacked(*options)(run)
 
     return decorate
 
@@ -125,10 +137,9 @@ def check_outputs(outputs: Sequence[str], inputs: Sequence[str]) -> None:
 
 # Flags that settle how a file is read. Most files need none of them.
 
-T = TypeVar("T")
-
-_NAMES = ("delimiter", "decimal", "encoding", "sheet", "header_line", "positive")
-_table_flags = stacked(
+table_options = gathered(
+    "reading",  # the arguments of `load_table`
+    dict,
     click.option("--delimiter", metavar="CHAR", help="Between cells: one character, tab or space."),
     click.option(
         "--decimal",
@@ -149,17 +160,6 @@ _table_flags = stacked(
         help="The word that counts as 1 in an outcome such as Sold and Lost.",
     ),
 )
-
-
-def table_options(work: Callable[..., T]) -> Callable[..., T]:
-    """Add the flags, and pass them on as one argument, `reading`, for `load_table`."""
-
-    @functools.wraps(work)
-    def gathered(**flags: Any) -> T:
-        reading = {name: flags.pop(name) for name in _NAMES}
-        return work(reading=reading, **flags)
-
-    return _table_flags(gathered)
 
 
 # The --home flag, and the passphrase of a home.
@@ -189,17 +189,7 @@ def prompt_secret(what: str, *, confirm: bool) -> str:
         raise KeyboardInterrupt from None
 
 
-def passphrase_for(home: "Home") -> str | None:
-    """Ask for a passphrase only if the home has one."""
-    return ask_passphrase() if home.has_passphrase() else None
-
-
-def unlock(home: "Home") -> "Identity":
-    """Return the home's secret keys."""
-    return home.unlock(passphrase_for(home))
-
-
-# The flags of `fit` that say how to reach a real TTP.
+# The flags that say how to reach a real TTP.
 
 _FLAGS = ("labels", "home", "ttp_name", "collector", "max_unmatched", "timeout", "wait")
 
@@ -248,20 +238,9 @@ def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
 
 def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> "LabelSource":
     """Return the TTP that the flags name."""
-    from securefair._parties.home import Home
     from securefair._parties.insurer.connection import connect
 
-    passphrase = passphrase_for(Home(connection.get("home"), role="insurer"))
-    return connect(**connection, passphrase=passphrase, jobs=jobs)
-
-
-def connection_until_saved(
-    connection: dict[str, Any], *, jobs: int | None
-) -> AbstractContextManager["LabelSource"]:
-    """Return that TTP for a block that writes the result. Its job is kept until then."""
-    from securefair._parties.insurer.connection import until_saved
-
-    return until_saved(connect_by_flags(connection, jobs=jobs))
+    return connect(**connection, passphrase=ask_passphrase, jobs=jobs)
 
 
 # The flags that give groups in the table itself: a column and a noise for each attribute.
@@ -316,24 +295,45 @@ def check_label_flags(
         raise InputError("The TTP knows the labels' noise. Drop --keep-probability and --epsilon.")
 
 
-def with_noise(*arguments: Any, **options: Any) -> Any:
-    from securefair._parties import labels
-
-    return labels.with_noise(*arguments, **options)
-
-
-def unmatched_share(max_unmatched: float | None) -> float:
-    """Return the share of rows that may lack a label."""
-    from securefair.core._sums.bounds import MAX_UNMATCHED
-
-    return MAX_UNMATCHED if max_unmatched is None else max_unmatched
-
-
 # The flags that describe a model.
 
 _FAMILIES = "gaussian, poisson, gamma, tweedie, binomial, negative-binomial or inverse-gaussian"
 
-_model_flags = stacked(
+_COLUMNS = ("target", "exposure", "claims", "weight")
+
+
+class ModelFlags(SimpleNamespace):
+    """The values of `model_options`."""
+
+    def settings(self, **others: Any) -> "FitSettings":
+        """Check the flags, along with a command's `others`, such as the protocol."""
+        from securefair._pricing.settings import make_settings
+
+        given = {name: value for name, value in vars(self).items() if name not in _COLUMNS}
+        return make_settings(**given, **others)
+
+    def table(
+        self,
+        data: str,
+        reading: dict[str, Any],
+        *,
+        id_: str | None = None,
+        group: str | Sequence[str] | None = None,
+        also: Sequence[str] = (),
+    ) -> "Portfolio":
+        """Read the model's columns, with the protected ones in `group` and those in `also`."""
+        from securefair._pricing.inputs import load_portfolio
+
+        protected = [group] if isinstance(group, str) else list(group or ())
+        amounts = {role: getattr(self, role) for role in _COLUMNS}
+        return load_portfolio(
+            data, self.settings(), reading, protected=protected, also=also, ids=id_, **amounts
+        )
+
+
+model_options = gathered(
+    "model",
+    ModelFlags,
     click.option("--target", metavar="COL", help="What is priced."),
     click.option("--features", type=NAMES, help="The rating factors. Text columns are factors."),
     click.option("--formula", metavar="F", help="The terms, in place of --features."),
@@ -390,48 +390,3 @@ _model_flags = stacked(
     ),
     missing_option,
 )
-
-_COLUMNS = ("target", "exposure", "claims", "weight")
-_SETTINGS = (
-    *("features", "formula", "categorical", "family", "link", "power", "cap", "base_price"),
-    *("shrinkage", "differ", "reference", "missing"),
-)
-
-
-class ModelFlags(SimpleNamespace):
-    """The values of `model_options`."""
-
-    def settings(self, **others: Any) -> "FitSettings":
-        """Check the flags, along with a command's `others`, such as the protocol."""
-        from securefair._pricing.settings import make_settings
-
-        return make_settings(**{name: getattr(self, name) for name in _SETTINGS}, **others)
-
-    def table(
-        self,
-        data: str,
-        reading: dict[str, Any],
-        *,
-        id_: str | None = None,
-        group: str | Sequence[str] | None = None,
-        also: Sequence[str] = (),
-    ) -> "Portfolio":
-        """Read the model's columns, with the protected ones in `group` and those in `also`."""
-        from securefair._pricing.inputs import load_portfolio
-
-        protected = [group] if isinstance(group, str) else list(group or ())
-        amounts = {role: getattr(self, role) for role in _COLUMNS}
-        return load_portfolio(
-            data, self.settings(), reading, protected=protected, also=also, ids=id_, **amounts
-        )
-
-
-def model_options(work: Callable[..., T]) -> Callable[..., T]:
-    """Add the flags, and hand the command one argument, `model`."""
-
-    @functools.wraps(work)
-    def gathered(**flags: Any) -> T:
-        given = {name: flags.pop(name) for name in (*_COLUMNS, *_SETTINGS)}
-        return work(model=ModelFlags(**given), **flags)
-
-    return _model_flags(gathered)

@@ -27,7 +27,7 @@ from securefair.core._sums.bounds import (
 )
 from securefair.core._sums.clear import LocalSums
 from securefair.core._sums.contract import Attribute, Purpose, Rows, Sums, crossed_groups
-from securefair.core._sums.padding import open_padded
+from securefair.core._sums.padding import PaddedSums
 
 NO_PRIVACY = (
     "The keep probability is 1: every reported group is the true one, so the groups have no "
@@ -88,7 +88,7 @@ class NoisyLabels:
 
     def weights(self) -> pd.DataFrame:
         """Return the correction weights, a column for each group. Some are negative if π < 1."""
-        weights = self._mechanism.weights(self._codes) * (self._codes >= 0)[:, None]
+        weights = self._mechanism.weights(self._codes)
         return pd.DataFrame(weights, index=self._index, columns=self._groups)
 
     def shares(self) -> pd.Series:
@@ -150,9 +150,7 @@ def randomize(
     person = first = np.arange(len(labels))
     if ids is not None:
         person, first = persons(_paired_ids(ids, labels), labels._codes, "true")
-    known = labels._codes[first]
-    drawn = np.where(known < 0, -1, labels._mechanism.respond(known, seed=seed))
-    labels._codes = drawn[person]
+    labels._codes = labels._mechanism.draw(labels._codes[first], seed=seed)[person]
     return labels
 
 
@@ -373,10 +371,6 @@ class LabelSource(ABC):
         """The columns that the groups came from, where they are known here."""
         return []
 
-    @property
-    def protected(self) -> str | None:
-        return next(iter(self.attribute_names), None)
-
     def each_attribute(self) -> dict[str, "LabelSource"]:
         """Return a source for each attribute on its own, by name."""
         return {"": self}
@@ -389,9 +383,13 @@ class LabelSource(ABC):
     def open(self, rows: Rows, purpose: Purpose) -> AbstractContextManager[Sums]:
         """Run the opening exchange. Leaving the block ends the job and destroys its keys."""
 
-    def open_valid(self, rows: Rows, valid: Mask, purpose: Purpose) -> AbstractContextManager[Sums]:
+    @contextmanager
+    def open_valid(self, rows: Rows, valid: Mask, purpose: Purpose) -> Iterator[Sums]:
         """Open a job on `rows`. Listed rows that are not `valid` are sent as zeros."""
-        return open_padded(self, rows, valid, purpose)
+        with self.open(rows, purpose) as sums:
+            # The sum for the shares goes always or never, or its width would tell of invalid rows.
+            always = purpose == "moments" and sums.encrypted and sums.cohort.spending is None
+            yield sums if valid.all() and not always else PaddedSums(sums, valid)
 
 
 def label_source(

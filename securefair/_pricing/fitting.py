@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec import structs
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
@@ -70,32 +72,76 @@ def fit_with_rows(
         shares = proper_shares(true_shares(cohort))
         keep_probability = math.prod(each.keep_probability for each in mechanisms_of(cohort))
         measures = _measure(sample, fit, reference)
-        check_total(measures, shares, sample.response, noisy=keep_probability < 1)
+        _check_total(measures, shares, sample.response, noisy=keep_probability < 1)
         if fit.group_measures is None:
             _warn_of_namesakes(sample, cohort.groups)
     rows_valid, rows_surveyed = method.row_counts(cohort)
-    record = Record(
-        rows=int((sample.weights > 0).sum()),
+    record = structs.replace(
+        _record(table, sample, fit, warnings),
         rows_valid=rows_valid,
+        rows_surveyed=rows_surveyed,
+        simulated=source.simulated,
+        traffic=traffic,
+        spending=cohort.spending,
+    )
+    groups = {
+        "groups": list(cohort.groups),
+        "keep_probability": keep_probability,
+        "shares": shares.tolist(),
+        "reference": reference.tolist(),
+        "attributes": list(cohort.attributes),
+    }
+    return _model(sample, settings, fit, measures, record, **groups), sample.frame
+
+
+def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
+    """Fit the unawareness price alone, to choose a model with. No budget is spent."""
+    if settings.network is not None:
+        raise InputError(f"{setting('pooled', True)} fits a GLM. Leave out the network.")
+    if settings.base_price is not None:
+        raise InputError(
+            f"Without groups there is no correction to fit to a {setting('base_price')}. To adjust "
+            f"it by the features, write offset(log({settings.base_price})) in the formula."
+        )
+    with collect_warnings() as warnings:
+        sample = prepare(table, settings, at_hand=True)
+        pooled = sample.fit_pooled(settings.family)
+        predictor = Coefficients(pooled.coefficients.tolist(), [pooled.coefficients.tolist()])
+        fit = GroupFit(pooled.family, predictor, 0.0, "plain", "the fit has no groups")
+        measures = _measure(sample, fit, np.ones(1))
+    used = replace(settings, shrinkage=None, reference=None, differ=None)
+    groups = {"groups": [EVERYONE], "keep_probability": 1.0, "shares": [1.0], "reference": [1.0]}
+    return _model(sample, used, fit, measures, _record(table, sample, fit, warnings), **groups)
+
+
+def _record(table: Portfolio, sample: Sample, fit: GroupFit, warnings: list[str]) -> Record:
+    """Return the record of a fit that used every valid row, and no TTP."""
+    return Record(
+        rows=int((sample.weights > 0).sum()),
+        rows_valid=len(sample.weights),
         rows_given=len(table.frame),
         protocol=fit.protocol,  # type: ignore[arg-type]
         reason=fit.reason,
-        simulated=source.simulated,
-        traffic=traffic,
+        simulated=False,
+        traffic=None,
         certificates=fit.certificates,
         warnings=list(warnings),
         nil_claims=sample.nil_claims,
         cap=sample.cap,
-        spending=cohort.spending,
-        rows_surveyed=rows_surveyed,
     )
-    model = Model(
+
+
+def _model(
+    sample: Sample,
+    settings: FitSettings,
+    fit: GroupFit,
+    measures: Measures,
+    record: Record,
+    **groups: Any,
+) -> Model:
+    return Model(
         unit=sample.unit,
         family=fit.family,
-        groups=list(cohort.groups),
-        keep_probability=keep_probability,
-        shares=shares.tolist(),
-        reference=reference.tolist(),
         shrinkage=fit.shrinkage,
         options=Options(
             settings.formula,
@@ -115,9 +161,8 @@ def fit_with_rows(
         record=record,
         intervals=fit.intervals,
         verdict=fit.verdict,
-        attributes=list(cohort.attributes),
+        **groups,
     )
-    return model, sample.frame
 
 
 def _prepared(table: Portfolio, settings: FitSettings, source: LabelSource) -> _Method:
@@ -201,7 +246,7 @@ def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
     active = sample.weights > 0
     pooled, groups = fit.predictor.predict(sample.matrix)
     unawareness, best_estimates = (fit.family.mean(p + sample.offset) for p in (pooled, groups))
-    check_rows(reference @ best_estimates[:, active], unawareness[active], sample.response[active])
+    _check_rows(reference @ best_estimates[:, active], unawareness[active], sample.response[active])
     return measure(
         sample.matrix,
         sample.response,
@@ -232,7 +277,7 @@ def _warn_of_namesakes(sample: Sample, groups: list[str]) -> None:
 _WILD = 4  # times the unawareness price; sound fits of real portfolios stay within about 2
 
 
-def check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
+def _check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
     """Look for wrong prices that are too few to move the total."""
     if response.min() < 0:
         return
@@ -254,7 +299,7 @@ def check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
         )
 
 
-def check_total(measures: Measures, shares: Floats, response: Floats, *, noisy: bool) -> None:
+def _check_total(measures: Measures, shares: Floats, response: Floats, *, noisy: bool) -> None:
     """Judge at the estimated shares, since a P* of the user's may move the total on purpose."""
     if measures.unawareness <= 0 or response.min() < 0:
         return
@@ -272,61 +317,4 @@ def check_total(measures: Measures, shares: Floats, response: Floats, *, noisy: 
         "At the estimated group shares, "
         f"the prices add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the "
         f"unawareness prices, which proxies alone seldom explain. {remedy}"
-    )
-
-
-# A fit without groups, to choose a model with. No label is touched, and no budget spent.
-
-
-def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
-    """Fit the unawareness price alone. Settings that concern the groups' models are not used."""
-    if settings.network is not None:
-        raise InputError(f"{setting('pooled', True)} fits a GLM. Leave out the network.")
-    if settings.base_price is not None:
-        raise InputError(
-            f"Without groups there is no correction to fit to a {setting('base_price')}. To adjust "
-            f"it by the features, write offset(log({settings.base_price})) in the formula."
-        )
-    with collect_warnings() as warnings:
-        sample = prepare(table, settings, at_hand=True)
-        fit = sample.fit_pooled(settings.family)
-        price = fit.family.mean(sample.offset + sample.matrix @ fit.coefficients)
-        active = sample.weights > 0
-        check_rows(price[active], price[active], sample.response[active])
-    coefficients = fit.coefficients.tolist()
-    return Model(
-        unit=sample.unit,
-        family=fit.family,
-        groups=[EVERYONE],
-        keep_probability=1.0,
-        shares=[1.0],
-        reference=[1.0],
-        shrinkage=0.0,
-        options=Options(settings.formula, list(settings.categorical), None, None, settings.missing),
-        design=sample.design,
-        predictor=Coefficients(coefficients, [coefficients]),
-        measures=measure(
-            sample.matrix,
-            sample.response,
-            sample.weights,
-            unawareness=price,
-            best_estimates=price[None],
-            reference=np.ones(1),
-            offset=sample.offset,
-        ),
-        group_measures=None,
-        record=Record(
-            rows=int(active.sum()),
-            rows_valid=len(active),
-            rows_given=len(table.frame),
-            protocol="plain",
-            reason="the fit has no groups",
-            simulated=False,
-            traffic=None,
-            certificates=None,
-            warnings=list(warnings),
-            nil_claims=sample.nil_claims,
-            cap=sample.cap,
-        ),
-        intervals=None,
     )

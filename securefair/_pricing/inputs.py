@@ -14,12 +14,9 @@ from securefair._base.files import PathLike
 from securefair._models.design.matrix import design_factors, design_inputs, formula_target
 from securefair._models.families import Family
 from securefair._pricing.portfolio import Portfolio
-from securefair._pricing.portfolio import column_values as column_values
-from securefair._pricing.portfolio import digest as digest
-from securefair._pricing.portfolio import row_keys as row_keys
 from securefair._pricing.settings import FitSettings
 from securefair._tables.cells import describe_rows
-from securefair._tables.columns.values import is_factor, lacks_value, numbers
+from securefair._tables.columns.values import is_factor, numbers
 from securefair._tables.files.reading import load_table
 
 
@@ -181,11 +178,6 @@ def check_response(
         f"The {family.name} family needs {what} to be {needed}, and it is not in "
         f"{describe_rows(index[refused])}. {remedy}"
     )
-
-
-def listed_rows(ids: pd.Series, valid: Mask) -> Mask:
-    """Mark every row that has an identifier. A valid row without one is refused later."""
-    return valid if valid.all() else valid | ~lacks_value(ids)
 
 
 def claimants_only_warning(table: Portfolio, settings: FitSettings) -> str | None:

@@ -4,7 +4,7 @@ Fits, assessments, releases and commercial prices all check their columns here.
 """
 
 import hashlib
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -159,25 +159,13 @@ def with_job_key(rows: Rows, fields: Mapping[str, object], columns: Iterable[Flo
 
     It only names a job. The values that a job sends are checked again when it is replayed.
     """
-    assert rows.ids is not None
-    keys = row_keys(rows.ids, columns)
-    return replace(rows, fingerprint=digest(fields, keys), keys=keys)
-
-
-def row_keys(ids: Sequence[str], columns: Iterable[Floats]) -> NDArray[np.uint64]:
-    """Hash each row's identifier and values."""
-    keys = pd.util.hash_array(np.array(ids, dtype=object), categorize=False)
+    keys = pd.util.hash_array(np.array(rows.ids, dtype=object), categorize=False)
     for column in columns:
         keys = _mixed(keys ^ (np.asarray(column, float) + 0.0).view(np.uint64))
-    return keys
-
-
-def digest(fields: Mapping[str, object], keys: NDArray[np.uint64]) -> bytes:
-    """Digest named fields and a table's `row_keys`."""
     stated = {name: value for name, value in fields.items() if value is not None}
     found = hashlib.sha256(msgspec.json.encode([_JOB_KEY_VERSION, stated], order="sorted"))
     found.update(np.sort(keys).astype("<u8").data)
-    return found.digest()
+    return replace(rows, fingerprint=found.digest(), keys=keys)
 
 
 def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -27,101 +27,6 @@ from securefair._tables.cells import describe_rows, require_columns
 from securefair._tables.columns.values import is_factor, numbers
 from securefair.core._sums.contract import Rows
 
-# An insurer's own price, which a model corrects and does not fit again.
-
-_ON_LINK_SCALE = {
-    "identity": "{0}",
-    "log": "log({0})",
-    "logit": "log({0} / (1 - {0}))",
-    "inverse": "1 / {0}",
-}
-_FAR = 2  # times the claims; loadings for expenses and profit stay below it
-
-
-def with_base_price(design: Design, column: str, family: Family) -> Design:
-    """Return the design with the base price as its last offset."""
-    offset = Offset(_ON_LINK_SCALE[family.link].format(quote(column)))
-    inputs = list(dict.fromkeys([*design.inputs, column]))
-    return msgspec.structs.replace(design, inputs=inputs, offsets=[*design.offsets, offset])
-
-
-def base_prices(column: pd.Series, family: Family) -> Floats:
-    """Return the column's prices, or refuse those that the family cannot have."""
-    prices = numbers(column)
-    wrong = ~((prices > 0) & family.admits(prices))
-    if wrong.any():
-        needed = "between 0 and 1" if family.name == "binomial" else "above 0"
-        raise InputError(
-            f"The base price {column.name!r} must be {needed}, and is not in "
-            f"{describe_rows(column.index[wrong])} (the first is {prices[wrong][0]:g}). Give those "
-            "rows a price, such as the tariff's minimum, or remove them."
-        )
-    return prices
-
-
-def check_base_prices(column: pd.Series, family: Family, response: Floats, weights: Floats) -> None:
-    """Check that the column is a tariff of the claims that it is fitted to."""
-    prices = base_prices(column, family)
-    if np.ptp(prices[weights > 0]) <= 1e-12 * prices.max():
-        raise InputError(
-            f"The base price {column.name!r} is {prices[weights > 0][0]:g} in every row. A flat "
-            "price holds no proxy effect, so there is nothing to correct. Check the column, or "
-            f"leave out {setting('base_price')} to fit a tariff."
-        )
-    priced, claimed = weights @ prices, weights @ response
-    if claimed > 0 and not 1 / _FAR <= priced / claimed <= _FAR:
-        warn(
-            f"The base price {column.name!r} adds up to {priced / claimed:.3g} times the target. "
-            "The corrected price stays at the level of the base price. Check that it is per unit "
-            "of exposure, or per claim in a severity model, and in the target's unit."
-        )
-
-
-# Capping large claims, and spreading what was cut off over every row.
-
-_HEAVY_LOADING = 2
-
-
-class Cap(msgspec.Struct, frozen=True):
-    """What a cap did. Every price includes the `loading`."""
-
-    amount: float
-    rows: int  # that were above it
-    excess: float  # the total that was cut off
-    loading: float  # the total of the target over the total of the capped target
-
-    def sentence(self) -> str:
-        """Say it in words."""
-        return (
-            f"The cap of {self.amount:,.10g} cut {self.rows:,} row(s) by {self.excess:,.7g} in "
-            f"all, which is {1 - 1 / self.loading:.1%} of the total. Every price is loaded by "
-            f"{self.loading - 1:.2%} to pay for it."
-        )
-
-
-def cap_and_load(
-    response: Floats, weights: Floats, limits: Floats, amount: float
-) -> tuple[Floats, Cap]:
-    """Return the response held to `limits` and scaled back up to its weighted total."""
-    capped = np.minimum(response, limits)
-    kept, excess = float(weights @ capped), float(weights @ (response - capped))
-    if kept <= 0:
-        raise InputError(
-            f"Under the cap, the target adds up to {kept:g}, so there is nothing to load the "
-            f"excess onto. Check the target, or leave out {setting('cap')}."
-        )
-    cap = Cap(amount, int(np.sum((response > limits) & (weights > 0))), excess, 1 + excess / kept)
-    if cap.loading > _HEAVY_LOADING:
-        warn(
-            f"The cap of {amount:,.10g} cuts off {1 - 1 / cap.loading:.0%} of the total, so the "
-            "rating factors rest on little of it. Check the amount and its unit."
-        )
-    return capped * cap.loading, cap
-
-
-FitInput = Portfolio
-__all__ = ["FitInput", "Sample", "Unit", "prepare"]
-
 _WIDE_OFFSET = 30  # on a log or logit scale: a factor of 1e13 between two rows
 
 
@@ -141,7 +46,7 @@ class Sample:
     valid: Mask  # over the used rows of `rows`: those that this sample holds
     base_price: bool = False
     nil_claims: float = 0.0  # claims that cost nothing and were given weight 0
-    cap: Cap | None = None
+    cap: "Cap | None" = None
 
     @property
     def penalty(self) -> Floats:
@@ -355,3 +260,95 @@ def _check_copied_target(frame: pd.DataFrame, target: Floats, *, named: bool) ->
             if named:
                 raise _target_as_feature(name)
             warn(str(_target_as_feature(name)))
+
+
+# An insurer's own price, which a model corrects and does not fit again.
+
+_ON_LINK_SCALE = {
+    "identity": "{0}",
+    "log": "log({0})",
+    "logit": "log({0} / (1 - {0}))",
+    "inverse": "1 / {0}",
+}
+_FAR = 2  # times the claims; loadings for expenses and profit stay below it
+
+
+def with_base_price(design: Design, column: str, family: Family) -> Design:
+    """Return the design with the base price as its last offset."""
+    offset = Offset(_ON_LINK_SCALE[family.link].format(quote(column)))
+    inputs = list(dict.fromkeys([*design.inputs, column]))
+    return msgspec.structs.replace(design, inputs=inputs, offsets=[*design.offsets, offset])
+
+
+def base_prices(column: pd.Series, family: Family) -> Floats:
+    """Return the column's prices, or refuse those that the family cannot have."""
+    prices = numbers(column)
+    wrong = ~((prices > 0) & family.admits(prices))
+    if wrong.any():
+        needed = "between 0 and 1" if family.name == "binomial" else "above 0"
+        raise InputError(
+            f"The base price {column.name!r} must be {needed}, and is not in "
+            f"{describe_rows(column.index[wrong])} (the first is {prices[wrong][0]:g}). Give those "
+            "rows a price, such as the tariff's minimum, or remove them."
+        )
+    return prices
+
+
+def check_base_prices(column: pd.Series, family: Family, response: Floats, weights: Floats) -> None:
+    """Check that the column is a tariff of the claims that it is fitted to."""
+    prices = base_prices(column, family)
+    if np.ptp(prices[weights > 0]) <= 1e-12 * prices.max():
+        raise InputError(
+            f"The base price {column.name!r} is {prices[weights > 0][0]:g} in every row. A flat "
+            "price holds no proxy effect, so there is nothing to correct. Check the column, or "
+            f"leave out {setting('base_price')} to fit a tariff."
+        )
+    priced, claimed = weights @ prices, weights @ response
+    if claimed > 0 and not 1 / _FAR <= priced / claimed <= _FAR:
+        warn(
+            f"The base price {column.name!r} adds up to {priced / claimed:.3g} times the target. "
+            "The corrected price stays at the level of the base price. Check that it is per unit "
+            "of exposure, or per claim in a severity model, and in the target's unit."
+        )
+
+
+# Capping large claims, and spreading what was cut off over every row.
+
+_HEAVY_LOADING = 2
+
+
+class Cap(msgspec.Struct, frozen=True):
+    """What a cap did. Every price includes the `loading`."""
+
+    amount: float
+    rows: int  # that were above it
+    excess: float  # the total that was cut off
+    loading: float  # the total of the target over the total of the capped target
+
+    def sentence(self) -> str:
+        """Say it in words."""
+        return (
+            f"The cap of {self.amount:,.10g} cut {self.rows:,} row(s) by {self.excess:,.7g} in "
+            f"all, which is {1 - 1 / self.loading:.1%} of the total. Every price is loaded by "
+            f"{self.loading - 1:.2%} to pay for it."
+        )
+
+
+def cap_and_load(
+    response: Floats, weights: Floats, limits: Floats, amount: float
+) -> tuple[Floats, Cap]:
+    """Return the response held to `limits` and scaled back up to its weighted total."""
+    capped = np.minimum(response, limits)
+    kept, excess = float(weights @ capped), float(weights @ (response - capped))
+    if kept <= 0:
+        raise InputError(
+            f"Under the cap, the target adds up to {kept:g}, so there is nothing to load the "
+            f"excess onto. Check the target, or leave out {setting('cap')}."
+        )
+    cap = Cap(amount, int(np.sum((response > limits) & (weights > 0))), excess, 1 + excess / kept)
+    if cap.loading > _HEAVY_LOADING:
+        warn(
+            f"The cap of {amount:,.10g} cuts off {1 - 1 / cap.loading:.0%} of the total, so the "
+            "rating factors rest on little of it. Check the amount and its unit."
+        )
+    return capped * cap.loading, cap

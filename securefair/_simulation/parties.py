@@ -27,7 +27,7 @@ from securefair._parties.labels import (
     randomize,
     with_noise,
 )
-from securefair._parties.messages.sealing import PSEUDONYM_BYTES, LabelSet
+from securefair._parties.messages.sealing import LabelSet
 from securefair._parties.ttp import engine
 from securefair._pricing.fitting import fit_model, fit_with_rows
 from securefair._pricing.model import Model
@@ -37,7 +37,7 @@ from securefair._pricing.results import parameters
 from securefair._pricing.settings import FitSettings
 from securefair._pricing.summary import fit_blocks, fit_data
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
-from securefair.core._headers import Opening, decode_request
+from securefair.core._headers import PSEUDONYM_BYTES, Opening, decode_request
 from securefair.core._sums.contract import Purpose, Rows, Sums
 
 if TYPE_CHECKING:

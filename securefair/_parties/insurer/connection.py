@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from securefair._base.errors import FitError, InputError, PeerError, setting, warn
 from securefair._base.files import PathLike
 from securefair._base.progress import warn_and_ask
-from securefair._parties.home import Home
+from securefair._parties.home import HomeFolder, Passphrase
 from securefair._parties.insurer.job import open_job
 from securefair._parties.insurer.legacy_jobs import legacy_place
 from securefair._parties.insurer.stored_job import (
@@ -23,12 +23,12 @@ from securefair._parties.insurer.stored_job import (
     waiting_jobs,
 )
 from securefair._parties.labels import LabelSource
-from securefair._parties.labels import until_saved as until_saved
 from securefair._parties.messages.identity import Card, Identity, check_name, digest
-from securefair._parties.messages.sealing import PSEUDONYM_BYTES, pseudonyms
+from securefair._parties.messages.sealing import pseudonyms
 from securefair._parties.messages.statements import iso_time
 from securefair._parties.transport.carrier import Carrier, Undelivered
 from securefair._tables.columns.identifiers import former_spelling, why_unmatched
+from securefair.core._headers import PSEUDONYM_BYTES
 from securefair.core._sums.bounds import MAX_UNMATCHED
 from securefair.core._sums.contract import Purpose, Rows, Sums
 
@@ -52,7 +52,7 @@ class Place:
 class Finder:
     """Finds the jobs of one connection."""
 
-    home: Home
+    home: HomeFolder
     identity: Identity
     ttp: Card
     collector: Card
@@ -105,9 +105,6 @@ def _in_order(linked: bytes) -> bytes:
     return np.sort(np.frombuffer(linked, f"S{PSEUDONYM_BYTES}")).tobytes()
 
 
-# `connect`: a real TTP, by HTTPS or through a folder.
-
-
 def connect(
     address: PathLike,
     *,
@@ -115,7 +112,7 @@ def connect(
     labels: str | Sequence[str] | None = None,
     ttp_name: str | None = None,
     collector: str | None = None,
-    passphrase: str | None = None,
+    passphrase: Passphrase = None,
     max_unmatched: float = MAX_UNMATCHED,
     timeout: float = 60.0,
     wait: float | None = None,
@@ -141,7 +138,7 @@ def connect(
     for flag, seconds in (("timeout", timeout), ("wait", wait)):
         if seconds is not None and not seconds >= 0:
             raise InputError(f"{setting(flag)} is {seconds}. Give a number of seconds, from 0 up.")
-    place = Home(home, role="insurer")
+    place = HomeFolder(home, role="insurer")
     ttp = place.choose("ttp", ttp_name, setting("ttp_name"))
     source = place.choose("collector", collector, setting("collector"))
     identity = place.unlock(passphrase)

@@ -5,7 +5,6 @@ Below, w[i, k] is row i's correction weight in group k, and x[i] its row of the 
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Annotated, Literal, Protocol
@@ -208,25 +207,6 @@ class Sums(Protocol):
         are at least `SMALLEST_EIGENVALUE`. `response` should be a residual of the pooled fit.
         The same exchange totals `extra`. Private answers need `bounds`.
         """
-
-
-class LabelHolder(Protocol):
-    """Whoever has the reported groups: what `fit` takes as `ttp=`, or makes of `labels=`."""
-
-    @property
-    def encrypted(self) -> bool:
-        """Whether the sums are taken under encryption."""
-
-    @property
-    def simulated(self) -> bool:
-        """Whether a TTP is played on this machine."""
-
-    @property
-    def protected(self) -> str | None:
-        """The name of the column that the groups came from, if it is known here."""
-
-    def open(self, rows: Rows, purpose: Purpose) -> AbstractContextManager[Sums]:
-        """Run the opening exchange. Leaving the block ends the job and destroys its keys."""
 
 
 def choose_protocol(

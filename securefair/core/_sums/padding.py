@@ -1,11 +1,10 @@
-"""Sums over the valid rows of a table, from a holder that is told of all its rows.
+"""Sums over the valid rows of a table, from a TTP that is told of all its rows.
 
 Which rows are valid depends on claims, exposures and missing cells, so a TTP must not learn it.
 It gets every row, and an invalid one has the value 0 in every sum.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,24 +14,12 @@ from securefair.core._sums.contract import (
     Answer,
     Bounds,
     Descent,
-    LabelHolder,
-    Purpose,
     Query,
-    Rows,
     Sums,
     Total,
     Traffic,
     Vectors,
 )
-
-
-@contextmanager
-def open_padded(holder: LabelHolder, rows: Rows, valid: Mask, purpose: Purpose) -> Iterator[Sums]:
-    """Open a job on `rows`, and yield sums over those of its used rows that are `valid`."""
-    with holder.open(rows, purpose) as sums:
-        # The sum for the shares goes always or never, or its width would tell of invalid rows.
-        always = purpose == "moments" and sums.encrypted and sums.cohort.spending is None
-        yield sums if valid.all() and not always else PaddedSums(sums, valid)
 
 
 class PaddedSums:
