@@ -246,5 +246,6 @@ def compare_command(
     )
     result._write(out, prices)
     outcome = Outcome.of(result, out=out, prices=prices)
-    outcome.summary += [] if out else ["For a page with the plots, add --out FILE.html."]
+    if out is None:
+        outcome.summary.append("For a page with the plots, add --out FILE.html.")
     return outcome

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -208,7 +208,7 @@ def compare_prices(
     test = None if test is None else as_frame(test, settings.features)
     found = compare(as_frame(X), settings, test, model, min_sizes, bootstrap)
     leading = found.leading and PriceComparison(**vars(found.leading))
-    return PriceComparison(**vars(found) | {"leading": leading})
+    return replace(PriceComparison(**vars(found)), leading=leading)
 
 
 class PriceComparison(ComparisonData, Result):
@@ -239,8 +239,8 @@ class PriceComparison(ComparisonData, Result):
 
     def _fields(self) -> dict[str, Any]:
         return {
-            "leading": self.leading and self.leading._model_fields(),
-            **self._model_fields(),
+            "leading": self.leading and _model_fields(self.leading),
+            **_model_fields(self),
             "min_size": self.disclosure["min_size"],
             "training_policies": self.training_policies,
             "test_policies": len(self.prices),
@@ -250,14 +250,6 @@ class PriceComparison(ComparisonData, Result):
             "models": self.models.reset_index().to_dict("records"),
             "single_table": self.single_table,
             "disclosure": self.disclosure,
-        }
-
-    def _model_fields(self) -> dict[str, Any]:
-        return {
-            "model": self.model,
-            **self.models.loc[self.model].to_dict(),
-            "min_sizes": self.min_sizes.reset_index().to_dict("records"),
-            "drivers": self.drivers.to_dict("records"),
         }
 
     def _blocks(self) -> list[str | Table]:
@@ -283,8 +275,17 @@ class PriceComparison(ComparisonData, Result):
         ]
 
 
+def _model_fields(result: ComparisonData) -> dict[str, Any]:
+    return {
+        "model": result.model,
+        **result.models.loc[result.model].to_dict(),
+        "min_sizes": result.min_sizes.reset_index().to_dict("records"),
+        "drivers": result.drivers.to_dict("records"),
+    }
+
+
 def _overview(result: ComparisonData) -> list[str | Table]:
-    """Lead with a model that the release was not told of: the pilot's own form is no evidence."""
+    """Lead with a model that the release was not told of: it is built to agree with the others."""
     lead = result.leading or result
     text = (
         f"At minimum size {result.disclosure['min_size']}, with {result.training_policies:,} "

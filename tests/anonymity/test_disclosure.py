@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import securefair as sf
-from securefair._anonymity.release.exact import deviations
+from securefair._anonymity.release.exact import within_cluster_gaps
 from securefair._anonymity.risk.disclosure import KIND, VERSION, Disclosure
 from securefair._base.files import decode_document
 
@@ -90,7 +90,7 @@ def test_a_level_that_varies_in_one_cluster_gets_no_slope():
     labels = np.repeat(np.arange(20), 4)
     values = np.eye(3)[np.append(2, np.arange(79) % 2)]
     centres = pd.DataFrame(values).groupby(labels).transform("mean").to_numpy()
-    gaps, varied = deviations(values, centres, [np.arange(3)], np.ones(80), 4)
+    gaps, varied = within_cluster_gaps(values, centres, [np.arange(3)], np.ones(80), 4)
     assert varied.tolist() == [True, True, False]
     np.testing.assert_allclose(gaps[0], 0, atol=1e-12)
     assert np.linalg.matrix_rank(gaps) == 1
@@ -99,7 +99,7 @@ def test_a_level_that_varies_in_one_cluster_gets_no_slope():
 def test_a_slope_never_splits_one_cluster_into_smaller_groups():
     values = np.repeat([0.0, 1.0], 22)[:, None]  # only the middle cluster is mixed, two and two
     centres = np.repeat(values.reshape(11, 4).mean(axis=1), 4)[:, None]
-    gaps, varied = deviations(values, centres, [], np.ones(44), 4)
+    gaps, varied = within_cluster_gaps(values, centres, [], np.ones(44), 4)
     assert not varied.any() and not gaps.any()
 
 

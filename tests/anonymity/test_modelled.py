@@ -98,9 +98,9 @@ def test_no_holder_moves_a_margin_by_an_outlier(seed, min_size, rows_of_one):
     rng = np.random.default_rng(seed)
     values, holders = rng.lognormal(size=200), np.arange(200)
     values[:rows_of_one], holders[:rows_of_one] = 1e9 * rng.uniform(1, 2, rows_of_one), 0
-    blurred = margin(values, holders, min_size).blurred
-    assert blurred.max() < values[rows_of_one:].max()
-    assert (np.diff(blurred[np.argsort(values)]) >= 0).all() and not set(blurred) & set(values)
+    coarsened = margin(values, holders, min_size).coarsened
+    assert coarsened.max() < values[rows_of_one:].max()
+    assert (np.diff(coarsened[np.argsort(values)]) >= 0).all() and not set(coarsened) & set(values)
 
 
 @pytest.mark.parametrize(("totals", "shown"), [("exact", True), ("modelled", False)])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -63,7 +63,7 @@ class ComparisonData:
     untold: list[str]  # the models that the release was not told of, which come first in `models`
     faults: dict[str, str]  # by model: which of its two fits failed, and how
     # The same for the first of `untold` that has a sound fit, unless `model` is untold itself.
-    leading: Self | None = None
+    leading: "ComparisonData | None" = None
 
 
 def compare(
@@ -114,7 +114,7 @@ def compare(
     faults = {each.name: found.fault for each, found in agreements if found.fault is not None}
     for fault in dict.fromkeys(faults.values()):
         warn(f"{describe_names([name for name in faults if faults[name] == fault])}: {fault}")
-    sound = main.agreement.compared is not None  # the side figures share its reference
+    sound = main.agreement.compared is not None  # the next figures need its line-by-line prices
     sizes = _other_sizes(portfolio, settings, min_sizes)
     measures = pd.DataFrame({each.name: found.measures for each, found in agreements}).T
     result = ComparisonData(

@@ -1,4 +1,4 @@
-"""One pricing model on the policies and on a release, and the figures that stand beside it."""
+"""The pricing models that a release is judged on, and how far their two fits agree."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -22,8 +22,6 @@ from securefair._models.design.matrix import learn_design
 from securefair._models.design.variables import Bands, observed_levels
 from securefair._models.families import Family
 from securefair._tables.cells import describe_rows
-
-# The pricing models that a release is judged on: the pilot's form, and others.
 
 _POISSON_GAMMA = {"frequency": Family("poisson", "log"), "severity": Family("gamma", "log")}
 _BANDS = 5
@@ -138,12 +136,12 @@ def altered_models(
 ) -> list[ComparedModel]:
     """Return GLMs that analysts might try next. They alter the features that matter most."""
     bands = {name: quintile_bands(values) for name, values in policies.numeric.items()}
-    graded = next(((name, found) for name in strongest if (found := bands.get(name))), None)
+    banded = next(((name, found) for name in strongest if (found := bands.get(name))), None)
     base, models = ComparedModel("", _POISSON_GAMMA), []
-    if graded is not None:
-        name = graded[0]
+    if banded is not None:
+        name = banded[0]
         altered = replace(base, calibrated=name in guided)
-        models.append(replace(altered, name=f"with {name} in bands", bands=graded))
+        models.append(replace(altered, name=f"with {name} in bands", bands=banded))
         centre = float(policies.numeric[name].mean())
         curved = replace(altered, name=f"with {name}²", curved=name, centre=centre)
         if factor := next((each for each in strongest if each in policies.levels), None):
@@ -174,7 +172,7 @@ def quintile_bands(values: Floats) -> Bands | None:
 
 
 def deviation_drivers(policies: Policies, deviations: Floats) -> pd.DataFrame:
-    """Return one row for each level or band, the most telling first.
+    """Return one row for each level or band, those that explain most first.
 
     `explained` is the share of the deviation's variance that lies in the level's mean. A feature's
     rows add up to the R² of the deviation on that feature alone.
@@ -294,7 +292,7 @@ def _measures(prices: Floats, reference: Floats) -> dict[str, float]:
     return dict(zip(MEASURES, map(float, values), strict=True))
 
 
-# One model on the policies and on a release, and the figures that stand beside it.
+# One model's prices, and the same model on other releases and on resampled policies.
 
 _SINGLE_TABLE_SIZE = 10  # policies in a cluster, as in the published 6,000 clusters of 60,000
 
@@ -305,7 +303,7 @@ def training_from(tables: Mapping[str, ReleasedTable]) -> Training:
 
 @dataclass(frozen=True)
 class Trial:
-    """A model's two prices for the held-out policies. Its side figures survive a failed fit."""
+    """A model's two prices for the held-out policies. It measures other releases against them."""
 
     portfolio: Portfolio
     held_out: Policies

@@ -23,7 +23,7 @@ _STEEPEST = 2.0  # the largest log ratio of a row's rate to its cluster's, befor
 
 @dataclass(frozen=True)
 class Source:
-    """The policies behind one table."""
+    """The policies behind one table. A rate is their `totals` over their `weights`."""
 
     name: str  # frequency, severity, or table when there are no claims
     portfolio: Portfolio
@@ -98,7 +98,7 @@ def aggregate(
     n_rows = _rows_per_cluster(source, len(means.values), settings)
     if n_rows == 1:
         return Aggregate(labels, means, 1)
-    binary = flags(sample.values, sample.factors)
+    binary = binary_columns(sample.values, sample.factors)
     sample = _with_complements(sample, binary)
     rows = _spread_rows(source, sample, labels, _with_complements(means, binary), n_rows, settings)
     means = replace(means, totals=rows.totals, weights=rows.weights)
@@ -130,7 +130,7 @@ def _rows_per_cluster(source: Source, n_clusters: int, settings: ReleaseSettings
     return wanted
 
 
-def flags(values: Floats, factors: Sequence[Ints]) -> list[int]:
+def binary_columns(values: Floats, factors: Sequence[Ints]) -> list[int]:
     """Return the numeric columns that hold only 0 and 1. Their means are shares."""
     numeric = set(range(values.shape[1])).difference(*factors)
     return [at for at in sorted(numeric) if ((values[:, at] == 0) | (values[:, at] == 1)).all()]
@@ -169,7 +169,9 @@ def _spread_rows(
 
     # All that the rows take from the policies, beyond each cluster's means and totals.
     weights, expected = sample.weights, sample.weights * (means.totals / means.weights)[labels]
-    gaps, varied = deviations(scaled, centres[labels], sample.factors, weights, settings.min_size)
+    gaps, varied = within_cluster_gaps(
+        scaled, centres[labels], sample.factors, weights, settings.min_size
+    )
     covariance = gram(gaps, weights) / weights.sum()
     relative = sample.totals / np.where(expected > 0, expected, 1) - 1
     precision = weights if source.family == "gamma" else expected  # of the relative rate
@@ -179,7 +181,7 @@ def _spread_rows(
     offsets = np.zeros((len(centres), n_rows, len(scale)))  # they average 0 in each cluster
     for columns in sample.factors:
         free = columns[varied[columns]]
-        offsets[:, :, free] = _deal(centres[:, free], n_rows, rng) - centres[:, None, free]
+        offsets[:, :, free] = _split_shares(centres[:, free], n_rows, rng) - centres[:, None, free]
     numeric, shares = varied & ~is_share, varied & is_share
     drawn = numeric_offsets(offsets[:, :, shares], covariance, numeric, shares, rng)
     offsets[:, :, numeric] = _within_range(drawn, centres[:, numeric])
@@ -197,7 +199,7 @@ def _spread_rows(
     )
 
 
-def deviations(
+def within_cluster_gaps(
     values: Floats, centres: Floats, factors: Sequence[Ints], weights: Floats, min_size: int
 ) -> tuple[Floats, Mask]:
     """Return each policy's distance from its cluster's means, and the columns that may vary.
@@ -207,7 +209,7 @@ def deviations(
     keeps its share, and the other levels vary within what is left.
     """
     gaps = values - centres
-    varied = _contributors(gaps, weights) >= min_size
+    varied = _effective_counts(gaps, weights) >= min_size
     gaps[:, ~varied] = 0
     for columns in factors:
         while not (enough := varied[columns]).all():
@@ -216,11 +218,11 @@ def deviations(
             left = centres[:, columns].sum(axis=1, keepdims=True)
             held = values[:, columns].sum(axis=1, keepdims=True) / np.where(left > 0, left, 1)
             gaps[:, columns] = values[:, columns] - centres[:, columns] * held
-            varied[columns] = _contributors(gaps[:, columns], weights) >= min_size
+            varied[columns] = _effective_counts(gaps[:, columns], weights) >= min_size
     return gaps, varied
 
 
-def _contributors(gaps: Floats, weights: Floats) -> Floats:
+def _effective_counts(gaps: Floats, weights: Floats) -> Floats:
     """Return the effective number of policies above their means, or below if those are fewer."""
     counts = np.zeros(gaps.shape[1])
     for at in range(gaps.shape[1]):
@@ -237,7 +239,7 @@ def _solve(square: Floats, right: Floats) -> Floats:
     return np.linalg.pinv(square, rtol=1e-9, hermitian=True) @ right
 
 
-def _deal(shares: Floats, n_rows: int, rng: np.random.Generator) -> Floats:
+def _split_shares(shares: Floats, n_rows: int, rng: np.random.Generator) -> Floats:
     """Lay a cluster's shares end to end in random order, and cut them into equal rows."""
     order = np.argsort(rng.random(shares.shape), axis=1)
     lengths = n_rows * np.take_along_axis(shares, order, axis=1)[:, None, :]
@@ -248,16 +250,16 @@ def _deal(shares: Floats, n_rows: int, rng: np.random.Generator) -> Floats:
 
 
 def numeric_offsets(
-    dealt: Floats, covariance: Floats, numeric: Mask, shares: Mask, rng: np.random.Generator
+    share_offsets: Floats, covariance: Floats, numeric: Mask, shares: Mask, rng: np.random.Generator
 ) -> Floats:
     """Draw the numeric offsets, given the shares' offsets, from the pooled covariance."""
     across = covariance[np.ix_(shares, numeric)]
     regression = _solve(covariance[np.ix_(shares, shares)], across)
     values, vectors = np.linalg.eigh(covariance[np.ix_(numeric, numeric)] - across.T @ regression)
-    noise = rng.standard_normal((*dealt.shape[:2], len(values)))
+    noise = rng.standard_normal((*share_offsets.shape[:2], len(values)))
     if noise.shape[1] > 1:
         noise = (noise - noise.mean(axis=1, keepdims=True)) / noise.std(axis=1, keepdims=True)
-    return dealt @ regression + noise @ (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+    return share_offsets @ regression + noise @ (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
 
 
 def _within_range(offsets: Floats, means: Floats) -> Floats:

@@ -11,16 +11,14 @@ from numpy.typing import NDArray
 from securefair._anonymity.clustering.methods import cluster_totals, even_sizes
 from securefair._base.arrays import Floats, Ints, Mask
 
-# A column's distribution, with no value that belongs to a few people (rule AN-13).
-
 
 @dataclass(frozen=True)
 class Margin:
-    """The values of one column, in rising runs of `min_size` or more."""
+    """A column's distribution, as rising runs of `min_size` or more values (rule AN-13)."""
 
     runs: Ints  # each policy's
     values: Floats  # each run's
-    blurred: Floats  # each policy's own value if enough others share it, or else its run's
+    coarsened: Floats  # each policy's own value if enough others share it, or else its run's
 
     def quantiles(self, shares: Floats, weights: Floats) -> Floats:
         """Return the values below which these shares of the policies' weight lie."""
@@ -50,15 +48,15 @@ def margin(values: Floats, holders: Ints, min_size: int) -> Margin:
     shared = common[middles]
     means = cluster_totals(distinct[codes], runs) / sizes
     found = np.where(shared, distinct[middles], means)
-    low = runs[_reach(owners, min_size)] + 1
-    high = runs[len(runs) - 1 - _reach(owners[::-1], min_size)] - 1
+    low = runs[_position_of_holder(owners, min_size)] + 1
+    high = runs[len(runs) - 1 - _position_of_holder(owners[::-1], min_size)] - 1
     if low <= high:
         found = np.where(shared, found, found.clip(found[low], found[high]))
     found, own = np.maximum.accumulate(found), runs[pair_of]
     return Margin(own, found, np.where(common[codes[pair_of]], values, found[own]))
 
 
-def _reach(owners: Ints, min_size: int) -> int:
+def _position_of_holder(owners: Ints, min_size: int) -> int:
     """Return the position at which `min_size` distinct holders have been passed."""
     seen = set()
     for position, owner in enumerate(owners):
@@ -68,22 +66,21 @@ def _reach(owners: Ints, min_size: int) -> int:
     return len(owners) - 1
 
 
-# Which curves and interactions the rich pilot has (rule AN-15).
+# The pilot's splines and interactions (rule AN-15).
 #
-# Each fitted term carries some of the policies' own luck into the release. That lets analysts'
-# models agree with line-by-line ones, and it is also what tells members from others. So terms are
-# rationed.
+# Each fitted term overfits the policies a little. That lets analysts' models agree with
+# line-by-line ones, but it also tells members from other people. So the terms are limited.
 
-Singles = NDArray[np.float32]  # the pilot is an estimate, and half the bytes halve its time
-Product = tuple[int, int]  # positions among the crossable columns
+Floats32 = NDArray[np.float32]  # the pilot is an estimate, and half the bytes halve its time
+Product = tuple[int, int]  # positions among the base columns
 
 _MOST_KNOTS = 20  # for one number
 _MOST_CURVE_TERMS = 140
 _MOST_PRODUCTS = 280
-_EVIDENT = 3.7  # standard errors, for an interaction that is taken on its evidence
+_SIGNIFICANT = 3.7  # standard errors, for an interaction that is taken on its score alone
 # With q terms for each claimant and a spread s of the true log rates, the pilot's AUC is higher
 # for members by about 0.27 q / √(s² + q). This holds that to 0.02.
-_LUCK = 0.02 / 0.27
+_OVERFIT = 0.02 / 0.27
 
 
 @dataclass(frozen=True)
@@ -93,21 +90,23 @@ class Terms:
     centre: Floats
     scale: Floats
     knots: Mapping[int, Floats]  # by column
-    bends: Sequence[tuple[int, float, int]] = ()  # a column, its quartile, and the side that counts
+    hinges: Sequence[
+        tuple[int, float, int]
+    ] = ()  # a column, its quartile, and the side that counts
     products: Sequence[Product] = ()
 
-    def crossable(self, values: Floats) -> Singles:
-        """Return [column, row]: the columns, and the low and high end of each number."""
-        columns = np.empty((values.shape[1] + len(self.bends), len(values)), np.float32)
+    def base_columns(self, values: Floats) -> Floats32:
+        """Return what products are made of, as [column, row]: scaled columns, then hinges."""
+        columns = np.empty((values.shape[1] + len(self.hinges), len(values)), np.float32)
         np.subtract(values.T, self.centre[:, None], out=columns[: values.shape[1]])
         columns[: values.shape[1]] /= self.scale[:, None].astype(np.float32)
-        for place, (at, quartile, side) in enumerate(self.bends, values.shape[1]):
+        for place, (at, quartile, side) in enumerate(self.hinges, values.shape[1]):
             start = np.float32((quartile - self.centre[at]) / self.scale[at])
             columns[place] = (side * (columns[at] - start)).clip(min=0)
         return columns
 
-    def matrix(self, columns: Singles, guided: Floats | None = None) -> Singles:
-        """Return [term, row], from the crossable columns."""
+    def matrix(self, columns: Floats32, guided: Floats | None = None) -> Floats32:
+        """Return [term, row], from the base columns."""
         width, rows = len(self.centre), np.arange(columns.shape[1])
         first = 1 + width + (0 if guided is None else guided.shape[1])
         count = first + sum(map(len, self.knots.values())) + len(self.products)
@@ -127,24 +126,24 @@ class Terms:
         return matrix
 
 
-def curved_terms(values: Floats, margins: Mapping[int, Margin], n_knots: int) -> Terms:
+def spline_terms(values: Floats, margins: Mapping[int, Margin], n_knots: int) -> Terms:
     """Share `n_knots` inner knots among the numbers. Each with three values gets one at least."""
     centre, scale = values.mean(axis=0), np.ones(values.shape[1])
     distinct = {at: np.unique(margin.values) for at, margin in margins.items()}
     for at, margin in margins.items():
         scale[at] = 2 * margin.values.std() if len(distinct[at]) > 1 else max(abs(centre[at]), 1)
-    graded = sorted(
+    numeric = sorted(
         (at for at in margins if len(distinct[at]) > 2), key=lambda at: len(distinct[at])
     )
-    knots, bends = {}, []
-    for done, at in enumerate(graded):
-        count = min(2 + max(n_knots // (len(graded) - done), 1), _MOST_KNOTS)
+    knots, hinges = {}, []
+    for done, at in enumerate(numeric):
+        count = min(2 + max(n_knots // (len(numeric) - done), 1), _MOST_KNOTS)
         found = distinct[at] if len(distinct[at]) <= count else _knots(margins[at], count)
         if len(found) > 2:
             knots[at], n_knots = found, n_knots - (len(found) - 2)
         low, high = _quantiles(margins[at], np.array([0.25, 0.75]))
-        bends += [(at, low, -1), (at, high, 1)]
-    return Terms(centre, scale, knots, bends)
+        hinges += [(at, low, -1), (at, high, 1)]
+    return Terms(centre, scale, knots, hinges)
 
 
 def _quantiles(margin: Margin, shares: Floats) -> Floats:
@@ -162,15 +161,15 @@ def _knots(margin: Margin, count: int) -> Floats:
     return found
 
 
-def usable_products(
-    terms: Terms, claimants: Singles, features: Sequence[Ints], min_size: int
+def _usable_products(
+    terms: Terms, claimants: Floats32, features: Sequence[Ints], min_size: int
 ) -> Mask:
-    """Tell which crossable columns may be multiplied, from the claimants' values of them.
+    """Tell which base columns may be multiplied, from the claimants' values of them.
 
     A product must rest on many claimants, or its coefficient would be their claims.
     """
     owners = np.repeat(np.arange(len(features)), [len(columns) for columns in features])
-    owners = np.append(owners, [owners[at] for at, _, _ in terms.bends])
+    owners = np.append(owners, [owners[at] for at, _, _ in terms.hinges])
     apart = (np.abs(claimants - np.median(claimants, axis=1)[:, None]) > 1e-6).astype(np.float32)
     usable = (apart @ apart.T >= 3 * min_size) & (owners[:, None] < owners)
     for levels in features:
@@ -179,12 +178,12 @@ def usable_products(
     return usable
 
 
-def evident_products(
-    columns: Singles, residuals: Floats, information: Floats, usable: Mask
+def _significant_products(
+    columns: Floats32, residuals: Floats, information: Floats, usable: Mask
 ) -> list[Product]:
     """Return the products with a large score, the largest first.
 
-    The variance comes from the residuals themselves, so one large claim cannot pass for evidence.
+    The variance comes from the residuals themselves, so one large claim cannot pass for an effect.
     """
     centred = columns - (columns @ (information / information.sum()).astype(np.float32))[:, None]
     scores = (centred * residuals.astype(np.float32)) @ centred.T
@@ -192,11 +191,11 @@ def evident_products(
     centred **= 2
     centred *= np.sqrt(np.maximum(residuals**2, least)).astype(np.float32)
     z = usable * np.abs(scores) / np.sqrt((centred @ centred.T).astype(float) + 1e-12)
-    flat = np.argsort(-z, axis=None, kind="stable")[: np.count_nonzero(z > _EVIDENT)]
+    flat = np.argsort(-z, axis=None, kind="stable")[: np.count_nonzero(z > _SIGNIFICANT)]
     return [divmod(int(at), len(z)) for at in flat]
 
 
-def likely_products(
+def _strongest_products(
     features: Sequence[Ints],
     strengths: Floats,
     usable: Mask,
@@ -219,13 +218,13 @@ def likely_products(
     return chosen
 
 
-# The rich pilot: all that a modelled table knows of the claims (rules AN-15 and AN-16).
+# Fitting the pilot, and calibrating the released rows to it (rules AN-15 and AN-16).
 
 _PRIOR_PRECISION = 2.0  # of a coefficient, on the log scale
-_CARRYING_RIDGE = 2.0  # in rows
-_MOST_EVIDENT = 40
+_CALIBRATION_RIDGE = 2.0  # in rows
+_MOST_SIGNIFICANT = 40
 _STEPS = 100
-_SETTLED = 0.05  # of the deviance, in which the luck of one term is about 1
+_TOLERANCE = 0.05  # of the deviance, which one needless term lowers by about 1
 _BLOCK_ROWS = 2048
 
 
@@ -234,7 +233,7 @@ class PilotSample:
     """The policies that a pilot is fitted to."""
 
     family: str
-    values: Floats  # the numbers are blurred
+    values: Floats  # the numbers are coarsened
     guided: Floats  # the columns of the guide's terms
     totals: Floats
     weights: Floats
@@ -249,7 +248,7 @@ class PilotSample:
 
 @dataclass(frozen=True)
 class Pilot:
-    """A pilot, as the sums of its terms over the policies."""
+    """A fitted pilot, held as its sufficient statistics: each term's sum over the policies."""
 
     family: str
     terms: Terms
@@ -263,80 +262,83 @@ class Pilot:
         The weights change too, since rows are not spread quite as the policies are. A model that
         lacks some of the pilot's terms would otherwise average over them differently.
         """
-        matrix = self.terms.matrix(self.terms.crossable(rows), guided)
+        matrix = self.terms.matrix(self.terms.base_columns(rows), guided)
         unit = tariff if self.family == "poisson" else np.ones(len(rows))
-        ridge = _CARRYING_RIDGE * self.sums[0, 0] / len(rows)
+        ridge = _CALIBRATION_RIDGE * self.sums[0, 0] / len(rows)
         # Terms divided by the rate hold each column's total exposure as well.
         held = matrix[: 0 if self.family == "gamma" else 1 + rows.shape[1]]
         held = held * (np.average(unit, weights=weights) / unit).astype(np.float32)
         sums = np.append(self.sums[0], held @ (weights * unit).astype(np.float32))
         both, count = np.vstack([matrix, held]), len(matrix)
-        hessian = single_gram(both, weights * unit)
+        hessian = gram32(both, weights * unit)
         weights = weights * np.exp(_solve(both, weights * unit, sums, ridge, hessian))
         logs = _solve(matrix, weights * unit, self.sums[1], ridge, hessian[:count, :count])
         return weights, weights * tariff * np.exp(logs)
 
 
 def fit_pilot(
-    evidence: PilotSample,
+    sample: PilotSample,
     features: Sequence[Ints],
     margins: Mapping[int, Margin],
     strengths: Floats,
     min_size: int,
 ) -> Pilot:
     """Choose the terms, and take their sums. `strengths` says how much each feature matters."""
-    information, (n_knots, n_products) = evidence.information, _term_limits(evidence)
-    outcomes = information * evidence.totals / (evidence.weights * evidence.tariff)
-    terms = curved_terms(evidence.values, margins, n_knots)
-    columns = terms.crossable(evidence.values)
-    usable = usable_products(terms, columns[:, evidence.totals > 0], features, min_size)
-    products = evident_products(columns, outcomes - information, information, usable)
-    products = products[:_MOST_EVIDENT]
-    products += likely_products(features, strengths, usable, products, n_products - len(products))
-    if evidence.family == "gamma":
-        # Few products can be afforded. Others get the sums that the fit implies, which are free.
-        outcomes = _fitted(replace(terms, products=products), columns, evidence)
-        count = min(evidence.claimants // 50, 200)
-        products += likely_products(features, strengths, usable, products, count)
+    information, (n_knots, n_products) = sample.information, _term_limits(sample)
+    outcomes = information * sample.totals / (sample.weights * sample.tariff)
+    terms = spline_terms(sample.values, margins, n_knots)
+    columns = terms.base_columns(sample.values)
+    usable = _usable_products(terms, columns[:, sample.totals > 0], features, min_size)
+    products = _significant_products(columns, outcomes - information, information, usable)
+    products = products[:_MOST_SIGNIFICANT]
+    products += _strongest_products(
+        features, strengths, usable, products, n_products - len(products)
+    )
+    if sample.family == "gamma":
+        # Only a few products are fitted. Others get the sums that this fit implies, which reveal
+        # nothing more.
+        outcomes = _fitted(replace(terms, products=products), columns, sample)
+        count = min(sample.claimants // 50, 200)
+        products += _strongest_products(features, strengths, usable, products, count)
     masses = np.array([information, outcomes], dtype=np.float32)
     blocks = [slice(at, at + 8 * _BLOCK_ROWS) for at in range(0, len(outcomes), 8 * _BLOCK_ROWS)]
     sums = np.sum(
-        [masses[:, at] @ terms.matrix(columns[:, at], evidence.guided[at]).T for at in blocks],
+        [masses[:, at] @ terms.matrix(columns[:, at], sample.guided[at]).T for at in blocks],
         axis=0,
         dtype=float,
     )
     sums = np.hstack([sums, [_product_sums(columns, mass, products) for mass in masses]])
-    return Pilot(evidence.family, replace(terms, products=products), sums)
+    return Pilot(sample.family, replace(terms, products=products), sums)
 
 
-def _term_limits(evidence: PilotSample) -> tuple[int, int]:
+def _term_limits(sample: PilotSample) -> tuple[int, int]:
     """Return how many knots and products a pilot may have, beyond the main effects."""
-    claimants, main_terms = evidence.claimants, evidence.values.shape[1]
-    if evidence.family == "gamma":  # amounts have long tails, and show after far fewer terms
+    claimants, main_terms = sample.claimants, sample.values.shape[1]
+    if sample.family == "gamma":  # amounts have long tails, and show after far fewer terms
         return min(claimants // 170, _MOST_CURVE_TERMS), min(claimants // 700, _MOST_PRODUCTS)
     # Strong main effects hide more overfitting.
-    variance = float(np.cov(np.log(evidence.tariff), aweights=evidence.information, ddof=0))
+    variance = float(np.cov(np.log(sample.tariff), aweights=sample.information, ddof=0))
     signal = max(variance - main_terms / claimants, 0)
-    share = _LUCK * (_LUCK + math.sqrt(_LUCK**2 + 4 * signal)) / 2
+    share = _OVERFIT * (_OVERFIT + math.sqrt(_OVERFIT**2 + 4 * signal)) / 2
     spare = int(share * claimants) - main_terms
     knots = min(max(spare, claimants // 120), claimants // 60, _MOST_CURVE_TERMS)
     return knots, min(max(spare - knots, claimants // 400), _MOST_PRODUCTS)
 
 
-def _product_sums(columns: Singles, mass: Singles, products: Sequence[Product]) -> Singles:
+def _product_sums(columns: Floats32, mass: Floats32, products: Sequence[Product]) -> Floats32:
     if not mass.all():
         columns, mass = columns[:, mass > 0], mass[mass > 0]
     one, other = np.array(products, dtype=np.intp).reshape(-1, 2).T
     return ((columns * mass) @ columns.T)[one, other]
 
 
-def _fitted(terms: Terms, columns: Singles, evidence: PilotSample) -> Floats:
+def _fitted(terms: Terms, columns: Floats32, sample: PilotSample) -> Floats:
     """Fit a Gamma GLM with a ridge, and return claims × its rate over the tariff's.
 
     Its loss is Poisson's, with y / μ for the expected claims, w for the claims, and −η for η.
     """
-    matrix, weights = terms.matrix(columns, evidence.guided), evidence.weights
-    relative = evidence.totals / evidence.tariff
+    matrix, weights = terms.matrix(columns, sample.guided), sample.weights
+    relative = sample.totals / sample.tariff
     dispersion = max(float(np.mean((relative - weights) ** 2 / weights)), 0.01)
     sums = (matrix @ weights.astype(np.float32)).astype(float)
     logs = _solve(matrix, relative, sums, _PRIOR_PRECISION * dispersion)
@@ -344,13 +346,13 @@ def _fitted(terms: Terms, columns: Singles, evidence: PilotSample) -> Floats:
 
 
 def _solve(
-    matrix: Singles, scale: Floats, sums: Floats, ridge: float, hessian: Floats | None = None
+    matrix: Floats32, scale: Floats, sums: Floats, ridge: float, hessian: Floats | None = None
 ) -> Floats:
     """Minimise Σ scale exp(η) − sums · β + ridge |β|² / 2, and return η.
 
     The method is BFGS, from the Hessian of the first sum at 0, or from one that is near it.
     """
-    hessian = single_gram(matrix, scale) if hessian is None else hessian
+    hessian = gram32(matrix, scale) if hessian is None else hessian
     inverse = np.linalg.inv(hessian + ridge * np.eye(len(matrix)))
     coefficients, logs = np.zeros(len(matrix)), np.zeros(len(scale))
 
@@ -360,7 +362,7 @@ def _solve(
     gradient = matrix @ scale.astype(np.float32) - sums
     for _ in range(_STEPS):
         step = -inverse @ gradient
-        if -step @ gradient < _SETTLED:
+        if -step @ gradient < _TOLERANCE:
             break
         change = (step.astype(np.float32) @ matrix).astype(float)
         length, before = min(1.0, 3 / np.abs(change).max()), loss(coefficients, logs)
@@ -380,7 +382,7 @@ def _solve(
     return logs
 
 
-def single_gram(matrix: Singles, weights: Floats) -> Floats:
+def gram32(matrix: Floats32, weights: Floats) -> Floats:
     """Return Σ weights x xᵀ of a [term, row] matrix."""
     total, roots = np.zeros((len(matrix), len(matrix))), np.sqrt(weights).astype(np.float32)
     for start in range(0, len(weights), _BLOCK_ROWS):

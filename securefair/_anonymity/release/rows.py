@@ -19,36 +19,39 @@ _STEPS = 60
 _STEEPEST_TILT = 0.5  # of the log weights, for each standard deviation of the log rate
 
 
-def rake(values: Floats, weights: Floats, means: Floats, *, stiffness: float = 1e-10) -> Floats:
+def rake(values: Floats, weights: Floats, means: Floats, *, ridge: float = 1e-10) -> Floats:
     """Return weights × exp(values · λ), with the same sum, under which `values` have these means.
 
-    `stiffness` is a ridge on λ. It keeps the weights moderate where the rows are too few.
+    The `ridge` on λ keeps the weights moderate where the rows are too few.
     """
     varies = np.ptp(values, axis=0) > 0
     gaps = (values[:, varies] - means[varies]) / values[:, varies].std(axis=0)
-    logs = gaps @ raking_slopes(gaps, weights, stiffness)
+    logs = gaps @ raking_slopes(gaps, weights, ridge)
     raked = weights * np.exp((logs - logs.max()).clip(min=-30))
     return raked * (weights.sum() / raked.sum())
 
 
-def raking_slopes(gaps: Floats, weights: Floats, stiffness: float) -> Floats:
-    """Minimise log Σ weights exp(gaps · λ) + stiffness |λ|² / 2, by Newton's method."""
+def raking_slopes(gaps: Floats, weights: Floats, ridge: float) -> Floats:
+    """Minimise log Σ weights exp(gaps · λ) + ridge |λ|² / 2, by Newton's method.
+
+    SciPy's `trust-exact` takes at least twice as long here.
+    """
     start = np.log(weights / weights.sum())
     slopes = np.zeros(gaps.shape[1])
 
     def at(slopes: Floats) -> tuple[float, Floats]:
         logs = start + gaps @ slopes
         parts = np.exp(logs - logs.max())
-        loss = logs.max() + np.log(parts.sum()) + stiffness * (slopes @ slopes) / 2
+        loss = logs.max() + np.log(parts.sum()) + ridge * (slopes @ slopes) / 2
         return loss, parts / parts.sum()
 
     loss, parts = at(slopes)
     for _ in range(_STEPS):
         mean = parts @ gaps
-        gradient = mean + stiffness * slopes
+        gradient = mean + ridge * slopes
         if np.abs(gradient).max(initial=0) < 1e-8:
             break
-        hessian = gram(gaps, parts) - np.outer(mean, mean) + stiffness * np.eye(len(mean))
+        hessian = gram(gaps, parts) - np.outer(mean, mean) + ridge * np.eye(len(mean))
         step = np.linalg.solve(hessian, gradient)
         while (tried := at(slopes - step))[0] > loss + 1e-14:
             step /= 2
@@ -56,30 +59,30 @@ def raking_slopes(gaps: Floats, weights: Floats, stiffness: float) -> Floats:
     return slopes
 
 
-def calibrate(
+def calibrate_to_tariff(
     values: Floats, weights: Floats, totals: Floats, tariff: Floats, family: str
 ) -> tuple[Floats, Floats]:
     """Return weights and totals near these, on which a GLM's fitted rates are the `tariff`.
 
-    Both keep their sums. That cannot hold beside the score equations unless the weights lean a
-    little toward dear or cheap rows.
+    Both keep their sums. That cannot hold beside the score equations unless the weights are
+    tilted a little toward rows with high or low rates.
     """
-    lean = np.log(tariff)
-    lean -= np.average(lean, weights=weights)
+    log_rates = np.log(tariff)
+    log_rates -= np.average(log_rates, weights=weights)
     total = totals.sum()
-    leaning, tilt = weights, 0.0
-    limit = _STEEPEST_TILT / max(float(lean.std()), 1e-9)
+    tilted, tilt = weights, 0.0
+    limit = _STEEPEST_TILT / max(float(log_rates.std()), 1e-9)
     for _ in range(_STEPS):
-        totals = _solve_scores(values, leaning, totals, tariff, family)
+        totals = _solve_scores(values, tilted, totals, tariff, family)
         gap = np.log(total / totals.sum())
-        slope = totals @ lean / totals.sum() - leaning @ lean / leaning.sum()
+        slope = totals @ log_rates / totals.sum() - tilted @ log_rates / tilted.sum()
         step = float(np.clip(tilt + gap / max(slope, 1e-9), -limit, limit)) - tilt
         if abs(gap) < 1e-7 or abs(step * slope) < 1e-9:
             break
-        factors = np.exp(step * lean)
-        factors *= leaning.sum() / (leaning @ factors)
-        leaning, totals, tilt = leaning * factors, totals * factors, tilt + step
-    return leaning * (weights.sum() / leaning.sum()), totals * (total / totals.sum())
+        factors = np.exp(step * log_rates)
+        factors *= tilted.sum() / (tilted @ factors)
+        tilted, totals, tilt = tilted * factors, totals * factors, tilt + step
+    return tilted * (weights.sum() / tilted.sum()), totals * (total / totals.sum())
 
 
 def _solve_scores(
@@ -103,10 +106,10 @@ def _solve_scores(
 class Population:
     """All the policies, under one table's encoding."""
 
-    values: Floats  # the numbers are blurred
+    values: Floats  # the numbers are coarsened
     factors: Sequence[Ints]
     margins: Mapping[int, Margin]  # by column
-    chances: Floats  # of being among the policies that the table stands for
+    probabilities: Floats  # of being among the policies that the table stands for
     weights: Floats  # the exposure or the claims that each is taken to have
 
 
@@ -121,38 +124,38 @@ def make_rows(
     means = cluster_sums(ranked, labels) / sizes[:, None]
     centres = np.repeat(means, n_rows, axis=0)
     rows = centres.copy()
-    shares = population.chances @ population.values / population.chances.sum()
+    shares = population.probabilities @ population.values / population.probabilities.sum()
     for columns in population.factors:
-        levels = _deal(means[:, columns], shares[columns], n_rows, rng)
+        levels = _draw_levels(means[:, columns], shares[columns], n_rows, rng)
         rows[:, columns] = levels[:, None] == np.arange(len(columns))
     if numeric and len(sizes) >= FEWEST_CLUSTERS:
         ranked -= means[labels]
         is_numeric = np.isin(np.arange(rows.shape[1]), numeric)
-        dealt = (rows - centres)[:, ~is_numeric].reshape(len(sizes), n_rows, -1)
+        share_offsets = (rows - centres)[:, ~is_numeric].reshape(len(sizes), n_rows, -1)
         covariance = ranked.T @ ranked / (len(ranked) - len(sizes))
-        offsets = numeric_offsets(dealt, covariance, is_numeric, ~is_numeric, rng)
+        offsets = numeric_offsets(share_offsets, covariance, is_numeric, ~is_numeric, rng)
         rows[:, numeric] += offsets.reshape(len(rows), -1)
     orders = {at: np.argsort(rows[:, at] + 1e-9 * rng.random(len(rows))) for at in numeric}
     weights = np.repeat(sizes, n_rows) * (population.weights.sum() / (n_rows * sizes.sum()))
     wanted = population.weights @ population.values / population.weights.sum()
     # The first round counts policies. The second goes by the weights that the first has found.
-    for counted in (population.chances, population.weights):
+    for counted in (population.probabilities, population.weights):
         for column, order in orders.items():
             below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
             rows[order, column] = population.margins[column].quantiles(below, counted)
-        weights = rake(rows, weights, wanted, stiffness=1 / len(rows))
+        weights = rake(rows, weights, wanted, ridge=1 / len(rows))
     return rows, weights
 
 
-def _deal(shares: Floats, overall: Floats, n_rows: int, rng: np.random.Generator) -> Ints:
-    """Draw each row's level from its cluster's shares, then give each level its due of rows."""
+def _draw_levels(shares: Floats, overall: Floats, n_rows: int, rng: np.random.Generator) -> Ints:
+    """Draw each row's level from its cluster's shares, then give each level its quota of rows."""
     order = np.argsort(rng.random(shares.shape), axis=1)
     ends = np.cumsum(np.take_along_axis(shares, order, axis=1), axis=1)
     steps = np.argsort(rng.random((len(shares), n_rows)), axis=1)
     points = (steps + rng.random((len(shares), 1))) / n_rows
     drawn = (points[:, :, None] > ends[:, None, :-1]).sum(axis=2)
     levels = np.take_along_axis(order, drawn, axis=1).ravel()
-    surplus = np.bincount(levels, minlength=len(overall)) - _due(overall, len(levels))
+    surplus = np.bincount(levels, minlength=len(overall)) - _row_quotas(overall, len(levels))
     clusters = np.arange(len(levels)) // n_rows
     for level in np.flatnonzero(surplus < 0):
         rows = np.flatnonzero(surplus[levels] > 0)
@@ -167,16 +170,16 @@ def _deal(shares: Floats, overall: Floats, n_rows: int, rng: np.random.Generator
     return levels
 
 
-def _due(shares: Floats, n_rows: int) -> Ints:
+def _row_quotas(shares: Floats, n_rows: int) -> Ints:
     """Divide the rows in proportion, and leave no level without one if there are enough."""
-    due = np.maximum(np.floor(shares * n_rows + 1e-6), n_rows >= len(shares)).astype(np.intp)
-    while excess := due.sum() - n_rows:
-        owed = np.round(shares * n_rows - due, 6)
+    quotas = np.maximum(np.floor(shares * n_rows + 1e-6), n_rows >= len(shares)).astype(np.intp)
+    while excess := quotas.sum() - n_rows:
+        owed = np.round(shares * n_rows - quotas, 6)
         if excess < 0:
-            due[owed.argmax()] += 1
+            quotas[owed.argmax()] += 1
         else:
-            due[np.where(due > 1, owed, np.inf).argmin()] -= 1
-    return due
+            quotas[np.where(quotas > 1, owed, np.inf).argmin()] -= 1
+    return quotas
 
 
 # Released rows that have exactly the features of a real policy.
@@ -186,7 +189,7 @@ _ROUNDS = 10
 _MOST_MOVED = 0.05  # of the rows. With more, the features are coarse, and the gaps would show
 
 
-class Twins:
+class PolicyIndex:
     """Looks rows up among the policies, by a 64-bit hash of their values to eight digits."""
 
     def __init__(self, policies: Floats, holders: Ints, rows: Floats) -> None:
@@ -208,12 +211,16 @@ class Twins:
 
 
 def move_off_rare_policies(
-    rows: Floats, twins: Twins, features: Sequence[Ints], min_size: int, rng: np.random.Generator
+    rows: Floats,
+    index: PolicyIndex,
+    features: Sequence[Ints],
+    min_size: int,
+    rng: np.random.Generator,
 ) -> None:
     """Let each row that equals a rare policy trade one feature with a row nearby (AN-13)."""
     suspects = np.arange(len(rows))
     for _ in range(_ROUNDS):
-        counts = twins.count(rows[suspects])
+        counts = index.count(rows[suspects])
         rare = suspects[(counts > 0) & (counts < min_size)]
         if not 0 < len(rare) <= _MOST_MOVED * len(rows):
             return
@@ -225,13 +232,10 @@ def move_off_rare_policies(
         suspects = np.union1d(rare, partners)
 
 
-# The terms of a guide formula, as columns for the pilot (rule AN-15).
-
-
 def guide_columns(
     source: Source, values: Floats, rows: Floats, claimants: Ints, settings: ReleaseSettings
 ) -> tuple[Floats, Floats]:
-    """Return the guide's columns for the policies with these `values`, and for the `rows`."""
+    """Return the guide's columns for the policies' `values`, and for the `rows` (rule AN-15)."""
     if settings.guide is None:
         return np.empty((len(values), 0)), np.empty((len(rows), 0))
     policies, holders = source.portfolio.policies, source.portfolio.holders[claimants]

@@ -32,9 +32,9 @@ from securefair._anonymity.release.exact import (
 from securefair._anonymity.release.pilot import Margin, PilotSample, fit_pilot, margin
 from securefair._anonymity.release.private import NoisySum, noisy_sums
 from securefair._anonymity.release.rows import (
+    PolicyIndex,
     Population,
-    Twins,
-    calibrate,
+    calibrate_to_tariff,
     guide_columns,
     make_rows,
     move_off_rare_policies,
@@ -90,7 +90,7 @@ def make_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, Re
 
 
 def trial_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
-    """Make tables that nobody will see, so their warnings would mislead."""
+    """Make tables that are only measured, never released, and drop their warnings."""
     with collect_warnings(pass_on=False), shown_by(None):
         return make_tables(portfolio, settings)
 
@@ -191,13 +191,13 @@ def _modelled_tables(
         name: margin(values, portfolio.holders, settings.min_size)
         for name, values in portfolio.policies.numeric.items()
     }
-    exposure = margin(portfolio.exposure, portfolio.holders, settings.min_size).blurred
+    exposure = margin(portfolio.exposure, portfolio.holders, settings.min_size).coarsened
     everyone = _population(whole, margins, np.ones(len(portfolio)), exposure)
     if settings.private:
         tariffs = _private_tariffs(portfolio, everyone.values, settings)
     else:
-        tariffs = [_fitted(source) for source in (whole, *sources[1:]) if source.family]
-    table = _Table(whole, everyone, tariffs[0] if tariffs else None, settings)
+        tariffs = [_fit_tariff(source) for source in (whole, *sources[1:]) if source.family]
+    table = _TableBuilder(whole, everyone, tariffs[0] if tariffs else None, settings)
     frequency = table.build(np.arange(len(portfolio)), rng)
     built = [(first, replace(frequency, labels=frequency.labels[np.argsort(order)]))]
     if len(sources) == 1:
@@ -207,12 +207,14 @@ def _modelled_tables(
     count = len(sources[1].portfolio)
     if settings.private:
         count = round(-np.expm1(-claims).sum())
-    chances = _chances(claims, min(max(count, settings.min_size), len(claims)))
+    probabilities = _claim_probabilities(claims, min(max(count, settings.min_size), len(claims)))
     if settings.diverse_in_claims:  # stand-ins need not have claimed
         portfolio = replace(portfolio, diverse=None)
     source = replace(sources[1], portfolio=portfolio)
-    members = _stand_ins(chances, frequency.labels, requirements(source, settings), rng)
-    table = _Table(source, _population(source, margins, chances, claims), tariffs[1], settings)
+    members = _stand_ins(probabilities, frequency.labels, requirements(source, settings), rng)
+    table = _TableBuilder(
+        source, _population(source, margins, probabilities, claims), tariffs[1], settings
+    )
     severity, as_input = table.build(members, rng), np.argsort(order[members])
     severity = replace(severity, labels=severity.labels[as_input])
     return [*built, (replace(source, portfolio=portfolio[members[as_input]]), severity)]
@@ -229,17 +231,17 @@ def _canonical_order(source: Source) -> Ints:
 
 
 def _population(
-    source: Source, margins: dict[str, Margin], chances: Floats, weights: Floats
+    source: Source, margins: dict[str, Margin], probabilities: Floats, weights: Floats
 ) -> Population:
     encoding, policies = source.encoding, source.portfolio.policies
-    blurred = {name: each.blurred for name, each in margins.items()}
-    values = encoding.encode(replace(policies, numeric=blurred))
+    coarsened = {name: each.coarsened for name, each in margins.items()}
+    values = encoding.encode(replace(policies, numeric=coarsened))
     by_column = {}
     for name, each in margins.items():
         at = int(encoding.columns[name][0])
         fixed = Margin(each.runs, np.full(len(each.values), values[0, at]), values[:, at])
         by_column[at] = each if np.ptp(values[:, at]) else fixed
-    return Population(values, encoding.factors, by_column, chances, weights)
+    return Population(values, encoding.factors, by_column, probabilities, weights)
 
 
 def _private_tariffs(
@@ -281,7 +283,7 @@ def _noisy_slopes(points: Floats, weights: Floats, sums: NoisySum) -> Floats:
     return raking_slopes(points - means, weights, noise / max(signal, noise / 20) + 1e-6)
 
 
-def _fitted(source: Source) -> _Tariff:
+def _fit_tariff(source: Source) -> _Tariff:
     sample, family = source.sample(), make_family(str(source.family))
     weight, total = float(sample.weights.sum()), float(sample.totals.sum())
     try:
@@ -306,7 +308,7 @@ def _expected_claims(frequency: Aggregate, everyone: Population, tariff: _Tariff
     return claims * (tariff.total / claims.sum())
 
 
-def _chances(claims: Floats, count: int) -> Floats:
+def _claim_probabilities(claims: Floats, count: int) -> Floats:
     """Return each policy's chance of a claim, scaled to give `count` claimants."""
     if count == len(claims):
         return np.ones(count)
@@ -315,12 +317,12 @@ def _chances(claims: Floats, count: int) -> Floats:
 
 
 def _stand_ins(
-    chances: Floats, labels: Ints, needs: list[Requirement], rng: np.random.Generator
+    probabilities: Floats, labels: Ints, needs: list[Requirement], rng: np.random.Generator
 ) -> Ints:
     """Draw the policies that stand in for the claimants, evenly over the clusters (AN-17)."""
     order = np.argsort(labels, kind="stable")
-    count = round(chances.sum())
-    ends = np.cumsum(chances[order]) * (count / chances.sum())
+    count = round(probabilities.sum())
+    ends = np.cumsum(probabilities[order]) * (count / probabilities.sum())
     drawn = np.unique(order[np.searchsorted(ends, np.arange(count) + rng.uniform(0.01, 0.99))])
     for need in needs:  # a tiny draw may lack holders or diversity
         if (short := need.least - count_distinct(need.codes[drawn])) > 0:
@@ -331,7 +333,7 @@ def _stand_ins(
 
 
 @dataclass(frozen=True)
-class _Table:
+class _TableBuilder:
     source: Source  # with every policy, under this table's encoding
     population: Population
     tariff: _Tariff | None  # None if there are no claims
@@ -342,20 +344,22 @@ class _Table:
         n_rows, encoding, tariff = self.settings.wanted_rows, self.source.encoding, self.tariff
         labels = self._clusters(members)
         values, weights = make_rows(self.population, members, labels, n_rows, rng)
-        twins = Twins(self.population.values, self.source.portfolio.holders, values)
+        index = PolicyIndex(self.population.values, self.source.portfolio.holders, values)
         features = list(encoding.columns.values())
-        move_off_rare_policies(values, twins, features, self.settings.min_size, rng)
+        move_off_rare_policies(values, index, features, self.settings.min_size, rng)
         weight = self.source.weights.sum() if tariff is None else tariff.weight
         weights, totals = weights * (weight / weights.sum()), np.zeros(len(values))
         if tariff is not None:
             rates = tariff.rates(values)
             totals = weights * rates
             if not self.settings.private:
-                weights, totals = self._by_pilot(tariff, values, weights)
+                weights, totals = self._calibrate_to_pilot(tariff, values, weights)
             weights = weights * (weight / weights.sum())
             totals = totals * (tariff.total / totals.sum())
             if tariff.calibrated:
-                weights, totals = calibrate(values, weights, totals, rates, tariff.glm.family.name)
+                weights, totals = calibrate_to_tariff(
+                    values, weights, totals, rates, tariff.glm.family.name
+                )
         rows = RateSample(values, totals, weights, encoding.factors, encoding.names)
         return _sorted(Aggregate(labels, rows, n_rows))
 
@@ -370,8 +374,10 @@ class _Table:
         count = cluster_count(len(members), everyone, settings)
         return cluster(points, count, requirements(source, settings), settings)
 
-    def _by_pilot(self, tariff: _Tariff, rows: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the rows' weights and totals by the rich pilot."""
+    def _calibrate_to_pilot(
+        self, tariff: _Tariff, rows: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Fit the pilot to the policies, and return the weights and totals of these rows."""
         source, values, settings = self.source, self.population.values, self.settings
         claimants = np.flatnonzero((source.weights > 0) & (source.totals > 0))
         fitted = claimants if source.name == "severity" else slice(None)

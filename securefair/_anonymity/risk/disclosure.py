@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals, distinct_counts
 from securefair._anonymity.inputs import Portfolio, ReleaseSettings
-from securefair._anonymity.release.exact import Source, flags
-from securefair._anonymity.release.rows import Twins
+from securefair._anonymity.release.exact import Source, binary_columns
+from securefair._anonymity.release.rows import PolicyIndex
 from securefair._anonymity.release.tables import ReleasedTable
 from securefair._anonymity.risk.tests import (
     AUC_LIMIT,
@@ -136,7 +136,7 @@ def _count(
     weights, totals = cluster_totals(rows.weights, clusters), cluster_totals(rows.totals, clusters)
     column, codes = _diversity_column(source, settings)
     values = source.encoding.encode(source.portfolio.policies)
-    twins = Twins(values, holders, rows.values).count(rows.values)
+    matches = PolicyIndex(values, holders, rows.values).count(rows.values)
     parts = cluster_sums(rows.values * rows.weights[:, None], clusters)
     severity = source.name == "severity"
     # A private report may count nothing that depends on the true claims.
@@ -144,7 +144,7 @@ def _count(
     of_amounts = severity and not settings.private
     own, released = (source.totals, totals) if severity else (source.weights, weights)
     dominated = _dominated(own, holders, labels, released)
-    blurred = severity and settings.modelled  # such weights are nobody's claims
+    stand_ins = severity and settings.modelled  # their weights are nobody's claims
     all_claimed = _equal(totals, cluster_totals(source.totals, labels))
     all_claimed &= np.bincount(labels, source.totals > 0) == sizes
     return TableDisclosure(
@@ -158,9 +158,11 @@ def _count(
         clusters_without_claims=int((totals == 0).sum()) if of_claims else None,
         clusters_of_claimants_only=int(all_claimed.sum()) if of_claims else None,
         dominated_amounts=dominated if of_amounts else None,
-        rows_equal_to_a_policy=int((twins > 0).sum()),
-        rows_equal_to_a_rare_policy=int(((twins > 0) & (twins < settings.min_size)).sum()),
-        shares_of_one_policy=0 if blurred else _lone_shares(source, values, labels, parts, weights),
+        rows_equal_to_a_policy=int((matches > 0).sum()),
+        rows_equal_to_a_rare_policy=int(((matches > 0) & (matches < settings.min_size)).sum()),
+        shares_of_one_policy=0
+        if stand_ins
+        else _lone_shares(source, values, labels, parts, weights),
         dominated_exposures=None if severity else dominated,
         dominated_levels=_dominated_levels(source, portfolio.claimants()) if of_amounts else None,
     )
@@ -202,7 +204,10 @@ def _levels(source: Source, values: Floats) -> list[tuple[Ints, Ints]]:
     factors = source.encoding.factors
     return [
         *((columns, values[:, columns].argmax(axis=1)) for columns in factors),
-        *((np.array([at]), (values[:, at] == 0).astype(np.intp)) for at in flags(values, factors)),
+        *(
+            (np.array([at]), (values[:, at] == 0).astype(np.intp))
+            for at in binary_columns(values, factors)
+        ),
     ]
 
 
@@ -267,7 +272,7 @@ def verdict_sentence(report: Report) -> str:
         )
     reasons = []
     if doubtful := _tests(report, report["verdict"]):
-        reasons.append(f"a figure for {doubtful} is above its limit by no more than chance")
+        reasons.append(f"a figure for {doubtful} is above its limit, though within sampling error")
     secrets = {each["secret"] for each in (report["inference"] or {}).get("readings", ())}
     if len(secrets) < len(set(report["tables"]) - {"table"}):
         reasons.append(

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals
 from securefair._anonymity.clustering.space import RateSample, standard_scale, whitening
 from securefair._anonymity.inputs import Policies, Portfolio, ReleaseSettings
-from securefair._anonymity.release.pilot import curved_terms, margin, single_gram
+from securefair._anonymity.release.pilot import gram32, margin, spline_terms
 from securefair._anonymity.release.tables import ReleasedTable, trial_tables
 from securefair._base.arrays import Z_95, Floats, Ints, Mask
 from securefair._base.errors import InputError
@@ -38,7 +38,7 @@ class Risk(msgspec.Struct, frozen=True):
 
 
 class Reading(msgspec.Struct, frozen=True):
-    """One way to read one secret. The interval is that of the difference of the AUCs."""
+    """One method of inferring one secret. The interval is for the difference of the AUCs."""
 
     secret: str
     method: str
@@ -58,8 +58,8 @@ class Inference(msgspec.Struct, frozen=True):
     readings: list[Reading]
 
 
-def judge(estimate: float, low: float, limit: float) -> str:
-    """A test fails if it is above its limit beyond doubt."""
+def _verdict(estimate: float, low: float, limit: float) -> str:
+    """A test fails if its whole interval is above the limit."""
     return FAILED if low > limit else UNCLEAR if estimate > limit else PASSED
 
 
@@ -74,7 +74,7 @@ def excess_risk(attempts: int, members: int, control: int) -> Risk:
     margin = math.hypot(error, base_error * (1 - rate) / (1 - base)) / (1 - base)
     risk, low, high = (round(min(max(risk + d, 0.0), 1.0), 4) for d in (0, -margin, margin))
     rates = round(members / attempts, 4), round(control / attempts, 4)
-    return Risk(attempts, *rates, risk, low, high, judge(risk, low, RISK_LIMIT))
+    return Risk(attempts, *rates, risk, low, high, _verdict(risk, low, RISK_LIMIT))
 
 
 def _wilson(successes: int, attempts: int) -> tuple[float, float]:
@@ -265,17 +265,19 @@ def _modelled_log_rates(rows: RateSample, values: Floats) -> Floats:
     logs = np.log(rows.rates()[some] / (rows.totals.sum() / rows.weights.sum()) + 0.02)
     numeric = sorted(set(range(known.shape[1])).difference(*rows.factors))
     margins = {at: margin(known[:, at], np.arange(len(known)), 2) for at in numeric}
-    terms = curved_terms(known, margins, min(_MODEL_KNOTS, len(known) // 10))
+    terms = spline_terms(known, margins, min(_MODEL_KNOTS, len(known) // 10))
     crossed = numeric + [int(at) for columns in rows.factors for at in columns[1:]]
     crossed.sort(key=lambda at: -known[:, at].std() / terms.scale[at])
     pairs = sorted(itertools.combinations(range(len(crossed[:60])), 2), key=sum)
     pairs = pairs[: min(_MODEL_PRODUCTS, len(known) // 8)]
-    terms = replace(terms, bends=(), products=[(crossed[a], crossed[b]) for a, b in pairs])
-    matrix = terms.matrix(terms.crossable(known))
-    square = single_gram(matrix, weights) + 0.3 * np.eye(len(matrix))
+    terms = replace(terms, hinges=(), products=[(crossed[a], crossed[b]) for a, b in pairs])
+    matrix = terms.matrix(terms.base_columns(known))
+    square = gram32(matrix, weights) + 0.3 * np.eye(len(matrix))
     coefficients = np.linalg.solve(square, matrix @ (weights * logs).astype(np.float32))
     values = values.clip(known.min(axis=0), known.max(axis=0))
-    return (coefficients.astype(np.float32) @ terms.matrix(terms.crossable(values))).astype(float)
+    return (coefficients.astype(np.float32) @ terms.matrix(terms.base_columns(values))).astype(
+        float
+    )
 
 
 def _reading(secret: str, method: str, inside: Floats, outside: Floats, cases: Mask) -> Reading:
@@ -285,7 +287,9 @@ def _reading(secret: str, method: str, inside: Floats, outside: Floats, cases: M
     gap, error = gaps[0].mean(), np.sqrt(sum(each.var(ddof=1) / len(each) for each in gaps))
     figures = (member[0].mean(), control[0].mean(), gap - Z_95 * error, gap + Z_95 * error)
     member_auc, control_auc, low, high = (round(float(figure), 4) for figure in figures)
-    return Reading(secret, method, member_auc, control_auc, low, high, judge(gap, low, AUC_LIMIT))
+    return Reading(
+        secret, method, member_auc, control_auc, low, high, _verdict(gap, low, AUC_LIMIT)
+    )
 
 
 def _placements(scores: Floats, cases: Mask) -> tuple[Floats, Floats]:
