@@ -130,7 +130,8 @@ def test_blank_reports_are_people_outside_the_survey(book, cli, tmp_path):
     with pytest.raises(sf.InputError, match="missing='drop'"):
         estimate_keep_probability(part, part["said"], **ANCHOR)
     with pytest.warns(sf.SecureFairWarning):
-        found = estimate_keep_probability(part, part["said"], **ANCHOR, missing="drop")
+        ids = part["id"].where(part["said"].notna())  # they may have no identifier either
+        found = estimate_keep_probability(part, part["said"], **ANCHOR, ids=ids, missing="drop")
         model, X = sf.FairLinear(missing="drop"), part[["age", "smoker"]]
         prices = found.prices(model, X, part["cost"], keep_probabilities=[1])
     answers = part.query("births > 0")["said"].dropna()

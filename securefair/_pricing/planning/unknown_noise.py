@@ -194,6 +194,8 @@ def estimate_keep_probability(
     else:
         needed = expression(anchor).inputs if isinstance(anchor, str) else []
     used = complete_rows(frame, needed, missing, factors=categorical)
+    if ttp is None and table.ids is not None and missing == "drop":  # as outside the survey
+        used &= complete_rows(table.ids.to_frame("id"), ["id"], missing, factors=["id"])
     rows = table.listed(used, at_hand=True)
     marked = None if anchor is None else _anchor_rows(anchor, frame, used, rows.ids)
     if ttp is not None and marked is not None:
