@@ -155,15 +155,15 @@ def randomize(
 
 
 def persons(ids: Iterable[str], codes: Ints, kind: str) -> tuple[Ints, Ints]:
-    """Return each row's person and a row of each, with a group if any has. A person has one."""
+    """Return each row's person, and a row of each: a labelled one, if any. Refuse two groups."""
     person, names = pd.factorize(np.array(list(ids), dtype=object))
     order = np.argsort(codes < 0, kind="stable")
     first = order[np.unique(person[order], return_index=True)[1]]
-    torn = np.unique(person[(codes >= 0) & (codes != codes[first][person])])
-    if len(torn):
+    clashes = np.unique(person[(codes >= 0) & (codes != codes[first][person])])
+    if len(clashes):
         raise InputError(
-            f"{len(torn):,} identifier(s) have conflicting {kind} groups, such as "
-            f"{', '.join(map(repr, names[torn[:3]]))}. A person has one group and is randomized "
+            f"{len(clashes):,} identifier(s) have conflicting {kind} groups, such as "
+            f"{', '.join(map(repr, names[clashes[:3]]))}. A person has one group and is randomized "
             "once: correct these rows, or name the column that identifies a person."
         )
     return person, first

@@ -314,7 +314,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         return self._model
 
     def _features(self, X: Any) -> pd.DataFrame:
-        """Columns without names go by position, so an extra one may have shifted the others."""
+        """Return `X` as a frame. Unnamed columns go by position, so their number must match."""
         model = self._fitted
         frame = features_frame(X, model.design.inputs)
         by_position = not hasattr(X, "columns") and model.options.formula is None

@@ -74,7 +74,7 @@ def fit_with_rows(
         measures = _measure(sample, fit, reference)
         _check_total(measures, shares, sample.response, noisy=keep_probability < 1)
         if fit.group_measures is None:
-            _warn_of_namesakes(sample, cohort.groups)
+            _warn_of_group_levels(sample, cohort.groups)
     rows_valid, rows_surveyed = method.row_counts(cohort)
     record = structs.replace(
         _record(table, sample, fit, warnings),
@@ -220,13 +220,13 @@ def check_cohort(cohort: Cohort) -> None:
     reports = (cohort.shares - other) / (own - other) * people
     if reports.min() < 0.5:
         raise unreported(cohort.groups[reports.argmin()])
-    _check_strays(cohort, reports)
+    _check_rare_group(cohort, reports)
     if any(each.keep_probability == 1 for each in mechanisms_of(cohort)):
         warn(NO_PRIVACY)
 
 
-def _check_strays(cohort: Cohort, reports: Floats) -> None:
-    """Catch a misspelling that passes for a group: the number of groups sets every weight."""
+def _check_rare_group(cohort: Cohort, reports: Floats) -> None:
+    """Catch a misspelling that counts as a group. One group too many makes every weight wrong."""
     n_groups, fewest = len(cohort.groups), reports.min()
     by_noise = reports.sum() * (1 - cohort.mechanism.keep_probability) / (n_groups - 1)
     if n_groups == 2 or fewest >= by_noise / 4:
@@ -258,8 +258,8 @@ def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
     )
 
 
-def _warn_of_namesakes(sample: Sample, groups: list[str]) -> None:
-    """Stand in for the measure of proxies, in a fit that has none."""
+def _warn_of_group_levels(sample: Sample, groups: list[str]) -> None:
+    """Warn of a factor whose levels are the groups, in a fit that does not measure proxies."""
     keys = set(map(level_key, groups))
     if keys & {"0", "1", "yes", "true"}:  # any other factor may be coded so
         return
@@ -274,7 +274,7 @@ def _warn_of_namesakes(sample: Sample, groups: list[str]) -> None:
 
 # Warnings about fitted prices that no sound model is likely to give.
 
-_WILD = 4  # times the unawareness price; sound fits of real portfolios stay within about 2
+_SUSPECT_RATIO = 4  # to the unawareness price; sound fits of real portfolios stay within about 2
 
 
 def _check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
@@ -288,19 +288,20 @@ def _check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
         )
     # A ratio of two prices near 0 means nothing, so the gap must be large too.
     high, low = np.maximum(price, unawareness), np.minimum(price, unawareness)
-    gaps = np.where(high > _WILD * low, high - low, 0)
-    if wild := np.count_nonzero(gaps > np.abs(unawareness).mean()):
+    gaps = np.where(high > _SUSPECT_RATIO * low, high - low, 0)
+    if far := np.count_nonzero(gaps > np.abs(unawareness).mean()):
         worst = gaps.argmax()
         warn(
-            f"For {wild:,} of {len(price):,} rows the price and the unawareness price differ by a "
-            f"factor of over {_WILD}, as in {price[worst]:.4g} against {unawareness[worst]:.4g}. "
-            "A group's model may rest on a few claims there. Find the rows with `securefair "
-            "price --all`, then merge rare levels, or cap extreme features and claims."
+            f"For {far:,} of {len(price):,} rows the price and the unawareness price differ by a "
+            f"factor of over {_SUSPECT_RATIO}, as in {price[worst]:.4g} against "
+            f"{unawareness[worst]:.4g}. A group's model may rest on a few claims there. Find the "
+            "rows with `securefair price --all`, then merge rare levels, or cap extreme features "
+            "and claims."
         )
 
 
 def _check_total(measures: Measures, shares: Floats, response: Floats, *, noisy: bool) -> None:
-    """Judge at the estimated shares, since a P* of the user's may move the total on purpose."""
+    """Warn of a total far from the unawareness prices'. A given P* may move it, so is not used."""
     if measures.unawareness <= 0 or response.min() < 0:
         return
     gap = shares @ measures.best_estimates / measures.unawareness - 1

@@ -69,12 +69,12 @@ def gather(X: Any, y: Any, **columns: Any) -> Portfolio:
             "Call fit(X, y, labels=...)."
         )
     table = Portfolio.of_values(X, target=y, **columns)
-    if _only_named_alike(table.target, table.frame):
+    if _shares_name_by_accident(table.target, table.frame):
         return replace(table, target=table.target.rename("target"))
     return table
 
 
-def _only_named_alike(target: pd.Series, frame: pd.DataFrame) -> bool:
+def _shares_name_by_accident(target: pd.Series, frame: pd.DataFrame) -> bool:
     """Tell whether y has a feature's name by accident, as pandas gives `4 * X["age"] + noise`.
 
     A y that rises with that feature, such as its logarithm, is the same column after all.
@@ -102,7 +102,7 @@ def valid_rows(
         f"{setting('missing', 'drop')}."
     )
     if table.claims is None and np.isnan(target).any() and (target != 0).all():
-        remedy = _blanks_for_zeros(str(table.target.name), settings) or remedy
+        remedy = _advice_on_blank_claims(str(table.target.name), settings) or remedy
     factors = [*settings.categorical, *design_factors(settings.formula)]
     used = table.complete(frame, amounts, settings.missing, factors=factors, remedy=remedy)
 
@@ -126,8 +126,8 @@ def valid_rows(
     return target[used], exposure[used], prior[used], used
 
 
-def _blanks_for_zeros(name: str, settings: FitSettings) -> str | None:
-    """Joining claims onto policies leaves blanks, and dropping those leaves the claimants."""
+def _advice_on_blank_claims(name: str, settings: FitSettings) -> str | None:
+    """Explain that a blank may mean no claim, in which case dropping it leaves the claimants."""
     if settings.family.name not in ("poisson", "negative-binomial", "tweedie", "binomial"):
         return None
     advice = (

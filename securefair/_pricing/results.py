@@ -23,8 +23,6 @@ from securefair._pricing.prices.three_prices import (
     unshrunk_means,
 )
 
-# A model's results as data frames, for the estimators, the summary and the report.
-
 _CURVE_POINTS = 7
 _ENDS = ["unshrunk", "lower", "upper"]
 _CHANGE = ["change", "change_lower", "change_upper"]
@@ -140,7 +138,7 @@ def relativities(model: Model, level: float = 0.95) -> pd.DataFrame:
     tables = {}
     with np.errstate(all="ignore"):
         for name, mix in mixes.items():
-            ends = _ends(model, (changed, base), offsets, mix, name == "price", reach)
+            ends = _interval_ends(model, (changed, base), offsets, mix, name == "price", reach)
             tables[name] = [compare(mix @ changed_means, mix @ base_means), *ends]
         tables["unawareness"] = [compare(pooled_changed, pooled_base), *np.full_like(ends, np.nan)]
     order = ["price", "unawareness", *([] if model.pooled else list(mixes)[1:])]
@@ -199,7 +197,7 @@ def _curve_points(design: Design, term: Term) -> dict[str, Floats]:
     return {f"{value:.10g}": point for value, point in zip(values, points, strict=True)}
 
 
-def _ends(
+def _interval_ends(
     model: Model,
     matrices: tuple[Floats, Floats],
     offsets: tuple[Floats, Floats],
@@ -293,11 +291,12 @@ def verdict_lines(model: Model) -> list[str]:
     if verdict is None:
         return []
     if not model.attributes:
-        return [_gap(model.groups, verdict), _correction(model, verdict)]
+        return [_gap_sentence(model.groups, verdict), _correction_sentence(model, verdict)]
     lines = []
     for attribute, own in zip(model.attributes, verdict.attributes, strict=True):
-        lines.append(f"{attribute.name}: {_gap(attribute.groups, own)} {_correction(model, own)}")
-    return [*lines, f"Together: {_correction(model, verdict)}"]
+        gap, correction = _gap_sentence(attribute.groups, own), _correction_sentence(model, own)
+        lines.append(f"{attribute.name}: {gap} {correction}")
+    return [*lines, f"Together: {_correction_sentence(model, verdict)}"]
 
 
 def has_proxy_effect(verdict: Verdict) -> bool:
@@ -307,7 +306,7 @@ def has_proxy_effect(verdict: Verdict) -> bool:
     )
 
 
-def _gap(groups: list[str], verdict: Verdict) -> str:
+def _gap_sentence(groups: list[str], verdict: Verdict) -> str:
     p = verdict.groups_differ_p
     tested = "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
     if p >= _SIGNIFICANT:
@@ -327,7 +326,7 @@ def _gap(groups: list[str], verdict: Verdict) -> str:
     )
 
 
-def _correction(model: Model, verdict: Verdict) -> str:
+def _correction_sentence(model: Model, verdict: Verdict) -> str:
     if len(model.names) == 1:
         return "The model has no feature that could be a proxy, so there is nothing to correct."
     size, error = percent(verdict.size), percent(max(verdict.error, 5.1e-4))
@@ -359,9 +358,15 @@ POOLED = "No groups were used: this is the unawareness price, and it is not disc
 def overview(model: Model) -> list[str]:
     """Say what was fitted, how, and what it does to the prices."""
     if model.pooled:
-        return [_what(model), *_given(model), POOLED]
-    how = [_what(model), *_given(model), _noise(model), *privacy_lines(model), *_route(model)]
-    return [*verdict_lines(model), *how, *_effect(model)]
+        return [_model_sentence(model), *_fixed_parts(model), POOLED]
+    how = [
+        _model_sentence(model),
+        *_fixed_parts(model),
+        _noise_sentence(model),
+        *privacy_lines(model),
+        *_protocol_lines(model),
+    ]
+    return [*verdict_lines(model), *how, *_effect_lines(model)]
 
 
 def privacy_lines(model: Model) -> list[str]:
@@ -376,8 +381,8 @@ def privacy_lines(model: Model) -> list[str]:
     return [line]
 
 
-def _given(model: Model) -> list[str]:
-    """Tell of the parts of the price that are not plain coefficients."""
+def _fixed_parts(model: Model) -> list[str]:
+    """Describe the cap, the base price and the credibility terms, where there are any."""
     lines = [] if model.record.cap is None else [model.record.cap.sentence()]
     if model.options.base_price is not None:
         lines.append(
@@ -391,7 +396,7 @@ def _given(model: Model) -> list[str]:
     return lines
 
 
-def _what(model: Model) -> str:
+def _model_sentence(model: Model) -> str:
     family, record = model.family, model.record
     kind = "linear" if family.linear else f"{family.name}, {family.link} link"
     if not isinstance(model.predictor, Coefficients):
@@ -415,7 +420,7 @@ def _what(model: Model) -> str:
     )
 
 
-def _noise(model: Model) -> str:
+def _noise_sentence(model: Model) -> str:
     shares = ", ".join(f"{g} {s:.1%}" for g, s in zip(model.groups, model.reference, strict=True))
     noise = "; ".join(f"for {a.name} {a.mechanism}" for a in model.attributes) or model.mechanism
     source = "estimated" if model.options.reference is None else "given"
@@ -431,7 +436,7 @@ def _noise(model: Model) -> str:
     return f"Keep probability {noise}. {shrinkage}. Reference distribution ({source}): {shares}."
 
 
-def _route(model: Model) -> list[str]:
+def _protocol_lines(model: Model) -> list[str]:
     record = model.record
     name = "rounds of totals" if model.protocol_used == "totals" else record.protocol
     lines = [f"Protocol: {name}, since {record.reason}."]
@@ -450,7 +455,7 @@ def _route(model: Model) -> list[str]:
     return lines
 
 
-def _effect(model: Model) -> list[str]:
+def _effect_lines(model: Model) -> list[str]:
     measures = model.measures
     lines = []
     if measures.observed > 0:

@@ -42,7 +42,7 @@ class Sample:
     design: Design
     matrix: Matrix
     offset: Floats  # on the link's scale; it holds the base price, if there is one
-    rows: Rows  # what the holder of the labels is told, which for a TTP is every row
+    rows: Rows  # what the source of labels is told, which for a TTP is every row
     valid: Mask  # over the used rows of `rows`: those that this sample holds
     base_price: bool = False
     nil_claims: float = 0.0  # claims that cost nothing and were given weight 0
@@ -67,14 +67,14 @@ class Sample:
         )
 
     def persons(self) -> Ints | None:
-        """Number the rows' persons, unless each has one row."""
+        """Return each row's person, numbered from 0. It is None if nobody has two rows."""
         if self.rows.ids is None:
             return None
         codes, distinct = pd.factorize(np.array(self.rows.ids, dtype=object)[self.valid])
         return codes if len(distinct) < len(codes) else None
 
     def only(self, matched: Mask, settings: FitSettings) -> "Sample":
-        """Give rows without a label the weight 0. A level may go with them."""
+        """Give rows without a label the weight 0, and learn the design without them."""
         if matched.all():
             return self
         weights = self.weights * matched
@@ -254,7 +254,7 @@ def _target_as_feature(name: str) -> InputError:
 
 
 def _check_copied_target(frame: pd.DataFrame, target: Floats, *, named: bool) -> None:
-    """Bare arrays get a warning only, since scikit-learn's own checks fit such data."""
+    """Refuse a copy of the target. Bare arrays get a warning, as scikit-learn's checks use one."""
     for name in frame.select_dtypes("number"):
         if (target != target[:1]).any() and np.array_equal(frame[name].to_numpy(float), target):
             if named:

@@ -194,14 +194,14 @@ def _split(text: str) -> list[str]:
     return [name.strip() for name in names if name.strip()]
 
 
-def differing_terms(settings: "FitSettings", design: Design) -> list[str] | None:
+def differing_terms(settings: FitSettings, design: Design) -> list[str] | None:
     """Return the design's terms that may differ, or None for all. A column names its own terms."""
     if settings.differ is None:
         return None
     terms = {name: term for name, term in design.terms.items() if term.inputs}
     chosen: list[str] = []
     for name in settings.differ:
-        found = [term for term in terms if _bare(term) == _bare(name)]
+        found = [term for term in terms if _term_key(term) == _term_key(name)]
         found = found or [term for term in terms if terms[term].inputs == [name.strip("`")]]
         if not found and name.lower() != LEVEL:
             raise InputError(
@@ -212,6 +212,6 @@ def differing_terms(settings: "FitSettings", design: Design) -> list[str] | None
     return chosen
 
 
-def _bare(name: str) -> list[str]:
-    """A term's name leaves out the further arguments of its functions."""
+def _term_key(name: str) -> list[str]:
+    """Return a term's factors, without spaces, quotes or a function's further arguments."""
     return sorted(re.sub(r",.*\)", ")", part) for part in re.sub(r"[\s`]", "", name).split(":"))

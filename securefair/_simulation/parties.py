@@ -51,7 +51,7 @@ _PREFIX = "securefair-simulation-"
 @contextmanager
 def run_folder() -> Iterator[Path]:
     """Yield a private folder. The system frees its lock if this process dies."""
-    _sweep()
+    _remove_abandoned_folders()
     with tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True) as name:
         folder = Path(name)
         with _lock(folder):
@@ -59,7 +59,7 @@ def run_folder() -> Iterator[Path]:
             yield folder
 
 
-def _sweep() -> None:
+def _remove_abandoned_folders() -> None:
     with tempfile.TemporaryFile() as own:
         owner = os.fstat(own.fileno()).st_uid
     for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):

@@ -71,7 +71,7 @@ class Finder:
                 return places[at:]
         if (legacy := legacy_place(self, rows, places, purpose)) is not None:
             return [legacy]
-        self._mention_others()
+        self._warn_of_other_jobs()
         return places
 
     def link(self, ids: Sequence[str]) -> bytes:
@@ -83,7 +83,7 @@ class Finder:
         key = digest(f"job key {KEY_VERSION}", fingerprint, _in_order(linked), *named)
         return self.home.folder("jobs") / key[:32]
 
-    def _mention_others(self) -> None:
+    def _warn_of_other_jobs(self) -> None:
         others = [
             f"{job.job} (since {iso_time(job.started)})"
             for job in waiting_jobs(self.home, strict=False).values()
