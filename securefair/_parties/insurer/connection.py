@@ -144,7 +144,7 @@ def connect(
     identity = place.unlock(passphrase)
     carrier = carrier_for(address, identity=identity, ttp=ttp, timeout=timeout, wait=wait)
     finder = Finder(place, identity, ttp, source, ",".join(names))
-    return _Connection(finder, names, carrier, jobs, answer_epsilon, max_unmatched)
+    return _Connection(finder, tuple(names), carrier, jobs, answer_epsilon, max_unmatched)
 
 
 def _label_sets(labels: str | Sequence[str] | None) -> list[str]:
@@ -161,7 +161,7 @@ def _label_sets(labels: str | Sequence[str] | None) -> list[str]:
 @dataclass(frozen=True, repr=False)
 class _Connection(LabelSource):
     _finder: Finder
-    _names: list[str]
+    _names: tuple[str, ...]
     _carrier: Carrier
     _jobs: int | None
     answer_epsilon: float | None
@@ -175,7 +175,7 @@ class _Connection(LabelSource):
 
     def each_attribute(self) -> dict[str, LabelSource]:
         return {
-            name: replace(self, _finder=replace(self._finder, labels=name), _names=[name])
+            name: replace(self, _finder=replace(self._finder, labels=name), _names=(name,))
             for name in self._names
         }
 
