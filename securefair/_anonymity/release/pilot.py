@@ -90,9 +90,7 @@ class Terms:
     centre: Floats
     scale: Floats
     knots: Mapping[int, Floats]  # by column
-    hinges: Sequence[
-        tuple[int, float, int]
-    ] = ()  # a column, its quartile, and the side that counts
+    hinges: Sequence[tuple[int, float, int]] = ()  # a column, its quartile, and which side
     products: Sequence[Product] = ()
 
     def base_columns(self, values: Floats) -> Floats32:
