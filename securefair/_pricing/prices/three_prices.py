@@ -49,12 +49,14 @@ class Balance(NamedTuple):
 class Premium:
     """The pure premium of one model, or of frequency times severity.
 
-    `price`, `report`, `export` and `validate` all work through this class.
+    `price`, `report`, `export`, `validate` and `optimize` all work through this class.
     """
 
     def __init__(self, models: Sequence[Model]) -> None:
-        self.models, self.orders = list(models), group_orders(models)
-        self.inputs, self.text_inputs = model_inputs(models), model_factors(models)
+        self.models, self.orders = list(models), _group_orders(models)
+        # The columns that a price needs, and those of them that must be read as text.
+        self.inputs = list(dict.fromkeys(name for m in models for name in m.design.inputs))
+        self.text_inputs = list(dict.fromkeys(name for m in models for name in m.design.factors))
         self.groups, self.pooled = models[0].groups, models[0].pooled
         self.reference = np.array(models[0].reference)  # P*
         # The model whose rows and exposure are the portfolio's, and any other.
@@ -162,22 +164,12 @@ class Premium:
         return float(weights[kept] @ self.prices(frame[kept], quiet=True).price)
 
 
-def model_inputs(models: Sequence[Model]) -> list[str]:
-    """Return the columns that these models need."""
-    return list(dict.fromkeys(name for model in models for name in model.design.inputs))
-
-
-def model_factors(models: Sequence[Model]) -> list[str]:
-    """Return those of the inputs that must be read as text."""
-    return list(dict.fromkeys(name for model in models for name in model.design.factors))
-
-
 def compute_prices(models: Sequence[Model], frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
     """Price every row by these models."""
     return Premium(models).prices(frame, quiet=quiet)
 
 
-def group_orders(models: Sequence[Model]) -> list[Ints]:
+def _group_orders(models: Sequence[Model]) -> list[Ints]:
     """Check that the models can be multiplied. Return where each keeps the first one's groups."""
     if not 1 <= len(models) <= 2:
         raise InputError(f"{len(models)} models were given. Give one, or frequency and severity.")
