@@ -409,9 +409,6 @@ class HomeFolder:
         return self.path / "peers" / f"{fingerprint}.json"
 
 
-Home = HomeFolder
-
-
 def _check_usable(identity: Identity, card: Card) -> None:
     if not is_well_formed(card.certificate):
         raise PeerError(f"The card of {card.name} has a bad certificate. Ask for a new card.")

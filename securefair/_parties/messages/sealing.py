@@ -31,8 +31,7 @@ from securefair._parties.messages.statements import (
     Statement,
     unpack_route,
 )
-from securefair.core._headers import MAX_PART_BYTES
-from securefair.core._headers import PSEUDONYM_BYTES as PSEUDONYM_BYTES
+from securefair.core._headers import MAX_PART_BYTES, PSEUDONYM_BYTES
 
 SIGNATURE_BYTES = 64
 MAX_HEADER_BYTES = 2**19
