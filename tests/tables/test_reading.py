@@ -56,7 +56,6 @@ FORMS = {
     "header by spaces, rows by tabs": HEADER.replace(",", "  ") + "\n" + BODY.replace(",", "\t"),
     "cp1252": CLEAN.encode("cp1252"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
     "decomposed accent in the header": CLEAN.replace("é", "e\u0301"),
@@ -115,7 +114,8 @@ REFUSALS = {
     "not a readable Parquet": FORMS["parquet"][:-20],
     "holds 2 files": zipped(one=CLEAN, two=CLEAN),
     "zero byte on line 5": CLEAN + "\0\0\0\0",
-    "not valid utf-8 on line 5.*encoding": CLEAN.encode() + "1,Été,2\n".encode("cp1252"),
+    "zero byte on line 1.*utf-16-be": CLEAN.encode("utf-16-be"),
+    "neither UTF-8 nor Windows-1252": CLEAN.encode() + b"1,\x81,2\n",
     "is not a table": '{"format": "securefair-model"}',
     "sheets 'old', 'new'.*sheet": workbook(old=ROWS, new=ROWS),
 }
@@ -146,6 +146,8 @@ def test_limits_on_rows_and_unpacked_size(saved, monkeypatch):
 def test_flags_settle_what_the_file_cannot(saved):
     polish = saved("city,n\nŁódź,1\n".encode("cp1250"))
     assert read_table(polish, encoding="cp1250")["city"][0] == "Łódź"
+    unmarked = saved(CLEAN.encode("utf-16-be"))
+    assert read_table(unmarked, encoding="utf-16-be").to_dict("list") == TRUE
     assert read_table(saved("a~b\n1~2\n"), delimiter="~")["b"][0] == 2
     assert read_table(saved(workbook(a=ROWS, b=ROWS[:2])), sheet="b")["age"].tolist() == [19]
     assert read_table(saved("2025,2026\n1,2\n"), header_line=1)["2026"][0] == 2
@@ -155,7 +157,8 @@ def test_flags_settle_what_the_file_cannot(saved):
 @pytest.mark.parametrize(
     ("flag", "message"),
     [
-        ({"encoding": "utf-99"}, "not an encoding"),
+        ({"encoding": "utf-99"}, "unknown encoding"),
+        ({"encoding": "ascii"}, "cannot be read as 'ascii'"),
         ({"delimiter": ";;"}, "one character"),
         ({"decimal": ";"}, "decimal mark"),
         ({"header_line": 9}, "no header on line 9"),
@@ -209,6 +212,19 @@ def test_identifiers_are_kept_as_typed(saved):
     frame = read_table(path, text=["id"])
     assert frame["id"].tolist() == typed
     assert (frame["padded"][0], frame["long"][0]) == ("007", typed[2])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_identifiers_that_are_unlike_prose_keep_their_spelling(saved, encoding):
+    for word in ("ÉÀ", "ÄÖ12", "§", "µ", "½", "N°", "€", "×", "m²", "¿", "Ærø"):
+        typed = [f"{word}{number}" for number in range(3)]
+        content = "BMI,id\n" + "".join(f"20,{cell}\n" for cell in typed)
+        assert read_table(saved(content.encode(encoding)), text=["id"])["id"].tolist() == typed
+
+
+def test_a_file_in_two_encodings_gets_a_warning(saved, warned):
+    read_table(saved(CLEAN.encode() + "1,Été,2\n".encode("cp1252")))
+    assert "not UTF-8 throughout" in warned[0]
 
 
 def test_parquet_identifiers_keep_every_digit(saved):

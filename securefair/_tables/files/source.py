@@ -1,10 +1,10 @@
 """What the readers of all formats share: a file's bytes, its header, and its columns' types."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
+import math
 import os
 import re
 import sys
@@ -18,6 +18,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO
 
+import charset_normalizer
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -31,13 +32,7 @@ from securefair._tables.columns.numerals import Notation, looks_numeric
 
 # From a path to its bytes, unpacked, and from bytes to UTF-8 text.
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 DAMAGE = (
     OSError,
     EOFError,
@@ -126,10 +121,15 @@ def _decompressed(data: bytes, source: object) -> bytes:
 
 def as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
     """Return text as UTF-8 with line feeds, whatever its encoding and line ends."""
-    if not encoding and b"\0" not in data and _is_utf8(data):
-        data = data.removeprefix(codecs.BOM_UTF8)
-    else:
-        data = _decoded(data, encoding, source).removeprefix("\ufeff").encode()
+    try:
+        text = data.decode(encoding) if encoding else _text(data, source)
+    except (LookupError, UnicodeError) as error:
+        raise InputError(
+            f"{source} cannot be read as {encoding!r}: {error}. Give {setting('encoding')} the "
+            "name of its encoding, such as utf-8 or cp1252."
+        ) from error
+    data = text.removeprefix("\ufeff").encode()
+    del text  # as large as the file
     if b"\r" in data:
         data = re.sub(b"\r\r?\n?", b"\n", data) if b"\r\r\n" in data else data
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -137,67 +137,28 @@ def as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise InputError(
             f"{source} has a zero byte on line {line}, so it is damaged or is not a table. Save "
-            f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}."
+            f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}, such as "
+            "utf-16-le or utf-16-be for UTF-16 without a byte-order mark."
         )
     return data.removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
 
 
-def _is_utf8(data: bytes) -> bool:
-    """Check without making a copy."""
-    ends = pa.array([0, len(data)], pa.int64()).buffers()[1]
-    try:
-        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(data)).validate(full=True)
-    except pa.ArrowInvalid:
-        return False
-    return True
-
-
-def _decoded(data: bytes, stated: str | None, source: object) -> str:
-    known = stated or _marked_encoding(data)
-    try:
-        return data.decode(known or "utf-8")
-    except LookupError as error:
-        raise InputError(
-            f"{stated!r} is not an encoding. Give {setting('encoding')} a name such as utf-8 or "
-            "cp1252."
-        ) from error
-    except UnicodeError as error:
-        at = getattr(error, "start", 0)
-        # Valid UTF-8 letters before the fault mean a damaged or mixed file, not a Windows one.
-        if not known and data[:at].isascii():
-            return _western(data, source)
-        line = data.count(b"\n", 0, at) + 1
-        raise InputError(
-            f"{source} is not valid {known or 'utf-8'} on line {line}. Name its encoding with "
-            f"{setting('encoding')}, or save it as UTF-8."
-        ) from error
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    start = data[:200]
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > len(start) / 4 and not start[1 - offset :: 2].count(0):
-            return encoding
-    return None
-
-
-def _western(data: bytes, source: object) -> str:
-    try:
-        text = data.decode("cp1252")
-    except UnicodeDecodeError as error:
+def _text(data: bytes, source: object) -> str:
+    # By default the library judges by likeness to prose, which a table lacks. So no reading is
+    # rejected for its looks, and valid UTF-8 comes first: identifiers must keep their spelling.
+    readings = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+    reading = min(readings, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
+    if reading is None:
         raise InputError(
             f"{source} is neither UTF-8 nor Windows-1252 text. Save it as CSV, Excel or Parquet, "
             f"or name its encoding with {setting('encoding')}."
-        ) from error
-    if "\0" not in text:
-        warn(
-            f"{source} is not UTF-8, so it was read as Windows-1252. If its letters look wrong, "
-            f"name the encoding with {setting('encoding')}."
         )
-    return text
+    if reading.encoding == "cp1252":
+        warn(
+            f"{source} is not UTF-8 throughout, so it was read as Windows-1252. If its letters "
+            f"look wrong, name the encoding with {setting('encoding')}, or export it again."
+        )
+    return str(reading)
 
 
 # What a reader of one format is asked, and what it hands back.
