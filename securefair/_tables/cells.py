@@ -14,8 +14,6 @@ from pandas.api import types
 from securefair._base.arrays import Mask
 from securefair._base.errors import InputError, setting
 
-# A column's cells as text, and the words that stand for "no value".
-
 # What pandas 3 calls "str". In pandas 2 that name would turn a missing cell into the word "None".
 TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
 

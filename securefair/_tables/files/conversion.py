@@ -30,7 +30,7 @@ from securefair._tables.columns.numerals import (
 )
 from securefair._tables.columns.totals import TOTAL_WORDS, Totals, find_totals
 from securefair._tables.columns.values import numbers, numbers_in
-from securefair._tables.files.source import Cells, Column, decoded, stored_series
+from securefair._tables.files.source import Cells, Column, text_column
 
 # Rows of a file that are not policies: blank ones, and totals.
 
@@ -53,7 +53,7 @@ def totals_in(cells: Cells, numbers: Mapping[int, Parsed]) -> Totals:
     """Find the totals. `numbers` holds the columns that are mostly numbers."""
     worded, gaps = [], []
     for at, column in cells.columns.items():
-        column = decoded(column)
+        column = _decoded(column)
         if at in numbers:
             gaps.append(np.flatnonzero(np.isnan(numbers[at].values)))
         else:
@@ -77,7 +77,7 @@ def may_hide_totals(cells: Cells, numbers: Mapping[int, Parsed], found: Totals) 
 
 
 def _empty(column: Column) -> Mask:
-    column = decoded(column)
+    column = _decoded(column)
     if not column.is_text:
         return mask(column.cells.is_null().combine_chunks())
     return among(trimmed(column.cells), [""])
@@ -104,7 +104,7 @@ def as_numbers(column: Column, notation: Notation) -> Parsed | None:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         values = column.cells.cast(pa.float64(), safe=False).to_numpy()
         return Parsed(values, np.zeros(len(values), dtype=bool))
-    column = decoded(column)
+    column = _decoded(column)
     if not column.is_text:
         return None
     first = trimmed(column.cells[:_SAMPLE])
@@ -121,9 +121,9 @@ def as_typed(column: Column, name: str, cells: Cells, *, keep_bytes: bool) -> pd
     """Return a column as text, as it was typed. See `former_spelling` for `keep_bytes`."""
     _check_workbook(column, name, cells.index, used=True, as_text=True)
     if not keep_bytes:
-        column = decoded(column)
+        column = _decoded(column)
     if not column.is_text:
-        return stored_series(column.cells, as_text=True).set_axis(cells.index).rename(name)
+        return _stored_series(column.cells, as_text=True).set_axis(cells.index).rename(name)
     return _text(column, name, cells.index, [""])
 
 
@@ -135,9 +135,9 @@ def as_found(
     A column that has both 4.1 and 4.10 stays text if `keep_codes`, and otherwise gets a warning.
     """
     _check_workbook(column, name, cells.index, used=used, as_text=False)
-    column = decoded(column)
+    column = _decoded(column)
     if not column.is_text:
-        return stored_series(column.cells, as_text=False).set_axis(cells.index).rename(name)
+        return _stored_series(column.cells, as_text=False).set_axis(cells.index).rename(name)
     values = None if parsed is None else _lossless(column, parsed)
     if values is not None and (twins := _twin_codes(column, values)):
         if keep_codes:
@@ -163,6 +163,26 @@ def insisting_on_numbers(series: pd.Series, column: Column, notation: Notation) 
         values = numbers_in(series, notation, column.stored)
         series = pd.Series(values, index=series.index, name=series.name, copy=False)
     return pd.Series(numbers(series), index=series.index, copy=False)
+
+
+def _decoded(column: Column) -> Column:
+    """Turn bytes into the text that they spell, which Impala and Hive store so. Others stay."""
+    if column.cells.type != pa.large_binary():
+        return column
+    try:
+        return Column(column.cells.cast(pa.large_string()))
+    except pa.ArrowInvalid:
+        return Column(text_column(column.cells.to_pylist()))
+
+
+def _stored_series(column: pa.ChunkedArray, *, as_text: bool) -> pd.Series:
+    """Convert a typed format's column that is not text."""
+    if pa.types.is_decimal(column.type) or (as_text and pa.types.is_integer(column.type)):
+        digits = column.cast(pa.large_string())
+        if as_text:
+            return pd.Series(pd.array(digits, dtype=TEXT))
+        column = digits.cast(pa.float64())
+    return column.to_pandas()
 
 
 def _text(column: Column, name: str, index: pd.Index, blanks: Sequence[str]) -> pd.Series:

@@ -58,7 +58,8 @@ def read_delimited(data: bytes, request: Request) -> Cells:
     kept = request.positions(names)
     if lines * len(names) > len(data):  # blank lines stand for whole rows of empty cells
         Allowance(request.source, len(data) // 10).spend(40 * lines * len(names), _BLANK_LINES)
-    offset, end = _offset(data, first_line), len(data) - _last_line_ends(data)
+    tail = data[-MAX_CELL:]
+    offset, end = _offset(data, first_line), len(data) - len(tail) + len(tail.rstrip(b"\n"))
     last_line = data[max(offset, data.rfind(b"\n", 0, end) + 1) : end]
     text = memoryview(data)[offset:end]
     split = None
@@ -93,11 +94,6 @@ def _check_line_lengths(data: bytes, source: str) -> None:
                 "Export the table again, with one policy a line."
             )
         start = end + 1
-
-
-def _last_line_ends(data: bytes) -> int:
-    tail = data[-MAX_CELL:]
-    return len(tail) - len(tail.rstrip(b"\n"))
 
 
 def _stated(delimiter: str | None) -> str | None:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,93 +26,18 @@ from securefair._tables.columns.levels import one_outcome
 from securefair._tables.columns.numerals import Parsed
 from securefair._tables.files import conversion
 from securefair._tables.files.conversion import filled_rows, may_hide_totals, totals_in
+from securefair._tables.files.delimited import read_delimited
 from securefair._tables.files.source import (
+    PARQUET,
     Cells,
     Column,
     Request,
     as_utf8,
     clean_name,
-    first_bytes,
     is_rereadable,
     name_key,
     unpacked,
 )
-
-# Tell a file's format from its first bytes, and hand it to that format's reader.
-
-_PARQUET = rb"PAR1\x15"
-_WORKBOOK = rb"PK\x03\x04|\xd0\xcf\x11\xe0"
-_STATISTICAL = {
-    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
-    "xport": rb"HEADER RECORD\*{7}LIB",
-    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00",
-    "sav": rb"\$FL[23]@",
-    "r": rb"(RD[ABX][23]\n)?(X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n)",
-}
-_NOT_READ = {
-    "an Arrow or Feather file": rb"ARROW1|FEA1|\xff{4}.{4}\x10\x00\x00\x00",
-    "an SQLite database": rb"SQLite format 3\x00",
-    "a DuckDB database": rb".{8}DUCK.\x00",
-    "an Access database": rb"\x00\x01\x00\x00Standard (Jet|ACE) DB",
-    "a dBase file": rb"[\x03\x30\x31\x83\x8b\xf5].[\x01-\x0c][\x01-\x1f].{3}\x00",
-    "an HDF5 file": rb"\x89HDF\r\n",
-    "a Python pickle, which could run code when it is opened": rb"\x80[\x02-\x05]",
-    "a NumPy array": rb"\x93NUMPY",
-    "a MATLAB file": rb"MATLAB [0-9]\.[0-9] MAT-file",
-    "an ORC file": rb"ORC[\x00-\x08\x0a-\x1f\x80-\xff].{0,200}\x00",
-    "an Avro file": rb"Obj\x01",
-    "a SAS catalog": rb"\x00{12}\xc2\xea\x81\x63",
-    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
-    "an SPSS portable file": rb".{40}ASCII SPSS PORT FILE",
-    "an encrypted Parquet file": rb"PARE.{0,20}[\x00-\x08]",
-    "a Zstandard archive": rb"\x28\xb5\x2f\xfd",
-    "an LZ4 archive": rb"\x04\x22\x4d\x18",
-    "a 7-Zip archive": rb"7z\xbc\xaf\x27\x1c",
-    "a RAR archive": rb"Rar!\x1a\x07",
-    "a tar archive": rb".{257}ustar[\x00 ]",
-    "a PDF document": rb"%PDF-",
-    "an image": rb"\x89PNG|\xff\xd8\xff",
-    "a Git LFS pointer, not the data itself": rb"version https://git-lfs",
-    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*[{\[]|\{\s*")',
-    "XML or HTML": rb"(\xef\xbb\xbf)?\s*(?i:<\?xml|<!DOCTYPE|<html|<table)",
-}
-
-
-def read_cells(path: PathLike, request: Request) -> Cells:
-    """Read a file, or a folder of Parquet files. Each format's library loads only when needed."""
-    if path != "-" and (Path(path).is_dir() or _starts(first_bytes(path), _PARQUET)):
-        from securefair._tables.files.typed import read_parquet
-
-        return read_parquet(Path(path), request)
-    data = unpacked(path)
-    if _starts(data, _PARQUET):
-        from securefair._tables.files.typed import read_parquet
-
-        return read_parquet(data, request)
-    if _starts(data, _WORKBOOK):
-        from securefair._tables.files.workbooks import read_workbook
-
-        return read_workbook(data, request)
-    for kind, start in _STATISTICAL.items():
-        if _starts(data, start):
-            from securefair._tables.files.typed import read_statistical
-
-            return read_statistical(data, kind, request)
-    for what, start in _NOT_READ.items():
-        if _starts(data, start):
-            raise InputError(
-                f"{request.source} is not a table that securefair reads: it is {what}. "
-                "Export the table as CSV, Excel or Parquet."
-            )
-    from securefair._tables.files.delimited import read_delimited
-
-    data = as_utf8(data, request.encoding, request.source)
-    return read_delimited(data, request)
-
-
-def _starts(data: bytes, pattern: bytes) -> bool:
-    return bool(re.match(pattern, data[:1024], re.DOTALL))
-
 
 _MOST_BLOCKS = 50  # pandas warns of a frame that is in more than 100 pieces
 
@@ -169,30 +95,25 @@ def load_table(
     text: Iterable[str] = (),
     numeric: Iterable[str] = (),
     optional: Iterable[str] = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    header_line: int | None = None,
     positive: str | None = None,
     for_command: bool = True,
+    **layout: Any,
 ) -> pd.DataFrame:
     """Do as `read_table`, but index the rows by their line in the file, for messages to cite.
 
     The `optional` columns are kept if the file has them. A command looks at a column only through
     `numbers`, `levels` and `identifiers`, so `for_command` leaves those whatever they can use.
+    `layout` holds the settings from `delimiter` to `header_line`.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark is {decimal!r}. Give '.' or ','.")
     text, numeric, optional = _listed(text), _listed(numeric), _listed(optional)
     wanted = list(dict.fromkeys([*_listed(columns or ()), *text, *numeric]))
     source = "Standard input" if path == "-" else str(path)
     keys, numeric_keys = set(map(name_key, wanted)), set(map(name_key, numeric))
     selective = columns is not None and is_rereadable(path)
     needed = keys.union(map(name_key, optional)) if selective else None
-    request = Request(
-        source, keys, numeric_keys, needed, delimiter, decimal, encoding, sheet, header_line
-    )
+    request = Request(source, keys, numeric_keys, needed, **layout)
+    if request.decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark is {request.decimal!r}. Give '.' or ','.")
     cells, parsed = _policies(path, request, set(map(name_key, text)))
     found = _by_name(cells, wanted, optional, source)
     require_names(list(found), wanted, source)
@@ -260,17 +181,14 @@ def _policies(
 
 
 def _numbers(cells: Cells, text: Collection[str]) -> dict[int, Parsed]:
+    keys = list(map(name_key, cells.names))
     read = {
         at: conversion.as_numbers(column, cells.notation)
         for at, column in cells.columns.items()
         # Columns that differ in letter case alone may have different roles.
-        if name_key(cells.names[at]) not in text or _has_namesake(cells.names, at)
+        if keys[at] not in text or keys.count(keys[at]) > 1
     }
     return {at: parsed for at, parsed in read.items() if parsed is not None}
-
-
-def _has_namesake(names: list[str], at: int) -> bool:
-    return list(map(name_key, names)).count(name_key(names[at])) > 1
 
 
 def _by_name(cells: Cells, wanted: list[str], optional: list[str], source: str) -> dict[str, int]:
@@ -311,3 +229,72 @@ def _is_empty(column: Column) -> bool:
 
 def _is_row_numbers(column: Column) -> bool:
     return column.is_text and bool(pc.all(pc.utf8_is_digit(trimmed(column.cells))).as_py())
+
+
+# Tell a file's format from its first bytes, and hand it to that format's reader.
+
+_WORKBOOK = rb"PK\x03\x04|\xd0\xcf\x11\xe0"
+_STATISTICAL = {
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00",
+    "sav": rb"\$FL[23]@",
+    "r": rb"(RD[ABX][23]\n)?(X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n)",
+}
+_NOT_READ = {
+    "an Arrow or Feather file": rb"ARROW1|FEA1|\xff{4}.{4}\x10\x00\x00\x00",
+    "an SQLite database": rb"SQLite format 3\x00",
+    "a DuckDB database": rb".{8}DUCK.\x00",
+    "an Access database": rb"\x00\x01\x00\x00Standard (Jet|ACE) DB",
+    "a dBase file": rb"[\x03\x30\x31\x83\x8b\xf5].[\x01-\x0c][\x01-\x1f].{3}\x00",
+    "an HDF5 file": rb"\x89HDF\r\n",
+    "a Python pickle, which could run code when it is opened": rb"\x80[\x02-\x05]",
+    "a NumPy array": rb"\x93NUMPY",
+    "a MATLAB file": rb"MATLAB [0-9]\.[0-9] MAT-file",
+    "an ORC file": rb"ORC[\x00-\x08\x0a-\x1f\x80-\xff].{0,200}\x00",
+    "an Avro file": rb"Obj\x01",
+    "a SAS catalog": rb"\x00{12}\xc2\xea\x81\x63",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
+    "an SPSS portable file": rb".{40}ASCII SPSS PORT FILE",
+    "an encrypted Parquet file": rb"PARE.{0,20}[\x00-\x08]",
+    "a Zstandard archive": rb"\x28\xb5\x2f\xfd",
+    "an LZ4 archive": rb"\x04\x22\x4d\x18",
+    "a 7-Zip archive": rb"7z\xbc\xaf\x27\x1c",
+    "a RAR archive": rb"Rar!\x1a\x07",
+    "a tar archive": rb".{257}ustar[\x00 ]",
+    "a PDF document": rb"%PDF-",
+    "an image": rb"\x89PNG|\xff\xd8\xff",
+    "a Git LFS pointer, not the data itself": rb"version https://git-lfs",
+    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*[{\[]|\{\s*")',
+    "XML or HTML": rb"(\xef\xbb\xbf)?\s*(?i:<\?xml|<!DOCTYPE|<html|<table)",
+}
+
+
+def read_cells(path: PathLike, request: Request) -> Cells:
+    """Read a file, or a folder of Parquet files. Each format's library loads only when needed."""
+    data = unpacked(path)
+    if isinstance(data, Path) or data.startswith(PARQUET):
+        from securefair._tables.files.typed import read_parquet
+
+        return read_parquet(data, request)
+    if _starts(data, _WORKBOOK):
+        from securefair._tables.files.workbooks import read_workbook
+
+        return read_workbook(data, request)
+    for kind, start in _STATISTICAL.items():
+        if _starts(data, start):
+            from securefair._tables.files.typed import read_statistical
+
+            return read_statistical(data, kind, request)
+    for what, start in _NOT_READ.items():
+        if _starts(data, start):
+            raise InputError(
+                f"{request.source} is not a table that securefair reads: it is {what}. "
+                "Export the table as CSV, Excel or Parquet."
+            )
+    data = as_utf8(data, request.encoding, request.source)
+    return read_delimited(data, request)
+
+
+def _starts(data: bytes, pattern: bytes) -> bool:
+    return bool(re.match(pattern, data[:1024], re.DOTALL))

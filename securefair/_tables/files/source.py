@@ -1,4 +1,4 @@
-"""What the readers of all formats share: a file's bytes, its header, and its columns' types."""
+"""What the readers of all formats share: a file's bytes, its cells and its header."""
 
 import bz2
 import gzip
@@ -13,7 +13,6 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO
@@ -21,18 +20,17 @@ from typing import IO
 import charset_normalizer
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import types
 
 from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike
-from securefair._tables.cells import MAX_BYTES, TEXT, Allowance, quoted, widened
+from securefair._tables.cells import MAX_BYTES, Allowance
 from securefair._tables.columns.numerals import Notation, looks_numeric
 
 # From a path to its bytes, unpacked, and from bytes to UTF-8 text.
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+PARQUET = b"PAR1\x15"
 DAMAGE = (
     OSError,
     EOFError,
@@ -49,22 +47,20 @@ def is_rereadable(path: PathLike) -> bool:
     return path != "-" and (Path(path).is_file() or Path(path).is_dir())
 
 
-def first_bytes(path: PathLike) -> bytes:
-    """Return how a file starts, or nothing if it cannot be read twice or at all."""
-    with suppress(OSError):
-        if is_rereadable(path):
-            with Path(path).open("rb") as stream:
-                return stream.read(8)
-    return b""
+def unpacked(path: PathLike) -> bytes | Path:
+    """Return a file's content. Compression is told from the bytes, not from the name.
 
-
-def unpacked(path: PathLike) -> bytes:
-    """Return a file's content. Compression is told from the bytes, not from the name."""
+    For a Parquet file or a folder, return the path, since only some columns will be read.
+    """
     try:
         if path == "-":
             data = _read(sys.stdin.buffer, path)
+        elif Path(path).is_dir():
+            return Path(path)
         else:
-            with open(path, "rb") as stream:  # noqa: PTH123
+            with Path(path).open("rb") as stream:
+                if is_rereadable(path) and stream.peek().startswith(PARQUET):
+                    return Path(path)
                 _check_size(size := os.fstat(stream.fileno()).st_size, path)
                 data = stream.read() if size else _read(stream, path)
     except OSError as error:
@@ -137,7 +133,7 @@ def as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise InputError(
             f"{source} has a zero byte on line {line}, so it is damaged or is not a table. Save "
-            f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}, such as "
+            f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}: "
             "utf-16-le or utf-16-be for UTF-16 without a byte-order mark."
         )
     return data.removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
@@ -182,11 +178,11 @@ class Request:
     wanted: Collection[str]
     numeric: Collection[str]
     needed: Collection[str] | None  # the only columns worth reading; None for all
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
-    header_line: int | None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header_line: int | None = None
 
     def positions(self, names: Sequence[str]) -> list[int]:
         """Return the columns to read: all, if a wanted one goes by a name that the file lacks."""
@@ -235,6 +231,12 @@ class Cells:
     def only(self, rows: Mask) -> "Cells":
         columns = {at: column.only(rows) for at, column in self.columns.items()}
         return replace(self, columns=columns, index=self.index[rows])
+
+
+def text_column(values: list[object] | pd.Series) -> pa.ChunkedArray:
+    """Return Python objects as text, and null where they are missing."""
+    cells = [None if v is None or v is pd.NaT or v != v else str(v) for v in values]
+    return pa.chunked_array([cells], pa.large_string())
 
 
 # Where a table's header stands, below any titles.
@@ -308,65 +310,3 @@ def _is_data(row: Row, below: Sequence[Row]) -> bool:
     if not below:
         numeric = [cell for cell in row if cell]
     return bool(numeric) and all(map(looks_numeric, numeric))
-
-
-# Columns of typed formats, made into what the same table gives as CSV.
-
-_MIDNIGHT = r"( 00:00:00(\.0+)?|\.0+)$"  # or just a whole second's fraction
-
-
-def plain(column: pa.ChunkedArray, name: str, *, used: bool) -> pa.ChunkedArray:
-    """Return a column as text, bytes, a factor, numbers, truth values or durations."""
-    kind = column.type
-    if types.is_dictionary(kind) and not _is_string(kind.value_type):
-        return plain(column.cast(kind.value_type), name, used=used)
-    if isinstance(kind, pa.BaseExtensionType):
-        if kind.extension_name in ("arrow.uuid", "pandas.period", "pandas.interval"):
-            return _spelled(column.to_pylist() if "uuid" in str(kind) else column.to_pandas())
-        storage = pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
-        return plain(storage, name, used=used)
-    if types.is_nested(kind):
-        if used:
-            raise InputError(
-                f"Column {quoted(name)} holds lists or records ({kind}), and a table needs one "
-                "value in each cell. Flatten it, or name another column."
-            )
-        return _spelled(column.to_pylist())
-    if types.is_floating(kind) and kind.bit_width < 64:
-        return pa.chunked_array([pa.array(widened(column.to_pandas()), pa.float64())])
-    if types.is_timestamp(kind) and kind.tz:  # the time on the clock where it was recorded
-        column = pa.chunked_array([pa.array(column.to_pandas().dt.tz_localize(None))])
-    if types.is_timestamp(kind) or types.is_time(kind):
-        return pc.replace_substring_regex(column.cast(pa.large_string()), _MIDNIGHT, "")
-    if types.is_date(kind) or types.is_null(kind) or _is_string(kind):
-        return column.cast(pa.large_string())
-    return column.cast(pa.large_binary()) if "binary" in str(kind) else column
-
-
-def decoded(column: Column) -> Column:
-    """Turn bytes into the text that they spell, which Impala and Hive store so. Others stay."""
-    if column.cells.type != pa.large_binary():
-        return column
-    try:
-        return Column(column.cells.cast(pa.large_string()))
-    except pa.ArrowInvalid:
-        return Column(_spelled(column.cells.to_pylist()))
-
-
-def stored_series(column: pa.ChunkedArray, *, as_text: bool) -> pd.Series:
-    """Convert a `plain` column that is not text."""
-    if types.is_decimal(column.type) or (as_text and types.is_integer(column.type)):
-        digits = column.cast(pa.large_string())
-        if as_text:
-            return pd.Series(pd.array(digits, dtype=TEXT))
-        column = digits.cast(pa.float64())
-    return column.to_pandas()
-
-
-def _is_string(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
-
-
-def _spelled(values: list[object] | pd.Series) -> pa.ChunkedArray:
-    cells = [None if v is None or v is pd.NaT or v != v else str(v) for v in values]
-    return pa.chunked_array([cells], pa.large_string())

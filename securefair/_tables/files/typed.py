@@ -24,9 +24,47 @@ from securefair._tables.cells import (
     describe_names,
     quoted,
     spelling,
+    widened,
 )
 from securefair._tables.columns.numerals import Notation
-from securefair._tables.files.source import Cells, Column, Request, name_key, plain
+from securefair._tables.files.source import Cells, Column, Request, name_key, text_column
+
+# Columns of typed formats, made into what the same table gives as CSV.
+
+_MIDNIGHT = r"( 00:00:00(\.0+)?|\.0+)$"  # or just a whole second's fraction
+
+
+def _plain(column: pa.ChunkedArray, name: str, *, used: bool) -> pa.ChunkedArray:
+    """Return a column as text, bytes, a factor, numbers, truth values or durations."""
+    kind = column.type
+    if pa.types.is_dictionary(kind) and not _is_string(kind.value_type):
+        return _plain(column.cast(kind.value_type), name, used=used)
+    if isinstance(kind, pa.BaseExtensionType):
+        if kind.extension_name in ("arrow.uuid", "pandas.period", "pandas.interval"):
+            return text_column(column.to_pylist() if "uuid" in str(kind) else column.to_pandas())
+        storage = pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
+        return _plain(storage, name, used=used)
+    if pa.types.is_nested(kind):
+        if used:
+            raise InputError(
+                f"Column {quoted(name)} holds lists or records ({kind}), and a table needs one "
+                "value in each cell. Flatten it, or name another column."
+            )
+        return text_column(column.to_pylist())
+    if pa.types.is_floating(kind) and kind.bit_width < 64:
+        return pa.chunked_array([pa.array(widened(column.to_pandas()), pa.float64())])
+    if pa.types.is_timestamp(kind) and kind.tz:  # the time on the clock where it was recorded
+        column = pa.chunked_array([pa.array(column.to_pandas().dt.tz_localize(None))])
+    if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
+        return pc.replace_substring_regex(column.cast(pa.large_string()), _MIDNIGHT, "")
+    if pa.types.is_date(kind) or pa.types.is_null(kind) or _is_string(kind):
+        return column.cast(pa.large_string())
+    return column.cast(pa.large_binary()) if "binary" in str(kind) else column
+
+
+def _is_string(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
 
 # Parquet files, and folders of them as Spark, Dask and Arrow write them.
 
@@ -54,9 +92,7 @@ def read_parquet(source: Path | bytes, request: Request) -> Cells:
             names = names or own
             tables.append(table)
         filled = [table for table in tables if table.num_rows] or tables[:1]
-        whole = filled[0]
-        if len(filled) > 1:
-            whole = pa.concat_tables(filled, promote_options="permissive")
+        whole = pa.concat_tables(filled, promote_options="permissive")
     except (pa.ArrowException, OSError) as error:
         raise InputError(
             f"{request.source} is not a readable Parquet file: {error} Copy or export it again."
@@ -128,7 +164,7 @@ def _read_part(
                     f"{request.source} has two columns named {quoted(name)}. Rename or remove one."
                 )
             column = _read_column(stream, head, name, request.source, allowance)
-            columns.append(plain(column, name, used=name_key(name) in request.wanted))
+            columns.append(_plain(column, name, used=name_key(name) in request.wanted))
     return names, pa.table(columns, names=chosen)
 
 
@@ -143,7 +179,8 @@ def _read_column(
     groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
     chunks = [group.column(at) for group in groups for at in own]
     allowance.spend(sum(chunk.total_uncompressed_size for chunk in chunks))
-    allowance.spend(sum(chunk.num_values for chunk in chunks) * (8 * nested + _fixed_width(kind)))
+    width = kind.byte_width if pa.types.is_fixed_size_binary(kind) else 8 * nested
+    allowance.spend(width * sum(chunk.num_values for chunk in chunks))
     if not any(chunk.physical_type == "BYTE_ARRAY" for chunk in chunks):
         return head.read([name]).column(name)
     prefixed = any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
@@ -168,10 +205,6 @@ def _read_column(
         return column
     wide = pa.large_binary() if "binary" in str(column.type.value_type) else pa.large_string()
     return pa.chunked_array([c.dictionary.cast(wide).take(c.indices) for c in column.chunks], wide)
-
-
-def _fixed_width(kind: pa.DataType) -> int:
-    return kind.byte_width if pa.types.is_fixed_size_binary(kind) else 0
 
 
 # Data sets of SAS, Stata, SPSS and R. Their readers are the extra `formats`.
@@ -207,7 +240,7 @@ def read_statistical(data: bytes, kind: str, request: Request) -> Cells:
     check_shape(request.source, rows=len(frame), columns=frame.shape[1])
     names = [str(name) for name in frame.columns]
     columns = {
-        at: Column(plain(_arrow(frame.iloc[:, at]), name, used=name_key(name) in request.wanted))
+        at: Column(_plain(_arrow(frame.iloc[:, at]), name, used=name_key(name) in request.wanted))
         for at, name in enumerate(names)
     }
     index = pd.RangeIndex(1, len(frame) + 1, name="row")

@@ -4,10 +4,8 @@ import io
 import re
 import zipfile
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
-from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
@@ -27,6 +25,83 @@ from securefair._tables.files.source import (
     find_header,
 )
 
+Sheet = list[list[Any]]
+
+
+def read_workbook(data: bytes, request: Request) -> Cells:
+    """Return one sheet's table as text, and beside it the values of its numeric cells."""
+    try:
+        remarks = _inspect(data, request.source, request.sheet)
+        name, rows = _chosen_sheet(data, request)
+    except InputError:
+        raise
+    except (CalamineError, ElementTree.ParseError, *DAMAGE) as error:
+        raise InputError(
+            f"{request.source} is not a readable workbook: {error}. "
+            "Remove any password, and save it again as .xlsx or CSV."
+        ) from error
+    check_shape(request.source, columns=len(rows[0]) if rows else 0)
+    typed = {cell for row in rows[:5000] for cell in row if isinstance(cell, str)}
+    # Numeric cells are spelled with the mark of the numbers that were stored as text.
+    mark = request.decimal or mark_in(typed)
+    top = [[_spelled(cell, mark or ".") for cell in row] for row in rows[:SAMPLE_ROWS]]
+    header, start = find_header(top, range(1, SAMPLE_ROWS + 1), request)
+    index = pd.RangeIndex(start + 1, len(rows) + 1, name="row")
+    uncomputed, padding = remarks.get(name, ({}, {}))
+    columns = {
+        at: Column(
+            pa.chunked_array([[_spelled(cell, mark or ".") for cell in cells]], pa.string()),
+            np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], float),
+            index.isin(uncomputed[at]) if at in uncomputed else None,
+            padding.get(at, 0),
+        )
+        for at, cells in enumerate(zip(*rows[start:], strict=True))
+    }
+    return Cells(
+        list(header) or [""] * len(columns), columns, index, Notation(request.decimal, mark)
+    )
+
+
+def _spelled(cell: object, mark: str) -> str:
+    if isinstance(cell, float):
+        # Beyond 2⁵³ the digits are not the typed ones, and the exponent shows it.
+        return (spelling(cell) if abs(cell) < 2**53 else repr(cell)).replace(".", mark)
+    return spelling(cell)
+
+
+def _chosen_sheet(data: bytes, request: Request) -> tuple[str, Sheet]:
+    """Return the named sheet, or else the one that holds a table with the wanted columns."""
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    names = book.sheet_names if request.sheet is None else [request.sheet]
+    if request.sheet is not None and request.sheet not in book.sheet_names:
+        raise InputError(
+            f"{request.source} has no sheet {quoted(request.sheet)}. Give {setting('sheet')} "
+            f"one of {describe_names(book.sheet_names, limit=30)}."
+        )
+    sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
+    sheets = {name: rows for name, rows in sheets.items() if rows}
+    if len(sheets) < 2:
+        return next(iter(sheets.items()), ("", []))
+    scores = {
+        name: (
+            max(count_wanted(list(map(str, row)), request.wanted) for row in rows[:SAMPLE_ROWS]),
+            sum(sum(cell != "" for cell in row) > 1 for row in rows[:SAMPLE_ROWS]) > 1,
+        )
+        for name, rows in sheets.items()
+    }
+    best = [name for name in sheets if scores[name] == max(scores.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{request.source} has tables on the sheets {describe_names(best)}. Choose one with "
+            f"{setting('sheet')}."
+        )
+    warn(
+        f"Read the sheet {quoted(best[0])} of {request.source}. Choose another with "
+        f"{setting('sheet')}."
+    )
+    return best[0], sheets[best[0]]
+
+
 # What calamine does not tell of a workbook: its size in memory, its formulas and its formats.
 #
 # The sheets are searched, not parsed, since each question concerns a few of their cells at most.
@@ -41,15 +116,11 @@ _ODS_ROW = re.compile(rb"<table:table-row\b([^>]*)>(.*?)</table:table-row>", re.
 _ODS_CELL = re.compile(rb"<table:table-cell\b([^>]*?)(?:/>|>(.*?)</table:table-cell>)", re.DOTALL)
 
 
-@dataclass
-class Remarks:
-    """About one sheet's columns, by position."""
-
-    uncomputed: dict[int, list[int]] = field(default_factory=dict)  # the rows, from 1
-    padding: dict[int, int] = field(default_factory=dict)
+# By a column's position: the rows, from 1, of its formulas without values, and its padded digits.
+Remarks = tuple[dict[int, list[int]], dict[int, int]]
 
 
-def inspect_workbook(data: bytes, source: str, only: str | None) -> dict[str, Remarks]:
+def _inspect(data: bytes, source: str, only: str | None) -> dict[str, Remarks]:
     """Refuse a workbook that would swell in memory, and return the remarks on each .xlsx sheet."""
     if not data.startswith(b"PK"):
         return {}
@@ -76,7 +147,7 @@ def inspect_workbook(data: bytes, source: str, only: str | None) -> dict[str, Re
             if only in (None, name):
                 sheet = part(path)
                 _measure(sheet, lengths, allowance)
-                remarks[name] = Remarks(_uncomputed(sheet, stale), _padded(sheet, paddings))
+                remarks[name] = _uncomputed(sheet, stale), _padded(sheet, paddings)
         return remarks
 
 
@@ -152,83 +223,3 @@ def _padded(sheet: bytes, paddings: dict[int, int]) -> dict[int, int]:
         return {}
     styled = set(re.findall(rb'<c r="([A-Z]+)[0-9]+"[^>]*? s="([0-9]+)"', sheet))
     return {_position(column): paddings[int(at)] for column, at in styled if int(at) in paddings}
-
-
-Sheet = list[list[Any]]
-
-
-def read_workbook(data: bytes, request: Request) -> Cells:
-    """Return one sheet's table as text, and beside it the values of its numeric cells."""
-    try:
-        remarks = inspect_workbook(data, request.source, request.sheet)
-        name, rows = _chosen_sheet(data, request)
-    except InputError:
-        raise
-    except (CalamineError, ParseError, *DAMAGE) as error:
-        raise InputError(
-            f"{request.source} is not a readable workbook: {error}. "
-            "Remove any password, and save it again as .xlsx or CSV."
-        ) from error
-    check_shape(request.source, columns=len(rows[0]) if rows else 0)
-    typed = {cell for row in rows[:5000] for cell in row if isinstance(cell, str)}
-    # Numeric cells are spelled with the mark of the numbers that were stored as text.
-    mark = request.decimal or mark_in(typed)
-    top = [[_spelled(cell, mark or ".") for cell in row] for row in rows[:SAMPLE_ROWS]]
-    header, start = find_header(top, range(1, SAMPLE_ROWS + 1), request)
-    index = pd.RangeIndex(start + 1, len(rows) + 1, name="row")
-    about = remarks.get(name, Remarks())
-    columns = {
-        at: Column(
-            pa.chunked_array([[_spelled(cell, mark or ".") for cell in cells]], pa.string()),
-            np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], float),
-            index.isin(about.uncomputed[at]) if at in about.uncomputed else None,
-            about.padding.get(at, 0),
-        )
-        for at, cells in enumerate(zip(*rows[start:], strict=True))
-    }
-    return Cells(
-        list(header) or [""] * len(columns), columns, index, Notation(request.decimal, mark)
-    )
-
-
-def _spelled(cell: object, mark: str) -> str:
-    if isinstance(cell, float):
-        # Beyond 2⁵³ the digits are not the typed ones, and the exponent shows it.
-        return (spelling(cell) if abs(cell) < 2**53 else repr(cell)).replace(".", mark)
-    return spelling(cell)
-
-
-def _chosen_sheet(data: bytes, request: Request) -> tuple[str, Sheet]:
-    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    names = book.sheet_names if request.sheet is None else [request.sheet]
-    if request.sheet is not None and request.sheet not in book.sheet_names:
-        raise InputError(
-            f"{request.source} has no sheet {quoted(request.sheet)}. Give {setting('sheet')} "
-            f"one of {describe_names(book.sheet_names, limit=30)}."
-        )
-    sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
-    return _likeliest({name: rows for name, rows in sheets.items() if rows}, request)
-
-
-def _likeliest(sheets: dict[str, Sheet], request: Request) -> tuple[str, Sheet]:
-    """Return the one sheet that holds a table with the wanted columns."""
-    if len(sheets) < 2:
-        return next(iter(sheets.items()), ("", []))
-    scores = {
-        name: (
-            max(count_wanted(list(map(str, row)), request.wanted) for row in rows[:SAMPLE_ROWS]),
-            sum(sum(cell != "" for cell in row) > 1 for row in rows[:SAMPLE_ROWS]) > 1,
-        )
-        for name, rows in sheets.items()
-    }
-    best = [name for name in sheets if scores[name] == max(scores.values())]
-    if len(best) > 1:
-        raise InputError(
-            f"{request.source} has tables on the sheets {describe_names(best)}. Choose one with "
-            f"{setting('sheet')}."
-        )
-    warn(
-        f"Read the sheet {quoted(best[0])} of {request.source}. Choose another with "
-        f"{setting('sheet')}."
-    )
-    return best[0], sheets[best[0]]
