@@ -178,16 +178,16 @@ def group_levels(series: pd.Series, listed: Iterable[str] | None = None) -> tupl
     if not real.all():
         codes = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)[codes]
         names = list(itertools.compress(names, real))
-    if listed is None and (doubt := _doubt(names)):
+    if listed is None and (reason := _likely_duplicates(names)):
         raise InputError(
             f"{describe_column(series)} has the groups {describe_names(names, limit=12)}, and "
-            f"{doubt}. Counted apart, they would distort every price. Spell each group one way; "
+            f"{reason}. Counted apart, they would distort every price. Spell each group one way; "
             "if they do differ, give them names that show it."
         )
     return codes, names
 
 
-def _doubt(names: Sequence[str]) -> str | None:
+def _likely_duplicates(names: Sequence[str]) -> str | None:
     """Say why some of these names seem to mean the same."""
     if not 2 <= len(names) <= 100:
         return None

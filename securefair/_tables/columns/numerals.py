@@ -103,7 +103,7 @@ def parse_numbers(cells: pa.Array, notation: Notation, stored: Floats | None = N
     if values is not None:
         return Parsed(values, np.zeros(len(cells), dtype=bool))
     encoded = pc.dictionary_encode(cells)
-    distinct, ambiguous = _parse_dressed(encoded.dictionary, notation)
+    distinct, ambiguous = _parse_formatted(encoded.dictionary, notation)
     values = _floats(pa.array(distinct).take(encoded.indices))
     return Parsed(values, np.isnan(values) & mask(cells.is_valid()), ambiguous)
 
@@ -123,7 +123,7 @@ def _parse_plain(cells: pa.Array, notation: Notation) -> Floats | None:
         return None
 
 
-def _parse_dressed(cells: pa.Array, notation: Notation) -> tuple[Floats, bool]:
+def _parse_formatted(cells: pa.Array, notation: Notation) -> tuple[Floats, bool]:
     """Read distinct cells that may have signs, units and thousands separators."""
     for odd, usual in _SUBSTITUTES.items():
         cells = pc.replace_substring(cells, odd, usual)
@@ -160,10 +160,12 @@ def _choose_mark(
         return "."
     if len(used) > 1:
         return notation.seen
-    return _mark_of_threes(used[0], digits, units, notation)
+    return _mark_before_three_digits(used[0], digits, units, notation)
 
 
-def _mark_of_threes(used: str, digits: pa.Array, units: pa.Array, notation: Notation) -> str | None:
+def _mark_before_three_digits(
+    used: str, digits: pa.Array, units: pa.Array, notation: Notation
+) -> str | None:
     """Choose for a column in which three digits follow each mark, as in `12.500`."""
     other = _OTHER_MARK[used]
     if notation.seen == other:

@@ -17,7 +17,7 @@ TOTAL_WORDS = (
     r"|ergebnis|razem|celkem|yhteensä|итого|всего|合计|合計|小计|小計)($|[^\pL])"
 )
 # How unlikely an accident must be, by what the rows look like.
-_SURPRISE = {"word": 3.0, "gap": 4.0, "plain": 6.0}
+_EVIDENCE_NEEDED = {"word": 3.0, "gap": 4.0, "plain": 6.0}
 _WORTH_A_WARNING = 4.0
 _WINDOW = 2_000  # an ordinary column shows within so many rows that it holds no totals
 
@@ -35,7 +35,7 @@ class _Sums:
     """How some rows sum up the others in one column."""
 
     rows: Ints
-    surprise: float  # roughly, minus the decimal logarithm of the chance that this is an accident
+    evidence: float  # roughly, minus the decimal logarithm of the chance that this is an accident
 
 
 def find_totals(
@@ -49,7 +49,7 @@ def find_totals(
     sure, possible = [np.empty(0, np.intp)], [np.empty(0, np.intp)]
     amounts = [_amounts(column) for column in columns]
     looks = [(rows, "word") for rows in worded] + [(rows, "gap") for rows in gaps]
-    looks += [(rows, "plain") for values in amounts for rows in _chains(values)]
+    looks += [(rows, "plain") for values in amounts for rows in _candidate_totals(values)]
     wholes = [values.sum() for values in amounts]
     for rows, look in {(rows.tobytes(), look): (rows, look) for rows, look in looks}.values():
         found = [
@@ -57,10 +57,12 @@ def find_totals(
             for values, whole in zip(amounts, wholes, strict=True)
             if (sums := _sums(values, whole, rows, 0 if look == "word" else 0.5))
         ]
-        surprise = sum(sums.surprise for sums in found)
-        if surprise >= _SURPRISE[look] or (look == "word" and _mostly_sums(rows, amounts, found)):
+        evidence = sum(sums.evidence for sums in found)
+        if evidence >= _EVIDENCE_NEEDED[look] or (
+            look == "word" and _mostly_sums(rows, amounts, found)
+        ):
             sure += [sums.rows for sums in found]
-        elif surprise >= _WORTH_A_WARNING:
+        elif evidence >= _WORTH_A_WARNING:
             possible += [sums.rows for sums in found]
     certain = np.unique(np.concatenate(sure))
     return Totals(certain, np.setdiff1d(np.concatenate(possible), certain))
@@ -103,10 +105,10 @@ def _sums(values: Floats, whole: float, rows: Ints, least_covered: float) -> _Su
     fits = (error <= _slack(totals)) & (totals != 0)
     if fits.sum() < max(1, 0.8 * np.count_nonzero(totals)):
         return None
-    return _Sums(rows[fits], _surprise(totals[fits], error[fits], parts[parts != 0]))
+    return _Sums(rows[fits], _evidence(totals[fits], error[fits], parts[parts != 0]))
 
 
-def _surprise(totals: Floats, errors: Floats, parts: Floats) -> float:
+def _evidence(totals: Floats, errors: Floats, parts: Floats) -> float:
     """Count the digits that agree, and add how far the totals stand out from ordinary cells.
 
     Small counts add up by chance all the time, and a total of one term only repeats a cell.
@@ -123,7 +125,7 @@ def _surprise(totals: Floats, errors: Floats, parts: Floats) -> float:
     standing_out = np.log10(np.maximum(terms / 3, 1)) * np.where(exact, 2, 1)
     each = weight * np.clip(digits, 0, np.where(exact, 5, 3)) + standing_out
     # One claim may come close to all the others together, so that alone is never enough.
-    return float(np.where(exact, each, np.minimum(each, _SURPRISE["plain"] - 0.5)).sum())
+    return float(np.where(exact, each, np.minimum(each, _EVIDENCE_NEEDED["plain"] - 0.5)).sum())
 
 
 def _grid(values: Floats) -> float:
@@ -139,7 +141,7 @@ def _distance(points: Floats, breaks: Floats) -> Floats:
     return np.minimum(np.abs(breaks[above] - points), np.abs(points - breaks[above - 1]))
 
 
-def _chains(values: Floats) -> Iterator[Ints]:
+def _candidate_totals(values: Floats) -> Iterator[Ints]:
     """Yield rows that cut the whole column into runs, each with its total above or below it."""
     count, whole = len(values), values.sum()
     if count < 3 or whole <= 0:
@@ -152,14 +154,14 @@ def _chains(values: Floats) -> Iterator[Ints]:
         inner = values[start:stop]
         for step in (1, -1):
             ordered = inner[::step]
-            if _heads(ordered[:_WINDOW], cut=len(inner) > _WINDOW) is None:
+            if _total_positions(ordered[:_WINDOW], cut=len(inner) > _WINDOW) is None:
                 continue
-            if heads := _heads(ordered, cut=False):
+            if heads := _total_positions(ordered, cut=False):
                 rows = [start + head if step == 1 else stop - 1 - head for head in heads]
                 yield np.sort(rows if left_out is None else [*rows, left_out])
 
 
-def _heads(values: Floats, *, cut: bool) -> list[int] | None:
+def _total_positions(values: Floats, *, cut: bool) -> list[int] | None:
     """Follow totals that stand above their runs. If the column is `cut`, the last run may be."""
     running = np.cumsum(values)
     highest = np.maximum.accumulate(running)

@@ -138,8 +138,8 @@ def as_found(
     column = _decoded(column)
     if not column.is_text:
         return _stored_series(column.cells, as_text=False).set_axis(cells.index).rename(name)
-    values = None if parsed is None else _lossless(column, parsed)
-    if values is not None and (twins := _twin_codes(column, values)):
+    values = None if parsed is None else _exact_numbers(column, parsed)
+    if values is not None and (twins := _codes_equal_as_numbers(column, values)):
         if keep_codes:
             values = None
         else:
@@ -157,7 +157,7 @@ def as_found(
     return series
 
 
-def insisting_on_numbers(series: pd.Series, column: Column, notation: Notation) -> pd.Series:
+def require_numbers(series: pd.Series, column: Column, notation: Notation) -> pd.Series:
     """Return what `as_found` gave as floats, or say why it cannot be."""
     if isinstance(series.dtype, pd.StringDtype):
         values = numbers_in(series, notation, column.stored)
@@ -192,7 +192,7 @@ def _text(column: Column, name: str, index: pd.Index, blanks: Sequence[str]) -> 
     return pd.Series(pd.array(text, dtype=TEXT), index=index, name=name, copy=False)
 
 
-def _lossless(column: Column, parsed: Parsed) -> np.ndarray | None:
+def _exact_numbers(column: Column, parsed: Parsed) -> np.ndarray | None:
     values = parsed.values
     if parsed.ambiguous or parsed.strays.any() or np.isnan(values).all():
         return None
@@ -207,7 +207,7 @@ def _lossless(column: Column, parsed: Parsed) -> np.ndarray | None:
     return values.astype(np.int64) if (np.abs(values) < 2**53).all() else values
 
 
-def _twin_codes(column: Column, values: Floats) -> str | None:
+def _codes_equal_as_numbers(column: Column, values: Floats) -> str | None:
     """Name two cells, of a column with few, that differ only in their last zeros."""
     if values.dtype != float or len(column.cells[:_SAMPLE].unique()) > _MOST_CODES:
         return None
@@ -223,7 +223,7 @@ def _twin_codes(column: Column, values: Floats) -> str | None:
 
 
 def _report_ambiguity(series: pd.Series, column: Column, notation: Notation, used: bool) -> None:
-    """Speak up now, if a later look at the text alone would find nothing ambiguous."""
+    """Report an ambiguous decimal mark now, if only the rest of the file makes it ambiguous."""
     if parse_numbers(trimmed(column.cells), Notation()).ambiguous:
         return
     try:

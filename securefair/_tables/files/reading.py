@@ -130,7 +130,7 @@ def load_table(
         if positive is not None and name in (numeric or kept) and name not in text:
             typed[name] = _outcome(typed[name], positive)
         if name in numeric:
-            typed[name] = conversion.insisting_on_numbers(typed[name], column, cells.notation)
+            typed[name] = conversion.require_numbers(typed[name], column, cells.notation)
     pa.default_memory_pool().release_unused()
     return pd.DataFrame(typed, index=cells.index, copy=len(typed) > _MOST_BLOCKS)
 

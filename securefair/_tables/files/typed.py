@@ -34,16 +34,16 @@ from securefair._tables.files.source import Cells, Column, Request, name_key, te
 _MIDNIGHT = r"( 00:00:00(\.0+)?|\.0+)$"  # or just a whole second's fraction
 
 
-def _plain(column: pa.ChunkedArray, name: str, *, used: bool) -> pa.ChunkedArray:
+def _simplified(column: pa.ChunkedArray, name: str, *, used: bool) -> pa.ChunkedArray:
     """Return a column as text, bytes, a factor, numbers, truth values or durations."""
     kind = column.type
     if pa.types.is_dictionary(kind) and not _is_string(kind.value_type):
-        return _plain(column.cast(kind.value_type), name, used=used)
+        return _simplified(column.cast(kind.value_type), name, used=used)
     if isinstance(kind, pa.BaseExtensionType):
         if kind.extension_name in ("arrow.uuid", "pandas.period", "pandas.interval"):
             return text_column(column.to_pylist() if "uuid" in str(kind) else column.to_pandas())
         storage = pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
-        return _plain(storage, name, used=used)
+        return _simplified(storage, name, used=used)
     if pa.types.is_nested(kind):
         if used:
             raise InputError(
@@ -164,7 +164,7 @@ def _read_part(
                     f"{request.source} has two columns named {quoted(name)}. Rename or remove one."
                 )
             column = _read_column(stream, head, name, request.source, allowance)
-            columns.append(_plain(column, name, used=name_key(name) in request.wanted))
+            columns.append(_simplified(column, name, used=name_key(name) in request.wanted))
     return names, pa.table(columns, names=chosen)
 
 
@@ -240,7 +240,9 @@ def read_statistical(data: bytes, kind: str, request: Request) -> Cells:
     check_shape(request.source, rows=len(frame), columns=frame.shape[1])
     names = [str(name) for name in frame.columns]
     columns = {
-        at: Column(_plain(_arrow(frame.iloc[:, at]), name, used=name_key(name) in request.wanted))
+        at: Column(
+            _simplified(_arrow(frame.iloc[:, at]), name, used=name_key(name) in request.wanted)
+        )
         for at, name in enumerate(names)
     }
     index = pd.RangeIndex(1, len(frame) + 1, name="row")
