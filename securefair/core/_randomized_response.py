@@ -123,8 +123,6 @@ class RandomizedResponse:
         steps = 1 + (choices % np.uint64(self.n_groups - 1)).astype(np.intp)
         return np.where(kept | (groups < 0), groups, (groups + steps) % self.n_groups)
 
-    respond = draw
-
     def _checked(self, groups: ArrayLike) -> Ints:
         given = np.asarray(groups)
         whole = given.dtype.kind in "biu" or (given.dtype.kind == "f" and (given % 1 == 0).all())

@@ -11,7 +11,13 @@ STORED = Path(__file__).parents[1] / "stored"
 
 # Results that were changed on purpose: a pattern for the name that a failure prints, and why. As in
 #     "price-balance/prices.csv/price/*": "The balance left out ...",
-CORRECTED: dict[str, str] = {}
+CORRECTED = {
+    "price-balance-intervals/prices.csv/change*": "Balancing scaled the relative changes.",
+    **{
+        f"price-capped-intervals/prices.csv/{column}/*": "A capped price had an uncapped interval."
+        for column in ("lower", "upper", "unshrunk")
+    },
+}
 
 # These must be there, with any value: they are wording, or bound to a run or a machine.
 UNCOMPARED = (

@@ -9,6 +9,7 @@ from operator import attrgetter
 import click
 
 import securefair
+from securefair._base.result import Result
 from securefair._cli import main
 
 
@@ -31,7 +32,8 @@ def names():
         if isinstance(item, type) and issubclass(item, BaseException):
             yield from (f"{name} is a {base.__name__}" for base in item.__mro__[1:-2])
             continue
-        yield from parameters(name, item)
+        if not (isinstance(item, type) and issubclass(item, Result)):  # only we construct those
+            yield from parameters(name, item)
         ours = [c for c in getattr(item, "__mro__", ()) if c.__module__.startswith("securefair")]
         members = {m for c in ours for m in vars(c) if not m.startswith(("_", "set_"))}
         for member in sorted(members):

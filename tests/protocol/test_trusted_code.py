@@ -51,4 +51,4 @@ def test_code_of_the_parties_that_cites_a_rule_is_listed(page):
 def test_no_guarantee_rests_on_a_reader_of_users_files(page):
     listed = page.listed_files()
     assert [path for files in listed.values() for path in files if "_tables/files" in path] == []
-    assert "core/_ckks/secret.py" in listed["cipher"] - listed["budget"]
+    assert "core/_ckks/secret.py" in listed["cipher"] - listed["local ε"]
