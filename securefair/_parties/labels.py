@@ -27,7 +27,7 @@ from securefair.core._sums.bounds import (
 )
 from securefair.core._sums.clear import LocalSums
 from securefair.core._sums.contract import Attribute, Purpose, Rows, Sums, crossed_groups
-from securefair.core._sums.padding import PaddedSums
+from securefair.core._sums.padding import padded
 
 NO_PRIVACY = (
     "The keep probability is 1: every reported group is the true one, so the groups have no "
@@ -387,9 +387,7 @@ class LabelSource(ABC):
     def open_valid(self, rows: Rows, valid: Mask, purpose: Purpose) -> Iterator[Sums]:
         """Open a job on `rows`. Listed rows that are not `valid` are sent as zeros."""
         with self.open(rows, purpose) as sums:
-            # The sum for the shares goes always or never, or its width would tell of invalid rows.
-            always = purpose == "moments" and sums.encrypted and sums.cohort.spending is None
-            yield sums if valid.all() and not always else PaddedSums(sums, valid)
+            yield padded(sums, valid, purpose)
 
 
 def label_source(

@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 import securefair as sf
 from securefair._models.families import LINKS, make_family
-from securefair._parties.labels import reported_groups
+from securefair._parties.labels import LabelSource, reported_groups
 from securefair.core._sums.clear import LocalSums
 from securefair.core._sums.contract import Gram, Total
 from tests.pricing import oracle
@@ -221,10 +221,10 @@ def test_heavy_shrinkage_is_reported():
     assert not fit(book(), noisy(book())).warnings_
 
 
-class Remote(LocalSums):
+class Remote(LocalSums, LabelSource):
     """Sums that are a little off, and whose exchanges are recorded. There is no cipher here."""
 
-    encrypted, simulated, protected = True, False, None
+    encrypted = True
 
     def __init__(self, labels, unmatched=()):
         self._labels, self._unmatched = labels, list(unmatched)

@@ -14,12 +14,20 @@ from securefair.core._sums.contract import (
     Answer,
     Bounds,
     Descent,
+    Purpose,
     Query,
     Sums,
     Total,
     Traffic,
     Vectors,
 )
+
+
+def padded(sums: Sums, valid: Mask, purpose: Purpose) -> Sums:
+    """Return sums over the `valid` ones of a job's rows (rule PK-4)."""
+    # The sum for the shares goes always or never, or its width would tell of invalid rows.
+    always = purpose == "moments" and sums.encrypted and sums.cohort.spending is None
+    return sums if valid.all() and not always else PaddedSums(sums, valid)
 
 
 class PaddedSums:
