@@ -60,6 +60,7 @@ def settle_answers(
     attribute_stated: bool,
     budget_for: BudgetFor,
     name_key: NameKey,
+    randomized: bool = False,
 ) -> tuple[Ints, Mask, Budget | None]:
     """Return each person's lasting answer, who had one already, and the budget. Hold the lock.
 
@@ -69,7 +70,7 @@ def settle_answers(
     """
     stored = {file: _read(file, identity) for file in _files(home)}
     if not stored:
-        _check_first_draw(home, len(fresh.reported))
+        _check_first_draw(home, 0 if randomized else len(fresh.reported))
     people = split_pseudonyms(fresh.pseudonyms)
     if former is not None:
         seen = {person for each in stored.values() for person in split_pseudonyms(each.pseudonyms)}
@@ -130,11 +131,12 @@ def _lost(home: HomeFolder) -> str:
 def _check_first_draw(home: HomeFolder, people: int) -> None:
     if _has_sealed(home):
         raise SecureFairError(_lost(home))
-    warn(
-        f"This is the first draw in this home, so all {people:,} people are randomized. If another "
-        "home has drawn them before, this spends ε again and starts a second budget: do not send "
-        "the set, and carry that home over with `securefair replace-keys`."
-    )
+    if people:
+        warn(
+            f"This is the first draw in this home, so all {people:,} people are randomized. If "
+            "another home has drawn them before, this spends ε again and starts a second budget: "
+            "do not send the set, and carry that home over with `securefair replace-keys`."
+        )
 
 
 def _check_other_draw(

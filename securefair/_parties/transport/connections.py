@@ -1,17 +1,20 @@
-"""Who may connect to the service, how many at once, and the metrics that count them."""
+"""Who may connect to a service, how many and how often, and the metrics that count them."""
 
 import asyncio
 import ipaddress
 import resource
 import shutil
+import signal
 import socket
 import ssl
 import tempfile
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
-from contextlib import ExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -65,6 +68,16 @@ class Gate:
             self._files = files
 
 
+@dataclass(frozen=True)
+class OpenGate:
+    """Lets anybody in, as an anonymous caller. Without a context, it is by plain HTTP."""
+
+    listening_context: ssl.SSLContext | None
+
+    def insurer(self, certificate: bytes | None) -> None:
+        """Know nobody."""
+
+
 # Accepts connections, and keeps their number below what the process can hold (rule M-18).
 #
 # A connection takes a file descriptor from the moment it is accepted, long before TLS says who is
@@ -83,6 +96,14 @@ def parse_address(text: str, name: str) -> Address:
     if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
         raise InputError(f"{setting(name)} is {text!r}. Give HOST:PORT, such as 127.0.0.1:8443.")
     return host.strip("[]"), int(port)
+
+
+def is_loopback(host: str) -> bool:
+    """Return whether only this machine can reach the host."""
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 def _url(scheme: str, host: str, port: int) -> str:
@@ -104,7 +125,9 @@ class _Connection:
 class Listener:
     """When it is full, the oldest anonymous connection makes way, or else the busiest insurer's."""
 
-    def __init__(self, protocol: Callable[[], asyncio.BaseProtocol], gate: Gate, log: Log) -> None:
+    def __init__(
+        self, protocol: Callable[[], asyncio.BaseProtocol], gate: Gate | OpenGate, log: Log
+    ) -> None:
         self._protocol, self._gate, self._log = protocol, gate, log
         self._open: dict[socket.socket, _Connection] = {}
         self.shed, self._logged = 0, -_LOG_SECONDS
@@ -138,7 +161,7 @@ class Listener:
                 ) from error
             tasks = [asyncio.create_task(self._accept(server)) for server in servers]
             try:
-                yield _url("https", host, port)
+                yield _url("https" if self._gate.listening_context else "http", host, port)
             finally:
                 for task in tasks:
                     task.cancel()
@@ -163,23 +186,87 @@ class Listener:
         connect = partial(loop.connect_accepted_socket, self._protocol, accepted)
         with suppress(OSError, SecureFairError):  # a caller that is not trusted, or not TLS
             context = self._gate.listening_context
-            transport, _ = await connect(ssl=context, ssl_handshake_timeout=_HANDSHAKE_SECONDS)
+            patience = _HANDSHAKE_SECONDS if context else None
+            transport, _ = await connect(ssl=context, ssl_handshake_timeout=patience)
             connection.transport, tls = transport, transport.get_extra_info("ssl_object")
             card = self._gate.insurer(tls.getpeercert(True) if tls else None)
             if card is None:
-                loop.call_later(_ANONYMOUS_SECONDS, transport.abort)
+                loop.call_later(_ANONYMOUS_SECONDS, self._drop, accepted)
             else:
                 connection.insurer = card.fingerprint
+
+    def _drop(self, accepted: socket.socket) -> None:
+        # A timer holds the socket alone: a transport would keep its TLS buffers long after closing.
+        if connection := self._open.pop(accepted, None):
+            connection.drop()
 
     def _make_way(self) -> None:
         callers = Counter(connection.insurer for connection in self._open.values())
         caller = None if None in callers else callers.most_common(1)[0][0]
         oldest = next(each for each, known in self._open.items() if known.insurer == caller)
-        self._open.pop(oldest).drop()
+        self._drop(oldest)
         self.shed += 1
         if time.monotonic() - self._logged >= _LOG_SECONDS:
             self._logged = time.monotonic()
             self._log("shedding", limit=self.limit, shed=self.shed)
+
+
+class RateLimit:
+    """Admits so many requests a second from each address, and then forgets the addresses."""
+
+    def __init__(self, per_second: int) -> None:
+        self._per_second, self._second = per_second, 0
+        self._counts: Counter[str | None] = Counter()
+
+    def admits(self, address: str | None) -> bool:
+        """Count a request, and return whether it is within the limit."""
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._counts = second, Counter()
+        self._counts[address] += 1
+        return self._counts[address] <= self._per_second
+
+
+class Stoppable(ABC):
+    """A service that runs once, in the foreground or in a thread."""
+
+    def __init__(self) -> None:
+        self._stop = asyncio.Event()
+
+    @abstractmethod
+    async def _run(self, on_ready: Callable[[str], None]) -> str:
+        """Answer until `_stop` is set. Give `on_ready` the URL, and return it."""
+
+    def run_until_signal(self, on_ready: Callable[[str], None], reload: Callable[[], None]) -> str:
+        """Answer until SIGTERM or SIGINT, and return the URL. SIGHUP calls `reload`."""
+        with asyncio.Runner() as runner:
+            for number in (signal.SIGTERM, signal.SIGINT):
+                runner.get_loop().add_signal_handler(number, self._stop.set)
+            runner.get_loop().add_signal_handler(signal.SIGHUP, reload)
+            return runner.run(self._run(on_ready))
+
+    @contextmanager
+    def in_background(self) -> Iterator[str]:
+        """Answer during the block, and yield the URL. A notebook's own event loop is left alone."""
+        loop = asyncio.new_event_loop()
+        url: Future[str] = Future()
+
+        def run() -> None:
+            try:
+                with asyncio.Runner(loop_factory=lambda: loop) as runner:
+                    runner.run(self._run(url.set_result))
+            except BaseException as error:
+                if url.done():
+                    raise
+                url.set_exception(error)
+
+        thread = threading.Thread(target=run, name="securefair service", daemon=True)
+        thread.start()
+        try:
+            yield url.result()
+        finally:
+            with suppress(RuntimeError):  # the loop is closed if the service could not start
+                loop.call_soon_threadsafe(self._stop.set)
+            thread.join()
 
 
 # The service's health, and its metrics in Prometheus's text format.
@@ -260,11 +347,7 @@ def metrics_page(manager: Responder, health: Health, events: Events, listener: L
 async def metrics_served(page: Callable[[], str], host: str, port: int) -> AsyncIterator[str]:
     """Serve the page by plain HTTP during the block, and yield its URL."""
     host = "127.0.0.1" if host == "localhost" else host
-    try:
-        local = ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        local = False
-    if not local:
+    if not is_loopback(host):
         raise InputError(
             f"--metrics is on {host}, and metrics are served on loopback only. Give "
             "127.0.0.1:PORT, and let a collector on this machine pass them on."
