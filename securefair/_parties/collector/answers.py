@@ -5,8 +5,9 @@ the collector seals to itself, under its own keyed hashes. It holds no true grou
 """
 
 import math
+import sqlite3
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ from securefair._parties.messages.sealing import (
     split_pseudonyms,
 )
 
+SURVEYS = "surveys.sqlite"
 _KEY_FILE = "key.sfm"  # the key of the hashes, in a home that has replaced another
 
 # From the name of some kept answers, and those answers, to the budget of a set drawn from them.
@@ -109,6 +111,14 @@ def carry_answers(old: HomeFolder, earlier: Identity, folder: Path, identity: Id
     _write(folder / _KEY_FILE, identity, key)
     for file in _files(old):
         _write(folder / file.name, identity, _read(file, earlier))
+
+
+def copy_of_surveys(home: HomeFolder) -> dict[str, bytes]:
+    """Return the surveys' file as it is at one instant, by name, if the home has one."""
+    if not (home.path / SURVEYS).exists():
+        return {}
+    with closing(sqlite3.connect(home.path / SURVEYS)) as database:
+        return {SURVEYS: database.serialize()}
 
 
 def _files(home: HomeFolder) -> list[Path]:
