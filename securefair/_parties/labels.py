@@ -367,6 +367,11 @@ class LabelSource(ABC):
             mu_for(self.answer_epsilon)  # refuses a bad value before anything is sent
 
     @property
+    def verified(self) -> bool:
+        """Whether a verifier stands ready to check the requests. It checks totals alone."""
+        return False
+
+    @property
     def attribute_names(self) -> list[str]:
         """The columns that the groups came from, where they are known here."""
         return []

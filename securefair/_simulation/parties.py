@@ -193,7 +193,9 @@ class MemoryChannel:
         self._folder, self._limits, self._runner = folder, limits, runner
         self._spending, self._sampler = spending, sampler
 
-    def exchange(self, request: Callable[[], Iterable[bytes]]) -> list[bytes]:
+    def exchange(
+        self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
+    ) -> list[bytes]:
         parts = iter(request())
         header, folder, sampler = decode_request(next(parts)), self._folder, self._sampler
         if isinstance(header, Opening):

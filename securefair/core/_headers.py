@@ -23,6 +23,7 @@ _Count = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
 _Name = Annotated[str, msgspec.Meta(max_length=1000)]
 _Epsilon = Annotated[float, msgspec.Meta(ge=SMALLEST_EPSILON, le=LARGEST_EPSILON)]
 _Portion = Annotated[float, msgspec.Meta(ge=SMALLEST_PORTION, le=1)]
+_Digest = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
 
 
 class _Header(msgspec.Struct, forbid_unknown_fields=True, tag_field="kind"):
@@ -38,6 +39,7 @@ class Opening(_Header, tag="opening", omit_defaults=True):
     answer_epsilon: _Epsilon | None = None
     # The μ² that the insurer's own transcript shows as spent, by the name of the budget.
     spent: dict[_Name, Annotated[float, msgspec.Meta(ge=0, le=1e6)]] | None = None
+    verifier: _Digest | None = None  # the fingerprint of the one that the insurer will ask
 
 
 class Opened(_Header, tag="opened", omit_defaults=True):
@@ -54,6 +56,13 @@ class Opened(_Header, tag="opened", omit_defaults=True):
     also_spending: Annotated[list[Spending], msgspec.Meta(max_length=5)] | None = None
 
 
+class Approval(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A verifier's word for one request of one job (rule V-5)."""
+
+    content: _Digest  # of the request's parts
+    signature: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{128}\Z")]
+
+
 class Totals(_Header, tag="totals", omit_defaults=True):
     """Insurer: a vector for each person. The parts hold the public key, then blocks of people."""
 
@@ -61,6 +70,7 @@ class Totals(_Header, tag="totals", omit_defaults=True):
     width: Annotated[int, msgspec.Meta(ge=1, le=TOTALS_MAX_WIDTH)]
     shared: bool  # one vector for all groups, rather than one for each
     portion: _Portion | None = None  # of the job's μ², in a job with private answers
+    approval: Approval | None = None  # in a job with a verifier
 
 
 class DescentBounds(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -121,12 +131,15 @@ class Channel(Protocol):
     def workspace(self) -> Path:
         """A private folder that lasts as long as the job, across reruns, and is then destroyed."""
 
-    def exchange(self, request: Callable[[], Iterable[bytes]]) -> list[bytes]:
+    def exchange(
+        self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
+    ) -> list[bytes]:
         """Send the job's next request, and return the parts of the verified reply.
 
         `request` is not called if an earlier run already made this step's request, and a reply
         that an earlier run received is returned again. Raises `ReplyPending` if the reply is yet
         to come, and `PeerError` if the TTP refused or its reply did not verify.
+        With `secret`, the job's verifier first gets the request and that key, to approve it.
         """
 
 

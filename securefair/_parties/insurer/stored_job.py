@@ -113,7 +113,9 @@ class StoredJob:
         refusal = self._chain.refusals[0].header if 0 in self._chain.refusals else None
         return isinstance(refusal, Refused) and refusal.reason.startswith("Only 0 people")
 
-    def exchange(self, request: Callable[[], Iterable[bytes]]) -> list[bytes]:
+    def exchange(
+        self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
+    ) -> list[bytes]:
         """See `Channel`."""
         step, chain, ttp = self._step, self._chain, self._record.ttp
         if step == len(chain.requests):
