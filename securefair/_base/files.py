@@ -8,8 +8,9 @@ import sqlite3
 import sys
 import time
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
@@ -94,10 +95,48 @@ def _remove_if_dead(path: Path) -> None:
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
 
+_HOME_FILE = re.compile(
+    r"(card|keys|settings|retired)\.json|transcript\.(jsonl|head)|[^/]*\.sqlite[^/]*|[^/]*lock"
+    r"|(peers|labels|answers|jobs|incoming)/.*",
+    re.IGNORECASE,
+)
+_inputs: ContextVar[list[PathLike] | None] = ContextVar("inputs", default=None)
 
-def check_writable(path: PathLike) -> None:
-    """Refuse an output path now, rather than after the work."""
-    target = Path(path)
+
+@contextmanager
+def guarding_inputs() -> Iterator[None]:
+    """Let no output of the block replace a file that it has passed to `note_input`."""
+    token = _inputs.set([])
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def note_input(path: PathLike) -> None:
+    """Tell `guarding_inputs` of a file, or a folder of files, that is being read."""
+    if (noted := _inputs.get()) is not None:
+        noted.append(path)
+
+
+def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse an output that cannot be written, or that would replace an input or a home's file."""
+    _check_place(Path(path))
+    if not (target := Path(path).resolve()).is_file():
+        return
+    for source in map(Path, [*inputs, *(_inputs.get() or ())]):
+        if source.exists() and any(map(source.samefile, [target, *target.parents])):
+            raise InputError(f"The output {path} is also an input. Name another file.")
+    for home in target.parents:
+        own = _HOME_FILE.fullmatch(target.relative_to(home).as_posix())
+        if own and (home / "keys.json").is_file() and (home / "card.json").is_file():
+            raise InputError(
+                f"The output {path} would replace a file that the home {home} needs. "
+                "Name a file outside that folder."
+            )
+
+
+def _check_place(target: Path) -> None:
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")
     if not target.parent.is_dir():
@@ -110,10 +149,14 @@ def check_writable(path: PathLike) -> None:
 def atomic_writer(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
     """Yield a stream whose content replaces `path` only if the block ends without an error.
 
-    A `private` file is readable by its owner alone from the moment it exists.
+    A `private` file is readable by its owner alone from the moment it exists. Only such a file
+    may replace one of a home's own.
     """
-    check_writable(path)
     target = Path(path)
+    if private:
+        _check_place(target)
+    else:
+        check_writable(target)
     try:
         if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
             with target.open("wb") as stream:

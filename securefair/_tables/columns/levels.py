@@ -4,7 +4,7 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from securefair._tables.cells import (
     BLANKS,
     MAX_LEVELS,
     PLACEHOLDERS,
+    TEXT,
     among,
     as_text,
     describe_column,
@@ -111,6 +112,37 @@ def _natural_order(key: str) -> tuple[float, list[str | int], str]:
     value = float(key) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key) else np.inf
     pieces = re.split("([0-9]{1,18})", key)
     return value, [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], key
+
+
+# Codes with value labels, as Stata, SPSS and R store them.
+
+# In a frame's `attrs`, by column: the other spelling of its cells, and whether they are the labels.
+VALUE_LABELS = "securefair_value_labels"
+
+
+def respelled(series: pd.Series, spellings: Mapping[str, str]) -> pd.Series:
+    """Return a column as text, with these spellings in place of the cells that have one."""
+    cells = pd.Series(pd.array(as_text(series), dtype=TEXT), series.index, name=series.name)
+    return cells.map(spellings).astype(TEXT).fillna(cells)
+
+
+def as_fitted(
+    frame: pd.DataFrame, inputs: Iterable[str], known: Mapping[str, Sequence[str]]
+) -> pd.DataFrame:
+    """Give each labelled input its codes or its labels, whichever a model was fitted on.
+
+    `known` has the levels of the model's factors. Any other input is a number, and so a code.
+    """
+    declared = dict(frame.attrs.get(VALUE_LABELS, {}))
+    for name in declared.keys() & set(inputs):
+        other, shows_labels = declared[name]
+        levels = set(map(level_key, known.get(name, ())))
+        own, theirs = (len(levels & set(map(level_key, side))) for side in (other, other.values()))
+        if theirs > own or (shows_labels and name not in known):
+            frame = frame.assign(**{name: respelled(frame[name], other)})
+            declared[name] = {new: old for old, new in other.items()}, not shows_labels
+            frame.attrs[VALUE_LABELS] = declared
+    return frame
 
 
 # Outcomes that are written in words, read as 1 and 0.
