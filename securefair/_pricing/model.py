@@ -172,6 +172,8 @@ class Record(msgspec.Struct, frozen=True):
     cap: Cap | None = None
     spending: Spending | None = None  # None for exact answers
     rows_surveyed: int | None = None  # of `rows`, where the others count in the base price
+    from_survey: bool = False  # people gave the reports themselves
+    verified: bool = False  # a verifier checked the requests
 
 
 class Model(msgspec.Struct, frozen=True):
