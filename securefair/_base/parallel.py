@@ -15,12 +15,12 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from securefair._base.errors import InputError, SecureFairError, setting
+from securefair._base.errors import InputError, SecureFairError, setting, warn
 
 T = TypeVar("T")
 
@@ -46,6 +46,15 @@ class Scheduler:
     ca_file: str | None = None
     cert: str | None = None
     key: str | None = None
+
+    def warn_if_plain(self) -> None:
+        """Say what a line without TLS exposes."""
+        if not (self.address.startswith("tls://") or self.ca_file):
+            warn(
+                f"The line to the Dask scheduler at {self.address} is not encrypted. Whoever reads "
+                "it sees the reported groups, and the noise of a private descent. Use a tls:// "
+                f"address with {setting('tls_ca_file')} and {setting('tls_cert')}."
+            )
 
 
 class Runner:
@@ -189,6 +198,22 @@ def safe_imports() -> Iterator[None]:
                 del os.environ[_SAFE_PATH]
             else:
                 os.environ[_SAFE_PATH] = earlier
+
+
+@contextmanager
+def memory_limit(more: int) -> Iterator[None]:
+    """On Linux, let this process, and each that it starts, allocate only `more` further bytes."""
+    with ExitStack() as stack:
+        if sys.platform == "linux":
+            import resource
+
+            soft, hard = before = resource.getrlimit(resource.RLIMIT_DATA)
+            pages = int(Path("/proc/self/statm").read_text().split()[5])
+            limit = pages * resource.getpagesize() + more
+            if soft == resource.RLIM_INFINITY or limit < soft:
+                resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
+                stack.callback(resource.setrlimit, resource.RLIMIT_DATA, before)
+        yield
 
 
 def ranges(count: int, *, pieces: int, longest: int | None = None) -> list[range]:

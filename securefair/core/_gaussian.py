@@ -35,6 +35,8 @@ class Spending(msgspec.Struct, frozen=True):
     budget_mu: float | None = None
     left_mu: float | None = None  # after this job
     account: str | None = None  # the name of the budget
+    verifier: str | None = None  # the fingerprint of the party that must approve each request
+    verifier_name: str | None = None
 
     @property
     def epsilon(self) -> float:

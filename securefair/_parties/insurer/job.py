@@ -48,6 +48,7 @@ from securefair.core._sums.contract import (
     Descent,
     Purpose,
     Query,
+    TooImprecise,
     Total,
     Traffic,
     Vectors,
@@ -116,8 +117,13 @@ class EncryptedSums:
         request = [encode_header(opening), *(piece.tobytes() for piece in pieces)]
         opened, parts = self._exchange(lambda: request, Opened)
         self.cohort = _read_cohort(opened, parts, self._order)
+        marker = channel.workspace / "questions-2"  # release 0.2 wrote none
+        if not self._step_file("check").exists():
+            write_bytes(marker, b"", private=True)
+        self.cohort = replace(self.cohort, old_questions=not marker.exists())
         if opening.purpose == "moments":
             self._number_people(names, opened.people)
+        self._verified = bool(opened.spending and opened.spending.verifier)
         self._guard = Guard(self.cohort)
         self._groups = len(self.cohort.groups)
         # The TTP divides its weights by C1, so that every sum has a known bound.
@@ -170,7 +176,9 @@ class EncryptedSums:
         scaled = self._scaled(vectors, portion)
         key = self._begin_step(scaled.layout.parameters, [scaled.summary])
         _, parts = self._exchange(
-            lambda: chain([encode_header(scaled.header)], scaled.request(key, self._runner)), Summed
+            lambda: chain([encode_header(scaled.header)], scaled.request(key, self._runner)),
+            Summed,
+            key.coefficients if self._verified else None,
         )
         return scaled.read(key, parts)
 
@@ -182,6 +190,8 @@ class EncryptedSums:
         extra: Vectors | None = None,
         bounds: Bounds | None = None,
     ) -> Descent:
+        if self._verified:
+            raise TooImprecise("A verifier checks totals only, so this job cannot descend.")
         self._guard.check_descent(design, response, bounds)
         bounds, penalty = bounds if self.cohort.spending else None, penalty / self._largest_weight
         schedule = choose_schedule(design, penalty, self.cohort, bounds)
@@ -261,7 +271,10 @@ class EncryptedSums:
         return self._channel.workspace / f"step-{self._exchanges}.{suffix}"
 
     def _exchange(
-        self, request: Callable[[], Iterable[bytes]], expected: type[H]
+        self,
+        request: Callable[[], Iterable[bytes]],
+        expected: type[H],
+        secret: Callable[[], bytes] | None = None,
     ) -> tuple[H, list[bytes]]:
         size_file = self._step_file("size")  # a rerun does not make the request again
 
@@ -272,7 +285,8 @@ class EncryptedSums:
                 yield part
             write_bytes(size_file, str(size).encode(), private=True)
 
-        parts = self._channel.exchange(measured)
+        exchange = self._channel.exchange
+        parts = exchange(measured, secret) if secret else exchange(measured)
         header = decode_reply(parts[0] if parts else b"")
         if not isinstance(header, expected):
             raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")

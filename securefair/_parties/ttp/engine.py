@@ -22,7 +22,6 @@ from securefair.core._gaussian import (
     OPENING_PORTION,
     Sampler,
     Spending,
-    count_deviation,
     covers,
     exact_sampler,
 )
@@ -337,15 +336,7 @@ def _totals_layout(header: Totals, cohort: LinkedLabels) -> totals_layout.Layout
     if cohort.purpose != "moments":
         raise PeerError(f"Totals of vectors need a job for moments. {_SAME_RELEASE}")
     _require_privacy(cohort, bounded=header.portion is not None)
-    deviation = 0.0
-    if cohort.mu is not None and header.portion is not None:
-        deviation = count_deviation(cohort.mu, header.portion)
-    layout = totals_layout.Layout(
-        cohort.people, header.width, cohort.groups, header.shared, deviation
-    )
-    if header.parameters != layout.parameters.name or not layout.precise_enough:
-        raise PeerError(_UNKNOWN_PARAMETERS)
-    return layout
+    return totals_layout.layout_for(header, cohort.people, cohort.groups, cohort.mu)
 
 
 def _descent_layout(header: Descend, cohort: LinkedLabels) -> one_shot_layout.Layout:

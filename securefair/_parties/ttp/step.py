@@ -18,7 +18,7 @@ import msgspec
 
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import atomic_writer, make_folder
-from securefair._base.parallel import Runner, Scheduler, safe_imports
+from securefair._base.parallel import Runner, Scheduler, memory_limit, safe_imports
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.sealing import LabelSet, content_parts, open_labels, seal, verify
 from securefair._parties.messages.statements import Statement
@@ -33,6 +33,8 @@ HEAVY_MODULES = [
     "securefair._parties.ttp.engine",
     "opendp.measurements",
 ]
+# What a worker may allocate, in bytes, besides room for the request (rule PK-5).
+_MEMORY, _MEMORY_A_NUMBER = 4 * 2**30, 2048
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,8 @@ class Step:
             scheduler = None
             if settings.scheduler is not None:
                 scheduler = Scheduler(settings.scheduler, *settings.scheduler_tls)
-            with Runner(settings.jobs, scheduler) as runner:
+            allowed = _MEMORY + 2 * self.request.stat().st_size + _MEMORY_A_NUMBER * numbers
+            with memory_limit(allowed), Runner(settings.jobs, scheduler) as runner:
                 reply = engine.answer(header, parts, state, runner, step=self.statement.route.step)
                 return self._seal(reply, numbers)
 

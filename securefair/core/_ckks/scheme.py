@@ -121,6 +121,13 @@ Ciphertext = Any
 Plaintext = Any
 
 CONJUGATION = 0  # stands for complex conjugation in a list of rotation steps
+SEED_BYTES = 64
+_BLAKE2XB = b"\x01"  # the generator that expands a seed into a ciphertext's random half
+_HEADER = struct.Struct("<5sB2xQ")  # SEAL's mark and version, the compression, the object's size
+_PLAIN, _ZSTD = 0, 2
+# A ciphertext's level, NTT flag, polynomials, degree, primes, scale and correction factor.
+_FIELDS = struct.Struct("<4Q?3QdQ")
+_COUNT = struct.Struct("<Q")
 _DESCRIPTORS = "/proc/self/fd" if os.name == "posix" and Path("/proc/self/fd").is_dir() else None
 
 
@@ -141,6 +148,7 @@ class Scheme:
         self.parameters = parameters
         self.primes: list[int] = [modulus.value() for modulus in moduli]
         self.encoder = seal.CKKSEncoder(self.context)
+        self._version = dump(seal.Plaintext())[:5]
 
     def encode(self, slots: NDArray[Any], scale: float, like: Ciphertext = None) -> Plaintext:
         """Encode real or complex slots, at the level of `like` or else at the top."""
@@ -155,17 +163,85 @@ class Scheme:
         return order - 1 if step == CONJUGATION else pow(3, step % self.parameters.slots, order)
 
     def load(self, kind: Any, data: bytes, folder: Path | None = None) -> Any:
-        """Parse a SEAL object of class `kind`. SEAL misses most damage: authenticate first."""
+        """Parse a SEAL object of class `kind`. SEAL misses most damage: authenticate first.
+
+        SEAL allocates what an object says that it needs, so it gets only checked sizes (PK-5).
+        """
+        if data[:3] == self._version[:3] and data[3:5] != self._version[3:]:
+            theirs, ours = (".".join(map(str, each[3:5])) for each in (data, self._version))
+            raise PeerError(
+                f"A {kind.__name__} was made by SEAL {theirs}, and this is SEAL {ours}. "
+                "Both parties must install the TenSEAL release that securefair requires."
+            )
+        if kind is seal.SecretKey:  # never from another party
+            return self._parse(kind, data, folder)
+        keys = kind in (seal.RelinKeys, seal.GaloisKeys)
+        try:
+            body = self._content(data, polynomials=2 * len(self.primes) if keys else 3)
+            _require(len(body) == (self._keys_end(body) if keys else self._cipher_end(body, 0)))
+        except (ValueError, OSError, struct.error, pa.ArrowException) as error:
+            raise _invalid(kind, error) from error
+        return self._parse(kind, self._framed(body), folder)
+
+    def _parse(self, kind: Any, serial: bytes, folder: Path | None) -> Any:
         loaded = kind()
-        with _scratch_file(folder, data) as (path, _):
+        with _scratch_file(folder, serial) as (path, _):
             try:
                 loaded.load(self.context, narrow_path(path))
             except (ValueError, RuntimeError, IndexError) as error:
-                raise PeerError(
-                    f"A part of the message is not a valid {kind.__name__} ({error}). "
-                    "Check that both parties run the same release of securefair."
-                ) from error
+                raise _invalid(kind, error) from error
         return loaded
+
+    def _content(self, data: bytes, *, polynomials: int) -> bytes:
+        """Return what follows the header, decompressed no further than it may be long."""
+        version, mode, size = _HEADER.unpack_from(data)
+        _require(version == self._version and mode in (_PLAIN, _ZSTD) and size == len(data))
+        most = 8 * self.parameters.degree * (polynomials * len(self.primes) + 1)
+        content = memoryview(data)[_HEADER.size :]
+        with pa.input_stream(content, compression="zstd" if mode == _ZSTD else None) as stream:
+            body: bytes = stream.read(most)
+            _require(not stream.read(1))
+        return body
+
+    def _cipher_end(self, body: bytes, at: int) -> int:
+        """Check the sizes of the ciphertext or public key that starts `at`, and return its end."""
+        size, degree, primes = _FIELDS.unpack_from(body, at)[5:8]
+        _require(size in (2, 3) and degree == self.parameters.degree)
+        _require(1 <= primes <= len(self.primes))
+        at, each = at + _FIELDS.size, degree * primes
+        seeded = size == 2 and body.startswith(self._array_start(each), at)
+        count = each if seeded else size * each
+        _require(body.startswith(self._array_start(count), at))
+        at += len(self._array_start(count)) + 8 * count
+        if seeded:
+            _require(body.startswith(self._seed_start(), at))
+            at += len(self._seed_start()) + SEED_BYTES
+        return int(at)
+
+    def _keys_end(self, body: bytes) -> int:
+        """The same for evaluation keys: a level, and a list of lists of public keys."""
+        lists, at = _COUNT.unpack_from(body, 32)[0], 40
+        _require(lists <= self.parameters.degree)
+        for _ in range(lists):
+            count, at = _COUNT.unpack_from(body, at)[0], at + 8
+            for _ in range(count):
+                end = self._cipher_end(body, at + _HEADER.size)
+                _require(body.startswith(self._header(end - at - _HEADER.size), at))
+                at = end
+        return at
+
+    def _header(self, size: int) -> bytes:
+        """Return SEAL's header for an object of `size` bytes, not compressed."""
+        return _HEADER.pack(self._version, _PLAIN, _HEADER.size + size)
+
+    def _framed(self, *pieces: bytes | memoryview) -> bytes:
+        return b"".join([self._header(sum(map(len, pieces))), *pieces])
+
+    def _array_start(self, count: int) -> bytes:
+        return self._header(8 + 8 * count) + _COUNT.pack(count)
+
+    def _seed_start(self) -> bytes:
+        return self._header(len(_BLAKE2XB) + SEED_BYTES) + _BLAKE2XB
 
 
 @cache
@@ -212,10 +288,6 @@ def _scratch_file(folder: Path | None, content: bytes) -> Iterator[tuple[str, IO
 
 Residues = NDArray[np.int64]  # from 0 up to the prime
 
-SEED_BYTES = 64
-_HEADER_BYTES = 16
-_BLAKE2XB = b"\x01"  # the generator that expands a seed into the ciphertext's random half
-
 
 class Ring(Scheme):
     """A scheme whose plaintexts are given by their coefficients, at scale 1.
@@ -227,8 +299,8 @@ class Ring(Scheme):
         super().__init__(parameters)
         (self.prime,), self.degree = self.primes, parameters.degree
         self.residue_bytes = parameters.prime_bits[0] // 8
+        self.compact_bytes = self.degree * self.residue_bytes + SEED_BYTES
         self.ops = seal.Evaluator(self.context)
-        self._version = dump(seal.Plaintext())[:5]
         # Slot j is the polynomial's value at ζ^(3^j), with ζ = exp(iπ / degree). One transform of
         # half the length gives the values at ζ^(1 + 4r): the even slots, and the odd conjugated.
         half, order = parameters.slots, 2 * self.degree
@@ -245,7 +317,7 @@ class Ring(Scheme):
 
     def coefficients(self, plain: Plaintext) -> Floats:
         """Return a plaintext's signed coefficients, to within 2⁻⁵⁰ of the prime."""
-        slots = np.array(self.encoder.decode_complex(plain))
+        slots = np.fromiter(self.encoder.decode_complex(plain), complex, len(self._at))
         slots[1::2].imag *= -1
         values = np.empty_like(slots)
         values[self._at] = slots
@@ -271,11 +343,25 @@ class Ring(Scheme):
             raise _other_layout()
         return self.pack(np.frombuffer(body, "<i8", self.degree)) + body[-SEED_BYTES:]
 
+    def pieces(self, block: bytes) -> Iterator[memoryview]:
+        """Yield the compact ciphertexts that lie end to end in a block."""
+        size = self.compact_bytes
+        return (memoryview(block)[at : at + size] for at in range(0, len(block), size))
+
     def expand(self, compact: memoryview, folder: Path | None = None) -> Ciphertext:
         """Undo `compact`. Its level and scale cannot be wrong, since they do not travel."""
-        first, seed = self.unpack(compact[:-SEED_BYTES]), compact[-SEED_BYTES:]
-        start = self._start(ntt=True, count=self.degree)
-        return self._load(b"".join([start, first.data, self._seed_start(), seed]), folder)
+        return self._parse(seal.Ciphertext, self.serial(compact), folder)
+
+    def serial(self, compact: bytes | memoryview) -> bytes:
+        """Return a compact ciphertext between the fixed bytes by which SEAL reads it."""
+        first = self.unpack(compact[:-SEED_BYTES]).data.cast("B")
+        return self._seeded(first, compact[-SEED_BYTES:])
+
+    def is_seeded(self, part: bytes) -> bool:
+        """Return whether `part` is what `serial` gives: its sender chose residues and a seed."""
+        end = -len(self._seed_start()) - SEED_BYTES
+        first = part[end - 8 * self.degree : end].ljust(8 * self.degree)
+        return part == self._seeded(first, part[-SEED_BYTES:])
 
     def residues(self, cipher: Ciphertext, folder: Path | None = None) -> Residues:
         """Return a ciphertext's [half, coefficient]. The ciphertext is of no use afterwards."""
@@ -288,7 +374,8 @@ class Ring(Scheme):
     def ciphertext(self, residues: Residues, folder: Path | None = None) -> Ciphertext:
         """Undo `residues`."""
         start = self._start(ntt=False, count=2 * self.degree)
-        cipher = self._load(start + residues.astype("<i8").tobytes(), folder)
+        serial = self._framed(start, residues.astype("<i8").tobytes())
+        cipher = self._parse(seal.Ciphertext, serial, folder)
         if cipher.is_transparent():
             raise PeerError("The TTP's reply was not re-randomised. Tell its operator.")
         self.ops.transform_to_ntt_inplace(cipher)
@@ -298,22 +385,19 @@ class Ring(Scheme):
     def _padded(self) -> np.dtype[np.void]:
         return np.dtype({"names": ["used"], "formats": [f"V{self.residue_bytes}"], "itemsize": 8})
 
-    def _header(self, size: int) -> bytes:
-        """Return SEAL's header for an object of `size` bytes, not compressed."""
-        return self._version + struct.pack("<3xQ", _HEADER_BYTES + size)
-
     def _start(self, *, ntt: bool, count: int) -> bytes:
         """Return what SEAL writes of a ciphertext before its `count` residues."""
         level = self.context.first_parms_id()
-        fields = struct.pack("<4Q?3QdQ", *level, ntt, 2, self.degree, 1, 1.0, 1)
-        return fields + self._header(8 + 8 * count) + struct.pack("<Q", count)
+        return _FIELDS.pack(*level, ntt, 2, self.degree, 1, 1.0, 1) + self._array_start(count)
 
-    def _seed_start(self) -> bytes:
-        return self._header(len(_BLAKE2XB) + SEED_BYTES) + _BLAKE2XB
+    def _seeded(self, first: bytes | memoryview, seed: bytes | memoryview) -> bytes:
+        """Return SEAL's form of a seeded ciphertext, which is that of a public key too."""
+        start = self._start(ntt=True, count=self.degree)
+        return self._framed(start, first, self._seed_start(), seed)
 
     def _body(self, item: Any, start: bytes, size: int, folder: Path | None) -> bytes:
         """Return the `size` bytes that follow `start` in an object's serial form."""
-        saved = memoryview(dump(item, folder))[_HEADER_BYTES:]
+        saved = memoryview(dump(item, folder))[_HEADER.size :]
         try:
             plain = pa.decompress(saved, len(start) + size, "zstd", asbytes=True)
         except (OSError, pa.ArrowException) as error:
@@ -322,14 +406,23 @@ class Ring(Scheme):
             raise _other_layout()
         return plain[len(start) :]
 
-    def _load(self, content: bytes, folder: Path | None) -> Ciphertext:
-        return self.load(seal.Ciphertext, self._header(len(content)) + content, folder)
-
 
 @cache
 def ring_for(parameters: Parameters) -> Ring:
     """Return this process's context for `parameters`."""
     return Ring(parameters)
+
+
+def _require(holds: bool) -> None:
+    if not holds:
+        raise ValueError("its framing or its sizes are wrong")
+
+
+def _invalid(kind: Any, error: Exception) -> PeerError:
+    return PeerError(
+        f"A part of the message is not a valid {kind.__name__} ({error}). "
+        "Check that both parties run the same release of securefair."
+    )
 
 
 def _other_layout() -> SecureFairError:

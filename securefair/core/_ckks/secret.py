@@ -1,6 +1,6 @@
 """The CKKS secret key. No other module makes, reads or uses one, and the TTP cannot import this."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,16 @@ from numpy.typing import NDArray
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, PeerError
 from securefair._base.files import write_bytes
-from securefair.core._ckks.scheme import Complexes, Parameters, Residues, dump, ring_for, scheme_for
+from securefair.core._ckks.scheme import (
+    Ciphertext,
+    Complexes,
+    Parameters,
+    Residues,
+    Ring,
+    dump,
+    ring_for,
+    scheme_for,
+)
 
 
 class SecretKey:
@@ -53,6 +62,16 @@ class SecretKey:
         generator.create_public_key(public_key)
         return dump(public_key, self._folder)
 
+    def seeded_public_key(self) -> bytes:
+        """Return a public key for totals. It is an encryption of zero, with its seed (TO-2)."""
+        ring = ring_for(self._parameters)
+        return ring.serial(self.encrypt_coefficients(np.zeros((1, ring.degree))))
+
+    def coefficients(self) -> bytes:
+        """Return a key for totals as a verifier takes it: a signed byte for each coefficient."""
+        values = ring_for(self._parameters).coefficients(self._loaded().data())
+        return np.rint(values).astype(np.int8).tobytes()
+
     def encrypt(self, vectors: Iterable[NDArray[Any]], scale: float) -> list[bytes]:
         """Encrypt each vector of slots. Symmetric ciphertexts are seeded, so half the size."""
         scheme = scheme_for(self._parameters)
@@ -89,6 +108,19 @@ class SecretKey:
 
     def _loaded(self) -> Any:
         return _parse(self._parameters, self._serial, self._folder)
+
+
+def decryptor(ring: Ring, secret: Floats, folder: Path | None) -> Callable[[Ciphertext], Floats]:
+    """Return a verifier's way from a ciphertext to its coefficients. Nothing else keeps the key."""
+    (encoded,), plain = ring.plaintexts(secret[None]), seal.Plaintext()
+    key = ring.load(seal.SecretKey, dump(encoded, folder), folder)
+    decrypt = seal.Decryptor(ring.context, key).decrypt
+
+    def coefficients(cipher: Ciphertext) -> Floats:
+        decrypt(cipher, plain)
+        return ring.coefficients(plain)
+
+    return coefficients
 
 
 def key_names(steps: Iterable[int]) -> list[str | int]:

@@ -101,6 +101,8 @@ class Rows:
     legacy_job_key: Callable[[], tuple[bytes, Sequence[str]]] | None = None
     # A hash of each used row's content, which orders one person's rows whatever the table's order.
     keys: NDArray[np.uint64] | None = None
+    # A job for moments may descend or ask a round, so the TTP must know its rows, not just people.
+    listed: bool = False
 
 
 class Attribute(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -138,6 +140,9 @@ class Cohort:
     # In a job for moments: the people with a label, valid rows or not. The TTP knows this count,
     # and no other: whatever it is shown, such as `Bounds.gram`, may rest on this one alone.
     surveyed: int = 0
+    from_survey: bool = False  # people gave the reports themselves
+    # The job asked its first question under release 0.2, so it must go on with that release's.
+    old_questions: bool = False
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ class ScaledVectors:
     def request(self, key: SecretKey, runner: Runner) -> Iterator[bytes]:
         """Yield the public key, then a part for each block of people."""
         layout = self.layout
-        yield key.shareable_key("public")
+        yield key.seeded_public_key()
         step = max(1, _CHUNK_VALUES // (self._total.size * layout.block_people))
         starts = range(0, layout.people, step * layout.block_people)
         tasks = (

@@ -4,22 +4,28 @@ All of it follows from the counts of people, values and groups, so it tells the 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from securefair._base.arrays import Floats, Mask
+from securefair._base.arrays import Floats, Ints
+from securefair._base.errors import PeerError
 from securefair.core._ckks.scheme import LONG_TOTALS, TOTALS, Parameters
-from securefair.core._gaussian import CIPHER_SHARE
+from securefair.core._gaussian import CIPHER_SHARE, count_deviation
+from securefair.core._headers import Totals
 
 DEGREE = TOTALS.degree
 ERROR_DEVIATION = 3.3  # of a fresh coefficient: SEAL's error, and the rounding
 LARGEST_ERROR = 32  # of one: SEAL's is at most 21, and the encoding adds less than 11
-# The error of a public-key encryption is a sum of at most 2 × DEGREE + 1 of SEAL's errors, with
-# signs. By Hoeffding's inequality, it exceeds this with a probability below 1e-20.
+KEY_ERROR = 4  # the largest root mean square of a public key's error. SEAL's is 3.24 ± 0.03.
+# Under any such key, the error of a public-key encryption is sub-Gaussian with a variance below
+# 417². By Hoeffding's inequality, it exceeds this with a probability below 1e-20.
 LARGEST_PAD_ERROR = 4096
 NOISE_REACH = 20  # standard deviations, which no draw exceeds
+
+SAME_RELEASE = "Check that both parties run the same release of securefair."
 
 _FEW_PEOPLE = 2**18
 _MOST_STRIPS = 1024  # over all vectors, so that a block stays below 64 MB
@@ -127,12 +133,32 @@ class Layout:
         )
         return coefficients
 
-    def selection(self, chosen: Mask) -> Floats:
-        """Return Σ X^(−person × columns) over a block's chosen people. X^DEGREE is −1."""
+    def selection(self, times: Ints) -> Floats:
+        """Return Σ times[person] X^(−person × columns) over a block's people. X^DEGREE is −1."""
         coefficients = np.zeros(DEGREE)
-        coefficients[-self.columns * np.flatnonzero(chosen)] = -1
+        coefficients[-self.columns * np.arange(len(times))] = -1.0 * times
         coefficients[0] *= -1
         return coefficients
+
+
+def layout_for(header: Totals, people: int, groups: int, mu: float | None) -> Layout:
+    """Return the layout of a request, as both the TTP and a verifier read it."""
+    deviation = count_deviation(mu, header.portion) if mu and header.portion else 0.0
+    layout = Layout(people, header.width, groups, header.shared, deviation)
+    if header.parameters != layout.parameters.name or not layout.precise_enough:
+        raise PeerError(f"The parameters asked for do not suit these totals. {SAME_RELEASE}")
+    return layout
+
+
+def next_part(parts: Iterator[bytes], size: int | None = None) -> bytes:
+    """Return a request's next part. A block must have its `size`."""
+    if (part := next(parts, None)) is None:
+        raise PeerError(
+            f"The insurer's request has fewer parts than its header needs. {SAME_RELEASE}"
+        )
+    if size not in (None, len(part)):
+        raise PeerError(f"The insurer sent a block of the wrong size. {SAME_RELEASE}")
+    return part
 
 
 def _room(parameters: Parameters) -> float:

@@ -1,7 +1,6 @@
 """The TTP's side of the totals protocol: sums of encrypted vectors, by reported group."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,9 @@ from numpy.typing import NDArray
 from securefair._base import progress
 from securefair._base.errors import PeerError
 from securefair._base.parallel import Runner, ranges
-from securefair.core._ckks.scheme import SEED_BYTES, Ciphertext, Residues, Ring, ring_for
+from securefair.core._ckks.scheme import Ciphertext, Plaintext, Residues, Ring, ring_for
 from securefair.core._gaussian import Sampler, exact_sampler
-from securefair.core._totals.layout import DEGREE, Layout
+from securefair.core._totals.layout import Layout, next_part
 
 _HEAVY_CIPHERTEXTS = 4000  # about two seconds of work
 _TASK_CIPHERTEXTS = 512  # 25 MB
@@ -30,7 +29,7 @@ def answer(
 ) -> list[bytes]:
     """Return the sums of each vector as one part. `reported` has a group for each person."""
     ring = ring_for(layout.parameters)
-    sums = _pads(ring, layout, _next_part(parts), folder, sampler)
+    sums = _pads(ring, layout, next_part(parts), folder, sampler)
     heavy = layout.blocks * layout.block_ciphertexts > _HEAVY_CIPHERTEXTS
     alone = runner.workers(heavy=heavy) == 1 and not runner.remote
     # A task's result is as large as a few blocks, so it must cover many more.
@@ -38,7 +37,7 @@ def answer(
     runs = ranges(layout.blocks, pieces=1, longest=longest)
 
     def task(run: range) -> tuple[object, ...]:
-        blocks = (_next_part(parts) for _ in run)
+        blocks = (next_part(parts, layout.block_ciphertexts * ring.compact_bytes) for _ in run)
         people = reported[run.start * layout.block_people : run.stop * layout.block_people]
         return layout, blocks if alone else list(blocks), people, None if runner.remote else folder
 
@@ -52,45 +51,50 @@ def answer(
 def _sum_blocks(
     layout: Layout, blocks: Iterable[bytes], reported: NDArray[np.uint8], folder: Path | None
 ) -> Residues:
-    """Return some blocks' share of the reply (rule TO-4)."""
-    ring, product = ring_for(layout.parameters), seal.Ciphertext()
-    size = DEGREE * ring.residue_bytes + SEED_BYTES
-    totals: dict[tuple[int, int, int], Ciphertext] = {}
+    """Return some blocks' share of the reply (rule TO-4).
+
+    Each class but the last is summed together with everyone, who are then subtracted. So no
+    selection is empty, and the steps taken are the same whatever the reports.
+    """
+    ring = ring_for(layout.parameters)
+    with_everyone: dict[tuple[int, ...], Ciphertext] = {}  # by vector, strip and class
+    unselected: dict[tuple[int, ...], Ciphertext] = {}  # by vector, strip and people in the block
     for number, block in enumerate(blocks):
-        if len(block) != size * layout.block_ciphertexts:
-            raise PeerError(
-                "The insurer sent a block of the wrong size. "
-                "Check that both parties run the same release of securefair."
-            )
         groups = reported[number * layout.block_people :][: layout.block_people]
-        pieces = (memoryview(block)[at : at + size] for at in range(0, len(block), size))
-        for vector, selections in enumerate(_selections(ring, layout, groups)):
-            for strip, piece in enumerate(islice(pieces, layout.strips)):
-                cipher = ring.expand(piece, folder)
-                for which, selection in selections.items():
-                    if (total := totals.get((vector, which, strip))) is None:
-                        totals[vector, which, strip] = total = seal.Ciphertext()
-                        ring.ops.multiply_plain(cipher, selection, total)
-                    else:
-                        ring.ops.multiply_plain(cipher, selection, product)
-                        ring.ops.add_inplace(total, product)
+        times = (1 + (groups == group) for group in range(layout.groups - layout.shared))
+        selections = ring.plaintexts(np.array([layout.selection(each) for each in times]))
+        for at, piece in enumerate(ring.pieces(block)):
+            vector, strip = divmod(at, layout.strips)
+            cipher = ring.expand(piece, folder)
+            for which, each in enumerate(selections if layout.shared else [selections[vector]]):
+                _add(ring, with_everyone, (vector, strip, which), _product(ring, cipher, each))
+            _add(ring, unselected, (vector, strip, len(groups)), cipher)
+    sizes = list({people for _, _, people in unselected})
+    ones = ring.plaintexts(np.array([layout.selection(np.ones(size, int)) for size in sizes]))
+    everyone: dict[tuple[int, ...], Ciphertext] = {}
+    for (vector, strip, people), cipher in unselected.items():
+        _add(ring, everyone, (vector, strip), _product(ring, cipher, ones[sizes.index(people)]))
     share = np.zeros(layout.reply_shape, np.int64)
-    for place, total in totals.items():
-        share[place] = _answers_only(ring, layout, total, folder)
-    return share
+    for (vector, strip), total in everyone.items():
+        share[vector, -1, strip] = _answers_only(ring, layout, total, folder)
+    for (vector, strip, which), total in with_everyone.items():
+        share[vector, which, strip] = _answers_only(ring, layout, total, folder)
+    share[:, :-1] -= share[:, -1:]
+    share[:, -1] -= share[:, :-1].sum(axis=1)
+    return share % ring.prime
 
 
-def _selections(ring: Ring, layout: Layout, groups: NDArray[np.uint8]) -> list[dict[int, object]]:
-    """Return, for each vector, the plaintext of each class that has someone in this block."""
-    members = [groups == group for group in range(layout.groups)]
-    classes = [members] if layout.shared else [[own, ~own] for own in members]
-    distinct = {chosen.tobytes(): chosen for each in classes for chosen in each if chosen.any()}
-    polynomials = np.array([layout.selection(chosen) for chosen in distinct.values()])
-    plains = dict(zip(distinct, ring.plaintexts(polynomials), strict=True))
-    return [
-        {which: plains[chosen.tobytes()] for which, chosen in enumerate(each) if chosen.any()}
-        for each in classes
-    ]
+def _product(ring: Ring, cipher: Ciphertext, selection: Plaintext) -> Ciphertext:
+    product = seal.Ciphertext()
+    ring.ops.multiply_plain(cipher, selection, product)
+    return product
+
+
+def _add(
+    ring: Ring, totals: dict[tuple[int, ...], Ciphertext], place: tuple[int, ...], term: Ciphertext
+) -> None:
+    if totals.setdefault(place, term) is not term:
+        ring.ops.add_inplace(totals[place], term)
 
 
 def _answers_only(ring: Ring, layout: Layout, cipher: Ciphertext, folder: Path | None) -> Residues:
@@ -104,7 +108,10 @@ def _pads(ring: Ring, layout: Layout, key: bytes, folder: Path, sampler: Sampler
 
     Without them, dividing the reply's random half by the request's would show the selection.
     """
-    encryptor = seal.Encryptor(ring.context, ring.load(seal.PublicKey, key, folder))
+    public_key = ring.load(seal.PublicKey, key, folder)
+    if public_key.data().is_transparent():
+        raise PeerError("The insurer's public key is zero, so the reply would hide nothing.")
+    encryptor = seal.Encryptor(ring.context, public_key)
     pads = np.zeros(layout.reply_shape, np.int64)
     for place in np.ndindex(layout.vectors, layout.classes - 1, layout.strips):
         pads[place] = _fresh_zero(ring, layout, encryptor, folder)
@@ -130,12 +137,3 @@ def _noise(layout: Layout, sampler: Sampler) -> NDArray[np.int64]:
     noise = sampler(deviation, (layout.groups, layout.width))
     spare = layout.strips * layout.columns - layout.width
     return np.hstack([noise, exact_sampler(deviation, (layout.groups, spare))])
-
-
-def _next_part(parts: Iterator[bytes]) -> bytes:
-    if (part := next(parts, None)) is None:
-        raise PeerError(
-            "The insurer's request has fewer parts than its header needs. "
-            "Check that both parties run the same release of securefair."
-        )
-    return part
