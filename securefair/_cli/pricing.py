@@ -236,6 +236,7 @@ def _read_portfolio(
         text=[name for each in premiums for name in each.text_inputs],
         numeric=numeric,
         optional=premiums[0].optional_inputs,
+        outcomes=[premiums[0].target],
         **reading,
     )
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from matplotlib.ticker import PercentFormatter
 
 from securefair._base.arrays import Z_95
 from securefair._base.errors import InputError, setting
-from securefair._base.files import PathLike, make_folder, write_together
+from securefair._base.files import PathLike, check_writable, make_folder, write_together
 from securefair._base.result import Result
 from securefair._base.text import Table, number, percent
 from securefair._commercial.evidence import PRICE_CHANGES, Evidence
@@ -119,7 +120,8 @@ def optimize(
         table = load_table(quotes, columns=roles.columns, **kinds)
     else:
         table = as_frame(quotes, roles.columns)
-    return OptimizationResult(optimize_ratebook(table, roles, options))
+    files = [each for each in (quotes, *models) if isinstance(each, str | os.PathLike)]
+    return OptimizationResult(optimize_ratebook(table, roles, options), files)
 
 
 def _not_both(**pair: object) -> None:
@@ -130,8 +132,8 @@ def _not_both(**pair: object) -> None:
 class OptimizationResult(Result):
     """A ratebook, with its forecasts and what held-out outcomes say of it."""
 
-    def __init__(self, found: Optimization) -> None:
-        self._found = found
+    def __init__(self, found: Optimization, _inputs: Sequence[PathLike] = ()) -> None:
+        self._found, self._inputs = found, [Path(each).absolute() for each in _inputs]
 
     @classmethod
     def of(cls, model: Any) -> Self:
@@ -152,11 +154,14 @@ class OptimizationResult(Result):
         if frontiers:
             files = _frontier_files(self._found)
             contents |= {str(make_folder(frontiers) / name): data for name, data in files.items()}
+        for name in contents:
+            check_writable(name, self._inputs)
         write_together(".", contents)
         return list(contents)
 
     def write_report(self, path: PathLike, *, title: str | None = None) -> None:
         """Write one HTML page that needs no other file."""
+        check_writable(path, self._inputs)
         write_page(path, _page(self._found, title))
 
     def figures(self) -> dict[str, Figure]:

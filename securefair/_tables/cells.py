@@ -3,6 +3,7 @@
 import datetime
 import difflib
 from collections.abc import Collection, Iterable, Sequence
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -29,10 +30,12 @@ PLACEHOLDERS = frozenset(
 
 
 def spelling(value: object) -> str:
-    """Return a cell as text, without padding. A whole float loses its `.0`, a date its 00:00."""
+    """Return a cell as text, without padding. A whole number loses its `.0`, a date its 00:00."""
     if isinstance(value, datetime.datetime):
         return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    if isinstance(value, Decimal) and value.is_finite() and value == int(value):
         return str(int(value))
     if isinstance(value, bytes):
         try:

@@ -86,6 +86,10 @@ FORMS = {
     "zip": zipped(table=CLEAN),
     "parquet": pd.DataFrame(TRUE, index=[7, 3, 5]).to_parquet(),
     "workbook": workbook(book=ROWS),
+    "workbook with notes": workbook(book=[*ROWS, [], ["Source: claims"], [], [None, "* in €"]]),
+    "workbook, far down": workbook(cover=[["Motor"]], book=[["Title"], *[[]] * 400, *ROWS]),
+    "far down": "Title\n" + "\n" * 400 + CLEAN,
+    "padded notes": CLEAN + ",,\nSource: claims,,\n",
     "workbook with a cover": workbook(cover=[["Motor"]], book=[["Title"], [], *ROWS]),
     "workbook with numbers as text": workbook(book=[ROWS[0], ["19", "Nord", "1234,5"], *ROWS[2:]]),
 }
@@ -114,7 +118,8 @@ REFUSALS = {
     "not a readable Parquet": FORMS["parquet"][:-20],
     "holds 2 files": zipped(one=CLEAN, two=CLEAN),
     "zero byte on line 5": CLEAN + "\0\0\0\0",
-    "zero byte on line 1.*utf-16-be": CLEAN.encode("utf-16-be"),
+    "mixes UTF-8 with another": CLEAN.encode() + "1,Île,2\n".encode("cp1252"),
+    "mixes UTF-8": CLEAN.encode("cp1252") + "1,Île,2\n".encode(),
     "neither UTF-8 nor Windows-1252": CLEAN.encode() + b"1,\x81,2\n",
     "is not a table": '{"format": "securefair-model"}',
     "sheets 'old', 'new'.*sheet": workbook(old=ROWS, new=ROWS),
@@ -214,7 +219,9 @@ def test_identifiers_are_kept_as_typed(saved):
     assert (frame["padded"][0], frame["long"][0]) == ("007", typed[2])
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_identifiers_that_are_unlike_prose_keep_their_spelling(saved, encoding):
     for word in ("ÉÀ", "ÄÖ12", "§", "µ", "½", "N°", "€", "×", "m²", "¿", "Ærø"):
         typed = [f"{word}{number}" for number in range(3)]
@@ -222,9 +229,27 @@ def test_identifiers_that_are_unlike_prose_keep_their_spelling(saved, encoding):
         assert read_table(saved(content.encode(encoding)), text=["id"])["id"].tolist() == typed
 
 
-def test_a_file_in_two_encodings_gets_a_warning(saved, warned):
-    read_table(saved(CLEAN.encode() + "1,Été,2\n".encode("cp1252")))
-    assert "not UTF-8 throughout" in warned[0]
+@pytest.mark.parametrize(
+    ("form", "flag"),
+    [
+        ("clean", {"sheet": "book"}),
+        ("workbook", {"delimiter": ";"}),
+        ("workbook", {"encoding": "cp1250"}),
+        ("parquet", {"header_line": 3}),
+        ("clean", {"positive": "Sold"}),
+    ],
+)
+def test_a_setting_that_cannot_take_effect_says_so(saved, warned, form, flag):
+    assert read_table(saved(FORMS[form]), **flag).to_dict("list") == TRUE
+    assert len(warned) == 1
+    assert warned[0].startswith(next(iter(flag)))
+    assert "has no effect" in warned[0]
+
+
+def test_positive_can_name_a_code_of_the_outcome_alone(saved):
+    path = saved("sold,years\n1,1\n2,0.5\n")
+    frame = load_table(path, numeric=["sold", "years"], outcomes=["sold"], positive="1")
+    assert frame.to_dict("list") == {"sold": [1, 0], "years": [1, 0.5]}
 
 
 def test_parquet_identifiers_keep_every_digit(saved):

@@ -20,6 +20,7 @@ from securefair._pricing.portfolio import checked_amounts
 from securefair._pricing.prices.three_prices import Balance, Premium, Prices
 from securefair._pricing.results import POOLED
 from securefair._tables.cells import describe_rows
+from securefair._tables.columns.levels import as_fitted
 from securefair._tables.columns.values import aligned, complete_rows, is_missing, numbers
 
 
@@ -86,10 +87,11 @@ def price_table(
     `balance_on` is the fitted portfolio, where `frame` is not. `id_column` is copied to the result.
     """
     frame, current = with_current(frame, options.current)
-    needed = [*premium.inputs, *filter(None, [current])]
+    weighted_by = _weighted_by(premium, frame) if current and isinstance(premium, Premium) else []
+    needed = [*premium.inputs, *filter(None, [current]), *weighted_by]
     remedy = (
-        "A price needs every feature: fill in the empty or NaN cells, or skip those rows with "
-        f"{setting('missing', 'drop')}."
+        f"A price needs every feature{', and a renewal its weight' * bool(weighted_by)}: fill in "
+        f"the empty or NaN cells, or skip those rows with {setting('missing', 'drop')}."
     )
     kept = complete_rows(frame, needed, options.missing, factors=premium.text_inputs, remedy=remedy)
     rows, balance, renewal = frame if kept.all() else frame[kept], None, None
@@ -105,7 +107,7 @@ def price_table(
             _warn_if_unbalanced(premium)
         factor = 1.0 if balance is None else balance.factor
         if current is not None:
-            weights = _renewal_weights(premium, rows)
+            weights = _renewal_weights(rows, weighted_by)
             renewal = renew(prices, rows[current], options.max_change, weights, factor)
         table = _columns(premium, rows, prices, options, factor, renewal)
     if not kept.all():  # by position, since an index may repeat
@@ -199,7 +201,7 @@ def missing_rule(premium: Premium, missing: str | None) -> str:
 
 def price_portfolio(premium: Premium, frame: pd.DataFrame, missing: str | None) -> PricedPortfolio:
     """Price the complete rows that have weight."""
-    weighted_by = [name for name in premium.weight_columns if _has_values(frame, name)]
+    weighted_by = _weighted_by(premium, frame)
     needed, missing = [*premium.inputs, *weighted_by], missing_rule(premium, missing)
     frame = frame[complete_rows(frame, needed, missing, factors=premium.text_inputs)]
     weights = _product(frame, weighted_by)
@@ -207,7 +209,14 @@ def price_portfolio(premium: Premium, frame: pd.DataFrame, missing: str | None) 
         raise InputError("The table has no row with a weight above 0. Name another table.")
     frame, weights = frame[weights > 0], weights[weights > 0]
     observed = _observed(premium, frame) if weighted_by == premium.weight_columns else None
+    for model in premium.models:  # tables by factor are made from this frame
+        known = {name: factor.levels for name, factor in model.design.factors.items()}
+        frame = as_fitted(frame, model.design.inputs, known)
     return PricedPortfolio(premium, frame, premium.prices(frame), weights, weighted_by, observed)
+
+
+def _weighted_by(premium: Premium, frame: pd.DataFrame) -> list[str]:
+    return [name for name in premium.weight_columns if _has_values(frame, name)]
 
 
 def _has_values(frame: pd.DataFrame, name: str) -> bool:
@@ -374,16 +383,11 @@ def check_renewal(current: object, max_change: object) -> None:
         )
 
 
-def _renewal_weights(premium: Premium, frame: pd.DataFrame) -> Floats:
+def _renewal_weights(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
     """Return the rows' weights in a total: as in the fit, by the columns that the table has."""
-    weights = np.ones(len(frame))
-    for name in premium.weight_columns:
-        values = numbers(frame[name]) if name in frame else np.array([np.nan])
-        if (values >= 0).all() and values.any():
-            weights = weights * values
-        elif not np.isnan(values).all():
-            warn(f"{name!r} has empty or negative cells, or only zeros, so the total ignores it.")
-    return weights
+    if zeros := [name for name in names if not numbers(frame[name]).any()]:
+        warn(f"{zeros[0]!r} has only zeros, so the total ignores it.")
+    return _product(frame, [name for name in names if name not in zeros])
 
 
 def renew(

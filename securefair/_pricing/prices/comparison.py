@@ -23,7 +23,6 @@ from securefair._pricing.prices.three_prices import (
 from securefair._pricing.prices.validation import Segments, split, value_labels
 from securefair._pricing.results import group_table
 from securefair._tables.cells import describe_names, require_columns
-from securefair._tables.columns.levels import level_positions
 from securefair._tables.columns.values import numbers
 from securefair.core._gaussian import epsilon_for
 
@@ -246,7 +245,8 @@ def premium_by_group(premium: Premium) -> pd.DataFrame | None:
     if premium.severity.unit.claims != frequency.unit.target:
         return None
     other = group_table(premium.severity)
-    other = other.iloc[level_positions(frequency.groups, other.index)]
+    own, theirs = premium.orders if frequency is premium.models[0] else premium.orders[::-1]
+    other = other.iloc[theirs[np.argsort(own)]]
     return _with_ratios(table[MEANS].mul(other[MEANS].to_numpy()).assign(share=table["share"]))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -190,12 +191,21 @@ def _group_orders(models: Sequence[Model]) -> list[Ints]:
             "their product would keep part of the proxy effect. Fit both in the same way."
         )
     keys = [[level_key(group) for group in model.groups] for model in models]
+    attributes = [{level_key(each.name): each.groups for each in m.attributes} for m in models]
+    if attributes[0] and attributes[0].keys() == attributes[-1].keys():  # in whatever order
+        keys = [_by_attribute(own) for own in attributes]
     if set(keys[0]) != set(keys[-1]):
         raise InputError(
             f"One model has the groups {', '.join(models[0].groups)} and the other "
             f"{', '.join(models[1].groups)}. Fit both with the same labels."
         )
     return [np.array([own.index(key) for key in keys[0]]) for own in keys]
+
+
+def _by_attribute(groups: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return a key for each combination of groups, which the attributes' order does not change."""
+    parts = ([(name, level_key(group)) for group in own] for name, own in groups.items())
+    return [repr(sorted(combination)) for combination in product(*parts)]
 
 
 def _price_the_same(first: Model, second: Model) -> bool:

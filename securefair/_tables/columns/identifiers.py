@@ -34,8 +34,8 @@ _MARKS = {
 }
 
 
-class _FromBytes(list[str]):
-    """Identifiers that were stored as bytes, with the spelling that release 0.1 gave them."""
+class _Respelled(list[str]):
+    """Identifiers that were stored as bytes or decimals, with release 0.1's spelling of them."""
 
     former: list[str]
 
@@ -61,19 +61,20 @@ def identifiers(series: pd.Series) -> list[str]:
             f"{describe_column(series)} has {describe_cells(series[lost])}: a spreadsheet took "
             "these identifiers for numbers, and digits were lost. Export them again, as text."
         )
-    if series.dtype != object or types.infer_dtype(series) != "bytes":
+    if series.dtype != object or types.infer_dtype(series) not in ("bytes", "decimal"):
         return cells.to_pylist()
-    decoded = _FromBytes(cells.to_pylist())
-    decoded.former = [repr(cell) for cell in series]
-    return decoded
+    decoded = _Respelled(cells.to_pylist())
+    decoded.former = [repr(cell) if isinstance(cell, bytes) else str(cell) for cell in series]
+    return decoded if decoded.former != decoded else list(decoded)
 
 
 def former_spelling(ids: Sequence[str]) -> list[str] | None:
     """Return how a stored label set may spell what `identifiers` returned, if that differs.
 
-    Label sets and kept answers from release 0.1 know the bytes P1 as the text b'P1'.
+    Label sets and kept answers from release 0.1 know the bytes P1 as the text b'P1', and the
+    decimal 7.00 with its zeros.
     """
-    return ids.former if isinstance(ids, _FromBytes) else None
+    return ids.former if isinstance(ids, _Respelled) else None
 
 
 def why_unmatched(ids: Sequence[str], matched: Mask) -> str:

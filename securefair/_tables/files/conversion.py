@@ -14,6 +14,7 @@ from securefair._tables.cells import (
     PLACEHOLDERS,
     TEXT,
     among,
+    as_text,
     describe_rows,
     mask,
     matching,
@@ -24,6 +25,7 @@ from securefair._tables.columns.numerals import (
     Notation,
     Parsed,
     are_amounts,
+    looks_numeric,
     parse_numbers,
     rules_out_numbers,
     with_currency_sign,
@@ -32,7 +34,7 @@ from securefair._tables.columns.totals import TOTAL_WORDS, Totals, find_totals
 from securefair._tables.columns.values import numbers, numbers_in
 from securefair._tables.files.source import Cells, Column, text_column
 
-# Rows of a file that are not policies: blank ones, and totals.
+# Rows of a file that are not policies: blank ones, notes and totals.
 
 
 def filled_rows(cells: Cells) -> Mask:
@@ -47,6 +49,18 @@ def filled_rows(cells: Cells) -> Mask:
     if len(cells.names) == 1 and filled.any():  # there, a gap is a missing value
         filled[filled.argmax() : len(filled) - filled[::-1].argmax()] = True
     return filled
+
+
+def first_note(cells: Cells, filled: Mask) -> int | None:
+    """Find the notes below a table: after a blank row, nothing but lone cells of words."""
+    columns = cells.columns.values()
+    if not all(column.is_text for column in columns):
+        return None
+    wide = np.flatnonzero(sum(~_empty(column) for column in columns) > 1)
+    rows = np.arange(wide[-1] + 1 if len(wide) else len(filled), len(filled))
+    notes = rows[filled[rows] & np.logical_or.accumulate(~filled[rows])]
+    words = (cell for column in columns for cell in column.cells.take(notes).to_pylist() if cell)
+    return int(notes[0]) if len(notes) and not all(map(looks_numeric, words)) else None
 
 
 def totals_in(cells: Cells, numbers: Mapping[int, Parsed]) -> Totals:
@@ -117,13 +131,13 @@ def as_numbers(column: Column, notation: Notation) -> Parsed | None:
     return None
 
 
-def as_typed(column: Column, name: str, cells: Cells, *, keep_bytes: bool) -> pd.Series:
-    """Return a column as text, as it was typed. See `former_spelling` for `keep_bytes`."""
-    _check_workbook(column, name, cells.index, used=True, as_text=True)
-    if not keep_bytes:
+def as_typed(column: Column, name: str, cells: Cells, *, keep_stored: bool) -> pd.Series:
+    """Return a column as text, as it was typed. See `former_spelling` for `keep_stored`."""
+    _check_workbook(column, name, cells.index, used=True, typed=True)
+    if not keep_stored:
         column = _decoded(column)
     if not column.is_text:
-        return _stored_series(column.cells, as_text=True).set_axis(cells.index).rename(name)
+        return _typed_series(column.cells, keep_stored).set_axis(cells.index).rename(name)
     return _text(column, name, cells.index, [""])
 
 
@@ -134,10 +148,10 @@ def as_found(
 
     A column that has both 4.1 and 4.10 stays text if `keep_codes`, and otherwise gets a warning.
     """
-    _check_workbook(column, name, cells.index, used=used, as_text=False)
+    _check_workbook(column, name, cells.index, used=used, typed=False)
     column = _decoded(column)
     if not column.is_text:
-        return _stored_series(column.cells, as_text=False).set_axis(cells.index).rename(name)
+        return _stored_series(column.cells).set_axis(cells.index).rename(name)
     values = None if parsed is None else _exact_numbers(column, parsed)
     if values is not None and (twins := _codes_equal_as_numbers(column, values)):
         if keep_codes:
@@ -175,13 +189,23 @@ def _decoded(column: Column) -> Column:
         return Column(text_column(column.cells.to_pylist()))
 
 
-def _stored_series(column: pa.ChunkedArray, *, as_text: bool) -> pd.Series:
+def _stored_series(column: pa.ChunkedArray) -> pd.Series:
     """Convert a typed format's column that is not text."""
-    if pa.types.is_decimal(column.type) or (as_text and pa.types.is_integer(column.type)):
-        digits = column.cast(pa.large_string())
-        if as_text:
-            return pd.Series(pd.array(digits, dtype=TEXT))
-        column = digits.cast(pa.float64())
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.large_string()).cast(pa.float64())
+    return column.to_pandas()
+
+
+def _typed_series(column: pa.ChunkedArray, keep_stored: bool) -> pd.Series:
+    """Spell whole numbers as a CSV file does, in whatever type they are stored."""
+    if pa.types.is_floating(column.type):  # from 2⁵³ they stay floats, which `identifiers` refuses
+        values = column.drop_null().to_numpy()
+        if (np.abs(values) < 2**53).all() and not (values % 1).any():
+            column = column.cast(pa.int64())
+    if pa.types.is_decimal(column.type) and not keep_stored:
+        return pd.Series(pd.array(as_text(column.to_pandas()), dtype=TEXT))
+    if pa.types.is_integer(column.type):
+        return pd.Series(pd.array(column.cast(pa.large_string()), dtype=TEXT))
     return column.to_pandas()
 
 
@@ -234,9 +258,7 @@ def _report_ambiguity(series: pd.Series, column: Column, notation: Notation, use
         warn(str(error))
 
 
-def _check_workbook(
-    column: Column, name: str, index: pd.Index, *, used: bool, as_text: bool
-) -> None:
+def _check_workbook(column: Column, name: str, index: pd.Index, *, used: bool, typed: bool) -> None:
     """Point out what a workbook shows but does not hold. In a `used` column that is an error."""
     problem = None
     if column.uncomputed is not None and column.uncomputed.any():
@@ -245,7 +267,7 @@ def _check_workbook(
             f"{describe_rows(index[column.uncomputed])}: the program that wrote the workbook did "
             "not calculate them. Open it in Excel or LibreOffice, recalculate, and save it again."
         )
-    elif column.stored is not None and (as_text or not used):
+    elif column.stored is not None and (typed or not used):
         size = np.abs(column.stored)
         long = size >= _EXCEL_DIGITS
         if long.any() and ((size >= 2**53).any() or not (size[long] % 10).any()):

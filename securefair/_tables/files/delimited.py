@@ -27,6 +27,7 @@ from securefair._tables.files.source import (
 
 _SPACES = " "
 _BLANK_LINES = "Remove its blank lines."
+_MOST_ABOVE = 100_000  # lines above a table
 _ONE_COLUMN = "\x1f"
 # On a tie the comma loses, since it is also a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",")
@@ -46,12 +47,11 @@ def read_delimited(data: bytes, request: Request) -> Cells:
     delimiter = _stated(request.delimiter) or (
         declared[1].decode() if declared else _sniff(data, request)
     )
-    sample = _sample(data, delimiter, request.source)
+    sample = _sample(data, delimiter, request)
     rows = [row for _, row in sample]
     check_shape(request.source, columns=max(map(len, rows), default=0))
     header, start = find_header(rows, [line for line, _ in sample], request)
-    body = [row for row in rows[start:] if any(row)]
-    if not body:
+    if not (body := rows[start:]):
         raise InputError(f"{request.source} has a header but no rows. Export it again.")
     names = _names(header, body, data, delimiter)
     first_line = sample[start][0]
@@ -127,9 +127,11 @@ def _rows(
         ) from error
 
 
-def _sample(data: bytes, delimiter: str, source: str) -> list[Numbered]:
-    rows = itertools.islice(_rows(data, delimiter, 1, source, strict=False), SAMPLE_ROWS)
-    return [(line, [cell.strip() for cell in row]) for line, row in rows]
+def _sample(data: bytes, delimiter: str, request: Request) -> list[Numbered]:
+    """Return the first rows that are not blank, from the header's line if that is stated."""
+    rows = itertools.islice(_rows(data, delimiter, 1, request.source, strict=False), _MOST_ABOVE)
+    cells = ((n, [c.strip() for c in row]) for n, row in rows if n >= (request.header_line or 0))
+    return list(itertools.islice(((n, row) for n, row in cells if any(row)), SAMPLE_ROWS))
 
 
 def _sniff(data: bytes, request: Request) -> str:
@@ -138,7 +140,7 @@ def _sniff(data: bytes, request: Request) -> str:
     refusal = None
     for delimiter in (*_DELIMITERS, _SPACES, _ONE_COLUMN):
         try:
-            rows = [row for _, row in _sample(data, delimiter, request.source) if any(row)]
+            rows = [row for _, row in _sample(data, delimiter, request)]
         except InputError as error:  # a long line is one long cell under the wrong delimiter
             refusal = error
             continue
@@ -148,7 +150,7 @@ def _sniff(data: bytes, request: Request) -> str:
         raise refusal
     best = max(scores, key=scores.__getitem__)
     # A header spaced by hand may stand over rows that are separated by tabs.
-    if best == "\t" and scores.get(_SPACES, (0, 0))[1] > 0 and _spaced_header(data, request.source):
+    if best == "\t" and scores.get(_SPACES, (0, 0))[1] > 0 and _spaced_header(data, request):
         return _SPACES
     return best
 
@@ -168,11 +170,8 @@ def _regularity(rows: Sequence[Row], delimiter: str) -> float:
     return share
 
 
-def _spaced_header(data: bytes, source: str) -> bool:
-    tabs, spaces = (
-        [row for _, row in _sample(data, delimiter, source) if any(row)]
-        for delimiter in ("\t", _SPACES)
-    )
+def _spaced_header(data: bytes, request: Request) -> bool:
+    tabs, spaces = ([row for _, row in _sample(data, mark, request)] for mark in ("\t", _SPACES))
     headless = len(tabs[0]) == 1 and len(tabs) > 1 and any(map(looks_numeric, tabs[1]))
     return headless and len(spaces[0]) == len(tabs[1])
 

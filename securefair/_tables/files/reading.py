@@ -1,8 +1,8 @@
 """Read a user's file: first its cells, then which rows are policies, then each column's type."""
 
 import re
-from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,20 +12,23 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from securefair._base.errors import InputError, collect_warnings, warn
-from securefair._base.files import PathLike
+from securefair._base.arrays import Floats
+from securefair._base.errors import InputError, collect_warnings, setting, warn
+from securefair._base.files import PathLike, note_input
 from securefair._tables.cells import (
     among,
+    as_text,
+    describe_names,
     describe_rows,
     fitting_name,
     quoted,
     require_names,
     trimmed,
 )
-from securefair._tables.columns.levels import one_outcome
+from securefair._tables.columns.levels import VALUE_LABELS, level_key, one_outcome, respelled
 from securefair._tables.columns.numerals import Parsed
 from securefair._tables.files import conversion
-from securefair._tables.files.conversion import filled_rows, may_hide_totals, totals_in
+from securefair._tables.files.conversion import filled_rows, first_note, may_hide_totals, totals_in
 from securefair._tables.files.delimited import read_delimited
 from securefair._tables.files.source import (
     PARQUET,
@@ -72,6 +75,7 @@ def read_table(
         header_line: The line that names the columns, or 0 for none. By default, detected.
         positive: The word that counts as 1 in an outcome such as Sold and Lost. It applies to
             the `numeric` columns that have it, or else to any that is not listed under `text`.
+            It may be a value label, or a code where only one column is `numeric`.
     """
     return load_table(
         path,
@@ -95,14 +99,16 @@ def load_table(
     text: Iterable[str] = (),
     numeric: Iterable[str] = (),
     optional: Iterable[str] = (),
+    outcomes: Iterable[str] = (),
     positive: str | None = None,
     for_command: bool = True,
     **layout: Any,
 ) -> pd.DataFrame:
     """Do as `read_table`, but index the rows by their line in the file, for messages to cite.
 
-    The `optional` columns are kept if the file has them. A command looks at a column only through
-    `numbers`, `levels` and `identifiers`, so `for_command` leaves those whatever they can use.
+    The `optional` columns hold numbers, and are kept if the file has them. Only in `outcomes` can
+    `positive` name a number. A command looks at a column only through `numbers`, `levels` and
+    `identifiers`, so `for_command` leaves those whatever they can use.
     `layout` holds the settings from `delimiter` to `header_line`.
     """
     text, numeric, optional = _listed(text), _listed(numeric), _listed(optional)
@@ -114,34 +120,88 @@ def load_table(
     request = Request(source, keys, numeric_keys, needed, **layout)
     if request.decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark is {request.decimal!r}. Give '.' or ','.")
+    note_input(path)
     cells, parsed = _policies(path, request, set(map(name_key, text)))
     found = _by_name(cells, wanted, optional, source)
     require_names(list(found), wanted, source)
     kept = list(found) if columns is None else wanted + [n for n in optional if n in found]
-    typed = {}
+    outcomes = _listed(outcomes) or (numeric if len(numeric) == 1 else [])
+    typed, declared, counted = {}, {}, False
     for name in dict.fromkeys(kept):
         column, values = cells.columns.pop(found[name]), parsed.pop(found[name], None)
+        if column.fault is not None:
+            problem = f"Column {quoted(name)} of {source} cannot be read: {column.fault}."
+            if name in wanted:
+                raise InputError(f"{problem} Save it as plain numbers or text, in UTF-8.")
+            warn(f"{problem} It is left out.")
+            continue
         if name in text:
-            typed[name] = conversion.as_typed(column, name, cells, keep_bytes=for_command)
+            series = conversion.as_typed(column, name, cells, keep_stored=for_command)
         else:
-            typed[name] = conversion.as_found(
+            series = conversion.as_found(
                 column, values, name, cells, used=name in wanted, keep_codes=for_command
             )
-        if positive is not None and name in (numeric or kept) and name not in text:
-            typed[name] = _outcome(typed[name], positive)
+        outcome = None
+        if positive is not None and name in (*(numeric or kept), *outcomes) and name not in text:
+            outcome = _outcome(series, column.labels, positive, sure=name in outcomes)
+        if outcome is not None:
+            series, counted = pd.Series(outcome, index=series.index, name=name), True
+        elif column.labels:
+            as_codes = name in numeric or (name in optional and name not in wanted)
+            used = name in wanted and name not in text
+            series, declared[name] = _labelled(series, column.labels, as_codes=as_codes, used=used)
         if name in numeric:
-            typed[name] = conversion.require_numbers(typed[name], column, cells.notation)
+            series = conversion.require_numbers(series, column, cells.notation)
+        typed[name] = series
+    if positive is not None and not counted:
+        warn(f"{setting('positive', positive)} has no effect: no outcome in {source} has it.")
     pa.default_memory_pool().release_unused()
-    return pd.DataFrame(typed, index=cells.index, copy=len(typed) > _MOST_BLOCKS)
+    frame = pd.DataFrame(typed, index=cells.index, copy=len(typed) > _MOST_BLOCKS)
+    frame.attrs = {VALUE_LABELS: declared} if declared else {}
+    return frame
 
 
 def _listed(names: Iterable[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _outcome(series: pd.Series, positive: str) -> pd.Series:
-    values = None if series.dtype.kind in "iuf" else one_outcome(series, positive)
-    return series if values is None else pd.Series(values, index=series.index, name=series.name)
+def _outcome(
+    series: pd.Series, labels: Mapping[str, str], positive: str, *, sure: bool
+) -> Floats | None:
+    """Return 1 where a cell or its label is `positive`, and 0 elsewhere, if any can be.
+
+    A plain number counts only in a column that is `sure` to be the outcome, unlike an exposure.
+    """
+    if level_key(positive) in map(level_key, labels.values()):
+        outcome = one_outcome(words := respelled(series, labels), positive)
+        if outcome is None and not (words.map(level_key) == level_key(positive)).any():
+            return np.where(words.isna(), np.nan, 0.0)
+        return outcome
+    outcome = one_outcome(series, positive) if sure or series.dtype.kind not in "iuf" else None
+    if outcome is None and sure and labels:
+        raise InputError(
+            f"{setting('positive', positive)} is no value of {quoted(series.name)}. Choose from "
+            f"{describe_names(list(labels.values()))}."
+        )
+    return outcome
+
+
+def _labelled(
+    series: pd.Series, labels: Mapping[str, str], *, as_codes: bool, used: bool
+) -> tuple[pd.Series, tuple[dict[str, str], bool]]:
+    """Show the labels if every code has one. Also return the column's entry in `VALUE_LABELS`."""
+    codes = set(as_text(series).drop_null().unique().to_pylist())
+    if not as_codes and codes <= set(labels):
+        shared = Counter(labels.values())  # a label of two codes has no way back
+        back = {label: code for code, label in labels.items() if shared[label] == 1}
+        return respelled(series, labels), (back, True)
+    shown = [f"{code} = {label}" for code, label in labels.items() if code in codes]
+    if used and 0 < len(shown) < len(codes):
+        warn(
+            f"Column {quoted(series.name)} is read as numbers, but some have a label: "
+            f"{describe_names(shown)}. Empty those cells if they stand for no value."
+        )
+    return series, (dict(labels), False)
 
 
 def _policies(
@@ -157,6 +217,10 @@ def _policies(
             if not cells.whole:
                 del cells
                 return _policies(path, replace(request, needed=None), text)
+            if (note := first_note(cells, filled)) is not None:
+                start = describe_rows(cells.index[note : note + 1])
+                warn(f"Left out the note below the table in {request.source}, from {start}.")
+                filled[note:] = False
             cells = cells.only(filled)
         if cells.index.empty:
             raise InputError(f"{request.source} has a header but no rows. Export it again.")
@@ -186,7 +250,7 @@ def _numbers(cells: Cells, text: Collection[str]) -> dict[int, Parsed]:
         at: conversion.as_numbers(column, cells.notation)
         for at, column in cells.columns.items()
         # Columns that differ in letter case alone may have different roles.
-        if keys[at] not in text or keys.count(keys[at]) > 1
+        if not column.labels and (keys[at] not in text or keys.count(keys[at]) > 1)
     }
     return {at: parsed for at, parsed in read.items() if parsed is not None}
 
@@ -276,10 +340,12 @@ def read_cells(path: PathLike, request: Request) -> Cells:
     if isinstance(data, Path) or data.startswith(PARQUET):
         from securefair._tables.files.typed import read_parquet
 
+        request.warn_of_unused("Parquet")
         return read_parquet(data, request)
     if _starts(data, _WORKBOOK):
         from securefair._tables.files.workbooks import read_workbook
 
+        request.warn_of_unused("a workbook", "sheet", "header_line")
         return read_workbook(data, request)
     for kind, start in _STATISTICAL.items():
         if _starts(data, start):
@@ -292,6 +358,7 @@ def read_cells(path: PathLike, request: Request) -> Cells:
                 f"{request.source} is not a table that securefair reads: it is {what}. "
                 "Export the table as CSV, Excel or Parquet."
             )
+    request.warn_of_unused("text", "delimiter", "encoding", "header_line")
     data = as_utf8(data, request.encoding, request.source)
     return read_delimited(data, request)
 

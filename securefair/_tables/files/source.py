@@ -12,7 +12,7 @@ import unicodedata
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO
@@ -29,7 +29,9 @@ from securefair._tables.columns.numerals import Notation, looks_numeric
 
 # From a path to its bytes, unpacked, and from bytes to UTF-8 text.
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]
+# A table starts with a line of text, or is one in plain letters. Other readings of UTF-16 are not.
+_FIRST_LINE = re.compile(r"[^\0\r\n]*+[\r\n](?!\0)|[^\0\u2100-\uffff]*+\Z")
 PARQUET = b"PAR1\x15"
 DAMAGE = (
     OSError,
@@ -118,14 +120,13 @@ def _decompressed(data: bytes, source: object) -> bytes:
 def as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
     """Return text as UTF-8 with line feeds, whatever its encoding and line ends."""
     try:
-        text = data.decode(encoding) if encoding else _text(data, source)
+        data = data.decode(encoding).encode() if encoding else _recoded(data, source)
     except (LookupError, UnicodeError) as error:
         raise InputError(
             f"{source} cannot be read as {encoding!r}: {error}. Give {setting('encoding')} the "
             "name of its encoding, such as utf-8 or cp1252."
         ) from error
-    data = text.removeprefix("\ufeff").encode()
-    del text  # as large as the file
+    data = data.removeprefix("\ufeff".encode())
     if b"\r" in data:
         data = re.sub(b"\r\r?\n?", b"\n", data) if b"\r\r\n" in data else data
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -133,28 +134,34 @@ def as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise InputError(
             f"{source} has a zero byte on line {line}, so it is damaged or is not a table. Save "
-            f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}: "
-            "utf-16-le or utf-16-be for UTF-16 without a byte-order mark."
+            f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}."
         )
     return data.removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
 
 
-def _text(data: bytes, source: object) -> str:
+def _recoded(data: bytes, source: object) -> bytes:
     # By default the library judges by likeness to prose, which a table lacks. So no reading is
     # rejected for its looks, and valid UTF-8 comes first: identifiers must keep their spelling.
     readings = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
-    reading = min(readings, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
+    ranked = sorted(readings, key=lambda match: _ENCODINGS.index(match.encoding))
+    reading = next((match for match in ranked if _FIRST_LINE.match(str(match))), None)
     if reading is None:
         raise InputError(
-            f"{source} is neither UTF-8 nor Windows-1252 text. Save it as CSV, Excel or Parquet, "
-            f"or name its encoding with {setting('encoding')}."
+            f"{source} is neither UTF-8 nor Windows-1252 text, nor UTF-16. Save it as CSV, Excel "
+            f"or Parquet, or name its encoding with {setting('encoding')}."
         )
     if reading.encoding == "cp1252":
+        # Letters that are written both ways would split a level, or lose an identifier's match.
+        if not data.decode(errors="ignore").encode("cp1252", "ignore").isascii():
+            raise InputError(
+                f"{source} mixes UTF-8 with another encoding, so one word can have two spellings. "
+                f"Export it again, or if it has one encoding, name it with {setting('encoding')}."
+            )
         warn(
-            f"{source} is not UTF-8 throughout, so it was read as Windows-1252. If its letters "
-            f"look wrong, name the encoding with {setting('encoding')}, or export it again."
+            f"{source} is not UTF-8, so it was read as Windows-1252. If its letters look wrong, "
+            f"name the encoding with {setting('encoding')}."
         )
-    return str(reading)
+    return data if reading.encoding == "utf_8" else str(reading).encode()
 
 
 # What a reader of one format is asked, and what it hands back.
@@ -184,6 +191,12 @@ class Request:
     sheet: str | None = None
     header_line: int | None = None
 
+    def warn_of_unused(self, kind: str, *used: str) -> None:
+        """Point out the settings that were given, and mean nothing for this kind of file."""
+        for name in ("delimiter", "encoding", "sheet", "header_line"):
+            if name not in used and getattr(self, name) is not None:
+                warn(f"{setting(name)} has no effect on {self.source}, which is {kind}.")
+
     def positions(self, names: Sequence[str]) -> list[int]:
         """Return the columns to read: all, if a wanted one goes by a name that the file lacks."""
         keys = [name_key(name) for name in names]
@@ -194,23 +207,25 @@ class Request:
 
 @dataclass(frozen=True)
 class Column:
-    """One column before its type is decided. The fields with a default are a workbook's."""
+    """One column before its type is decided."""
 
     cells: pa.ChunkedArray  # text, or what a typed format stores
-    stored: Floats | None = None  # the value of each numeric cell, and else NaN
+    stored: Floats | None = None  # in a workbook, the value of each numeric cell, and else NaN
     uncomputed: Mask | None = None  # formulas whose value the file does not hold
     padding: int = 0  # the digits to which a number format fills up with zeros
+    labels: Mapping[str, str] = field(default_factory=dict)  # by the spelling of their code
+    fault: str | None = None  # why the cells could not be read, and are all null
 
     @property
     def is_text(self) -> bool:
         return self.cells.type in (pa.string(), pa.large_string())
 
     def only(self, rows: Mask) -> "Column":
-        return Column(
-            self.cells.filter(rows),
-            None if self.stored is None else self.stored[rows],
-            None if self.uncomputed is None else self.uncomputed[rows],
-            self.padding,
+        return replace(
+            self,
+            cells=self.cells.filter(rows),
+            stored=None if self.stored is None else self.stored[rows],
+            uncomputed=None if self.uncomputed is None else self.uncomputed[rows],
         )
 
 
@@ -243,7 +258,7 @@ def text_column(values: list[object] | pd.Series) -> pa.ChunkedArray:
 
 Row = Sequence[str]
 
-SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200  # not counting blank ones
 
 
 def count_wanted(row: Row, wanted: Collection[str]) -> int:
@@ -254,7 +269,7 @@ def count_wanted(row: Row, wanted: Collection[str]) -> int:
 def find_header(rows: Sequence[Row], lines: Sequence[int], request: Request) -> tuple[Row, int]:
     """Return the header (empty if there is none) and the position of the first row below it."""
     filled = [at for at, row in enumerate(rows) if any(row)]
-    if not filled:
+    if not filled and not request.header_line:
         raise InputError(f"{request.source} is empty. Export it again, or name another file.")
     if request.header_line == 0:
         return [], filled[0]

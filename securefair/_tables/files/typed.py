@@ -1,9 +1,12 @@
 """Files whose columns have types: Parquet, and the data sets of SAS, Stata, SPSS and R."""
 
+import codecs
+import functools
 import io
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from securefair._base.errors import InputError, setting, warn
+from securefair._base.errors import InputError, setting
 from securefair._tables.cells import (
     MAX_CELL,
     Allowance,
@@ -150,11 +153,15 @@ def _read_part(
         rows, schema = head.metadata.num_rows, head.schema_arrow
         check_shape(request.source, rows=rows, columns=head.metadata.num_columns)
         stored = [name for name in schema.names if not name.startswith("__index_level_")]
-        names = stored + [key for key in keys if key not in stored]
+        counted = _counted_index(schema, rows)
+        names = stored + [key for key in {**keys, **counted} if key not in stored]
         chosen = [names[at] for at in request.positions(names)]
         allowance.spend(8 * rows * len(chosen))
         columns = []
         for name in chosen:
+            if name in counted and name not in stored:
+                columns.append(pa.array(counted[name], pa.int64()))
+                continue
             if name not in stored:
                 value = None if keys[name] == _NO_PARTITION else keys[name]
                 columns.append(pa.repeat(pa.scalar(value, pa.large_string()), rows))
@@ -166,6 +173,14 @@ def _read_part(
             column = _read_column(stream, head, name, request.source, allowance)
             columns.append(_simplified(column, name, used=name_key(name) in request.wanted))
     return names, pa.table(columns, names=chosen)
+
+
+def _counted_index(schema: pa.Schema, rows: int) -> dict[str, range]:
+    """Return a named index of evenly spaced numbers, of which pandas stores only the ends."""
+    indexes = (schema.pandas_metadata or {}).get("index_columns", ())
+    ends = (each for each in indexes if isinstance(each, dict) and each["name"] is not None)
+    ranges = {str(each["name"]): range(each["start"], each["stop"], each["step"]) for each in ends}
+    return {name: numbers for name, numbers in ranges.items() if len(numbers) == rows}
 
 
 def _read_column(
@@ -212,10 +227,14 @@ def _read_column(
 _PROGRAMS = {"sas7bdat": "SAS", "xport": "SAS", "dta": "Stata", "sav": "SPSS", "r": "R"}
 _R_UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 
+# A data set's names, its number of rows, and a function that converts the column at a position.
+_DataSet = tuple[list[str], int, Callable[[int], Column]]
+
 
 def read_statistical(data: bytes, kind: str, request: Request) -> Cells:
-    """Return a data set's columns. `kind` is "r", or names one of pyreadstat's readers."""
+    """Return the needed columns. `kind` is "r", or names one of pyreadstat's readers."""
     program = _PROGRAMS[kind]
+    request.warn_of_unused(f"a data set of {program}", "encoding", "sheet" if kind == "r" else "")
     try:
         library = import_module("rdata" if kind == "r" else "pyreadstat")
     except ImportError as error:
@@ -227,98 +246,175 @@ def read_statistical(data: bytes, kind: str, request: Request) -> Cells:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of classes that rdata reads as their base type
             if kind == "r":
-                frame = _read_r(library, data, request)
+                names, rows, convert = _open_r(library, data, request)
             else:
-                frame = _read_labelled(getattr(library, f"read_{kind}"), data, request)
+                names, rows, convert = _open(getattr(library, f"read_{kind}"), data, request)
+            check_shape(request.source, rows=rows, columns=len(names))
+            columns = {at: _converted(convert, at, rows) for at in request.positions(names)}
     except (InputError, MemoryError):
         raise
     except Exception as error:  # neither library has a common class for a damaged file
         raise InputError(
-            f"{request.source} is not a readable data set of {program}: {error}. Copy it again, "
-            f"name its encoding with {setting('encoding')}, or export it as CSV."
+            f"{request.source} is not a readable data set of {program}: {_reason(error)}. Copy it "
+            f"again, name its encoding with {setting('encoding')}, or export it as CSV."
         ) from error
-    check_shape(request.source, rows=len(frame), columns=frame.shape[1])
-    names = [str(name) for name in frame.columns]
-    columns = {
-        at: Column(
-            _simplified(_arrow(frame.iloc[:, at]), name, used=name_key(name) in request.wanted)
-        )
-        for at, name in enumerate(names)
-    }
-    index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    index = pd.RangeIndex(1, rows + 1, name="row")
     return Cells(names, columns, index, Notation(request.decimal, trust_points=True))
 
 
-def _arrow(series: pd.Series) -> pa.ChunkedArray:
+def _converted(convert: Callable[[int], Column], at: int, rows: int) -> Column:
+    """Return a column, or why it cannot be had. That matters only to whoever uses it."""
     try:
-        cells = pa.array(series, from_pandas=True)
+        return convert(at)
+    except MemoryError:
+        raise
+    except Exception as error:
+        return Column(pa.chunked_array([pa.nulls(rows, pa.string())]), fault=_reason(error))
+
+
+def _reason(error: Exception) -> str:
+    return str(error).rstrip(".") or type(error).__name__
+
+
+def _column(values: Any, labels: Mapping[Any, Any]) -> Column:
+    try:
+        cells = pa.array(values, from_pandas=True)
     except pa.ArrowException:
-        cells = pa.array(series.map(spelling, na_action="ignore"), pa.string(), from_pandas=True)
-    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+        spelled = pd.Series(values).map(spelling, na_action="ignore")
+        cells = pa.array(spelled, pa.string(), from_pandas=True)
+    cells = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+    labels = {spelling(code): spelling(label) for code, label in labels.items()}
+    return Column(_simplified(cells, "", used=False), labels=labels)
 
 
-def _read_labelled(read: Any, data: bytes, request: Request) -> pd.DataFrame:
-    """Give coded values their labels, as the program shows them, unless numbers are asked for."""
-    _, about = read(io.BytesIO(data), metadataonly=True, encoding=request.encoding)
+def _open(reader: Any, data: bytes, request: Request) -> _DataSet:
+    """Open a file of SAS, Stata or SPSS."""
+    # The library has its own names for encodings. Latin-1 hands over each byte for Python to read.
+    encoding = request.encoding and "ISO-8859-1"
+    decoder = codecs.getincrementaldecoder(request.encoding or "utf-8")
+
+    def text(cell: Any) -> Any:
+        stated = encoding and isinstance(cell, str)
+        return decoder().decode(cell.encode("latin-1")) if stated else cell
+
+    def read(**options: Any) -> Any:
+        return reader(io.BytesIO(data), encoding=encoding, **options)
+
+    about = read(metadataonly=True)[1]
     Allowance(request.source, len(data)).spend(8 * (about.number_rows or 0) * about.number_columns)
-    frame, about = read(io.BytesIO(data), encoding=request.encoding)
-    for name, kind in about.readstat_variable_types.items():
-        if kind == "float":
-            frame[name] = frame[name].astype(np.float32)
-    for name, labels in about.variable_value_labels.items():
-        values = set(frame[name].dropna().unique())
-        if name_key(name) not in request.numeric and values <= set(labels):
-            frame[name] = frame[name].map(labels)
-        elif name_key(name) in request.wanted and 0 < len(values & set(labels)) < len(values):
-            shown = [f"{spelling(code)} = {labels[code]}" for code in labels if code in values]
-            warn(
-                f"Column {quoted(name)} is read as numbers, but some have a label: "
-                f"{describe_names(shown)}. Empty those cells if they stand for no value."
-            )
-    return frame
+    stored, types = about.column_names, about.readstat_variable_types
+    names = [text(name) for name in stored]
+    needed = [stored[at] for at in request.positions(names)]
+    try:
+        frame = read(usecols=needed)[0]
+    except Exception:  # one column may be to blame, so each is read on its own
+        numeric = [name for name in stored if types[name] != "string"] or needed
+        frame = read(usecols=numeric[:1], disable_datetime_conversion=True)[0].iloc[:, :0]
+
+    def convert(at: int) -> Column:
+        name = stored[at]
+        if name in frame:
+            values = frame[name]
+        elif re.match("%-?t?d", about.original_variable_types[name] or ""):  # Stata's days
+            days = read(usecols=[name], disable_datetime_conversion=True)[0][name]
+            values = pd.to_datetime(days.astype(float) // 1, unit="D", origin="1960-01-01")
+        else:
+            values = read(usecols=[name])[0][name]
+        if types[name] == "float" and values.dtype.kind == "f":
+            values = values.astype(np.float32)
+        elif types[name] == "string" and encoding:
+            values = values.map(functools.cache(text))
+        labels = about.variable_value_labels.get(name, {})
+        return _column(values, {text(code): text(label) for code, label in labels.items()})
+
+    return names, len(frame), convert
 
 
-def _read_r(rdata: Any, data: bytes, request: Request) -> pd.DataFrame:
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: _r_times(days, 86_400).astype("M8[s]"),
-        "POSIXct": _r_moments,
-        "difftime": lambda spans, about: pd.array(_r_times(spans, _R_UNITS[about["units"][0]])),
-        "integer64": _r_long_integers,
-    }
+def _open_r(rdata: Any, data: bytes, request: Request) -> _DataSet:
+    """Choose a data frame. Whatever else a workspace holds is parsed, but never converted."""
+
+    def bare(item: Any) -> Any:
+        item = replace(item, attributes=None)
+        return rdata.conversion.convert(item, {}, default_encoding=request.encoding or "utf-8")
+
+    def members(pairs: Any) -> dict[str, Any]:
+        found = {}
+        while pairs is not None and pairs.info.type.name == "LIST":
+            found[bare(pairs.tag)], pairs = pairs.value
+        return found
+
+    def attribute(item: Any, name: str) -> Any:
+        return bare(about[name]) if name in (about := members(item.attributes)) else []
+
+    def column_names(frame: Any) -> list[str]:
+        return list(map(spelling, attribute(frame, "names")))
+
     extension = ".rda" if data.startswith(b"RD") else ".rds"
-    parsed = rdata.parser.parse_data(data, extension=extension)
-    found = rdata.conversion.convert(parsed, classes, default_encoding=request.encoding or "utf-8")
-    objects = found if isinstance(found, Mapping) else {"": found}
-    frames = {str(name): item for name, item in objects.items() if isinstance(item, pd.DataFrame)}
+    top = rdata.parser.parse_data(data, extension=extension).object
+    objects = members(top) or {"": top}
+    if top.info.type.name == "VEC" and "data.frame" not in attribute(top, "class"):
+        objects = dict(zip(column_names(top), top.value, strict=False))
+    frames = {
+        name: item
+        for name, item in objects.items()
+        if item.info.type.name == "VEC" and "data.frame" in attribute(item, "class")
+    }
+    frame = frames[_chosen_frame({name: column_names(f) for name, f in frames.items()}, request)]
+    row_names = attribute(frame, "row.names")  # 1 to n are stored as NA, n
+    rows = abs(int(row_names[1])) if np.ma.is_masked(row_names) else len(row_names)
+
+    def convert(at: int) -> Column:
+        item = frame.value[at]
+        if item.info.type.name == "VEC" or len(item.value) != rows:
+            raise ValueError("it holds a list or a matrix, and a table has one value in each cell")
+        about = members(item.attributes)
+        labels = about.get("labels", about.get("value.labels"))
+        pairs = zip(bare(labels), attribute(labels, "names"), strict=False) if labels else ()
+        return _column(_r_values(bare(item), functools.partial(attribute, item)), dict(pairs))
+
+    return column_names(frame), rows, convert
+
+
+def _chosen_frame(frames: Mapping[str, list[str]], request: Request) -> str:
     if not frames:
         raise InputError(f"{request.source} holds no data frame. Save one with saveRDS().")
     fitting = [
         name
-        for name, frame in frames.items()
+        for name, columns in frames.items()
         if request.sheet in (None, name)
-        and (len(frames) == 1 or set(request.wanted) <= {name_key(str(n)) for n in frame.columns})
+        and (len(frames) == 1 or set(request.wanted) <= set(map(name_key, columns)))
     ]
     if len(fitting) != 1 and request.sheet not in frames:
         raise InputError(
             f"{request.source} holds the data frames {describe_names(list(frames), limit=30)}. "
             f"Choose one with {setting('sheet')}."
         )
-    return frames[request.sheet or fitting[0]]
+    return request.sheet or fitting[0]
+
+
+def _r_values(values: Any, attribute: Callable[[str], Any]) -> Any:
+    """Return what a vector stands for, by its class and the values that it declares missing."""
+    classes = set(attribute("class"))
+    if "factor" in classes:  # addNA() makes a level of NA, which a CSV file spells so
+        levels = ["NA" if level is None else spelling(level) for level in attribute("levels")]
+        codes, distinct = pd.factorize(np.array(levels, dtype=object))
+        return pd.Categorical.from_codes(np.append(-1, codes)[np.ma.filled(values, 0)], distinct)
+    if "Date" in classes:
+        return _r_times(values, 86_400).astype("M8[s]")
+    if "POSIXct" in classes:
+        moments = pd.DatetimeIndex(_r_times(values, 1).astype("M8[s]"), tz="UTC")
+        return moments.tz_convert(str(next(iter(attribute("tzone")), "")) or "UTC")
+    if "difftime" in classes:
+        return _r_times(values, _R_UNITS[attribute("units")[0]])
+    if "integer64" in classes:  # the package bit64 keeps a 64-bit integer in the bits of a float
+        whole = np.ascontiguousarray(values, dtype=np.float64).view(np.int64)
+        return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+    missing = np.isin(values, attribute("na_values"))
+    if len(ends := attribute("na_range")):
+        missing |= np.ma.filled((values >= ends[0]) & (values <= ends[1]), False)
+    return np.ma.masked_where(missing, values) if missing.any() else values
 
 
 def _r_times(values: Any, seconds: int) -> Any:
     counted = np.ma.filled(np.ma.asarray(values).astype(float), np.nan) * seconds
     return np.round(counted).astype("m8[s]")
-
-
-def _r_moments(values: Any, about: Mapping[str, Any]) -> Any:
-    zone = str(next(iter(about.get("tzone", ())), "")) or "UTC"
-    moments = pd.DatetimeIndex(_r_times(values, 1).astype("M8[s]"), tz="UTC")
-    return moments.tz_convert(zone).tz_localize(None).to_numpy()
-
-
-def _r_long_integers(values: Any, about: object) -> Any:
-    """The package bit64 keeps a 64-bit integer in the bits of a float."""
-    whole = np.ascontiguousarray(values, dtype=np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)

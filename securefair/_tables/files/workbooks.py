@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
 import io
+import itertools
 import re
 import zipfile
 from collections import Counter, defaultdict
@@ -41,11 +42,13 @@ def read_workbook(data: bytes, request: Request) -> Cells:
             "Remove any password, and save it again as .xlsx or CSV."
         ) from error
     check_shape(request.source, columns=len(rows[0]) if rows else 0)
-    typed = {cell for row in rows[:5000] for cell in row if isinstance(cell, str)}
+    typed = {cell for row in _first(rows, request, 5000).values() for cell in row}
     # Numeric cells are spelled with the mark of the numbers that were stored as text.
-    mark = request.decimal or mark_in(typed)
-    top = [[_spelled(cell, mark or ".") for cell in row] for row in rows[:SAMPLE_ROWS]]
-    header, start = find_header(top, range(1, SAMPLE_ROWS + 1), request)
+    mark = request.decimal or mark_in({cell for cell in typed if isinstance(cell, str)})
+    first = _first(rows, request)
+    top = [[_spelled(cell, mark or ".") for cell in row] for row in first.values()]
+    header, below = find_header(top, list(first), request)
+    start = list(first)[below - 1] if header else list(first)[below] - 1
     index = pd.RangeIndex(start + 1, len(rows) + 1, name="row")
     uncomputed, padding = remarks.get(name, ({}, {}))
     columns = {
@@ -60,6 +63,12 @@ def read_workbook(data: bytes, request: Request) -> Cells:
     return Cells(
         list(header) or [""] * len(columns), columns, index, Notation(request.decimal, mark)
     )
+
+
+def _first(rows: Sheet, request: Request, count: int = SAMPLE_ROWS) -> dict[int, list[Any]]:
+    """Return by number the first rows that are not blank, from the header's if that is stated."""
+    below = itertools.islice(enumerate(rows, 1), max((request.header_line or 0) - 1, 0), None)
+    return dict(itertools.islice(((n, r) for n, r in below if r.count("") < len(r)), count))
 
 
 def _spelled(cell: object, mark: str) -> str:
@@ -82,12 +91,13 @@ def _chosen_sheet(data: bytes, request: Request) -> tuple[str, Sheet]:
     sheets = {name: rows for name, rows in sheets.items() if rows}
     if len(sheets) < 2:
         return next(iter(sheets.items()), ("", []))
+    tops = {name: _first(rows, request).values() for name, rows in sheets.items()}
     scores = {
         name: (
-            max(count_wanted(list(map(str, row)), request.wanted) for row in rows[:SAMPLE_ROWS]),
-            sum(sum(cell != "" for cell in row) > 1 for row in rows[:SAMPLE_ROWS]) > 1,
+            max((count_wanted(list(map(str, row)), request.wanted) for row in top), default=0),
+            sum(sum(cell != "" for cell in row) > 1 for row in top) > 1,
         )
-        for name, rows in sheets.items()
+        for name, top in tops.items()
     }
     best = [name for name in sheets if scores[name] == max(scores.values())]
     if len(best) > 1:

@@ -50,10 +50,10 @@ def _print(frame: pd.DataFrame) -> None:
 
 
 def _without_bytes(frame: pd.DataFrame) -> pd.DataFrame:
-    """Identifiers that were read as bytes are written as the text that they spell."""
+    """Identifiers that were read as bytes or decimals are written as the text that they spell."""
     frame = frame.copy(deep=False)
     for at in np.flatnonzero(frame.dtypes == np.dtype(object)):
-        if types.infer_dtype(frame.iloc[:, at]) == "bytes":
+        if types.infer_dtype(frame.iloc[:, at]) in ("bytes", "decimal"):
             frame.isetitem(at, pd.array(as_text(frame.iloc[:, at]), dtype=TEXT))
     return frame
 
