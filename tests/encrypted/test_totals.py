@@ -11,7 +11,11 @@ from hypothesis import strategies as st
 import securefair as sf
 from securefair._base.errors import FitError, InputError, PeerError
 from securefair._base.parallel import Runner
+from securefair._parties.insurer.job import open_job
 from securefair._parties.labels import LocalLabels
+from securefair._parties.messages.sealing import LabelSet
+from securefair._parties.ttp.engine import Limits, LinkedLabels
+from securefair._simulation.parties import MemoryChannel
 from securefair.core._ckks.scheme import LONG_TOTALS, TOTALS, ring_for
 from securefair.core._headers import decode_request, encode_header
 from securefair.core._sums.contract import Rows, Total, Vectors
@@ -213,3 +217,23 @@ def test_a_resumed_step_must_total_what_it_did_before(tapped):
         (tap.workspace / "step-1.check").rename(tap.workspace / "step-2.check")
         with pytest.raises(InputError, match="start afresh"):
             sums.total(vectors_of(values[:, ::-1]), 1.0)
+
+
+@pytest.mark.parametrize("earlier", [False, True])
+def test_totals_list_each_person_once_unless_an_earlier_release_opened_the_job(tmp_path, earlier):
+    names = np.frombuffer(np.random.default_rng(0).bytes(16 * 5), "V16")
+    person = np.array([3, 0, 3, 4, 1, 2, 3, 0, 4])  # the last person has no label
+    labels = LabelSet("survey", ["a", "b"], 1.0, names[:4].tobytes(), bytes([0, 1, 1, 0]))
+    channel = MemoryChannel(tmp_path, tmp_path, labels, Limits(min_cohort=1), Runner(1))
+    if earlier:
+        (tmp_path / "step-0.size").write_text("0")
+    rows = {"pseudonyms": names[person].tobytes(), "purpose": "moments", "listed": False}
+    with (
+        pytest.warns(UserWarning, match="2 of 9 rows have no label"),
+        open_job(channel, labels="survey", max_unmatched=1, jobs=1, **rows) as sums,
+    ):
+        assert LinkedLabels.load(tmp_path).rows == (9 if earlier else 5)
+        assert sums.cohort.people.tolist() == [0, 1, 0, -1, 2, 3, 0, 1, -1]
+        values = np.array([[[1.0], [10], [100], [1000]]])
+        answer = sums.total(Vectors(1, True, lambda who: values[:, who]), 1.0)
+    np.testing.assert_allclose(answer.sums[:, 0], [11, 1100], rtol=1e-6)

@@ -74,17 +74,18 @@ def open_job(
     spent: dict[str, float] | None = None,
     resumable: bool = True,
     keys: NDArray[np.uint64] | None = None,
+    listed: bool = True,
     explain: Callable[[Mask], str] = lambda matched: "",
 ) -> Iterator["EncryptedSums"]:
     """Run the opening exchange, and yield the fit's `Sums`.
 
-    A job that is not `resumable` keeps its secret keys in memory alone. `keys` are `Rows.keys`.
-    `explain` may name the likely cause of the rows that found no label.
+    A job that is not `resumable` keeps its secret keys in memory alone. `keys` and `listed` are as
+    in `Rows`. `explain` may name the likely cause of the rows that found no label.
     """
     opening = Opening(labels, purpose, len(pseudonyms) // PSEUDONYM_BYTES, answer_epsilon, spent)
     try:
         with Runner(jobs, scratch=channel.workspace) as runner:
-            job = EncryptedSums(channel, runner, opening, pseudonyms, keys, resumable)
+            job = EncryptedSums(channel, runner, opening, pseudonyms, keys, listed, resumable)
             check_unmatched(job.cohort.matched, purpose, max_unmatched, explain)
             yield job
     finally:
@@ -103,6 +104,7 @@ class EncryptedSums:
         opening: Opening,
         pseudonyms: bytes,
         keys: NDArray[np.uint64] | None,
+        listed: bool,
         resumable: bool,
     ) -> None:
         self._channel, self._runner, self._resumable = channel, runner, resumable
@@ -113,16 +115,22 @@ class EncryptedSums:
         names = np.frombuffer(pseudonyms, f"S{PSEUDONYM_BYTES}")
         self._order, rows = np.lexsort((names,) if keys is None else (keys, names)), len(names)
         names = names[self._order]
-        pieces = np.split(names, range(_PSEUDONYMS_A_PART, rows, _PSEUDONYMS_A_PART))
+        first = np.append(True, names[1:] != names[:-1])
+        earlier = self._taken_earlier("begun-by-3", "size")
+        # Totals need each person once. Repeats could tell the TTP how often they claimed.
+        self._listed = listed or earlier or opening.purpose != "moments"
+        sent = np.ones(rows, bool) if self._listed else first
+        opening = msgspec.structs.replace(opening, rows=int(sent.sum()))
+        pieces = np.split(names[sent], range(_PSEUDONYMS_A_PART, opening.rows, _PSEUDONYMS_A_PART))
         request = [encode_header(opening), *(piece.tobytes() for piece in pieces)]
         opened, parts = self._exchange(lambda: request, Opened)
-        self.cohort = _read_cohort(opened, parts, self._order)
-        marker = channel.workspace / "questions-2"  # release 0.2 wrote none
-        if not self._step_file("check").exists():
-            write_bytes(marker, b"", private=True)
-        self.cohort = replace(self.cohort, old_questions=not marker.exists())
+        self.cohort = replace(
+            _read_cohort(opened, parts, self._ranks(sent)),
+            earlier_release=earlier,
+            old_questions=self._taken_earlier("questions-2", "check"),
+        )
         if opening.purpose == "moments":
-            self._number_people(names, opened.people)
+            self._number_people(first, opened.people)
         self._verified = bool(opened.spending and opened.spending.verifier)
         self._guard = Guard(self.cohort)
         self._groups = len(self.cohort.groups)
@@ -132,11 +140,22 @@ class EncryptedSums:
         self._keys_are_new, self._design_is_new = True, False
         self._needs_long = False
 
-    def _number_people(self, sorted_names: NDArray[np.bytes_], count: int) -> None:
+    def _taken_earlier(self, mark: str, suffix: str) -> bool:
+        """Return whether the next step was taken by a release that left no such mark."""
+        path = self._channel.workspace / mark
+        if not self._step_file(suffix).exists():
+            write_bytes(path, b"", private=True)
+        return not path.exists()
+
+    def _ranks(self, starts: Mask) -> Ints:
+        """Number the runs of sorted rows that begin at `starts`, and return each row's."""
+        ranks = np.empty(len(starts), np.intp)
+        ranks[self._order] = np.cumsum(starts) - 1
+        return ranks
+
+    def _number_people(self, first: Mask, count: int) -> None:
         """Number the people for the solver, and list them as the TTP has them."""
-        first = np.append(True, sorted_names[1:] != sorted_names[:-1])
-        persons = np.empty(len(first), np.intp)
-        persons[self._order] = np.cumsum(first)
+        persons = self._ranks(first)
         people = number_people(None if first.all() else persons, self.cohort.matched)
         listed = people[self._order[first]]
         self.cohort = replace(self.cohort, people=people, surveyed=count)
@@ -154,6 +173,7 @@ class EncryptedSums:
 
     def ask(self, queries: Sequence[Query]) -> list[Floats]:
         self._guard.check_round()
+        self._require_rows()
         # The probe's sums are the shares of the opening, so it reveals nothing more (rule RD-7).
         probe = Total(_mean_over(self.cohort)[None, :, None])
         ordered = [type(query)(query.values[:, self._order]) for query in (*queries, probe)]
@@ -192,6 +212,7 @@ class EncryptedSums:
     ) -> Descent:
         if self._verified:
             raise TooImprecise("A verifier checks totals only, so this job cannot descend.")
+        self._require_rows()
         self._guard.check_descent(design, response, bounds)
         bounds, penalty = bounds if self.cohort.spending else None, penalty / self._largest_weight
         schedule = choose_schedule(design, penalty, self.cohort, bounds)
@@ -249,6 +270,10 @@ class EncryptedSums:
             descent = replace(descent, gram_variance=gram**2, target_variance=target**2)
         return descent
 
+    def _require_rows(self) -> None:
+        if not self._listed:
+            raise ValueError("The job listed its people and not its rows, so it can only total.")
+
     def _scaled(self, vectors: Vectors, portion: float) -> ScaledVectors:
         checked = self._guard.checked(vectors, portion)
         return ScaledVectors(checked, self._people, self.cohort, portion)
@@ -297,16 +322,18 @@ class EncryptedSums:
         return header, parts[1:]
 
 
-def _read_cohort(header: Opened, parts: list[bytes], order: Ints) -> Cohort:
-    groups, rows = len(header.groups), len(order)
+def _read_cohort(header: Opened, parts: list[bytes], places: Ints) -> Cohort:
+    """`places` says where each row's pseudonym stood in the opening."""
+    groups, rows = len(header.groups), int(places.max()) + 1
     if [len(part) for part in parts] == [-(-rows // 8), 8 * groups]:
-        matched = np.empty(rows, bool)
-        matched[order] = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows)
+        found = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows).astype(bool)
         shares = np.frombuffer(parts[1], "<f8").astype(float)
-        consistent = 0 < matched.sum() == header.matched and abs(shares.sum() - 1) < 1e-6
+        consistent = 0 < found.sum() == header.matched and abs(shares.sum() - 1) < 1e-6
         if consistent and header.keep_probability > 1 / groups and _crossing_holds(header):
             mechanism = RandomizedResponse(header.keep_probability, groups)
-            cohort = Cohort(header.groups, mechanism, matched, shares, spending=header.spending)
+            cohort = Cohort(
+                header.groups, mechanism, found[places], shares, spending=header.spending
+            )
             return replace(cohort, attributes=header.attributes or ())
     raise PeerError(_CONTRADICTION)
 

@@ -101,8 +101,8 @@ class Rows:
     legacy_job_key: Callable[[], tuple[bytes, Sequence[str]]] | None = None
     # A hash of each used row's content, which orders one person's rows whatever the table's order.
     keys: NDArray[np.uint64] | None = None
-    # A job for moments may descend or ask a round, so the TTP must know its rows, not just people.
-    listed: bool = False
+    # Whether a job for moments lists its rows, as a descent needs. Otherwise it lists its people.
+    listed: bool = True
 
 
 class Attribute(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -141,6 +141,7 @@ class Cohort:
     # and no other: whatever it is shown, such as `Bounds.gram`, may rest on this one alone.
     surveyed: int = 0
     from_survey: bool = False  # people gave the reports themselves
+    earlier_release: bool = False  # the job was opened by release 0.2 or before
     # The job asked its first question under release 0.2, so it must go on with that release's.
     old_questions: bool = False
 
