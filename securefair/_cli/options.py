@@ -121,9 +121,7 @@ jobs_option = click.option(
 
 def check_output(out: str, inputs: Iterable[str]) -> None:
     """Refuse a path that cannot be written, or that would replace one of the command's inputs."""
-    check_writable(out)
-    if Path(out).is_file() and any(Path(p).is_file() and Path(p).samefile(out) for p in inputs):
-        raise InputError(f"The output {out} is also an input. Name another file.")
+    check_writable(out, inputs)
 
 
 def check_outputs(outputs: Sequence[str], inputs: Sequence[str]) -> None:
@@ -192,6 +190,7 @@ def prompt_secret(what: str, *, confirm: bool) -> str:
 # The flags that say how to reach a real TTP.
 
 _FLAGS = ("labels", "home", "ttp_name", "collector", "max_unmatched", "timeout", "wait")
+_VERIFIER_FLAGS = ("verifier", "verifier_name")
 
 max_unmatched_option = click.option(
     "--max-unmatched",
@@ -201,6 +200,10 @@ max_unmatched_option = click.option(
 )
 _connection_flags = stacked(
     click.option("--ttp", metavar="URL|FOLDER", help="Fit under encryption with this TTP."),
+    click.option("--verifier", metavar="URL|FOLDER", help="The verifier, if the set demands one."),
+    click.option(
+        "--verifier-name", metavar="NAME", help="The verifier, if the home trusts several."
+    ),
     click.option("--labels", metavar="NAME", help="The label set; A,B for several attributes."),
     click.option("--home", metavar="DIR", help="The insurer's home. [default: $SECUREFAIR_HOME]"),
     click.option("--ttp-name", metavar="NAME", help="The TTP, if the home trusts several."),
@@ -210,7 +213,7 @@ _connection_flags = stacked(
         "--timeout",
         type=float,
         metavar="SECONDS",
-        help="How long to keep trying a TTP that cannot be reached. [default: 60]",
+        help="How long to keep trying a party that cannot be reached. [default: 60]",
     ),
     click.option(
         "--wait",
@@ -226,7 +229,8 @@ def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(work)
     def gathered(ttp: str | None, **flags: Any) -> Any:
-        given = {name: value for name in _FLAGS if (value := flags.pop(name)) is not None}
+        names = (*_FLAGS, *_VERIFIER_FLAGS)
+        given = {name: value for name in names if (value := flags.pop(name)) is not None}
         if "max_unmatched" in inspect.signature(work).parameters:  # it also serves --reported
             flags["max_unmatched"] = (given.get if ttp else given.pop)("max_unmatched", None)
         if ttp is None and given:

@@ -1,4 +1,4 @@
-"""The parties' commands: homes and their upkeep, the collector's `randomize`, and `ttp`."""
+"""The parties' commands: homes and their upkeep, `randomize`, `ttp` and `verifier`."""
 
 import os
 import sys
@@ -36,7 +36,9 @@ def _ttp(path: str) -> "sf.TTP":
 
 
 @command("init")
-@click.option("--role", type=click.Choice(["insurer", "ttp", "collector"]), required=True)
+@click.option(
+    "--role", type=click.Choice(["insurer", "ttp", "collector", "verifier"]), required=True
+)
 @click.option("--name", required=True, metavar="NAME", help="What the other parties will see.")
 @home_option
 @click.option(
@@ -147,13 +149,17 @@ def replace_keys_command(home: str, new_home: str) -> Outcome:
     return Outcome.of(sf.replace_keys(home, new_home=new_home, passphrase=ask_passphrase))
 
 
-_SEALING = "home labels answer_epsilon answer_delta insurer ttp attribute insurer_was new_insurer"
+_SEALING = (
+    "home reported labels answer_epsilon answer_delta verifier insurer ttp attribute insurer_was "
+    "new_insurer"
+)
 
 
 @command("randomize")
 @click.argument("data")
 @click.option("--id", required=True, metavar="COL", help="Identifies a person.")
-@click.option("--sensitive", required=True, metavar="COL", help="The true group.")
+@click.option("--sensitive", metavar="COL", help="The true group.")
+@click.option("--reported", metavar="COL", help="In its place: a group randomized elsewhere.")
 @click.option("--groups", type=NAMES, required=True, help="Every group, fixed beforehand.")
 @noise_options
 @click.option("--out", required=True, metavar="FILE", help="The table, or the sealed label set.")
@@ -166,6 +172,9 @@ _SEALING = "home labels answer_epsilon answer_delta insurer ttp attribute insure
     help="The whole budget: all that the insurer's fits may ever reveal. [default: as before]",
 )
 @click.option("--answer-delta", type=float, metavar="D", help="The budget's δ. [default: 1e-6]")
+@click.option(
+    "--verifier", metavar="NAME", help="Who must approve each request. [default: as before]"
+)
 @click.option("--insurer", metavar="NAME", help="The insurer, if the home trusts several.")
 @click.option("--ttp", "--ttp-name", "ttp", metavar="NAME", help="The TTP, if it trusts several.")
 @click.option(
@@ -199,7 +208,9 @@ def randomize_command(data: str, reading: dict[str, Any], **flags: Any) -> Outco
         check_output(flags["out"], [data])
     elif sealing:
         raise InputError("A sealed label set is not text. Give --out a file name.")
-    columns = list(dict.fromkeys([flags["id"], flags["sensitive"]]))
+    if (flags["sensitive"] is None) != ("reported" in sealing):
+        raise click.UsageError("Give either --sensitive or --reported.")
+    columns = list(dict.fromkeys([flags["id"], sealing.get("reported", flags["sensitive"])]))
     table = load_table(data, columns=columns, text=columns, **reading)
     if sealing:
         return Outcome.of(sf.seal_labels(table, **flags, **sealing, passphrase=ask_passphrase))
@@ -219,6 +230,20 @@ def _option(name: str, kind: Any, metavar: str, about: str, default: str = "") -
 
 
 _max_running = _option("--max-running", click.IntRange(1), "N", "Jobs computed at one time.", "2")
+_size_options = stacked(
+    _option("--max-message", _POSITIVE, "MIB", "The largest request.", "16384"),
+    _option("--quota", _POSITIVE, "MIB", "Disk for each insurer's jobs.", "4 largest requests"),
+)
+_service_options = stacked(
+    home_option,
+    click.option(
+        "--listen", required=True, metavar="HOST:PORT", help="Port 0 takes any free port."
+    ),
+    click.option(
+        "--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics, on loopback only."
+    ),
+    _max_running,
+)
 _settings_options = stacked(
     _option("--budget", click.IntRange(0), "N", "Numbers a label set may release.", "5000000"),
     _option("--min-cohort", click.IntRange(1), "N", "The fewest people in a fit.", "100"),
@@ -227,8 +252,7 @@ _settings_options = stacked(
         default=None,
         help="Answer neural networks too, whose gradients can reveal every reported group.",
     ),
-    _option("--max-message", _POSITIVE, "MIB", "The largest request.", "16384"),
-    _option("--quota", _POSITIVE, "MIB", "Disk for each insurer's jobs.", "4 largest requests"),
+    _size_options,
     _option("--job-timeout", _POSITIVE, "HOURS", "Delete a job idle this long.", "24; answer: 336"),
     _option("--jobs", click.IntRange(1), "N", "Processes a step.", "all cores"),
     _option("--scheduler", str, "ADDRESS", "Compute on this Dask cluster."),
@@ -257,13 +281,16 @@ def _configure(home: str, **flags: Any) -> Outcome:
 
 
 @command("serve")
-@home_option
-@click.option("--listen", required=True, metavar="HOST:PORT", help="Port 0 takes any free port.")
-@click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics, on loopback only.")
-@_max_running
+@_service_options
 @_settings_options
-def _serve(home: str, listen: str, metrics: str | None, **flags: Any) -> Outcome:
+def _serve(home: str, **flags: Any) -> Outcome:
     """Answer trusted insurers by HTTPS, until stopped. The log goes to standard error."""
+    return _served(_ttp(home), **flags)
+
+
+def _served(
+    party: "sf.TTP | sf.Verifier", listen: str, metrics: str | None, **flags: Any
+) -> Outcome:
     context = click.get_current_context()
     as_json = context.params["as_json"] or context.find_root().params["as_json"]
 
@@ -271,7 +298,7 @@ def _serve(home: str, listen: str, metrics: str | None, **flags: Any) -> Outcome
         if not as_json:
             click.echo(f"Listening on {url}")
 
-    return Outcome.of(_ttp(home)._serve_until_signal(listen, metrics, flags, announce))
+    return Outcome.of(party._serve_until_signal(listen, metrics, flags, announce))
 
 
 @command("answer")
@@ -281,7 +308,10 @@ def _serve(home: str, listen: str, metrics: str | None, **flags: Any) -> Outcome
 @_settings_options
 def _answer(folder: str, home: str, clear: bool, **flags: Any) -> Outcome:
     """Answer the requests in a folder. The replies are written beside them."""
-    result = _ttp(home)._answer(folder, clear, flags)
+    return _answered(_ttp(home)._answer(folder, clear, flags))
+
+
+def _answered(result: Any) -> Outcome:
     for error in result["errors"]:
         click.echo(f"Error: {plain(error)}", err=True)
     return replace(Outcome.of(result), exit_code=1 if result["errors"] else 0)
@@ -307,4 +337,31 @@ ttp_command = click.Group(
     "ttp",
     commands=[_import, _configure, _serve, _answer, _status, _delete],
     help="Run the third party: hold label sets, and answer insurers.",
+)
+
+
+# The verifier's commands.
+
+
+@command("serve")
+@_service_options
+@_size_options
+def _serve_checks(home: str, **flags: Any) -> Outcome:
+    """Check trusted insurers' requests by HTTPS, until stopped. The log goes to standard error."""
+    return _served(sf.Verifier(home, passphrase=ask_passphrase), **flags)
+
+
+@command("answer")
+@click.argument("folder")
+@home_option
+@_size_options
+def _answer_checks(folder: str, home: str, **flags: Any) -> Outcome:
+    """Check the requests in a folder. Each is replaced by its approval or refusal."""
+    return _answered(sf.Verifier(home, passphrase=ask_passphrase)._answer(folder, flags))
+
+
+verifier_command = click.Group(
+    "verifier",
+    commands=[_serve_checks, _answer_checks],
+    help="Run the fourth party: check insurers' requests before the TTP answers them.",
 )

@@ -1,18 +1,26 @@
-"""`Home` and `TTP`: what a program sees of a party. The commands call these too.
+"""`Home`, `TTP` and `Verifier`: what a program sees of a party. The commands call these too.
 
 A role's code is imported where it is used, so that a TTP's process never loads the insurer's.
 """
 
 import os
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 
-from securefair._base.errors import InputError, SecureFairError, collect_warnings, setting, warn
+from securefair._base.errors import (
+    InputError,
+    SecureFairError,
+    collect_warnings,
+    require_choice,
+    setting,
+    warn,
+)
 from securefair._base.files import PathLike
 from securefair._base.text import Block, Table
 from securefair._parties import results
@@ -23,14 +31,24 @@ from securefair._parties.home import (
     create_home,
     read_card,
 )
-from securefair._parties.messages.identity import ROLE_NAMES, Card, Role, decode_card, encode_card
+from securefair._parties.messages.identity import (
+    ROLE_NAMES,
+    Card,
+    Identity,
+    Role,
+    decode_card,
+    encode_card,
+)
 from securefair._parties.results import PartyResult
 from securefair._parties.transport.answering import Pass, answer_folder
-from securefair._parties.transport.carrier import Log
+from securefair._parties.transport.carrier import Log, Responder
 from securefair._parties.ttp import settings as operator
 
 if TYPE_CHECKING:
     from securefair._parties.transport.service import Service
+    from securefair._parties.verifier import Checker
+
+_Reload = Callable[[], None]
 
 
 class Home:
@@ -50,7 +68,7 @@ class Home:
     ) -> "Home":
         """Make a home with fresh keys, in a new or empty folder: `securefair init`.
 
-        `role` is "insurer", "ttp" or "collector". The other parties will see `name`.
+        `role` is "insurer", "ttp", "collector" or "verifier". The others will see `name`.
         """
         passphrase = passphrase or os.environ.get("SECUREFAIR_PASSPHRASE") or None
         create_home(path, role=role, name=name, passphrase=passphrase)
@@ -134,7 +152,7 @@ class Home:
             f"Made the home of {self.card.name} in {self.path}. "
             f"Its keys are {'under a' if locked else 'stored without a'} passphrase.",
             f"Fingerprint: {self.card.fingerprint}",
-            f"Send {card} to the other two parties, and the fingerprint by another route. "
+            f"Send {card} to the other parties, and the fingerprint by another route. "
             "Keep the rest of the folder private, and back it up.",
         ]
         return PartyResult({**self.card.about(), "card": card, "passphrase": locked}, blocks)
@@ -151,25 +169,80 @@ def _verified_card(card: Card | PathLike) -> Card:
     return decode_card(encode_card(card), card.name) if isinstance(card, Card) else read_card(card)
 
 
-class TTP:
+class _Answering(ABC):
+    """A party that answers insurers, through a folder or by HTTPS."""
+
+    _role: ClassVar[Role]
+
+    def __init__(self, path: PathLike | None = None, *, passphrase: Passphrase = None) -> None:
+        if sys.platform == "win32":  # where it cannot isolate or stop a job's processes
+            raise InputError(
+                f"The {ROLE_NAMES[self._role]}'s commands need a POSIX system: Linux, macOS, or "
+                "WSL under Windows. Run them there. The insurer's, the collector's and the "
+                "auditor's commands work on Windows."
+            )
+        self._home, self._passphrase = HomeFolder(path, role=self._role), passphrase
+
+    @property
+    def card(self) -> Card:
+        """The party's card, for the others to trust."""
+        return self._home.card
+
+    @contextmanager
+    def serve(self, listen: str, *, metrics: str | None = None, **settings: Any) -> Iterator[str]:
+        """Answer trusted insurers by HTTPS during a `with` block, which gets the URL.
+
+        `listen` is HOST:PORT, and port 0 takes any free port. `metrics` is a loopback address for
+        Prometheus. The service runs in a thread, and logs to the logger "securefair.service".
+        """
+        from securefair._parties.transport.service import log_to_logger
+
+        service, _ = self._service(listen, metrics, settings, log_to_logger)
+        with service.in_background() as url:
+            yield url
+
+    def _serve_until_signal(
+        self,
+        listen: str,
+        metrics: str | None,
+        settings: dict[str, Any],
+        on_ready: Callable[[str], None],
+    ) -> PartyResult:
+        from securefair._parties.transport.service import log_to_stderr
+
+        service, reload = self._service(listen, metrics, settings, log_to_stderr)
+        url = service.run_until_signal(on_ready, reload)
+        return PartyResult({"url": url, "status": "stopped"}, ["Stopped."])
+
+    def _service(
+        self, listen: str, metrics: str | None, settings: dict[str, Any], log: Log
+    ) -> tuple["Service", _Reload]:
+        from securefair._parties.transport.connections import Events, parse_address
+        from securefair._parties.transport.service import Service
+
+        address = parse_address(listen, "listen")
+        metrics_address = None if metrics is None else parse_address(metrics, "metrics")
+        identity, events = self._home.unlock(self._passphrase), Events(log)
+        responder, reload = self._responder(identity, _given(settings), events)
+        return Service(responder, identity, events, address, metrics_address), reload
+
+    @abstractmethod
+    def _responder(
+        self, identity: Identity, given: dict[str, Any], log: Log
+    ) -> tuple[Responder, _Reload]:
+        """Return what stands behind the service, and what SIGHUP calls."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.card.name!r} in {self._home.path}>"
+
+
+class TTP(_Answering):
     """The third party's work, in its home: `securefair ttp`.
 
     `configure`, `answer` and `serve` take the settings of docs/ttp.md, such as `min_cohort=500`.
     """
 
-    def __init__(self, path: PathLike | None = None, *, passphrase: Passphrase = None) -> None:
-        if sys.platform == "win32":  # where it cannot isolate or stop a job's processes
-            raise InputError(
-                "The TTP's commands need a POSIX system: Linux, macOS, or WSL under Windows. Run "
-                "them there. The insurer's, the collector's and the auditor's commands work on "
-                "Windows."
-            )
-        self._home, self._passphrase = HomeFolder(path, role="ttp"), passphrase
-
-    @property
-    def card(self) -> Card:
-        """The TTP's card, for the other parties to trust."""
-        return self._home.card
+    _role = "ttp"
 
     def import_labels(self, file: PathLike) -> PartyResult:
         """Take in a collector's label set. A later one replaces an earlier one of its name."""
@@ -197,6 +270,7 @@ class TTP:
         given = _given(settings)
         before = operator.OperatorSettings() if reset else operator.stored_settings(self._home)
         after = operator.with_flags(before, given)
+        after.warn_if_plain()
         facts = msgspec.structs.asdict(after)
         rows = [[setting(name), "default" if v is None else str(v)] for name, v in facts.items()]
         blocks: list[Block] = [Table("Settings", ["setting", "value"], rows)]
@@ -211,10 +285,7 @@ class TTP:
         A message or a job that fails does not stop the others. It gives a warning, and is listed
         under "errors".
         """
-        result = self._answer(folder, clear, settings)
-        for error in result["errors"]:
-            warn(error)
-        return result
+        return _warning_of_errors(self._answer(folder, clear, settings))
 
     def _answer(self, folder: PathLike, clear: bool, settings: dict[str, Any]) -> PartyResult:
         from securefair._parties.ttp.jobs import JobManager
@@ -224,64 +295,69 @@ class TTP:
         answer_folder(folder, JobManager(self._home, identity, chosen, done.log), done, clear=clear)
         return results.answered(vars(done))
 
-    @contextmanager
-    def serve(self, listen: str, *, metrics: str | None = None, **settings: Any) -> Iterator[str]:
-        """Answer trusted insurers by HTTPS during a `with` block, which gets the URL.
-
-        `listen` is HOST:PORT, and port 0 takes any free port. `metrics` is a loopback address for
-        Prometheus. The service runs in a thread, and logs to the logger "securefair.service".
-        """
-        from securefair._parties.transport.service import log_to_logger
-
-        service, _ = self._service(listen, metrics, _given(settings), log_to_logger)
-        with service.in_background() as url:
-            yield url
-
-    def _serve_until_signal(
-        self,
-        listen: str,
-        metrics: str | None,
-        settings: dict[str, Any],
-        on_ready: Callable[[str], None],
-    ) -> PartyResult:
-        from securefair._parties.transport.service import log_to_stderr
-
-        service, reload = self._service(listen, metrics, _given(settings), log_to_stderr)
-        url = service.run_until_signal(on_ready, reload)
-        return PartyResult({"url": url, "status": "stopped"}, ["Stopped."])
-
-    def _service(
-        self, listen: str, metrics: str | None, given: dict[str, Any], log: Log
-    ) -> tuple["Service", Callable[[], None]]:
-        """Return a service, and a function that makes it read the home's settings again."""
-        from securefair._parties.transport.connections import Events, parse_address
-        from securefair._parties.transport.service import Service
+    def _responder(
+        self, identity: Identity, given: dict[str, Any], log: Log
+    ) -> tuple[Responder, _Reload]:
         from securefair._parties.ttp.jobs import JobManager
 
-        address = parse_address(listen, "listen")
-        metrics_address = None if metrics is None else parse_address(metrics, "metrics")
-        home, identity, events = self._home, self._home.unlock(self._passphrase), Events(log)
         with collect_warnings(pass_on=False) as warnings:
-            settings = operator.settings_for_run(home, given)
+            settings = operator.settings_for_run(self._home, given)
         for warning in warnings:
             log("warning", detail=warning)
-        manager = JobManager(home, identity, operator.for_service(settings), events)
+        manager = JobManager(self._home, identity, operator.for_service(settings), log)
         with manager.store.recorded(identity):  # records that cannot be used stop the start
             pass
 
         def reload() -> None:
             try:
-                new = operator.with_flags(operator.stored_settings(home), given)
+                new = operator.with_flags(operator.stored_settings(self._home), given)
             except SecureFairError as error:
-                events("error", signal="SIGHUP", detail=f"The settings are unchanged. {error}")
+                log("error", signal="SIGHUP", detail=f"The settings are unchanged. {error}")
             else:
                 manager.settings = operator.for_service(new)
-                events("reloaded", signal="SIGHUP", budget=new.budget, min_cohort=new.min_cohort)
+                log("reloaded", signal="SIGHUP", budget=new.budget, min_cohort=new.min_cohort)
 
-        return Service(manager, identity, events, address, metrics_address), reload
+        return manager, reload
 
-    def __repr__(self) -> str:
-        return f"<TTP {self.card.name!r} in {self._home.path}>"
+
+class Verifier(_Answering):
+    """The fourth party's work, in its home: `securefair verifier`.
+
+    It approves or refuses each of an insurer's requests, and keeps no key or value. `answer` and
+    `serve` take the limits `max_message`, `quota` and `max_running`, as the TTP's do.
+    """
+
+    _role = "verifier"
+
+    def answer(self, folder: PathLike, **settings: Any) -> PartyResult:
+        """Judge the checks in a folder, and put its verdict in the place of each.
+
+        A message that fails gives a warning, and is listed under "errors".
+        """
+        return _warning_of_errors(self._answer(folder, settings))
+
+    def _answer(self, folder: PathLike, settings: dict[str, Any]) -> PartyResult:
+        identity, done = self._home.unlock(self._passphrase), Pass()
+        checker, _ = self._responder(identity, _given(settings), done.log)
+        answer_folder(folder, checker, done, clear=False)
+        checker.clear_judged(folder, done)
+        return results.answered(vars(done))
+
+    def _responder(
+        self, identity: Identity, given: dict[str, Any], log: Log
+    ) -> tuple["Checker", _Reload]:
+        from securefair._parties.verifier import Checker
+
+        for name in given:
+            require_choice(name, "A verifier's setting", ("max_message", "quota", "max_running"))
+        limits = operator.with_flags(operator.OperatorSettings(), given)
+        return Checker(self._home, identity, limits, log), lambda: None
+
+
+def _warning_of_errors(result: PartyResult) -> PartyResult:
+    for error in result["errors"]:
+        warn(error)
+    return result
 
 
 def _given(settings: dict[str, Any]) -> dict[str, Any]:

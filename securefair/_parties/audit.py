@@ -7,8 +7,17 @@ from typing import Any
 from securefair._base.errors import InputError, PeerError, setting
 from securefair._base.files import PathLike
 from securefair._parties.home import HEAD, LINES, HomeFolder
+from securefair._parties.messages.approval import is_approved
 from securefair._parties.messages.identity import Card
-from securefair._parties.messages.statements import Chain, Labelled, Refused, Statement, iso_time
+from securefair._parties.messages.statements import (
+    Approved,
+    Chain,
+    Check,
+    Labelled,
+    Refused,
+    Statement,
+    iso_time,
+)
 from securefair._parties.messages.transcript import (
     Carried,
     Created,
@@ -46,6 +55,8 @@ class History:
     jobs: dict[tuple[str, str], Chain] = field(default_factory=dict)  # by insurer and job
     outcomes: dict[tuple[str, str], str] = field(default_factory=dict)
     label_sets: list[Statement] = field(default_factory=list)
+    checks: dict[str, Statement] = field(default_factory=dict)  # sent to a verifier, by digest
+    verdicts: dict[str, Statement] = field(default_factory=dict)  # by their check's digest
     deleted: set[str] = field(default_factory=set)  # digests of label sets
     ledger: Ledger = field(default_factory=Ledger)
     gaps: list[tuple[int, int]] = field(default_factory=list)  # times that a restore may have lost
@@ -104,6 +115,14 @@ class History:
             chain = self.chain_of(statement)
             if not stray:
                 chain.add(statement)
+        elif (sender.role, recipient.role) == ("insurer", "verifier"):
+            if not isinstance(statement.header, Check):
+                raise PeerError("It holds a message to a verifier that is not a check.")
+            self.checks[statement.digest] = statement
+        elif (sender.role, recipient.role) == ("verifier", "insurer"):
+            if route.previous not in self.checks:
+                raise PeerError("It holds a verdict without its check.")
+            self.verdicts[route.previous] = statement
         else:
             raise PeerError("It holds a job that is not between an insurer and a TTP.")
 
@@ -224,6 +243,8 @@ NOT_PROVED = (
     "That the collector drew each answer once, with the stated keep probability.",
     "That the insurer encrypted real rows and kept each person's values within their bound. If "
     "it did not, or if answers were exact, a person's group has the local ε and no more.",
+    "That a verifier, who checks that bound in a verified job, did so honestly and is independent "
+    "of the insurer.",
     "That the parties did not collude, kept no copies, and exchanged nothing by other routes.",
     "That the times are right: each is its sender's own clock.",
     "That the owner did not cut whole jobs from the end and sign what is left. "
@@ -257,6 +278,9 @@ def describe_label_sets(history: History) -> list[dict[str, Any]]:
             **_noise(header),
             "answer_epsilon": header.budget and header.budget.epsilon,
             "answer_delta": header.budget and header.budget.delta,
+            "verifier": history.ledger.name(header.budget.verifier)
+            if header.budget and header.budget.verifier
+            else None,
             "sealed": iso_time(statement.route.time),
             "ever_deleted": statement.digest in history.deleted,
         }
@@ -308,6 +332,8 @@ def describe_job(history: History, chain: Chain) -> dict[str, Any]:
         "answer_epsilon": spending.epsilon if spending else None,
         "answer_delta": spending.delta if spending else None,
         "budget": spending.account if spending else None,
+        "verified": _is_verified(history, chain, spending.verifier if spending else None),
+        "verifier": spending and spending.verifier_name,
         "attributes": [{"name": each.name, **_noise(each)} for each in attributes],
         "other_budgets": [each.account for each in (opened and opened.also_spending) or ()],
         "rows": opening and opening.rows,
@@ -318,6 +344,35 @@ def describe_job(history: History, chain: Chain) -> dict[str, Any]:
         "countersigned": chain.closing is not None,
         "outcome": history.outcomes.get((chain.insurer, chain.job), "open"),
     }
+
+
+def _is_verified(history: History, chain: Chain, verifier: str | None) -> bool:
+    """Return whether the job has a verifier, who signed for every request that got sums."""
+    if (card := history.cards.get(verifier or "")) is None:
+        return False
+    answered = chain.requests[1 : len(chain.replies)]
+    return all(is_approved(request, chain.replies[0], card) for request in answered)
+
+
+def describe_checks(history: History) -> list[dict[str, Any]]:
+    """Return each request that was shown to a verifier, with the verdict."""
+    found = []
+    for name, statement in history.checks.items():
+        check, route = statement.header, statement.route
+        verdict = history.verdicts[name].header if name in history.verdicts else None
+        assert isinstance(check, Check)
+        found.append(
+            {
+                "job": check.opened.route.job,
+                "step": route.step,
+                "insurer": history.ledger.name(route.sender),
+                "verifier": history.ledger.name(route.recipient),
+                "sent": iso_time(route.time),
+                "approved": None if verdict is None else isinstance(verdict, Approved),
+                "refusal": verdict.reason if isinstance(verdict, Refused) else None,
+            }
+        )
+    return found
 
 
 def _parameters(name: str) -> dict[str, Any]:
@@ -353,6 +408,7 @@ def audit(
         "restores": [{"since": iso_time(a), "until": iso_time(b)} for a, b in history.gaps],
         "replaces": history.owner.replaces and history.owner.replaces.fingerprint,
         "jobs": [describe_job(history, chain) for chain in history.jobs.values()],
+        "checks": describe_checks(history),
         "comparison": None if peer is None else compare(history, peer),
         "not_proved": list(NOT_PROVED),
     }

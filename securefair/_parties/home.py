@@ -340,6 +340,15 @@ class HomeFolder:
             return None
         return card if card.fingerprint == fingerprint and role in (None, card.role) else None
 
+    def trusted_heir(self, fingerprint: str, role: Role) -> Card | None:
+        """Return this card if it is trusted, or else a trusted one that provably replaces it."""
+        if (card := self.trusted(fingerprint, role)) is not None:
+            return card
+        ledger = self.ledger()
+        return next(
+            (each for each in self.peers(role) if fingerprint in ledger.lineage(each)), None
+        )
+
     def lists(self, fingerprint: str) -> bool:
         """Return whether a peer has a file, readable or not, and so was not distrusted."""
         return os.path.lexists(self._peer_file(fingerprint))

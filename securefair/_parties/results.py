@@ -35,6 +35,7 @@ _LABEL_COLUMNS = {
     "keep_probability": "π",
     "epsilon": "ε",
     "answer_epsilon": "answer ε",
+    "verifier": "verifier",
     "sealed": "sealed",
     "numbers_released": "numbers released",
 }
@@ -49,7 +50,7 @@ def label_table(label_sets: list[dict[str, Any]]) -> Table:
 
 def _label_cell(key: str, value: Any) -> object:
     if value is None:
-        return "exact" if key == "answer_epsilon" else None
+        return {"answer_epsilon": "exact", "verifier": "none"}.get(key)
     return (
         ", ".join(value) if key == "groups" else epsilon_text(value) if "epsilon" in key else value
     )
@@ -110,8 +111,22 @@ def audited(report: dict[str, Any], *, every_job: bool) -> PartyResult:
         ]
         jobs = jobs[-_JOBS_SHOWN // 2 :]
     blocks += [Table(f"Job {job['job']}", ["fact", "value"], _facts(job)) for job in jobs]
+    if checks := report["checks"]:
+        blocks.append(_checks(checks, every=every_job))
     blocks += ["An audit cannot prove:", *(f"- {line}" for line in report["not_proved"])]
     return PartyResult(report, blocks)
+
+
+def _checks(checks: list[dict[str, Any]], *, every: bool) -> Table:
+    """List the latest checks, and every refusal."""
+    first = 0 if every else len(checks) - _JOBS_SHOWN
+    columns, verdicts = ["job", "step", "insurer", "verifier"], {True: "approved", None: "none yet"}
+    rows = [
+        [*(each[key] for key in columns), verdicts.get(each["approved"], each["refusal"])]
+        for at, each in enumerate(checks)
+        if at >= first or each["refusal"]
+    ]
+    return Table(f"Checks by a verifier: {len(checks):,} in all", [*columns, "verdict"], rows)
 
 
 def _totals(jobs: list[dict[str, Any]]) -> Table:
@@ -119,6 +134,7 @@ def _totals(jobs: list[dict[str, Any]]) -> Table:
     numbers: Counter[tuple[str, ...]] = Counter()
     for job in jobs:
         answers = "none" if not job["groups"] else "private" if job["answer_epsilon"] else "exact"
+        answers = "verified" if job["verified"] else answers
         kind = (job["insurer"]["name"], job["labels"] or "the only one", answers, job["outcome"])
         counts[kind] += 1
         numbers[kind] += job["numbers_released"]
@@ -141,6 +157,7 @@ def _facts(job: dict[str, Any]) -> list[tuple[str, str]]:
             noise = f"π = {each['keep_probability']:.6g}, ε = {epsilon_text(each['epsilon'] or 0)}"
             facts.append(("groups", f"{', '.join(each['groups'])}; {noise}"))
         facts.append(("answers", _answers(job)))
+        facts.append(("verified", f"yes, by {job['verifier']}" if job["verified"] else "no"))
         facts.append(("rows", f"{job['rows']:,}, of which {job['rows_matched']:,} have a label"))
     if job["protocol"]:
         facts.append(("protocol", f"{job['protocol']} ({job['purpose']})"))
@@ -193,6 +210,11 @@ def randomized(facts: dict[str, Any]) -> PartyResult:
             f"{facts['answer_delta']:g}, for all of {facts['insurer']}'s fits on these answers, "
             "past and future."
         )
+    if facts.get("verifier"):
+        blocks.append(
+            f"The verifier {facts['verifier']} must approve each request. It sees what the "
+            "requests show of the insurer's features and claims, and no reported group."
+        )
     blocks.append(
         f"Wrote {facts['out']}: the label set {facts['labels']!r} for {facts['insurer']}, which "
         f"only {facts['ttp']} can open. Send it there, for `securefair ttp import`."
@@ -217,15 +239,16 @@ def answered(facts: dict[str, Any]) -> PartyResult:
     if facts["repeats"]:
         blocks.append(f"{facts['repeats']:,} earlier message(s) were not taken in again.")
     if facts["cleared"]:
-        blocks.append(f"Deleted {facts['cleared']:,} file(s) of closed jobs from the folder.")
+        blocks.append(f"Deleted {facts['cleared']:,} finished message(s) from the folder.")
     return PartyResult(facts, blocks or ["Nothing was answered."])
 
 
 def ttp_status(facts: dict[str, Any]) -> PartyResult:
     """Describe a TTP's label sets, budgets and latest jobs."""
     label_sets, jobs = facts["label_sets"], facts["jobs"]
-    columns = ["job", "insurer", "labels", "state", "started", "numbers_released"]
-    rows = [[job[column] for column in columns] for job in jobs[-_STATUS_JOBS_SHOWN:]]
+    columns = ["job", "insurer", "labels", "state", "started", "numbers_released", "verified"]
+    shown = [job | {"verified": "yes" if job["verified"] else "no"} for job in jobs]
+    rows = [[job[column] for column in columns] for job in shown[-_STATUS_JOBS_SHOWN:]]
     title = "Jobs" if len(jobs) == len(rows) else f"The last {len(rows)} of {len(jobs):,} jobs"
     blocks: list[Block] = [
         f"{facts['name']}, fingerprint {facts['fingerprint']}",
@@ -242,6 +265,7 @@ _AFTER_NEW_KEYS = {
     "insurer": "The collector must then seal its label sets again, and the TTP import them.",
     "collector": "Then seal each label set again from the new home, for the TTP to import.",
     "ttp": "Stop the old service, and have the collector seal its label sets again.",
+    "verifier": "Stop the old service. Jobs that are open must begin again.",
 }
 
 
@@ -268,7 +292,7 @@ def keys_replaced(facts: dict[str, Any], *, old: str, new: str) -> PartyResult:
     blocks = [
         f"{facts['name']} has new keys in {new}. Keep {old} for audits of earlier jobs.",
         f"Fingerprint: {facts['fingerprint']}",
-        f"Send {facts['card']} to the other two parties, for `securefair trust`, and the "
+        f"Send {facts['card']} to the other parties, for `securefair trust`, and the "
         f"fingerprint by another route. {_AFTER_NEW_KEYS[facts['role']]}",
     ]
     return PartyResult(facts, blocks)

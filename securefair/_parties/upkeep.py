@@ -18,6 +18,7 @@ from securefair._base.errors import InputError, PeerError, SecureFairError, sett
 from securefair._base.files import (
     PathLike,
     atomic_writer,
+    check_writable,
     decode_document,
     encode_document,
     make_folder,
@@ -25,7 +26,7 @@ from securefair._base.files import (
 )
 from securefair._parties import results
 from securefair._parties.audit import History, describe_budgets, read_history
-from securefair._parties.collector.answers import answers_lock, carry_answers
+from securefair._parties.collector.answers import answers_lock, carry_answers, copy_of_surveys
 from securefair._parties.home import (
     HEAD,
     LINES,
@@ -55,7 +56,7 @@ VERSION = 1
 _MANIFEST = "manifest.json"
 # Nothing else is packed, and so nothing else is unpacked.
 _KEPT = re.compile(
-    r"(card|keys|settings|retired)\.json|transcript\.(jsonl|head)|store\.sqlite"
+    r"(card|keys|settings|retired)\.json|transcript\.(jsonl|head)|(store|surveys)\.sqlite"
     r"|peers/[0-9a-f]{64}\.json|(labels|answers)/([0-9a-f]{32}|key)\.sfm"
 )
 
@@ -78,6 +79,7 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
         raise InputError(
             f"{out} is inside the home, and would be lost with it. Name another place."
         )
+    check_writable(out)
     read_history(place.path)  # a backup of a damaged transcript could not be restored
     with _paused(place) as files:
         taken, head = int(time.time()), read_head(place.path, place.card)
@@ -114,7 +116,7 @@ def _paused(home: HomeFolder) -> Iterator[dict[str, bytes]]:
             yield {FILE: store}
     elif home.card.role == "collector":
         with answers_lock(home):
-            yield {}
+            yield copy_of_surveys(home)
     else:
         yield {}
 
@@ -149,12 +151,14 @@ def _checksum(content: bytes) -> str:
 # Bringing a home back from a backup, and saying so in its transcript (rule M-23).
 
 _AT_RISK = {
-    "ttp": "label sets that were imported, deletions, and changes of trust and of settings. What "
-    "was spent since then counts again when that insurer next opens a job, or at once with "
-    "{against} and its transcript",
+    "ttp": "label sets that were imported, with any verifier that they demand; deletions; and "
+    "changes of trust and of settings. What was spent since then counts again when that insurer "
+    "next opens a job, or at once with {against} and its transcript",
     "collector": "answers that were drawn and budgets that were changed. People who were first "
-    "drawn since then would be drawn again, so leave them out of later sets",
+    "drawn since then would be drawn again, so leave them out of later sets. Repeat any "
+    "withdrawal from a survey",
     "insurer": "changes of trust, and the record of fits. Unfinished fits must begin again",
+    "verifier": "changes of trust, and the record of checks",
 }
 
 
@@ -268,7 +272,8 @@ def _take_in(home: HomeFolder, identity: Identity, history: History, statement: 
         return False
     history.messages[statement.digest] = statement
     event: Message | Stray = Message(statement)
-    if not isinstance(statement.header, Labelled):
+    ends = statement.route.sender, statement.route.recipient
+    if {history.cards[each].role for each in ends} == {"insurer", "ttp"}:
         try:
             history.chain_of(statement).add(statement)
         except PeerError:

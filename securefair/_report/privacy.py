@@ -28,11 +28,20 @@ _SEEN_ENCRYPTED = (
     ),
     _COLLECTOR,
 )
+_VERIFIER = (
+    "Verifier",
+    "Each person's vectors, which show rating factors and claims, and the job's secret key.",
+    "Identifiers or their hashes, reported and true groups, and the TTP's sums.",
+)
 _SEEN_PLAIN = (
     ("Insurer", "Rating factors, claims and every reported group.", "True groups, if π < 1."),
     ("TTP", "Nothing: no TTP took part, and nothing was encrypted.", None),
     _COLLECTOR,
 )
+
+
+def _verified(models: Sequence[Model]) -> bool:
+    return all(model.record.spending and model.record.spending.verifier for model in models)
 
 
 def privacy_summary(models: Sequence[Model]) -> str:
@@ -49,6 +58,11 @@ def privacy_summary(models: Sequence[Model]) -> str:
         groups = f"Each attribute was randomized on its own: {each}. The losses add up."
     if (spent := _spent(models)) is not None:
         groups += f" The answers were private, and spent {spent}."
+        groups += (
+            " A verifier approved each request."
+            if _verified(models)
+            else " No verifier checked them."
+        )
     protocols = {model.record.protocol for model in models}
     if "plain" in protocols:
         which = "The fit" if len(protocols) == 1 else "One of the fits"
@@ -80,7 +94,8 @@ def privacy_section(compared: PriceEffects) -> Section:
                 "The table shows what each party's part of the program received."
             )
         )
-    for encrypted, seen in ((True, _SEEN_ENCRYPTED), (False, _SEEN_PLAIN)):
+    fourth = [_VERIFIER] if any(_verified([model]) for model in models) else []
+    for encrypted, seen in ((True, (*_SEEN_ENCRYPTED, *fourth)), (False, _SEEN_PLAIN)):
         targets = [
             compared.names(m.unit.target)
             for m in models
@@ -102,6 +117,7 @@ def _settings(compared: PriceEffects) -> Table:
         ),
         "Local privacy loss (ε)": lambda m: epsilon_text(m.epsilon),
         "Answers": lambda m: "exact" if m.record.spending is None else "private",
+        "Verified": lambda m: "yes" if _verified([m]) else "no",
         "Protocol": lambda m: m.protocol_used,
     }
     if any(model.record.traffic for model in models):
@@ -130,12 +146,19 @@ def _limits(models: Sequence[Model]) -> list[str]:
         "person was randomized once.",
         "Randomizing hides a group only as far as the rating factors and claims do not reveal it.",
     ]
-    if private:
+    if private and _verified(models):
+        limits.append(
+            f"Against the insurer, these answers have {spent}, whatever it sent, and other fits on "
+            "the same labels add to that. The price is that the verifier saw what the requests "
+            "show of rating factors and claims. If the verifier colluded with the insurer, the "
+            "local guarantee is all that is left. Who was surveyed is known to the insurer."
+        )
+    elif private:
         limits.append(
             f"Against the insurer, these answers have {spent}, and other fits on the same labels "
             "add to that. It holds only if the insurer kept its values within their bound, which "
-            "the TTP cannot check. Otherwise the local guarantee is all that is left. Who was "
-            "surveyed is known to the insurer."
+            "no verifier checked. An insurer that cheats can read every reported group in one job, "
+            "and the local guarantee is all that is left. Who was surveyed is known to the insurer."
         )
     elif any(encrypted):
         limits.append(

@@ -10,13 +10,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import msgspec
 import numpy as np
 
-from securefair._base.errors import InputError, SecureFairError, collect_warnings
+from securefair._base.errors import InputError, SecureFairError, collect_warnings, setting
 from securefair._base.files import locked, make_folder
 from securefair._base.parallel import Runner, Scheduler
 from securefair._base.result import Result
 from securefair._base.text import Block
+from securefair._parties.insurer.approval import spool, unspool
 from securefair._parties.insurer.job import open_job
 from securefair._parties.labels import (
     DEFAULT_UNMATCHED,
@@ -37,8 +39,16 @@ from securefair._pricing.results import parameters
 from securefair._pricing.settings import FitSettings
 from securefair._pricing.summary import fit_blocks, fit_data
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
-from securefair.core._headers import PSEUDONYM_BYTES, Opening, decode_request
+from securefair.core._headers import (
+    PSEUDONYM_BYTES,
+    Opened,
+    Opening,
+    Totals,
+    decode_reply,
+    decode_request,
+)
 from securefair.core._sums.contract import Purpose, Rows, Sums
+from securefair.core._totals.verifier import check
 
 if TYPE_CHECKING:
     from securefair._pricing.estimator import FairEstimator
@@ -87,6 +97,7 @@ def simulate(
     answer_epsilon: float | None = None,
     seed: int | None = None,
     max_unmatched: float = DEFAULT_UNMATCHED,
+    verifier: bool = False,
 ) -> "SimulatedTTP":
     """Return a TTP on this machine that holds `labels`, to pass to `fit` as `ttp=`.
 
@@ -94,10 +105,11 @@ def simulate(
     `jobs` caps the worker processes, and `scheduler` is the address of a Dask scheduler for the
     TTP's sums. With `answer_epsilon` the answers are private, and `seed` fixes their noise.
     Up to the share `max_unmatched` of the rows may have no label. For several attributes, pass a
-    list of labels.
+    list of labels. With `verifier`, a verifier is played too, and checks each private request.
     """
     cluster = Scheduler(scheduler) if isinstance(scheduler, str) else scheduler
-    return SimulatedTTP(crossed(labels), answer_epsilon, seed, max_unmatched, jobs, cluster)
+    given = answer_epsilon, seed, max_unmatched, jobs, cluster, bool(verifier)
+    return SimulatedTTP(crossed(labels), *given)
 
 
 def randomize_columns(
@@ -123,8 +135,13 @@ class SimulatedTTP(LocalLabels):
 
     _jobs: int | None = None
     _scheduler: Scheduler | None = None
+    _verifier: bool = False
 
     encrypted = simulated = True
+
+    @property
+    def verified(self) -> bool:
+        return self._verifier
 
     @property
     def clear(self) -> LocalLabels:
@@ -137,6 +154,13 @@ class SimulatedTTP(LocalLabels):
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
         reported, person, spending = self.link(rows, purpose)
+        if self._verifier:
+            if spending is None:
+                raise InputError(
+                    f"A verifier checks private answers. Add {setting('answer_epsilon')}."
+                )
+            name = "a simulated verifier"
+            spending = msgspec.structs.replace(spending, verifier=name, verifier_name=name)
         person = np.arange(len(reported)) if person is None else person
         # The labels are aligned already, so random pseudonyms stand in for keyed hashes.
         drawn = secrets.token_bytes(PSEUDONYM_BYTES * (int(person.max()) + 1))
@@ -177,7 +201,7 @@ class SimulatedTTP(LocalLabels):
 
 
 class MemoryChannel:
-    """Hands each request straight to the TTP's engine."""
+    """Hands each request straight to the TTP's engine, after the verifier's check if it has one."""
 
     def __init__(
         self,
@@ -192,16 +216,24 @@ class MemoryChannel:
         self.workspace, self.labels = workspace, labels
         self._folder, self._limits, self._runner = folder, limits, runner
         self._spending, self._sampler = spending, sampler
+        self._opened: list[bytes] = []
 
     def exchange(
         self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
     ) -> list[bytes]:
-        parts = iter(request())
+        parts, kept = iter(request()), self.workspace / "parts"
+        if secret is not None:
+            parts = spool(parts, kept)
+            asked, opened = decode_request(next(parts)), decode_reply(self._opened[0])
+            assert isinstance(asked, Totals) and isinstance(opened, Opened)
+            check(asked, opened, secret(), parts, self.workspace)
+            parts = unspool(kept)
         header, folder, sampler = decode_request(next(parts)), self._folder, self._sampler
         if isinstance(header, Opening):
-            return engine.open_job(
+            self._opened = engine.open_job(
                 header, parts, self.labels, self._limits, folder, self._spending, sampler
             )
+            return self._opened
         return engine.answer(header, parts, folder, self._runner, sampler=sampler)
 
 

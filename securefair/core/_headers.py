@@ -54,6 +54,7 @@ class Opened(_Header, tag="opened", omit_defaults=True):
     # With several label sets: each one's groups and noise, and what the other budgets are charged.
     attributes: Annotated[list[Attribute], msgspec.Meta(min_length=2, max_length=6)] | None = None
     also_spending: Annotated[list[Spending], msgspec.Meta(max_length=5)] | None = None
+    from_survey: bool = False  # people gave the reports themselves
 
 
 class Approval(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

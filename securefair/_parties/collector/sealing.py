@@ -39,6 +39,7 @@ class Terms:
     delta: float | None = None
     insurer_was: str | None = None  # the name or fingerprint of the same insurer's earlier card
     new_insurer: bool = False
+    verifier: Card | None = None  # who must approve each request, from this set on
 
     def __post_init__(self) -> None:
         if self.epsilon is not None:
@@ -59,12 +60,17 @@ def budget_for(home: HomeFolder, terms: Terms, answers: str, kept: LabelSet) -> 
     others = [a for a in ledger.accounts.values() if a.budget and a.budget.answers == answers]
     own = _own_account(home, ledger, terms, others)
     if own is not None:
-        return _continued(ledger, terms, own)
+        return _continued(ledger, terms, own, _verifier(home, terms, own.verifier))
     promised = others[-1].budget if others else kept.budget
     if terms.epsilon is not None:
         size = (float(terms.epsilon), DELTA if terms.delta is None else float(terms.delta))
     elif promised is not None:  # people were promised a limit, so no set goes without (rule B-2)
         size = (promised.epsilon, promised.delta)
+    elif terms.verifier is not None:
+        raise InputError(
+            f"A verifier checks private answers, which need a budget. Add "
+            f"{setting('answer_epsilon')}."
+        )
     else:
         warn(
             "This label set has no budget, so its answers are exact: from one fit, the insurer "
@@ -79,7 +85,45 @@ def budget_for(home: HomeFolder, terms: Terms, answers: str, kept: LabelSet) -> 
             "share what they learn, the budgets add up."
         )
     _warn_of_exact_sets(ledger, terms, kept)
-    return Budget(answers, digest("budget", answers, terms.insurer.fingerprint)[:32], *size)
+    demands = [each.verifier for each in (kept.budget, *others) if each and each.verifier]
+    verifier = _verifier(home, terms, demands[-1] if demands else None)
+    account = digest("budget", answers, terms.insurer.fingerprint)[:32]
+    return Budget(answers, account, *size, verifier=verifier)
+
+
+def _verifier(home: HomeFolder, terms: Terms, demanded: str | None) -> str | None:
+    """Return the verifier that is named now, or else the earlier one, under its latest keys."""
+    earlier = home.trusted_heir(demanded, "verifier") if demanded else None
+    card = terms.verifier or earlier
+    if card is None and demanded is not None:
+        raise InputError(
+            f"These answers need a verifier, and theirs, {home.ledger().name(demanded)}, is no "
+            f"longer trusted. Trust its card again, or name another with {setting('verifier')}."
+        )
+    if card is None:
+        warn(
+            "This label set names no verifier, so its budget binds only an insurer that keeps to "
+            "the protocol. One that cheats can read every reported group in one job, at almost no "
+            f"cost, and people then have the local ε alone. Add {setting('verifier')}."
+        )
+        return None
+    if demanded is not None and card != earlier:
+        warn_and_ask(
+            f"This changes the verifier of these answers from {home.ledger().name(demanded)} to "
+            f"{card.name}. Jobs that are open end when the TTP imports it.",
+            "Change it?",
+        )
+    if card.name.casefold() in (terms.insurer.name.casefold(), terms.ttp.name.casefold()):
+        warn(
+            f"The verifier {card.name} has the name of the insurer or the TTP. Run by the insurer, "
+            "it protects nobody. Run by the TTP, it lets the TTP read the insurer's data."
+        )
+    return card.fingerprint
+
+
+def verifier_name(home: HomeFolder, budget: Budget | None) -> str | None:
+    """Return the name of the verifier that a budget demands, if any."""
+    return home.ledger().name(budget.verifier) if budget and budget.verifier else None
 
 
 def _own_account(
@@ -95,7 +139,7 @@ def _own_account(
             account
             for account in others
             if any(
-                _name(ledger, key) == was or (len(was) >= 8 and key.startswith(was))
+                ledger.name(key) == was or (len(was) >= 8 and key.startswith(was))
                 for key in account.insurers
             )
         ]
@@ -122,7 +166,7 @@ def _own_account(
     return gone[0]
 
 
-def _continued(ledger: Ledger, terms: Terms, account: Account) -> Budget:
+def _continued(ledger: Ledger, terms: Terms, account: Account, verifier: str | None) -> Budget:
     """Return the budget that is in force, or its next revision (rules B-3 and B-8)."""
     old = new = account.budget
     assert old is not None and new is not None
@@ -134,14 +178,15 @@ def _continued(ledger: Ledger, terms: Terms, account: Account) -> Budget:
             largest = "the largest so far" if account.granted > old.mu**2 else f"{old.epsilon:g}"
             raise InputError(
                 f"The budget of these answers is kept by another TTP's keys, those of "
-                f"{_name(ledger, account.ttp)}, and {terms.ttp.name} cannot know what was spent. "
+                f"{ledger.name(account.ttp)}, and {terms.ttp.name} cannot know what was spent. "
                 "If it is the same TTP, it must make its new home with `securefair replace-keys`. "
                 "Otherwise the whole budget counts as spent: to add to it, give "
                 f"{setting('answer_epsilon')} a new total above {largest}."
             )
         new = msgspec.structs.replace(new, elsewhere=account.granted)
     if new == old:
-        return old
+        changed = verifier != old.verifier
+        return msgspec.structs.replace(old, verifier=verifier, revision=old.revision + changed)
     change = f"from {_size(old)} to {_size(new)} in all, for {terms.insurer.name}"
     if new.mu > old.mu and not math.isclose(new.mu, old.mu):
         warn_and_ask(
@@ -151,7 +196,7 @@ def _continued(ledger: Ledger, terms: Terms, account: Account) -> Budget:
         )
     else:
         warn(f"This changes the budget of these answers {change}, once the TTP has imported it.")
-    return msgspec.structs.replace(new, revision=old.revision + 1)
+    return msgspec.structs.replace(new, verifier=verifier, revision=old.revision + 1)
 
 
 def _warn_of_exact_sets(ledger: Ledger, terms: Terms, kept: LabelSet) -> None:
@@ -175,13 +220,8 @@ def _size(budget: Budget) -> str:
     return f"(ε = {epsilon_text(budget.epsilon)}, δ = {budget.delta:g})"
 
 
-def _name(ledger: Ledger, fingerprint: str | None) -> str:
-    card = ledger.cards.get(fingerprint or "")
-    return card.name if card else str(fingerprint)[:16]
-
-
 def _names(ledger: Ledger, accounts: list[Account]) -> str:
-    return ", ".join(_name(ledger, account.insurers[-1]) for account in accounts)
+    return ", ".join(ledger.name(account.insurers[-1]) for account in accounts)
 
 
 # Drawing each person's answer once, and sealing the answers.
@@ -201,6 +241,7 @@ class Survey:
     former: list[str] | None = field(repr=False)  # the identifiers as kept answers may spell them
     true_groups: Ints = field(repr=False)
     name_key: NameKey
+    randomized: bool = False  # `true_groups` holds reports, and nothing is drawn
 
 
 def write_label_set(
@@ -214,7 +255,8 @@ def write_label_set(
     check_writable(out)
     people, noise = survey.people, (survey.groups, survey.keep_probability)
     mechanism = RandomizedResponse(keep_probability=noise[1], n_groups=len(survey.groups))
-    drawn = mechanism.draw(survey.true_groups).astype(np.uint8).tobytes()
+    reports = survey.true_groups if survey.randomized else mechanism.draw(survey.true_groups)
+    drawn = reports.astype(np.uint8).tobytes()
     key = identity.linkage_key(terms.insurer)
     linked = np.frombuffer(pseudonyms(key, people), f"V{PSEUDONYM_BYTES}")
     order = np.argsort(linked)  # the table's own order can follow the true group (rule M-15)
@@ -229,13 +271,21 @@ def write_label_set(
             attribute_stated=survey.attribute_stated,
             budget_for=partial(budget_for, home, terms),
             name_key=survey.name_key,
+            randomized=survey.randomized,
         )
-        _check_agreement((answers == survey.true_groups)[known], noise[1], survey.attribute)
+        agrees = (answers == survey.true_groups)[known]
+        if not survey.randomized:
+            _check_agreement(agrees, noise[1], survey.attribute)
+        elif not agrees.all():
+            warn(
+                f"{(~agrees).sum():,} of these people gave another report before, and keep that "
+                "one. If they were randomized twice, whoever has both reports has twice the ε."
+            )
         content = (linked[order].tobytes(), answers[order].astype(np.uint8).tobytes())
         with atomic_writer(out) as stream:
             statement = seal_label_set(
                 stream,
-                LabelSet(name, *noise, *content, budget),
+                LabelSet(name, *noise, *content, budget, survey.randomized),
                 collector=identity,
                 recipient=terms.ttp,
                 insurer=terms.insurer.fingerprint,

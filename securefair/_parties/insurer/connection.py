@@ -13,6 +13,7 @@ from securefair._base.errors import FitError, InputError, PeerError, setting, wa
 from securefair._base.files import PathLike
 from securefair._base.progress import warn_and_ask
 from securefair._parties.home import HomeFolder, Passphrase
+from securefair._parties.insurer.approval import VerifierLink
 from securefair._parties.insurer.job import open_job
 from securefair._parties.insurer.legacy_jobs import legacy_place
 from securefair._parties.insurer.stored_job import (
@@ -118,6 +119,8 @@ def connect(
     wait: float | None = None,
     jobs: int | None = None,
     answer_epsilon: float | None = None,
+    verifier: PathLike | None = None,
+    verifier_name: str | None = None,
 ) -> LabelSource:
     """Return a real TTP, to pass to `fit` as `ttp=`, along with `ids=`.
 
@@ -130,7 +133,10 @@ def connect(
     `answer_epsilon` is what each fit spends from the label set's budget: by default a quarter of
     the whole, in μ². A set without a budget gives exact answers, unless this asks for private ones.
 
-    A fit keeps trying a TTP that has gone silent for `timeout` seconds. It waits `wait` seconds for
+    `verifier` is the URL or the folder of the verifier that the collector has named for the set,
+    and `verifier_name` picks its card if the home trusts several. It sees each person's vector.
+
+    A fit keeps trying a party that is silent for `timeout` seconds. It waits `wait` seconds for
     each reply (by default, not at all by folder and without limit by HTTPS), then raises
     `ReplyPending`. After that, or any interruption, the same fit goes on where it stopped.
     """
@@ -142,9 +148,19 @@ def connect(
     ttp = place.choose("ttp", ttp_name, setting("ttp_name"))
     source = place.choose("collector", collector, setting("collector"))
     identity = place.unlock(passphrase)
-    carrier = carrier_for(address, identity=identity, ttp=ttp, timeout=timeout, wait=wait)
+    reach = partial(carrier_for, identity=identity, timeout=timeout, wait=wait)
+    carrier, link = reach(address, peer=ttp), None
+    if verifier is not None:
+        card = place.choose("verifier", verifier_name, setting("verifier_name"))
+        link = VerifierLink(place, identity, card, reach(verifier, peer=card))
+        if link.carrier.address == carrier.address:
+            raise InputError(
+                f"{setting('verifier')} is the TTP's address. Give the verifier's own."
+            )
+    elif verifier_name is not None:
+        raise InputError(f"{setting('verifier_name')} needs an address in {setting('verifier')}.")
     finder = Finder(place, identity, ttp, source, ",".join(names))
-    return _Connection(finder, tuple(names), carrier, jobs, answer_epsilon, max_unmatched)
+    return _Connection(finder, tuple(names), carrier, jobs, answer_epsilon, max_unmatched, link)
 
 
 def _label_sets(labels: str | Sequence[str] | None) -> list[str]:
@@ -166,9 +182,14 @@ class _Connection(LabelSource):
     _jobs: int | None
     answer_epsilon: float | None
     max_unmatched: float
+    _verifier: VerifierLink | None = None
     _closes: ExitStack | None = None
 
     encrypted = True
+
+    @property
+    def verified(self) -> bool:
+        return self._verifier is not None
 
     def __repr__(self) -> str:
         return f"<TTP {self._finder.ttp.name!r} at {self._carrier.address}>"
@@ -209,6 +230,7 @@ class _Connection(LabelSource):
                 ttp=own.ttp,
                 labels=own.labels,
                 via=self._carrier,
+                verifier=self._verifier,
             )
             try:
                 with open_job(
@@ -223,6 +245,12 @@ class _Connection(LabelSource):
                     spent=self._spent(),
                     explain=partial(why_unmatched, ids),
                 ) as sums:
+                    spending = sums.cohort.spending
+                    if self._verifier and not (spending and spending.verifier):
+                        warn(
+                            "The collector has named no verifier for this label set, so "
+                            f"{self._verifier.card.name} is sent nothing: the job is not verified."
+                        )
                     yield sums
             except Undelivered:
                 raise

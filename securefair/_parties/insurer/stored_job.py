@@ -17,7 +17,7 @@ from typing import BinaryIO
 
 import msgspec
 
-from securefair._base.errors import InputError, PeerError, SecureFairError, warn
+from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
 from securefair._base.files import (
     PathLike,
     atomic_writer,
@@ -29,11 +29,12 @@ from securefair._base.files import (
     write_bytes,
 )
 from securefair._parties.home import HomeFolder
-from securefair._parties.messages.identity import Card, Hex16, Identity
+from securefair._parties.insurer.approval import VerifierLink, with_fields
+from securefair._parties.messages.identity import ROLE_NAMES, Card, Hex16, Identity
 from securefair._parties.messages.sealing import content_parts, seal, verify
 from securefair._parties.messages.statements import Chain, Closing, Refused, Statement, iso_time
 from securefair._parties.messages.transcript import Ended, Message
-from securefair._parties.transport.carrier import Carrier, Undelivered
+from securefair._parties.transport.carrier import Carrier, Undelivered, fetch_reply
 from securefair._parties.transport.folder import FolderCarrier
 from securefair.core._headers import Opened
 
@@ -77,9 +78,10 @@ class StoredJob:
         ttp: Card,
         labels: str,
         via: Carrier,
+        verifier: VerifierLink | None = None,
     ) -> None:
         self._folder, self._home, self._identity, self._carrier = folder, home, identity, via
-        self._step = 0
+        self._step, self._verifier = 0, verifier
         if (folder / "job.json").exists():
             self._record = read_record(folder)
             self._record.address = via.address
@@ -119,7 +121,8 @@ class StoredJob:
         """See `Channel`."""
         step, chain, ttp = self._step, self._chain, self._record.ttp
         if step == len(chain.requests):
-            self._seal_request(step, request)
+            self._seal_request(step, self._vouched(step, request, secret))
+            shutil.rmtree(self._check_folder(step), ignore_errors=True)
         if step == len(chain.replies) and step not in chain.refusals:
             self._fetch_reply(step)
         if step in chain.refusals and isinstance(refusal := chain.refusals[step].header, Refused):
@@ -160,43 +163,43 @@ class StoredJob:
         own, ttp, job = self._identity, self._record.ttp, self._record.job
         return seal(out, parts, sender=own, recipient=ttp, job=job, step=step, previous=previous)
 
-    def _seal_request(self, step: int, request: Callable[[], Iterable[bytes]]) -> None:
+    def _seal_request(self, step: int, parts: Iterable[bytes]) -> None:
         with atomic_writer(self._file(step, "request"), private=True) as out:
-            statement = self._seal(out, request(), step, self._chain.head(step))
+            statement = self._seal(out, parts, step, self._chain.head(step))
         self._chain.add(statement)
         self._keep(statement)
+
+    def _vouched(
+        self, step: int, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None
+    ) -> Iterable[bytes]:
+        """Return a request with its verifier's part in it, if the job has one."""
+        link = self._verifier
+        if link is not None and step == 0:
+            link.carrier.greet()  # before the opening spends (rule V-9)
+            return with_fields(request(), verifier=link.card.fingerprint)
+        if secret is None:
+            return request()
+        opened = self._chain.replies[0]
+        header = opened.header
+        assert isinstance(header, Opened) and header.spending
+        if link is None or link.card.fingerprint != header.spending.verifier:
+            raise Undelivered(
+                f"This job was opened with the verifier {header.spending.verifier_name}. It is "
+                f"kept: run the same fit again with that one in {setting('verifier')}."
+            )
+        folder = make_folder(self._check_folder(step), private=True)
+        return link.approved(request, secret(), opened, step, folder)
+
+    def _check_folder(self, step: int) -> Path:
+        return self._folder / f"{step:04}-check"
 
     def _fetch_reply(self, step: int) -> None:
-        request, arrived = self._file(step, "request"), self._folder / "unverified.sfm"
-        arrived.touch(mode=0o600)
-        try:
-            sources = self._carrier.exchange(request, self._chain.requests[step], arrived)
-            statement = self._first_good(arrived, sources)
-            arrived.replace(self._file(step, "reply"))
-        finally:
-            arrived.unlink(missing_ok=True)
-        self._keep(statement)
-        request.unlink(missing_ok=True)
-
-    def _first_good(self, reply: Path, sources: Iterable[str]) -> Statement:
-        faults = []
-        for source in sources:
-            try:
-                return self._accept(reply)
-            except PeerError as error:
-                faults.append(f"The reply from {source} did not verify. {error}")
-        raise Undelivered(
-            f"{' '.join(faults[:3])} The job is kept: have the reply sent again, then run the same "
-            "fit again."
+        chain, request, reply = self._chain, self._file(step, "request"), self._file(step, "reply")
+        ends = self._record.ttp, self._identity
+        self._keep(
+            fetch_reply(self._carrier, request, chain.requests[step], reply, *ends, chain.add)
         )
-
-    def _accept(self, reply: Path) -> Statement:
-        with reply.open("rb") as stream:
-            statement = verify(stream, sender=self._record.ttp, recipient=self._identity).statement
-        if statement.route.previous != self._chain.requests[-1].digest:
-            raise PeerError("It answers another request.")
-        self._chain.add(statement)
-        return statement
+        request.unlink(missing_ok=True)
 
     def _keep(self, statement: Statement) -> None:
         self._record.statements.append(statement)
@@ -214,7 +217,7 @@ class StoredJob:
 
 
 def carrier_for(
-    address: PathLike, *, identity: Identity, ttp: Card, timeout: float, wait: float | None
+    address: PathLike, *, identity: Identity, peer: Card, timeout: float, wait: float | None
 ) -> Carrier:
     """Return HTTPS for a URL, and a folder for a path."""
     text = os.fspath(address)
@@ -222,13 +225,14 @@ def carrier_for(
         from securefair._parties.transport.https import HttpsCarrier
 
         patience = math.inf if wait is None else wait
-        return HttpsCarrier(text, identity=identity, ttp=ttp, timeout=timeout, wait=patience)
+        return HttpsCarrier(text, identity=identity, peer=peer, timeout=timeout, wait=patience)
     looks_remote = "://" in text or re.fullmatch(r"[\w.\[\]:-]+:\d+", text)
     if not text or Path(text).is_file() or (looks_remote and not Path(text).is_dir()):
         raise InputError(
-            f"{text!r} is not the address of a TTP. Give https://HOST:PORT or a folder."
+            f"{text!r} is not the address of a {ROLE_NAMES[peer.role]}. Give https://HOST:PORT "
+            "or a folder."
         )
-    return FolderCarrier(Path(text), wait=wait or 0)
+    return FolderCarrier(Path(text), wait=wait or 0, role=peer.role)
 
 
 # The jobs that wait in an insurer's home, and abandoning one.
@@ -282,7 +286,7 @@ def abandon(home: HomeFolder, identity: Identity, which: str) -> list[str]:
 def close_waiting(home: HomeFolder, identity: Identity, folder: Path, record: JobRecord) -> None:
     """Abandon one job, and tell its TTP."""
     ttp = record.ttp
-    carrier = carrier_for(record.address, identity=identity, ttp=ttp, timeout=0, wait=0)
+    carrier = carrier_for(record.address, identity=identity, peer=ttp, timeout=0, wait=0)
     with job_lock(folder):
         job = StoredJob(folder, home, identity, ttp=ttp, labels=record.labels, via=carrier)
         job.close("abandoned")

@@ -25,7 +25,7 @@ from securefair.core._gaussian import (
 _ROUNDING = 1e-9
 
 
-class Budget(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class Budget(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """The most that all of one insurer's jobs may ever learn from some kept answers."""
 
     answers: Hex16  # names the collector's kept answers
@@ -34,6 +34,8 @@ class Budget(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     delta: Annotated[float, msgspec.Meta(ge=1e-15, le=0.01)]
     revision: Annotated[int, msgspec.Meta(ge=0, lt=2**32)] = 0  # grows with each change
     elsewhere: Annotated[float, msgspec.Meta(ge=0, le=1e6)] = 0.0  # μ² given to an earlier TTP
+    # Who must approve each request (rule V-1). A release that lacks this field refuses the set.
+    verifier: Hex32 | None = None
 
     @property
     def mu(self) -> float:
@@ -68,11 +70,20 @@ class Account(msgspec.Struct):
         left = self.mu**2 - self.spent
         return left if left > _ROUNDING * self.mu**2 else 0.0
 
+    @property
+    def verifier(self) -> str | None:
+        """The fingerprint of the verifier that the collector demands, if any."""
+        return self.budget.verifier if self.budget else None
+
     def grant(self, budget: Budget, ttp: str) -> None:
-        """Take in a signed budget. The latest revision holds, and of two the lower (rule B-3)."""
-        mu = budget.mu
+        """Take in a signed budget. The latest revision holds, and of two the lower (rule B-3).
+
+        A demand for a verifier outlives any budget that names none (rule V-1).
+        """
+        mu, demanded = budget.mu, self.verifier or budget.verifier
         if self.budget is None or (budget.revision, -mu) >= (self.budget.revision, -self.mu):
             self.budget, self.mu, self.delta, self.ttp = budget, mu, budget.delta, ttp
+        self.budget = msgspec.structs.replace(self.budget, verifier=self.verifier or demanded)
         self.granted = max(self.granted, mu**2)
         self.stated = max(self.stated, budget.elsewhere)
 
@@ -117,6 +128,7 @@ class Account(msgspec.Struct):
             "spent_epsilon": epsilon_for(math.sqrt(self.spent), self.delta),
             "left_epsilon": epsilon_for(math.sqrt(self.left), self.delta),
             "spent_share": self.spent / self.mu**2 if self.mu else 0.0,
+            "verifier": self.verifier,
         }
 
 

@@ -93,8 +93,8 @@ def _name(key_id: x509.SubjectKeyIdentifier) -> x509.Name:
 
 # A party's secret keys, and the card by which others know it.
 
-Role = Literal["insurer", "ttp", "collector"]
-ROLE_NAMES = {"insurer": "insurer", "ttp": "TTP", "collector": "collector"}
+Role = Literal["insurer", "ttp", "collector", "verifier"]
+ROLE_NAMES = {"insurer": "insurer", "ttp": "TTP", "collector": "collector", "verifier": "verifier"}
 MAX_NAME = 100
 CARD_VERSION = 1
 

@@ -197,6 +197,7 @@ class LabelSet(msgspec.Struct, frozen=True):
     pseudonyms: bytes  # PSEUDONYM_BYTES a person, all distinct
     reported: bytes  # one byte a person: an index into `groups`
     budget: Budget | None = None  # None allows exact answers
+    from_survey: bool = False
 
 
 def pseudonyms(linkage_key: bytes, identifiers: Iterable[str]) -> bytes:
@@ -226,6 +227,7 @@ def seal_label_set(
     """Write a label set for the use of one insurer. A later one has a higher `serial`."""
     noise = (labels.groups, labels.keep_probability)
     header = Labelled(labels.name, insurer, *noise, len(labels.reported), labels.budget)
+    header = msgspec.structs.replace(header, from_survey=labels.from_survey)
 
     def parts() -> Iterator[bytes]:
         yield msgspec.json.encode(header)
@@ -260,7 +262,7 @@ def open_labels(
     ):
         raise PeerError("Its content does not agree with its header.")
     noise = (header.groups, header.keep_probability)
-    labels = LabelSet(header.name, *noise, pseudonyms, reported, header.budget)
+    labels = LabelSet(header.name, *noise, pseudonyms, reported, header.budget, header.from_survey)
     return verified.statement, header, labels
 
 

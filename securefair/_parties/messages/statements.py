@@ -14,7 +14,7 @@ import msgspec
 from securefair._base.errors import PeerError
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import MAX_NAME, NOTHING, Hex16, Hex32, Hex64, digest
-from securefair.core._headers import MAX_ROWS, REPLY_TO, Opening, Reply, Request
+from securefair.core._headers import MAX_ROWS, REPLY_TO, Approval, Opening, Reply, Request, Totals
 
 MAGIC = b"securefair-message\n"
 VERSION = 1
@@ -31,7 +31,7 @@ class _Note(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="
 
 
 class Refused(_Note, frozen=True, tag="refused"):
-    """TTP: will not answer this request, and has ended the job."""
+    """TTP: will not answer this request, and has ended the job. Verifier: will not approve it."""
 
     reason: Annotated[str, msgspec.Meta(max_length=MAX_REASON)]
 
@@ -52,10 +52,7 @@ class Labelled(_Note, frozen=True, tag="labelled", omit_defaults=True):
     keep_probability: Annotated[float, msgspec.Meta(gt=0, le=1)]
     people: Annotated[int, msgspec.Meta(ge=1, le=MAX_ROWS)]
     budget: Budget | None = None  # a release that does not know this field refuses the set
-
-
-Header = Request | Reply | Refused | Closing | Labelled
-_HEADER: msgspec.json.Decoder[Header] = msgspec.json.Decoder(Header)
+    from_survey: bool = False  # people gave these reports themselves
 
 
 class Route(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -105,7 +102,7 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return digest("statement", self.route.pack(), self.header_json, content, size)
 
     @property
-    def header(self) -> Header:
+    def header(self) -> "Header":
         """The parsed header."""
         try:
             return _HEADER.decode(self.header_json)
@@ -114,6 +111,23 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
                 f"Its header is malformed ({str(error)[:200]}). "
                 "Check that both parties run the same release of securefair."
             ) from error
+
+
+class Check(_Note, frozen=True, tag="check"):
+    """Insurer, to a verifier: the parts hold the job's secret key, then those of the request."""
+
+    opened: Statement  # of the TTP's reply to the opening
+    request: Totals
+
+
+class Approved(_Note, frozen=True, tag="approved"):
+    """Verifier: the request keeps within the bounds of a private answer."""
+
+    approval: Approval
+
+
+Header = Request | Reply | Refused | Closing | Labelled | Check | Approved
+_HEADER: msgspec.json.Decoder[Header] = msgspec.json.Decoder(Header)
 
 
 def iso_time(seconds: int) -> str:
@@ -154,6 +168,7 @@ class Chain:
         route, header = statement.route, statement.header
         from_insurer = isinstance(header, Request | Closing)
         ends = (self.insurer, self.ttp) if from_insurer else (self.ttp, self.insurer)
+        _require(not isinstance(header, Check | Approved), "It is for a verifier, or from one.")
         _require(route.job == self.job, "It belongs to another job.")
         _require((route.sender, route.recipient) == ends, "Its sender may not send its kind.")
         _require(self.closing is None, "Its job is closed.")

@@ -240,6 +240,11 @@ class Ledger:
             card = earlier
         return found
 
+    def name(self, fingerprint: str | None) -> str:
+        """Return a party's name, or the start of its fingerprint if it was never trusted."""
+        card = self.cards.get(fingerprint or "")
+        return card.name if card else str(fingerprint)[:16]
+
     def aliases(self, card: Card) -> set[str]:
         """Return its lineage, and every card with its role and name."""
         own = (card.role, card.name.casefold())

@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives import serialization
 from securefair._base.errors import PeerError
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card, Identity
+from securefair._parties.messages.sealing import verify
 from securefair._parties.messages.statements import JobKey, Statement
 
 # What a folder and HTTPS have in common: both carry sealed files, and neither is trusted.
@@ -30,11 +31,14 @@ class Undelivered(PeerError):
 
 
 class Carrier(Protocol):
-    """The insurer's route to one TTP."""
+    """The insurer's route to one TTP, or to one verifier."""
 
     @property
     def address(self) -> str:
         """A URL, or the absolute path of a folder."""
+
+    def greet(self) -> None:
+        """Raise as `exchange` would if the other party cannot be reached now."""
 
     def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         """Deliver a request unless it is there, and copy each unverified reply to `reply` in turn.
@@ -44,6 +48,39 @@ class Carrier(Protocol):
 
     def notify(self, note: bytes, statement: Statement) -> None:
         """Deliver a closing note, which gets no reply."""
+
+
+def fetch_reply(
+    carrier: Carrier,
+    request: Path,
+    asked: Statement,
+    reply: Path,
+    peer: Card,
+    own: Identity,
+    accept: Callable[[Statement], None] = lambda statement: None,
+) -> Statement:
+    """Deliver a request, and keep at `reply` the first answer that verifies and is accepted."""
+    arrived, faults = reply.with_name("unverified.sfm"), []
+    arrived.touch(mode=0o600)
+    try:
+        for source in carrier.exchange(request, asked, arrived):
+            try:
+                with arrived.open("rb") as stream:
+                    statement = verify(stream, sender=peer, recipient=own).statement
+                if statement.route.previous != asked.digest:
+                    raise PeerError("It answers another request.")
+                accept(statement)
+            except PeerError as error:
+                faults.append(f"The reply from {source} did not verify. {error}")
+            else:
+                arrived.replace(reply)
+                return statement
+    finally:
+        arrived.unlink(missing_ok=True)
+    raise Undelivered(
+        f"{' '.join(faults[:3])} The job is kept: have the reply sent again, then run the same "
+        "fit again."
+    )
 
 
 def copy_limited(read: Callable[[int], bytes], out: BinaryIO, limit: int) -> bool:

@@ -17,6 +17,7 @@ from typing import BinaryIO, Literal
 from securefair._base.errors import InputError, PeerError, ReplyPending, SecureFairError, warn
 from securefair._base.files import make_folder, partial_file
 from securefair._base.progress import task
+from securefair._parties.messages.identity import ROLE_NAMES, Role
 from securefair._parties.messages.statements import (
     MAGIC,
     ROUTE_BYTES,
@@ -91,9 +92,13 @@ def _holds(target: Path, source: Path | bytes) -> bool:
 class FolderCarrier:
     """The insurer's side of a folder."""
 
-    def __init__(self, folder: Path, *, wait: float) -> None:
-        self._folder, self._wait = folder.expanduser().absolute(), wait
+    def __init__(self, folder: Path, *, wait: float, role: Role = "ttp") -> None:
+        self._folder, self._wait, self._role = folder.expanduser().absolute(), wait, role
         self.address = str(self._folder)
+
+    def greet(self) -> None:
+        """See `Carrier`."""
+        self._reached()
 
     def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         """See `Carrier`."""
@@ -104,8 +109,8 @@ class FolderCarrier:
             found = self._await(statement)
         if not found:
             raise ReplyPending(
-                f"The request is in {sent}. When the TTP has run `securefair ttp answer` on that "
-                "folder, run the same fit again."
+                f"The request is in {sent}. When the {ROLE_NAMES[self._role]} has run "
+                f"`securefair {self._role} answer` on that folder, run the same fit again."
             )
         for path in found:
             _copy_reply(path, reply)
@@ -126,7 +131,7 @@ class FolderCarrier:
         if not self._wait:
             return []
         deadline = time.monotonic() + self._wait
-        with task("Waiting for the TTP's reply"):
+        with task(f"Waiting for the {ROLE_NAMES[self._role]}'s reply"):
             while not (found := self._replies_to(request)) and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
         return found

@@ -16,7 +16,7 @@ from urllib3.util import Url
 
 from securefair._base.errors import InputError, ReplyPending
 from securefair._base.progress import Advance, task
-from securefair._parties.messages.identity import Card, Identity
+from securefair._parties.messages.identity import ROLE_NAMES, Card, Identity
 from securefair._parties.messages.statements import Statement
 from securefair._parties.transport.carrier import (
     BLOCK,
@@ -34,8 +34,8 @@ from securefair._parties.transport.carrier import (
 
 # An address that has not answered yet is more likely wrong than down, so it gets less patience.
 _FIRST_CONTACT_SECONDS = 8.0
-# The TTP verifies an upload before it acknowledges it. This is a slow disk's pace, in bytes.
-_VERIFIED_PER_SECOND = 20e6
+# A party checks an upload before it acknowledges it. This is a slow machine's pace, in bytes.
+_VERIFIED_PER_SECOND = 5e6
 _SILENCE_SECONDS = 30.0
 _KEPT = "The job is kept: run the same fit again"
 
@@ -54,19 +54,34 @@ class HttpsCarrier:
     """Talks to the holder of one card, at whatever host the URL names."""
 
     def __init__(
-        self, url: str, *, identity: Identity, ttp: Card, timeout: float, wait: float
+        self, url: str, *, identity: Identity, peer: Card, timeout: float, wait: float
     ) -> None:
+        self._role = ROLE_NAMES[peer.role]
         try:
             parsed = urllib3.util.parse_url(url)
         except LocationParseError:
             parsed = urllib3.util.Url()
         if not parsed.host or parsed.auth or parsed.query or parsed.path not in (None, "/"):
-            raise InputError(f"{url} is not the address of a TTP. Write https://HOST:PORT.")
+            raise InputError(
+                f"{url} is not the address of a {self._role}. Write https://HOST:PORT."
+            )
         self.address, self._place = url, (parsed.host, parsed.port or 443)
-        self._identity, self._ttp, self._timeout, self._wait = identity, ttp, timeout, wait
-        self._context = client_context(ttp, identity)
+        self._identity, self._peer, self._timeout, self._wait = identity, peer, timeout, wait
+        self._context = client_context(peer, identity)
         self._proxy = proxy_for(*self._place)
         self._reached, self._received = False, 0
+
+    def greet(self) -> None:
+        """See `Carrier`."""
+        began = time.monotonic()
+        with self._pool(self._context) as pool:
+            while True:
+                try:
+                    pool.request("GET", HEALTH, timeout=5, preload_content=False)
+                    return
+                except HTTPError as error:
+                    self._give_up_if_due(error, time.monotonic() - began)
+                    time.sleep(0.5)
 
     def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         """See `Carrier`."""
@@ -75,7 +90,7 @@ class HttpsCarrier:
 
     def _fetch(self, request: Path, statement: Statement, reply: Path) -> None:
         deadline, failing_since, pause = time.monotonic() + self._wait, math.inf, 0.1
-        with self._pool(self._context) as pool, task("Waiting for the TTP"):
+        with self._pool(self._context) as pool, task(f"Waiting for the {self._role}"):
             while True:
                 before = self._received
                 try:
@@ -90,7 +105,7 @@ class HttpsCarrier:
                     time.sleep(pause := min(2 * pause, 2.0))
                     continue
                 if time.monotonic() >= deadline:
-                    raise ReplyPending(f"{self._ttp.name} is still working. {_KEPT} later.")
+                    raise ReplyPending(f"{self._peer.name} is still working. {_KEPT} later.")
 
     def notify(self, note: bytes, statement: Statement) -> None:
         """See `Carrier`."""
@@ -124,13 +139,13 @@ class HttpsCarrier:
         if response.status == 200:
             with reply.open("wb") as out:
                 if not copy_limited(response.read, out, MAX_REPLY_BYTES):
-                    raise Undelivered(f"{self._ttp.name} sent too large a reply. {_KEPT}.")
+                    raise Undelivered(f"{self._peer.name} sent too large a reply. {_KEPT}.")
             return True
         notice = self._notice(response, expected=(202, 404))
         if response.status == 404:
             if statement.size > (notice.max_bytes or math.inf):
                 raise Undelivered(
-                    f"The request has {statement.size / 2**20:,.1f} MiB, and {self._ttp.name} "
+                    f"The request has {statement.size / 2**20:,.1f} MiB, and {self._peer.name} "
                     f"takes up to {(notice.max_bytes or 0) / 2**20:,.1f} MiB. {_KEPT} when its "
                     "operator has raised --max-message, or fit fewer rows or columns."
                 )
@@ -139,11 +154,12 @@ class HttpsCarrier:
             if notice.room is not None and left > notice.room:
                 raise Undelivered(
                     f"The request needs {left / 2**20:,.1f} MiB, and this insurer's quota at "
-                    f"{self._ttp.name} has {notice.room / 2**20:,.1f} MiB left. {_KEPT} when "
+                    f"{self._peer.name} has {notice.room / 2**20:,.1f} MiB left. {_KEPT} when "
                     "other jobs have ended, or the operator has raised --quota."
                 )
             blocks = math.ceil(left / BLOCK)
-            with request.open("rb") as stream, task("Sending to the TTP", blocks) as advance:
+            sending = task(f"Sending to the {self._role}", blocks)
+            with request.open("rb") as stream, sending as advance:
                 stream.seek(start)
                 self._post(
                     pool, _blocks(stream, advance), left, named | {OFFSET: str(start)}, start
@@ -177,14 +193,14 @@ class HttpsCarrier:
         except (msgspec.MsgspecError, ValueError, RecursionError):
             response.close()
             raise Undelivered(
-                f"{self._ttp.name} answered with status {response.status}, in a form that is not "
+                f"{self._peer.name} answered with status {response.status}, in a form that is not "
                 f"known here. {_KEPT} when both parties have the same release of securefair."
             ) from None
         if response.status in (408, 409, 429, 503):
             raise _Passing(notice.status)
         if response.status not in expected:
             raise Undelivered(
-                f"{self._ttp.name} turned the message away. {notice.status} {_KEPT} when that is "
+                f"{self._peer.name} turned the message away. {notice.status} {_KEPT} when that is "
                 "settled, or drop the job with `securefair jobs --abandon`."
             )
         return notice
@@ -193,28 +209,29 @@ class HttpsCarrier:
         cause = error.args[0] if error.args else error
         if isinstance(cause, ssl.SSLCertVerificationError):
             raise Undelivered(
-                f"{self.address} does not hold the card of {self._ttp.name}, so nothing was sent. "
+                f"{self.address} does not hold the card of {self._peer.name}, so nothing was sent. "
                 "Check the address, and that no proxy opens TLS on the way."
             ) from error
         unreached = isinstance(error, NewConnectionError | ProxyError)
         if not self._reached and not unreached and self._shut_out():
             own = self._identity.card
             raise Undelivered(
-                f"{self._ttp.name} is up, but does not trust the card of {own.name} "
+                f"{self._peer.name} is up, but does not trust the card of {own.name} "
                 f"({own.fingerprint[:16]}). Ask its operator to run `securefair trust` on it."
             ) from error
         if failing_for >= min(self._timeout, math.inf if self._reached else _FIRST_CONTACT_SECONDS):
             reason = str(error.__cause__ or error).rstrip(".")
             via = "" if self._proxy is None else f" through the proxy {self._proxy.netloc}"
             check = "" if self._proxy is None else "Check HTTPS_PROXY and NO_PROXY. "
-            raise Undelivered(
-                f"{self._ttp.name} is not available at {self.address}{via} ({reason}). {check}"
+            # Exit code 3 for a verifier (rule V-9). Programs rely on 1 for a TTP.
+            raise (ReplyPending if self._peer.role == "verifier" else Undelivered)(
+                f"{self._peer.name} is not available at {self.address}{via} ({reason}). {check}"
                 f"{_KEPT} when the service is up."
             ) from error
 
     def _shut_out(self) -> bool:
         """A refused certificate looks like a dropped line, unless anonymous callers get through."""
-        return self._answers(client_context(self._ttp, None)) and not self._answers(self._context)
+        return self._answers(client_context(self._peer, None)) and not self._answers(self._context)
 
     def _answers(self, context: ssl.SSLContext) -> bool:
         try:

@@ -8,12 +8,10 @@ import os
 import re
 import secrets
 import shutil
-import signal
 import sys
-import threading
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -47,6 +45,7 @@ from securefair._parties.transport.connections import (
     Gate,
     Health,
     Listener,
+    Stoppable,
     metrics_page,
     metrics_served,
 )
@@ -163,7 +162,7 @@ class Uploads:
     def _check_route(self, start: bytes, insurer: str) -> None:
         route = unpack_route(start)
         if (route.sender, route.recipient) != (insurer, self._home.card.fingerprint):
-            raise PeerError("It is not from this caller to this TTP.")
+            raise PeerError("It is not from this caller to this party.")
 
 
 # The service's three routes (rules M-17 and M-18).
@@ -305,7 +304,7 @@ class _LibraryLog(logging.Handler):
         log_to_stderr("error", source=record.name, detail=self.format(record))
 
 
-class Service:
+class Service(Stoppable):
     """Runs once. It works on `max_running` jobs at a time, in order of arrival.
 
     Jobs that are in hand when it stops go on at the next start.
@@ -323,41 +322,13 @@ class Service:
         self._gate, self._health = Gate(manager.home, identity, log), Health(manager.home)
         self._threads = ThreadPoolExecutor(manager.settings.max_running)
         self._running: dict[JobKey, asyncio.Future[None]] = {}
-        self._stop = asyncio.Event()
+        super().__init__()
 
     def run_until_signal(self, on_ready: Callable[[str], None], reload: Callable[[], None]) -> str:
         """Answer until SIGTERM or SIGINT, and return the URL. SIGHUP calls `reload`."""
         logging.basicConfig(handlers=[_LibraryLog()], level=logging.WARNING)
         logging.captureWarnings(True)
-        with asyncio.Runner() as runner:
-            for number in (signal.SIGTERM, signal.SIGINT):
-                runner.get_loop().add_signal_handler(number, self._stop.set)
-            runner.get_loop().add_signal_handler(signal.SIGHUP, reload)
-            return runner.run(self._run(on_ready))
-
-    @contextmanager
-    def in_background(self) -> Iterator[str]:
-        """Answer during the block, and yield the URL. A notebook's own event loop is left alone."""
-        loop = asyncio.new_event_loop()
-        url: Future[str] = Future()
-
-        def run() -> None:
-            try:
-                with asyncio.Runner(loop_factory=lambda: loop) as runner:
-                    runner.run(self._run(url.set_result))
-            except BaseException as error:
-                if url.done():
-                    raise
-                url.set_exception(error)
-
-        thread = threading.Thread(target=run, name="securefair service", daemon=True)
-        thread.start()
-        try:
-            yield url.result()
-        finally:
-            with suppress(RuntimeError):  # the loop is closed if the service could not start
-                loop.call_soon_threadsafe(self._stop.set)
-            thread.join()
+        return super().run_until_signal(on_ready, reload)
 
     async def _run(self, on_ready: Callable[[str], None]) -> str:
         manager, log = self._manager, self._log

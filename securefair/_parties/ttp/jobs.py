@@ -17,6 +17,7 @@ import msgspec
 from securefair._base.errors import PeerError
 from securefair._base.files import Busy, locked, make_folder
 from securefair._parties.home import HomeFolder
+from securefair._parties.messages.approval import is_approved
 from securefair._parties.messages.budget import Account
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.sealing import seal, verify
@@ -34,7 +35,7 @@ from securefair._parties.ttp.step import Answered, Step, Stopped, fault, over_bu
 from securefair._parties.ttp.store import Store, clear_ended, job_folder, label_file, message_file
 from securefair._parties.ttp.tables import LIVE, REASONS, Final, HeldLabels, JobRow, Tables
 from securefair.core._gaussian import Spending, mu_for
-from securefair.core._headers import Opening, Request, Totals
+from securefair.core._headers import Opened, Opening, Request, Totals
 
 # What the TTP decides before it computes anything: who may ask, of which set, at what cost.
 
@@ -150,6 +151,59 @@ def _check_after_restore(
         )
 
 
+def demanded_verifier(
+    home: HomeFolder, tables: Tables, sets: list[HeldLabels], opened: Statement | None
+) -> Card | None:
+    """Return the one verifier that a job's budgets demand now, or refuse the job (rule V-2)."""
+    demands = [account.verifier for row in sets if (account := account_of(tables, row))]
+    if opened is not None and isinstance(header := opened.header, Opened) and header.spending:
+        # The sets may have been replaced since. The job's answers are still those that it paid for.
+        paid = [each.account for each in (header.spending, *(header.also_spending or ()))]
+        demands += [each.verifier for name, each in tables.accounts().items() if name in paid]
+    cards = {each: home.trusted_heir(each, "verifier") for each in demands if each}
+    for fingerprint, card in cards.items():
+        if card is None:
+            raise PeerError(
+                f"The collector demands the verifier {fingerprint[:16]}, which the TTP does not "
+                "trust. Its operator must run `securefair trust` on that verifier's card."
+            )
+    if len(distinct := {card.fingerprint: card for card in cards.values() if card}) > 1:
+        names = ", ".join(map(_who, distinct.values()))
+        raise PeerError(
+            f"These label sets demand different verifiers: {names}. Fit on each in turn, or have "
+            "the collector name one verifier for all."
+        )
+    return next(iter(distinct.values()), None)
+
+
+def require_approval(verifier: Card, request: Statement, opened: Statement | None) -> None:
+    """Refuse an opening that does not name the verifier, or a request that it has not approved."""
+    header = request.header if opened is None else opened.header
+    if isinstance(header, Opening):
+        if header.verifier != verifier.fingerprint:
+            raise PeerError(
+                f"The collector demands that the verifier {_who(verifier)} approve each request, "
+                f"and this fit names {'another' if header.verifier else 'none'}. Nothing was "
+                "spent. Trust that verifier's card, and give its URL or folder in --verifier."
+            )
+        return
+    assert opened is not None and isinstance(header, Opened)
+    if header.spending is None or header.spending.verifier != verifier.fingerprint:
+        raise PeerError(
+            f"Since this job was opened, its verifier has become {_who(verifier)}. Run the fit "
+            "again, with that one in --verifier."
+        )
+    if not is_approved(request, opened, verifier):
+        raise PeerError(
+            f"The request has no approval of the verifier {verifier.name} for this header, job and "
+            "step. No sum was made."
+        )
+
+
+def _who(card: Card) -> str:
+    return f"{card.name} ({card.fingerprint[:16]})"
+
+
 class JobManager:
     """The TTP as a `Responder`. Threads and processes may share one home's job manager."""
 
@@ -253,13 +307,19 @@ class JobManager:
             return None
 
     def _step(self, tables: Tables, job: JobRow) -> Step:
-        key, request = job.key, self.chain(tables, job.key).requests[-1]
+        key, chain = job.key, self.chain(tables, job.key)
+        request, opened = chain.requests[-1], next(iter(chain.replies), None)
         insurer = self.home.trusted(key.insurer, "insurer")
         sets = find_sets(tables, key.insurer, job.labels)
         collector = self.home.trusted(sets[0].collector, "collector")
         if insurer is None or collector is None:
             party = "this insurer" if insurer is None else f"the collector of {job.labels!r}"
             raise PeerError(f"It no longer trusts {party}. Ask its operator why.")
+        spendings = quote_spending(tables, sets, request)
+        if (verifier := demanded_verifier(self.home, tables, sets, opened)) is not None:
+            require_approval(verifier, request, opened)  # rule V-6; the worker checks the bytes
+            named = {"verifier": verifier.fingerprint, "verifier_name": verifier.name}
+            spendings = [msgspec.structs.replace(each, **named) for each in spendings]
         return Step(
             identity=self.identity,
             insurer=insurer,
@@ -270,7 +330,7 @@ class JobManager:
             label_files={label_file(self.home, *row[:2]): row.statement for row in sets},
             settings=self.settings,
             budget_left=self._budget_left(tables, job),
-            spendings=quote_spending(tables, sets, request),
+            spendings=spendings,
         )
 
     def _settle(self, job: JobRow, step: Step, result: Answered | Stopped) -> bool:
@@ -286,7 +346,9 @@ class JobManager:
             if isinstance(result, Stopped):
                 self._stop(tables, job.key, result)
                 return False
-            if isinstance(step.statement.header, Opening) and self._next(tables, job) != step:
+            if (due := self._next(tables, job)) is None:  # a demand may have come meanwhile
+                return False
+            if isinstance(step.statement.header, Opening) and due != step:
                 return False  # nobody has seen this reply, so it is made again (rule B-5)
             self.chain(tables, job.key).add(result.statement)
             tables.charge(job.key, result.statement.route.step, job.labels, result.numbers)

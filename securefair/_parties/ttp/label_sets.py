@@ -16,6 +16,7 @@ from securefair._parties.messages.transcript import Deleted, Message
 from securefair._parties.ttp.jobs import account_of
 from securefair._parties.ttp.store import Store, clear_ended, label_file
 from securefair._parties.ttp.tables import HeldLabels, Tables
+from securefair.core._headers import Opened
 from securefair.core._randomized_response import RandomizedResponse
 
 _CLOCK_SLACK = 86_400  # seconds
@@ -45,6 +46,12 @@ def import_labels(home: HomeFolder, identity: Identity, path: PathLike) -> dict[
             _put_in_force(tables, old, new, header)
         facts = describe_labels(home, tables, new)
     clear_ended(home, Store(home))
+    demanded = facts["budget"] and facts["budget"]["verifier"]
+    if demanded and home.trusted_heir(demanded, "verifier") is None:
+        warn(
+            f"The collector demands the verifier {demanded[:16]}, which is not trusted. Every fit "
+            "on these answers is refused until you run `securefair trust` on its card."
+        )
     if statement.route.time > time.time() + _CLOCK_SLACK:
         warn(
             f"{path} is dated {iso_time(statement.route.time)}, in the future. "
@@ -213,6 +220,7 @@ def describe_labels(home: HomeFolder, tables: Tables, row: HeldLabels) -> dict[s
         "epsilon": RandomizedResponse(header.keep_probability, len(header.groups)).epsilon,
         "answer_epsilon": account.describe()["answer_epsilon"] if account else None,
         "answer_delta": account.delta if account else None,
+        "verifier": _verifier(home, account.verifier) if account and account.verifier else None,
         "budget": account.describe() if account else None,
         "sealed": iso_time(row.statement.route.time),
     }
@@ -242,6 +250,7 @@ def status(home: HomeFolder) -> dict[str, Any]:
                 "reason": job.reason,
                 "started": iso_time(job.started),
                 "numbers_released": tables.released_in(job.key),
+                "verified": _is_verified(tables.statements(job.key)),
             }
             for job in all_jobs
         ]
@@ -253,6 +262,17 @@ def status(home: HomeFolder) -> dict[str, Any]:
         "budgets": budgets,
         "jobs": jobs,
     }
+
+
+def _is_verified(statements: list[Statement]) -> bool:
+    """A job that was opened with a verifier gets no reply without an approval (rule V-6)."""
+    opened = statements[1].header if len(statements) > 1 else None
+    return isinstance(opened, Opened) and bool(opened.spending and opened.spending.verifier)
+
+
+def _verifier(home: HomeFolder, fingerprint: str) -> str:
+    card = home.trusted_heir(fingerprint, "verifier")
+    return _name(home, card.fingerprint if card else fingerprint)
 
 
 def _name(home: HomeFolder, fingerprint: str) -> str:

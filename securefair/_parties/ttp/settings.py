@@ -9,6 +9,7 @@ import msgspec
 
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import decode_document, encode_document, read_bytes, write_bytes
+from securefair._base.parallel import Scheduler
 from securefair._parties.home import HomeFolder
 
 FILE = "settings.json"
@@ -54,6 +55,11 @@ class OperatorSettings(msgspec.Struct, frozen=True, omit_defaults=True):
         """The cluster's authority, and this TTP's certificate and key."""
         return self.tls_ca_file, self.tls_cert, self.tls_key
 
+    def warn_if_plain(self) -> None:
+        """Warn of a cluster that is reached without TLS."""
+        if self.scheduler is not None:
+            Scheduler(self.scheduler, *self.scheduler_tls).warn_if_plain()
+
 
 def stored_settings(home: HomeFolder) -> OperatorSettings:
     """Return the settings in a home, or the defaults if it has none."""
@@ -98,6 +104,7 @@ def settings_for_run(home: HomeFolder, flags: Mapping[str, Any]) -> OperatorSett
     """Return a run's settings. A flag that tightens a limit is stored, in case it is forgotten."""
     stored = stored_settings(home)
     settings = with_flags(stored, flags)
+    settings.warn_if_plain()
     now = msgspec.structs.asdict(stored) | {"quota": stored.quota_bytes / 2**20}
     tighter = {
         name: flags[name]

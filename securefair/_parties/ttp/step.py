@@ -19,6 +19,7 @@ import msgspec
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import atomic_writer, make_folder
 from securefair._base.parallel import Runner, Scheduler, memory_limit, safe_imports
+from securefair._parties.messages.approval import check_approved_parts
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.sealing import LabelSet, content_parts, open_labels, seal, verify
 from securefair._parties.messages.statements import Statement
@@ -99,7 +100,9 @@ class Step:
 
         settings, state = self.settings, make_folder(self.request.parent / "state", private=True)
         with self.request.open("rb") as stream:
-            parts = content_parts(verify(stream, sender=self.insurer, recipient=self.identity))
+            message = verify(stream, sender=self.insurer, recipient=self.identity)
+            check_approved_parts(message)  # before anything touches a report (rule V-6)
+            parts = content_parts(message)
             header = decode_request(next(parts))
             if isinstance(header, Opening):
                 return self._open(header, parts, state)
@@ -127,6 +130,7 @@ class Step:
         if len(sets) > 1:
             opened = msgspec.json.decode(reply[0], type=Opened)
             opened.attributes = attributes_of(sets)
+            opened.from_survey = any(each.from_survey for each in sets)
             opened.also_spending = self.spendings[1:] or None
             reply[0] = encode_header(opened)
         return self._seal(reply, numbers)
