@@ -12,6 +12,7 @@ from ._commercial.estimator import OptiGrad as OptiGrad
 from ._loading import load_model as load_model
 from ._parties.api import TTP as TTP
 from ._parties.api import Home as Home
+from ._parties.api import Verifier as Verifier
 from ._parties.audit import audit as audit
 from ._parties.collector.drawing import randomize_table as randomize_table
 from ._parties.collector.drawing import seal_labels as seal_labels
