@@ -18,10 +18,13 @@ GUARANTEES = {
     "local ε": ("RR",),
     "answer ε": ("PA",),
     "budget": ("B",),
+    "verifier": ("V",),
+    "survey": ("SV",),
     "messages": ("M",),
     "estimate": ("CR",),
     "anonymity": ("AN",),
 }
+_FOLLOWED = ("core/", "_parties/")
 _RULE = r"[A-Z]{1,2}-\d+"
 
 
@@ -56,7 +59,7 @@ def trusted_files() -> dict[str, set[str]]:
     found = {}
     for guarantee, named in enforcing.items():
         assumed = set() if guarantee == "messages" else enforcing["messages"]
-        files, waiting = set(named), [p for p in named if p.startswith(("core/", "_parties/"))]
+        files, waiting = set(named), [p for p in named & set(modules) if p.startswith(_FOLLOWED)]
         while waiting:
             imported = graph.find_modules_directly_imported_by(modules[waiting.pop()])
             new = set(map(_path, imported)) - files - {p for p in assumed if p[0] == "_"}

@@ -29,6 +29,7 @@ _COMMANDS = {
     "jobs": "parties",
     "audit": "parties",
     "ttp": "parties",
+    "verifier": "parties",
     "backup": "parties",
     "restore": "parties",
     "passphrase": "parties",
