@@ -60,6 +60,11 @@ class Family(msgspec.Struct, frozen=True, omit_defaults=True):
         return (self.name, self.link) == ("gaussian", "identity")
 
     @property
+    def fixed_dispersion(self) -> bool:
+        """Whether the mean alone gives the variance."""
+        return self.name in ("poisson", "binomial", "negative-binomial")
+
+    @property
     def variance_power(self) -> float:
         """The p of V = μ^p. The binomial and negative binomial have it for small means."""
         return self.power or _POWERS.get(self.name, 1)
@@ -152,6 +157,39 @@ class Family(msgspec.Struct, frozen=True, omit_defaults=True):
         perfect = np.where(self.admits(response), self.loss(response, response, exposure), 0.0)
         perfect[self.refuses(response)[0]] = np.nan
         return 2 * (self.loss(mean, response, exposure) - perfect)
+
+    def log_likelihood(
+        self, mean: Floats, response: Floats, weights: Floats, exposure: Floats, dispersion: float
+    ) -> float:
+        """Return that of the rows together, or NaN for a Tweedie power with no usable density."""
+        from scipy.special import gammaln, log_wright_bessel, xlogy
+
+        power, counts, scale = self.variance_power, response * exposure, dispersion / weights
+        # Each branch gives the log-likelihood of a perfect fit, from which the deviance is taken.
+        if self.name == "binomial":
+            others = exposure - counts
+            best = gammaln(exposure + 1) - gammaln(counts + 1) - gammaln(others + 1)
+            best += xlogy(counts, response) + xlogy(others, 1 - response)
+        elif self.alpha:
+            size = 1 / self.alpha
+            best = gammaln(counts + size) - gammaln(size) - gammaln(counts + 1)
+            best += xlogy(counts, counts / (counts + size)) - size * np.log1p(counts / size)
+        elif self.fixed_dispersion:
+            best = xlogy(counts, counts) - counts - gammaln(counts + 1)
+        elif power in (0, 3):
+            best = -np.log(2 * np.pi * scale * response**power) / 2
+        elif power == 2:
+            best = -(np.log(scale) + 1) / scale - gammaln(1 / scale) - np.log(response)
+        elif 1 < power < 2:
+            shape, y, own = (2 - power) / (power - 1), response[response > 0], scale[response > 0]
+            series = log_wright_bessel(
+                shape, 0, (y / (power - 1) / own) ** shape / (2 - power) / own
+            )
+            best = series - np.log(y) - self.loss(y, y) / own
+        else:
+            return np.nan
+        total = weights / exposure @ best if self.fixed_dispersion else best.sum()
+        return float(total - self.deviance(mean, response, exposure) @ (0.5 / scale))
 
     def gradient(self, mean: Floats, response: Floats, exposure: Exposure = 1.0) -> Floats:
         """Return the loss's first derivative in η."""

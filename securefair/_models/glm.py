@@ -247,6 +247,74 @@ def _best_alpha(fit: _Fit, rates: Floats) -> float:
     return float(np.exp(high if fall(high) <= 0 else brentq(fall, low, high, xtol=1e-11)))
 
 
+# What a user chooses terms by.
+
+
+class TermTest(msgspec.Struct, frozen=True):
+    """Wald's test that all of a term's coefficients are 0, with the other terms kept."""
+
+    df: int
+    chi_square: float
+    p: float
+
+
+class Statistics(msgspec.Struct, frozen=True):
+    """How well a pooled model fits. Under credibility, `parameters` is their effective number."""
+
+    deviance: float
+    parameters: float
+    dispersion: float  # Pearson's estimate, even in a family whose errors take it as 1
+    aic: float | None
+    terms: dict[str, TermTest]  # those that have columns, and no penalty
+
+
+def pooled_statistics(
+    fit: Pooled,
+    design: Design,
+    matrix: Matrix,
+    response: Floats,
+    weights: Floats,
+    exposure: Floats,
+    offset: Floats,
+) -> tuple[Statistics, Floats] | tuple[None, None]:
+    """Return the statistics, and the coefficients' covariance by Fisher's information.
+
+    There are none if the model fits every row exactly.
+    """
+    from scipy.special import chdtrc
+
+    family, kept = fit.family, weights > 0
+    response, weights, exposure, offset = (v[kept] for v in (response, weights, exposure, offset))
+    matrix = take_rows(matrix, kept)
+    mean = family.mean(offset + matrix @ fit.coefficients)
+    matrix, centre = recentred(matrix)
+    information = block_gram(matrix, weights * family.information(mean, exposure))
+    information += np.diag(design.penalty)
+    scales = np.outer(*[np.diag(information) ** -0.5] * 2)
+    inverse = np.linalg.inv(information * scales) * scales
+    used = len(inverse) - float(design.penalty @ np.diag(inverse))
+    pearson = float(weights @ ((response - mean) ** 2 / family.variance(mean, exposure)))
+    if len(weights) - used < 0.5 or not pearson > 0:
+        return None, None
+    dispersion = pearson / (len(weights) - used)
+    scale = 1.0 if family.fixed_dispersion else dispersion
+    covariance = scale * inverse
+    covariance[0] -= centre @ covariance
+    covariance[:, 0] -= covariance @ centre
+    tests = {}
+    for name, term in design.terms.items():
+        if term.columns and term.strength is None:
+            own = fit.coefficients[term.columns]
+            size = float(own @ _solve(covariance[np.ix_(term.columns, term.columns)], own))
+            tests[name] = TermTest(len(own), size, float(chdtrc(len(own), size)))
+    # As in statsmodels, least squares takes the variance that is most likely.
+    scale = pearson / len(weights) if family.linear else scale
+    likelihood = family.log_likelihood(mean, response, weights, exposure, scale)
+    aic = 2 * (used + bool(family.alpha) - likelihood) if np.isfinite(likelihood) else None
+    deviance = float(weights @ family.deviance(mean, response, exposure))
+    return Statistics(deviance, used, dispersion, aic, tests), covariance
+
+
 # How hard `credibility(factor)` pulls its levels toward their mean, chosen from the data.
 #
 # The levels' effects are taken as draws from a normal distribution with variance τ². The ridge

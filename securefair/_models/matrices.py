@@ -188,6 +188,24 @@ def quantile_edges(values: Floats, shares: int | ArrayLike, method: str = "lower
     return np.unique(np.quantile(values, shares, method=method))  # type: ignore[call-overload]
 
 
+def edges_despite_ties(values: Floats, bands: int, *, right: bool) -> Floats:
+    """Return the edges of this many bands, or of a band for each value if there are no more.
+
+    A value that many rows share counts for one band at most, and the other rows share the rest.
+    With `right`, an edge is the last value of the band below it.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= bands:
+        return distinct[:-1] if right else distinct[1:]
+    largest, left = np.sort(counts)[::-1][:bands], np.arange(bands, 0, -1)
+    rest = len(values) - largest.cumsum() + largest
+    heavy = np.argmax(largest * left <= rest)
+    ranks = np.minimum(counts * left[heavy], rest[heavy]).cumsum()  # whole numbers, so exact
+    return distinct[
+        ranks.searchsorted(rest[heavy] * np.arange(1, bands), "left" if right else "right")
+    ]
+
+
 def pool_small_levels(codes: Ints, most: int, weights: Floats | None = None) -> tuple[Ints, Ints]:
     """Keep the `most - 1` largest levels in their order, and give all others the last code.
 

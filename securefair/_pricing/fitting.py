@@ -19,7 +19,7 @@ from securefair._parties.labels import (
 )
 from securefair._pricing.credibility.book import mechanisms_of, true_shares
 from securefair._pricing.credibility.fit import Credibility
-from securefair._pricing.inputs import claimants_only_warning
+from securefair._pricing.inputs import claimants_only_warning, repeated_rows_warning
 from securefair._pricing.model import (
     EVERYONE,
     SUSPECT_GAP,
@@ -64,8 +64,15 @@ def fit_with_rows(
     with collect_warnings() as warnings:
         method = _prepared(table, settings, source)
         route = _route(method, settings, source)
+        sends_rows = route[0] == "one-shot" or method.purpose != "moments"
+        if sends_rows and not source.at_hand and (warning := repeated_rows_warning(table)):
+            warn_and_ask(warning, "Send these rows all the same?")
         with source.open_valid(method.sample.rows, method.sample.valid, method.purpose) as sums:
             check_cohort(sums.cohort)
+            if sums.cohort.earlier_release:  # it must ask what that release asked
+                with collect_warnings(pass_on=False):
+                    method = _prepared(table, settings, source, earlier_release=True)
+                route = _route(method, settings, source)
             fit = method.fit(sums, route, lambda: _reference(sums.cohort, settings))
             cohort, traffic = sums.cohort, sums.traffic()
         sample, reference = method.sample, _reference(cohort, settings)
@@ -83,6 +90,8 @@ def fit_with_rows(
         simulated=source.simulated,
         traffic=traffic,
         spending=cohort.spending,
+        from_survey=cohort.from_survey,
+        verified=bool(cohort.spending and cohort.spending.verifier),
     )
     groups = {
         "groups": list(cohort.groups),
@@ -109,9 +118,10 @@ def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
         predictor = Coefficients(pooled.coefficients.tolist(), [pooled.coefficients.tolist()])
         fit = GroupFit(pooled.family, predictor, 0.0, "plain", "the fit has no groups")
         measures = _measure(sample, fit, np.ones(1))
+    record = _record(table, sample, fit, warnings)
     used = replace(settings, shrinkage=None, reference=None, differ=None)
     groups = {"groups": [EVERYONE], "keep_probability": 1.0, "shares": [1.0], "reference": [1.0]}
-    return _model(sample, used, fit, measures, _record(table, sample, fit, warnings), **groups)
+    return _model(sample, used, fit, measures, record, **groups)
 
 
 def _record(table: Portfolio, sample: Sample, fit: GroupFit, warnings: list[str]) -> Record:
@@ -165,7 +175,9 @@ def _model(
     )
 
 
-def _prepared(table: Portfolio, settings: FitSettings, source: LabelSource) -> _Method:
+def _prepared(
+    table: Portfolio, settings: FitSettings, source: LabelSource, *, earlier_release: bool = False
+) -> _Method:
     """Do the work that needs no labels, so that a failure spends no budget.
 
     Under `missing="drop"`, rows outside the survey stay in, unless they would stop the fit.
@@ -173,7 +185,7 @@ def _prepared(table: Portfolio, settings: FitSettings, source: LabelSource) -> _
     kind = WeightedLoss if settings.network is None else WithNetwork
 
     def method(rows: Portfolio) -> _Method:
-        sample = prepare(rows, settings, at_hand=source.at_hand)
+        sample = prepare(rows, settings, at_hand=source.at_hand, earlier_release=earlier_release)
         return Credibility(sample, settings) if settings.credibility else kind(sample, settings)
 
     if settings.missing != "drop" or not isinstance(source, LocalLabels) or not table.indexed:

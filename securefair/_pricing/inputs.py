@@ -1,7 +1,9 @@
 """The table that a user hands to a fit, and which of its rows are valid."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import msgspec
@@ -11,13 +13,16 @@ import pandas as pd
 from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike
-from securefair._models.design.matrix import design_factors, design_inputs, formula_target
+from securefair._models.design.expressions import expression
+from securefair._models.design.matrix import Design, design_factors, design_inputs, formula_target
 from securefair._models.families import Family
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.settings import FitSettings
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.values import is_factor, numbers
 from securefair._tables.files.reading import load_table
+
+_FEW_ROWS = 10
 
 
 class Unit(msgspec.Struct, frozen=True):
@@ -56,6 +61,7 @@ def load_portfolio(
         columns=[*design_inputs(settings.features, settings.formula), *also],
         numeric=[name for name in (target, *amounts.values(), settings.base_price) if name],
         text=[name for name in (*factors, ids, *protected) if name],
+        outcomes=[target],
         **reading,
     )
     return Portfolio.of_columns(frame, protected=protected, target=target, ids=ids, **amounts)
@@ -107,7 +113,7 @@ def valid_rows(
     used = table.complete(frame, amounts, settings.missing, factors=factors, remedy=remedy)
 
     if divisor is not None:
-        if np.ptp(prior[used]) > 0 and np.array_equal(prior[used], exposure[used]):
+        if _in_proportion(prior[used], exposure[used]):
             warn(
                 f"The weight repeats {divisor.name!r}, which weights the rows already, so it "
                 f"counts twice. Leave out {setting('sample_weight')}, unless that is what you "
@@ -124,6 +130,90 @@ def valid_rows(
                 "all), so the prices are too low if they are real. Correct these rows."
             )
     return target[used], exposure[used], prior[used], used
+
+
+def most_weights(table: Portfolio, family: Family) -> Floats:
+    """Return a bound on each row's weight that no claim moves. It is infinite if there is none."""
+    of_cost = family.name in ("gaussian", "gamma", "inverse-gaussian")  # exposure may be claims
+    if table.claims is None and table.weight is None:
+        if table.exposure is None:
+            return np.ones(len(table.frame))
+        if not of_cost:
+            return np.nan_to_num(numbers(table.exposure))
+    return np.full(len(table.frame), np.inf)
+
+
+def _in_proportion(first: Floats, second: Floats) -> bool:
+    """Tell whether two amounts vary, and differ only in their unit and rounding."""
+    if not (np.ptp(first) > 0 and np.ptp(second) > 0):
+        return False
+    return bool(np.allclose(first / first.mean(), second / second.mean(), rtol=0, atol=0.01))
+
+
+def check_counted_once(
+    design: Design,
+    frame: pd.DataFrame,
+    unit: Unit,
+    settings: FitSettings,
+    target: Floats,
+    exposure: Floats,
+    weights: Floats,
+) -> None:
+    """Refuse an offset, base price or target that already holds the exposure or the claim count."""
+    given = [(each, each.values(frame)) for each in design.offsets]
+    for (first, own), (second, theirs) in combinations(given, 2):
+        if np.ptp(own) > 0 and np.ptp(own - theirs) < 1e-3 * np.ptp(own):
+            raise InputError(f"{second.name} repeats {first.name}, so it counts twice. Keep one.")
+    divisor, flag = unit.exposure or unit.claims, setting("exposure" if unit.exposure else "claims")
+    if divisor is None:
+        return
+    counted, twice = (
+        weights > 0,
+        f"{divisor!r}, which {flag} allows for already, so it counts twice",
+    )
+    for offset, values in given:
+        if settings.base_price is not None:
+            if _follows(
+                np.log(numbers(frame[settings.base_price])[counted]), np.log(exposure[counted])
+            ):
+                raise InputError(
+                    f"The base price {settings.base_price!r} grows in step with {twice}. Divide "
+                    f"the base price by {divisor!r}."
+                )
+            continue
+        repeats = any(
+            _follows(values[counted], x) for x in (np.log(exposure[counted]), exposure[counted])
+        )
+        if not repeats and divisor in expression(offset.source).inputs:
+            with suppress(InputError):  # exact, even if the exposure hardly varies
+                doubled = offset.values(frame.assign(**{divisor: 2 * numbers(frame[divisor])}))
+                repeats = np.allclose(doubled - values, np.log(2))
+        if repeats:
+            raise InputError(
+                f"{offset.name} holds {twice}. Keep {flag}, and take {divisor!r} out of the offset."
+            )
+    fractions = [np.abs(x - x.round()) > 0.01 for x in (target, exposure, target * exposure)]
+    if (
+        (fractions[0] & fractions[1]).sum() >= _FEW_ROWS
+        and not fractions[2].any()
+        and (target * exposure).max() > 0.5
+    ):
+        raise InputError(
+            f"{unit.target!r} is a count divided by {twice}. Keep {flag}, and give the count "
+            "itself as the target."
+        )
+
+
+def _follows(values: Floats, x: Floats) -> bool:
+    """Tell whether the slope of `values` on `x` is near 1, beyond chance."""
+    x, values = x - x.mean(), values - values.mean()
+    if x.std() < 1e-9:
+        return False
+    slope = x @ values / (x @ x)
+    rest = (values - slope * x).std() / x.std()
+    if rest > 0.1 and (len(x) < _FEW_ROWS or x.std() < 0.1):  # it may be a coincidence
+        return False
+    return bool(abs(slope - 1) + 2 * rest / np.sqrt(len(x)) < 0.3)
 
 
 def _advice_on_blank_claims(name: str, settings: FitSettings) -> str | None:
@@ -177,6 +267,27 @@ def check_response(
     raise InputError(
         f"The {family.name} family needs {what} to be {needed}, and it is not in "
         f"{describe_rows(index[refused])}. {remedy}"
+    )
+
+
+def repeated_rows_warning(table: Portfolio) -> str | None:
+    """Return a warning if the number of a person's rows seems to follow their claims."""
+    if table.ids is None:
+        return None
+    person = pd.factorize(table.ids, use_na_sentinel=False)[0]
+    rows = np.bincount(person)
+    many = (rows > np.quantile(rows, 0.5, method="lower"))[person]
+    claimed = np.nan_to_num(numbers(table.target if table.claims is None else table.claims)) != 0
+    if not many.any() or claimed.all() or not claimed.any():
+        return None
+    rate, usual = claimed[many].mean(), claimed[~many].mean()
+    beyond_chance = np.corrcoef(many, claimed)[0, 1] * np.sqrt(len(many)) > 4
+    if not (beyond_chance and rate * (1 - usual) > 2 * usual * (1 - rate)):  # twice the odds
+        return None
+    return (
+        f"{rate:.0%} of the rows of the people with the most rows have a claim, against "
+        f"{usual:.0%} of the others. This fit shows the TTP how many rows each person has, and so "
+        "who claimed. If the table has a row for each claim, add them up to one for each policy."
     )
 
 

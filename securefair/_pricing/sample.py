@@ -16,16 +16,24 @@ from securefair._models.design.matrix import (
     design_inputs,
     formula_target,
     learn_matrix,
+    most_columns,
 )
 from securefair._models.design.variables import Grouped
 from securefair._models.families import Family
 from securefair._models.glm import Pooled, choose_strengths, fit_pooled
-from securefair._pricing.inputs import Unit, check_response, nil_claims, valid_rows
+from securefair._pricing.inputs import (
+    Unit,
+    check_counted_once,
+    check_response,
+    most_weights,
+    nil_claims,
+    valid_rows,
+)
 from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
 from securefair._pricing.settings import FitSettings, stated_settings
 from securefair._tables.cells import describe_rows, require_columns
 from securefair._tables.columns.values import is_factor, numbers
-from securefair.core._sums.contract import Rows
+from securefair.core._sums.contract import ONE_SHOT_MAX_COLUMNS, ROUNDS_MAX_COLUMNS, Rows
 
 _WIDE_OFFSET = 30  # on a log or logit scale: a factor of 1e13 between two rows
 
@@ -47,6 +55,19 @@ class Sample:
     base_price: bool = False
     nil_claims: float = 0.0  # claims that cost nothing and were given weight 0
     cap: "Cap | None" = None
+    padded_width: int = 0  # what a TTP is shown, since claims decide the design's own (rule PK-4)
+    earlier_release: bool = False  # made as for a job that one left waiting, with no such width
+
+    @property
+    def width(self) -> int:
+        """The number of columns that are sent."""
+        return max(self.padded_width, len(self.design.names))
+
+    @property
+    def spare(self) -> int:
+        """The columns of zeros in a total."""
+        own = len(self.design.dropped)
+        return own if self.earlier_release else self.width - len(self.design.names)
 
     @property
     def penalty(self) -> Floats:
@@ -78,11 +99,14 @@ class Sample:
         if matched.all():
             return self
         weights = self.weights * matched
-        design, matrix, _ = _learn(self.frame, settings, self.response, weights, self.exposure)
+        amounts = self.response, weights, self.exposure
+        design, matrix, _ = _learn(self.frame, settings, *amounts, self.earlier_release)
         return replace(self, weights=weights, design=design, matrix=matrix)
 
 
-def prepare(table: Portfolio, settings: FitSettings, *, at_hand: bool = False) -> Sample:
+def prepare(
+    table: Portfolio, settings: FitSettings, *, at_hand: bool = False, earlier_release: bool = False
+) -> Sample:
     """Check a table, leave out its invalid rows, and learn the design.
 
     Only labels that are `at_hand`, with no other party, are told which rows are valid.
@@ -96,9 +120,9 @@ def prepare(table: Portfolio, settings: FitSettings, *, at_hand: bool = False) -
     columns = (table.target, table.exposure, table.claims, table.weight)
     unit = Unit(*(None if c is None else str(c.name) for c in columns))  # type: ignore[arg-type]
     inputs = dict.fromkeys([*_inputs(table, settings), *filter(None, [settings.base_price])])
-    frame = _with_coded_factors(table.frame[list(inputs)])
-    target, exposure, prior, used = valid_rows(table, frame, settings)
-    frame = frame if used.all() else frame[used]
+    whole = _with_coded_factors(table.frame[list(inputs)])
+    target, exposure, prior, used = valid_rows(table, whole, settings)
+    frame = whole if used.all() else whole[used]
     weights = exposure * prior
     exposure = np.where(weights > 0, exposure, 1.0)
     response = np.where(weights > 0, target / exposure, 0.0)
@@ -113,8 +137,14 @@ def prepare(table: Portfolio, settings: FitSettings, *, at_hand: bool = False) -
     if settings.base_price is not None:
         check_base_prices(frame[settings.base_price], settings.family, response, weights)
 
-    design, matrix, offset = _learn(frame, settings, response, weights, exposure)
+    design, matrix, offset = _learn(frame, settings, response, weights, exposure, earlier_release)
+    check_counted_once(design, frame, unit, settings, target, exposure, weights)
     rows = table.listed(used, at_hand=at_hand)
+    width = most_columns(design, settings.formula, whole, most_weights(table, settings.family))
+    if settings.protocol == "one-shot" or not settings.credibility:  # padding refuses no fit
+        width = min(
+            width, ONE_SHOT_MAX_COLUMNS if settings.protocol == "one-shot" else ROUNDS_MAX_COLUMNS
+        )
     sample = Sample(
         frame=frame,
         unit=unit,
@@ -129,6 +159,8 @@ def prepare(table: Portfolio, settings: FitSettings, *, at_hand: bool = False) -
         base_price=settings.base_price is not None,
         nil_claims=nil_weight,
         cap=cap,
+        padded_width=0 if earlier_release or settings.network else width,
+        earlier_release=earlier_release,
     )
     return sample if at_hand or rows.ids is None else _with_job_keys(sample, settings)
 
@@ -139,6 +171,7 @@ def _learn(
     response: Floats,
     weights: Floats,
     exposure: Floats,
+    earlier_release: bool,
     *,
     dense: bool = False,
 ) -> tuple[Design, Matrix, Floats]:
@@ -152,6 +185,7 @@ def _learn(
         categorical=settings.categorical,
         weights=weights,
         events=None if family.linear else response,
+        earlier_release=earlier_release,
         dense=dense,
     )
     _check_terms(design, settings, frame)
@@ -196,7 +230,7 @@ def _with_job_keys(sample: Sample, settings: FitSettings) -> Sample:
     def dense() -> tuple[Design, Matrix]:
         amounts = sample.response, sample.weights, sample.exposure
         with collect_warnings(pass_on=False):
-            return _learn(sample.frame, settings, *amounts, dense=True)[:2]
+            return _learn(sample.frame, settings, *amounts, earlier_release=True, dense=True)[:2]
 
     features = (
         column_values(sample.frame[name], factor=name in design.factors) for name in design.inputs
@@ -273,9 +307,14 @@ _ON_LINK_SCALE = {
 _FAR = 2  # times the claims; loadings for expenses and profit stay below it
 
 
+def base_offset(column: str, family: Family) -> Offset:
+    """Return the base price on the scale of the link."""
+    return Offset(_ON_LINK_SCALE[family.link].format(quote(column)))
+
+
 def with_base_price(design: Design, column: str, family: Family) -> Design:
     """Return the design with the base price as its last offset."""
-    offset = Offset(_ON_LINK_SCALE[family.link].format(quote(column)))
+    offset = base_offset(column, family)
     inputs = list(dict.fromkeys([*design.inputs, column]))
     return msgspec.structs.replace(design, inputs=inputs, offsets=[*design.offsets, offset])
 

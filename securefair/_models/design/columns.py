@@ -137,28 +137,41 @@ def is_penalised(term: list[int], variables: list[Variable]) -> bool:
     return any(isinstance(variables[v], Credible) for v in term)
 
 
-def code_terms(
-    variables: list[Variable], terms: list[list[int]], training: TrainingRows
-) -> list[Parts]:
-    """Apply R's rule: a factor omits its base level if an earlier term covers the rest.
+def omitted_bases(
+    variables: list[Variable], terms: list[list[int]]
+) -> Iterator[dict[int, int | None]]:
+    """Yield each term's variables, with the level that gets no column if there is one.
 
-    A term under credibility keeps every level, and covers nothing.
+    It is R's rule: a factor omits its base level if an earlier term covers the rest. A term under
+    credibility keeps every level, and covers nothing.
     """
-    choices = []
     earlier: list[list[int]] = []
-    free = columns = 1
     for term in terms:
-        if columns > MAX_COLUMNS:  # it will be refused, and thousands of terms are slow to code
-            break
-        choices.append([[(v, j) for j in range(len(variables[v].labels))] for v in term])
+        omitted: dict[int, int | None] = dict.fromkeys(term)
         if not is_penalised(term, variables):
-            for options, v in zip(choices[-1], term, strict=True):
+            for v in term:
                 variable, rest = variables[v], set(term) - {v}
                 if isinstance(variable, Discrete) and (
                     not rest or _covered(rest, earlier, variables)
                 ):
-                    del options[variable.base]
+                    omitted[v] = variable.base
             earlier.append(term)
+        yield omitted
+
+
+def code_terms(
+    variables: list[Variable], terms: list[list[int]], training: TrainingRows
+) -> list[Parts]:
+    """Return every column that the terms give, the intercept first."""
+    choices = []
+    free = columns = 1
+    for term in omitted_bases(variables, terms):
+        if columns > MAX_COLUMNS:  # it will be refused, and thousands of terms are slow to code
+            break
+        choices.append(
+            [[(v, j) for j in range(len(variables[v].labels)) if j != term[v]] for v in term]
+        )
+        if not is_penalised(list(term), variables):
             free += math.prod(map(len, choices[-1]))
         columns += math.prod(map(len, choices[-1]))
     _check_size(columns, free, training)

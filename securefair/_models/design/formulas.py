@@ -13,7 +13,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from securefair._base.arrays import Floats, Ints, Mask
-from securefair._base.errors import InputError, setting, warn
+from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._models.design import expressions
 from securefair._models.design.expressions import expression
 from securefair._models.design.variables import (
@@ -28,13 +28,14 @@ from securefair._models.design.variables import (
     Variable,
     observed_levels,
 )
-from securefair._models.matrices import quantile_edges
+from securefair._models.matrices import edges_despite_ties, quantile_edges
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.levels import level_key, level_positions, levels
 from securefair._tables.columns.values import is_factor
 from securefair._tables.files.reading import load_table
 
 _MAX_PRODUCTS = 4_000
+_SHOWN_SHARES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 _QUOTED = re.compile(rf"(?:\b[rR])?(?:{expressions.STRING})")
 _HEX = re.compile(r"'((?:[0-9a-f]{2})*)'")
 
@@ -199,6 +200,7 @@ class TrainingRows:
     weights: Floats
     with_events: Mask  # rows of positive weight that had an event; all such rows if that is unknown
     categorical: Collection[str]
+    earlier_release: bool = False  # let tied quantiles merge, as a job that it left waiting did
 
 
 def feature_recipe(column: str) -> Recipe:
@@ -374,6 +376,9 @@ def _learn_bands(recipe: Recipe, training: TrainingRows) -> Bands:
         else:
             inner = quantile_edges(values, steps, "inverted_cdf")
             inner = inner[inner != (values.max() if right else values.min())]
+            if len(inner) < len(steps) and not training.earlier_release:
+                inner = edges_despite_ties(values, len(steps) + 1, right=right)
+            _warn_if_fewer(recipe, len(inner) + 1, len(steps) + 1, "bands")
         points = [-np.inf, *inner.tolist(), np.inf]
     if not 3 <= len(points) <= MAX_LEVELS + 1 or not np.isfinite(points[1:-1]).all():
         raise InputError(
@@ -393,16 +398,63 @@ def _learn_curve(recipe: Recipe, training: TrainingRows) -> Curve:
     low, high = _numbers(recipe, ends)
     if not (low < high and np.isfinite([low, high]).all()):
         raise InputError(f"In {recipe.name}, the bounds must be finite, and the lower one lower.")
-    if is_polynomial:
-        return Curve(recipe.name, recipe.source, "polynomial", [low, high], degree)
-    knots = [low, *_inner_knots(recipe, np.clip(values, low, high), degree), high]
-    if "knots" not in settings:
-        knots = sorted(set(knots))  # quantiles coincide where many rows share a value
-    elif not low < knots[1] or not knots[-2] < high:
+    values = np.clip(values, low, high)
+    inner = [] if is_polynomial else _inner_knots(recipe, values, degree)
+    if "knots" not in settings:  # quantiles coincide where many rows share a value
+        asked, inner = len(inner), sorted(set(inner) - {low, high})
+        if len(inner) < asked and not training.earlier_release:
+            between = values[(low < values) & (values < high)]
+            inner = np.unique(between).tolist()
+            if len(inner) > asked:
+                inner = edges_despite_ties(between, asked + 1, right=True).tolist()
+        _warn_if_fewer(recipe, len(inner), asked, "inner knots")
+    elif inner and not (low < inner[0] and inner[-1] < high):
         raise InputError(f"The knots of {recipe.name} must lie between {low:g} and {high:g}.")
-    if recipe.transform == "bs":
-        return Curve(recipe.name, recipe.source, "b-spline", knots, degree)
-    return Curve(recipe.name, recipe.source, "natural", knots, degree)
+    shape: Any = {"poly": "polynomial", "bs": "b-spline"}.get(str(recipe.transform), "natural")
+    curve = Curve(recipe.name, recipe.source, shape, [low, *inner, high], degree)
+    if training.earlier_release:
+        return curve
+    weights = training.weights[training.weights > 0]
+    shown = np.quantile(values, _SHOWN_SHARES, weights=weights, method="inverted_cdf")
+    span = shown[-2] - shown[1] or high - low
+    return replace(curve, quantiles=curve.rounded(shown, span).tolist())
+
+
+def _warn_if_fewer(recipe: Recipe, found: int, asked: int, what: str) -> None:
+    if found < asked:
+        warn(
+            f"{recipe.name} has {found} {what} and not {asked}, since {recipe.source} has too few "
+            f"distinct values. Ask for fewer, or make it a factor with C({recipe.source})."
+        )
+
+
+def most_labels(recipe: Recipe, variable: Variable, listed: pd.DataFrame, sizes: Floats) -> int:
+    """Return the most basis columns that a variable could have, whichever `listed` rows count.
+
+    `sizes` bounds each row's weight.
+    """
+    settings, own = recipe.settings, len(variable.labels)
+    if isinstance(variable, Bands):
+        asked = settings.get("edges", settings.get("bins", settings.get("breaks")))
+        return asked if isinstance(asked, int) else own
+    if isinstance(variable, Curve) and recipe.transform != "poly":
+        inner = _inner_knots(recipe, np.array(variable.knots), variable.degree)
+        return own + len(inner) + 2 - len(variable.knots)
+    if not isinstance(variable, Category):
+        return own
+    source = expression(recipe.source)
+    present = listed[list(source.inputs)].notna().all(axis=1).to_numpy()
+    if source.column is not None:
+        present = levels(listed[source.column])[0] >= 0
+    try:
+        codes, names = observed_levels(recipe.source, listed[present])
+    except InputError:  # a row that was left out is beyond the expression's domain
+        return own
+    if "table" in settings:
+        with collect_warnings(pass_on=False):
+            return len(group_levels(recipe.name, names, sizes, settings)[0])
+    large = np.bincount(codes, sizes[present]) >= settings.get("min_weight", 0)
+    return max(own, min(int(large.sum()) + 1, len(names)))
 
 
 def _inner_knots(recipe: Recipe, values: Floats, degree: int) -> list[float]:

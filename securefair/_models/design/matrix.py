@@ -1,6 +1,7 @@
 """The design matrix: learnt once from the training rows, then the same for any table."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from securefair._base.arrays import Floats, Matrix
+from securefair._base.arrays import Floats, Mask, Matrix
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._models.design.columns import (
     MAX_COLUMNS,
@@ -22,6 +23,7 @@ from securefair._models.design.columns import (
     code_terms,
     is_penalised,
     multiply,
+    omitted_bases,
     prune,
 )
 from securefair._models.design.expressions import expression, quote
@@ -32,6 +34,7 @@ from securefair._models.design.formulas import (
     feature_recipe,
     learn_category,
     learn_variable,
+    most_labels,
     parse_formula,
 )
 from securefair._models.design.variables import (
@@ -47,7 +50,7 @@ from securefair._models.design.variables import (
 )
 from securefair._models.matrices import take_columns
 from securefair._tables.cells import describe_names, describe_rows, require_columns
-from securefair._tables.columns.levels import level_positions, levels
+from securefair._tables.columns.levels import as_fitted, level_positions, levels
 from securefair._tables.columns.values import is_factor, numbers
 
 _EXAMPLES = 7
@@ -134,12 +137,15 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
         for term in self.terms.values():
             positions += [*term.columns, *filter(None, term.levels.values())]
         needed = set(inputs_of([*self.variables, *self.offsets]))
+        in_terms = {position for term in self.terms.values() for position in term.columns}
         if not (
             self.parts[:1] == [[]]
             and len(self.names) == len(self.parts) <= MAX_COLUMNS
             and all(0 <= j < widths.get(v, 0) for parts in products for v, j in parts)
             and all(0 <= position < len(self.names) for position in positions)
-            and needed | set(self.factors) <= set(self.inputs)
+            and in_terms == set(range(1, len(self.names)))
+            and all(map(str.startswith, self.names, _column_names(self.variables, self.parts)))
+            and set(self.factors) <= needed == set(self.inputs)
             and all({f.base, f.fallback or f.base} <= set(f.levels) for f in self.factors.values())
         ):
             raise InputError("the design's columns, terms and variables do not agree")
@@ -193,6 +199,7 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
     def _known(self, frame: pd.DataFrame, quiet: bool) -> pd.DataFrame:
         """Return the table with each factor's fallback in place of its unseen levels."""
         require_columns(frame, self.inputs)
+        frame = as_fitted(frame, self.inputs, {name: f.levels for name, f in self.factors.items()})
         coded = {each.source for each in self.variables if isinstance(each, Category)}
         for column, factor in self.factors.items():
             if factor.fallback is not None:
@@ -226,6 +233,11 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
                 )
 
 
+def _column_names(variables: list[Variable], products: list[Parts]) -> list[str]:
+    labels = [variable.labels for variable in variables]
+    return [":".join(labels[v][j] for v, j in parts) or INTERCEPT for parts in products]
+
+
 def inputs_of(variables: Sequence[Recipe | Variable | Offset]) -> list[str]:
     """Return the columns that the variables read, each once."""
     return list(dict.fromkeys(name for v in variables for name in expression(v.source).inputs))
@@ -239,6 +251,13 @@ _OF_LEVELS = ("credibility", "group")
 def formula_target(formula: str | None) -> str | None:
     """Return the column to the left of `~`, if there is one."""
     return None if formula is None else parse_formula(formula)[0]
+
+
+def formula_offsets(formula: str | None) -> list[str]:
+    """Return the expressions of a formula's offsets."""
+    if formula is None or "offset" not in formula:  # the parser is slow to load
+        return []
+    return [first.source for first, *_ in parse_formula(formula)[1] if first.transform == "offset"]
 
 
 def design_inputs(features: Sequence[str] | None, formula: str | None) -> list[str]:
@@ -282,6 +301,7 @@ def learn_matrix(
     categorical: Sequence[str] = (),
     weights: Floats | None = None,
     events: Floats | None = None,
+    earlier_release: bool = False,
     dense: bool = False,
 ) -> tuple[Design, Matrix]:
     """Learn levels, bands and knots, and drop the columns that the rows cannot estimate.
@@ -300,16 +320,15 @@ def learn_matrix(
         raise InputError(
             f"{setting('categorical')} names {describe_names(unused)}. Add it to the features too."
         )
-    training = _training(frame, weights, events, categorical)
+    training = TrainingRows(frame, *_counted(frame, weights, events), categorical, earlier_release)
     offsets = [learn_offset(r.source, frame) for r, *_ in recipes if r.transform == "offset"]
-    variables, terms = _learn_variables(
-        [t for t in recipes if t[0].transform != "offset"], training
-    )
+    distinct, terms = _distinct_recipes(recipes)
+    variables = [learn_variable(recipe, training) for recipe in distinct]
     products = code_terms(variables, terms, training)
     bases = [variable.basis(frame) for variable in variables]
     matrix = (multiply if dense else assemble)(bases, products, frame.index)
     labels = [variable.labels for variable in variables]
-    names = _distinct([":".join(labels[v][j] for v, j in parts) or INTERCEPT for parts in products])
+    names = _distinct(_column_names(variables, products))
     penalised = np.array([is_penalised([v for v, _ in parts], variables) for parts in products])
     kept, dropped = prune(Candidates(matrix, names, products, penalised, bases, labels), training)
     parts = [products[position] for position in kept]
@@ -327,9 +346,27 @@ def learn_matrix(
     return design, take_columns(matrix, kept)
 
 
-def _training(
-    frame: pd.DataFrame, weights: Floats | None, events: Floats | None, categorical: Sequence[str]
-) -> TrainingRows:
+def most_columns(design: Design, formula: str | None, listed: pd.DataFrame, sizes: Floats) -> int:
+    """Return the most columns that the design could have had, whichever `listed` rows claimed.
+
+    Claims decide which levels, bands and knots remain. `sizes` bounds each row's weight.
+    """
+    features = None if formula else inputs_of(design.variables)
+    distinct, terms = _distinct_recipes(_recipes(features, formula))
+    most = [
+        most_labels(*pair, listed, sizes) for pair in zip(distinct, design.variables, strict=True)
+    ]
+    widths = (
+        math.prod(most[v] - (base is not None) for v, base in term.items())
+        for term in omitted_bases(design.variables, terms)
+    )
+    return min(1 + sum(widths), MAX_COLUMNS)
+
+
+def _counted(
+    frame: pd.DataFrame, weights: Floats | None, events: Floats | None
+) -> tuple[Floats, Mask]:
+    """Return the rows' weights, and which rows have both weight and an event."""
     weights = np.ones(len(frame)) if weights is None else np.asarray(weights, float)
     counted = weights > 0
     if not counted.any():
@@ -340,19 +377,18 @@ def _training(
     with_events = counted if events is None else counted & (np.asarray(events) != 0)
     if not with_events.any():
         raise InputError("The target is 0 in every row, so there is nothing to price. Check it.")
-    return TrainingRows(frame, weights, with_events, categorical)
+    return weights, with_events
 
 
-def _learn_variables(
-    recipes: list[list[Recipe]], training: TrainingRows
-) -> tuple[list[Variable], list[list[int]]]:
-    """Return each distinct variable once, and each term as positions among them."""
+def _distinct_recipes(recipes: list[list[Recipe]]) -> tuple[list[Recipe], list[list[int]]]:
+    """Return each variable's recipe once, and each term as positions among them."""
+    recipes = [term for term in recipes if term[0].transform != "offset"]
     distinct: list[Recipe] = []
     for recipe in itertools.chain(*recipes):
         if recipe not in distinct:
             distinct.append(recipe)
     terms = dict.fromkeys(tuple(map(distinct.index, term)) for term in recipes)
-    return [learn_variable(recipe, training) for recipe in distinct], list(map(list, terms))
+    return distinct, list(map(list, terms))
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -4,6 +4,7 @@ Each has `labels`, one per basis column, and `basis(frame)`, which returns those
 returns each row's level instead, so one with 500 levels never becomes a matrix of its own.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Literal
@@ -124,6 +125,10 @@ class Discrete(_Variable, frozen=True):
 
     base: int
 
+    def __post_init__(self) -> None:
+        if not 0 <= self.base < len(self.level_names):
+            raise InputError(f"the base of {self.name} is none of its levels")
+
     @property
     def level_names(self) -> list[str]:
         raise NotImplementedError
@@ -143,6 +148,7 @@ class Category(Discrete, frozen=True, tag="factor"):
     levels: list[str]
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if len({level_key(level) for level in self.levels}) < len(self.levels):
             raise InputError(f"{self.name} lists a level twice")
 
@@ -191,6 +197,7 @@ class Bands(Discrete, frozen=True, tag="bands"):
     right: bool  # whether a value on an edge belongs to the band below it
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         points = [self.lowest, *self.edges, self.highest]
         _check_rising([point for point in points if point is not None], self.name)
 
@@ -216,15 +223,26 @@ class Bands(Discrete, frozen=True, tag="bands"):
         return np.searchsorted(self.edges, values, side="left" if self.right else "right")
 
 
-class Curve(_Variable, frozen=True, tag="curve"):
+class Curve(_Variable, frozen=True, tag="curve", omit_defaults=True):
     """A smooth function between the first and last of `knots`, and flat beyond them."""
 
     shape: Literal["b-spline", "natural", "polynomial"]
     knots: Annotated[list[float], msgspec.Meta(min_length=2, max_length=MAX_LEVELS)]
     degree: Degree
+    quantiles: list[float] = []  # of the weight, rounded. Files of earlier releases have none.
 
     def __post_init__(self) -> None:
         _check_rising(self.knots, self.name)
+
+    def rounded(self, values: Floats, span: float) -> Floats:
+        """Round to two digits of `span`, and stay within the knots."""
+        return values.round(1 - math.floor(math.log10(span))).clip(self.knots[0], self.knots[-1])
+
+    @property
+    def grid(self) -> Floats:
+        """The values at which a reader is shown the curve. The middle one is its base."""
+        low, high = self.knots[0], self.knots[-1]
+        return np.array(self.quantiles or self.rounded(np.linspace(low, high, 7), high - low))
 
     @property
     def labels(self) -> list[str]:

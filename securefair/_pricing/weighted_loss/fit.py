@@ -24,7 +24,6 @@ from securefair._pricing.weighted_loss.problem import (
     Problem,
     Solution,
     Solver,
-    ask_together,
     least_eigenvalue,
     set_up,
     solve_with_shrinkage,
@@ -72,7 +71,7 @@ class WeightedLoss:
         """Choose the protocol. Refuse one that cannot work, before the TTP is contacted."""
         sample, settings = self.sample, self._settings
         route = choose_protocol(
-            settings.protocol, linear=settings.family.linear, columns=len(sample.design.names)
+            settings.protocol, linear=settings.family.linear, columns=sample.width
         )
         if route[0] != "one-shot" or not (sample.penalty.any() or settings.differ is not None):
             return route
@@ -177,7 +176,7 @@ class _FinalSums:
             return self._group_measures(problem.ask(queries)), None
         sandwich = Sandwich(problem, means, self._persons)
         asked = itertools.chain(map(problem.padded_query, queries), sandwich.queries())
-        answers = ask_together(problem.sums, asked)
+        answers = problem.ask_together(asked)
         no_penalty = np.zeros((problem.design.shape[1],) * 2)
         try:
             unshrunk = solve_moments(
@@ -204,7 +203,7 @@ class _FinalSums:
                 self._warn_without_intervals(failure)
                 return group_measures, None
         sandwich = Sandwich(problem, problem.means(fit.shifts), self._persons)
-        answers = ask_together(problem.sums, sandwich.queries())
+        answers = problem.ask_together(sandwich.queries())
         return group_measures, self._intervals(fit, sandwich, answers)
 
     def _group_measures(self, answers: list[Floats]) -> GroupMeasures:
@@ -285,7 +284,8 @@ class Sandwich:
             if self._persons is None:
                 yield padded(Gram((self._slopes * slope)[:, :, None]))
             else:
-                yield padded(Product(self._slopes[:, :, None] * self._scores[other][self._persons]))
+                scores = self._problem.widened(self._scores[other][self._persons])
+                yield padded(Product(self._slopes[:, :, None] * scores))
 
     def covariance(self, answers: list[Floats], inverse_hessian: Floats) -> Floats:
         """Return the covariance of every group's coefficients in turn, and then of the shares."""
@@ -317,7 +317,8 @@ class Sandwich:
             first, second = squares[j][k, 0], squares[k][j, 0]
             plain = gram(self._design, self._slopes[k] * self._slopes[j])
         else:
-            first, second = squares[j][k].T, squares[k][j]
+            own = self._design.shape[1]
+            first, second = squares[j][k, :own].T, squares[k][j, :own]
             plain = self._scores[k].T @ self._scores[j]
         return self._both(k == j, first, second, plain)
 

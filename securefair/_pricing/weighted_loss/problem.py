@@ -44,6 +44,7 @@ class Problem:
     ridge: Floats  # by original column
     names: list[str]  # of the original columns
     nonzero_rows: Ints  # by original column
+    width: int  # of what a TTP is sent: the design, and then columns of zeros
 
     @property
     def design(self) -> Floats:
@@ -99,16 +100,21 @@ class Problem:
     def padded_query(self, query: Query) -> Query:
         return type(query)(self.padded(query.values, 1))
 
+    def widened(self, columns: Floats) -> Floats:
+        """Add the columns of zeros to values by [row, column]."""
+        spare = self.width - columns.shape[1]
+        return np.pad(columns, [(0, 0), (0, spare)]) if spare else columns
+
     def ask(self, queries: Iterable[Query]) -> list[Floats]:
         """Answer queries over the rows with weight, in one exchange."""
-        return ask_together(self.sums, map(self.padded_query, queries))
+        return self.ask_together(map(self.padded_query, queries))
 
-
-def ask_together(sums: Sums, queries: Iterator[Query]) -> list[Floats]:
-    """Ask a TTP once. Labels at hand answer one query at a time, which takes less memory."""
-    if sums.encrypted:
-        return sums.ask(list(queries))
-    return [sums.ask([query])[0] for query in queries]
+    def ask_together(self, queries: Iterator[Query]) -> list[Floats]:
+        """Ask a TTP once. Labels at hand answer one query at a time, which takes less memory."""
+        if not self.sums.encrypted:
+            return [self.sums.ask([query])[0] for query in queries]
+        own = slice(len(self.names))
+        return [x[:, :, *[own] * (x.ndim - 2)] for x in self.sums.ask(list(queries))]
 
 
 def set_up(sample: Sample, family: Family, sums: Sums) -> Problem:
@@ -152,8 +158,9 @@ def set_up(sample: Sample, family: Family, sums: Sums) -> Problem:
         ridge,
         names,
         np.count_nonzero(matrix, axis=0),
+        sample.width if sums.encrypted else len(names),
     )
-    sums.use_design(problem.padded(problem.design))
+    sums.use_design(problem.padded(problem.widened(problem.design)))
     return problem
 
 

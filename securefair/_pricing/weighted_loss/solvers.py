@@ -15,6 +15,7 @@ from securefair._pricing.weighted_loss.problem import (
     smallest_eigenvalue,
 )
 from securefair.core._sums.contract import SMALLEST_EIGENVALUE, Gram, Product, Query, Total
+from securefair.core._sums.padding import widened
 
 # Linear group models, whose loss is quadratic: one exchange solves them.
 
@@ -60,14 +61,15 @@ class LinearSolver:
         """Have the TTP solve, by the one-shot protocol. Its certificate stands in for `least`."""
         problem = self._problem
         roots = np.sqrt(problem.weights)
-        descent = problem.sums.descend(
-            problem.padded(problem.design * roots[:, None]),
-            problem.padded((problem.response - problem.pooled) * roots),
-            shrinkage * self._penalty,
+        design, penalty = widened(
+            problem.design * roots[:, None], shrinkage * self._penalty, problem.width
         )
+        response = (problem.response - problem.pooled) * roots
+        descent = problem.sums.descend(problem.padded(design), problem.padded(response), penalty)
         if not descent.converged.all():
             raise NoMinimum(int(descent.at_fault.argmax()) if descent.at_fault.any() else None)
-        return Solution(descent.coefficients, certificates=descent.certificates)
+        shifts = descent.coefficients[:, : len(problem.names)]
+        return Solution(shifts, certificates=descent.certificates)
 
 
 # GLM group models: damped quasi-Newton steps from the pooled fit, all groups in each exchange.

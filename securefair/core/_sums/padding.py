@@ -1,7 +1,8 @@
 """Sums over the valid rows of a table, from a TTP that is told of all its rows.
 
 Which rows are valid depends on claims, exposures and missing cells, so a TTP must not learn it.
-It gets every row, and an invalid one has the value 0 in every sum.
+It gets every row, and an invalid one has the value 0 in every sum. Claims also decide which
+columns a design keeps, so columns of zeros make up a width that does not depend on them.
 """
 
 from collections.abc import Sequence
@@ -109,6 +110,14 @@ class PaddedSums:
     def _take_shares(self, counts: Floats) -> None:
         self.cohort = replace(self.cohort, shares=counts / counts.sum())
         self._shares_are_due = False
+
+
+def widened(design: Floats, penalty: Floats, width: int) -> tuple[Floats, Floats]:
+    """Add columns of zeros to a least-squares problem. A penalty holds their coefficients at 0."""
+    own = len(penalty)
+    padded = np.eye(width) * penalty.diagonal().min() if penalty.diagonal().all() else np.eye(width)
+    padded[:own, :own] = penalty
+    return np.pad(design, [(0, 0), (0, width - own)]), padded
 
 
 def _renumbering(people: Ints, valid: Mask) -> Ints:
