@@ -24,7 +24,9 @@ from securefair._base.errors import (
     SecureFairError,
     collect_warnings,
     spelled_by,
+    warn,
 )
+from securefair._base.files import guarding_inputs
 from securefair._base.progress import Advance, Display, asked_by, shown_by
 from securefair._base.result import Result, plain, print_blocks, strict_json
 from securefair._base.text import Block
@@ -197,7 +199,13 @@ def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
             as_json, debug = as_json or outer["as_json"], debug or outer["debug"]
             if as_json and flags.get("out") == "-":
                 raise click.UsageError("--json and --out - both need standard output. Drop one.")
-            sys.exit(_run(lambda: work(**flags), as_json=as_json, debug=debug))
+
+            def guarded() -> Outcome:
+                _warn_of_idle_flags(click.get_current_context())
+                with guarding_inputs():
+                    return work(**flags)
+
+            sys.exit(_run(guarded, as_json=as_json, debug=debug))
 
         made = click.command(name)(run)
         made.params += [
@@ -207,6 +215,38 @@ def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
         return made
 
     return decorate
+
+
+# By command: flags that do nothing unless one of some others is given, or if another is.
+_NEEDS = {
+    "fit": {"jobs": "ttp", "max-unmatched": "ttp reported"},
+    "assess": {"jobs": "ttp", "title": "out"},
+    "validate": {"title": "out"},
+    "estimate-noise": {
+        "family link power exposure claims weight cap base-price shrinkage differ reference": (
+            "target formula"
+        )
+    },
+    "optimize": {"penalize": "sensitive reported", "penalty": "fairness report frontiers"},
+    "anonymize": {"claims-delta max-claims": "claims-epsilon"},
+    "compare": {"claims-delta max-claims": "claims-epsilon"},
+}
+_OVERRULED = {"estimate-noise": {"seed": "anchor"}, "restore": {"home": "check"}}
+
+
+def _warn_of_idle_flags(context: click.Context) -> None:
+    typed = click.core.ParameterSource.COMMANDLINE
+    options = (
+        p for p in context.command.params if context.get_parameter_source(p.name or "") is typed
+    )
+    given, name = {each.opts[0].removeprefix("--") for each in options}, str(context.command.name)
+    for flags, others in _NEEDS.get(name, {}).items():
+        if given.isdisjoint(others.split()):
+            for flag in sorted(given.intersection(flags.split())):
+                warn(f"--{flag} has no effect without --{' or --'.join(others.split())}.")
+    for flag, other in _OVERRULED.get(name, {}).items():
+        if {flag, other} <= given:
+            warn(f"--{flag} has no effect with --{other}.")
 
 
 def _run(work: Callable[[], Outcome], *, as_json: bool, debug: bool) -> int:

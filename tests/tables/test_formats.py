@@ -6,6 +6,7 @@ import gzip
 import io
 import pickle
 import sqlite3
+import struct
 import sys
 import uuid
 
@@ -15,6 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import securefair as sf
 from securefair import InputError, read_table
 from securefair._tables.columns.identifiers import former_spelling, identifiers
 from securefair._tables.columns.values import numbers
@@ -174,6 +176,142 @@ def test_the_dates_and_durations_of_r(saved):
         assert frame[name].fillna("").tolist() == ["2026-01-31", ""]
     with pytest.raises(InputError, match="holds durations"):
         numbers(frame["span"])
+
+
+def r_vector(values, **attributes):
+    """A vector or a list as saveRDS writes it."""
+
+    def word(text):
+        size = -1 if text is None else len(text)
+        return struct.pack(">ii", 9, size) + (text or "").encode()
+
+    if isinstance(values, np.ndarray):
+        kind, code = (13, ">i4") if values.dtype.kind == "i" else (14, ">f8")
+        body = values.astype(code).tobytes()
+    elif isinstance(values[0], bytes):
+        kind, body = 19, b"".join(values)
+    else:
+        kind, body = 16, b"".join(map(word, values))
+    head = struct.pack(">ii", kind | 0x200 * bool(attributes), len(values))
+    pairs = [struct.pack(">ii", 0x402, 1) + word(k) + v for k, v in attributes.items()]
+    return head + body + b"".join(pairs) + struct.pack(">i", 254) * bool(pairs)
+
+
+def r_object(values, *classes, **attributes):
+    return r_vector(values, **attributes, **{"class": r_vector(classes)})
+
+
+def save_r(path, book, labels):
+    rows = len(book)
+    codes = r_vector(np.array([*labels], float), names=r_vector([*labels.values()]))
+    ones, refused = np.ones(rows), np.array([999.0])
+    columns = {
+        "zone": r_object(book.zone.to_numpy(float), "haven_labelled", labels=codes),
+        "age": r_object(book.age.to_numpy(), "haven_labelled_spss", na_values=r_vector(refused)),
+        "claims": r_vector(book.claims.to_numpy()),
+        "day": r_object(ones, "Date"),
+        "moment": r_object(ones, "POSIXct", tzone=r_vector(["Nowhere/Known"])),
+        "span": r_object(ones, "difftime", units=r_vector(["days"])),
+        "scaled": r_vector(ones, dim=r_vector(np.array([rows, 1]))),
+        "matrix": r_vector(np.ones(2 * rows), dim=r_vector(np.array([rows, 2]))),
+        "fuel": r_object(np.full(rows, 2), "factor", levels=r_vector(["diesel", None])),
+        "word": r_vector(["a"] * rows),
+        # A fitted model holds the base namespace and unbound values.
+        "list": r_vector([struct.pack(">i", 250 + 2 * (at % 2)) for at in range(rows)]),
+    }
+    about = {"names": r_vector([*columns]), "row.names": r_vector(np.array([-(2**31), -rows]))}
+    frame = r_object([*columns.values()], "data.frame", **about)
+    path.write_bytes(b"X\n" + struct.pack(">iii", 2, 0x40300, 0x20300) + frame)
+
+
+def save_labelled(path, book, labels):
+    """Save a book whose age 999 is missing, with unused columns of each of its types."""
+    pyreadstat = pytest.importorskip("pyreadstat")
+    pytest.importorskip("rdata")
+    others = {"word": "a", "moment": DAY, "flag": True}
+    if path.suffix == ".rds":
+        save_r(path, book, labels)
+    elif path.suffix == ".sav":
+        table = book.assign(**others, day=DAY.date(), time=dt.time(9))
+        about = {"variable_value_labels": {"zone": labels}, "missing_ranges": {"age": [999]}}
+        pyreadstat.write_sav(table, str(path), **about)
+    else:
+        table = book.replace({"age": {999: np.nan}}).assign(**others, day=np.float32(23_000))
+        table.to_stata(path, write_index=False, version=118, value_labels={"zone": labels})
+        before, _, after = path.read_bytes().rpartition(b"%9.0g")
+        path.write_bytes(before + b"%td\0\0" + after)  # a date of Stata's default type
+    return path
+
+
+@pytest.mark.parametrize("ending", [".dta", ".sav", ".rds"])
+@pytest.mark.parametrize(
+    ("seed", "labelled", "term"),
+    [(0, 3, "zone"), (1, 2, "C(zone)"), (2, 2, "zone"), (3, 3, "credibility(zone)")],
+)
+def test_a_labelled_table_gives_the_prices_of_its_csv(
+    tmp_path, warned, ending, seed, labelled, term
+):
+    rng = np.random.default_rng(seed)
+    labels = dict(enumerate(rng.permutation(["North", "City", "South"]).tolist()[:labelled], 1))
+    zone, age = rng.integers(1, 4, 150), rng.integers(18, 80, 150).astype(float)
+    book = pd.DataFrame({"zone": zone, "age": age, "claims": rng.poisson(zone**2 / 3)})
+    book.loc[:4, "age"] = 999
+    plain = book.replace({"age": {999: np.nan}, "zone": labels if labelled == 3 else {}})
+    plain.to_csv(tmp_path / "book.csv", index=False)
+
+    def fitted(path):
+        table = read_table(path, columns=list(book))
+        model = sf.FairGLM(formula=f"{term} + age", family="poisson", missing="drop", pooled=True)
+        return model.fit(table[["zone", "age"]], table["claims"])
+
+    exact = fitted(tmp_path / "book.csv").predict(plain[5:])
+    model, book = fitted(save_labelled(tmp_path / f"book{ending}", book, labels)), book[5:]
+    for rows in (book.zone > 0, book.zone < 3, book.zone == 3, rng.random(len(book)) < 0.05):
+        part = read_table(save_labelled(tmp_path / f"part{ending}", book[rows], labels))
+        np.testing.assert_allclose(model.predict(part), np.asarray(exact)[rows], rtol=1e-9)
+    if "credibility" in term:  # a new code leaves the other quotes as they were
+        quotes = pd.concat([book[:1].assign(zone=4), book])
+        part = read_table(save_labelled(tmp_path / f"part{ending}", quotes, labels))
+        np.testing.assert_allclose(np.asarray(model.predict(part))[1:], exact, rtol=1e-9)
+
+
+def test_a_used_column_that_cannot_be_read_is_named(tmp_path):
+    book = pd.DataFrame({"zone": [1], "age": [30.0], "claims": [0]})
+    path = save_labelled(tmp_path / "book.rds", book, {1: "North"})
+    assert read_table(path, columns=["scaled", "fuel"]).iloc[0].tolist() == [1, "NA"]
+    with pytest.raises(InputError, match=r"Column 'matrix' .* holds a list or a matrix"):
+        read_table(path, columns=["matrix"])
+    path = save_labelled(tmp_path / "book.dta", book, {1: "North"})
+    assert read_table(path, columns=["day"])["day"][0] == "2022-12-21"
+
+
+def test_positive_names_a_value_label(tmp_path):
+    book = pd.DataFrame({"zone": [0, 1, 1], "age": 30.0, "claims": 0})
+    path = save_labelled(tmp_path / "book.sav", book, {0: "Sold", 1: "Lost", 2: "Open"})
+    for word, outcome in {"sold": [1, 0, 0], "Lost": [0, 1, 1], "Open": [0, 0, 0]}.items():
+        assert read_table(path, numeric=["zone"], positive=word)["zone"].tolist() == outcome
+    with pytest.raises(InputError, match="Choose from 'Sold', 'Lost'"):
+        read_table(path, numeric=["zone"], positive="Sould")
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "L1", "mac_roman", "cp850", "utf_8"])
+def test_any_name_of_an_encoding_that_python_knows(tmp_path, encoding):
+    town, path = "Genève".encode(encoding), tmp_path / "book.xpt"
+    book = pd.DataFrame({"town": ["Q" * len(town)], "x": [1.0]})
+    pytest.importorskip("pyreadstat").write_xport(book, str(path))
+    path.write_bytes(path.read_bytes().replace(b"Q" * len(town), town))
+    assert read_table(path, encoding=encoding)["town"][0] == "Genève"
+    assert read_table(path, columns=["x"])["x"][0] == 1
+
+
+def test_an_identifier_is_spelled_as_in_csv_whatever_its_type(saved):
+    wide = pa.array([decimal.Decimal(0), decimal.Decimal(70)], pa.decimal128(38, 10))
+    index = pd.DataFrame({"y": [1, 2]}, index=pd.RangeIndex(0, 140, 70, name="x")).to_parquet()
+    for data in (parquet([0.0, 70.0]), index, parquet(wide)):
+        assert read_table(saved(data), text=["x"])["x"].tolist() == ["0", "70"]
+        frame = load_table(saved(data), columns=[], text=["x"])
+        assert (identifiers(frame["x"]), table_bytes(frame)) == (["0", "70"], b"x\n0\n70\n")
+    assert former_spelling(identifiers(frame["x"])) == ["0E-10", "70.0000000000"]
 
 
 def test_a_missing_extra_names_itself(saved, monkeypatch):

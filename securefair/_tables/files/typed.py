@@ -332,6 +332,7 @@ def _open(reader: Any, data: bytes, request: Request) -> _DataSet:
 
 def _open_r(rdata: Any, data: bytes, request: Request) -> _DataSet:
     """Choose a data frame. Whatever else a workspace holds is parsed, but never converted."""
+    from unittest.mock import patch
 
     def bare(item: Any) -> Any:
         item = replace(item, attributes=None)
@@ -350,7 +351,11 @@ def _open_r(rdata: Any, data: bytes, request: Request) -> _DataSet:
         return list(map(spelling, attribute(frame, "names")))
 
     extension = ".rda" if data.startswith(b"RD") else ".rds"
-    top = rdata.parser.parse_data(data, extension=extension).object
+    # rdata lacks two marks that a fitted model holds: the base namespace, and an unbound value.
+    # Like the global environment, neither has any content.
+    kinds = rdata.parser.RObjectType
+    with patch.dict(kinds._value2member_map_, dict.fromkeys((250, 252), kinds.GLOBALENV)):
+        top = rdata.parser.parse_data(data, extension=extension).object
     objects = members(top) or {"": top}
     if top.info.type.name == "VEC" and "data.frame" not in attribute(top, "class"):
         objects = dict(zip(column_names(top), top.value, strict=False))
