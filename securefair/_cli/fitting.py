@@ -167,6 +167,7 @@ def fit_command(
 @max_unmatched_option
 @answer_epsilon_option
 @_route_options
+@click.option("--verifier", is_flag=True, help="Play a verifier too. It needs --answer-epsilon.")
 @click.option("--scheduler", metavar="ADDRESS", help="Spread the TTP's work over a Dask cluster.")
 @table_options
 @_out_option
@@ -183,6 +184,7 @@ def simulate_command(
     answer_epsilon: float | None,
     jobs: int | None,
     scheduler: str | None,
+    verifier: bool,
     reading: dict[str, Any],
     out: str,
     **others: Any,  # network, protocol and intervals
@@ -208,7 +210,14 @@ def simulate_command(
     else:
         partial = max_unmatched is not None or model.missing == "drop"
         labels = randomize_columns(table, keep_probability, epsilon, seed=seed, partial=partial)
-    ttp = simulate(labels, jobs=jobs, scheduler=scheduler, answer_epsilon=answer_epsilon, seed=seed)
+    ttp = simulate(
+        labels,
+        jobs=jobs,
+        scheduler=scheduler,
+        answer_epsilon=answer_epsilon,
+        seed=seed,
+        verifier=verifier,
+    )
     source = label_source(None, ttp, max_unmatched=max_unmatched, missing=model.missing)
     found = fit_both_ways(table, settings, source)
     save_model(found._encrypted, out)

@@ -62,7 +62,7 @@ def fit_with_rows(
         warn_and_ask(warning, "Send these rows all the same?")
     table = replace(table, protected=[*table.protected, *source.attribute_names])
     with collect_warnings() as warnings:
-        method = _prepared(table, settings, source)
+        method = _prepared(table, _by_totals(settings) if source.verified else settings, source)
         route = _route(method, settings, source)
         sends_rows = route[0] == "one-shot" or method.purpose != "moments"
         if sends_rows and not source.at_hand and (warning := repeated_rows_warning(table)):
@@ -204,10 +204,21 @@ def _prepared(
     return found
 
 
+def _by_totals(settings: FitSettings) -> FitSettings:
+    """Rule V-7. It comes before the opening, so nothing is spent on a fit that cannot be had."""
+    if settings.protocol == "one-shot":
+        raise InputError(
+            "A verifier checks totals, and cannot check the one-shot protocol. Nothing was spent. "
+            f"Leave out {setting('protocol', 'one-shot')}: a linear model then goes by totals."
+        )
+    return replace(settings, protocol="rounds")
+
+
 def _route(method: _Method, settings: FitSettings, source: LabelSource) -> tuple[str, str]:
     """Return the protocol, and the reason for it."""
     if source.encrypted:
-        return method.encrypted_route()
+        protocol, reason = method.encrypted_route()
+        return protocol, "a verifier checks totals, and no descent" if source.verified else reason
     if settings.protocol != "auto":
         warn(
             f"{setting('protocol')} {settings.protocol} has no effect: this fit runs in the clear."

@@ -193,6 +193,7 @@ class SimulatedTTP(LocalLabels):
                 jobs=self._jobs,
                 max_unmatched=1,
                 resumable=False,
+                listed=rows.listed and not self._verifier,
             )
             with collect_warnings(pass_on=False):  # `link` has warned of rows without a label
                 job = stack.enter_context(opening)

@@ -215,11 +215,17 @@ class _Connection(LabelSource):
             sums = None
             for place in first:  # a label set may know the identifiers by another spelling
                 with suppress(_NoneMatch):
-                    sums = stack.enter_context(self._job(place, rows.ids, purpose))
-            yield stack.enter_context(self._job(last, rows.ids, purpose)) if sums is None else sums
+                    sums = stack.enter_context(self._job(place, rows, rows.ids, purpose))
+            yield (
+                stack.enter_context(self._job(last, rows, rows.ids, purpose))
+                if sums is None
+                else sums
+            )
 
     @contextmanager
-    def _job(self, place: Place, ids: Sequence[str], purpose: Purpose) -> Iterator[Sums]:
+    def _job(
+        self, place: Place, rows: Rows, ids: Sequence[str], purpose: Purpose
+    ) -> Iterator[Sums]:
         own = self._finder
         with ExitStack() as stack:
             stack.enter_context(job_lock(place.folder))
@@ -238,6 +244,7 @@ class _Connection(LabelSource):
                     labels=own.labels,
                     pseudonyms=place.linked,
                     keys=place.keys,
+                    listed=rows.listed and not self.verified,
                     purpose=purpose,
                     jobs=self._jobs,
                     max_unmatched=self.max_unmatched,
