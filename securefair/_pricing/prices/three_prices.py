@@ -243,8 +243,10 @@ def require_intervals(model: Model) -> Intervals:
             f"The model of {model.unit.target!r} uses a network, which has no intervals. "
             "Price without them, or fit a GLM."
         )
-    if model.pooled:
-        raise InputError(f"A model fitted with {setting('pooled', True)} has no intervals.")
+    if model.pooled and model.intervals is None:
+        raise InputError(
+            f"This pooled model has no intervals. Fit it again, with {setting('intervals')}."
+        )
     if model.intervals is None:
         raise InputError(
             f"The model of {model.unit.target!r} has no intervals. Fit it with "
