@@ -37,6 +37,17 @@ def private_case(vectors: np.ndarray) -> dict[str, object]:
     return {"vectors": vectors, "draws": draws, "sums": sums}
 
 
+def verifier_case(
+    name: str, vector: list[float], secret: int = 1, key_error: int = 3, unused: int = 0
+) -> dict[str, object]:
+    """One person's vector, in units of the scale. The key's and the error's entries are alike."""
+    block = np.array([[[*np.multiply(vector, 1e9), unused]]])
+    shape = {"people": 1, "columns": len(vector), "scale": 1e9}
+    rule = private_answers.refusal(np.array([secret]), np.array([key_error]), block, shape)
+    case = {"vector": vector, "secret": secret, "key_error": key_error, "unused": unused}
+    return {"name": name, **case, "refused_by": rule}
+
+
 vectors = {
     "randomized_response": [
         {
@@ -76,6 +87,13 @@ vectors = {
         "own": private_case(np.concatenate([short, -short, short / 2])),
         "too_long": {"vectors": 2 * short, "refused_by": "PA-1"},
     },
+    "verifier": [
+        verifier_case("length 1", [0.6, -0.8]),
+        verifier_case("0.1% too long", [0.6006, -0.8008]),
+        verifier_case("a value that is no person's", [0.0, 0.0], unused=10**7),
+        verifier_case("a key that is not ternary", [0.0, 0.0], secret=2),
+        verifier_case("a public key with a large error", [0.0, 0.0], key_error=5),
+    ],
 }
 lines = (f'"{key}": {json.dumps(item, default=np.ndarray.tolist)}' for key, item in vectors.items())
 print("{\n" + ",\n".join(lines) + "\n}")

@@ -45,6 +45,35 @@ def noisy_problem(
     return gram + gram_size * (square + square.T) / 2, target + target_size * draws[:, -1]
 
 
+def decrypt(first: np.ndarray, random: np.ndarray, secret: np.ndarray, prime: int) -> np.ndarray:
+    """Return first + random × secret modulo X^N + 1 and the prime, between ± prime / 2."""
+    product = np.convolve(random.astype(object), secret.astype(object)) % prime
+    low, high = np.split(np.pad(product.astype(np.int64), (0, 2 * len(first) - len(product))), 2)
+    return ((first + low - high + prime // 2) % prime - prime // 2).astype(float)
+
+
+def refusal(
+    secret: np.ndarray, key_error: np.ndarray, block: np.ndarray, shape: dict[str, float]
+) -> str | None:
+    """Return the rule by which a verifier refuses one block, or None.
+
+    `key_error` is what the public key decrypts to, and `block` is the decrypted [vector, strip,
+    coefficient]. `shape` has the block's `people`, a strip's `columns`, and the `scale`.
+    """
+    people, columns, scale = shape["people"], shape["columns"], shape["scale"]
+    if not np.isin(secret, [-1, 0, 1]).all():
+        return "PA-8"
+    if np.sqrt(np.mean(key_error**2)) > 4:
+        return "PA-9"
+    if (np.abs(block[:, :, people * columns :]) > 32 + 1e-8 * scale).any():
+        return "PA-10"
+    for person in range(people):
+        for vector in block[:, :, person * columns : (person + 1) * columns]:
+            if np.linalg.norm(vector) > (1 + 1e-8) * scale + 32 * np.sqrt(vector.size):
+                return "PA-10"
+    return None
+
+
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     group = rng.integers(2, size=50_000)
