@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import securefair as sf
+from securefair._cli.pricing import read_premium
+from securefair._pricing.prices.comparison import premium_by_group
 
 FREQUENCY = "--target claims --exposure exposure --family poisson"
 SEVERITY = "--target amount --claims claims --family gamma"
@@ -230,3 +232,64 @@ def test_a_network_is_not_told_to_fit_again_for_intervals(book, price, tmp_path,
     stored = Path(__file__).parents[1] / "stored/model-v1-network.json"
     Path("m.json").write_bytes(stored.read_bytes())
     assert "uses a network" in price(book, "--model m.json --intervals", code=2).err
+
+
+def test_an_empty_weight_in_a_renewal_is_a_missing_value(book, fit, price):
+    fit(book, FREQUENCY)
+    book = book.assign(paid=price(book).table.price.mean())
+    renewal = "--model m.json --current paid --max-change 0.2"
+    expected = price(book[1:], renewal).table.price
+    book.loc[0, "exposure"] = np.nan
+    assert "1 in 'exposure' (line 2)" in price(book, renewal, code=2).err
+    found = price(book, f"{renewal} --missing drop --id smoker").table.price
+    assert_allclose(found, [np.nan, *expected])
+
+
+def test_two_models_match_their_groups_by_attribute(book, fit, price, cli):
+    rng = np.random.default_rng(0)
+    book = book.assign(a=(book.group == "male") * 1, b=rng.integers(0, 2, len(book)))
+    book.to_csv("book.csv", index=False)
+    for out, flags, order in (
+        ("f", FREQUENCY, "a,b"),
+        ("ab", SEVERITY, "a,b"),
+        ("ba", SEVERITY, "b,a"),
+    ):
+        words = f"{flags} --features age --reported {order} --keep-probability 0.9"
+        cli("fit", "book.csv", *words.split(), "--out", out)
+    same, swapped = (price(book, f"--model f --model {out} --all").table for out in ("ab", "ba"))
+    assert_allclose(swapped, same, rtol=1e-6)
+    same, swapped = (premium_by_group(read_premium(["f", out])) for out in ("ab", "ba"))
+    assert_allclose(swapped, same, rtol=1e-6)
+
+
+def test_a_flag_without_effect_says_so(book, fit):
+    assert "--jobs has no effect without --ttp" in fit(book, "--target cost --jobs 2").err
+    assert "no effect" not in fit(book).err
+
+
+@pytest.mark.parametrize("name", ["keys.json", "card.json", "transcript.jsonl", "transcript.head"])
+def test_no_output_replaces_a_file_of_a_home(book, fit, name):
+    sf.Home.create("home", role="insurer", name="Example Mutual")
+    before = (path := Path("home", name)).read_bytes()
+    assert "would replace a file that the home" in fit(book, out=path, code=2).err
+    for _ in range(2):  # the user's own file may be there, and be replaced
+        fit(book, out="home/model.json")
+    with pytest.raises(sf.InputError, match="would replace"):
+        sf.load_model("home/model.json").save(path)
+    assert path.read_bytes() == before
+
+
+def test_no_output_replaces_a_part_of_an_input(book, fit, cli):
+    fit(book)
+    Path("parts").mkdir()
+    book.to_parquet(part := Path("parts/0.parquet"))
+    assert "also an input" in cli("price", "parts", "--model", "m.json", "--out", part, code=2).err
+    Path("groups.csv").write_text("level,group\n" + "".join(f"{n},{n // 50}\n" for n in range(99)))
+    flags = [
+        "--formula",
+        "cost ~ group(age, table='groups.csv')",
+        "--pooled",
+        "--out",
+        "groups.csv",
+    ]
+    assert "also an input" in cli("fit", "book.csv", *flags, code=2).err
