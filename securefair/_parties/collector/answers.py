@@ -5,27 +5,36 @@ the collector seals to itself, under its own keyed hashes. It holds no true grou
 """
 
 import math
-import sqlite3
-from collections.abc import Callable
-from contextlib import AbstractContextManager, closing
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from securefair._base.arrays import Ints, Mask
 from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
 from securefair._base.files import atomic_writer, locked
+from securefair._parties.collector.surveys import (
+    Form,
+    SurveyStore,
+    carry_surveys,
+    key_as_labels,
+    open_surveys,
+)
+from securefair._parties.collector.surveys import copy_of_surveys as copy_of_surveys
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import Identity, digest
 from securefair._parties.messages.sealing import (
     LabelSet,
     open_labels,
+    pseudonyms,
     seal_label_set,
     split_pseudonyms,
 )
 
-SURVEYS = "surveys.sqlite"
 _KEY_FILE = "key.sfm"  # the key of the hashes, in a home that has replaced another
 
 # From the name of some kept answers, and those answers, to the budget of a set drawn from them.
@@ -49,7 +58,7 @@ def hashing_key(home: HomeFolder, identity: Identity) -> bytes:
 
 def answers_lock(home: HomeFolder) -> AbstractContextManager[None]:
     """Keep other runs from drawing answers, or signing a budget."""
-    busy = f"Another `randomize` is using {home.path}. Wait for it, then run again."
+    busy = f"Another command is using {home.path}. Wait for it, then run again."
     return locked(home.folder("answers") / ".lock", patience=30, busy=busy)
 
 
@@ -68,57 +77,163 @@ def settle_answers(
 
     `fresh` is a new draw, named after its attribute. Of it, only the answers of people never seen
     before are used, and they are on disk before this returns. `former` has the same people's
-    hashes under an older spelling of their identifiers.
+    hashes under an older spelling of their identifiers. A `randomized` draw was made elsewhere.
     """
+    with open_surveys(home, identity) as surveys:
+        place = find_answers(home, identity, surveys, fresh, former, attribute_stated, name_key)
+        if place.first and not randomized:
+            warn(
+                f"This is the first draw in this home, so all {len(fresh.reported):,} people are "
+                "randomized. If another home has drawn them before, this spends ε again and starts "
+                "a second budget: do not send the set, and carry that home over with "
+                "`securefair replace-keys`."
+            )
+        kept, known = place.kept, place.reports >= 0
+        named = digest("kept answers", hashing_key(home, identity), place.path.stem)[:32]
+        budget = budget_for(named, kept)
+        answers = np.where(known, place.reports, np.frombuffer(fresh.reported, dtype=np.uint8))
+        surveyed = np.zeros_like(known)
+        if place.form is not None:
+            surveyed = _settle_with_survey(surveys, place.form, fresh, answers, name_key)
+    # The file bears a budget too, so that a release that would ignore it cannot open the file.
+    if not known.all() or (budget is not None and kept.budget is None):
+        new = np.frombuffer(fresh.pseudonyms, dtype=np.uint8).reshape(len(known), -1)[~known]
+        drawn = _positions(fresh.groups, kept.groups, name_key)[answers[~known]]
+        people, reports = kept.pseudonyms + new.tobytes(), drawn.astype(np.uint8).tobytes()
+        kept = replace(kept, pseudonyms=people, reported=kept.reported + reports)
+        _write(place.path, identity, replace(kept, budget=kept.budget or budget))
+    return answers, known | surveyed, budget
+
+
+class Place(NamedTuple):
+    """Where the answers on an attribute are kept, and what is there for some people."""
+
+    path: Path
+    kept: LabelSet
+    reports: Ints  # each person's kept answer, as a position in the caller's groups, or −1
+    form: Form | None  # the survey that asks the same, with the same noise
+    first: bool  # the home has no answers at all
+
+
+def find_answers(
+    home: HomeFolder,
+    identity: Identity,
+    surveys: SurveyStore,
+    fresh: LabelSet,
+    former: bytes | None,
+    attribute_stated: bool,
+    name_key: NameKey,
+) -> Place:
+    """Look up the people in `fresh`. Refuse if any was drawn or invited with other noise."""
     stored = {file: _read(file, identity) for file in _files(home)}
-    if not stored:
-        _check_first_draw(home, 0 if randomized else len(fresh.reported))
+    if not stored and _has_sealed(home):
+        raise SecureFairError(_lost(home))
     people = split_pseudonyms(fresh.pseudonyms)
     if former is not None:
         seen = {person for each in stored.values() for person in split_pseudonyms(each.pseudonyms)}
         pairs = zip(split_pseudonyms(former), people, strict=True)
         people = [old if old in seen else new for old, new in pairs]
-    name = digest("answers", fresh.name, repr(fresh.keep_probability), *fresh.groups)
-    path = home.folder("answers") / f"{name[:32]}.sfm"
-    kept = LabelSet(fresh.name, fresh.groups, fresh.keep_probability, b"", b"")
-    groups = [name_key(group) for group in fresh.groups]
-    positions = np.arange(len(groups))  # where each of the kept groups stands in the fresh list
-    for file, earlier in stored.items():
-        own = [name_key(group) for group in earlier.groups]
-        same = name_key(earlier.name) == name_key(fresh.name)
-        # π given as --epsilon can differ from the same π, given directly, in its last digits.
-        same_noise = math.isclose(earlier.keep_probability, fresh.keep_probability, rel_tol=1e-12)
-        if same and same_noise and set(own) == set(groups):
-            path, kept, positions = file, earlier, np.array([groups.index(key) for key in own])
-        elif shared := len(set(people).intersection(split_pseudonyms(earlier.pseudonyms))):
-            suspect = not attribute_stated and bool(set(own) & set(groups))
+
+    def check(earlier: LabelSet, others: Iterable[bytes]) -> None:
+        if shared := len(set(people).intersection(others)):
+            same = name_key(earlier.name) == name_key(fresh.name)
+            alike = set(map(name_key, earlier.groups)) & set(map(name_key, fresh.groups))
+            suspect = not attribute_stated and bool(alike)
             _check_other_draw(earlier, fresh, shared, same=same, suspect=suspect)
-    answers, known = _merge(kept, fresh, people, positions)
-    named = digest("kept answers", hashing_key(home, identity), path.stem)[:32]
-    budget = budget_for(named, kept)
-    # The file bears a budget too, so that a release that would ignore it cannot open the file.
-    if not known.all() or (budget is not None and kept.budget is None):
-        _write(path, identity, _extended(kept, fresh, ~known, positions, kept.budget or budget))
-    return answers, known, budget
+
+    name = digest("answers", fresh.name, repr(fresh.keep_probability), *fresh.groups)
+    path, form = home.folder("answers") / f"{name[:32]}.sfm", None
+    kept = LabelSet(fresh.name, fresh.groups, fresh.keep_probability, b"", b"")
+    for file, earlier in stored.items():
+        if same_draw(earlier, fresh, name_key):
+            path, kept = file, earlier
+        else:
+            check(earlier, split_pseudonyms(earlier.pseudonyms))
+    for each in surveys.forms():
+        if same_draw(each.labels(), fresh, name_key):
+            form = each
+        else:  # a device may have drawn already, so an invitation counts as an answer
+            check(each.labels(), surveys.states(each))
+    answers = dict(zip(split_pseudonyms(kept.pseudonyms), kept.reported, strict=True))
+    old = np.array([answers.get(person, -1) for person in people], dtype=np.intp)
+    reports = np.where(old >= 0, _positions(kept.groups, fresh.groups, name_key)[old], -1)
+    return Place(path, kept, reports, form, first=not stored)
+
+
+def _settle_with_survey(
+    surveys: SurveyStore, form: Form, fresh: LabelSet, answers: Ints, name_key: NameKey
+) -> Mask:
+    """Give each invited person one report in both places, and mark those who had one (SV-8).
+
+    A report from the survey replaces the one in `answers`. Any other uses up the person's link.
+    """
+    people, states = split_pseudonyms(fresh.pseudonyms), surveys.states(form)
+    if any(states.get(person) == "withdrawn" for person in people):
+        raise SecureFairError("One of these people has just withdrawn. Run the command again.")
+    to_form = _positions(fresh.groups, form.groups, name_key)
+    waiting = [row for row, person in enumerate(people) if states.get(person) == "open"]
+    with surveys.transaction():
+        for row in waiting:
+            surveys.record(form, people[row], int(to_form[answers[row]]))
+    reports = {person: report for person, _, report in surveys.reports(form)}
+    found = np.array([reports.get(person, -1) for person in people])
+    answers[found >= 0] = np.argsort(to_form)[found[found >= 0]]
+    found[waiting] = -1
+    return found >= 0
+
+
+def withdraw_person(
+    home: HomeFolder,
+    identity: Identity,
+    surveys: SurveyStore,
+    form: Form,
+    identifier: str,
+    name_key: NameKey,
+) -> None:
+    """Erase a person's report from the survey and from the kept answers (SV-9). Hold the lock."""
+    # The second spelling is the one that release 0.1 gave an identifier that was stored as bytes.
+    spellings = [identifier, repr(identifier.encode())]
+    hashes = split_pseudonyms(pseudonyms(hashing_key(home, identity), spellings))
+    if hashes[0] not in surveys.states(form):
+        raise InputError(
+            f"{identifier!r} was not invited to the survey on {form.attribute!r}. Spell the "
+            "identifier as the table of people did."
+        )
+    surveys.withdraw(form, hashes[0])
+    for file in _files(home):
+        kept = _read(file, identity)
+        if name_key(kept.name) == name_key(form.attribute):
+            # A made-up person takes their place, since a label set cannot be empty.
+            rows = zip(split_pseudonyms(kept.pseudonyms), kept.reported, strict=True)
+            left = [(bytes(len(row[0])), 0) if row[0] in hashes else row for row in rows]
+            people, reports = b"".join(row[0] for row in left), bytes(row[1] for row in left)
+            _write(file, identity, replace(kept, pseudonyms=people, reported=reports))
+
+
+def same_draw(one: LabelSet, other: LabelSet, name_key: NameKey) -> bool:
+    """Return whether both have one attribute, one list of groups and one noise."""
+    return (
+        name_key(one.name) == name_key(other.name)
+        and set(map(name_key, one.groups)) == set(map(name_key, other.groups))
+        # π given as --epsilon can differ from the same π, given directly, in its last digits.
+        and math.isclose(one.keep_probability, other.keep_probability, rel_tol=1e-12)
+    )
+
+
+def _positions(groups: list[str], among: list[str], name_key: NameKey) -> Ints:
+    keys = [name_key(group) for group in among]
+    return np.array([keys.index(name_key(group)) for group in groups])
 
 
 def carry_answers(old: HomeFolder, earlier: Identity, folder: Path, identity: Identity) -> None:
-    """Seal a home's answers, and the key of their hashes, to its new keys in `folder`."""
-    # The key travels as a label set of two made-up people, whose hashes are its two halves.
-    key = LabelSet("key", ["0", "1"], 1.0, hashing_key(old, earlier), bytes(2))
+    """Seal a home's answers, their hashes' key and its surveys to its new keys in `folder`."""
+    key = key_as_labels(hashing_key(old, earlier))
     if not _files(old) and _has_sealed(old):
         raise SecureFairError(_lost(old))
     _write(folder / _KEY_FILE, identity, key)
     for file in _files(old):
         _write(folder / file.name, identity, _read(file, earlier))
-
-
-def copy_of_surveys(home: HomeFolder) -> dict[str, bytes]:
-    """Return the surveys' file as it is at one instant, by name, if the home has one."""
-    if not (home.path / SURVEYS).exists():
-        return {}
-    with closing(sqlite3.connect(home.path / SURVEYS)) as database:
-        return {SURVEYS: database.serialize()}
+    carry_surveys(old, earlier, folder.parent, identity)
 
 
 def _files(home: HomeFolder) -> list[Path]:
@@ -136,17 +251,6 @@ def _lost(home: HomeFolder) -> str:
         "are gone. Restore them from a backup: without them, people would be randomized a second "
         "time. For people who were never surveyed, make a new home."
     )
-
-
-def _check_first_draw(home: HomeFolder, people: int) -> None:
-    if _has_sealed(home):
-        raise SecureFairError(_lost(home))
-    if people:
-        warn(
-            f"This is the first draw in this home, so all {people:,} people are randomized. If "
-            "another home has drawn them before, this spends ε again and starts a second budget: "
-            "do not send the set, and carry that home over with `securefair replace-keys`."
-        )
 
 
 def _check_other_draw(
@@ -169,31 +273,6 @@ def _check_other_draw(
         )
     warn(
         f"{drawn}. Whatever that attribute shares with {fresh.name!r} now loses the sum of both ε."
-    )
-
-
-def _merge(
-    kept: LabelSet, fresh: LabelSet, people: list[bytes], positions: Ints
-) -> tuple[Ints, Mask]:
-    earlier = dict(zip(split_pseudonyms(kept.pseudonyms), kept.reported, strict=True))
-    old = np.array([earlier.get(person, -1) for person in people], dtype=np.intp)
-    known = old >= 0
-    drawn = np.frombuffer(fresh.reported, dtype=np.uint8)
-    return np.where(known, positions[old], drawn), known
-
-
-def _extended(
-    kept: LabelSet, fresh: LabelSet, new: Mask, positions: Ints, budget: Budget | None
-) -> LabelSet:
-    people = np.frombuffer(fresh.pseudonyms, dtype=np.uint8).reshape(len(new), -1)[new]
-    drawn = np.argsort(positions)[np.frombuffer(fresh.reported, dtype=np.uint8)[new]]
-    return LabelSet(
-        kept.name,
-        kept.groups,
-        kept.keep_probability,
-        kept.pseudonyms + people.tobytes(),
-        kept.reported + drawn.astype(np.uint8).tobytes(),
-        budget,
     )
 
 

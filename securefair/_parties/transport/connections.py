@@ -2,7 +2,6 @@
 
 import asyncio
 import ipaddress
-import resource
 import shutil
 import signal
 import socket
@@ -128,6 +127,8 @@ class Listener:
     def __init__(
         self, protocol: Callable[[], asyncio.BaseProtocol], gate: Gate | OpenGate, log: Log
     ) -> None:
+        import resource  # Windows has none, and imports this file for the collector's commands
+
         self._protocol, self._gate, self._log = protocol, gate, log
         self._open: dict[socket.socket, _Connection] = {}
         self.shed, self._logged = 0, -_LOG_SECONDS

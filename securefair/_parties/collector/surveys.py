@@ -1,0 +1,250 @@
+"""A collector's surveys on disk: who was invited, the digests of their links, and their reports.
+
+One SQLite file holds them all. A person's identifier and report are encrypted under a key that
+the collector seals to itself, as it does its kept answers (rule SV-7).
+"""
+
+import hashlib
+import io
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import msgspec
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from securefair._base.errors import SecureFairError
+from securefair._base.files import check_version, write_bytes
+from securefair._parties.home import HomeFolder
+from securefair._parties.messages.identity import Identity
+from securefair._parties.messages.sealing import LabelSet, open_labels, seal_label_set
+from securefair.core._randomized_response import NO_REPORT
+
+FILE, VERSION = "surveys.sqlite", 1
+_TABLES = (
+    "CREATE TABLE secret (sealed BLOB)",
+    "CREATE TABLE surveys (attribute TEXT PRIMARY KEY, form BLOB)",
+    # `person` is the keyed hash of the kept answers. `sealed` is the report, then the identifier.
+    "CREATE TABLE people (attribute TEXT, person BLOB, state TEXT, sealed BLOB,"
+    " PRIMARY KEY (attribute, person)) WITHOUT ROWID",
+    "CREATE TABLE links (digest BLOB PRIMARY KEY, attribute TEXT, person BLOB) WITHOUT ROWID",
+)
+_PERSON = "attribute = ? AND person = ?"
+
+State = Literal["open", "used", "withdrawn", "closed"]
+
+
+class Form(msgspec.Struct, frozen=True):
+    """What a survey asks, and with what noise."""
+
+    attribute: str
+    groups: list[str]
+    keep_probability: float
+    language: str = "en"
+    wording: dict[str, str] = {}  # the collector's own texts, in place of the language's
+    group_text: dict[str, str] = {}  # how the page names a group
+    closed: bool = False
+
+    def labels(self, people: bytes = b"") -> LabelSet:
+        """Return the same question as a label set of these people, with no reports."""
+        return LabelSet(self.attribute, self.groups, self.keep_probability, people, b"")
+
+
+class Link(NamedTuple):
+    """Whom a token stands for."""
+
+    form: Form
+    person: bytes
+    state: State
+
+
+class SurveyStore:
+    """Made by `open_surveys`. One thread uses it at a time."""
+
+    def __init__(self, database: sqlite3.Connection, home: HomeFolder, identity: Identity) -> None:
+        self._sql, self._home = database.execute, home
+        if not self._sql("PRAGMA user_version").fetchone()[0]:
+            self._create(identity)
+        check_version(self._sql("PRAGMA user_version").fetchone()[0], VERSION, "surveys", FILE)
+        sealed = io.BytesIO(self._sql("SELECT sealed FROM secret").fetchone()[0])
+        key = open_labels(sealed, collector=identity.card, recipient=identity)[2].pseudonyms
+        self._cipher = AESGCM(key)
+
+    def _create(self, identity: Identity) -> None:
+        with self.transaction():
+            if not self._sql("PRAGMA user_version").fetchone()[0]:  # no other process was first
+                for table in _TABLES:
+                    self._sql(table)
+                self._sql("INSERT INTO secret VALUES (?)", [_new_key(identity)[1]])
+                self._sql(f"PRAGMA user_version = {VERSION}")
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Keep all of the block's changes or none. They are on disk when it ends."""
+        with self._sql("BEGIN IMMEDIATE").connection:
+            yield
+
+    def forms(self) -> list[Form]:
+        """Return every survey."""
+        rows = self._sql("SELECT form FROM surveys ORDER BY rowid").fetchall()
+        return [msgspec.json.decode(form, type=Form) for (form,) in rows]
+
+    def save(self, form: Form) -> None:
+        """Add a survey, or change it."""
+        self._sql("REPLACE INTO surveys VALUES (?, ?)", [form.attribute, msgspec.json.encode(form)])
+
+    def states(self, form: Form) -> dict[bytes, State]:
+        """Return everybody who was invited."""
+        query = "SELECT person, state FROM people WHERE attribute = ?"
+        return dict(self._sql(query, [form.attribute]))
+
+    def reports(self, form: Form) -> Iterator[tuple[bytes, str, int]]:
+        """Yield the hash, the identifier and the report of each person who has one."""
+        query = "SELECT person, sealed FROM people WHERE attribute = ? AND state = 'used'"
+        for person, sealed in self._sql(query, [form.attribute]):
+            row = _decrypt(self._cipher, form.attribute, person, sealed)
+            yield person, row[1:].decode(), row[0]
+
+    def add_person(self, form: Form, person: bytes, identifier: str, report: int) -> None:
+        """Invite a new person, whose `report` is an earlier one or `NO_REPORT`."""
+        state = "open" if report == NO_REPORT else "used"
+        row = bytes([report]) + identifier.encode()
+        sealed = _encrypt(self._cipher, form.attribute, person, row)
+        self._sql("INSERT INTO people VALUES (?, ?, ?, ?)", [form.attribute, person, state, sealed])
+
+    def add_link(self, form: Form, person: bytes) -> str:
+        """Return a new token, of which only a digest is kept (rule SV-5)."""
+        token = os.urandom(16).hex()
+        self._sql("INSERT INTO links VALUES (?, ?, ?)", [_digest(token), form.attribute, person])
+        return token
+
+    def link(self, token: str) -> Link | None:
+        """Look a token up."""
+        query = (
+            "SELECT form, person, state FROM links JOIN people USING (attribute, person)"
+            " JOIN surveys USING (attribute) WHERE digest = ?"
+        )
+        for stored, person, state in self._sql(query, [_digest(token)]).fetchall():
+            form = msgspec.json.decode(stored, type=Form)
+            return Link(form, person, "closed" if form.closed and state == "open" else state)
+        return None
+
+    def record(self, form: Form, person: bytes, report: int) -> None:
+        """Keep a person's report, unless they have one or withdrew (rule SV-6)."""
+        key = [form.attribute, person]
+        query = f"SELECT sealed FROM people WHERE {_PERSON} AND state = 'open'"
+        for (sealed,) in self._sql(query, key).fetchall():
+            row = bytes([report]) + _decrypt(self._cipher, form.attribute, person, sealed)[1:]
+            sealed = _encrypt(self._cipher, form.attribute, person, row)
+            change = f"UPDATE people SET state = 'used', sealed = ? WHERE {_PERSON}"
+            self._sql(change, [sealed, *key])
+
+    def receive(self, answers: Iterable[tuple[str, int]]) -> list[State]:
+        """Put tokens' reports on disk together, and return the state in which each was found."""
+        found: list[State] = []
+        with self.transaction():
+            self._home.check_in_use()  # new keys take their copy after this transaction, or before
+            for token, report in answers:
+                link = self.link(token)
+                assert link is not None  # links are never deleted
+                if link.state == "open":
+                    self.record(link.form, link.person, report)
+                found.append(link.state)
+        return found
+
+    def withdraw(self, form: Form, person: bytes) -> None:
+        """Erase a person's identifier and report. Their hash stays, so that nobody draws again."""
+        self._sql("REPLACE INTO people VALUES (?, ?, 'withdrawn', NULL)", [form.attribute, person])
+        if self._sql("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:  # the log has old pages
+            raise SecureFairError("Another command is reading the surveys. Wait, then run again.")
+
+
+@contextmanager
+def open_surveys(
+    home: HomeFolder, identity: Identity, *, create: bool = False
+) -> Iterator[SurveyStore]:
+    """Yield the home's surveys. A home that has none gets no file, unless `create` is set."""
+    path = home.path / FILE
+    with _connected(path if create or path.exists() else None) as database:
+        yield SurveyStore(database, home, identity)
+
+
+@contextmanager
+def _connected(path: Path | None) -> Iterator[sqlite3.Connection]:
+    try:
+        if path is not None and not path.exists():
+            path.touch(0o600)
+        database = sqlite3.connect(
+            path or ":memory:", timeout=30, isolation_level=None, check_same_thread=False
+        )
+        with closing(database):
+            for pragma in ("journal_mode = WAL", "synchronous = FULL", "secure_delete = ON"):
+                database.execute(f"PRAGMA {pragma}")
+            yield database
+    except (sqlite3.Error, InvalidTag) as error:
+        raise SecureFairError(
+            f"Could not use {path}: {str(error) or 'a report does not verify'}. If the disk is "
+            "full, free some space and run again. If the file is damaged, restore a backup."
+        ) from error
+
+
+def copy_of_surveys(home: HomeFolder) -> dict[str, bytes]:
+    """Return the surveys' file as it is at one instant, by name, if the home has one."""
+    if not (home.path / FILE).exists():
+        return {}
+    with _connected(home.path / FILE) as database, database:
+        database.execute("BEGIN IMMEDIATE")  # waits for the answers that are being written
+        return {FILE: database.serialize()}
+
+
+def carry_surveys(old: HomeFolder, earlier: Identity, folder: Path, identity: Identity) -> None:
+    """Copy a retired home's surveys into `folder`, under a new key. Every link goes on working."""
+    if not (old.path / FILE).exists():
+        return
+    write_bytes(folder / FILE, copy_of_surveys(old)[FILE], private=True)
+    with _connected(folder / FILE) as database:
+        store, (key, sealed_key) = SurveyStore(database, old, earlier), _new_key(identity)
+        cipher = AESGCM(key)
+
+        def resealed(attribute: str, person: bytes, sealed: bytes) -> bytes:
+            row = _decrypt(store._cipher, attribute, person, sealed)
+            return _encrypt(cipher, attribute, person, row)
+
+        database.create_function("resealed", 3, resealed)
+        with store.transaction():
+            database.execute("UPDATE secret SET sealed = ?", [sealed_key])
+            database.execute(
+                "UPDATE people SET sealed = resealed(attribute, person, sealed)"
+                " WHERE state != 'withdrawn'"
+            )
+
+
+def key_as_labels(key: bytes) -> LabelSet:
+    """Return a key as a label set of two made-up people, whose hashes are its two halves."""
+    return LabelSet("key", ["0", "1"], 1.0, key, bytes(2))
+
+
+def _new_key(identity: Identity) -> tuple[bytes, bytes]:
+    key, out, own = AESGCM.generate_key(256), io.BytesIO(), identity.card
+    labels = key_as_labels(key)
+    seal_label_set(
+        out, labels, collector=identity, recipient=own, insurer=own.fingerprint, serial=0
+    )
+    return key, out.getvalue()
+
+
+def _encrypt(cipher: AESGCM, attribute: str, person: bytes, row: bytes) -> bytes:
+    nonce = os.urandom(12)
+    return nonce + cipher.encrypt(nonce, row, person + attribute.encode())
+
+
+def _decrypt(cipher: AESGCM, attribute: str, person: bytes, sealed: bytes) -> bytes:
+    return cipher.decrypt(sealed[:12], sealed[12:], person + attribute.encode())
+
+
+def _digest(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="replace")).digest()
