@@ -14,6 +14,7 @@ from ._parties.api import TTP as TTP
 from ._parties.api import Home as Home
 from ._parties.api import Verifier as Verifier
 from ._parties.audit import audit as audit
+from ._parties.collector.drawing import Surveys as Surveys
 from ._parties.collector.drawing import randomize_table as randomize_table
 from ._parties.collector.drawing import seal_labels as seal_labels
 from ._parties.insurer.connection import connect as connect
