@@ -23,6 +23,7 @@ _COMMANDS = {
     "plan": "planning",
     "estimate-noise": "planning",
     "randomize": "parties",
+    "survey": "survey",
     "init": "parties",
     "trust": "parties",
     "distrust": "parties",
