@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from securefair._base import text as terminal
 from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.files import PathLike, check_writable
+from securefair._base.progress import task
 from securefair._base.result import Result
 from securefair._base.text import Table, epsilon_text, number, percent
 from securefair._pricing.model import Model, Verdict
@@ -155,9 +156,11 @@ def report_premium(
         )
     called, groups = Names(names, premium), not premium.pooled
     frame, current = with_current(frame, current)
-    with collect_warnings() as raised:
+    with collect_warnings() as raised, task("Making the report", 3) as advance:
         compared = PriceEffects(price_portfolio(premium, frame, missing), called)
+        advance()
         renewal = comparison.find_renewal(compared.portfolio, current, max_change, balance)
+        advance()
         sections = [
             *(
                 [effects.change_section(compared), effects.proxy_section(compared)]
@@ -172,6 +175,7 @@ def report_premium(
             _model_section(compared),
             *extra,
         ]
+        advance()
     notes = _warnings(compared, [*warnings, *raised])
     sections.insert(0, summary_section(compared, renewal, len(notes)))
     sections.append(
@@ -196,6 +200,8 @@ def verdict_blocks(compared: PriceEffects) -> list[Block]:
             "with the default shrinkage does."
         ]
         prefix = [f"{compared.heading(model)}:"] if len(models) == 2 else []
+        if model.record.from_survey:
+            lines = [*lines, random_answers_line(model.shares)]
         paragraphs = lines if model.attributes else [" ".join(lines)]
         notes += [" ".join([*prefix, paragraph]) for paragraph in paragraphs]
     if len(models) == 2 and (found := comparison.correction_size(compared)):
@@ -204,6 +210,26 @@ def verdict_blocks(compared: PriceEffects) -> list[Block]:
             f"with an error of {percent(found[1])}."
         )
     return [Note(text) for text in notes]
+
+
+def random_answers_line(shares: Sequence[float]) -> str:
+    """Say how much larger the correction would be if a tenth of a survey had answered at random.
+
+    They blur both a group's cost and the rating factors' link to it. For a group with the
+    estimated share p, among K, the correction is then (p − 0.1/K)(0.9 − p + 0.1/K) / p(1 − p)
+    of the true one, or less where the rating factors predict the group well.
+    """
+    seen = np.array(shares)
+    genuine = seen - 0.1 / len(seen)
+    size = "larger, and for the smallest group perhaps many times larger"
+    if genuine.min() > 0:
+        growth = seen * (1 - seen) / (genuine * (0.9 - genuine)) - 1
+        ends = dict.fromkeys(percent(each, decimals=0) for each in (growth.min(), growth.max()))
+        size = f"about {' to '.join(ends)} larger, or more if the rating factors reveal the group"
+    return (
+        "The groups come from a survey. People who answer at random shrink the correction, and no "
+        f"test can find them. If a tenth had done so, the true correction would be {size}."
+    )
 
 
 def _renamed(compared: PriceEffects, model: Model) -> Model:
