@@ -334,7 +334,9 @@ def _read_cohort(header: Opened, parts: list[bytes], places: Ints) -> Cohort:
             cohort = Cohort(
                 header.groups, mechanism, found[places], shares, spending=header.spending
             )
-            return replace(cohort, attributes=header.attributes or ())
+            return replace(
+                cohort, attributes=header.attributes or (), from_survey=header.from_survey
+            )
     raise PeerError(_CONTRADICTION)
 
 

@@ -257,6 +257,7 @@ def open_job(
         people=cohort.people,
         released=cohort.groups - 1,
         spending=spending,
+        from_survey=labels.from_survey,
     )
     shares = cohort.shares(sampler).astype("<f8").tobytes()
     return [encode_header(opened), np.packbits(cohort.matched).tobytes(), shares]
