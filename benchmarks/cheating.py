@@ -38,7 +38,10 @@ class Parties:
 
     def __init__(self, root: Path, people: int, *, verified: bool) -> None:
         self.root, self.people, self.verified = root, people, verified
-        homes = [sf.Home.create(root / name, role=role, name=name) for name, role in ROLES.items()]
+        homes = [
+            sf.Home.create(root / name, role=role, name=name.title())
+            for name, role in ROLES.items()
+        ]
         for home in homes:
             home.trust(*(each.card for each in homes if each.card.role != home.card.role))
         self.keys = {name: HomeFolder(root / name).unlock() for name in ROLES}
@@ -48,7 +51,7 @@ class Parties:
             **{"id": "id", "sensitive": "sex", "groups": ["F", "M"], "keep_probability": 0.95},
             **{"home": root / "collector", "labels": "survey", "out": root / "survey.sfm"},
             answer_epsilon=8,
-            verifier="verifier" if verified else None,
+            verifier="Verifier" if verified else None,
         )
         sf.TTP(root / "ttp").import_labels(root / "survey.sfm")
         with (root / "survey.sfm").open("rb") as stream:
@@ -267,9 +270,9 @@ def other_verifier(job: Job) -> list[bytes]:
     return job.send(list(with_fields(request, approval=approval)))
 
 
-AT_THE_VERIFIER = [too_long, over_strips, in_padding, in_nobody, inflated_error, wrong_key]
-AT_THE_VERIFIER += [large_key, foreign_public_key, zero_public_key, forged_scale]
-AT_THE_TTP = [no_approval, descent, other_bytes, other_step, other_job, other_scale, other_verifier]
+CHEATS = [too_long, over_strips, in_padding, in_nobody, inflated_error, wrong_key]
+CHEATS += [large_key, foreign_public_key, zero_public_key, forged_scale]
+CHEATS += [no_approval, descent, other_bytes, other_step, other_job, other_scale, other_verifier]
 
 
 def main() -> None:
@@ -282,10 +285,12 @@ def main() -> None:
         print(f"Without a verifier, one job at ε = 0.001 reads {share:.1%} of {people:,} reports.")
         print("\n| with a verifier | outcome |\n| --- | --- |")
         parties, answered = Parties(Path(scratch, "four"), people, verified=True), []
-        for cheat in (honest, *AT_THE_VERIFIER, *AT_THE_TTP):
+        for cheat in (honest, *CHEATS):
             try:
                 cheat(Job(parties))
             except sf.PeerError as error:
+                if " refused the " not in str(error):  # the cheat itself went wrong
+                    raise
                 print(f"| {cheat.__doc__} | {error} |")
             else:
                 print(f"| {cheat.__doc__} | answered |")

@@ -375,6 +375,22 @@ def describe_checks(history: History) -> list[dict[str, Any]]:
     return found
 
 
+def describe_checked_jobs(history: History) -> list[dict[str, Any]]:
+    """Return the jobs that a verifier was shown. It is told of no sum, and of no job's end."""
+    jobs: dict[str, dict[str, Any]] = {}
+    for statement, facts in zip(history.checks.values(), describe_checks(history), strict=True):
+        check = statement.header
+        assert isinstance(check, Check)
+        opened, ttp = check.opened, history.cards.get(check.opened.route.sender)
+        if ttp is not None and ttp.signed(opened.digest, opened.signature):
+            chain = Chain(facts["job"], insurer=statement.route.sender, ttp=ttp.fingerprint)
+            chain.replies.append(opened)
+            job = jobs.setdefault(opened.digest, describe_job(history, chain))
+            job["verified"] &= bool(facts["approved"])
+            job["outcome"] = "not known here"
+    return list(jobs.values())
+
+
 def _parameters(name: str) -> dict[str, Any]:
     try:
         return {"name": name, **describe(name)}
@@ -407,7 +423,9 @@ def audit(
         "budgets": describe_budgets(history),
         "restores": [{"since": iso_time(a), "until": iso_time(b)} for a, b in history.gaps],
         "replaces": history.owner.replaces and history.owner.replaces.fingerprint,
-        "jobs": [describe_job(history, chain) for chain in history.jobs.values()],
+        "jobs": [describe_job(history, chain) for chain in history.jobs.values()]
+        if place.card.role != "verifier"
+        else describe_checked_jobs(history),
         "checks": describe_checks(history),
         "comparison": None if peer is None else compare(history, peer),
         "not_proved": list(NOT_PROVED),

@@ -97,6 +97,8 @@ def audited(report: dict[str, Any], *, every_job: bool) -> PartyResult:
         blocks.append(f"This home replaces that of the card {report['replaces'][:16]}.")
     blocks += [f"Restored from a backup at {each['until']}." for each in report["restores"]]
     label_sets, jobs = report["label_sets"], report["jobs"]
+    if report["owner"]["role"] == "verifier":  # its checks say all that it knows
+        jobs = []
     if not every_job and len(label_sets) > _JOBS_SHOWN:
         label_sets = list({(each["insurer"], each["name"]): each for each in label_sets}.values())
         blocks.append("Of the label sets of each name, the latest is listed. --all lists them all.")
