@@ -219,9 +219,10 @@ def foreign_public_key(job: Job) -> list[bytes]:
 
 def zero_public_key(job: Job) -> list[bytes]:
     """a public key of zeros"""
-    zeros = ring_for(job.layout.parameters).ciphertext(np.zeros((2, DEGREE), np.int64), job.folder)
+    ring = ring_for(job.layout.parameters)
+    zeros = ring._framed(ring._start(ntt=True, count=2 * DEGREE), bytes(16 * DEGREE))
     header, _, *blocks = job.request()
-    return job.ask([header, dump(zeros, job.folder), *blocks])
+    return job.ask([header, zeros, *blocks])
 
 
 def forged_scale(job: Job) -> list[bytes]:

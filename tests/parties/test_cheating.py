@@ -8,8 +8,6 @@ import pytest
 
 import securefair as sf
 
-pytestmark = pytest.mark.filterwarnings("ignore::securefair.SecureFairWarning")
-
 PEOPLE = 230
 TOO_LONG, UNAPPROVED = "longer than private answers allow", "no approval of the verifier"
 REFUSALS = {

@@ -15,8 +15,6 @@ from securefair._parties.ttp import jobs
 from securefair.core._ckks.secret import SecretKey
 from securefair.core._sums.contract import Vectors
 
-pytestmark = pytest.mark.filterwarnings("ignore::securefair.SecureFairWarning")
-
 DEMAND = ("--answer-epsilon", 2, "--verifier", "The verifier")
 LINEAR = ("--target", "cost", "--features", "age,smoker")
 ONES = Vectors(1, True, lambda people: np.ones((1, len(people), 1)))
@@ -63,7 +61,7 @@ def test_a_linear_fit_by_folder_waits_for_each_party_and_goes_by_totals(demanded
     while (run := CliRunner().invoke(main, list(map(str, arguments)))).exit_code == 3:
         assert "securefair verifier answer" in run.stderr
         demanded.cli("verifier", "answer", "checks", "--home", "verifier")
-        assert "securefair ttp answer" in demanded.cli(*arguments, code=3).stderr
+        assert "securefair ttp answer" in demanded.cli(*arguments, code=3).err
         demanded.answer()
     assert run.exit_code == 0, run.output
     model = sf.load("model.json")
@@ -123,14 +121,14 @@ def test_no_verifier_another_one_or_one_shot_is_refused_before_anything_is_spent
     with pytest.raises(sf.PeerError, match="names another. Nothing was spent"):
         demanded.spend(verifier="checks", verifier_name="Another")
     flags = ("--verifier", "checks", "--verifier-name", "The verifier", "--protocol", "one-shot")
-    assert "cannot check" in demanded.fit("box", *LINEAR, *flags, code=2).stderr
+    assert "cannot check" in demanded.fit("box", *LINEAR, *flags, code=2).err
     assert demanded.spent_share() == 0
     assert [job["verified"] for job in demanded.audit("ttp")["jobs"]] == [False, False]
 
 
 def test_a_set_without_a_verifier_says_so_and_cannot_be_made_to_look_verified(four):
-    assert "--answer-epsilon" in four.randomize(*DEMAND[2:], code=2).stderr
-    assert "read every reported group" in four.randomize(*DEMAND[:2]).stderr
+    assert "--answer-epsilon" in four.randomize(*DEMAND[2:], code=2).err
+    assert "read every reported group" in four.randomize(*DEMAND[:2]).err
     four.cli("ttp", "import", "labels.sfm", "--home", "ttp")
     with pytest.warns(sf.SecureFairWarning, match="not verified"):
         assert total(four, verifier="checks").verifier is None
@@ -218,7 +216,7 @@ def test_a_simulation_plays_the_verifier_and_matches_the_plain_fit(world):
     world.data.to_csv("book.csv", index=False)
     noise = ("--sensitive", "sex", "--keep-probability", 0.9, "--seed", 1, "--verifier")
     command = ("simulate", "book.csv", *LINEAR, *noise, "--jobs", 1, "--out", "model.json")
-    assert "--answer-epsilon" in world.cli(*command, code=2).stderr
+    assert "--answer-epsilon" in world.cli(*command, code=2).err
     found = world.cli(*command, "--answer-epsilon", 2, "--json").json
     assert found["verified"] and found["price_difference"] < 1e-4
     world.cli("report", "policies.csv", "--model", "model.json", "--out", "report.html")
