@@ -42,7 +42,7 @@ def fit(root: Path, book: Path, features: list[str], *, verified: bool) -> dict[
             runs[role] = stack.enter_context(watching(pid))
             command += [f"--{role}", url]
         runs["insurer"] = measure(*command, "--jobs", 1)
-    assert runs["insurer"].json["verified"] == verified
+    assert sf.audit(root / "insurer")["jobs"][0]["verified"] == verified
     return runs
 
 

@@ -133,7 +133,8 @@ def test_lost_earlier_answers_stop_the_run(world):
 
 def test_identifiers_that_now_stand_for_other_people_get_a_warning(world):
     world.randomize("--answer-epsilon", 1)
-    assert world.randomize("--groups", "M,F").json["warnings"] == []
+    (warning,) = world.randomize("--groups", "M,F").json["warnings"]
+    assert "names no verifier" in warning
     survey = read("survey.csv")
     survey.assign(id=np.roll(survey["id"], 1)).to_csv("others.csv", index=False)
     (warning,) = world.randomize(data="others.csv").json["warnings"]

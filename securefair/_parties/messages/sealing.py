@@ -7,7 +7,6 @@ which, and what to do.
 """
 
 import hashlib
-import hmac
 import io
 import secrets
 import time
@@ -19,7 +18,7 @@ from typing import BinaryIO
 import msgspec
 from cryptography.cobblestone import Cobblestone256Decryptor, Cobblestone256Encryptor
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives import hpke
+from cryptography.hazmat.primitives import hashes, hmac, hpke
 
 from securefair._base.errors import PeerError
 from securefair._parties.messages.budget import Budget
@@ -202,12 +201,12 @@ class LabelSet(msgspec.Struct, frozen=True):
 
 def pseudonyms(linkage_key: bytes, identifiers: Iterable[str]) -> bytes:
     """Return the identifiers' keyed hashes, end to end. The TTP never has the key."""
-    keyed, hashes = hmac.new(linkage_key, digestmod="sha256"), bytearray()
+    keyed, joined = hmac.HMAC(linkage_key, hashes.SHA256()), bytearray()
     for identifier in identifiers:
         state = keyed.copy()  # setting the key anew would take most of the time
         state.update(identifier.encode())
-        hashes += state.digest()[:PSEUDONYM_BYTES]
-    return bytes(hashes)
+        joined += state.finalize()[:PSEUDONYM_BYTES]
+    return bytes(joined)
 
 
 # A label set as one sealed message (rule M-15).
