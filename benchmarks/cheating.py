@@ -30,7 +30,7 @@ from securefair.core._totals.insurer import decrypt_sums
 from securefair.core._totals.layout import DEGREE, Layout
 
 ROLES = {name: name for name in ("insurer", "ttp", "collector", "verifier")} | {"other": "verifier"}
-WIDTH, PORTION = 301, 0.4
+WIDTH, PORTION = 601, 0.4  # a prime width, so that several strips leave padding
 
 
 class Parties:

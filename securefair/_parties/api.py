@@ -304,7 +304,7 @@ class TTP(_Answering):
             settings = operator.settings_for_run(self._home, given)
         for warning in warnings:
             log("warning", detail=warning)
-        manager = JobManager(self._home, identity, operator.for_service(settings), log)
+        manager = JobManager(self._home, identity, settings, log, operator.SERVICE_TIMEOUT_HOURS)
         with manager.store.recorded(identity):  # records that cannot be used stop the start
             pass
 
@@ -314,7 +314,7 @@ class TTP(_Answering):
             except SecureFairError as error:
                 log("error", signal="SIGHUP", detail=f"The settings are unchanged. {error}")
             else:
-                manager.settings = operator.for_service(new)
+                manager.settings = new
                 log("reloaded", signal="SIGHUP", budget=new.budget, min_cohort=new.min_cohort)
 
         return manager, reload

@@ -241,10 +241,9 @@ NOT_PROVED = (
     "That the TTP computed correctly, added the noise that it stated, or used"
     " the labels that the collector sent.",
     "That the collector drew each answer once, with the stated keep probability.",
-    "That the insurer encrypted real rows and kept each person's values within their bound. If "
-    "it did not, or if answers were exact, a person's group has the local ε and no more.",
-    "That a verifier, who checks that bound in a verified job, did so honestly and is independent "
-    "of the insurer.",
+    "That the insurer encrypted real rows and kept each person's values within their bound: a "
+    "verified job has the verifier's word for that bound, and any other job nobody's. If it did "
+    "not, or if answers were exact, a person's group has the local ε and no more.",
     "That the parties did not collude, kept no copies, and exchanged nothing by other routes.",
     "That the times are right: each is its sender's own clock.",
     "That the owner did not cut whole jobs from the end and sign what is left. "

@@ -8,7 +8,7 @@ import pytest
 
 import securefair as sf
 
-PEOPLE = 230
+PEOPLE = 300
 TOO_LONG, UNAPPROVED = "longer than private answers allow", "no approval of the verifier"
 REFUSALS = {
     "too_long": TOO_LONG,

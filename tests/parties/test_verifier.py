@@ -112,6 +112,7 @@ def test_a_verifier_that_goes_down_after_the_opening_costs_nothing(demanded):
         with sf.Verifier("verifier").serve("127.0.0.1:0") as url:
             assert total(demanded, address=ttp, verifier=url).verifier_name == "The verifier"
     assert demanded.spent_share() == pytest.approx(0.25)
+    assert demanded.expire_job() > 13 * 86_400
 
 
 def test_no_verifier_another_one_or_one_shot_is_refused_before_anything_is_spent(demanded):

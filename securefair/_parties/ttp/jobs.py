@@ -200,6 +200,12 @@ def require_approval(verifier: Card, request: Statement, opened: Statement | Non
         )
 
 
+def is_verified(statements: list[Statement]) -> bool:
+    """Tell whether a job was opened with a verifier, and so gets no sum without an approval."""
+    opened = statements[1].header if len(statements) > 1 else None
+    return isinstance(opened, Opened) and bool(opened.spending and opened.spending.verifier)
+
+
 def _who(card: Card) -> str:
     return f"{card.name} ({card.fingerprint[:16]})"
 
@@ -208,10 +214,15 @@ class JobManager:
     """The TTP as a `Responder`. Threads and processes may share one home's job manager."""
 
     def __init__(
-        self, home: HomeFolder, identity: Identity, settings: OperatorSettings, log: Log
+        self,
+        home: HomeFolder,
+        identity: Identity,
+        settings: OperatorSettings,
+        log: Log,
+        idle_hours: float = FOLDER_TIMEOUT_HOURS,
     ) -> None:
         self.home, self.settings, self.store = home, settings, Store(home)
-        self.identity, self._log = identity, log
+        self.identity, self._log, self._idle_hours = identity, log, idle_hours
         self.stopping = threading.Event()  # once set, workers are killed and their jobs kept
 
     def chain(self, tables: Tables, key: JobKey) -> Chain:
@@ -353,7 +364,8 @@ class JobManager:
             self.chain(tables, job.key).add(result.statement)
             tables.charge(job.key, result.statement.route.step, job.labels, result.numbers)
             tables.add_message(job.key, result.statement)  # an opening's reply spends the budget
-            tables.move(job.key, "reply", expires=self._expiry())
+            verified = is_verified(tables.statements(job.key))
+            tables.move(job.key, "reply", expires=self._expiry(verified=verified))
         return True
 
     def reply(self, key: JobKey, step: int) -> Path | bytes | Pending:
@@ -447,8 +459,10 @@ class JobManager:
         names = tables.names_in(insurer, job.labels)
         return self.settings.budget - max(tables.released(insurer, name) for name in names)
 
-    def _expiry(self) -> float:
-        return time.time() + 3600 * (self.settings.job_timeout or FOLDER_TIMEOUT_HOURS)
+    def _expiry(self, *, verified: bool = False) -> float:
+        """A job that is paid for must outlast its verifier's weekend (rule V-9)."""
+        default = FOLDER_TIMEOUT_HOURS if verified else self._idle_hours
+        return time.time() + 3600 * (self.settings.job_timeout or default)
 
     def _stop(self, tables: Tables, key: JobKey, why: Stopped) -> None:
         if tables.end(key, why.state, why.reason):

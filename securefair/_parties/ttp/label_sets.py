@@ -13,10 +13,9 @@ from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.sealing import LabelSet, open_labels, split_pseudonyms
 from securefair._parties.messages.statements import Labelled, Statement, iso_time, unpack_route
 from securefair._parties.messages.transcript import Deleted, Message
-from securefair._parties.ttp.jobs import account_of
+from securefair._parties.ttp.jobs import account_of, is_verified
 from securefair._parties.ttp.store import Store, clear_ended, label_file
 from securefair._parties.ttp.tables import HeldLabels, Tables
-from securefair.core._headers import Opened
 from securefair.core._randomized_response import RandomizedResponse
 
 _CLOCK_SLACK = 86_400  # seconds
@@ -250,7 +249,7 @@ def status(home: HomeFolder) -> dict[str, Any]:
                 "reason": job.reason,
                 "started": iso_time(job.started),
                 "numbers_released": tables.released_in(job.key),
-                "verified": _is_verified(tables.statements(job.key)),
+                "verified": is_verified(tables.statements(job.key)),
             }
             for job in all_jobs
         ]
@@ -262,12 +261,6 @@ def status(home: HomeFolder) -> dict[str, Any]:
         "budgets": budgets,
         "jobs": jobs,
     }
-
-
-def _is_verified(statements: list[Statement]) -> bool:
-    """A job that was opened with a verifier gets no reply without an approval (rule V-6)."""
-    opened = statements[1].header if len(statements) > 1 else None
-    return isinstance(opened, Opened) and bool(opened.spending and opened.spending.verifier)
 
 
 def _verifier(home: HomeFolder, fingerprint: str) -> str:

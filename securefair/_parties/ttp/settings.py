@@ -116,8 +116,3 @@ def settings_for_run(home: HomeFolder, flags: Mapping[str, Any]) -> OperatorSett
         kept = " and ".join(setting(name, value) for name, value in tighter.items())
         warn(f"The home keeps {kept} for later runs. `securefair ttp configure` can change that.")
     return settings
-
-
-def for_service(settings: OperatorSettings) -> OperatorSettings:
-    """Return the settings with the time-out that HTTPS has by default."""
-    return with_flags(settings, {"job_timeout": settings.job_timeout or SERVICE_TIMEOUT_HOURS})
