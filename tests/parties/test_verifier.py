@@ -1,5 +1,6 @@
 """The fourth party as its users meet it: the demand, fits that wait, upkeep and the audit."""
 
+import json
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -64,8 +65,8 @@ def test_a_linear_fit_by_folder_waits_for_each_party_and_goes_by_totals(demanded
         assert "securefair ttp answer" in demanded.cli(*arguments, code=3).err
         demanded.answer()
     assert run.exit_code == 0, run.output
-    model = sf.load("model.json")
-    assert "a verifier checks totals" in model.summary()
+    found = json.loads(run.stdout)
+    assert found["verified"] and "a verifier checks totals" in found["protocol_reason"]
     assert demanded.spent_share() == pytest.approx(0.25)
     assert [job["verified"] for job in demanded.status()["jobs"]] == [True]
     for home, peer in (("insurer", "verifier"), ("ttp", "insurer"), ("verifier", "insurer")):
