@@ -64,7 +64,7 @@ def read_delimited(data: bytes, request: Request) -> Cells:
     text = memoryview(data)[offset:end]
     split = None
     # Arrow takes a quotation mark after a space as part of the cell, and lets the last stay open.
-    spaced = b'"' in data and data.find(f'{delimiter} "'.encode(), offset) >= 0
+    spaced = data.find(b'"', offset) >= 0 and data.find(f'{delimiter} "'.encode(), offset) >= 0
     if delimiter != _SPACES and not spaced and not last_line.count(b'"') % 2:
         rows_due = lines - (first_line - 1) - (len(data) - end) + 1
         split = _split_regular(text, delimiter, len(names), kept, first_line, rows_due)
