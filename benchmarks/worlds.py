@@ -209,6 +209,36 @@ def region_world(
     return World(book, softmax(logits, axis=1), rates)
 
 
+def twisted_world(
+    book: Book,
+    seed: int,
+    groups: int = 2,
+    *,
+    frequency: float | None = None,
+    twist: float = 1.0,
+    old: float = 1.0,
+) -> World:
+    """Groups whose mix depends on age and region together, and whose gap in claims on age.
+
+    Each pair of age band and region has log-odds of its own, drawn with the deviation `twist`. The
+    second group claims 2.5 times as much when young, and `old` times when old. The model has the
+    bands and up to three other features, on 60,000 rows at π = 0.95.
+    """
+    ages = pd.qcut(book.features[book.age], 6, labels=False, duplicates="drop").to_numpy()
+    regions = pd.factorize(book.features[book.region], sort=True)[0]
+    factors = book.features.select_dtypes(exclude="number").columns.drop(book.region)[:2]
+    features = book.features[[*factors, book.region]].assign(**{book.age: ages.astype(str)})
+    book, random = replace(book, features=features), np.random.default_rng([seed, 21])
+    by_region = random.normal(size=(regions.max() + 1, groups)) - 0.7
+    by_both = random.normal(size=(6, regions.max() + 1, groups))
+    logits = (by_region[regions] + twist * by_both[ages, regions]) * (np.arange(groups) > 0)
+    base = np.exp(book.matrix @ book.fitted(book.matrix))
+    base *= frequency / base.mean() if frequency else 1
+    gaps = np.geomspace(2.5, old, 6)[ages, None] ** np.array([0, 1, -0.5, 0.5])[:groups]
+    world = World(book, softmax(logits, axis=1), base[:, None] * gaps, keep_probability=0.95)
+    return world.on(np.arange(min(len(base), 60_000)))
+
+
 def other_family(world: World, family: str, rows: int | None = None) -> World:
     """Return the world with one unit of exposure a row, and a family's own link."""
     world = world if rows is None else world.resampled(rows)

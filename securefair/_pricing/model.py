@@ -125,6 +125,9 @@ class Verdict(msgspec.Struct, frozen=True):
     ratio_errors: list[float]
     # With several attributes, each one's own: over its groups, and of its part of the correction.
     attributes: list["Verdict"] = []
+    bound: float | None = (
+        None  # the true size is below it, with 95% confidence; older files lack it
+    )
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def verdict_facts(model: Model) -> dict[str, Any]:
     """Return the estimator's name and its verdict. Only credibility has a test and an error."""
     verdict = model.verdict
     if verdict is None:
-        correction = {"size": model.measures.correction, "error": None}
+        correction = {"size": model.measures.correction, "error": None, "bound": None}
         estimator = None if model.pooled else "leverage"
         return {"estimator": estimator, "groups_differ_p": None, "correction": correction}
     attributes = {
@@ -69,7 +69,12 @@ def verdict_facts(model: Model) -> dict[str, Any]:
 def _findings(verdict: Verdict, groups: list[str]) -> dict[str, Any]:
     return {
         "groups_differ_p": verdict.groups_differ_p,
-        "correction": {"size": verdict.size, "error": verdict.error, "factors": verdict.factors},
+        "correction": {
+            "size": verdict.size,
+            "error": verdict.error,
+            "bound": verdict.bound,
+            "factors": verdict.factors,
+        },
         "claims_ratios": dict(zip(groups, verdict.ratios, strict=True)),
     }
 
@@ -283,6 +288,8 @@ def change_table(model: Model) -> pd.DataFrame:
 _SIGNIFICANT = 0.05
 _CLEAR = 1.5  # a correction of this many times its error stands out from the noise
 _MOST_NAMED = 3
+_USELESS = 0.5  # a bound above this says nothing
+_FARTHEST = 3.0  # nor does an interval that reaches this far on the log scale
 
 
 def verdict_lines(model: Model) -> list[str]:
@@ -316,8 +323,7 @@ def _gap_sentence(groups: list[str], verdict: Verdict) -> str:
     )
     others = sorted(set(range(len(groups))) - {largest}, key=lambda k: -abs(verdict.ratios[k] - 1))
     named = ", ".join(
-        f"{groups[k]} {percent(verdict.ratios[k] - 1, signed=True)} "
-        f"(± {percent(Z_95 * verdict.ratio_errors[k])})"
+        f"{groups[k]} {_ratio_text(verdict.ratios[k], verdict.ratio_errors[k])}"
         for k in others[:_MOST_NAMED]
     )
     return (
@@ -326,16 +332,32 @@ def _gap_sentence(groups: list[str], verdict: Verdict) -> str:
     )
 
 
+def _ratio_text(ratio: float, error: float) -> str:
+    """Give a ratio as a change with its 95% interval, on the log scale if it is positive."""
+    reach = Z_95 * error * np.array([0, -1, 1])
+    if 0 < _FARTHEST * ratio < reach[2]:
+        return f"{percent(ratio - 1, signed=True)} (the noise is too great for an interval)"
+    ends = ratio * np.exp(reach / ratio) if ratio > 0 else ratio + reach
+    return "{} ({} to {})".format(*(percent(end - 1, signed=True) for end in ends))
+
+
 def _correction_sentence(model: Model, verdict: Verdict) -> str:
     if len(model.names) == 1:
         return "The model has no feature that could be a proxy, so there is nothing to correct."
     size, error = percent(verdict.size), percent(max(verdict.error, 5.1e-4))
     if not has_proxy_effect(verdict):
-        bound = math.ceil(1000 * (verdict.size + 2 * verdict.error)) / 1000
-        return (
-            f"No proxy effect can be told from noise, and it is below {percent(bound)} of the "
-            f"price. The correction moves a typical price by {size}, with an error of {error}."
-        )
+        moves = f"The correction moves a typical price by {size}"
+        if max(verdict.bound or 0, verdict.error) > _USELESS:
+            return (
+                "The noise is too great to tell whether there is a proxy effect: it takes more "
+                f"claims, or less noise. {moves}."
+            )
+        below = ""
+        if verdict.bound is not None:
+            below = (
+                f", and it is below {percent(math.ceil(1000 * verdict.bound) / 1000)} of the price"
+            )
+        return f"No proxy effect can be told from noise{below}. {moves}, with an error of {error}."
     first = next(iter(verdict.factors.values()))
     carriers = [(name, part) for name, part in verdict.factors.items() if part >= first / 4]
     named = ", ".join(f"{name} ({percent(part)})" for name, part in carriers[:_MOST_NAMED])

@@ -1,6 +1,6 @@
 """The rows with weight, their pooled fit, and the people and survey to which they belong."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -131,10 +131,12 @@ class Book:
         term: Hyperprior,
         allowed: Collection[str] | None,
         unit: float = 1.0,
+        further: Sequence[Hyperprior] = (),
     ) -> Prior:
         """Return a prior on [contrast, column]. Of the terms, only those `allowed` may differ.
 
         An interaction between attributes gets the hyperprior of a term, even in the intercept.
+        Each of `further` adds another block of [contrast, column], as a single term.
         """
         width, parts, terms = self.columns.width, self.groups.parts, []
         named = [
@@ -151,7 +153,9 @@ class Book:
                     hyperprior.usual * unit, hyperprior.spread, hyperprior.common_spread
                 )
                 terms.append(((starts + at).ravel(), scaled))
-        return Prior(self.groups.size * width, terms)
+        block = self.groups.size * width
+        terms += [(block * at + np.arange(block), each) for at, each in enumerate(further, 1)]
+        return Prior(block * (1 + len(further)), terms)
 
 
 def by_person(members: Matrix, by_row: Floats) -> Floats:

@@ -16,7 +16,7 @@ _LONG_ROWS = 0.85  # rows beyond this quantile of length count for less
 # Clipping must leave this share of a gap, or too much would rest on the claims' distribution.
 _LEAST_KEPT = 0.5
 _TAIL_ERROR = 0.2  # by this share, the gap in what is clipped may differ from the gap in the rest
-_USUAL_GAP = 0.2
+USUAL_GAP = 0.2
 _WORTHWHILE = 0.98  # a tighter bound is taken only if it cuts the squared error to this share
 _MARGIN = 1 + 1e-9  # for rounding
 
@@ -67,11 +67,10 @@ class Clipped:
     clipping_error: float = 0.0  # the relative error of that share
 
 
-def clip_rows(norm: ContributionNorm, book: Book) -> Clipped:
-    """Clip each person's sum of design rows. The result does not depend on claims' sizes."""
-    values = norm.shortened()
+def clip_rows(norm: ContributionNorm, book: Book, values: Floats) -> Clipped:
+    """Clip each person's sum of value × row, where it is among the longest 5%."""
     lengths = norm.people(values)
-    bound = float(np.quantile(lengths[book.surveyed], 0.95))
+    bound = float(np.quantile(lengths[book.surveyed], 0.95)) or float(lengths.max()) or 1.0
     return Clipped(values * _factors(lengths, bound), bound)
 
 
@@ -82,10 +81,12 @@ def clip_scores(
     centre: Floats,
     chances: Floats,
     deviation: float,
+    gap: float = USUAL_GAP,
 ) -> Clipped:
     """Clip `factor × (response − centre)`, at the bound that best measures the gap in level.
 
-    `deviation` is the standard deviation of the privacy noise, for a bound of 1.
+    `deviation` is the standard deviation of the privacy noise, for a bound of 1. The larger
+    the `gap` that is expected, the more harm clipping does (rule CR-3).
     """
     values = factor * (book.response - centre)
     if not deviation and book.counts:
@@ -111,7 +112,7 @@ def clip_scores(
             noise @ (values * factors) ** 2 + (deviation * candidate / norm.transform[0, 0]) ** 2
         )
         signal = kept * spread @ np.abs(factor * book.family.mean_slope(centre)) * book.unit
-        cost = variance / signal**2 + (_USUAL_GAP * clipping_error) ** 2
+        cost = variance / signal**2 + (gap * clipping_error) ** 2
         if cost < _WORTHWHILE * best:
             best, bound = cost, candidate
     if bound == ordered[-1]:

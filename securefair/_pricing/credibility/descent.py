@@ -1,11 +1,9 @@
-"""The one exchange of a linear model: the TTP's gradient descent, with the sums of design rows.
+"""A linear model's first exchange: the TTP's descent, with the sums of design rows (rule CR-2).
 
 At the descent's result b, Σ_i w[i, k] x[i] (r[i] − x[i]·b_k) equals the penalty times b_k. So the
 coefficients give the exact scores at a good estimate, which a GLM needs a second exchange for.
 """
 
-from collections.abc import Collection
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,46 +13,36 @@ from securefair._base.errors import FitError, setting
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
 from securefair._pricing.credibility.clipping import Clipped, ContributionNorm, clip_scores
 from securefair._pricing.credibility.exchanges import (
-    ROWS_PORTION,
+    Budget,
     Measured,
     read_answer,
     reported_values,
     rows_part,
     vectors_of,
 )
-from securefair._pricing.credibility.gap import (
-    Bias,
-    Moments,
-    NotConverged,
-    Point,
-    Scores,
-    fit_gap,
-    fit_propensity,
-)
-from securefair.core._gaussian import OPENING_PORTION, noise_deviation
+from securefair._pricing.credibility.gap import Moments, Point, Scores
+from securefair._pricing.credibility.propensity import fit_propensity
 from securefair.core._sums.contract import Answer, Bounds, Descent, Sums, Vectors
 
 _GRAM_PORTION = 0.14
-_TARGET_PORTION = 1 - OPENING_PORTION - ROWS_PORTION - _GRAM_PORTION - 1e-9
 _LEVEL_SHARE = 0.4
 _RIDGE = 1 / 14  # of the Hessian's upper bound: the short descent needs this much curvature
-_WORST_ERROR = 0.3  # in P(group | x), as a root mean square
 
 
 def measure_linear(
     book: Book,
     sums: Sums,
-    differ: Collection[str] | None,
+    budget: Budget,
     active: Ints,
     *,
     one_shot: bool,
 ) -> tuple[Measured, Floats]:
     """Return the measurements and the certificates. `active` places the book among all rows."""
     private = sums.cohort.spending is not None
-    problem = _private_problem(book, sums) if private else _exact_problem(book, sums)
+    problem = _private_problem(book, sums, budget) if private else _exact_problem(book, sums)
     design, penalty, transform, weights, clipped, bounds = problem
     response = clipped.values / np.sqrt(np.where(weights > 0, weights, 1.0))
-    rows = rows_part(book, private, 1.0)
+    rows = rows_part(book, budget, 1.0)
     reported = None if private else reported_values(book)
     extra = vectors_of(book, [rows], reported)
     if one_shot:
@@ -87,9 +75,7 @@ def measure_linear(
         clipped.clipping_error,
     )
     start = Point(book, propensity.chances, book.pooled, np.zeros((book.groups.size, len(back))))
-    with suppress(NotConverged):
-        start = fit_gap(start, scores, differ, rough=True).point
-    return Measured(propensity, scores, start, _bias(start, scores), totals), descent.certificates
+    return Measured(propensity, scores, start, totals), descent.certificates
 
 
 class _Problem(NamedTuple):
@@ -124,16 +110,17 @@ def _exact_problem(book: Book, sums: Sums) -> _Problem:
     return _Problem(design, penalty, transform, weights, clipped, None)
 
 
-def _private_problem(book: Book, sums: Sums) -> _Problem:
+def _private_problem(book: Book, sums: Sums, budget: Budget) -> _Problem:
     """Set up clipped least squares, with a penalty that also outweighs the privacy noise."""
     columns, cohort = book.columns, sums.cohort
-    assert cohort.spending is not None
+    for_gram = budget.share * _GRAM_PORTION
+    for_target = budget.scores + budget.pilot - for_gram
     (own, other), width, identity = (
         cohort.mechanism.weight_values,
         columns.width,
         np.eye(columns.width),
     )
-    reach = noise_deviation(cohort.mechanism, cohort.spending.mu, _GRAM_PORTION)
+    reach = budget.deviation(for_gram)
     reach *= np.sqrt(2 * width) + 6  # the noise's eigenvalues exceed this once in 1e8
     # The TTP sees this bound, so it rests on the people of the opening, valid or not.
     limit = min(0.25 * width / cohort.surveyed, 0.1 * own / reach)
@@ -149,9 +136,9 @@ def _private_problem(book: Book, sums: Sums) -> _Problem:
     design = np.sqrt(weights)[:, None] * (columns.matrix @ (columns.basis @ norm.transform))
     penalty = -other * design.T @ design + (reach * limit + _RIDGE * own) * identity
 
-    deviation = noise_deviation(cohort.mechanism, cohort.spending.mu, _TARGET_PORTION)
+    deviation = budget.deviation(for_target)
     clipped = clip_scores(norm, book, weights, book.pooled_mean, book.groups.uniform, deviation)
-    bounds = Bounds(limit, clipped.bound, (_GRAM_PORTION, _TARGET_PORTION, ROWS_PORTION))
+    bounds = Bounds(limit, clipped.bound, (for_gram, for_target, budget.rows))
     return _Problem(design, penalty, norm.transform, weights, clipped, bounds)
 
 
@@ -176,23 +163,3 @@ def _solve_from_totals(
     found = np.linalg.solve(hessians, upper[:, :, -1:])[:, :, 0]
     fine = np.ones(len(found), dtype=bool)
     return Descent(found, fine, 0.0 * fine, ~fine, Answer(answer.sums[:, : extra.width], 0.0))
-
-
-def _bias(point: Point, scores: Scores) -> Bias:
-    """Return what an error in P(group | x) has added, as far as it can be told from noise.
-
-    That error times the gap is left in the residuals, where the insurer sees it alone. A fault
-    of the base model looks the same, so no more is believed than such an error could cause.
-    """
-    book, columns, whitening = point.book, point.book.columns, point.book.columns.whitening
-    apart = book.groups.contrasts.T @ point.chances
-    apart = scores.factor * (apart - np.average(apart, axis=1, weights=scores.factor)[:, None])
-    residuals = book.response - point.mixture
-    bias = -columns.total(apart * residuals)
-    squares = np.square(apart).sum(axis=0)
-    by_chance = (squares * residuals**2) @ columns.whitened_lengths**2
-    seen = np.square(bias @ whitening).sum()
-    most = _WORST_ERROR * np.sqrt(squares.sum() * np.square(np.ptp(point.means, axis=0)).sum())
-    if seen <= by_chance:
-        return Bias()
-    return Bias(gap=bias * min(1 - by_chance / seen, most / np.sqrt(seen)))

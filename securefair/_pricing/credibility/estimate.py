@@ -1,17 +1,19 @@
 """From measured sums to the final coefficients, their covariance, and the test for a gap."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
-from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import FitError, setting, warn
+from securefair._base.arrays import Z_95, Floats, Ints
+from securefair._base.errors import FitError, warn
 from securefair._pricing.credibility.book import Book, membership
 from securefair._pricing.credibility.exchanges import Measured
-from securefair._pricing.credibility.gap import Bias, Gap, NotConverged, Point, Propensity, fit_gap
+from securefair._pricing.credibility.gap import Gap, NotConverged, Point, fit_gap, gap_prior
+from securefair._pricing.credibility.propensity import Propensity, untargeted
 
+_SWEEPS = 4
 _MODEL_VARIANCE = 0.2  # the share of the base's variance that is taken from the family
 _LEVEL_TEST = 0.7  # the share of the test's size that goes to the groups' level
 
@@ -26,11 +28,14 @@ def joint_covariance(
     """
     point, book = gap.point, gap.point.book
     columns, groups, contrasts = book.columns, book.groups, book.groups.contrasts
-    width, size, values = columns.width, groups.size, propensity.moments.values[0]
+    width, size = columns.width, groups.size
+    values = [each.values[0] for each in propensity.moments]
 
     excess = point.factor * (contrasts.T @ point.excess)  # the score's covariance with a contrast
-    by_logit, by_gap = point.base_moves(point.excess), point.base_moves(point.slopes)
-    with_rows = point.base_moves(point.excess * values)
+    by_logit, with_rows = (
+        np.hstack([point.base_moves(point.excess * each) for each in functions])
+        for functions in (propensity.functions, values)
+    )
     noise, people = groups.noise(point.chances), book.n_people
     counted = book.surveyed / np.diff(book.members.indptr)[book.people].clip(1)
     shares = np.array([[noise(a, b) @ counted for b in range(size)] for a in range(size)])
@@ -38,7 +43,10 @@ def joint_covariance(
         shares * people / counted.sum() + share_noise * np.diag(groups.noise_gains**2)
     ) / people**2
     shares_rows = np.array(
-        [np.hstack([columns.total(noise(a, b) * values) for b in range(size)]) for a in range(size)]
+        [
+            np.hstack([columns.total(noise(a, b) * each) for each in values for b in range(size)])
+            for a in range(size)
+        ]
     )
     # The base's score varies with the claims, and with the unknown group of each row.
     between = np.einsum("ki,ki->i", point.excess, point.means) * point.factor**2
@@ -51,7 +59,7 @@ def joint_covariance(
 
     inverse, count = np.linalg.inv(point.information), groups.count
     own = inverse @ _score_covariance(point, persons, between) @ inverse
-    moved = np.kron(contrasts, np.eye(width)) - np.tile(inverse @ by_gap, (count, 1))
+    moved = point.by_gap
     by_group = np.tile(own + inverse @ unknown @ inverse, (count, count))
     from_clipping = gap.clipping_error * point.gap.ravel()
     by_group += moved @ (gap.prior.covariance() + np.outer(from_clipping, from_clipping)) @ moved.T
@@ -66,13 +74,14 @@ def joint_covariance(
     return (covariance + covariance.T) / 2
 
 
-def onward_shift(gap: Gap, bias: Bias) -> Floats:
-    """Return how far the second pilot's sums moved each group's coefficients."""
-    point, groups, at = gap.point, gap.point.book.groups, bias.at(gap.point)
-    shift = gap.prior.covariance() @ gap.evidence.gain @ np.ravel(at.gap - bias.gap)
-    score = at.base - bias.base - point.base_moves(point.slopes) @ shift
-    base = np.linalg.solve(point.information, score)
-    return np.ravel(base + groups.contrasts @ shift.reshape(point.gap.shape))
+def _bias_covariance(gap: Gap, measured: Measured) -> Floats:
+    """Return the covariance of what the untargeted error of P(group | x) adds to the groups' models."""
+    point = gap.point
+    by_base = np.tile(np.linalg.inv(point.information), (point.book.groups.count, 1))
+    by_scores = (point.by_gap @ gap.prior.covariance(averaged=False)) @ gap.evidence.gain
+    left = untargeted(point, measured.scores, measured.propensity)
+    moves = np.hstack([by_base, by_scores])[:, : len(left)]
+    return moves @ left @ moves.T
 
 
 def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Floats:
@@ -94,21 +103,46 @@ def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Fl
     return within * ((1 - _MODEL_VARIANCE) * seen + steady / fisher[0, 0])
 
 
-def correction_error(point: Point, reference: Floats, covariance: Floats) -> float:
-    """Return the root mean square error of price / unawareness, by the delta method."""
+def correction_form(point: Point, reference: Floats) -> tuple[Floats, Floats]:
+    """Return Q and c, with which a change d adds 2 c·d + dᵀ Q d to the correction's mean square.
+
+    d is in the order of `joint_covariance`.
+    """
     book, count, width = point.book, len(reference), point.book.columns.width
     (weights, pooled), slope = book.against(book.pooled_mean), book.family.mean_slope
-    ratio = reference @ point.means / pooled
-    slopes = np.vstack([reference[:, None] * slope(point.means), -ratio * slope(pooled)]) / pooled
-    at = np.r_[: count * width, len(covariance) - width : len(covariance)]
-    shares = np.arange(count * width, count * width + count)
+    price = reference @ point.means
+    slopes = np.vstack([reference[:, None] * slope(point.means), -price / pooled * slope(pooled)])
+    slopes /= pooled
     products = book.columns.block_gram(count + 1, lambda a, b: weights * slopes[a] * slopes[b])
-    by_share = point.means / pooled
-    mixed = np.hstack([book.columns.total(weights * row * by_share) for row in slopes])
-    variance = np.sum(products * covariance[np.ix_(at, at)])
-    variance += 2 * np.sum(mixed * covariance[np.ix_(shares, at)])
-    variance += np.sum((weights * by_share) @ by_share.T * covariance[np.ix_(shares, shares)])
-    return float(np.sqrt(max(variance, 0.0)))
+    others = np.vstack([point.means, price - book.pooled_mean]) / pooled  # the shares, and for c
+    mixed = np.hstack([book.columns.total(weights * row * others) for row in slopes])
+    whole = np.block([[products, mixed.T], [mixed, (weights * others) @ others.T]])
+    end = len(products)
+    order = np.r_[: end - width, end : end + count, end - width : end]
+    return whole[np.ix_(order, order)], whole[-1, order]
+
+
+def correction_bound(
+    gap: Gap,
+    differ: Collection[str] | None,
+    size: float,
+    form: tuple[Floats, Floats],
+    covariance: Floats,
+) -> float:
+    """Return the size that the true correction is below, with 95% confidence (rule CR-8).
+
+    The fit's own prior expects most terms to have no gap, and would set the bound where claims are
+    few. So the bound takes one that expects a large gap in each, until the data says otherwise.
+    """
+    (squares, slopes), point, wide = form, gap.point, gap_prior(gap.point.book, differ, wide=True)
+    moved = np.pad(point.by_gap, ((0, len(slopes) - len(point.by_gap)), (0, 0)))
+    shift = moved @ (wide.update(gap.evidence, _SWEEPS) - point.gap.ravel())
+    spread = covariance + moved @ (wide.covariance() - gap.prior.covariance()) @ moved.T
+    pull, product = slopes + squares @ shift, squares @ spread
+    mean = max(size**2 + shift @ (slopes + pull) + np.trace(product), 1e-100)
+    variance = max(2 * np.sum(product * product.T) + 4 * pull @ spread @ pull, 1e-9 * mean**2)
+    # The mean square is taken as a scaled χ² with these two moments.
+    return float(np.sqrt(chdtri(2 * mean**2 / variance, 0.05) * variance / (2 * mean)))
 
 
 def groups_differ_p(gap: Gap, part: int | None = None) -> float:
@@ -157,9 +191,6 @@ def _own_scores(gap: Gap, part: int) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 _INFLATIONS = (1.0, 10.0, 1e3, 1e6, 1e12)
-_BIAS_LEFT = 0.65  # of what the second pilot mends, which is one direction; set from the study
-_MOSTLY_BIAS = 1.5  # the stated error, over its part that is noise
-_NEGLIGIBLE = 0.005
 
 
 @dataclass(frozen=True)
@@ -170,6 +201,7 @@ class Estimate:
     unshrunk: Floats  # [group, column]: one step toward the fit without a prior
     covariance: Floats  # of each group's coefficients, the shares, and the pooled coefficients
     error: float  # of the correction
+    bound: float
     gap: Gap
 
 
@@ -184,32 +216,29 @@ def estimate(
     """Fit the gap. `share_noise` is None if the reference distribution was given, not estimated."""
     gap = _converged_gap(measured, differ)
     covariance = joint_covariance(gap, measured.propensity, share_noise or 0.0, persons)
+    at = slice(len(gap.point.by_gap))
+    covariance[at, at] += _bias_covariance(gap, measured)
     if share_noise is None:
         width = book.columns.width
         shares = slice(-width - len(reference), -width)
         covariance[shares] = covariance[:, shares] = 0
-    error = correction_error(gap.point, reference, covariance)
-    if measured.bias.onward is not None:
-        shift = _BIAS_LEFT * onward_shift(gap, measured.bias)
-        covariance[: len(shift), : len(shift)] += np.outer(shift, shift)
-        noise, error = error, correction_error(gap.point, reference, covariance)
-        if error > max(_MOSTLY_BIAS * noise, _NEGLIGIBLE):
-            warn(
-                "Who is in which group depends on the features in a way that the model's terms "
-                "cannot follow, and the groups' gap varies with the features too. That leaves a "
-                "bias, which is most of the stated error. Add interactions of the strongest "
-                f"proxies, or compare with {setting('shrinkage', 8)}, which has no such bias."
-            )
-    return Estimate(gap.point, _unshrunk(gap), covariance, error, gap)
+    weights, pooled = book.against(book.pooled_mean)
+    size = np.sqrt(weights @ ((reference @ gap.point.means - book.pooled_mean) / pooled) ** 2)
+    form = correction_form(gap.point, reference)
+    error = float(np.sqrt(max(np.sum(form[0] * covariance), 0.0)))
+    bound = max(correction_bound(gap, differ, size, form, covariance), size + Z_95 * error)
+    return Estimate(gap.point, _unshrunk(gap), covariance, error, bound, gap)
 
 
 def _converged_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
     """Fit the gap. If that does not converge, shrink it harder and try again."""
     start = measured.start
-    bias = replace(measured.bias, departures=measured.propensity.departures(start.book))
+    departures = measured.propensity.departures(start.book)
     for inflation in _INFLATIONS:
         try:
-            gap = fit_gap(start, measured.scores, differ, bias=bias, inflation=inflation)
+            gap = fit_gap(
+                start, measured.scores, differ, departures=departures, inflation=inflation
+            )
         except NotConverged:
             start = Point(start.book, start.chances, start.book.pooled, 0 * start.gap)
             continue

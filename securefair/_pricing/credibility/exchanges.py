@@ -1,115 +1,84 @@
-"""The two exchanges of a GLM: a pilot at the pooled fit, and the scores at the pilot's estimate."""
+"""A GLM's three questions (rule CR-1): the rows, the scores, and the targeted sums."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from securefair._base.arrays import Floats, Ints
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
-from securefair._pricing.credibility.clipping import ContributionNorm, clip_rows, clip_scores
+from securefair._pricing.credibility.clipping import (
+    USUAL_GAP,
+    ContributionNorm,
+    clip_rows,
+    clip_scores,
+)
 from securefair._pricing.credibility.gap import (
-    Bias,
     Moments,
     NotConverged,
-    Onward,
     Point,
-    Propensity,
     Scores,
     fit_gap,
-    fit_propensity,
+    gap_size,
     unwhitened,
 )
-from securefair._pricing.credibility.prior import CHUNK_VALUES
+from securefair._pricing.credibility.propensity import (
+    Propensity,
+    fit_propensity,
+    target_functions,
+)
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
+from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Answer, Sums, Vectors
 
-# Sums that show how an error in P(group | x) has moved the estimating equations.
-#
-# The error in one contrast enters each equation times some function of the row. With two groups
-# there is one such function. With more, their leading principal components stand in for them.
-#
-# The functions depend on the gap, which is not known yet. So they are taken at a pilot whose groups
-# differ in level alone, and in a large book also at one whose groups differ in every term.
+T = TypeVar("T")
 
-_MOST_GROUPS = 10  # there are about K² functions
-_LARGE = 2**17  # with fewer people, a small bias is lost in the noise
-_MOST_SUMS = 4
-_FURTHER_SUMS = 2  # for the second pilot
+# With private answers, the level's share of a vector's square.
+_ROWS_LEVEL_SHARE = 0.1
+_SCORES_LEVEL_SHARE = 0.5
 
 
-def pilots_to_check(groups: int, people: int) -> int:
-    """Return at how many pilots the sums repay their cost. The TTP sees it, so sizes decide."""
-    if groups > _MOST_GROUPS:
-        return 0
-    return 2 if people >= _LARGE else int(groups > 2)
+@dataclass(frozen=True)
+class Budget:
+    """Each sum's portion of a job's μ². `mu` is None for exact answers."""
+
+    mechanism: RandomizedResponse
+    mu: float | None
+    share: float = 1.0  # of what the opening leaves; the rest is for the job's other sums
+    old_questions: bool = False  # see `Cohort`
+
+    @property
+    def rows(self) -> float:
+        return self.share * (0.25 if self.old_questions else 0.2)
+
+    @property
+    def pilot(self) -> float:
+        return self.share * 0.01
+
+    @property
+    def targets(self) -> float:
+        return self.share * (0.0 if self.old_questions else 0.08)
+
+    @property
+    def scores(self) -> float:
+        return self.share * (1 - OPENING_PORTION - 1e-9) - self.rows - self.pilot - self.targets
+
+    def deviation(self, portion: float) -> float:
+        """Return the standard deviation of a sum's noise, for vectors of length 1."""
+        return noise_deviation(self.mechanism, self.mu, portion) if self.mu else 0.0
 
 
-class Checks:
-    """`values` has a number for each sum and row. The pilot has `measured` one function already."""
+@dataclass(frozen=True)
+class Question(Generic[T]):
+    """What one exchange asks for, what it costs, and how its answer is read."""
 
-    def __init__(
-        self, pilots: Sequence[Point], factor: Floats, centre: Floats, measured: Floats
-    ) -> None:
-        self._pilots, self._factor, self._centre = pilots, factor, centre
-        point = pilots[0]
-        size = point.book.groups.size
-        sizes = [np.linalg.norm(each * point.book.surveyed) for each in (factor, point.factor)]
-        self._units = np.tile(np.repeat(sizes, [size**2, size]), len(pilots))[:, None]
-        products, crossed = np.zeros((len(self._units),) * 2), np.zeros(len(self._units))
-        for rows, functions in self._functions():
-            products += functions @ functions.T
-            crossed += functions @ measured[rows]
-        slopes = crossed / (measured @ measured)
-        _, vectors = np.linalg.eigh(products - np.outer(slopes, crossed))
-        count = min(2 * size - 1, _MOST_SUMS) + _FURTHER_SUMS * (len(pilots) - 1)
-        vectors = vectors[:, ::-1][:, :count]
-        # An eigenvector's sign is arbitrary, and a fit that is resumed must ask the same again.
-        self._directions = vectors * np.where(np.cos(np.arange(len(vectors))) @ vectors < 0, -1, 1)
-        self.values = -np.outer(slopes @ self._directions, measured)
-        for rows, functions in self._functions():
-            self.values[:, rows] += self._directions.T @ functions
+    vectors: Vectors
+    portion: float
+    read: Callable[[Answer], T]
 
-    def _functions(self) -> Iterator[tuple[Ints, Floats]]:
-        """Yield [pilot × equation × contrast of the error, row]. The base's equation is last."""
-        point, contrasts = self._pilots[0], self._pilots[0].book.groups.contrasts
-        pairs = np.einsum("ka,kb->abk", contrasts, contrasts).reshape(-1, len(contrasts))
-        surveyed = np.flatnonzero(point.book.surveyed)
-        for rows in np.array_split(surveyed, 1 + len(surveyed) * len(pairs) // CHUNK_VALUES):
-            functions, likely = [], contrasts.T @ point.chances[:, rows]
-            for means in (pilot.means[:, rows] for pilot in self._pilots):
-                apart, gap = contrasts.T @ means, pairs @ (means - self._centre[rows])
-                gap -= (likely[:, None] * apart).reshape(gap.shape)
-                functions += [self._factor[rows] * gap, point.factor[rows] * apart]
-            yield rows, np.vstack(functions) / self._units
-
-    def bias(self, checked: Sequence[Moments]) -> Bias:
-        """Return the bias that the sums show, shrunk by the share of them that is noise."""
-        point, book = self._pilots[0], self._pilots[0].book
-        size, whitening = book.groups.size, book.columns.whitening
-        excess = np.array([moments.excess(book, point.chances) for moments in checked])
-        spread, noise = book.groups.variances(point.chances)
-        rows = np.diff(book.members.indptr)[book.people]  # a person's rows err together
-        squares = np.square(self.values).sum(axis=0) * (noise - spread) * rows
-        by_chance = squares @ book.columns.whitened_lengths**2
-        seen = np.square(excess @ whitening).sum()
-        if seen <= max(by_chance, 0):
-            return Bias()
-        loadings = (self._directions * self._units).reshape(-1, size + 1, size, len(checked))
-        first, *further = (1 - by_chance / seen) * np.einsum("pebl,lbc->pec", loadings, excess)
-        onward = None
-        if further:
-            change, step = further[0] - first, self._pilots[1].gap - point.gap
-            onward = Onward(point.gap, step, Bias(change[-1], change[:-1]))
-        return Bias(first[-1], first[:-1], onward=onward)
-
-
-# With private answers: each sum's portion of μ², and the level's share of a vector's square.
-ROWS_PORTION = 0.25
-PILOT_PORTION = 0.01
-SCORES_PORTION = 1 - OPENING_PORTION - ROWS_PORTION - PILOT_PORTION - 1e-9
-ROWS_LEVEL_SHARE = 0.1
-SCORES_LEVEL_SHARE = 0.5
+    def ask(self, sums: Sums) -> T:
+        return self.read(sums.total(self.vectors, self.portion))
 
 
 @dataclass(frozen=True)
@@ -136,7 +105,6 @@ class Measured:
     propensity: Propensity
     scores: Scores
     start: Point
-    bias: Bias
     totals: Totals | None
 
 
@@ -150,48 +118,77 @@ class Part:
     level_only: bool = False
 
 
-def measure(book: Book, sums: Sums) -> Measured:
-    """Make both exchanges. Their number and sizes depend on the design's shape alone."""
-    spending, groups = sums.cohort.spending, book.groups
-    private, first = spending is not None, ROWS_PORTION + PILOT_PORTION
-
-    def deviation(portion: float) -> float:
-        return noise_deviation(sums.cohort.mechanism, spending.mu, portion) if spending else 0.0
-
-    checked_pilots = 0 if private else pilots_to_check(groups.count, sums.cohort.surveyed)
-    norm = ContributionNorm(book, 1)
-    pooled = book.score_factor(book.pooled_mean), book.pooled_mean, groups.uniform
-    part, scores = scores_part(book, norm, *pooled, deviation(PILOT_PORTION), PILOT_PORTION / first)
-    if checked_pilots < 2:
-        part = replace(part, transform=norm.transform, level_only=True)
-    parts = [rows_part(book, private, ROWS_PORTION / first), part]
-    (rows, pilot), _ = read_answer(
-        book, parts, None, sums.total(vectors_of(book, parts, None), first)
-    )
+def measure(book: Book, sums: Sums, budget: Budget) -> Measured:
+    """Make the first two exchanges. Their sizes depend on the design's shape alone (rule CR-4)."""
+    rows, level = rows_question(book, budget).ask(sums)
     shares = usable_shares(sums.cohort)
-    propensity = fit_propensity(book, rows, shares)
-    chances = propensity.chances
-    point = Point(book, chances, book.pooled, np.zeros((groups.size, book.columns.width)))
-    # The scores are taken at a gap in level alone. An error in P(group | x) would pass for a gap in
-    # the other terms, and the second exchange would then correct for that error at the wrong place.
-    point = _fit_pilot(point, scores(replace(pilot, level_only=True)), [])
-    pilots = [point, _fit_pilot(point, scores(pilot), None)] if checked_pilots == 2 else [point]
-
-    factor, centre = final_scores(point)
-    norm = ContributionNorm(book, SCORES_LEVEL_SHARE) if private else norm
-    part, scores = scores_part(book, norm, factor, centre, chances, deviation(SCORES_PORTION), 1.0)
-    parts, checks = [part], None
-    if checked_pilots:
-        checks = Checks(pilots, factor * book.surveyed, centre, rows.values[0])
-        parts += [Part(values, part.transform) for values in checks.values]
-    reported = None if private else reported_values(book, shares @ point.means)
-    answer = sums.total(vectors_of(book, parts, reported), SCORES_PORTION)
-    (final, *checked), totals = read_answer(book, parts, reported, answer)
-    bias = checks.bias(checked) if checks else Bias()
-    return Measured(propensity, scores(final), replace(point), bias, totals)
+    return scores_question(book, budget, fit_propensity(book, rows, shares), level, shares).ask(
+        sums
+    )
 
 
-def _fit_pilot(start: Point, scores: Scores, differ: list[str] | None) -> Point:
+def rows_question(book: Book, budget: Budget) -> Question[tuple[Moments, Scores]]:
+    """Ask for the sum of the design's rows, and for one score that shows the groups' level."""
+    norm, portion = ContributionNorm(book, 1), budget.rows + budget.pilot
+    pooled = book.score_factor(book.pooled_mean), book.pooled_mean, book.groups.uniform
+    deviation = budget.deviation(budget.pilot)
+    part, scores = scores_part(book, norm, *pooled, deviation, budget.pilot / portion)
+    parts = [
+        rows_part(book, budget, budget.rows / portion),
+        replace(part, transform=norm.transform, level_only=True),
+    ]
+
+    def read(answer: Answer) -> tuple[Moments, Scores]:
+        (rows, level), _ = read_answer(book, parts, None, answer)
+        return rows, scores(replace(level, level_only=True))
+
+    return Question(vectors_of(book, parts, None), portion, read)
+
+
+def scores_question(
+    book: Book, budget: Budget, propensity: Propensity, level: Scores, shares: Floats
+) -> Question[Measured]:
+    """Ask for the scores of every column, around a fit whose groups differ in level alone."""
+    none = np.zeros((book.groups.size, book.columns.width))
+    point = fit_pilot(Point(book, propensity.chances, book.pooled, none), level, [])
+    part, scores = final_part(point, budget)
+    reported = None if budget.mu else reported_values(book, shares @ point.means)
+    point = replace(point)  # without its arrays
+
+    def read(answer: Answer) -> Measured:
+        (found,), totals = read_answer(book, [part], reported, answer)
+        return Measured(propensity, scores(found), point, totals)
+
+    return Question(vectors_of(book, [part], reported), budget.scores, read)
+
+
+def targets_question(
+    measured: Measured, budget: Budget, differ: Collection[str] | None
+) -> Question[Measured]:
+    """Ask for the sums through which an error in P(group | x) reaches the estimate (rule CR-7)."""
+    book, first = measured.start.book, measured.propensity
+    pilot = fit_pilot(measured.start, measured.scores, differ)
+    importance = first.moments[0].values[0]
+    functions = target_functions(pilot, measured.scores, importance)
+    parts = [Part(importance * each, book.columns.whitening) for each in functions]
+    if budget.mu:
+        norm = ContributionNorm(book, _ROWS_LEVEL_SHARE)
+        for at, part in enumerate(parts):
+            clipped = clip_rows(norm, book, part.values)
+            parts[at] = Part(clipped.values, norm.transform, clipped.bound * np.sqrt(len(parts)))
+            np.divide(clipped.values, importance, out=functions[at], where=importance > 0)
+    base, gap = pilot.base, pilot.gap
+
+    def read(answer: Answer) -> Measured:
+        propensity = first.targeted(book, functions, read_answer(book, parts, None, answer)[0])
+        start = Point(book, propensity.chances, base, gap)
+        return replace(measured, propensity=propensity, start=start)
+
+    return Question(vectors_of(book, parts, None), budget.targets, read)
+
+
+def fit_pilot(start: Point, scores: Scores, differ: Collection[str] | None) -> Point:
+    """Fit the gap roughly, to learn where to ask next."""
     try:
         return fit_gap(start, scores, differ, rough=True).point
     except NotConverged:  # any point will serve, at a little more bias
@@ -203,24 +200,26 @@ def reported_values(book: Book, *prices: Floats) -> Floats:
     return np.array([np.ones_like(book.response), book.response, book.pooled_mean, *prices])
 
 
-def rows_part(book: Book, private: bool, share: float) -> Part:
+def rows_part(book: Book, budget: Budget, share: float) -> Part:
     """Return the query for the sum of design rows. It spends `share` of its exchange's budget."""
-    if not private:
-        return Part(book.surveyed * book.importance, book.columns.whitening)
-    norm = ContributionNorm(book, ROWS_LEVEL_SHARE)
-    clipped = clip_rows(norm, book)
+    values = book.surveyed * book.importance
+    if not budget.mu:
+        return Part(values, book.columns.whitening)
+    norm = ContributionNorm(book, _ROWS_LEVEL_SHARE)
+    clipped = clip_rows(norm, book, norm.shortened() if budget.old_questions else values)
     return Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
 
 
-def final_scores(point: Point) -> tuple[Floats, Floats]:
-    """Return the factor and the centre of the scores that measure the gap best, near `point`."""
-    groups = point.book.groups
-    # Where nearly everyone is in one group, a report is mostly noise, so the row counts for less.
-    spread, noise = groups.variances(point.chances)
-    worth = spread / noise
+def final_part(point: Point, budget: Budget) -> tuple[Part, Callable[[Moments], Scores]]:
+    """Return `scores_part` for the scores that measure the gap."""
+    book = point.book
+    norm = ContributionNorm(book, _SCORES_LEVEL_SHARE if budget.mu else 1)
+    gap = USUAL_GAP if budget.old_questions else max(USUAL_GAP, 2 * gap_size(book, point.gap))
+    deviation = budget.deviation(budget.scores)
     # From this centre, an error in P(group | x) does not move the scores of two groups at all.
-    centre = point.mixture + (point.means.mean(axis=0) - point.mixture) * groups.count / groups.size
-    return point.factor * (worth + 0.1 * worth.mean()), centre
+    reach = book.groups.count / book.groups.size
+    centre = point.mixture + (point.means.mean(axis=0) - point.mixture) * reach
+    return scores_part(book, norm, point.score_factor, centre, point.chances, deviation, 1.0, gap)
 
 
 def scores_part(
@@ -231,15 +230,16 @@ def scores_part(
     chances: Floats,
     deviation: float,
     share: float,
+    gap: float = USUAL_GAP,
 ) -> tuple[Part, Callable[[Moments], Scores]]:
     """Return the query for the scores around `centre`, and a function that decodes its reply.
 
     With private answers it spends `share` of its exchange's budget. `deviation` is the standard
-    deviation of the noise, for vectors of length 1.
+    deviation of the noise, for vectors of length 1. `gap` is the size of the gap to expect.
     """
     factor = factor * norm.shortened()
     clipped = clip_scores(
-        norm, book, factor, centre, chances, deviation * book.groups.noise_gains.min()
+        norm, book, factor, centre, chances, deviation * book.groups.noise_gains.min(), gap
     )
     part = Part(clipped.values, book.columns.whitening)
     if deviation:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from securefair._base.arrays import Floats, Mask
-from securefair._base.errors import InputError
+from securefair._base.errors import InputError, warn
 from securefair._models.glm import fit_pooled
 from securefair._models.matrices import take_rows
 from securefair._pricing.credibility.book import (
@@ -19,7 +19,7 @@ from securefair._pricing.credibility.book import (
 )
 from securefair._pricing.credibility.descent import measure_linear
 from securefair._pricing.credibility.estimate import Estimate, estimate, groups_differ_p
-from securefair._pricing.credibility.exchanges import Measured, measure
+from securefair._pricing.credibility.exchanges import Budget, Measured, measure, targets_question
 from securefair._pricing.credibility.prior import Columns, Groups
 from securefair._pricing.model import (
     Coefficients,
@@ -50,6 +50,7 @@ class Credibility:
     """The default estimator. `WeightedLoss` has the same interface, and describes it."""
 
     purpose: Purpose = "moments"
+    budget = 1.0  # the share of a job's μ² that it may spend, of what the opening leaves
 
     def __init__(self, sample: Sample, settings: FitSettings) -> None:
         """Fit the pooled model now, on surveyed rows and others, so that a failure is free."""
@@ -112,7 +113,17 @@ class Credibility:
         groups = Groups(mechanisms_of(sums.cohort))
         book = self.book(groups=groups, people=people[self.active], n_people=int(people.max()) + 1)
         warn_if_survey_differs(book)
-        measured, certificates = self._measure(book, sums, route[0])
+        cohort, mu = sums.cohort, sums.cohort.spending and sums.cohort.spending.mu
+        budget = Budget(cohort.mechanism, mu, self.budget, getattr(cohort, "old_questions", False))
+        measured, certificates = self._measure(book, sums, budget, route[0])
+        if budget.old_questions:
+            warn(
+                "An earlier release began this job, so it ends with that release's questions. "
+                "Where the groups' mix depends on several features together, the correction can "
+                "then be off by more than its stated error. A new fit would check for that."
+            )
+        else:
+            measured = targets_question(measured, budget, self.differ).ask(sums)
         if route[0] == "one-shot" and certificates is None:
             route = "rounds", "the descent is not precise enough for this much noise"
         # With private answers, the shares are known only after the first exchange.
@@ -120,7 +131,7 @@ class Credibility:
         return replace(fit, certificates=certificates)
 
     def _measure(
-        self, book: Book, sums: Sums, protocol: str
+        self, book: Book, sums: Sums, budget: Budget, protocol: str
     ) -> tuple[Measured, list[float] | None]:
         """Measure a linear model by the descent on every route, so that all give one price."""
         width = book.columns.width
@@ -131,10 +142,10 @@ class Credibility:
         if descends and not sums.cohort.attributes:
             with suppress(TooImprecise):  # nothing has been sent, and the job is paid for
                 measured, certificates = measure_linear(
-                    book, sums, self.differ, self.active, one_shot=protocol != "rounds"
+                    book, sums, budget, self.active, one_shot=protocol != "rounds"
                 )
                 return measured, certificates.tolist() if protocol == "one-shot" else None
-        return measure(book, sums), None
+        return measure(book, sums, budget), None
 
     def _estimate(
         self, book: Book, measured: Measured, cohort: Cohort, route: Route, reference: Floats
@@ -218,6 +229,7 @@ def _verdict(
     shift = (reference * slopes) @ point.coefficients / (reference @ slopes) - book.pooled
     products = book.columns.gram(weights * (book.family.mean_slope(priced) / priced) ** 2)
     shares, sizes = true_shares(cohort), [len(each.groups) for each in cohort.attributes]
+    whole = float(np.sqrt(weights @ ((price - unawareness) / priced) ** 2))
 
     own = []
     for at, codes in enumerate(np.indices(sizes).reshape(len(sizes), -1) if sizes else ()):
@@ -237,14 +249,17 @@ def _verdict(
             book, np.linalg.lstsq(products, effect, rcond=1e-9)[0].astype(float), products
         )
         error = float(np.hypot(noise, found.error / len(sizes)))  # roughly: its level, and the rest
-        own.append(Verdict(groups_differ_p(found.gap, 2**at), float(size), error, parts, *within))
+        bound = float(size + max(2 * error, found.bound - whole))
+        p = groups_differ_p(found.gap, 2**at)
+        own.append(Verdict(p, float(size), error, parts, *within, bound=bound))
     return Verdict(
         groups_differ_p(found.gap),
-        float(np.sqrt(weights @ ((price - unawareness) / priced) ** 2)),
+        whole,
         found.error,
         _parts(book, shift, products),
         *_ratios(found, np.eye(len(shares)), shares),
         attributes=own,
+        bound=found.bound,
     )
 
 

@@ -1,4 +1,4 @@
-"""From measured sums to P(group | x), the gap between the groups, and their common base."""
+"""From measured sums to the gap between the groups, and their common base (rule CR-5)."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -57,74 +57,11 @@ def unwhitened(values: Floats, sums: Floats, variance: float, transform: Floats)
     return Moments(values[None], sums @ back, noise, level_only)
 
 
-# P(group | x): a multinomial logit, fitted to the sums of the design's rows by group.
-
-_LOGIT_LEVEL = Hyperprior(2.0, 0.3)
-_LOGIT_TERM = Hyperprior(0.08, 1.2, 0.7)
-_LOGIT_MAX_STEPS = 12
-_LOGIT_LONGEST = 1.0  # of a step, as the root mean square change in the log-odds
-_LOGIT_SETTLED = 0.01
-
-
-@dataclass(frozen=True)
-class Propensity:
-    """The fitted P(group | x), and the covariance of the logit's coefficients."""
-
-    chances: Floats  # [group, row]
-    covariance: Floats  # over [contrast, column]
-    gain: Floats  # the coefficients' change for a change in the sums' contrasts
-    moments: Moments
-    residual: Floats  # the sums' residual, times their inverse covariance
-    precision: Floats  # the inverse of the sums' covariance, with the prior's part in it
-
-    def departures(self, book: Book) -> Floats:
-        """Return `Bias.departures`."""
-        residual = self.residual.reshape(book.groups.size, -1)
-        return book.columns.combine(residual) * self.moments.values
-
-
-def fit_propensity(book: Book, moments: Moments, shares: Floats) -> Propensity:
-    """Take Gauss–Newton steps from the groups' shares, refining the prior at each."""
-    columns, groups, values = book.columns, book.groups, moments.values[0]
-    prior = propensity_prior(book)
-    start = np.log(shares)[:, None]
-    coefficients = np.zeros((groups.size, columns.width))
-    chances = np.broadcast_to(_softmax(start), (groups.count, len(values)))
-    for step in range(_LOGIT_MAX_STEPS):
-        if step in (0, 2):
-            weight = inverse_noise(moments.with_noise(book, book.scatter(values, chances)))
-        jacobian = columns.block_gram(groups.size, groups.spread(chances, values))
-        statistic = moments.excess(book, chances).ravel() + jacobian @ coefficients.ravel()
-        evidence = Evidence.of(statistic, jacobian, weight)
-        change = prior.update(evidence, 2).reshape(coefficients.shape) - coefficients
-        size = np.sqrt(np.sum(change @ columns.products * change) / groups.size)
-        coefficients = coefficients + change / max(1, size / _LOGIT_LONGEST)
-        chances = _softmax(start + groups.contrasts @ columns.combine(coefficients))
-        if size < _LOGIT_SETTLED:
-            break
-    gain = prior.covariance(averaged=False) @ evidence.gain
-    residual = weight @ moments.excess(book, chances).ravel()
-    precision = weight - evidence.gain.T @ gain
-    return Propensity(chances, prior.covariance(), gain, moments, residual, precision)
-
-
-def propensity_prior(book: Book) -> Prior:
-    """Return a prior that leaves the groups' shares free, and expects few strong proxies."""
-    return book.prior(_LOGIT_LEVEL, _LOGIT_TERM, None)
-
-
-def _softmax(logits: Floats) -> Floats:
-    odds = np.exp(np.maximum(logits - logits.max(axis=0), -30))
-    return odds / odds.sum(axis=0)
-
-
-# The gap between the groups, and the base that goes with it.
-
 _LEVEL = Hyperprior(0.1, 0.85)
 _TERM = Hyperprior(0.005, 0.7, 1.3)
+_WIDE = Hyperprior(0.3, 0.85), Hyperprior(0.1, 0.85)  # the same two, for the bound
 _MODEL_VARIANCE = 0.1  # the share of the noise that is taken from the family, for thin levels
 _ROUNDING = 1e-7  # residuals count as at least this share of a price, even in a perfect fit
-_FARTHEST = 1.5  # how far a bias is extrapolated, in distances between the pilots
 _MAX_STEPS = 40
 _MAX_HALVINGS = 30
 # Sizes of a step, as the root mean square change in the predictor over `Book.unit`.
@@ -174,10 +111,26 @@ class Point:
     def factor(self) -> Floats:
         return self.book.score_factor(self.mixture)
 
+    @property
+    def score_factor(self) -> Floats:
+        """`factor` for the gap. Where nearly everyone is in one group, a report is mostly noise."""
+        spread, noise = self.book.groups.variances(self.chances)
+        worth = spread / noise
+        return self.factor * (worth + 0.1 * worth.mean())
+
     @cached_property
     def information(self) -> Floats:
         """The base's Fisher information."""
         return self.book.columns.gram(self.factor * self.slopes.sum(axis=0)) + self.book.penalty
+
+    @cached_property
+    def by_gap(self) -> Floats:
+        """The derivative of each group's coefficients in the gap, with the base following it."""
+        groups, base = (
+            self.book.groups,
+            np.linalg.solve(self.information, self.base_moves(self.slopes)),
+        )
+        return np.kron(groups.contrasts, np.eye(len(base))) - np.tile(base, (groups.count, 1))
 
     def base_moves(self, by_group: Floats) -> Floats:
         """Return Σ factor × contrast of `by_group` × x xᵀ, for each contrast side by side."""
@@ -193,40 +146,6 @@ class Point:
             if admitted and (self.book.family.link != "inverse" or (point.means > 0).all()):
                 return point
         raise NotConverged
-
-
-@dataclass(frozen=True)
-class Bias:
-    """What the groups' departure from P(group | x) has added to the estimating equations."""
-
-    base: Floats | float = 0.0  # [column]
-    gap: Floats | float = 0.0  # [contrast, column]
-    # [contrast, row]: each row's expected departure from P(group | x), per unit of its
-    # covariance. Even under the right model, the groups in one book vary by chance.
-    departures: Floats | None = None
-    onward: "Onward | None" = None
-
-    def at(self, point: Point) -> "Bias":
-        """Return the bias at a fit that lies part of the way from one pilot to the other."""
-        if self.onward is None:
-            return self
-        origin, step = self.onward.origin, self.onward.step
-        along = step @ point.book.columns.products
-        share = np.sum(along * (point.gap - origin)) / (np.sum(along * step) + 1e-300)
-        share, change = np.clip(share, 0, _FARTHEST), self.onward.change
-        return Bias(self.base + share * change.base, self.gap + share * change.gap, self.departures)
-
-
-@dataclass(frozen=True)
-class Onward:
-    """The `change` in a bias when the gap takes a `step` from the first pilot's `origin`."""
-
-    origin: Floats
-    step: Floats
-    change: Bias
-
-
-NO_BIAS = Bias()
 
 
 @dataclass(frozen=True)
@@ -246,13 +165,14 @@ def fit_gap(
     scores: Scores,
     differ: Collection[str] | None,
     *,
-    bias: Bias = NO_BIAS,
+    departures: Floats | None = None,
     rough: bool = False,
     inflation: float = 1.0,
 ) -> Gap:
     """Alternate a Gauss–Newton step on the gap with a scoring step on the base.
 
     A `rough` fit stops early. `inflation` multiplies the noise, and so shrinks the gap.
+    `departures` are those of `Propensity`.
     """
     book, point = start.book, replace(start)  # a copy, so that its arrays do not outlive a step
     columns, groups = book.columns, book.groups
@@ -268,29 +188,28 @@ def fit_gap(
             gain, distance = jacobian.T @ weight, 0.0
             precision, inverse = gain @ jacobian, np.linalg.inv(point.information).astype(float)
         expected = groups.contrasts.T @ columns.total(scores.factor * point.excess)
-        expected += bias.at(point).gap
         pull = gain @ (statistic - expected).ravel() + precision @ point.gap.ravel()
         evidence = Evidence(precision, pull, gain)
         sweeps = 3 if step == 0 else 1 if step < 8 else 0
         change = prior.update(evidence, sweeps).reshape(point.gap.shape) - point.gap
-        size = _size(book, change)
+        size = gap_size(book, change)
         if step > 8 and np.sum(change @ columns.products * earlier) < 0:
             damping /= 2
         earlier = change
         point = point.moved(0.0, change * damping / max(1, size / _LONGEST))
-        point, moved = _base_step(point, inverse, bias)
+        point, moved = _base_step(point, inverse, departures)
         distance += size
         if max(size, moved) < (_STALE if rough else _SETTLED):
             break
     else:
         raise NotConverged
-    point = point if rough else settle_base(point, bias, inverse)
+    point = point if rough else settle_base(point, departures, inverse)
     return Gap(point, prior, evidence, statistic.ravel(), noise, scores.clipping_error)
 
 
-def gap_prior(book: Book, differ: Collection[str] | None) -> Prior:
+def gap_prior(book: Book, differ: Collection[str] | None, *, wide: bool = False) -> Prior:
     """Return a prior that expects the groups to differ more in level than in any one term."""
-    return book.prior(_LEVEL, _TERM, differ, book.unit)
+    return book.prior(*(_WIDE if wide else (_LEVEL, _TERM)), differ, book.unit)
 
 
 def gap_jacobian(point: Point, scores: Scores) -> Floats:
@@ -300,11 +219,13 @@ def gap_jacobian(point: Point, scores: Scores) -> Floats:
     return point.book.columns.block_gram(groups.size, blocks)
 
 
-def settle_base(point: Point, bias: Bias = NO_BIAS, inverse: Floats | None = None) -> Point:
+def settle_base(
+    point: Point, departures: Floats | None = None, inverse: Floats | None = None
+) -> Point:
     """Fit the base for a fixed gap. `inverse` is the inverse information at a nearby point."""
     inverse = np.linalg.inv(point.information).astype(float) if inverse is None else inverse
     for _ in range(_MAX_STEPS):
-        point, moved = _base_step(point, inverse, bias)
+        point, moved = _base_step(point, inverse, departures)
         if moved < _EXACT:
             break
     if moved > _SETTLED:
@@ -312,20 +233,23 @@ def settle_base(point: Point, bias: Bias = NO_BIAS, inverse: Floats | None = Non
     return point
 
 
-def _size(book: Book, change: Floats) -> float:
+def gap_size(book: Book, change: Floats) -> float:
+    """Return the root mean square change in the predictor, over `Book.unit`."""
     change = np.atleast_2d(change)
     return float(np.sqrt(np.sum(change @ book.columns.products * change) / len(change)) / book.unit)
 
 
-def _base_step(point: Point, inverse_information: Floats, bias: Bias) -> tuple[Point, float]:
+def _base_step(
+    point: Point, inverse_information: Floats, departures: Floats | None
+) -> tuple[Point, float]:
     """Move the base toward the pooled fit of the groups' mixture."""
-    book, bias = point.book, bias.at(point)
+    book = point.book
     residual = book.response - point.mixture
-    if bias.departures is not None:
-        residual -= np.einsum("ki,ki->i", book.groups.contrasts @ bias.departures, point.excess)
+    if departures is not None:
+        residual -= np.einsum("ki,ki->i", book.groups.contrasts @ departures, point.excess)
     score = book.columns.total(point.factor * residual)
-    change = inverse_information @ (score - book.penalty @ point.base - bias.base)
-    size = _size(book, change)
+    change = inverse_information @ (score - book.penalty @ point.base)
+    size = gap_size(book, change)
     return point.moved(change / max(1, size / _LONGEST), 0.0), size
 
 

@@ -16,7 +16,6 @@ from securefair._base.progress import shown_by, task
 from securefair._models.matrices import quantile_edges
 from securefair._pricing.credibility import exchanges
 from securefair._pricing.credibility.book import Book
-from securefair._pricing.credibility.clipping import ContributionNorm
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import (
     Moments,
@@ -25,15 +24,15 @@ from securefair._pricing.credibility.gap import (
     gap_jacobian,
     gap_noise,
     gap_prior,
-    propensity_prior,
     settle_base,
     unwhitened,
 )
 from securefair._pricing.credibility.prior import Evidence, Groups, inverse_noise
+from securefair._pricing.credibility.propensity import propensity_prior
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings
 from securefair._pricing.weighted_loss.fit import fit_regression
-from securefair.core._gaussian import mu_for, noise_deviation
+from securefair.core._gaussian import mu_for
 from securefair.core._randomized_response import RandomizedResponse, proper_shares
 from securefair.core._sums.clear import LocalSums
 
@@ -164,11 +163,8 @@ class _Scenario:
         # The mean square of the correction's error, as a quadratic form in each source's error.
         slopes = reference[:, None] * family.mean_slope(point.means) / pooled
         squares = columns.block_gram(groups.count, lambda a, b: weights * slopes[a] * slopes[b])
-        by_gap, by_logit = (
-            np.tile(np.linalg.solve(point.information, point.base_moves(each)), (groups.count, 1))
-            for each in (point.slopes, point.excess)
-        )
-        by_gap = np.kron(groups.contrasts, np.eye(columns.width)) - by_gap
+        by_logit = np.linalg.solve(point.information, point.base_moves(point.excess))
+        by_gap, by_logit = point.by_gap, np.tile(by_logit, (groups.count, 1))
         by_logit[:, :: columns.width] = 0  # the estimate of P* errs alike, which cancels it
         self._gap_cost, self._logit_cost = (m.T @ squares @ m for m in (by_gap, by_logit))
 
@@ -183,17 +179,14 @@ class _Scenario:
     ) -> Floats:
         """Return the correction's error in each draw, if `scale` times these people are asked."""
         book = replace(self._point.book, groups=Groups([mechanism]))
-        point, private = replace(self._point, book=book), mu is not None
+        point = replace(self._point, book=book)
+        budget = exchanges.Budget(mechanism, mu and mu * np.sqrt(scale))
         random, size = np.random.default_rng(seed), point.gap.size
-
-        def deviation(portion: float) -> float:
-            noise = noise_deviation(mechanism, mu, portion) if mu else 0.0
-            return noise / np.sqrt(scale)
 
         def unmeasured(part: exchanges.Part, portion: float) -> Moments:
             sums = np.zeros((book.groups.count, book.columns.width))
             return unwhitened(
-                part.values, sums, deviation(portion) ** 2, part.transform / part.scale
+                part.values, sums, budget.deviation(portion) ** 2, part.transform / part.scale
             )
 
         def drawn(truth: Floats, jacobian: Floats, noise: Floats) -> list[Evidence]:
@@ -203,7 +196,7 @@ class _Scenario:
             )
             return [Evidence.of(jacobian @ truth + each, jacobian, weight) for each in chance.T]
 
-        rows = unmeasured(exchanges.rows_part(book, private, 1.0), exchanges.ROWS_PORTION)
+        rows = unmeasured(exchanges.rows_part(book, budget, 1.0), budget.rows)
         values = rows.values[0]
         spread = book.columns.block_gram(
             book.groups.size, book.groups.spread(point.chances, values)
@@ -212,12 +205,8 @@ class _Scenario:
             self._logit, spread, rows.with_noise(book, book.scatter(values, point.chances))
         )
 
-        norm = ContributionNorm(book, exchanges.SCORES_LEVEL_SHARE if private else 1)
-        factor, centre = exchanges.final_scores(point)
-        part, read = exchanges.scores_part(
-            book, norm, factor, centre, point.chances, deviation(exchanges.SCORES_PORTION), 1.0
-        )
-        scores = read(unmeasured(part, exchanges.SCORES_PORTION))
+        part, read = exchanges.final_part(point, budget)
+        scores = read(unmeasured(part, budget.scores))
         truth, jacobian = point.gap.ravel(), gap_jacobian(point, scores)
         for_gap = drawn(truth, jacobian, gap_noise(point, scores))
 

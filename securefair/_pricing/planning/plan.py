@@ -11,6 +11,7 @@ from securefair._base.errors import InputError, require_whole, setting
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, epsilon_text, percent
 from securefair._parties.messages.budget import allowance_text
+from securefair._pricing.credibility.propensity import target_count
 from securefair._pricing.inputs import gather
 from securefair._pricing.planning.forecast import Assumptions, errors_by_formula, errors_by_trial
 from securefair._pricing.portfolio import Portfolio
@@ -288,7 +289,6 @@ def _advice(plan: Plan) -> list[str]:
 _START_SECONDS, _START_BYTES = 2.0, 220e6
 _KEY_BYTES = 130e3
 _REPORTED = 4  # values for the report
-_MOST_CHECKED, _LARGE = 10, 2**17  # groups and people, as in rule CR-1
 
 
 @dataclass(frozen=True)
@@ -341,17 +341,12 @@ def predict_cost(
 ) -> Cost:
     """Forecast a fit by credibility, through "one-shot" or "rounds". `people` have a label."""
     seconds = memory = sent = 0.0
-    # Exact answers also carry sums that check P(group | x), and values for the report.
-    checked, large = groups <= _MOST_CHECKED and not private, (people or rows) >= _LARGE
-    first, second = columns + 1, columns + _REPORTED * (not private)
-    if checked and large:
-        first, second = 2 * columns, second + {2: 3, 3: 5}.get(groups, 6) * columns
-    elif checked:
-        second += {2: 0, 3: 3}.get(groups, 4) * columns
-    widths = [first, second]
+    # The totals of rule CR-1.
+    widths = [columns + _REPORTED * (not private), columns * target_count(groups, columns)]
     if protocol == "one-shot" and linear:
         seconds, memory, sent = _one_shot(Layout(rows, period_for(columns), groups, SHORT))
-        widths = [columns + _REPORTED * (not private)]
+    else:
+        widths.append(columns + 1)
     for width in widths:
         layout = totals.Layout(max(1, people or rows), width, groups, shared=True)
         ciphertexts = layout.blocks * layout.block_ciphertexts

@@ -1,0 +1,243 @@
+"""P(group | x): a multinomial logit, fitted to sums of the design's rows by group.
+
+A logit in the price's own terms may be wrong. But its error reaches the estimate only through a
+few functions of the row. So it is fitted again, with the design times each function as further
+columns, to the sums of those columns. That is targeting (rule CR-7).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from securefair._base.arrays import Floats
+from securefair._pricing.credibility.book import Book
+from securefair._pricing.credibility.gap import Moments, Point, Scores
+from securefair._pricing.credibility.prior import (
+    CHUNK_VALUES,
+    Blocks,
+    Evidence,
+    Hyperprior,
+    Prior,
+    inverse_noise,
+)
+
+_LEVEL = Hyperprior(2.0, 0.3)
+_TERM = Hyperprior(0.08, 1.2, 0.7)
+_TARGET = Hyperprior(0.02, 1.5)
+_MAX_STEPS = 12
+# Sizes of a step, as the root mean square change in the log-odds.
+_LONGEST = 1.0
+_STALE = 0.15  # beyond this distance, a targeted fit forms its derivatives again
+_SETTLED = 0.01
+_REPEATS = 1e-3  # of a targeted sum's variance is added to it, since it may repeat other sums
+
+# Limits on the targeted logit, whose cost grows with the square and the cube of these.
+_MOST_BLOCKS = 15  # contrasts × functions
+_MOST_COEFFICIENTS = 2000
+_MOST_GROUPS = 10  # the gap's equations have about K² functions; beyond it, they are left out
+_FAINT = 1e-6  # of a price: a function below this is rounding error
+_FAR = 5.0  # standard deviations, at which a function is cut
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """The fitted P(group | x). Its coefficients and sums go by [function, contrast, column]."""
+
+    chances: Floats  # [group, row]
+    shares: Floats  # where every coefficient is 0
+    functions: Floats  # [function, row]; the first is 1
+    moments: Sequence[Moments]  # for each function, of the first one's values times it
+    coefficients: Floats
+    covariance: Floats
+    gain: Floats  # the coefficients' change for a change in the sums' contrasts
+    residual: Floats  # the sums' residual, times their inverse covariance
+    precision: Floats  # the inverse of the sums' covariance, with the prior's part in it
+    misfit: float = 0.0  # the plain logit's squared error, over that of the true groups' chance
+
+    def departures(self, book: Book) -> Floats:
+        """Return each row's expected departure from `chances`, per unit of its covariance.
+
+        Even under the right model, the groups in one book vary by chance. It is [contrast, row].
+        """
+        pieces = zip(self.residual.reshape(self.coefficients.shape), self.moments, strict=True)
+        return np.sum([book.columns.combine(piece) * each.values for piece, each in pieces], axis=0)
+
+    def targeted(self, book: Book, functions: Floats, moments: Sequence[Moments]) -> "Propensity":
+        """Fit again, with further functions and their sums."""
+        start = np.pad(self.coefficients, ((0, len(functions)), (0, 0), (0, 0)))
+        functions = np.vstack([self.functions, functions])
+        found = _fit(book, [*self.moments, *moments], functions, self.shares, start)
+        return replace(found, misfit=self._misfit(book, moments))
+
+    def _misfit(self, book: Book, moments: Sequence[Moments]) -> float:
+        """Return by how much further sums scatter more than this fit allows."""
+        whitening, (spread, noise) = book.columns.whitening, book.groups.variances(self.chances)
+        rows, gains = np.diff(book.members.indptr)[book.people], book.groups.noise_gains
+        squares = sum(each.values[0] ** 2 for each in moments) * book.columns.whitened_lengths**2
+        beyond = -(noise * rows) @ squares
+        for each in moments:
+            beyond += np.square(each.excess(book, self.chances) @ whitening).sum()
+            if each.noise is not None:
+                beyond -= gains @ gains * np.sum(whitening * (each.noise @ whitening))
+        return max(float(beyond), 0.0) / (spread @ squares + 1e-300)
+
+
+def fit_propensity(book: Book, moments: Moments, shares: Floats) -> Propensity:
+    """Fit the logit in the design's own columns."""
+    start = np.zeros((1, book.groups.size, book.columns.width))
+    return _fit(book, [moments], np.ones_like(moments.values), shares, start)
+
+
+def propensity_prior(book: Book, targets: int = 0) -> Prior:
+    """Return a prior that leaves the groups' shares free, and expects few strong proxies."""
+    return book.prior(_LEVEL, _TERM, None, further=[_TARGET] * targets)
+
+
+def _fit(
+    book: Book, moments: Sequence[Moments], functions: Floats, shares: Floats, coefficients: Floats
+) -> Propensity:
+    """Take Gauss–Newton steps on the sums' excess, refining the prior at each (rule CR-5)."""
+    columns, groups, targets = book.columns, book.groups, len(functions) - 1
+    prior, importance = propensity_prior(book, targets), moments[0].values[0]
+
+    def chances_at(coefficients: Floats) -> Floats:
+        odds = sum(columns.combine(c) * f for c, f in zip(coefficients, functions, strict=True))
+        return _softmax(np.log(shares)[:, None] + groups.contrasts @ odds)
+
+    def excess() -> Floats:
+        return np.ravel([each.excess(book, chances) for each in moments])
+
+    chances, distance = chances_at(coefficients), np.inf
+    for step in range(_MAX_STEPS):
+        if distance > _STALE or not targets:
+            if step in (0, 2):
+                weight = inverse_noise(_noise(book, moments, functions, chances))
+            jacobian = _stacked_gram(book, groups.spread(chances, importance), functions)
+            gain, distance = jacobian.T @ weight, 0.0
+            precision = gain @ jacobian
+        evidence = Evidence(precision, gain @ excess() + precision @ coefficients.ravel(), gain)
+        change = prior.update(evidence, 2).reshape(coefficients.shape) - coefficients
+        size = np.sqrt(np.sum(change @ columns.products * change) / groups.size)
+        coefficients = coefficients + change / max(1, size / _LONGEST)
+        chances, distance = chances_at(coefficients), distance + size
+        if size < _SETTLED:
+            break
+    moves = prior.covariance(averaged=False) @ gain
+    return Propensity(
+        *(chances, shares, functions, moments, coefficients),
+        covariance=prior.covariance(),
+        gain=moves,
+        residual=weight @ excess(),
+        precision=weight - gain.T @ moves,
+    )
+
+
+def _noise(book: Book, moments: Sequence[Moments], functions: Floats, chances: Floats) -> Floats:
+    """Return the covariance of the sums' excess."""
+    first, importance = moments[0], moments[0].values[0]
+    if len(moments) == 1:
+        return first.with_noise(book, book.scatter(importance, chances))
+    rows = np.diff(book.members.indptr)[book.people]  # a person's rows err together
+    scatter = _stacked_gram(book, book.groups.noise(chances, importance**2 * rows), functions)
+    size = len(scatter) // len(moments)
+    floor = _REPEATS * np.diag(scatter)[:size].mean() * np.eye(size)
+    added = [each.with_noise(book, floor * (each is not first)) for each in moments]
+    return scatter + block_diag(*added)
+
+
+def _stacked_gram(book: Book, blocks: Blocks, functions: Floats) -> Floats:
+    """Return Σ_i functions[i] functions[i]ᵀ ⊗ blocks_i ⊗ x[i] x[i]ᵀ."""
+    size = book.groups.size
+    return book.columns.block_gram(
+        len(functions) * size,
+        lambda a, b: functions[a // size] * functions[b // size] * blocks(a % size, b % size),
+    )
+
+
+def _softmax(logits: Floats) -> Floats:
+    odds = np.exp(np.maximum(logits - logits.max(axis=0), -30))
+    return odds / odds.sum(axis=0)
+
+
+def target_count(groups: int, columns: int) -> int:
+    """Return how many functions are targeted. The TTP sees it, so sizes alone decide."""
+    room = min(_MOST_BLOCKS, _MOST_COEFFICIENTS // columns) // (groups - 1) - 1
+    return max(1, min(groups, room))
+
+
+def target_functions(pilot: Point, scores: Scores, importance: Floats) -> Floats:
+    """Return [function, row]: the leading principal components of `_sensitivities`.
+
+    With two groups, they are all there is. They are per unit of the first sum's `importance`.
+    """
+    book, importance = pilot.book, _extended(pilot.book, importance, pilot.book.importance)
+    weights, slope = importance / importance.sum(), np.abs(book.family.mean_slope(pilot.mixture))
+    factors = np.array([pilot.factor, _extended(book, scores.factor, pilot.score_factor)])
+    factors /= importance * (np.abs(factors) @ slope / importance.sum() * book.unit)[:, None]
+
+    def chunks() -> Iterator[tuple[slice, Floats]]:
+        for rows, values in _sensitivities(pilot, scores, factors):
+            yield rows, values.reshape(-1, values.shape[-1])
+
+    # A constant has been measured already.
+    mean = np.sum([values @ weights[rows] for rows, values in chunks()], axis=0)[:, None]
+    products = sum((values - mean) * weights[rows] @ (values - mean).T for rows, values in chunks())
+    count = target_count(book.groups.count, book.columns.width + book.dropped)
+    variances, vectors = (each[..., ::-1][..., :count] for each in np.linalg.eigh(products))
+    # An eigenvector's sign is arbitrary, and a fit that is resumed must ask the same again.
+    vectors = vectors * np.where(np.cos(np.arange(len(vectors))) @ vectors < 0, -1, 1)
+    vectors /= np.sqrt(np.abs(variances) + _FAINT**2)
+    return np.hstack([vectors.T @ (values - mean) for _, values in chunks()]).clip(-_FAR, _FAR)
+
+
+def untargeted(point: Point, scores: Scores, propensity: Propensity) -> Floats:
+    """Return the covariance of what P(group | x)'s error still adds to the equations.
+
+    The sums were targeted at the pilot, and the estimate lies elsewhere. For the functions that
+    were missed, the error is taken to be as large as for those that were measured.
+    """
+    book, functions, contrasts = point.book, propensity.functions, point.book.groups.contrasts
+    importance = _extended(book, propensity.moments[0].values[0], book.importance)
+    factors = np.array([point.factor, scores.factor])
+    crossed = sum(
+        each @ functions[:, rows].T for rows, each in _sensitivities(point, scores, factors)
+    )
+    slopes = crossed @ np.linalg.pinv(functions * importance @ functions.T, 1e-9, hermitian=True)
+    total: Any = 0.0
+    for rows, values in _sensitivities(point, scores, factors):
+        chances = point.chances[:, rows]
+        missed = contrasts @ (values - slopes @ (functions[:, rows] * importance[rows]))
+        missed = (missed - (missed * chances).sum(axis=1, keepdims=True)) * np.sqrt(chances)
+        products = np.einsum("aki,bki->abi", missed, missed)
+        total += book.columns.block_gram(
+            len(missed), lambda a, b, p=products: p[a, b], book.columns.matrix[rows]
+        )
+    return propensity.misfit * total
+
+
+def _sensitivities(point: Point, scores: Scores, factors: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Yield what an error in P(group | x) is multiplied by, as [equation, its contrast, row].
+
+    The base's equation comes first, and then the gap's. `factors` has each kind's.
+    """
+    contrasts = point.book.groups.contrasts
+    pairs = np.einsum("ka,kb->abk", contrasts, contrasts)
+    step = 1 + CHUNK_VALUES // len(contrasts) ** 2
+    for rows in (slice(at, at + step) for at in range(0, factors.shape[1], step)):
+        means = point.means[:, rows]
+        apart = contrasts.T @ means
+        found = [factors[0, rows] * apart[None]]
+        if len(contrasts) <= _MOST_GROUPS:
+            gap = pairs @ (means - scores.centre[:, rows])
+            gap -= (contrasts.T @ point.chances[:, rows])[:, None] * apart
+            found.append(factors[1, rows] * gap)
+        yield rows, np.vstack(found)
+
+
+def _extended(book: Book, values: Floats, like: Floats) -> Floats:
+    """Fill in the rows outside the survey, with values `like` those inside."""
+    scale = values.sum() / like[book.surveyed].sum()
+    return np.where(values != 0, values, scale * like)
