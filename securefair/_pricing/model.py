@@ -12,16 +12,17 @@ from msgspec.structs import replace
 from securefair._base.arrays import Floats, Matrix
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, decode_document, encode_document, write_bytes
-from securefair._models.design.matrix import Design
+from securefair._models.design.matrix import Design, formula_offsets
 from securefair._models.families import Family
+from securefair._models.glm import Statistics
 from securefair._models.matrices import block_gram, recentred
 from securefair._pricing.inputs import Unit
 from securefair._pricing.networks.pooled import Networks, Represented
-from securefair._pricing.sample import Cap
+from securefair._pricing.sample import Cap, base_offset
 from securefair._tables.cells import describe_names
 from securefair.core._gaussian import Spending
 from securefair.core._randomized_response import RandomizedResponse
-from securefair.core._sums.contract import Attribute, Total, Traffic
+from securefair.core._sums.contract import Attribute, Total, Traffic, crossed_groups
 
 MODEL_VERSION = 2
 EVERYONE = "all"  # the one group of a pooled model
@@ -159,6 +160,14 @@ class Options(msgspec.Struct, frozen=True):
     intervals: bool | None = None
 
 
+class DirectUse(msgspec.Struct, frozen=True):
+    """The test of whether a price uses the group itself. `size` is a fraction of the price."""
+
+    found: bool
+    size: float
+    p: float
+
+
 class Record(msgspec.Struct, frozen=True):
     """How the fit went."""
 
@@ -175,8 +184,10 @@ class Record(msgspec.Struct, frozen=True):
     cap: Cap | None = None
     spending: Spending | None = None  # None for exact answers
     rows_surveyed: int | None = None  # of `rows`, where the others count in the base price
+    statistics: Statistics | None = None  # of a pooled fit
     from_survey: bool = False  # people gave the reports themselves
     verified: bool = False  # a verifier checked the requests
+    direct_use: DirectUse | None = None  # in the base price; None if that was not tested
 
 
 class Model(msgspec.Struct, frozen=True):
@@ -203,8 +214,15 @@ class Model(msgspec.Struct, frozen=True):
         n_groups, n_columns = len(self.groups), len(self.names)
         if not self.pooled:
             _ = self.mechanism  # checks π
-        if self.options.base_price not in (None, *self.design.inputs):
-            raise InputError("its base price is not among its columns")
+        offsets = formula_offsets(self.options.formula)
+        if self.options.base_price is not None:
+            offsets.append(base_offset(self.options.base_price, self.family).source)
+        if offsets != [offset.source for offset in self.design.offsets]:
+            raise InputError("its offsets are not those of its formula and its base price")
+        if self.attributes and self.groups != crossed_groups(self.attributes):
+            raise InputError("its groups are not the combinations of its attributes")
+        if self.intervals is not None and self.intervals.quoted != (self.verdict is not None):
+            raise InputError("its intervals belong to another estimator than its verdict")
         by_group: list[list[float] | list[float | None] | set[str]] = [
             set(self.groups),
             self.shares,
@@ -221,6 +239,8 @@ class Model(msgspec.Struct, frozen=True):
         if not (
             all(len(values) == n_groups for values in by_group)
             and self.predictor.fits(n_groups, n_columns)
+            and len(self.measures.changes) in (0, len(QUANTILES))
+            and (self.verdict is None or n_columns == 1 or bool(self.verdict.factors))
             and len(self.measures.average_row) == len(self.design.names)
             and (self.intervals is None or _intervals_fit(self.intervals, n_groups, n_columns))
         ):
@@ -275,9 +295,9 @@ class Model(msgspec.Struct, frozen=True):
 
 
 def _intervals_fit(intervals: Intervals, n_groups: int, n_columns: int) -> bool:
-    entries = intervals.size * (intervals.size + 1) // 2
-    lengths = [len(row) for row in intervals.coefficients]
-    return lengths == [n_columns] * n_groups and len(intervals.covariance) == entries
+    if [len(row) for row in intervals.coefficients] != [n_columns] * n_groups:
+        return False
+    return len(intervals.covariance) == intervals.size * (intervals.size + 1) // 2
 
 
 def with_fallbacks(models: Sequence[Model], fallbacks: Mapping[str, object] | None) -> list[Model]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from securefair._base.arrays import Z_95, Floats
 from securefair._base.errors import InputError, setting
-from securefair._base.text import epsilon_text, percent
+from securefair._base.text import epsilon_text, number, percent
 from securefair._models.design.matrix import Design, Term
 from securefair._models.design.variables import Curve
 from securefair._parties.messages.budget import left_text
@@ -23,7 +23,6 @@ from securefair._pricing.prices.three_prices import (
     unshrunk_means,
 )
 
-_CURVE_POINTS = 7
 _ENDS = ["unshrunk", "lower", "upper"]
 _CHANGE = ["change", "change_lower", "change_upper"]
 
@@ -114,7 +113,7 @@ def relativities(model: Model, level: float = 0.95) -> pd.DataFrame:
 
     A relativity is a ratio to the base level, or a difference under the identity link. A mixture
     of groups is not multiplicative, so it is taken with the other terms at their averages.
-    A curve is given at a few values, against the middle one. The index is
+    A curve is given at a few values, against the median. The index is
     (`price`, `term`, `level`), where `price` is named as in a table of prices.
     Under credibility, `change` compares a relativity with the unawareness price's: their ratio
     less 1, or their difference.
@@ -178,8 +177,8 @@ def _contrasts(model: Model) -> tuple[list[tuple[str, str]], Floats, Floats]:
             base = others
             rows = {at: base if j is None else base + steps[j] for at, j in term.levels.items()}
         elif points := _curve_points(model.design, term):
-            rows = {at: others + point for at, point in points.items()}
-            base = list(rows.values())[len(rows) // 2]
+            rows = {at: others + point for at, point in points}
+            base = others + points[len(points) // 2][1]
         else:
             base, rows = average, {model.design.names[j]: average + steps[j] for j in term.columns}
         labels += [(name, label) for label in rows]
@@ -188,18 +187,16 @@ def _contrasts(model: Model) -> tuple[list[tuple[str, str]], Floats, Floats]:
     return labels, np.reshape(changed, (-1, len(average))), np.reshape(bases, (-1, len(average)))
 
 
-def _curve_points(design: Design, term: Term) -> dict[str, Floats]:
+def _curve_points(design: Design, term: Term) -> list[tuple[str, Floats]]:
     """Return a lone curve's columns at round values, since its basis means nothing to a reader."""
     parts = [design.parts[j] for j in term.columns]
     curve = design.variables[parts[0][0][0]] if parts and len(parts[0]) == 1 else None
     if not isinstance(curve, Curve):
-        return {}
-    low, high = curve.knots[0], curve.knots[-1]
-    digits = 1 - math.floor(math.log10(high - low))
-    values = np.linspace(low, high, _CURVE_POINTS).round(digits).clip(low, high)
+        return []
+    values = curve.grid
     points = np.zeros((len(values), len(design.names)))
     points[:, term.columns] = curve.at(values)[:, [product[0][1] for product in parts]]
-    return {f"{value:.10g}": point for value, point in zip(values, points, strict=True)}
+    return [(f"{value:.10g}", point) for value, point in zip(values, points, strict=True)]
 
 
 def _interval_ends(
@@ -400,6 +397,13 @@ def privacy_lines(model: Model) -> list[str]:
     line = f"Private answers: this fit spent ε = {spent} at δ = {spending.delta:g}."
     if (left := left_text(spending)) is not None:
         line += f" The budget has ε = {left} left."
+    if spending.verifier:
+        line += (
+            f" It was verified: {spending.verifier_name} approved each request, and saw what they "
+            "show of features and claims."
+        )
+    else:
+        line += " It was not verified, so that ε holds only if the insurer kept to the protocol."
     return [line]
 
 
@@ -411,10 +415,13 @@ def _fixed_parts(model: Model) -> list[str]:
             f"The unawareness price is {model.options.base_price}, as given. The coefficients and "
             "relativities are those of its correction."
         )
-    strengths = {n: term.strength for n, term in model.design.terms.items() if term.strength}
-    if strengths:
-        named = ", ".join(f"{name} {strength:,.4g}" for name, strength in strengths.items())
-        lines.append(f"Strength of the pull toward the mean: {named}.")
+        return lines
+    for name, term in model.design.terms.items():
+        if term.strength and term.levels:
+            effects = np.array(coefficients_of(model).pooled)[term.columns]
+            spread = np.sqrt(np.array(model.measures.average_row)[term.columns] @ effects**2)
+            size = percent(spread) if model.family.link in ("log", "logit") else number(spread)
+            lines.append(f"{name} leaves a typical level {size} from the mean.")
     return lines
 
 

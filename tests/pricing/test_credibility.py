@@ -257,10 +257,10 @@ def test_the_command_gives_the_verdict_first_and_as_fields(cli, tmp_path):
 @pytest.mark.parametrize(
     ("family", "protocol", "answer_epsilon", "exchanges"),
     [
-        ("poisson", "auto", None, 3),
-        ("gamma", "auto", 2, 3),
-        ("gaussian", "auto", None, 2),
-        ("gaussian", "rounds", None, 2),
+        ("poisson", "auto", None, 4),
+        ("gamma", "auto", 2, 4),
+        ("gaussian", "auto", None, 3),
+        ("gaussian", "rounds", None, 3),
     ],
 )
 def test_encrypted_prices_are_the_plain_ones(family, protocol, answer_epsilon, exchanges):

@@ -47,9 +47,7 @@ def legacy_key(
         return None
 
     def key() -> tuple[bytes, Sequence[str]]:
-        design, matrix, ids = sample.design, sample.matrix, sample.rows.ids or []
-        if not isinstance(matrix, np.ndarray):
-            design, matrix = dense()
+        (design, matrix), ids = dense(), sample.rows.ids or []
         own = list(itertools.compress(former_spelling(ids) or ids, sample.valid))
         found = hashlib.sha256(msgspec.json.encode([_printed(settings), sample.unit, design, own]))
         for values in (matrix.T, sample.response, sample.exposure, sample.weights):

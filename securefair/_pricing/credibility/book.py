@@ -51,7 +51,7 @@ class Book:
     pooled: Floats  # the coefficients of the fit without groups
     people: Ints  # each row's person among those with a label, or −1
     n_people: int  # also counts those who have no row with weight
-    dropped: int = 0  # columns that the design left out
+    dropped: int = 0  # columns of zeros, which hide how many the design kept (rule PK-4)
 
     @cached_property
     def pooled_mean(self) -> Floats:

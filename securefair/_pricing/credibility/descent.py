@@ -23,6 +23,7 @@ from securefair._pricing.credibility.exchanges import (
 from securefair._pricing.credibility.gap import Moments, Point, Scores
 from securefair._pricing.credibility.propensity import fit_propensity
 from securefair.core._sums.contract import Answer, Bounds, Descent, Sums, Vectors
+from securefair.core._sums.padding import widened
 
 _GRAM_PORTION = 0.14
 _LEVEL_SHARE = 0.4
@@ -34,13 +35,18 @@ def measure_linear(
     sums: Sums,
     budget: Budget,
     active: Ints,
+    width: int,
     *,
     one_shot: bool,
 ) -> tuple[Measured, Floats]:
-    """Return the measurements and the certificates. `active` places the book among all rows."""
+    """Return the measurements and the certificates. `active` places the book among all rows.
+
+    Columns of zeros bring the design to `width` (rule PK-4).
+    """
     private = sums.cohort.spending is not None
-    problem = _private_problem(book, sums, budget) if private else _exact_problem(book, sums)
+    problem = _private_problem(book, sums, budget, width) if private else _exact_problem(book, sums)
     design, penalty, transform, weights, clipped, bounds = problem
+    design, penalty = widened(design, penalty, width)
     response = clipped.values / np.sqrt(np.where(weights > 0, weights, 1.0))
     rows = rows_part(book, budget, 1.0)
     reported = None if private else reported_values(book)
@@ -60,12 +66,14 @@ def measure_linear(
     (moments,), totals = read_answer(book, [rows], reported, descent.extra)
     propensity = fit_propensity(book, moments, usable_shares(sums.cohort))
 
-    found, back = descent.coefficients, np.linalg.inv(transform)
+    own, back = len(transform), np.linalg.inv(transform)
+    found, penalty = descent.coefficients[:, :own], penalty[:own, :own]
     shifts = book.columns.combine(found @ transform.T)
     noise = None
     if private:
         squares = found.T @ found / len(found)
-        noise = descent.gram_variance / 2 * (squares + np.trace(squares) * np.eye(len(back)))
+        length = np.square(descent.coefficients).sum() / len(found)
+        noise = descent.gram_variance / 2 * (squares + length * np.eye(own))
         noise = back.T @ (noise + descent.target_variance * np.eye(len(back))) @ back
     values = clipped.values - weights * shifts
     scores = Scores(
@@ -110,16 +118,12 @@ def _exact_problem(book: Book, sums: Sums) -> _Problem:
     return _Problem(design, penalty, transform, weights, clipped, None)
 
 
-def _private_problem(book: Book, sums: Sums, budget: Budget) -> _Problem:
+def _private_problem(book: Book, sums: Sums, budget: Budget, width: int) -> _Problem:
     """Set up clipped least squares, with a penalty that also outweighs the privacy noise."""
     columns, cohort = book.columns, sums.cohort
     for_gram = budget.share * _GRAM_PORTION
     for_target = budget.scores + budget.pilot - for_gram
-    (own, other), width, identity = (
-        cohort.mechanism.weight_values,
-        columns.width,
-        np.eye(columns.width),
-    )
+    (own, other), identity = cohort.mechanism.weight_values, np.eye(columns.width)
     reach = budget.deviation(for_gram)
     reach *= np.sqrt(2 * width) + 6  # the noise's eigenvalues exceed this once in 1e8
     # The TTP sees this bound, so it rests on the people of the opening, valid or not.

@@ -75,7 +75,7 @@ def joint_covariance(
 
 
 def _bias_covariance(gap: Gap, measured: Measured) -> Floats:
-    """Return the covariance of what the untargeted error of P(group | x) adds to the groups' models."""
+    """Return the covariance of the bias that targeting has left in the groups' coefficients."""
     point = gap.point
     by_base = np.tile(np.linalg.inv(point.information), (point.book.groups.count, 1))
     by_scores = (point.by_gap @ gap.prior.covariance(averaged=False)) @ gap.evidence.gain
@@ -139,8 +139,10 @@ def correction_bound(
     shift = moved @ (wide.update(gap.evidence, _SWEEPS) - point.gap.ravel())
     spread = covariance + moved @ (wide.covariance() - gap.prior.covariance()) @ moved.T
     pull, product = slopes + squares @ shift, squares @ spread
-    mean = max(size**2 + shift @ (slopes + pull) + np.trace(product), 1e-100)
-    variance = max(2 * np.sum(product * product.T) + 4 * pull @ spread @ pull, 1e-9 * mean**2)
+    mean = max(float(size**2 + shift @ (slopes + pull) + np.trace(product)), 1e-100)
+    variance = max(
+        float(2 * np.sum(product * product.T) + 4 * pull @ spread @ pull), 1e-9 * mean**2
+    )
     # The mean square is taken as a scaled χ² with these two moments.
     return float(np.sqrt(chdtri(2 * mean**2 / variance, 0.05) * variance / (2 * mean)))
 
@@ -223,7 +225,8 @@ def estimate(
         shares = slice(-width - len(reference), -width)
         covariance[shares] = covariance[:, shares] = 0
     weights, pooled = book.against(book.pooled_mean)
-    size = np.sqrt(weights @ ((reference @ gap.point.means - book.pooled_mean) / pooled) ** 2)
+    change = (reference @ gap.point.means - book.pooled_mean) / pooled
+    size = float(np.sqrt(weights @ change**2))
     form = correction_form(gap.point, reference)
     error = float(np.sqrt(max(np.sum(form[0] * covariance), 0.0)))
     bound = max(correction_bound(gap, differ, size, form, covariance), size + Z_95 * error)

@@ -84,13 +84,13 @@ class Credibility:
             weights=weights,
             exposure=exposure,
             offset=offset,
-            dropped=len(sample.design.dropped),
+            dropped=sample.spare,
             penalty=(columns.basis.T * sample.penalty) @ columns.basis,
             pooled=np.linalg.solve(columns.basis, pooled.coefficients).astype(float),
         )
 
     def encrypted_route(self) -> Route:
-        settings, columns = self._settings, len(self.sample.design.names)
+        settings, columns = self._settings, self.sample.width
         linear = settings.family.linear
         return choose_protocol(settings.protocol, linear=linear, columns=columns, wide=True)
 
@@ -113,8 +113,9 @@ class Credibility:
         groups = Groups(mechanisms_of(sums.cohort))
         book = self.book(groups=groups, people=people[self.active], n_people=int(people.max()) + 1)
         warn_if_survey_differs(book)
-        cohort, mu = sums.cohort, sums.cohort.spending and sums.cohort.spending.mu
-        budget = Budget(cohort.mechanism, mu, self.budget, getattr(cohort, "old_questions", False))
+        cohort = sums.cohort
+        mu = cohort.spending.mu if cohort.spending else None
+        budget = Budget(cohort.mechanism, mu, self.budget, cohort.old_questions)
         measured, certificates = self._measure(book, sums, budget, route[0])
         if budget.old_questions:
             warn(
@@ -126,6 +127,8 @@ class Credibility:
             measured = targets_question(measured, budget, self.differ).ask(sums)
         if route[0] == "one-shot" and certificates is None:
             route = "rounds", "the descent is not precise enough for this much noise"
+            if cohort.spending and cohort.spending.verifier:
+                route = "rounds", "a verifier checks totals only"
         # With private answers, the shares are known only after the first exchange.
         fit = self._estimate(book, measured, sums.cohort, route, reference_of())
         return replace(fit, certificates=certificates)
@@ -134,7 +137,7 @@ class Credibility:
         self, book: Book, sums: Sums, budget: Budget, protocol: str
     ) -> tuple[Measured, list[float] | None]:
         """Measure a linear model by the descent on every route, so that all give one price."""
-        width = book.columns.width
+        width = self.sample.width
         descends = book.family.linear and width <= ONE_SHOT_MAX_COLUMNS
         if sums.cohort.spending is not None and descends:  # a wide Gram matrix drowns in noise
             chosen, _ = choose_protocol(self._settings.protocol, linear=True, columns=width)
@@ -142,7 +145,7 @@ class Credibility:
         if descends and not sums.cohort.attributes:
             with suppress(TooImprecise):  # nothing has been sent, and the job is paid for
                 measured, certificates = measure_linear(
-                    book, sums, budget, self.active, one_shot=protocol != "rounds"
+                    book, sums, budget, self.active, width, one_shot=protocol != "rounds"
                 )
                 return measured, certificates.tolist() if protocol == "one-shot" else None
         return measure(book, sums, budget), None

@@ -82,7 +82,7 @@ class Propensity:
             beyond += np.square(each.excess(book, self.chances) @ whitening).sum()
             if each.noise is not None:
                 beyond -= gains @ gains * np.sum(whitening * (each.noise @ whitening))
-        return max(float(beyond), 0.0) / (spread @ squares + 1e-300)
+        return max(float(beyond), 0.0) / float(spread @ squares + 1e-300)
 
 
 def fit_propensity(book: Book, moments: Moments, shares: Floats) -> Propensity:
@@ -212,9 +212,7 @@ def untargeted(point: Point, scores: Scores, propensity: Propensity) -> Floats:
         missed = contrasts @ (values - slopes @ (functions[:, rows] * importance[rows]))
         missed = (missed - (missed * chances).sum(axis=1, keepdims=True)) * np.sqrt(chances)
         products = np.einsum("aki,bki->abi", missed, missed)
-        total += book.columns.block_gram(
-            len(missed), lambda a, b, p=products: p[a, b], book.columns.matrix[rows]
-        )
+        total += book.columns.block_gram(len(missed), _entries(products), book.columns.matrix[rows])
     return propensity.misfit * total
 
 
@@ -235,6 +233,10 @@ def _sensitivities(point: Point, scores: Scores, factors: Floats) -> Iterator[tu
             gap -= (contrasts.T @ point.chances[:, rows])[:, None] * apart
             found.append(factors[1, rows] * gap)
         yield rows, np.vstack(found)
+
+
+def _entries(products: Floats) -> Blocks:
+    return lambda a, b: products[a, b]
 
 
 def _extended(book: Book, values: Floats, like: Floats) -> Floats:

@@ -305,7 +305,7 @@ def _encrypted_cost(
 ) -> tuple[dict[str, Any] | None, str]:
     """Return the cost as fields, and as a sentence."""
     linear = settings.family.linear
-    rows, columns = sample.matrix.shape
+    rows, columns = len(sample.weights), sample.width
     try:
         protocol, _ = choose_protocol("auto", linear=linear, columns=columns, wide=True)
     except InputError as error:
@@ -314,7 +314,7 @@ def _encrypted_cost(
     cost = predict_cost(
         protocol,
         rows=rows,
-        columns=columns + len(sample.design.dropped) * (protocol == "rounds"),  # sent as zeros
+        columns=columns,
         groups=len(assumptions.shares),
         linear=linear,
         people=people,
