@@ -95,6 +95,7 @@ _out_option = click.option("--out", metavar="MODEL", required=True, help="The mo
 @answer_epsilon_option
 @_route_options
 @table_options
+@click.option("--details", is_flag=True, help="Also print coefficients, relativities and means.")
 @_out_option
 def fit_command(
     data: str,
@@ -108,6 +109,7 @@ def fit_command(
     max_unmatched: float | None,
     answer_epsilon: float | None,
     jobs: int | None,
+    details: bool,
     reading: dict[str, Any],
     out: str,
     **others: Any,  # network, protocol and intervals
@@ -146,7 +148,7 @@ def fit_command(
     with nullcontext() if source is None else until_saved(source) as kept:
         fitted = fit_model(table, settings, kept)
         save_model(fitted, out)
-    return Outcome.of(FitResult(fitted), out=out)
+    return Outcome.of(FitResult(fitted, details), out=out)
 
 
 @command("simulate")

@@ -11,6 +11,7 @@ from msgspec import structs
 from securefair._base.arrays import Floats
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
 from securefair._base.progress import warn_and_ask
+from securefair._models.glm import pooled_statistics
 from securefair._parties.labels import (
     NO_PRIVACY,
     LabelSource,
@@ -25,6 +26,7 @@ from securefair._pricing.model import (
     SUSPECT_GAP,
     Coefficients,
     GroupFit,
+    Intervals,
     Measures,
     Model,
     Options,
@@ -35,7 +37,7 @@ from securefair._pricing.networks.groups import WithNetwork
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample, prepare
 from securefair._pricing.settings import FitSettings, reference_for
-from securefair._pricing.weighted_loss.fit import WeightedLoss
+from securefair._pricing.weighted_loss.fit import MAX_INTERVAL_COEFFICIENTS, WeightedLoss
 from securefair._tables.columns.levels import level_key
 from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import Cohort
@@ -118,7 +120,14 @@ def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
         predictor = Coefficients(pooled.coefficients.tolist(), [pooled.coefficients.tolist()])
         fit = GroupFit(pooled.family, predictor, 0.0, "plain", "the fit has no groups")
         measures = _measure(sample, fit, np.ones(1))
-    record = _record(table, sample, fit, warnings)
+    amounts = sample.response, sample.weights, sample.exposure, sample.offset
+    statistics, covariance = pooled_statistics(pooled, sample.design, sample.matrix, *amounts)
+    small = len(sample.design.names) <= MAX_INTERVAL_COEFFICIENTS
+    if covariance is not None and (small if settings.intervals is None else settings.intervals):
+        covariance = np.pad(covariance, (0, 1))  # the one group's share is certain
+        lower = covariance[np.tril_indices(len(covariance))].tolist()
+        fit = replace(fit, intervals=Intervals(predictor.groups, lower, clustered=False))
+    record = structs.replace(_record(table, sample, fit, warnings), statistics=statistics)
     used = replace(settings, shrinkage=None, reference=None, differ=None)
     groups = {"groups": [EVERYONE], "keep_probability": 1.0, "shares": [1.0], "reference": [1.0]}
     return _model(sample, used, fit, measures, record, **groups)

@@ -14,6 +14,7 @@ from securefair._pricing.networks.pooled import Networks, Representation, Repres
 from securefair._pricing.prices.adjustments import PriceOptions, price_table
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
+from securefair._pricing.summary import term_tests
 from securefair._pricing.tariff.tables import export_tariff
 
 
@@ -53,6 +54,16 @@ class _Regression(FairEstimator):
     def attributes_(self) -> dict[str, dict[str, Any]]:
         """After a fit on several attributes, each one's own noise, test and correction."""
         return results.verdict_facts(self._fitted).get("attributes", {})
+
+    @property
+    def aic_(self) -> float | None:
+        """Akaike's information criterion of a pooled fit. Lower is better."""
+        statistics = self._fitted.record.statistics
+        return None if statistics is None else statistics.aic
+
+    def term_tests(self) -> pd.DataFrame:
+        """Return Wald's test of each term of a pooled fit: `df`, `chi_square` and `p`."""
+        return term_tests(self._fitted)
 
     def coefficient_intervals(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return each coefficient and the unshrunk one, with a standard error and an interval."""

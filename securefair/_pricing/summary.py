@@ -7,8 +7,10 @@ from typing import Any
 import msgspec
 import pandas as pd
 
+from securefair._base.errors import InputError, setting
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, number, percent
+from securefair._models.design.variables import Number
 from securefair._parties.messages.budget import left_text
 from securefair._pricing import results
 from securefair._pricing.model import Model
@@ -16,6 +18,8 @@ from securefair._pricing.results import overview
 
 _MOST_ROWS = 60
 _MOST_PROXIES = 5
+_SCREEN_ROWS = 12  # of the one table that is shown without details
+_OVERDISPERSED = 1.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,12 +27,13 @@ class FitResult(Result):
     """A model as the command `fit` shows it. Python users get an estimator."""
 
     model: Model
+    details: bool = False
 
     def _fields(self) -> dict[str, Any]:
         return fit_data(self.model)
 
     def _blocks(self) -> list[Block]:
-        return fit_blocks(self.model)
+        return fit_blocks(self.model) if self.details else _one_screen(self.model)
 
 
 def fit_data(model: Model) -> dict[str, Any]:
@@ -51,6 +56,7 @@ def fit_data(model: Model) -> dict[str, Any]:
         **results.verdict_facts(model),
         "answer_epsilon": spending and spending.epsilon,
         "answer_delta": spending and spending.delta,
+        "verified": record.verified,
         "answer_epsilon_left": None if left is None else float(left),
         "rows_surveyed": record.rows_surveyed,
         "reference": dict(zip(model.groups, model.reference, strict=True)),
@@ -66,7 +72,44 @@ def fit_data(model: Model) -> dict[str, Any]:
         "cap": msgspec.to_builtins(record.cap),
         "credibility": {n: t.strength for n, t in model.design.terms.items() if t.strength},
         "base_price": model.options.base_price,
+        "statistics": msgspec.to_builtins(record.statistics),
     }
+
+
+def _one_screen(model: Model) -> list[Block]:
+    """Return the verdict and how the fit went; for a pooled model, what to choose terms by."""
+    tables = "coefficients and relativities" if model.has_coefficients else "means by group"
+    return [
+        *overview(model),
+        *statistics_blocks(model, _SCREEN_ROWS),
+        *group_blocks(model)[1:],
+        f"For the {tables}, add {setting('details', True)}, or run `securefair report`.",
+    ]
+
+
+def statistics_blocks(model: Model, most: int = _MOST_ROWS) -> list[Block]:
+    """Return a pooled model's AIC, and the test of each term, weakest first."""
+    if (found := model.record.statistics) is None:
+        return []
+    aic = "" if found.aic is None else f"AIC {found.aic:,.1f}, "
+    line = f"Fit: {aic}deviance {number(found.deviance)}, dispersion {number(found.dispersion)}."
+    if model.family.fixed_dispersion and found.dispersion > _OVERDISPERSED:
+        line += " The errors and tests take the dispersion as 1, so they claim too much."
+    table = term_tests(model).sort_values("p", ascending=False)
+    table["p"] = ["< 0.001" if p < 0.001 else f"{p:.3f}" for p in table["p"]]
+    table["chi_square"] = table["chi_square"].map("{:,.1f}".format)
+    title = "Wald tests of each term, weakest first"
+    return [line, _grid(title, table, most)] if len(table) else [line]
+
+
+def term_tests(model: Model) -> pd.DataFrame:
+    """Return a pooled model's test of each term."""
+    if (found := model.record.statistics) is None:
+        raise InputError(
+            f"Tests of terms need a fit with {setting('pooled', True)}, and more rows than columns."
+        )
+    rows = [msgspec.structs.astuple(test) for test in found.terms.values()]
+    return pd.DataFrame(rows, pd.Index(found.terms, name="term"), ["df", "chi_square", "p"])
 
 
 def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
@@ -75,6 +118,7 @@ def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
         return [*overview(model), *group_blocks(model)]
     return [
         *overview(model),
+        *statistics_blocks(model),
         coefficient_grid(model, plain),
         *relativity_blocks(model),
         *group_blocks(model),
@@ -85,7 +129,8 @@ def coefficient_grid(model: Model, plain: Model | None = None) -> Table:
     """Return the coefficients by group, beside those of the `plain` fit if there is one."""
     table = results.coefficient_frame(model)
     if model.pooled:
-        return _grid("Coefficients", table.set_axis(["pooled"], axis=1))
+        table = results.coefficient_table(model).droplevel(0).drop(columns="unshrunk")
+        return _grid("Coefficients", table.dropna(axis=1).rename(columns={"coefficient": "pooled"}))
     if plain is None:
         table.insert(
             len(model.groups),
@@ -114,18 +159,22 @@ def relativity_blocks(model: Model) -> list[Block]:
     found = results.relativities(model)
     table = found.xs("price").rename(columns={"relativity": "discrimination-free"})
     table.insert(0, "unawareness", found.xs("unawareness")["relativity"])
+    kind = "differences" if model.family.link == "identity" else "ratios"
+    names = [level if level in model.names else f"{term}[{level}]" for term, level in table.index]
+    steps = [_step(model, name) if kind == "ratios" else 1 for name in names]
     table.index = pd.Index(
-        [level if level in model.names else f"{term}[{level}]" for term, level in table.index],
+        [name + f", per {step:,}" * (step > 1) for name, step in zip(names, steps, strict=True)],
         name="term",
     )
-    kind = "differences" if model.family.link == "identity" else "ratios"
     title = f"Relativities, as {kind}"
     changes = table.filter(like="change")
     table = table.drop(columns=changes.columns)
     if kind == "ratios":
-        table = table.map(_ratio)
+        table, changes = table.pow(steps, axis=0).map(_ratio), (1 + changes).pow(steps, axis=0) - 1
     if model.intervals is None:
         return [_grid(title, table.iloc[:, : 1 if model.pooled else 2])]
+    if model.pooled:
+        return [_grid(f"{title}, with 95% intervals", table[["unawareness", "lower", "upper"]])]
     if model.intervals.quoted:
         write = number if kind == "differences" else lambda value: percent(value, signed=True)
         margins = (changes["change_upper"] - changes["change_lower"]) / 2
@@ -137,11 +186,16 @@ def relativity_blocks(model: Model) -> list[Block]:
     return [_grid(f"{title}. The 95% interval belongs to the unshrunk fit.", table)]
 
 
+def _step(model: Model, column: str) -> int:
+    """Return a round amount of a number to quote its ratio for: one unit may do next to nothing."""
+    parts = model.design.parts[model.names.index(column)] if column in model.names else []
+    variables = [model.design.variables[v] for v, _ in parts]
+    spans = [v.span[1] - v.span[0] for v in variables if isinstance(v, Number) and v.span]
+    return int(10 ** max(math.floor(sum(map(math.log10, spans))) - 1, 0))
+
+
 def _ratio(value: float) -> str:
-    """Keep two digits of the distance from 1, which is small for one unit of a large number."""
-    if value == 1 or not 0.01 < value < 100:
-        return f"{value:.4g}"
-    return f"{value:.{min(max(3, 1 - math.floor(math.log10(abs(value - 1)))), 12)}f}"
+    return f"{value:.3f}" if 0.01 < value < 100 else number(value)
 
 
 def group_blocks(model: Model) -> list[Block]:
@@ -165,8 +219,8 @@ def group_blocks(model: Model) -> list[Block]:
     return blocks
 
 
-def _grid(title: str, table: pd.DataFrame) -> Table:
-    if len(table) > _MOST_ROWS:
-        title += f" (the first {_MOST_ROWS} of {len(table):,})"
-    rows = list(table.head(_MOST_ROWS).itertuples(name=None))
+def _grid(title: str, table: pd.DataFrame, most: int = _MOST_ROWS) -> Table:
+    if len(table) > most:
+        title += f" (the first {most} of {len(table):,})"
+    rows = list(table.head(most).itertuples(name=None))
     return Table(title, [table.index.name, *table.columns], rows)
