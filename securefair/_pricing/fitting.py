@@ -36,7 +36,7 @@ from securefair._pricing.model import (
 from securefair._pricing.networks.groups import WithNetwork
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample, prepare
-from securefair._pricing.settings import FitSettings, reference_for
+from securefair._pricing.settings import FitSettings, reference_for, stated_settings
 from securefair._pricing.weighted_loss.fit import MAX_INTERVAL_COEFFICIENTS, WeightedLoss
 from securefair._tables.columns.levels import level_key
 from securefair.core._randomized_response import proper_shares
@@ -44,6 +44,7 @@ from securefair.core._sums.contract import Cohort
 
 # Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
 _SURE_REPORTS = 25
+_NEED_GROUPS = {"shrinkage", "differ", "reference", "protocol"}
 
 _Method = Credibility | WeightedLoss  # the two estimators, which have one interface
 
@@ -66,10 +67,11 @@ def fit_with_rows(
     with collect_warnings() as warnings:
         method = _prepared(table, _by_totals(settings) if source.verified else settings, source)
         route = _route(method, settings, source)
-        sends_rows = route[0] == "one-shot" or method.purpose != "moments"
-        if sends_rows and not source.at_hand and (warning := repeated_rows_warning(table)):
+        descends = route[0] == "one-shot" and len(source.each_attribute()) == 1
+        rows = replace(method.sample.rows, listed=descends or method.purpose != "moments")
+        if rows.listed and not source.at_hand and (warning := repeated_rows_warning(table)):
             warn_and_ask(warning, "Send these rows all the same?")
-        with source.open_valid(method.sample.rows, method.sample.valid, method.purpose) as sums:
+        with source.open_valid(rows, method.sample.valid, method.purpose) as sums:
             check_cohort(sums.cohort)
             if sums.cohort.earlier_release:  # it must ask what that release asked
                 with collect_warnings(pass_on=False):
@@ -115,6 +117,8 @@ def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
             f"it by the features, write offset(log({settings.base_price})) in the formula."
         )
     with collect_warnings() as warnings:
+        for name in sorted(stated_settings(settings).keys() & _NEED_GROUPS):
+            warn(f"{setting(name)} has no effect: {setting('pooled', True)} uses no groups.")
         sample = prepare(table, settings, at_hand=True)
         pooled = sample.fit_pooled(settings.family)
         predictor = Coefficients(pooled.coefficients.tolist(), [pooled.coefficients.tolist()])

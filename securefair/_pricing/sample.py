@@ -304,7 +304,7 @@ _ON_LINK_SCALE = {
     "logit": "log({0} / (1 - {0}))",
     "inverse": "1 / {0}",
 }
-_FAR = 2  # times the claims; loadings for expenses and profit stay below it
+_USUAL = 0.5, 5  # times the claims: a commercial premium may cover other perils too
 
 
 def base_offset(column: str, family: Family) -> Offset:
@@ -343,7 +343,7 @@ def check_base_prices(column: pd.Series, family: Family, response: Floats, weigh
             f"leave out {setting('base_price')} to fit a tariff."
         )
     priced, claimed = weights @ prices, weights @ response
-    if claimed > 0 and not 1 / _FAR <= priced / claimed <= _FAR:
+    if claimed > 0 and not _USUAL[0] <= priced / claimed <= _USUAL[1]:
         warn(
             f"The base price {column.name!r} adds up to {priced / claimed:.3g} times the target. "
             "The corrected price stays at the level of the base price. Check that it is per unit "
@@ -364,12 +364,16 @@ class Cap(msgspec.Struct, frozen=True):
     excess: float  # the total that was cut off
     loading: float  # the total of the target over the total of the capped target
 
-    def sentence(self) -> str:
+    def sentence(self, *, base_price: bool = False) -> str:
         """Say it in words."""
+        effect = f"Every price is loaded by {self.loading - 1:.2%} to pay for it."
+        if base_price:
+            effect = (
+                "That steadies the correction. No price is loaded: the base price sets the level."
+            )
         return (
             f"The cap of {self.amount:,.10g} cut {self.rows:,} row(s) by {self.excess:,.7g} in "
-            f"all, which is {1 - 1 / self.loading:.1%} of the total. Every price is loaded by "
-            f"{self.loading - 1:.2%} to pay for it."
+            f"all, which is {1 - 1 / self.loading:.1%} of the total. {effect}"
         )
 
 
