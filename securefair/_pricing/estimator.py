@@ -26,7 +26,7 @@ from securefair._pricing.prices.adjustments import PriceOptions, price_table
 from securefair._pricing.prices.three_prices import Premium, compute_prices
 from securefair._pricing.results import overview
 from securefair._pricing.settings import FitSettings
-from securefair._pricing.summary import fit_data
+from securefair._pricing.summary import FitResult, fit_data
 from securefair._tables.columns.values import numbers
 
 
@@ -232,7 +232,9 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         save_model(self._fitted, path)
 
     def summary(self) -> str:
-        """Return the fit in a few sentences."""
+        """Return the fit in a few sentences; for a pooled model, with its tests and errors."""
+        if self._fitted.pooled:
+            return FitResult(self._fitted, details=True).summary()
         return "\n".join(overview(self._fitted))
 
     def to_dict(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from securefair._pricing.results import overview
 
 _MOST_ROWS = 60
 _MOST_PROXIES = 5
-_SCREEN_ROWS = 12  # of the one table that is shown without details
+_SCREEN_ROWS = 12  # of the tables that are shown without details
 _OVERDISPERSED = 1.5
 
 
@@ -78,12 +78,13 @@ def fit_data(model: Model) -> dict[str, Any]:
 
 def _one_screen(model: Model) -> list[Block]:
     """Return the verdict and how the fit went; for a pooled model, what to choose terms by."""
-    tables = "coefficients and relativities" if model.has_coefficients else "means by group"
+    small = model.pooled and len(model.names) + len(model.design.terms) <= _SCREEN_ROWS
     return [
         *overview(model),
         *statistics_blocks(model, _SCREEN_ROWS),
+        *([coefficient_grid(model)] if small else []),
         *group_blocks(model)[1:],
-        f"For the {tables}, add {setting('details', True)}, or run `securefair report`.",
+        f"For all the tables, add {setting('details', True)}, or run `securefair report`.",
     ]
 
 

@@ -1,5 +1,6 @@
 """Rule PK-4: two books of the same people, with different claims, show a TTP the same headers."""
 
+import json
 from contextlib import suppress
 
 import numpy as np
@@ -126,3 +127,13 @@ def test_a_row_for_each_claim_is_warned_of_where_rows_are_sent(model, monkeypatc
         table = PEOPLE.iloc[ids].reset_index(drop=True)
         with pytest.raises(outcome):
             model.fit(table, 1.0 * (CLAIMS[ids] > 0), ttp=sf.simulate(LABELS[ids]), ids=ids)
+
+
+def test_a_job_of_an_earlier_release_keeps_its_bands_and_its_width(headers, monkeypatch):
+    model = sf.FairGLM(family="poisson", formula="bands(maximum(age, 62), 5)")
+    now = headers(model, CLAIMS)
+    assert len(model.coef_) == 5
+    monkeypatch.setattr(EncryptedSums, "_taken_earlier", lambda *_: True)
+    then = headers(model, CLAIMS)
+    assert len(model.coef_) == 2
+    assert json.loads(then[1])["width"] < json.loads(now[1])["width"]
