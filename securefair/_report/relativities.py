@@ -100,7 +100,8 @@ def _model_blocks(compared: PriceEffects, model: Model, *, charted: bool) -> lis
     wanted = ["relativity", "unawareness"]
     if model.intervals is not None:
         quoted = ["relativity", "lower", "unawareness", "change"]
-        wanted = quoted if model.intervals.quoted else [*wanted, "unshrunk", "lower"]
+        unshrunk = [] if model.pooled else ["unshrunk"]
+        wanted = quoted if model.intervals.quoted else [*wanted, *unshrunk, "lower"]
     columns = _columns(compared, wanted)
     rows, drawn = [], {}
     for name in shown:

@@ -233,7 +233,7 @@ def test_a_pooled_model_is_not_called_discrimination_free(book):
     page = Page(pricing_page([model.fit(book, book["claims"])._fitted], book))
     assert "it is not discrimination-free" in page.text
     assert "Discrimination-free" not in page.text and "Privacy" not in page.text
-    assert page.figures("offset(log(age))", "18") == [18]
+    assert page.figures("offset(log(age))", "18") == [18] * 3  # an offset is certain
 
 
 def test_a_base_price_is_shown_with_its_correction(book, labels):
