@@ -51,6 +51,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with pg15training.csv.gz")
     parser.add_argument("--rows", type=int, default=100_000, help="of a simulated book, otherwise")
     parser.add_argument("--verified-only", action="store_true", help="to measure memory alone")
+    parser.add_argument("--features", type=int, help="use only the first so many")
     flags = parser.parse_args()
     warnings.simplefilter("ignore", sf.SecureFairWarning)
     book = books.pg15(flags.data) if flags.data else books.simulated(flags.rows, 10)
@@ -72,7 +73,7 @@ def main() -> None:
             )
             sf.TTP(root / "ttp").import_labels(root / "survey.sfm")
             book.drop(columns="sex").to_csv(root / "book.csv", index=False)
-            features = list(book.columns[len(books.ROLES) :])
+            features = list(book.columns[len(books.ROLES) :])[: flags.features]
             runs = fit(root, root / "book.csv", features, verified=verified)
         for party, run in runs.items():
             name = "verified" if verified else "not verified"

@@ -14,7 +14,9 @@ def hashed(fields: list[bytes]) -> str:
 def to_sign(opened: str, step: int, header: str, parts: list[str]) -> str:
     """`header` is the request's, without `approval`. `parts` are in hex."""
     content = hashed([bytes.fromhex(part) for part in parts])
-    return hashed([f.encode() for f in ("securefair approval 1", opened, str(step), header, content)])
+    return hashed(
+        [f.encode() for f in ("securefair approval 1", opened, str(step), header, content)]
+    )
 
 
 def vectors() -> dict[str, object]:

@@ -102,12 +102,17 @@ def test_by_https_a_verifier_that_is_down_makes_the_fit_wait(demanded):
 
 def test_a_verifier_that_goes_down_after_the_opening_costs_nothing(demanded):
     with sf.TTP("ttp").serve("127.0.0.1:0", jobs=1) as ttp:
-        with sf.Verifier("verifier").serve("127.0.0.1:0") as url:
-            with pytest.raises(KeyboardInterrupt), demanded.open_job(ttp, verifier=url):
-                raise KeyboardInterrupt
-        with pytest.raises(sf.ReplyPending):
-            with demanded.open_job(ttp, verifier=url, timeout=0) as sums:
-                sums.total(ONES, 0.5)
+        with (
+            sf.Verifier("verifier").serve("127.0.0.1:0") as url,
+            suppress(KeyboardInterrupt),
+            demanded.open_job(ttp, verifier=url),
+        ):
+            raise KeyboardInterrupt
+        with (
+            pytest.raises(sf.ReplyPending),
+            demanded.open_job(ttp, verifier=url, timeout=0) as sums,
+        ):
+            sums.total(ONES, 0.5)
         with pytest.raises(sf.PeerError, match="It is kept"):
             total(demanded, address=ttp)
         with sf.Verifier("verifier").serve("127.0.0.1:0") as url:
@@ -118,9 +123,9 @@ def test_a_verifier_that_goes_down_after_the_opening_costs_nothing(demanded):
 
 def test_no_verifier_another_one_or_one_shot_is_refused_before_anything_is_spent(demanded):
     add_verifier(demanded, "other", "Another")
-    with pytest.raises(sf.PeerError, match="names none. Nothing was spent"):
+    with pytest.raises(sf.PeerError, match=r"names none\. Nothing was spent"):
         demanded.spend()
-    with pytest.raises(sf.PeerError, match="names another. Nothing was spent"):
+    with pytest.raises(sf.PeerError, match=r"names another\. Nothing was spent"):
         demanded.spend(verifier="checks", verifier_name="Another")
     flags = ("--verifier", "checks", "--verifier-name", "The verifier", "--protocol", "one-shot")
     assert "cannot check" in demanded.fit("box", *LINEAR, *flags, code=2).err

@@ -3,13 +3,13 @@
 import hashlib
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from typing import BinaryIO
 
 import msgspec
 
 from securefair._base.errors import PeerError
 from securefair._parties.messages.identity import Card, Identity, digest
-from securefair._parties.messages.sealing import Verified, content_parts
+from securefair._parties.messages.sealing import Verified, verify
 from securefair._parties.messages.statements import Statement
 from securefair.core._headers import Approval, Totals, encode_header
 
@@ -17,13 +17,17 @@ from securefair.core._headers import Approval, Totals, encode_header
 class ContentDigest:
     """Passes on the parts that follow a header, and hashes each with its length."""
 
-    def __init__(self, parts: Iterable[bytes]) -> None:
+    def __init__(self, parts: Iterable[bytes] = ()) -> None:
         self._parts, self._state = iter(parts), hashlib.sha256()
+
+    def add(self, part: bytes) -> None:
+        """Hash the next part."""
+        self._state.update(len(part).to_bytes(8, "big"))
+        self._state.update(part)
 
     def __iter__(self) -> Iterator[bytes]:
         for part in self._parts:
-            self._state.update(len(part).to_bytes(8, "big"))
-            self._state.update(part)
+            self.add(part)
             yield part
 
     def finish(self) -> str:
@@ -57,10 +61,17 @@ def is_approved(request: Statement, opened: Statement, verifier: Card) -> bool:
     return verifier.signed(signed, header.approval.signature)
 
 
-def check_approved_parts(request: Verified) -> None:
-    """Refuse a request unless its parts after the header are those that its approval names."""
-    header = request.statement.header
+def verify_request(
+    message: BinaryIO, admitted: Statement, *, sender: Card, recipient: Identity
+) -> Verified:
+    """Verify a stored request, and that its parts are those that its approval names, if any."""
+    header, content = admitted.header, ContentDigest()
     if not isinstance(header, Totals) or header.approval is None:
-        return
-    if ContentDigest(islice(content_parts(request), 1, None)).finish() != header.approval.content:
-        raise PeerError("The verifier approved other ciphertexts than these. No sum was made.")
+        verified = verify(message, sender=sender, recipient=recipient)
+    else:
+        verified = verify(message, sender=sender, recipient=recipient, hash_part=content.add)
+        if content.finish() != header.approval.content:
+            raise PeerError("The verifier approved other ciphertexts than these. No sum was made.")
+    if verified.statement != admitted:  # the approval's signature was checked on that one
+        raise PeerError("The stored request is not the one that was admitted. Run the fit again.")
+    return verified

@@ -10,7 +10,6 @@ import hashlib
 import io
 import secrets
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -91,15 +90,22 @@ class Verified:
     _reader: Callable[[], "_Reader"]
 
 
-def verify(message: BinaryIO, *, sender: Card, recipient: Identity) -> Verified:
-    """Check every byte of a message (rule M-7)."""
-    reader = _Reader(message, sender, recipient)
+def verify(
+    message: BinaryIO,
+    *,
+    sender: Card,
+    recipient: Identity,
+    hash_part: Callable[[bytes], None] = lambda part: None,
+) -> Verified:
+    """Check every byte of a message (rule M-7). `hash_part` gets each part after the header."""
+    reader = _Reader(message, sender, recipient, hashed=True)
     parts = reader.parts()
     header = next(parts, b"")
-    deque(parts, maxlen=0)
+    for part in parts:
+        hash_part(part)
     statement = reader.statement(header)
     _ = statement.header  # raises if it is malformed
-    return Verified(statement, lambda: _Reader(message, sender, recipient))
+    return Verified(statement, lambda: _Reader(message, sender, recipient, hashed=False))
 
 
 def content_parts(message: Verified) -> Iterator[bytes]:
@@ -108,7 +114,10 @@ def content_parts(message: Verified) -> Iterator[bytes]:
 
 
 class _Reader:
-    def __init__(self, message: BinaryIO, sender: Card, recipient: Identity) -> None:
+    def __init__(
+        self, message: BinaryIO, sender: Card, recipient: Identity, *, hashed: bool
+    ) -> None:
+        self._hashed = hashed  # only `statement` needs the digest
         self._message, self._sender, self._content = message, sender, hashlib.sha256()
         self._size = message.seek(0, io.SEEK_END)
         self._unread = max(self._size - SIGNATURE_BYTES, 0)
@@ -128,7 +137,8 @@ class _Reader:
     def _read(self, count: int) -> bytes:
         data = self._message.read(min(count, self._unread))
         self._unread -= len(data)
-        self._content.update(data)
+        if self._hashed:
+            self._content.update(data)
         return data
 
     def _plain_blocks(self) -> Iterator[bytes]:

@@ -19,9 +19,9 @@ import msgspec
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import atomic_writer, make_folder
 from securefair._base.parallel import Runner, Scheduler, memory_limit, safe_imports
-from securefair._parties.messages.approval import check_approved_parts
+from securefair._parties.messages.approval import verify_request
 from securefair._parties.messages.identity import Card, Identity
-from securefair._parties.messages.sealing import LabelSet, content_parts, open_labels, seal, verify
+from securefair._parties.messages.sealing import LabelSet, content_parts, open_labels, seal
 from securefair._parties.messages.statements import Statement
 from securefair._parties.ttp.settings import OperatorSettings
 from securefair._parties.ttp.tables import Final
@@ -100,8 +100,10 @@ class Step:
 
         settings, state = self.settings, make_folder(self.request.parent / "state", private=True)
         with self.request.open("rb") as stream:
-            message = verify(stream, sender=self.insurer, recipient=self.identity)
-            check_approved_parts(message)  # before anything touches a report (rule V-6)
+            # This reads every byte before anything touches a report (rule V-6).
+            message = verify_request(
+                stream, self.statement, sender=self.insurer, recipient=self.identity
+            )
             parts = content_parts(message)
             header = decode_request(next(parts))
             if isinstance(header, Opening):
