@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -34,13 +35,6 @@ class Notebook:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inner, name)
-
-    @contextmanager
-    def open(self, *job: Any) -> Iterator["Notebook"]:
-        with self._inner.open(*job) as sums:
-            page = Notebook(sums)
-            page.equations = self.equations
-            yield page
 
     def use_design(self, design: np.ndarray) -> None:
         self._design = design
@@ -100,9 +94,18 @@ def share_right(
     claims = pd.Series(rng.poisson(np.exp(-0.5 + 0.3 * features["x0"])))
     reported = rng.integers(2, size=rows)
     labels = sf.NoisyLabels(reported, groups=[0, 1], keep_probability=KEEP)
-    notebook = Notebook(sf.simulate(labels, answer_epsilon=epsilon, jobs=1))
-    sf.FairGLM(family="poisson", intervals=True, **settings).fit(features, claims, ttp=notebook)
-    return float(np.mean(solve(notebook.equations) == reported))
+    ttp, notebooks = sf.simulate(labels, answer_epsilon=epsilon, jobs=1), []
+    open_job = type(ttp).open
+
+    @contextmanager
+    def with_notebook(*job: Any) -> Iterator[Notebook]:
+        with open_job(*job) as sums:
+            notebooks.append(Notebook(sums))
+            yield notebooks[-1]
+
+    with mock.patch.object(type(ttp), "open", with_notebook):
+        sf.FairGLM(family="poisson", intervals=True, **settings).fit(features, claims, ttp=ttp)
+    return float(np.mean(solve(notebooks[0].equations) == reported))
 
 
 def main() -> None:
