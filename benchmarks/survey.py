@@ -65,7 +65,7 @@ def survey(people: int, answers: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes")
-    people, answers = (5000, 500) if parser.parse_args().quick else (1_000_000, 10_000)
+    people, answers = (5000, 500) if parser.parse_args().quick else (1_000_000, 3000)
     heading("A survey")
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)

@@ -26,7 +26,7 @@ def answer(link: str, true_group: str) -> None:
         raise SystemExit(f"The survey replied {reply.status}: {reply.data.decode()}")
 
 
-def run(folder: Path, people: int) -> None:
+def run(folder: Path, people: int, *, report: bool) -> None:
     """Go through every party's steps."""
     portfolio = sf.make_portfolio(people)
     policies = portfolio.drop(columns="sex")  # each customer alone knows the other column
@@ -68,7 +68,8 @@ def run(folder: Path, people: int) -> None:
         model = sf.FairLinear().fit(features, policies["cost"], **link)
     print(model.summary())
     print("The first prices:", model.predict(features.head(3)).round(2))
-    sf.write_report(model, policies, folder / "report.html")
+    if report:  # it says what people who answer at random would hide
+        sf.write_report(model, policies, folder / "report.html")
 
 
 def main() -> None:
@@ -79,7 +80,7 @@ def main() -> None:
     if flags.out and flags.out.exists() and any(flags.out.iterdir()):
         parser.error(f"{flags.out} is not empty")
     with tempfile.TemporaryDirectory() as scratch:
-        run(flags.out or Path(scratch), 1000 if flags.quick else 10_000)
+        run(flags.out or Path(scratch), 600 if flags.quick else 10_000, report=bool(flags.out))
 
 
 if __name__ == "__main__":

@@ -75,14 +75,14 @@ class Browser:
         wanted = {
             "goog:chromeOptions": {"binary": binary, "args": flags},
             "goog:loggingPrefs": {"performance": "ALL"},
-            "timeouts": {"script": 300_000},
+            "timeouts": {"script": 60_000},
         }
         self.url = f"{driver}/session"
         self.url += "/" + self.call("", capabilities={"alwaysMatch": wanted})["sessionId"]
 
     def call(self, path, method="POST", **body):
         body = body if method == "POST" else None
-        reply = urllib3.request(method, self.url + path, json=body, timeout=300, retries=False)
+        reply = urllib3.request(method, self.url + path, json=body, timeout=120, retries=False)
         assert reply.status == 200, reply.data
         return reply.json()["value"]
 

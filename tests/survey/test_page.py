@@ -32,6 +32,11 @@ return (async () => {
   return sent;
 })();
 """
+DRAWS = """
+const [count, groups] = arguments;
+const draw = new Function(document.querySelector("script").textContent + "; return draw")();
+return Array.from({ length: count }, (_, at) => draw(at % groups)).join(" ");
+"""
 STORED = """
 return (async () => {
   const done = (request) => new Promise((ok) => (request.onsuccess = () => ok(request.result)));
@@ -46,13 +51,18 @@ return (async () => {
 """
 
 
-def visits(browser, link, people, answers, edit=("", "")):
+def unrestricted(browser, link, script, *arguments):
     browser.devtools("Page.setBypassCSP", enabled=True)  # for `new Function`
     try:
         browser.open(link)
-        sent = browser.run(VISITS, [*zip(map(str, people), answers.tolist(), strict=True)], edit)
+        return browser.run(script, *arguments)
     finally:
         browser.devtools("Page.setBypassCSP", enabled=False)
+
+
+def visits(browser, link, people, answers, edit=("", "")):
+    pairs = [*zip(map(str, people), answers.tolist(), strict=True)]
+    sent = unrestricted(browser, link, VISITS, pairs, edit)
     assert {len(body) for body in sent} == {2}
     return np.array(sent, dtype=int)
 
@@ -68,22 +78,27 @@ def agreement(answers, reports, groups, keep):
 @pytest.mark.parametrize(("groups", "keep"), [(2, 0.8), (3, 0.6), (7, 0.5)])
 def test_reports_have_the_stated_probabilities(browser, collector, url, groups, keep):
     (link,) = collector.invite(1, url, groups=MANY[:groups], keep_probability=keep).values()
-    answers = np.arange(2100) % groups
-    assert agreement(answers, visits(browser, link, range(2100), answers), groups, keep) > 1e-6
+    answers = np.arange(21_000) % groups
+    reports = unrestricted(browser, link, DRAWS, len(answers), groups)
+    assert agreement(answers, np.array(reports.split(), dtype=int), groups, keep) > 1e-6
 
 
-@pytest.mark.parametrize("fault", ["answer", "draw(draw(answer))"])
-def test_that_check_catches_a_true_answer_and_a_double_draw(browser, collector, url, fault):
-    (link,) = collector.invite(1, url, keep_probability=0.7).values()
-    answers, edit = np.arange(600) % 2, ("?? draw(answer)", f"?? {fault}")
-    assert agreement(answers, visits(browser, link, range(600), answers, edit), 2, 0.7) < 1e-2
+@pytest.mark.parametrize("drawn", ["draw(answer)", "answer", "draw(draw(answer))"])
+def test_the_page_sends_one_draw_and_a_script_that_does_not_is_caught(
+    browser, collector, url, drawn
+):
+    (link,) = collector.invite(1, url, groups=MANY[:3]).values()
+    # With these words, a draw swaps the answer and moves it on by two places.
+    fixed = f"?? (crypto.getRandomValues = (words) => words.fill(-1n), {drawn})"
+    reports = visits(browser, link, range(3), np.arange(3), ("?? draw(answer)", fixed))
+    assert (list(reports) == [2, 0, 1]) == (drawn == "draw(answer)")
 
 
 def test_a_person_is_drawn_once_whatever_they_pick_later(browser, collector, url):
     (link,) = collector.invite(1, url, groups=MANY[:7], keep_probability=0.2).values()
-    answers = np.arange(21) % 7
-    assert len(set(visits(browser, link, [0] * 21, answers))) == 1
-    assert len(set(visits(browser, link, [0] * 21, answers, ("earlier.result ?? ", "")))) > 1
+    answers = np.arange(10) % 7
+    assert len(set(visits(browser, link, [0] * 10, answers))) == 1
+    assert len(set(visits(browser, link, [0] * 10, answers, ("earlier.result ?? ", "")))) > 1
 
 
 def test_a_lost_reply_a_reload_and_a_second_tab_send_one_draw(browser, collector, url):

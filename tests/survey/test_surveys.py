@@ -19,6 +19,7 @@ import securefair as sf
 from securefair._parties.collector import answers
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.sealing import pseudonyms
+from securefair._report.pricing import random_answers_line
 
 
 def randomize(collector, rows, **settings):
@@ -236,8 +237,6 @@ def test_no_acknowledged_answer_is_lost_to_a_full_disk_or_a_kill(collector):
 
 @pytest.mark.parametrize("share", [0.5, 0.15])
 def test_the_report_says_what_random_answers_would_hide(share):
-    from securefair._report.pricing import random_answers_line
-
     # Exact corrections in a book of two cells, with and without a tenth who answer at random.
     member, cost = share + np.array([-0.02, 0.02]), np.array([1.0, 1.4])
 

@@ -266,7 +266,9 @@ class Surveys:
         asked = form.labels(hashes)
         older = pseudonyms(key, former) if former else None
         kept = find_answers(self._home, identity, store, asked, older, True, level_key).reports
-        rows = {person: row for row, person in enumerate(split_pseudonyms(hashes))}
+        rows: dict[bytes, int] = {}
+        for row, person in enumerate(split_pseudonyms(hashes)):
+            rows.setdefault(person, row)
         links: dict[int, str] = {}
         # The file takes its name only once its links work.
         with atomic_writer(out, private=True) as stream, store.transaction():
