@@ -4,6 +4,7 @@ import base64
 import hashlib
 import resource
 import sqlite3
+import ssl
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,10 +15,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import urllib3
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 import securefair as sf
 from securefair._parties.collector import answers
 from securefair._parties.home import HomeFolder
+from securefair._parties.messages.identity import self_signed
 from securefair._parties.messages.sealing import pseudonyms
 from securefair._report.pricing import random_answers_line
 
@@ -118,6 +122,17 @@ def test_plain_http_is_for_loopback(collector):
         collector.surveys._service("0.0.0.0:0", {}, print)  # which does not listen yet
 
 
+def test_with_a_certificate_it_speaks_https(collector):
+    key, pem = ec.generate_private_key(ec.SECP256R1()), collector.root / "tls.pem"
+    secret = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    pem.write_text(secret.decode() + ssl.DER_cert_to_PEM_cert(self_signed(key)))
+    with collector.surveys.serve("127.0.0.1:0", tls_cert=pem) as url:
+        (link,) = collector.invite(1, url).values()
+        client = urllib3.PoolManager(ca_certs=str(pem), assert_hostname=False)
+        assert link.startswith("https://")
+        assert client.request("POST", link, body="01").data == b"thanks"
+
+
 def test_a_person_has_one_report_by_any_route(collector, url):
     early, late = [f"early-{n}" for n in range(40)], [f"late-{n}" for n in range(40)]
     randomize(collector, dict.fromkeys(early, "F"), answer_epsilon=2)
@@ -194,6 +209,21 @@ def test_reported_groups_are_sealed_as_they_are(collector, cli, monkeypatch):
     cli("randomize", *flags, code=2)
 
 
+def test_a_fit_on_a_survey_is_marked_and_its_report_says_so(collector, url):
+    book = sf.make_portfolio(300)
+    links = collector.invite(list(book["id"]), url, keep_probability=0.999)
+    for person, sex in zip(book["id"], book["sex"], strict=True):
+        collector.call(links[str(person)], f"0{'FM'.index(sex)}")
+    collector.surveys.seal("sex", labels="set", out=collector.root / "set.sfm")
+    ttp = sf.TTP(collector.root / "ttp")
+    ttp.import_labels(collector.root / "set.sfm")
+    with ttp.serve("127.0.0.1:0", jobs=1) as address:
+        link = sf.connect(address, home=collector.root / "insurer", jobs=1)
+        model = sf.FairLinear().fit(book[["smoker"]], book["cost"], ids=book["id"], ttp=link)
+    sf.write_report(model, book, collector.root / "report.html")
+    assert "If a tenth had done so" in (collector.root / "report.html").read_text("utf-8")
+
+
 @contextmanager
 def served(collector):
     command = [sys.executable, "-m", "securefair", "survey", "serve", "--listen", "127.0.0.1:0"]
@@ -238,14 +268,14 @@ def test_no_acknowledged_answer_is_lost_to_a_full_disk_or_a_kill(collector):
 @pytest.mark.parametrize("share", [0.5, 0.15])
 def test_the_report_says_what_random_answers_would_hide(share):
     # Exact corrections in a book of two cells, with and without a tenth who answer at random.
-    member, cost = share + np.array([-0.02, 0.02]), np.array([1.0, 1.4])
+    member, cost = share + np.array([-0.005, 0.005]), np.array([1.0, 1.4])
 
     def correction(careless):
         joint = np.column_stack([1 - member, member])
         answer = (1 - careless) * np.eye(2) + careless / 2
         seen = joint @ answer
         prices = (joint * cost) @ answer / seen
-        return prices[0] @ seen.mean(axis=0) - joint[0] @ cost, seen.mean(axis=0)
+        return np.abs(prices @ seen.mean(axis=0) - joint @ cost).mean(), seen.mean(axis=0)
 
     (true, _), (blurred, shares) = correction(0), correction(0.1)
     assert f"about {true / blurred - 1:.0%} larger" in random_answers_line(shares)

@@ -337,7 +337,7 @@ class Surveys:
             rows = [(person, form.groups[report]) for _, person, report in store.reports(form)]
         if not rows:
             raise InputError(f"The survey on {attribute!r} has no answers yet. Seal it later.")
-        return seal_labels(
+        sealed = seal_labels(
             pd.DataFrame(rows, columns=["id", "group"]),
             id="id",
             reported="group",
@@ -350,6 +350,8 @@ class Surveys:
             passphrase=self._passphrase,
             **terms,
         )
+        # The second line of `randomize` counts new draws, of which there are none.
+        return PartyResult(sealed, [sealed._blocks()[0], *sealed._blocks()[2:]])
 
     def withdraw(self, id: object, *, attribute: str) -> PartyResult:
         """Erase a person's report. They stay out of later label sets, and are never drawn again."""
