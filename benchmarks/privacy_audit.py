@@ -4,9 +4,13 @@ Two label sets differ in the report of one person, who has several rows and the 
 allowed. An insurer that knows both sets runs many jobs against each, and scores every job by the
 likelihood ratio of all that it can decrypt. The distance between the two sets' mean scores, in
 standard deviations, estimates μ. It must not exceed the μ that was claimed.
+
+That estimate is coarse. So μ is also computed: as the distance between what the two sets'
+ciphertexts decrypt to, in the covariance of many draws of the TTP's noise.
 """
 
 import argparse
+import functools
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -25,7 +29,7 @@ from securefair._parties.ttp.engine import LinkedLabels
 from securefair._simulation.parties import MemoryChannel
 from securefair.core._ckks.calculator import calculator, read
 from securefair.core._ckks.scheme import dump, ring_for
-from securefair.core._gaussian import Spending, exact_sampler, mu_for
+from securefair.core._gaussian import Sampler, Spending, exact_sampler, mu_for
 from securefair.core._headers import decode_request
 from securefair.core._one_shot import ttp as one_shot
 from securefair.core._one_shot.layout import TARGET_BOUND, Layout
@@ -34,9 +38,11 @@ from securefair.core._sums import bounds as people
 from securefair.core._sums.contract import Bounds, Vectors
 from securefair.core._totals import ttp as totals
 from securefair.core._totals.insurer import decrypt_sums
+from securefair.core._totals.layout import Layout as Totalled
 
 PEOPLE, OWN_ROWS, KEEP, WIDTH, PENALTY = 40, 4, 0.9, 3, 0.6
 FAULTS = ("half the noise", "rows bounded one by one", "an exact opening", "no re-randomisation")
+TOO_SMALL = "noise 20% too small"
 # The pseudonyms rise with the person's number, so the TTP lists people in the same order.
 NAMES = np.arange(1, 2 * PEOPLE + 1).astype(">u8").view("V16")
 PERSON = np.array([0] * OWN_ROWS + list(range(1, PEOPLE)))
@@ -48,7 +54,7 @@ class Finding:
     claimed: float
     measured: float
     error: float  # the standard error of `measured`, if the claim is true
-    right: float  # the share of jobs whose label set was guessed right
+    right: float | None = None  # the share of jobs whose label set was guessed right
 
     @property
     def holds(self) -> bool:
@@ -66,7 +72,7 @@ class Recording(MemoryChannel):
 def job(world: int, mu: float, fault: str | None) -> Iterator[tuple[EncryptedSums, Recording]]:
     """Open a private job against a TTP that has one of the two label sets, and this fault."""
     labels = LabelSet("audit", ["a", "b"], KEEP, NAMES.tobytes(), WORLDS[world].tobytes())
-    share = 0.5 if fault == "half the noise" else 1.0
+    share = {"half the noise": 0.5, TOO_SMALL: 0.8}.get(fault, 1.0)
     with ExitStack() as stack:
         if fault == "rows bounded one by one":
             stack.enter_context(mock.patch.object(bounds, "_require"))
@@ -92,6 +98,16 @@ def expected_shares() -> np.ndarray:
     return np.array([(np.bincount(w) / PEOPLE - 1 + KEEP) / (2 * KEEP - 1) for w in WORLDS])
 
 
+def two_totals(sums: EncryptedSums, channel: Recording, fault: str | None) -> Iterator[Totalled]:
+    """Ask for a shared vector, and then for one for each group. Yield the layout after each."""
+    for count, portion in ((1, 0.4), (2, 0.59)):
+        values = np.full((count, PEOPLE, WIDTH), 0.1)
+        values[:, 0] = WIDTH**-0.5 * (OWN_ROWS if fault == "rows bounded one by one" else 1)
+        sums.total(Vectors(WIDTH, count == 1, lambda who, v=values: v[:, who]), portion)
+        cohort = LinkedLabels.load(channel.workspace)
+        yield engine._totals_layout(decode_request(channel.request[0]), cohort)
+
+
 def totals_view(world: int, mu: float, fault: str | None) -> tuple[np.ndarray, float]:
     """Return [hypothesis, number], what a job showed less what each label set gives without noise.
 
@@ -99,12 +115,7 @@ def totals_view(world: int, mu: float, fault: str | None) -> tuple[np.ndarray, f
     """
     with job(world, mu, fault) as (sums, channel):
         residuals, evidence = [sums.cohort.shares - expected_shares()], 0.0
-        for count, portion in ((1, 0.4), (2, 0.59)):
-            values = np.full((count, PEOPLE, WIDTH), 0.1)
-            values[:, 0] = WIDTH**-0.5 * (OWN_ROWS if fault == "rows bounded one by one" else 1)
-            sums.total(Vectors(WIDTH, count == 1, lambda who, v=values: v[:, who]), portion)
-            cohort = LinkedLabels.load(channel.workspace)
-            layout = engine._totals_layout(decode_request(channel.request[0]), cohort)
+        for layout in two_totals(sums, channel, fault):
             key, ring = sums._key(layout.parameters), ring_for(layout.parameters)
             seen = ring.unpack(b"".join(channel.reply[1:])).reshape(layout.reply_shape)
             differences = []
@@ -150,12 +161,14 @@ def descent_views(world: int, mu: float, fault: str | None, runs: int) -> list[n
             ciphers = one_shot._weighted_sums(calc, layout, shares, noise)
             slots = np.array([key.decrypt(dump(c)).reshape(-1, layout.width) for c in ciphers])
             mean = slots.mean(axis=1).real / layout.schedule.step
-            # Diagonal P/2 holds each entry twice, which must not count as two draws.
-            once = np.ones(mean.shape, bool)
-            once[-2, layout.width // 2 :] = False
             rest = [slots.imag.mean(), slots.real.std(axis=1).mean()]
-            views.append(np.array([[*(mean - each)[once], *rest] for each in exact]))
+            views.append(np.array([[*once(layout, mean - each), *rest] for each in exact]))
     return views
+
+
+def once(layout: Layout, diagonals: np.ndarray) -> np.ndarray:
+    """Diagonal P/2 holds each entry twice, which must not count as two draws."""
+    return np.hstack([*diagonals[:-2], diagonals[-2, : layout.width // 2], diagonals[-1]])
 
 
 class _Summed(Exception):
@@ -185,8 +198,13 @@ def exact_sums(layout: Layout, x: np.ndarray, y: np.ndarray, reported: np.ndarra
     grams = np.einsum("ki,ia,ib->abk", weights, x, x)
     grams[at[:WIDTH], at[:WIDTH]] += PENALTY * (2 * KEEP - 1) / KEEP
     grams[at[WIDTH:], at[WIDTH:]] = 0.4
-    diagonals = [grams[at, (at + d) % layout.period] for d in range(layout.period // 2 + 1)]
-    return np.reshape([*diagonals, (x.T * y) @ weights.T], (len(diagonals) + 1, -1))
+    return by_diagonal(grams, (x.T * y) @ weights.T)
+
+
+def by_diagonal(grams: np.ndarray, target: np.ndarray) -> np.ndarray:
+    at = np.arange(len(grams))
+    diagonals = [grams[at, (at + d) % len(at)] for d in range(len(at) // 2 + 1)]
+    return np.reshape([*diagonals, target], (len(diagonals) + 1, -1))
 
 
 def judge(claimed: float, residuals: np.ndarray, evidence: np.ndarray | float = 0.0) -> Finding:
@@ -212,21 +230,95 @@ def audit_descent(epsilon: float, runs: int, fault: str | None = None) -> Findin
     return judge(mu, np.array([descent_views(world, mu, fault, runs) for world in (0, 1)]))
 
 
+def in_bulk(sampler: Sampler, calls: int) -> Sampler:
+    """Return the same sampler, asked once for many calls. Each call to OpenDP is slow."""
+
+    @functools.cache
+    def stock(deviation: float, shape: tuple[int, ...]) -> list[np.ndarray]:
+        return list(sampler(deviation, (calls, *shape)))
+
+    return lambda *asked: stock(*asked).pop()
+
+
+def distance(claimed: float, releases: list[tuple[np.ndarray, np.ndarray]]) -> Finding:
+    """Return μ from each release's shift between the label sets, and [draw, number] of noise."""
+    squares, variances = [], []
+    for shift, noise in releases:
+        noise = noise.reshape(len(noise), -1)
+        unit = noise.std(axis=0) + 1e-30
+        covariance, shift = np.cov(noise / unit, rowvar=False), shift.ravel() / unit
+        # An inverse Wishart matrix. A shift in a direction that has no noise decides on its own.
+        free = len(noise) - 2 - np.linalg.matrix_rank(covariance, 1e-8)
+        square = shift @ np.linalg.solve(covariance + 1e-10 * np.eye(len(unit)), shift)
+        squares.append(square * free / (len(noise) - 1))
+        variances.append(2 * squares[-1] ** 2 / (free - 2))
+    relative = np.sqrt(sum(variances)) / (2 * sum(squares))
+    return Finding(claimed, np.sqrt(sum(squares)), claimed * relative)
+
+
+def opening_release(channel: Recording, draws: int) -> tuple[np.ndarray, np.ndarray]:
+    cohort, sampler = LinkedLabels.load(channel.workspace), in_bulk(channel._sampler, draws)
+    shares = np.array([cohort.shares(sampler) for _ in range(draws)])
+    return np.diff(expected_shares(), axis=0), shares
+
+
+def compute_totals(epsilon: float, draws: int, fault: str | None = None) -> Finding:
+    mu = mu_for(epsilon)
+    with job(0, mu, fault) as (sums, channel):
+        releases = [opening_release(channel, draws)]
+        for layout in two_totals(sums, channel, fault):
+            key, ring = sums._key(layout.parameters), ring_for(layout.parameters)
+            bare = [totals._sum_blocks(layout, channel.request[2:], w, None) for w in WORLDS]
+            first, second = (decrypt_sums(key, layout, list(map(ring.pack, b))) for b in bare)
+            sampler = in_bulk(channel._sampler, draws)
+            noise = np.array([totals._noise(layout, sampler) for _ in range(draws)])
+            releases.append((second - first, noise))
+    return distance(mu, releases)
+
+
+def compute_descent(epsilon: float, draws: int, fault: str | None = None) -> Finding:
+    mu = mu_for(epsilon)
+    with job(0, mu, fault) as (sums, channel):
+        layout, keys, _ = until_the_noise(sums, *descent_problem(fault))
+        asked, cohort = decode_request(channel.request[0]), LinkedLabels.load(channel.workspace)
+        calc = calculator(layout.schedule.parameters, layout.steps, keys)
+        key, means = sums._key(layout.schedule.parameters), []
+        sampler = in_bulk(channel._sampler, draws)
+        noise = [
+            one_shot.draw_noise(layout, cohort.reports, mu, asked.bounds, sampler)
+            for _ in range(draws)
+        ]
+        for reported in WORLDS:
+            cohort.reported = reported[PERSON].tobytes()
+            weights = one_shot._slot_weights(layout, cohort.reports, 0, range(layout.blocks))
+            shares = [one_shot._sum_blocks(layout, keys, channel.request[1 + len(keys) :], weights)]
+            ciphers = one_shot._weighted_sums(calc, layout, shares, 0 * noise[0])
+            slots = np.array([key.decrypt(dump(c)).reshape(-1, layout.width) for c in ciphers])
+            means.append(once(layout, slots.mean(axis=1).real / layout.schedule.step))
+        placed = [once(layout, by_diagonal(each.T[:-1], each.T[-1])) for each in noise]
+        releases = [opening_release(channel, draws), (means[1] - means[0], np.array(placed))]
+    return distance(mu, releases)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="three jobs, to see that it runs")
     quick = parser.parse_args().quick
-    cases = [("totals", 10.0, 3, None)] if quick else CASES
-    print("| protocol | ε | fault | jobs | claimed μ | measured μ | right | at most | claim |")
+    cases = [(audit_totals, 10.0, 3, None)] if quick else CASES
+    print("| protocol | ε | fault | from | claimed μ | measured μ | right | at most | claim |")
     print("| --- | --: | --- | --: | --: | --: | --: | --: | --- |")
     surprises = 0
-    for protocol, epsilon, runs, fault in cases:
-        found = (audit_totals if protocol == "totals" else audit_descent)(epsilon, runs, fault)
+    for test, epsilon, runs, fault in cases:
+        found = test(epsilon, runs, fault)
+        protocol = "totals" if test in (audit_totals, compute_totals) else "one-shot"
         measured = f"{found.measured:.2f} ± {found.error:.2f}" if found.measured < 99 else "∞"
+        size, right = f"{runs:,} draws", "|"
+        if found.right is not None:
+            size = f"{2 * runs:,} jobs"
+            right = f"{found.right:.0%} | {NormalDist().cdf(found.claimed / 2):.0%}"
         print(
-            f"| {protocol} | {epsilon:g} | {fault or 'none'} | {2 * runs:,} | {found.claimed:.2f} "
-            f"| {measured} | {found.right:.0%} | {NormalDist().cdf(found.claimed / 2):.0%} "
-            f"| {'holds' if found.holds else 'fails'} |",
+            f"| {protocol} | {epsilon:g} | {fault or 'none'} | {size} | {found.claimed:.2f} "
+            f"| {measured} | {right} | {'holds' if found.holds else 'fails'} |",
             flush=True,
         )
         surprises += found.holds != (fault is None) and not quick
@@ -234,13 +326,15 @@ def main() -> None:
 
 
 CASES = [
-    ("totals", 1.0, 300, None),
-    ("totals", 10.0, 200, None),
-    ("totals", 10.0, 80, FAULTS[0]),
-    *(("totals", 10.0, 15, fault) for fault in FAULTS[1:]),
-    ("one-shot", 25.0, 40, None),
-    ("one-shot", 25.0, 40, FAULTS[0]),
-    ("one-shot", 25.0, 8, FAULTS[1]),
+    (audit_totals, 1.0, 300, None),
+    (audit_totals, 10.0, 200, None),
+    (audit_totals, 10.0, 80, FAULTS[0]),
+    *((audit_totals, 10.0, 15, fault) for fault in FAULTS[1:]),
+    *((compute_totals, 10.0, 5000, fault) for fault in (None, TOO_SMALL)),
+    (audit_descent, 25.0, 40, None),
+    (audit_descent, 25.0, 40, FAULTS[0]),
+    (audit_descent, 25.0, 8, FAULTS[1]),
+    *((compute_descent, 25.0, 5000, fault) for fault in (None, TOO_SMALL)),
 ]
 
 if __name__ == "__main__":

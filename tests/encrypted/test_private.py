@@ -57,6 +57,12 @@ def test_a_distinguisher_does_as_well_as_mu_allows_and_no_better(audit):
     assert found.holds and found.measured > found.claimed - 4.5 * found.error
 
 
+def test_the_computed_mu_is_the_claimed_one_and_shows_noise_a_fifth_too_small(audit):
+    found = audit.compute_totals(25, 2000)
+    assert found.holds and found.measured == pytest.approx(found.claimed / 1.01, rel=0.06)
+    assert not audit.compute_totals(25, 2000, audit.TOO_SMALL).holds
+
+
 @pytest.mark.parametrize(("fault", "runs"), [(0, 50), (1, 8), (2, 4), (3, 4)])
 def test_the_distinguisher_catches_each_fault(audit, fault, runs):
     assert not audit.audit_totals(25, runs, audit.FAULTS[fault]).holds

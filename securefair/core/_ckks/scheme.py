@@ -310,10 +310,13 @@ class Ring(Scheme):
 
     def plaintexts(self, coefficients: Floats) -> list[Plaintext]:
         """Encode each row of [polynomial, coefficient]. SEAL rounds them to whole numbers."""
-        low, high = np.split(coefficients, 2, axis=1)
-        slots = np.fft.ifft((low + 1j * high) * self._twist, norm="forward")[:, self._at]
-        slots[:, 1::2].imag *= -1
-        return [self.encode(row, 1) for row in slots]
+        folded, plains = np.empty_like(self._twist), []
+        for row in coefficients:  # one at a time, which stays in the cache
+            folded.real, folded.imag = row.reshape(2, -1)
+            slots = np.fft.ifft(folded * self._twist, norm="forward").take(self._at)
+            slots.imag[1::2] *= -1
+            plains.append(self.encode(slots, 1))
+        return plains
 
     def coefficients(self, plain: Plaintext) -> Floats:
         """Return a plaintext's signed coefficients, to within 2⁻⁵⁰ of the prime."""
@@ -326,14 +329,16 @@ class Ring(Scheme):
 
     def pack(self, residues: Residues) -> bytes:
         """Return residues as little-endian numbers of the prime's own width."""
-        words = np.ascontiguousarray(residues, "<i8").reshape(-1)
-        return words.view(self._padded)["used"].tobytes()
+        words = np.reshape(residues, -1)
+        packed = bytearray(len(words) * self.residue_bytes)
+        low, high = self._ends(packed)
+        low[:], high[:] = words, words >> 8 * (self.residue_bytes - 4)
+        return bytes(packed)
 
     def unpack(self, data: bytes | memoryview) -> Residues:
         """Undo `pack`."""
-        words = np.zeros(len(data) // self.residue_bytes, "<i8")
-        words.view(self._padded)["used"] = np.frombuffer(data, f"V{self.residue_bytes}")
-        return words
+        low, high = self._ends(data)
+        return high.astype("<i8") << 8 * (self.residue_bytes - 4) | low
 
     def compact(self, seeded: Any, folder: Path | None = None) -> bytes:
         """Return a fresh symmetric ciphertext as its first half, packed, and its seed."""
@@ -381,9 +386,10 @@ class Ring(Scheme):
         self.ops.transform_to_ntt_inplace(cipher)
         return cipher
 
-    @property
-    def _padded(self) -> np.dtype[np.void]:
-        return np.dtype({"names": ["used"], "formats": [f"V{self.residue_bytes}"], "itemsize": 8})
+    def _ends(self, packed: bytes | bytearray | memoryview) -> list[NDArray[np.uint32]]:
+        """Return views of each packed residue's first four bytes, and of its last four."""
+        size = self.residue_bytes
+        return [np.ndarray(len(packed) // size, "<u4", packed, at, size) for at in (0, size - 4)]
 
     def _start(self, *, ntt: bool, count: int) -> bytes:
         """Return what SEAL writes of a ciphertext before its `count` residues."""

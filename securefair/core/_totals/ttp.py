@@ -116,12 +116,8 @@ def _pads(ring: Ring, layout: Layout, key: bytes, folder: Path, sampler: Sampler
     for place in np.ndindex(layout.vectors, layout.classes - 1, layout.strips):
         pads[place] = _fresh_zero(ring, layout, encryptor, folder)
     if layout.deviation:
-        noise = _noise(layout, sampler).reshape(layout.groups, layout.strips, layout.columns)
-        if layout.shared:
-            pads[0, :-1, :, : layout.columns] += (noise - noise.sum(axis=0) // layout.groups)[:-1]
-        else:
-            pads[:, 0, :, : layout.columns] += noise
-    pads[:, -1] = -pads.sum(axis=1)
+        pads[..., : layout.columns] += _noise(layout, sampler)
+    pads[:, -1] -= pads.sum(axis=1)
     return pads % ring.prime
 
 
@@ -132,8 +128,16 @@ def _fresh_zero(ring: Ring, layout: Layout, encryptor: Any, folder: Path) -> Res
 
 
 def _noise(layout: Layout, sampler: Sampler) -> NDArray[np.int64]:
-    """Return [group, coefficient]. The padding needs noise too: its error depends on reports."""
+    """Return [vector, class, strip, coefficient], which adds up to 0 over the classes (PA-3).
+
+    The padding needs noise too: its error depends on reports.
+    """
     deviation = layout.deviation * layout.private_scale
-    noise = sampler(deviation, (layout.groups, layout.width))
-    spare = layout.strips * layout.columns - layout.width
-    return np.hstack([noise, exact_sampler(deviation, (layout.groups, spare))])
+    draws = sampler(deviation, (layout.groups, layout.width))
+    spare = exact_sampler(deviation, (layout.groups, layout.strips * layout.columns - layout.width))
+    draws = np.hstack([draws, spare]).reshape(layout.groups, layout.strips, layout.columns)
+    if not layout.shared:
+        return np.stack([draws, -draws], axis=1)
+    draws -= draws.sum(axis=0) // layout.groups
+    draws[-1] -= draws.sum(axis=0)
+    return draws[None]
