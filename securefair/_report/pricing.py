@@ -184,6 +184,12 @@ def report_premium(
     subtitle = f"{' × '.join(called(m.unit.target) for m in premium.models)}, {compared.per}."
     if groups:
         subtitle += f" Protected groups: {', '.join(map(called, premium.groups))}."
+    if any(
+        m.record.direct_use is None or m.record.direct_use.found
+        for m in premium.models
+        if m.options.base_price
+    ):
+        title = title or "Corrected prices"  # they may still use the group
     title = title or ("Discrimination-free prices" if groups else "Prices without groups")
     return PricingReport(title, subtitle, sections, len(frame))
 
@@ -260,7 +266,11 @@ def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings:
     ]
     findings = [
         _total_finding(compared),
-        *(m.record.cap.sentence() for m in models if m.record.cap),
+        *(
+            m.record.cap.sentence(base_price=bool(m.options.base_price))
+            for m in models
+            if m.record.cap
+        ),
     ]
     if renewal is not None:
         findings.append(" ".join(effects.renewal_summary(renewal)))
@@ -290,15 +300,31 @@ def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings:
 
 
 def _introduction(compared: PriceEffects) -> str:
+    fitted = "fitted so that other rating factors do not stand in for the protected group"
+    against = "They are compared here with the unawareness price"
+    if not compared.base_prices:
+        return (
+            f"These prices do not use a customer's group, and they are {fitted}. {against}, which "
+            "simply leaves the group out. Both are expected claims, without expenses or margin."
+        )
     own = " × ".join(map(compared.names, compared.base_prices))
+    tests = (_on_direct_use(m, compared.names) for m in compared.models if m.options.base_price)
     return (
-        "These prices do not use a customer's protected group, and they are fitted so that other "
-        "rating factors do not stand in for it. They are compared here with the unawareness "
-        "price, which simply leaves the group out. "
-    ) + (
-        f"That rests on your own price ({own}), and only a correction to it was fitted."
-        if own
-        else "Both are expected claims, without expenses or margin."
+        f"These prices are your own ({own}) with a correction, {fitted}. {against}, which here is "
+        f"your price as given. {' '.join(tests)}"
+    )
+
+
+def _on_direct_use(model: Model, names: Names) -> str:
+    """Say no more of a base price than its fit has tested."""
+    price, use = names(str(model.options.base_price)), model.record.direct_use
+    if use is None:
+        return f"Whether {price} itself uses the group was not tested. If it does, so do these."
+    if not use.found:
+        return f"The fit tested {price} for direct use of the group, and found none."
+    return (
+        f"{price} seems to use the group directly, by about {percent(use.size)} at equal features. "
+        "The correction does not remove that: rebuild the price from the features alone."
     )
 
 
