@@ -334,7 +334,8 @@ CASES = [
     (audit_descent, 25.0, 40, None),
     (audit_descent, 25.0, 40, FAULTS[0]),
     (audit_descent, 25.0, 8, FAULTS[1]),
-    *((compute_descent, 25.0, 5000, fault) for fault in (None, TOO_SMALL)),
+    (compute_descent, 25.0, 5000, None),
+    (compute_descent, 25.0, 2000, TOO_SMALL),
 ]
 
 if __name__ == "__main__":

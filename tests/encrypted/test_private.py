@@ -174,7 +174,7 @@ def test_the_cipher_is_precise_enough_for_usual_linear_fits(
     def request(*_):
         raise Sending
 
-    monkeypatch.setattr(ScaledLeastSquares, "request", request)
+    monkeypatch.setattr(ScaledLeastSquares, "encrypt", request)
     rng = np.random.default_rng(0)
     x, y = rng.exponential(size=(rows, columns - 1)), rng.lognormal(size=rows)
     labels = sf.NoisyLabels(np.arange(rows) % groups, keep_probability=0.95)

@@ -16,9 +16,10 @@ from securefair._base.errors import (
 )
 from securefair._base.parallel import Runner
 from securefair._parties.insurer.job import check_replay
-from securefair._parties.ttp.engine import Limits, LinkedLabels
+from securefair._parties.ttp.engine import Limits
 from securefair.core._ckks import calculator as spool
 from securefair.core._headers import decode_request, encode_header
+from securefair.core._randomized_response import Reports
 from securefair.core._sums.contract import Gram, Product, Total
 
 VECTORS = json.loads((Path(__file__).parents[2] / "protocols/vectors/fitting.json").read_text())
@@ -106,8 +107,8 @@ def test_a_chunk_in_which_every_weight_rounds_to_zero(tapped, keep):
 
 def test_the_probe_catches_a_ttp_that_drops_a_row(tapped, monkeypatch):
     """Rule RD-7."""
-    honest = LinkedLabels.weights
-    monkeypatch.setattr(LinkedLabels, "weights", lambda *a: honest(*a) * (np.arange(4096) != 5))
+    honest = Reports.weights
+    monkeypatch.setattr(Reports, "weights", lambda *a: honest(*a) * (np.arange(4096) != 5))
     with tapped(TWO) as (sums, _), pytest.raises(PeerError, match="probe"):
         sums.ask([ONES])
 
