@@ -67,7 +67,7 @@ def run(folder: Path, people: int, *, report: bool) -> None:
         link = {"ids": policies["id"], "ttp": sf.connect(url, home=insurer, labels="sex")}
         model = sf.FairLinear().fit(features, policies["cost"], **link)
     print(model.summary())
-    print("The first prices:", model.predict(features.head(3)).round(2))
+    print("The first prices:", model.predict(features.head(3)).round(2).tolist())
     if report:  # it says what people who answer at random would hide
         sf.write_report(model, policies, folder / "report.html")
 

@@ -24,6 +24,7 @@ from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import self_signed
 from securefair._parties.messages.sealing import pseudonyms
 from securefair._report.pricing import random_answers_line
+from securefair.core._sums.contract import Rows
 
 
 def randomize(collector, rows, **settings):
@@ -209,19 +210,18 @@ def test_reported_groups_are_sealed_as_they_are(collector, cli, monkeypatch):
     cli("randomize", *flags, code=2)
 
 
-def test_a_fit_on_a_survey_is_marked_and_its_report_says_so(collector, url):
-    book = sf.make_portfolio(300)
-    links = collector.invite(list(book["id"]), url, keep_probability=0.999)
-    for person, sex in zip(book["id"], book["sex"], strict=True):
-        collector.call(links[str(person)], f"0{'FM'.index(sex)}")
-    collector.surveys.seal("sex", labels="set", out=collector.root / "set.sfm")
-    ttp = sf.TTP(collector.root / "ttp")
+def test_the_insurer_is_told_that_a_set_comes_from_a_survey(collector):
+    people = [f"p{number}" for number in range(100)]
+    randomize(collector, dict.fromkeys(people, "F"), sensitive=None, reported="sex")
+    ttp, box = sf.TTP(collector.root / "ttp"), collector.root / "box"
     ttp.import_labels(collector.root / "set.sfm")
-    with ttp.serve("127.0.0.1:0", jobs=1) as address:
-        link = sf.connect(address, home=collector.root / "insurer", jobs=1)
-        model = sf.FairLinear().fit(book[["smoker"]], book["cost"], ids=book["id"], ttp=link)
-    sf.write_report(model, book, collector.root / "report.html")
-    assert "If a tenth had done so" in (collector.root / "report.html").read_text("utf-8")
+    link = sf.connect(box, home=collector.root / "insurer", jobs=1)
+    rows = Rows(np.ones(100, bool), None, people, b"a table")
+    with pytest.raises(sf.ReplyPending), link.open(rows, "moments"):
+        pass
+    ttp.answer(box)
+    with link.open(rows, "moments") as sums:
+        assert sums.cohort.from_survey
 
 
 @contextmanager

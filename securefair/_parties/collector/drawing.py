@@ -41,6 +41,7 @@ from securefair._tables.columns.identifiers import former_spelling, identifiers
 from securefair._tables.columns.levels import level_key
 from securefair._tables.columns.values import complete_rows
 from securefair._tables.files.writing import table_bytes, write_table
+from securefair.core._headers import PSEUDONYM_BYTES
 from securefair.core._randomized_response import NO_REPORT, RandomizedResponse
 
 
@@ -266,26 +267,22 @@ class Surveys:
         asked = form.labels(hashes)
         older = pseudonyms(key, former) if former else None
         kept = find_answers(self._home, identity, store, asked, older, True, level_key).reports
-        rows: dict[bytes, int] = {}
-        for row, person in enumerate(split_pseudonyms(hashes)):
-            rows.setdefault(person, row)
-        links: dict[int, str] = {}
+        people = np.frombuffer(hashes, f"V{PSEUDONYM_BYTES}")
+        links: list[str | None] = [None] * len(ids)
         # The file takes its name only once its links work.
         with atomic_writer(out, private=True) as stream, store.transaction():
             store.save(form)
             states = store.states(form)
-            for person, row in sorted(rows.items()):  # in the index's order, which is faster
+            for row in np.unique(people, return_index=True)[1]:  # in the index's order, for speed
+                person, report = people[row].tobytes(), NO_REPORT if kept[row] < 0 else kept[row]
                 if person not in states:
-                    store.add_person(
-                        form, person, ids[row], NO_REPORT if kept[row] < 0 else kept[row]
-                    )
-                if kept[row] < 0 and states.get(person, "open") == "open":
+                    store.add_person(form, person, ids[row], report)
+                if report == NO_REPORT and states.get(person, "open") == "open":
                     links[row] = f"{url.rstrip('/')}/{store.add_link(form, person)}"
-            order = sorted(links)
-            table = {id: [ids[row] for row in order], "link": [links[row] for row in order]}
-            stream.write(table_bytes(pd.DataFrame(table, dtype="string"), Path(out).name))
+            table = pd.DataFrame({id: list(ids), "link": links}, dtype="string").dropna()
+            stream.write(table_bytes(table, Path(out).name))
             stream.flush()
-        return len(links)
+        return len(table)
 
     @contextmanager
     def serve(self, listen: str, **settings: Any) -> Iterator[str]:
