@@ -1,11 +1,14 @@
 """Measure the default estimator on real books with drawn claims, whose true prices are known.
 
-    python -m benchmarks.credibility DATA [worlds] [private] [growth] [trees] [attributes]
+    python -m benchmarks.credibility DATA [STUDY ...] [--draws N] [--seed N] [--quick]
 
 DATA is the folder of the public data sets that docs/benchmarks.md credits.
 
 worlds      Errors, stated errors, coverage and the test for a gap, beside shrinkage by leverage.
 private     The same with private answers at ε = 1.
+twisted     Where the groups' mix depends on age and region together. --seed draws other twists.
+hard        Skewed costs with a fivefold gap, and a book of 700 claims.
+real        Real claims and real groups, against the fit on true groups.
 growth      Does the error keep falling with rows, where P(group | x) is no logit?
 trees       How much of the proxy effect is left in corrected boosted trees?
 attributes  Two correlated attributes, randomized each on its own or as their crossing.
@@ -20,13 +23,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from scipy.special import softmax
 
 import securefair as sf
-from benchmarks.worlds import World, read_book, region_world, worlds
+from benchmarks.worlds import (
+    Book,
+    World,
+    benefit_world,
+    read_book,
+    region_world,
+    thin_world,
+    twisted_worlds,
+    worlds,
+)
 
-STUDIES = ["worlds", "private", "growth", "trees", "attributes"]
+STUDIES = ["worlds", "private", "twisted", "hard", "real", "growth", "trees", "attributes"]
 PRIVATE = ["pg17, sex", "region, no gap", "region, π = 0.95", "dense", "gamma", "tweedie", "linear"]
+ANSWERS = {"exact": None, "ε = 1": 1.0}
 PRICED_ROWS = 10_000
 
 
@@ -71,9 +85,12 @@ class Judge:
         return np.nan
 
 
-def study(world: World, draws: int, answer_epsilon: float | None = None) -> dict[str, float]:
+def study(
+    world: World, draws: int, answer_epsilon: float | None = None, *, leverage: bool = False
+) -> dict[str, float]:
     """Return root mean squares over draws, in percent, but for the ratios."""
     judge, found = Judge(world), []
+    true = judge.size(judge.fair / judge.unawareness - 1)
     for seed in range(draws):
         model = judge.fit(seed, answer_epsilon)
         prices, ends = model.prices(judge.features), model.price_intervals(judge.features)
@@ -81,7 +98,9 @@ def study(world: World, draws: int, answer_epsilon: float | None = None) -> dict
             {
                 "error": judge.error(prices),
                 "stated": model.correction_["error"],
-                "leverage": np.nan if answer_epsilon else judge.leverage_error(seed),
+                "leverage": judge.leverage_error(seed) if leverage else np.nan,
+                "bound": model.correction_["bound"],
+                "bound holds": model.correction_["bound"] >= true,
                 "price": judge.size(prices.price / judge.fair - 1),
                 "unawareness": judge.size(prices.unawareness / judge.fair - 1),
                 "coverage": np.mean((ends.lower <= judge.fair) & (judge.fair <= ends.upper)),
@@ -90,11 +109,48 @@ def study(world: World, draws: int, answer_epsilon: float | None = None) -> dict
         )
     table = pd.DataFrame(found).astype(float)
     return {
-        "correction": 100 * judge.size(judge.fair / judge.unawareness - 1),
-        **(100 * table[["error", "stated", "leverage"]].pow(2).mean() ** 0.5).to_dict(),
+        "correction": 100 * true,
+        **(100 * table[["error", "stated", "leverage", "bound"]].pow(2).mean() ** 0.5).to_dict(),
         "worst / stated": (table.error / table.stated).max(),
         "price / unawareness": table.price.mean() / table.unawareness.mean(),
-        **(100 * table[["coverage", "gap found"]].mean()).to_dict(),
+        **(100 * table[["bound holds", "coverage", "gap found"]].mean()).to_dict(),
+    }
+
+
+def real(book: Book, draws: int, answer_epsilon: float | None = None) -> dict[str, float]:
+    """Draw only the reports, at π = 0.8. The yardstick is statsmodels' fit on each true group.
+
+    That fit has sampling noise of its own, which counts here as error.
+    """
+
+    def fitted(rows: Any) -> np.ndarray:
+        glm = sm.GLM(
+            book.claims[rows],
+            book.matrix[rows],
+            sm.families.Poisson(),
+            exposure=book.exposure[rows],
+        )
+        return np.exp(book.matrix @ glm.fit().params)
+
+    rates = np.column_stack([fitted(book.sex == group) for group in (0, 1)])
+    fair = rates @ np.bincount(book.sex) / len(rates)
+    judge, found = Judge(World(book, np.eye(2)[book.sex], rates), (fair, fitted(slice(None)))), []
+    true = judge.size(judge.fair / judge.unawareness - 1)
+    for seed in range(draws):
+        model = sf.FairGLM(family="poisson", intervals=False).fit(
+            book.features,
+            book.claims,
+            labels=sf.randomize(book.sex, keep_probability=0.8, seed=seed),
+            exposure=book.exposure,
+            answer_epsilon=answer_epsilon,
+        )
+        stated = model.correction_
+        found.append([judge.error(model.prices(judge.features)), stated["error"], stated["bound"]])
+    sizes = 100 * np.sqrt(np.mean(np.square(found), axis=0))
+    return {
+        "correction": 100 * true,
+        **dict(zip(["error", "stated", "bound"], sizes, strict=True)),
+        "bound holds": 100 * np.mean(np.array(found)[:, 2] >= true),
     }
 
 
@@ -191,6 +247,8 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("studies", nargs="*", default=STUDIES)
     parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=100, help="of the twists")
+    parser.add_argument("--quick", action="store_true", help="leave out shrinkage by leverage")
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"there is no study called {unknown.pop()}")
@@ -198,8 +256,27 @@ def main() -> None:
     made, draws, book = worlds(arguments.data), arguments.draws, read_book(arguments.data, "pg15")
     twisted = {"twisted": {"twist": 1.5}, "twisted and dense": {"twist": 1.5, "dense": 0.12}}
     tables: dict[str, dict[str, Callable[[], dict[str, float]]]] = {
-        "worlds": {name: lambda make=make: study(make(), draws) for name, make in made.items()},
+        "worlds": {
+            name: lambda make=make: study(make(), draws, leverage=not arguments.quick)
+            for name, make in made.items()
+        },
         "private": {name: lambda name=name: study(made[name](), draws, 1.0) for name in PRIVATE},
+        "twisted": {
+            f"{name}, {answers}": lambda make=make, e=epsilon: study(make(), draws, e)
+            for name, make in twisted_worlds(arguments.data, arguments.seed).items()
+            for answers, epsilon in ANSWERS.items()
+        },
+        "hard": {
+            "fivefold gap, ε = 0.65": lambda: study(benefit_world(book), draws, 0.65),
+            "700 claims": lambda: study(thin_world(book), draws),
+        },
+        "real": {
+            f"{name}, {answers}": lambda name=name, e=epsilon: real(
+                read_book(arguments.data, name), draws, e
+            )
+            for name in ("adult", "car")
+            for answers, epsilon in ANSWERS.items()
+        },
         "growth": {
             f"{name}, {rows:,} rows": lambda shape=shape, rows=rows: growth(
                 region_world(book, **shape), rows, max(2, min(draws, 2_000_000 // rows))

@@ -58,6 +58,7 @@ class World:
     surveyed: float = 1.0
     family: str = "poisson"
     exact: bool = True  # each group's rates have the model's form
+    skewed: bool = False  # a Tweedie world's amounts are lognormal
 
     def prices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return what the fits on true groups and without groups tend to, on endless claims."""
@@ -95,6 +96,9 @@ class World:
             )
         elif self.family == "binomial":
             claims = random.random(rows) < means
+        elif self.skewed:
+            whose = np.repeat(np.arange(rows), random.poisson(means))
+            claims = np.bincount(whose, random.lognormal(-(1.3**2) / 2, 1.3, len(whose)), rows)
         elif self.family == "tweedie":  # the gap is in the number of claims alone
             claims = random.gamma(0.8 * random.poisson(means) + 1e-300, 1.25)
         else:
@@ -279,3 +283,39 @@ def worlds(folder: Path) -> dict[str, Callable[[], World]]:
         "binomial": lambda: other_family(region(), "binomial", 50_000),
         "linear": lambda: other_family(region(), "gaussian", 5_000),
     }
+
+
+def twisted_worlds(folder: Path, seed: int) -> dict[str, Callable[[], World]]:
+    """Return worlds whose P(group | x) the model cannot follow, each with a twist of its own."""
+
+    def mild(name: str, at: int) -> World:
+        return twisted_world(read_book(folder, name), seed + at)
+
+    def strong(name: str, at: int, groups: int = 2) -> World:
+        book = read_book(folder, name)
+        return twisted_world(book, seed + at, groups, frequency=3, twist=1.5, old=0.7)
+
+    return {
+        "pg15": lambda: mild("pg15", 0),
+        "pg15, strong": lambda: strong("pg15", 1),
+        "pg17": lambda: mild("pg17", 2),
+        "pg17, strong": lambda: strong("pg17", 3),
+        "tweedie": lambda: other_family(strong("pg15", 4), "tweedie"),
+        "linear": lambda: other_family(strong("pg15", 5), "gaussian"),
+        "three groups": lambda: strong("pg17", 6, 3),
+        "a third surveyed": lambda: replace(strong("pg15", 7), surveyed=1 / 3),
+    }
+
+
+def benefit_world(book: Book) -> World:
+    """Skewed costs on 50,000 rows, where one group claims five times as often."""
+    world = other_family(region_world(book, gap=np.log(5) / np.log(1.4)), "tweedie", 50_000)
+    return replace(world, keep_probability=0.9, skewed=True)
+
+
+def thin_world(book: Book) -> World:
+    """About 700 claims, a group of 15% that leans to the young, and a gap that varies by age."""
+    world = twisted_world(book, 0, twist=0.0, old=0.7).resampled(5000)
+    age = world.book.features[book.age].astype(int).to_numpy()
+    chances = softmax(np.outer(-1.2 - 0.25 * age, [0, 1]), axis=1)
+    return replace(world, chances=chances, keep_probability=0.8)

@@ -144,6 +144,7 @@ class GroupFit:
     intervals: Intervals | None = None
     certificates: list[float] | None = None
     verdict: Verdict | None = None
+    shares: Floats | None = None  # of the groups, where the fit knows them better than the opening
 
 
 class Options(msgspec.Struct, frozen=True):

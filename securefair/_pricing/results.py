@@ -409,8 +409,9 @@ def privacy_lines(model: Model) -> list[str]:
 
 def _fixed_parts(model: Model) -> list[str]:
     """Describe the cap, the base price and the credibility terms, where there are any."""
-    lines = [] if model.record.cap is None else [model.record.cap.sentence()]
-    if model.options.base_price is not None:
+    cap, given = model.record.cap, model.options.base_price is not None
+    lines = [] if cap is None else [cap.sentence(base_price=given)]
+    if given:
         lines.append(
             f"The unawareness price is {model.options.base_price}, as given. The coefficients and "
             "relativities are those of its correction."

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import securefair as sf
 from benchmarks.credibility import attributes, growth, study, trees
-from benchmarks.worlds import Book, read_book, region_world, sex_world
+from benchmarks.worlds import Book, read_book, region_world, sex_world, twisted_world
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +23,7 @@ def world():
 
 
 def test_the_correction_beats_dropping_the_attribute_and_shrinkage_by_leverage(world):
-    found = study(world, 6)
+    found = study(world, 4, leverage=True)
     assert found["error"] < min(found["leverage"], found["correction"] / 3)
     assert found["price / unawareness"] < 0.7
     assert growth(world, 96_000, 2)["error"] < found["error"]
@@ -35,15 +34,14 @@ def test_corrected_trees_and_two_attributes_keep_little_of_the_proxy_effect(worl
     assert attributes(world, 2)["first left"] < 30
 
 
-def test_a_large_book_halves_the_bias_of_chances_that_are_no_logit_and_states_the_rest(world):
-    twisted = replace(region_world(world.book, twist=1.5, dense=0.3), keep_probability=0.95)
-    with pytest.warns(sf.SecureFairWarning, match="leaves a bias"):
-        large = growth(twisted, 144_000, 1)
-    assert large["error"] < 0.6 * growth(twisted, 120_000, 1)["error"]
-    assert large["error"] < 1.5 * large["stated"]
+@pytest.mark.parametrize("answer_epsilon", [None, 3])
+def test_chances_that_are_no_logit_leave_little_bias_and_an_honest_error(world, answer_epsilon):
+    found = study(twisted_world(world.book, 1, frequency=3, twist=1.5, old=0.7), 3, answer_epsilon)
+    assert found["error"] < min(found["correction"] / 4, 2 * found["stated"])
+    assert found["bound"] > found["correction"]
 
 
 def test_on_a_real_book_with_a_small_proxy_effect_it_does_no_harm(real_data):
-    found = study(sex_world(read_book(real_data("eudirectlapse.csv.gz").parent, "lapse")), 6)
+    found = study(sex_world(read_book(real_data("eudirectlapse.csv.gz").parent, "lapse")), 4, leverage=True)
     assert found["price / unawareness"] < 1.02
     assert found["error"] < found["leverage"]

@@ -1,4 +1,4 @@
-"""Books large enough for the sums that check a second pilot (rule CR-1)."""
+"""The targeted sums under encryption, and their cost (rule CR-7)."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from tests.pricing.test_credibility import FEATURES, draw
 
 @pytest.mark.parametrize("groups", [2, 3])
 def test_encrypted_prices_equal_plain_ones_and_cost_what_was_forecast(groups):
-    book = draw(rows=2**17, groups=groups, twist=2.0)
+    book = draw(rows=20_000, groups=groups, twist=2.0)
     book["y"] *= np.where(book.group == "B", 1 + (book.age > 0), 1)
     labels = sf.randomize(book.group, keep_probability=0.9, seed=0)
     encrypted, plain = (

@@ -16,7 +16,7 @@ _LONG_ROWS = 0.85  # rows beyond this quantile of length count for less
 # Clipping must leave this share of a gap, or too much would rest on the claims' distribution.
 _LEAST_KEPT = 0.5
 _TAIL_ERROR = 0.2  # by this share, the gap in what is clipped may differ from the gap in the rest
-USUAL_GAP = 0.2
+_USUAL_GAP = 0.2
 _WORTHWHILE = 0.98  # a tighter bound is taken only if it cuts the squared error to this share
 _MARGIN = 1 + 1e-9  # for rounding
 
@@ -81,12 +81,12 @@ def clip_scores(
     centre: Floats,
     chances: Floats,
     deviation: float,
-    gap: float = USUAL_GAP,
+    gap: float = 0.0,
 ) -> Clipped:
     """Clip `factor × (response − centre)`, at the bound that best measures the gap in level.
 
     `deviation` is the standard deviation of the privacy noise, for a bound of 1. The larger
-    the `gap` that is expected, the more harm clipping does (rule CR-3).
+    the `gap` that has been seen, the more harm clipping does (rule CR-3).
     """
     values = factor * (book.response - centre)
     if not deviation and book.counts:
@@ -105,14 +105,14 @@ def clip_scores(
     best, bound = np.inf, float(ordered[-1])
     for candidate in np.unique(ordered[np.searchsorted(mass, shares * mass[-1])])[::-1].tolist():
         factors = _factors(lengths, candidate)
-        kept, clipping_error = kept_by(candidate)
+        kept, tail_error, whole_error = kept_by(candidate)
         if kept < _LEAST_KEPT:
             break
         variance = (
             noise @ (values * factors) ** 2 + (deviation * candidate / norm.transform[0, 0]) ** 2
         )
         signal = kept * spread @ np.abs(factor * book.family.mean_slope(centre)) * book.unit
-        cost = variance / signal**2 + (gap * clipping_error) ** 2
+        cost = variance / signal**2 + max(_USUAL_GAP * tail_error, gap * whole_error) ** 2
         if cost < _WORTHWHILE * best:
             best, bound = cost, candidate
     if bound == ordered[-1]:
@@ -125,11 +125,8 @@ def clip_scores(
         values = values - shift * slope
         lengths = norm.people(values)
         factors = _factors(lengths, bound)
-    return Clipped(
-        values * factors,
-        bound,
-        *_surviving_share(norm, book, factor, values, lengths, spread)(bound),
-    )
+    kept, _, error = _surviving_share(norm, book, factor, values, lengths, spread)(bound)
+    return Clipped(values * factors, bound, kept, error)
 
 
 def _factors(lengths: Floats, bound: float) -> Floats:
@@ -143,11 +140,12 @@ def _surviving_share(
     values: Floats,
     lengths: Floats,
     importance: Floats,
-) -> Callable[[float], tuple[float, float]]:
-    """Return a function from a bound to the share of a gap that survives, and its relative error.
+) -> Callable[[float], tuple[float, float, float]]:
+    """Return a function from a bound to the share of a gap that survives, and two errors.
 
     A group may claim more often, which moves clipped values too, or for larger amounts, which
     does not. Counts can only do the first, amounts the second, and costs with zeros do both.
+    The errors are relative: that from the unseen tail, and that with the unknown blend as well.
     """
     family, response = book.family, book.response
     weights = importance * np.abs(factor) * (response if response.min() >= 0 else 1.0)
@@ -164,12 +162,14 @@ def _surviving_share(
         lengths[rows] - norm.rows[rows] * np.abs(step), norm.rows[rows] * np.abs(whole - step)
     )
 
-    def kept(bound: float) -> tuple[float, float]:
+    def kept(bound: float) -> tuple[float, float, float]:
         total = max(weights.sum(), 1e-300)
         gains = whole * _factors(lengths[rows], bound) - (whole - step) * _factors(without, bound)
         oftener = weights[rows] @ (gains / step) / total
         larger = weights @ (lengths <= bound) / total
         blend = float(max(share * oftener + (1 - share) * larger, 1e-3))
-        return blend, 0.0 if counts else _TAIL_ERROR * (1 - blend) / blend
+        tail = 0.0 if counts else _TAIL_ERROR * (1 - blend) / blend
+        unknown = np.sqrt(share * (1 - share)) * (oftener - larger) / blend
+        return blend, tail, float(np.hypot(tail, unknown))
 
     return kept

@@ -128,21 +128,31 @@ def correction_bound(
     size: float,
     form: tuple[Floats, Floats],
     covariance: Floats,
+    doubt: float,
 ) -> float:
     """Return the size that the true correction is below, with 95% confidence (rule CR-8).
 
     The fit's own prior expects most terms to have no gap, and would set the bound where claims are
     few. So the bound takes one that expects a large gap in each, until the data says otherwise.
+    `doubt` is that of `Propensity`.
     """
     (squares, slopes), point, wide = form, gap.point, gap_prior(gap.point.book, differ, wide=True)
     moved = np.pad(point.by_gap, ((0, len(slopes) - len(point.by_gap)), (0, 0)))
-    shift = moved @ (wide.update(gap.evidence, _SWEEPS) - point.gap.ravel())
-    spread = covariance + moved @ (wide.covariance() - gap.prior.covariance()) @ moved.T
+    centre, scatter, book = wide.update(gap.evidence, _SWEEPS), wide.covariance(), point.book
+    shift = moved @ (centre - point.gap.ravel())
+    spread = covariance + moved @ (scatter - gap.prior.covariance()) @ moved.T
+    # The correction is the gap times the proxies. Where neither is known, no derivative shows it.
+    gaps = np.sum(np.kron(np.eye(book.groups.size), book.columns.products) * scatter) / book.unit**2
+    both = (
+        float(doubt * gaps * np.mean(book.groups.variances(point.chances)[0] ** 2))
+        / book.groups.size**2
+    )
     pull, product = slopes + squares @ shift, squares @ spread
-    mean = max(float(size**2 + shift @ (slopes + pull) + np.trace(product)), 1e-100)
+    mean = max(float(size**2 + shift @ (slopes + pull) + np.trace(product)) + both, 1e-100)
     variance = max(
         float(2 * np.sum(product * product.T) + 4 * pull @ spread @ pull), 1e-9 * mean**2
     )
+    variance += 4 * both**2
     # The mean square is taken as a scaled χ² with these two moments.
     return float(np.sqrt(chdtri(2 * mean**2 / variance, 0.05) * variance / (2 * mean)))
 
@@ -229,7 +239,8 @@ def estimate(
     size = float(np.sqrt(weights @ change**2))
     form = correction_form(gap.point, reference)
     error = float(np.sqrt(max(np.sum(form[0] * covariance), 0.0)))
-    bound = max(correction_bound(gap, differ, size, form, covariance), size + Z_95 * error)
+    bound = correction_bound(gap, differ, size, form, covariance, measured.propensity.doubt)
+    bound = max(bound, size + Z_95 * error)
     return Estimate(gap.point, _unshrunk(gap), covariance, error, bound, gap)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from securefair._base.arrays import Floats, Ints
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
 from securefair._pricing.credibility.clipping import (
-    USUAL_GAP,
     ContributionNorm,
     clip_rows,
     clip_scores,
@@ -182,7 +181,8 @@ def targets_question(
     def read(answer: Answer) -> Measured:
         propensity = first.targeted(book, functions, read_answer(book, parts, None, answer)[0])
         start = Point(book, propensity.chances, base, gap)
-        return replace(measured, propensity=propensity, start=start)
+        scores = replace(measured.scores, chances=first.chances)
+        return Measured(propensity, scores, start, measured.totals)
 
     return Question(vectors_of(book, parts, None), budget.targets, read)
 
@@ -214,7 +214,7 @@ def final_part(point: Point, budget: Budget) -> tuple[Part, Callable[[Moments], 
     """Return `scores_part` for the scores that measure the gap."""
     book = point.book
     norm = ContributionNorm(book, _SCORES_LEVEL_SHARE if budget.mu else 1)
-    gap = USUAL_GAP if budget.old_questions else max(USUAL_GAP, 2 * gap_size(book, point.gap))
+    gap = 0.0 if budget.old_questions else gap_size(book, point.gap)
     deviation = budget.deviation(budget.scores)
     # From this centre, an error in P(group | x) does not move the scores of two groups at all.
     reach = book.groups.count / book.groups.size
@@ -230,12 +230,12 @@ def scores_part(
     chances: Floats,
     deviation: float,
     share: float,
-    gap: float = USUAL_GAP,
+    gap: float = 0.0,
 ) -> tuple[Part, Callable[[Moments], Scores]]:
     """Return the query for the scores around `centre`, and a function that decodes its reply.
 
     With private answers it spends `share` of its exchange's budget. `deviation` is the standard
-    deviation of the noise, for vectors of length 1. `gap` is the size of the gap to expect.
+    deviation of the noise, for vectors of length 1. `gap` is the size of a gap seen so far.
     """
     factor = factor * norm.shortened()
     clipped = clip_scores(

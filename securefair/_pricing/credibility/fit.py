@@ -34,6 +34,7 @@ from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings, differing_terms
 from securefair._pricing.weighted_loss.fit import Route, refuse_several_attributes
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
+from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import (
     ONE_SHOT_MAX_COLUMNS,
     Cohort,
@@ -44,6 +45,7 @@ from securefair.core._sums.contract import (
 )
 
 MAX_INTERVAL_COEFFICIENTS = 1024  # unless asked for: the model file holds their covariance
+_SHARES_APART = 0.02  # how far the mean of P(group | x) is taken to be from the groups' shares
 
 
 class Credibility:
@@ -154,9 +156,8 @@ class Credibility:
         self, book: Book, measured: Measured, cohort: Cohort, route: Route, reference: Floats
     ) -> GroupFit:
         sample, settings, persons = self.sample, self._settings, self.sample.persons()
-        share_noise = 0.0
-        if spending := cohort.spending:
-            share_noise = noise_deviation(cohort.mechanism, spending.mu, OPENING_PORTION) ** 2
+        shares, share_noise = _shares(measured, cohort)
+        reference = shares if settings.reference is None else reference
         found = estimate(
             book,
             measured,
@@ -190,7 +191,24 @@ class Credibility:
             group_measures=_group_measures(sample, found, measured, unawareness, price),
             intervals=intervals,
             verdict=_verdict(found, reference, unawareness, price, cohort),
+            shares=shares,
         )
+
+
+def _shares(measured: Measured, cohort: Cohort) -> tuple[Floats, float]:
+    """Return the groups' shares, and the variance that private answers leave in them.
+
+    The opening has little of the budget. In a small book its shares are mostly noise, which would
+    move every price alike. They then give way to the mean of P(group | x) (rule CR-9).
+    """
+    shares, book = true_shares(cohort), measured.start.book
+    if cohort.spending is None:
+        return proper_shares(shares), 0.0
+    noise = noise_deviation(cohort.mechanism, cohort.spending.mu, OPENING_PORTION) ** 2
+    doubt = 0.0 if cohort.old_questions else noise * np.mean(book.groups.noise_gains**2)
+    kept = float(1 / (1 + doubt / (_SHARES_APART * book.n_people) ** 2))
+    fitted = measured.propensity.chances[:, book.surveyed].mean(axis=1)
+    return proper_shares(kept * shares + (1 - kept) * fitted), kept * noise
 
 
 def _at_level_of(base: Floats, response: Floats, weights: Floats) -> Floats:

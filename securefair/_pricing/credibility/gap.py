@@ -47,6 +47,11 @@ class Scores:
     factor: Floats  # by row: the change in a value for one unit of expected response
     centre: Floats  # [1 or group, row]
     clipping_error: float = 0.0  # the relative error of `factor`
+    # The P(group | x) from which their excess is counted, if targeting has moved it since.
+    chances: Floats | None = None
+
+    def counted_from(self, point: "Point") -> Floats:
+        return point.chances if self.chances is None else self.chances
 
 
 def unwhitened(values: Floats, sums: Floats, variance: float, transform: Floats) -> Moments:
@@ -59,7 +64,7 @@ def unwhitened(values: Floats, sums: Floats, variance: float, transform: Floats)
 
 _LEVEL = Hyperprior(0.1, 0.85)
 _TERM = Hyperprior(0.005, 0.7, 1.3)
-_WIDE = Hyperprior(0.3, 0.85), Hyperprior(0.1, 0.85)  # the same two, for the bound
+_WIDE = Hyperprior(0.3, 0.85), Hyperprior(0.2, 0.7)  # the same two, for the bound
 _MODEL_VARIANCE = 0.1  # the share of the noise that is taken from the family, for thin levels
 _ROUNDING = 1e-7  # residuals count as at least this share of a price, even in a perfect fit
 _MAX_STEPS = 40
@@ -177,7 +182,8 @@ def fit_gap(
     book, point = start.book, replace(start)  # a copy, so that its arrays do not outlive a step
     columns, groups = book.columns, book.groups
     prior = gap_prior(book, differ)
-    statistic = scores.moments.excess(book, start.chances)
+    statistic = scores.moments.excess(book, scores.counted_from(start))
+    targeting = start.chances - scores.counted_from(start)
     distance, earlier, damping = np.inf, np.zeros_like(start.gap), 1.0
     for step in range(_MAX_STEPS):
         if distance > _STALE and step < _MAX_STEPS // 2:
@@ -187,7 +193,8 @@ def fit_gap(
             jacobian = gap_jacobian(point, scores)
             gain, distance = jacobian.T @ weight, 0.0
             precision, inverse = gain @ jacobian, np.linalg.inv(point.information).astype(float)
-        expected = groups.contrasts.T @ columns.total(scores.factor * point.excess)
+        by_row = point.excess + targeting * (point.mixture - scores.centre)
+        expected = groups.contrasts.T @ columns.total(scores.factor * by_row)
         pull = gain @ (statistic - expected).ravel() + precision @ point.gap.ravel()
         evidence = Evidence(precision, pull, gain)
         sweeps = 3 if step == 0 else 1 if step < 8 else 0
@@ -204,6 +211,9 @@ def fit_gap(
     else:
         raise NotConverged
     point = point if rough else settle_base(point, departures, inverse)
+    statistic = statistic - groups.contrasts.T @ columns.total(
+        targeting * scores.factor * (point.mixture - scores.centre)
+    )
     return Gap(point, prior, evidence, statistic.ravel(), noise, scores.clipping_error)
 
 

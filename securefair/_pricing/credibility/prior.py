@@ -31,7 +31,7 @@ class Columns:
         self.terms: dict[str, Ints] = {
             name: np.array(term.columns) for name, term in terms.items() if any(term.columns)
         }
-        weights = weights / weights.sum()
+        self.weights = weights = weights / weights.sum()
         products = block_gram(matrix, weights)
         centre = products[0]
         covariance = products - np.outer(centre, centre)
@@ -67,7 +67,7 @@ class Columns:
     def of_rows(self, rows: Ints) -> "Columns":
         """Return the same columns for some of the rows."""
         some = copy.copy(self)
-        some.matrix = self.matrix[rows]
+        some.matrix, some.weights = self.matrix[rows], self.weights[rows]
         vars(some).pop("whitened_lengths", None)
         return some
 

@@ -26,13 +26,16 @@ from securefair._pricing.credibility.prior import (
 
 _LEVEL = Hyperprior(2.0, 0.3)
 _TERM = Hyperprior(0.08, 1.2, 0.7)
+_WIDE_TERM = Hyperprior(0.5, 0.85)  # for the bound
 _TARGET = Hyperprior(0.02, 1.5)
 _MAX_STEPS = 12
+_MAX_HALVINGS = 8
 # Sizes of a step, as the root mean square change in the log-odds.
 _LONGEST = 1.0
-_STALE = 0.15  # beyond this distance, a targeted fit forms its derivatives again
-_SETTLED = 0.01
-_REPEATS = 1e-3  # of a targeted sum's variance is added to it, since it may repeat other sums
+_STALE = 0.25  # beyond this distance, a targeted fit forms its derivatives again
+_SETTLED, _TARGETS_SETTLED = 0.01, 0.03
+_REPEATS = 0.01  # of a targeted sum's variance is added to it, since it may repeat other sums
+_MISSED = 0.5  # the misfit of functions that were not targeted, over that of those that were
 
 # Limits on the targeted logit, whose cost grows with the square and the cube of these.
 _MOST_BLOCKS = 15  # contrasts × functions
@@ -55,6 +58,7 @@ class Propensity:
     gain: Floats  # the coefficients' change for a change in the sums' contrasts
     residual: Floats  # the sums' residual, times their inverse covariance
     precision: Floats  # the inverse of the sums' covariance, with the prior's part in it
+    doubt: float = 0.0  # the log-odds' mean squared error, had the prior expected strong proxies
     misfit: float = 0.0  # the plain logit's squared error, over that of the true groups' chance
 
     def departures(self, book: Book) -> Floats:
@@ -70,7 +74,7 @@ class Propensity:
         start = np.pad(self.coefficients, ((0, len(functions)), (0, 0), (0, 0)))
         functions = np.vstack([self.functions, functions])
         found = _fit(book, [*self.moments, *moments], functions, self.shares, start)
-        return replace(found, misfit=self._misfit(book, moments))
+        return replace(found, doubt=self.doubt, misfit=self._misfit(book, moments))
 
     def _misfit(self, book: Book, moments: Sequence[Moments]) -> float:
         """Return by how much further sums scatter more than this fit allows."""
@@ -103,35 +107,51 @@ def _fit(
     columns, groups, targets = book.columns, book.groups, len(functions) - 1
     prior, importance = propensity_prior(book, targets), moments[0].values[0]
 
-    def chances_at(coefficients: Floats) -> Floats:
-        odds = sum(columns.combine(c) * f for c, f in zip(coefficients, functions, strict=True))
-        return _softmax(np.log(shares)[:, None] + groups.contrasts @ odds)
+    def odds_of(coefficients: Floats) -> Floats:
+        pairs = zip(coefficients, functions, strict=True)
+        return np.sum([columns.combine(each) * function for each, function in pairs], axis=0)
 
-    def excess() -> Floats:
-        return np.ravel([each.excess(book, chances) for each in moments])
+    def chances_at(odds: Floats) -> tuple[Floats, Floats]:
+        chances = _softmax(np.log(shares)[:, None] + groups.contrasts @ odds)
+        return chances, np.ravel([each.excess(book, chances) for each in moments])
 
-    chances, distance = chances_at(coefficients), np.inf
+    odds, distance = odds_of(coefficients), np.inf
+    chances, excess = chances_at(odds)
     for step in range(_MAX_STEPS):
         if distance > _STALE or not targets:
-            if step in (0, 2):
+            if step == 0 or (step == 2 and not targets):
                 weight = inverse_noise(_noise(book, moments, functions, chances))
             jacobian = _stacked_gram(book, groups.spread(chances, importance), functions)
             gain, distance = jacobian.T @ weight, 0.0
             precision = gain @ jacobian
-        evidence = Evidence(precision, gain @ excess() + precision @ coefficients.ravel(), gain)
+        evidence = Evidence(precision, gain @ excess + precision @ coefficients.ravel(), gain)
         change = prior.update(evidence, 2).reshape(coefficients.shape) - coefficients
-        size = np.sqrt(np.sum(change @ columns.products * change) / groups.size)
-        coefficients = coefficients + change / max(1, size / _LONGEST)
-        chances, distance = chances_at(coefficients), distance + size
-        if size < _SETTLED:
+        moved, worst = odds_of(change), excess @ weight @ excess + len(excess)
+        size = np.sqrt(np.mean(moved**2 @ columns.weights))
+        # Where the targeted columns nearly repeat one another, a whole step may overshoot.
+        for share in 0.5 ** np.arange(_MAX_HALVINGS) / max(1, size / _LONGEST):
+            chances, excess = chances_at(odds + share * moved)
+            if not targets or excess @ weight @ excess < worst:
+                break
+        coefficients, odds = coefficients + share * change, odds + share * moved
+        distance += share * size
+        if size < (_TARGETS_SETTLED if targets else _SETTLED):
             break
+    doubt = 0.0
+    if not targets:
+        wide = book.prior(_LEVEL, _WIDE_TERM, None)
+        error = wide.update(evidence, 2) - coefficients.ravel()
+        # Without the level, which the reference distribution follows.
+        squares = np.kron(np.eye(groups.size), np.pad(columns.products[1:, 1:], (1, 0)))
+        doubt = float(np.sum(squares * (wide.covariance() + np.outer(error, error)))) / groups.size
     moves = prior.covariance(averaged=False) @ gain
     return Propensity(
         *(chances, shares, functions, moments, coefficients),
         covariance=prior.covariance(),
         gain=moves,
-        residual=weight @ excess(),
+        residual=weight @ excess,
         precision=weight - gain.T @ moves,
+        doubt=doubt,
     )
 
 
@@ -197,7 +217,7 @@ def untargeted(point: Point, scores: Scores, propensity: Propensity) -> Floats:
     """Return the covariance of what P(group | x)'s error still adds to the equations.
 
     The sums were targeted at the pilot, and the estimate lies elsewhere. For the functions that
-    were missed, the error is taken to be as large as for those that were measured.
+    were missed, the error is taken to be a share of that for those that were measured.
     """
     book, functions, contrasts = point.book, propensity.functions, point.book.groups.contrasts
     importance = _extended(book, propensity.moments[0].values[0], book.importance)
@@ -213,7 +233,7 @@ def untargeted(point: Point, scores: Scores, propensity: Propensity) -> Floats:
         missed = (missed - (missed * chances).sum(axis=1, keepdims=True)) * np.sqrt(chances)
         products = np.einsum("aki,bki->abi", missed, missed)
         total += book.columns.block_gram(len(missed), _entries(products), book.columns.matrix[rows])
-    return propensity.misfit * total
+    return _MISSED * propensity.misfit * total
 
 
 def _sensitivities(point: Point, scores: Scores, factors: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -230,7 +250,7 @@ def _sensitivities(point: Point, scores: Scores, factors: Floats) -> Iterator[tu
         found = [factors[0, rows] * apart[None]]
         if len(contrasts) <= _MOST_GROUPS:
             gap = pairs @ (means - scores.centre[:, rows])
-            gap -= (contrasts.T @ point.chances[:, rows])[:, None] * apart
+            gap -= (contrasts.T @ scores.counted_from(point)[:, rows])[:, None] * apart
             found.append(factors[1, rows] * gap)
         yield rows, np.vstack(found)
 

@@ -122,11 +122,9 @@ def errors_by_formula(
         (mechanism, None if budget is None else mu_for(budget) / assumptions.fits**0.5)
         for mechanism, budget in choices
     ]
-    base, persons, random = (
-        Credibility(sample, settings),
-        sample.persons(),
-        np.random.default_rng(seed),
-    )
+    with task("Fitting the pooled model"):
+        base = Credibility(sample, settings)
+    persons, random = sample.persons(), np.random.default_rng(seed)
     people = np.arange(len(base.active)) if persons is None else persons[base.active]
     people = np.unique(people, return_inverse=True)[1]
     groups = Groups([RandomizedResponse(1.0, len(assumptions.shares))])

@@ -8,6 +8,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, require_whole, setting
+from securefair._base.progress import task
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, epsilon_text, percent
 from securefair._parties.messages.budget import allowance_text
@@ -157,7 +158,8 @@ def make_plan(
     keeps = _keep_probabilities(keep_probability, epsilon, n_groups)
     mechanisms = [RandomizedResponse(keep, n_groups) for keep in keeps]
     budgets = sorted(set(_numbers(answer_epsilon, "answer_epsilon") or _BUDGETS))
-    sample = prepare(table, settings, at_hand=True)
+    with task("Reading the features"):
+        sample = prepare(table, settings, at_hand=True)
     if settings.credibility:
         choices = [(mechanism, budget) for budget in (None, *budgets) for mechanism in mechanisms]
         size, errors = errors_by_formula(sample, settings, assumptions, choices, draws, seed)
