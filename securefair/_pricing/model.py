@@ -189,6 +189,7 @@ class Record(msgspec.Struct, frozen=True):
     from_survey: bool = False  # people gave the reports themselves
     verified: bool = False  # a verifier checked the requests
     direct_use: DirectUse | None = None  # in the base price; None if that was not tested
+    job: dict[str, str] | None = None  # with a real TTP: the job's name, its date and its parties
 
 
 class Model(msgspec.Struct, frozen=True):

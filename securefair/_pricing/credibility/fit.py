@@ -132,7 +132,7 @@ class Credibility:
             if cohort.spending and cohort.spending.verifier:
                 route = "rounds", "a verifier checks totals only"
         # With private answers, the shares are known only after the first exchange.
-        fit = self._estimate(book, measured, sums.cohort, route, reference_of())
+        fit = self.estimate(book, measured, sums.cohort, route, reference_of())
         return replace(fit, certificates=certificates)
 
     def _measure(
@@ -152,9 +152,10 @@ class Credibility:
                 return measured, certificates.tolist() if protocol == "one-shot" else None
         return measure(book, sums, budget), None
 
-    def _estimate(
+    def estimate(
         self, book: Book, measured: Measured, cohort: Cohort, route: Route, reference: Floats
     ) -> GroupFit:
+        """Turn the answers into the parts of a model. It asks for nothing more."""
         sample, settings, persons = self.sample, self._settings, self.sample.persons()
         shares, share_noise = _shares(measured, cohort)
         reference = shares if settings.reference is None else reference
