@@ -6,6 +6,7 @@ import secrets
 import socket
 import sqlite3
 import sys
+import tempfile
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -210,6 +211,39 @@ def write_together(folder: PathLike, contents: Mapping[str, bytes]) -> None:
             stream = stack.enter_context(atomic_writer(root / name))
             stream.write(content)
             stream.flush()
+
+
+_unsaved: ContextVar[ExitStack | None] = ContextVar("unsaved", default=None)
+
+
+@contextmanager
+def until_saved() -> Iterator[None]:
+    """Keep each job that finishes at a TTP open, until this block ends without an error.
+
+    Fit and save inside it. If anything fails before the end, the same fit gets its result again
+    from the replies that the job has kept, at no new charge. Of nested blocks, the outermost counts.
+    """
+    with ExitStack() as jobs:
+        token = _unsaved.set(_unsaved.get() or jobs)
+        try:
+            yield
+        finally:
+            _unsaved.reset(token)
+
+
+def close_when_saved(job: ExitStack) -> None:
+    """Hand a job's closing to `until_saved`. Outside of one, it stays with the caller."""
+    if (jobs := _unsaved.get()) is not None:
+        jobs.enter_context(job.pop_all())
+
+
+def copy_database(path: Path) -> bytes:
+    """Return an SQLite file as it was last committed. `serialize` would need SQLite 3.36."""
+    with tempfile.TemporaryDirectory(prefix=".copy-", dir=path.parent) as folder:
+        copy = Path(folder, path.name)
+        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(copy)) as target:
+            source.backup(target)
+        return copy.read_bytes()
 
 
 def read_bytes(path: PathLike) -> bytes:

@@ -1,6 +1,5 @@
 """`fit`, `simulate` and `demo`."""
 
-from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -119,7 +118,7 @@ def fit_command(
     With --ttp and --id, the TTP holds the reported groups, and the features and claims leave this
     machine only under encryption. With --reported and the noise, DATA holds the reported groups.
     """
-    from securefair._parties.labels import label_source, reported_labels, until_saved
+    from securefair._parties.labels import label_source, reported_labels
     from securefair._pricing.fitting import fit_model
     from securefair._pricing.model import save_model
     from securefair._pricing.summary import FitResult
@@ -145,9 +144,8 @@ def fit_command(
             max_unmatched=max_unmatched,
             missing=model.missing,
         )
-    with nullcontext() if source is None else until_saved(source) as kept:
-        fitted = fit_model(table, settings, kept)
-        save_model(fitted, out)
+    fitted = fit_model(table, settings, source)
+    save_model(fitted, out)
     return Outcome.of(FitResult(fitted, details), out=out)
 
 

@@ -26,7 +26,7 @@ from securefair._base.errors import (
     spelled_by,
     warn,
 )
-from securefair._base.files import guarding_inputs
+from securefair._base.files import guarding_inputs, until_saved
 from securefair._base.progress import Advance, Display, asked_by, shown_by
 from securefair._base.result import Result, plain, print_blocks, strict_json
 from securefair._base.text import Block
@@ -205,7 +205,13 @@ def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
                 with guarding_inputs():
                     return work(**flags)
 
-            sys.exit(_run(guarded, as_json=as_json, debug=debug))
+            # A paid job closes only once its result is written and printed (rule B-10).
+            with collect_warnings(pass_on=False) as closing, until_saved():
+                if code := _run(guarded, as_json=as_json, debug=debug):
+                    sys.exit(code)
+            for warning in closing:
+                show_warning(warning)
+            sys.exit(0)
 
         made = click.command(name)(run)
         made.params += [

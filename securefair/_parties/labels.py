@@ -381,7 +381,7 @@ class LabelSource(ABC):
         return {"": self}
 
     def closed_by(self, stack: ExitStack) -> "LabelSource":
-        """Return a source whose finished jobs stay until `stack` closes. Only a TTP keeps any."""
+        """Return this source. `_base.files.until_saved` says when its jobs close."""
         return self
 
     @abstractmethod

@@ -154,18 +154,26 @@ def checked_amounts(column: pd.Series, *, signed: bool = False, digits: int = 10
 # were paid for.
 
 
-def with_job_key(rows: Rows, fields: Mapping[str, object], columns: Iterable[Floats]) -> Rows:
+def with_job_key(
+    rows: Rows, fields: Mapping[str, object], columns: Iterable[Floats], free: Collection[str] = ()
+) -> Rows:
     """Add a digest of the settings and of the listed rows' values, in whatever order they come.
 
     It only names a job. The values that a job sends are checked again when it is replayed.
+    The fields in `free` do not change what is sent, so a waiting job outlives their correction.
     """
     keys = pd.util.hash_array(np.array(rows.ids, dtype=object), categorize=False)
     for column in columns:
         keys = _mixed(keys ^ (np.asarray(column, float) + 0.0).view(np.uint64))
-    stated = {name: value for name, value in fields.items() if value is not None}
-    found = hashlib.sha256(msgspec.json.encode([_JOB_KEY_VERSION, stated], order="sorted"))
-    found.update(np.sort(keys).astype("<u8").data)
-    return replace(rows, fingerprint=found.digest(), keys=keys)
+    values = np.sort(keys).astype("<u8")
+
+    def digest(without: Collection[str]) -> bytes:
+        stated = {k: v for k, v in fields.items() if v is not None and k not in without}
+        found = hashlib.sha256(msgspec.json.encode([_JOB_KEY_VERSION, stated], order="sorted"))
+        found.update(values.data)
+        return found.digest()
+
+    return replace(rows, fingerprint=digest(free), former_fingerprint=digest(()), keys=keys)
 
 
 def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -242,7 +242,10 @@ def _with_job_keys(sample: Sample, settings: FitSettings) -> Sample:
         "inputs": design.inputs,
         "groupings": [v.members for v in design.variables if isinstance(v, Grouped)] or None,
     }
-    rows = with_job_key(sample.rows, fields, map(over_all, columns))
+    free = ["missing"]  # the values show which rows are valid
+    if settings.credibility:
+        free += ["reference", "intervals", *([] if settings.family.linear else ["protocol"])]
+    rows = with_job_key(sample.rows, fields, map(over_all, columns), free)
     legacy = legacy_key(sample, settings, stated, dense)
     return replace(sample, rows=replace(rows, legacy_job_key=legacy))
 

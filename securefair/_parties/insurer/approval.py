@@ -1,14 +1,16 @@
 """The insurer's side of a verifier: show it a request, and send on the very bytes it approved."""
 
+import hashlib
 import secrets
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
 import msgspec
 
-from securefair._base.errors import PeerError
+from securefair._base.errors import InputError, PeerError
 from securefair._base.files import (
     atomic_writer,
     decode_document,
@@ -18,7 +20,7 @@ from securefair._base.files import (
 )
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import NOTHING, Card, Identity
-from securefair._parties.messages.sealing import seal
+from securefair._parties.messages.sealing import is_file_of, seal
 from securefair._parties.messages.statements import Approved, Check, Refused, Statement
 from securefair._parties.messages.transcript import Message
 from securefair._parties.transport.carrier import Carrier, fetch_reply
@@ -52,6 +54,22 @@ def with_fields(parts: Iterable[bytes], **fields: object) -> Iterator[bytes]:
 
 class _Sent(msgspec.Struct):
     statement: Statement
+    parts: str  # the SHA-256 of the spooled request
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _sent_earlier(kept: Path, sealed: Path, record: Path) -> Statement | None:
+    """Return an earlier run's check if its files are whole. A new one costs no budget."""
+    with suppress(InputError, FileNotFoundError):
+        data = read_bytes(record)
+        sent = decode_document(data, _Sent, kind="check", version=_VERSION, source=record)
+        if sent.parts == _checksum(kept) and is_file_of(sealed, sent.statement):
+            return sent.statement
+    return None
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,13 +91,10 @@ class VerifierLink:
     ) -> Iterator[bytes]:
         """Return the request with its approval. A rerun goes on from what `folder` holds."""
         kept, sealed, record = (folder / name for name in ("parts", "check.sfm", "check.json"))
-        if not record.exists():
-            statement = self._seal(spool(request(), kept), secret, opened, step, sealed)
-            document = encode_document(_Sent(statement), kind="check", version=_VERSION)
+        if (sent := _sent_earlier(kept, sealed, record)) is None:
+            sent = self._seal(spool(request(), kept), secret, opened, step, sealed)
+            document = encode_document(_Sent(sent, _checksum(kept)), kind="check", version=_VERSION)
             write_bytes(record, document, private=True)
-        sent = decode_document(
-            read_bytes(record), _Sent, kind="check", version=_VERSION, source=record
-        ).statement
         self.home.record(self.identity, Message(sent))
         answer = fetch_reply(
             self.carrier, sealed, sent, folder / "verdict.sfm", self.card, self.identity
