@@ -221,7 +221,7 @@ def until_saved() -> Iterator[None]:
     """Keep each job that finishes at a TTP open, until this block ends without an error.
 
     Fit and save inside it. If anything fails before the end, the same fit gets its result again
-    from the replies that the job has kept, at no new charge. Of nested blocks, the outermost counts.
+    from the replies that the job has kept, at no new charge. Blocks may be nested.
     """
     with ExitStack() as jobs:
         token = _unsaved.set(_unsaved.get() or jobs)

@@ -12,6 +12,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import BinaryIO
 
 import msgspec
@@ -186,6 +187,14 @@ def is_copy(message: BinaryIO, statement: Statement) -> bool:
         content.update(message.read(min(_BLOCK, length - start)))
     found = (content.hexdigest(), message.read(SIGNATURE_BYTES).hex())
     return found == (statement.content, statement.signature)
+
+
+def is_file_of(path: Path, statement: Statement) -> bool:
+    """Return whether a file is there, and holds the very bytes that a statement describes."""
+    if not path.exists():
+        return False
+    with path.open("rb") as stream:
+        return is_copy(stream, statement)
 
 
 def claimed_signature(message: BinaryIO) -> str:

@@ -103,6 +103,8 @@ class Rows:
     keys: NDArray[np.uint64] | None = None
     # Whether a job for moments lists its rows, as a descent needs. Otherwise it lists its people.
     listed: bool = True
+    # The fingerprint under which release 0.2 kept the same job: it digested every setting.
+    former_fingerprint: bytes | None = None
 
 
 class Attribute(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
