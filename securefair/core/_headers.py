@@ -40,6 +40,8 @@ class Opening(_Header, tag="opening", omit_defaults=True):
     # The μ² that the insurer's own transcript shows as spent, by the name of the budget.
     spent: dict[_Name, Annotated[float, msgspec.Meta(ge=0, le=1e6)]] | None = None
     verifier: _Digest | None = None  # the fingerprint of the one that the insurer will ask
+    # In place of `answer_epsilon`: a share of the μ² that is left.
+    answer_share: Annotated[float, msgspec.Meta(ge=0.001, le=1)] | None = None
 
 
 class Opened(_Header, tag="opened", omit_defaults=True):

@@ -95,8 +95,10 @@ class Account(msgspec.Struct):
         if self.budget is None:
             self.mu, self.delta, self.ttp = whole, spending.delta, ttp
 
-    def cost(self, epsilon: float | None) -> float:
-        """Return the μ of a job that asks for `epsilon`, or for nothing in particular."""
+    def cost(self, epsilon: float | None, share: float | None = None) -> float:
+        """Return the μ of a job that asks for `epsilon`, a `share` of what is left, or neither."""
+        if share is not None:  # with next to nothing left, `quote` refuses the smallest job
+            return max(math.sqrt(share * self.left), mu_for(SMALLEST_EPSILON, self.delta))
         return (
             self.mu * math.sqrt(DEFAULT_SHARE) if epsilon is None else mu_for(epsilon, self.delta)
         )
@@ -111,7 +113,13 @@ class Account(msgspec.Struct):
     def _shortfall(self, asked: float, labels: str) -> str:
         facts = self.describe()
         most = allowance_text(facts["left_epsilon"])
-        remedy = "Only" if most == "0" else f"Ask for --answer-epsilon {most} or less. Only"
+        remedy = (
+            "Only"
+            if most == "0"
+            else (
+                f"Ask for --answer-epsilon {most} or less, or take it all with --answer-share 1. Only"
+            )
+        )
         return (
             f"This fit needs an answer ε of {epsilon_text(asked)}, and the budget of "
             f"{labels!r}, {epsilon_text(facts['answer_epsilon'])} in all, has {most} left. Nothing "

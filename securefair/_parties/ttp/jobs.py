@@ -124,11 +124,16 @@ def quote_spending(tables: Tables, sets: list[HeldLabels], statement: Statement)
             "linear model with --shrinkage auto, the default, under a release of securefair that "
             "has --answer-epsilon."
         )
+    if request.answer_share is not None and (asked is not None or not accounts):
+        raise PeerError(
+            "A share of what is left needs a label set with a budget, and no answer ε beside it. "
+            "Nothing was spent. Leave out --answer-share."
+        )
     if not accounts:
         return [] if asked is None else [Spending(mu_for(asked))]
     if len({account.name for account in accounts.values()}) < len(accounts):
         raise PeerError("Two of these label sets hold the same answers. Name one of them.")
-    mu = min(account.cost(asked) for account in accounts.values())
+    mu = min(account.cost(asked, request.answer_share) for account in accounts.values())
     quotes = [account.quote(mu, name) for name, account in accounts.items()]
     return sorted(quotes, key=lambda quote: quote.left_mu or 0.0)
 
