@@ -14,7 +14,7 @@ JOBS = {
     "linear": ("short-shot-1", 4, 0.1),
     "linear-totals": ("totals-1", 6, 0.1),
     "assess": ("totals-1", 4, None),
-    "exact": ("totals-1", 1, None),
+    "exact": ("totals-1", 3, 0.1),
     "long-totals": ("long-totals-1", 6, 0.1),
 }
 STEPS = [(job, step) for job in JOBS for step in record("waiting-v2", job)["steps"]]
@@ -38,8 +38,12 @@ def test_a_waiting_job_finishes(cli, tmp_path, monkeypatch, job, step):
     (waiting,) = cli("audit", "--home", "insurer", "--json").json["jobs"]
 
     # At an odd step a request waits, and at an even one its reply.
-    for now in range(step, max(stored["steps"])):
-        cli(*answer) if now % 2 else cli(*command, code=3)
+    if step % 2:
+        cli(*answer)
+    # A job that has asked nothing since its opening takes today's questions, which are one more.
+    for _ in range((max(stored["steps"]) - step) // 2 + (step <= 2)):
+        cli(*command, code=3)
+        cli(*answer)
     found = cli(*command).json
     cli(*answer)
 

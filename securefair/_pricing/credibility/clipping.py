@@ -18,6 +18,8 @@ _LEAST_KEPT = 0.5
 _TAIL_ERROR = 0.2  # by this share, the gap in what is clipped may differ from the gap in the rest
 _USUAL_GAP = 0.2
 _WORTHWHILE = 0.98  # a tighter bound is taken only if it cuts the squared error to this share
+_KNOTS = (0.1, 0.5, 0.75, 0.9, 0.98)  # quantiles of the rows' scale
+_STEADY = 0.01  # of all claims: the pull of each knot toward the overall share
 _MARGIN = 1 + 1e-9  # for rounding
 
 
@@ -63,7 +65,7 @@ class Clipped:
 
     values: Floats
     bound: float
-    kept: float = 1.0  # the share of a change in expected claims that survives clipping
+    kept: Floats | float = 1.0  # the share of a change in expected claims that survives clipping
     clipping_error: float = 0.0  # the relative error of that share
 
 
@@ -81,12 +83,13 @@ def clip_scores(
     centre: Floats,
     chances: Floats,
     deviation: float,
-    gap: float = 0.0,
+    gap: float | None = None,
 ) -> Clipped:
     """Clip `factor × (response − centre)`, at the bound that best measures the gap in level.
 
     `deviation` is the standard deviation of the privacy noise, for a bound of 1. The larger
-    the `gap` that has been seen, the more harm clipping does (rule CR-3).
+    the `gap` that has been seen, the more harm clipping does (rule CR-3). With None, as for
+    a pilot, one share that is kept serves all rows.
     """
     values = factor * (book.response - centre)
     if not deviation and book.counts:
@@ -105,14 +108,14 @@ def clip_scores(
     best, bound = np.inf, float(ordered[-1])
     for candidate in np.unique(ordered[np.searchsorted(mass, shares * mass[-1])])[::-1].tolist():
         factors = _factors(lengths, candidate)
-        kept, tail_error, whole_error = kept_by(candidate)
+        kept, tail_error, whole_error, _ = kept_by(candidate)
         if kept < _LEAST_KEPT:
             break
         variance = (
             noise @ (values * factors) ** 2 + (deviation * candidate / norm.transform[0, 0]) ** 2
         )
         signal = kept * spread @ np.abs(factor * book.family.mean_slope(centre)) * book.unit
-        cost = variance / signal**2 + max(_USUAL_GAP * tail_error, gap * whole_error) ** 2
+        cost = variance / signal**2 + max(_USUAL_GAP * tail_error, (gap or 0) * whole_error) ** 2
         if cost < _WORTHWHILE * best:
             best, bound = cost, candidate
     if bound == ordered[-1]:
@@ -125,8 +128,23 @@ def clip_scores(
         values = values - shift * slope
         lengths = norm.people(values)
         factors = _factors(lengths, bound)
-    kept, _, error = _surviving_share(norm, book, factor, values, lengths, spread)(bound)
-    return Clipped(values * factors, bound, kept, error)
+    kept, _, error, by_row = _surviving_share(norm, book, factor, values, lengths, spread)(bound)
+    if gap is None:
+        return Clipped(values * factors, bound, kept, error)
+    variances = book.family.variance(book.pooled_mean, book.exposure) / book.weights
+    scales = norm.rows * np.abs(factor) * np.sqrt(variances)
+    return Clipped(values * factors, bound, _smoothed(scales, *by_row, kept), error)
+
+
+def _smoothed(scales: Floats, kept: Floats, weights: Floats, overall: float) -> Floats:
+    """Return Σ kept / Σ weights among rows of like scale: those that vary most lose most."""
+    knots = np.quantile(scales[scales > 0], _KNOTS) * (1 + 1e-3 * np.arange(len(_KNOTS)))
+    places = np.interp(scales, knots, np.arange(len(knots)))
+    steady, shares = _STEADY * weights.sum() + 1e-300, []
+    for at in range(len(knots)):
+        near = np.maximum(1 - np.abs(places - at), 0)
+        shares.append((near @ kept + steady * overall) / (near @ weights + steady))
+    return np.interp(scales, knots, np.maximum(shares, 0.05))
 
 
 def _factors(lengths: Floats, bound: float) -> Floats:
@@ -140,12 +158,13 @@ def _surviving_share(
     values: Floats,
     lengths: Floats,
     importance: Floats,
-) -> Callable[[float], tuple[float, float, float]]:
+) -> Callable[[float], tuple[float, float, float, tuple[Floats, Floats]]]:
     """Return a function from a bound to the share of a gap that survives, and two errors.
 
     A group may claim more often, which moves clipped values too, or for larger amounts, which
     does not. Counts can only do the first, amounts the second, and costs with zeros do both.
     The errors are relative: that from the unseen tail, and that with the unknown blend as well.
+    Last come each row's parts in the share's numerator and denominator.
     """
     family, response = book.family, book.response
     weights = importance * np.abs(factor) * (response if response.min() >= 0 else 1.0)
@@ -162,7 +181,7 @@ def _surviving_share(
         lengths[rows] - norm.rows[rows] * np.abs(step), norm.rows[rows] * np.abs(whole - step)
     )
 
-    def kept(bound: float) -> tuple[float, float, float]:
+    def kept(bound: float) -> tuple[float, float, float, tuple[Floats, Floats]]:
         total = max(weights.sum(), 1e-300)
         gains = whole * _factors(lengths[rows], bound) - (whole - step) * _factors(without, bound)
         oftener = weights[rows] @ (gains / step) / total
@@ -170,6 +189,8 @@ def _surviving_share(
         blend = float(max(share * oftener + (1 - share) * larger, 1e-3))
         tail = 0.0 if counts else _TAIL_ERROR * (1 - blend) / blend
         unknown = np.sqrt(share * (1 - share)) * (oftener - larger) / blend
-        return blend, tail, float(np.hypot(tail, unknown))
+        by_row = (1 - share) * weights * (lengths <= bound)
+        by_row[rows] += share * weights[rows] * gains / step
+        return blend, tail, float(np.hypot(tail, unknown)), (by_row, weights)
 
     return kept

@@ -141,7 +141,15 @@ def _private_problem(book: Book, sums: Sums, budget: Budget, width: int) -> _Pro
     penalty = -other * design.T @ design + (reach * limit + _RIDGE * own) * identity
 
     deviation = budget.deviation(for_target)
-    clipped = clip_scores(norm, book, weights, book.pooled_mean, book.groups.uniform, deviation)
+    clipped = clip_scores(
+        norm,
+        book,
+        weights,
+        book.pooled_mean,
+        book.groups.uniform,
+        deviation,
+        None if budget.old_questions else 0.0,
+    )
     bounds = Bounds(limit, clipped.bound, (for_gram, for_target, budget.rows))
     return _Problem(design, penalty, norm.transform, weights, clipped, bounds)
 

@@ -214,7 +214,7 @@ def final_part(point: Point, budget: Budget) -> tuple[Part, Callable[[Moments], 
     """Return `scores_part` for the scores that measure the gap."""
     book = point.book
     norm = ContributionNorm(book, _SCORES_LEVEL_SHARE if budget.mu else 1)
-    gap = 0.0 if budget.old_questions else gap_size(book, point.gap)
+    gap = None if budget.old_questions else gap_size(book, point.gap)
     deviation = budget.deviation(budget.scores)
     # From this centre, an error in P(group | x) does not move the scores of two groups at all.
     reach = book.groups.count / book.groups.size
@@ -230,7 +230,7 @@ def scores_part(
     chances: Floats,
     deviation: float,
     share: float,
-    gap: float = 0.0,
+    gap: float | None = None,
 ) -> tuple[Part, Callable[[Moments], Scores]]:
     """Return the query for the scores around `centre`, and a function that decodes its reply.
 
