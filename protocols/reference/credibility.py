@@ -89,7 +89,7 @@ def correction(
     ) -> tuple[np.ndarray, np.ndarray]:
         """Rule CR-5. Return both groups' means. With one sum, they differ in level alone.
 
-        `sums` are of factor × (claims − centre) × z. Their excess is counted from the `plain` logit.
+        `sums` are of factor × (claims − centre) × z. Their excess counts from the `plain` logit.
         """
         columns, values = z[:, : len(sums)], factor * (claims - centre)
         prior = prior_draws([(1, GAP_LEVEL), *((size, GAP_TERM) for size in sizes)])[:, : len(sums)]

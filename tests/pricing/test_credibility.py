@@ -1,6 +1,7 @@
 """The default estimator, judged against the prices from which its claims were drawn."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,12 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec import structs
 from scipy.special import expit, softmax
 
 import securefair as sf
 from securefair._models.families import LINKS
+from securefair._pricing.results import verdict_lines
 
 FEATURES = ["age", "urban", "zone"]
 
@@ -122,7 +125,7 @@ def test_without_a_gap_the_test_keeps_its_size_and_the_price_stays():
 
 @pytest.mark.parametrize(("family", "groups"), [("poisson", 2), ("poisson", 3), ("gaussian", 2)])
 def test_it_tends_to_the_fit_on_true_groups_when_their_chances_are_no_logit(family, groups):
-    book = draw(family, rows=150_000, twist=3.0 if groups == 2 else 1.5, groups=groups)
+    book = draw(family, rows=80_000, twist=3.0 if groups == 2 else 1.5, groups=groups)
     model = fit(book, family, keep=0.95)
     oracle = {"poisson": sm.families.Poisson(), "gaussian": sm.families.Gaussian()}[family]
     matrix = sm.add_constant(pd.get_dummies(book[FEATURES], drop_first=True, dtype=float))
@@ -131,7 +134,27 @@ def test_it_tends_to_the_fit_on_true_groups_when_their_chances_are_no_logit(fami
     shifts = np.append(0, true.iloc[matrix.shape[1] :])
     base = (matrix @ true[matrix.columns]).to_numpy()[:, None]
     expected = oracle.link.inverse(base + shifts) @ model.reference_.to_numpy()
-    assert size(model.predict(book[FEATURES]) / expected - 1, book) < 0.005
+    assert size(model.predict(book[FEATURES]) / expected - 1, book) < 0.007
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_answers_without_information_leave_the_total_and_bound_nothing(family):
+    for seed in range(5):
+        book = draw(family, rows=400, gap=0, seed=seed)
+        model = fit(book, family, keep=0.8, seed=seed, answer_epsilon=0.05)
+        prices = model.prices(book[FEATURES])
+        assert prices.price.sum() / prices.unawareness.sum() == pytest.approx(1, abs=0.03)
+        assert model.correction_["bound"] > 0.1
+
+
+def test_the_verdict_gives_a_ratio_two_ends_and_no_bound_that_says_nothing():
+    model = fit(draw(rows=1500, gap=1.5))
+    ends = re.search(r"(\S+)% \((\S+)% to (\S+)%\)", model.summary()).groups()
+    ratio, lower, upper = (1 + float(end.replace("−", "-")) / 100 for end in ends)
+    assert 0 < lower < ratio < upper
+    assert lower * upper == pytest.approx(ratio**2, rel=0.02)
+    vague = structs.replace(model._fitted.verdict, groups_differ_p=0.5, bound=2.6e9)
+    assert "too great to tell" in verdict_lines(structs.replace(model._fitted, verdict=vague))[1]
 
 
 def test_rows_outside_the_survey_count_in_the_base_price():

@@ -17,6 +17,29 @@ CORRECTED = {
         f"price-capped-intervals/prices.csv/{column}/*": "A capped price had an uncapped interval."
         for column in ("lower", "upper", "unshrunk")
     },
+    "fit-pooled/intervals": "A pooled fit had no standard errors.",
+    **{
+        f"{name}/traffic/{count}": "A third exchange targets P(group | x)."
+        for name in ("simulate", "simulate-private", "demo")
+        for count in ("exchanges", "numbers_released")
+    },
+    **dict.fromkeys(
+        ("plan/private_forecasts/*/price_error*", "plan/recommended/*"),
+        "The targeted sums take a part of the budget.",
+    ),
+    "plan/encrypted_fit/cpu_seconds": "They also take time.",
+    **{
+        f"{name}/{field}": why
+        for name in ("assess", "waiting-assess")
+        for field, why in {
+            "finding": "The like-for-like gap leads it.",
+            "by_group/*/*loss_ratio_[lu]*": "Its interval took every group's scatter as alike.",
+            "by_group/*/actual_to_expected_*": "Its interval took every group's scatter as alike.",
+        }.items()
+    },
+    "assess/proxy_effect/*": "The fit's estimator measures it.",
+    "assess/proxies/*/[lu]*": "Their simulated errors are other draws.",
+    "waiting-assess/proxy_effect": "Its estimator missed a gap that varies. A warning says so.",
 }
 
 # These must be there, with any value: they are wording, or bound to a run or a machine.

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import securefair as sf
 from tests.promises.stored_samples import differences, record, unpack
+from tests.promises.test_stored_outputs import ESTIMATES, check_estimates
 
 # For each job: the parameter set that it is stored for; the first step at which the TTP has drawn
 # all its noise; and how far fresh noise may move a price before that step. That is seven times
@@ -17,6 +18,8 @@ JOBS = {
     "exact": ("totals-1", 3, 0.1),
     "long-totals": ("long-totals-1", 6, 0.1),
 }
+# Today's estimator reads these jobs' answers otherwise, which moves prices by up to this share.
+REREAD = {"linear": 5e-3}
 STEPS = [(job, step) for job in JOBS for step in record("waiting-v2", job)["steps"]]
 # A wide fit is slow, and its last request and reply are enough for its parameter set.
 STEPS = [(job, step) for job, step in STEPS if job != "long-totals" or step >= 5]
@@ -58,8 +61,17 @@ def test_a_waiting_job_finishes(cli, tmp_path, monkeypatch, job, step):
     assert parameters in [each["name"] for each in done["parameters"]]
 
     if step >= determined:
-        changed = list(differences(stored["json"], found, f"waiting-{job}", tolerance=1e-5))
+        skip = ()
+        if job in REREAD:
+            check_estimates(stored["json"], found)
+            skip = [f"*/{field}" for field in ESTIMATES]
+        changed = list(
+            differences(stored["json"], found, f"waiting-{job}", tolerance=1e-5, skip=skip)
+        )
         assert not changed, "\n".join(changed)
+        assert job == "assess" or "An earlier release began this job" in str(found["warnings"])
     if "prices" in stored:
         prices = sf.load_model("new.json").predict(sf.read_table("quotes.csv"))
-        assert_allclose(prices, stored["prices"], rtol=1e-6 if step >= determined else noise)
+        assert_allclose(
+            prices, stored["prices"], rtol=REREAD.get(job, 1e-6) if step >= determined else noise
+        )

@@ -23,6 +23,15 @@ LOOSER = {
     **dict.fromkeys(("fit-network", "fit-representation", "optimize"), 1e-3),
     "demo": 5e-3,  # an interval of costs in hundreds ends near 0
 }
+# Default fits now target P(group | x), which moves these fields a little. See `check_estimates`.
+TARGETED = (
+    *("fit-attributes", "fit-corrected", "fit-formula", "fit-frequency", "fit-linear"),
+    *("fit-severity", "simulate", "simulate-private", "demo"),
+)
+ESTIMATES = (
+    *("groups_differ_p", "correction", "claims_ratios", "attributes", "reference"),
+    *("coefficients", "intervals", "balance", "group_measures", "proxies"),
+)
 # New keys, full paths and the time of day.
 RANDOM = (
     "init/fingerprint",
@@ -43,12 +52,31 @@ def parties(tmp_path, monkeypatch):
     monkeypatch.setenv("SECUREFAIR_NEW_PASSPHRASE", "sample")
 
 
+def check_estimates(stored, found):
+    """Allow a coefficient's figures its standard error, and any other 5% and 0.01."""
+    before, after = (
+        pd.json_normalize({field: each[field] for field in ESTIMATES}, sep="/").iloc[0]
+        for each in (stored, found)
+    )
+    for key, value in before.items():
+        field, *place = key.split("/")
+        allowed = {"rel": 0.05, "abs": 0.01}
+        if field in ("coefficients", "intervals"):
+            allowed = {"abs": stored["intervals"][place[0]][place[1]]["standard_error"]}
+        expected = pytest.approx(value, **allowed) if isinstance(value, float) else value
+        assert after[key] == expected, key
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_command_gives_its_stored_output(parties, cli, name):
     stored, tolerance = record("outputs-v2", name), LOOSER.get(name, TOLERANCE)
     for command in stored["commands"]:
         found = cli(*command.split(), "--json").json
-    changed = list(differences(stored["json"], found, name, tolerance=tolerance, skip=RANDOM))
+    skip = RANDOM
+    if name in TARGETED:
+        check_estimates(stored["json"], found)
+        skip += tuple(f"{name}/{field}" for field in ESTIMATES)
+    changed = list(differences(stored["json"], found, name, tolerance=tolerance, skip=skip))
     if (prices := OUTPUTS / f"{name}.csv").exists():
         tables = [pd.read_csv(path).fillna("").to_dict("list") for path in (prices, "prices.csv")]
         changed += differences(*tables, f"{name}/prices.csv", tolerance=tolerance)

@@ -252,7 +252,7 @@ def scores_part(
 def vectors_of(book: Book, parts: Sequence[Part], reported: Floats | None) -> Vectors:
     """Return the parts side by side, as one vector for each person, and then values to report.
 
-    Zeros follow for the columns that the design dropped, whose number depends on claims.
+    Zeros follow for the columns that the design dropped, whose number depends on claims (CR-4).
     """
     values = [part.values / part.scale for part in parts]
     transforms = [book.columns.basis @ part.transform for part in parts]

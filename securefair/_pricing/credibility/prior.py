@@ -164,7 +164,7 @@ def _helmert(count: int) -> Floats:
     return matrix / np.linalg.norm(matrix, axis=0)
 
 
-# Normal priors whose variances the data chooses, term by term.
+# Normal priors whose variances the data chooses, term by term (rule CR-6).
 #
 # A term's coefficients are N(0, τ²). The terms' log τ scatter around a common value, which is
 # unknown too. Both are averaged over, on a grid: maximising would put a whole effect on one term
