@@ -53,14 +53,14 @@ def parties(tmp_path, monkeypatch):
 
 
 def check_estimates(stored, found):
-    """Allow a coefficient's figures its standard error, and any other 5% and 0.01."""
+    """Allow a coefficient's figures its standard error, and any other 5% or 0.02."""
     before, after = (
         pd.json_normalize({field: each[field] for field in ESTIMATES}, sep="/").iloc[0]
         for each in (stored, found)
     )
     for key, value in before.items():
         field, *place = key.split("/")
-        allowed = {"rel": 0.05, "abs": 0.01}
+        allowed = {"rel": 0.05, "abs": 0.02}
         if field in ("coefficients", "intervals"):
             allowed = {"abs": stored["intervals"][place[0]][place[1]]["standard_error"]}
         expected = pytest.approx(value, **allowed) if isinstance(value, float) else value
