@@ -92,6 +92,7 @@ vectors = {
         verifier_case("0.1% too long", [0.6006, -0.8008]),
         verifier_case("a value that is no person's", [0.0, 0.0], unused=10**7),
         verifier_case("a key that is not ternary", [0.0, 0.0], secret=2),
+        verifier_case("a key of zeros", [0.0, 0.0], secret=0),
         verifier_case("a public key with a large error", [0.0, 0.0], key_error=5),
     ],
 }

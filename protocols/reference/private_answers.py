@@ -61,7 +61,7 @@ def refusal(
     coefficient]. `shape` has the block's `people`, a strip's `columns`, and the `scale`.
     """
     people, columns, scale = shape["people"], shape["columns"], shape["scale"]
-    if not np.isin(secret, [-1, 0, 1]).all():
+    if not np.isin(secret, [-1, 0, 1]).all() or np.mean(secret != 0) < 0.5:
         return "PA-8"
     if np.sqrt(np.mean(key_error**2)) > 4:
         return "PA-9"

@@ -162,6 +162,14 @@ def test_a_key_that_is_not_ternary_is_refused_though_all_decrypts(honest, larges
     request.refused("secret key is not")
 
 
+@pytest.mark.parametrize("weight", [1, DEGREE // 2 - 1])
+def test_a_key_that_is_mostly_zeros_is_refused_though_all_decrypts(honest, weight):
+    request = honest(people=5, width=3)
+    request.under(-1 * (np.arange(DEGREE) < weight))
+    request.end_with(request.blank())
+    request.refused("most of its coefficients are 0")
+
+
 def test_a_public_key_without_a_seed_is_refused(honest):
     """Both decrypt to a small error, and the zero key would leave the reply without a pad."""
     request = honest(people=5, width=3)

@@ -219,6 +219,28 @@ def test_a_collector_that_forgot_its_demand_cannot_drop_it(four):
     assert {each["verifier"] for each in four.status()["label_sets"]} == {"The verifier"}
 
 
+def test_a_change_of_verifier_that_does_not_take_effect_is_reported(demanded):
+    add_verifier(demanded, "other", "Another")
+    sf.back_up("collector", out="collector.zip")
+    for epsilon in (1, 2):
+        demanded.stock("--answer-epsilon", epsilon)
+    shutil.rmtree("collector")
+    sf.restore("collector.zip", home="collector")
+    demanded.randomize("--verifier", "Another", labels="later")
+    with pytest.warns(sf.SecureFairWarning, match="names another verifier"):
+        assert sf.TTP("ttp").import_labels("labels.sfm")["verifier"] == "The verifier"
+
+
+def test_a_late_demand_names_the_insurers_that_were_not_bound(four):
+    four.add_insurer("second", "Second")
+    four.trust("collector", "second")
+    for name in ("The insurer", "Second"):
+        four.randomize(*DEMAND[:2], "--insurer", name)
+    for unbound in ("The insurer, Second", "Second"):
+        said = " ".join(four.randomize(*DEMAND, "--insurer", "The insurer").err.split())
+        assert f"named no verifier for {unbound}." in said
+
+
 def test_a_simulation_plays_the_verifier_and_matches_the_plain_fit(world):
     world.data.to_csv("book.csv", index=False)
     noise = ("--sensitive", "sex", "--keep-probability", 0.9, "--seed", 1, "--verifier")

@@ -59,6 +59,12 @@ def budget_for(home: HomeFolder, terms: Terms, answers: str, kept: LabelSet) -> 
     ledger = home.ledger()
     others = [a for a in ledger.accounts.values() if a.budget and a.budget.answers == answers]
     own = _own_account(home, ledger, terms, others)
+    if terms.verifier is not None and (unbound := [each for each in others if not each.verifier]):
+        warn(
+            f"Earlier sets of these answers named no verifier for {_names(ledger, unbound)}. An "
+            "insurer that cheated on them has the reports already, and each is bound only once its "
+            "TTP has imported a set for it that names a verifier."
+        )
     if own is not None:
         return _continued(ledger, terms, own, _verifier(home, terms, own.verifier))
     promised = others[-1].budget if others else kept.budget

@@ -118,6 +118,12 @@ def _put_in_force(
             "the lower one, it was restored from a backup: it must run `securefair restore "
             "--record --against` with this TTP's transcript, and seal the set again."
         )
+    if in_force is not None and header.budget.verifier not in (None, in_force.verifier):
+        warn(
+            "This set names another verifier than the budget in force, whose own verifier goes on "
+            "approving. If the collector means the change, it must run `securefair "
+            "restore --record --against` with this TTP's transcript, and seal the set again."
+        )
 
 
 def _end_jobs(tables: Tables, row: HeldLabels, reason: str) -> int:

@@ -60,6 +60,9 @@ def _ternary(secret: bytes) -> Floats:
     values = np.frombuffer(secret, np.int8).astype(float)
     if len(values) != DEGREE or np.abs(values).max() > 1:
         raise PeerError(f"The secret key is not {DEGREE:,} coefficients of −1, 0 or 1.")
+    # Under a key such as 0 or 1, SEAL's compression of a sum, and so its time, follows the reports.
+    if np.count_nonzero(values) < DEGREE // 2:
+        raise PeerError("The secret key is not random: most of its coefficients are 0.")
     return values
 
 
