@@ -98,7 +98,7 @@ T = TypeVar("T")
 
 _HOME_FILE = re.compile(
     r"(card|keys|settings|retired)\.json|transcript\.(jsonl|head)|[^/]*\.sqlite[^/]*|[^/]*lock"
-    r"|(peers|labels|answers|jobs|incoming|verdicts)/.*",
+    r"|(peers|labels|answers|jobs|fits|incoming|verdicts)/.*",
     re.IGNORECASE,
 )
 _inputs: ContextVar[list[PathLike] | None] = ContextVar("inputs", default=None)

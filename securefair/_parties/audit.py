@@ -175,7 +175,8 @@ def _owner(lines: list[bytes]) -> Card:
 def _failed(folder: Path, fault: str) -> PeerError:
     return PeerError(
         f"The transcript in {folder} failed the audit: {fault}. Keep it as it is, "
-        "and compare it with a backup and with the peers' transcripts."
+        "and compare it with a backup and with the peers' transcripts. If it is your own and was "
+        "damaged by accident, `securefair restore --record` goes on from what is left."
     )
 
 

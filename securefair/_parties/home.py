@@ -9,7 +9,7 @@ import tempfile
 import time
 import unicodedata
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
@@ -174,7 +174,7 @@ def record(folder: Path, owner: Identity, event: Event) -> Head:
     except (PeerError, FileNotFoundError) as error:
         raise SecureFairError(
             f"The transcript in {folder} cannot be continued: {error}. Run `securefair audit`, "
-            f"and restore {LINES} and {HEAD} from a backup."
+            f"and restore {LINES} and {HEAD} from a backup; or run `securefair restore --record`."
         ) from error
 
 
@@ -207,6 +207,31 @@ def _append(lines: BinaryIO, head: Head, line: bytes) -> Head:
     return head.after(line)
 
 
+def cut_to_sound(folder: Path, owner: Identity) -> list[Event]:
+    """End a damaged transcript at its last line in sequence, and keep a copy of it as it was.
+
+    Return the events of the later lines that still bear the owner's signature.
+    """
+    data, head = read_bytes(folder / LINES), Head()
+    lines = data.splitlines(keepends=True)
+    with suppress(PeerError):
+        for _, head in read_entries(lines, owner.card, Head()):  # noqa: B007
+            pass
+    later = []
+    for line in lines[head.entries :]:
+        with suppress(PeerError):
+            later.append(read_line(line.rstrip() + b"\n", Entry, owner.card).event)
+    kept = Path(tempfile.mkdtemp(prefix="damaged-", dir=folder))
+    for name in (name for name in (LINES, HEAD) if (folder / name).exists()):
+        write_bytes(kept / name, read_bytes(folder / name), private=True)
+    write_bytes(folder / LINES, data[: head.size], private=True)
+    write_bytes(folder / HEAD, sign_line(head, owner), private=True)
+    if not head.entries:
+        record(folder, owner, Created(owner.card))
+    warn(f"The transcript was damaged after line {head.entries}. {kept} has it as it was.")
+    return later
+
+
 def read_head(folder: Path, owner: Card) -> Head:
     """Return where the transcript ends. Lines before that point never change."""
     return read_line((folder / HEAD).read_bytes(), Head, owner)
@@ -235,7 +260,8 @@ def read_ledger(folder: Path, owner: Card) -> Ledger:
     except (PeerError, FileNotFoundError) as error:
         raise SecureFairError(
             f"The transcript in {folder}, on which budgets rest, cannot be read: {error}. "
-            f"Run `securefair audit`, and restore {LINES} and {HEAD} from a backup."
+            f"Run `securefair audit`, and restore {LINES} and {HEAD} from a backup; or run "
+            "`securefair restore --record`."
         ) from error
     return ledger
 

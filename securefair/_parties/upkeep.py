@@ -3,12 +3,13 @@
 import hashlib
 import os
 import re
+import sqlite3
 import tempfile
 import time
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -26,22 +27,38 @@ from securefair._base.files import (
 )
 from securefair._parties import results
 from securefair._parties.audit import History, describe_budgets, read_history
-from securefair._parties.collector.answers import answers_lock, carry_answers, copy_of_surveys
+from securefair._parties.collector.answers import (
+    answers_lock,
+    carry_answers,
+    check_answers,
+    copy_of_surveys,
+)
 from securefair._parties.home import (
     HEAD,
     LINES,
     RETIRED,
     HomeFolder,
     Passphrase,
+    cut_to_sound,
+    read_card,
     read_head,
+    read_keys,
     staged_home,
     write_keys,
     write_new_home,
 )
+from securefair._parties.insurer.stored_job import waiting_jobs
 from securefair._parties.messages.identity import Identity, encode_card, successor_of
-from securefair._parties.messages.sealing import is_copy
+from securefair._parties.messages.sealing import is_file_of
 from securefair._parties.messages.statements import Labelled, Statement, iso_time
-from securefair._parties.messages.transcript import Carried, Message, Restored, Stray
+from securefair._parties.messages.transcript import (
+    Carried,
+    Event,
+    Message,
+    Restored,
+    Stray,
+    Trusted,
+)
 from securefair._parties.results import PartyResult
 from securefair._parties.ttp.label_sets import delete_labels
 from securefair._parties.ttp.settings import store_settings, stored_settings
@@ -57,7 +74,7 @@ _MANIFEST = "manifest.json"
 # Nothing else is packed, and so nothing else is unpacked.
 _KEPT = re.compile(
     r"(card|keys|settings|retired)\.json|transcript\.(jsonl|head)|(store|surveys)\.sqlite"
-    r"|peers/[0-9a-f]{64}\.json|(labels|answers)/([0-9a-f]{32}|key)\.sfm"
+    r"|peers/[0-9a-f]{64}\.json|fits/[\w-]+\.json|(labels|answers)/([0-9a-f]{32}|key)\.sfm"
 )
 
 
@@ -69,10 +86,11 @@ class Manifest(msgspec.Struct, frozen=True):
 
 
 def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
-    """Write a party's home to the file `out`, and return what it holds. It needs no passphrase.
+    """Write a party's home to the file `out`, and return what it holds.
 
-    The TTP's service may be running. The file holds the party's keys, so keep it as private as
-    the home.
+    Every file is verified first: a collector's answers only if its passphrase is at hand, since
+    none is asked for. The TTP's service may be running. The file holds the party's keys, so keep
+    it as private as the home.
     """
     place = HomeFolder(home)
     if place.path.resolve() in Path(out).resolve().parents:
@@ -83,13 +101,16 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
     read_history(place.path)  # a backup of a damaged transcript could not be restored
     with _paused(place) as files:
         taken, head = int(time.time()), read_head(place.path, place.card)
-        for path in (*place.path.glob("*.json"), *place.path.glob("[pla]*/*")):
+        for path in (*place.path.glob("*.json"), *place.path.glob("[plaf]*/*")):
             if _KEPT.fullmatch(name := path.relative_to(place.path).as_posix()):
                 files[name] = path.read_bytes()
         # Lines are only ever added, so those that are read after the head reach it.
         files[HEAD] = (place.path / HEAD).read_bytes()
         lines = (place.path / LINES).read_bytes()
         files[LINES] = lines[: lines.rfind(b"\n") + 1]
+    with tempfile.TemporaryDirectory(prefix=".copy-", dir=place.path) as scratch:
+        _write_files(Path(scratch), files.items())
+        _verify(HomeFolder(scratch), place.passphrase(None), f"The home {place.path}")
     manifest = Manifest(taken, {name: _checksum(content) for name, content in files.items()})
     with atomic_writer(out, private=True) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_MANIFEST, encode_document(manifest, kind="backup", version=VERSION))
@@ -134,14 +155,19 @@ def unpack(backup: PathLike, folder: Path) -> Manifest:
                 content = archive.read(name)
                 if not _KEPT.fullmatch(name) or _checksum(content) != checksum:
                     raise zipfile.BadZipFile(f"{name!r} is not as it was written")
-                make_folder((folder / name).parent, private=True)
-                write_bytes(folder / name, content, private=True)
+                _write_files(folder, [(name, content)])
     except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, NotImplementedError) as error:
         raise SecureFairError(
             f"{backup} is damaged, or is not a securefair backup ({error}). Nothing was restored. "
             "Use another copy."
         ) from error
     return manifest
+
+
+def _write_files(folder: Path, files: Iterable[tuple[str, bytes]]) -> None:
+    for name, content in files:
+        make_folder((folder / name).parent, private=True)
+        write_bytes(folder / name, content, private=True)
 
 
 def _checksum(content: bytes) -> str:
@@ -185,44 +211,109 @@ def restore(
     later = [read_history(Path(folder).expanduser()) for folder in against]
     if backup is None:
         place = HomeFolder(home)
-        facts = _resume(place, place.unlock(passphrase), later, taken=None)
+        identity = place.unlock(passphrase)
+        _mend_transcript(place, identity)
+        facts = _resume(place, identity, later, taken=None)
         return results.restored(facts, "restore", "is recorded")
     if check:
         with tempfile.TemporaryDirectory() as scratch:
             taken = unpack(backup, Path(scratch)).taken
             place = HomeFolder(scratch)
-            facts = _facts(place, _verify(place), taken) | {"restored": False}
-        return results.restored(facts, "backup", "is sound")
+            whole = _verify(place, passphrase, os.fspath(backup))
+            facts = _facts(place, read_history(place.path), taken) | {"restored": False}
+        outcome = "is sound" if whole else "can be restored, but see the warnings"
+        return results.restored(facts, "backup", outcome)
     if home is None:
         raise InputError(f"Give {setting('home')} a new or empty folder to restore into.")
     with staged_home(home) as stage:
         taken = unpack(backup, stage).taken
         place = HomeFolder(stage)
-        _verify(place)
+        passphrase = place.passphrase(passphrase)
+        _verify(place, passphrase, os.fspath(backup), strict=False)  # it may be the only copy
         facts = _resume(place, place.unlock(passphrase), later, taken)
     return results.restored(facts, "backup", f"is restored in {os.fspath(home)}")
 
 
-def _verify(home: HomeFolder) -> History:
-    """Check that the transcript, the card and every label set belong together."""
-    history = read_history(home.path)
-    if history.owner != home.card:
+def _verify(home: HomeFolder, passphrase: Passphrase, source: str, *, strict: bool = True) -> bool:
+    """Check every file in a copy of a home, and return whether all were found sound.
+
+    A file that a peer can send again only warns, so that it stops no backup of the rest.
+    """
+    if read_history(home.path).owner != home.card:
         raise PeerError("The backup's transcript is another party's. Use another copy.")
-    home.has_passphrase()  # parses the key file
-    if home.card.role == "ttp":
+    passphrase = home.passphrase(passphrase)
+    doubts: list[str] = []
+    faults: list[str] = []
+
+    @contextmanager
+    def noted(found: list[str]) -> Iterator[None]:
+        try:
+            yield
+        except SecureFairError as error:
+            found.append(str(error).replace(f"{home.path}{os.sep}", ""))
+
+    for path in home.path.glob("peers/*.json"):
+        with noted(doubts):
+            read_card(path)
+    for path in home.path.glob("*.sqlite"):
+        with noted(faults):
+            _check_database(path)
+    if home.card.role in ("ttp", "verifier"):
+        with noted(faults):
+            stored_settings(home)
+    if home.card.role == "ttp" and not faults:
         with Store(home).transaction() as tables:
             held = [row for row in tables.label_sets() if row.held]
         for row in held:
-            if not _is_file_of(label_file(home, row.insurer, row.name), row.statement):
-                warn(f"The label set {row.name!r} was damaged before the backup. Import it again.")
-    return history
+            if not is_file_of(label_file(home, row.insurer, row.name), row.statement):
+                doubts.append(
+                    f"The label set {row.name!r} was damaged before the backup. Import it again."
+                )
+    if home.card.role == "collector" and home.has_passphrase() and not passphrase:
+        doubts.append("The answers were not verified: that needs SECUREFAIR_PASSPHRASE.")
+    elif home.card.role == "collector":
+        own = Identity(
+            home.card, read_keys(home.path / "keys.json", home.card.fingerprint, passphrase)
+        )
+        with noted(faults):
+            check_answers(home, own)
+    if faults and strict:
+        raise SecureFairError(f"{source} is not sound. {' '.join(faults)}")
+    for each in (*doubts, *faults):
+        warn(each)
+    return not doubts and not faults
 
 
-def _is_file_of(path: Path, statement: Statement) -> bool:
-    if not path.exists():
-        return False
-    with path.open("rb") as stream:
-        return is_copy(stream, statement)
+def _check_database(path: Path) -> None:
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            sound = database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
+    except sqlite3.DatabaseError:
+        sound = False
+    if not sound:
+        raise SecureFairError(f"{path} is damaged. Use an earlier backup.")
+
+
+def _mend_transcript(home: HomeFolder, identity: Identity) -> None:
+    """Make a damaged transcript whole, with all that its sound lines and the home still show."""
+    events: list[Event] = []
+    try:
+        read_history(home.path)
+    except PeerError:
+        events = cut_to_sound(home.path, identity)
+    history = read_history(home.path)
+    cards = [*(each.card for each in events if isinstance(each, Trusted)), *home.peers()]
+    for card in {c.fingerprint: c for c in cards if c.fingerprint not in history.cards}.values():
+        home.record(identity, Trusted(card))
+    history = read_history(home.path)
+    if home.card.role == "insurer":
+        jobs = waiting_jobs(home, strict=False).values()
+        events += [Message(statement) for job in jobs for statement in job.statements]
+    for event in events:
+        if isinstance(event, Message | Stray):
+            _take_in(home, identity, history, event.statement)
+        elif not isinstance(event, Trusted):
+            home.record(identity, event)
 
 
 def _resume(
@@ -268,12 +359,15 @@ def _missing(own: History, other: History) -> list[Statement]:
 
 def _take_in(home: HomeFolder, identity: Identity, history: History, statement: Statement) -> bool:
     """Record a message in its job's chain, or as a stray if the chain has gone another way."""
-    if statement.digest in history.messages:
+    ends = statement.route.sender, statement.route.recipient
+    if statement.digest in history.messages or not history.cards.keys() >= set(ends):
         return False
+    roles = [history.cards[each].role for each in ends]
+    if roles[0] == "verifier" and statement.route.previous not in history.messages:
+        return False  # a verdict proves nothing without its check
     history.messages[statement.digest] = statement
     event: Message | Stray = Message(statement)
-    ends = statement.route.sender, statement.route.recipient
-    if {history.cards[each].role for each in ends} == {"insurer", "ttp"}:
+    if set(roles) == {"insurer", "ttp"}:
         try:
             history.chain_of(statement).add(statement)
         except PeerError:
@@ -288,9 +382,10 @@ def _reconcile_store(home: HomeFolder, identity: Identity, history: History) -> 
     store = Store(home)
     with store.rewound() as tables:  # the store may be the newer of the two
         jobs = tables.jobs(live=False)
-        for statement in [s for job in jobs for s in tables.statements(job.key, stray=None)]:
-            if {statement.route.sender, statement.route.recipient} <= history.cards.keys():
-                _take_in(home, identity, history, statement)
+        sets = [row.statement for row in tables.label_sets()]
+        sent = [each for job in jobs for each in tables.statements(job.key, stray=None)]
+        for statement in (*sets, *sent):
+            _take_in(home, identity, history, statement)
     # A step may have been answered since the backup, and must not get fresh noise.
     with store.recorded(identity) as tables:
         live = tables.jobs(live=True)

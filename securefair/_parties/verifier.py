@@ -12,7 +12,7 @@ from pathlib import Path
 
 import msgspec
 
-from securefair._base.errors import PeerError
+from securefair._base.errors import InputError, PeerError
 from securefair._base.files import (
     PathLike,
     decode_document,
@@ -180,8 +180,8 @@ class Checker:
         return self.home.folder("verdicts") / f"{key.insurer[:32]}-{key.job}.json"
 
     def _read(self, key: JobKey) -> _Verdict | None:
-        if not (path := self._file(key)).exists():
-            return None
-        return decode_document(
-            read_bytes(path), _Verdict, kind="verdict", version=_VERSION, source=path
-        )
+        path = self._file(key)
+        with suppress(InputError):  # a verdict that is gone or damaged is given again
+            data = read_bytes(path)
+            return decode_document(data, _Verdict, kind="verdict", version=_VERSION, source=path)
+        return None

@@ -156,7 +156,9 @@ def test_new_keys_carry_the_answers_and_the_budget(budgeted, cli, party):
     spent = budgeted.spent_share()
     replace_keys(budgeted, party)
     sealed = budgeted.randomize().json
-    assert (sealed["drawn"], sealed["answer_epsilon"], sealed["warnings"]) == (0, 2, [])
+    assert (sealed["drawn"], sealed["answer_epsilon"]) == (0, 2)
+    (warning,) = sealed["warnings"]
+    assert "names no verifier" in warning
     cli("ttp", "import", "labels.sfm", "--home", "ttp")
     assert (budgeted.reported() == first).all()
     cli("restore", "--record", "--home", "ttp")  # reads the whole transcript again
@@ -237,3 +239,54 @@ def test_a_restored_collectors_lower_budget_is_not_ignored_in_silence(budgeted, 
     copy_back("copy", "collector")
     budgeted.randomize("--answer-epsilon", 1, labels="lower")
     assert "4 stays in force" in cli("ttp", "import", "labels.sfm", "--home", "ttp").err
+
+
+@pytest.mark.parametrize("party", ["ttp", "insurer", "collector"])
+def test_a_damaged_transcript_goes_on_from_what_is_left_and_refills_nothing(budgeted, cli, party):
+    budgeted.spend()
+    lines, head = Path(party, "transcript.jsonl"), Path(party, "transcript.head")
+    damages = [
+        lambda: lines.write_bytes(lines.read_bytes()[:-20]),
+        lambda: lines.write_bytes(lines.read_bytes().replace(b'"number":2,', b'"number":9,')),
+        lambda: head.write_bytes(head.read_bytes()[:-20]),
+    ]
+    if party == "ttp":  # its store has what the lines have lost
+        damages.append(lambda: lines.write_bytes(lines.read_bytes()[:100]))
+    for damage in damages:
+        damage()
+        assert "restore --record" in budgeted.audit(party, code=1)["error"]
+        assert "was damaged" in cli("restore", "--record", "--home", party).err
+        assert budgeted.audit(party)["budgets"]
+    Path("ttp/store.sqlite").unlink()
+    assert budgeted.spent_share() == pytest.approx(0.25)
+    budgeted.spend()
+    assert budgeted.spent_share() == pytest.approx(0.5)
+    budgeted.audit("ttp", "--against", "insurer")
+
+
+def test_a_backup_and_its_check_verify_every_file(budgeted, cli, monkeypatch):
+    (answers,) = Path("collector/answers").glob("*.sfm")
+    whole = answers.read_bytes()
+    answers.write_bytes(whole[:-20])
+    assert answers.name in cli("backup", "--home", "collector", "--out", "c.zip", code=1).err
+    assert not Path("c.zip").exists()
+    with monkeypatch.context() as earlier:  # as a release that did not look
+        earlier.setattr("securefair._parties.upkeep._verify", lambda *arguments: True)
+        cli("backup", "--home", "collector", "--out", "c.zip")
+    assert answers.name in cli("restore", "c.zip", "--check", code=1).err
+    assert answers.name in cli("restore", "c.zip", "--home", "last resort").err
+    answers.unlink()
+    assert "are gone" in cli("backup", "--home", "collector", "--out", "c.zip", code=1).err
+
+    answers.write_bytes(whole)
+    sf.change_passphrase("collector", new="a long phrase")
+    assert "not verified" in cli("backup", "--home", "collector", "--out", "c.zip").err
+    assert "is sound" not in cli("restore", "c.zip", "--check").out
+    assert "is sound" in sf.restore("c.zip", check=True, passphrase="a long phrase").summary()
+
+    for path in (*Path("ttp/labels").iterdir(), next(Path("ttp/peers").iterdir())):
+        path.write_bytes(path.read_bytes()[:-20])
+    assert len(cli("backup", "--home", "ttp", "--out", "t.zip", "--json").json["warnings"]) == 3
+    assert "is sound" not in cli("restore", "t.zip", "--check").out
+    Path("ttp/settings.json").write_text("{")
+    assert "settings.json" in cli("backup", "--home", "ttp", "--out", "t.zip", code=1).err

@@ -236,6 +236,16 @@ def carry_answers(old: HomeFolder, earlier: Identity, folder: Path, identity: Id
     carry_surveys(old, earlier, folder.parent, identity)
 
 
+def check_answers(home: HomeFolder, identity: Identity) -> None:
+    """Refuse a home whose answers, or their hashes' key, are damaged or gone."""
+    hashing_key(home, identity)
+    with open_surveys(home, identity) as surveys:
+        for form in surveys.forms():
+            list(surveys.reports(form))
+    if not [_read(file, identity).name for file in _files(home)] and _has_sealed(home):
+        raise SecureFairError(_lost(home))
+
+
 def _files(home: HomeFolder) -> list[Path]:
     return sorted(path for path in home.folder("answers").glob("*.sfm") if path.name != _KEY_FILE)
 

@@ -18,7 +18,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from securefair._base.errors import SecureFairError
-from securefair._base.files import check_version, write_bytes
+from securefair._base.files import check_version, copy_database, write_bytes
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Identity
 from securefair._parties.messages.sealing import LabelSet, open_labels, seal_label_set
@@ -198,7 +198,7 @@ def copy_of_surveys(home: HomeFolder) -> dict[str, bytes]:
         return {}
     with _connected(home.path / FILE) as database, database:
         database.execute("BEGIN IMMEDIATE")  # waits for the answers that are being written
-        return {FILE: database.serialize()}
+        return {FILE: copy_database(home.path / FILE)}
 
 
 def carry_surveys(old: HomeFolder, earlier: Identity, folder: Path, identity: Identity) -> None:

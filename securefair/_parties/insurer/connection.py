@@ -1,5 +1,6 @@
 """`connect`: a real TTP, by HTTPS or through a folder, and how a rerun finds its waiting job."""
 
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -9,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from securefair._base.errors import FitError, InputError, PeerError, setting, warn
-from securefair._base.files import PathLike
+from securefair._base.errors import FitError, InputError, PeerError, SecureFairError, setting, warn
+from securefair._base.files import PathLike, close_when_saved
 from securefair._base.progress import warn_and_ask
 from securefair._parties.home import HomeFolder, Passphrase
 from securefair._parties.insurer.approval import VerifierLink
@@ -34,6 +35,8 @@ from securefair.core._sums.bounds import MAX_UNMATCHED
 from securefair.core._sums.contract import Purpose, Rows, Sums
 
 # How a rerun finds its waiting job: by a digest of all that the job's requests depend on.
+
+_NOT_COPIED = shutil.ignore_patterns("job.json", ".*")
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Finder:
     collector: Card
     labels: str
     answer_epsilon: float | None = None
+    answer_share: float | None = None
 
     def places(self, rows: Rows, ids: Sequence[str], purpose: Purpose) -> list[Place]:
         """Return a place for each spelling of `ids` to try, starting with the waiting job's."""
@@ -70,17 +74,46 @@ class Finder:
         for at, place in enumerate(places):
             if (place.folder / "job.json").exists():
                 return places[at:]
-        if (legacy := legacy_place(self, rows, places, purpose)) is not None:
+            if rows.former_fingerprint not in (None, rows.fingerprint):
+                former = self._folder(rows.former_fingerprint or b"", place.linked, purpose)
+                if (former / "job.json").exists():
+                    return [replace(place, folder=former), *places[at + 1 :]]
+        if self.answer_share is None and (legacy := legacy_place(self, rows, places, purpose)):
             return [legacy]
+        if (spare := self._take_spare(rows, places, purpose)) is not None:
+            return [spare]
         self._warn_of_other_jobs()
         return places
+
+    def opening(self, place: Place, purpose: Purpose) -> str:
+        """Return a digest of all that a job's opening depends on."""
+        return self._folder(b"", place.linked, purpose).name
+
+    def _take_spare(self, rows: Rows, places: list[Place], purpose: Purpose) -> Place | None:
+        """Move a job to this fit, if an error stopped it after the opening that this fit needs."""
+        for folder, job in waiting_jobs(self.home, strict=False).items():
+            if not job.spare or (rows.listed and job.rows_listed != len(rows.ids or ())):
+                continue
+            for place in places:
+                if job.spare == self.opening(place, purpose):
+                    with job_lock(place.folder), job_lock(folder):
+                        # The record comes last: a job exists where that is.
+                        shutil.copytree(
+                            folder, place.folder, ignore=_NOT_COPIED, dirs_exist_ok=True
+                        )
+                        (folder / "job.json").replace(place.folder / "job.json")
+                    shutil.rmtree(folder, ignore_errors=True)
+                    return place
+        return None
 
     def link(self, ids: Sequence[str]) -> bytes:
         """Return the pseudonyms of these identifiers."""
         return pseudonyms(self.identity.linkage_key(self.collector), ids)
 
     def _folder(self, fingerprint: bytes, linked: bytes, purpose: Purpose) -> Path:
-        named = (self.ttp.fingerprint, self.labels, purpose, repr(self.answer_epsilon))
+        named = [self.ttp.fingerprint, self.labels, purpose, repr(self.answer_epsilon)]
+        if self.answer_share is not None:
+            named.append(repr(self.answer_share))
         key = digest(f"job key {KEY_VERSION}", fingerprint, _in_order(linked), *named)
         return self.home.folder("jobs") / key[:32]
 
@@ -121,6 +154,7 @@ def connect(
     answer_epsilon: float | None = None,
     verifier: PathLike | None = None,
     verifier_name: str | None = None,
+    answer_share: float | None = None,
 ) -> LabelSource:
     """Return a real TTP, to pass to `fit` as `ttp=`, along with `ids=`.
 
@@ -132,6 +166,7 @@ def connect(
 
     `answer_epsilon` is what each fit spends from the label set's budget: by default a quarter of
     the whole, in μ². A set without a budget gives exact answers, unless this asks for private ones.
+    `answer_share` spends that share of what is left of the budget instead: 1 takes it all.
 
     `verifier` is the URL or the folder of the verifier that the collector has named for the set,
     and `verifier_name` picks its card if the home trusts several. It sees each person's vector.
@@ -144,6 +179,8 @@ def connect(
     for flag, seconds in (("timeout", timeout), ("wait", wait)):
         if seconds is not None and not seconds >= 0:
             raise InputError(f"{setting(flag)} is {seconds}. Give a number of seconds, from 0 up.")
+    if answer_share is not None and not 0.001 <= answer_share <= 1:
+        raise InputError(f"{setting('answer_share')} is {answer_share}. Give 0.001 to 1.")
     place = HomeFolder(home, role="insurer")
     ttp = place.choose("ttp", ttp_name, setting("ttp_name"))
     source = place.choose("collector", collector, setting("collector"))
@@ -159,7 +196,8 @@ def connect(
             )
     elif verifier_name is not None:
         raise InputError(f"{setting('verifier_name')} needs an address in {setting('verifier')}.")
-    finder = Finder(place, identity, ttp, source, ",".join(names))
+    share = None if answer_share is None else float(answer_share)
+    finder = Finder(place, identity, ttp, source, ",".join(names), answer_share=share)
     return _Connection(finder, tuple(names), carrier, jobs, answer_epsilon, max_unmatched, link)
 
 
@@ -183,9 +221,13 @@ class _Connection(LabelSource):
     answer_epsilon: float | None
     max_unmatched: float
     _verifier: VerifierLink | None = None
-    _closes: ExitStack | None = None
 
     encrypted = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.answer_epsilon is not None and self._finder.answer_share is not None:
+            raise InputError(f"Give {setting('answer_epsilon')} or {setting('answer_share')}.")
 
     @property
     def verified(self) -> bool:
@@ -200,33 +242,30 @@ class _Connection(LabelSource):
             for name in self._names
         }
 
-    def closed_by(self, stack: ExitStack) -> LabelSource:
-        return replace(self, _closes=self._closes or stack)  # the outermost block closes them
-
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
         if rows.ids is None:
             raise InputError(
                 f"A real TTP links rows by identifier. Give {setting('ids')}, or pass ids=."
             )
+        ids, rows = rows.ids, replace(rows, listed=rows.listed and not self.verified)
         asked = None if self.answer_epsilon is None else float(self.answer_epsilon)
-        *first, last = replace(self._finder, answer_epsilon=asked).places(rows, rows.ids, purpose)
+        own = replace(self._finder, answer_epsilon=asked)
+        *first, last = own.places(rows, ids, purpose)
         with ExitStack() as stack:
-            sums = None
             for place in first:  # a label set may know the identifiers by another spelling
                 with suppress(_NoneMatch):
-                    sums = stack.enter_context(self._job(place, rows, rows.ids, purpose))
-            yield (
-                stack.enter_context(self._job(last, rows, rows.ids, purpose))
-                if sums is None
-                else sums
-            )
+                    sums = stack.enter_context(self._job(own, place, rows, ids, purpose))
+                    break
+            else:
+                sums = stack.enter_context(self._job(own, last, rows, ids, purpose))
+            yield sums
 
     @contextmanager
     def _job(
-        self, place: Place, rows: Rows, ids: Sequence[str], purpose: Purpose
+        self, own: Finder, place: Place, rows: Rows, ids: Sequence[str], purpose: Purpose
     ) -> Iterator[Sums]:
-        own = self._finder
+        """Run one job. This alone decides whether it is kept or closed (rule B-10)."""
         with ExitStack() as stack:
             stack.enter_context(job_lock(place.folder))
             job = StoredJob(
@@ -244,14 +283,16 @@ class _Connection(LabelSource):
                     labels=own.labels,
                     pseudonyms=place.linked,
                     keys=place.keys,
-                    listed=rows.listed and not self.verified,
+                    listed=rows.listed if job.rows_listed is None else job.rows_listed == len(ids),
                     purpose=purpose,
                     jobs=self._jobs,
                     max_unmatched=self.max_unmatched,
-                    answer_epsilon=self.answer_epsilon and float(self.answer_epsilon),
+                    answer_epsilon=own.answer_epsilon,
+                    answer_share=own.answer_share,
                     spent=self._spent(),
                     explain=partial(why_unmatched, ids),
                 ) as sums:
+                    sums.cohort = replace(sums.cohort, job=job.about(own.collector))
                     spending = sums.cohort.spending
                     if self._verifier and not (spending and spending.verifier):
                         warn(
@@ -262,10 +303,11 @@ class _Connection(LabelSource):
             except Undelivered:
                 raise
             except (FitError, InputError, PeerError) as error:
-                if isinstance(error, InputError) and job.paid_and_unused:
+                if job.paid:
+                    job.set_aside(own.opening(place, purpose))
                     warn(
-                        "The job has spent its share of the budget, and is kept: the same fit "
-                        "goes on at no new cost. `securefair jobs --abandon` drops it."
+                        "The job is kept, since a budget is never refunded: once the fault is "
+                        "mended, it goes on at no new cost. `securefair jobs --abandon` drops it."
                     )
                     raise
                 job.close("failed")  # a rerun would replay the same failure
@@ -274,8 +316,7 @@ class _Connection(LabelSource):
                     raise _NoneMatch(f"{error}{cause}") from error
                 raise
             stack.enter_context(_completing(job))
-            if self._closes is not None:
-                self._closes.enter_context(stack.pop_all())
+            close_when_saved(stack)
 
     def _spent(self) -> dict[str, float] | None:
         """Return what this home has seen spent, in case the TTP has lost count (rule B-7)."""
@@ -291,4 +332,7 @@ class _NoneMatch(PeerError):
 @contextmanager
 def _completing(job: StoredJob) -> Iterator[None]:
     yield
-    job.close("completed")
+    try:
+        job.close("completed")
+    except (SecureFairError, OSError) as error:  # no reason to lose a finished fit
+        warn(f"The finished job is still open: `securefair jobs --abandon` closes it. {error}")

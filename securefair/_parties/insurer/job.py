@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Ints, Mask
-from securefair._base.errors import InputError, PeerError
+from securefair._base.errors import InputError, PeerError, warn
 from securefair._base.files import decode_document, encode_document, write_bytes
 from securefair._base.parallel import Runner
 from securefair.core._ckks.scheme import ROUNDS, Parameters
@@ -71,6 +71,7 @@ def open_job(
     jobs: int | None = None,
     max_unmatched: float = MAX_UNMATCHED,
     answer_epsilon: float | None = None,
+    answer_share: float | None = None,
     spent: dict[str, float] | None = None,
     resumable: bool = True,
     keys: NDArray[np.uint64] | None = None,
@@ -83,6 +84,7 @@ def open_job(
     in `Rows`. `explain` may name the likely cause of the rows that found no label.
     """
     opening = Opening(labels, purpose, len(pseudonyms) // PSEUDONYM_BYTES, answer_epsilon, spent)
+    opening = msgspec.structs.replace(opening, answer_share=answer_share)
     try:
         with Runner(jobs, scratch=channel.workspace) as runner:
             job = EncryptedSums(channel, runner, opening, pseudonyms, keys, listed, resumable)
@@ -316,7 +318,10 @@ class EncryptedSums:
         if not isinstance(header, expected):
             raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")
         self._exchanges += 1
-        self._sent += int(size_file.read_text())
+        try:
+            self._sent += int(size_file.read_text())
+        except (ValueError, FileNotFoundError):
+            warn(f"{size_file} is damaged or gone, so the fit understates the bytes that it sent.")
         self._received += sum(map(len, parts))
         self._released += header.released
         return header, parts[1:]
@@ -383,5 +388,6 @@ def check_replay(path: Path, arrays: Sequence[Floats]) -> None:
     ):
         raise InputError(
             "The waiting job was started by a run that computed other values, perhaps under "
-            "another release. It is now closed: run the same command again to start afresh."
+            "another release. Finish it with that one; or to start afresh, abandon it if it is "
+            "kept, and run the same command again."
         )

@@ -3,6 +3,7 @@
 jobs/KEY/ holds job.json, the latest request, every reply, and the workspace with the secret key.
 """
 
+import hashlib
 import io
 import math
 import os
@@ -11,7 +12,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,6 +23,7 @@ from securefair._base.files import (
     PathLike,
     atomic_writer,
     decode_document,
+    document_kind,
     encode_document,
     locked,
     make_folder,
@@ -31,12 +33,12 @@ from securefair._base.files import (
 from securefair._parties.home import HomeFolder
 from securefair._parties.insurer.approval import VerifierLink, with_fields
 from securefair._parties.messages.identity import ROLE_NAMES, Card, Hex16, Identity
-from securefair._parties.messages.sealing import content_parts, seal, verify
+from securefair._parties.messages.sealing import content_parts, is_file_of, seal, verify
 from securefair._parties.messages.statements import Chain, Closing, Refused, Statement, iso_time
 from securefair._parties.messages.transcript import Ended, Message
 from securefair._parties.transport.carrier import Carrier, Undelivered, fetch_reply
 from securefair._parties.transport.folder import FolderCarrier
-from securefair.core._headers import Opened
+from securefair.core._headers import Opened, Opening
 
 VERSION = 1
 KEY_VERSION = 2  # of the digest that names a job's folder
@@ -52,12 +54,24 @@ class JobRecord(msgspec.Struct):
     started: int
     statements: list[Statement]
     key_version: int = 1
+    files: dict[str, str] = {}  # the SHA-256 of each file of the workspace, as last sent from
+    spare: str = ""  # names the opening, if an error stopped the job before its first question
+
+    @property
+    def rows_listed(self) -> int | None:
+        """The number of pseudonyms in the opening, once there is one."""
+        opening = self.statements[0].header if self.statements else None
+        return opening.rows if isinstance(opening, Opening) else None
 
 
 def read_record(folder: Path) -> JobRecord:
     """Read the job.json in a job's folder."""
     path = folder / "job.json"
-    return decode_document(read_bytes(path), JobRecord, kind="job", version=VERSION, source=path)
+    if document_kind(data := read_bytes(path)) is None:
+        raise InputError(
+            f"{path} is damaged. Put a copy of it back, or give that job up by deleting its folder."
+        )
+    return decode_document(data, JobRecord, kind="job", version=VERSION, source=path)
 
 
 def job_lock(folder: Path) -> AbstractContextManager[None]:
@@ -84,11 +98,12 @@ class StoredJob:
         self._step, self._verifier = 0, verifier
         if (folder / "job.json").exists():
             self._record = read_record(folder)
-            self._record.address = via.address
+            self._record.address, self._record.spare = via.address, ""
         else:
             shutil.rmtree(folder / "workspace", ignore_errors=True)  # left by a crash at a close
             job, now = secrets.token_hex(16), int(time.time())
             self._record = JobRecord(job, ttp, labels, via.address, now, [], KEY_VERSION)
+        self.rows_listed = self._record.rows_listed
         self._chain = Chain(
             self._record.job,
             insurer=identity.card.fingerprint,
@@ -103,11 +118,30 @@ class StoredJob:
         return make_folder(self._folder / "workspace", private=True)
 
     @property
-    def paid_and_unused(self) -> bool:
-        """Whether the job has spent from a budget, and asked nothing since its opening."""
-        opened = self._chain.replies[0].header if self._chain.replies else None
-        paid = isinstance(opened, Opened) and opened.spending and opened.spending.account
-        return bool(paid) and len(self._chain.requests) == 1
+    def paid(self) -> bool:
+        """Whether the job has spent from a budget, or may have, and the TTP has not ended it."""
+        chain = self._chain
+        if chain.refusals or not chain.replies:
+            return bool(chain.requests) and not chain.refusals
+        opened = chain.replies[0].header
+        return bool(isinstance(opened, Opened) and opened.spending and opened.spending.account)
+
+    def about(self, collector: Card) -> dict[str, str]:
+        """Return the job's name, its date and its parties."""
+        record = self._record
+        parties: dict[str, str] = {
+            card.role: card.name for card in (self._identity.card, record.ttp, collector)
+        }
+        return {"job": record.job, "date": iso_time(record.started), **parties}
+
+    def set_aside(self, opening: str) -> None:
+        """Forget a step that was begun and not sent. If it was the first, any fit may go on."""
+        step = len(self._chain.requests)
+        shutil.rmtree(self._check_folder(step), ignore_errors=True)
+        for path in self.workspace.glob(f"step-{step}.*"):
+            path.unlink()
+        self._record.spare = opening if step == len(self._chain.replies) == 1 else ""
+        self._save()
 
     @property
     def found_none(self) -> bool:
@@ -120,6 +154,8 @@ class StoredJob:
     ) -> list[bytes]:
         """See `Channel`."""
         step, chain, ttp = self._step, self._chain, self._record.ttp
+        if step == 0:
+            self._check_workspace()
         if step == len(chain.requests):
             self._seal_request(step, self._vouched(step, request, secret))
             shutil.rmtree(self._check_folder(step), ignore_errors=True)
@@ -128,14 +164,38 @@ class StoredJob:
         if step in chain.refusals and isinstance(refusal := chain.refusals[step].header, Refused):
             raise PeerError(f"{ttp.name} refused the fit. {refusal.reason}")
         self._step += 1
-        try:
-            with self._file(step, "reply").open("rb") as stream:
-                return list(content_parts(verify(stream, sender=ttp, recipient=self._identity)))
-        except (PeerError, FileNotFoundError) as error:
-            raise PeerError(
-                f"A reply that was kept in {self._folder} is damaged or gone, so the job is "
-                "dropped. Run the same fit again to start a new one."
-            ) from error
+        with suppress(PeerError, FileNotFoundError):
+            return self._read_reply(step)
+        with suppress(SecureFairError, OSError):  # the TTP or the folder may still have it
+            self._fetch(step, lambda found: None)
+            return self._read_reply(step)
+        raise PeerError(self._damaged(self._file(step, "reply")))
+
+    def _read_reply(self, step: int) -> list[bytes]:
+        with self._file(step, "reply").open("rb") as stream:
+            message = verify(stream, sender=self._record.ttp, recipient=self._identity)
+            if message.statement != self._chain.replies[step]:
+                raise PeerError("It is another reply.")
+            return list(content_parts(message))
+
+    def _check_workspace(self) -> None:
+        found = self._checksums()
+        for name in (name for name, kept in self._record.files.items() if found.get(name) != kept):
+            if not name.endswith(".size"):
+                raise InputError(self._damaged(self.workspace / name))
+            write_bytes(self.workspace / name, b"", private=True)  # the fit can do without it
+
+    def _checksums(self) -> dict[str, str]:
+        paths = (
+            p for kind in ("secret", "check", "size") for p in self.workspace.glob(f"*.{kind}")
+        )
+        return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
+
+    def _damaged(self, path: Path, *, kept: bool = False) -> str:
+        remedy = "The job is dropped: run the same fit again to start afresh."
+        if kept or self.paid:
+            remedy = "Put a copy of it back, or else abandon the job and start afresh."
+        return f"The waiting job's file {path} is damaged or gone. {remedy}"
 
     def close(self, outcome: str) -> None:
         """Destroy the job's keys and ciphertexts, and send the closing note (rule M-11)."""
@@ -167,6 +227,7 @@ class StoredJob:
         with atomic_writer(self._file(step, "request"), private=True) as out:
             statement = self._seal(out, parts, step, self._chain.head(step))
         self._chain.add(statement)
+        self._record.files = self._checksums()
         self._keep(statement)
 
     def _vouched(
@@ -194,12 +255,23 @@ class StoredJob:
         return self._folder / f"{step:04}-check"
 
     def _fetch_reply(self, step: int) -> None:
-        chain, request, reply = self._chain, self._file(step, "request"), self._file(step, "reply")
-        ends = self._record.ttp, self._identity
-        self._keep(
-            fetch_reply(self._carrier, request, chain.requests[step], reply, *ends, chain.add)
-        )
+        request = self._file(step, "request")
+        if not is_file_of(request, self._chain.requests[step]):
+            with suppress(FileNotFoundError):  # it must not replace a sound copy on its way
+                request.replace(request.with_suffix(".damaged"))
+        try:
+            self._keep(self._fetch(step, self._chain.add))
+        except (SecureFairError, OSError) as error:
+            if request.exists():
+                raise
+            advice = "If the TTP has this request already, run again once it has answered."
+            raise Undelivered(f"{self._damaged(request, kept=True)} {advice}") from error
         request.unlink(missing_ok=True)
+
+    def _fetch(self, step: int, accept: Callable[[Statement], None]) -> Statement:
+        request, reply = self._file(step, "request"), self._file(step, "reply")
+        ends = self._record.ttp, self._identity
+        return fetch_reply(self._carrier, request, self._chain.requests[step], reply, *ends, accept)
 
     def _keep(self, statement: Statement) -> None:
         self._record.statements.append(statement)
@@ -283,10 +355,16 @@ def abandon(home: HomeFolder, identity: Identity, which: str) -> list[str]:
     return [record.job for record in chosen.values()]
 
 
-def close_waiting(home: HomeFolder, identity: Identity, folder: Path, record: JobRecord) -> None:
-    """Abandon one job, and tell its TTP."""
+def close_waiting(
+    home: HomeFolder,
+    identity: Identity,
+    folder: Path,
+    record: JobRecord,
+    outcome: str = "abandoned",
+) -> None:
+    """Close one job, and tell its TTP."""
     ttp = record.ttp
     carrier = carrier_for(record.address, identity=identity, peer=ttp, timeout=0, wait=0)
     with job_lock(folder):
         job = StoredJob(folder, home, identity, ttp=ttp, labels=record.labels, via=carrier)
-        job.close("abandoned")
+        job.close(outcome)

@@ -117,7 +117,8 @@ class Account(msgspec.Struct):
             "Only"
             if most == "0"
             else (
-                f"Ask for --answer-epsilon {most} or less, or take it all with --answer-share 1. Only"
+                f"Ask for --answer-epsilon {most} or less, or take it all with --answer-share 1. "
+                "Only"
             )
         )
         return (

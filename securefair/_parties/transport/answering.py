@@ -31,7 +31,9 @@ class Pass:
 
     def log(self, event: str, *, job: str, **fields: object) -> None:
         """Take note of what the responder reports."""
-        if event == "failed":
+        if event == "postponed" and "detail" in fields:
+            warn(f"Job {job}: {fields['detail']}")
+        elif event == "failed":
             self.errors.append(f"Job {job} failed. {fields['reason']} {fields.get('detail', '')}")
         elif event in ("refused", "expired", "lost"):
             warn(f"Job {job} has ended, and its insurer is told: {fields['reason']}")

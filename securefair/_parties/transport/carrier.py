@@ -14,7 +14,7 @@ from typing import Annotated, BinaryIO, Literal, NamedTuple, Protocol
 import msgspec
 from cryptography.hazmat.primitives import serialization
 
-from securefair._base.errors import PeerError
+from securefair._base.errors import PeerError, SecureFairError
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.sealing import verify
@@ -97,6 +97,10 @@ def copy_limited(read: Callable[[int], bytes], out: BinaryIO, limit: int) -> boo
 
 Log = Callable[..., None]  # an event's name, then its fields
 Pending = Literal["unknown", "working", "past"]  # why a step has no reply
+
+
+class Postponed(SecureFairError):
+    """A step could not be answered now. Its job is kept, and the step is tried again on request."""
 
 
 class Metric(NamedTuple):

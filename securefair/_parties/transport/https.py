@@ -1,13 +1,16 @@
 """The insurer's side of HTTPS. protocols/messages.md lists the routes."""
 
+import base64
+import ipaddress
 import math
 import ssl
 import time
 import urllib.request
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
-from urllib.parse import unquote
+from urllib.parse import unquote_to_bytes
 
 import msgspec
 import urllib3
@@ -69,7 +72,8 @@ class HttpsCarrier:
         self._identity, self._peer, self._timeout, self._wait = identity, peer, timeout, wait
         self._context = client_context(peer, identity)
         self._proxy = proxy_for(*self._place)
-        self._reached, self._received = False, 0
+        self._reached = False
+        self._uploaded = self._downloaded = 0  # of the exchange in hand
 
     def greet(self) -> None:
         """See `Carrier`."""
@@ -90,16 +94,17 @@ class HttpsCarrier:
 
     def _fetch(self, request: Path, statement: Statement, reply: Path) -> None:
         deadline, failing_since, pause = time.monotonic() + self._wait, math.inf, 0.1
+        self._uploaded = self._downloaded = 0
         with self._pool(self._context) as pool, task(f"Waiting for the {self._role}"):
             while True:
-                before = self._received
+                before = self._uploaded + self._downloaded
                 try:
                     if self._advance(pool, request, statement, reply):
                         return
                     failing_since, pause = math.inf, 0.1
                 except (HTTPError, _Passing) as error:
-                    if self._received > before:  # a line that keeps breaking, but gets further
-                        failing_since = math.inf
+                    if self._uploaded + self._downloaded > before:  # it breaks, but gets further
+                        failing_since, pause = math.inf, 0.02
                     failing_since = min(failing_since, time.monotonic())
                     self._give_up_if_due(error, time.monotonic() - failing_since)
                     time.sleep(pause := min(2 * pause, 2.0))
@@ -132,14 +137,18 @@ class HttpsCarrier:
         """Ask for the reply, and upload only if the TTP lacks the request. Return if it came."""
         path = REPLY.format(job=statement.route.job, step=statement.route.step)
         named = {UPLOAD: statement.digest}
+        rest = {"Range": f"bytes={self._downloaded}-"} if self._downloaded else {}
         response = pool.request(
-            "GET", path, headers=named, preload_content=False, decode_content=False
+            "GET", path, headers=named | rest, preload_content=False, decode_content=False
         )
         self._reached = True
-        if response.status == 200:
-            with reply.open("wb") as out:
-                if not copy_limited(response.read, out, MAX_REPLY_BYTES):
-                    raise Undelivered(f"{self._peer.name} sent too large a reply. {_KEPT}.")
+        if response.status in (200, 206):
+            with reply.open("wb" if response.status == 200 else "ab") as out:
+                try:
+                    if not copy_limited(response.read1, out, MAX_REPLY_BYTES - out.tell()):
+                        raise Undelivered(f"{self._peer.name} sent too large a reply. {_KEPT}.")
+                finally:
+                    self._downloaded = out.tell()
             return True
         notice = self._notice(response, expected=(202, 404))
         if response.status == 404:
@@ -149,7 +158,7 @@ class HttpsCarrier:
                     f"takes up to {(notice.max_bytes or 0) / 2**20:,.1f} MiB. {_KEPT} when its "
                     "operator has raised --max-message, or fit fewer rows or columns."
                 )
-            self._received = start = min(notice.received or 0, statement.size)
+            self._uploaded = start = min(notice.received or 0, statement.size)
             left = statement.size - start
             if notice.room is not None and left > notice.room:
                 raise Undelivered(
@@ -247,8 +256,9 @@ class HttpsCarrier:
 
 def proxy_for(host: str, port: int) -> Url | None:
     """Return the proxy that the environment names for this TTP, unless NO_PROXY exempts it."""
-    named = urllib.request.getproxies_environment().get("https")
-    if not named or urllib.request.proxy_bypass(f"{host}:{port}"):
+    proxies = urllib.request.getproxies_environment()
+    named, exempt = proxies.get("https"), proxies.get("no", "")
+    if not named or urllib.request.proxy_bypass(f"{host}:{port}") or _is_listed(host, exempt):
         return None
     try:
         proxy = urllib3.util.parse_url(named if "://" in named else f"http://{named}")
@@ -263,14 +273,30 @@ def proxy_for(host: str, port: int) -> Url | None:
     return proxy
 
 
+def _is_listed(host: str, exempt: str) -> bool:
+    """Match what curl does and urllib does not: IPv6, ranges, and a name's final dot."""
+    host = host.strip("[]").rstrip(".").lower()
+    for entry in exempt.lower().replace(",", " ").split():
+        with suppress(ValueError):
+            address = ipaddress.ip_address(host)
+            with suppress(ValueError):
+                if address in ipaddress.ip_network(entry, strict=False):
+                    return True
+            continue
+        if f".{host}".endswith(f".{entry.strip('.')}"):
+            return True
+    return False
+
+
 def tunnelled(
     proxy: Url, host: str, port: int, options: dict[str, Any]
 ) -> urllib3.HTTPSConnectionPool:
     """Return a pool whose connections pass through the proxy."""
-    login = unquote(proxy.auth) if proxy.auth else None
+    user, _, password = (proxy.auth or "").partition(":")
+    login = base64.b64encode(unquote_to_bytes(f"{user}:{password}")).decode()
     manager = urllib3.ProxyManager(
         Url(proxy.scheme, host=proxy.host, port=proxy.port).url,
-        proxy_headers=urllib3.make_headers(proxy_basic_auth=login),
+        proxy_headers={"Proxy-Authorization": f"Basic {login}"} if proxy.auth else None,
         **options,
     )
     pool = manager.connection_from_host(host, port, "https")

@@ -9,6 +9,7 @@ import re
 import secrets
 import shutil
 import sys
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -32,6 +33,7 @@ from securefair._parties.transport.carrier import (
     UPLOAD,
     Log,
     Notice,
+    Postponed,
     Responder,
     disk_used,
     incoming,
@@ -143,15 +145,21 @@ class Uploads:
         with path.open("r+b") as out:
             out.truncate(start)
             out.seek(start)
+            due = time.monotonic() + _STALL_SECONDS
             while upload.left:
-                wanted = min(BLOCK if out.tell() else ROUTE_BYTES, upload.left)
-                block = await asyncio.wait_for(request.content.readexactly(wanted), _STALL_SECONDS)
+                # Whatever has come is kept at once, so that a line that breaks often gets further.
+                wanted = min(BLOCK - out.tell() % BLOCK if out.tell() else ROUTE_BYTES, upload.left)
+                read = request.content.read if out.tell() else request.content.readexactly
+                if not (block := await asyncio.wait_for(read(wanted), due - time.monotonic())):
+                    raise ConnectionResetError
                 # No await lies between this check and the write, so two writers cannot mix.
                 self._check_latest(upload, path)
                 if not out.tell():
                     self._check_route(block, upload.insurer)
                 upload.left -= out.write(block)
                 out.flush()
+                if out.tell() % BLOCK == 0:
+                    due = time.monotonic() + _STALL_SECONDS
             await asyncio.to_thread(os.fsync, out.fileno())
         self._check_latest(upload, path)
 
@@ -195,7 +203,7 @@ class Handlers:
         manager: Responder,
         gate: Gate,
         health: Health,
-        start: Callable[[JobKey], asyncio.Future[None]],
+        start: Callable[[JobKey], asyncio.Future[str | None]],
         log: Log,
     ) -> None:
         self._manager, self._gate, self._start, self._log = manager, gate, start, log
@@ -257,7 +265,9 @@ class Handlers:
         if reply == "working":
             if self._manager.stopping.is_set():
                 return _notice(503, "It is shutting down.")
-            await asyncio.wait([self._start(key)], timeout=_HOLD_SECONDS)
+            done, _ = await asyncio.wait([self._start(key)], timeout=_HOLD_SECONDS)
+            if done and (postponed := done.pop().result()):
+                return _notice(507, postponed)
             reply = await asyncio.to_thread(self._manager.reply, key, step)
         if isinstance(reply, Path):
             return web.FileResponse(
@@ -295,7 +305,9 @@ def log_to_stderr(event: str, **fields: object) -> None:
 
 def log_to_logger(event: str, **fields: object) -> None:
     """The log of a service inside another program, which by default shows only faults."""
-    level = logging.WARNING if event in ("error", "failed", "warning") else logging.INFO
+    level = (
+        logging.WARNING if event in ("error", "failed", "postponed", "warning") else logging.INFO
+    )
     logging.getLogger("securefair.service").log(level, _log_line(event, fields))
 
 
@@ -321,7 +333,7 @@ class Service(Stoppable):
         self._manager, self._log, self._address, self._metrics = manager, log, address, metrics
         self._gate, self._health = Gate(manager.home, identity, log), Health(manager.home)
         self._threads = ThreadPoolExecutor(manager.settings.max_running)
-        self._running: dict[JobKey, asyncio.Future[None]] = {}
+        self._running: dict[JobKey, asyncio.Future[str | None]] = {}
         super().__init__()
 
     def run_until_signal(self, on_ready: Callable[[str], None], reload: Callable[[], None]) -> str:
@@ -363,20 +375,24 @@ class Service(Stoppable):
         log("stopped")
         return url
 
-    def _start(self, key: JobKey) -> asyncio.Future[None]:
+    def _start(self, key: JobKey) -> asyncio.Future[str | None]:
         if key not in self._running:
             future = asyncio.get_running_loop().run_in_executor(self._threads, self._work, key)
             future.add_done_callback(lambda _: self._running.pop(key))
             self._running[key] = future
         return self._running[key]
 
-    def _work(self, key: JobKey) -> None:
+    def _work(self, key: JobKey) -> str | None:
+        """Return why the step is postponed, if it is."""
         try:
             if not self._manager.stopping.is_set():
                 self._manager.work(key)
+        except Postponed as error:
+            return str(error)
         except (SecureFairError, OSError) as error:  # the job stays queued for the next sweep
             self._log("error", job=key.job, detail=str(error))
             self._manager.stopping.wait(_SWEEP_SECONDS)
+        return None
 
     async def _sweep(self) -> None:
         try:

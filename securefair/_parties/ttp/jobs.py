@@ -29,7 +29,7 @@ from securefair._parties.messages.statements import (
     Refused,
     Statement,
 )
-from securefair._parties.transport.carrier import Log, Metric, Pending
+from securefair._parties.transport.carrier import Log, Metric, Pending, Postponed
 from securefair._parties.ttp.settings import FOLDER_TIMEOUT_HOURS, MAX_OPEN_JOBS, OperatorSettings
 from securefair._parties.ttp.step import Answered, Step, Stopped, fault, over_budget, run_isolated
 from securefair._parties.ttp.store import Store, clear_ended, job_folder, label_file, message_file
@@ -205,10 +205,18 @@ def require_approval(verifier: Card, request: Statement, opened: Statement | Non
         )
 
 
+def _spending(statements: list[Statement]) -> Spending | None:
+    opened = statements[1].header if len(statements) > 1 else None
+    return opened.spending if isinstance(opened, Opened) else None
+
+
 def is_verified(statements: list[Statement]) -> bool:
     """Tell whether a job was opened with a verifier, and so gets no sum without an approval."""
-    opened = statements[1].header if len(statements) > 1 else None
-    return isinstance(opened, Opened) and bool(opened.spending and opened.spending.verifier)
+    return bool((spending := _spending(statements)) and spending.verifier)
+
+
+def _is_paid(tables: Tables, key: JobKey) -> bool:
+    return bool((spending := _spending(tables.statements(key))) and spending.account)
 
 
 def _who(card: Card) -> str:
@@ -278,10 +286,11 @@ class JobManager:
         self.home.folder("jobs")
         make_folder(job_folder(self.home, key), private=True)
         message.replace(message_file(self.home, key, statement.route.step, "request"))
-        tables.move(key, "request", labels=labels, expires=self._expiry())
+        expires = self._expiry(paid=_is_paid(tables, key))
+        tables.move(key, "request", labels=labels, expires=expires)
 
     def work(self, key: JobKey) -> None:
-        """Answer the job's pending request, unless another process is doing so."""
+        """Answer the job's pending request, unless another process is. It may be `Postponed`."""
         folder = job_folder(self.home, key)
         if not self._is_working(key):
             return
@@ -299,6 +308,7 @@ class JobManager:
             job = tables.job(key)
             if job is None or job.state != "working" or (step := self._next(tables, job)) is None:
                 return
+            paid = _is_paid(tables, key)
         try:
             # The pause lets a signal to the whole service arrive before a dead worker is blamed.
             result = run_isolated(
@@ -306,10 +316,17 @@ class JobManager:
             )
         except (OSError, EOFError) as error:
             result = fault("It could not start a worker.", repr(error))
-        if isinstance(result, Stopped):  # on a full disk, this makes room to record the end
+        if isinstance(result, Stopped) and not (paid and result.passing):
+            # On a full disk, this makes room to record the end
             shutil.rmtree(job_folder(self.home, key) / "state", ignore_errors=True)
             step.request.unlink(missing_ok=True)
-        if result is not None and self._settle(job, step, result):
+        settled = result is not None and self._settle(job, step, result)
+        if isinstance(settled, Stopped):
+            step.reply.unlink(missing_ok=True)
+            detail = {"detail": settled.detail} if settled.detail else {}
+            self._log_job("postponed", key, reason=settled.passing, **detail)
+            raise Postponed(settled.passing)
+        if settled:
             step.request.unlink(missing_ok=True)
             seconds = round(time.monotonic() - began, 2)
             self._log_job("answered", key, step=step.statement.route.step, seconds=seconds)
@@ -349,8 +366,11 @@ class JobManager:
             spendings=spendings,
         )
 
-    def _settle(self, job: JobRow, step: Step, result: Answered | Stopped) -> bool:
-        """Charge a reply and release it, in one transaction (rule M-12). Return if it was."""
+    def _settle(self, job: JobRow, step: Step, result: Answered | Stopped) -> bool | Stopped:
+        """Charge a reply and release it, in one transaction (rule M-12).
+
+        Return whether it was released, or else why a paid job must wait (rule B-10).
+        """
         with self.store.recorded(self.identity) as tables:
             now = tables.job(job.key)
             if now is None or now.state != "working":
@@ -360,6 +380,11 @@ class JobManager:
             if isinstance(result, Answered) and result.numbers > left:
                 result = over_budget(result.numbers, left)
             if isinstance(result, Stopped):
+                if result.passing and _is_paid(tables, job.key):
+                    if not now.reason:  # trying again does not keep a job for ever
+                        tables.update(job.key, expires=self._expiry(paid=True))
+                    tables.update(job.key, reason=result.passing)
+                    return result
                 self._stop(tables, job.key, result)
                 return False
             if (due := self._next(tables, job)) is None:  # a demand may have come meanwhile
@@ -369,8 +394,8 @@ class JobManager:
             self.chain(tables, job.key).add(result.statement)
             tables.charge(job.key, result.statement.route.step, job.labels, result.numbers)
             tables.add_message(job.key, result.statement)  # an opening's reply spends the budget
-            verified = is_verified(tables.statements(job.key))
-            tables.move(job.key, "reply", expires=self._expiry(verified=verified))
+            expires = self._expiry(paid=_is_paid(tables, job.key))
+            tables.move(job.key, "reply", reason="", expires=expires)
         return True
 
     def reply(self, key: JobKey, step: int) -> Path | bytes | Pending:
@@ -433,7 +458,8 @@ class JobManager:
                     self._stop(tables, job.key, Stopped("refused", reason))
                 elif job.expires < time.time():
                     self._stop(tables, job.key, Stopped("expired", REASONS["expired"]))
-            working = [job.key for job in tables.jobs(live=True) if job.state == "working"]
+            live = tables.jobs(live=True)  # one with a reason waits until its insurer asks again
+            working = [job.key for job in live if job.state == "working" and not job.reason]
         clear_ended(self.home, self.store)
         return working
 
@@ -464,9 +490,9 @@ class JobManager:
         names = tables.names_in(insurer, job.labels)
         return self.settings.budget - max(tables.released(insurer, name) for name in names)
 
-    def _expiry(self, *, verified: bool = False) -> float:
-        """A job that is paid for must outlast its verifier's weekend (rule V-9)."""
-        default = FOLDER_TIMEOUT_HOURS if verified else self._idle_hours
+    def _expiry(self, *, paid: bool) -> float:
+        """A job that is paid for must outlast any party's weekend (rules B-10 and V-9)."""
+        default = FOLDER_TIMEOUT_HOURS if paid else self._idle_hours
         return time.time() + 3600 * (self.settings.job_timeout or default)
 
     def _stop(self, tables: Tables, key: JobKey, why: Stopped) -> None:

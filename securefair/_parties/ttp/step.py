@@ -48,26 +48,27 @@ class Answered:
 
 @dataclass(frozen=True)
 class Stopped:
-    """The job must end. The insurer is told `reason`; `detail` is for the operator."""
+    """The step has no reply. The insurer is told `reason`; `detail` is for the operator."""
 
     state: Final
     reason: str
     detail: str = ""
+    passing: str = ""  # the cause, if the operator can cure it: a paid job then waits (rule B-10)
 
 
 def over_budget(numbers: int, left: int) -> Stopped:
     """Return the refusal of a step that asks for too much (rule M-12)."""
-    return Stopped(
-        "refused",
+    cause = (
         f"This step would release {numbers:,} numbers, and the label set's budget has "
-        f"{max(left, 0):,} left. Only the TTP's operator can raise it, with --budget.",
+        f"{max(left, 0):,} left. Only the TTP's operator can raise it, with --budget."
     )
+    return Stopped("refused", cause, passing=cause)
 
 
 def fault(cause: str, detail: str = "") -> Stopped:
-    """Return the end of a job that failed through no fault of the insurer's."""
+    """Return the stop of a step that failed through no fault of the insurer's."""
     remedy = "This step was not charged. Tell the TTP's operator, then run the fit again."
-    return Stopped("failed", f"{cause} {remedy}", detail)
+    return Stopped("failed", f"{cause} {remedy}", detail, f"{cause} Tell the TTP's operator.")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from securefair._base.errors import PeerError, SecureFairError
-from securefair._base.files import check_version
+from securefair._base.files import check_version, copy_database
 from securefair._parties.home import HomeFolder, entries_after
 from securefair._parties.messages.identity import Identity, digest
 from securefair._parties.messages.statements import JobKey, Labelled, Statement
@@ -57,9 +57,10 @@ class Store:
     @contextmanager
     def frozen(self) -> Iterator[bytes]:
         """Yield a copy of the file. No job and no label set changes until the block ends."""
-        with self._connection() as connection:
-            catch_up(self._home, Tables(connection, replaying=True))
-            yield connection.serialize()
+        with self.transaction():  # the copy has only what is committed
+            pass
+        with self._connection():
+            yield copy_database(self._path)
 
     @contextmanager
     def rewound(self) -> Iterator[Tables]:

@@ -99,10 +99,15 @@ class WeightedLoss:
 def refuse_several_attributes(cohort: Cohort) -> None:
     """Raise `InputError` if the cohort crosses several attributes."""
     if cohort.attributes:
-        raise InputError(
-            f"Several attributes need a GLM with {setting('shrinkage', 'auto')}, and cannot use "
-            "the one-shot protocol. Drop those settings, or fit one attribute."
-        )
+        raise one_attribute_only()
+
+
+def one_attribute_only() -> InputError:
+    """Return the refusal of a protocol or an estimator that takes one attribute."""
+    return InputError(
+        f"Several attributes need a GLM with {setting('shrinkage', 'auto')}, and cannot use "
+        "the one-shot protocol. Drop those settings, or fit one attribute."
+    )
 
 
 def fit_regression(

@@ -42,6 +42,7 @@ from securefair._tables.files.source import (
     unpacked,
 )
 
+_POSITIVE = "securefair_positive"  # in a frame's `attrs`: by column, the word that was read as 1
 _MOST_BLOCKS = 50  # pandas warns of a frame that is in more than 100 pieces
 
 
@@ -126,7 +127,7 @@ def load_table(
     require_names(list(found), wanted, source)
     kept = list(found) if columns is None else wanted + [n for n in optional if n in found]
     outcomes = _listed(outcomes) or (numeric if len(numeric) == 1 else [])
-    typed, declared, counted = {}, {}, False
+    typed, declared, counted = {}, {}, {}
     for name in dict.fromkeys(kept):
         column, values = cells.columns.pop(found[name]), parsed.pop(found[name], None)
         if column.fault is not None:
@@ -145,7 +146,7 @@ def load_table(
         if positive is not None and name in (*(numeric or kept), *outcomes) and name not in text:
             outcome = _outcome(series, column.labels, positive, sure=name in outcomes)
         if outcome is not None:
-            series, counted = pd.Series(outcome, index=series.index, name=name), True
+            series, counted[name] = pd.Series(outcome, index=series.index, name=name), positive
         elif column.labels:
             as_codes = name in numeric or (name in optional and name not in wanted)
             used = name in wanted and name not in text
@@ -157,8 +158,15 @@ def load_table(
         warn(f"{setting('positive', positive)} has no effect: no outcome in {source} has it.")
     pa.default_memory_pool().release_unused()
     frame = pd.DataFrame(typed, index=cells.index, copy=len(typed) > _MOST_BLOCKS)
-    frame.attrs = {VALUE_LABELS: declared} if declared else {}
+    frame.attrs = {
+        key: found for key, found in [(VALUE_LABELS, declared), (_POSITIVE, counted)] if found
+    }
     return frame
+
+
+def positive_of(column: pd.Series) -> str | None:
+    """Return the word that was read as 1 in this column, if one was named."""
+    return column.attrs.get(_POSITIVE, {}).get(column.name)
 
 
 def _listed(names: Iterable[str]) -> list[str]:

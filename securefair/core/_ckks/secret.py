@@ -37,14 +37,17 @@ class SecretKey:
         """Load the job's key, or make it unless an earlier run has `used` one."""
         self._parameters, self._folder = parameters, workspace
         path = workspace / f"{parameters.name}.secret"
-        if path.exists():
-            self._serial = path.read_bytes()
+        if used or path.exists():
+            try:
+                self._serial = path.read_bytes()
+                self._loaded()
+            except (FileNotFoundError, PeerError) as error:
+                raise InputError(
+                    f"The waiting job's secret key, {path}, is damaged or gone, so its replies "
+                    "cannot be read. Put a copy of it back; or to start afresh, abandon the job if "
+                    "it is kept, and run the same command again."
+                ) from error
             return
-        if used:
-            raise InputError(
-                "The waiting job's secret key is gone, so its replies cannot be read. "
-                "The job is now closed: run the same command again to start afresh."
-            )
         generator = seal.KeyGenerator(scheme_for(parameters).context)
         self._serial = dump(generator.secret_key(), workspace)
         if kept:

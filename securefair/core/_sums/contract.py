@@ -146,6 +146,7 @@ class Cohort:
     earlier_release: bool = False  # the job was opened by release 0.2 or before
     # The job asked its first question under release 0.2, so it must go on with that release's.
     old_questions: bool = False
+    job: dict[str, str] | None = None  # with a real TTP: its name, its date and its parties
 
 
 @dataclass(frozen=True)
