@@ -8,6 +8,7 @@ from ._base.errors import PeerError as PeerError
 from ._base.errors import ReplyPending as ReplyPending
 from ._base.errors import SecureFairError as SecureFairError
 from ._base.errors import SecureFairWarning as SecureFairWarning
+from ._base.files import until_saved as until_saved
 from ._commercial.estimator import OptiGrad as OptiGrad
 from ._loading import load_model as load_model
 from ._parties.api import TTP as TTP
