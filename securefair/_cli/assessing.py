@@ -1,6 +1,5 @@
 """`assess`."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -17,16 +16,18 @@ from securefair._cli.options import (
     missing_option,
     table_options,
 )
-from securefair._cli.pricing import check_page
+from securefair._cli.pricing import _names, check_page
 from securefair._cli.running import Outcome, command
 
 
 @command("assess")
 @click.argument("data")
-@click.option("--price", metavar="COL", required=True, help="The price, per unit of exposure.")
+@click.option("--price", metavar="A[,B]", required=True, help="Prices, per unit of exposure.")
 @click.option("--target", metavar="COL", help="Each row's total claims. Adds loss ratios.")
 @click.option("--exposure", metavar="COL", help="Weights the rows.")
-@click.option("--features", type=NAMES, help="The rating factors. Adds drivers and proxies.")
+@click.option("--features", type=NAMES, help="The rating factors, to compare like with like.")
+@click.option("--by", metavar="COL", help="Also compare like with like in each of its levels.")
+@click.option("--cap", type=float, metavar="AMOUNT", help="The most that a row's claims count for.")
 @click.option("--categorical", type=NAMES, help="Numeric features that are factors.")
 @missing_option
 @click.option("--reported", type=NAMES, help="The reported groups: a column for each attribute.")
@@ -39,6 +40,14 @@ from securefair._cli.running import Outcome, command
 @connection_options
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Processes that encrypt.")
 @click.option("--title", metavar="TEXT", help="The page's heading.")
+@click.option(
+    "--name",
+    "names",
+    metavar="KEY=TEXT",
+    multiple=True,
+    callback=_names,
+    help="What to call a column, a group or COLUMN:LEVEL. Repeat it for each.",
+)
 @table_options
 @click.option("--out", metavar="FILE.html", help="A page to write.")
 def assess_command(
@@ -47,6 +56,8 @@ def assess_command(
     target: str | None,
     exposure: str | None,
     features: list[str] | None,
+    by: str | None,
+    cap: float | None,
     categorical: list[str] | None,
     missing: str,
     reported: list[str] | None,
@@ -58,25 +69,28 @@ def assess_command(
     connection: dict[str, Any] | None,
     jobs: int | None,
     title: str | None,
+    names: dict[str, str],
     reading: dict[str, Any],
     out: str | None,
 ) -> Outcome:
     """Test an existing tariff for discrimination.
 
-    It gives the mean price by true group; with --target, loss ratios; with --features, what drives
-    the gap and which features are proxies; and with both, the proxy effect.
+    It gives the mean price by true group; with --target, loss ratios; with --features, whether the
+    price uses the group directly, what drives the gap and which features are proxies; and with
+    both, the proxy effect.
     """
-    from securefair._parties.labels import reported_labels, until_saved
+    from securefair._parties.labels import reported_labels
     from securefair._report.assessment import assess
     from securefair._tables.files.reading import load_table
 
     check_label_flags(reported, connection, id_, noise=bool(keep_probability or epsilon))
     features, categorical, reported = features or [], categorical or [], reported or []
-    amounts = [name for name in (price, target, exposure) if name is not None]
+    prices = NAMES.convert(price, None, None) or [price]
+    amounts = [name for name in (*prices, target, exposure) if name is not None]
     roles = [*amounts, *reported, *filter(None, [id_])]
     if twice := [name for name in roles if roles.count(name) > 1]:
         raise InputError(f"{twice[0]!r} is named twice. A column can have only one role.")
-    if unused := [name for name in categorical if name not in features]:
+    if unused := [name for name in categorical if name not in (*features, by)]:
         raise InputError(f"--categorical names {unused[0]!r}. Add it to --features too.")
     if out is not None:
         check_page(out, [data])
@@ -84,19 +98,23 @@ def assess_command(
     if connection is not None and "labels" in connection:
         connection["labels"] = NAMES.convert(connection["labels"], None, None)
     ttp = None if connection is None else connect_by_flags(connection, jobs=jobs)
-    with (
-        nullcontext() if ttp is None else until_saved(ttp) as source,
-        collect_warnings() as warnings,
-    ):
-        frame = load_table(data, columns=features, numeric=amounts, text=text, **reading)
-        columns = {"price": price, "target": target, "exposure": exposure, "ids": id_}
+    with collect_warnings() as warnings:
+        read = [*features, *filter(None, [by])]
+        outcomes = [target] if target else []
+        frame = load_table(
+            data, columns=read, numeric=amounts, text=text, outcomes=outcomes, **reading
+        )
+        columns = {"target": target, "exposure": exposure, "ids": id_, "by": by}
         found = assess(
+            frame[prices],
             **{role: frame[name] for role, name in columns.items() if name is not None},
             features=frame[list(dict.fromkeys(features))],
             labels=None if ttp else reported_labels(frame[reported], keep_probability, epsilon),
-            ttp=source,
+            ttp=ttp,
             categorical=categorical,
             missing=missing,
+            cap=cap,
+            names=names,
             answer_epsilon=answer_epsilon,
             max_unmatched=None if ttp else max_unmatched,
         )

@@ -18,6 +18,7 @@ from securefair._parties.labels import (
     LocalLabels,
     unreported,
 )
+from securefair._pricing.assessment.direct import fit_and_test_base_price
 from securefair._pricing.credibility.book import mechanisms_of, true_shares
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.inputs import claimants_only_warning, repeated_rows_warning
@@ -77,10 +78,17 @@ def fit_with_rows(
                 with collect_warnings(pass_on=False):
                     method = _prepared(table, settings, source, earlier_release=True)
                 route = _route(method, settings, source)
-            fit = method.fit(sums, route, lambda: _reference(sums.cohort, settings))
+            direct_use, fit = fit_and_test_base_price(
+                method,
+                table.frame,
+                settings.base_price,
+                sums,
+                lambda shared: method.fit(shared, route, lambda: _reference(sums.cohort, settings)),
+            )
             cohort, traffic = sums.cohort, sums.traffic()
-        sample, reference = method.sample, _reference(cohort, settings)
-        shares = proper_shares(true_shares(cohort))
+        shares = proper_shares(true_shares(cohort)) if fit.shares is None else fit.shares
+        reference = shares if settings.reference is None else _reference(cohort, settings)
+        sample = method.sample
         keep_probability = math.prod(each.keep_probability for each in mechanisms_of(cohort))
         measures = _measure(sample, fit, reference)
         _check_total(measures, shares, sample.response, noisy=keep_probability < 1)
@@ -94,6 +102,7 @@ def fit_with_rows(
         simulated=source.simulated,
         traffic=traffic,
         spending=cohort.spending,
+        direct_use=direct_use,
         from_survey=cohort.from_survey,
         verified=bool(cohort.spending and cohort.spending.verifier),
     )

@@ -72,6 +72,7 @@ def fit_data(model: Model) -> dict[str, Any]:
         "cap": msgspec.to_builtins(record.cap),
         "credibility": {n: t.strength for n, t in model.design.terms.items() if t.strength},
         "base_price": model.options.base_price,
+        "direct_use": msgspec.to_builtins(model.record.direct_use),
         "statistics": msgspec.to_builtins(record.statistics),
     }
 

@@ -237,8 +237,8 @@ def _draw(table: pd.DataFrame, labels: Sequence[str], additive: bool, axes: Axes
 _THREE_PRICES = (
     "The best-estimate price is the expected cost given the rating factors and the group. "
     "Charging it would discriminate directly.",
-    "The unawareness price is fitted without the group. Rating factors that go with a group still "
-    "stand in for it.",
+    "The unawareness price is fitted without the group, unless it is a base price, which is taken "
+    "as given. Rating factors that go with a group still stand in for it.",
     "The discrimination-free price averages the groups' best estimates with the same shares for "
     "every customer, so no factor can stand in for the group.",
 )

@@ -168,9 +168,10 @@ def test_the_holder_gets_every_row_and_one_bounded_vector_for_each_person(monkey
 
     monkeypatch.setattr(LocalSums, "total", watched)
     assess(book, keep=0.9, ids=book.person, missing="drop", answer_epsilon=1.0)
-    ((rows, (vectors,), portion),) = seen
-    assert (rows, len(vectors)) == (2000, 1952) and portion <= 0.99
-    assert np.linalg.norm(vectors, axis=1).max() <= 1
+    assert sum(portion for *_, portion in seen) == pytest.approx(0.99)
+    for rows, (vectors,), _ in seen:
+        assert (rows, len(vectors)) == (2000, 1952)
+        assert np.linalg.norm(vectors, axis=1).max() <= 1
 
 
 def test_a_group_lost_in_the_noise_gets_no_figures():

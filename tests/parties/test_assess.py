@@ -7,7 +7,7 @@ import pytest
 import securefair as sf
 
 
-def test_two_attributes_take_two_exchanges_and_match_the_clear(world):
+def test_two_attributes_share_their_rounds_and_match_the_clear(world):
     data = world.data.assign(premium=900 + 9 * world.data["age"] + 400 * world.data["smoker"])
     data.loc[0, "cost"] = np.nan
     data.drop(columns="sex").to_csv("policies.csv", index=False)
@@ -34,12 +34,16 @@ def test_two_attributes_take_two_exchanges_and_match_the_clear(world):
             features=book[["age", "smoker"]],
             missing="drop",
         )
+    for _ in range(2):
+        world.answer()
+        world.cli(*run, code=3)
     world.answer()
     found = world.cli(*run).json["attributes"]
     for name, groups in reported.items():
         clear = sf.assess(
             data["premium"],
             labels=sf.NoisyLabels(groups, keep_probability=0.9),
+            ids=data["id"],
             target=data["cost"],
             features=data[["age", "smoker"]],
             missing="drop",
@@ -47,7 +51,7 @@ def test_two_attributes_take_two_exchanges_and_match_the_clear(world):
         assert np.allclose(pd.DataFrame(found[name]["by_group"]).T, clear.by_group, atol=1e-5)
         assert np.allclose(pd.DataFrame(found[name]["proxies"]).T, clear.proxies, atol=1e-3)
         assert abs(found[name]["proxy_effect"]["size"] - clear.proxy_effect["size"]) < 1e-5
-        assert (found[name]["rows"], found[name]["traffic"]["exchanges"]) == (len(data) - 1, 2)
+        assert (found[name]["rows"], found[name]["traffic"]["exchanges"]) == (len(data) - 1, 4)
 
 
 def test_private_answers_come_out_of_the_budget(world):

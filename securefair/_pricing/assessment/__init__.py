@@ -1,1 +1,1 @@
-"""What an existing tariff does to each true group, from one exchange of sums."""
+"""What an existing tariff does to each true group, from sums by group. Start at `findings`."""

@@ -1,21 +1,24 @@
 """The rows and features whose prices are assessed, checked before any label is asked for."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from securefair._base.arrays import Floats, Ints, Mask, gram
+from securefair._base.arrays import Z_95, Floats, Ints, Mask, Matrix
 from securefair._base.errors import InputError, setting, warn
-from securefair._models.matrices import decorrelating, is_copy, quantile_edges
-from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
-from securefair._tables.cells import describe_names, require_columns
+from securefair._base.text import number, percent
+from securefair._models.matrices import block_gram, decorrelating, is_copy, quantile_edges
+from securefair._pricing.portfolio import Portfolio, checked_amounts, column_values, with_job_key
+from securefair._pricing.sample import Cap, cap_and_load
+from securefair._tables.cells import describe_names, describe_rows, require_columns
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import complete_rows, is_factor, numbers
 from securefair.core._sums.contract import Rows
 
-_MOST_COLUMNS = 200
+_MOST_COLUMNS = 400
 _MOST_LEVELS = (100, 50, 25, 12, 6, 3)  # the first that keeps within `_MOST_COLUMNS` applies
 _MOST_KNOTS = 8
 _FEWEST_ROWS = 10  # of a level that stands alone
@@ -26,26 +29,46 @@ class PricedRows:
     """The valid rows.
 
     The holder of the labels hears of every row that has an identifier, so that the list says
-    nothing about claims or missing cells. An invalid row adds 0 to every sum.
+    nothing about claims or missing cells. An invalid row adds 0 to every sum. The features and
+    `by` keep all listed rows, since their encoding sets widths that the holder sees (rule PK-4).
     """
 
-    price_name: str
     rows: Rows
-    valid: Mask  # over the used rows
-    price: Floats
+    valid: Mask  # over the listed rows
+    prices: dict[str, Floats]
     exposure: Floats
     target: Floats | None
-    features: "EncodedFeatures | None"
+    cap: Cap | None
+    frame: pd.DataFrame
+    categorical: Collection[str]
+    by: pd.Series | None
 
 
-def check_book(portfolio: Portfolio, *, categorical: Collection[str], missing: str) -> PricedRows:
+def check_book(
+    portfolio: Portfolio,
+    further_prices: Sequence[pd.Series],
+    *,
+    by: pd.Series | None,
+    cap: float | None,
+    categorical: Collection[str],
+    missing: str,
+) -> PricedRows:
     """Check the columns, and leave out the invalid rows."""
     frame, ids, amounts = portfolio.frame, portfolio.ids, portfolio.amounts()
-    require_columns(frame, categorical)
-    _refuse_outcome_as_feature(frame, amounts)
-    price, target, name = amounts["price"], amounts.get("target"), str(portfolio.price.name)
+    require_columns(frame, categorical if by is None else set(categorical) - {by.name})
+    further = {str(column.name): checked_amounts(column) for column in further_prices}
+    prices, target = {str(portfolio.price.name): amounts["price"], **further}, amounts.get("target")
+    if len(prices) <= len(further_prices):
+        raise InputError("Two of the prices have the same name. Give each price once.")
+    for price in prices.values():
+        _refuse_outcome_as_feature(frame, amounts | {"price": price})
+    if by is not None and not frame.shape[1]:
+        raise InputError(f"{setting('by')} compares like with like. Give {setting('features')}.")
+    if cap is not None and (target is None or not 0 < cap < np.inf):
+        raise InputError(f"{setting('cap')} needs an amount above 0, and {setting('target')}.")
     exposure = amounts.get("exposure", np.ones(len(frame)))
-    valid = portfolio.complete(frame, amounts, missing, factors=categorical)
+    checked = frame.assign(**further)
+    valid = portfolio.complete(checked, amounts, missing, factors=categorical)
     used = np.ones(len(frame), dtype=bool)
     if ids is not None and missing == "drop":
         used = complete_rows(ids.to_frame("id"), ["id"], missing, factors=["id"])
@@ -55,22 +78,77 @@ def check_book(portfolio: Portfolio, *, categorical: Collection[str], missing: s
         claims = f", and their claims of {lost:,.6g}" if lost else ""
         warn(f"Left out {empty.sum():,} row(s) with zero exposure{claims}.")
         valid &= ~empty
-    if not price[valid].any():
-        raise InputError(f"No row has a {name!r} and an exposure above 0. Check those columns.")
+    for name, price in prices.items():
+        if not price[valid].any():
+            raise InputError(f"No row has a {name!r} and an exposure above 0. Check those columns.")
     if target is not None and not target[valid].sum() > 0:
         raise InputError(
             "The claims add up to 0 or less, so they say nothing about the prices. Check the "
             f"column, or leave out {setting('target')}."
         )
-    features = encode_features(frame[valid], categorical) if frame.shape[1] else None
     rows = portfolio.listed(used, at_hand=True)
     if ids is not None:  # only a real TTP resumes a job, and it needs identifiers
         factors = {name: name in categorical or is_factor(frame[name]) for name in frame}
         cells = [*(column_values(frame[n], factor=factors[n]) for n in frame), *amounts.values()]
-        fields = {"assess": list(amounts), "factors": factors}
+        cells += [*further.values(), *([] if by is None else [column_values(by, factor=True)])]
+        fields = {"assess": list(amounts), "factors": factors, "cap": cap and float(cap)}
         rows = with_job_key(rows, fields, (values[used] for values in cells))
-    target = None if target is None else target[valid]
-    return PricedRows(name, rows, valid[used], price[valid], exposure[valid], target, features)
+    target, capped = None if target is None else target[valid], None
+    if target is not None and cap is not None:
+        ones = np.ones(len(target))
+        target, capped = cap_and_load(target, ones, cap * ones, float(cap))
+    prices = {name: price[valid] for name, price in prices.items()}
+    listed = frame if used.all() else frame[used], categorical, None if by is None else by[used]
+    return PricedRows(rows, valid[used], prices, exposure[valid], target, capped, *listed)
+
+
+def drowning_causes(book: PricedRows, noise: float) -> list[str]:
+    """Say what will drown an answer even at best: with two equal groups, and every row labelled.
+
+    `noise` is the deviation that private answers add to a count of people, as far as it is known.
+    """
+    ids, index, causes = book.rows.ids, book.frame.index[book.valid], []
+    person = pd.factorize(np.arange(len(book.valid)) if ids is None else pd.Series(ids))[0]
+    person = person[book.valid]
+
+    def reach(values: Floats, total: float) -> tuple[float, float, Mask]:
+        """Return a ratio's half interval, and the share and rows of the person who most adds."""
+        squares = np.bincount(person, values) ** 2
+        half = 2 * Z_95 * np.sqrt(squares.sum()) / total
+        return half, squares.max() / (squares.sum() or 1), person == squares.argmax()
+
+    half, share, own = reach(book.exposure, book.exposure.sum())
+    if share > 0.5 and half > 0.2:
+        causes.append(
+            f"One person or fleet holds {percent(book.exposure[own].sum() / book.exposure.sum())} "
+            f"of the exposure ({describe_rows(index[own])}). Its one randomized report will blur "
+            f"every figure. Leave those rows out, or check {setting('ids')}."
+        )
+    if book.target is not None:
+        expected = book.exposure * next(iter(book.prices.values()))
+        total = book.target.sum()
+        half, share, own = reach(book.target - expected * total / expected.sum(), total)
+        blur = f"so no gap in loss ratios below about {half:.0%} can be found"
+        if share > 1 / 3 and half > 0.2 and book.cap is None:
+            usual = np.quantile(book.target[book.target > 0], 0.99, method="lower")
+            usual = min(usual, book.target[own].max() / 2)
+            causes.append(
+                f"One person's claims of {number(book.target[own].sum())} "
+                f"({describe_rows(index[own])}) make {share:.0%} of the claims' variance, {blur}. "
+                f"Cap large claims, as with {setting('cap', int(float(f'{usual:.2g}')) or 1)}."
+            )
+        elif half > 0.75:
+            causes.append(
+                f"The claims are few or uneven, {blur}. Use claim counts, more years or a lower "
+                f"{setting('cap')}; or leave out {setting('target')}, to assess the prices alone."
+            )
+    if Z_95 * noise > 0.1 * len(np.unique(person)):
+        causes.append(
+            f"The noise of private answers counts for about {noise:,.0f} people, among "
+            f"{len(np.unique(person)):,}, and will hide all but vast gaps. Raise "
+            f"{setting('answer_epsilon')}, or assess more policies."
+        )
+    return causes
 
 
 def _refuse_outcome_as_feature(frame: pd.DataFrame, amounts: dict[str, Floats]) -> None:
@@ -100,56 +178,75 @@ def refuse_protected(frame: pd.DataFrame, groups: pd.Series) -> None:
 class EncodedFeatures:
     """An indicator for each level of a factor, and a broken line for each number."""
 
-    matrix: Floats
-    terms: dict[str, slice]  # each feature's columns
+    matrix: Matrix  # sparse, and led by a column of ones
+    terms: dict[str, slice]  # each feature's columns, counted after that one
+    # The values; for a factor, its levels numbered from the largest. A missing cell is NaN.
+    cells: dict[str, Floats]
+    factors: dict[str, int]  # how many levels of each stand alone
 
 
-def encode_features(frame: pd.DataFrame, categorical: Collection[str]) -> EncodedFeatures:
+def encode_features(
+    frame: pd.DataFrame, categorical: Collection[str], most_columns: int = _MOST_COLUMNS
+) -> EncodedFeatures:
     """Encode every column, flexibly enough to follow a tariff whose formula is unknown.
 
     A factor's smallest levels are taken together.
     """
-    factors = {
-        name: levels(column)[0]
-        for name, column in frame.items()
-        if name in categorical or is_factor(column)
+    ranks = {n: ranked(frame[n])[0] for n in frame if n in categorical or is_factor(frame[n])}
+    cells = {
+        n: np.where(ranks[n] < 0, np.nan, ranks[n]) if n in ranks else numbers(frame[n])
+        for n in frame
     }
-    values = {name: numbers(frame[name]) for name in frame if name not in factors}
+    large = {n: int(np.sum(np.bincount(r[r >= 0]) >= _FEWEST_ROWS)) for n, r in ranks.items()}
     for most in _MOST_LEVELS:
-        kept = {name: _largest_levels(codes, most) for name, codes in factors.items()}
-        knots = {name: _knots(column, min(most, _MOST_KNOTS)) for name, column in values.items()}
-        if sum(map(len, [*kept.values(), *knots.values()])) <= min(_MOST_COLUMNS, len(frame) / 5):
+        kept = {name: min(count, most) for name, count in large.items()}
+        knots = {n: _knots(cells[n], min(most, _MOST_KNOTS)) for n in frame if n not in ranks}
+        if sum([*kept.values(), *map(len, knots.values())]) <= min(most_columns, len(frame) / 5):
             break
     else:
         raise InputError(
             f"{frame.shape[1]:,} features are too many for {len(frame):,} rows, or for one "
             f"exchange. Name fewer in {setting('features')}."
         )
-    if merged := [name for name in factors if np.isin(factors[name], kept[name]).mean() < 0.9]:
+    if merged := [name for name in ranks if np.mean(ranks[name] < kept[name]) < 0.9]:
         warn(
             f"The small levels of {describe_names(merged)} hold over a tenth of the rows and were "
             "taken together, so what lies in their differences is missed. Group them yourself."
         )
     blocks = [
-        factors[name][:, None] == kept[name]
-        if name in factors
-        else np.transpose(
-            [np.interp(values[name], knots[name], y) for y in np.eye(len(knots[name]))]
-        )
+        indicators(ranks[name], kept[name])
+        if name in ranks
+        else _broken_line(cells[name], knots[name])
         for name in frame
     ]
     ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
     terms = {name: slice(*ends[at : at + 2]) for at, name in enumerate(frame)}
-    return EncodedFeatures(np.hstack(blocks, dtype=float), terms)
+    ones = indicators(np.zeros(len(frame), np.intp), 1)
+    return EncodedFeatures(sparse.hstack([ones, *blocks], format="csr"), terms, cells, kept)
 
 
-def _largest_levels(codes: Ints, most: int) -> Ints:
-    counts = np.bincount(codes)
-    largest = np.argsort(-counts, kind="stable")[:most]
-    return largest[counts[largest] >= _FEWEST_ROWS]
+def ranked(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Return each row's level (−1 for none), and the levels' names, from the largest down."""
+    codes, names = levels(column)
+    order = np.argsort(-np.bincount(codes[codes >= 0], minlength=len(names)), kind="stable")
+    return np.append(np.argsort(order), -1)[codes], [names[at] for at in order]
+
+
+def indicators(codes: Ints, count: int, values: Floats | float = 1.0) -> Matrix:
+    """Return a sparse [row, code] that holds each row's value. Other codes have no column."""
+    inside = (codes >= 0) & (codes < count)
+    starts, data = np.append(0, np.cumsum(inside)), (inside * values)[inside]
+    places = codes[inside].astype(np.int32), starts.astype(np.int32)
+    return sparse.csr_array((data, *places), shape=(len(codes), count))
+
+
+def _broken_line(values: Floats, knots: Floats) -> Matrix:
+    heights = (np.interp(values, knots, y) for y in np.eye(len(knots)))
+    return sparse.hstack([indicators(np.where(h, 0, -1), 1, h) for h in heights], format="csr")
 
 
 def _knots(values: Floats, most: int) -> Floats:
+    values = values[~np.isnan(values)]
     distinct = np.unique(values)
     few = len(distinct) <= most
     return distinct if few else quantile_edges(values, np.linspace(0, 1, most), "nearest")
@@ -160,21 +257,44 @@ def padded_square(basis: Floats) -> Floats:
     return np.pad(basis, [(0, 0), (0, len(basis) - basis.shape[1])])
 
 
-class FeatureSpace:
-    """The features of some rows as `scores`: uncorrelated, with mean 0 and variance 1.
+def by_person(values: Matrix, people: Ints, count: int = 0) -> Matrix:
+    """Add up each person's rows. Where everybody has one, there is no copy."""
+    rows = np.arange(len(people), dtype=np.int32)
+    if count <= len(rows) and np.array_equal(people, rows):
+        return values
+    shape = count or people.max() + 1, len(rows)
+    return sparse.csr_array((np.ones(len(rows)), (people.astype(np.int32), rows)), shape) @ values
 
-    There is a score for each column, and those beyond the rank are 0.
+
+def moments(matrix: Matrix, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the columns' means and covariance, under weights that add up to 1."""
+    means, squares = weights @ matrix, block_gram(matrix, weights)
+    covariance = squares - np.outer(means, means)
+    varies = np.diag(covariance) > 1e-9 * np.diag(squares)  # or it is rounding error
+    return means, covariance * np.outer(varies, varies)
+
+
+class FeatureSpace:
+    """The features of some rows as scores: uncorrelated, with mean 0 and variance 1.
+
+    There is a score for each column, and those beyond the rank are 0. To save memory they are
+    never formed: `design @ to_scores` is a column of ones, and then the scores.
     """
 
     def __init__(self, features: EncodedFeatures, rows: Ints, exposure: Floats) -> None:
         self.terms, self.weights = features.terms, exposure / exposure.sum()
-        centred = features.matrix[rows]
-        centred -= centred[0].copy()  # so that a constant column is exactly 0
-        centred -= self.weights @ centred
-        products = gram(centred, self.weights)
-        self._centred, self._basis = centred, padded_square(decorrelating(products))
-        self._loadings = self._basis.T @ products
-        self.scores = centred @ self._basis
+        self.design = (
+            features.matrix if len(rows) == features.matrix.shape[0] else features.matrix[rows]
+        )
+        means, products = moments(self.design, self.weights)
+        self._means, self._basis = means[1:], padded_square(decorrelating(products[1:, 1:]))
+        self._loadings = self._basis.T @ products[1:, 1:]
+        self.to_scores = np.eye(len(means))
+        self.to_scores[:, 1:] = np.vstack([-self._means @ self._basis, self._basis])
+
+    def combine(self, slopes: Floats) -> Floats:
+        """Return `scores @ slopes`."""
+        return self.design @ (self.to_scores[:, 1:] @ slopes)
 
     def span(self, names: Iterable[str]) -> Floats:
         """Return orthonormal directions among the scores that span these features."""
@@ -184,15 +304,16 @@ class FeatureSpace:
 
     def regress(self, values: Floats, weights: Floats) -> tuple[float, Floats]:
         """Return the intercept and the slopes on the scores, by weighted least squares."""
-        design = np.column_stack([np.ones(len(values)), self.scores])
-        basis = decorrelating(gram(design, weights))
-        fitted = basis @ (basis.T @ ((weights * values) @ design))
+        basis = decorrelating(self.to_scores.T @ block_gram(self.design, weights) @ self.to_scores)
+        fitted = basis @ (basis.T @ ((weights * values) @ self.design @ self.to_scores))
         return float(fitted[0]), fitted[1:]
 
     def by_term(self, slopes: Floats) -> Floats:
         """Split `scores @ slopes` among the features, as [row, feature]."""
-        coefficients = self._basis @ slopes
-        return np.transpose([self._centred[:, at] @ coefficients[at] for at in self.terms.values()])
+        each = np.zeros((len(slopes), len(self.terms)))
+        for column, at in enumerate(self.terms.values()):
+            each[at, column] = self._basis[at] @ slopes
+        return self.design @ np.vstack([-self._means @ each, each])
 
     def price_parts(self, price: Floats) -> Floats:
         """Return what each feature adds to each row's price, as [row, feature].
@@ -206,8 +327,30 @@ class FeatureSpace:
         fits = [self.by_term(self.regress(price, self.weights)[1])]
         if price.min() > 0:
             level, slopes = self.regress(np.log(price), self.weights * price)
-            logs = self.scores @ slopes
+            logs = self.combine(slopes)
             growth = np.divide(np.expm1(logs), logs, out=np.ones_like(logs), where=logs != 0)
             fits.append(np.exp(level) * growth[:, None] * self.by_term(slopes))
         fits = [parts - self.weights @ parts for parts in fits]
         return min(fits, key=lambda parts: self.weights @ (price - parts.sum(axis=1)) ** 2)
+
+
+class EarlierSpace(FeatureSpace):
+    """The dense arithmetic of release 0.2, whose waiting jobs must send the same values."""
+
+    def __init__(self, features: EncodedFeatures, rows: Ints, exposure: Floats) -> None:
+        self.terms, self.weights = features.terms, exposure / exposure.sum()
+        centred = features.matrix[rows][:, 1:].toarray()
+        centred -= centred[0].copy()
+        centred -= self.weights @ centred
+        products = block_gram(centred, self.weights)
+        self._centred, self._basis = centred, padded_square(decorrelating(products))
+        self._loadings, self.scores = self._basis.T @ products, centred @ self._basis
+        self.design = np.column_stack([np.ones(len(rows)), self.scores])
+        self.to_scores = np.eye(self.design.shape[1])
+
+    def combine(self, slopes: Floats) -> Floats:
+        return self.scores @ slopes
+
+    def by_term(self, slopes: Floats) -> Floats:
+        coefficients = self._basis @ slopes
+        return np.transpose([self._centred[:, at] @ coefficients[at] for at in self.terms.values()])

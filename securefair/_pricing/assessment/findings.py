@@ -1,38 +1,83 @@
-"""A whole assessment: one exchange of sums by group, and the gaps and proxies found from it."""
+"""A whole assessment: its questions to the holder of the labels, and what is found from them.
 
-from collections.abc import Collection, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+Without features there is one exchange. With them, a second compares like with like. With claims
+too, the fit's own estimator measures the proxy effect, and these questions go in its exchanges.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import helmert
-from scipy.sparse import csr_array
-from scipy.special import chdtrc
+from scipy import sparse
 
 from securefair._base.arrays import Z_95, Floats, Ints
-from securefair._base.errors import InputError, ReplyPending, setting, warn
+from securefair._base.errors import (
+    FitError,
+    InputError,
+    ReplyPending,
+    collect_warnings,
+    setting,
+    warn,
+)
+from securefair._base.files import until_saved
+from securefair._base.progress import warn_and_ask
+from securefair._models.matrices import quantile_edges
 from securefair._parties.labels import LabelSource, LocalLabels
 from securefair._pricing.assessment.book import (
+    EarlierSpace,
+    EncodedFeatures,
     FeatureSpace,
     PricedRows,
-    check_book,
+    by_person,
+    drowning_causes,
+    encode_features,
+    indicators,
     refuse_protected,
 )
-from securefair._pricing.assessment.gaps import Gaps, GroupTotals, ValueBlock, ask_totals
+from securefair._pricing.assessment.direct import (
+    SIGNIFICANCE,
+    Comparables,
+    LikeForLike,
+    PriceTest,
+    compare,
+    on_listed_rows,
+    partition,
+    partitions,
+)
+from securefair._pricing.assessment.gaps import DECILES, Gaps, by_decile, proxy_strengths
+from securefair._pricing.assessment.totals import (
+    GroupTotals,
+    Questions,
+    ValueBlock,
+    alongside,
+    ask_totals,
+)
+from securefair._pricing.credibility.book import true_shares
+from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.fitting import check_cohort
+from securefair._pricing.model import Verdict
 from securefair._pricing.portfolio import Portfolio
-from securefair.core._gaussian import Spending
-from securefair.core._randomized_response import RandomizedResponse
-from securefair.core._sums.contract import Traffic
+from securefair._pricing.sample import Cap, prepare
+from securefair._pricing.settings import make_settings
+from securefair.core._gaussian import OPENING_PORTION, Spending, count_deviation, mu_for
+from securefair.core._randomized_response import RandomizedResponse, proper_shares
+from securefair.core._sums.contract import Cohort, Sums, Traffic
+from securefair.core._sums.padding import padded
 
-_IMPORTANCE = {"price": 4.0, "claims": 3.0, "parts": 1.0, "scores": 3.0}
+# How private answers are shared out: among the blocks of the first exchange, to the fit, and of
+# the rest, to the second exchange.
+_IMPORTANCE = {"price": 4.0, "claims": 3.0, "scatter": 0.3, "parts": 1.0, "deciles": 2.0}
+_SCORES_IMPORTANCE, _TREES_IMPORTANCE = 3.0, 0.4
+_FIT_SHARE, _SECOND_SHARE = 0.45, 0.4
 _PLAUSIBLE_LOSS_RATIOS = (0.2, 3.0)
+_UNUSED = 0.002  # of the mean price: a feature that moves prices less is no part of the tariff
 
 
 @dataclass(frozen=True)
 class ProxyEffect:
-    """Sizes are root mean squares over the exposure, as fractions of the price."""
+    """Sizes are root mean squares over the expected claims, as fractions of the price."""
 
     size: float  # in the assessed price
     lower: float
@@ -50,23 +95,20 @@ class Findings:
     rows_unlabelled: int
     mean_price: float
     loss_ratio: float | None
+    cap: Cap | None
     largest: str
     by_group: pd.DataFrame
+    by_decile: pd.DataFrame | None
     drivers: pd.DataFrame | None
     proxies: pd.DataFrame | None
-    proxy_effect: ProxyEffect | None
     mechanism: RandomizedResponse
     spending: Spending | None
-    traffic: Traffic | None
+    like_for_like: LikeForLike | None = None
+    proxy_effect: ProxyEffect | None = None
+    traffic: Traffic | None = None
 
 
-def assess_portfolio(
-    portfolio: Portfolio,
-    given: Sequence[LabelSource],
-    *,
-    categorical: Collection[str],
-    missing: str,
-) -> dict[str, Findings]:
+def assess_book(book: PricedRows, given: Sequence[LabelSource]) -> dict[str, list[Findings]]:
     """Assess each attribute alone. All requests are sent before any reply is waited for."""
     named = [pair for source in given for pair in source.each_attribute().items()]
     sources = {name or f"attribute {at}": each for at, (name, each) in enumerate(named, 1)}
@@ -74,13 +116,18 @@ def assess_portfolio(
         raise InputError("Two of the attributes have the same name. Give each attribute once.")
     for each in sources.values():
         if isinstance(each, LocalLabels):
-            refuse_protected(portfolio.frame, each.labels.reported)
-    book = check_book(portfolio, categorical=categorical, missing=missing)
+            columns = (
+                book.frame if book.by is None else book.frame.assign(**{book.by.name: book.by})
+            )
+            refuse_protected(columns, each.labels.reported)
+    assessor = _Assessor(book)
+    _warn_before_paying(book, given[0])
     found, pending = {}, None
-    with ExitStack() as jobs:  # none closes until all are done, or a rerun would pay for it again
+    with until_saved():  # none closes until all are done, or a rerun would pay for it again
         for name, each in sources.items():
             try:
-                found[name] = _assess_attribute(book, each.closed_by(jobs))
+                with each.open(replace(book.rows, listed=False), "moments") as sums:
+                    found[name] = assessor.assess(sums)
             except ReplyPending as error:
                 pending = error
         if pending is not None:
@@ -88,67 +135,170 @@ def assess_portfolio(
     return found
 
 
-def _assess_attribute(book: PricedRows, source: LabelSource) -> Findings:
-    """Assess the rows that have a label."""
-    with source.open(book.rows, "moments") as sums:
-        cohort = sums.cohort
-        if cohort.attributes:  # its sums would go by reported combination
+def _warn_before_paying(book: PricedRows, source: LabelSource) -> None:
+    if not source.at_hand and book.target is not None and (book.target > 0).all():
+        warn_and_ask(
+            f"All {len(book.target):,} rows have a claim. If the table holds claimants only, its "
+            "list of rows tells the TTP who claimed. To hide that, assess all policies, with an "
+            "amount of 0 for those without claims.",
+            "Send these rows all the same?",
+        )
+    epsilon = source.answer_epsilon
+    noise = count_deviation(mu_for(epsilon), _SECOND_SHARE / 2) if epsilon else 0.0
+    if causes := " ".join(drowning_causes(book, noise)):
+        if source.at_hand and not epsilon:
+            warn(causes)
+        else:
+            warn_and_ask(causes, "Assess all the same?")
+
+
+class _Assessor:
+    """Does what needs no labels when it is made, so that a failure there spends no budget."""
+
+    def __init__(self, book: PricedRows) -> None:
+        self._book, frame, categorical = book, book.frame, book.categorical
+        self._features = encode_features(frame, categorical) if frame.shape[1] else None
+        by = None if book.by is None else partition(book.by, categorical, whole=True)
+        self._cuts = by, partitions(frame, categorical)
+        self._claims = None
+        if self._features is not None and book.target is not None:
+            self._claims = _claims_model(book, self._features)
+
+    def assess(self, sums: Sums) -> list[Findings]:
+        """Assess the rows that have a label."""
+        if sums.cohort.attributes:  # its sums would go by reported combination
             raise InputError(
                 "This connection crosses several attributes, and an assessment takes each alone. "
                 "Give connect a list, such as labels=['sex', 'origin']."
             )
-        check_cohort(cohort)
+        check_cohort(sums.cohort)
+        if sums.cohort.old_questions:
+            old, _ = alongside(sums, self._earlier_questions(sums.cohort), lambda _: None)
+            return [replace(old, traffic=sums.traffic())]
+        book, claims = self._book, self._claims
+        sums = padded(sums, book.valid, "moments")
+        people, on = sums.cohort.people, None
+        assert people is not None
+        labelled = _labelled(book, people)
+        if self._features is not None:
+            listed = on_listed_rows(people, book.valid)
+            on = Comparables(self._features, self._cuts, book.rows, listed, book.exposure[labelled])
+        prices = [_Price(book, name, people, on.space if on else None) for name in book.prices]
+        tests = [PriceTest(price.price, on) for price in prices] if on else []
+        portion = (1 - OPENING_PORTION) * (1 - _FIT_SHARE * (claims is not None))
+        questions = _questions(prices, tests, on, sums.cohort, portion)
+        found, fit = alongside(sums, questions, partial(_fit, claims))
+        for at, price in enumerate(prices):
+            effect = price.proxy_effect(fit, tests[at].chances) if fit else None
+            found[at] = replace(found[at], proxy_effect=effect, traffic=sums.traffic())
+        return found
+
+    def _earlier_questions(self, cohort: Cohort) -> Questions[Findings]:
+        """Ask again what release 0.2 asked, for a job that it left waiting."""
         assert cohort.people is not None
-        labelled = _LabelledRows(book, cohort.people[book.valid], int(cohort.people.max()) + 1)
-        blocks = labelled.blocks()
-        leading = sum(b.values.shape[1] for name, b in blocks.items() if name != "scores")
-        moments = ask_totals(sums, blocks, leading)
-        traffic = sums.traffic()
-    loss_ratio, space = labelled.loss_ratio, labelled.space
-    _check_level(loss_ratio)
-    gaps = Gaps(moments, cohort.groups, labelled.mean, labelled.spread, loss_ratio or np.nan)
-    by_group = gaps.by_group()
-    drivers = strengths = effect = None
-    if space is not None:
-        random = np.random.default_rng(0)  # the same answer always gives the same intervals
-        errors = moments.errors(DRAWS, random)
-        drivers = gaps.drivers(list(space.terms), by_group["ratio"].notna().tolist())
-        strengths = proxy_strengths(moments, space, errors)
-        if labelled.claims is not None:
-            parts = labelled.parts / labelled.mean
-            effect = proxy_effect(moments, space, labelled.claims, parts, errors, random)
-    return Findings(
-        price=book.price_name,
-        rows=len(labelled.price),
-        rows_unlabelled=len(book.price) - len(labelled.price),
-        mean_price=labelled.mean,
-        loss_ratio=loss_ratio,
-        largest=cohort.groups[gaps.largest],
-        by_group=by_group,
-        drivers=drivers,
-        proxies=strengths,
-        proxy_effect=effect,
-        mechanism=cohort.mechanism,
-        spending=cohort.spending,
-        traffic=traffic,
-    )
-
-
-class _LabelledRows:
-    """The valid rows that have a label, and what is computed from them without the groups."""
-
-    def __init__(self, book: PricedRows, people: Ints, n_people: int) -> None:
-        rows = np.flatnonzero(people >= 0)
-        self.price, self.exposure = book.price[rows], book.exposure[rows]
-        self.target = None if book.target is None else book.target[rows]
-        if not self.price.any() or (self.target is not None and not self.target.sum() > 0):
-            raise InputError(
-                "The rows that have a label have no premium or no claims. Check the identifiers, "
-                "and the label set's name."
+        book, people, space = self._book, cohort.people[self._book.valid], None
+        labelled = _labelled(book, people)
+        if self._features is not None:
+            with collect_warnings(pass_on=False):
+                features = encode_features(book.frame[book.valid], book.categorical, 200)
+            space = EarlierSpace(features, labelled, book.exposure[labelled])
+            warn(
+                "An earlier release began this job, and its one answer gives neither the "
+                "like-for-like gap nor today's proxy effect. To get them, run the command again: "
+                "that is a new job, which is charged."
             )
-        self._by_person = csr_array(
-            (np.ones(len(rows)), (people[rows], np.arange(len(rows)))), (n_people, len(rows))
+        price = _Price(book, next(iter(book.prices)), people, space, cohort.people.max() + 1)
+        values = price.values()
+        if space is not None and price.target is not None:
+            floor = np.maximum(price.expected, 1e-6 * price.expected.mean())
+            level, slopes = space.regress(price.target / floor, floor)
+            left = price.target - floor * (level + space.combine(slopes))
+            values["claims"] = np.column_stack([values["claims"], left])
+        if space is not None:
+            values["scores"] = price.exposure[:, None] * space.scores
+        blocks = {
+            name: ValueBlock(price.summed(each), _IMPORTANCE.get(name, _SCORES_IMPORTANCE))
+            for name, each in values.items()
+        }
+        read = yield from ask_totals(blocks, cohort, 1 - OPENING_PORTION, earlier=True)
+        moments = read({name: name for name in blocks}, len(blocks) - (space is not None))
+        proxies = space and proxy_strengths(moments, space)
+        return price.findings(cohort, moments, int(np.argmax(moments.totals[:, 0])), proxies, None)
+
+
+def _labelled(book: PricedRows, people: Ints) -> Ints:
+    """Return the positions of the valid rows that have a label."""
+    rows = np.flatnonzero(people >= 0)
+    totals = [each[rows].sum() for each in (*book.prices.values(), book.target) if each is not None]
+    if not min(totals) > 0:
+        raise InputError(
+            "The rows that have a label have no premium or no claims. Check the identifiers, "
+            "and the label set's name."
         )
+    return rows
+
+
+def _questions(
+    prices: Sequence["_Price"],
+    tests: Sequence[PriceTest],
+    on: Comparables | None,
+    cohort: Cohort,
+    portion: float,
+) -> Questions[list[Findings]]:
+    second = portion * _SECOND_SHARE * bool(tests)
+    found, first = yield from _first_exchange(prices, tests, on, cohort, portion - second)
+    if not tests:
+        return found
+    largest = cohort.groups.index(found[0].largest)
+    compared = yield from compare(tests, first, cohort, second, largest)
+    return [
+        replace(each, like_for_like=like, by_group=each.by_group.join(like.overall))
+        for each, like in zip(found, compared, strict=True)
+    ]
+
+
+def _first_exchange(
+    prices: Sequence["_Price"],
+    tests: Sequence[PriceTest],
+    on: Comparables | None,
+    cohort: Cohort,
+    portion: float,
+) -> Questions[tuple[list[Findings], list[GroupTotals]]]:
+    """Return the findings so far, and what each test needs to go on."""
+    blocks: dict[Hashable, ValueBlock] = {
+        (price, name): block for price in prices for name, block in price.blocks().items()
+    }
+    if on is not None:
+        blocks["scores"] = on.scores(_SCORES_IMPORTANCE)
+        blocks |= {test: test.first_block(_TREES_IMPORTANCE) for test in tests}
+    read = yield from ask_totals(blocks, cohort, portion)
+    proxies = on and proxy_strengths(
+        read({"price": (prices[0], "price"), "scores": "scores"}), on.space
+    )
+    found: list[Findings] = []
+    for price in prices:
+        names = [
+            name for name in ("price", "claims", "scatter", "parts") if (price, name) in blocks
+        ]
+        moments = read({name: (price, name) for name in names}, len(names))
+        deciles = None if price.target is None else read({"deciles": (price, "deciles")})
+        largest = (
+            cohort.groups.index(found[0].largest) if found else np.argmax(moments.totals[:, 0])
+        )
+        found.append(price.findings(cohort, moments, int(largest), proxies, deciles))
+    return found, [read({"scores": "scores", "trees": test}) for test in tests]
+
+
+class _Price:
+    """One price of the valid rows that have a label, and what is computed without the groups."""
+
+    def __init__(
+        self, book: PricedRows, name: str, people: Ints, space: FeatureSpace | None, count: int = 0
+    ) -> None:
+        self._book, self._name, self._space, self._rows = book, name, space, people >= 0
+        self.price, self.exposure = book.prices[name][self._rows], book.exposure[self._rows]
+        self.target = None if book.target is None else book.target[self._rows]
+        self.summed = partial(by_person, people=people[self._rows], count=count)
         varies = np.ptp(self.price) > 0
         self.mean = float(
             np.average(self.price, weights=self.exposure) if varies else self.price[0]
@@ -157,174 +307,163 @@ class _LabelledRows:
         premium = self.exposure * self.price
         self.loss_ratio = None if self.target is None else float(self.target.sum() / premium.sum())
         self.expected = premium * (self.loss_ratio or 1.0)
-        self.space, self.claims, self.parts = None, None, np.empty((len(rows), 0))
-        if book.features is not None:
-            self.space = FeatureSpace(book.features, rows, self.exposure)
-            self.parts = self.space.price_parts(self.price)
-            if self.target is not None:
-                self.claims = fit_claims(self.space, self.target, self.expected)
+        self._parts = None if space is None else space.price_parts(self.price)
+        self._deciles = np.searchsorted(quantile_edges(self.price, DECILES), self.price)
+
+    def values(self) -> dict[str, Floats]:
+        """Return each row's dense values, in the order that `Gaps` reads them."""
+        exposure = self.exposure
+        columns = [np.ones(len(exposure)), exposure, exposure * (self.price - self.mean)]
+        values = {"price": np.column_stack(columns)}
+        if self.target is not None:
+            values["claims"] = (self.target - self.expected)[:, None]
+        if self._parts is not None:
+            values["parts"] = exposure[:, None] * self._parts
+        return values
 
     def blocks(self) -> dict[str, ValueBlock]:
-        """Return what is totalled by group, in the order that `Gaps` and `proxies` read it."""
-        exposure = self.exposure
-        columns: dict[str, Floats] = {
-            "price": np.column_stack(
-                [np.ones(len(exposure)), exposure, exposure * (self.price - self.mean)]
-            )
-        }
+        """Return what is totalled by group."""
+        if self._parts is not None:  # whitening would blow up an unused feature's rounding error
+            self._parts *= np.abs(self._parts).max(axis=0) > 1e-9 * self.mean
+        values = {name: self.summed(each) for name, each in self.values().items()}
         if self.target is not None:
-            residuals = [] if self.claims is None else [self.claims.residuals]
-            columns["claims"] = np.column_stack([self.target - self.expected, *residuals])
-        if self.space is not None:
-            columns["parts"] = exposure[:, None] * self.parts
-            columns["scores"] = exposure[:, None] * self.space.scores
-        return {
-            name: ValueBlock(self._by_person @ values, _IMPORTANCE[name])
-            for name, values in columns.items()
-        }
+            amounts = self.expected, self.target - self.expected
+            by_decile = [indicators(self._deciles, DECILES, each) for each in amounts]
+            values["deciles"] = self.summed(sparse.hstack(by_decile, format="csr"))
+            values["scatter"] = values["claims"] ** 2
+        return {name: ValueBlock(each, _IMPORTANCE[name]) for name, each in values.items()}
+
+    def findings(
+        self,
+        cohort: Cohort,
+        moments: GroupTotals,
+        largest: int,
+        proxies: pd.DataFrame | None,
+        deciles: GroupTotals | None,
+    ) -> Findings:
+        """Return all that the first exchange shows."""
+        _check_level(self._name, self.loss_ratio)
+        groups, drivers, calibration = cohort.groups, None, None
+        gaps = Gaps(moments, groups, self.mean, self.spread, self.loss_ratio or np.nan, largest)
+        by_group = gaps.by_group()
+        if self._space is not None:
+            drivers = gaps.drivers(list(self._space.terms), by_group["ratio"].notna().tolist())
+        if deciles is not None and self.target is not None:
+            rows = {"price": self.price, "expected": self.expected}
+            table = pd.DataFrame(rows | {"squares": (self.target - self.expected) ** 2})
+            table = table.groupby(self._deciles).agg(["max", "sum"]).reindex(range(DECILES))
+            luck = table["squares", "sum"] / table["expected", "sum"]
+            calibration = by_decile(deciles, groups, table["price", "max"].values, luck.values)
+        return Findings(
+            price=self._name,
+            rows=len(self.price),
+            rows_unlabelled=len(self._rows) - len(self.price),
+            mean_price=self.mean,
+            loss_ratio=self.loss_ratio,
+            cap=self._book.cap,
+            largest=groups[largest],
+            by_group=by_group,
+            by_decile=calibration,
+            drivers=drivers,
+            proxies=proxies,
+            mechanism=cohort.mechanism,
+            spending=cohort.spending,
+        )
+
+    def proxy_effect(self, fit: "_Fitted", chances: Floats) -> ProxyEffect:
+        """Return how much of the proxy effect τ this price carries.
+
+        The fit's correction is the part of τ that main effects can hold. Trees can also hold its
+        interactions, which follow from the fit's groups' means and `chances`, as [row, group]. Of
+        each part the price carries all, less that by which the claims exceed it in just that
+        pattern. Features that the price does not use carry nothing.
+        """
+        space, verdict, expected = self._space, fit.verdict, self.expected
+        assert space and verdict.bound is not None
+        assert self._parts is not None and self.target is not None
+        unused = np.sqrt(space.weights @ self._parts**2) <= _UNUSED * self.mean
+        if unused.all():
+            return ProxyEffect(0.0, 0.0, 0.0, verdict.size, verdict.groups_differ_p)
+        fair, chances = fit.fair[self._rows], chances.clip(1e-3)
+        main = fit.pooled[self._rows] / fair - 1
+        main -= space.by_term(space.regress(main, space.weights)[1]) @ unused
+        joint = np.log(np.average(fit.means.T[self._rows], axis=1, weights=chances) / fair)
+        joint -= space.combine(space.regress(joint, expected)[1])
+        carried, luck = np.zeros((2, 2))
+        for at, effect in enumerate((main, joint)):
+            effect -= np.average(effect, weights=expected)
+            full = np.average(effect**2, weights=expected) ** 0.5
+            excess = self.summed((self.target - expected) * effect) / (expected.sum() * full or 1)
+            carried[at] = np.clip(full - excess.sum(), 0, full)
+            luck[at] = min(Z_95 * np.linalg.norm(excess), full)
+        size = float(np.linalg.norm(carried))
+        reach = float(np.hypot(luck.max(), verdict.bound - verdict.size))
+        lower = max(size - reach, 0.0) if verdict.groups_differ_p < SIGNIFICANCE else 0.0
+        return ProxyEffect(size, lower, size + reach, verdict.size, verdict.groups_differ_p)
 
 
-def _check_level(loss_ratio: float | None) -> None:
+def _check_level(name: str, loss_ratio: float | None) -> None:
     low, high = _PLAUSIBLE_LOSS_RATIOS
     if loss_ratio is not None and not low <= loss_ratio <= high:
         warn(
-            f"The claims are {loss_ratio:.3g} times the premium. The price should be per unit of "
-            f"{setting('exposure')}, and {setting('target')} a total in the same currency. If "
-            "only their units differ, every figure but the loss ratio stands."
+            f"The claims are {loss_ratio:.3g} times the premium {name!r}. The price should be per "
+            f"unit of {setting('exposure')}, and {setting('target')} a total in the same currency. "
+            "If only their units differ, every figure but the loss ratio stands."
         )
 
 
-# Which features tell the group, and how much of a price follows from that.
-#
-# Both rest on the regression of the groups' indicators on the features' scores z, whose slopes are
-# A = Σ w e z / Σ e. Sums of squares of A are corrected for what its error adds to them.
-
-DRAWS = 1000
-SIGNIFICANCE = 0.05
-_UNUSED = 0.002  # of the mean price: a feature that moves prices less is no part of the tariff
-_REVEALED = 0.02  # of a contrast's variance: if the features leave less, they give it away
+def _claims_model(book: PricedRows, features: EncodedFeatures) -> Credibility | None:
+    """Return the fit's estimator, ready for a Poisson model of the claims on the features."""
+    assert book.target is not None
+    table, terms = {}, []
+    for at, (name, cells) in enumerate(features.cells.items()):
+        if name in features.factors:
+            codes = np.nan_to_num(cells.clip(max=features.factors[name]), nan=-1).astype(int)
+            cells = pd.Categorical.from_codes(codes, [f"L{k}" for k in range(codes.max() + 1)])
+        curved = name not in features.factors and pd.Series(cells).nunique() > 3
+        table[f"x{at}"] = cells
+        terms.append(f"ns(x{at}, df=3)" if curved else f"x{at}")
+    amounts = pd.DataFrame({"target": book.target.clip(0), "exposure": book.exposure})
+    amounts = amounts.set_axis(np.flatnonzero(book.valid)).reindex(range(len(book.valid)))
+    ids = None if book.rows.ids is None else pd.Series(book.rows.ids)
+    portfolio = Portfolio(pd.DataFrame(table), amounts["target"], amounts["exposure"], ids=ids)
+    settings = make_settings(
+        family="poisson", formula=" + ".join(terms), missing="drop", intervals=False
+    )
+    try:
+        with collect_warnings(pass_on=False):
+            method = Credibility(prepare(portfolio, settings, at_hand=True), settings)
+    except (FitError, InputError):
+        warn(
+            "The claims cannot be fitted on these features, so the proxy effect will not be "
+            "measured. Name fewer features, or merge rare levels."
+        )
+        return None
+    method.budget = _FIT_SHARE
+    return method
 
 
 @dataclass(frozen=True)
-class ClaimsFit:
-    """The claims regressed on the features, as a multiple of the expected claims."""
+class _Fitted:
+    """The fit's verdict, and its prices of the valid rows."""
 
-    slopes: Floats  # how the claims depart from the price, along each score
-    expected: Floats
-    residuals: Floats  # orthogonal to the scores
-
-
-def fit_claims(space: FeatureSpace, target: Floats, expected: Floats) -> ClaimsFit:
-    """Fit the claims of the space's rows. `expected` is the premium, scaled to their total."""
-    floor = np.maximum(expected, 1e-6 * expected.mean())  # a free policy may claim
-    level, slopes = space.regress(target / floor, floor)
-    return ClaimsFit(slopes, expected, target - floor * (level + space.scores @ slopes))
+    verdict: Verdict
+    pooled: Floats
+    means: Floats  # [group, row]
+    fair: Floats
 
 
-def proxy_strengths(moments: GroupTotals, space: FeatureSpace, errors: Floats) -> pd.DataFrame:
-    """Return each feature's `strength`: the root of the R² of the groups on that feature alone."""
-    exposure = moments.totals[:, 1]
-    shares = np.clip(exposure / exposure.sum(), 1e-6, 1 - 1e-6)
-    unit = exposure.sum() ** 2 * np.sum(shares * (1 - shares))
-    unit_errors = errors[:, :, 1] @ (1 - 2 * shares) * exposure.sum() / unit  # relative
-    rows = {}
-    for name in space.terms:
-        span = space.span([name])
-        found, drawn = (_scores(moments, values) @ span for values in (moments.totals, errors))
-        seen = np.sum(found**2)
-        estimate = max(seen - np.trace(moments.error_products("scores", span)), 0)
-        # The estimate's variance is `floor + slope × truth`. Solve for the truths within reach.
-        floor = np.sum(drawn**2, axis=(1, 2)).var()
-        linear = 2 * np.sum(drawn * found, axis=(1, 2)) - estimate * unit_errors
-        slope = np.mean(linear**2) / (seen or 1)
-        shift = Z_95**2 * slope / 2
-        reach = np.sqrt(shift**2 + Z_95**2 * (floor + slope * estimate))
-        ends = np.array([estimate, estimate + shift - reach, estimate + shift + reach])
-        rows[name] = np.sqrt(np.clip(ends / unit, 0, 1))
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["strength", "lower", "upper"])
-    return table.rename_axis("feature").sort_values("strength", ascending=False, kind="stable")
-
-
-def proxy_effect(
-    moments: GroupTotals,
-    space: FeatureSpace,
-    claims: ClaimsFit,
-    relative_parts: Floats,
-    errors: Floats,
-    random: np.random.Generator,
-) -> ProxyEffect | None:
-    """Measure the proxy effect, to first order in the gap between the groups' claims.
-
-    Among people with the same features, the groups' claims differ by the fractions γ. A price
-    fitted without groups is then above the discrimination-free one by τ = γᵀ A z. The assessed
-    price carries the share λ of that, from 0 to 1: all of it, less the part of τ by which the
-    claims exceed the price. Features that the price does not use carry nothing.
-    """
-    groups, exposure = len(moments.shares), moments.totals[:, 1].sum()
-    contrasts = helmert(groups)
-    shares = np.maximum(moments.totals[:, 1] / exposure, 1e-6)
-    shares /= shares.sum()
-    mixed = contrasts @ (np.diag(shares) - np.outer(shares, shares)) @ contrasts.T
-    in_use = np.sqrt(space.weights @ relative_parts**2) > _UNUSED
-    used = space.span(name for name, kept in zip(space.terms, in_use, strict=True) if kept)
-    residual = moments.at["claims"].start + 1
-
-    def explained(totals: Floats, span: Floats, biases: int) -> tuple[Floats, Floats]:
-        """Return A along `span`, and A Aᵀ. A draw around the estimate is biased twice."""
-        slopes = contrasts @ _scores(moments, totals) @ span / exposure
-        bias = contrasts @ moments.error_products("scores", span) @ contrasts.T / exposure**2
-        return slopes, _floor_eigenvalues(slopes @ slopes.swapaxes(-1, -2) - biases * bias, 0)
-
-    everything = np.eye(space.scores.shape[1])
-    within = mixed - explained(moments.totals, everything, 1)[1]
-    if np.linalg.eigvals(np.linalg.solve(mixed, within)).real.min() < _REVEALED:
-        warn(
-            "The features all but give a group away, or the noise hides whether they do, so the "
-            "proxy effect cannot be measured. Leave out any feature that restates the attribute."
-        )
+def _fit(claims: Credibility | None, sums: Sums) -> _Fitted | None:
+    """Fit the claims, if there are any. A failure must not cost the other figures."""
+    if claims is None:
         return None
-    # Only people whose group the features leave open tell the groups' claims apart.
-    chances = np.clip(shares + space.scores @ _scores(moments, moments.totals).T / exposure, 0, 1)
-    residual_membership = np.sum(chances * (1 - chances), axis=1) + 1e-9
-    residual_membership /= space.weights @ residual_membership
-    squares = moments.products[:, residual, residual].sum()
-    sampling = (
-        within * squares * np.average(residual_membership, weights=claims.residuals**2 + 1e-300)
-    )
-
-    floor = _REVEALED * np.linalg.eigvalsh(mixed)[0]
-
-    def sizes(totals: Floats, excess: Floats, misfit: Floats, biases: int) -> tuple[Floats, Floats]:
-        left = _floor_eigenvalues(mixed - explained(totals, everything, biases)[1], floor)
-        gap = np.linalg.solve(left, excess[..., None]) / (claims.expected @ residual_membership)
-        slopes, products = explained(totals, used, biases)
-        full = np.sqrt(np.maximum(np.sum(gap * (products @ gap), axis=(-1, -2)), 1e-300))
-        removed = np.sum(gap * slopes, axis=-2) @ (claims.slopes @ used) / full + misfit
-        return np.clip(full - removed, 0, full), full
-
-    excess = contrasts @ moments.totals[:, residual]
-    size, full = sizes(moments.totals, excess, np.zeros(()), 1)
-    drawn = excess + errors[:, :, residual] @ contrasts.T
-    drawn += random.multivariate_normal(np.zeros(groups - 1), sampling, len(errors), method="eigh")
-    misfit = random.standard_normal(len(errors)) * np.sqrt(squares) / claims.expected.sum()
-    ends = np.quantile(sizes(moments.totals + errors, drawn, misfit, 2)[0], [0.025, 0.975])
-
-    noise = contrasts @ moments.error_products("claims", np.array([[0.0], [1.0]])) @ contrasts.T
-    exact = squares <= 1e-18 * (claims.expected @ claims.expected)  # the features fix the claims
-    p = (
-        1.0
-        if exact
-        else float(chdtrc(groups - 1, excess @ np.linalg.solve(noise + sampling, excess)))
-    )
-    lower = min(ends[0], size) if p < SIGNIFICANCE else 0.0
-    size, lower, upper, full = np.round([size, lower, max(ends[1], size), full], 12).tolist()
-    return ProxyEffect(size, lower, upper, full, p)
-
-
-def _scores(moments: GroupTotals, totals: Floats) -> Floats:
-    return totals[..., moments.at["scores"]]
-
-
-def _floor_eigenvalues(matrices: Floats, floor: float) -> Floats:
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    try:
+        route = "rounds", "it is part of an assessment"
+        fit = claims.fit(sums, route, lambda: proper_shares(true_shares(sums.cohort)))
+    except FitError as error:
+        warn(f"The proxy effect cannot be measured. {error}")
+        return None
+    assert fit.verdict is not None
+    pooled, means = map(fit.family.mean, fit.predictor.predict(claims.sample.matrix))
+    shares = proper_shares(true_shares(sums.cohort)) if fit.shares is None else fit.shares
+    return _Fitted(fit.verdict, pooled, means, shares @ means)
