@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint docs bench clean
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -22,8 +22,13 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Any warning fails the build: a broken link, a missing heading, or a page that no contents list.
+docs: $(READY)
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir site/.cache . site
+
 bench: $(READY)
 	$(BIN)/python benchmarks/encrypted.py $(if $(DATA),--data "$(DATA)") $(if $(ONLY),--only $(ONLY))
 
 clean:
-	rm -rf .venv securefair-demo dist
+	rm -rf .venv securefair-demo dist site

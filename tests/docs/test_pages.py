@@ -53,8 +53,3 @@ def test_every_rule_that_code_cites_is_specified():
     sources = [*ROOT.glob("securefair/**/*.py"), *ROOT.glob("tests/**/*.py")]
     cited = {r for path in sources for r in re.findall(rule, path.read_text())}
     assert cited and cited <= specified
-
-
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text()
-    assert [name(page) for page in ROOT.glob("docs/*.md") if name(page) not in readme] == []

@@ -1,0 +1,141 @@
+"""Settings for `make docs`, which builds the Markdown of the repository into a site with Sphinx.
+
+The pages hold no Sphinx markup, so that they read well in the repository. It is added here: the
+navigation from docs/README.md, and the reference from the commands and the docstrings.
+"""
+
+import inspect
+import re
+import shutil
+from pathlib import Path
+from posixpath import normpath
+
+from docutils import nodes
+from latex2mathml.converter import convert as to_mathml
+from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
+
+import securefair
+
+ROOT = Path(__file__).parents[2]
+
+project = html_title = "securefair"
+release = securefair.__version__
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md", "protocols/*.md"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+
+myst_enable_extensions = ["dollarmath", "html_image"]
+myst_fence_as_directive = ["math"]
+myst_heading_anchors = 4
+smartquotes = False  # it would turn the two hyphens of a flag into a dash
+default_role = "code"
+highlight_language = "text"
+
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+autodoc_typehints = "none"  # most name private types
+python_maximum_signature_line_length = 90
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_math_renderer = "mathml"
+html_static_path = ["style.css"]
+html_css_files = ["style.css"]
+html_copy_source = html_show_copyright = html_use_index = False
+
+# The headings of the Python reference, by the start of the module that defines a name.
+SUBJECTS = {
+    "Fit and price": ("_pricing.model_classes", "_loading", "_parties.labels", "_tables"),
+    "Plan, assess, validate and report": ("_pricing", "_report", "_project"),
+    "Simulate": ("_simulation",),
+    "Run a party": ("_parties",),
+    "Anonymise": ("_anonymity", "_report.anonymity"),
+    "Commercial prices": ("_commercial", "_report.commercial"),
+    "The method on arrays": ("core",),
+    "Errors": ("_base",),
+}
+
+
+def navigation() -> str:
+    """Return a table of contents for each heading of docs/README.md, with the pages under it."""
+    text = "\n```{toctree}\n:hidden:\n\ndocs/README\n```\n"
+    for part in (ROOT / "docs/README.md").read_text(encoding="utf-8").split("\n## ")[1:]:
+        links = re.findall(r"^\| \[(.+?)\]\((.+?)\.md\)", part, flags=re.MULTILINE)
+        pages = "\n".join(f"{title} <{normpath(f'docs/{page}')}>" for title, page in links)
+        text += f"\n```{{toctree}}\n:hidden:\n:caption: {part.splitlines()[0]}\n\n{pages}\n```\n"
+    return text
+
+
+def protocol_pages() -> str:
+    """Return the table of contents of the specifications."""
+    index = (ROOT / "protocols/README.md").read_text(encoding="utf-8")
+    pages = re.findall(r"^\| \[.+?\]\((.+?)\.md\)", index, flags=re.MULTILINE)
+    return "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
+
+
+def commands() -> str:
+    """Return the directive that lists every command with its flags."""
+    return "\n```{eval-rst}\n.. click:: securefair._cli:main\n   :prog: securefair\n   :nested: full\n```\n"
+
+
+def python_names() -> str:
+    """Return the directives that describe every public name, under the heading of its subject."""
+    subject_of = {start: subject for subject, starts in SUBJECTS.items() for start in starts}
+    sections = {subject: f"\n## {subject}\n" for subject in SUBJECTS}
+    for package in (securefair, securefair.core):
+        for name in sorted(package.__all__, key=str.lower):
+            value = getattr(package, name)
+            if inspect.ismodule(value):
+                continue
+            module = value.__module__.removeprefix("securefair.")
+            subject = subject_of[max(filter(module.startswith, subject_of), key=len)]
+            directive = f".. autofunction:: {package.__name__}.{name}"
+            if inspect.isclass(value):
+                directive = (
+                    f".. autoclass:: {package.__name__}.{name}\n   :members:\n"
+                    "   :inherited-members: BaseEstimator, BaseException, dict, _MetadataRequester"
+                )
+            sections[subject] += f"\n```{{eval-rst}}\n{directive}\n```\n"
+    return "".join(sections.values())
+
+
+GENERATED = {
+    "README": navigation,
+    "protocols/README": protocol_pages,
+    "docs/commands": commands,
+    "docs/python": python_names,
+}
+
+
+def extend_page(app: Sphinx, page: str, source: list[str]) -> None:
+    if page in GENERATED:
+        source[0] += GENERATED[page]()
+
+
+def skip_member(app: Sphinx, kind: str, name: str, *_: object) -> bool | None:
+    """Leave out the methods that scikit-learn adds for its routing of arguments."""
+    return True if re.fullmatch(r"set_\w+_request", name) else None
+
+
+def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
+    """Write LaTeX as MathML, which browsers typeset without a script or a download."""
+    if isinstance(node, nodes.math_block):
+        writer.body.append(
+            f'<div class="formula">{to_mathml(node.astext(), display="block")}</div>'
+        )
+    else:
+        writer.body.append(to_mathml(node.astext()))
+    raise nodes.SkipNode
+
+
+def write_index(app: Sphinx, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
+    app.connect("source-read", extend_page)
+    app.connect("autodoc-skip-member", skip_member)
+    app.connect("build-finished", write_index)
