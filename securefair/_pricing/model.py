@@ -159,6 +159,7 @@ class Options(msgspec.Struct, frozen=True):
     differ: list[str] | None = None  # the terms that differ beside the level; None is all
     protocol: str | None = None  # None in files that did not yet record this and `intervals`
     intervals: bool | None = None
+    positive: str | None = None  # the word that the target's file had for 1
 
 
 class DirectUse(msgspec.Struct, frozen=True):

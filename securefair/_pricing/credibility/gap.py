@@ -22,7 +22,8 @@ class Moments:
 
     def excess(self, book: Book, chances: Floats) -> Floats:
         """Return the contrasts of the sums, less their expectation under P(group | x)."""
-        return book.groups.contrasts.T @ (self.sums - book.columns.total(chances * self.values))
+        contrasts = book.groups.contrasts.T
+        return contrasts @ self.sums - book.columns.total(contrasts @ (chances * self.values))
 
     def with_noise(self, book: Book, scatter: Floats) -> Floats:
         """Add the noise of private answers to the covariance that the labels give the sums."""
@@ -194,7 +195,7 @@ def fit_gap(
             gain, distance = jacobian.T @ weight, 0.0
             precision, inverse = gain @ jacobian, np.linalg.inv(point.information).astype(float)
         by_row = point.excess + targeting * (point.mixture - scores.centre)
-        expected = groups.contrasts.T @ columns.total(scores.factor * by_row)
+        expected = columns.total(scores.factor * (groups.contrasts.T @ by_row))
         pull = gain @ (statistic - expected).ravel() + precision @ point.gap.ravel()
         evidence = Evidence(precision, pull, gain)
         sweeps = 3 if step == 0 else 1 if step < 8 else 0
@@ -211,8 +212,9 @@ def fit_gap(
     else:
         raise NotConverged
     point = point if rough else settle_base(point, departures, inverse)
-    statistic = statistic - groups.contrasts.T @ columns.total(
-        targeting * scores.factor * (point.mixture - scores.centre)
+    # Where the groups claim alike, this has the mean 0.
+    statistic -= columns.total(
+        groups.contrasts.T @ (targeting * scores.factor * (point.mixture - scores.centre))
     )
     return Gap(point, prior, evidence, statistic.ravel(), noise, scores.clipping_error)
 

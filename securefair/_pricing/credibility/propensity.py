@@ -106,14 +106,17 @@ def _fit(
     """Take Gauss–Newton steps on the sums' excess, refining the prior at each (rule CR-5)."""
     columns, groups, targets = book.columns, book.groups, len(functions) - 1
     prior, importance = propensity_prior(book, targets), moments[0].values[0]
+    values = np.array([each.values for each in moments])
+    sums = np.ravel([groups.contrasts.T @ each.sums for each in moments])
 
     def odds_of(coefficients: Floats) -> Floats:
-        pairs = zip(coefficients, functions, strict=True)
-        return np.sum([columns.combine(each) * function for each, function in pairs], axis=0)
+        each = columns.combine(coefficients.reshape(-1, columns.width))
+        return np.einsum("fci,fi->ci", each.reshape(targets + 1, groups.size, -1), functions)
 
     def chances_at(odds: Floats) -> tuple[Floats, Floats]:
         chances = _softmax(np.log(shares)[:, None] + groups.contrasts @ odds)
-        return chances, np.ravel([each.excess(book, chances) for each in moments])
+        expected = values * (groups.contrasts.T @ chances)
+        return chances, sums - columns.total(expected.reshape(-1, len(importance))).ravel()
 
     odds, distance = odds_of(coefficients), np.inf
     chances, excess = chances_at(odds)
