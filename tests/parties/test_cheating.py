@@ -1,12 +1,18 @@
 """A cheating insurer gets no sum from the real parties, and each cheat meets its own check."""
 
 import importlib
+import io
 import warnings
 from pathlib import Path
 
+import msgspec
 import pytest
 
 import securefair as sf
+from securefair._parties.messages.approval import verify_request
+from securefair._parties.messages.identity import NOTHING, new_identity
+from securefair._parties.messages.sealing import seal
+from securefair.core._headers import encode_header
 
 PEOPLE = 300
 TOO_LONG, UNAPPROVED = "longer than private answers allow", "no approval of the verifier"
@@ -63,3 +69,30 @@ def test_a_cheat_gets_no_sum(cheating, parties, name):
         getattr(cheating, name)(job)
     # The opening released one number, the share of a group.
     assert sf.TTP(parties.root / "ttp").status()["jobs"][-1]["numbers_released"] == 1
+
+
+@pytest.mark.parametrize("fault", ["of this insurer's", "has not named this verifier"])
+def test_the_verifier_judges_only_its_own_jobs_for_their_own_insurer(cheating, parties, fault):
+    job, keys = cheating.Job(parties), parties.keys
+    header, insurer = job.opened.header, keys["insurer"].card
+    if "insurer" in fault:
+        insurer = new_identity("insurer", "Second").card
+    else:
+        other = keys["other"].card.fingerprint
+        header.spending = msgspec.structs.replace(header.spending, verifier=other)
+    job.opened = sealed(io.BytesIO(), header, keys["ttp"], insurer)
+    with pytest.raises(sf.PeerError, match=fault):
+        job.approved(job.request())
+
+
+def test_the_worker_answers_only_the_request_that_was_admitted(cheating, parties):
+    insurer, ttp, stored = parties.keys["insurer"], parties.keys["ttp"], io.BytesIO()
+    admitted = sealed(io.BytesIO(), cheating.Totals("any", 1, True), insurer, ttp.card)
+    sealed(stored, cheating.Totals("any", 2, True), insurer, ttp.card)
+    with pytest.raises(sf.PeerError, match="not the one that was admitted"):
+        verify_request(stored, admitted, sender=insurer.card, recipient=ttp)
+
+
+def sealed(out, header, sender, recipient):
+    route = {"job": "ab" * 16, "step": 0, "previous": NOTHING}
+    return seal(out, [encode_header(header)], sender=sender, recipient=recipient, **route)

@@ -142,7 +142,7 @@ def test_a_set_without_a_verifier_says_so_and_cannot_be_made_to_look_verified(fo
     assert not any(Path("checks").iterdir())
 
 
-@pytest.mark.parametrize("when", ["between steps", "during a step"])
+@pytest.mark.parametrize("when", ["between steps", "during a step", "once its set is replaced"])
 def test_a_demand_ends_the_jobs_that_were_open_before_it(four, monkeypatch, when):
     four.stock(*DEMAND[:2])
     with pytest.raises(sf.ReplyPending), four.open_job():
@@ -150,20 +150,30 @@ def test_a_demand_ends_the_jobs_that_were_open_before_it(four, monkeypatch, when
     four.answer()
     with pytest.raises(sf.ReplyPending), four.open_job() as sums:
         sums.total(ONES, 0.5)
-    four.randomize(*DEMAND[2:], labels="under another name")
+    if "replaced" in when:  # only the account that the job was charged to has the demand
+        four.stock("--attribute", "second", *DEMAND[:2])
+    four.randomize(*DEMAND[2:], "--attribute", "sex", labels="under another name")
     run = jobs.run_isolated
 
     def interrupted(step, **options):
         sf.TTP("ttp").import_labels("labels.sfm")
         return run(step, **options)
 
-    if when == "between steps":
+    if when != "during a step":
         sf.TTP("ttp").import_labels("labels.sfm")
     else:
         monkeypatch.setattr(jobs, "run_isolated", interrupted)
     with pytest.raises(sf.PeerError, match="its verifier has become The verifier"):
         total(four)
     assert four.status()["jobs"][0]["numbers_released"] == 1
+
+
+def test_a_ttp_that_does_not_trust_the_verifier_opens_no_job(demanded):
+    fingerprint = demanded.home("verifier").card.fingerprint
+    demanded.cli("distrust", fingerprint, "--home", "ttp")
+    with pytest.raises(sf.PeerError, match=r"demands the verifier .* does not trust"):
+        demanded.spend()
+    assert demanded.spent_share() == 0
 
 
 def test_several_sets_take_one_verifier_or_are_refused(demanded):

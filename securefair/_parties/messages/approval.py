@@ -10,8 +10,8 @@ import msgspec
 from securefair._base.errors import PeerError
 from securefair._parties.messages.identity import Card, Identity, digest
 from securefair._parties.messages.sealing import Verified, verify
-from securefair._parties.messages.statements import Statement
-from securefair.core._headers import Approval, Totals, encode_header
+from securefair._parties.messages.statements import Check, Statement
+from securefair.core._headers import Approval, Opened, Totals, encode_header
 
 
 class ContentDigest:
@@ -59,6 +59,16 @@ def is_approved(request: Statement, opened: Statement, verifier: Card) -> bool:
         return False
     signed = approval_digest(opened.digest, request.route.step, header, header.approval.content)
     return verifier.signed(signed, header.approval.signature)
+
+
+def openings_shown(checks: Iterable[Statement], ttp: Card) -> list[Statement]:
+    """Return the TTP's own replies to openings in some checks. They prove what was spent (V-10)."""
+    shown = [check.opened for each in checks if isinstance(check := each.header, Check)]
+    return [
+        each
+        for each in shown
+        if ttp.signed(each.digest, each.signature) and isinstance(each.header, Opened)
+    ]
 
 
 def verify_request(
