@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -23,6 +24,7 @@ import pytest
 
 import securefair as sf
 from securefair._base.progress import asked_by
+from securefair._parties.transport.https import proxy_for
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's process controls")
 UNIT = Path(__file__).parents[2] / "deploy/securefair-ttp.service"
@@ -166,13 +168,14 @@ def test_a_quota_holds_a_request_back_by_either_route(stocked):
 
 
 class Proxy(socketserver.ThreadingTCPServer):
-    """Tunnels to one port on loopback, and cuts the first tunnel that carries `cut` bytes up."""
+    """Tunnels to one port on loopback, and cuts a tunnel once it has carried `cut` bytes one way."""
 
     daemon_threads = True
 
     def __init__(self, port, cut):
         super().__init__(("127.0.0.1", 0), Tunnel)
         self.port, self.cut, self.carried, self.logins = port, cut, 0, set()
+        self.cuts = Counter()
 
 
 class Tunnel(socketserver.StreamRequestHandler):
@@ -182,30 +185,30 @@ class Tunnel(socketserver.StreamRequestHandler):
         proxy.logins.add(http.client.parse_headers(self.rfile)["Proxy-Authorization"])
         with socket.create_connection(("127.0.0.1", proxy.port)) as far, suppress(OSError):
             self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
-            other = {self.connection: far, far: self.connection}
+            other, passed = {self.connection: far, far: self.connection}, Counter()
             while data := (source := select.select(list(other), [], [])[0][0]).recv(2**16):
                 other[source].sendall(data)
                 proxy.carried += len(data) * (source is self.connection)
-                if proxy.cut and proxy.carried > proxy.cut:
-                    proxy.cut = None
-                    time.sleep(0.5)  # the TTP stores what it has
+                passed[source] += len(data)
+                if passed[source] > proxy.cut:
+                    proxy.cuts["up" if source is self.connection else "down"] += 1
                     return
 
 
-def test_a_fit_through_a_proxy_resumes_an_upload_that_was_cut(stocked, monkeypatch):
+def test_a_fit_through_a_proxy_gets_through_a_line_that_keeps_breaking(stocked, monkeypatch):
     service = stocked.serve()
     for name in ("NO_PROXY", "no_proxy"):
         monkeypatch.delenv(name, raising=False)
-    with Proxy(service.port, cut=5 * 2**20) as proxy:
+    with Proxy(service.port, cut=400_000) as proxy:
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         address = f"127.0.0.1:{proxy.server_address[1]}"
-        monkeypatch.setenv("HTTPS_PROXY", f"http://me:p%40ss@{address}")
+        monkeypatch.setenv("HTTPS_PROXY", f"http://me:p%40ss%C3%A4€@{address}")
         stocked.fit(service.url)
         proxy.shutdown()
     stocked.check_linear_prices()
     needed = sum(event["bytes"] for event in service.events("received"))
-    assert proxy.cut is None and needed < proxy.carried < needed + 2.5 * 2**20
-    assert proxy.logins == {f"Basic {base64.b64encode(b'me:p@ss').decode()}"}
+    assert proxy.cuts["up"] > 10 and proxy.cuts["down"] and needed < proxy.carried < 2 * needed
+    assert proxy.logins == {f"Basic {base64.b64encode('me:p@ssä€'.encode()).decode()}"}
     assert list(Path("ttp/incoming").iterdir()) == []
 
     with pytest.raises(sf.PeerError, match=f"through the proxy {address}") as caught:
@@ -213,6 +216,23 @@ def test_a_fit_through_a_proxy_resumes_an_upload_that_was_cut(stocked, monkeypat
     assert "p%40ss" not in str(caught.value)
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     stocked.spend(service.url)
+
+
+@pytest.mark.parametrize(
+    ("listed", "host", "exempt"),
+    [
+        ("::1", "[::1]", True),
+        ("a.example, 127.0.0.0/8", "127.0.0.1", True),
+        ("fd00::/8", "[fd00::5]", True),
+        ("127.0.1.0/24,::2", "127.0.0.1", False),
+        (".Example.", "ttp.example", True),
+        ("example", "ttp.myexample", False),
+    ],
+)
+def test_no_proxy_is_read_as_curl_reads_it(monkeypatch, listed, host, exempt):
+    monkeypatch.setenv("https_proxy", "http://127.0.0.1:1")  # nothing is contacted
+    monkeypatch.setenv("no_proxy", listed)
+    assert (proxy_for(host, 8443) is None) == exempt
 
 
 def test_a_long_history_is_summarised_and_only_closed_jobs_are_cleared(world, cli):
