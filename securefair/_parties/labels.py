@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -380,10 +380,6 @@ class LabelSource(ABC):
         """Return a source for each attribute on its own, by name."""
         return {"": self}
 
-    def closed_by(self, stack: ExitStack) -> "LabelSource":
-        """Return this source. `_base.files.until_saved` says when its jobs close."""
-        return self
-
     @abstractmethod
     def open(self, rows: Rows, purpose: Purpose) -> AbstractContextManager[Sums]:
         """Run the opening exchange. Leaving the block ends the job and destroys its keys."""
@@ -421,16 +417,6 @@ def label_source(
     if missing == "drop" and source.at_hand and isinstance(source.max_unmatched, _Default):
         return replace(source, max_unmatched=1.0)
     return source
-
-
-@contextmanager
-def until_saved(source: LabelSource) -> Iterator[LabelSource]:
-    """Yield a source whose finished jobs close only when the block ends without an error.
-
-    If the result cannot be written, a rerun thus gets it from the kept replies, at no new charge.
-    """
-    with ExitStack() as stack:
-        yield source.closed_by(stack)
 
 
 @dataclass(frozen=True, repr=False)

@@ -48,6 +48,7 @@ from securefair._parties.home import (
     write_new_home,
 )
 from securefair._parties.insurer.stored_job import waiting_jobs
+from securefair._parties.messages.approval import openings_shown
 from securefair._parties.messages.identity import Identity, encode_card, successor_of
 from securefair._parties.messages.sealing import is_file_of
 from securefair._parties.messages.statements import Labelled, Statement, iso_time
@@ -179,7 +180,8 @@ def _checksum(content: bytes) -> str:
 _AT_RISK = {
     "ttp": "label sets that were imported, with any verifier that they demand; deletions; and "
     "changes of trust and of settings. What was spent since then counts again when that insurer "
-    "next opens a job, or at once with {against} and its transcript",
+    "next opens a job, if it is honest, or at once with {against} and the verifier's transcript or "
+    "the insurer's",
     "collector": "answers that were drawn and budgets that were changed. People who were first "
     "drawn since then would be drawn again, so leave them out of later sets. Repeat any "
     "withdrawal from a survey",
@@ -328,6 +330,8 @@ def _resume(
         budgets = [
             s for s, header in headers.items() if isinstance(header, Labelled) and header.budget
         ]
+        shown = openings_shown((s for other in later for s in other.checks.values()), home.card)
+        missing += [each for each in shown if each.route.recipient in history.cards]
     home.record(identity, Restored(0 if taken is None else min(taken, history.time), budgets))
     taken_in = sum(_take_in(home, identity, history, statement) for statement in missing)
     lost = _reconcile_store(home, identity, history) if home.card.role == "ttp" else 0

@@ -33,6 +33,7 @@ from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
 from securefair._pricing.settings import FitSettings, stated_settings
 from securefair._tables.cells import describe_rows, require_columns
 from securefair._tables.columns.values import is_factor, numbers
+from securefair._tables.files.reading import positive_of
 from securefair.core._sums.contract import ONE_SHOT_MAX_COLUMNS, ROUNDS_MAX_COLUMNS, Rows
 
 _WIDE_OFFSET = 30  # on a log or logit scale: a factor of 1e13 between two rows
@@ -57,6 +58,7 @@ class Sample:
     cap: "Cap | None" = None
     padded_width: int = 0  # what a TTP is shown, since claims decide the design's own (rule PK-4)
     earlier_release: bool = False  # made as for a job that one left waiting, with no such width
+    positive: str | None = None  # the word that was read as 1 in the target
 
     @property
     def width(self) -> int:
@@ -161,6 +163,7 @@ def prepare(
         cap=cap,
         padded_width=0 if earlier_release or settings.network else width,
         earlier_release=earlier_release,
+        positive=positive_of(table.target),
     )
     return sample if at_hand or rows.ids is None else _with_job_keys(sample, settings)
 

@@ -17,7 +17,6 @@ import pytest
 from click.testing import CliRunner
 
 import securefair as sf
-from securefair._base.files import until_saved
 from securefair._cli import main, running
 from securefair._parties.home import create_home
 from securefair._parties.insurer.stored_job import StoredJob
@@ -46,12 +45,15 @@ def limit_reached(real, step, **options):
 # Each is a step of one party's work, and how it fails.
 FAULTS = {
     "insurer keeps a message": (StoredJob, "_keep", full_disk),
+    "insurer reads a reply": (StoredJob, "_read_reply", full_disk),
     "insurer prints": (running, "strict_json", full_disk),
     "TTP takes a request": (jobs.JobManager, "_queue", full_disk),
     "TTP works": (jobs, "run_isolated", killed_worker),
     "TTP meets its limit": (jobs, "run_isolated", limit_reached),
     "verifier judges": (Checker, "_judge", full_disk),
 }
+# Each step of these gets a job of its own. The others strike one job in turn, which is quicker.
+ALONE = ("insurer reads a reply", "insurer prints", "TTP works", "verifier judges")
 
 
 def run(*arguments):
@@ -88,7 +90,7 @@ def test_after_a_fault_at_any_step_the_next_run_ends_with_one_charge(
             calls[name] += 1
             if (name, calls[name]) not in due:
                 return real(*arguments, **options)
-            due.clear()
+            due.remove((name, calls[name]))
             return fail(real, *arguments, **options)
 
         return call
@@ -104,16 +106,18 @@ def test_after_a_fault_at_any_step_the_next_run_ends_with_one_charge(
         assert run(*command).exit_code == 0
         assert calls.keys() == FAULTS.keys()
         steps = [(name, at + 1) for name, count in calls.items() for at in range(count)]
-        for paid, step in enumerate(steps, 2):
+        alone = [step for step in steps if step[0] in ALONE]
+        rounds = [*([step] for step in alone), [step for step in steps if step not in alone]]
+        for paid, faults in enumerate(rounds, 2):
             calls.clear()
-            due.append(step)
-            result = run(*command)
+            due.extend(faults)
+            left = len(due)
+            while (result := run(*command)).exit_code:  # only a fault may stop a run
+                assert len(due) < left, (faults, result.output)
+                left = len(due)
             assert not due
-            if result.exit_code:  # a service may have tried again by itself
-                result = run(*command)
-            assert result.exit_code == 0, (step, result.output)
             assert json.loads(result.stdout)["answer_epsilon"] == pytest.approx(2)
-            assert (charges(), world.job_files("insurer")) == (paid, []), step
+            assert (charges(), world.job_files("insurer")) == (paid, []), faults
 
 
 def test_a_paid_job_waits_for_the_operator_to_raise_the_limit(budgeted):
@@ -202,7 +206,7 @@ def test_a_result_that_cannot_be_printed_or_saved_is_not_paid_for_again(budgeted
 
         def fit_and_save(path):
             ttp, model = sf.connect(url, home="insurer", jobs=1), sf.FairGLM(family="poisson")
-            with until_saved():
+            with sf.until_saved():
                 model.fit(data[["age"]], data["claims"], ids=data["id"], ttp=ttp).save(path)
 
         with pytest.raises(sf.InputError, match="does not exist"):

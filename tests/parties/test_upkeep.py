@@ -255,7 +255,8 @@ def test_a_damaged_transcript_goes_on_from_what_is_left_and_refills_nothing(budg
     for damage in damages:
         damage()
         assert "restore --record" in budgeted.audit(party, code=1)["error"]
-        assert "was damaged" in cli("restore", "--record", "--home", party).err
+        peer = ("--against", "ttp") if party == "collector" else ()  # its last line is its budget
+        assert "was damaged" in cli("restore", "--record", "--home", party, *peer).err
         assert budgeted.audit(party)["budgets"]
     Path("ttp/store.sqlite").unlink()
     assert budgeted.spent_share() == pytest.approx(0.25)

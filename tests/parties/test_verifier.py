@@ -251,6 +251,16 @@ def test_a_late_demand_names_the_insurers_that_were_not_bound(four):
         assert f"named no verifier for {unbound}." in said
 
 
+def test_a_restored_ttp_learns_from_the_verifier_what_was_spent(demanded):
+    sf.back_up("ttp", out="ttp.zip")
+    demanded.spend(verifier="checks")  # the verifier never sees this job
+    total(demanded, verifier="checks")
+    shutil.rmtree("ttp")
+    sf.restore("ttp.zip", home="ttp", against=["verifier"])
+    assert demanded.spent_share() == pytest.approx(0.5)
+    assert demanded.audit("ttp", "--against", "insurer")["verified"]
+
+
 def test_a_simulation_plays_the_verifier_and_matches_the_plain_fit(world):
     world.data.to_csv("book.csv", index=False)
     noise = ("--sensitive", "sex", "--keep-probability", 0.9, "--seed", 1, "--verifier")

@@ -267,7 +267,7 @@ class Handlers:
                 return _notice(503, "It is shutting down.")
             done, _ = await asyncio.wait([self._start(key)], timeout=_HOLD_SECONDS)
             if done and (postponed := done.pop().result()):
-                return _notice(507, postponed)
+                return _notice(507, f"{postponed} Tell its operator.")
             reply = await asyncio.to_thread(self._manager.reply, key, step)
         if isinstance(reply, Path):
             return web.FileResponse(

@@ -68,7 +68,7 @@ def over_budget(numbers: int, left: int) -> Stopped:
 def fault(cause: str, detail: str = "") -> Stopped:
     """Return the stop of a step that failed through no fault of the insurer's."""
     remedy = "This step was not charged. Tell the TTP's operator, then run the fit again."
-    return Stopped("failed", f"{cause} {remedy}", detail, f"{cause} Tell the TTP's operator.")
+    return Stopped("failed", f"{cause} {remedy}", detail, passing=cause)
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ def load_table(
     text: Iterable[str] = (),
     numeric: Iterable[str] = (),
     optional: Iterable[str] = (),
-    outcomes: Iterable[str] = (),
+    outcomes: Iterable[str] | Mapping[str, str | None] = (),
     positive: str | None = None,
     for_command: bool = True,
     **layout: Any,
@@ -108,8 +108,9 @@ def load_table(
     """Do as `read_table`, but index the rows by their line in the file, for messages to cite.
 
     The `optional` columns hold numbers, and are kept if the file has them. Only in `outcomes` can
-    `positive` name a number. A command looks at a column only through `numbers`, `levels` and
-    `identifiers`, so `for_command` leaves those whatever they can use.
+    `positive` name a number, and each may map to the word that its model read as 1. A command
+    looks at a column only through `numbers`, `levels` and `identifiers`, so `for_command` leaves
+    those whatever they can use.
     `layout` holds the settings from `delimiter` to `header_line`.
     """
     text, numeric, optional = _listed(text), _listed(numeric), _listed(optional)
@@ -126,6 +127,7 @@ def load_table(
     found = _by_name(cells, wanted, optional, source)
     require_names(list(found), wanted, source)
     kept = list(found) if columns is None else wanted + [n for n in optional if n in found]
+    fitted = outcomes if isinstance(outcomes, Mapping) else {}
     outcomes = _listed(outcomes) or (numeric if len(numeric) == 1 else [])
     typed, declared, counted = {}, {}, {}
     for name in dict.fromkeys(kept):
@@ -142,11 +144,13 @@ def load_table(
             series = conversion.as_found(
                 column, values, name, cells, used=name in wanted, keep_codes=for_command
             )
-        outcome = None
-        if positive is not None and name in (*(numeric or kept), *outcomes) and name not in text:
-            outcome = _outcome(series, column.labels, positive, sure=name in outcomes)
+        outcome, word = None, fitted.get(name) if positive is None else positive
+        if word is not None and name in (*(numeric or kept), *outcomes) and name not in text:
+            outcome = _outcome(series, column.labels, word, sure=name in outcomes)
+            if level_key(fitted.get(name) or word) != level_key(word):
+                warn(f"The model read {fitted[name]!r} as 1 in {quoted(name)}, and not {word!r}.")
         if outcome is not None:
-            series, counted[name] = pd.Series(outcome, index=series.index, name=name), positive
+            series, counted[name] = pd.Series(outcome, index=series.index, name=name), word
         elif column.labels:
             as_codes = name in numeric or (name in optional and name not in wanted)
             used = name in wanted and name not in text
