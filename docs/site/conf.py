@@ -9,13 +9,17 @@ import re
 import shutil
 from pathlib import Path
 from posixpath import normpath
+from typing import Any
 
+import click
 from docutils import nodes
 from latex2mathml.converter import convert as to_mathml
 from sphinx.application import Sphinx
 from sphinx.writers.html5 import HTML5Translator
 
 import securefair
+from securefair._base.result import Result
+from securefair._cli import main
 
 ROOT = Path(__file__).parents[2]
 
@@ -23,7 +27,7 @@ project = html_title = "securefair"
 release = securefair.__version__
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "protocols/*.md"]
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_fence_as_directive = ["math"]
@@ -32,7 +36,7 @@ smartquotes = False  # it would turn the two hyphens of a flag into a dash
 default_role = "code"
 highlight_language = "text"
 
-autodoc_member_order = "bysource"
+autodoc_member_order = "groupwise"
 napoleon_use_ivar = True
 autodoc_typehints = "none"  # most name private types
 python_maximum_signature_line_length = 90
@@ -74,9 +78,29 @@ def protocol_pages() -> str:
     return "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
 
 
-def commands() -> str:
-    """Return the directive that lists every command with its flags."""
-    return "\n```{eval-rst}\n.. click:: securefair._cli:main\n   :prog: securefair\n   :nested: full\n```\n"
+def commands(group: click.Group = main, prefix: str = "securefair") -> str:
+    """Return a section for each command of a group, with what its --help says."""
+    text = ""
+    context = click.Context(group)
+    for name in group.list_commands(context):
+        command, path = group.get_command(context, name), f"{prefix} {name}"
+        if isinstance(command, click.Group):
+            text += commands(command, path)
+            continue
+        usage = " ".join([path, *command.collect_usage_pieces(context)])
+        text += f"\n## {path.removeprefix('securefair ')}\n\n```text\n{usage}\n```\n\n"
+        text += f"{as_markdown(inspect.cleandoc(command.help))}\n\n| flag | meaning |\n| - | - |\n"
+        for option in command.params:
+            if isinstance(option, click.Option) and not option.hidden:
+                flag, meaning = option.get_help_record(context)
+                cells = (cell.replace("|", r"\|") for cell in (f"`{flag}`", as_markdown(meaning)))
+                text += f"| {' | '.join(cells)} |\n"
+    return text
+
+
+def as_markdown(text: str) -> str:
+    """Escape the signs in a help text that Markdown would take for markup."""
+    return re.sub(r"(`[^`]*`)|([*_$<\[\\])", lambda found: found[1] or f"\\{found[2]}", text)
 
 
 def python_names() -> str:
@@ -118,6 +142,19 @@ def skip_member(app: Sphinx, kind: str, name: str, *_: object) -> bool | None:
     return True if re.fullmatch(r"set_\w+_request", name) else None
 
 
+def keep_colons(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines: list[str]) -> None:
+    """Give a property an empty type, or Napoleon takes all before its first colon for one."""
+    if kind in ("property", "attribute") and lines:
+        lines[0] = f": {lines[0]}"
+
+
+def hide_constructor(app: Sphinx, kind: str, name: str, value: Any, *_: Any) -> Any:
+    """Show a result's class without arguments, since users do not construct it."""
+    if kind == "class" and issubclass(value, Result) and not hasattr(value, "fit"):
+        return "", None
+    return None
+
+
 def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
     """Write LaTeX as MathML, which browsers typeset without a script or a download."""
     if isinstance(node, nodes.math_block):
@@ -138,4 +175,6 @@ def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("source-read", extend_page)
     app.connect("autodoc-skip-member", skip_member)
+    app.connect("autodoc-process-docstring", keep_colons, priority=0)
+    app.connect("autodoc-process-signature", hide_constructor)
     app.connect("build-finished", write_index)
