@@ -2,6 +2,7 @@
 
     python benchmarks/anonymity.py accuracy --data pg15training.csv.gz
     python benchmarks/anonymity.py risk --data pg17policies.csv.gz --claims pg17claims.csv.gz
+    python benchmarks/anonymity.py cities --data pg15training.csv.gz
 
 The data sets are the pricing games of 2015 and 2017, from the R package CASdatasets. Without
 --data, a simulated portfolio stands in. Every figure but the speed is taken from the released
@@ -22,6 +23,7 @@ import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.linear_model import GammaRegressor, PoissonRegressor, Ridge
 from sklearn.metrics import pairwise_distances_argmin_min, roc_auc_score
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.preprocessing import SplineTransformer
 from threadpoolctl import threadpool_limits
 
@@ -30,6 +32,7 @@ import securefair as sf
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # frequency and severity
 Terms = Callable[[pd.DataFrame], np.ndarray]
 
+PARTS = ("speed", "accuracy", "risk", "erasure", "cities", "verdicts")
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "exact totals": {"totals": "exact"},
@@ -40,6 +43,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "hierarchical": {"method": "hierarchical"},
     "optics": {"method": "optics"},
     "affinity propagation": {"method": "affinity-propagation"},
+    "no map": {"coordinates": ()},
     "epsilon 1": {"claims_epsilon": 1, "cap": 5000},
     "epsilon 4": {"claims_epsilon": 4, "cap": 5000},
 }
@@ -52,6 +56,7 @@ class Book:
     policies: pd.DataFrame
     factors: list[str]
     numbers: list[str]
+    coordinates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         levels = pd.get_dummies(self.policies[self.factors], prefix_sep="[", dtype=float)
@@ -75,7 +80,8 @@ class Book:
     def aggregator(self, variant: str = "default") -> sf.Microaggregator:
         totals = {name: name for name in ("exposure", "claims", "amount")}
         features = self.factors + self.numbers
-        return sf.Microaggregator(features=features, **totals, **VARIANTS[variant])
+        settings = {"coordinates": self.coordinates, **totals, **VARIANTS[variant]}
+        return sf.Microaggregator(features=features, **settings)
 
     def release(self, policies: pd.DataFrame, variant: str) -> Tables:
         return tuple(self.aggregator(variant).fit(policies).tables_.values())
@@ -198,7 +204,12 @@ def recovered_pilot(book: Book, table: pd.DataFrame, people: pd.DataFrame) -> np
 
     rates = table[total] / table[weight]
     logs = np.log(rates / rates.mean() + 0.02).to_numpy(np.float32)
-    return Ridge(1.0).fit(terms(table), logs).predict(terms(people))
+    model = Ridge(1.0).fit(terms(table), logs)
+    found, places = model.predict(terms(people)), list(book.coordinates)
+    if places:  # what the regression leaves of the rows nearby
+        rest = KNeighborsRegressor(15).fit(table[places], logs - model.predict(terms(table)))
+        found += rest.predict(people[places])
+    return found
 
 
 def risk(book: Book, members: pd.DataFrame, others: pd.DataFrame, releases: dict) -> dict:
@@ -235,6 +246,71 @@ def study(book: Book, measures: list[Callable[..., dict]], variants: list[str], 
     for name, frames in results.items():
         table = 100 * pd.concat(frames).groupby(level=0, sort=False).agg(["mean", "max"])
         print(f"\n{name}: percent, over {folds} folds\n{table.round(1).to_string()}")
+
+
+def with_cities(book: Book, seed: int, postcodes: bool) -> tuple[Book, np.ndarray]:
+    """Give the policies places, with three to five dense cities. Return those too.
+
+    The claims stay as they are: a policy with more of them is likelier to be put in a city. Each
+    city holds 3% to 8% of the policies, at 1.4 to 1.9 times the frequency. A city is a row of
+    longitude, latitude and radius. With `postcodes`, policies move to the nearest of 580 centres.
+    """
+    rng, count = np.random.default_rng(seed), len(book.policies)
+    corners = rng.permutation([(x, y) for x in (3.2, 4.3, 5.4) for y in (50.0, 50.9)])
+    centres = corners[: rng.integers(3, 6)] + rng.uniform(-0.2, 0.2, 2)
+    centres += rng.uniform(-0.2, 0.2, centres.shape)
+    spreads, shares, costs = rng.uniform([0.02, 0.03, 1.4], [0.06, 0.08, 1.9], (len(centres), 3)).T
+    claims = book.policies["claims"].to_numpy()[:, None]
+    odds = shares * costs ** claims.clip(max=3) * np.exp((1 - costs) * claims.mean())
+    odds = np.column_stack([odds, np.full(count, 1 - shares.sum())])
+    city = (rng.random((count, 1)) * odds.sum(axis=1, keepdims=True) > odds.cumsum(axis=1)).sum(1)
+    places, urban = rng.uniform([2.6, 49.5], [6.2, 51.5], (count, 2)), city < len(centres)
+    places[urban] = rng.normal(centres[city[urban]], spreads[city[urban], None])
+    if postcodes:
+        codes = places[rng.choice(count, 580, replace=False)]
+        places = codes[pairwise_distances_argmin_min(places, codes)[0]]
+    columns = [*book.factors, *book.numbers, "exposure", "claims", "amount"]
+    policies = book.policies[columns].assign(long=places[:, 0], lat=places[:, 1])
+    placed = Book(policies, book.factors, [*book.numbers, "long", "lat"], ("long", "lat"))
+    return placed, np.column_stack([centres, 2 * spreads])
+
+
+def city_figures(table: pd.DataFrame, cities: np.ndarray) -> np.ndarray:
+    """Return [2, city]: the log of its frequency over that outside all cities, and its exposure."""
+    inside = np.hypot(*(table[["long", "lat"]].to_numpy() - cities[:, None, :2]).T) < cities[:, 2]
+    inside = np.column_stack([inside, ~inside.any(axis=1)])
+    claims, exposure = table[["claims", "exposure"]].to_numpy().T @ inside
+    return np.array([np.log(claims / exposure)[:-1] - np.log(claims / exposure)[-1], exposure[:-1]])
+
+
+def cities(book: Book, variants: list[str], seeds: range) -> None:
+    """Release one fold under each layout, and measure what is left of its cities."""
+    for seed in seeds:
+        placed, layout = with_cities(book, seed, postcodes=seed % 2 == 1)
+        members, others = list(placed.folds(5))[seed % 5]
+        for variant in variants:
+            fitted = placed.aggregator(variant).fit(members)
+            tables, report = tuple(fitted.tables_.values()), fitted.disclosure_
+            kept, exposure = city_figures(tables[0], layout) / city_figures(members, layout)
+            gaps = list(risk(placed, members, others, {variant: tables})[variant].values())
+            print(
+                f"layout {seed}, {variant}: log relativity kept {kept.round(2)}, exposure "
+                f"{exposure.round(2)}, largest AUC gap {max(gaps[:3]):.3f} (dearest claims: "
+                f"{max(gaps[3:]):.3f}); {report['verdict']}, {report['pilot_terms']}"
+            )
+
+
+def verdicts(book: Book, count: int) -> None:
+    """Release the same policies under each seed."""
+    members, _ = next(book.folds(1))
+    for seed in range(count):
+        report = book.aggregator().set_params(seed=seed).fit(members).disclosure_
+        gaps = [
+            each["member_auc"] - each["control_auc"] for each in report["inference"]["readings"]
+        ]
+        print(
+            f"seed {seed}: {report['verdict']}, {report['pilot_terms']}, gaps {np.round(gaps, 3)}"
+        )
 
 
 def erasure(book: Book, variants: list[str], count: int) -> None:
@@ -319,15 +395,16 @@ def means_and_modes(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help="speed, accuracy, risk, erasure; by default all")
+    parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; by default all")
     parser.add_argument("--data", help="pg15training, or pg17's policies, as CSV")
     parser.add_argument("--claims", help="pg17's claims")
     parser.add_argument("--variant", action="append", choices=VARIANTS, help="may be repeated")
     parser.add_argument("--folds", type=int, choices=range(1, 6), help="5, or 1 without --data")
+    parser.add_argument("--cities", action="store_true", help="add places for the other parts")
     parser.add_argument("--no-baseline", action="store_true", help="skip KMeans")
     parser.add_argument("--quick", action="store_true", help="a small simulated portfolio")
     flags = parser.parse_args()
-    known = {"speed", "accuracy", "risk", "erasure"}
+    known = set(PARTS)
     parts, real = set(flags.parts) or known, flags.data and not flags.quick
     if parts - known:
         parser.error(f"choose from {', '.join(sorted(known))}")
@@ -337,6 +414,7 @@ def main() -> None:
     else:
         book = simulated(4000 if flags.quick else 100_000)
     variants = flags.variant or ["default", "exact totals"]
+    plain, book = book, with_cities(book, 10, postcodes=False)[0] if flags.cities else book
     with threadpool_limits(1):
         if "speed" in parts:  # first, so that the peak memory is its own
             speed(book, baseline=not flags.no_baseline)
@@ -344,6 +422,10 @@ def main() -> None:
             study(book, measures, variants, flags.folds or (5 if real else 1))
         if "erasure" in parts:
             erasure(book, variants, 10 if real else 1)
+        if "cities" in parts:
+            cities(plain, flags.variant or ["default"], range(10, 14 if real else 11))
+        if "verdicts" in parts:
+            verdicts(book, 10 if real else 1)
 
 
 if __name__ == "__main__":

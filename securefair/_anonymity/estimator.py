@@ -41,6 +41,9 @@ class Microaggregator(ReleaseOptions, BaseEstimator):
         claims_epsilon: Makes each policyholder's claims differentially private, given the features.
         claims_delta: The δ that goes with that ε.
         max_claims: With `claims_epsilon`, the most claims that count for one policyholder.
+        coordinates: The columns of longitude and latitude, in this order. They are released as
+            features, and the release keeps the differences between places.
+        reduce_pilot: Whether a pilot that does not pass the inference test gets fewer terms.
 
     Attributes:
         tables_: The release by name: "frequency" and "severity", or "table" without claims.

@@ -1,6 +1,7 @@
 """What a release is made from: its settings and the policies, both checked (AN-1, AN-2)."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -23,6 +24,7 @@ _METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")
 _MOST_ROWS_PER_CLUSTER = 20
 _DIGITS = 70  # fourth powers must stay finite
 _FEWEST_TO_SPOT_IDENTIFIERS = 200
+_COORDINATE_NAMES = ("lon|long|lng|longitude|easting|x", "lat|latitude|northing|y")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -51,6 +53,8 @@ class ReleaseOptions:
     claims_epsilon: float | None = None
     claims_delta: float = DELTA
     max_claims: int = 3
+    coordinates: Sequence[str] = ()
+    reduce_pilot: bool = True
 
 
 @dataclass(kw_only=True)
@@ -58,6 +62,7 @@ class ReleaseSettings(ReleaseOptions):
     """Options that have been checked, and what follows from them."""
 
     def __post_init__(self) -> None:
+        self._add_coordinates()
         self._check_columns()
         self._check_numbers()
         self._check_recipe()
@@ -114,12 +119,18 @@ class ReleaseSettings(ReleaseOptions):
         """Return the features that are factors in this table."""
         return [n for n in self.features if n in self.categorical or is_factor(frame[n])]
 
-    def _check_columns(self) -> None:
-        if isinstance(self.features, str) or isinstance(self.categorical, str):
+    def _add_coordinates(self) -> None:
+        for name in ("features", "categorical", "coordinates"):
+            if isinstance(getattr(self, name), str):
+                raise InputError(f"Give {setting(name)} as a list of names, not as one string.")
+        if len(self.coordinates) and not len(self.coordinates) == len(set(self.coordinates)) == 2:
             raise InputError(
-                f"Give {setting('features')} and {setting('categorical')} as lists of names, not "
-                "as one string."
+                f"{setting('coordinates')} takes two columns: the longitude, then the latitude."
             )
+        self.coordinates = list(self.coordinates)
+        self.features = [*self.features, *(n for n in self.coordinates if n not in self.features)]
+
+    def _check_columns(self) -> None:
         if not len(self.features):
             raise InputError(
                 f"No features are named. List the columns to release in {setting('features')}."
@@ -237,7 +248,7 @@ class Policies:
 
 
 @dataclass(frozen=True)
-class Portfolio:
+class Experience:
     """The checked columns of the rows that are released, as arrays."""
 
     policies: Policies
@@ -250,17 +261,17 @@ class Portfolio:
     def __len__(self) -> int:
         return len(self.policies)
 
-    def __getitem__(self, rows: Mask | Ints) -> "Portfolio":
+    def __getitem__(self, rows: Mask | Ints) -> "Experience":
         columns = {name: each[rows] for name, each in vars(self).items() if each is not None}
         return replace(self, **columns)
 
-    def claimants(self) -> "Portfolio":
+    def claimants(self) -> "Experience":
         """Return the policies with a claim and, if there are amounts, with an amount."""
         known = [values > 0 for values in (self.claims, self.amount) if values is not None]
         return self[np.logical_and.reduce(known)]
 
 
-def read_portfolio(frame: pd.DataFrame, settings: ReleaseSettings) -> Portfolio:
+def read_portfolio(frame: pd.DataFrame, settings: ReleaseSettings) -> Experience:
     """Return the rows that can be used, and warn of the others."""
     frame = _complete(frame, settings.inputs, settings.text_inputs, settings)
     exposure, claims, amount = (
@@ -276,8 +287,9 @@ def read_portfolio(frame: pd.DataFrame, settings: ReleaseSettings) -> Portfolio:
     if settings.id is not None:
         holders = pd.factorize(pd.Series(identifiers(frame[settings.id])))[0]
     policies = _read_policies(frame, settings)
+    _check_coordinates(policies, settings)
     diverse = None if settings.diverse is None else _distinct_values(frame[settings.diverse])
-    portfolio = _exposed(Portfolio(policies, holders, exposure, claims, amount, diverse))
+    portfolio = _exposed(Experience(policies, holders, exposure, claims, amount, diverse))
     _warn_of_unpaired(portfolio)
     return portfolio
 
@@ -331,6 +343,33 @@ def _read_policies(frame: pd.DataFrame, settings: ReleaseSettings) -> Policies:
     return Policies(frame[settings.guided], numeric, codes, names)
 
 
+def _check_coordinates(policies: Policies, settings: ReleaseSettings) -> None:
+    """Require numbers. If none are named, suggest two features whose names look like a place's."""
+    for name in settings.coordinates:
+        if name in policies.levels:
+            raise InputError(
+                f"{setting('coordinates')} names {name!r}, which is a factor. Give two columns of "
+                f"numbers, and list a postcode in {setting('features')}."
+            )
+    if settings.private and settings.coordinates:
+        warn(
+            f"With {setting('claims_epsilon')}, the rows lie where the policies do, but their "
+            "claims follow main effects only. A costly city will not show."
+        )
+    if not settings.coordinates and (pair := likely_coordinates(policies)):
+        warn(
+            f"{pair[0]!r} and {pair[1]!r} look like coordinates. If they are, name them in "
+            f"{setting('coordinates')}, or the release will flatten differences between places."
+        )
+
+
+def likely_coordinates(policies: Policies) -> list[str]:
+    """Return two numbers that are named like a longitude and a latitude, or none."""
+    words = (rf"(?i)(\b|_)({each})(\b|_)" for each in _COORDINATE_NAMES)
+    pair = [next((n for n in policies.numeric if re.search(word, str(n))), "") for word in words]
+    return pair if all(pair) else []
+
+
 def _is_serial_number(values: Floats) -> bool:
     """Tell whole numbers that hardly repeat, in a range where chance would repeat many."""
     if (values != np.round(values)).any():
@@ -362,7 +401,7 @@ def _distinct_values(column: pd.Series) -> Ints:
     return np.unique(numbers(column), return_inverse=True)[1]
 
 
-def _exposed(portfolio: Portfolio) -> Portfolio:
+def _exposed(portfolio: Experience) -> Experience:
     idle = portfolio.exposure == 0
     if not idle.any():
         return portfolio
@@ -377,7 +416,7 @@ def _exposed(portfolio: Portfolio) -> Portfolio:
     return portfolio[~idle]
 
 
-def _warn_of_unpaired(portfolio: Portfolio) -> None:
+def _warn_of_unpaired(portfolio: Experience) -> None:
     if portfolio.claims is None or portfolio.amount is None:
         return
     index = portfolio.policies.frame.index

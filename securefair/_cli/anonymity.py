@@ -38,6 +38,13 @@ release_options = stacked(
     click.option(
         "--categorical", type=NAMES, default=(), metavar="A,B", help="Numbers that are factors."
     ),
+    click.option(
+        "--coordinates",
+        type=NAMES,
+        default=(),
+        metavar="LONGITUDE,LATITUDE",
+        help="Two features that give a place. The release then keeps differences between places.",
+    ),
     missing_option,
     click.option(
         "--min-size",
@@ -80,6 +87,12 @@ release_options = stacked(
         default=True,
         show_default=True,
         help="Let a pilot GLM keep policies of like risk together.",
+    ),
+    click.option(
+        "--reduce-pilot/--no-reduce-pilot",
+        default=True,
+        show_default=True,
+        help="Give the pilot fewer terms if the release does not pass the inference test.",
     ),
     click.option(
         "--guide",
@@ -186,6 +199,7 @@ def anonymize_command(
 @click.option(
     "--test", metavar="FILE", help="Policies to price. By default, two in five are held out."
 )
+@click.option("--release", metavar="DIR", help="Score the files that `anonymize` wrote from DATA.")
 @click.option(
     "--model",
     type=click.Choice(["poisson-gamma", "negative-binomial-inverse-gaussian", "cart"]),
@@ -213,6 +227,7 @@ def anonymize_command(
 def compare_command(
     data: str,
     test: str | None,
+    release: str | None,
     model: str,
     min_sizes: list[int] | None,
     bootstrap: int,
@@ -223,10 +238,12 @@ def compare_command(
 ) -> Outcome:
     """Measure what anonymisation does to prices.
 
-    Fits a model line by line and on the release that `anonymize` would write, and prices held-out
-    policies with both. --out also writes an HTML page.
+    Searches for segments whose claims the release has lost. Then fits models line by line and on
+    the release, and prices policies with both. Without --release, it makes a release of three
+    policies in five, and prices the others.
     """
     from securefair._anonymity.inputs import ReleaseSettings
+    from securefair._anonymity.release.files import REPORT, TABLES
     from securefair._report.anonymity import compare_prices
     from securefair._tables.files.reading import load_table
 
@@ -234,15 +251,22 @@ def compare_command(
     outputs = [path for path in (out, prices) if path is not None]
     if "-" in outputs:
         raise InputError("compare prints its summary to standard output. Name a file, not -.")
-    check_outputs(outputs, [data] if test is None else [data, test])
+    written = [] if release is None else [str(Path(release, name)) for name in (*TABLES, REPORT)]
+    check_outputs(outputs, [data, *written] if test is None else [data, test, *written])
     frame = load_table(data, columns=settings.inputs, text=settings.text_inputs, **reading)
     held_out = None
     if test is not None:
         factors = settings.factors_in(frame)
         held_out = load_table(test, columns=settings.features, text=factors, **reading)
-    sizes = min_sizes or (_PLOTTED_SIZES if out else ())
+    sizes = min_sizes or (_PLOTTED_SIZES if out and release is None else ())
     result = compare_prices(
-        frame, settings, test=held_out, model=model, min_sizes=sizes, bootstrap=bootstrap
+        frame,
+        settings,
+        test=held_out,
+        model=model,
+        min_sizes=sizes,
+        bootstrap=bootstrap,
+        release=release,
     )
     result._write(out, prices)
     outcome = Outcome.of(result, out=out, prices=prices)

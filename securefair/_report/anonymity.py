@@ -27,10 +27,10 @@ from securefair._anonymity.risk.disclosure import (
     verdict_sentence,
 )
 from securefair._anonymity.risk.tests import AUC_LIMIT, PASSED
-from securefair._base.errors import InputError, warn
+from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike
 from securefair._base.result import Result
-from securefair._base.text import Table, percent
+from securefair._base.text import Table, number, percent
 from securefair._report.page import (
     COLOURS,
     GREY,
@@ -115,7 +115,9 @@ class Release(ReleaseData, Result):
         return self.disclosure
 
     def _blocks(self) -> list[str | Table]:
-        return _risk_summary(self.disclosure)
+        report = self.disclosure
+        sentences = verdict_sentence(report), recipe_sentence(report)
+        return [*sentences, *risk_tables(report), counts_table(report), CAVEAT]
 
     def _sections(self) -> list[Section]:
         return [
@@ -128,11 +130,6 @@ class Release(ReleaseData, Result):
     def _page(self) -> str:
         subtitle = "Under the three tests of the Article 29 Working Party's Opinion 05/2014."
         return render_page("Risks of an anonymised release", self._sections(), subtitle=subtitle)
-
-
-def _risk_summary(report: Report) -> list[str | Table]:
-    sentences = verdict_sentence(report), recipe_sentence(report)
-    return [*sentences, *risk_tables(report), counts_table(report), CAVEAT]
 
 
 def _verdict_blocks(report: Report) -> list[Block]:
@@ -151,8 +148,8 @@ def _risk_blocks(report: Report) -> list[Block]:
     blocks: list[Block] = [
         "Any useful table tells something about everybody, such as that young drivers claim more. "
         "So each test is also run on a control: people who were held out of a second release, made "
-        "the same way from two thirds of the policyholders. Only the excess is a risk. A test "
-        "fails if its whole interval is above the limit, and is unclear if only its estimate is.",
+        "in the same way. Only the excess is a risk. A test fails if that excess is above the "
+        "limit. It is unclear if the book is too small to tell the excess from 0.",
         Bullets(_METHOD),
         *risk_tables(report),
     ]
@@ -182,6 +179,7 @@ _MOST_POINTS = 20_000
 _MOST_LEVELS = 12  # on the page
 _MOST_PRINTED_LEVELS = 8
 _FEATURES_DRAWN = 2
+_NEGLIGIBLE = 0.005  # of the deviation of a model that a release is calibrated to
 
 _percent = partial(percent, decimals=2)
 
@@ -194,6 +192,7 @@ def compare_prices(
     model: str = "poisson-gamma",
     min_sizes: Sequence[int] = (),
     bootstrap: int = 10,
+    release: PathLike | None = None,
 ) -> "PriceComparison":
     """Fit line by line and on the release of a `Microaggregator`, and price policies with both.
 
@@ -201,12 +200,15 @@ def compare_prices(
     `model` is "poisson-gamma", "negative-binomial-inverse-gaussian" or "cart"; the others are
     reported in `models`. `min_sizes` are further minimum sizes to try, and `bootstrap` is the
     number of resamples behind the noise floor. The aggregator itself is left as it is.
+
+    `release` names a folder that was written from `X`. Its files are scored instead, and without
+    `test` all of `X` is priced.
     """
     if not isinstance(aggregator, ReleaseOptions):
         raise InputError("The second argument must be a Microaggregator that names the columns.")
     settings = ReleaseSettings(**{f.name: getattr(aggregator, f.name) for f in fields(aggregator)})
     test = None if test is None else as_frame(test, settings.features)
-    found = compare(as_frame(X), settings, test, model, min_sizes, bootstrap)
+    found = compare(as_frame(X), settings, test, model, min_sizes, bootstrap, release)
     leading = found.leading and PriceComparison(**vars(found.leading))
     return replace(PriceComparison(**vars(found)), leading=leading)
 
@@ -216,7 +218,7 @@ class PriceComparison(ComparisonData, Result):
 
     A policy's deviation is its price from the release over its line-by-line price, less 1. All
     figures are fractions, over the held-out policies. NaN marks a model that is not compared, and
-    `faults` says why.
+    `faults` says why. `segments` lists where the real claims depart from the release's.
     """
 
     def write_report(self, path: PathLike) -> None:
@@ -239,6 +241,7 @@ class PriceComparison(ComparisonData, Result):
 
     def _fields(self) -> dict[str, Any]:
         return {
+            "segments": self.segments.to_dict("records"),
             "leading": self.leading and _model_fields(self.leading),
             **_model_fields(self),
             "min_size": self.disclosure["min_size"],
@@ -253,25 +256,25 @@ class PriceComparison(ComparisonData, Result):
         }
 
     def _blocks(self) -> list[str | Table]:
-        blocks, lead = _overview(self), self.leading or self
+        blocks, lead = [*_lost(self.segments), *_overview(self)], self.leading or self
         if len(lead.min_sizes) > 1:
             blocks.append(_measures_table(f"By minimum size: {lead.model}", lead.min_sizes))
         if len(lead.drivers):
             caption = f"Levels that drive the deviation: {lead.model}"
             blocks.append(_drivers_table(caption, lead.drivers.head(_MOST_PRINTED_LEVELS)))
-        return [*blocks, *_single_table_sentences(self), *_risk_summary(self.disclosure)]
+        return [*blocks, *_single_table_sentences(self), _risk_line(self.disclosure)]
 
     def _sections(self) -> list[Section]:
-        report, lead = self.disclosure, self.leading or self
+        lead = self.leading or self
         sound = not math.isnan(lead.bias)
         faults = [Note(f"{name}: {fault}", warning=True) for name, fault in self.faults.items()]
-        disclosure = [*_verdict_blocks(report), *_risk_blocks(report), counts_table(report)]
         return [
+            Section("What the release lost", [*_lost(self.segments)]),
             Section("Prices", [*_overview(self), *faults, *_single_table_sentences(self)]),
             Section(f"In detail: {lead.model}", _prices(lead) if sound else []),
             Section("What drives its deviation", _drivers(lead.drivers) if sound else []),
             Section("Minimum size", _sizes(lead) if sound else []),
-            Section("Disclosure", [*disclosure, Note(CAVEAT)]),
+            Section("Disclosure", [_risk_line(self.disclosure)]),
         ]
 
 
@@ -284,39 +287,67 @@ def _model_fields(result: ComparisonData) -> dict[str, Any]:
     }
 
 
+def _risk_line(report: Report) -> str:
+    return f"Risk verdict: {report['verdict']}. `securefair anonymize` gives the full risk report."
+
+
+def _lost(segments: pd.DataFrame) -> list[str | Table]:
+    if segments.empty:
+        return [
+            "A search of every pair of features found no segment where real claims depart from "
+            "the release's and held-out policies confirm it. A small loss can escape the search."
+        ]
+    worst = segments.iloc[0]
+    lead = (
+        f"The clearest loss is where {worst['segment']} ({worst['policies']:,} policies). The "
+        f"release puts claim {worst['table']} there {percent(abs(worst['deviation']))} too "
+        f"{'high' if worst['deviation'] > 0 else 'low'}, and policies held out of the search "
+        f"confirm it. To keep such a segment, name it in {setting('guide')}, or give "
+        f"{setting('coordinates')} if it is a place."
+    )
+    rows: list[list[object]] = [
+        [
+            f"{each.table.capitalize()} where {each.segment}",
+            *map(number, (each.actual, each.released)),
+            percent(each.deviation, signed=True),
+            *map(number, (each.exposure, each.released_exposure)),
+        ]
+        for each in segments.itertuples()
+    ]
+    header = ["Segment", "Real", "Released", "Deviation", "Real weight", "Released weight"]
+    caption = "Segments that the release lost (the weight is exposure, or claims for severity)"
+    return [lead, Table(caption, header, rows)]
+
+
 def _overview(result: ComparisonData) -> list[str | Table]:
-    """Lead with a model that the release was not told of: it is built to agree with the others."""
-    lead = result.leading or result
+    """Show the models that the release was not built to fit, and the others only if they differ."""
+    lead, untold = result.leading or result, result.models.index.isin(result.untold)
     text = (
-        f"At minimum size {result.disclosure['min_size']}, with {result.training_policies:,} "
-        f"policies to fit and {len(result.prices):,} priced: "
+        f"Models were fitted to {result.training_policies:,} policies and to their release, at "
+        f"minimum size {result.disclosure['min_size']}, and then priced {len(result.prices):,}. "
     )
     if lead.model not in result.untold or math.isnan(lead.bias):
-        text += "no model that the release was not told of could be compared."
+        text += "No model that the release was not built to fit could be compared."
     else:
         text += (
-            f"a model that the release was not told of ({lead.model}) gives prices that differ "
-            f"from line-by-line prices by {_mean_and_median(lead)}."
+            f"With a model that the release was not built to fit ({lead.model}), the two prices "
+            f"differ by {_mean_and_median(lead)}."
         )
-    own = f"{result.model} is not compared. {result.faults.get(result.model)}"
-    if not math.isnan(result.bias):
-        own = (
-            f"{result.model} prices differ by {_mean_and_median(result)}, "
-            f"and by {_percent(result.bias, signed=True)} in total."
-        )
-        disclosure = result.disclosure
-        if result.model not in result.untold and disclosure["totals"] == "modelled":
-            own += " The release is built around a model with those terms, so that is no evidence."
+    parts = {"Models that the release was not built to fit": result.models[untold]}
+    if math.isnan(result.bias):
+        text += f" {result.model} is not compared. {result.faults.get(result.model)}"
+    elif result.disclosure["totals"] == "exact" or result.mean_absolute_deviation > _NEGLIGIBLE:
+        parts["Models with the terms that it was built to fit"] = result.models[~untold]
+        if result.model != lead.model:
+            text += f" With {result.model}, they differ by {_mean_and_median(result)}."
     if not math.isnan(result.noise_floor):
-        own += f" Resampling the policies alone moves them by {_percent(result.noise_floor)}."
-    if "severity" not in result.disclosure["tables"]:
-        own += " No amount is named, so these prices are claim frequencies."
-    unforeseen = result.models.index.isin(result.untold)
-    parts = {
-        "Models that the release was not told of": result.models[unforeseen],
-        "Models with the terms that it was built around": result.models[~unforeseen],
-    }
-    return [text, own, *(_measures_table(name, part) for name, part in parts.items() if len(part))]
+        text += (
+            f" For scale, sampling error alone moves {result.model} prices by "
+            f"{_percent(result.noise_floor)}."
+        )
+    if set(result.disclosure["tables"]) == {"frequency"}:
+        text += " No amount is named, so these prices are claim frequencies."
+    return [text, *(_measures_table(name, part) for name, part in parts.items() if len(part))]
 
 
 def _mean_and_median(result: ComparisonData) -> str:

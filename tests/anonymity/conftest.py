@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import securefair as sf
+from securefair._anonymity.risk import tests
 
 COLUMNS = {
     "features": ["age", "power", "zone", "fuel"],
@@ -13,6 +14,15 @@ COLUMNS = {
     "claims": "count",
     "amount": "cost",
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_fold(request):
+    """The folds take most of a small release's time. Only a module with ALL_FOLDS runs them all."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not hasattr(request.module, "ALL_FOLDS"):
+            patch.setattr(tests, "_folds", lambda *given, folds=tests._folds: folds(*given)[:1])
+        yield
 
 
 @pytest.fixture(scope="session")

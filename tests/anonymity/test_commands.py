@@ -46,7 +46,7 @@ def test_the_released_files_give_the_prices_that_compare_reports(
 
 def test_the_command_and_the_class_have_the_same_defaults():
     flags = anonymize_command.make_context("anonymize", ["-", "--features=a", "--out=b"]).params
-    defaults = sf.Microaggregator(features=["a"], categorical=[]).get_params()
+    defaults = sf.Microaggregator(features=["a"], categorical=[], coordinates=[]).get_params()
     assert {name: flags[name] for name in defaults} == defaults
 
 
@@ -62,7 +62,8 @@ def test_the_python_twins_give_the_commands_files_json_and_text(cli, data, aggre
     }
     for name, (result, flags) in runs.items():
         assert result.to_dict().items() <= cli(name, data, *FLAGS, *flags, "--json").json.items()
-        assert "k-anonymity" in result.summary() and "<table>" in result._repr_html_()
+        assert ("k-anonymity" in result.summary()) == (name == "anonymize")
+        assert "no evidence" not in result.summary() and "<table>" in result._repr_html_()
         assert all(figure.axes for figure in result.figures().values())
     assert contents(tmp_path / "a") == contents(tmp_path / "b") == contents(tmp_path / "c")
     assert len(release.figures()) == 1 and "How far each price moved" in comparison.figures()
@@ -119,9 +120,9 @@ def test_the_page_has_its_plots_and_users_text_stays_text(cli, motor, tmp_path):
     summary = cli("compare", *flags, "--bootstrap", 2, "--out", tmp_path / "page.html").out
     page = (tmp_path / "page.html").read_text()
     plots = [base64.b64decode(svg).decode() for svg in re.findall(r'base64,([^"]+)"', page)]
-    assert len(plots) == 6 and any("Minimum cluster size" in plot for plot in plots)
+    assert len(plots) == 5 and any("Minimum cluster size" in plot for plot in plots)
     assert "&lt;script&gt;x" in page and "<script" not in page + "".join(plots)
     assert "://" not in page and "[bold]$1^$" in summary
-    assert summary.index("was not told of") < summary.index("Poisson × Gamma")
+    assert summary.index("was not built to fit") < summary.index("Poisson × Gamma")
     cli("anonymize", *flags, "--out", tmp_path / "out")
     assert "'=zone[north]" in pd.read_csv(tmp_path / "out" / "frequency.csv")

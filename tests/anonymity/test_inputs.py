@@ -15,7 +15,7 @@ import securefair as sf
         ({"min_size": 900}, "number of claimants is .* below the minimum size of 900"),
         ({"min_size": 9000}, "number of policies is 2,000"),
         ({"features": []}, "No features"),
-        ({"features": "age"}, "lists of names"),
+        ({"features": "age"}, "a list of names"),
         ({"features": ["age", "cost"]}, "'cost' is named twice"),
         ({"features": ["agee"]}, "Did you mean 'age'"),
         ({"categorical": ["policy"]}, "Add it to features"),

@@ -26,7 +26,7 @@ def book(make_motor, with_indicators):
 
 @pytest.fixture(scope="module")
 def fitted(book, aggregator):
-    return aggregator().fit(book)
+    return aggregator(reduce_pilot=False).fit(book)
 
 
 @pytest.fixture(scope="module")

@@ -5,12 +5,24 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import Ridge
 from sklearn.metrics import pairwise_distances_argmin_min, roc_auc_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
 from statsmodels.stats.proportion import proportion_confint
 
 import securefair as sf
-from securefair._anonymity.risk.tests import _reading, excess_risk, linkability, singling_out
+from securefair._anonymity.release import pilot
+from securefair._anonymity.risk.tests import (
+    _placements,
+    _pooled,
+    _reading,
+    excess_risk,
+    linkability,
+    singling_out,
+)
 
+ALL_FOLDS = True
 NUMBERS = [f"x{at}" for at in range(6)]
 TOTALS = {"exposure": "years", "claims": "count", "amount": "cost"}
 FLAGS = ["--features", "age,power,zone,fuel", *(f"--{k}={v}" for k, v in TOTALS.items())]
@@ -64,7 +76,7 @@ def test_singling_out_and_linkability_find_the_share_of_copied_people(leaked):
     rows[: int(1000 * leaked)] = members[: int(1000 * leaked)]
     features = list(np.arange(6)[:, None])
     for found in (
-        singling_out(rows, members, control, features, rng),
+        _pooled([singling_out(rows, members, control, features, rng)]),
         linkability(rows, np.arange(1000), members, control, features),
     ):
         assert found.risk == pytest.approx(leaked, abs=0.08)
@@ -81,7 +93,7 @@ def test_the_aucs_are_scikit_learns_and_their_interval_covers():
     rng, cases, covered = np.random.default_rng(0), np.arange(300) < 40, []
     for _ in range(400):
         inside, outside = (cases + rng.normal(size=300) + rng.normal(size=(2, 300))).round()
-        found = _reading("", "", inside, outside, cases)
+        found = _reading("", "", [(_placements(inside, cases), _placements(outside, cases))])
         covered.append(found.low < 0 < found.high)
     expected = [roc_auc_score(cases, scores) for scores in (inside, outside)]
     assert [found.member_auc, found.control_auc] == pytest.approx(expected, abs=1e-4)
@@ -96,6 +108,30 @@ def test_a_failed_release_gets_a_verdict_a_warning_and_a_page(cli, make_motor, t
     assert "Do not treat it as anonymous" in (tmp_path / "out" / "risk.html").read_text()
     stored = json.loads((tmp_path / "out" / "disclosure.json").read_text())
     assert stored["inference"]["member_auc"] > stored["inference"]["control_auc"] + 0.05
+
+
+def test_a_pilot_that_tells_too_much_is_cut_until_the_release_passes(monkeypatch):
+    """AN-23. The pilot is allowed far more terms than its claims afford."""
+    monkeypatch.setattr(pilot, "_term_limits", lambda sample: (108, 0))
+    book, others = make_book(4000, 0), make_book(20_000, 1)
+    settings = {"features": NUMBERS, "exposure": "years", "claims": "count"}
+    with pytest.warns(sf.SecureFairWarning, match="Use reduce_pilot"):
+        full = sf.anonymize(book, **settings, reduce_pilot=False)
+    with pytest.warns(sf.SecureFairWarning, match="full frequency pilot told too much"):
+        cut = sf.anonymize(book, **settings)
+    assert (full.disclosure["verdict"], cut.disclosure["verdict"]) == ("failed", "passed")
+    assert full.disclosure["pilot_terms"]["frequency"] > cut.disclosure["pilot_terms"]["frequency"]
+    gaps = []
+    for table in (full.tables["frequency"], cut.tables["frequency"]):
+        model = make_pipeline(SplineTransformer(20, 1, knots="quantile"), Ridge(0.1))
+        model.fit(table[NUMBERS], np.log(table["count"] / table["years"]))
+        inside, outside = (
+            roc_auc_score(each["count"] > 0, model.predict(each[NUMBERS]))
+            for each in (book, others)
+        )
+        gaps.append(inside - outside)
+        assert table["count"].sum() == pytest.approx(book["count"].sum())
+    assert gaps[1] < 0.03 < gaps[0]
 
 
 def test_a_book_too_small_for_a_control_is_not_passed(make_motor, aggregator, tmp_path):

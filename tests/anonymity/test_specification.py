@@ -1,5 +1,6 @@
 """The package against the reference and the vectors in protocols/anonymisation.md."""
 
+import json
 import re
 from pathlib import Path
 
@@ -28,7 +29,8 @@ def test_the_vectors(tmp_path):
     pd.testing.assert_frame_equal(fitted.tables_["severity"], pd.DataFrame(SPEC["SEVERITY"]))
     fitted.save(tmp_path)
     stored = ROOT / "tests/stored/disclosure-v2.json"
-    assert (tmp_path / "disclosure.json").read_text() == stored.read_text()
+    written = json.loads((tmp_path / "disclosure.json").read_text())
+    assert written == {**json.loads(stored.read_text()), "reduce_pilot": True, "pilot_terms": {}}
 
 
 @pytest.mark.parametrize(("settings", "words"), SPEC["REFUSED"])

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from securefair._anonymity.clustering.methods import count_distinct, distinct_counts
-from securefair._anonymity.inputs import Policies, Portfolio
+from securefair._anonymity.inputs import Experience, Policies
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import warn
 from securefair._base.text import cell_text
@@ -54,6 +54,9 @@ class Encoding:
         weights = np.concatenate([feature.header_weights for feature in features])
         self.parts = weights / np.bincount(self.sources, weights)[self.sources]
 
+    def columns_of(self, names: Sequence[str]) -> Ints:
+        return np.array([at for name in names for at in self.columns[name]], dtype=np.intp)
+
     def encode(self, policies: Policies) -> Floats:
         values = np.zeros((len(policies), len(self.names)), order="F")  # most work goes by column
         for feature in self.features:
@@ -93,7 +96,7 @@ def plain_encoding(policies: Policies, names: Sequence[str]) -> Encoding:
     return Encoding(features)
 
 
-def safe_encoding(encoding: Encoding, portfolio: Portfolio, min_size: int, who: str) -> Encoding:
+def safe_encoding(encoding: Encoding, portfolio: Experience, min_size: int, who: str) -> Encoding:
     """Keep the headers, but no column that fewer than `min_size` "policies" or "claimants" hold."""
     pool_levels = _without_rare_levels if who == "policies" else _without_thin_levels
     return Encoding(
@@ -106,13 +109,13 @@ def safe_encoding(encoding: Encoding, portfolio: Portfolio, min_size: int, who: 
     )
 
 
-def _count_holders(portfolio: Portfolio, codes: Ints, n_codes: int) -> Ints:
+def _count_holders(portfolio: Experience, codes: Ints, n_codes: int) -> Ints:
     counts = distinct_counts(portfolio.holders, codes)
     return np.pad(counts, (0, n_codes - len(counts)))
 
 
 def _without_exceptions(
-    feature: EncodedFeature, portfolio: Portfolio, min_size: int, who: str
+    feature: EncodedFeature, portfolio: Experience, min_size: int, who: str
 ) -> EncodedFeature:
     """A number that nearly everyone shares is a flag on the others, like a rare level."""
     distinct, codes, counts = np.unique(
@@ -133,7 +136,7 @@ def _without_exceptions(
 
 
 def _without_rare_levels(
-    factor: EncodedFeature, portfolio: Portfolio, min_size: int
+    factor: EncodedFeature, portfolio: Experience, min_size: int
 ) -> EncodedFeature:
     """Pool the rare levels, with the commonest one if they are too few even together."""
     codes = portfolio.policies.codes[factor.name]
@@ -154,7 +157,7 @@ def _without_rare_levels(
 
 
 def _without_thin_levels(
-    factor: EncodedFeature, claimants: Portfolio, min_size: int
+    factor: EncodedFeature, claimants: Experience, min_size: int
 ) -> EncodedFeature:
     """Pool the columns with fewest claimants, until the pool and each of the others has enough."""
     columns = factor.of(claimants.policies)
@@ -175,7 +178,7 @@ def _without_thin_levels(
 
 
 def _pooled(
-    factor: EncodedFeature, pooled: Mask, rare: Mask, portfolio: Portfolio
+    factor: EncodedFeature, pooled: Mask, rare: Mask, portfolio: Experience
 ) -> EncodedFeature:
     """Give the `pooled` levels one column. A rare level's weight is 1, whatever its own count."""
     targets = np.where(pooled, factor.header_columns[pooled.argmax()], factor.header_columns)

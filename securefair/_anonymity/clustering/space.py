@@ -13,6 +13,7 @@ from securefair._models.design.columns import find_aliases
 from securefair._models.design.matrix import Design, design_inputs, learn_design
 from securefair._models.families import Family, make_family
 from securefair._models.glm import fit_pooled
+from securefair._models.matrices import decorrelating
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,16 @@ class Glm:
         return effects - effects.mean(axis=0)
 
 
-def fit_glm(sample: RateSample, family: Family) -> Glm:
-    """Fit a GLM. A level without claims is priced as the base level, which has the most."""
+def fit_glm(sample: RateSample, family: Family, held: Floats | None = None) -> Glm:
+    """Fit a GLM. A level without claims is priced as the base level, which has the most.
+
+    `held` has a slope for each column that is not to be fitted, and NaN for the others.
+    """
     rates = sample.rates()
     used = np.count_nonzero(sample.values[sample.totals > 0], axis=0) > 0
+    slopes = np.zeros(len(used))
+    if held is not None:
+        used, slopes = used & np.isnan(held), np.nan_to_num(held)
     for columns in sample.factors:
         used[columns[np.argmax(sample.totals @ sample.values[:, columns])]] = False
     kept = np.flatnonzero(used)
@@ -72,8 +79,8 @@ def fit_glm(sample: RateSample, family: Family) -> Glm:
             family,
             exposure=sample.weights,
             names=["Intercept", *(sample.names[at] for at in kept.tolist())],
+            offset=None if held is None else sample.values @ slopes,
         )
-    slopes = np.zeros(len(used))
     slopes[kept] = fitted.coefficients[1:]
     return Glm(family, fitted.coefficients[0], slopes)
 
@@ -92,30 +99,28 @@ def _matrix(values: Floats, columns: Ints) -> Floats:
 _SPREAD_WEIGHTS = {"poisson": (4.0, 8.0), "gamma": (1.0, 3.0)}
 # Plain means need the first more: a log link turns the risk that they average away into bias.
 _MEANS_WEIGHTS = {"poisson": (10.0, 3.0), "gamma": (3.0, 1.0)}
+_PLACE_WEIGHT = 12.0
 
 
 def standard_scale(values: Floats) -> tuple[Floats, Floats]:
     """Return each column's mean and standard deviation, with 1 for that of a constant."""
-    centre = values.mean(axis=0)
-    return centre, _usable_spread(centre, values.std(axis=0))
+    centre, spread = values.mean(axis=0), values.std(axis=0)
+    return centre, np.where(spread > 1e-12 * np.abs(centre), spread, np.maximum(np.abs(centre), 1))
 
 
-def _usable_spread(centre: Floats, spread: Floats) -> Floats:
-    return np.where(spread > 1e-12 * np.abs(centre), spread, np.maximum(np.abs(centre), 1))
-
-
-def whitening(values: Floats) -> tuple[Floats, Floats]:
-    """Return the centre and a basis in which the columns are uncorrelated, at unit scale.
-
-    Other rounding can flip an axis, and the same policies and seed would then give other rows.
-    """
+def covariance(values: Floats) -> Floats:
+    """Return the columns' covariance, with 0 for a column that varies by rounding alone."""
     centre = values.mean(axis=0)
     centred = values - centre
-    covariance = centred.T @ centred / len(values)
-    spread = _usable_spread(centre, np.sqrt(np.diag(covariance)))
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
-    kept = variances > 1e-9
-    return centre, axes[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
+    products = centred.T @ centred / len(values)
+    varies = np.sqrt(np.diag(products)) > 1e-10 * np.abs(centre)
+    return products * np.outer(varies, varies)
+
+
+def on_plane(places: Floats, among: Floats) -> Floats:
+    """Give longitude the scale of latitude, if the coordinates `among` can be degrees."""
+    degrees = (np.abs(among).max(axis=0) <= [360, 90]).all()
+    return places * [np.cos(np.radians(among[:, 1].mean())) if degrees else 1, 1]
 
 
 def clustering_space(
@@ -137,9 +142,13 @@ def clustering_space(
     if not terms:
         return np.zeros((len(policies), 1))
     points = sample.values[:, np.concatenate(terms)]
-    centre, basis = whitening(points)
-    points -= centre
+    basis = decorrelating(covariance(points))
+    points -= points.mean(axis=0)
     points = points @ basis
+    if settings.coordinates and not settings.modelled:  # only its cluster gives such a row a place
+        places = sample.values[:, encoding.columns_of(settings.coordinates)]
+        places = on_plane(places - places.mean(axis=0), places)
+        points = np.hstack([points, _PLACE_WEIGHT * places / (places.std() or 1)])
     if not settings.pilot or family is None:
         return np.column_stack([points, np.zeros(len(points))])  # constants whiten to no column
     try:

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 import pandas as pd
 
+from securefair._anonymity.comparison.segments import lost_segments
 from securefair._anonymity.comparison.trials import (
     REFERENCE,
     RELEASE,
@@ -22,14 +23,16 @@ from securefair._anonymity.comparison.trials import (
     training_from,
 )
 from securefair._anonymity.inputs import (
+    Experience,
     Policies,
-    Portfolio,
     ReleaseSettings,
+    likely_coordinates,
     read_held_out,
     read_portfolio,
 )
-from securefair._anonymity.release.tables import make_tables, trial_tables
-from securefair._anonymity.risk.disclosure import disclose
+from securefair._anonymity.release.files import REPORT, read_rows, require_releases, stored_report
+from securefair._anonymity.release.tables import trial_tables
+from securefair._anonymity.risk.disclosure import Disclosure, tested_tables
 from securefair._base.errors import (
     FitError,
     InputError,
@@ -38,8 +41,11 @@ from securefair._base.errors import (
     setting,
     warn,
 )
+from securefair._base.files import PathLike
 from securefair._base.progress import task
+from securefair._base.text import number
 from securefair._tables.cells import describe_names
+from securefair._tables.columns.levels import as_fitted
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +68,7 @@ class ComparisonData:
     median_absolute_deviation: float
     untold: list[str]  # the models that the release was not told of, which come first in `models`
     faults: dict[str, str]  # by model: which of its two fits failed, and how
+    segments: pd.DataFrame  # where real claims depart from the release's, the clearest first
     # The same for the first of `untold` that has a sound fit, unless `model` is untold itself.
     leading: "ComparisonData | None" = None
 
@@ -73,19 +80,30 @@ def compare(
     model: str,
     min_sizes: Sequence[int],
     bootstrap: int,
+    folder: PathLike | None,
 ) -> ComparisonData:
     """Fit each model line by line and on a release, and price held-out policies with both."""
     _check(settings, model, min_sizes, bootstrap)
-    portfolio = read_portfolio(frame, settings)
-    if test is None:
-        portfolio, held_out = _split(portfolio)
-    else:
+    if folder is not None:
+        settings, disclosure = _stored_settings(folder, settings, min_sizes)
+    everyone = portfolio = read_portfolio(frame, settings)
+    if test is not None:
+        test = as_fitted(test, settings.features, portfolio.policies.levels)
         held_out = read_held_out(test, portfolio.policies, settings)
-    tables = make_tables(portfolio, settings)
-    disclosure = disclose(tables, portfolio, settings)
-    _warn_of_levels_without_claims(portfolio)
+    elif folder is None:
+        portfolio, held_out = _split(portfolio)
+    else:  # a written release was made from all the policies
+        held_out = portfolio.policies
     policies = line_by_line(portfolio, list(settings.features))
-    released = training_from(tables)
+    if folder is None:
+        tables, disclosure = tested_tables(portfolio, settings)
+        released = training_from(tables)
+    else:
+        released = _read_release(folder, policies, settings)
+    _warn_of_levels_without_claims(portfolio)
+    with task("Searching for what the release lost"):
+        places = settings.coordinates or likely_coordinates(everyone.policies)
+        segments = lost_segments(everyone, released, places)
 
     def run(model: ComparedModel) -> Trial:
         prices = {}
@@ -115,16 +133,17 @@ def compare(
     for fault in dict.fromkeys(faults.values()):
         warn(f"{describe_names([name for name in faults if faults[name] == fault])}: {fault}")
     sound = main.agreement.compared is not None  # the next figures need its line-by-line prices
-    sizes = _other_sizes(portfolio, settings, min_sizes)
+    sizes = _other_sizes(portfolio, settings, min_sizes, disclosure.pilot_terms)
     measures = pd.DataFrame({each.name: found.measures for each, found in agreements}).T
     result = ComparisonData(
         training_policies=len(portfolio),
         noise_floor=main.noise_floor(bootstrap) if sound else np.nan,
         models=measures.rename_axis("model"),
-        single_table=main.single_table() if sound else None,
+        single_table=main.single_table() if sound and folder is None else None,
         disclosure=msgspec.to_builtins(disclosure),
         untold=[each.name for each, _ in agreements if not each.calibrated],
         faults=faults,
+        segments=segments,
         **_figures(main, sizes),
     )
     lead = next(iter(measures.loc[result.untold].dropna().index), None)
@@ -134,6 +153,34 @@ def compare(
         result, noise_floor=np.nan, single_table=None, **_figures(trials[lead], sizes)
     )
     return replace(result, leading=leading)
+
+
+def _stored_settings(
+    folder: PathLike, settings: ReleaseSettings, min_sizes: Sequence[int]
+) -> tuple[ReleaseSettings, Disclosure]:
+    """Take the cap and the minimum size from a written release's report, if it has one."""
+    if len(min_sizes):
+        raise InputError(f"A written release has one minimum size. Drop {setting('min_sizes')}.")
+    require_releases([folder])
+    if (report := stored_report(folder)) is None:
+        warn(f"{folder} has no readable {REPORT}. If the release has a cap, give {setting('cap')}.")
+        report = Disclosure(settings.method, settings.min_size, {})
+    cap = settings.cap or (None if settings.amount is None else report.cap)
+    return replace(settings, min_size=report.min_size, cap=cap, claims_epsilon=None), report
+
+
+def _read_release(folder: PathLike, policies: Training, settings: ReleaseSettings) -> Training:
+    released = {
+        name: (read_rows(folder, name, encoding, settings), encoding)
+        for name, (_, encoding) in policies.items()
+    }
+    own, kept = (each["frequency"][0].weights.sum() for each in (policies, released))
+    if abs(kept / own - 1) > 1e-4:
+        warn(
+            f"The release in {folder} has an exposure of {number(kept)}, and these policies have "
+            f"{number(own)}. If it was made from other policies, the deviations include that."
+        )
+    return released
 
 
 def _figures(trial: Trial, sizes: Mapping[int, Training]) -> dict[str, Any]:
@@ -148,7 +195,7 @@ def _figures(trial: Trial, sizes: Mapping[int, Training]) -> dict[str, Any]:
 
 
 def _other_models(
-    main: ComparedModel, portfolio: Portfolio, policies: Training, settings: ReleaseSettings
+    main: ComparedModel, portfolio: Experience, policies: Training, settings: ReleaseSettings
 ) -> list[ComparedModel]:
     try:
         strongest = strongest_features(policies)
@@ -160,14 +207,17 @@ def _other_models(
 
 
 def _other_sizes(
-    portfolio: Portfolio, settings: ReleaseSettings, min_sizes: Sequence[int]
+    portfolio: Experience,
+    settings: ReleaseSettings,
+    min_sizes: Sequence[int],
+    shares: dict[str, float],
 ) -> dict[int, Training]:
     """Return the release at each further minimum size that allows one."""
     releases = {}
     for size in sorted(set(min_sizes) - {settings.min_size}):
         try:
             with task("Trying other minimum sizes"):
-                tables = trial_tables(portfolio, replace(settings, min_size=size))
+                tables = trial_tables(portfolio, replace(settings, min_size=size), shares)
             releases[size] = training_from(tables)
         except InputError as error:
             warn(f"The minimum size {size} is not compared. {error}")
@@ -186,7 +236,7 @@ def _check(settings: ReleaseSettings, model: str, min_sizes: Sequence[int], boot
         require_whole(size, f"One of {setting('min_sizes')}", 2)
 
 
-def _split(portfolio: Portfolio) -> tuple[Portfolio, Policies]:
+def _split(portfolio: Experience) -> tuple[Experience, Policies]:
     """Train on three policyholders in five, and on any whose level would be unknown."""
     training = portfolio.holders % 5 < 3
     for codes in portfolio.policies.codes.values():
@@ -196,7 +246,7 @@ def _split(portfolio: Portfolio) -> tuple[Portfolio, Policies]:
     return portfolio[training], portfolio.policies[~training]
 
 
-def _warn_of_levels_without_claims(portfolio: Portfolio) -> None:
+def _warn_of_levels_without_claims(portfolio: Experience) -> None:
     claimants = portfolio.claimants().policies
     for name, codes in portfolio.policies.codes.items():
         absent = [claimants.levels[name][c] for c in np.setdiff1d(codes, claimants.codes[name])]

@@ -11,7 +11,7 @@ import pandas as pd
 from securefair._anonymity.clustering.encoding import Encoding, plain_encoding
 from securefair._anonymity.clustering.methods import cluster_totals
 from securefair._anonymity.clustering.space import RateSample, fit_glm
-from securefair._anonymity.inputs import Policies, Portfolio, ReleaseSettings
+from securefair._anonymity.inputs import Experience, Policies, ReleaseSettings
 from securefair._anonymity.release.exact import Source
 from securefair._anonymity.release.tables import ReleasedTable, trial_tables
 from securefair._base.arrays import Floats, Mask
@@ -111,7 +111,7 @@ STANDARD_MODELS = {
 }
 
 
-def line_by_line(portfolio: Portfolio, features: list[str]) -> Training:
+def line_by_line(portfolio: Experience, features: list[str]) -> Training:
     """Return the policies themselves, with no level hidden."""
     encoding = plain_encoding(portfolio.policies, features)
     sources = [Source("frequency", portfolio, encoding)]
@@ -305,7 +305,7 @@ def training_from(tables: Mapping[str, ReleasedTable]) -> Training:
 class Trial:
     """A model's two prices for the held-out policies. It measures other releases against them."""
 
-    portfolio: Portfolio
+    portfolio: Experience
     held_out: Policies
     settings: ReleaseSettings
     model: ComparedModel
@@ -369,11 +369,12 @@ class Trial:
             rows_per_cluster=1,
             pilot=False,
             guide=None,
+            coordinates=(),
             totals="exact",
             claims_epsilon=None,
         )
         portfolio = replace(self.portfolio, amount=None, diverse=None)
-        table = trial_tables(portfolio, settings)["frequency"]
+        table = trial_tables(portfolio, settings, {})["frequency"]
         rows, labels, encoding = table.aggregate.rows, table.aggregate.labels, table.source.encoding
         totals = cluster_totals(amount, labels)
         paid = (totals > 0) & (rows.totals > 0)

@@ -13,7 +13,7 @@ from securefair._anonymity.clustering.methods import (
     cluster_totals,
 )
 from securefair._anonymity.clustering.space import RateSample, clustering_space, standard_scale
-from securefair._anonymity.inputs import Portfolio, ReleaseSettings
+from securefair._anonymity.inputs import Experience, ReleaseSettings
 from securefair._base.arrays import Floats, Ints, Mask, gram
 from securefair._base.errors import InputError, setting, warn
 
@@ -26,7 +26,7 @@ class Source:
     """The policies behind one table. A rate is their `totals` over their `weights`."""
 
     name: str  # frequency, severity, or table when there are no claims
-    portfolio: Portfolio
+    portfolio: Experience
     encoding: Encoding
 
     @property

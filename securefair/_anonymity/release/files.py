@@ -7,11 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 import pandas as pd
 
+from securefair._anonymity.clustering.encoding import Encoding
+from securefair._anonymity.clustering.space import RateSample
 from securefair._anonymity.inputs import ReleaseSettings, read_portfolio
-from securefair._anonymity.release.tables import make_tables
-from securefair._anonymity.risk.disclosure import KIND, VERSION, Disclosure, disclose, publishable
+from securefair._anonymity.release.tables import total_headers
+from securefair._anonymity.risk.disclosure import (
+    KIND,
+    VERSION,
+    Disclosure,
+    publishable,
+    tested_tables,
+)
 from securefair._base.errors import InputError, warn
 from securefair._base.files import (
     PathLike,
@@ -20,7 +29,10 @@ from securefair._base.files import (
     read_bytes,
     write_together,
 )
+from securefair._pricing.portfolio import checked_amounts
+from securefair._tables.cells import describe_names
 from securefair._tables.columns.values import as_frame
+from securefair._tables.files.reading import load_table
 from securefair._tables.files.writing import table_bytes
 
 TABLES = ("frequency.csv", "severity.csv", "table.csv")
@@ -65,7 +77,7 @@ class ReleaseData:
 def make_release(X: Any, settings: ReleaseSettings) -> ReleaseData:
     """Build the tables, measure what they disclose, and warn of what is too much."""
     portfolio = read_portfolio(as_frame(X), settings)
-    tables = make_tables(portfolio, settings)
+    tables, report = tested_tables(portfolio, settings)
     labels = {
         name: pd.Series(
             table.aggregate.labels + 1, table.source.portfolio.policies.frame.index, name="cluster"
@@ -73,7 +85,7 @@ def make_release(X: Any, settings: ReleaseSettings) -> ReleaseData:
         for name, table in tables.items()
     }
     frames = {name: table.frame for name, table in tables.items()}
-    return ReleaseData(frames, labels, disclose(tables, portfolio, settings))
+    return ReleaseData(frames, labels, report)
 
 
 def require_releases(folders: Sequence[PathLike]) -> None:
@@ -85,6 +97,30 @@ def require_releases(folders: Sequence[PathLike]) -> None:
             )
 
 
+def read_rows(
+    folder: PathLike, name: str, encoding: Encoding, settings: ReleaseSettings
+) -> RateSample:
+    """Read a written table, which must have the columns and levels of this encoding."""
+    path, totals = Path(folder, f"{name}.csv"), total_headers(name, settings)
+    table = load_table(path)
+    # A header that a spreadsheet would run as a formula was written after an apostrophe.
+    table = table.rename(columns={f"'{each}": each for each in (*encoding.headers, *totals)})
+    remedy = "Give the policies and the columns that this release was made from."
+    if missing := [each for each in (*encoding.headers, *totals) if each not in table]:
+        raise InputError(f"{path} has no column {describe_names(missing)}. {remedy}")
+    values = np.column_stack([checked_amounts(table[h], signed=True) for h in encoding.headers])
+    weights, sums = (checked_amounts(table[header]) for header in totals)
+    for columns in encoding.factors:
+        if not np.allclose(values[:, columns].sum(axis=1), 1, atol=1e-4):
+            raise InputError(
+                f"In {path}, the shares of {encoding.names[columns[0]]!r} and the other levels "
+                f"that the policies have do not add up to 1. {remedy}"
+            )
+    if not (used := weights > 0).any():
+        raise InputError(f"{path} has no row with {totals[0]!r} above 0. Make the release again.")
+    return RateSample(values[used], sums[used], weights[used], encoding.factors, encoding.names)
+
+
 def _holds_other_tables(folder: Path, tables: Mapping[str, bytes]) -> bool:
     paths = [folder / name for name in TABLES if (folder / name).is_file()]
     try:
@@ -94,7 +130,7 @@ def _holds_other_tables(folder: Path, tables: Mapping[str, bytes]) -> bool:
 
 
 def _warn_of_earlier(folder: Path, report: Disclosure) -> None:
-    before, now = _earlier_report(folder), _policies(report)
+    before, now = stored_report(folder), _policies(report)
     change = "Whoever has both can subtract them"
     if before is not None and _policies(before) != now:
         change = (
@@ -116,13 +152,14 @@ def _warn_of_earlier(folder: Path, report: Disclosure) -> None:
     )
 
 
-def _earlier_report(folder: Path) -> Disclosure | None:
-    path = folder / REPORT
+def stored_report(folder: PathLike) -> Disclosure | None:
+    """Return a release's report, unless it is missing or damaged: the tables stand without it."""
+    path = Path(folder, REPORT)
     try:
         found = decode_document(
             read_bytes(path), Disclosure, kind=KIND, version=VERSION, source=path
         )
-    except InputError:  # the tables are reason enough to warn
+    except InputError:
         return None
     return found if found.tables else None
 

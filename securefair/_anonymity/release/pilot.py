@@ -1,8 +1,7 @@
 """A GLM with splines and interactions. The released claims are its fitted values (AN-15, AN-16)."""
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -124,15 +123,19 @@ class Terms:
         return matrix
 
 
-def spline_terms(values: Floats, margins: Mapping[int, Margin], n_knots: int) -> Terms:
-    """Share `n_knots` inner knots among the numbers. Each with three values gets one at least."""
+def spline_terms(
+    values: Floats, margins: Mapping[int, Margin], n_knots: int, straight: Collection[int] = ()
+) -> Terms:
+    """Share `n_knots` inner knots among the numbers that are not to stay `straight`.
+
+    Each of them with three values gets one at least.
+    """
     centre, scale = values.mean(axis=0), np.ones(values.shape[1])
     distinct = {at: np.unique(margin.values) for at, margin in margins.items()}
     for at, margin in margins.items():
         scale[at] = 2 * margin.values.std() if len(distinct[at]) > 1 else max(abs(centre[at]), 1)
-    numeric = sorted(
-        (at for at in margins if len(distinct[at]) > 2), key=lambda at: len(distinct[at])
-    )
+    numeric = [at for at in margins if len(distinct[at]) > 2 and at not in straight]
+    numeric.sort(key=lambda at: len(distinct[at]))
     knots, hinges = {}, []
     for done, at in enumerate(numeric):
         count = min(2 + max(n_knots // (len(numeric) - done), 1), _MOST_KNOTS)
@@ -166,7 +169,7 @@ def _usable_products(
 
     A product must rest on many claimants, or its coefficient would be their claims.
     """
-    owners = np.repeat(np.arange(len(features)), [len(columns) for columns in features])
+    owners = np.array([at for at, columns in enumerate(features) for _ in columns])
     owners = np.append(owners, [owners[at] for at, _, _ in terms.hinges])
     apart = (np.abs(claimants - np.median(claimants, axis=1)[:, None]) > 1e-6).astype(np.float32)
     usable = (apart @ apart.T >= 3 * min_size) & (owners[:, None] < owners)
@@ -201,12 +204,11 @@ def _strongest_products(
     count: int,
 ) -> list[Product]:
     """Return up to `count` more, by whole pairs of features: strong ones with few levels first."""
-    blocks = []
-    for one, other in itertools.combinations(range(len(features)), 2):
-        rows, columns = np.nonzero(usable[np.ix_(features[one], features[other])])
-        pairs = list(zip(features[one][rows], features[other][columns], strict=True))
-        if pairs:
-            blocks.append((strengths[one] * strengths[other] / len(pairs) ** 0.5, pairs))
+    owners = {int(at): feature for feature, columns in enumerate(features) for at in columns}
+    by_pair: dict[Product, list[Product]] = {}
+    for one, other in np.argwhere(usable[: len(owners), : len(owners)]).tolist():
+        by_pair.setdefault((owners[one], owners[other]), []).append((one, other))
+    blocks = [(strengths[a] * strengths[b] / len(p) ** 0.5, p) for (a, b), p in by_pair.items()]
     chosen: list[Product] = []
     known = set(taken)
     for _, pairs in sorted(blocks, key=lambda block: -block[0]):
@@ -235,8 +237,11 @@ class PilotSample:
     guided: Floats  # the columns of the guide's terms
     totals: Floats
     weights: Floats
-    tariff: Floats  # the rates of the main-effect GLM
+    tariff: Floats  # the rates of the main-effect GLM, times those of any map
     claimants: int
+    features: Sequence[Ints]  # the columns of each
+    margins: Mapping[int, Margin]
+    places: Collection[int]  # the columns of the coordinates, which have a map instead of curves
 
     @property
     def information(self) -> Floats:
@@ -274,21 +279,24 @@ class Pilot:
         return weights, weights * tariff * np.exp(logs)
 
 
-def fit_pilot(
-    sample: PilotSample,
-    features: Sequence[Ints],
-    margins: Mapping[int, Margin],
-    strengths: Floats,
-    min_size: int,
-) -> Pilot:
-    """Choose the terms, and take their sums. `strengths` says how much each feature matters."""
-    information, (n_knots, n_products) = sample.information, _term_limits(sample)
+def fit_pilot(sample: PilotSample, strengths: Floats, min_size: int, share: float) -> Pilot:
+    """Choose this `share` of the terms that the claims afford, and take their sums.
+
+    `strengths` says how much each feature matters. A smaller pilot keeps the strongest numbers'
+    curves whole, since analysts band those, and loses products twice as fast.
+    """
+    information, features = sample.information, sample.features
+    n_knots, n_products = _term_limits(sample)
     outcomes = information * sample.totals / (sample.weights * sample.tariff)
-    terms = spline_terms(sample.values, margins, n_knots)
+    terms = spline_terms(sample.values, sample.margins, n_knots, sample.places)
+    ranked = [int(features[at][0]) for at in np.argsort(-strengths, kind="stable")]
+    curved = [at for at in ranked if at in terms.knots][: round(share * len(terms.knots))]
+    terms = replace(terms, knots={at: terms.knots[at] for at in sorted(curved)})
+    n_products = int(n_products * max(0, 2 * share - 1))
     columns = terms.base_columns(sample.values)
     usable = _usable_products(terms, columns[:, sample.totals > 0], features, min_size)
     products = _significant_products(columns, outcomes - information, information, usable)
-    products = products[:_MOST_SIGNIFICANT]
+    products = products[: int(share * _MOST_SIGNIFICANT)]
     products += _strongest_products(
         features, strengths, usable, products, n_products - len(products)
     )

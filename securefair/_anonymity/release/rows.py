@@ -1,9 +1,11 @@
 """The features and weights of a modelled table's rows (rules AN-13 to AN-16)."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from securefair._anonymity.clustering.methods import cluster_sums, count_distinct, distinct_counts
 from securefair._anonymity.clustering.space import learn_guide, standard_scale
@@ -99,7 +101,8 @@ def _solve_scores(
 # The features and weights of a modelled table's rows (rules AN-13 and AN-14).
 #
 # A row has one level of each factor and one value of each number. It lies near its cluster, and the
-# rows together have the portfolio's own distribution of each feature. No claim is looked at.
+# rows together have the portfolio's own distribution of each feature, and of the numbers that go
+# together. The claims play a part only through the tariff.
 
 
 @dataclass(frozen=True)
@@ -111,16 +114,24 @@ class Population:
     margins: Mapping[int, Margin]  # by column
     probabilities: Floats  # of being among the policies that the table stands for
     weights: Floats  # the exposure or the claims that each is taken to have
+    holders: Ints
+    places: list[int]  # the columns of the coordinates, if any
 
 
 def make_rows(
-    population: Population, members: Ints, labels: Ints, n_rows: int, rng: np.random.Generator
+    population: Population,
+    members: Ints,
+    labels: Ints,
+    slopes: Floats,
+    settings: ReleaseSettings,
+    rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Return the values and weights of `n_rows` rows for each cluster of the `members`."""
-    sizes, numeric = np.bincount(labels), list(population.margins)
+    """Return the values and weights of each cluster's rows. `slopes` are the tariff's."""
+    sizes, numeric, n_rows = np.bincount(labels), list(population.margins), settings.wanted_rows
+    ranks = {at: margin.ranks() for at, margin in population.margins.items()}
     ranked = population.values[members]
-    for column, margin in population.margins.items():  # ranks have no outliers and no skew
-        ranked[:, column] = margin.ranks()[members]
+    for column in numeric:  # ranks have no outliers and no skew
+        ranked[:, column] = ranks[column][members]
     means = cluster_sums(ranked, labels) / sizes[:, None]
     centres = np.repeat(means, n_rows, axis=0)
     rows = centres.copy()
@@ -135,14 +146,28 @@ def make_rows(
         covariance = ranked.T @ ranked / (len(ranked) - len(sizes))
         offsets = numeric_offsets(share_offsets, covariance, is_numeric, ~is_numeric, rng)
         rows[:, numeric] += offsets.reshape(len(rows), -1)
-    orders = {at: np.argsort(rows[:, at] + 1e-9 * rng.random(len(rows))) for at in numeric}
     weights = np.repeat(sizes, n_rows) * (population.weights.sum() / (n_rows * sizes.sum()))
+    (_, regions), *groups = _related(population, ranks)
+    for group, factor in groups:
+        if len(group) > 1 or factor is not None:
+            row_levels, levels = (_levels(each, factor) for each in (rows, population.values))
+            cuts = _CUTS[len(group)]
+            row_parts = _cut(row_levels, [*rows[:, group].T] * cuts, weights, rng)[-1]
+            parts = _cut(levels, [ranks[at] for at in group] * cuts, population.weights, rng)
+            cells = _cells(parts, population.holders, settings.min_size)
+            own = cells[_donors(row_parts, parts[-1], row_levels, levels, rng)]
+            for at in group:  # each from a draw of its own, so that no row copies a policy
+                rows[:, at] = ranks[at][_donors(own, cells, own, cells, rng)]
+    numeric = [at for at in numeric if at not in population.places]
+    orders = {at: np.argsort(rows[:, at] + 1e-9 * rng.random(len(rows))) for at in numeric}
     wanted = population.weights @ population.values / population.weights.sum()
     # The first round counts policies. The second goes by the weights that the first has found.
-    for counted in (population.probabilities, population.weights):
+    for turn, counted in enumerate((population.probabilities, population.weights)):
         for column, order in orders.items():
             below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
             rows[order, column] = population.margins[column].quantiles(below, counted)
+        if population.places and turn == 0:
+            _place(rows, weights, population, regions, slopes, rng)
         weights = rake(rows, weights, wanted, ridge=1 / len(rows))
     return rows, weights
 
@@ -180,6 +205,121 @@ def _row_quotas(shares: Floats, n_rows: int) -> Ints:
         else:
             quotas[np.where(quotas > 1, owed, np.inf).argmin()] -= 1
     return quotas
+
+
+# Numbers that go together, such as coordinates, or a car's power and value (rule AN-21).
+
+_BINS = 12
+_SAMPLED = 20_000
+_RELATED = 0.03  # of mutual information; normal variables have it at a correlation of 0.24
+_CUTS = {1: 5, 2: 4, 3: 3}  # along each number, by how many go together
+_MOST_CUTS, _RISK_CUTS = 10, 3
+
+
+def _related(
+    population: Population, ranks: Mapping[int, Floats]
+) -> Iterator[tuple[list[int], Ints | None]]:
+    """Yield the coordinates, then each group of numbers, with any factor that goes with it."""
+    some = slice(None, None, 1 + len(population.values) // _SAMPLED)
+    bins = {at: (each[some] * _BINS).astype(np.intp) for at, each in ranks.items()}
+    groups = {at: [at] for at in ranks if at not in population.places}
+    pairs = {(a, b): _information(bins[a], bins[b]) for a, b in itertools.combinations(groups, 2)}
+    for a, b in sorted(pairs, key=lambda pair: -pairs[pair]):
+        joined = sorted({*groups[a], *groups[b]})
+        if pairs[a, b] > _RELATED and len(joined) <= max(_CUTS):
+            groups.update(dict.fromkeys(joined, joined))
+    levels = [population.values[some, columns].argmax(axis=1) for columns in population.factors]
+    for group in (population.places, *(each for at, each in groups.items() if at == each[0])):
+        told = [max((_information(bins[at], each) for at in group), default=0) for each in levels]
+        related = max(told, default=0) > _RELATED
+        yield group, population.factors[int(np.argmax(told))] if related else None
+
+
+def _information(one: Ints, other: Ints) -> float:
+    """Return the mutual information of two codes, less half as much again as chance gives."""
+    counts = [np.bincount(codes) for codes in (one, other, one * (other.max() + 1) + other)]
+    shares = [each[each > 0] / len(one) for each in counts]
+    first, second, joint = (-each @ np.log(each) for each in shares)
+    chance = (len(shares[0]) - 1) * (len(shares[1]) - 1) / (2 * len(one))
+    return float(first + second - joint - 1.5 * chance)
+
+
+def _levels(values: Floats, factor: Ints | None) -> Ints:
+    return np.zeros(len(values), np.intp) if factor is None else values[:, factor].argmax(axis=1)
+
+
+def _cut(parts: Ints, axes: list[Floats], weights: Floats, rng: np.random.Generator) -> list[Ints]:
+    """Halve every part along each axis in turn. Return the parts at the start and after each."""
+    return list(itertools.accumulate(axes, lambda p, x: _halves(p, x, weights, rng), initial=parts))
+
+
+def _halves(parts: Ints, values: Floats, weights: Floats, rng: np.random.Generator) -> Ints:
+    """Cut each part p at its weighted median of `values`, into parts 2p and 2p + 1."""
+    chance = rng.random(len(parts))
+    within = (values - values.min()) / (np.ptp(values) or 1) + 1e-6 * chance
+    order = np.argsort(parts + within / 2)
+    totals, weights = np.bincount(parts, weights), weights[order]
+    middles = (np.cumsum(totals) - totals / 2)[parts[order]]
+    halves = 2 * parts
+    halves[order] += np.cumsum(weights) - chance * weights > middles
+    return halves
+
+
+def _donors(
+    row_parts: Ints, parts: Ints, row_levels: Ints, levels: Ints, rng: np.random.Generator
+) -> Ints:
+    """Draw a policy of each row's part. If that has none, take the next one of the row's level."""
+    order, ends = np.argsort(parts, kind="stable"), np.cumsum(np.bincount(levels))
+    low, high = (np.searchsorted(parts[order], row_parts, side) for side in ("left", "right"))
+    return order[rng.integers(low, np.maximum(high, low + 1)).clip(max=ends[row_levels] - 1)]
+
+
+def _cells(cuts: list[Ints], holders: Ints, min_size: int) -> Ints:
+    """Return each policy's cell: its last part before a cut leaves too few holders on a side."""
+    counted = ~pd.Series(holders).duplicated().to_numpy()  # a holder counts in one part only
+    cells, whole = cuts[0], np.zeros(len(holders), dtype=bool)
+    for parts in cuts[1:]:
+        counts = np.bincount(parts, counted, parts.max() + 2)
+        whole |= np.minimum(counts[parts], counts[parts ^ 1]) < min_size
+        cells = np.where(whole, cells, cells.max() + 1 + parts)
+    return pd.factorize(cells)[0]
+
+
+def coarsen_places(
+    places: Floats, holders: Ints, min_size: int, rng: np.random.Generator
+) -> Floats:
+    """Return each policy's place if `min_size` holders share it, or else its cell's middle."""
+    codes = pd.factorize(places @ [1, 1j])[0]
+    shared = (distinct_counts(holders, codes) >= min_size)[codes]
+    axes = ([*places.T] * _MOST_CUTS)[: (len(places) // min_size).bit_length()]
+    cuts = _cut(np.zeros(len(places), np.intp), axes, np.ones(len(places)), rng)
+    cells = _cells(cuts, holders, min_size)
+    middles = cluster_sums(places, cells) / np.bincount(cells)[:, None]
+    return np.where(shared[:, None], places, middles[cells])
+
+
+def _place(
+    rows: Floats,
+    weights: Floats,
+    population: Population,
+    factor: Ints | None,
+    slopes: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Give each row the coarsened place of a policy.
+
+    The first cuts are by the tariff, so that a city of young drivers gets their rows.
+    """
+    columns, found = population.places, []
+    slopes = np.where(np.isin(range(len(slopes)), columns), 0, slopes)
+    for values, masses in ((rows, weights), (population.values, population.weights)):
+        levels, logs = _levels(values, factor), values @ slopes
+        bands = _cut(levels, [logs] * _RISK_CUTS, masses * np.exp(logs - logs.max()), rng)[-1]
+        axes = ([*values[:, columns].T] * _MOST_CUTS)[: (len(rows) >> _RISK_CUTS).bit_length()]
+        found.append((_cut(bands, axes, masses, rng)[-1], levels))
+    (row_parts, row_levels), (parts, levels) = found
+    donors = _donors(row_parts, parts, row_levels, levels, rng)
+    rows[:, columns] = population.values[:, columns][donors]
 
 
 # Released rows that have exactly the features of a real policy.
@@ -222,7 +362,7 @@ def move_off_rare_policies(
     for _ in range(_ROUNDS):
         counts = index.count(rows[suspects])
         rare = suspects[(counts > 0) & (counts < min_size)]
-        if not 0 < len(rare) <= _MOST_MOVED * len(rows):
+        if not features or not 0 < len(rare) <= _MOST_MOVED * len(rows):
             return
         partners = (rare + rng.choice([-2, -1, 1, 2], len(rare))).clip(0, len(rows) - 1)
         chosen = rng.integers(len(features), size=len(rare))

@@ -1,5 +1,6 @@
 """The tables of a release. By default: rows near k-means clusters, with a pilot's claims."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from securefair._anonymity.clustering.encoding import (
+    Encoding,
     plain_encoding,
     released_rows,
     safe_encoding,
@@ -17,11 +19,11 @@ from securefair._anonymity.clustering.space import (
     Glm,
     RateSample,
     clustering_space,
+    covariance,
     fit_glm,
     standard_scale,
-    whitening,
 )
-from securefair._anonymity.inputs import Portfolio, ReleaseSettings
+from securefair._anonymity.inputs import Experience, ReleaseSettings
 from securefair._anonymity.release.exact import (
     Aggregate,
     Source,
@@ -35,15 +37,18 @@ from securefair._anonymity.release.rows import (
     PolicyIndex,
     Population,
     calibrate_to_tariff,
+    coarsen_places,
     guide_columns,
     make_rows,
     move_off_rare_policies,
     raking_slopes,
 )
-from securefair._base.arrays import Floats, Ints
+from securefair._anonymity.release.territory import MANY_LEVELS, Map, fit_map, level_effects
+from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
 from securefair._base.progress import shown_by
 from securefair._models.families import make_family
+from securefair._models.matrices import decorrelating
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,11 @@ class ReleasedTable:
         return RateSample(self.values, totals, weights, encoding.factors, encoding.names)
 
 
-def make_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
+Tables = dict[str, ReleasedTable]
+Pricing = Callable[["Draft"], Aggregate]  # chooses the size of a table's pilot, and applies it
+
+
+def make_tables(portfolio: Experience, settings: ReleaseSettings, price: Pricing) -> Tables:
     """Refuse what cannot be released safely, then build each table."""
     sources = _sources(portfolio, settings)
     plans = [
@@ -80,7 +89,7 @@ def make_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, Re
         for each in sources
     ]
     if settings.modelled:
-        built = _modelled_tables(sources, settings)
+        built = _modelled_tables(sources, settings, price)
     else:
         built = [(s, aggregate(s, *plan, settings)) for s, plan in zip(sources, plans, strict=True)]
     return {
@@ -89,13 +98,15 @@ def make_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, Re
     }
 
 
-def trial_tables(portfolio: Portfolio, settings: ReleaseSettings) -> dict[str, ReleasedTable]:
+def trial_tables(
+    portfolio: Experience, settings: ReleaseSettings, shares: dict[str, float]
+) -> Tables:
     """Make tables that are only measured, never released, and drop their warnings."""
     with collect_warnings(pass_on=False), shown_by(None):
-        return make_tables(portfolio, settings)
+        return make_tables(portfolio, settings, lambda d: d.priced(shares.get(d.source.name, 1)))
 
 
-def _sources(portfolio: Portfolio, settings: ReleaseSettings) -> list[Source]:
+def _sources(portfolio: Experience, settings: ReleaseSettings) -> list[Source]:
     _require_holders(portfolio, "policies", settings)
     if portfolio.claims is not None and not settings.private:  # a refusal would tell of the claims
         _require_holders(portfolio.claimants(), "claimants", settings)
@@ -111,7 +122,7 @@ def _sources(portfolio: Portfolio, settings: ReleaseSettings) -> list[Source]:
         encoding = safe_encoding(encoding, claimants, settings.min_size, "claimants")
         sources.append(Source("severity", claimants, encoding))
     for source in sources:
-        totals = _total_headers(source.name, settings)
+        totals = total_headers(source.name, settings)
         headers = pd.Index(["cluster", "policies", *source.encoding.headers, *totals])
         if headers.has_duplicates:
             raise InputError(
@@ -121,7 +132,7 @@ def _sources(portfolio: Portfolio, settings: ReleaseSettings) -> list[Source]:
     return sources
 
 
-def _require_holders(portfolio: Portfolio, who: str, settings: ReleaseSettings) -> None:
+def _require_holders(portfolio: Experience, who: str, settings: ReleaseSettings) -> None:
     count = count_distinct(portfolio.holders)
     if count < settings.min_size:
         raise InputError(
@@ -130,7 +141,7 @@ def _require_holders(portfolio: Portfolio, who: str, settings: ReleaseSettings) 
         )
 
 
-def _total_headers(table: str, settings: ReleaseSettings) -> list[str]:
+def total_headers(table: str, settings: ReleaseSettings) -> list[str]:
     """Return the names of a table's weight and of its total, as far as it has them."""
     claims = settings.claims or "claims"
     if table == "table":
@@ -150,7 +161,7 @@ def _frame(source: Source, result: Aggregate, settings: ReleaseSettings) -> pd.D
     parts = [
         pd.DataFrame({"cluster": clusters + 1, "policies": sizes[clusters]}),
         pd.DataFrame(values, columns=encoding.headers),
-        pd.DataFrame(dict(zip(_total_headers(source.name, settings), totals, strict=False))),
+        pd.DataFrame(dict(zip(total_headers(source.name, settings), totals, strict=False))),
     ]
     return pd.concat(parts, axis=1)
 
@@ -171,6 +182,10 @@ class _Tariff:
     weight: float
     total: float
     calibrated: bool = True  # False if it has no fit, and one rate stands in
+    map: Map | None = None  # the pilot's relativities of places, beyond the GLM
+
+    def local(self, values: Floats) -> Floats:
+        return np.ones(len(values)) if self.map is None else self.map.at(values)
 
     def rates(self, values: Floats) -> Floats:
         logs = self.glm.intercept + values @ self.glm.slopes
@@ -179,7 +194,7 @@ class _Tariff:
 
 
 def _modelled_tables(
-    sources: list[Source], settings: ReleaseSettings
+    sources: list[Source], settings: ReleaseSettings, price: Pricing
 ) -> list[tuple[Source, Aggregate]]:
     """Return each table's rows, beside the policies that its clusters are made of."""
     first = sources[0]
@@ -191,14 +206,20 @@ def _modelled_tables(
         name: margin(values, portfolio.holders, settings.min_size)
         for name, values in portfolio.policies.numeric.items()
     }
+    if settings.coordinates:
+        places = np.column_stack([margins[name].coarsened for name in settings.coordinates])
+        places = coarsen_places(places, portfolio.holders, settings.min_size, rng)
+        for name, column in zip(settings.coordinates, places.T, strict=True):
+            margins[name] = replace(margins[name], coarsened=column)
     exposure = margin(portfolio.exposure, portfolio.holders, settings.min_size).coarsened
-    everyone = _population(whole, margins, np.ones(len(portfolio)), exposure)
+    everyone = _population(whole, margins, np.ones(len(portfolio)), exposure, settings)
     if settings.private:
         tariffs = _private_tariffs(portfolio, everyone.values, settings)
     else:
-        tariffs = [_fit_tariff(source) for source in (whole, *sources[1:]) if source.family]
-    table = _TableBuilder(whole, everyone, tariffs[0] if tariffs else None, settings)
-    frequency = table.build(np.arange(len(portfolio)), rng)
+        ordered = (replace(source, portfolio=portfolio) for source in sources if source.family)
+        tariffs = [_fit_tariff(source, settings) for source in ordered]
+    draft = _draft(whole, everyone, next(iter(tariffs), None), settings, np.arange(len(order)), rng)
+    frequency = price(draft)
     built = [(first, replace(frequency, labels=frequency.labels[np.argsort(order)]))]
     if len(sources) == 1:
         return built
@@ -212,10 +233,9 @@ def _modelled_tables(
         portfolio = replace(portfolio, diverse=None)
     source = replace(sources[1], portfolio=portfolio)
     members = _stand_ins(probabilities, frequency.labels, requirements(source, settings), rng)
-    table = _TableBuilder(
-        source, _population(source, margins, probabilities, claims), tariffs[1], settings
-    )
-    severity, as_input = table.build(members, rng), np.argsort(order[members])
+    population = _population(source, margins, probabilities, claims, settings)
+    draft = _draft(source, population, tariffs[1], settings, members, rng)
+    severity, as_input = price(draft), np.argsort(order[members])
     severity = replace(severity, labels=severity.labels[as_input])
     return [*built, (replace(source, portfolio=portfolio[members[as_input]]), severity)]
 
@@ -231,7 +251,11 @@ def _canonical_order(source: Source) -> Ints:
 
 
 def _population(
-    source: Source, margins: dict[str, Margin], probabilities: Floats, weights: Floats
+    source: Source,
+    margins: dict[str, Margin],
+    probabilities: Floats,
+    weights: Floats,
+    settings: ReleaseSettings,
 ) -> Population:
     encoding, policies = source.encoding, source.portfolio.policies
     coarsened = {name: each.coarsened for name, each in margins.items()}
@@ -241,18 +265,19 @@ def _population(
         at = int(encoding.columns[name][0])
         fixed = Margin(each.runs, np.full(len(each.values), values[0, at]), values[:, at])
         by_column[at] = each if np.ptp(values[:, at]) else fixed
-    return Population(values, encoding.factors, by_column, probabilities, weights)
+    holders, places = source.portfolio.holders, encoding.columns_of(settings.coordinates).tolist()
+    return Population(values, encoding.factors, by_column, probabilities, weights, holders, places)
 
 
 def _private_tariffs(
-    portfolio: Portfolio, values: Floats, settings: ReleaseSettings
+    portfolio: Experience, values: Floats, settings: ReleaseSettings
 ) -> list[_Tariff]:
     """Return the tariffs of frequency and severity, from noisy sums alone (AN-18)."""
     assert settings.claims_epsilon is not None and portfolio.claims is not None
     columns = {"claims": portfolio.claims}
     if portfolio.amount is not None:
         columns["amount"] = portfolio.amount * (portfolio.claims > 0)
-    centre, basis = whitening(values)
+    centre, basis = values.mean(axis=0), decorrelating(covariance(values))
     points = np.column_stack([np.ones(len(values)), (values - centre) @ basis])
     lengths = np.linalg.norm(points, axis=1)
     radius, privacy = np.median(lengths), (settings.claims_epsilon, settings.claims_delta)
@@ -283,11 +308,23 @@ def _noisy_slopes(points: Floats, weights: Floats, sums: NoisySum) -> Floats:
     return raking_slopes(points - means, weights, noise / max(signal, noise / 20) + 1e-6)
 
 
-def _fit_tariff(source: Source) -> _Tariff:
-    sample, family = source.sample(), make_family(str(source.family))
+def _many_levels(encoding: Encoding) -> list[str]:
+    return [each.name for each in encoding.features if len(each.headers) >= MANY_LEVELS]
+
+
+def _fit_tariff(source: Source, settings: ReleaseSettings) -> _Tariff:
+    """Fit the GLM, with credibility for factors of many levels, and then any map (AN-22)."""
+    if source.name == "severity":
+        source = replace(source, portfolio=source.portfolio.claimants())
+    sample, family, encoding = source.sample(), make_family(str(source.family)), source.encoding
     weight, total = float(sample.weights.sum()), float(sample.totals.sum())
+    held = np.full(len(sample.names), np.nan)
+    held[encoding.columns_of(_many_levels(encoding))] = 0
     try:
-        return _Tariff(fit_glm(sample, family), weight, total)
+        tariff = _Tariff(fit_glm(sample, family, held), weight, total)
+        for columns in map(encoding.columns.__getitem__, _many_levels(encoding)):
+            held[columns] = level_effects(sample, tariff.rates(sample.values), family.name, columns)
+            tariff = _Tariff(fit_glm(sample, family, held), weight, total)
     except FitError as error:
         warn(
             f"The {family.name} pilot model failed, so {source.name}.csv is not calibrated to "
@@ -295,14 +332,22 @@ def _fit_tariff(source: Source) -> _Tariff:
         )
         flat = Glm(family, float(np.log(total / weight)), np.zeros(len(sample.names)))
         return _Tariff(flat, weight, total, calibrated=False)
+    if not settings.coordinates:
+        return tariff
+    places = encoding.columns_of(settings.coordinates)
+    return replace(tariff, map=fit_map(sample, tariff.rates(sample.values), family.name, places))
 
 
 def _expected_claims(frequency: Aggregate, everyone: Population, tariff: _Tariff) -> Floats:
     """Return each policy's claims by the tariff, scaled to those released for its cluster."""
     rows, claims = frequency.rows, everyone.weights * tariff.rates(everyone.values)
+    claims *= tariff.local(everyone.values)
     released, expected = (
         each.reshape(-1, frequency.rows_per_cluster).sum(axis=1)
-        for each in (rows.totals, rows.weights * tariff.rates(rows.values))
+        for each in (
+            rows.totals,
+            rows.weights * tariff.rates(rows.values) * tariff.local(rows.values),
+        )
     )
     claims *= (released / expected)[frequency.labels]
     return claims * (tariff.total / claims.sum())
@@ -332,69 +377,102 @@ def _stand_ins(
     return drawn
 
 
+def _draft(
+    source: Source,
+    population: Population,
+    tariff: _Tariff | None,
+    settings: ReleaseSettings,
+    members: Ints,
+    rng: np.random.Generator,
+) -> "Draft":
+    """Cluster these policies, and make each cluster's rows."""
+    encoding, everyone = source.encoding, len(source.portfolio)
+    own, values = source, population.values
+    if len(members) < everyone:
+        own, values = replace(source, portfolio=source.portfolio[members]), values[members]
+    glm, policies = None if tariff is None else tariff.glm, own.portfolio.policies
+    points = clustering_space(own.sample(values), policies, encoding, own.family, settings, glm)
+    count = cluster_count(len(members), everyone, settings)
+    labels = cluster(points, count, requirements(own, settings), settings)
+    del points
+    slopes = np.zeros(len(encoding.names)) if glm is None else glm.slopes
+    values, weights = make_rows(population, members, labels, slopes, settings, rng)
+    traded = [at for name, at in encoding.columns.items() if name not in settings.coordinates]
+    index = PolicyIndex(population.values, population.holders, values)
+    move_off_rare_policies(values, index, traded, settings.min_size, rng)
+    weights *= (source.weights.sum() if tariff is None else tariff.weight) / weights.sum()
+    rows = RateSample(values, np.zeros(len(values)), weights, encoding.factors, encoding.names)
+    layout = _sorted(Aggregate(labels, rows, settings.wanted_rows))
+    return Draft(source, population, tariff, settings, layout, np.ones(everyone, dtype=bool))
+
+
 @dataclass(frozen=True)
-class _TableBuilder:
+class Draft:
+    """A modelled table whose rows have their features, and no claims yet."""
+
     source: Source  # with every policy, under this table's encoding
     population: Population
     tariff: _Tariff | None  # None if there are no claims
     settings: ReleaseSettings
+    layout: Aggregate
+    fitted: Mask  # the policies whose claims the models see
 
-    def build(self, members: Ints, rng: np.random.Generator) -> Aggregate:
-        """Return the table of these policies' clusters."""
-        n_rows, encoding, tariff = self.settings.wanted_rows, self.source.encoding, self.tariff
-        labels = self._clusters(members)
-        values, weights = make_rows(self.population, members, labels, n_rows, rng)
-        index = PolicyIndex(self.population.values, self.source.portfolio.holders, values)
-        features = list(encoding.columns.values())
-        move_off_rare_policies(values, index, features, self.settings.min_size, rng)
-        weight = self.source.weights.sum() if tariff is None else tariff.weight
-        weights, totals = weights * (weight / weights.sum()), np.zeros(len(values))
-        if tariff is not None:
-            rates = tariff.rates(values)
-            totals = weights * rates
-            if not self.settings.private:
-                weights, totals = self._calibrate_to_pilot(tariff, values, weights)
-            weights = weights * (weight / weights.sum())
-            totals = totals * (tariff.total / totals.sum())
-            if tariff.calibrated:
-                weights, totals = calibrate_to_tariff(
-                    values, weights, totals, rates, tariff.glm.family.name
-                )
-        rows = RateSample(values, totals, weights, encoding.factors, encoding.names)
-        return _sorted(Aggregate(labels, rows, n_rows))
+    def without(self, held_out: Mask) -> "Draft":
+        """Return the same rows, with models that never see the claims of these policies."""
+        source = replace(self.source, portfolio=self.source.portfolio[~held_out])
+        with collect_warnings(pass_on=False):
+            return replace(self, tariff=_fit_tariff(source, self.settings), fitted=~held_out)
 
-    def _clusters(self, members: Ints) -> Ints:
-        source, settings = self.source, self.settings
-        encoding, values, everyone = source.encoding, self.population.values, len(source.portfolio)
-        if len(members) < everyone:
-            source, values = replace(source, portfolio=source.portfolio[members]), values[members]
-        glm = None if self.tariff is None else self.tariff.glm
-        sample, policies = source.sample(values), source.portfolio.policies
-        points = clustering_space(sample, policies, encoding, source.family, settings, glm)
-        count = cluster_count(len(members), everyone, settings)
-        return cluster(points, count, requirements(source, settings), settings)
+    def priced(self, share: float) -> Aggregate:
+        """Give the rows the totals of a pilot that has this share of its terms."""
+        rows, tariff, encoding = self.layout.rows, self.tariff, self.source.encoding
+        if tariff is None:
+            return self.layout
+        # A factor under credibility is in the tariff's rates, and no sum over a level is kept.
+        skipped = [] if self.settings.private else _many_levels(encoding)
+        names = [name for name in encoding.columns if name not in skipped]
+        weights = rows.weights * (tariff.weight / rows.weights.sum())
+        rates = tariff.rates(rows.values)
+        totals = weights * rates
+        if not self.settings.private:
+            weights, totals = self._calibrate_to_pilot(tariff, names, weights, share)
+        weights = weights * (tariff.weight / weights.sum())
+        totals = totals * (tariff.total / totals.sum())
+        if tariff.calibrated:
+            values, family = rows.values[:, encoding.columns_of(names)], tariff.glm.family
+            weights, totals = calibrate_to_tariff(values, weights, totals, rates, family.name)
+        return replace(self.layout, rows=replace(rows, totals=totals, weights=weights))
 
     def _calibrate_to_pilot(
-        self, tariff: _Tariff, rows: Floats, weights: Floats
+        self, tariff: _Tariff, names: list[str], weights: Floats, share: float
     ) -> tuple[Floats, Floats]:
-        """Fit the pilot to the policies, and return the weights and totals of these rows."""
-        source, values, settings = self.source, self.population.values, self.settings
-        claimants = np.flatnonzero((source.weights > 0) & (source.totals > 0))
-        fitted = claimants if source.name == "severity" else slice(None)
-        guided, guided_rows = guide_columns(source, values, rows, claimants, settings)
+        """Fit the pilot of these features to the policies. Return the rows' weights and totals."""
+        source, population, rows = self.source, self.population, self.layout.rows.values
+        claimed = self.fitted & (source.weights > 0) & (source.totals > 0)
+        claimants, kept = np.flatnonzero(claimed), source.encoding.columns_of(names)
+        fitted = claimed if source.name == "severity" else self.fitted
+        values = population.values[slice(None) if fitted.all() else fitted]
+        guided, guided_rows = guide_columns(
+            source, population.values, rows, claimants, self.settings
+        )
+        tariff = tariff if share else replace(tariff, map=None)
         sample = PilotSample(
             tariff.glm.family.name,
-            values[fitted],
+            values[:, kept],
             guided[fitted],
             source.totals[fitted],
             source.weights[fitted],
-            tariff.rates(values[fitted]),
-            count_distinct(source.portfolio.holders[claimants]),
+            tariff.rates(values) * tariff.local(values),
+            count_distinct(population.holders[claimants]),
+            [np.searchsorted(kept, source.encoding.columns[name]) for name in names],
+            {int(np.searchsorted(kept, at)): each for at, each in population.margins.items()},
+            np.searchsorted(kept, population.places).tolist(),
         )
-        features = list(source.encoding.columns.values())
-        strengths = tariff.glm.effects(values[claimants], features).std(axis=0)
-        pilot = fit_pilot(sample, features, self.population.margins, strengths, settings.min_size)
-        return pilot.calibrate_rows(rows, guided_rows, weights, tariff.rates(rows))
+        effects = tariff.glm.effects(population.values[claimants], source.encoding.columns.values())
+        strengths = effects.std(axis=0)[[name in names for name in source.encoding.columns]]
+        pilot = fit_pilot(sample, strengths, self.settings.min_size, share)
+        rates = tariff.rates(rows) * tariff.local(rows)
+        return pilot.calibrate_rows(rows[:, kept], guided_rows, weights, rates)
 
 
 def _sorted(result: Aggregate) -> Aggregate:

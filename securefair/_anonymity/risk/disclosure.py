@@ -1,6 +1,5 @@
 """What a release was measured to reveal (rule AN-11). It holds counts, and no policy's values."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -8,18 +7,21 @@ import numpy as np
 from msgspec.structs import replace
 
 from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals, distinct_counts
-from securefair._anonymity.inputs import Portfolio, ReleaseSettings
+from securefair._anonymity.inputs import Experience, ReleaseSettings
 from securefair._anonymity.release.exact import Source, binary_columns
 from securefair._anonymity.release.rows import PolicyIndex
-from securefair._anonymity.release.tables import ReleasedTable
+from securefair._anonymity.release.tables import ReleasedTable, Tables, make_tables
 from securefair._anonymity.risk.tests import (
     AUC_LIMIT,
+    DEAREST,
+    DISTANCE,
     FAILED,
     NOT_MEASURED,
     PASSED,
     RISK_LIMIT,
     UNCLEAR,
     Inference,
+    PilotTest,
     Risk,
     measure_risks,
     worst,
@@ -79,14 +81,16 @@ class Disclosure(msgspec.Struct, frozen=True):
     singling_out: Risk | None = None
     linkability: Risk | None = None
     inference: Inference | None = None
+    reduce_pilot: bool = False
+    pilot_terms: dict[str, float] = {}  # by table, the share of its curves that the pilot kept
 
 
-def disclose(
-    tables: Mapping[str, ReleasedTable], portfolio: Portfolio, settings: ReleaseSettings
-) -> Disclosure:
-    """Count what each table reveals, run the three tests, and warn of what is too much."""
+def tested_tables(portfolio: Experience, settings: ReleaseSettings) -> tuple[Tables, Disclosure]:
+    """Make the tables, measure what they reveal, and warn of what is too much."""
+    pilots = PilotTest()
+    tables = make_tables(portfolio, settings, pilots.price)
     counts = {name: _count(table, portfolio, settings) for name, table in tables.items()}
-    *_, inference = tests = measure_risks(tables, portfolio, settings)
+    *_, inference = tests = measure_risks(tables, portfolio, settings, pilots)
     verdict = worst([test.verdict for test in tests if test is not None])
     secrets = {each.secret for each in inference.readings} if inference else set()
     unread = len(secrets) < (len(tables) if settings.priced else 0)  # each table has its own
@@ -104,6 +108,7 @@ def disclose(
     cap = None if settings.cap is None else float(settings.cap)
     size = int(settings.min_size)
     report = Disclosure(settings.method, size, counts, totals, cap, privacy, verdict, *tests)
+    report = replace(report, reduce_pilot=bool(settings.reduce_pilot), pilot_terms=pilots.shares)
     _warn_of_risks(msgspec.to_builtins(report), settings)
     for name, table in tables.items():
         encoding, clusters = table.source.encoding, counts[name].clusters
@@ -114,7 +119,7 @@ def disclose(
                 f"features has terms ({n_terms:,}), so its prices can be far off. Release fewer "
                 "features, and check with `securefair compare`."
             )
-    return report
+    return tables, report
 
 
 def publishable(report: Disclosure) -> Disclosure:
@@ -127,7 +132,7 @@ def publishable(report: Disclosure) -> Disclosure:
 
 
 def _count(
-    table: ReleasedTable, portfolio: Portfolio, settings: ReleaseSettings
+    table: ReleasedTable, portfolio: Experience, settings: ReleaseSettings
 ) -> TableDisclosure:
     """Count what one table reveals, by looking at the policies behind it."""
     source, labels, rows = table.source, table.aggregate.labels, table.aggregate.rows
@@ -191,7 +196,7 @@ def _dominated(values: Floats, holders: Ints, labels: Ints, released: Floats | N
     return int(shown[pairs[over] // span].sum())
 
 
-def _dominated_levels(source: Source, claimants: Portfolio) -> int:
+def _dominated_levels(source: Source, claimants: Experience) -> int:
     """Count the levels whose amount, which every release keeps, is mostly one claimant's."""
     assert claimants.amount is not None
     groups = _levels(source, source.encoding.encode(claimants.policies))
@@ -263,7 +268,7 @@ def verdict_sentence(report: Report) -> str:
     if report["verdict"] == FAILED:
         return (
             f"Verdict: failed, on {_tests(report, FAILED)}. The release tells more about its "
-            "members than about other people. Do not treat it as anonymous."
+            f"members than about other people. Do not treat it as anonymous. {_remedy(report)}"
         )
     if report["verdict"] == PASSED:
         return (
@@ -272,7 +277,7 @@ def verdict_sentence(report: Report) -> str:
         )
     reasons = []
     if doubtful := _tests(report, report["verdict"]):
-        reasons.append(f"a figure for {doubtful} is above its limit, though within sampling error")
+        reasons.append(f"a figure for {doubtful} is too high, in a book too small to be sure of it")
     secrets = {each["secret"] for each in (report["inference"] or {}).get("readings", ())}
     if len(secrets) < len(set(report["tables"]) - {"table"}):
         reasons.append(
@@ -280,7 +285,33 @@ def verdict_sentence(report: Report) -> str:
         )
     if any(_total(report, key) for key in _COUNTS if key.startswith("dominated")):
         reasons.append("some totals are mostly one person's")
-    return f"Verdict: unclear. No test failed, but {'; and '.join(reasons)}."
+    return (
+        f"Verdict: unclear. No test failed, but {'; and '.join(reasons)}. {_remedy(report)}".strip()
+    )
+
+
+def _remedy(report: Report) -> str:
+    """Name what works for each test that did not pass."""
+    readings = (report["inference"] or {}).get("readings", ())
+    readings = [each for each in readings if each["verdict"] != PASSED]
+    of_pilot = any(each["method"] != DISTANCE for each in readings)
+    remedies = []
+    if any((report[key] or {}).get("verdict") in (FAILED, UNCLEAR) for key in list(TESTS)[:2]):
+        remedies.append(f"Release fewer or coarser features, or raise {setting('min_size')}.")
+    if readings and report["totals"] == "exact":
+        remedies.append(f"Use {setting('totals', 'modelled')}, with level shares.")
+    elif readings and report["privacy"] is not None:
+        remedies.append(f"Lower {setting('claims_epsilon')}.")
+    elif of_pilot and not report["reduce_pilot"]:
+        remedies.append(f"Use {setting('reduce_pilot')}, which gives the pilot fewer terms.")
+    elif readings:
+        remedies += ["A pilot with fewer terms does not pass either."] * of_pilot
+        dearest = all(each["secret"] == DEAREST for each in readings)
+        amounts = f"leave out {setting('amount')}, " * dearest
+        remedies.append(
+            f"Release fewer features or levels, {amounts}or use {setting('claims_epsilon')}."
+        )
+    return " ".join(remedies)
 
 
 def _tests(report: Report, verdict: str) -> str:
@@ -299,6 +330,7 @@ def recipe_sentence(report: Report) -> str:
         if report["totals"] == "modelled"
         else "Each cluster's totals are the exact sums over its own policies."
     ]
+    sentences += _reductions(report)
     if report["cap"] is not None:
         sentences.append(f"The cost of a claim is capped at {number(report['cap'])}.")
     if (privacy := report["privacy"]) is not None:
@@ -309,6 +341,19 @@ def recipe_sentence(report: Report) -> str:
             "claims, so disclosure.json leaves them out: keep these figures in-house."
         )
     return " ".join(sentences)
+
+
+def _reductions(report: Report) -> list[str]:
+    return [
+        f"The full {name} pilot told too much of its members' claims, so it was cut to "
+        + (
+            f"{percent(share, decimals=0)} of its curves, with fewer interactions."
+            if share
+            else "main effects, with no curves, interactions or map."
+        )
+        for name, share in report["pilot_terms"].items()
+        if share < 1
+    ]
 
 
 def risk_tables(report: Report) -> list[Table]:
@@ -366,18 +411,12 @@ def counts_table(report: Report) -> Table:
 
 def _warn_of_risks(report: Report, settings: ReleaseSettings) -> None:
     """Warn of a failed or missing test, and of each total that is mostly one person's."""
-    modelled = f"Use {setting('totals', 'modelled')}"
+    for sentence in _reductions(report):
+        warn(f"{sentence} `securefair compare` shows what that costs.")
     if report["verdict"] == FAILED:
-        remedy = f"Release fewer features or levels, or use {setting('claims_epsilon')}"
-        if not settings.modelled:
-            remedy = f"{modelled}, with level shares"
-        if _tests(report, FAILED) != TESTS["inference"] and (
-            settings.modelled or not settings.priced
-        ):
-            remedy = f"Release fewer or coarser features, or raise {setting('min_size')}"
         warn(
             f"The release fails the test of {_tests(report, FAILED)}: it tells more about its "
-            f"members than about people who were held out. {remedy}."
+            f"members than about people who were held out. {_remedy(report)}"
         )
     elif report["verdict"] == NOT_MEASURED:
         warn("The risks are not measured: there are too few policies to hold some out.")
@@ -395,7 +434,8 @@ def _warn_of_risks(report: Report, settings: ReleaseSettings) -> None:
     if count := _total(report, "dominated_exposures"):
         warn(
             f"In {count:,} of the clusters, one policyholder has {_MOST} of the exposure, so the "
-            f"cluster shows roughly that person's exposure and features. {modelled}."
+            f"cluster shows roughly that person's exposure and features. Use "
+            f"{setting('totals', 'modelled')}."
         )
     if settings.modelled and settings.diverse_in_claims:
         warn(

@@ -2,21 +2,25 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals
-from securefair._anonymity.clustering.space import RateSample, standard_scale, whitening
-from securefair._anonymity.inputs import Policies, Portfolio, ReleaseSettings
+from securefair._anonymity.clustering.space import RateSample, covariance, on_plane, standard_scale
+from securefair._anonymity.inputs import Experience, ReleaseSettings
+from securefair._anonymity.release.exact import Aggregate
 from securefair._anonymity.release.pilot import gram32, margin, spline_terms
-from securefair._anonymity.release.tables import ReleasedTable, trial_tables
+from securefair._anonymity.release.tables import Draft, Tables, trial_tables
 from securefair._base.arrays import Z_95, Floats, Ints, Mask
 from securefair._base.errors import InputError
 from securefair._base.progress import task
+from securefair._models.matrices import decorrelating
 
 # What the tests found, as disclosure.json holds it.
 
@@ -59,8 +63,13 @@ class Inference(msgspec.Struct, frozen=True):
 
 
 def _verdict(estimate: float, low: float, limit: float) -> str:
-    """A test fails if its whole interval is above the limit."""
-    return FAILED if low > limit else UNCLEAR if estimate > limit else PASSED
+    """An estimate above the limit fails, unless its interval allows that there is no risk."""
+    return PASSED if estimate <= limit else FAILED if low > 0 else UNCLEAR
+
+
+def _settled(found: Risk | Reading | None, limit: float) -> bool:
+    """Tell whether the whole interval lies on one side of the limit."""
+    return found is None or not found.low <= limit <= found.high
 
 
 def worst(verdicts: list[str]) -> str:
@@ -101,16 +110,16 @@ def singling_out(
     control: Floats,
     features: Sequence[Ints],
     rng: np.random.Generator,
-) -> Risk | None:
+) -> list[Risk | None]:
     """Take descriptions that fit one released row alone. Do they fit exactly one person?
 
-    Single values and combinations are tried apart, and the clearer risk is returned.
+    Single values and combinations are tried apart, and each has its risk.
     """
     centre, scale = standard_scale(rows)
     released, *people = (
         _by_feature(each, features, centre, scale) for each in (rows, members, control)
     )
-    risks = []
+    risks: list[Risk | None] = []
     for tried in (_values(released, rng), _combinations(released, features, rng)):
         unique: set[Description] = set()
         for description in tried:
@@ -118,10 +127,9 @@ def singling_out(
                 unique.add(description)
                 if len(unique) == _DESCRIPTIONS:
                     break
-        if unique:
-            counts = (sum(_fits_one(each, table) for each in unique) for table in people)
-            risks.append(excess_risk(len(unique), *counts))
-    return max(risks, key=lambda risk: (risk.low, risk.member_rate), default=None)
+        counts = (sum(_fits_one(each, table) for each in unique) for table in people)
+        risks.append(excess_risk(len(unique), *counts) if unique else None)
+    return risks
 
 
 def _by_feature(
@@ -200,69 +208,115 @@ def _nearest(points: Floats, among: Floats) -> tuple[Ints, Floats]:
 # Inference: what a person's features and the released tables tell of their claims.
 #
 # The same people are scored twice: on the release, of which they are members, and on a control
-# release that was made without them. What both scores tell is a tariff, and no disclosure.
+# that was made without their claims. What both scores tell is a tariff, and no disclosure.
 
 CLAIMED, DEAREST = "claimed", "among the dearest 5% of claimants"
-_MOST_SCORED = 2500  # of the claimants, and of the others
-_MOST_CLAIMANTS = 20_000  # for the dearest claims
+DISTANCE = "distance to the severity table"
+_MOST_SCORED = 6000  # in a fold: of those who have the secret, and of those who do not
 _FEWEST_CASES = 5
+_ENOUGH_CASES = {CLAIMED: 1000, DEAREST: 150}  # with fewer, every fold is scored
 _MODEL_ROWS, _MODEL_KNOTS, _MODEL_PRODUCTS = 6000, 100, 400
+_MODEL_NEIGHBOURS = 8
 
-Tables = Mapping[str, ReleasedTable]
-
-
-def inference(release: Tables, control: Tables, people: Portfolio) -> Inference | None:
-    """Measure each reading on these `people`, who come in random order."""
-    if people.claims is None:
-        return None
-    claimed = people.claims > 0
-    scored = np.append(*(np.flatnonzero(each)[:_MOST_SCORED] for each in (claimed, ~claimed)))
-    trials = [(CLAIMED, "frequency", people.policies[scored], claimed[scored])]
-    if people.amount is not None:
-        claimants = people.claimants()
-        claimants = claimants[np.arange(min(len(claimants), _MOST_CLAIMANTS))]
-        if len(claimants) and claimants.amount is not None:
-            dearest = claimants.amount > np.quantile(claimants.amount, 0.95)
-            trials.append((DEAREST, "severity", claimants.policies, dearest))
-    readings = []
-    for secret, name, policies, cases in trials:
-        if min(cases.sum(), (~cases).sum()) >= _FEWEST_CASES:
-            inside, outside = _scores(release, name, policies), _scores(control, name, policies)
-            readings += [_reading(secret, way, inside[way], outside[way], cases) for way in inside]
-    if not readings:
-        return None
-    verdict = worst([reading.verdict for reading in readings])
-    return Inference(readings[0].member_auc, readings[0].control_auc, verdict, readings)
+Scores = dict[str, Floats]  # by method
+Placements = tuple[Floats, Floats]
 
 
-def _scores(tables: Tables, name: str, policies: Policies) -> dict[str, Floats]:
-    """Return, by method, each policy's score as read off the table of this name."""
-    values = tables[name].source.encoding.encode(policies)
-    rates, distances = _nearest_cluster(tables[name], values)
-    logs = _modelled_log_rates(tables[name].sample, values)
-    scores = {"nearest cluster": rates, "model of the rows": logs}
+class _Tally:
+    """The readings of one table's secret, pooled over the folds that have been scored."""
+
+    def __init__(self, table: str, portfolio: Experience, rng: np.random.Generator) -> None:
+        assert portfolio.claims is not None
+        self._secret, self._people = CLAIMED, rng.permutation(len(portfolio))
+        self._cases = portfolio.claims > 0
+        if table == "severity" and portfolio.amount is not None:
+            paid = self._cases & (portfolio.amount > 0)
+            self._secret, self._people = DEAREST, self._people[paid[self._people]]
+            large = np.quantile(portfolio.amount[paid], 0.95) if paid.any() else np.inf
+            self._cases = portfolio.amount > large
+        self._folds: dict[str, list[tuple[Placements, Placements]]] = {}
+
+    def people(self, held_out: Mask) -> Ints:
+        """Return those to score in a fold, or nobody if they are all alike in the secret."""
+        people = self._people[held_out[self._people]]
+        sides = [people[self._cases[people] == side][:_MOST_SCORED] for side in (True, False)]
+        return np.concatenate(sides) if all(map(len, sides)) else people[:0]
+
+    def add(self, people: Ints, inside: Scores, outside: Scores) -> None:
+        for method in inside:
+            member, control = (
+                _placements(s[method], self._cases[people]) for s in (inside, outside)
+            )
+            self._folds.setdefault(method, []).append((member, control))
+
+    def _fewest(self) -> int:
+        folds = next(iter(self._folds.values()), [])
+        return min(sum(len(member[side]) for member, _ in folds) for side in (0, 1))
+
+    def readings(self) -> list[Reading]:
+        if self._fewest() < _FEWEST_CASES:
+            return []
+        return [_reading(self._secret, method, folds) for method, folds in self._folds.items()]
+
+    def settled(self) -> bool:
+        """Tell whether more folds could hardly change the verdict."""
+        enough = self._fewest() >= _ENOUGH_CASES[self._secret]
+        readings = self.readings()
+        failed = any(each.low > AUC_LIMIT for each in readings)
+        return enough and (failed or all(_settled(each, AUC_LIMIT) for each in readings))
+
+
+def _rate_reader(layout: Aggregate, places: Ints) -> Callable[..., list[Scores]]:
+    """Return what scores policies on each of some tables that have the rows of this layout."""
+    model, clusters = _model_of_rows(layout.rows, places), _clusters(layout)
+
+    def read(values: Floats, *tables: Aggregate) -> list[Scores]:
+        found, scores = _nearest_cluster(layout, values)[0], []
+        for table, logs in zip(tables, model(values, [each.rows for each in tables]), strict=True):
+            rates = cluster_totals(table.rows.totals, clusters) / cluster_totals(
+                table.rows.weights, clusters
+            )
+            scores.append({"nearest cluster": rates[found], "model of the rows": logs})
+        return scores
+
+    return read
+
+
+def _clusters(table: Aggregate) -> Ints:
+    return np.arange(len(table.rows.values)) // table.rows_per_cluster
+
+
+def _scores(tables: Tables, name: str, people: Experience, settings: ReleaseSettings) -> Scores:
+    """Return the readings that need a whole control release. See `PilotTest` for the others."""
+    table, scores = tables[name], {}
+    values = table.source.encoding.encode(people.policies)
+    if not _has_pilot(settings):
+        places = table.source.encoding.columns_of(settings.coordinates)
+        (scores,) = _rate_reader(table.aggregate, places)(values, table.aggregate)
     if name == "frequency" and (severity := tables.get("severity")):
         # Clusters of claimants lie nearer to claimants.
-        _, to_severity = _nearest_cluster(severity, severity.source.encoding.encode(policies))
-        scores["distance to the severity table"] = distances - to_severity
+        far = _nearest_cluster(severity.aggregate, severity.source.encoding.encode(people.policies))
+        scores[DISTANCE] = _nearest_cluster(table.aggregate, values)[1] - far[1]
     return scores
 
 
-def _nearest_cluster(table: ReleasedTable, values: Floats) -> tuple[Floats, Floats]:
-    """Return the rate of the cluster that is nearest to each policy, and its squared distance."""
-    rows, clusters = table.sample, table.clusters
+def _has_pilot(settings: ReleaseSettings) -> bool:
+    return settings.modelled and settings.priced and not settings.private
+
+
+def _nearest_cluster(table: Aggregate, values: Floats) -> tuple[Ints, Floats]:
+    """Return the cluster that is nearest to each policy, and its squared distance."""
+    rows, clusters = table.rows, _clusters(table)
     weights = cluster_totals(rows.weights, clusters)
     centres = cluster_sums(rows.values * rows.weights[:, None], clusters) / weights[:, None]
-    centre, basis = whitening(rows.values)
-    found, distances = _nearest((values - centre) @ basis, (centres - centre) @ basis)
-    return (cluster_totals(rows.totals, clusters) / weights)[found], distances
+    centre, basis = rows.values.mean(axis=0), decorrelating(covariance(rows.values))
+    return _nearest((values - centre) @ basis, (centres - centre) @ basis)
 
 
-def _modelled_log_rates(rows: RateSample, values: Floats) -> Floats:
-    """Regress the rows' log rates on splines and products, which recovers a pilot."""
+def _model_of_rows(rows: RateSample, places: Ints) -> Callable[[Floats, list[RateSample]], Floats]:
+    """Recover a pilot: regress the rows' log rates on splines and products, and map the rest."""
     some = slice(None, None, -(-len(rows.values) // _MODEL_ROWS))
     known, weights = rows.values[some], rows.weights[some] / rows.weights.mean()
-    logs = np.log(rows.rates()[some] / (rows.totals.sum() / rows.weights.sum()) + 0.02)
     numeric = sorted(set(range(known.shape[1])).difference(*rows.factors))
     margins = {at: margin(known[:, at], np.arange(len(known)), 2) for at in numeric}
     terms = spline_terms(known, margins, min(_MODEL_KNOTS, len(known) // 10))
@@ -273,16 +327,29 @@ def _modelled_log_rates(rows: RateSample, values: Floats) -> Floats:
     terms = replace(terms, hinges=(), products=[(crossed[a], crossed[b]) for a, b in pairs])
     matrix = terms.matrix(terms.base_columns(known))
     square = gram32(matrix, weights) + 0.3 * np.eye(len(matrix))
-    coefficients = np.linalg.solve(square, matrix @ (weights * logs).astype(np.float32))
-    values = values.clip(known.min(axis=0), known.max(axis=0))
-    return (coefficients.astype(np.float32) @ terms.matrix(terms.base_columns(values))).astype(
-        float
-    )
+
+    def predict(values: Floats, tables: list[RateSample]) -> Floats:
+        """Return [table, policy]. The tables have these rows' features."""
+        logs = np.log([t.rates()[some] * t.weights.sum() / t.totals.sum() + 0.02 for t in tables])
+        sums = matrix @ (weights * logs).T.astype(np.float32)
+        coefficients = np.linalg.solve(square, sums).T.astype(np.float32)
+        values = values.clip(known.min(axis=0), known.max(axis=0))
+        found = coefficients @ terms.matrix(terms.base_columns(values))
+        if len(places) and len(known) > _MODEL_NEIGHBOURS:
+            spots, asked = (on_plane(each[:, places], known[:, places]) for each in (known, values))
+            near = KDTree(spots).query(asked, _MODEL_NEIGHBOURS)[1]
+            found += (logs - coefficients @ matrix)[:, near].mean(axis=2)
+        return np.asarray(found, dtype=float)
+
+    return predict
 
 
-def _reading(secret: str, method: str, inside: Floats, outside: Floats, cases: Mask) -> Reading:
+def _reading(secret: str, method: str, folds: list[tuple[Placements, Placements]]) -> Reading:
     """Compare two AUCs on the same people, with DeLong's interval."""
-    member, control = _placements(inside, cases), _placements(outside, cases)
+    member, control = (
+        [np.concatenate(side) for side in zip(*each, strict=True)]
+        for each in zip(*folds, strict=True)
+    )
     gaps = [one - other for one, other in zip(member, control, strict=True)]
     gap, error = gaps[0].mean(), np.sqrt(sum(each.var(ddof=1) / len(each) for each in gaps))
     figures = (member[0].mean(), control[0].mean(), gap - Z_95 * error, gap + Z_95 * error)
@@ -292,7 +359,7 @@ def _reading(secret: str, method: str, inside: Floats, outside: Floats, cases: M
     )
 
 
-def _placements(scores: Floats, cases: Mask) -> tuple[Floats, Floats]:
+def _placements(scores: Floats, cases: Mask) -> Placements:
     """Return the share of the others below each case, and of the cases below each other."""
 
     def below(points: Floats, among: Floats) -> Floats:
@@ -303,38 +370,140 @@ def _placements(scores: Floats, cases: Mask) -> tuple[Floats, Floats]:
     return below(scores[cases], scores[~cases]), below(scores[~cases], scores[cases])
 
 
-# The control: the same release, made again with a third of the policyholders held out.
+# The controls. The policyholders are dealt into folds, and one fold after another is held out,
+# until the intervals settle the verdict or everybody has had a turn.
 
+_RELEASE_FOLDS = 3
+_PILOT_FOLDS = {"frequency": 5, "severity": 10}  # one large claim can sway a fold of severity
 _FEWEST_HELD_OUT = 30
 _MOST_SEARCHED = 50_000  # people among whom a description must fit one
+_SMALLER_SHARES = (0.7, 0.5, 0.3)
+
+
+def _folds(portfolio: Experience, count: int) -> list[Mask]:
+    """Deal out the holders. No seed does it, so that trying seeds cannot find lucky folds."""
+    holders = np.unique(portfolio.holders, return_inverse=True)[1]
+    dealt = np.random.default_rng(count).permutation(holders.max() + 1)[holders] % count
+    return [dealt == fold for fold in range(count)]
+
+
+class PilotTest:
+    """Tests what each table's pilot tells of its members, and chooses its size (AN-19, AN-23).
+
+    A control here has the release's own rows, with models that were fitted without one fold. That
+    is quick, and the chance in the rows cancels.
+    """
+
+    def __init__(self) -> None:
+        self.shares: dict[str, float] = {}
+        self.readings: dict[str, list[Reading]] = {}
+
+    def price(self, draft: Draft) -> Aggregate:
+        """Apply the largest pilot that gets as good a verdict as the main effects alone do."""
+        if not _has_pilot(draft.settings):
+            return draft.priced(1.0)
+        folds = _folds(draft.source.portfolio, _PILOT_FOLDS[draft.source.name])
+        control = cache(lambda fold: draft.without(folds[fold]))
+        priced = cache(draft.priced)
+        read = cache(lambda share: _pilot_readings(draft, priced(share), share, folds, control))
+
+        def rank(share: float) -> int:
+            verdict = worst([each.verdict for each in read(share)])
+            return (FAILED, UNCLEAR).index(verdict) if verdict in (FAILED, UNCLEAR) else 2
+
+        share = 1.0
+        with task(f"Testing the {draft.source.name} pilot"):
+            if rank(1.0) < 2 and draft.settings.reduce_pilot and rank(0.0) > rank(1.0):
+                share = next((each for each in _SMALLER_SHARES if rank(each) >= rank(0.0)), 0.0)
+        self.shares[draft.source.name], self.readings[draft.source.name] = share, read(share)
+        return priced(share)
+
+
+def _pilot_readings(
+    draft: Draft, table: Aggregate, share: float, folds: list[Mask], control: Callable[[int], Draft]
+) -> list[Reading]:
+    source = draft.source
+    places = source.encoding.columns_of(draft.settings.coordinates)
+    tally = _Tally(source.name, source.portfolio, np.random.default_rng(0))
+    read, claimed = _rate_reader(table, places), (source.weights > 0) & (source.totals > 0)
+    for fold, held_out in enumerate(folds):
+        people = tally.people(held_out)
+        if len(people) and (claimed & ~held_out).sum() >= _FEWEST_CASES:
+            values = source.encoding.encode(source.portfolio.policies[people])
+            tally.add(people, *read(values, table, control(fold).priced(share)))
+            if tally.settled():
+                break
+    return tally.readings()
 
 
 def measure_risks(
-    release: Tables, portfolio: Portfolio, settings: ReleaseSettings
+    release: Tables, portfolio: Experience, settings: ReleaseSettings, pilots: PilotTest
 ) -> tuple[Risk | None, Risk | None, Inference | None]:
     """Run the three tests. None marks one that does not apply, or that has too few people."""
     rng = np.random.default_rng([settings.seed, 2])
-    holders = np.unique(portfolio.holders, return_inverse=True)[1]
-    held_out = rng.permutation(holders.max() + 1)[holders] % 3 == 0
-    if held_out.sum() < _FEWEST_HELD_OUT:
-        return None, None, None
-    members, others = portfolio[~held_out], portfolio[rng.permutation(np.flatnonzero(held_out))]
+    tallies = {name: _Tally(name, portfolio, rng) for name in release if settings.priced}
+    risks: list[list[list[Risk | None]]] = [[], []]  # by test, fold and kind of attempt
+    settled = False  # of singling out and linkability
+    with task("Measuring the risks"):
+        for held_out in _folds(portfolio, _RELEASE_FOLDS):
+            members = portfolio[~held_out]
+            if (control := _control(members, len(portfolio), settings, pilots)) is None:
+                continue
+            table = next(iter(control.values()))
+            encoding, count = (
+                table.source.encoding,
+                min(len(members), held_out.sum(), _MOST_SEARCHED),
+            )
+            inside, outside = (
+                encoding.encode(portfolio.policies[rng.permutation(np.flatnonzero(side))[:count]])
+                for side in (~held_out, held_out)
+            )
+            features = list(encoding.columns.values())
+            if not settled:
+                risks[0].append(singling_out(table.values, inside, outside, features, rng))
+                risks[1].append(
+                    [linkability(table.values, table.clusters, inside, outside, features)]
+                )
+                settled = all(_settled(_pooled(each), RISK_LIMIT) for each in risks)
+            for name, tally in tallies.items():
+                if len(people := tally.people(held_out)):
+                    both = (
+                        _scores(t, name, portfolio[people], settings) for t in (release, control)
+                    )
+                    tally.add(people, *both)
+            if settled and all(each.settled() for each in tallies.values() if each.readings()):
+                break
+    readings = [
+        each
+        for name in tallies
+        for each in pilots.readings.get(name, []) + tallies[name].readings()
+    ]
+    if not risks[0] or not readings:
+        return _pooled(risks[0]), _pooled(risks[1]), None
+    first, verdict = readings[0], worst([each.verdict for each in readings])
+    inference = Inference(first.member_auc, first.control_auc, verdict, readings)
+    return _pooled(risks[0]), _pooled(risks[1]), inference
+
+
+def _control(
+    members: Experience, everyone: int, settings: ReleaseSettings, pilots: PilotTest
+) -> Tables | None:
+    """Make the same release from these members alone. Return None if either side is too small."""
+    if everyone - len(members) < _FEWEST_HELD_OUT:
+        return None
     if settings.n_clusters is not None:
-        count = max(1, settings.n_clusters * len(members) // len(portfolio))
+        count = max(1, settings.n_clusters * len(members) // everyone)
         settings = replace(settings, n_clusters=count)
-    with task("Measuring the risks", 2) as advance:
-        try:
-            control = trial_tables(members, settings)
-        except InputError:  # two thirds are too few
-            return None, None, None
-        advance()
-        table = next(iter(control.values()))
-        encoding, count = table.source.encoding, min(len(members), len(others), _MOST_SEARCHED)
-        inside = encoding.encode(members.policies[rng.permutation(len(members))[:count]])
-        outside = encoding.encode(others.policies[np.arange(count)])
-        features = list(encoding.columns.values())
-        return (
-            singling_out(table.values, inside, outside, features, rng),
-            linkability(table.values, table.clusters, inside, outside, features),
-            inference(release, control, others),
-        )
+    try:
+        return trial_tables(members, settings, pilots.shares)
+    except InputError:
+        return None
+
+
+def _pooled(folds: list[list[Risk | None]]) -> Risk | None:
+    """Add up each kind of attempt over the folds, and return the clearest risk."""
+    risks = []
+    for kind in zip(*folds, strict=True):
+        if rates := [r.attempts * np.array([1, r.member_rate, r.control_rate]) for r in kind if r]:
+            risks.append(excess_risk(*map(round, np.sum(rates, axis=0))))
+    return max(risks, key=lambda risk: (risk.low, risk.member_rate), default=None)

@@ -1,0 +1,149 @@
+"""A search for the segments in which real claims depart from a release's.
+
+A segment is a range or a level of each of two features. Some policies are searched, and what is
+found is checked on the others.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from securefair._anonymity.clustering.encoding import EncodedFeature
+from securefair._anonymity.clustering.space import RateSample
+from securefair._anonymity.comparison.trials import Training
+from securefair._anonymity.inputs import Experience
+from securefair._anonymity.release.exact import Source
+from securefair._base.arrays import Floats, Ints, Mask
+
+COLUMNS = "segment table bounds policies actual released deviation exposure released_exposure z"
+_BANDS = 24
+_MOST_SEGMENTS = 5  # in each search
+_FEWEST_CLAIMS = 30
+_FOUND, _CONFIRMED = 3.0, 2.8  # standard errors. Chance confirms one segment in 400
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """A feature in bands or levels, and the runs of them that a segment may have."""
+
+    feature: EncodedFeature
+    edges: Floats  # a band lies above one edge, and up to the next
+    codes: Ints  # of the policies, then of the released rows
+    starts: Ints
+    stops: Ints
+
+    def bounds(self, run: int) -> list[float] | str:
+        if self.feature.is_factor:
+            header = self.feature.headers[list(self.feature.header_columns).index(self.starts[run])]
+            return header[len(self.feature.name) + 1 : -1]
+        return [float(self.edges[end[run]]) for end in (self.starts, self.stops)]
+
+
+def _axis(feature: EncodedFeature, own: Floats, released: Floats) -> _Axis:
+    """The first run is the whole range."""
+    if feature.is_factor:
+        edges, count = np.empty(0), released.shape[1]
+        codes, starts = np.append(own, released.argmax(axis=1)), np.arange(count)
+        stops = starts + 1
+    else:
+        shares = np.arange(1, _BANDS) / _BANDS
+        inner = np.unique(np.quantile(own, shares, method="lower"))
+        edges, count = np.r_[-np.inf, inner, np.inf], len(inner) + 1
+        codes = np.searchsorted(inner, np.append(own, released))
+        starts, stops = np.triu_indices(count + 1, 1)
+    return _Axis(feature, edges, codes, np.append(0, starts), np.append(count, stops))
+
+
+def _sums(one: _Axis, other: _Axis, values: Floats) -> Floats:
+    """Return [value, run of one, run of the other]: the sums over every segment."""
+    shape = one.stops[0] + 1, other.stops[0] + 1
+    cells = (one.codes + 1) * shape[1] + other.codes + 1
+    below = np.array([np.bincount(cells, each, shape[0] * shape[1]) for each in values])
+    below = below.reshape(-1, *shape).cumsum(axis=1).cumsum(axis=2)
+    strips = below[:, one.stops] - below[:, one.starts]
+    return strips[:, :, other.stops] - strips[:, :, other.starts]
+
+
+def _best(
+    axes: list[_Axis], values: Floats, frequency: bool
+) -> tuple[float, list[tuple[_Axis, int]]]:
+    """Return the largest departure, in standard errors at a dispersion of 1, and its segment."""
+    found = []
+    for one, other in list(itertools.combinations(axes, 2)) or [(axes[0], axes[0])]:
+        weight, total, row_weight, row_total = _sums(one, other, values).clip(min=1e-9)
+        expected = weight * row_total / row_weight
+        claims = expected if frequency else weight
+        usable = (claims >= _FEWEST_CLAIMS) & (row_weight > 1e-6 * row_weight[0, 0])
+        scores = usable * np.abs(np.sqrt(total / expected) - 1) * 2 * np.sqrt(claims)
+        runs = np.unravel_index(scores.argmax(), scores.shape)
+        found.append((float(scores.max()), [(one, int(runs[0])), (other, int(runs[1]))]))
+    return max(found, key=lambda each: each[0])
+
+
+def _search(
+    source: Source, rows: RateSample, searched: Mask, places: Sequence[str]
+) -> list[dict[str, object]]:
+    """Take the worst segment out, and search again.
+
+    The map is searched first, since among all pairs of features chance would crowd a city out.
+    """
+    encoding, policies = source.encoding, source.portfolio.policies
+    frequency = source.name == "frequency"
+    axes = [
+        _axis(each, each.of(policies), rows.values[:, encoding.columns[each.name]])
+        for each in encoding.features
+    ]
+    weights, totals = np.append(source.weights, rows.weights), np.append(source.totals, rows.totals)
+    real = np.arange(len(weights)) < len(policies)
+    searched = np.append(searched, np.zeros(len(rows.weights), dtype=bool))
+    values = np.array([weights * searched, totals * searched, weights * ~real, totals * ~real])
+    found = []
+    on_map = [each for each in axes if each.feature.name in places]
+    for among in [on_map] * _MOST_SEGMENTS * bool(on_map) + [axes] * _MOST_SEGMENTS:
+        score, runs = _best(among, values, frequency)
+        if score < _FOUND:
+            continue
+        inside = np.logical_and(
+            *((a.starts[run] <= a.codes) & (a.codes < a.stops[run]) for a, run in runs)
+        )
+        values[:, inside] = 0
+        own, made, checked = inside & real, inside & ~real, inside & real & ~searched
+        actual, released = (totals[each].sum() / weights[each].sum() for each in (own, made))
+        expected = weights[checked] * released
+        seen = inside & searched
+        direction = np.sign(totals[seen].sum() - weights[seen].sum() * released)
+        gaps = (totals[checked] - expected) * direction
+        least = expected.sum() * (1 if frequency else released)  # Poisson's variance, or Gamma's
+        z = gaps.sum() / np.sqrt(max(gaps @ gaps, least, 1e-300))
+        if z > _CONFIRMED:
+            bounds = {a.feature.name: a.bounds(run) for a, run in runs if run}
+            kept = weights[made].sum() / weights[~real].sum() * weights[real].sum()
+            figures = actual, released, released / actual - 1, weights[own].sum(), kept, z
+            row = _name(bounds), source.name, bounds, int(own.sum()), *figures
+            found.append(dict(zip(COLUMNS.split(), row, strict=True)))
+    return found
+
+
+def _name(bounds: dict[str, list[float] | str]) -> str:
+    parts = []
+    for name, each in bounds.items():
+        if isinstance(each, str):
+            parts.append(f"{name} is {each}")
+        else:
+            low, high = each
+            above, below = f"{low:.6g} < " * (low > -np.inf), f" ≤ {high:.6g}" * (high < np.inf)
+            parts.append(f"{above}{name}{below}" if below else f"{name} > {low:.6g}")
+    return " and ".join(parts) or "all policies"
+
+
+def lost_segments(portfolio: Experience, released: Training, places: Sequence[str]) -> pd.DataFrame:
+    """Return the confirmed segments, the clearest first. Three holders in five are searched."""
+    found = []
+    for name, (rows, encoding) in released.items():
+        own = portfolio.claimants() if name == "severity" else portfolio
+        found += _search(Source(name, own, encoding), rows, own.holders % 5 < 3, places)
+    table = pd.DataFrame(found, columns=COLUMNS.split())
+    return table.sort_values("z", ascending=False, ignore_index=True)
