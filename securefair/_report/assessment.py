@@ -449,20 +449,18 @@ def _privacy_sentence(found: Findings) -> str:
     answers = (
         "They are exact"
         if spending is None
-        else f"They are private answers, at ε = {epsilon_text(spending.epsilon)} and "
+        else f"They are private answers, at an answer ε of {epsilon_text(spending.epsilon)} and "
         f"δ = {spending.delta:g}"
     )
     if (left := left_text(spending)) is not None:
-        answers += f". The budget has ε = {left} left"
+        answers += f". The budget has an answer ε of {left} left"
     if spending and spending.verifier:
         answers += (
             f". The verifier {spending.verifier_name} approved each request, and saw what they "
             "show of the book"
         )
     elif spending and found.traffic is not None:
-        answers += (
-            ". They were not verified, so that ε holds only if the insurer kept to the protocol"
-        )
+        answers += ". They were not verified, so the answer ε holds only if the insurer kept to the protocol"
     return f"The reported groups have {mechanism}. The sums were made {where}. {answers}."
 
 
@@ -503,9 +501,13 @@ def _price_table(found: Findings) -> Table:
             "Mean price": ("mean_price", number),
             f"Ratio to {found.largest}": ("ratio", _decimals),
             "Standardised difference": ("standardized_difference", _decimals),
-            **({"Like for like": ("like_for_like", _decimals)} if found.like_for_like else {}),
         },
     )
+
+
+def _like_table(found: Findings) -> Table:
+    column = {f"Ratio to {found.largest}": ("like_for_like", _decimals)}
+    return _by_group(found, "Price at equal features, with 95% intervals", column)
 
 
 def _claims_table(found: Findings) -> Table:
@@ -567,7 +569,8 @@ def _proxy_table(proxies: pd.DataFrame) -> Table:
 
 def _tables(found: Findings) -> list[Table]:
     """Return every table that the input allows."""
-    made = [_price_table(found), *(_segment_table(found, *at) for at in _segments(found).items())]
+    made = [_like_table(found)] if found.like_for_like else []
+    made += [*(_segment_table(found, *at) for at in _segments(found).items()), _price_table(found)]
     if found.loss_ratio is not None:
         made.append(_claims_table(found))
     if found.by_decile is not None:
@@ -668,6 +671,7 @@ def _like_for_like(found: Findings) -> list[Block]:
         "Do two people who differ only in their group pay the same? The features' own effect on "
         "the price, with their interactions, is taken out, and the groups are compared on what is "
         "left. Gaps in opposite directions can cancel, so each feature is also searched for one.",
+        _like_table(found),
         _gap_chart(found, "like_for_like", f"Price at equal features, against {found.largest}"),
     ]
     for name, table in _segments(found).items():

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import chdtrc
 
@@ -63,7 +64,7 @@ class Partition:
     """The book cut into segments."""
 
     name: str
-    codes: Ints  # each listed row's segment, or −1
+    codes: NDArray[np.int16]  # each listed row's segment, or −1
     labels: list[str]
 
 
@@ -79,7 +80,7 @@ def partition(column: pd.Series, categorical: Collection[str], *, whole: bool) -
             codes = np.where(np.isnan(values), -1, np.searchsorted(edges, values))
             ranges = pd.Series(known).groupby(codes[codes >= 0]).agg(["min", "max"]).to_numpy()
             names = [" to ".join(f"{end:,.10g}" for end in np.unique(ends)) for ends in ranges]
-            return Partition(name, codes, names)
+            return Partition(name, codes.astype(np.int16), names)
     codes, names = levels(column) if whole else ranked(column)
     if whole and not 0 < len(names) <= _MOST_SEGMENTS:
         raise InputError(
@@ -88,7 +89,7 @@ def partition(column: pd.Series, categorical: Collection[str], *, whole: bool) -
         )
     if not whole and len(names) > _BANDS:
         codes, names = np.minimum(codes, _BANDS - 1), [*names[: _BANDS - 1], "(other levels)"]
-    return Partition(name, codes, names)
+    return Partition(name, codes.astype(np.int16), names)
 
 
 def partitions(frame: pd.DataFrame, categorical: Collection[str]) -> list[Partition]:
@@ -112,7 +113,7 @@ class Comparables:
         self.rows = np.flatnonzero(people >= 0)
         self.person, self.space = people[self.rows], FeatureSpace(features, self.rows, exposure)
         self.exposure = exposure.sum()
-        self.everyone = Partition("", np.broadcast_to(0, len(people)), [""])
+        self.everyone = Partition("", np.zeros(len(people), np.int16), [""])
         # A job is found again in whatever order its rows come, so it must grow the same trees.
         self.order = np.argsort(self.rows if listed.keys is None else listed.keys[self.rows])
 
@@ -124,6 +125,21 @@ class Comparables:
             sparse.csr_array((data, design.indices, design.indptr), design.shape), self.person
         )
         return ValueBlock(weighted, importance, self.space.to_scores[:, 1:] * self.exposure)
+
+    def in_segments(self, cuts: Sequence[Partition], values: Iterable[Floats | float]) -> Matrix:
+        """Return [person, segment of each cut in turn], with each cut's own weighted values."""
+        data = np.empty((len(self.rows), len(cuts)))
+        columns, width = np.empty(data.shape, np.int32), 0
+        for at, (cut, value) in enumerate(zip(cuts, values, strict=True)):
+            codes = cut.codes[self.rows]
+            data[:, at], columns[:, at] = (
+                (codes >= 0) * self.space.weights * value,
+                width + codes.clip(0),
+            )
+            width += len(cut.labels)
+        starts = np.arange(0, data.size + 1, len(cuts), dtype=np.int32)
+        matrix = sparse.csr_array((data.ravel(), columns.ravel(), starts), (len(data), width))
+        return by_person(matrix, self.person)
 
 
 @dataclass(frozen=True)
@@ -195,7 +211,7 @@ class PriceTest:
 
     def second_blocks(self, first: GroupTotals) -> dict[str, ValueBlock]:
         """Return what to total next, from the first exchange's `scores` and `trees`."""
-        on, weights = self._on, self._on.space.weights
+        on = self._on
         slopes = first.totals[:, first.at["scores"]] / on.exposure
         shares, on_trees = first.totals[:, first.at["trees"]].T
         errors = first.error_products("scores", np.eye(slopes.shape[1]) / on.exposure)
@@ -211,32 +227,26 @@ class PriceTest:
         self._cuts = {"all": [on.everyone], "by": [on.by] if on.by else [], "terms": on.terms}
         self._facts: dict[str, Sequence[Floats]] = {}
 
-        def in_segments(columns: Iterable[tuple[tuple[Ints, int], Floats | float]]) -> Matrix:
-            spread = [indicators(*cut, weights * values) for cut, values in columns]
-            return by_person(sparse.hstack(spread, format="csr"), on.person)
-
         blocks = {}
         for name, importance in {"all": 1.0, "by": 2.0, "terms": 4.0}.items():
-            cuts = [(cut.codes[on.rows], len(cut.labels)) for cut in self._cuts[name]]
-            if not cuts:
-                continue
-            local = [self._local(*cut) for cut in cuts]
-            self._facts[name] = [facts for _, facts in local]
-            blocks[name] = ValueBlock(
-                in_segments((cut, local.pop(0)[0]) for cut in cuts), importance
-            )
-            counts = in_segments((cut, p) for p in (1.0, *self.chances.T[1:]) for cut in cuts)
-            blocks[f"{name} counts"] = ValueBlock(
-                counts, importance / (8 if name == "terms" else 2)
-            )
+            if cuts := self._cuts[name]:
+                self._facts[name] = [np.zeros((len(cut.labels), 3)) for cut in cuts]
+                residuals = map(self._local, cuts, self._facts[name])
+                blocks[name] = ValueBlock(on.in_segments(cuts, residuals), importance)
+                chances = [1.0, *self.chances.T[1:]]
+                counts = on.in_segments([*cuts] * len(chances), (p for p in chances for _ in cuts))
+                importance /= 8 if name == "terms" else 2
+                blocks[f"{name} counts"] = ValueBlock(counts, importance)
         return blocks
 
-    def _local(self, codes: Ints, count: int) -> tuple[Floats, Floats]:
+    def _local(self, cut: Partition, facts: Floats) -> Floats:
         """Return r, from a regression within each segment.
 
-        Each segment's Σ r², Σ (a person's r)², and share of people used up by it come too.
+        `facts` gets each segment's Σ r², its Σ (a person's r)², and the share of its people that
+        the regression uses up.
         """
-        on, residuals, facts = self._on, np.zeros(len(codes)), np.zeros((count, 3))
+        on, codes = self._on, cut.codes[self._on.rows]
+        residuals = np.zeros(len(codes))
         for segment in np.unique(codes[(codes >= 0)]):
             rows = np.flatnonzero(codes == segment)
             design = sparse.hstack(
@@ -248,12 +258,8 @@ class PriceTest:
             people = np.unique(on.person[rows], return_inverse=True)[1]
             own = np.bincount(people, weights * left)
             residuals[rows] = left
-            facts[segment] = (
-                weights @ left**2,
-                own @ own,
-                basis.shape[1] / len(own),
-            )
-        return residuals, facts
+            facts[segment] = weights @ left**2, own @ own, basis.shape[1] / len(own)
+        return residuals
 
     def read(
         self, read: Callable[[str], GroupTotals], groups: Sequence[str], base: int
