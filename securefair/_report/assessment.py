@@ -460,7 +460,10 @@ def _privacy_sentence(found: Findings) -> str:
             "show of the book"
         )
     elif spending and found.traffic is not None:
-        answers += ". They were not verified, so the answer ε holds only if the insurer kept to the protocol"
+        answers += (
+            ". They were not verified, so the answer ε holds only if the insurer kept to the "
+            "protocol"
+        )
     return f"The reported groups have {mechanism}. The sums were made {where}. {answers}."
 
 
