@@ -141,8 +141,9 @@ def correction_bound(
     centre, scatter, book = wide.update(gap.evidence, _SWEEPS), wide.covariance(), point.book
     shift = moved @ (centre - point.gap.ravel())
     spread = covariance + moved @ (scatter - gap.prior.covariance()) @ moved.T
-    # The correction is the gap times the proxies. Where neither is known, no derivative shows it.
-    gaps = np.sum(np.kron(np.eye(book.groups.size), book.columns.products) * scatter) / book.unit**2
+    # The correction is the gap times the proxies. The prior on these must not set the bound either.
+    products = np.kron(np.eye(book.groups.size), book.columns.products) / book.unit**2
+    gaps = np.sum(products * scatter) + centre @ products @ centre
     both = (
         float(doubt * gaps * np.mean(book.groups.variances(point.chances)[0] ** 2))
         / book.groups.size**2
