@@ -24,13 +24,11 @@ def test_no_public_name_or_flag_is_lost_and_each_new_one_is_recorded():
     assert now - set(promised) == set(), "add these lines to surface.txt"
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs/reference.md").read_text()
-    commands = [
-        line.split(" needs")[0] for line in (HERE / "surface.txt").open() if " needs" in line
-    ]
-    wanted = [*securefair.__all__, *(c[11:] for c in commands if c.startswith("securefair "))]
-    assert [name for name in wanted if f"`{name}" not in reference] == []
+def test_every_public_name_has_a_docstring_for_the_generated_reference():
+    packages = (securefair, securefair.core)
+    public = [getattr(package, name) for package in packages for name in package.__all__]
+    # A dataclass without a docstring is given its signature as one.
+    assert [x for x in public if not x.__doc__ or x.__doc__.startswith(f"{x.__name__}(")] == []
 
 
 def test_help_loads_no_numerical_library():
