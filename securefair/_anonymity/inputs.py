@@ -17,7 +17,7 @@ from securefair._pricing.portfolio import checked_amounts, require_rows
 from securefair._tables.cells import describe_names, describe_rows, require_columns
 from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import level_positions, levels
-from securefair._tables.columns.values import complete_rows, is_factor, numbers
+from securefair._tables.columns.values import complete_rows, is_factor, is_missing, numbers
 from securefair.core._gaussian import DELTA, LARGEST_EPSILON, SMALLEST_EPSILON
 
 _METHODS = ("k-means", "hierarchical", "optics", "affinity-propagation")
@@ -321,6 +321,13 @@ def _complete(
     require_rows(frame)
     ids = [name for name in names if name == settings.id]
     complete = complete_rows(frame, names, settings.missing, factors=factors, not_factors=ids)
+    outcomes = [name for name in names if name in (settings.claims, settings.amount)]
+    if settings.private and any(is_missing(frame[name]).any() for name in outcomes):
+        warn(
+            "Rows that lack a claim count or an amount were left out, so the features that are "
+            f"released depend on those columns, and {setting('claims_epsilon')} does not cover "
+            "that. If a blank means no claim, write 0 there and release again."
+        )
     return frame.loc[complete, names]
 
 

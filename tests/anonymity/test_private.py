@@ -95,3 +95,9 @@ def test_prices_come_close_as_epsilon_grows(make_motor, aggregator, monkeypatch)
 def test_a_bound_that_cuts_the_claims_is_warned_of(motor, aggregator):
     with pytest.warns(sf.SecureFairWarning, match="cuts the claims by .* Raise max_claims"):
         aggregator(**PRIVATE).fit(motor.assign(count=20 * motor["count"]))
+
+
+def test_rows_that_are_dropped_for_a_blank_amount_are_warned_of(motor, aggregator):
+    blanked = motor.assign(cost=motor["cost"].where(motor["count"] > 0))
+    with pytest.warns(sf.SecureFairWarning, match="claims_epsilon does not cover"):
+        aggregator(**PRIVATE, missing="drop").fit(blanked)
