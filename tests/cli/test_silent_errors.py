@@ -293,3 +293,23 @@ def test_no_output_replaces_a_part_of_an_input(book, fit, cli):
         "groups.csv",
     ]
     assert "also an input" in cli("fit", "book.csv", *flags, code=2).err
+
+
+def test_a_model_remembers_which_outcome_it_counted(cli, book, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    coded = book[["age"]].assign(sold=(book["claims"] == 0).astype("int32"))  # 0 is "Sold"
+    coded.to_stata("coded.dta", write_index=False, value_labels={"sold": {0: "Sold", 1: "Lost"}})
+    coded.assign(sold=1 - coded["sold"]).to_csv("plain.csv", index=False)
+    flags = ("--target", "sold", "--features", "age", "--family", "binomial", "--pooled")
+    cli("fit", "coded.dta", *flags, "--positive", "Sold", "--out", "coded.json")
+    cli("fit", "plain.csv", *flags, "--out", "plain.json")
+    found, right = (
+        cli("validate", data, "--model", f"{Path(data).stem}.json", "--json").json
+        for data in ("coded.dta", "plain.csv")
+    )
+    assert found["scores"] == right["scores"]
+    other = cli("validate", "coded.dta", "--model", "coded.json", "--positive", "Lost")
+    assert "read 'Sold' as 1" in other.err
+    with pytest.warns(sf.SecureFairWarning) as caught:
+        sf.validate(sf.load_model("coded.json"), coded)
+    assert any("read 'Sold' as 1" in str(each.message) for each in caught)

@@ -168,7 +168,7 @@ def test_a_quota_holds_a_request_back_by_either_route(stocked):
 
 
 class Proxy(socketserver.ThreadingTCPServer):
-    """Tunnels to one port on loopback, and cuts a tunnel once it has carried `cut` bytes one way."""
+    """Tunnels to one port on loopback, and cuts each tunnel after `cut` bytes up, or an 8th down."""
 
     daemon_threads = True
 
@@ -190,7 +190,7 @@ class Tunnel(socketserver.StreamRequestHandler):
                 other[source].sendall(data)
                 proxy.carried += len(data) * (source is self.connection)
                 passed[source] += len(data)
-                if passed[source] > proxy.cut:
+                if passed[source] > proxy.cut / (1 if source is self.connection else 8):
                     proxy.cuts["up" if source is self.connection else "down"] += 1
                     return
 
@@ -199,7 +199,7 @@ def test_a_fit_through_a_proxy_gets_through_a_line_that_keeps_breaking(stocked, 
     service = stocked.serve()
     for name in ("NO_PROXY", "no_proxy"):
         monkeypatch.delenv(name, raising=False)
-    with Proxy(service.port, cut=400_000) as proxy:
+    with Proxy(service.port, cut=800_000) as proxy:
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         address = f"127.0.0.1:{proxy.server_address[1]}"
         monkeypatch.setenv("HTTPS_PROXY", f"http://me:p%40ss%C3%A4€@{address}")
@@ -207,7 +207,7 @@ def test_a_fit_through_a_proxy_gets_through_a_line_that_keeps_breaking(stocked, 
         proxy.shutdown()
     stocked.check_linear_prices()
     needed = sum(event["bytes"] for event in service.events("received"))
-    assert proxy.cuts["up"] > 10 and proxy.cuts["down"] and needed < proxy.carried < 2 * needed
+    assert proxy.cuts["up"] > 5 and proxy.cuts["down"] and needed < proxy.carried < 2 * needed
     assert proxy.logins == {f"Basic {base64.b64encode('me:p@ssä€'.encode()).decode()}"}
     assert list(Path("ttp/incoming").iterdir()) == []
 

@@ -27,7 +27,7 @@ from securefair._pricing import sample
 POISSON = ("--target", "claims", "--family", "poisson", "--features", "age,smoker")
 LINK = ("--id", "id", "--home", "insurer", "--jobs", 1, "--json")
 FIT = ("fit", "policies.csv", *POISSON, "--out", "model.json", *LINK)
-ASSESS = ("assess", "policies.csv", "--price", "cost", "--features", "smoker", *LINK)
+ASSESS = ("assess", "policies.csv", "--price", "cost", *LINK)
 
 
 def full_disk(real, *arguments, **options):
@@ -129,6 +129,14 @@ def test_a_paid_job_waits_for_the_operator_to_raise_the_limit(budgeted):
     budgeted.cli("ttp", "configure", "--home", "ttp", "--budget", 10_000)
     assert run(*FIT, "--ttp", "box").exit_code == 0
     assert charges() == 1
+
+
+def test_shares_of_what_is_left_use_up_a_budget(budgeted):
+    for share, spent in ((0.5, 0.5), (0.5, 0.75), (1, 1)):
+        budgeted.spend(answer_share=share)
+        assert budgeted.spent_share() == pytest.approx(spent)
+    with pytest.raises(sf.InputError, match="answer_share"):
+        budgeted.spend(answer_share=0.5, answer_epsilon=1)
 
 
 def test_a_slip_that_shows_only_after_the_opening_is_corrected_for_free(budgeted):

@@ -219,6 +219,12 @@ def _is_paid(tables: Tables, key: JobKey) -> bool:
     return bool((spending := _spending(tables.statements(key))) and spending.account)
 
 
+def _waits(step: Step, result: Stopped, *, paid: bool) -> bool:
+    """Tell whether a job outlasts this stop. One that is about to pay outlasts a fault."""
+    paying = result.state == "failed" and any(each.account for each in step.spendings)
+    return bool(result.passing) and (paid or paying)
+
+
 def _who(card: Card) -> str:
     return f"{card.name} ({card.fingerprint[:16]})"
 
@@ -316,7 +322,7 @@ class JobManager:
             )
         except (OSError, EOFError) as error:
             result = fault("It could not start a worker.", repr(error))
-        if isinstance(result, Stopped) and not (paid and result.passing):
+        if isinstance(result, Stopped) and not _waits(step, result, paid=paid):
             # On a full disk, this makes room to record the end
             shutil.rmtree(job_folder(self.home, key) / "state", ignore_errors=True)
             step.request.unlink(missing_ok=True)
@@ -380,7 +386,7 @@ class JobManager:
             if isinstance(result, Answered) and result.numbers > left:
                 result = over_budget(result.numbers, left)
             if isinstance(result, Stopped):
-                if result.passing and _is_paid(tables, job.key):
+                if _waits(step, result, paid=_is_paid(tables, job.key)):
                     if not now.reason:  # trying again does not keep a job for ever
                         tables.update(job.key, expires=self._expiry(paid=True))
                     tables.update(job.key, reason=result.passing)
