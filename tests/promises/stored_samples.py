@@ -37,6 +37,15 @@ CORRECTED = {
             "by_group/*/actual_to_expected_*": "Its interval took every group's scatter as alike.",
         }.items()
     },
+    **dict.fromkeys(
+        (
+            *("anonymize/singling_out*", "anonymize/linkability/*", "anonymize/inference/*"),
+            *("compare/disclosure/singling_out*", "compare/disclosure/linkability/*"),
+            *("compare/disclosure/inference/*", "compare/disclosure/verdict", "compare/*bias"),
+            *("compare/*_deviation", "compare/*within_*_percent", "compare/*drivers/*"),
+        ),
+        "A release draws its rows and its controls in another way.",
+    ),
     "assess/proxy_effect/*": "The fit's estimator measures it.",
     "assess/proxies/*/[lu]*": "Their simulated errors are other draws.",
     "waiting-assess/proxy_effect": "Its estimator missed a gap that varies. A warning says so.",
