@@ -15,6 +15,7 @@ import click
 from docutils import nodes
 from latex2mathml.converter import convert as to_mathml
 from sphinx.application import Sphinx
+from sphinx.util import logging
 from sphinx.writers.html5 import HTML5Translator
 
 import securefair
@@ -157,12 +158,11 @@ def hide_constructor(app: Sphinx, kind: str, name: str, value: Any, *_: Any) -> 
 
 def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
     """Write LaTeX as MathML, which browsers typeset without a script or a download."""
-    if isinstance(node, nodes.math_block):
-        writer.body.append(
-            f'<div class="formula">{to_mathml(node.astext(), display="block")}</div>'
-        )
-    else:
-        writer.body.append(to_mathml(node.astext()))
+    block = isinstance(node, nodes.math_block)
+    mathml = to_mathml(node.astext(), display="block" if block else "inline")
+    if "\\" in mathml:
+        logging.getLogger(__name__).warning("unknown LaTeX command", location=node)
+    writer.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
     raise nodes.SkipNode
 
 
