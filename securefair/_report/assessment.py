@@ -509,8 +509,8 @@ def _price_table(found: Findings) -> Table:
 
 
 def _like_table(found: Findings) -> Table:
-    column = {f"Ratio to {found.largest}": ("like_for_like", _decimals)}
-    return _by_group(found, "Price at equal features, with 95% intervals", column)
+    caption = "Price at equal features, with 95% intervals"
+    return _by_group(found, caption, {f"Ratio to {found.largest}": ("like_for_like", _decimals)})
 
 
 def _claims_table(found: Findings) -> Table:
