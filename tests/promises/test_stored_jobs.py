@@ -43,8 +43,9 @@ def test_a_waiting_job_finishes(cli, tmp_path, monkeypatch, job, step):
     # At an odd step a request waits, and at an even one its reply.
     if step % 2:
         cli(*answer)
-    # A job that has asked nothing since its opening takes today's questions, which are one more.
-    for _ in range((max(stored["steps"]) - step) // 2 + (step <= 2)):
+    # A job that has asked nothing since its opening takes today's questions, which are more.
+    more = (step <= 2) * (2 if job == "assess" else 1)
+    for _ in range((max(stored["steps"]) - step) // 2 + more):
         cli(*command, code=3)
         cli(*answer)
     found = cli(*command).json

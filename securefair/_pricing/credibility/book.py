@@ -12,6 +12,7 @@ from securefair._base.errors import setting, warn
 from securefair._base.text import percent
 from securefair._models.families import Family
 from securefair._pricing.credibility.prior import Columns, Groups, Hyperprior, Prior
+from securefair.core._gaussian import OPENING_PORTION, noise_deviation
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Cohort
 
@@ -30,9 +31,18 @@ def true_shares(cohort: Cohort) -> Floats:
     return Groups(mechanisms_of(cohort)).correction_weights @ cohort.shares
 
 
+def shares_noise(cohort: Cohort) -> float:
+    """Return the variance that private answers add to the opening's counts."""
+    mu = cohort.spending.mu if cohort.spending else None
+    return noise_deviation(cohort.mechanism, mu, OPENING_PORTION) ** 2 if mu else 0.0
+
+
 def usable_shares(cohort: Cohort) -> Floats:
-    """Return `true_shares`, raised away from 0, as starting values for a fit."""
-    shares = np.maximum(true_shares(cohort), 0.01 / len(cohort.groups))
+    """Return `true_shares` as starting values: above 0, and equal if they are all noise."""
+    shares, count = true_shares(cohort), len(cohort.groups)
+    if (noise := shares_noise(cohort)) and not cohort.old_questions:
+        shares = 1 / count + (shares - 1 / count) / (1 + noise * (2 * count / cohort.surveyed) ** 2)
+    shares = np.maximum(shares, 0.01 / count)
     return shares / shares.sum()
 
 

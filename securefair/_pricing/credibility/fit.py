@@ -14,6 +14,7 @@ from securefair._models.matrices import take_rows
 from securefair._pricing.credibility.book import (
     Book,
     mechanisms_of,
+    shares_noise,
     true_shares,
     warn_if_survey_differs,
 )
@@ -33,7 +34,6 @@ from securefair._pricing.model import (
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings, differing_terms
 from securefair._pricing.weighted_loss.fit import Route, refuse_several_attributes
-from securefair.core._gaussian import OPENING_PORTION, noise_deviation
 from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import (
     ONE_SHOT_MAX_COLUMNS,
@@ -203,9 +203,8 @@ def _shares(measured: Measured, cohort: Cohort) -> tuple[Floats, float]:
     move every price alike. They then give way to the mean of P(group | x) (rule CR-9).
     """
     shares, book = true_shares(cohort), measured.start.book
-    if cohort.spending is None:
+    if not (noise := shares_noise(cohort)):
         return proper_shares(shares), 0.0
-    noise = noise_deviation(cohort.mechanism, cohort.spending.mu, OPENING_PORTION) ** 2
     doubt = 0.0 if cohort.old_questions else noise * np.mean(book.groups.noise_gains**2)
     kept = float(1 / (1 + doubt / (_SHARES_APART * book.n_people) ** 2))
     fitted = measured.propensity.chances[:, book.surveyed].mean(axis=1)
