@@ -237,7 +237,14 @@ _NEEDS = {
     "anonymize": {"claims-delta max-claims": "claims-epsilon"},
     "compare": {"claims-delta max-claims": "claims-epsilon"},
 }
-_OVERRULED = {"estimate-noise": {"seed": "anchor"}, "restore": {"home": "check"}}
+_OVERRULED = {
+    "estimate-noise": {"seed": "anchor"},
+    "restore": {"home": "check"},
+    "compare": {
+        "min-size method clusters rows-per-cluster levels pilot reduce-pilot diverse totals "
+        "claims-epsilon": "release"
+    },
+}
 
 
 def _warn_of_idle_flags(context: click.Context) -> None:
@@ -250,9 +257,10 @@ def _warn_of_idle_flags(context: click.Context) -> None:
         if given.isdisjoint(others.split()):
             for flag in sorted(given.intersection(flags.split())):
                 warn(f"--{flag} has no effect without --{' or --'.join(others.split())}.")
-    for flag, other in _OVERRULED.get(name, {}).items():
-        if {flag, other} <= given:
-            warn(f"--{flag} has no effect with --{other}.")
+    for flags, other in _OVERRULED.get(name, {}).items():
+        if other in given:
+            for flag in sorted(given.intersection(flags.split())):
+                warn(f"--{flag} has no effect with --{other}.")
 
 
 def _run(work: Callable[[], Outcome], *, as_json: bool, debug: bool) -> int:

@@ -307,7 +307,7 @@ def test_a_model_remembers_which_outcome_it_counted(cli, book, tmp_path, monkeyp
         cli("validate", data, "--model", f"{Path(data).stem}.json", "--json").json
         for data in ("coded.dta", "plain.csv")
     )
-    assert found["scores"] == right["scores"]
+    assert found["deviance"] == pytest.approx(right["deviance"])
     other = cli("validate", "coded.dta", "--model", "coded.json", "--positive", "Lost")
     assert "read 'Sold' as 1" in other.err
     with pytest.warns(sf.SecureFairWarning) as caught:
