@@ -43,11 +43,11 @@ fallback_option = click.option(
     metavar="MODEL",
     multiple=True,
     required=True,
-    help="A model or a ratebook. Two models multiply, as frequency and severity.",
+    help="A model, a premium.json or a ratebook. Two models multiply, as frequency and severity.",
 )
 @click.option("--id", "id_", metavar="COL", help="A column to copy to the output, as typed.")
 @click.option(
-    "--all", "all_prices", is_flag=True, help="Add the unawareness and best-estimate prices."
+    "--all", "all_prices", is_flag=True, help="Add the unawareness price, and the price's parts."
 )
 @click.option(
     "--intervals", is_flag=True, help="Add 95% intervals for the price and for its change."
@@ -138,7 +138,7 @@ portfolio_options = stacked(
         metavar="MODEL",
         multiple=True,
         required=True,
-        help="A model. Two models multiply, as frequency and severity.",
+        help="A model or a premium.json. Two models multiply, as frequency and severity.",
     ),
     click.option(
         "--missing",
@@ -193,7 +193,7 @@ def report_command(
     premium = read_premium(paths).with_fallbacks(fallback)
     with collect_warnings() as warnings:
         frame = _read_portfolio(data, [premium], reading, [*filter(None, [settings["current"]])])
-    report = report_premium(premium, frame, warnings=warnings, **settings)
+    report = report_premium(premium, frame, warnings=warnings, data=data, **settings)
     report.write_report(out)
     return Outcome.of(report, out=out)
 
@@ -207,8 +207,7 @@ def check_page(out: str, inputs: Sequence[str]) -> None:
 
 def read_premium(paths: Sequence[str], documents: Sequence[bytes] = ()) -> "Premium":
     """Read model files, unless their `documents` are at hand. A ratebook is refused."""
-    from securefair._pricing.model import decode_model
-    from securefair._pricing.prices.three_prices import Premium
+    from securefair._pricing.prices.perils import decode_premium
 
     files = list(zip(documents or map(read_bytes, paths), paths, strict=True))
     for content, path in files:
@@ -217,7 +216,7 @@ def read_premium(paths: Sequence[str], documents: Sequence[bytes] = ()) -> "Prem
                 f"{path} is a ratebook, not a model. `securefair optimize --report FILE.html` "
                 "writes a ratebook's page, and `securefair price` applies it."
             )
-    return Premium([decode_model(*file) for file in files])
+    return decode_premium(files)
 
 
 def _read_portfolio(
@@ -236,7 +235,7 @@ def _read_portfolio(
         text=[name for each in premiums for name in each.text_inputs],
         numeric=numeric,
         optional=premiums[0].optional_inputs,
-        outcomes=[premiums[0].target],
+        outcomes=[peril.target for peril in premiums[0].perils.values()],
         **reading,
     )
 
@@ -293,7 +292,7 @@ def export_command(
     "--power",
     type=float,
     metavar="P",
-    help="Score by this Tweedie deviance. [default: the model's family; 1.5 for two models]",
+    help="Score by this Tweedie deviance. [default: the model's family; 1.5 for several]",
 )
 @fallback_option
 @click.option("--title", metavar="TEXT", help="The page's heading.")

@@ -24,6 +24,7 @@ from securefair._commercial.ratebook import Ratebook
 from securefair._commercial.wording import evidence_fields, findings
 from securefair._parties.labels import NoisyLabels, positions_in
 from securefair._pricing.estimator import FairEstimator
+from securefair._pricing.model_classes import ProjectPremium
 from securefair._tables.columns.values import aligned, as_frame
 
 
@@ -265,7 +266,7 @@ class OptiGrad(RatebookSettings, BaseEstimator):
 
 def _pure_premium(table: pd.DataFrame, cost: Any) -> PurePremium:
     models = cost if isinstance(cost, list | tuple) else [cost]
-    if models and all(isinstance(model, FairEstimator) for model in models):
+    if models and all(isinstance(model, FairEstimator | ProjectPremium) for model in models):
         return from_models(models)
     if cost is None:
         raise InputError("cost is None. Pass the pure premium: a column's name, values or a model.")

@@ -26,7 +26,8 @@ from securefair._commercial.fairness import Attribute, Continuous, Groups
 from securefair._models.design.matrix import Design, learn_design
 from securefair._models.matrices import MOST_CODES, is_copy
 from securefair._parties.labels import NoisyLabels
-from securefair._pricing.model import Model, decode_model, encode_model
+from securefair._pricing.model import Model, encode_model
+from securefair._pricing.prices.perils import Perils, decode_premium
 from securefair._pricing.prices.three_prices import Premium
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.levels import group_levels
@@ -141,7 +142,7 @@ class PurePremium(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
     def premium(self) -> Premium:
         """The fitted models, if the pure premium is not a column."""
         files = (msgspec.json.encode(content) for content in self.model_files)
-        return Premium([decode_model(data, "The ratebook's pure premium") for data in files])
+        return decode_premium([(data, "The ratebook's pure premium") for data in files])
 
     @property
     def inputs(self) -> list[str]:
@@ -162,20 +163,25 @@ class PurePremium(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
 
 
 def from_models(given: Sequence[Any]) -> PurePremium:
-    """Take the pure premium from one model, or frequency and severity: fitted, or their files."""
-    models = Premium([_model(each) for each in given]).models
+    """Take the pure premium from one model, frequency and severity, or a project's premium.
+
+    Each is fitted, or a file. A project's loadings are left out: the ratebook sets its own.
+    """
+    premium = decode_premium([_file(each) for each in given]).pure
+    models = premium.models
     if len(models) == 1 and (models[0].unit.claims or models[0].family.name == "binomial"):
         warn("The pure premium's model gives a cost per claim or a probability, not a premium.")
-    slim = [msgspec.structs.replace(model, intervals=None) for model in models]
-    return PurePremium(model_files=[msgspec.json.decode(encode_model(model)) for model in slim])
+    slim = premium.with_models([msgspec.structs.replace(m, intervals=None) for m in models])
+    files = [slim.encode()] if isinstance(slim, Perils) else map(encode_model, slim.models)
+    return PurePremium(model_files=[msgspec.json.decode(content) for content in files])
 
 
-def _model(given: Any) -> Model:
+def _file(given: Any) -> tuple[bytes, object]:
     if isinstance(given, str | os.PathLike):
-        return decode_model(read_bytes(given), given)
-    if not isinstance(model := getattr(given, "_fitted", None), Model):
+        return read_bytes(given), given
+    if not isinstance(fitted := getattr(given, "_fitted", None), Model | Perils):
         raise InputError("The pure premium needs a fitted FairLinear, FairGLM or FairMLP.")
-    return model
+    return fitted.encode() if isinstance(fitted, Perils) else encode_model(fitted), "The model"
 
 
 def positive(column: pd.Series, what: str) -> Floats:

@@ -45,6 +45,17 @@ def take_columns(matrix: Matrix, columns: Ints | list[int]) -> Matrix:
     return matrix if len(columns) == matrix.shape[1] else matrix[:, columns]
 
 
+def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
+    """Join blocks of columns. The result is sparse if any of them is."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.hstack(blocks)
+    from scipy.sparse import csr_array, hstack
+
+    return hstack([csr_array(block) for block in blocks], format="csr")
+
+
 def row_blocks(matrix: Matrix) -> Iterator[tuple[slice, Matrix]]:
     """Yield runs of rows that are small enough to copy."""
     rows, columns = matrix.shape

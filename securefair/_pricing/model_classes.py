@@ -16,6 +16,7 @@ from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
 from securefair._pricing.summary import term_tests
 from securefair._pricing.tariff.tables import export_tariff
+from securefair._tables.columns.values import as_frame
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -227,3 +228,55 @@ def estimator_for(model: Model) -> FairEstimator:
         )
     estimator._model = model
     return estimator
+
+
+class ProjectPremium:
+    """A project's premium, as `run` makes it and `load_model` reads it from premium.json.
+
+    `report`, `validate` and `OptiGrad` take it in place of a model.
+    """
+
+    def __init__(self, premium: Premium) -> None:
+        self._fitted = premium
+
+    def __repr__(self) -> str:
+        return f"<ProjectPremium of {', '.join(self._fitted.perils)}>"
+
+    def predict(self, X: Any) -> pd.Series:
+        """Return the premium that is charged."""
+        return self._fitted.prices(as_frame(X)).frame()["price"]
+
+    def prices(
+        self, X: Any, *, fallback: Mapping[str, object] | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Return `price`, `unawareness`, the best estimates, and each `peril[NAME]` unloaded.
+
+        It takes `intervals`, `balance`, `current`, `max_change` and `missing`, as a model does.
+        """
+        premium = self._fitted.with_fallbacks(fallback)
+        return price_table(premium, as_frame(X), PriceOptions(all_prices=True, **options)).table
+
+    def export(
+        self,
+        X: Any,
+        out: PathLike | None = None,
+        *,
+        balance: bool = False,
+        fallback: Mapping[str, object] | None = None,
+        missing: str | None = None,
+    ) -> dict[str, pd.DataFrame]:
+        """Return the tables for a rating engine, and write them to a workbook or a folder `out`."""
+        premium = self._fitted.with_fallbacks(fallback)
+        tariff = export_tariff(premium, as_frame(X), missing=missing, balance=balance)
+        if out is not None:
+            tariff.write(out)
+        return tariff.tables
+
+
+def premium_of(given: Sequence[Any]) -> Premium | None:
+    """Return the premium of one or two estimators or of a project, and None for anything else."""
+    if len(given) == 1 and isinstance(given[0], ProjectPremium):
+        return given[0]._fitted
+    if all(isinstance(each, FairEstimator) for each in given):
+        return Premium([each._fitted for each in given])
+    return None

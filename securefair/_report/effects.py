@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from securefair._base.errors import collect_warnings
-from securefair._base.text import Table, percent
+from securefair._base.text import Table, number, percent
 from securefair._pricing.prices import comparison
 from securefair._pricing.prices.adjustments import Renewal
 from securefair._pricing.prices.comparison import (
@@ -16,12 +16,13 @@ from securefair._pricing.prices.comparison import (
     SIZEABLE,
     PriceEffects,
 )
+from securefair._pricing.prices.three_prices import Prices
 from securefair._pricing.results import group_table
 from securefair._report.page import Block, Bullets, Note, Section, chart, draw_changes
 
 _STEPS = (0.01, 0.05, 0.1)
 _NOT_MEASURED = "takes one more exchange with the TTP. Fit with --intervals to get it."
-_SEGMENTS_SHOWN = 5
+_SEGMENTS_SHOWN = 4
 NO_MOVE = "At equal total premium, no price differs from the unawareness price."
 
 
@@ -43,13 +44,43 @@ def change_section(compared: PriceEffects) -> Section:
         )
     if compared.moves:
         draw = partial(draw_changes, {"": changes})
-        blocks += [chart("Rows by change in price", draw, height=2.6), _sizes(compared)]
+        blocks += [chart("Rows by change in price", draw, wide=True, height=1.9), _sizes(compared)]
     elif len(changes):
         blocks.append(NO_MOVE)
-    moves = compared.moves_by_segment
-    columns = {"Unawareness": moves["before"], "Discrimination-free": moves["after"]}
-    blocks += _largest_moves(moves, "", columns | {"Change at equal total": _signed(moves)})
-    return Section("Who pays more and less", [*blocks, *_group_blocks(compared)])
+    if compared.only_noise:
+        blocks.append("No segment is singled out, since the changes cannot be told from noise.")
+    else:
+        moves = compared.moves_by_segment
+        columns = {"Unawareness": moves["before"], "Discrimination-free": moves["after"]}
+        blocks += _largest_moves(moves, "", columns | {"Change at equal total": _signed(moves)})
+    return Section("Who pays more and less", blocks)
+
+
+def before_and_after(compared: PriceEffects, renewal: Renewal | None) -> Section:
+    """Set each peril's mean price, and the premium's, beside the unawareness price's."""
+    portfolio, premium = compared.portfolio, compared.premium
+    prices, loadings = portfolio.prices, premium.loadings
+
+    def row(name: str, own: Prices) -> list[object]:
+        before, after = map(portfolio.mean, (own.unawareness, own.price))
+        if not (positive := own.unawareness > 0).any():
+            return [name, before, after, None]
+        ends = np.quantile(own.price[positive] / own.unawareness[positive] - 1, [0.05, 0.95])
+        return [name, before, after, " to ".join(percent(end, signed=True) for end in ends)]
+
+    rows = [row(compared.names(name), own) for name, own in prices.perils.items()]
+    if loadings.fixed:
+        rows.append(["Fixed expenses", loadings.fixed, loadings.fixed, ""])
+    whole = "Premium" if prices.perils else "All rows"
+    if loadings.loss_ratio != 1:
+        whole += f", at a loss ratio of {percent(loadings.loss_ratio)}"
+    rows.append(row(whole, prices))
+    header = ["Mean", "Unawareness", "Discrimination-free", "Nine rows in ten change by"]
+    blocks: list[Block] = [Table(f"Prices {compared.per}", header, rows)]
+    if renewal is not None:
+        now = f"The mean premium that is paid now is {number(portfolio.mean(renewal.current))}."
+        blocks.append(" ".join([now, *renewal_summary(renewal)]))
+    return Section("Before and after", blocks)
 
 
 def _sizes(compared: PriceEffects) -> Table:
@@ -78,12 +109,15 @@ def _signed(moves: pd.DataFrame) -> pd.Series:
     return moves["change"].map(partial(percent, signed=True))
 
 
-def _group_blocks(compared: PriceEffects) -> list[Block]:
+def group_section(compared: PriceEffects) -> Section:
+    """Give the groups' mean claims and prices. A sum of many models gives only its own."""
     blocks: list[Block] = []
-    premium = comparison.premium_by_group(compared.premium) if len(compared.models) == 2 else None
+    whole = len(compared.models) > 1 or compared.portfolio.prices.perils
+    premium = comparison.premium_by_group(compared.premium) if whole else None
     if premium is not None:
         blocks.append(_group_table(compared, f"Mean premium by group, {compared.per}", premium))
-    for model in compared.models:
+    brief = premium is not None and len(compared.models) > 2 and not compared.models[0].attributes
+    for model in [] if brief else compared.models:
         target, per = compared.names(model.unit.target), compared.names.per(model.per)
         if model.group_measures is None:
             blocks.append(Note(f"The mean {target} by group {_NOT_MEASURED}"))
@@ -97,14 +131,14 @@ def _group_blocks(compared: PriceEffects) -> list[Block]:
                 )
             ]
     if any(model.group_measures for model in compared.models):
-        product = " The premium's are the products of the two models'." * (premium is not None)
+        product = " The premium's are put together from the models'." * (premium is not None)
         blocks.append(
             "Means by group are estimates for the true groups in the fitted portfolio, corrected "
             f"for the randomization.{product} A gap is to the largest group, as a ratio and, in "
             "brackets, in standard deviations of the price. Discrimination-free prices need not "
             "have equal means: groups may differ in the rating factors."
         )
-    return blocks
+    return Section("Means by group", blocks)
 
 
 def _group_table(compared: PriceEffects, caption: str, table: pd.DataFrame) -> Table:
@@ -140,14 +174,14 @@ def proxy_section(compared: PriceEffects) -> Section:
     elif not any(model.group_measures for model in compared.models):
         blocks.append(Note(f"Each factor's correlation with the groups {_NOT_MEASURED}"))
     rows = []
-    for factor, share in comparison.variance_explained(compared):
+    for factor, share in [] if compared.only_noise else comparison.variance_explained(compared):
         changes = factor.change[(factor.segments.shares >= SIZEABLE) & ~np.isnan(factor.change)]
         if len(changes):
             ends = (percent(end, signed=True) for end in (changes.min(), changes.max()))
             rows.append([factor.name, percent(share, decimals=0), *ends])
     if rows:
         header = ["Factor", "Share of the correction", "Lowest change", "Highest change"]
-        what = "premium" if len(compared.models) == 2 else "price"
+        what = "premium" if len(compared.models) > 1 else "price"
         blocks += [
             Table(f"How far the {what} moves along each factor", header, rows),
             "A factor's share is the part of the changes' variance that its levels explain alone. "
@@ -166,7 +200,8 @@ def balance_section(compared: PriceEffects) -> Section:
         for own in [m.measures]
     ]
     if portfolio.observed is not None:
-        by_row = (portfolio.observed, portfolio.prices.unawareness, portfolio.prices.price)
+        prices = compared.pure.portfolio.prices
+        by_row = (portfolio.observed, prices.unawareness, prices.price)
         observed, unawareness, price = map(portfolio.total, by_row)
         totals.append(("The rows of this report", observed, unawareness, price))
     rows = [[*row, percent(row[3] / row[1], decimals=2) if row[1] > 0 else None] for row in totals]
@@ -187,8 +222,13 @@ def balance_section(compared: PriceEffects) -> Section:
             balance = compared.premium.balance(portfolio.frame)
         blocks.append(
             f"Multiplying every price by {'' if balance.exact else 'about '}{balance.factor:.4f} "
-            "gives the fitted portfolio the total of its claims. The price command does so with "
-            + ("--balance." if len(models) == 1 else "--balance-on.")
+            "gives the fitted portfolio the total that its claims need. The price command does so "
+            "with "
+            + (
+                "--balance-on."
+                if len(models) == 2 and not portfolio.prices.perils
+                else "--balance."
+            )
         )
     return Section("Balance", blocks)
 

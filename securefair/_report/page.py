@@ -81,6 +81,7 @@ class Section:
 
     title: str
     blocks: Sequence[Block]
+    folded: bool = False  # on screen; in print, the first such section starts a new page
 
 
 def _numeric_columns(table: Table) -> list[bool]:
@@ -98,14 +99,19 @@ def _runs(blocks: Sequence[Block]) -> list[tuple[str, list[Block]]]:
     return [(kind, list(run)) for kind, run in runs]
 
 
-def render_page(title: str, sections: Sequence[Section], *, subtitle: str = "") -> str:
-    """Return the page as HTML. Sections without blocks are left out."""
+def render_page(
+    title: str, sections: Sequence[Section], *, subtitle: str = "", stamp: Sequence[str] = ()
+) -> str:
+    """Return the page as HTML, without empty sections. Every printed page bears the `stamp`."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(
         shown=cell_text,
         runs=_runs,
+        css=lambda text: "".join(
+            c if c.isalnum() or c in " .,:-" else f"\\{ord(c):06x} " for c in visible(text)
+        ),
         numeric_columns=_numeric_columns,
         base64=lambda content: base64.b64encode(content).decode(),
     )
@@ -113,6 +119,7 @@ def render_page(title: str, sections: Sequence[Section], *, subtitle: str = "") 
     return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
         title=title,
         subtitle=subtitle,
+        stamp=stamp,
         sections=[section for section in sections if section.blocks],
         style=folder.joinpath("page.css").read_text("utf-8"),
         version=__version__,

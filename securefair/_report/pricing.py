@@ -1,6 +1,9 @@
 """The pricing report: one page on a fitted model, for a pricing committee."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
+from datetime import date
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,18 +11,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 from msgspec.structs import replace
 
+from securefair import __version__
 from securefair._base import text as terminal
 from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.files import PathLike, check_writable
 from securefair._base.progress import task
 from securefair._base.result import Result
-from securefair._base.text import Table, epsilon_text, number, percent
+from securefair._base.text import Table, number, percent
 from securefair._pricing.model import Model, Verdict
 from securefair._pricing.prices import comparison
 from securefair._pricing.prices.adjustments import Renewal, price_portfolio, with_current
 from securefair._pricing.prices.comparison import Names, PriceEffects
+from securefair._pricing.prices.perils import as_one_model
 from securefair._pricing.prices.three_prices import Premium
-from securefair._pricing.results import POOLED, has_proxy_effect, verdict_lines
+from securefair._pricing.results import POOLED, verdict_lines
 from securefair._report import effects
 from securefair._report.page import (
     Block,
@@ -31,18 +36,23 @@ from securefair._report.page import (
     render_page,
     write_page,
 )
-from securefair._report.privacy import privacy_section, privacy_summary
+from securefair._report.privacy import guarantee, leading_epsilon, privacy_section
 from securefair._report.relativities import factor_section, relativity_section
 from securefair._tables.columns.values import as_frame
 
 _WEAK_PROXY = 0.1
+_GUARANTEE = "The privacy guarantee"
+_SIDE_BY_SIDE = 2  # models in one table
 
 
 class PricingReport(Result):
     """What `report` returns: the findings, the charts and the page."""
 
-    def __init__(self, title: str, subtitle: str, sections: Sequence[Section], rows: int) -> None:
+    def __init__(
+        self, title: str, subtitle: str, sections: Sequence[Section], rows: int, stamp: list[str]
+    ) -> None:
         self._title, self._subtitle, self._sections, self._rows = title, subtitle, sections, rows
+        self._stamp = stamp
 
     def figures(self) -> dict[str, Figure]:
         """Return the page's charts as Matplotlib figures, by their captions."""
@@ -53,13 +63,14 @@ class PricingReport(Result):
         write_page(path, self._page())
 
     def _page(self) -> str:
-        return render_page(self._title, self._sections, subtitle=self._subtitle)
+        return render_page(self._title, self._sections, subtitle=self._subtitle, stamp=self._stamp)
 
     def _fields(self) -> dict[str, Any]:
         return {"rows": self._rows}
 
     def _blocks(self) -> list[terminal.Block]:
-        summary = self._sections[0].blocks
+        shown = ("Summary", _GUARANTEE)
+        summary = [block for each in self._sections if each.title in shown for block in each.blocks]
         notes = [each.text for each in summary if isinstance(each, Note) and not each.warning]
         findings = [line for each in summary if isinstance(each, Bullets) for line in each.items]
         return [f"Read {self._rows:,} rows.", *notes, *findings]
@@ -81,7 +92,7 @@ def report(
     """Report on a fitted model's prices for a portfolio. It needs nobody's group.
 
     Args:
-        model: A fitted or loaded `FairLinear`, `FairGLM` or `FairMLP`.
+        model: A fitted or loaded `FairLinear`, `FairGLM` or `FairMLP`, or a project's premium.
         X: The portfolio. It needs the features. If it also has the exposure and the target, under
             the names that they had in the fit, means are weighted and compared with the claims.
         severity: A second model, which multiplies the first within each group.
@@ -93,15 +104,15 @@ def report(
         fallback: By factor, the level that stands in for one that the fit never saw.
         missing: "error" or "drop", for rows that lack a value. By default, what the fit did.
     """
-    from securefair._pricing.estimator import FairEstimator
+    from securefair._pricing.model_classes import premium_of
 
-    if not isinstance(model, FairEstimator):
+    if (premium := premium_of([model] if severity is None else [model, severity])) is None:
         raise InputError(
             f"model is a {type(model).__name__}. Pass a fitted FairLinear, FairGLM or FairMLP, "
-            "with any severity model as severity=. write_report also takes a fitted OptiGrad, with "
-            "at most a title."
+            "with any severity model as severity=, or a project's premium alone. write_report also "
+            "takes a fitted OptiGrad, with at most a title."
         )
-    premium = Premium(model._with(severity)).with_fallbacks(fallback)
+    premium = premium.with_fallbacks(fallback)
     renewal: dict[str, Any] = {"current": current, "max_change": max_change, "balance": balance}
     return report_premium(
         premium, as_frame(X), title=title, names=names, missing=missing, **renewal
@@ -147,28 +158,33 @@ def report_premium(
     missing: str | None = None,
     extra: Sequence[Section] = (),
     warnings: Sequence[str] = (),
+    data: PathLike | None = None,
 ) -> PricingReport:
-    """Make the report. `extra` sections and earlier `warnings` come at its end."""
+    """Make the report. `extra` sections and earlier `warnings` come at its end.
+
+    `data` is the file that `frame` was read from.
+    """
     if balance and current is None:
         raise InputError(
             f"{setting('balance')} concerns a renewal, so it needs {setting('current')}. The "
             "report's other comparisons are always at equal total premium."
         )
     called, groups = Names(names, premium), not premium.pooled
+    stamp = _stamp(premium, frame, data)
     frame, current = with_current(frame, current)
     with collect_warnings() as raised, task("Making the report", 3) as advance:
         compared = PriceEffects(price_portfolio(premium, frame, missing), called)
         advance()
         renewal = comparison.find_renewal(compared.portfolio, current, max_change, balance)
         advance()
-        sections = [
-            *(
-                [effects.change_section(compared), effects.proxy_section(compared)]
-                if groups
-                else []
-            ),
+        front, detail = [], []
+        if groups:
+            front = [effects.before_and_after(compared, renewal), effects.change_section(compared)]
+            front.append(Section(_GUARANTEE, [Bullets(guarantee(premium.models))]))
+            detail = [effects.group_section(compared), effects.proxy_section(compared)]
+        detail += [
             effects.renewal_section(compared, renewal),
-            factor_section(compared),
+            factor_section(compared.pure),
             relativity_section(compared),
             effects.balance_section(compared),
             *([privacy_section(compared)] if groups else []),
@@ -177,11 +193,14 @@ def report_premium(
         ]
         advance()
     notes = _warnings(compared, [*warnings, *raised])
-    sections.insert(0, summary_section(compared, renewal, len(notes)))
-    sections.append(
-        Section("Warnings", notes or ["Neither the fit nor this report gave a warning."])
+    detail.append(Section("Warnings", notes or ["Neither the fit nor this report gave a warning."]))
+    sections = [summary_section(compared, renewal, len(notes)), *front]
+    sections += [Section(each.title, each.blocks, folded=True) for each in detail]
+    parts = (
+        called(name) or " × ".join(called(m.unit.target) for m in peril.models)
+        for name, peril in premium.perils.items()
     )
-    subtitle = f"{' × '.join(called(m.unit.target) for m in premium.models)}, {compared.per}."
+    subtitle = f"{' + '.join(parts)}, {compared.per}."
     if groups:
         subtitle += f" Protected groups: {', '.join(map(called, premium.groups))}."
     if any(
@@ -191,7 +210,32 @@ def report_premium(
     ):
         title = title or "Corrected prices"  # they may still use the group
     title = title or ("Discrimination-free prices" if groups else "Prices without groups")
-    return PricingReport(title, subtitle, sections, len(frame))
+    return PricingReport(title, subtitle, sections, len(frame), stamp)
+
+
+def _stamp(premium: Premium, frame: pd.DataFrame, data: PathLike | None) -> list[str]:
+    """Name what an auditor needs to match the report to its table and to the transcripts."""
+    if data is not None and Path(data).is_file():
+        with Path(data).open("rb") as stream:
+            digest = hashlib.file_digest(stream, "sha256").hexdigest()
+        table = f"Data: {Path(data).name}, SHA-256 {digest[:16]}."
+    else:
+        rows = pd.util.hash_pandas_object(frame.filter(premium.inputs).assign(row=0), index=False)
+        table = f"Data: {len(frame):,} rows, digest {hashlib.sha256(rows.values).hexdigest()[:16]}."
+    records = [model.record for model in premium.models]
+    jobs = [record.job for record in records if record.job and "ttp" in record.job]
+    named = {role: [job[role.lower()] for job in jobs] for role in ("Insurer", "TTP", "Collector")}
+    named["Verifier"] = [
+        r.spending.verifier_name or "" for r in records if r.spending and r.verified
+    ]
+    named["Jobs"] = [f"{job['job']} ({job['date'][:10]})" for job in jobs]
+    lines = [f"{role}: {', '.join(dict.fromkeys(own))}." for role, own in named.items() if own]
+    if any(r.traffic and not r.simulated and not r.job for r in records):
+        lines.append("A model of an earlier release names neither its parties nor its job.")
+    elif not jobs:
+        lines = ["Parties: one machine played them all."] * any(r.simulated for r in records)
+        lines = [*(lines or ["Parties: the insurer alone."]), "Jobs: none with a TTP."]
+    return [f"Written {date.today()} by securefair {__version__}.", table, *lines]
 
 
 # The summary: whether the groups differ, how sure the correction is, and what it does.
@@ -200,17 +244,19 @@ def report_premium(
 def verdict_blocks(compared: PriceEffects) -> list[Block]:
     """Give each model's verdict, and for two models the size and error of the premium's."""
     models, notes = compared.models, []
+    if compared.premium.verdict is not None:
+        models = [as_one_model(compared.premium)]
     for model in models:
         lines = verdict_lines(_renamed(compared, model)) or [
             "This fit does not say whether its correction can be told from noise. A GLM fitted "
             "with the default shrinkage does."
         ]
-        prefix = [f"{compared.heading(model)}:"] if len(models) == 2 else []
+        prefix = [f"{compared.heading(model)}:"] if len(models) > 1 else []
         if model.record.from_survey:
             lines = [*lines, random_answers_line(model.shares)]
         paragraphs = lines if model.attributes else [" ".join(lines)]
         notes += [" ".join([*prefix, paragraph]) for paragraph in paragraphs]
-    if len(models) == 2 and (found := comparison.correction_size(compared)):
+    if len(models) > 1 and (found := comparison.correction_size(compared)):
         notes.append(
             f"The premium: together, the corrections move a typical price by {percent(found[0])}, "
             f"with an error of {percent(found[1])}."
@@ -264,15 +310,9 @@ def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings:
         ("rows priced", len(portfolio.weights)),
         (f"mean price, {compared.per}", portfolio.mean(portfolio.prices.price)),
     ]
-    findings = [
-        _total_finding(compared),
-        *(
-            m.record.cap.sentence(base_price=bool(m.options.base_price))
-            for m in models
-            if m.record.cap
-        ),
-    ]
-    if renewal is not None:
+    findings = [_total_finding(compared)]
+    findings += _cap_sentences(compared) if len(models) <= _SIDE_BY_SIDE else []
+    if renewal is not None and compared.premium.pooled:
         findings.append(" ".join(effects.renewal_summary(renewal)))
     blocks: list[Block]
     if compared.premium.pooled:
@@ -280,13 +320,12 @@ def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings:
     else:
         if len(compared.changes):
             facts.append(("mean size of a change", percent(float(np.abs(compared.changes).mean()))))
-        facts.append(("local privacy loss ε", epsilon_text(max(m.epsilon for m in models))))
+        facts.append(leading_epsilon(models))
         findings[:0] = [
             *_change_findings(compared),
             *_group_findings(compared),
             *_proxy_findings(compared),
         ]
-        findings.append(privacy_summary(models))
         blocks = [
             *verdict_blocks(compared),
             Facts(facts),
@@ -299,13 +338,24 @@ def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings:
     return Section("Summary", blocks)
 
 
+def _cap_sentences(compared: PriceEffects) -> list[str]:
+    return [
+        f"{compared.heading(m)}: " * (len(compared.models) > _SIDE_BY_SIDE)
+        + m.record.cap.sentence(base_price=bool(m.options.base_price))
+        for m in compared.models
+        if m.record.cap
+    ]
+
+
 def _introduction(compared: PriceEffects) -> str:
     fitted = "fitted so that other rating factors do not stand in for the protected group"
     against = "They are compared here with the unawareness price"
     if not compared.base_prices:
+        both = "are expected claims, without expenses or margin"
+        both = both if compared.pure is compared else "have the same loadings"
         return (
             f"These prices do not use a customer's group, and they are {fitted}. {against}, which "
-            "simply leaves the group out. Both are expected claims, without expenses or margin."
+            f"simply leaves the group out. Both {both}."
         )
     own = " × ".join(map(compared.names, compared.base_prices))
     tests = (_on_direct_use(m, compared.names) for m in compared.models if m.options.base_price)
@@ -337,8 +387,7 @@ def _change_findings(compared: PriceEffects) -> list[str]:
         f"At equal total premium, {more:.0%} of the rows pay more and {less:.0%} pay less. "
         f"Nine in ten change by between {low} and {high}."
     ]
-    verdicts = [model.verdict for model in compared.models]
-    if all(verdict and not has_proxy_effect(verdict) for verdict in verdicts):
+    if compared.only_noise:
         return [f"{sentences[0]} These changes cannot be told from noise."]
     movers = [
         f"The largest {move} is where {row.factor} is {row.level} "
@@ -380,16 +429,26 @@ def _total_finding(compared: PriceEffects) -> str:
     )
     text = f"The mean price is {number(price)}{against}."
     if portfolio.observed is not None and (observed := portfolio.mean(portfolio.observed)) > 0:
+        if compared.pure is not compared:
+            return f"{text} These rows' claims are {percent(observed / price)} of the premium."
         text += f" The prices add up to {percent(price / observed)} of these rows' claims."
     return text
 
 
 def _model_section(compared: PriceEffects) -> Section:
     models = compared.models
-    facts = [_model_facts(compared, model) for model in models]
-    rows = [[name, *(each[name] for each in facts)] for name in facts[0]]
-    header = ["", *map(compared.heading, models)]
-    blocks: list[Block] = [Table("", header, [row for row in rows if any(row[1:])])]
+    blocks: list[Block] = []
+    for name, peril in compared.premium.perils.items():
+        facts = [_model_facts(compared, model) for model in peril.models]
+        rows = [[key, *(each[key] for each in facts)] for key in facts[0]]
+        header = [compared.names(name), *map(compared.heading, peril.models)]
+        blocks.append(Table("", header, [row for row in rows if any(row[1:])]))
+        if compared.premium.verdict is not None:
+            blocks += [
+                " ".join([f"{compared.heading(m)}:", *verdict_lines(_renamed(compared, m))])
+                for m in peril.models
+            ]
+    blocks += _cap_sentences(compared) if len(models) > _SIDE_BY_SIDE else []
     if not compared.premium.pooled:
         shares = zip(map(compared.names, models[0].groups), models[0].reference, strict=True)
         blocks.append(
@@ -433,9 +492,10 @@ def _model_facts(compared: PriceEffects, model: Model) -> dict[str, str | None]:
 
 def _warnings(compared: PriceEffects, others: Sequence[str]) -> list[Block]:
     models, called = compared.models, compared.names
-    texts = [
-        f"Fit of {called(m.unit.target)}: {text}" for m in models for text in m.record.warnings
-    ]
-    known = {text for model in models for text in model.record.warnings}
-    texts += [text for text in dict.fromkeys(others) if text not in known]
+    fits: dict[str, list[str]] = {}
+    for model in models:
+        for text in model.record.warnings:
+            fits.setdefault(text, []).append(called(model.unit.target))
+    texts = [f"Fit of {', '.join(targets)}: {text}" for text, targets in fits.items()]
+    texts += [text for text in dict.fromkeys(others) if text not in fits]
     return [Note(text, warning=True) for text in texts]

@@ -1,11 +1,11 @@
 """The report's section on privacy: the settings, what each party saw, and the limits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from securefair._base.text import Table, epsilon_text
 from securefair._pricing.model import Model
-from securefair._pricing.prices.comparison import PriceEffects, total_spending
+from securefair._pricing.prices.comparison import PriceEffects, by_job, total_spending
 from securefair._pricing.results import privacy_lines
 from securefair._report.page import Block, Bullets, Heading, Note, Section
 
@@ -44,6 +44,23 @@ def _verified(models: Sequence[Model]) -> bool:
     return all(model.record.spending and model.record.spending.verifier for model in models)
 
 
+def _sees_answers_only(models: Sequence[Model]) -> bool:
+    return all(m.record.spending and m.record.protocol != "plain" for m in models)
+
+
+def leading_epsilon(models: Sequence[Model]) -> tuple[str, str]:
+    """Return the ε that bounds what the insurer learns of a person, with its name."""
+    if _sees_answers_only(models) and (spent := total_spending(models)):
+        return "answer ε, against the insurer", epsilon_text(spent[0])
+    return "local privacy loss ε", epsilon_text(max(model.epsilon for model in models))
+
+
+def guarantee(models: Sequence[Model]) -> list[str]:
+    """Say how the groups and the claims were protected, and which ε matters to whom."""
+    limits = _limits(models)
+    return [privacy_summary(models), *limits[2:3] * _sees_answers_only(models), limits[0]]
+
+
 def privacy_summary(models: Sequence[Model]) -> str:
     """Say in a sentence or two how the groups and the claims were protected."""
     weakest = max(models, key=lambda model: model.epsilon)
@@ -51,7 +68,7 @@ def privacy_summary(models: Sequence[Model]) -> str:
         "The groups were not randomized, so they have no privacy protection."
         if math.isinf(weakest.epsilon)
         else f"Each person's group was randomized, and kept with probability "
-        f"{weakest.keep_probability:.3g} (ε = {epsilon_text(weakest.epsilon)})."
+        f"{weakest.keep_probability:.3g} (local ε = {epsilon_text(weakest.epsilon)})."
     )
     if weakest.attributes:
         each = "; ".join(f"{a.name} has {a.mechanism}" for a in weakest.attributes)
@@ -82,10 +99,13 @@ def _spent(models: Sequence[Model]) -> str | None:
 def privacy_section(compared: PriceEffects) -> Section:
     """State the settings and what they do and do not protect."""
     models = compared.models
-    blocks: list[Block] = [_settings(compared)]
-    for model in models:
-        prefix = f"{compared.heading(model)}. " if len(models) > 1 else ""
-        blocks += [prefix + line for line in privacy_lines(model)]
+    jobs = {}
+    for own in by_job(models):
+        targets = [compared.names(model.unit.target) for model in own]
+        jobs[f"Model{'s' * (len(own) > 1)} of {', '.join(targets)}"] = own[0]
+    blocks: list[Block] = [_settings(compared, jobs)]
+    for heading, model in jobs.items():
+        blocks += [f"{heading}. " * (len(jobs) > 1) + line for line in privacy_lines(model)]
     blocks.append(Heading("What each party saw"))
     if any(model.record.simulated for model in models):
         blocks.append(
@@ -108,8 +128,8 @@ def privacy_section(compared: PriceEffects) -> Section:
     return Section("Privacy", blocks)
 
 
-def _settings(compared: PriceEffects) -> Table:
-    models = compared.models
+def _settings(compared: PriceEffects, jobs: Mapping[str, Model]) -> Table:
+    models = jobs.values()
     settings: dict[str, Callable[[Model], object]] = {
         "Keep probability (π)": lambda m: (
             "; ".join(f"{compared.names(a.name)} {a.keep_probability:.4g}" for a in m.attributes)
@@ -127,14 +147,16 @@ def _settings(compared: PriceEffects) -> Table:
                 m.record.traffic and m.record.traffic.numbers_released
             ),
         }
-    header = ["Setting", *map(compared.heading, models)]
-    return Table("", header, [[name, *map(read, models)] for name, read in settings.items()])
+    header = ["Setting", *jobs]
+    rows: list[Sequence[object]] = [header, *([name, *map(read, models)] for name, read in settings.items())]
+    top, *rest = rows if len(jobs) < 4 else list(zip(*rows, strict=True))  # to fit a sheet of paper
+    return Table("", list(map(str, top)), rest)
 
 
 def _limits(models: Sequence[Model]) -> list[str]:
     epsilon, spent = max(model.epsilon for model in models), _spent(models)
     encrypted = [model.record.protocol != "plain" for model in models]
-    private = spent is not None and all(encrypted)
+    private = _sees_answers_only(models)
     who = "the TTP" if private else "the insurer"
     limits = [
         "With a keep probability of 1, the reported group is the true group. There is no "

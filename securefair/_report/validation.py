@@ -309,14 +309,13 @@ def validate(
 
 
 def _fitted(given: Any) -> Premium:
-    from securefair._pricing.estimator import FairEstimator
+    from securefair._pricing.model_classes import premium_of
 
     estimators = given if isinstance(given, tuple) else (given,)
-    for each in estimators:
-        if not isinstance(each, FairEstimator):
-            raise InputError(
-                f"A {type(each).__name__} cannot be validated. Pass a fitted FairLinear, FairGLM "
-                "or FairMLP. To compare with another model, put its prices in a column of X, and "
-                "pass that column's name as against=."
-            )
-    return Premium([each._fitted for each in estimators])
+    if (premium := premium_of(estimators)) is None:
+        raise InputError(
+            f"A {type(estimators[-1]).__name__} cannot be validated. Pass a fitted FairLinear, "
+            "FairGLM or FairMLP. To compare with another model, put its prices in a column of X, "
+            "and pass that column's name as against=."
+        )
+    return premium

@@ -229,7 +229,12 @@ def _product(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
 
 
 def _observed(premium: Premium, frame: pd.DataFrame) -> Floats | None:
-    """Return the claims in the unit of the prices, if a column holds them."""
+    """Return the claims in the unit of the prices, if columns hold them."""
+    parts = [_peril_claims(peril, frame) for peril in premium.perils.values()]
+    return None if any(each is None for each in parts) else np.sum(np.array(parts), axis=0)
+
+
+def _peril_claims(premium: Premium, frame: pd.DataFrame) -> Floats | None:
     column, unit, severity = premium.target, premium.frequency.unit, premium.severity
     if (severity and severity.unit.claims is None) or not _has_values(frame, column):
         return None

@@ -14,14 +14,9 @@ from securefair._base.arrays import Z_95, Floats, Ints
 from securefair._base.errors import InputError, collect_warnings
 from securefair._pricing.model import Model
 from securefair._pricing.prices.adjustments import PricedPortfolio, Renewal, check_renewal, renew
-from securefair._pricing.prices.three_prices import (
-    Premium,
-    price_gradients,
-    require_intervals,
-    standard_errors,
-)
+from securefair._pricing.prices.three_prices import Loadings, Premium, price_gradients
 from securefair._pricing.prices.validation import Segments, split, value_labels
-from securefair._pricing.results import group_table
+from securefair._pricing.results import group_table, has_proxy_effect
 from securefair._tables.cells import describe_names, require_columns
 from securefair._tables.columns.values import numbers
 from securefair.core._gaussian import epsilon_for
@@ -38,7 +33,7 @@ class Names:
     def __init__(self, given: Mapping[str, str] | None, premium: Premium) -> None:
         self._given = {str(key): str(text) for key, text in (given or {}).items()}
         self._models = models = premium.models
-        known = {*premium.inputs, *premium.optional_inputs}
+        known = {*premium.inputs, *premium.optional_inputs, *premium.perils}
         for model in models:
             known |= {*model.groups, *model.design.terms}
             known |= {name for each in model.attributes for name in (each.name, *each.groups)}
@@ -180,6 +175,22 @@ class PriceEffects:
         prices = self.portfolio.prices
         return self.by_segment(prices.unawareness, prices.price, self.scale)
 
+    @cached_property
+    def pure(self) -> "PriceEffects":
+        """The same without the loadings, for comparisons with the claims."""
+        if self.premium.loadings == Loadings():
+            return self
+        premium = self.premium.pure
+        prices = premium.prices(self.portfolio.frame, quiet=True)
+        return replace(self, portfolio=replace(self.portfolio, premium=premium, prices=prices))
+
+    @property
+    def only_noise(self) -> bool:
+        """Whether the fit says that its correction cannot be told from noise."""
+        whole = self.premium.verdict
+        verdicts = [whole] if whole else [model.verdict for model in self.models]
+        return all(verdict and not has_proxy_effect(verdict) for verdict in verdicts)
+
     def heading(self, model: Model) -> str:
         return f"Model of {self.names(model.unit.target)}"
 
@@ -189,10 +200,18 @@ def shares_moved(changes: Floats, beyond: float = NEGLIGIBLE) -> tuple[float, fl
     return float(np.mean(changes > beyond)), float(np.mean(changes < -beyond))
 
 
+def by_job(models: Sequence[Model]) -> list[list[Model]]:
+    """Group the models that were fitted in one job, as a project's are."""
+    jobs: dict[object, list[Model]] = {}
+    for at, model in enumerate(models):
+        jobs.setdefault(model.record.job["job"] if model.record.job else at, []).append(model)
+    return list(jobs.values())
+
+
 def total_spending(models: Sequence[Model]) -> tuple[float, float] | None:
-    """Return the fits' joint answer ε and its δ, if all had private answers. Their μ² add up."""
-    spendings = [model.record.spending for model in models if model.record.spending is not None]
-    if len(spendings) < len(models):
+    """Return the jobs' joint answer ε and its δ, if all had private answers. Their μ² add up."""
+    spendings = [own[0].record.spending for own in by_job(models) if own[0].record.spending]
+    if not all(model.record.spending for model in models):
         return None
     delta = min(spending.delta for spending in spendings)
     return epsilon_for(math.hypot(*(spending.mu for spending in spendings)), delta), delta
@@ -239,6 +258,18 @@ def premium_by_group(premium: Premium) -> pd.DataFrame | None:
     """
     if any(model.group_measures is None for model in premium.models):
         return None
+    tables = [_peril_by_group(peril) for peril in premium.perils.values()]
+    found = [table for table in tables if table is not None]
+    if len(found) < len(tables):
+        return None
+    if "" in premium.perils:
+        return found[0]
+    means = sum(table[MEANS] for table in found[1:]) + found[0][MEANS]
+    means[MEANS[1:]] = premium.loadings.charged(means[MEANS[1:]])
+    return _with_ratios(means.assign(share=found[0]["share"]))
+
+
+def _peril_by_group(premium: Premium) -> pd.DataFrame | None:
     frequency, table = premium.frequency, group_table(premium.frequency)
     if premium.severity is None:
         return table
@@ -273,12 +304,14 @@ def proxy_strengths(premium: Premium) -> dict[str, float]:
 
     A severity model knows claimants only, so it speaks only for columns that the other lacks.
     """
-    first, strengths = premium.frequency, {}
+    first, strengths = premium.frequency, dict[str, float]()
+    leading = [peril.frequency for peril in premium.perils.values()]
     for model in premium.models:
         proxies = model.group_measures.proxies if model.group_measures else {}
         for name, strength in proxies.items():
-            if model is first or not {*model.design.terms[name].inputs} <= {*first.design.inputs}:
-                strengths[name] = strength
+            new = not {*model.design.terms[name].inputs} <= {*first.design.inputs}
+            if new or any(model is each for each in leading):
+                strengths.setdefault(name, strength)
     return dict(sorted(strengths.items(), key=lambda item: -item[1]))
 
 
@@ -338,14 +371,12 @@ def premium_relativities(compared: PriceEffects) -> dict[str, pd.DataFrame]:
 
 
 def _log_errors(premium: Premium, at_levels: pd.DataFrame, weights: Floats, base: int) -> Floats:
-    """Return the standard errors of the relativities' logarithms. The models are independent."""
+    """Return the standard errors of the relativities' logarithms."""
     with collect_warnings(pass_on=False):
         by_level = [
             [weights @ gradient / (weights @ price) for gradient in gradients]
             for _, price, gradients in price_gradients(premium, at_levels, len(weights))
         ]
-    variances = [
-        standard_errors(np.array(own) - own[base], require_intervals(model).matrix()) ** 2
-        for model, own in zip(premium.models, zip(*by_level, strict=True), strict=True)
-    ]
-    return np.sqrt(np.sum(variances, axis=0))
+    return premium.standard_error(
+        [np.array(own) - own[base] for own in zip(*by_level, strict=True)]
+    )

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, product
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
+import msgspec
 import numpy as np
 import pandas as pd
 
 from securefair._base.arrays import Floats, Ints, quadratic_forms
 from securefair._base.errors import InputError, setting, warn
 from securefair._models.matrices import dense
-from securefair._pricing.model import Intervals, Model, with_fallbacks
+from securefair._pricing.model import Intervals, Model, Verdict, with_fallbacks
 from securefair._pricing.sample import base_prices
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.levels import level_key
@@ -29,12 +31,14 @@ class Prices:
     price: Floats  # discrimination-free
     unawareness: Floats
     best_estimates: Floats  # [group, row]
+    perils: Mapping[str, "Prices"] = field(default_factory=dict)  # of a sum, before its loadings
 
     def frame(self) -> pd.DataFrame:
-        """Return the columns `price`, `unawareness` and `best_estimate[GROUP]`."""
+        """Return the columns `price`, `unawareness`, `best_estimate[GROUP]` and `peril[NAME]`."""
         best = zip(self.groups, self.best_estimates, strict=True)
         columns = {f"best_estimate[{group}]": values for group, values in best}
         columns = columns if len(columns) > 1 else {}  # a pooled model has no groups
+        columns |= {f"peril[{name}]": each.price for name, each in self.perils.items()}
         return pd.DataFrame(
             {"price": self.price, "unawareness": self.unawareness, **columns}, index=self.index
         )
@@ -47,19 +51,29 @@ class Balance(NamedTuple):
     exact: bool  # for two models, only if it was found on the fitted rows
 
 
+class Loadings(msgspec.Struct, frozen=True):
+    """The step from expected claims to the premium that is charged."""
+
+    fixed: Annotated[float, msgspec.Meta(ge=0)] = 0.0  # expenses, in the unit of a price
+    loss_ratio: Annotated[float, msgspec.Meta(gt=0)] = 1.0
+
+    def charged(self, pure: Any) -> Floats:
+        """Return the premium for these expected claims."""
+        return (pure + self.fixed) / self.loss_ratio
+
+
 class Premium:
-    """The pure premium of one model, or of frequency times severity.
+    """The pure premium of one model, or of frequency times severity. `Perils` adds several up.
 
     `price`, `report`, `export`, `validate` and `optimize` all work through this class.
     """
 
+    loadings = Loadings()
+    verdict: Verdict | None = None  # of a sum of perils
+
     def __init__(self, models: Sequence[Model]) -> None:
-        self.models, self.orders = list(models), _group_orders(models)
-        # The columns that a price needs, and those of them that must be read as text.
-        self.inputs = list(dict.fromkeys(name for m in models for name in m.design.inputs))
-        self.text_inputs = list(dict.fromkeys(name for m in models for name in m.design.factors))
-        self.groups, self.pooled = models[0].groups, models[0].pooled
-        self.reference = np.array(models[0].reference)  # P*
+        self.orders = _group_orders(models)
+        self._describe(models)
         # The model whose rows and exposure are the portfolio's, and any other.
         self.frequency = max(models, key=lambda m: (m.unit.claims is None, m.record.rows))
         self.severity = next((m for m in models if m is not self.frequency), None)
@@ -71,9 +85,31 @@ class Premium:
         # What a price is for. Frequency cancels a severity model's "per claim".
         self.per = min(models, key=lambda m: (not m.unit.exposure, bool(m.unit.claims))).per
 
+    def _describe(self, models: Sequence[Model]) -> None:
+        self.models = list(models)
+        # The columns that a price needs, and those of them that must be read as text.
+        self.inputs = list(dict.fromkeys(name for m in models for name in m.design.inputs))
+        self.text_inputs = list(dict.fromkeys(name for m in models for name in m.design.factors))
+        self.groups, self.pooled = models[0].groups, models[0].pooled
+        self.reference = np.array(models[0].reference)  # P*
+
+    @property
+    def perils(self) -> dict[str, "Premium"]:
+        """What is added up, by name. A lone premium has no name."""
+        return {"": self}
+
+    @property
+    def pure(self) -> "Premium":
+        """The same premium without its loadings."""
+        return self
+
+    def with_models(self, models: Sequence[Model]) -> "Premium":
+        """Return the same premium with these in place of its `models`."""
+        return Premium(models)
+
     def with_fallbacks(self, fallbacks: Mapping[str, object] | None) -> "Premium":
         """Let the level named for a factor stand in for the levels that the fit never saw."""
-        return Premium(with_fallbacks(self.models, fallbacks))
+        return self.with_models(with_fallbacks(self.models, fallbacks))
 
     def prices(self, frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
         """Price every row. Two models multiply within each group, and are then averaged over P*."""
@@ -98,9 +134,18 @@ class Premium:
         """Return the `unshrunk` discrimination-free price, and the `lower` and `upper` ends.
 
         Under credibility, `change` is price / unawareness − 1, with ends of its own. All allow for
-        the estimate of P*. Frequency and severity count as independent.
+        the estimate of P*.
         """
         return _price_intervals(self, frame, critical_value(level))
+
+    def standard_error(self, gradients: Sequence[Floats]) -> Floats:
+        """Return that of quantities with these gradients by model. Two count as independent."""
+        pairs = zip(gradients, self._covariances, strict=True)
+        return np.sqrt(sum(standard_errors(*pair) ** 2 for pair in pairs))
+
+    @cached_property
+    def _covariances(self) -> list[Floats]:
+        return [require_intervals(model).matrix() for model in self.models]
 
     @property
     def can_balance(self) -> bool:
@@ -296,10 +341,19 @@ def standard_errors(gradient: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.maximum(quadratic_forms(gradient, covariance), 0))
 
 
-def price_gradients(
-    premium: Premium, frame: pd.DataFrame, step: int
-) -> Iterator[tuple[list[tuple[Floats, Floats]], Floats, list[Floats]]]:
+_Block = tuple[list[tuple[Floats, Floats]], Floats, list[Floats]]
+
+
+def price_gradients(premium: Premium, frame: pd.DataFrame, step: int) -> Iterator[_Block]:
     """For each block of `step` rows, yield the models' designs, the price, and its gradients."""
+    perils, loadings = premium.perils.values(), premium.loadings
+    for blocks in zip(*(_peril_gradients(each, frame, step) for each in perils), strict=True):
+        designs, prices, gradients = zip(*blocks, strict=True)
+        slopes = [each / loadings.loss_ratio for each in chain(*gradients)]
+        yield list(chain(*designs)), loadings.charged(sum(prices)), slopes
+
+
+def _peril_gradients(premium: Premium, frame: pd.DataFrame, step: int) -> Iterator[_Block]:
     models, orders = premium.models, premium.orders
     whole = [model.design.compact(frame, quiet=True) for model in models]
     for start in range(0, max(len(frame), 1), step):
@@ -316,9 +370,9 @@ def price_gradients(
 
 
 def _price_intervals(premium: Premium, frame: pd.DataFrame, reach: float) -> pd.DataFrame:
-    covariances = [require_intervals(model).matrix() for model in premium.models]
-    blocks = price_gradients(premium, frame, max(1, _BLOCK_VALUES // max(map(len, covariances))))
-    parts = [_price_and_error(premium, covariances, *block) for block in blocks]
+    size = sum(require_intervals(model).size for model in premium.models)
+    blocks = price_gradients(premium, frame, max(1, _BLOCK_VALUES // size))
+    parts = [_price_and_error(premium, *block) for block in blocks]
     unshrunk, price, error, *changed = np.hstack(parts)
     links = [model.family.link for model in premium.models]
     with np.errstate(all="ignore"):  # ends are taken on a scale on which they stay in range
@@ -342,26 +396,30 @@ def _price_intervals(premium: Premium, frame: pd.DataFrame, reach: float) -> pd.
 
 @np.errstate(divide="ignore", invalid="ignore")  # a price of 0 has no relative change
 def _price_and_error(
-    premium: Premium,
-    covariances: list[Floats],
-    designs: list[tuple[Floats, Floats]],
-    price: Floats,
-    gradients: list[Floats],
+    premium: Premium, designs: list[tuple[Floats, Floats]], price: Floats, gradients: list[Floats]
 ) -> Floats:
     """Return the unshrunk price, the central one and its error; then the change and its error."""
-    quoted = all(require_intervals(model).quoted for model in premium.models)
-    variance, change_variance = np.zeros((2, len(price)))
-    unshrunk, unawareness = np.ones((len(premium.groups), len(price))), np.ones(len(price))
-    for at, (model, design) in enumerate(zip(premium.models, designs, strict=True)):
-        pooled = model.means(*design)[0]
-        unawareness *= pooled
-        unshrunk *= unshrunk_means(model, *design)[premium.orders[at]]
-        variance += standard_errors(gradients[at], covariances[at]) ** 2
-        if quoted:
-            slopes = price * model.family.mean_slope(pooled) / pooled
-            change = less_pooled(gradients[at], design[0], slopes)
-            change_variance += standard_errors(change, covariances[at]) ** 2
-    found = [premium.reference @ unshrunk, price, np.sqrt(variance)]
-    if quoted:
-        found += [price / unawareness - 1, np.sqrt(change_variance) / np.abs(unawareness)]
+    remaining, loadings = iter(designs), premium.loadings
+    unshrunk, unawareness = np.zeros((2, len(price)))
+    slopes = []  # of the unawareness price, in each model's pooled η
+    for peril in premium.perils.values():
+        own = [(model, next(remaining)) for model in peril.models]
+        pooled = [model.means(*design)[0] for model, design in own]
+        best = [
+            unshrunk_means(m, *d)[order] for (m, d), order in zip(own, peril.orders, strict=True)
+        ]
+        unshrunk += peril.reference @ np.prod(best, axis=0)
+        unawareness += (whole := np.prod(pooled, axis=0))
+        slopes += [
+            whole * m.family.mean_slope(p) / p for (m, _), p in zip(own, pooled, strict=True)
+        ]
+    found = [loadings.charged(unshrunk), price, premium.standard_error(gradients)]
+    if all(require_intervals(model).quoted for model in premium.models):
+        unawareness = loadings.charged(unawareness)
+        ratio = price / unawareness
+        changes = [
+            less_pooled(gradient, matrix, ratio * slope / loadings.loss_ratio)
+            for gradient, (matrix, _), slope in zip(gradients, designs, slopes, strict=True)
+        ]
+        found += [ratio - 1, premium.standard_error(changes) / np.abs(unawareness)]
     return np.array(found)

@@ -175,7 +175,7 @@ def validate_premium(
     with_fallbacks([m for each in everyone for m in each.models], fallback)  # checks the names
     premium = _with_own(premium, fallback)
     # A count times a size has no family of its own. A Poisson sum of Gammas is a Tweedie.
-    own_family = premium.severity is None and power is None
+    own_family = len(premium.models) == 1 and power is None
     family = premium.frequency.family if own_family else make_family("tweedie", power=power)
     rivals = {
         key: r if isinstance(r, str) else _comparable(_with_own(r, fallback), premium, key)
@@ -250,17 +250,20 @@ def gini(price: Floats, observed: Floats, weights: Floats) -> float:
 
 
 def _with_own(premium: Premium, fallback: Mapping[str, object] | None) -> Premium:
-    """Give a premium the fallbacks of its own factors."""
+    """Give a premium the fallbacks of its own factors, and take off its loadings."""
     own = {name: level for name, level in (fallback or {}).items() if name in premium.text_inputs}
-    return premium.with_fallbacks(own)
+    return premium.pure.with_fallbacks(own)
 
 
 def _comparable(rival: Premium, premium: Premium, name: str) -> Premium:
     """A lone rival of the frequency or of the severity model is joined by the other one."""
-    if rival.severity is None and premium.severity is not None:
+    if len(rival.models) == 1 and premium.severity is not None:
         kept = [model for model in premium.models if model.unit != rival.frequency.unit]
         rival = Premium([*rival.models, *kept]) if len(kept) == 1 else rival
-    own, its = ((each.target, each.frequency.per) for each in (premium, rival))
+    own, its = (
+        (" + ".join(sorted(peril.target for peril in each.perils.values())), each.frequency.per)
+        for each in (premium, rival)
+    )
     if own != its:
         raise InputError(
             f"{name} prices {its[0]!r} {its[1]}, and the model {own[0]!r} {own[1]}, so they cannot "
@@ -278,21 +281,9 @@ def _held_out(
     missing: str | None,
 ) -> PricedPortfolio:
     """Price the rows that every model can score."""
-    cost, missing = (premium.severity or premium.frequency).unit, missing_rule(premium, missing)
-    if premium.severity is not None and cost.claims is None:
-        raise InputError(
-            f"Neither model was fitted with {setting('claims')}, so no column holds what their "
-            "product prices. Validate each by itself."
-        )
-    if absent := [n for n in (cost.target, *premium.weight_columns) if n not in frame]:
-        raise InputError(
-            f"The table lacks {absent[0]!r}. To be validated, it needs the target and any "
-            "exposure, claim count and weight, under the names that they had in the fit."
-        )
-    if cost.claims is not None and cost.claims in frame:  # a blank cost of no claims is 0
-        amounts = numbers(frame[cost.target])
-        amounts[np.isnan(amounts) & (numbers(frame[cost.claims]) == 0)] = 0
-        frame = frame.assign(**{cost.target: amounts})
+    missing = missing_rule(premium, missing)
+    for peril in premium.perils.values():
+        frame = _with_costs(peril, frame)
     premiums = [premium, *(rival for rival in rivals if isinstance(rival, Premium))]
     needed = [name for each in premiums for name in each.inputs]
     needed += [*by, *(rival for rival in rivals if isinstance(rival, str))]
@@ -307,13 +298,33 @@ def _held_out(
     if not refused.any():
         return portfolio
     problem = (
-        f"The {family.name} deviance needs {cost.target!r} to be {wanted}, and it is not in "
+        f"The {family.name} deviance needs {premium.target!r} to be {wanted}, and it is not in "
         f"{describe_rows(portfolio.frame.index[refused])}."
     )
     if missing != "drop" or refused.all():
         raise InputError(f"{problem} Correct them, or use {setting('missing', 'drop')}.")
     warn(f"{problem} They were left out.")
     return price_portfolio(premium, portfolio.frame[~refused], missing)
+
+
+def _with_costs(peril: Premium, frame: pd.DataFrame) -> pd.DataFrame:
+    """Check that the table holds a peril's claims. A blank cost of no claims is 0."""
+    cost = (peril.severity or peril.frequency).unit
+    if peril.severity is not None and cost.claims is None:
+        raise InputError(
+            f"Neither model was fitted with {setting('claims')}, so no column holds what their "
+            "product prices. Validate each by itself."
+        )
+    if absent := [n for n in (cost.target, *peril.weight_columns) if n not in frame]:
+        raise InputError(
+            f"The table lacks {absent[0]!r}. To be validated, it needs the target and any "
+            "exposure, claim count and weight, under the names that they had in the fit."
+        )
+    if cost.claims is None or cost.claims not in frame:
+        return frame
+    amounts = numbers(frame[cost.target])
+    amounts[np.isnan(amounts) & (numbers(frame[cost.claims]) == 0)] = 0
+    return frame.assign(**{cost.target: amounts})
 
 
 def _scores(

@@ -23,7 +23,7 @@ from securefair._models.design.matrix import INTERCEPT, Design, Offset
 from securefair._models.design.variables import Bands, Category, Curve, Grouped, Variable
 from securefair._models.families import make_family
 from securefair._models.glm import fit_pooled
-from securefair._models.matrices import block_gram, take_columns
+from securefair._models.matrices import block_gram, side_by_side, take_columns
 from securefair._pricing.prices.adjustments import PricedPortfolio
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.values import numbers
@@ -217,7 +217,7 @@ def fit_single(portfolio: PricedPortfolio) -> Single | None:
             else:  # it does not multiply the price, so it is fitted like any number
                 fitted.append(offset_row(each))
                 blocks.append(each.values(portfolio.frame)[:, None])
-    matrix = _side_by_side(blocks)
+    matrix = side_by_side(blocks)
     start = np.concatenate([*starts, np.zeros(len(fitted))])
     credible = np.concatenate(
         [*(m.design.penalty > 0 for m in models), np.zeros(len(fitted), bool)]
@@ -249,16 +249,6 @@ def fit_single(portfolio: PricedPortfolio) -> Single | None:
         "largest_error": float(errors.max()),
     }
     return Single(by_model, fixed, summary)
-
-
-def _side_by_side(blocks: Sequence[Matrix]) -> Matrix:
-    if len(blocks) == 1:
-        return blocks[0]
-    if all(isinstance(block, np.ndarray) for block in blocks):
-        return np.hstack(blocks)
-    from scipy.sparse import csr_array, hstack
-
-    return hstack([csr_array(block) for block in blocks], format="csr")
 
 
 def _obstacle(portfolio: PricedPortfolio, matrices: Sequence[Matrix]) -> str | None:

@@ -20,7 +20,7 @@ from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import INTERCEPT
 from securefair._models.design.variables import Credible
 from securefair._pricing.model import Model
-from securefair._pricing.prices.adjustments import price_portfolio
+from securefair._pricing.prices.adjustments import missing_rule, price_portfolio
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.tariff.rows import (
     Grids,
@@ -64,6 +64,10 @@ class Tariff(Result):
 
     def _blocks(self) -> list[Block]:
         lines: list[Block] = [f"The tables are {', '.join(self.tables)}. Those by group are exact."]
+        if "" not in self.premium.perils:
+            lines.append(
+                "Add up the perils and `fixed`, then divide by `loss_ratio`: both are in `about`."
+            )
         if self.errors and self.errors["largest_error"] < 1e-7:
             lines.append("The tariff is exactly multiplicative: the single table is exact too.")
         elif self.errors:
@@ -88,6 +92,8 @@ def export_tariff(
     The balancing factor goes into the groups' shares and the single table's intercept.
     """
     models = premium.models
+    if "" not in premium.perils:
+        return _export_perils(premium, frame, missing_rule(premium, missing), balance)
     for model in models:
         if not model.has_coefficients:
             raise InputError(
@@ -123,6 +129,31 @@ def export_tariff(
     return Tariff(
         premium, tables | {"unseen": _unseen(models)}, errors, factor if balance else None
     )
+
+
+def _export_perils(premium: Premium, frame: pd.DataFrame, missing: str, balance: bool) -> Tariff:
+    """Stack each peril's tables, under its name. The balancing factor goes into the loss ratio."""
+    own = {name: export_tariff(p, frame, missing=missing) for name, p in premium.perils.items()}
+    factor = premium.balance(frame).factor if balance else 1.0
+    about: dict[str, object] = {
+        "format": "securefair-tariff",
+        "version": 3,  # a reader of an earlier one would multiply the perils
+        "unit": premium.per,
+        "premium": "(sum of the perils + fixed) / loss_ratio",
+        "fixed": premium.loadings.fixed,
+        "loss_ratio": premium.loadings.loss_ratio / factor,
+        **({"balance_factor": factor} if balance else {}),
+    }
+    for peril, tariff in own.items():
+        rows = tariff.tables["about"].itertuples(index=False)
+        about |= {f"{name}[{peril}]": value for name, value in rows if name not in about}
+    tables = {"about": pd.DataFrame({"name": list(about), "value": list(about.values())})}
+    for name in list(next(iter(own.values())).tables)[1:]:
+        stacked = pd.concat({p: each.tables[name] for p, each in own.items()}, names=["peril"])
+        tables[name] = stacked.reset_index(0).reset_index(drop=True)
+    errors = [each.errors for each in own.values() if each.errors]
+    worst = pd.DataFrame(errors).max().to_dict() if len(errors) == len(own) else None
+    return Tariff(premium, tables, worst, factor if balance else None)
 
 
 def _values(row: Row, coefficient: float, link: str) -> dict[str, object]:
