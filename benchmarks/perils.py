@@ -11,10 +11,12 @@ import argparse
 import tempfile
 import time
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 
 import securefair as sf
 from securefair._filing import _Work
@@ -36,23 +38,47 @@ CASES = {  # the perils' gaps, and the answer ε of the whole run
 }
 
 
-def draw(rows, gaps, random):
-    """Return a book, and each row's true unawareness and discrimination-free price."""
+@cache
+def truth(rows, gaps):
+    """Return the features, P(F | x), each peril's claim rate for men, and the true sums.
+
+    The true prices are those that the models would give with endless data, by statsmodels.
+    """
+    random = np.random.default_rng(0)
     age, region = random.integers(18, 75, rows), random.integers(0, 5, rows)
-    job, size = random.integers(0, 3, rows), random.normal(size=rows)
+    job, size = random.integers(0, 3, rows), random.normal(size=rows).round(3)
     young = (45 - age) / 15
     chance = 1 / (1 + np.exp(-(0.8 * (job - 1) + 0.3 * size + 0.15 * young * (region - 1))))
-    group = random.random(rows) < chance
-    book = pd.DataFrame({"age": age, "region": region.astype(str), "size": size.round(3)})
-    book = book.assign(region="r" + book["region"], job=np.array(list("abc"))[job])
-    book["sex"] = np.where(group ^ (random.random(rows) > KEEP), "F", "M")
-    frailty, unaware, free = random.gamma(2, 0.5, rows), 0, 0
+    book = pd.DataFrame({"age": age, "size": size, "job": np.array(list("abc"))[job]})
+    book["region"] = np.array(list("vwxyz"))[region]
+    rates, unaware, free = [], 0, 0
     for at, (rate, cost, gap) in enumerate(zip(RATES, SIZES, gaps, strict=True)):
-        base = rate * np.exp(0.2 * young * np.cos(at) + 0.1 * (job == at % 3))
-        counts = random.poisson(base * frailty * np.exp(gap * group))
+        rates.append(rate * np.exp(0.2 * young * np.cos(at) + 0.1 * (job == at % 3)))
+        terms = {"age": age, "size": size, "job": book["job"], "region": book["region"]}
+        terms["bands(age, [30, 45, 60])"] = np.digitize(age, [30, 45, 60]).astype(str)
+        own = pd.DataFrame({term: terms[term] for term in FORMULAS[at % 3].split(" + ")})
+        design = sm.add_constant(pd.get_dummies(own, drop_first=True).to_numpy(float))
+        family = sm.families.Tweedie(var_power=1.5)
+        pooled, men, women = (
+            sm.GLM(cost * rates[-1] * times, design, family, var_weights=weights).fit().mu
+            for times, weights in (
+                (1 + chance * np.expm1(gap), None),
+                (1, 1 - chance),
+                (np.exp(gap), chance),
+            )
+        )
+        unaware, free = unaware + pooled, free + men + chance.mean() * (women - men)
+    return book, chance, rates, unaware, free
+
+
+def draw(rows, gaps, random):
+    """Return a book, and each row's true unawareness and discrimination-free price."""
+    book, chance, rates, unaware, free = truth(rows, tuple(gaps))
+    group, frailty = random.random(rows) < chance, random.gamma(2, 0.5, rows)
+    book = book.assign(sex=np.where(group ^ (random.random(rows) > KEEP), "F", "M"))
+    for at, (rate, cost, gap) in enumerate(zip(rates, SIZES, gaps, strict=True)):
+        counts = random.poisson(rate * frailty * np.exp(gap * group))
         book[f"cost{at}"] = random.gamma(1.5 * counts, cost / 1.5).round(2)
-        unaware += cost * base * (1 + chance * np.expm1(gap))
-        free += cost * base * (1 + chance.mean() * np.expm1(gap))
     return book, unaware, free
 
 
@@ -80,7 +106,7 @@ def study(case, rows, draws):
     """Return the root mean squares of the errors, and the mean CPU seconds."""
     (gaps, epsilon), found = CASES[case], []
     for seed in range(draws):
-        book, unaware, free = draw(rows, gaps, np.random.default_rng(seed))
+        book, unaware, free = draw(rows, gaps, np.random.default_rng(seed + 1))
         with tempfile.TemporaryDirectory() as scratch:
             book.to_csv(Path(scratch, "book.csv"), index=False)
             start = time.process_time()

@@ -125,8 +125,11 @@ class _Work:
             for entry in self.entries:
                 with project.at(*entry.place):
                     table = load_portfolio(
-                        project.data, entry.settings, project.reading,
-                        protected=labels.get("reported", ()), also=(),
+                        project.data,
+                        entry.settings,
+                        project.reading,
+                        protected=labels.get("reported", ()),
+                        also=(),
                         ids=project.id,
                         **entry.columns,
                     )
@@ -275,7 +278,8 @@ class _Work:
         done = {fit.model["record"]["job"]["job"] for fit in kept.values() if self.home}
         for folder, record in waiting_jobs(self.home, strict=False).items() if self.home else ():
             if self.home and record.job in done:
-                close_waiting(self.home, self.home.unlock(self._passphrase), folder, record)
+                identity = self.home.unlock(self._passphrase)
+                close_waiting(self.home, identity, folder, record, "completed")
 
     # From the models to the premium.
 
@@ -285,7 +289,9 @@ class _Work:
             with self.project.at("perils", name):
                 own[name] = Premium(pair)
         scores, information = self._by_person(models)
-        correlations = perils.error_correlations(models, scores, information, np.array(label_shares))
+        correlations = perils.error_correlations(
+            models, scores, information, np.array(label_shares)
+        )
         with self.project.at("premium"), collect_warnings(pass_on=False):
             book = price_portfolio(Perils(own, Loadings(), Shared(correlations)), self.frame, None)
             claims = None if book.observed is None else book.total(book.observed)
@@ -311,7 +317,13 @@ class _Work:
             sample, family = member.sample, model.family
             counted = sample.weights > 0
             response, weights = sample.response[counted], sample.weights[counted]
-            mean = model.means(*model.design.compact(sample.frame[counted], quiet=True))[0]
+            same = model.design == sample.design  # a numeric shrinkage may have learnt another
+            design = (
+                (sample.matrix, sample.offset)
+                if same
+                else model.design.compact(sample.frame, quiet=True)
+            )
+            mean = model.means(*design)[0][counted]
             factor = (
                 weights * family.mean_slope(mean) / family.variance(mean, sample.exposure[counted])
             )

@@ -190,7 +190,7 @@ def prompt_secret(what: str, *, confirm: bool) -> str:
 # The flags that say how to reach a real TTP.
 
 _FLAGS = ("labels", "home", "ttp_name", "collector", "max_unmatched", "timeout", "wait")
-_VERIFIER_FLAGS = ("verifier", "verifier_name")
+_LATER_FLAGS = ("verifier", "verifier_name", "answer_share")
 
 max_unmatched_option = click.option(
     "--max-unmatched",
@@ -203,6 +203,12 @@ _connection_flags = stacked(
     click.option("--verifier", metavar="URL|FOLDER", help="The verifier, if the set demands one."),
     click.option(
         "--verifier-name", metavar="NAME", help="The verifier, if the home trusts several."
+    ),
+    click.option(
+        "--answer-share",
+        type=float,
+        metavar="SHARE",
+        help="Spend this share of what is left of the budget, in place of an ε. 1 takes it all.",
     ),
     click.option("--labels", metavar="NAME", help="The label set; A,B for several attributes."),
     click.option("--home", metavar="DIR", help="The insurer's home. [default: $SECUREFAIR_HOME]"),
@@ -229,7 +235,7 @@ def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(work)
     def gathered(ttp: str | None, **flags: Any) -> Any:
-        names = (*_FLAGS, *_VERIFIER_FLAGS)
+        names = (*_FLAGS, *_LATER_FLAGS)
         given = {name: value for name in names if (value := flags.pop(name)) is not None}
         if "max_unmatched" in inspect.signature(work).parameters:  # it also serves --reported
             flags["max_unmatched"] = (given.get if ttp else given.pop)("max_unmatched", None)

@@ -235,7 +235,10 @@ def _read_portfolio(
         text=[name for each in premiums for name in each.text_inputs],
         numeric=numeric,
         optional=premiums[0].optional_inputs,
-        outcomes=[peril.target for peril in premiums[0].perils.values()],
+        outcomes={
+            peril.target: (peril.severity or peril.frequency).options.positive
+            for peril in premiums[0].perils.values()
+        },
         **reading,
     )
 

@@ -10,6 +10,7 @@ from msgspec import structs
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
+from securefair._base.files import until_saved
 from securefair._base.progress import warn_and_ask
 from securefair._models.glm import pooled_statistics
 from securefair._parties.labels import (
@@ -38,16 +39,20 @@ from securefair._pricing.networks.groups import WithNetwork
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample, prepare
 from securefair._pricing.settings import FitSettings, reference_for, stated_settings
-from securefair._pricing.weighted_loss.fit import MAX_INTERVAL_COEFFICIENTS, WeightedLoss
+from securefair._pricing.weighted_loss.fit import (
+    MAX_INTERVAL_COEFFICIENTS,
+    WeightedLoss,
+    one_attribute_only,
+)
 from securefair._tables.columns.levels import level_key
 from securefair.core._randomized_response import proper_shares
-from securefair.core._sums.contract import Cohort
+from securefair.core._sums.contract import Cohort, Traffic
 
 # Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
 _SURE_REPORTS = 25
 _NEED_GROUPS = {"shrinkage", "differ", "reference", "protocol"}
 
-_Method = Credibility | WeightedLoss  # the two estimators, which have one interface
+Method = Credibility | WeightedLoss  # the two estimators, which have one interface
 
 
 def fit_model(table: Portfolio, settings: FitSettings, source: LabelSource | None) -> Model:
@@ -57,16 +62,18 @@ def fit_model(table: Portfolio, settings: FitSettings, source: LabelSource | Non
     return fit_with_rows(table, settings, source)[0]
 
 
+@until_saved()
 def fit_with_rows(
     table: Portfolio, settings: FitSettings, source: LabelSource
 ) -> tuple[Model, pd.DataFrame]:
     """Fit a model with groups. Return it with the features of its valid rows."""
+    if settings.protocol == "one-shot" and len(source.each_attribute()) > 1:
+        raise one_attribute_only()
     if not source.at_hand and (warning := claimants_only_warning(table, settings)):
         # At once, so that it can be made an error before anything is sent.
         warn_and_ask(warning, "Send these rows all the same?")
-    table = replace(table, protected=[*table.protected, *source.attribute_names])
     with collect_warnings() as warnings:
-        method = _prepared(table, _by_totals(settings) if source.verified else settings, source)
+        method = prepared(table, settings, source)
         route = _route(method, settings, source)
         descends = route[0] == "one-shot" and len(source.each_attribute()) == 1
         rows = replace(method.sample.rows, listed=descends or method.purpose != "moments")
@@ -76,35 +83,52 @@ def fit_with_rows(
             check_cohort(sums.cohort)
             if sums.cohort.earlier_release:  # it must ask what that release asked
                 with collect_warnings(pass_on=False):
-                    method = _prepared(table, settings, source, earlier_release=True)
+                    method = prepared(table, settings, source, earlier_release=True)
                 route = _route(method, settings, source)
             direct_use, fit = fit_and_test_base_price(
                 method,
                 table.frame,
                 settings.base_price,
                 sums,
-                lambda shared: method.fit(shared, route, lambda: _reference(sums.cohort, settings)),
+                lambda shared: method.fit(
+                    shared, route, lambda: reference_of(sums.cohort, settings)
+                ),
             )
             cohort, traffic = sums.cohort, sums.traffic()
-        shares = proper_shares(true_shares(cohort)) if fit.shares is None else fit.shares
-        reference = shares if settings.reference is None else _reference(cohort, settings)
-        sample = method.sample
-        keep_probability = math.prod(each.keep_probability for each in mechanisms_of(cohort))
-        measures = _measure(sample, fit, reference)
-        _check_total(measures, shares, sample.response, noisy=keep_probability < 1)
-        if fit.group_measures is None:
-            _warn_of_group_levels(sample, cohort.groups)
+        model = finished(table, settings, source, method, fit, cohort, traffic)
+    record = structs.replace(model.record, warnings=warnings, direct_use=direct_use)
+    return structs.replace(model, record=record), method.sample.frame
+
+
+def finished(
+    table: Portfolio,
+    settings: FitSettings,
+    source: LabelSource,
+    method: Method,
+    fit: GroupFit,
+    cohort: Cohort,
+    traffic: Traffic | None,
+) -> Model:
+    """Measure and check a fit, and return its model. The caller adds the warnings."""
+    shares = proper_shares(true_shares(cohort)) if fit.shares is None else fit.shares
+    reference = shares if settings.reference is None else reference_of(cohort, settings)
+    keep_probability = math.prod(each.keep_probability for each in mechanisms_of(cohort))
+    sample = method.sample
+    measures = _measure(sample, fit, reference)
+    _check_total(measures, shares, sample.response, noisy=keep_probability < 1)
+    if fit.group_measures is None:
+        _warn_of_group_levels(sample, cohort.groups)
     rows_valid, rows_surveyed = method.row_counts(cohort)
     record = structs.replace(
-        _record(table, sample, fit, warnings),
+        _record(table, sample, fit, []),
         rows_valid=rows_valid,
         rows_surveyed=rows_surveyed,
         simulated=source.simulated,
         traffic=traffic,
         spending=cohort.spending,
-        direct_use=direct_use,
         from_survey=cohort.from_survey,
         verified=bool(cohort.spending and cohort.spending.verifier),
+        job=cohort.job,
     )
     groups = {
         "groups": list(cohort.groups),
@@ -113,7 +137,7 @@ def fit_with_rows(
         "reference": reference.tolist(),
         "attributes": list(cohort.attributes),
     }
-    return _model(sample, settings, fit, measures, record, **groups), sample.frame
+    return _model(sample, settings, fit, measures, record, **groups)
 
 
 def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
@@ -185,6 +209,7 @@ def _model(
             None if settings.differ is None else list(settings.differ),
             settings.protocol,
             None if settings.intervals is None else bool(settings.intervals),
+            sample.positive,
         ),
         design=sample.design,
         predictor=fit.predictor,
@@ -197,16 +222,18 @@ def _model(
     )
 
 
-def _prepared(
+def prepared(
     table: Portfolio, settings: FitSettings, source: LabelSource, *, earlier_release: bool = False
-) -> _Method:
+) -> Method:
     """Do the work that needs no labels, so that a failure spends no budget.
 
     Under `missing="drop"`, rows outside the survey stay in, unless they would stop the fit.
     """
+    table = replace(table, protected=[*table.protected, *source.attribute_names])
+    settings = _by_totals(settings) if source.verified else settings
     kind = WeightedLoss if settings.network is None else WithNetwork
 
-    def method(rows: Portfolio) -> _Method:
+    def method(rows: Portfolio) -> Method:
         sample = prepare(rows, settings, at_hand=source.at_hand, earlier_release=earlier_release)
         return Credibility(sample, settings) if settings.credibility else kind(sample, settings)
 
@@ -236,7 +263,7 @@ def _by_totals(settings: FitSettings) -> FitSettings:
     return replace(settings, protocol="rounds")
 
 
-def _route(method: _Method, settings: FitSettings, source: LabelSource) -> tuple[str, str]:
+def _route(method: Method, settings: FitSettings, source: LabelSource) -> tuple[str, str]:
     """Return the protocol, and the reason for it."""
     if source.encrypted:
         protocol, reason = method.encrypted_route()
@@ -248,7 +275,7 @@ def _route(method: _Method, settings: FitSettings, source: LabelSource) -> tuple
     return "plain", "the reported groups are at hand"
 
 
-def _reference(cohort: Cohort, settings: FitSettings) -> Floats:
+def reference_of(cohort: Cohort, settings: FitSettings) -> Floats:
     if settings.reference is None:
         return proper_shares(true_shares(cohort))
     return reference_for(cohort.groups, settings.reference)

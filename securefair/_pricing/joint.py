@@ -34,7 +34,7 @@ from securefair._pricing.credibility.exchanges import Budget, Measured, Question
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import Moments, Scores
 from securefair._pricing.credibility.prior import CHUNK_VALUES, Columns, Groups
-from securefair._pricing.credibility.propensity import fit_propensity
+from securefair._pricing.credibility.propensity import Propensity, fit_propensity
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample
@@ -42,6 +42,7 @@ from securefair._pricing.settings import FitSettings
 from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Answer, Cohort, Rows, Sums, Vectors
 
 _LEAST_SHARE = 0.1  # of an even split, so that every model is measured
+_WEAK_PROXY = 0.05  # a spread of P(group | x) that the first exchange may have missed
 _MARGIN = 1 + 1e-9  # for rounding
 
 
@@ -165,16 +166,30 @@ def _measure(
     with task("Measuring the groups", 3) as advance:
         first = _first_exchange(members, methods, books, budgets, sums)
         advance()
+        logits = [
+            fit_propensity(b, rows, shares) for b, (rows, _) in zip(books, first, strict=True)
+        ]
+        budgets = _by_proxies(books, budgets, logits)
         scores = [
-            exchanges.scores_question(
-                book, budget, fit_propensity(book, rows, shares), level, shares
-            )
-            for book, budget, (rows, level) in zip(books, budgets, first, strict=True)
+            exchanges.scores_question(book, budget, logit, level, shares)
+            for book, budget, logit, (_, level) in zip(books, budgets, logits, first, strict=True)
         ]
         second = zip(ask_together(scores, sums), budgets, methods, strict=True)
         advance()
         targets = [exchanges.targets_question(m, budget, how.differ) for m, budget, how in second]
         return ask_together(targets, sums)
+
+
+def _by_proxies(
+    books: Sequence[Book], budgets: Sequence[Budget], logits: Sequence[Propensity]
+) -> list[Budget]:
+    """Split the rest anew. A gap reaches a price only as far as its features reveal the group."""
+    spreads = [
+        np.trace(np.cov(logit.chances, aweights=book.importance, ddof=0)) ** 0.5
+        for book, logit in zip(books, logits, strict=True)
+    ]
+    shares = np.hypot(spreads, _WEAK_PROXY) * [budget.share for budget in budgets]
+    return [replace(b, share=s) for b, s in zip(budgets, shares / shares.sum(), strict=True)]
 
 
 def _first_exchange(

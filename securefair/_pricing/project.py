@@ -366,7 +366,9 @@ def draft(data: PathLike, out: PathLike, **reading: Any) -> Draft:
     ids = take(r"(^|_)id($|_)|^id|policy|^pol_?num", lambda c: c.nunique() > len(c) / 10)
     ids += take("", lambda c: c.is_unique and (is_factor(c) or (numbers(c) % 1 == 0).all()))
     exposures = take(r"^expo|^years?$", lambda c: not is_factor(c) and numbers(c).max() < 1000)
-    counts = take(r"^n_|^nb|^num|count|claims$|_nb$", lambda c: amounts(c) and numbers(c).max() < 100)
+    counts = take(
+        r"^n_|^nb|^num|count|claims$|_nb$", lambda c: amounts(c) and numbers(c).max() < 100
+    )
     costs = take(r"cost|amount|loss|paid|incurred|claim|charges|^ind", amounts)
     counts += take("", lambda c: amounts(c) and any(goes_with(c, cost) for cost in costs))
     unused = [*ids[1:], *exposures[1:], *take(r"sex|gender|race|ethnic|relig|premium|price")]

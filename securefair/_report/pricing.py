@@ -322,6 +322,7 @@ def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings:
             facts.append(("mean size of a change", percent(float(np.abs(compared.changes).mean()))))
         facts.append(leading_epsilon(models))
         findings[:0] = [
+            *(_on_direct_use(m, compared.names) for m in models if m.options.base_price),
             *_change_findings(compared),
             *_group_findings(compared),
             *_proxy_findings(compared),
@@ -358,10 +359,9 @@ def _introduction(compared: PriceEffects) -> str:
             f"simply leaves the group out. Both {both}."
         )
     own = " × ".join(map(compared.names, compared.base_prices))
-    tests = (_on_direct_use(m, compared.names) for m in compared.models if m.options.base_price)
     return (
         f"These prices are your own ({own}) with a correction, {fitted}. {against}, which here is "
-        f"your price as given. {' '.join(tests)}"
+        "your price as given."
     )
 
 

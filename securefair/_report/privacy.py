@@ -148,7 +148,10 @@ def _settings(compared: PriceEffects, jobs: Mapping[str, Model]) -> Table:
             ),
         }
     header = ["Setting", *jobs]
-    rows: list[Sequence[object]] = [header, *([name, *map(read, models)] for name, read in settings.items())]
+    rows: list[Sequence[object]] = [
+        header,
+        *([name, *map(read, models)] for name, read in settings.items()),
+    ]
     top, *rest = rows if len(jobs) < 4 else list(zip(*rows, strict=True))  # to fit a sheet of paper
     return Table("", list(map(str, top)), rest)
 
@@ -172,8 +175,9 @@ def _limits(models: Sequence[Model]) -> list[str]:
         limits.append(
             f"Against the insurer, these answers have {spent}, whatever it sent, and other fits on "
             "the same labels add to that. The price is that the verifier saw what the requests "
-            "show of rating factors and claims. If the verifier colluded with the insurer, the "
-            "local guarantee is all that is left. Who was surveyed is known to the insurer."
+            "show of rating factors and claims. If the verifier or the TTP colluded with the "
+            "insurer, or any fit on these reports was exact or unverified, the local guarantee is "
+            "all that is certain. Who was surveyed is known to the insurer."
         )
     elif private:
         limits.append(

@@ -51,7 +51,7 @@ _HEADINGS = {
 def relativity_section(compared: PriceEffects) -> Section:
     """Show what each level does to the whole price, and in each model."""
     models, blocks = compared.models, []
-    if len(models) == 2 or not models[0].has_coefficients:
+    if len(models) > 1 or compared.pure is not compared or not models[0].has_coefficients:
         blocks += _premium_blocks(compared)
     for model in models:
         if len(models) > 1:
@@ -77,7 +77,7 @@ def _premium_blocks(compared: PriceEffects) -> list[Block]:
         for at, (level, row) in enumerate(table.iterrows())
     ]
     return [
-        *([Heading("The premium")] if len(compared.models) == 2 else []),
+        *([Heading("The premium")] if len(compared.models) > 1 else []),
         "Each figure is the mean price of a sample of the rows if all had that level, over the "
         "same for the largest level. The rows keep their other factors.",
         *_charts(compared, tables, additive=False),
@@ -253,6 +253,8 @@ def factor_section(compared: PriceEffects) -> Section:
         f"Prices are {compared.per}. The figures are means over the rows of each level, {means}, "
         "so they include the effect of the other factors. The grey bars are the levels' shares."
     )
+    if compared.portfolio.prices.perils:
+        text += " They are the sum of the perils, before the loadings."
     blocks: list[Block] = [text]
     if not compared.premium.pooled:
         text += " Prices are as quoted, and changes are at equal total premium."
@@ -264,7 +266,7 @@ def factor_section(compared: PriceEffects) -> Section:
             what = "Mean price" if factor.observed is None else "Mean price and claims"
             draw = partial(_draw_prices, factor, compared.premium.pooled)
             blocks.append(chart(f"{what} by {factor.name}", draw, wide=wide))
-            if compared.moves:
+            if compared.moves and not compared.only_noise:
                 caption, draw = "Change, at equal total premium", partial(_draw_changes, factor)
                 blocks.append(chart(caption, draw, wide=wide, height=2.1 if wide else 3.0))
         blocks += _tables(compared, factor)

@@ -22,6 +22,7 @@ from securefair._pricing.results import POOLED
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.levels import as_fitted
 from securefair._tables.columns.values import aligned, complete_rows, is_missing, numbers
+from securefair._tables.files.reading import positive_of
 
 
 class Ratebook(Protocol):
@@ -239,6 +240,12 @@ def _peril_claims(premium: Premium, frame: pd.DataFrame) -> Floats | None:
     if (severity and severity.unit.claims is None) or not _has_values(frame, column):
         return None
     totals = numbers(frame[column])
+    word = (severity or premium.frequency).options.positive
+    if word is not None and positive_of(frame[column]) is None:
+        warn(
+            f"The model read {word!r} as 1 in {column!r}, and these rows are taken as they are "
+            f"coded. Check that 1 means the same, or read them with {setting('positive', word)}."
+        )
     if severity and unit.target in frame:  # a blank cost of no claims is 0
         totals[np.isnan(totals) & (numbers(frame[unit.target]) == 0)] = 0
     if np.isnan(totals).any():
