@@ -20,6 +20,7 @@ import statsmodels.api as sm
 
 import securefair as sf
 from securefair._filing import _Work
+from securefair._pricing.prices.perils import Perils
 from securefair._pricing.project import Project
 from securefair.core._gaussian import epsilon_for, mu_for
 
@@ -39,7 +40,7 @@ CASES = {  # the perils' gaps, and the answer ε of the whole run
 
 
 @cache
-def truth(rows, gaps):
+def truth(rows: int, gaps: tuple) -> tuple:
     """Return the features, P(F | x), each peril's claim rate for men, and the true sums.
 
     The true prices are those that the models would give with endless data, by statsmodels.
@@ -71,7 +72,7 @@ def truth(rows, gaps):
     return book, chance, rates, unaware, free
 
 
-def draw(rows, gaps, random):
+def draw(rows: int, gaps: np.ndarray, random: np.random.Generator) -> tuple:
     """Return a book, and each row's true unawareness and discrimination-free price."""
     book, chance, rates, unaware, free = truth(rows, tuple(gaps))
     group, frailty = random.random(rows) < chance, random.gamma(2, 0.5, rows)
@@ -82,7 +83,7 @@ def draw(rows, gaps, random):
     return book, unaware, free
 
 
-def together(folder, epsilon):
+def together(folder: Path, epsilon: float | None) -> Perils:
     text = f'data = "book.csv"\n[labels]\nreported = "sex"\nkeep_probability = {KEEP}\n'
     text += f"answer_epsilon = {epsilon}\n" if epsilon else ""
     for at in range(8):
@@ -92,8 +93,8 @@ def together(folder, epsilon):
     return _Work(Project(folder / "project.toml"), folder, None, 1).fitted(refit=True)[0]
 
 
-def apart(folder, epsilon):
-    each, models = epsilon and epsilon_for(mu_for(epsilon) / 8**0.5), []
+def apart(folder: Path, epsilon: float) -> list:
+    each, models = epsilon_for(mu_for(epsilon) / 8**0.5), []
     for at in range(8):
         book = sf.read_table(folder / "book.csv")
         labels = sf.NoisyLabels(book["sex"], keep_probability=KEEP)
@@ -102,7 +103,7 @@ def apart(folder, epsilon):
     return models
 
 
-def study(case, rows, draws):
+def study(case: str, rows: int, draws: int) -> list[float]:
     """Return the root mean squares of the errors, and the mean CPU seconds."""
     (gaps, epsilon), found = CASES[case], []
     for seed in range(draws):
@@ -125,7 +126,7 @@ def study(case, rows, draws):
     return [*100 * np.sqrt(means[:4]), *means[4:]]
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=30)
     parser.add_argument("--rows", type=int, default=20_000)

@@ -463,7 +463,7 @@ class _Work:
 
         new, costs = [at for job in jobs for at in job], [self._cost(job, whole) for job in jobs]
         spend = whole and epsilon_for(math.hypot(*(mu_for(each) for each in costs if each)))
-        spend = min(spend, whole) if spend and whole else spend
+        spend = spend and round(spend, 6)
         facts: dict[str, Any] = self._facts(premium, priced, new) | {
             "dry_run": True,
             "answer_epsilon": 0.0,
@@ -521,8 +521,8 @@ class _Work:
                 "The answers would be exact."
                 if self.home is None
                 else (
-                    "No answer_epsilon is given, so the forecast assumed exact answers. If the label "
-                    "set has a budget, each job would spend a quarter of it."
+                    "No answer_epsilon is given, so the forecast assumed exact answers. If the "
+                    "label set has a budget, each job would spend a quarter of it."
                 )
             )
         accounts = self.home.ledger().accounts.values() if self.home else ()

@@ -72,20 +72,21 @@ class Member:
 
 
 def budget_shares(perils: Sequence[Sequence[Sample]]) -> Floats:
-    """Split μ² among the models, so that private answers add the least variance to the premium.
+    """Split μ² among the models, so that private answers add little variance to the premium.
 
-    With a share p, a model adds (claims × bound / signal)² / p: its peril's claims, times the
-    relative error of a sum whose terms are clipped at `bound`. So p follows the root of that.
+    With a share p, a model adds root² / p, which is least where p follows the root. For its gap,
+    that is its peril's claims times the relative size of a clipped term. For P(group | x), it is
+    the claims alone. Which of the two matters more depends on the labels, so each decides half.
     """
     roots = []
     for samples in perils:
-        claims = abs(samples[-1].weights @ samples[-1].response)
+        claims = abs(samples[-1].weights @ samples[-1].response) + 1e-150
         for sample in samples:
             mean = np.average(sample.response, weights=sample.weights)
             terms = np.sort(np.abs(sample.weights * (sample.response - mean)))
-            bound = terms[np.searchsorted(terms.cumsum(), terms.sum() / 2)]
-            roots.append(claims * bound / (sample.weights @ np.abs(sample.response) or 1.0))
-    shares = np.maximum(np.array(roots) / (sum(roots) or 1.0), _LEAST_SHARE / len(roots))
+            bound = terms[np.searchsorted(terms.cumsum(), terms.sum() / 2)] + 1e-100
+            roots.append([claims * bound / (sample.weights @ np.abs(sample.response) or 1), claims])
+    shares = np.maximum(np.mean(roots / np.sum(roots, axis=0), axis=1), _LEAST_SHARE / len(roots))
     return shares / shares.sum()
 
 

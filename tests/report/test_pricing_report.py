@@ -77,7 +77,10 @@ def equal_total(priced):
 def test_the_summary_comes_first_and_the_warnings_last(report):
     assert re.findall("<h2>(.*)</h2>", report.read_text("utf-8")) == [
         "Summary",
+        "Before and after",
         "Who pays more and less",
+        "The privacy guarantee",
+        "Means by group",
         "Proxies",
         "The three prices by factor",
         "Relativities",
