@@ -10,6 +10,8 @@ from ._base.errors import SecureFairError as SecureFairError
 from ._base.errors import SecureFairWarning as SecureFairWarning
 from ._base.files import until_saved as until_saved
 from ._commercial.estimator import OptiGrad as OptiGrad
+from ._filing import Run as Run
+from ._filing import run as run
 from ._loading import load_model as load_model
 from ._parties.api import TTP as TTP
 from ._parties.api import Home as Home
