@@ -35,6 +35,8 @@ from ._pricing.planning.plan import Plan as Plan
 from ._pricing.planning.plan import plan as plan
 from ._pricing.planning.unknown_noise import NoiseEstimate as NoiseEstimate
 from ._pricing.planning.unknown_noise import estimate_keep_probability as estimate_keep_probability
+from ._pricing.project import Draft as Draft
+from ._pricing.project import draft as draft
 from ._report.anonymity import PriceComparison as PriceComparison
 from ._report.anonymity import Release as Release
 from ._report.anonymity import anonymize as anonymize
