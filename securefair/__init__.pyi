@@ -31,6 +31,7 @@ from ._parties.upkeep import restore as restore
 from ._pricing.model_classes import FairGLM as FairGLM
 from ._pricing.model_classes import FairLinear as FairLinear
 from ._pricing.model_classes import FairMLP as FairMLP
+from ._pricing.model_classes import ProjectPremium as ProjectPremium
 from ._pricing.planning.plan import Plan as Plan
 from ._pricing.planning.plan import plan as plan
 from ._pricing.planning.unknown_noise import NoiseEstimate as NoiseEstimate
