@@ -61,7 +61,7 @@ def truth(rows: int, gaps: tuple) -> tuple:
         design = sm.add_constant(pd.get_dummies(own, drop_first=True).to_numpy(float))
         family = sm.families.Tweedie(var_power=1.5)
         pooled, men, women = (
-            sm.GLM(cost * rates[-1] * times, design, family, var_weights=weights).fit().mu
+            sm.GLM(cost * rates[-1] * times, design, family, var_weights=weights).fit(maxiter=6).mu
             for times, weights in (
                 (1 + chance * np.expm1(gap), None),
                 (1, 1 - chance),

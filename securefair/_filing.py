@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
@@ -45,7 +45,6 @@ from securefair._pricing.project import ModelEntry, Project
 from securefair._pricing.settings import stated_settings
 from securefair._pricing.tariff.tables import export_tariff
 from securefair._tables.columns.values import numbers
-from securefair._tables.files.reading import load_table
 from securefair._tables.files.writing import table_bytes, workbook_bytes
 from securefair.core._gaussian import SMALLEST_EPSILON, epsilon_for, mu_for
 from securefair.core._randomized_response import RandomizedResponse
@@ -121,6 +120,7 @@ class _Work:
         self.project, self.out, self.entries, labels = project, out, project.models, project.labels
         self._passphrase, self.asked = passphrase, labels.get("answer_epsilon")
         self.members: list[Member] = []
+        read = project.reader()
         with task("Fitting the pooled models", len(self.entries)) as advance:
             for entry in self.entries:
                 with project.at(*entry.place):
@@ -131,6 +131,7 @@ class _Work:
                         protected=labels.get("reported", ()),
                         also=(),
                         ids=project.id,
+                        read=read,
                         **entry.columns,
                     )
                 if not self.members:
@@ -146,7 +147,7 @@ class _Work:
                         warn_and_ask(f"{entry.name}: {text}", "Send these rows all the same?")
                 self.members.append(Member(table, entry.settings, method, raised))
                 advance()
-        self.frame = self._read()
+        self.frame = self._read(read)
         samples = self._by_peril([each.sample for each in self.members])
         self.shares = budget_shares(list(samples.values()))
         self.home = None if self.source.at_hand else HomeFolder(labels.get("home"), role="insurer")
@@ -169,12 +170,12 @@ class _Work:
         labels = reported_labels(frame[given["reported"]], *noise)
         return label_source(labels, None, **limits, missing="drop" if drop else "error")
 
-    def _read(self) -> pd.DataFrame:
+    def _read(self, read: Callable[..., pd.DataFrame]) -> pd.DataFrame:
         """Read the table as `report` would for the whole premium."""
         project, designs = self.project, [each.sample.design for each in self.members]
         units = [msgspec.structs.astuple(each.sample.unit) for each in self.members]
         with project.at("premium"), collect_warnings(pass_on=False):
-            return load_table(
+            return read(
                 project.data,
                 columns=[name for design in designs for name in design.inputs],
                 text=[*(name for d in designs for name in d.factors), *filter(None, [project.id])],
@@ -306,7 +307,7 @@ class _Work:
                 loadings = Loadings(loadings.fixed, (price + loadings.fixed * weight) / wanted)
             totals = None if claims is None else Totals(weight, claims, price)
             premium = Perils(own, loadings, Shared(correlations, totals))
-            return perils.with_verdict(premium, book.frame, book.weights)
+            return perils.with_verdict(premium, book.frame, book.weights, book.prices)
 
     def _by_person(self, models: Sequence[Model]) -> Floats:
         """Return each pooled fit's score and information, as [2, model, person]."""

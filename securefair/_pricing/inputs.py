@@ -1,6 +1,6 @@
 """The table that a user hands to a fit, and which of its rows are valid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
@@ -42,6 +42,7 @@ def load_portfolio(
     protected: Sequence[str] = (),
     also: Sequence[str] = (),
     ids: str | None = None,
+    read: Callable[..., pd.DataFrame] = load_table,
     **amounts: str | None,
 ) -> Portfolio:
     """Read a model's columns from a file. `amounts` names the target, exposure, claims and weight.
@@ -56,7 +57,7 @@ def load_portfolio(
     if both := [name for name in protected if name in (target, ids, *amounts.values())]:
         raise InputError(f"{both[0]!r} is the protected column. It can have no other role.")
     factors = [*settings.categorical, *design_factors(settings.formula)]
-    frame = load_table(
+    frame = read(
         path,
         columns=[*design_inputs(settings.features, settings.formula), *also],
         numeric=[name for name in (target, *amounts.values(), settings.base_price) if name],

@@ -43,6 +43,7 @@ from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Answer, Cohort, Row
 
 _LEAST_SHARE = 0.1  # of an even split, so that every model is measured
 _WEAK_PROXY = 0.05  # a spread of P(group | x) that the first exchange may have missed
+_MOST_LOST = 0.02  # to the common bound: so a gap may come out this share of itself too small
 _MARGIN = 1 + 1e-9  # for rounding
 
 
@@ -318,37 +319,51 @@ def ask_together(questions: Sequence[Question[Any]], sums: Sums) -> list[Any]:
     """Ask in one exchange, with a person's vectors side by side, and read each answer.
 
     For private answers each vector is weighted by the root of its portion, and all are then scaled
-    up until the longest person's has length 1. Nothing is clipped again.
+    up to one bound. The few people beyond it are scaled back, and what they lose is added to the
+    answer at the groups' mean shares.
     """
     ends = np.cumsum([each.vectors.width for each in questions])
     if ends[-1] > TOTALS_MAX_WIDTH and (half := len(questions) // 2):
         return [*ask_together(questions[:half], sums), *ask_together(questions[half:], sums)]
-    portions = np.array([each.portion for each in questions])
-    scales = np.ones(len(questions))
+    portions, count = np.array([each.portion for each in questions]), sums.cohort.surveyed
+    scales, kept = np.ones(len(questions)), np.ones(count)
+
+    def chunks(people: Ints) -> list[Ints]:
+        return np.array_split(people, 1 + len(people) * int(ends[-1]) // (4 * CHUNK_VALUES))
+
+    def whole(people: Ints) -> Floats:
+        parts = zip(questions, scales, strict=True)
+        return np.hstack([each.vectors.of(people)[0] * scale for each, scale in parts])
+
     if sums.cohort.spending is not None and len(questions) > 1:
-        count = sums.cohort.surveyed
-        chunks = np.array_split(np.arange(count), 1 + count * int(ends[-1]) // CHUNK_VALUES // 4)
-        longest = max(
-            np.max(sum(q.portion * _squares(q.vectors.of(chunk)[0]) for q in questions))
-            for chunk in chunks
-        )
-        scales = np.sqrt(portions / (longest or 1.0)) / _MARGIN
-
-    def of(people: Ints) -> Floats:
-        whole = np.empty((1, len(people), ends[-1]))
-        for each, scale, end in zip(questions, scales, ends, strict=True):
-            np.multiply(
-                each.vectors.of(people), scale, out=whole[:, :, end - each.vectors.width : end]
-            )
-        return whole
-
-    answer = sums.total(Vectors(int(ends[-1]), True, of), float(portions.sum()))
-    pieces = zip(questions, np.split(answer.sums, ends[:-1], axis=1), scales, strict=True)
+        squares = [
+            [np.square(each.vectors.of(people)[0]).sum(axis=1) for each in questions]
+            for people in chunks(np.arange(count))
+        ]
+        bound, kept = _common_bound(np.hstack(squares) * portions[:, None])
+        scales = np.sqrt(portions) / bound / _MARGIN
+    vectors = Vectors(int(ends[-1]), True, lambda people: (whole(people).T * kept[people]).T[None])
+    answer = sums.total(vectors, float(portions.sum()))
+    totals = answer.sums
+    for people in filter(len, chunks(np.flatnonzero(kept < 1))):
+        totals = totals + np.outer(sums.cohort.shares, (1 - kept[people]) @ whole(people))
+    pieces = zip(questions, np.split(totals, ends[:-1], axis=1), scales, strict=True)
     return [q.read(Answer(own / scale, answer.variance / scale**2)) for q, own, scale in pieces]
 
 
-def _squares(vectors: Floats) -> Floats:
-    return np.einsum("ij,ij->i", vectors, vectors)
+def _common_bound(squares: Floats) -> tuple[float, Floats]:
+    """Return the least bound that costs no question much, and the share that each person keeps.
+
+    `squares` is each vector's squared length, as [question, person].
+    """
+    lengths = np.sqrt(squares.sum(axis=0)) + 1e-150
+    bound = lengths.max()
+    for lower in bound * 0.97 ** np.arange(1, 40):
+        lost = squares @ np.maximum(1 - lower / lengths, 0)
+        if (lost > _MOST_LOST * squares.sum(axis=1)).any():
+            break
+        bound = lower
+    return float(bound), np.minimum(bound / lengths, 1)
 
 
 def _label_share(measured: Measured) -> float:

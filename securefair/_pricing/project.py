@@ -5,9 +5,10 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from os.path import relpath
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -19,6 +20,7 @@ from securefair._base.errors import FitError, InputError, spelled_by
 from securefair._base.files import PathLike, note_input, read_bytes, write_bytes
 from securefair._base.result import Result
 from securefair._base.text import Block
+from securefair._models.design.matrix import design_factors, design_inputs, formula_target
 from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
 from securefair._tables.columns.values import is_factor, numbers
 from securefair._tables.files.reading import load_table
@@ -123,6 +125,34 @@ class Project:
         if not top["perils"] or "" in top["perils"]:
             raise self.fault("Name each peril, as in [perils.damage.cost].", "perils")
         self.models = [each for item in top["perils"].items() for each in self._peril(*item)]
+
+    def reader(self) -> Callable[..., pd.DataFrame]:
+        """Return a `load_table` for the models' columns. If they agree, it reads the file once."""
+        reported = self.labels.get("reported", [])
+        try:
+            inputs = [design_inputs(m.settings.features, m.settings.formula) for m in self.models]
+            text = [
+                [*m.settings.categorical, *design_factors(m.settings.formula)] for m in self.models
+            ]
+            amounts = [
+                (*m.columns.values(), formula_target(m.settings.formula), m.settings.base_price)
+                for m in self.models
+            ]
+            numeric = [*filter(None, chain(*amounts, [self.premium.get("current")]))]
+            plain = {*numeric, *chain(*({*a} - {*b} for a, b in zip(inputs, text, strict=True)))}
+            typed = [*filter(None, chain(*text, reported, [self.id]))]
+            if "positive" in self.reading or plain & {*typed} or {*numeric} & {*chain(*inputs)}:
+                return load_table
+            whole = load_table(
+                self.data, columns=chain(*inputs), numeric=numeric, text=typed, **self.reading
+            )
+        except InputError:  # the model that is at fault meets it again, and names its place
+            return load_table
+
+        def read(path: object, columns: Any, text: Any, numeric: Any, **_: Any) -> pd.DataFrame:
+            return whole[list(dict.fromkeys([*columns, *text, *numeric]))]
+
+        return read
 
     def fault(self, problem: str, *place: str) -> InputError:
         """Return an error that names its place in the file."""

@@ -210,13 +210,12 @@ def error_correlations(
     return of_claims.tolist(), of_gaps.tolist(), of_chances.tolist()
 
 
-def with_verdict(premium: Perils, frame: pd.DataFrame, weights: Floats) -> Perils:
-    """Add the verdict on the sum of the perils, over these rows. It needs each model's own."""
+def with_verdict(premium: Perils, frame: pd.DataFrame, weights: Floats, prices: Prices) -> Perils:
+    """Add the verdict on the sum of the perils, given these rows' prices before the loadings."""
     verdicts = [model.verdict for model in premium.models if model.verdict is not None]
     if len(verdicts) < len(premium.models):
         return premium
     pure = premium.pure
-    prices = pure.prices(frame, quiet=True)
     priced = np.flatnonzero(prices.unawareness > 0.02 * np.abs(prices.unawareness).mean())
     claims, changes = (weights * prices.unawareness)[priced], prices.price / prices.unawareness - 1
     size = math.sqrt(np.average(changes[priced] ** 2, weights=claims))
