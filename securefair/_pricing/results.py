@@ -394,16 +394,16 @@ def privacy_lines(model: Model) -> list[str]:
     if spending is None:
         return []
     spent = epsilon_text(spending.epsilon)
-    line = f"Private answers: this fit spent ε = {spent} at δ = {spending.delta:g}."
+    line = f"Private answers: this fit spent an answer ε of {spent} at δ = {spending.delta:g}."
     if (left := left_text(spending)) is not None:
-        line += f" The budget has ε = {left} left."
+        line += f" The budget has {left} left (spending adds up roughly in its squares)."
     if spending.verifier:
         line += (
             f" It was verified: {spending.verifier_name} approved each request, and saw what they "
             "show of features and claims."
         )
     else:
-        line += " It was not verified, so that ε holds only if the insurer kept to the protocol."
+        line += " It was not verified, so that figure holds only if the insurer was honest."
     return [line]
 
 
@@ -422,7 +422,7 @@ def _fixed_parts(model: Model) -> list[str]:
             effects = np.array(coefficients_of(model).pooled)[term.columns]
             spread = np.sqrt(np.array(model.measures.average_row)[term.columns] @ effects**2)
             size = percent(spread) if model.family.link in ("log", "logit") else number(spread)
-            lines.append(f"{name} leaves a typical level {size} from the mean.")
+            lines.append(f"Under {name}, a typical level lies {size} from the mean.")
     return lines
 
 
@@ -445,7 +445,7 @@ def _model_sentence(model: Model) -> str:
     if record.rows_surveyed not in (None, record.rows):
         rows += f" ({record.rows_surveyed:,} surveyed)"
     return (
-        f"Fitted {model.unit.target} ({kind}) on {rows} and {len(model.names):,} columns. "
+        f"Fitted {model.unit.target} ({kind}) on {rows} and {len(model.names):,} design columns. "
         f"Prices are {model.per}."
     )
 
@@ -489,7 +489,7 @@ def _effect_lines(model: Model) -> list[str]:
     measures = model.measures
     lines = []
     if measures.observed > 0:
-        lines.append(f"Balance: the prices add up to {measures.balance:.2%} of the target's total.")
+        lines.append(f"Balance: the prices add up to {measures.balance:.2%} of the observed total.")
     if measures.changes and min(measures.price, measures.unawareness) > 0:
         level = measures.price / measures.unawareness
         changes = [(1 + change) / level - 1 for change in measures.changes]

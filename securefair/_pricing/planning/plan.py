@@ -67,9 +67,10 @@ class Plan(Result):
         assumed = self.assumptions
         errors = _formula_blocks(self) if self.private_forecasts else _trial_blocks(self)
         return [
-            f"Assumed: shares of {', '.join(f'{share:.0%}' for share in assumed.shares)}, a proxy "
-            f"strength of {assumed.proxy_strength:g} and a gap of {assumed.gap:.0%}. These are "
-            f"guesses: vary {setting('shares')}, {setting('proxy_strength')} and {setting('gap')}.",
+            f"Assumed: group shares of {', '.join(f'{s:.0%}' for s in assumed.shares)}, a "
+            f"correlation of {assumed.proxy_strength:g} between group and features, and claims "
+            f"that differ by {assumed.gap:.0%} between the groups. These are guesses: vary "
+            f"{setting('shares')}, {setting('proxy_strength')} and {setting('gap')}.",
             *errors,
             *_advice(self),
             self._cost_sentence,
@@ -252,7 +253,7 @@ def _formula_blocks(plan: Plan) -> list[Block]:
         ]
         for exact, *private in zip(*columns.values(), strict=True)
     ]
-    header = ["local ε", "π", *(f"budget ε = {e:g}" if e else "exact answers" for e in columns)]
+    header = ["local ε", "π", *(f"answer ε = {e:g}" if e else "exact answers" for e in columns)]
     return [
         Table(
             f"Error of the correction, with {plan.assumptions.surveyed:.0%} surveyed and a budget "
@@ -275,8 +276,8 @@ def _advice(plan: Plan) -> list[str]:
         f"Recommended: randomize with {setting('epsilon')} {epsilon_text(best.epsilon)} and "
         f"{setting('answer_epsilon')} {best.answer_epsilon:g}, and give each fit "
         f"{setting('answer_epsilon')} {each}. Expect an error of "
-        f"{percent(best.price_error, decimals=2)}. The budget protects people against the insurer, "
-        "and the local ε against the TTP."
+        f"{percent(best.price_error, decimals=2)}. The answer ε protects people against the "
+        "insurer, and the local ε against the TTP."
     ]
     if best.price_error > plan.unawareness_error / 2:
         lines.append(

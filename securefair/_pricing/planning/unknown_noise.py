@@ -130,7 +130,7 @@ class NoiseEstimate(Result):
     def _blocks(self) -> list[Block]:
         lines: list[Block] = [
             f"Estimated keep probability π = {self.keep_probability:.4f}, "
-            f"ε = {epsilon_text(self.epsilon)}."
+            f"local ε = {epsilon_text(self.epsilon)}."
         ]
         if self.method == "anchor":
             lines.append(
