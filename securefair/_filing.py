@@ -38,7 +38,7 @@ from securefair._pricing.prices.adjustments import (
     price_portfolio,
     price_table,
 )
-from securefair._pricing.prices.comparison import total_spending
+from securefair._pricing.prices.comparison import Names, find_renewal, total_spending
 from securefair._pricing.prices.perils import Perils, Shared, Totals
 from securefair._pricing.prices.three_prices import Loadings, Premium
 from securefair._pricing.project import ModelEntry, Project
@@ -458,6 +458,14 @@ class _Work:
             errors.append(math.sqrt(np.mean(found**2)))
         premium = self._premium(models, [1.0] * len(models))
         priced = self._priced(premium)
+        with self.project.at("premium"), collect_warnings(pass_on=False):
+            book = price_portfolio(premium, self.frame, None)
+            find_renewal(book, self.project.premium.get("current"), None, balance=False)
+        for key, name in self.project.top.get("names", {}).items():
+            try:
+                Names({key: name}, premium)
+            except InputError:
+                warn(f"Under [names], {key!r} is no peril, column or level, so it must be a group.")
         sizes = np.array([priced.table[f"peril[{entry.peril}]"].mean() for entry in self.entries])
         parts = sizes * errors / priced.table.filter(regex=r"^peril\[").sum(axis=1).mean()
         error = math.sqrt(parts @ np.array(premium.shared.correlations[0]) @ parts)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
-from securefair._base.arrays import Floats, Ints
+from securefair._base.arrays import Floats, Ints, Matrix
 from securefair._base.errors import FitError, InputError, collect_warnings
 from securefair._base.progress import task
 from securefair._models.design.matrix import Term
@@ -295,23 +295,26 @@ def _shared_rows(asking: Mapping[int, _Asking], cohort: Cohort) -> Question[dict
 def _united(
     asking: Mapping[int, _Asking], within: Mapping[int, Ints]
 ) -> tuple[Columns, dict[int, Ints]]:
-    """Return every distinct term of the models once, and where each model's columns are in it."""
-    blocks, places, width = [], {}, 0
+    """Return every distinct column of the models once, and where each model's own are in it."""
+    blocks: list[Matrix] = []
+    places = {}
     terms: dict[str, Term] = {}
+    known: dict[str, int] = {}
     weights: Any = 0.0
     for at, each in asking.items():
-        matrix = each.book.columns.matrix[within[at]]
+        matrix, design = each.book.columns.matrix[within[at]], each.member.sample.design
         marks = np.cos(np.arange(matrix.shape[0]) ** 1.5) @ matrix  # equal for equal columns
-        places[at] = np.zeros(matrix.shape[1], np.intp)
+        keys = [f"{name} {mark:.9e}" for name, mark in zip(design.names, marks, strict=True)]
+        keys[0] = ""
+        if not known:  # the intercept, which is no term
+            known[keys[0]], blocks = 0, [take_columns(matrix, [0])]
+        for name, term in design.terms.items():
+            if new := [j for j in term.columns if keys[j] not in known]:
+                blocks.append(take_columns(matrix, new))
+                columns = [known.setdefault(keys[j], len(known)) for j in new]
+                terms[f"{at} {name}"] = structs.replace(term, columns=columns)
+        places[at] = np.array([known[key] for key in keys])
         weights = weights + each.book.importance[within[at]]
-        for name, term in each.member.sample.design.terms.items():
-            key = f"{name} {[f'{mark:.9e}' for mark in marks[term.columns]]}"
-            if term.columns and key not in terms:
-                blocks.append(take_columns(matrix, term.columns))
-                columns = list(range(width, width := width + len(term.columns)))
-                terms[key] = structs.replace(term, columns=columns)
-            if term.columns:
-                places[at][term.columns] = terms[key].columns
     return Columns(side_by_side(blocks), terms, weights), places
 
 

@@ -156,6 +156,14 @@ def test_a_peril_that_is_listed_twice_has_the_error_of_one(tmp_path):
     assert np.allclose(2 * ends[0], ends[1])
 
 
+def test_one_job_with_next_to_no_noise_finds_what_single_fits_do(tmp_path):
+    exact = fitted(tmp_path, HEAD + DAMAGE + GLASS)[1]
+    shared = fitted(tmp_path, HEAD + "answer_epsilon = 100\n" + DAMAGE + GLASS)[1]
+    prices = [each.prices(make_book()).price for each in (exact, shared)]
+    assert exact.verdict.size > 0.08
+    assert np.abs(prices[1] / prices[0] - 1).max() < 0.02
+
+
 def test_a_rate_change_sets_the_total(tmp_path):
     text = HEAD + GLASS + '[premium]\nfixed = 5\nrate-change = 0.04\ncurrent = "paid"\n'
     book = make_book()

@@ -94,6 +94,10 @@ class Perils(Premium):
         )
         return Prices(frame.index, self.groups, price, unawareness, best, parts)
 
+    @property
+    def can_balance(self) -> bool:
+        return self.shared.totals is not None and super().can_balance
+
     def balance(self, frame: pd.DataFrame, *, require_exact: bool = False) -> Balance:
         """Return the factor that gives the fitted portfolio the premium that its claims need."""
         totals = self.shared.totals
