@@ -16,6 +16,8 @@ _COMMANDS = {
     "assess": "assessing",
     "simulate": "fitting",
     "fit": "fitting",
+    "draft": "project",
+    "run": "project",
     "validate": "pricing",
     "price": "pricing",
     "report": "pricing",
