@@ -33,7 +33,7 @@ _LABEL_COLUMNS = {
     "people": "people",
     "groups": "groups",
     "keep_probability": "π",
-    "epsilon": "ε",
+    "epsilon": "local ε",
     "answer_epsilon": "answer ε",
     "verifier": "verifier",
     "sealed": "sealed",
@@ -67,8 +67,8 @@ def budget_table(budgets: list[dict[str, Any]]) -> Table:
         else:
             used = [epsilon_text(each["spent_epsilon"]), percent(each["spent_share"])]
             rows.append([*row, *used, allowance_text(each["left_epsilon"])])
-    header = ["label sets", "insurer", "whole ε", "δ", "spent ε", "share spent", "ε left"]
-    return Table("Budgets", header, rows)
+    header = ["label sets", "insurer", "in all", "δ", "spent", "share spent", "left"]
+    return Table("Budgets, in answer ε, which adds up roughly in its squares", header, rows)
 
 
 # The audit.
@@ -79,7 +79,7 @@ def audited(report: dict[str, Any], *, every_job: bool) -> PartyResult:
     blocks: list[Block] = [
         f"The transcript of {_who(report['owner'])} verifies: {report['entries']:,} entries, "
         f"{len(report['jobs']):,} job(s).",
-        f"Head: {report['head']}",
+        f"Head (the hash of its last entry): {report['head']}",
         f"Trusted now: {'; '.join(map(_who, report['trusted'])) or 'nobody'}.",
     ]
     if compared := report["comparison"]:
@@ -156,8 +156,8 @@ def _facts(job: dict[str, Any]) -> list[tuple[str, str]]:
         facts.append(("label set", job["labels"] or "the insurer's only one"))
     if job["groups"]:
         for each in job["attributes"] or [job]:
-            noise = f"π = {each['keep_probability']:.6g}, ε = {epsilon_text(each['epsilon'] or 0)}"
-            facts.append(("groups", f"{', '.join(each['groups'])}; {noise}"))
+            kept = f"{', '.join(each['groups'])}; π = {each['keep_probability']:.6g}"
+            facts.append(("groups", f"{kept}, local ε = {epsilon_text(each['epsilon'] or 0)}"))
         facts.append(("answers", _answers(job)))
         facts.append(("verified", f"yes, by {job['verifier']}" if job["verified"] else "no"))
         facts.append(("rows", f"{job['rows']:,}, of which {job['rows_matched']:,} have a label"))
@@ -176,7 +176,7 @@ def _answers(job: dict[str, Any]) -> str:
         return "exact"
     paying = " and ".join(str(name)[:8] for name in (job["budget"], *job["other_budgets"]))
     source = f"from the budget {paying}" if job["budget"] else "without a budget"
-    size = f"ε = {epsilon_text(job['answer_epsilon'])}, δ = {job['answer_delta']:g}"
+    size = f"answer ε = {epsilon_text(job['answer_epsilon'])}, δ = {job['answer_delta']:g}"
     return f"private, at {size}, {source}"
 
 
@@ -204,12 +204,12 @@ def randomized(facts: dict[str, Any]) -> PartyResult:
         wrote = [] if facts["out"] == "-" else [f"Wrote {facts['out']}."]
         return PartyResult(facts, blocks + wrote)
     blocks.append(
-        f"{facts['drawn']:,} answers are new, and {facts['reused']:,} come from earlier runs."
+        f"{facts['drawn']:,} reports are new, and {facts['reused']:,} come from earlier runs."
     )
     if facts["answer_epsilon"] is not None:
         blocks.append(
             f"The budget is an answer ε of {epsilon_text(facts['answer_epsilon'])} at δ = "
-            f"{facts['answer_delta']:g}, for all of {facts['insurer']}'s fits on these answers, "
+            f"{facts['answer_delta']:g}, for all of {facts['insurer']}'s fits on these reports, "
             "past and future."
         )
     if facts.get("verifier"):
@@ -239,7 +239,7 @@ def answered(facts: dict[str, Any]) -> PartyResult:
     blocks = [f"Wrote {path}." for path in facts["replies"]]
     blocks += [f"Job {job} is closed, and its ciphertexts are deleted." for job in facts["closed"]]
     if facts["repeats"]:
-        blocks.append(f"{facts['repeats']:,} earlier message(s) were not taken in again.")
+        blocks.append(f"Skipped {facts['repeats']:,} message(s) that were handled before.")
     if facts["cleared"]:
         blocks.append(f"Deleted {facts['cleared']:,} finished message(s) from the folder.")
     return PartyResult(facts, blocks or ["Nothing was answered."])

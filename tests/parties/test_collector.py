@@ -29,7 +29,7 @@ def test_a_plain_table_keeps_at_the_rate_and_holds_no_other_column(world, cli):
     assert run.json["keep_probability"] == pytest.approx(0.6)
     seen = pd.crosstab(np.resize(["F", "M", "X"], 30_000), table["sex"], normalize="index")
     assert np.abs(seen.to_numpy() - (0.2 + 0.4 * np.eye(3))).max() < 0.03  # six standard errors
-    assert "spends ε again" in run.err
+    assert "adds to their local ε" in run.err
 
 
 def test_the_rows_of_one_person_get_one_answer(world, cli):
@@ -100,7 +100,7 @@ def test_a_second_insurer_gets_the_same_answers_under_other_hashes(world):
 @pytest.mark.parametrize("flags", [("--keep-probability", 0.7), ("--groups", "F,M,X")])
 def test_a_run_that_would_spend_epsilon_again_is_refused(world, flags):
     world.randomize(out="first.sfm")
-    assert "spend ε again" in world.randomize(*flags, labels="another", code=2).err
+    assert "second draw would" in world.randomize(*flags, labels="another", code=2).err
     assert not Path("labels.sfm").exists()
     read("survey.csv").assign(id=lambda table: "NEW" + table["id"]).to_csv("new.csv", index=False)
     assert world.randomize(*flags, data="new.csv").json["reused"] == 0
@@ -114,7 +114,7 @@ def test_a_renamed_column_is_neither_redrawn_nor_reused_unasked(world):
     assert world.randomize(*renamed, "--attribute", "Sex").json["drawn"] == 0
     other = world.randomize(*renamed, "--attribute", "gender")
     assert other.json["reused"] == 0
-    assert "sum of both ε" in other.err
+    assert "attribute shares with" in other.err
 
 
 def test_damaged_earlier_answers_stop_the_run(world):

@@ -168,7 +168,7 @@ def test_a_quota_holds_a_request_back_by_either_route(stocked):
 
 
 class Proxy(socketserver.ThreadingTCPServer):
-    """Tunnels to one port on loopback, and cuts each tunnel after `cut` bytes up, or an 8th down."""
+    """Tunnels to one port on loopback. It cuts after `cut` bytes up, or an eighth of that down."""
 
     daemon_threads = True
 

@@ -84,8 +84,8 @@ def settle_answers(
         if place.first and not randomized:
             warn(
                 f"This is the first draw in this home, so all {len(fresh.reported):,} people are "
-                "randomized. If another home has drawn them before, this spends ε again and starts "
-                "a second budget: do not send the set, and carry that home over with "
+                "randomized. If another home has drawn them before, this adds to their local ε "
+                "and starts a second budget: do not send the set, and carry that home over with "
                 "`securefair replace-keys`."
             )
         kept, known = place.kept, place.reports >= 0
@@ -272,18 +272,16 @@ def _check_other_draw(
     settings = f"{setting('groups')} {','.join(earlier.groups)} {noise}"
     if same:
         raise InputError(
-            f"{drawn}, drawn with other groups or noise. A second draw would spend ε again, and is "
-            f"refused. Keep their answers with {settings}."
+            f"{drawn}, drawn with other groups or noise. A second draw would add to their local "
+            f"ε, and is refused. Keep their answers with {settings}."
         )
     if suspect:
         raise InputError(
             f"{drawn}, and {fresh.name!r} may be the same attribute, on which a second draw would "
-            f"spend ε again. If it is, add {setting('attribute')} {earlier.name!r} with "
+            f"add to the local ε. If it is, add {setting('attribute')} {earlier.name!r} with "
             f"{settings}. If it is another, say so with {setting('attribute')} {fresh.name!r}."
         )
-    warn(
-        f"{drawn}. Whatever that attribute shares with {fresh.name!r} now loses the sum of both ε."
-    )
+    warn(f"{drawn}. For whatever that attribute shares with {fresh.name!r}, the local ε add up.")
 
 
 def _read(path: Path, identity: Identity) -> LabelSet:

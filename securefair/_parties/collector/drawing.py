@@ -151,7 +151,7 @@ def randomize_table(
     write_table(pd.concat([named, labels.reported.astype(str)], axis=1), str(out))
     warn(
         f"Without {setting('home')}, nothing remembers these answers. Keep this table and reuse "
-        "it: randomizing the same people again spends ε again."
+        "it: randomizing the same people again adds to their local ε."
     )
     return results.randomized(_facts(ids, labels, out) | {"sealed": False})
 
