@@ -34,9 +34,9 @@ from securefair._cli.running import Outcome, command
 @click.option(
     "--keep-probability", type=NUMBERS, metavar="P", help="π, for all of them or for each."
 )
-@click.option("--epsilon", type=NUMBERS, metavar="E", help="The local privacy loss, in place of π.")
+@click.option("--epsilon", type=NUMBERS, metavar="E", help="The local ε, in place of π.")
 @id_option
-@click.option("--answer-epsilon", type=float, metavar="E", help="What each attribute may spend.")
+@click.option("--answer-epsilon", type=float, metavar="E", help="The answer ε for each attribute.")
 @connection_options
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Processes that encrypt.")
 @click.option("--title", metavar="TEXT", help="The page's heading.")

@@ -169,7 +169,7 @@ _SEALING = (
     "--answer-epsilon",
     type=float,
     metavar="E",
-    help="The whole budget: all that the insurer's fits may ever reveal. [default: as before]",
+    help="The budget: the answer ε of all the insurer's fits together. [default: as before]",
 )
 @click.option("--answer-delta", type=float, metavar="D", help="The budget's δ. [default: 1e-6]")
 @click.option(
@@ -245,7 +245,7 @@ _service_options = stacked(
     _max_running,
 )
 _settings_options = stacked(
-    _option("--budget", click.IntRange(0), "N", "Numbers a label set may release.", "5000000"),
+    _option("--budget", click.IntRange(0), "N", "Most numbers released per set.", "5000000"),
     _option("--min-cohort", click.IntRange(1), "N", "The fewest people in a fit.", "100"),
     click.option(
         "--allow-networks/--no-allow-networks",

@@ -24,14 +24,14 @@ from securefair._cli.running import Outcome, command
 @model_options
 @id_option
 @click.option(
-    "--epsilon", type=NUMBERS, metavar="E,E", help="The values to try. [default: 0.5,1,1.5,2,3]"
+    "--epsilon", type=NUMBERS, metavar="E,E", help="The local ε to try. [default: 0.5,1,1.5,2,3]"
 )
 @click.option("--keep-probability", type=NUMBERS, metavar="P,P", help="In place of --epsilon.")
 @click.option(
     "--answer-epsilon",
     type=NUMBERS,
     metavar="E,E",
-    help="The budgets for private answers to try. [default: 0.5,1,2]",
+    help="The budgets to try, as an answer ε. [default: 0.5,1,2]",
 )
 @click.option(
     "--fits",

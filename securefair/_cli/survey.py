@@ -99,7 +99,7 @@ def _close(attribute: str, home: str, reopen: bool) -> Outcome:
 @home_option
 @click.option("--labels", required=True, metavar="NAME", help="The label set's name.")
 @click.option("--out", required=True, metavar="FILE", help="The sealed label set.")
-@click.option("--answer-epsilon", type=float, metavar="E", help="The whole budget.")
+@click.option("--answer-epsilon", type=float, metavar="E", help="The budget, as an answer ε.")
 @click.option("--answer-delta", type=float, metavar="D", help="The budget's δ. [default: 1e-6]")
 @click.option("--verifier", metavar="NAME", help="Who must approve each of the insurer's requests.")
 @click.option("--insurer", metavar="NAME", help="The insurer, if the home trusts several.")

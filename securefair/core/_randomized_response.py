@@ -68,7 +68,7 @@ class RandomizedResponse:
         return cls(float(keep_probability), n_groups)
 
     def __str__(self) -> str:
-        return f"π = {self.keep_probability:.6g}, ε = {epsilon_text(self.epsilon)}"
+        return f"π = {self.keep_probability:.6g}, local ε = {epsilon_text(self.epsilon)}"
 
     @property
     def epsilon(self) -> float:

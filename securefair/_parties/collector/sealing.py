@@ -86,9 +86,9 @@ def budget_for(home: HomeFolder, terms: Terms, answers: str, kept: LabelSet) -> 
         return None
     if others:
         warn(
-            f"{terms.insurer.name} gets a budget of its own, of ε = {epsilon_text(size[0])}. These "
-            f"answers have one for {_names(ledger, others)} too, and if they are one insurer, or "
-            "share what they learn, the budgets add up."
+            f"{terms.insurer.name} gets a budget of its own, of answer ε = "
+            f"{epsilon_text(size[0])}. These reports have one for {_names(ledger, others)} too, "
+            "and if they are one insurer, or share what they learn, the budgets add up."
         )
     _warn_of_exact_sets(ledger, terms, kept)
     demands = [each.verifier for each in (kept.budget, *others) if each and each.verifier]
@@ -223,7 +223,7 @@ def _warn_of_exact_sets(ledger: Ledger, terms: Terms, kept: LabelSet) -> None:
 
 
 def _size(budget: Budget) -> str:
-    return f"(ε = {epsilon_text(budget.epsilon)}, δ = {budget.delta:g})"
+    return f"(answer ε = {epsilon_text(budget.epsilon)}, δ = {budget.delta:g})"
 
 
 def _names(ledger: Ledger, accounts: list[Account]) -> str:
@@ -285,7 +285,7 @@ def write_label_set(
         elif not agrees.all():
             warn(
                 f"{(~agrees).sum():,} of these people gave another report before, and keep that "
-                "one. If they were randomized twice, whoever has both reports has twice the ε."
+                "one. If they were randomized twice, whoever has both has twice the local ε."
             )
         content = (linked[order].tobytes(), answers[order].astype(np.uint8).tobytes())
         with atomic_writer(out) as stream:

@@ -183,7 +183,7 @@ def _spend_portions(folder: Path, step: int | None, portions: Sequence[float]) -
     )
     kept.by_step[step or max(kept.by_step) + 1] = list(portions)
     if not covers(portion for taken in kept.by_step.values() for portion in taken):
-        raise PeerError("The job asks for more answers than the ε that it was charged pays for.")
+        raise PeerError("The job asks for more answers than its answer ε pays for.")
     _save(folder, kept)
 
 

@@ -113,7 +113,7 @@ def _put_in_force(
     in_force = tables.accounts()[header.budget.account].budget
     if in_force is not None and in_force.mu > header.budget.mu:
         warn(
-            f"This set states a budget of ε = {epsilon_text(header.budget.epsilon)}, but a later "
+            f"This set's budget is answer ε = {epsilon_text(header.budget.epsilon)}, but a later "
             f"revision of {epsilon_text(in_force.epsilon)} stays in force. If the collector means "
             "the lower one, it was restored from a backup: it must run `securefair restore "
             "--record --against` with this TTP's transcript, and seal the set again."
