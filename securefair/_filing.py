@@ -93,7 +93,7 @@ def run(
         passphrase: That of the insurer's home, if it has one.
         jobs: The number of processes that encrypt.
     """
-    with files.guarding_inputs(), files.until_saved():
+    with files.guarding_inputs(), files.until_saved(), collect_warnings():
         secret = cache(passphrase) if callable(passphrase) else passphrase
         work = _Work(Project(project), Path(out), secret, jobs)
         return work.forecast(refit) if dry_run else work.file(refit)

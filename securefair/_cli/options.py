@@ -85,9 +85,7 @@ noise_options = stacked(
         metavar="P",
         help="π, the probability that a reported group is the true one.",
     ),
-    click.option(
-        "--epsilon", type=float, metavar="E", help="The local privacy loss ε, in place of π."
-    ),
+    click.option("--epsilon", type=float, metavar="E", help="The local ε, in place of π."),
 )
 
 missing_option = click.option(
@@ -106,7 +104,7 @@ answer_epsilon_option = click.option(
     "--answer-epsilon",
     type=float,
     metavar="E",
-    help="What this fit spends on private answers. [default: a quarter of the budget, if any]",
+    help="The answer ε that this fit spends. [default: a quarter of the budget, if any]",
 )
 jobs_option = click.option(
     "--jobs",
@@ -267,9 +265,7 @@ reported_options = stacked(
         metavar="P[,P]",
         help="π, the probability that a reported group is the true one: for all, or for each.",
     ),
-    click.option(
-        "--epsilon", type=NUMBERS, metavar="E[,E]", help="The local privacy loss ε, in place of π."
-    ),
+    click.option("--epsilon", type=NUMBERS, metavar="E[,E]", help="The local ε, in place of π."),
 )
 
 

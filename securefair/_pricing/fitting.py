@@ -267,7 +267,7 @@ def _route(method: Method, settings: FitSettings, source: LabelSource) -> tuple[
     """Return the protocol, and the reason for it."""
     if source.encrypted:
         protocol, reason = method.encrypted_route()
-        return protocol, "a verifier checks totals, and no descent" if source.verified else reason
+        return protocol, "a verifier can check no other protocol" if source.verified else reason
     if settings.protocol != "auto":
         warn(
             f"{setting('protocol')} {settings.protocol} has no effect: this fit runs in the clear."

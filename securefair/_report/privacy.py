@@ -30,7 +30,7 @@ _SEEN_ENCRYPTED = (
 )
 _VERIFIER = (
     "Verifier",
-    "Each person's vectors, which show rating factors and claims, and the job's secret key.",
+    "Each person's values, which show rating factors and claims, and the job's secret key.",
     "Identifiers or their hashes, reported and true groups, and the TTP's sums.",
 )
 _SEEN_PLAIN = (
@@ -52,7 +52,7 @@ def leading_epsilon(models: Sequence[Model]) -> tuple[str, str]:
     """Return the ε that bounds what the insurer learns of a person, with its name."""
     if _sees_answers_only(models) and (spent := total_spending(models)):
         return "answer ε, against the insurer", epsilon_text(spent[0])
-    return "local privacy loss ε", epsilon_text(max(model.epsilon for model in models))
+    return "local ε", epsilon_text(max(model.epsilon for model in models))
 
 
 def guarantee(models: Sequence[Model]) -> list[str]:
@@ -74,7 +74,7 @@ def privacy_summary(models: Sequence[Model]) -> str:
         each = "; ".join(f"{a.name} has {a.mechanism}" for a in weakest.attributes)
         groups = f"Each attribute was randomized on its own: {each}. The losses add up."
     if (spent := _spent(models)) is not None:
-        groups += f" The answers were private, and spent {spent}."
+        groups += f" The TTP's answers were private (noisy), and spent {spent}."
         groups += (
             " A verifier approved each request."
             if _verified(models)
@@ -93,7 +93,7 @@ def _spent(models: Sequence[Model]) -> str | None:
     """Say what the fits spent together, if all had private answers."""
     if (spent := total_spending(models)) is None:
         return None
-    return f"ε = {epsilon_text(spent[0])} at δ = {spent[1]:g}{' in all' * (len(models) > 1)}"
+    return f"answer ε = {epsilon_text(spent[0])} at δ = {spent[1]:g}{' in all' * (len(models) > 1)}"
 
 
 def privacy_section(compared: PriceEffects) -> Section:
@@ -135,7 +135,7 @@ def _settings(compared: PriceEffects, jobs: Mapping[str, Model]) -> Table:
             "; ".join(f"{compared.names(a.name)} {a.keep_probability:.4g}" for a in m.attributes)
             or f"{m.keep_probability:.4g}"
         ),
-        "Local privacy loss (ε)": lambda m: epsilon_text(m.epsilon),
+        "Local ε (privacy loss)": lambda m: epsilon_text(m.epsilon),
         "Answers": lambda m: "exact" if m.record.spending is None else "private",
         "Verified": lambda m: "yes" if _verified([m]) else "no",
         "Protocol": lambda m: m.protocol_used,
@@ -174,7 +174,7 @@ def _limits(models: Sequence[Model]) -> list[str]:
     if private and _verified(models):
         limits.append(
             f"Against the insurer, these answers have {spent}, whatever it sent, and other fits on "
-            "the same labels add to that. The price is that the verifier saw what the requests "
+            "the same labels add to that. In return, the verifier saw what the requests "
             "show of rating factors and claims. If the verifier or the TTP colluded with the "
             "insurer, or any fit on these reports was exact or unverified, the local guarantee is "
             "all that is certain. Who was surveyed is known to the insurer."

@@ -158,9 +158,9 @@ def test_private_answers_are_reported_with_their_limits(book, labels):
     ttp = sf.simulate(labels, jobs=1, answer_epsilon=1.0)
     models = [fitted("poisson", "claims"), fitted("gamma", "amount", claims=book["claims"])]
     text = Page(pricing_page(models, book)).text
-    total = float(re.search(r"spent ε = ([\d.]+) at δ = 1e-06 in all", text)[1])
+    total = float(re.search(r"spent answer ε = ([\d.]+) at δ = 1e-06 in all", text)[1])
     assert 1.41 < total < 1.5  # μ² adds up, so ε grows a little faster than √2
-    assert "the TTP cannot check" in text and "can reveal reported groups" not in text
+    assert "no verifier checked" in text and "can reveal reported groups" not in text
 
 
 def test_the_premium_has_relativities_and_group_means_of_its_own(page, priced, frequency, severity):
@@ -270,7 +270,7 @@ def test_a_fit_in_the_clear_claims_no_encryption(page):
     assert "ran in the clear" in page.text
     assert "ciphertexts" not in page.text
     assert "ε-local differential privacy and no more" in page.text
-    assert page.figures("Local privacy loss (ε)") == [1.735] * 2  # ln(85 / 15) = 1.7346, upward
+    assert page.figures("Local ε (privacy loss)") == [1.735] * 2  # ln(85 / 15) = 1.7346, upward
 
 
 def test_an_encrypted_fit_reports_what_each_party_saw(book, labels):
