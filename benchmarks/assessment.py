@@ -3,8 +3,9 @@
     python benchmarks/assessment.py [--data FOLDER] [--draws N] [--only TABLE] [--quick]
 
 Each book is priced by boosted trees that never see the group. Only the reported groups and the
-TTP's noise are drawn again. FOLDER holds pg15training.csv.gz, health_insurance.csv and
-car_insurance.csv; without it, a simulated book stands in.
+TTP's noise are drawn again. FOLDER holds pg15training.csv.gz, pg17policies.csv.gz,
+pg17claims.csv.gz, health_insurance.csv and car_insurance.csv. Without it, a simulated book
+stands in.
 
 A second table draws the claims too, from a model whose proxy effect is known. A third plants a
 loading on one sex, and counts how often the like-for-like test finds it, with and without one.
@@ -12,15 +13,20 @@ loading on one sex, and counts how often the like-for-like test finds it, with a
 
 import argparse
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import securefair as sf
+from securefair._pricing.assessment import direct, findings
 
 FIGURES = ["ratio", "mean_price", "standardized_difference", "loss_ratio"]
 SETTINGS = [(0.8, None), (0.95, 1.0)]  # the keep probability, and the answers' ε
@@ -159,62 +165,112 @@ def proxy_effect(rows: int, gap: float, answer_epsilon: float | None, draws: int
     return table
 
 
-def tariffs(book: Book) -> dict[str, pd.Series]:
-    """Return a GLM with bands and an interaction, and boosted trees. Neither sees the group."""
-    X, rate = book.features, book.target / book.exposure
-    age, last = X.iloc[:, 0], X.iloc[:, -1].astype("category").cat.codes
-    glm = np.exp(-0.012 * age + 0.1 * last + 0.4 * (age < 23) + 0.2 * (age < 35) * (last == 0))
+def tariff(book: Book, kind: str) -> pd.Series:
+    """Return a GLM with a band and an interaction, or trees fitted to these very rows."""
+    X = book.features
+    if kind == "GLM":
+        age, last = X.iloc[:, 0], X.iloc[:, -1].cat.codes
+        return np.exp(-0.012 * age + 0.1 * last + 0.4 * (age < 23) + 0.2 * (age < 35) * (last == 0))
     trees = HistGradientBoostingRegressor(loss="poisson", early_stopping=False)
-    trees.fit(X, rate, sample_weight=book.exposure)
-    return {"GLM": glm, "trees": pd.Series(trees.predict(X), index=X.index)}
+    trees.fit(X, book.target / book.exposure, sample_weight=book.exposure)
+    return pd.Series(trees.predict(X), index=X.index)
 
 
-def direct_use(book: Book, rows: int, answer_epsilon: float | None, draws: int) -> list[dict]:
-    """Plant loadings on one real group, and draw the rows, their reports and the noise again."""
-    young = book.features.iloc[:, 0] < 25
-    loaded = book.group == book.group.value_counts().index[-1]
+def by_statsmodels(price: pd.Series, features: pd.DataFrame, loaded: pd.Series) -> float:
+    """Return the ratio on true groups, beside each factor and 20 bands of each number."""
+    numbers = features.select_dtypes("number")
+    bands = features.assign(**{n: pd.qcut(numbers[n], 20, duplicates="drop") for n in numbers})
+    design = pd.get_dummies(bands).assign(loaded=loaded).astype(float)
+    return np.exp(sm.OLS(np.log(price), design).fit().params["loaded"])
+
+
+def direct_use(whole: Book, young_below: int, kind: str, rows: int, seed: int) -> Iterator[dict]:
+    """Draw rows, price them, and plant each loading on the smaller group.
+
+    The jobs share those rows and their tariff. Each draws its own reports and noise.
+    """
+    at = whole.group.sample(rows, random_state=seed).index
+    columns = (whole.features, whole.group, whole.target, whole.exposure)
+    book = Book(whole.name, *(column.loc[at] for column in columns))
+    young, group = book.features.iloc[:, 0] < young_below, book.group.value_counts().index[-1]
     offset = 1.15 ** -(young.sum() / (~young).sum())
     loadings = {"none": (1.0, 1.0), "5%": (1.05, 1.05), "15% young": (1.15, offset)}
-    table = []
-    for (tariff, price), (name, ends) in product(tariffs(book).items(), loadings.items()):
-        price = price * np.where(loaded, np.where(young, *ends), 1)
-        accused, covered, apart = [], [], []
-        for draw in range(draws):
-            at = book.group.sample(rows, random_state=draw).index
+    plain, loaded, random = tariff(book, kind), book.group == group, np.random.default_rng(seed)
+    for name, ends in loadings.items():
+        price = plain * np.where(loaded, np.where(young, *ends), 1)
+        oracle = by_statsmodels(price[young], book.features[young], loaded[young])
+        jobs = [(None, True), (1.0, True)] + [(None, False)] * (name == "none")
+        for epsilon, claims in jobs:
             found = sf.assess(
-                price[at],
-                labels=sf.randomize(book.group[at], keep_probability=0.9, seed=draw),
-                features=book.features.loc[at],
-                by=young[at].map({True: "young", False: "older"}),
-                answer_epsilon=answer_epsilon,
+                price,
+                labels=sf.randomize(book.group, keep_probability=0.9, seed=random.integers(2**31)),
+                target=book.target if claims else None,
+                exposure=book.exposure,
+                features=book.features,
+                by=young.map({True: "young", False: "older"}),
+                answer_epsilon=epsilon,
             )
-            accused.append(found.direct_use["found"])
-            group = book.group[loaded].iloc[0]
-            for level, true in zip(("young", "older"), ends, strict=True):
-                value, lower, upper = found.by_segment.loc[level, group]
-                covered.append(lower <= true <= upper)
-                apart.append(value / true - 1)
-        table.append(
-            {
-                "tariff": tariff,
+            value, lower, upper = (
+                found.by_segment.xs(group, level=1).loc[["young", "older"]].values.T
+            )
+            yield {
+                "book": book.name,
+                "tariff": kind,
                 "loading": name,
-                "answers' ε": answer_epsilon or "exact",
-                "found": f"{sum(accused)} of {draws}",
-                "covered": f"{sum(covered)} of {len(covered)}",
-                "error": f"{np.sqrt(np.mean(np.square(apart))):.2%}",
+                "claims": claims,
+                "answers' ε": str(epsilon or "exact"),
+                "found": found.direct_use["found"],
+                "covered": np.mean((lower <= ends) & (ends <= upper)),
+                "young": value[0],
+                "statsmodels": oracle,
             }
+
+
+@contextmanager
+def cheaply() -> Iterator[None]:
+    """Skip the proxy effect's fit, whose share of ε stays unspent, and grow no trees twice."""
+    grow, grown = direct._interactions, {}
+
+    def remembered(left, *more):
+        if (key := hash(left.tobytes())) not in grown:
+            grown.clear()
+            grown[key] = grow(left, *more)
+        return grown[key].copy()
+
+    with (
+        patch.multiple(findings, _claims_model=lambda *_: True, _fit=lambda *_: None),
+        patch.object(direct, "_interactions", remembered),
+    ):
+        yield
+
+
+def direct_study(folder: Path | None, rows: int, samples: int) -> list[dict]:
+    """Price `samples` samples of each book by trees, and every fourth by a GLM too."""
+    with cheaply():
+        jobs = pd.DataFrame(
+            job
+            for seed, (book, young_below) in product(range(samples), rated_by_age(folder, rows))
+            for kind in ["trees", "GLM"][: 1 + (seed % 4 == 3)]
+            for job in direct_use(book, young_below, kind, rows, 100 + seed)
         )
-    return table
+    cases = jobs.groupby(list(jobs.columns[:5]))
+    return cases.mean().round(4).assign(jobs=cases.size()).reset_index().to_dict("records")
 
 
-def rated_by_age(folder: Path | None, rows: int) -> Book:
-    """Return a book whose first feature is the age, and whose last is a factor."""
+def rated_by_age(folder: Path | None, rows: int) -> list[tuple[Book, int]]:
+    """Return books whose first feature is the age and last a factor, and where youth ends."""
     if folder is None:
         t = sf.make_portfolio(2 * rows).astype({"smoker": "category"})
-        return Book("simulated", t[["age", "smoker"]], t.sex, t.claims, t.exposure)
+        return [(Book("simulated", t[["age", "smoker"]], t.sex, t.claims, t.exposure), 30)]
     t = pd.read_csv(folder / "pg15training.csv.gz").iloc[21:].astype({"Occupation": "category"})
     rated = t[["Age", "Bonus", "Density", "Occupation"]]
-    return Book("pg15training", rated, t.Gender, t.Numtppd, t.Exppdays / 365)
+    first = Book("pg15training", rated, t.Gender, t.Numtppd, t.Exppdays / 365)
+    t = pd.read_csv(folder / "pg17policies.csv.gz", index_col="id_policy", low_memory=False)
+    claims = pd.read_csv(folder / "pg17claims.csv.gz").query("claim_amount > 0")
+    counts = (claims.id_client + "-" + claims.id_vehicle).value_counts()
+    t = t.assign(claims=counts, years=1.0).fillna({"claims": 0}).reset_index()
+    rated = t[["drv_age1", "pol_bonus", "vh_din"]].assign(cover=t.pol_coverage.astype("category"))
+    return [(first, 25), (Book("pg17", rated, t.drv_sex1, t.claims, t.years), 30)]
 
 
 def main() -> None:
@@ -232,11 +288,7 @@ def main() -> None:
             coverage(b, *s, draws) for b in books(flags.data, rows) for s in SETTINGS
         ],
         "proxy": lambda: [row for w in worlds for row in proxy_effect(rows, *w, draws // 5)],
-        "direct": lambda: [
-            row
-            for epsilon in ([1.0] if flags.quick else [None, 1.0])
-            for row in direct_use(rated_by_age(flags.data, rows), rows, epsilon, draws // 5)
-        ],
+        "direct": lambda: direct_study(flags.data, rows, draws // 5),
     }
     for name in [flags.only] if flags.only else studies:
         print(pd.DataFrame(studies[name]()).to_string(index=False), flush=True)

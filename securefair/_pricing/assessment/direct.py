@@ -27,7 +27,6 @@ from securefair._pricing.assessment.book import (
     FeatureSpace,
     by_person,
     encode_features,
-    indicators,
     ranked,
 )
 from securefair._pricing.assessment.gaps import ENDS
@@ -192,36 +191,45 @@ class _Segment:
 class PriceTest:
     """The like-for-like comparison of one price."""
 
-    def __init__(self, price: Floats, on: Comparables) -> None:
+    def __init__(
+        self, price: Floats, claims: Floats | None, exposure: Floats, on: Comparables
+    ) -> None:
         self._on, space = on, on.space
         logs = np.log(np.maximum(price, price[price > 0].min()))  # a free policy counts as cheapest
         additive = space.combine(space.regress(logs, space.weights)[1])
         self._left = np.round(logs - space.weights @ logs - additive, 10)
-        trees = _interactions(self._left, additive, on)
-        level, slopes = space.regress(trees, space.weights)
-        trees -= level + space.combine(slopes)
-        spread = np.sqrt(space.weights @ trees**2)
-        self._trees = trees / spread if spread > 1e-9 else 0 * trees  # one more score
+        controls = [_interactions(self._left, additive, on)]
+        if claims is not None:
+            # A tariff fitted to these rows remembers each one's claims, and claims go with the
+            # group. What it remembers is in proportion to the row's claims over its usual price.
+            usual, claims = np.exp(additive + controls[0]), claims.clip(0)
+            ratios = claims / usual * (exposure @ usual) / (claims.sum() or 1)
+            controls.append(ratios.clip(max=np.quantile(ratios, 0.999)) - exposure)
+        self._scores = np.zeros((len(logs), len(controls)))  # they continue those of `space`
+        for at, control in enumerate(controls):
+            level, slopes = space.regress(control, space.weights)
+            control -= level + space.combine(slopes)
+            control -= self._scores @ ((space.weights * control) @ self._scores)
+            spread = np.sqrt(space.weights @ control**2)
+            self._scores[:, at] = control / spread if spread > 1e-9 else 0
 
     def first_block(self, importance: float) -> ValueBlock:
         """Return the block that completes `Comparables.scores`."""
-        on = self._on
-        values = np.column_stack([on.space.weights, on.space.weights * self._trees])
-        return ValueBlock(by_person(values, on.person), importance)
+        values = self._on.space.weights[:, None] * np.insert(self._scores, 0, 1, axis=1)
+        return ValueBlock(by_person(values, self._on.person), importance)
 
     def second_blocks(self, first: GroupTotals) -> dict[str, ValueBlock]:
         """Return what to total next, from the first exchange's `scores` and `trees`."""
         on = self._on
         slopes = first.totals[:, first.at["scores"]] / on.exposure
-        shares, on_trees = first.totals[:, first.at["trees"]].T
+        shares, own = np.split(first.totals[:, first.at["trees"]].T, [1])
         errors = first.error_products("scores", np.eye(slopes.shape[1]) / on.exposure)
-        errors += first.error_products("trees", np.array([[0.0], [1.0]]))
+        errors += first.error_products("trees", np.eye(len(own) + 1)[:, 1:])
         # Noisy slopes are shrunk. What their error still adds to M is known on average.
-        kept = max(
-            1 - np.trace(errors.sum(axis=0)) / (np.sum(slopes**2) + on_trees @ on_trees + 1e-300), 0
-        )
-        fitted = on.space.combine(slopes.T) + np.outer(self._trees, on_trees)
-        self.chances = shares + kept * fitted
+        signal = np.sum(slopes**2) + np.sum(own**2) + 1e-300
+        kept = max(1 - np.trace(errors.sum(axis=0)) / signal, 0)
+        self._chances = shares + kept * (on.space.combine(slopes.T) + self._scores @ own)
+        self._on_claims = kept * own[1:]
         self._excess = kept * (errors.sum(axis=0) - 2 * errors[0])
 
         self._cuts = {"all": [on.everyone], "by": [on.by] if on.by else [], "terms": on.terms}
@@ -233,11 +241,15 @@ class PriceTest:
                 self._facts[name] = [np.zeros((len(cut.labels), 3)) for cut in cuts]
                 residuals = map(self._local, cuts, self._facts[name])
                 blocks[name] = ValueBlock(on.in_segments(cuts, residuals), importance)
-                chances = [1.0, *self.chances.T[1:]]
+                chances = [1.0, *self._chances.T[1:]]
                 counts = on.in_segments([*cuts] * len(chances), (p for p in chances for _ in cuts))
                 importance /= 8 if name == "terms" else 2
                 blocks[f"{name} counts"] = ValueBlock(counts, importance)
         return blocks
+
+    def chances(self) -> Floats:
+        """Return each row's chance of each group, given its features alone."""
+        return self._chances - self._scores[:, 1:] @ self._on_claims
 
     def _local(self, cut: Partition, facts: Floats) -> Floats:
         """Return r, from a regression within each segment.
@@ -249,9 +261,8 @@ class PriceTest:
         residuals = np.zeros(len(codes))
         for segment in np.unique(codes[(codes >= 0)]):
             rows = np.flatnonzero(codes == segment)
-            design = sparse.hstack(
-                [on.space.design[rows], indicators(0 * rows, 1, self._trees[rows])], format="csr"
-            )
+            own_scores = sparse.csr_array(self._scores[rows])
+            design = sparse.hstack([on.space.design[rows], own_scores], format="csr")
             weights, left = on.space.weights[rows], self._left[rows]
             basis = decorrelating(block_gram(design, weights))
             left = np.round(left - design @ (basis @ (basis.T @ ((weights * left) @ design))), 9)
@@ -335,7 +346,7 @@ class PriceTest:
             ):
                 if not 0 < used < 0.9:
                     continue
-                weights, chances = on.space.weights[codes == at], self.chances[codes == at]
+                weights, chances = on.space.weights[codes == at], self._chances[codes == at]
                 weight, counts = weights.sum(), sums[:, :, 1]
                 crossed = np.insert(sums[:, :, 2:], 0, counts - sums[:, :, 2:].sum(axis=2), axis=2)
                 apart = counts - weights @ chances
@@ -460,7 +471,8 @@ def fit_and_test_base_price(
     labelled, terms = cohort.people >= 0, partitions(frame, sample.design.factors)
     people = on_listed_rows(cohort.people, sample.valid)
     on = Comparables(features, (None, terms), sample.rows, people, np.ones(labelled.sum()))
-    test = PriceTest(numbers(sample.frame[base_price])[labelled], on)
+    price, weights = numbers(sample.frame[base_price])[labelled], sample.weights[labelled]
+    test = PriceTest(price, sample.response[labelled] * weights, weights, on)
 
     def questions() -> Questions[LikeForLike]:
         blocks = {"scores": on.scores(4), "trees": test.first_block(1)}

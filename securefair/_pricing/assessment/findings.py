@@ -184,12 +184,12 @@ class _Assessor:
             listed = on_listed_rows(people, book.valid)
             on = Comparables(self._features, self._cuts, book.rows, listed, book.exposure[labelled])
         prices = [_Price(book, name, people, on.space if on else None) for name in book.prices]
-        tests = [PriceTest(price.price, on) for price in prices] if on else []
+        tests = [PriceTest(p.price, p.target, p.exposure, on) for p in prices] if on else []
         portion = (1 - OPENING_PORTION) * (1 - _FIT_SHARE * (claims is not None))
         questions = _questions(prices, tests, on, sums.cohort, portion)
         found, fit = alongside(sums, questions, partial(_fit, claims))
         for at, price in enumerate(prices):
-            effect = price.proxy_effect(fit, tests[at].chances) if fit else None
+            effect = price.proxy_effect(fit, tests[at].chances()) if fit else None
             found[at] = replace(found[at], proxy_effect=effect, traffic=sums.traffic())
         return found
 
