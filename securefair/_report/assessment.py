@@ -325,7 +325,7 @@ def _on_direct_use(found: Findings) -> str:
             return f"Like for like: {_no_gap('prices at equal features', bound)}"
         return (
             "Like for like: No direct use of the group was found. At equal features, any overall "
-            f"gap between the groups' prices is below {percent(bound + _NEGLIGIBLE)}."
+            f"gap between the groups' prices is below {percent(max(bound + _NEGLIGIBLE, 1e-3))}."
         )
 
     def pays(group: str, gap: float, low: float, high: float) -> str:
@@ -418,7 +418,7 @@ def _on_proxy_effect(found: Findings) -> str:
     elif not effect.upper < _DROWNED:
         text = "The noise is too great to tell."
     else:
-        bound = percent(effect.upper + _NEGLIGIBLE)
+        bound = percent(max(effect.upper + _NEGLIGIBLE, 1e-3))
         text = f"None can be told from noise, and it is below {bound} of a typical price."
     if (
         effect is not None
