@@ -76,7 +76,9 @@ def before_and_after(compared: PriceEffects, renewal: Renewal | None) -> Section
         whole += f", at a loss ratio of {percent(loadings.loss_ratio)}"
     rows.append(row(whole, prices))
     header = ["Mean", "Unawareness", "Discrimination-free", "Nine rows in ten change by"]
-    blocks: list[Block] = [Table(f"Prices {compared.per}", header, rows)]
+    blocks: list[Block] = [
+        Table(f"Prices {compared.per}, as quoted and not at equal total", header, rows)
+    ]
     if renewal is not None:
         now = f"The mean premium that is paid now is {number(portfolio.mean(renewal.current))}."
         blocks.append(" ".join([now, *renewal_summary(renewal)]))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -162,6 +163,12 @@ def test_one_job_with_next_to_no_noise_finds_what_single_fits_do(tmp_path):
     prices = [each.prices(make_book()).price for each in (exact, shared)]
     assert exact.verdict.size > 0.08
     assert np.abs(prices[1] / prices[0] - 1).max() < 0.02
+
+
+def test_a_stored_premium_gives_the_price_that_it_gave():
+    premium = sf.load_model(Path(__file__).parents[1] / "stored/premium-v1.json")
+    member = pd.DataFrame({"age": [66], "job": "other", "smoker": "no"})
+    assert premium.predict(member)[0] == pytest.approx(1610.4296786482198)
 
 
 def test_a_rate_change_sets_the_total(tmp_path):
