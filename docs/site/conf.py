@@ -49,10 +49,11 @@ html_static_path = ["style.css"]
 html_css_files = ["style.css"]
 html_copy_source = html_show_copyright = html_use_index = False
 
-# The headings of the Python reference, by the start of the module that defines a name.
+# The headings of the Python reference, by the start of the module that defines a name. The longest
+# start counts, so the empty one takes whatever no other does.
 SUBJECTS = {
-    "Fit and price": ("_pricing.model_classes", "_loading", "_parties.labels", "_tables"),
-    "Plan, assess, validate and report": ("_pricing", "_report", "_project"),
+    "Fit and price": ("_pricing.model_classes", "_parties.labels", ""),
+    "Plan, assess, validate and report": ("_pricing", "_report"),
     "Simulate": ("_simulation",),
     "Run a party": ("_parties",),
     "Anonymise": ("_anonymity", "_report.anonymity"),
