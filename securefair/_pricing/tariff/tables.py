@@ -63,7 +63,7 @@ class Tariff(Result):
         return {"tables": list(self.tables), "single": self.errors, **balance}
 
     def _blocks(self) -> list[Block]:
-        lines: list[Block] = [f"The tables are {', '.join(self.tables)}. Those by group are exact."]
+        lines: list[Block] = [f"Tables: {', '.join(self.tables)}. Those by group are exact."]
         if "" not in self.premium.perils:
             lines.append(
                 "Add up the perils and `fixed`, then divide by `loss_ratio`: both are in `about`."
