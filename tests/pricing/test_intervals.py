@@ -91,7 +91,8 @@ def test_a_curve_has_relativities_at_values_that_a_reader_knows():
     labels = sf.randomize(frame.sex, keep_probability=0.8, seed=1)
     model = sf.FairLinear(formula="ns(age, df=4)").fit(frame, frame.cost, labels=labels)
     found = model.relativities().xs("price").relativity.droplevel("term")
-    assert found.index.tolist() == ["18", "28", "39", "49", "59", "70", "80"]
+    quantiles = np.quantile(frame.age, [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+    assert found.index.tolist() == [f"{age:.0f}" for age in quantiles]
     prices = model.predict(pd.DataFrame({"age": found.index.astype(float)}))
     assert_allclose(found, prices - prices[3], atol=1e-9)
 
