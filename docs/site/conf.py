@@ -28,6 +28,7 @@ project = html_title = "securefair"
 release = securefair.__version__
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "protocols/*.md"]
+exclude_patterns = [".*"]  # or Sphinx walks all of .venv
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]
@@ -39,6 +40,7 @@ highlight_language = "text"
 
 autodoc_member_order = "groupwise"
 napoleon_use_ivar = True
+napoleon_numpy_docstring = False
 autodoc_typehints = "none"  # most name private types
 python_maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
