@@ -206,7 +206,7 @@ _connection_flags = stacked(
         "--answer-share",
         type=float,
         metavar="SHARE",
-        help="Spend this share of what is left of the budget, in place of an ε. 1 takes it all.",
+        help="Spend this share of what is left of the budget, not an answer ε. 1 takes it all.",
     ),
     click.option("--labels", metavar="NAME", help="The label set; A,B for several attributes."),
     click.option("--home", metavar="DIR", help="The insurer's home. [default: $SECUREFAIR_HOME]"),
