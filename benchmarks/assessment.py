@@ -231,7 +231,7 @@ def cheaply() -> Iterator[None]:
     """Skip the proxy effect's fit, whose share of ε stays unspent, and grow no trees twice."""
     grow, grown = direct._interactions, {}
 
-    def remembered(left, *more):
+    def remembered(left: np.ndarray, *more: object) -> np.ndarray:
         if (key := hash(left.tobytes())) not in grown:
             grown.clear()
             grown[key] = grow(left, *more)
@@ -250,7 +250,7 @@ def direct_study(folder: Path | None, rows: int, samples: int) -> list[dict]:
         jobs = pd.DataFrame(
             job
             for seed, (book, young_below) in product(range(samples), rated_by_age(folder, rows))
-            for kind in ["trees", "GLM"][: 1 + (seed % 4 == 3)]
+            for kind in ["trees", "GLM"][: 1 + (seed % 4 == 0)]
             for job in direct_use(book, young_below, kind, rows, 100 + seed)
         )
     cases = jobs.groupby(list(jobs.columns[:5]))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 import securefair as sf
 from securefair._parties.labels import LocalLabels
@@ -71,6 +72,20 @@ def test_a_tariffs_interactions_are_not_direct_use():
     assert additive.pvalues["group[T.B]"] < 1e-6
     found = assess(book, book.tariff)
     assert not found.direct_use["found"] and "No direct use" in found.summary()
+
+
+def test_what_trees_remember_of_a_rows_claims_is_not_direct_use():
+    book, random = make_book(4000), np.random.default_rng(2)
+    features = book[["age"]].assign(value=random.random(len(book)))
+    claims = random.poisson(np.where(book.group == "B", 3, 1.5))
+    trees = HistGradientBoostingRegressor(loss="poisson", learning_rate=0.3, max_iter=40)
+    price = trees.fit(features, claims).predict(features)
+    without, given = (
+        assess(book, price, keep=1, features=features, target=target).by_group.loc["B", RATIO]
+        for target in (None, claims)
+    )
+    assert without.like_for_like_lower > 1
+    assert given.like_for_like_lower < 1 < given.like_for_like_upper
 
 
 def test_several_prices_share_one_job_and_each_is_assessed_as_if_alone(cli, tmp_path):
@@ -188,3 +203,15 @@ def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family):
     assert "found none" in clean and "do not use" not in clean and "is loaded by" not in clean
     with pytest.warns(sf.SecureFairWarning, match="cannot test"):
         assert "was not tested" in page_of("tariff", shrinkage=8)
+
+
+@pytest.mark.parametrize("loading", [1.0, 1.2])
+def test_an_encrypted_private_fit_tests_its_base_price(loading, recwarn):
+    book = make_book(4000)
+    book["base"] = book.plain * np.where(book.group == "B", loading, 1)
+    labels = sf.randomize(book.pop("group"), keep_probability=0.9, seed=0)
+    model = sf.FairGLM(family="poisson", formula="age + area", base_price="base")
+    model.fit(book, book.claims, ttp=sf.simulate(labels, answer_epsilon=3.0, jobs=1))
+    said = " ".join(str(each.message) for each in recwarn)
+    assert ("seems to use the group directly" in said) == (loading > 1)
+    assert "too great" not in said and "cannot test" not in said

@@ -207,3 +207,12 @@ def test_bad_input_is_named(change, message):
     }
     with pytest.raises(sf.InputError, match=message):
         sf.assess(**given | change(book))
+
+
+def test_one_person_with_two_rows_does_not_blur_a_private_assessment():
+    book = sf.make_portfolio(10_000)
+    book = pd.concat([book, book.head(1)], ignore_index=True)
+    price = 90 * 1.015 ** book["age"]
+    labels = sf.randomize(book["sex"], groups=["F", "M"], epsilon=3, ids=book["id"], seed=0)
+    found = sf.assess(price, labels=labels, ids=book["id"], answer_epsilon=1.3).by_group
+    assert (found["ratio_upper"] - found["ratio_lower"]).max() < 0.05

@@ -307,7 +307,6 @@ class _Price:
         premium = self.exposure * self.price
         self.loss_ratio = None if self.target is None else float(self.target.sum() / premium.sum())
         self.expected = premium * (self.loss_ratio or 1.0)
-        self._parts = None if space is None else space.price_parts(self.price)
         self._deciles = np.searchsorted(quantile_edges(self.price, DECILES), self.price)
 
     def values(self) -> dict[str, Floats]:
@@ -317,21 +316,25 @@ class _Price:
         values = {"price": np.column_stack(columns)}
         if self.target is not None:
             values["claims"] = (self.target - self.expected)[:, None]
-        if self._parts is not None:
-            values["parts"] = exposure[:, None] * self._parts
+        if self._space is not None:
+            parts = self._space.price_parts(self.price)
+            self._unused = np.sqrt(self._space.weights @ parts**2) <= _UNUSED * self.mean
+            values["parts"] = exposure[:, None] * parts
         return values
 
     def blocks(self) -> dict[str, ValueBlock]:
         """Return what is totalled by group."""
-        if self._parts is not None:  # whitening would blow up an unused feature's rounding error
-            self._parts *= np.abs(self._parts).max(axis=0) > 1e-9 * self.mean
-        values = {name: self.summed(each) for name, each in self.values().items()}
+        values = self.values()
+        if "parts" in values:  # whitening would blow up an unused feature's rounding error
+            reach = np.abs(values["parts"]).max(axis=0) / self.exposure.max()
+            values["parts"] *= reach > 1e-9 * self.mean
+        values = {name: self.summed(each) for name, each in values.items()}
         if self.target is not None:
             amounts = self.expected, self.target - self.expected
             by_decile = [indicators(self._deciles, DECILES, each) for each in amounts]
             values["deciles"] = self.summed(sparse.hstack(by_decile, format="csr"))
             values["scatter"] = values["claims"] ** 2
-        return {name: ValueBlock(each, _IMPORTANCE[name]) for name, each in values.items()}
+        return {n: ValueBlock(v, _IMPORTANCE[n], counts=n == "price") for n, v in values.items()}
 
     def findings(
         self,
@@ -378,10 +381,8 @@ class _Price:
         each part the price carries all, less that by which the claims exceed it in just that
         pattern. Features that the price does not use carry nothing.
         """
-        space, verdict, expected = self._space, fit.verdict, self.expected
-        assert space and verdict.bound is not None
-        assert self._parts is not None and self.target is not None
-        unused = np.sqrt(space.weights @ self._parts**2) <= _UNUSED * self.mean
+        space, verdict, expected, unused = self._space, fit.verdict, self.expected, self._unused
+        assert space and verdict.bound is not None and self.target is not None
         if unused.all():
             return ProxyEffect(0.0, 0.0, 0.0, verdict.size, verdict.groups_differ_p)
         fair, chances = fit.fair[self._rows], chances.clip(1e-3)

@@ -34,8 +34,10 @@ _COUNT_SHARE = 0.05  # of a vector's squared length, for the number of people
 # Clipped people resemble each other, so their groups may be correlated. The bound is chosen for a
 # high correlation. Then little is clipped, and the intervals can safely assume a low one.
 _WORST_CORRELATION, _ASSUMED_CORRELATION = 0.5, 0.005
-_CLIPPING = 0.15  # of the noise's variance. Clipping is a bias, so it must be small.
+# Of the noise's variance, now and in release 0.2. Clipping is a bias, so it must be small.
+_CLIPPING, _EARLIER_CLIPPING = 0.07, 0.15
 _LINEAR_REACH = 3.0  # in bounds
+_LEAST_SPREAD = 0.3  # of a count's mean
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class ValueBlock:
     values: Matrix
     importance: float
     transform: Floats | None = None  # the totals are wanted of `values @ transform`
+    counts: bool = False  # columns may be nearly constant, as a person's rows and exposure are
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,10 @@ class _Encoded:
             centred -= centred.mean(axis=0)
             mean, products = values.mean(axis=0), centred.T @ centred / count
             self._values, self._centre = centred, np.zeros(len(mean))
-        basis, self._squares = decorrelating(products), count * products
+        self._squares = count * products
+        if block.counts and noise:  # or whitening makes one person with two rows a vast outlier
+            products = products + np.diag((_LEAST_SPREAD * mean) ** 2 * (np.diag(products) > 0))
+        basis = decorrelating(products)
         self._white = padded_square(basis)
         if not earlier:  # turn back, or rounding would choose the axes among equal eigenvalues
             axes = np.sqrt(np.diag(products))[:, None] * basis
@@ -122,7 +128,8 @@ class _Encoded:
         sizes = np.concatenate(
             [np.linalg.norm(self._whitened(at), axis=1) for at in _chunks(count)]
         )
-        bound = _clipping_bound(sizes, noise**2 * basis.shape[1]) or 1.0
+        share = _EARLIER_CLIPPING if earlier else _CLIPPING
+        bound = _clipping_bound(sizes, share * noise**2 * basis.shape[1]) or 1.0
         self._scales = length * (1 - 1e-9) / np.maximum(sizes, bound)
 
         back = (products @ self._white).T
@@ -233,15 +240,15 @@ def ask_totals(
     return read
 
 
-def _clipping_bound(sizes: Floats, noise_variance: float) -> float:
-    """Return the least length at which the error of clipping is still small beside the noise."""
+def _clipping_bound(sizes: Floats, allowed: float) -> float:
+    """Return the least length whose square, times `allowed`, covers the error of clipping."""
     ordered = np.sort(sizes)[::-1]
-    if not noise_variance:
+    if not allowed:
         return float(ordered[0])
     bounds = ordered[: len(ordered) // 2 + 1]
     beyond = np.arange(1, len(bounds) + 1)
     excess = np.cumsum(bounds**2) - 2 * bounds * np.cumsum(bounds) + beyond * bounds**2
-    small = excess * (1 + _WORST_CORRELATION * beyond) / 2 <= _CLIPPING * noise_variance * bounds**2
+    small = excess * (1 + _WORST_CORRELATION * beyond) / 2 <= allowed * bounds**2
     return float(bounds[small].min())
 
 
