@@ -6,6 +6,6 @@ command line starts at once and a TTP process never imports the insurer's code.
 
 import lazy_loader as _lazy
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -1,5 +1,6 @@
 """Fixtures that every test folder uses."""
 
+import itertools
 import json
 import os
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from click.testing import CliRunner
 from hypothesis import settings
 
 from securefair._cli import main
+from securefair.core._gaussian import study_sampler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -27,6 +29,17 @@ def real_data():
         return DATA / name
 
     return find
+
+
+@pytest.fixture(autouse=True)
+def seeded_answers(monkeypatch):
+    """Give labels at hand the same noise in each run of a test, and other noise in each fit."""
+    seeds = itertools.count(1000)
+
+    def sampler(seed):
+        return study_sampler(next(seeds) if seed is None else seed)
+
+    monkeypatch.setattr("securefair.core._sums.clear.study_sampler", sampler)
 
 
 @dataclass

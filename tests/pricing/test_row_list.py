@@ -121,7 +121,8 @@ TINY = pd.DataFrame(
 
 def test_the_fingerprints_that_stored_jobs_are_kept_under():
     rows = rows_of(TINY, missing="drop", shrinkage=2.0)
-    assert rows.fingerprint.hex()[:16] == "0e66171190ecfa0d"
+    assert rows.fingerprint.hex()[:16] == "cca5f27932ec9825"
+    assert rows.former_fingerprint.hex()[:16] == "0e66171190ecfa0d"  # as the second release does
     released, ids = rows.legacy_job_key()
     assert released.hex()[:16] == "fd52c750f6da7bf4"  # as the first release computes it
     assert (ids, rows.ids) == (list("abcdefg"), list("abcdefgh"))
