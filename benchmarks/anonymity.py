@@ -355,15 +355,23 @@ def tenfold(book: Book, policies: pd.DataFrame) -> pd.DataFrame:
     return copies
 
 
+def release_seconds(book: Book) -> float:
+    (members, _), aggregator = next(book.folds(1)), book.aggregator()
+    return float(np.median([cpu_seconds(lambda: aggregator.fit(members)) for _ in range(3)]))
+
+
 def speed(book: Book, baseline: bool) -> None:
     """Time a whole release (checks, pilots, both tables, risk tests) against clustering alone."""
     (members, others), aggregator = next(book.folds(1)), book.aggregator()
-    small = float(np.median([cpu_seconds(lambda: aggregator.fit(members)) for _ in range(3)]))
-    print(f"{len(members):,} policies: {small:.2f} s")
+    small, mapped = release_seconds(book), release_seconds(with_cities(book, 10, False)[0])
+    print(f"{len(members):,} policies: {small:.2f} s; with coordinates: {mapped:.2f} s")
     if baseline:
         kmeans, points = KMeans(len(members) // 10, random_state=0), book.scaled(members).to_numpy()
         seconds = cpu_seconds(lambda: kmeans.fit(points))
-        print(f"KMeans({kmeans.n_clusters}): {seconds:.2f} s, {seconds / small:.1f} times as long")
+        print(
+            f"KMeans({kmeans.n_clusters}), without coordinates: {seconds:.2f} s, "
+            f"{seconds / small:.1f} and {seconds / mapped:.1f} times as long"
+        )
         means_and_modes(book, members, others, kmeans.labels_)
     larger = tenfold(book, members)
     large = cpu_seconds(lambda: aggregator.fit(larger))
@@ -400,7 +408,7 @@ def main() -> None:
     parser.add_argument("--claims", help="pg17's claims")
     parser.add_argument("--variant", action="append", choices=VARIANTS, help="may be repeated")
     parser.add_argument("--folds", type=int, choices=range(1, 6), help="5, or 1 without --data")
-    parser.add_argument("--cities", action="store_true", help="add places for the other parts")
+    parser.add_argument("--cities", action="store_true", help="add places, except for speed")
     parser.add_argument("--no-baseline", action="store_true", help="skip KMeans")
     parser.add_argument("--quick", action="store_true", help="a small simulated portfolio")
     flags = parser.parse_args()
@@ -417,7 +425,7 @@ def main() -> None:
     plain, book = book, with_cities(book, 10, postcodes=False)[0] if flags.cities else book
     with threadpool_limits(1):
         if "speed" in parts:  # first, so that the peak memory is its own
-            speed(book, baseline=not flags.no_baseline)
+            speed(plain, baseline=not flags.no_baseline)
         if measures := [measure for measure in (accuracy, risk) if measure.__name__ in parts]:
             study(book, measures, variants, flags.folds or (5 if real else 1))
         if "erasure" in parts:

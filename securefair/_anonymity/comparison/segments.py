@@ -5,7 +5,7 @@ found is checked on the others.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,10 @@ COLUMNS = "segment table bounds policies actual released deviation exposure rele
 _BANDS = 24
 _MOST_SEGMENTS = 5  # in each search
 _FEWEST_CLAIMS = 30
-_FOUND, _CONFIRMED = 3.0, 2.8  # standard errors. Chance confirms one segment in 400
+# The standard errors at which a segment is found, and confirmed. Chance confirms one in 400, and
+# one city in 44. But few rectangles are crowded enough for a city, so chance seldom finds one.
+_ANY, _CITY = (3.0, 2.8), (2.5, 2.0)
+_CROWDED = 2.0  # a city's weight, over what its two ranges would share if they were independent
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def _sums(one: _Axis, other: _Axis, values: Floats) -> Floats:
 
 
 def _best(
-    axes: list[_Axis], values: Floats, frequency: bool
+    axes: list[_Axis], values: Floats, frequency: bool, city: bool
 ) -> tuple[float, list[tuple[_Axis, int]]]:
     """Return the largest departure, in standard errors at a dispersion of 1, and its segment."""
     found = []
@@ -77,6 +80,9 @@ def _best(
         expected = weight * row_total / row_weight
         claims = expected if frequency else weight
         usable = (claims >= _FEWEST_CLAIMS) & (row_weight > 1e-6 * row_weight[0, 0])
+        if city:  # crowded, and costlier than released
+            apart = weight[:, :1] * weight[0] / weight[0, 0]
+            usable &= (weight > _CROWDED * apart) & (total > expected)
         scores = usable * np.abs(np.sqrt(total / expected) - 1) * 2 * np.sqrt(claims)
         runs = np.unravel_index(scores.argmax(), scores.shape)
         found.append((float(scores.max()), [(one, int(runs[0])), (other, int(runs[1]))]))
@@ -85,10 +91,10 @@ def _best(
 
 def _search(
     source: Source, rows: RateSample, searched: Mask, places: Sequence[str]
-) -> list[dict[str, object]]:
+) -> Iterator[tuple[object, ...]]:
     """Take the worst segment out, and search again.
 
-    The map is searched first, since among all pairs of features chance would crowd a city out.
+    Cities come first, then the map, since among all pairs of features chance would hide them.
     """
     encoding, policies = source.encoding, source.portfolio.policies
     frequency = source.name == "frequency"
@@ -100,31 +106,30 @@ def _search(
     real = np.arange(len(weights)) < len(policies)
     searched = np.append(searched, np.zeros(len(rows.weights), dtype=bool))
     values = np.array([weights * searched, totals * searched, weights * ~real, totals * ~real])
-    found = []
     on_map = [each for each in axes if each.feature.name in places]
-    for among in [on_map] * _MOST_SEGMENTS * bool(on_map) + [axes] * _MOST_SEGMENTS:
-        score, runs = _best(among, values, frequency)
-        if score < _FOUND:
-            continue
-        inside = np.logical_and(
-            *((a.starts[run] <= a.codes) & (a.codes < a.stops[run]) for a, run in runs)
-        )
-        values[:, inside] = 0
-        own, made, checked = inside & real, inside & ~real, inside & real & ~searched
-        actual, released = (totals[each].sum() / weights[each].sum() for each in (own, made))
-        expected = weights[checked] * released
-        seen = inside & searched
-        direction = np.sign(totals[seen].sum() - weights[seen].sum() * released)
-        gaps = (totals[checked] - expected) * direction
-        least = expected.sum() * (1 if frequency else released)  # Poisson's variance, or Gamma's
-        z = gaps.sum() / np.sqrt(max(gaps @ gaps, least, 1e-300))
-        if z > _CONFIRMED:
-            bounds = {a.feature.name: a.bounds(run) for a, run in runs if run}
-            kept = weights[made].sum() / weights[~real].sum() * weights[real].sum()
-            figures = actual, released, released / actual - 1, weights[own].sum(), kept, z
-            row = _name(bounds), source.name, bounds, int(own.sum()), *figures
-            found.append(dict(zip(COLUMNS.split(), row, strict=True)))
-    return found
+    for among, city in ((on_map, True), (on_map, False), (axes, False)):
+        found, confirmed = _CITY if city else _ANY
+        for _ in range(_MOST_SEGMENTS if among else 0):
+            score, runs = _best(among, values, frequency, city)
+            if score < found:
+                break
+            inside = np.logical_and(
+                *((a.starts[run] <= a.codes) & (a.codes < a.stops[run]) for a, run in runs)
+            )
+            values[:, inside] = 0
+            own, made, checked = inside & real, inside & ~real, inside & real & ~searched
+            actual, released = (totals[each].sum() / weights[each].sum() for each in (own, made))
+            gaps, weight = totals - weights * released, weights[checked].sum()
+            least = weight * released ** (1 if frequency else 2)  # Poisson's variance, or Gamma's
+            # The rows are a sample too, and both sets of policies meet the same ones.
+            of_rows = (gaps[made] ** 2).sum() * (weight / weights[made].sum()) ** 2
+            error = np.sqrt(max((gaps[checked] ** 2).sum(), least, 1e-300) + of_rows)
+            z = gaps[checked].sum() * np.sign(gaps[inside & searched].sum()) / error
+            if z > confirmed:
+                bounds = {a.feature.name: a.bounds(run) for a, run in runs if run}
+                kept = weights[made].sum() / weights[~real].sum() * weights[real].sum()
+                figures = actual, released, released / actual - 1, weights[own].sum(), kept, z
+                yield _name(bounds), source.name, bounds, int(own.sum()), *figures
 
 
 def _name(bounds: dict[str, list[float] | str]) -> str:
@@ -141,7 +146,7 @@ def _name(bounds: dict[str, list[float] | str]) -> str:
 
 def lost_segments(portfolio: Experience, released: Training, places: Sequence[str]) -> pd.DataFrame:
     """Return the confirmed segments, the clearest first. Three holders in five are searched."""
-    found = []
+    found: list[tuple[object, ...]] = []
     for name, (rows, encoding) in released.items():
         own = portfolio.claimants() if name == "severity" else portfolio
         found += _search(Source(name, own, encoding), rows, own.holders % 5 < 3, places)

@@ -269,9 +269,15 @@ def _donors(
     row_parts: Ints, parts: Ints, row_levels: Ints, levels: Ints, rng: np.random.Generator
 ) -> Ints:
     """Draw a policy of each row's part. If that has none, take the next one of the row's level."""
-    order, ends = np.argsort(parts, kind="stable"), np.cumsum(np.bincount(levels))
-    low, high = (np.searchsorted(parts[order], row_parts, side) for side in ("left", "right"))
-    return order[rng.integers(low, np.maximum(high, low + 1)).clip(max=ends[row_levels] - 1)]
+    counts, ends = np.bincount(parts, minlength=row_parts.max() + 1), np.cumsum(np.bincount(levels))
+    low = (np.cumsum(counts) - counts)[row_parts]
+    drawn = rng.integers(low, low + counts[row_parts].clip(min=1))
+    return _order(parts)[drawn.clip(max=ends[row_levels] - 1)]
+
+
+def _order(parts: Ints) -> Ints:
+    """A stable sort takes linear time on 16 bits or fewer."""
+    return np.argsort(parts.astype(np.min_scalar_type(parts.max())), kind="stable")
 
 
 def _cells(cuts: list[Ints], holders: Ints, min_size: int) -> Ints:

@@ -7,6 +7,7 @@ against that of all the others, by empirical Bayes.
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from securefair._anonymity.clustering.space import RateSample, on_plane
@@ -68,8 +69,9 @@ class Map:
     relativities: Floats
 
     def nearest(self, values: Floats) -> Ints:
+        codes, places = pd.factorize(on_plane(values[:, self.columns], self.spots) @ [1, 1j])
         tree = KDTree(on_plane(self.spots, self.spots))
-        return np.asarray(tree.query(on_plane(values[:, self.columns], self.spots))[1])
+        return np.asarray(tree.query(np.column_stack([places.real, places.imag]))[1][codes])
 
     def at(self, values: Floats) -> Floats:
         return self.relativities[self.nearest(values)]

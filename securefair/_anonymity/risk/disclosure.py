@@ -336,7 +336,7 @@ def recipe_sentence(report: Report) -> str:
     if (privacy := report["privacy"]) is not None:
         sentences.append(
             f"Given the features, each policyholder's claims and amounts are differentially "
-            f"private, with ε = {epsilon_text(privacy['epsilon'])} and δ = "
+            f"private, with a claims ε of {epsilon_text(privacy['epsilon'])} and δ = "
             f"{number(privacy['delta'])}. The features are not. The three tests read the true "
             "claims, so disclosure.json leaves them out: keep these figures in-house."
         )
