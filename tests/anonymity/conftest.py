@@ -17,12 +17,17 @@ COLUMNS = {
 
 
 @pytest.fixture(scope="module", autouse=True)
-def one_fold(request):
-    """The folds take most of a small release's time. Only a module with ALL_FOLDS runs them all."""
+def one_fold():
+    """The folds take most of a small release's time. Only a test with `all_folds` runs them all."""
     with pytest.MonkeyPatch.context() as patch:
-        if not hasattr(request.module, "ALL_FOLDS"):
-            patch.setattr(tests, "_folds", lambda *given, folds=tests._folds: folds(*given)[:1])
-        yield
+        folds = tests._folds
+        patch.setattr(tests, "_folds", lambda *given: folds(*given)[:1])
+        yield folds
+
+
+@pytest.fixture
+def all_folds(one_fold, monkeypatch):
+    monkeypatch.setattr(tests, "_folds", one_fold)
 
 
 @pytest.fixture(scope="session")

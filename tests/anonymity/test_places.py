@@ -107,6 +107,14 @@ def test_compare_names_a_city_that_the_written_files_lost(cli, tmp_path):
     assert "has no column 'lat'" in cli(*command, code=2).err
 
 
+def test_compare_leads_with_a_city_if_the_flag_is_left_out():
+    book = make_book(10_000)
+    worst = sf.compare_prices(book, sf.Microaggregator(**COLUMNS), bootstrap=0).segments.iloc[0]
+    low, high = np.transpose([worst["bounds"][name] for name in ("long", "lat")])
+    assert ((low < CITIES) & (high > CITIES)).all(axis=1).sum() == 1
+    assert worst["deviation"] < -0.1
+
+
 def test_written_files_score_as_the_release_in_memory(motor, aggregator, tmp_path):
     motor.loc[:2, "zone"] = "isle"
     motor = motor.rename(columns={"fuel": "=fuel"})

@@ -22,7 +22,6 @@ from securefair._anonymity.risk.tests import (
     singling_out,
 )
 
-ALL_FOLDS = True
 NUMBERS = [f"x{at}" for at in range(6)]
 TOTALS = {"exposure": "years", "claims": "count", "amount": "cost"}
 FLAGS = ["--features", "age,power,zone,fuel", *(f"--{k}={v}" for k, v in TOTALS.items())]
@@ -110,7 +109,7 @@ def test_a_failed_release_gets_a_verdict_a_warning_and_a_page(cli, make_motor, t
     assert stored["inference"]["member_auc"] > stored["inference"]["control_auc"] + 0.05
 
 
-def test_a_pilot_that_tells_too_much_is_cut_until_the_release_passes(monkeypatch):
+def test_a_pilot_that_tells_too_much_is_cut_until_the_release_passes(monkeypatch, all_folds):
     """AN-23. The pilot is allowed far more terms than its claims afford."""
     monkeypatch.setattr(pilot, "_term_limits", lambda sample: (108, 0))
     book, others = make_book(4000, 0), make_book(20_000, 1)
