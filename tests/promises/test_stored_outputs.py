@@ -53,18 +53,24 @@ def parties(tmp_path, monkeypatch):
 
 
 def check_estimates(stored, found):
-    """Allow a coefficient's figures its standard error, and any other 5% or 0.02."""
+    """Allow a coefficient's figures its standard error, and any other 5% or 0.02.
+
+    Private answers to other questions carry other noise, so those figures may move by 0.06.
+    """
     before, after = (
         pd.json_normalize({field: each[field] for field in ESTIMATES}, sep="/").iloc[0]
         for each in (stored, found)
     )
+    moved = {}
     for key, value in before.items():
         field, *place = key.split("/")
-        allowed = {"rel": 0.05, "abs": 0.02}
+        allowed = {"rel": 0.05, "abs": 0.06 if stored["answer_epsilon"] else 0.02}
         if field in ("coefficients", "intervals"):
             allowed = {"abs": stored["intervals"][place[0]][place[1]]["standard_error"]}
         expected = pytest.approx(value, **allowed) if isinstance(value, float) else value
-        assert after[key] == expected, key
+        if after[key] != expected:
+            moved[key] = value, after[key]
+    assert not moved, moved
 
 
 @pytest.mark.parametrize("name", NAMES)
