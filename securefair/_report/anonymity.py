@@ -411,7 +411,7 @@ def _prices(result: ComparisonData) -> list[Block]:
     ]
     return [
         Facts(facts),
-        chart("Both prices of each held-out policy", partial(_scatter, result.prices)),
+        chart("Both prices of each scored policy", partial(_scatter, result.prices)),
         chart("How far each price moved", partial(_histogram, result.prices)),
     ]
 

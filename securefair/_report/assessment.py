@@ -339,6 +339,11 @@ def _on_direct_use(found: Findings) -> str:
         ends = dict.fromkeys([gaps["high"].idxmin(), gaps["low"].idxmax()] if len(gaps) else [])
         sentences.append(f"The gap varies with {', '.join(like.varies)}.")
         sentences += [f"Where {name} is {at[0]}, {pays(at[1], *gaps.loc[at])}." for at in ends]
+    if found.loss_ratio is None:
+        sentences.append(
+            "If the price is from trees fitted to these rows, the intervals can be too narrow. "
+            "Giving the claims corrects that."
+        )
     return (
         f"Like for like: The price seems to use the group directly. {' '.join(sentences)} A rating "
         "factor that is not among the features, and goes with the group, can look the same."

@@ -42,6 +42,8 @@ def test_chances_that_are_no_logit_leave_little_bias_and_an_honest_error(world, 
 
 
 def test_on_a_real_book_with_a_small_proxy_effect_it_does_no_harm(real_data):
-    found = study(sex_world(read_book(real_data("eudirectlapse.csv.gz").parent, "lapse")), 4, leverage=True)
+    found = study(
+        sex_world(read_book(real_data("eudirectlapse.csv.gz").parent, "lapse")), 4, leverage=True
+    )
     assert found["price / unawareness"] < 1.02
     assert found["error"] < found["leverage"]

@@ -197,6 +197,9 @@ def test_a_resumed_step_must_ask_what_it_asked_before(tmp_path):
 
 
 def test_a_resumed_job_never_makes_a_second_key(tapped):
-    with tapped(TWO) as (sums, tap), pytest.raises(InputError, match=r"rounds-1\.secret, is damaged or gone"):
+    with (
+        tapped(TWO) as (sums, tap),
+        pytest.raises(InputError, match=r"rounds-1\.secret, is damaged or gone"),
+    ):
         (tap.workspace / "step-1.check").touch()
         sums.ask([ONES])

@@ -223,7 +223,9 @@ def test_the_python_twin(world):
     with pytest.warns(sf.SecureFairWarning, match="first draw"):
         facts = sf.seal_labels(world.data, **options, answer_epsilon=1, answer_delta=1e-8)
     again = world.randomize().json
-    assert facts | {"reused": 1500, "drawn": 0, "warnings": []} == again
+    (warning,) = again.pop("warnings")
+    assert "names no verifier" in warning
+    assert facts | {"reused": 1500, "drawn": 0} == again
     assert world.label_set().budget.mu == pytest.approx(mu(1, 1e-8), rel=1e-6)
 
 

@@ -159,7 +159,7 @@ def by_decile(
     reach = Z_95 * np.sqrt(variance)[..., None] * [0, -1, 1]
     ends = 1 + (excess[..., None] + reach) / expected[..., None]
     rows = {
-        (at + 1, group): [edges[at], *_on_log_scale(ends[k, at])]
+        (at + 1, group): [edges[at], *_on_log_scale(ends[k, at]).clip(0)]
         for at in np.flatnonzero(~np.isnan(edges)).tolist()
         for k, group in enumerate(groups)
     }
