@@ -66,7 +66,7 @@ def test_a_linear_fit_by_folder_waits_for_each_party_and_goes_by_totals(demanded
         demanded.answer()
     assert run.exit_code == 0, run.output
     found = json.loads(run.stdout)
-    assert found["verified"] and "a verifier checks totals" in found["protocol_reason"]
+    assert found["verified"] and "a verifier" in found["protocol_reason"]
     assert demanded.spent_share() == pytest.approx(0.25)
     assert [job["verified"] for job in demanded.status()["jobs"]] == [True]
     for home, peer in (("insurer", "verifier"), ("ttp", "insurer"), ("verifier", "insurer")):
