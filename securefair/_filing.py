@@ -276,9 +276,11 @@ class _Work:
 
     def _close_left_over(self, kept: dict[str, _Fit]) -> None:
         """Close a job whose run ended after it had saved the fits, and before its last step."""
-        done = {fit.model["record"]["job"]["job"] for fit in kept.values() if self.home}
-        for folder, record in waiting_jobs(self.home, strict=False).items() if self.home else ():
-            if self.home and record.job in done:
+        if self.home is None:
+            return
+        done = {fit.model["record"]["job"]["job"] for fit in kept.values()}
+        for folder, record in waiting_jobs(self.home, strict=False).items():
+            if record.job in done:
                 identity = self.home.unlock(self._passphrase)
                 close_waiting(self.home, identity, folder, record, "completed")
 
