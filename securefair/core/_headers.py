@@ -14,6 +14,7 @@ from securefair._base.errors import PeerError
 from securefair.core._gaussian import LARGEST_EPSILON, SMALLEST_EPSILON, SMALLEST_PORTION, Spending
 from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Attribute, Shape
 
+SAME_RELEASE = "Check that both parties run the same release of securefair."
 PSEUDONYM_BYTES = 16
 MAX_ROWS = 200_000_000
 MAX_PART_BYTES = 128 * 2**20
@@ -168,7 +169,4 @@ def decode_reply(part: bytes) -> Reply:
 
 
 def _malformed(party: str, error: Exception) -> str:
-    return (
-        f"The {party} sent a malformed header ({error}). "
-        "Check that both parties run the same release of securefair."
-    )
+    return f"The {party} sent a malformed header ({error}). {SAME_RELEASE}"

@@ -14,7 +14,16 @@ import msgspec
 from securefair._base.errors import PeerError
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import MAX_NAME, NOTHING, Hex16, Hex32, Hex64, digest
-from securefair.core._headers import MAX_ROWS, REPLY_TO, Approval, Opening, Reply, Request, Totals
+from securefair.core._headers import (
+    MAX_ROWS,
+    REPLY_TO,
+    SAME_RELEASE,
+    Approval,
+    Opening,
+    Reply,
+    Request,
+    Totals,
+)
 
 MAGIC = b"securefair-message\n"
 VERSION = 1
@@ -108,8 +117,7 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             return _HEADER.decode(self.header_json)
         except (msgspec.MsgspecError, ValueError, RecursionError) as error:
             raise PeerError(
-                f"Its header is malformed ({str(error)[:200]}). "
-                "Check that both parties run the same release of securefair."
+                f"Its header is malformed ({str(error)[:200]}). {SAME_RELEASE}"
             ) from error
 
 

@@ -27,6 +27,7 @@ from securefair.core._gaussian import (
 )
 from securefair.core._headers import (
     PSEUDONYM_BYTES,
+    SAME_RELEASE,
     Descend,
     Descended,
     Opened,
@@ -195,8 +196,7 @@ def _save(folder: Path, portions: _Portions) -> None:
 # Plain totals in one round of a regression. A network needs one for each of its parameters.
 _REGRESSION_TOTALS = 64
 _ROUND_NUMBERS = 4_000_000  # bounds a reply, at about 2 GB
-_SAME_RELEASE = "Check that both parties run the same release of securefair."
-_UNKNOWN_PARAMETERS = f"The TTP does not know the parameters asked for. {_SAME_RELEASE}"
+_UNKNOWN_PARAMETERS = f"The TTP does not know the parameters asked for. {SAME_RELEASE}"
 _PRIVATE_ONLY = (
     "The label set has a budget, so it gives private answers only, and this fit needs exact sums. "
     "Fit a GLM with the default shrinkage."
@@ -237,7 +237,7 @@ def open_job(
         if len(pseudonyms) > header.rows * PSEUDONYM_BYTES:
             break
     if len(pseudonyms) != header.rows * PSEUDONYM_BYTES:
-        raise PeerError(f"The opening does not hold one pseudonym for each row. {_SAME_RELEASE}")
+        raise PeerError(f"The opening does not hold one pseudonym for each row. {SAME_RELEASE}")
     cohort = LinkedLabels.link(
         bytes(pseudonyms), labels, header.purpose, spending.mu if spending else None
     )
@@ -306,7 +306,7 @@ def answer(
         shape = _totals_layout(asked, cohort)
         reply += totals.answer(shape, remaining, cohort.person_codes, folder, runner, sampler)
     if next(remaining, None) is not None:
-        raise PeerError(f"The request has more parts than its header needs. {_SAME_RELEASE}")
+        raise PeerError(f"The request has more parts than its header needs. {SAME_RELEASE}")
     return reply
 
 
@@ -330,12 +330,12 @@ def _require_privacy(cohort: LinkedLabels, *, bounded: bool) -> None:
     if cohort.mu is not None and not bounded:
         raise PeerError(_PRIVATE_ONLY)
     if cohort.mu is None and bounded:
-        raise PeerError(f"The request is for private answers, and the job is not. {_SAME_RELEASE}")
+        raise PeerError(f"The request is for private answers, and the job is not. {SAME_RELEASE}")
 
 
 def _totals_layout(header: Totals, cohort: LinkedLabels) -> totals_layout.Layout:
     if cohort.purpose != "moments":
-        raise PeerError(f"Totals of vectors need a job for moments. {_SAME_RELEASE}")
+        raise PeerError(f"Totals of vectors need a job for moments. {SAME_RELEASE}")
     _require_privacy(cohort, bounded=header.portion is not None)
     return totals_layout.layout_for(header, cohort.people, cohort.groups, cohort.mu)
 
@@ -347,9 +347,9 @@ def _descent_layout(header: Descend, cohort: LinkedLabels) -> one_shot_layout.La
     if schedule is None:
         raise PeerError(_UNKNOWN_PARAMETERS)
     if header.bounds and header.bounds.columns > header.period:
-        raise PeerError(f"The columns exceed the padded width. {_SAME_RELEASE}")
+        raise PeerError(f"The columns exceed the padded width. {SAME_RELEASE}")
     if header.period != one_shot_layout.period_for(header.period):
-        raise PeerError(f"The padded width is not a power of two. {_SAME_RELEASE}")
+        raise PeerError(f"The padded width is not a power of two. {SAME_RELEASE}")
     return one_shot_layout.Layout(cohort.rows, header.period, cohort.groups, schedule, private)
 
 
@@ -359,9 +359,9 @@ def _round_numbers(header: Round, cohort: LinkedLabels, folder: Path) -> int:
         raise PeerError(_UNKNOWN_PARAMETERS)
     columns = _columns(header, folder)
     if not (header.keys or (folder / "keys").exists()):
-        raise PeerError(f"The insurer asked for sums before it sent keys. {_SAME_RELEASE}")
+        raise PeerError(f"The insurer asked for sums before it sent keys. {SAME_RELEASE}")
     if not columns and any(shape.kind != "total" for shape in header.queries):
-        raise PeerError(f"The insurer asked for products before it sent a design. {_SAME_RELEASE}")
+        raise PeerError(f"The insurer asked for products before it sent a design. {SAME_RELEASE}")
     plain = sum(shape.count for shape in header.queries if shape.kind == "total")
     if cohort.purpose != "network" and plain > _REGRESSION_TOTALS:
         raise PeerError(

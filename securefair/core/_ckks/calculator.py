@@ -25,6 +25,7 @@ from securefair.core._ckks.scheme import (
     scheme_for,
     twiddle,
 )
+from securefair.core._headers import SAME_RELEASE
 
 # A request's parts on disk, so that no process holds them all.
 
@@ -78,8 +79,7 @@ class Spool:
                 index.append((len(part), zlib.crc32(part)))
             if len(index) < count:
                 raise PeerError(
-                    "The insurer's request has fewer parts than its header needs. "
-                    "Check that both parties run the same release of securefair."
+                    f"The insurer's request has fewer parts than its header needs. {SAME_RELEASE}"
                 )
             stream.write(np.array(index, "<i8").tobytes() + count.to_bytes(8, "little"))
         return cls(path)
@@ -269,9 +269,7 @@ def calculator(
 
 
 def _nonconforming(what: str) -> PeerError:
-    return PeerError(
-        f"The insurer sent {what}. Check that both parties run the same release of securefair."
-    )
+    return PeerError(f"The insurer sent {what}. {SAME_RELEASE}")
 
 
 def _normal(count: int) -> Complexes:

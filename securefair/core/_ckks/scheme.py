@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from securefair._base.arrays import Floats
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import narrow_path
+from securefair.core._headers import SAME_RELEASE
 
 # The CKKS parameter sets. A set never changes under its name: messages cite it.
 
@@ -426,8 +427,7 @@ def _require(holds: bool) -> None:
 
 def _invalid(kind: Any, error: Exception) -> PeerError:
     return PeerError(
-        f"A part of the message is not a valid {kind.__name__} ({error}). "
-        "Check that both parties run the same release of securefair."
+        f"A part of the message is not a valid {kind.__name__} ({error}). {SAME_RELEASE}"
     )
 
 

@@ -14,7 +14,7 @@ from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import PeerError
 from securefair.core._ckks.scheme import LONG_TOTALS, TOTALS, Parameters
 from securefair.core._gaussian import CIPHER_SHARE, count_deviation
-from securefair.core._headers import Totals
+from securefair.core._headers import SAME_RELEASE, Totals
 
 DEGREE = TOTALS.degree
 ERROR_DEVIATION = 3.3  # of a fresh coefficient: SEAL's error, and the rounding
@@ -25,7 +25,6 @@ KEY_ERROR = 4  # the largest root mean square of a public key's error. SEAL's is
 LARGEST_PAD_ERROR = 4096
 NOISE_REACH = 20  # standard deviations, which no draw exceeds
 
-SAME_RELEASE = "Check that both parties run the same release of securefair."
 
 _FEW_PEOPLE = 2**18
 _MOST_STRIPS = 1024  # over all vectors, so that a block stays below 64 MB

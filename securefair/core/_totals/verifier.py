@@ -15,12 +15,11 @@ from securefair._base.arrays import Floats
 from securefair._base.errors import PeerError
 from securefair.core._ckks.scheme import Ciphertext, Ring, ring_for
 from securefair.core._ckks.secret import decryptor
-from securefair.core._headers import Opened, Totals
+from securefair.core._headers import SAME_RELEASE, Opened, Totals
 from securefair.core._totals.layout import (
     DEGREE,
     KEY_ERROR,
     LARGEST_ERROR,
-    SAME_RELEASE,
     Layout,
     layout_for,
     next_part,
