@@ -41,6 +41,11 @@ def percent(fraction: float, *, signed: bool = False, decimals: int = 1) -> str:
     return f"{rounded:{'+' if signed and rounded else ''},.{decimals}f}%".replace("-", "−")
 
 
+def counted(count: int, noun: str) -> str:
+    """Write "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def visible(text: str) -> str:
     """Spell out the characters that would be invisible, or would reorder their neighbours."""
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)

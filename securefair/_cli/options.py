@@ -112,6 +112,24 @@ jobs_option = click.option(
     metavar="N",
     help="Processes for the encryption. [default: one for each core]",
 )
+title_option = click.option("--title", metavar="TEXT", help="The page's heading.")
+
+
+def _names(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    pairs = [text.partition("=")[::2] for text in given]
+    if not all(key.strip() and name.strip() for key, name in pairs):
+        raise click.BadParameter('Give a name as in --name "drv_age1=Age of the driver".')
+    return {key.strip(): name.strip() for key, name in pairs}
+
+
+name_option = click.option(
+    "--name",
+    "names",
+    metavar="KEY=TEXT",
+    multiple=True,
+    callback=_names,
+    help="What to call a column, a term, a group or COLUMN:LEVEL. Repeat it for each.",
+)
 
 
 # A check of `--out` before the work starts.
@@ -119,6 +137,13 @@ jobs_option = click.option(
 
 def check_output(out: str, inputs: Iterable[str]) -> None:
     """Refuse a path that cannot be written, or that would replace one of the command's inputs."""
+    check_writable(out, inputs)
+
+
+def check_page(out: str, inputs: Sequence[str]) -> None:
+    """Check the path of a page before the work starts."""
+    if out == "-":
+        raise InputError("This is a page, not a table. Give --out a name that ends in .html.")
     check_writable(out, inputs)
 
 

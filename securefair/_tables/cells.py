@@ -141,6 +141,12 @@ def describe_rows(index: pd.Index) -> str:
     return f"{noun}{'s' if len(index) > 1 else ''} {_joined(labels, len(index))}"
 
 
+def refuse_rows(rows: pd.Index, problem: str, remedy: str) -> None:
+    """If there are any such rows, raise "`problem` in rows 3, 8. `remedy`"."""
+    if len(rows):
+        raise InputError(f"{problem} in {describe_rows(rows)}. {remedy}")
+
+
 def describe_cells(cells: pd.Series) -> str:
     """Name the first cells of a column, with their rows."""
     first = [
