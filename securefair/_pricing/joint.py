@@ -30,6 +30,7 @@ from securefair._pricing.credibility.book import (
     warn_if_survey_differs,
 )
 from securefair._pricing.credibility.clipping import ContributionNorm
+from securefair._pricing.credibility.estimate import converged_gap
 from securefair._pricing.credibility.exchanges import Budget, Measured, Question
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import Moments, Scores
@@ -129,11 +130,13 @@ def fit_together(
             else ("plain", "the reported groups are at hand")
         )
         for member, method, each, noted in zip(members, methods, measured, notes, strict=True):
-            table, settings, book = member.table, member.settings, each.start.book
+            table, settings = member.table, member.settings
             try:
                 with collect_warnings(pass_on=False) as raised:
                     reference = fitting.reference_of(cohort, settings)
-                    fit = method.estimate(book, each, cohort, route, reference)
+                    fit = method.estimate(
+                        converged_gap(each, method.differ), each, cohort, route, reference
+                    )
                     traffic, raised[:0] = sums.traffic(), noted
                     model = fitting.finished(table, settings, source, method, fit, cohort, traffic)
                 model = structs.replace(

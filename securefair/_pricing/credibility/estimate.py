@@ -8,7 +8,7 @@ from scipy.special import chdtrc, chdtri
 
 from securefair._base.arrays import Z_95, Floats, Ints
 from securefair._base.errors import FitError, warn
-from securefair._pricing.credibility.book import Book, membership
+from securefair._pricing.credibility.book import membership
 from securefair._pricing.credibility.exchanges import Measured
 from securefair._pricing.credibility.gap import Gap, NotConverged, Point, fit_gap, gap_prior
 from securefair._pricing.credibility.propensity import Propensity, untargeted
@@ -62,7 +62,7 @@ def joint_covariance(
     moved = point.by_gap
     by_group = np.tile(own + inverse @ unknown @ inverse, (count, count))
     from_clipping = gap.clipping_error * point.gap.ravel()
-    by_group += moved @ (gap.prior.covariance() + np.outer(from_clipping, from_clipping)) @ moved.T
+    by_group += moved @ (gap.covariance + np.outer(from_clipping, from_clipping)) @ moved.T
     mixed = np.tile(contrasts @ with_shares @ inverse, count)
     covariance = np.block(
         [
@@ -140,7 +140,7 @@ def correction_bound(
     moved = np.pad(point.by_gap, ((0, len(slopes) - len(point.by_gap)), (0, 0)))
     centre, scatter, book = wide.update(gap.evidence, _SWEEPS), wide.covariance(), point.book
     shift = moved @ (centre - point.gap.ravel())
-    spread = covariance + moved @ (scatter - gap.prior.covariance()) @ moved.T
+    spread = covariance + moved @ (scatter - gap.covariance) @ moved.T
     # The correction is the gap times the proxies. The prior on these must not set the bound either.
     products = np.kron(np.eye(book.groups.size), book.columns.products) / book.unit**2
     gaps = np.sum(products * scatter) + centre @ products @ centre
@@ -219,15 +219,15 @@ class Estimate:
 
 
 def estimate(
-    book: Book,
+    gap: Gap,
     measured: Measured,
     differ: Collection[str] | None,
     reference: Floats,
     share_noise: float | None,
     persons: Ints | None,
 ) -> Estimate:
-    """Fit the gap. `share_noise` is None if the reference distribution was given, not estimated."""
-    gap = _converged_gap(measured, differ)
+    """Add errors to a gap. `share_noise` is None if the reference distribution was given."""
+    book = gap.point.book
     covariance = joint_covariance(gap, measured.propensity, share_noise or 0.0, persons)
     at = slice(len(gap.point.by_gap))
     covariance[at, at] += _bias_covariance(gap, measured)
@@ -245,7 +245,7 @@ def estimate(
     return Estimate(gap.point, _unshrunk(gap), covariance, error, bound, gap)
 
 
-def _converged_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
+def converged_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
     """Fit the gap. If that does not converge, shrink it harder and try again."""
     start = measured.start
     departures = measured.propensity.departures(start.book)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from securefair._base.arrays import Floats, Mask
+from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, warn
 from securefair._models.glm import fit_pooled
 from securefair._models.matrices import take_rows
@@ -19,8 +19,14 @@ from securefair._pricing.credibility.book import (
     warn_if_survey_differs,
 )
 from securefair._pricing.credibility.descent import measure_linear
-from securefair._pricing.credibility.estimate import Estimate, estimate, groups_differ_p
+from securefair._pricing.credibility.estimate import (
+    Estimate,
+    converged_gap,
+    estimate,
+    groups_differ_p,
+)
 from securefair._pricing.credibility.exchanges import Budget, Measured, measure, targets_question
+from securefair._pricing.credibility.gap import Gap
 from securefair._pricing.credibility.prior import Columns, Groups
 from securefair._pricing.model import (
     Coefficients,
@@ -99,6 +105,18 @@ class Credibility:
     def row_counts(self, cohort: Cohort) -> tuple[int, int | None]:
         return len(self.sample.weights), int(cohort.matched[self.active].sum())
 
+    def surveyed_book(self, cohort: Cohort, people: Ints, n_people: int) -> Book:
+        """Return the book with its survey. `people` has each sample row's person, or −1."""
+        if people[self.active].max() < 0:
+            raise InputError(
+                "No row that has a label counts in the fit, so the groups cannot be compared. "
+                "Survey more people, or check the identifiers."
+            )
+        groups = Groups(mechanisms_of(cohort))
+        book = self.book(groups=groups, people=people[self.active], n_people=n_people)
+        warn_if_survey_differs(book)
+        return book
+
     def fit(self, sums: Sums, route: Route, reference_of: Callable[[], Floats]) -> GroupFit:
         settings, people = self._settings, sums.cohort.people
         if sums.cohort.attributes and route[0] == "one-shot":
@@ -107,15 +125,8 @@ class Credibility:
             refuse_several_attributes(sums.cohort)
         reference_of()  # refuses unknown groups before any sum is asked for
         assert people is not None
-        if people[self.active].max() < 0:
-            raise InputError(
-                "No row that has a label counts in the fit, so the groups cannot be compared. "
-                "Survey more people, or check the identifiers."
-            )
-        groups = Groups(mechanisms_of(sums.cohort))
-        book = self.book(groups=groups, people=people[self.active], n_people=int(people.max()) + 1)
-        warn_if_survey_differs(book)
         cohort = sums.cohort
+        book = self.surveyed_book(cohort, people, int(people.max()) + 1)
         mu = cohort.spending.mu if cohort.spending else None
         budget = Budget(cohort.mechanism, mu, self.budget, cohort.old_questions)
         measured, certificates = self._measure(book, sums, budget, route[0])
@@ -132,7 +143,9 @@ class Credibility:
             if cohort.spending and cohort.spending.verifier:
                 route = "rounds", "a verifier checks totals only"
         # With private answers, the shares are known only after the first exchange.
-        fit = self.estimate(book, measured, sums.cohort, route, reference_of())
+        fit = self.estimate(
+            converged_gap(measured, self.differ), measured, sums.cohort, route, reference_of()
+        )
         return replace(fit, certificates=certificates)
 
     def _measure(
@@ -153,14 +166,15 @@ class Credibility:
         return measure(book, sums, budget), None
 
     def estimate(
-        self, book: Book, measured: Measured, cohort: Cohort, route: Route, reference: Floats
+        self, gap: Gap, measured: Measured, cohort: Cohort, route: Route, reference: Floats
     ) -> GroupFit:
         """Turn the answers into the parts of a model. It asks for nothing more."""
         sample, settings, persons = self.sample, self._settings, self.sample.persons()
         shares, share_noise = _shares(measured, cohort)
         reference = shares if settings.reference is None else reference
+        book = gap.point.book
         found = estimate(
-            book,
+            gap,
             measured,
             self.differ,
             reference,

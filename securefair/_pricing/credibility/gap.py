@@ -159,6 +159,7 @@ class Gap:
     """A fitted gap, with the posterior and the scores for its intervals and its test."""
 
     point: Point
+    covariance: Floats  # of the gap's posterior
     prior: Prior
     evidence: Evidence
     statistic: Floats  # the scores' excess, whose expectation is 0 where the groups are alike
@@ -216,7 +217,8 @@ def fit_gap(
     statistic -= columns.total(
         groups.contrasts.T @ (targeting * scores.factor * (point.mixture - scores.centre))
     )
-    return Gap(point, prior, evidence, statistic.ravel(), noise, scores.clipping_error)
+    posterior = prior.covariance(), prior, evidence
+    return Gap(point, *posterior, statistic.ravel(), noise, scores.clipping_error)
 
 
 def gap_prior(book: Book, differ: Collection[str] | None, *, wide: bool = False) -> Prior:
