@@ -1,6 +1,6 @@
 """The ordinary GLM, fitted to all rows without groups: the unawareness price."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -76,6 +76,35 @@ def fit_pooled(
         family, coefficients = _with_alpha(fit, family, coefficients)
     coefficients[0] -= centre @ coefficients
     return Pooled(coefficients, family)
+
+
+def newton(
+    loss: Callable[[Floats], float],
+    derivatives: Callable[[Floats], tuple[Floats, Floats]],
+    start: Floats,
+    *,
+    steps: int,
+    tolerance: float,
+) -> tuple[Floats, bool]:
+    """Minimise by Newton's method, halving any step that does not lower the loss.
+
+    `derivatives` gives the gradient, and a positive definite Hessian or a stand-in for it. Return
+    the last point, and whether gradient · step fell below `tolerance` there.
+    """
+    point, least = start, loss(start)
+    for _ in range(steps):
+        gradient, hessian = derivatives(point)
+        step = np.linalg.solve(hessian, gradient)
+        if step @ gradient < tolerance:
+            return point, True
+        for _halving in range(_MAX_HALVINGS):
+            if (tried := loss(point - step)) < least:
+                break
+            step = step / 2
+        else:
+            break
+        point, least = point - step, tried
+    return point, False
 
 
 def predictor_unit(family: Family, predictor: Floats, response: Floats) -> float:
