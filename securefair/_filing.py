@@ -379,7 +379,7 @@ class _Work:
         asked |= {key: project.top.get(key) for key in ("title", "names")}
         with project.at("names"):
             report = report_premium(premium, self.frame, data=project.data, **asked)
-        contents[OUTPUTS[3]] = report._page().encode(errors="replace")
+        contents[OUTPUTS[3]] = report._page().encode()
         files.write_together(self.out, contents)
 
         total, spent = (

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -17,6 +17,11 @@ class Table:
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
+
+    @classmethod
+    def of(cls, caption: str, columns: Mapping[str, Iterable[object]]) -> "Table":
+        """Return the table of these columns, by their headings."""
+        return cls(caption, list(columns), list(zip(*columns.values(), strict=True)))
 
 
 Block = str | Table  # a paragraph or a table

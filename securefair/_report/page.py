@@ -8,9 +8,11 @@ import io
 import itertools
 import re
 import warnings
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from importlib import resources
 from typing import Any
 
@@ -27,6 +29,7 @@ from matplotlib.ticker import MaxNLocator
 from securefair import __version__
 from securefair._base.arrays import Floats
 from securefair._base.files import PathLike, write_bytes
+from securefair._base.result import Result
 from securefair._base.text import Table, cell_text, visible
 
 
@@ -61,15 +64,29 @@ class Facts:
 
 @dataclass(frozen=True)
 class Chart:
-    """A drawing from `chart`. Neighbouring charts stand side by side unless `wide`."""
+    """A drawing from `chart`, made when it is first shown."""
 
     caption: str
-    figure: Figure
-    wide: bool = False
+    draw: Callable[[Axes], object]
+    wide: bool  # other charts stand side by side
+    height: float  # in inches
 
-    @property
-    def svg(self) -> bytes:
-        return visible(_saved(self.figure, "svg").decode()).encode()
+    @cached_property
+    def figure(self) -> Figure:
+        with _styled():
+            figure = Figure(figsize=(9.2 if self.wide else 4.4, self.height), layout="constrained")
+            self.draw(axes := figure.add_subplot())
+            if not figure.legends and axes.get_legend_handles_labels()[0]:
+                legend(axes, columns=6 if self.wide else 3)
+        return figure
+
+    def image(self, kind: str) -> bytes:
+        """Return the content of an "svg" or a "png" file."""
+        content = io.BytesIO()
+        unstamped = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
+        with _styled():
+            self.figure.savefig(content, format=kind, dpi=200, metadata=unstamped)
+        return content.getvalue()
 
 
 Block = str | Heading | Bullets | Note | Facts | Table | Chart
@@ -99,31 +116,70 @@ def _runs(blocks: Sequence[Block]) -> list[tuple[str, list[Block]]]:
     return [(kind, list(run)) for kind, run in runs]
 
 
-def render_page(
-    title: str, sections: Sequence[Section], *, subtitle: str = "", stamp: Sequence[str] = ()
-) -> str:
-    """Return the page as HTML, without empty sections. Every printed page bears the `stamp`."""
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(
-        shown=cell_text,
-        runs=_runs,
-        css=lambda text: "".join(
-            c if c.isalnum() or c in " .,:-" else f"\\{ord(c):06x} " for c in visible(text)
-        ),
-        numeric_columns=_numeric_columns,
-        base64=lambda content: base64.b64encode(content).decode(),
-    )
-    folder = resources.files(__package__)
-    return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
-        title=title,
-        subtitle=subtitle,
-        stamp=stamp,
-        sections=[section for section in sections if section.blocks],
-        style=folder.joinpath("page.css").read_text("utf-8"),
-        version=__version__,
-    )
+@dataclass(frozen=True)
+class Page:
+    """A whole page. Empty sections are left out, and every printed sheet bears the `stamp`."""
+
+    title: str
+    sections: Sequence[Section]
+    subtitle: str = ""
+    stamp: Sequence[str] = ()
+
+    def html(self) -> str:
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        )
+        environment.filters.update(
+            shown=cell_text,
+            runs=_runs,
+            css=lambda text: "".join(
+                c if c.isalnum() or c in " .,:-" else f"\\{ord(c):06x} " for c in visible(text)
+            ),
+            numeric_columns=_numeric_columns,
+            base64=lambda svg: base64.b64encode(visible(svg.decode()).encode()).decode(),
+        )
+        folder = resources.files(__package__)
+        return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
+            vars(self),
+            sections=[section for section in self.sections if section.blocks],
+            style=folder.joinpath("page.css").read_text("utf-8"),
+            version=__version__,
+        )
+
+    def encode(self) -> bytes:
+        """Return the file's content."""
+        return self.html().encode(errors="replace")
+
+
+class PageResult(Result):
+    """A result that states its findings, tables and charts once, as a page."""
+
+    @abstractmethod
+    def _page(self) -> Page:
+        """Lay out the page. That is cheap, since no chart is drawn yet."""
+
+    def _blocks(self) -> list[str | Table]:
+        return printed(self._page().sections)
+
+    def figures(self) -> dict[str, Figure]:
+        """Return the page's charts as Matplotlib figures, by their captions."""
+        return figures_of(self._page().sections)
+
+    def write_report(self, path: PathLike, *, title: str | None = None) -> None:
+        """Write one HTML page that needs no other file. `title` replaces its heading."""
+        page = self._page()
+        write_bytes(path, replace(page, title=title or page.title).encode())
+
+
+def printed(sections: Sequence[Section]) -> list[str | Table]:
+    """Return what a terminal shows of these sections: the sentences in `Bullets`, and tables."""
+    shown: list[str | Table] = []
+    for block in (block for section in sections for block in section.blocks):
+        if isinstance(block, Bullets):
+            shown += block.items
+        elif isinstance(block, Table):
+            shown.append(block)
+    return shown
 
 
 def figures_of(sections: Sequence[Section]) -> dict[str, Figure]:
@@ -136,8 +192,11 @@ def figures_of(sections: Sequence[Section]) -> dict[str, Figure]:
     return figures
 
 
+def render_page(title: str, sections: Sequence[Section], *, subtitle: str = "") -> str:
+    return Page(title, sections, subtitle).html()
+
+
 def write_page(path: PathLike, html: str) -> None:
-    """Write a rendered page, atomically."""
     write_bytes(path, html.encode(errors="replace"))
 
 
@@ -150,8 +209,6 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES = ("-", "--", ":", "-.", "-", "--", ":")
 GREY = "#8a95a1"
 MOST_CHARTS = 30  # of one kind, on one page
-
-Draw = Callable[[Axes], object]
 
 _INK = "#3e4c59"
 _STYLE = {
@@ -184,17 +241,15 @@ _STYLE = {
 }
 
 
-def chart(caption: str, draw: Draw, *, wide: bool = False, height: float = 3.0) -> Chart:
-    """Call `draw` on fresh axes, and return a block for a page. `height` is in inches."""
-    with _styled():
-        figure = Figure(figsize=(9.2 if wide else 4.4, height), layout="constrained")
-        draw(figure.add_subplot())
-    return Chart(caption, figure, wide)
+def chart(
+    caption: str, draw: Callable[..., object], *data: Any, wide: bool = False, height: float = 3.0
+) -> Chart:
+    """Return a chart that calls `draw(*data, axes)`. What is drawn with a label gets a legend."""
+    return Chart(caption, partial(draw, *data), wide, height)
 
 
-def png(draw: Draw, *, wide: bool = False, height: float = 3.0) -> bytes:
-    """Return the same drawing as the content of a PNG file."""
-    return _saved(chart("", draw, wide=wide, height=height).figure, "png")
+def png(draw: Callable[[Axes], object], *, wide: bool = False, height: float = 3.0) -> bytes:
+    return Chart("", draw, wide, height).image("png")
 
 
 @contextmanager
@@ -204,14 +259,6 @@ def _styled() -> Iterator[None]:
         mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         yield
-
-
-def _saved(figure: Figure, kind: str) -> bytes:
-    content = io.BytesIO()
-    unstamped = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
-    with _styled():
-        figure.savefig(content, format=kind, dpi=200, metadata=unstamped)
-    return content.getvalue()
 
 
 def legend(axes: Axes, *, columns: int = 3) -> None:
@@ -300,5 +347,3 @@ def draw_changes(changes: Mapping[str, Floats], axes: Axes) -> None:
     in_percent(axes.yaxis)
     axes.set_xlabel("Change (the outer bars include the rows beyond them)")
     axes.set_ylabel("Share of rows")
-    if len(changes) > 1:
-        legend(axes)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from msgspec.structs import replace
 
 from securefair import __version__
@@ -16,7 +15,6 @@ from securefair._base import text as terminal
 from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.files import PathLike, check_writable
 from securefair._base.progress import task
-from securefair._base.result import Result
 from securefair._base.text import Table, number, percent
 from securefair._pricing.model import Model, Verdict
 from securefair._pricing.prices import comparison
@@ -31,9 +29,9 @@ from securefair._report.page import (
     Bullets,
     Facts,
     Note,
+    Page,
+    PageResult,
     Section,
-    figures_of,
-    render_page,
     write_page,
 )
 from securefair._report.privacy import guarantee, leading_epsilon, privacy_section
@@ -45,32 +43,21 @@ _GUARANTEE = "The privacy guarantee"
 _SIDE_BY_SIDE = 2  # models in one table
 
 
-class PricingReport(Result):
+class PricingReport(PageResult):
     """What `report` returns: the findings, the charts and the page."""
 
-    def __init__(
-        self, title: str, subtitle: str, sections: Sequence[Section], rows: int, stamp: list[str]
-    ) -> None:
-        self._title, self._subtitle, self._sections, self._rows = title, subtitle, sections, rows
-        self._stamp = stamp
+    def __init__(self, page: Page, rows: int) -> None:
+        self._laid_out, self._rows = page, rows
 
-    def figures(self) -> dict[str, Figure]:
-        """Return the page's charts as Matplotlib figures, by their captions."""
-        return figures_of(self._sections)
-
-    def write_report(self, path: PathLike) -> None:
-        """Write a self-contained HTML page."""
-        write_page(path, self._page())
-
-    def _page(self) -> str:
-        return render_page(self._title, self._sections, subtitle=self._subtitle, stamp=self._stamp)
+    def _page(self) -> Page:
+        return self._laid_out
 
     def _fields(self) -> dict[str, Any]:
         return {"rows": self._rows}
 
     def _blocks(self) -> list[terminal.Block]:
         shown = ("Summary", _GUARANTEE)
-        summary = [block for each in self._sections if each.title in shown for block in each.blocks]
+        summary = [block for s in self._page().sections if s.title in shown for block in s.blocks]
         notes = [each.text for each in summary if isinstance(each, Note) and not each.warning]
         findings = [line for each in summary if isinstance(each, Bullets) for line in each.items]
         return [f"Read {self._rows:,} rows.", *notes, *findings]
@@ -210,7 +197,7 @@ def report_premium(
     ):
         title = title or "Corrected prices"  # they may still use the group
     title = title or ("Discrimination-free prices" if groups else "Prices without groups")
-    return PricingReport(title, subtitle, sections, len(frame), stamp)
+    return PricingReport(Page(title, sections, subtitle, stamp), len(frame))
 
 
 def _stamp(premium: Premium, frame: pd.DataFrame, data: PathLike | None) -> list[str]:

@@ -80,8 +80,8 @@ class Demo(Result):
         run = Section(
             "This run", [Bullets(self._views), sentence, self._coefficients(), self._examples()]
         )
-        page = report_premium(Premium([model]), self._portfolio, title=_TITLE, extra=[run])._page()
-        contents = encode_model(model), table_bytes(self.prices), page.encode()
+        report = report_premium(Premium([model]), self._portfolio, title=_TITLE, extra=[run])
+        contents = encode_model(model), table_bytes(self.prices), report._page().encode()
         return dict(zip(_FILES, contents, strict=True))
 
 

@@ -195,7 +195,7 @@ def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family):
     def page_of(base, **more):
         model = sf.FairGLM(family=family, formula="age + area", base_price=base, **more)
         model.fit(book, book.claims, labels=labels)
-        return sf.report(model, book)._page()
+        return sf.report(model, book)._page().html()
 
     with pytest.warns(sf.SecureFairWarning, match="'loaded' seems to use the group directly"):
         assert "loaded seems to use the group directly" in page_of("loaded")

@@ -17,7 +17,7 @@ from securefair._report.pricing import report_premium
 
 
 def pricing_page(models, frame, **settings):
-    return report_premium(Premium(models), frame, **settings)._page()
+    return report_premium(Premium(models), frame, **settings)._page().html()
 
 
 class Page(HTMLParser):
