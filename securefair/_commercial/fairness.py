@@ -10,7 +10,8 @@ import pandas as pd
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, setting
 from securefair._base.text import number
-from securefair._models.perceptron import Adam, Perceptron
+from securefair._models.optimizers import Adam
+from securefair._models.perceptron import Perceptron
 from securefair.core._randomized_response import RandomizedResponse
 
 

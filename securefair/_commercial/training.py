@@ -28,7 +28,8 @@ from securefair._commercial.market import (
     solve_falling,
     uniform_loading,
 )
-from securefair._models.perceptron import Adam, Perceptron
+from securefair._models.optimizers import Adam
+from securefair._models.perceptron import Perceptron
 
 _BATCH = 512
 _ADVERSARY_BATCH = 1024  # its estimate has no memory, and a small batch is mostly noise

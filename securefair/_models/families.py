@@ -4,6 +4,8 @@ A response is a rate: the target per unit of exposure, or per claim. Every loss 
 deviance up to a term in the response alone, so it also takes a fitted mean as its response.
 """
 
+from dataclasses import dataclass
+
 import msgspec
 import numpy as np
 
@@ -214,3 +216,30 @@ def make_family(name: str, *, link: str | None = None, power: float | None = Non
     if name == "tweedie" and power is None:
         power = 1.5
     return Family(name, link or LINKS.get(name, ("",))[0], None if power is None else float(power))
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A family's loss on some rows. Given their means, a method returns weighted values by row."""
+
+    family: Family
+    response: Floats
+    weights: Floats
+    exposure: Floats
+
+    def values(self, mean: Floats) -> Floats:
+        return self.weights * self.family.loss(mean, self.response, self.exposure)
+
+    def slopes(self, mean: Floats) -> Floats:
+        return self.weights * self.family.gradient(mean, self.response, self.exposure)
+
+    def curvatures(self, mean: Floats) -> Floats:
+        return self.weights * self.family.curvature(mean, self.response, self.exposure)
+
+    def information(self, mean: Floats) -> Floats:
+        return self.weights * self.family.information(mean, self.exposure)
+
+    def pearson(self, mean: Floats) -> Floats:
+        """Return the squares of Pearson's residuals."""
+        variance = self.family.variance(mean, self.exposure)
+        return self.weights * (self.response - mean) ** 2 / variance

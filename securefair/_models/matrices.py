@@ -1,7 +1,6 @@
 """Operations on a dense or sparse design matrix, and the ways to whiten and band its columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -87,18 +86,9 @@ def extremes(matrix: Matrix) -> tuple[Floats, Floats]:
     """Return each column's lowest and highest value."""
     if isinstance(matrix, np.ndarray):
         return matrix.min(axis=0), matrix.max(axis=0)
-    low, high = np.full(matrix.shape[1], np.inf), np.full(matrix.shape[1], -np.inf)
-    stored = np.zeros(matrix.shape[1], dtype=np.intp)
-    for start in range(0, matrix.nnz, _BLOCK_CELLS):
-        columns = matrix.indices[start : start + _BLOCK_CELLS].astype(np.intp)
-        values = matrix.data[start : start + _BLOCK_CELLS]
-        np.minimum.at(low, columns, values)
-        np.maximum.at(high, columns, values)
-        stored += np.bincount(columns, minlength=len(stored))
-    has_zeros = stored < matrix.shape[0]
-    np.minimum(low, 0, out=low, where=has_zeros)
-    np.maximum(high, 0, out=high, where=has_zeros)
-    return low, high
+    blocks = (block.tocsc() for _, block in row_blocks(matrix))
+    ends = np.array([[x.min(axis=0).toarray(), x.max(axis=0).toarray()] for x in blocks])
+    return ends[:, 0].min(axis=0).ravel(), ends[:, 1].max(axis=0).ravel()
 
 
 def recentred(matrix: Matrix) -> tuple[Matrix, Floats]:
@@ -142,29 +132,10 @@ def decorrelating(products: Floats) -> Floats:
     return scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
 
 
-@dataclass(frozen=True)
-class Whitened:
-    """A design whose columns are orthonormal under some weights, and the way back."""
+def whiten(matrix: Floats, weights: Floats, penalty: Floats) -> tuple[Floats, Floats]:
+    """Return X B and the basis B, in which XᵀWX plus the ridge `penalty` becomes I.
 
-    design: Floats  # the original matrix times `basis`; its first column is constant
-    basis: Floats  # coefficients of the original columns are `basis @ coefficients`
-    spreads: Floats  # of the original columns; 0 for the intercept
-
-    def leading_columns(self, direction: Floats) -> list[int]:
-        """Return the original columns that carry most of a change in whitened coefficients."""
-        return leading_columns(self.basis @ direction, self.spreads)
-
-
-def leading_columns(change: Floats, spreads: Floats) -> list[int]:
-    """Return the columns that carry most of a change in their coefficients."""
-    sizes = np.abs(change) * spreads
-    return [int(j) for j in np.argsort(-sizes)[:5] if sizes[j] > 0.2 * sizes.max()]
-
-
-def whiten(matrix: Floats, weights: Floats, penalty: Floats) -> Whitened:
-    """Whiten a matrix whose first column is the intercept. Raise `LinAlgError` if it is aliased.
-
-    XᵀWX plus the ridge `penalty` becomes I. The basis is triangular and unique,
+    X has full rank, and its first column is the intercept. The basis is triangular and unique,
     so a resumed job sends the same values again.
     """
     centre = weights @ matrix / weights.sum()
@@ -172,16 +143,12 @@ def whiten(matrix: Floats, weights: Floats, penalty: Floats) -> Whitened:
     centred = matrix - centre  # first, or a column such as a year would lose its digits
     products = gram(centred, weights) + np.diag(penalty)
     norms = np.sqrt(np.diag(products))
-    if not norms.all():
-        raise np.linalg.LinAlgError("A column is constant.")
     root = inverse_root(products / np.outer(norms, norms)) / norms[:, None]
     design = centred @ root
     again = inverse_root(gram(design, weights) + (root.T * penalty) @ root)  # against rounding
     basis = root @ again
     basis[0] -= centre @ basis
-    return Whitened(
-        np.matmul(design, again, out=centred), basis, np.append(0, norms[1:] / norms[0])
-    )
+    return np.matmul(design, again, out=centred), basis
 
 
 # Single columns: banding, pooling levels, finding copies, and scaling.

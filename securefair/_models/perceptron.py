@@ -1,4 +1,4 @@
-"""A small tanh network with one linear output, its gradient by hand, and the Adam step."""
+"""A small tanh network with one linear output, and its gradients by hand."""
 
 import itertools
 from collections.abc import Sequence
@@ -20,11 +20,11 @@ class Perceptron:
         self.n_weights = sum((inputs + 1) * outputs for inputs, outputs in self._shapes)
 
     def layers(self, weights: Floats) -> list[tuple[Floats, Floats]]:
-        """Return each layer's matrix and biases, as views of `weights`."""
+        """Return each layer's matrix and biases, as views of `weights`. Further axes stay."""
         found, start = [], 0
         for inputs, outputs in self._shapes:
             middle = start + inputs * outputs
-            matrix = weights[start:middle].reshape(inputs, outputs)
+            matrix = weights[start:middle].reshape(inputs, outputs, *weights.shape[1:])
             start = middle + outputs
             found.append((matrix, weights[middle:start]))
         return found
@@ -50,42 +50,29 @@ class Perceptron:
 
     def backward(self, weights: Floats, activations: list[Floats], slopes: Floats) -> Floats:
         """Return the gradient in the weights of a loss with these `slopes` in the outputs."""
-        gradient = np.empty(self.n_weights)
-        layers, parts = self.layers(weights), self.layers(gradient)
-        delta = slopes[:, None]
-        for depth in reversed(range(len(layers))):
-            parts[depth][0][:] = activations[depth].T @ delta
-            parts[depth][1][:] = delta.sum(axis=0)
-            if depth:
-                delta = _through(delta, layers[depth][0], activations[depth])
-        return gradient
+        deltas, parts = self._deltas(weights, activations, slopes), []
+        for entering, delta in zip(activations, deltas, strict=True):
+            parts += [(entering.T @ delta).ravel(), delta.sum(axis=0)]
+        return np.concatenate(parts, dtype=float)
+
+    def row_gradients(self, weights: Floats, activations: list[Floats], slopes: Floats) -> Floats:
+        """Return each row's part of that gradient, as [row, weight]."""
+        gradients = np.empty((self.n_weights, len(slopes)))
+        deltas, parts = self._deltas(weights, activations, slopes), self.layers(gradients)
+        for entering, delta, (matrix, biases) in zip(activations, deltas, parts, strict=True):
+            biases[:] = delta.T
+            np.multiply(np.ascontiguousarray(entering.T)[:, None], biases, out=matrix)
+        return gradients.T
 
     def input_slopes(self, weights: Floats, activations: list[Floats], slopes: Floats) -> Floats:
-        """Return the gradient in the inputs of a loss with these `slopes` in the outputs."""
-        layers = self.layers(weights)
-        delta = slopes[:, None]
-        for depth in reversed(range(1, len(layers))):
-            delta = _through(delta, layers[depth][0], activations[depth])
-        return delta @ layers[0][0].T
+        """Return the same loss's gradient in the inputs."""
+        return self._deltas(weights, activations, slopes)[0] @ self.layers(weights)[0][0].T
 
-
-def _through(delta: Floats, matrix: Floats, activation: Floats) -> Floats:
-    """Carry slopes back through a layer's matrix and the tanh before it."""
-    carried = delta @ matrix.T
-    carried *= 1 - activation * activation
-    return carried
-
-
-class Adam:
-    """Kingma and Ba's step, with their constants."""
-
-    def __init__(self, n_weights: int) -> None:
-        self._mean, self._square, self._steps = np.zeros(n_weights), np.zeros(n_weights), 0
-
-    def direction(self, gradient: Floats) -> Floats:
-        """Return what to subtract from the weights, before the learning rate."""
-        self._steps += 1
-        self._mean += 0.1 * (gradient - self._mean)
-        self._square += 0.001 * (gradient * gradient - self._square)
-        spread = np.sqrt(self._square / (1 - 0.999**self._steps))
-        return self._mean / (1 - 0.9**self._steps) / (spread + 1e-8)
+    def _deltas(self, weights: Floats, activations: list[Floats], slopes: Floats) -> list[Floats]:
+        """Carry the slopes back to each layer's totals, which is what its tanh takes."""
+        deltas = [slopes[:, None]]
+        for (matrix, _), entering in zip(
+            self.layers(weights)[:0:-1], activations[:0:-1], strict=True
+        ):
+            deltas.append(deltas[-1] @ matrix.T * (1 - entering * entering))
+        return deltas[::-1]

@@ -157,8 +157,7 @@ def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
         predictor = Coefficients(pooled.coefficients.tolist(), [pooled.coefficients.tolist()])
         fit = GroupFit(pooled.family, predictor, 0.0, "plain", "the fit has no groups")
         measures = _measure(sample, fit, np.ones(1))
-    amounts = sample.response, sample.weights, sample.exposure, sample.offset
-    statistics, covariance = pooled_statistics(pooled, sample.design, sample.matrix, *amounts)
+    statistics, covariance = pooled_statistics(pooled, sample.design)
     small = len(sample.design.names) <= MAX_INTERVAL_COEFFICIENTS
     if covariance is not None and (small if settings.intervals is None else settings.intervals):
         covariance = np.pad(covariance, (0, 1))  # the one group's share is certain

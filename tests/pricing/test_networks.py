@@ -14,7 +14,6 @@ from sklearn.metrics import log_loss
 import securefair as sf
 from securefair._models.perceptron import Perceptron
 from securefair._parties.labels import LabelSource, LocalLabels
-from securefair._pricing.networks.pooled import row_gradients
 
 STORED = Path(__file__).parents[1] / "stored"
 FEATURES = ["age", "smoker"]
@@ -71,7 +70,7 @@ def test_row_gradients_match_finite_differences(seed, hidden):
     shape = Perceptron(3, hidden)
     weights, inputs = random.normal(size=shape.n_weights), random.normal(size=(6, 3))
     slopes = random.normal(size=6)
-    found = row_gradients(shape, weights, shape.forward(weights, inputs)[1], slopes)
+    found = shape.row_gradients(weights, shape.forward(weights, inputs)[1], slopes)
     expected = [
         (shape.forward(weights + step, inputs)[0] - shape.forward(weights - step, inputs)[0]) / 2e-6
         for step in 1e-6 * np.eye(shape.n_weights)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from securefair._models.perceptron import Adam, Perceptron
+from securefair._models.optimizers import Adam
+from securefair._models.perceptron import Perceptron
 
 
 def test_the_stored_order_of_weights_is_matrix_then_biases():

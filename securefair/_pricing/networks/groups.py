@@ -8,6 +8,7 @@ import pandas as pd
 from securefair._base.arrays import Floats, gram
 from securefair._base.errors import FitError, InputError, setting, warn
 from securefair._base.progress import task
+from securefair._models.design.columns import find_aliases
 from securefair._models.design.matrix import learn_design
 from securefair._models.matrices import dense
 from securefair._pricing.model import (
@@ -19,15 +20,13 @@ from securefair._pricing.model import (
     measure_groups,
 )
 from securefair._pricing.networks.pooled import (
+    Network,
     Networks,
     NetworkState,
+    Representation,
     Represented,
     Training,
     damped_solve,
-    fit_pooled_network,
-    learn_representation,
-    prepare,
-    row_gradients,
 )
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings
@@ -58,43 +57,29 @@ class WithNetwork(WeightedLoss):
         if self._settings.intervals:
             warn("A model with a network has no intervals. Fit a GLM to get them.")
         sample = replace(self.sample, matrix=dense(self.sample.matrix))
-        training = self._training(sample)
+        family = self._settings.family
+        if family.name == "negative-binomial":  # a GLM estimates its alpha
+            family = sample.fit_pooled(family).family
+        training = Training(sample, family, self._network.hidden, self._seed)
+        pooled = training.fit_pooled()
         if self._network.representation:
-            fit = self._fit_last_layer(training, sample, sums, route, reference)
+            fit = self._fit_last_layer(training.network(pooled), sample, sums, route, reference)
         else:
-            fit = self._fit_networks(training, sums, route)
+            shrinkage = AUTO_START if self._settings.shrinkage is None else self._settings.shrinkage
+            groups = map(training.network, fit_group_networks(training, pooled, sums, shrinkage))
+            predictor = Networks(training.network(pooled), list(groups), self._seed)
+            route = ("rounds", "the group models are networks") if sums.encrypted else route
+            fit = GroupFit(family, predictor, shrinkage, *route)
         if fit.protocol == "one-shot" and not self._settings.intervals:  # two exchanges, no more
             return fit
         return replace(fit, group_measures=_measure(fit, sample, sums, reference))
 
-    def _training(self, sample: Sample) -> Training:
-        family = self._settings.family
-        if family.name == "negative-binomial":  # a GLM estimates its alpha
-            family = sample.fit_pooled(family).family
-        return prepare(
-            sample.matrix,
-            sample.response,
-            sample.weights,
-            sample.exposure,
-            family=family,
-            hidden=self._network.hidden,
-            persons=sample.persons(),
-            seed=self._seed,
-        )
-
-    def _fit_networks(self, training: Training, sums: Sums, route: Route) -> GroupFit:
-        shrinkage = AUTO_START if self._settings.shrinkage is None else self._settings.shrinkage
-        pooled = fit_pooled_network(training)
-        groups = fit_group_networks(training, pooled, sums, shrinkage)
-        if sums.encrypted:
-            route = "rounds", "the group models are networks"
-        networks = training.network(pooled), list(map(training.network, groups))
-        return GroupFit(training.family, Networks(*networks, self._seed), shrinkage, *route)
-
     def _fit_last_layer(
-        self, training: Training, sample: Sample, sums: Sums, route: Route, reference: Floats
+        self, network: Network, sample: Sample, sums: Sums, route: Route, reference: Floats
     ) -> GroupFit:
-        representation = learn_representation(training, sample.matrix)
+        aliased = find_aliases(network.last_layer(sample.matrix[sample.weights > 0]))
+        kept = [unit for unit in range(1, network.hidden[-1] + 1) if unit not in aliased]
+        representation = Representation(network, kept)
         layer = representation.matrix(sample.matrix)
         units = pd.DataFrame(layer[:, 1:], columns=representation.names[1:])
         on_layer = replace(sample, matrix=layer, design=learn_design(units, weights=sample.weights))
@@ -149,64 +134,57 @@ def fit_group_networks(
     training: Training, pooled: NetworkState, sums: Sums, shrinkage: float
 ) -> list[NetworkState]:
     """Step all groups together, and return the round with the least held-out loss in all."""
-    cohort = sums.cohort
-    _check_size(training, len(cohort.groups))
-    variance = cohort.mechanism.weight_variance
+    cohort, (rows, inputs) = sums.cohort, training.inputs.shape
+    cells = len(cohort.groups) * rows * training.shape.n_weights
+    if cells > MAX_GRADIENT_CELLS:
+        raise InputError(
+            f"Groups × rows × network weights is {cells:,}, over the limit of "
+            f"{MAX_GRADIENT_CELLS:,}. Use fewer units or rows, or {setting('representation')}."
+        )
+    variance, shares = cohort.mechanism.weight_variance, np.maximum(cohort.shares, _SMALLEST_SHARE)
     # The mean of the λ_i that a linear model on the same design would get.
-    penalty_weight = (
-        shrinkage * variance * (training.inputs.shape[1] + 1) / np.count_nonzero(training.fitted)
-    )
-    shares = np.maximum(cohort.shares, _SMALLEST_SHARE)
+    pull = shrinkage * variance * (inputs + 1) / np.count_nonzero(training.fitted.weights)
     ridges = shrinkage * training.noise(pooled) * (4 * variance / shares + 1 / 8)
-    if penalty_weight > HEAVY_PENALTY * (penalty_weight + shares.min()):
+    if pull > HEAVY_PENALTY * (pull + shares.min()):
         warn(
             "Shrinkage pulls the group networks far toward the pooled one, which gives back part "
             "of the proxy effect. More rows, fewer columns or less noise would help."
         )
     searches = [
-        _NetworkSearch(training, pooled, membership, penalty_weight, ridge)
-        for membership, ridge in zip(_memberships(training, pooled, sums), ridges, strict=True)
+        _NetworkSearch(training, pooled, np.clip(membership, share / 2, 1), pull, ridge)
+        for membership, share, ridge in zip(
+            _memberships(training, pooled, sums), shares, ridges, strict=True
+        )
     ]
-    best, least, waited, rounds = None, np.inf, 0, 0
+    best, least, waited = None, np.inf, 0
+    values = np.empty((len(searches), training.shape.n_weights + 2, rows)).transpose(0, 2, 1)
     with task("Training the group networks") as advance:
-        while rounds < MAX_ROUNDS and waited < _PATIENCE:
-            _exchange(searches, sums)
-            rounds += 1
+        for done in range(MAX_ROUNDS):
+            for search, own in zip(searches, values, strict=True):
+                search.fill(own)
+            for search, answer in zip(searches, sums.ask([Total(values)])[0], strict=True):
+                search.take(answer[0], answer[1], answer[2:])
             advance()
-            if rounds > _MIN_STEPS and all(search.steps for search in searches):
+            if done >= _MIN_STEPS and all(search.point is not pooled for search in searches):
                 loss = sum(search.held_loss for search in searches)
                 waited = 0 if loss < least - 0.1 * training.noise(pooled) else waited + 1
                 if loss < least:
                     best, least = [search.point for search in searches], loss
-    if best is None:
-        best, least = [search.point for search in searches], 0.0
-        _check_progress(searches, cohort.groups)
+            if waited == _PATIENCE:
+                break
+    for search, group in zip(searches, cohort.groups, strict=True):
+        if search.point is pooled and search.gradient @ search.gradient > 1e-9:
+            raise FitError(
+                f"No step lowered the loss of the network of group {group!r}. Use "
+                f"{setting('shrinkage', 'auto')}, or fit a GLM."
+            )
     if least >= 0:
         warn(
             "On held-out rows the group networks predict no better than the pooled one: they fit "
             f"chance as much as differences between groups. A GLM or {setting('representation')} "
             "is steadier."
         )
-    return best
-
-
-def _check_size(training: Training, n_groups: int) -> None:
-    cells = n_groups * len(training.response) * training.shape.n_weights
-    if cells > MAX_GRADIENT_CELLS:
-        raise InputError(
-            f"Groups × rows × network weights is {cells:,}, over the limit of "
-            f"{MAX_GRADIENT_CELLS:,}. Use fewer units or rows, or {setting('representation')}."
-        )
-
-
-def _check_progress(searches: list["_NetworkSearch"], groups: list[str]) -> None:
-    """Raise `FitError` if a group's network never left the pooled one, despite a gradient."""
-    for search, group in zip(searches, groups, strict=True):
-        if not search.steps and search.squared_first_gradient > 1e-9:
-            raise FitError(
-                f"No step lowered the loss of the network of group {group!r}. Use "
-                f"{setting('shrinkage', 'auto')}, or fit a GLM."
-            )
+    return best or [search.point for search in searches]
 
 
 def _memberships(training: Training, pooled: NetworkState, sums: Sums) -> Floats:
@@ -214,61 +192,43 @@ def _memberships(training: Training, pooled: NetworkState, sums: Sums) -> Floats
     design = np.column_stack([np.ones(len(training.inputs)), training.inputs])
     information = training.information(pooled)
     (totals,) = sums.ask([Total((design * information[:, None])[None])])
-    estimates = damped_solve(gram(design, information), 1e-3, totals.T).T @ design.T
-    return np.clip(estimates, np.maximum(sums.cohort.shares, _SMALLEST_SHARE)[:, None] / 2, 1)
-
-
-def _exchange(searches: list["_NetworkSearch"], sums: Sums) -> None:
-    training = searches[0].training
-    shape = (len(searches), training.shape.n_weights + 2, len(training.response))
-    values = np.empty(shape).transpose(0, 2, 1)
-    for search, own in zip(searches, values, strict=True):
-        search.fill(own)
-    (answers,) = sums.ask([Total(values)])
-    for search, answer in zip(searches, answers, strict=True):
-        search.take(answer[0], answer[1], answer[2:])
+    return damped_solve(gram(design, information), 1e-3, totals.T).T @ design.T
 
 
 class _NetworkSearch:
     """One group's search. `point` is the best so far, and `trial` is the next to evaluate."""
 
     def __init__(
-        self,
-        training: Training,
-        pooled: NetworkState,
-        membership: Floats,
-        penalty_weight: float,
-        ridge: float,
+        self, training: Training, pooled: NetworkState, chances: Floats, pull: float, ridge: float
     ) -> None:
-        self.training, self._pooled = training, pooled
-        self._penalty_weight, self._ridge = penalty_weight, ridge
-        self._row_weights = membership + penalty_weight
-        share = float(np.average(self._row_weights, weights=training.fitted))
+        """`chances` estimate P(group | x), and `pull` is λ."""
+        self._training, self._pooled, self._ridge = training, pooled, ridge
+        fitted, self._row_weights = training.fitted, chances + pull
+        self._pull = replace(fitted, response=pooled.mean, weights=pull * fitted.weights)
+        share = float(np.average(self._row_weights, weights=fitted.weights))
         self._damping, self._length = 0.1 * share, 0.9
-        self._gradient = np.zeros(len(pooled.weights))
         self.point = self.trial = pooled
-        self.steps = 0
+        self.gradient = np.zeros(len(pooled.weights))
         self.held_loss = 0.0  # above the pooled network's
-        self.squared_first_gradient = 0.0
 
     def fill(self, values: Floats) -> None:
         """Write each row's change of loss, fitted and held out, and then its gradient."""
-        training, trial = self.training, self.trial
+        training, trial = self._training, self.trial
         # Differences, since two large totals would cancel down to the cipher's noise.
-        change = training.losses(trial, training.response)
-        change -= training.losses(self.point, training.response)
-        values[:, 0], values[:, 1] = training.fitted * change, training.held * change
-        slopes = training.fitted * training.slopes(trial, training.response)
-        values[:, 2:] = row_gradients(training.shape, trial.weights, trial.activations, slopes)
+        for at, loss in enumerate((training.fitted, training.held)):
+            values[:, at] = loss.values(trial.mean) - loss.values(self.point.mean)
+        slopes = training.slopes(trial, training.fitted)
+        values[:, 2:] = training.shape.row_gradients(trial.weights, trial.activations, slopes)
 
     def take(self, fitted_rise: float, held_rise: float, gradient: Floats) -> None:
         """Accept or reject the trial point, given its sums, and choose the next."""
-        if self.trial is self._pooled:
-            self._gradient, self.squared_first_gradient = gradient, float(gradient @ gradient)
-        elif fitted_rise + self._penalty(self.trial) < self._penalty(self.point):
-            self.point, self.steps = self.trial, self.steps + 1
-            self.held_loss += held_rise
-            self._gradient = gradient + self._penalty_gradient()
+        training, trial = self._training, self.trial
+        if trial is self._pooled:
+            self.gradient = gradient
+        elif fitted_rise + self._penalty(trial) < self._penalty(self.point):
+            self.point, self.held_loss = trial, self.held_loss + held_rise
+            pull = training.gradient(trial, training.slopes(trial, self._pull))
+            self.gradient = gradient + pull + self._ridge * (trial.weights - self._pooled.weights)
             self._damping = max(self._damping / 2.5, 1e-6)
             self._length = min(1.5 * self._length, 0.9)
         else:
@@ -277,24 +237,15 @@ class _NetworkSearch:
 
     def _penalty(self, point: NetworkState) -> float:
         moved = point.weights - self._pooled.weights
-        losses = self.training.losses(point, self._pooled.mean)
-        return float(
-            self._penalty_weight * self.training.fitted @ losses + self._ridge * moved @ moved / 2
-        )
-
-    def _penalty_gradient(self) -> Floats:
-        training, point = self.training, self.point
-        slopes = self._penalty_weight * training.fitted * training.slopes(point, self._pooled.mean)
-        moved = point.weights - self._pooled.weights
-        return training.gradient(point, slopes) + self._ridge * moved
+        return float(self._pull.values(point.mean).sum() + self._ridge * moved @ moved / 2)
 
     def _propose(self) -> NetworkState:
         """Take a damped Gauss-Newton step, and correct it for the network's nonlinearity."""
-        training, point = self.training, self.point
+        training, point = self._training, self.point
         information = self._row_weights * training.information(point)
         curvature = training.curvature(point, information)
         damping = self._damping + self._ridge
-        step = -self._length * damped_solve(curvature, damping, self._gradient)
+        step = -self._length * damped_solve(curvature, damping, self.gradient)
         intended = (training.at(point.weights + 1e-6 * step).output - point.output) / 1e-6
         for _ in range(_MAX_HALVINGS):
             trial = training.at(point.weights + step)

@@ -2,20 +2,19 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
-from securefair._base.arrays import Floats, Ints, Mask
+from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError, setting
 from securefair._base.progress import task
-from securefair._models.design.columns import find_aliases
-from securefair._models.families import LINKS, Family
+from securefair._models.families import LINKS, Family, Loss
 from securefair._models.matrices import spreads
 from securefair._models.perceptron import Perceptron
+from securefair._pricing.sample import Sample
 
 MAX_WEIGHTS = 1_500
 
@@ -130,7 +129,6 @@ HELD_OUT = 0.2
 MIN_ROWS = 50
 _MAX_STEPS = 80
 _PATIENCE = 12
-_DECAY = 1.0  # per row, in units of the dispersion: a standard normal prior on each weight
 _CURVATURE_ROWS = 8_192  # the curvature only steers the steps, so a sample of the rows will do
 
 
@@ -144,41 +142,56 @@ class NetworkState:
     mean: Floats
 
 
-@dataclass(frozen=True)
 class Training:
-    """A network's rows. Row weights are scaled so that a loss has curvature 1 in the output."""
+    """A network's rows, whose losses are scaled to a curvature of 1 in a constant output.
 
-    start: Network
-    family: Family
-    inputs: Floats
-    response: Floats
-    exposure: Floats
-    fitted: Floats  # row weights; 0 where the row is held out or has no weight
-    held: Floats  # row weights; 0 unless the row is held out
+    A row has weight in the loss `fitted`, or else in the loss `held` if it is held out.
+    """
 
-    @property
-    def shape(self) -> Perceptron:
-        return self.start.shape
+    def __init__(self, sample: Sample, family: Family, hidden: Sequence[int], seed: int) -> None:
+        """Standardise the design, hold rows out, and draw the starting weights."""
+        matrix, weights, active = sample.matrix, sample.weights, sample.weights > 0
+        layers = [int(units) for units in hidden]
+        self.shape = Perceptron(matrix.shape[1] - 1, layers)
+        _check(self.shape, family, matrix.shape[1], int(active.sum()))
+        random = np.random.default_rng(seed)
+        held = _hold_out(sample, random)
+        mean = np.average(sample.response, weights=weights, keepdims=True)
+        if not family.admits(mean)[0]:
+            raise InputError(f"The target's mean is {mean[0]:g}, which leaves nothing to fit.")
+        spread = float(np.sqrt(np.average((sample.response - mean) ** 2, weights=weights)))
+        unit, columns = (spread or 1.0) if family.linear else 1.0, matrix[active, 1:]
+        centre, scale = columns.mean(axis=0).tolist(), spreads(columns).tolist()
+        first = self.shape.initial_weights(random, gain=0.1).tolist()
+        self._start = Network(layers, centre, scale, float(family.predictor(mean)[0]), unit, first)
+        self.family, self.inputs = family, self._start.inputs(matrix)
+        # A row without weight may hold anything, so it gets a response that every loss accepts.
+        loss = Loss(family, np.where(active, sample.response, mean), weights, sample.exposure)
+        information = unit**2 * loss.information(mean)
+        self.fitted, self.held = (
+            replace(loss, weights=weights * part / information[part].sum())
+            for part in (~held, held)
+        )
 
     def at(self, weights: Floats) -> NetworkState:
         output, activations = self.shape.forward(weights, self.inputs)
-        mean = self.family.mean(self.start.offset + self.start.unit * output)
+        mean = self.family.mean(self._start.offset + self._start.unit * output)
         return NetworkState(weights, activations, output, mean)
 
-    def losses(self, point: NetworkState, response: Floats) -> Floats:
-        return self.family.loss(point.mean, response, self.exposure)
+    def network(self, point: NetworkState) -> Network:
+        return msgspec.structs.replace(self._start, weights=point.weights.tolist())
 
-    def slopes(self, point: NetworkState, response: Floats) -> Floats:
-        """Return each row's derivative of the loss in the network's output."""
-        return self.start.unit * self.family.gradient(point.mean, response, self.exposure)
+    def slopes(self, point: NetworkState, loss: Loss) -> Floats:
+        """Return each row's derivative of a loss in the network's output."""
+        return self._start.unit * loss.slopes(point.mean)
 
     def information(self, point: NetworkState) -> Floats:
-        """Return each fitted row's weighted, expected curvature in the network's output."""
-        return self.fitted * self.start.unit**2 * self.family.information(point.mean, self.exposure)
+        """Return each fitted row's expected curvature in the network's output."""
+        return self._start.unit**2 * self.fitted.information(point.mean)
 
     def noise(self, point: NetworkState) -> float:
         """Return the variance of the gradient in a constant output: about 1 / rows."""
-        return float(np.sum((self.fitted * self.slopes(point, self.response)) ** 2))
+        return float(np.sum(self.slopes(point, self.fitted) ** 2))
 
     def gradient(self, point: NetworkState, slopes: Floats) -> Floats:
         return self.shape.backward(point.weights, point.activations, slopes)
@@ -190,62 +203,41 @@ class Training:
             rows = np.random.default_rng(0).choice(rows, _CURVATURE_ROWS, replace=False)
         roots = np.sqrt(information[rows] * (information.sum() / information[rows].sum()))
         activations = [layer[rows] for layer in point.activations]
-        scaled = row_gradients(self.shape, point.weights, activations, roots)
+        scaled = self.shape.row_gradients(point.weights, activations, roots)
         return scaled.T @ scaled
 
-    def network(self, point: NetworkState) -> Network:
-        return replace(self.start, weights=point.weights.tolist())
+    def fit_pooled(self) -> NetworkState:
+        """Return the step with the least loss on the held-out rows."""
+        best, least, waited = self.at(np.array(self._start.weights)), np.inf, 0
+        with task("Training the pooled network") as advance:
+            for point in itertools.islice(self._steps(best), _MAX_STEPS):
+                loss = float(self.held.values(point.mean).sum())
+                waited = 0 if loss < least - 0.01 * self.noise(point) else waited + 1
+                if loss < least:
+                    best, least = point, loss
+                if waited == _PATIENCE:
+                    break
+                advance()
+        return best
 
-
-def row_gradients(
-    shape: Perceptron, weights: Floats, activations: list[Floats], slopes: Floats
-) -> Floats:
-    """Return slopes[i] times the gradient of row i's output, as [row, weight]."""
-    gradients = np.empty((shape.n_weights, len(slopes)))
-    end, delta = shape.n_weights, slopes[None, :]
-    for (matrix, _), layer in zip(shape.layers(weights)[::-1], activations[::-1], strict=True):
-        middle = end - len(delta)
-        start, entering = middle - matrix.size, np.ascontiguousarray(layer.T)
-        gradients[middle:end] = delta
-        block = gradients[start:middle].reshape(*matrix.shape, len(slopes))
-        np.multiply(entering[:, None, :], delta[None, :, :], out=block)
-        if start:
-            end, delta = start, (matrix @ delta) * (1 - entering**2)
-    return gradients.T
-
-
-def prepare(
-    matrix: Floats,
-    response: Floats,
-    weights: Floats,
-    exposure: Floats,
-    *,
-    family: Family,
-    hidden: Sequence[int],
-    persons: Ints | None,
-    seed: int,
-) -> Training:
-    """Standardise the design, hold rows out, and draw the starting weights."""
-    layers = [int(units) for units in hidden]
-    shape = Perceptron(matrix.shape[1] - 1, layers)
-    active = weights > 0
-    _check(shape, family, matrix.shape[1], int(active.sum()))
-    random = np.random.default_rng(seed)
-    held = _hold_out(active, np.arange(len(matrix)) if persons is None else persons, random)
-    mean = np.array([np.average(response, weights=weights)])
-    if not family.admits(mean)[0]:
-        raise InputError(f"The target's mean is {mean[0]:g}, which leaves nothing to fit.")
-    spread = float(np.sqrt(np.average((response - mean) ** 2, weights=weights)))
-    unit = (spread or 1.0) if family.linear else 1.0
-    columns = matrix[active, 1:]
-    centre, scale = columns.mean(axis=0).tolist(), spreads(columns).tolist()
-    first = shape.initial_weights(random, gain=0.1).tolist()
-    start = Network(layers, centre, scale, float(family.predictor(mean)[0]), unit, first)
-    information = weights * unit**2 * family.information(mean, exposure)
-    fitted, kept = (weights * part / information[part].sum() for part in (~held, held))
-    # A row without weight may hold anything, so it gets a response that every loss accepts.
-    response = np.where(active, response, mean)
-    return Training(start, family, start.inputs(matrix), response, exposure, fitted, kept)
+    def _steps(self, point: NetworkState) -> Iterator[NetworkState]:
+        """Yield Levenberg-Marquardt steps for as long as the penalised loss falls."""
+        damping = 1.0
+        while True:
+            decay = self.noise(point)  # a standard normal prior on each weight
+            gradient = self.gradient(point, self.slopes(point, self.fitted)) + decay * point.weights
+            curvature = self.curvature(point, self.information(point))
+            for _ in range(20):
+                trial = self.at(point.weights - damped_solve(curvature, damping + decay, gradient))
+                growth = trial.weights @ trial.weights - point.weights @ point.weights
+                rises = self.fitted.values(trial.mean) - self.fitted.values(point.mean)
+                if np.isfinite(rises).all() and rises.sum() < -decay * growth / 2:
+                    break
+                damping *= 4
+            else:
+                return
+            point, damping = trial, max(damping / 3, 1e-8)
+            yield point
 
 
 def _check(shape: Perceptron, family: Family, columns: int, rows: int) -> None:
@@ -262,9 +254,11 @@ def _check(shape: Perceptron, family: Family, columns: int, rows: int) -> None:
         raise InputError(f"A network needs {MIN_ROWS} rows with weight, not {rows}. Fit a GLM.")
 
 
-def _hold_out(active: Mask, persons: Ints, random: np.random.Generator) -> Mask:
+def _hold_out(sample: Sample, random: np.random.Generator) -> Mask:
     """Hold out whole persons, since a person's rows share a reported group."""
-    candidates = np.unique(persons[active])
+    persons = sample.persons()
+    persons = np.arange(len(sample.weights)) if persons is None else persons
+    candidates = np.unique(persons[sample.weights > 0])
     if len(candidates) < 1 / HELD_OUT:
         raise InputError(
             f"The rows belong to too few persons to hold some out. Check {setting('ids')}."
@@ -272,52 +266,5 @@ def _hold_out(active: Mask, persons: Ints, random: np.random.Generator) -> Mask:
     return np.isin(persons, random.permutation(candidates)[: int(HELD_OUT * len(candidates))])
 
 
-def fit_pooled_network(training: Training) -> NetworkState:
-    """Return the step with the least loss on the held-out rows."""
-    best, least, waited = training.at(np.array(training.start.weights)), np.inf, 0
-    with task("Training the pooled network") as advance:
-        for point in itertools.islice(_steps(training, best), _MAX_STEPS):
-            loss = float(training.held @ training.losses(point, training.response))
-            waited = 0 if loss < least - 0.01 * training.noise(point) else waited + 1
-            if loss < least:
-                best, least = point, loss
-            if waited == _PATIENCE:
-                break
-            advance()
-    return best
-
-
-def _steps(training: Training, point: NetworkState) -> Iterator[NetworkState]:
-    """Yield Levenberg-Marquardt steps for as long as the penalised loss falls."""
-    response, damping = training.response, 1.0
-    while True:
-        decay = _DECAY * training.noise(point)
-        slopes = training.fitted * training.slopes(point, response)
-        gradient = training.gradient(point, slopes) + decay * point.weights
-        curvature = training.curvature(point, training.information(point))
-        losses = training.losses(point, response)
-        for _ in range(20):
-            trial = training.at(point.weights - damped_solve(curvature, damping + decay, gradient))
-            growth = trial.weights @ trial.weights - point.weights @ point.weights
-            after = training.losses(trial, response)  # not finite if a mean has left its range
-            rise = training.fitted @ (after - losses) if np.isfinite(after).all() else np.inf
-            if rise < -decay * growth / 2:
-                break
-            damping *= 4
-        else:
-            return
-        point, damping = trial, max(damping / 3, 1e-8)
-        yield point
-
-
 def damped_solve(curvature: Floats, damping: float, gradient: Floats) -> Floats:
     return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient).astype(float)
-
-
-def learn_representation(training: Training, matrix: Floats) -> Representation:
-    """Train the pooled network, and keep its last hidden layer."""
-    network = training.network(fit_pooled_network(training))
-    aliased = find_aliases(network.last_layer(matrix[training.fitted + training.held > 0]))
-    return Representation(
-        network, [u for u in range(1, network.hidden[-1] + 1) if u not in aliased]
-    )

@@ -1,8 +1,9 @@
 """Linear and GLM group models, from the choice of a solver to intervals and group measures."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from securefair._base.errors import InputError, setting, warn
 from securefair._pricing.model import (
     Coefficients,
     GroupFit,
-    GroupMeasures,
     Intervals,
     find_proxies,
     group_query,
@@ -19,22 +19,13 @@ from securefair._pricing.model import (
 )
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings, differing_terms
+from securefair._pricing.weighted_loss import solvers
 from securefair._pricing.weighted_loss.problem import (
     NoMinimum,
     Problem,
     Solution,
     Solver,
-    least_eigenvalue,
-    set_up,
     solve_with_shrinkage,
-)
-from securefair._pricing.weighted_loss.solvers import (
-    LinearSolver,
-    free_shifts,
-    moment_queries,
-    solve_glm,
-    solve_moments,
-    solve_shared,
 )
 from securefair.core._sums.contract import (
     Cohort,
@@ -115,128 +106,111 @@ def fit_regression(
 ) -> GroupFit:
     """Fit each group's coefficients on the design's columns."""
     differ = differing_terms(settings, sample.design)
-    problem = set_up(sample, settings.family, sums)
-    last = _FinalSums(problem, sample, settings, reference)
-
+    fit = _Regression(sample, settings, sums, reference)
     if differ is None and settings.family.linear:
-        solver = LinearSolver(problem)
-        solve = solver.descend if route[0] == "one-shot" else solver.solve
-        solution, shrinkage = solve_with_shrinkage(problem, solve, settings.shrinkage)
-        measures, intervals = last.after_linear(solution, solver.known_moments)
+        solution, shrinkage = fit.linear(one_shot=route[0] == "one-shot")
     else:
-        search = partial(solve_glm, problem)
-        if differ is not None:
-            terms = [sample.design.terms[name].columns for name in dict.fromkeys(differ)]
-            free = free_shifts(problem, [0, *itertools.chain(*terms)])
-            search = partial(solve_shared, problem, free)
-        shrunk = partial(search, extra_queries=last.group_queries)
-        solution, shrinkage = solve_with_shrinkage(problem, shrunk, settings.shrinkage)
-        unshrunk = partial(search, start=solution) if differ is None else search
-        measures, intervals = last.after_search(solution, shrinkage, unshrunk)
-
-    predictor = Coefficients(
-        (problem.pooled_coefficients - last.refitted).tolist(),
-        (problem.coefficients(solution.shifts) - last.refitted).tolist(),
-    )
+        solution, shrinkage = fit.by_steps(differ)
+    problem, measures = fit.problem, None
+    if fit.group_sums is not None:
+        totals, whitened = fit.group_sums
+        columns = np.linalg.solve(problem.basis.T, whitened[:, 0].T).T.astype(float)
+        noise = sums.cohort.mechanism
+        proxies = find_proxies(sample.design, sample.matrix, sample.weights, columns, noise)
+        measures = measure_groups(totals, proxies)
+    predictor = Coefficients(*map(fit.coefficients, (problem.origin.shift, solution.shifts)))
     certificates = None if solution.certificates is None else solution.certificates.tolist()
-    return GroupFit(problem.family, predictor, shrinkage, *route, measures, intervals, certificates)
+    return GroupFit(
+        problem.family, predictor, shrinkage, *route, measures, fit.intervals, certificates
+    )
 
 
-class _FinalSums:
-    """Asks for the sums behind the group measures and the intervals, in few exchanges."""
+class _Regression:
+    """Solves, and gets the sums behind the group measures and the intervals in few exchanges."""
 
     def __init__(
-        self, problem: Problem, sample: Sample, settings: FitSettings, reference: Floats
+        self, sample: Sample, settings: FitSettings, sums: Sums, reference: Floats
     ) -> None:
-        self._problem, self._sample, self._reference = problem, sample, reference
-        self._estimated_reference = settings.reference is None
-        self._wanted = _intervals_wanted(problem, settings.intervals)
-        self._persons = sample.persons() if self._wanted else None
-        # A base price stands in for the pooled fit, and only the groups' shifts from it are kept.
-        self.refitted = problem.pooled_coefficients * sample.base_price
+        self._sample, self._settings, self._reference = sample, settings, reference
+        self.problem = Problem(sample, settings.family, sums)
+        self._wants_intervals = _intervals_wanted(self.problem, settings.intervals)
+        self.group_sums: list[Floats] | None = None  # the answers to `_group_queries`
+        self.intervals: Intervals | None = None
 
-    def group_queries(self, means: Floats) -> list[Query]:
-        problem = self._problem
-        family, unawareness = problem.family, problem.pooled_mean
+    def coefficients(self, shifts: Floats) -> Any:
+        """Return them as lists. A base price stands in for the pooled fit, so that is left out."""
+        refitted = self.problem.pooled.coefficients * self._sample.base_price
+        return (self.problem.coefficients(shifts) - refitted).tolist()
+
+    def linear(self, *, one_shot: bool) -> tuple[Solution, float]:
+        """Solve, and ask once more. For that, the sandwich takes the shrunk fit's residuals."""
+        problem, normal = self.problem, solvers.moment_queries(self.problem)
+        solve = partial(solvers.solve_one_shot, problem)
+        if not one_shot:
+            solve = partial(solvers.solve_linear, problem, problem.ask(normal))
+        solution, shrinkage = solve_with_shrinkage(problem, solve, self._settings.shrinkage)
+        means = problem.at(solution.shifts).mean
+        if not self._wants_intervals:
+            if not one_shot:  # which stays at two exchanges
+                self.group_sums = problem.ask(self._group_queries(means))
+            return solution, shrinkage
+        sandwich = Sandwich(problem, means, self._sample.persons())
+        queries = self._group_queries(means) + normal * one_shot
+        answers = problem.ask(itertools.chain(queries, sandwich.queries()))
+        self.group_sums = answers[:2]
+        if one_shot:
+            solve = partial(solvers.solve_linear, problem, answers[2:4])
+        if unshrunk := self._unshrunk(solve):
+            self.intervals = self._intervals(unshrunk, sandwich, answers[len(queries) :])
+        return solution, shrinkage
+
+    def by_steps(self, differ: Sequence[str] | None) -> tuple[Solution, float]:
+        """Solve a GLM, or any model in which only some terms differ."""
+        problem, terms = self.problem, self._sample.design.terms
+        solve = partial(solvers.solve_glm, problem)
+        if differ is not None:
+            columns = [at for name in dict.fromkeys(differ) for at in terms[name].columns]
+            solve = partial(solvers.solve_shared, problem, [0, *columns])
+        measuring = partial(solve, extra_queries=self._group_queries)
+        solution, shrinkage = solve_with_shrinkage(problem, measuring, self._settings.shrinkage)
+        self.group_sums = solution.extras
+        unshrunk = solution if self._wants_intervals else None
+        if unshrunk and shrinkage and problem.penalty_weight.any():
+            unshrunk = self._unshrunk(partial(solve, start=solution) if differ is None else solve)
+        if unshrunk:
+            sandwich = Sandwich(problem, problem.at(unshrunk.shifts).mean, self._sample.persons())
+            self.intervals = self._intervals(unshrunk, sandwich, problem.ask(sandwich.queries()))
+        return solution, shrinkage
+
+    def _group_queries(self, means: Floats) -> list[Query]:
+        problem = self.problem
+        family, unawareness = problem.family, problem.origin.mean
         if self._sample.base_price:
-            base = self._sample.offset[problem.active]
+            base = problem.pooled.offset
             unawareness = family.mean(base)
-            means = family.mean(family.predictor(means) - problem.pooled + base)
-        price = self._reference @ means
-        return [
-            group_query(problem.response, problem.weights, unawareness, price),
-            Product(problem.weights[None, :, None]),
-        ]
+            means = family.mean(family.predictor(means) - problem.origin.predictor + base)
+        prices = unawareness, self._reference @ means
+        totals = group_query(problem.loss.response, problem.weights, *prices)
+        return [totals, Product(problem.weights[None, :, None])]
 
-    def after_linear(
-        self, solution: Solution, moments: list[Floats] | None
-    ) -> tuple[GroupMeasures | None, Intervals | None]:
-        """Use one exchange, by taking the sandwich's residuals from the shrunk fit."""
-        problem = self._problem
-        if moments is None and not self._wanted:  # a one-shot fit stays at two exchanges
-            return None, None
-        means = problem.means(solution.shifts)
-        queries = self.group_queries(means) + (moment_queries(problem) if moments is None else [])
-        if not self._wanted:
-            return self._group_measures(problem.ask(queries)), None
-        sandwich = Sandwich(problem, means, self._persons)
-        asked = itertools.chain(map(problem.padded_query, queries), sandwich.queries())
-        answers = problem.ask_together(asked)
-        no_penalty = np.zeros((problem.design.shape[1],) * 2)
+    def _unshrunk(self, solve: Solver) -> Solution | None:
         try:
-            unshrunk = solve_moments(
-                problem, moments or answers[2:4], no_penalty, least_eigenvalue(problem)
-            )
+            return solve(0.0, self.problem.least_eigenvalue)
         except NoMinimum as failure:
-            self._warn_without_intervals(failure)
-            return self._group_measures(answers), None
-        intervals = self._intervals(unshrunk, sandwich, answers[len(queries) :])
-        return self._group_measures(answers), intervals
+            assert failure.group is not None  # only the one-shot protocol cannot tell
+            warn(
+                "There are no intervals: they belong to the unshrunk fit, which has no minimum for "
+                f"group {self.problem.cohort.groups[failure.group]!r}. The prices rest on "
+                "shrinkage. Merge rare levels, or use fewer columns."
+            )
+            return None
 
-    def after_search(
-        self, fit: Solution, shrinkage: float, solve: Solver
-    ) -> tuple[GroupMeasures, Intervals | None]:
-        problem = self._problem
-        assert fit.extras is not None
-        group_measures = self._group_measures(fit.extras)
-        if not self._wanted:
-            return group_measures, None
-        if shrinkage and problem.penalty_weight.any():
-            try:
-                fit = solve(0.0, least_eigenvalue(problem))
-            except NoMinimum as failure:
-                self._warn_without_intervals(failure)
-                return group_measures, None
-        sandwich = Sandwich(problem, problem.means(fit.shifts), self._persons)
-        answers = problem.ask_together(sandwich.queries())
-        return group_measures, self._intervals(fit, sandwich, answers)
-
-    def _group_measures(self, answers: list[Floats]) -> GroupMeasures:
-        problem, sample = self._problem, self._sample
-        column_sums = np.linalg.solve(problem.whitened.basis.T, answers[1][:, 0].T).T.astype(float)
-        noise = problem.sums.cohort.mechanism
-        proxies = find_proxies(sample.design, sample.matrix, sample.weights, column_sums, noise)
-        return measure_groups(answers[0], proxies)
-
-    def _intervals(
-        self, unshrunk: Solution, sandwich: "Sandwich", answers: list[Floats]
-    ) -> Intervals:
-        covariance = sandwich.covariance(answers, unshrunk.inverse())
-        if not self._estimated_reference:
-            covariance[-self._problem.n_groups :] = 0
-        return Intervals(
-            coefficients=(self._problem.coefficients(unshrunk.shifts) - self.refitted).tolist(),
-            covariance=covariance[np.tril_indices(len(covariance))].tolist(),
-            clustered=self._persons is not None,
-        )
-
-    def _warn_without_intervals(self, failure: NoMinimum) -> None:
-        assert failure.group is not None  # only the one-shot protocol cannot tell
-        warn(
-            "There are no intervals: they belong to the unshrunk fit, which has no minimum for "
-            f"group {self._problem.sums.cohort.groups[failure.group]!r}. The prices rest on "
-            "shrinkage. Merge rare levels, or use fewer columns."
-        )
+    def _intervals(self, fit: Solution, sandwich: "Sandwich", answers: list[Floats]) -> Intervals:
+        covariance = sandwich.covariance(answers, fit)
+        if self._settings.reference is not None:  # a given P* has no error
+            covariance[-self.problem.n_groups :] = 0
+        lower = covariance[np.tril_indices(len(covariance))].tolist()
+        return Intervals(self.coefficients(fit.shifts), lower, sandwich.persons is not None)
 
 
 def _intervals_wanted(problem: Problem, requested: bool | None) -> bool:
@@ -254,86 +228,71 @@ def _intervals_wanted(problem: Problem, requested: bool | None) -> bool:
     return wanted
 
 
-# The sandwich covariance of the unshrunk fit and of the group shares, from weighted sums.
-#
-# Its middle needs sums under w[i, k] w[i, l]. A weight takes only the values C1 and C2, so that
-# product is linear in the weights, and sums under single weights are enough. All rows of a person
-# share one reported group, so the scores are added up by person first.
-
-
 class Sandwich:
-    """Makes the queries for the scores' covariance at given means, and reads their answers."""
+    """The covariance of the unshrunk fit and of the group shares, from weighted sums.
+
+    Its middle needs sums under w[i, k] w[i, l]. A weight takes only the values C1 and C2, so that
+    product is linear in the weights, and sums under single weights are enough. All rows of a person
+    share one reported group, so the scores are added up by person first.
+    """
 
     def __init__(self, problem: Problem, means: Floats, persons: Ints | None) -> None:
         """`persons` numbers the valid rows' persons from 0; it is None if nobody repeats."""
         self._problem = problem
-        slopes = problem.family.gradient(means, problem.response, problem.exposure)
-        self._slopes = problem.weights * slopes  # [group, row with weight]
-        self._design = problem.design
-        self._valid_sizes = problem.sums.cohort.matched.astype(float)  # rows of the row's person
-        self._persons = None if persons is None else persons[problem.active]
+        self._slopes = problem.loss.slopes(means)  # [group, row with weight]
+        self._sizes = problem.cohort.matched.astype(float)  # the rows of each valid row's person
+        self.persons = None if persons is None else persons[problem.active]
         if persons is not None:
-            self._valid_sizes *= np.bincount(persons)[persons]
-            self._scores = np.array([self._by_person(persons, slope) for slope in self._slopes])
-
-    def _by_person(self, persons: Ints, slope: Floats) -> Floats:
-        with_weight = persons[self._problem.active]
-        return np.column_stack([np.bincount(with_weight, slope * x) for x in self._design.T])
+            self._sizes *= np.bincount(persons)[persons]
+            own, columns = persons[problem.active], problem.design.T
+            self._scores: list[Floats] = [  # by group, as [person, column]
+                np.array([np.bincount(own, slope * x) for x in columns], dtype=float).T
+                for slope in self._slopes
+            ]
 
     def queries(self) -> Iterator[Query]:
-        """Yield queries over all valid rows."""
-        padded = self._problem.padded_query
-        yield Total(self._valid_sizes[None, :, None])
-        yield padded(Product((self._valid_sizes[self._problem.active] * self._slopes).T[None]))
+        yield Total(self._sizes[None, :, None])
+        yield Product((self._sizes[self._problem.active] * self._slopes).T[None])
         for other, slope in enumerate(self._slopes):
-            if self._persons is None:
-                yield padded(Gram((self._slopes * slope)[:, :, None]))
+            if self.persons is None:
+                yield Gram((self._slopes * slope)[:, :, None])
             else:
-                scores = self._problem.widened(self._scores[other][self._persons])
-                yield padded(Product(self._slopes[:, :, None] * scores))
+                scores = self._problem.widened(self._scores[other][self.persons])
+                yield Product(self._slopes[:, :, None] * scores)
 
-    def covariance(self, answers: list[Floats], inverse_hessian: Floats) -> Floats:
+    def covariance(self, answers: list[Floats], fit: Solution) -> Floats:
         """Return the covariance of every group's coefficients in turn, and then of the shares."""
-        problem = self._problem
-        groups = range(problem.n_groups)
-        sizes, crossed, *squares = answers
-        upper = {(k, j): self._scores_block(squares, k, j) for k in groups for j in groups[k:]}
-        scores = np.block(
-            [[upper[k, j] if k <= j else upper[j, k].T for j in groups] for k in groups]
-        )
-        mixed = np.block([[self._mixed_block(crossed, k, j) for j in groups] for k in groups])
-        shares = np.array([[self._shares_entry(sizes[:, 0], k, j) for j in groups] for k in groups])
-        middle = np.block([[scores, mixed], [mixed.T, shares]])
+        from scipy.linalg import block_diag
 
-        bread = np.eye(len(middle)) / problem.sums.cohort.matched.sum()
-        basis = np.kron(np.eye(len(groups)), problem.whitened.basis)
-        bread[: len(basis), : len(basis)] = -basis @ inverse_hessian
-        return bread @ middle @ bread.T
-
-    def _both(self, same: bool, first: Floats, second: Floats, plain: Floats | float) -> Floats:
-        """Return Σ w_k w_l a from Σ w_k a, Σ w_l a and Σ a."""
-        own, other = self._problem.weight_values
-        if same:
-            return (own + other) * first - own * other * plain
-        return other * (first + second) - other**2 * plain
-
-    def _scores_block(self, squares: list[Floats], k: int, j: int) -> Floats:
-        if self._persons is None:
-            first, second = squares[j][k, 0], squares[k][j, 0]
-            plain = gram(self._design, self._slopes[k] * self._slopes[j])
+        problem, (sizes, crossed, *squares) = self._problem, answers
+        count, width, groups = problem.n_groups, len(problem.names), range(problem.n_groups)
+        # A person's vector z holds each group's score, and then the person's size for each group.
+        # `plain` is Σ z zᵀ. In `weighted`, each row of it is under its own group's weights.
+        owners = np.append(np.repeat(groups, width), groups)
+        if self.persons is None:
+            blocks = [[squares[j][k, 0] for j in groups] for k in groups]
+            scores = [[gram(problem.design, a * b) for b in self._slopes] for a in self._slopes]
         else:
-            own = self._design.shape[1]
-            first, second = squares[j][k, :own].T, squares[k][j, :own]
-            plain = self._scores[k].T @ self._scores[j]
-        return self._both(k == j, first, second, plain)
+            blocks = [[squares[j][k, :width].T for j in groups] for k in groups]
+            scores = [[a.T @ b for b in self._scores] for a in self._scores]
+        mixed = crossed.reshape(count, -1)  # Σ w_k size · scores
+        unweighted = np.tile(mixed.sum(axis=0), (count, 1))  # a row's weights add up to 1
+        own = np.tile(crossed[groups, groups].reshape(-1, 1), count)
+        weighted = np.block([[np.block(blocks), own], [mixed, np.tile(sizes, count)]])
+        total = np.full((count, count), self._sizes.sum())
+        plain = np.block([[np.block(scores), unweighted.T], [unweighted, total]])
 
-    def _mixed_block(self, crossed: Floats, k: int, j: int) -> Floats:
-        """Return the sum of group k's score times the deviation of w_j from its mean."""
-        plain = crossed[:, k].sum(axis=0)  # a row's weights add up to 1
-        both = self._both(k == j, crossed[k, k], crossed[j, k], plain)
-        return (both - self._problem.sums.cohort.shares[j] * crossed[k, k])[:, None]
+        # w_k w_l = C2 (w_k + w_l) − C2², and for k = l add (C1 − C2) (w_k − C2).
+        c1, c2 = problem.cohort.mechanism.weight_values
+        middle = c2 * (weighted + weighted.T) - c2**2 * plain
+        middle += (owners[:, None] == owners) * (c1 - c2) * (weighted - c2 * plain)
+        # A share's score is the weight less that share.
+        shares = np.append(np.zeros(count * width), problem.cohort.shares)
+        moved = np.outer(weighted[:, -1] - shares * plain[-1, -1] / 2, shares)
+        middle -= moved + moved.T
 
-    def _shares_entry(self, sizes: Floats, k: int, j: int) -> Floats:
-        shares, plain = self._problem.sums.cohort.shares, self._valid_sizes.sum()
-        both = self._both(k == j, sizes[k], sizes[j], plain)
-        return both - shares[k] * sizes[j] - shares[j] * sizes[k] + shares[k] * shares[j] * plain
+        each = fit.hessians
+        inverse: Any = fit.inverse_hessian if each is None else block_diag(*np.linalg.inv(each))
+        basis = np.kron(np.eye(count), problem.basis)
+        bread = block_diag(-basis @ inverse, np.eye(count) / problem.cohort.matched.sum())
+        return bread @ middle @ bread.T

@@ -1,189 +1,152 @@
-"""The shrunk, T⁻¹-weighted loss of a fit, set up around the pooled fit, and its shrinkage c."""
+"""The shrunk, T⁻¹-weighted loss of a fit, set up around the pooled fit, and its shrinkage c.
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+Group k's linear predictor is the pooled one plus `design @ shift[k]`, and its objective is
+
+    Σ_i w[i, k] weights[i] L(η_i, response[i])  +  c Σ_i λ_i weights[i] L(η_i, pooled mean)
+
+Only the first sum needs labels. Under `credibility(factor)`, each group also bears its share of
+the pooled fit's ridge penalty. The design is whitened: the pooled fit's Fisher information, with
+that penalty, is I.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
 
-from securefair._base.arrays import Floats, Ints, Mask, gram, inverse_root
+from securefair._base.arrays import Floats, gram, inverse_root
 from securefair._base.errors import FitError, setting, warn
-from securefair._models.families import LINKS, Family
-from securefair._models.glm import fit_pooled, predictor_unit
-from securefair._models.matrices import Whitened, dense, take_rows, whiten
+from securefair._models.families import LINKS, Family, Loss
+from securefair._models.matrices import dense, take_rows, whiten
 from securefair._pricing.sample import Sample
 from securefair.core._sums.contract import SMALLEST_EIGENVALUE, Query, Sums
-
-# Group k's linear predictor is `pooled + design @ shift[k]`, and its objective is
-#
-#     Σ_i w[i, k] weights[i] L(η_i, response[i])
-#         +  c Σ_i penalty_weight[i] weights[i] L(η_i, pooled mean)
-#
-# Only the first sum needs labels. Under `credibility(factor)`, each group also bears its share of
-# the pooled fit's ridge penalty. The design is whitened: the pooled fit's Fisher information, with
-# that penalty, is I.
 
 _MOST_COUNT_DISPERSION = 25
 
 
 @dataclass(frozen=True)
+class Point:
+    """A shift from the pooled fit, and what it gives each row. A first axis may list groups."""
+
+    shift: Floats
+    predictor: Floats
+    mean: Floats
+
+
 class Problem:
     """Arrays here cover the rows with positive weight only; `ask` pads them with zeros."""
 
-    sums: Sums
-    family: Family
-    active: Mask  # over the valid rows
-    whitened: Whitened
-    response: Floats
-    weights: Floats
-    exposure: Floats
-    pooled_coefficients: Floats
-    pooled: Floats  # the pooled fit's linear predictor
-    penalty_weight: Floats  # λ_i at c = 1
-    ridge: Floats  # by original column
-    names: list[str]  # of the original columns
-    nonzero_rows: Ints  # by original column
-    width: int  # of what a TTP is sent: the design, and then columns of zeros
+    def __init__(self, sample: Sample, family: Family, sums: Sums) -> None:
+        """Fit the pooled model, whiten by it, and hand the design to `sums`."""
+        self.sums, self.cohort, self.n_groups = sums, sums.cohort, len(sums.cohort.groups)
+        self.largest_weight = sums.cohort.mechanism.weight_values[0]
+        # The least eigenvalue that rounding, or the cipher's noise, cannot account for.
+        self.least_eigenvalue = 1e-6 if sums.encrypted else 1e-8
 
-    @property
-    def design(self) -> Floats:
-        return self.whitened.design
+        self.pooled = pooled = sample.fit_pooled(family)
+        self.family, self.loss, self.weights = pooled.family, pooled.loss, pooled.loss.weights
+        self.active, self.names, self.unit = sample.weights > 0, sample.design.names, pooled.unit
+        matrix = dense(take_rows(sample.matrix, self.active))
+        self.nonzero_rows = np.count_nonzero(matrix, axis=0)
+        predictor = pooled.offset + matrix @ pooled.coefficients
+        self.origin = Point(np.zeros(len(self.names)), predictor, family.mean(predictor))
 
-    @property
-    def n_groups(self) -> int:
-        return len(self.sums.cohort.groups)
+        working = self.loss.information(self.origin.mean)
+        self.design, self.basis = whiten(matrix, working, pooled.penalty)
+        total = _information_total(self.loss, self.origin.mean)
+        if family.name == "gamma" and sample.unit.exposure is not None:
+            total /= self.loss.exposure.mean()  # claims are a count, but exposure has any unit
+        leverage = np.einsum("ij,ij->i", self.design, self.design) * (working.sum() / total)
+        self.penalty_weight = leverage * sums.cohort.mechanism.weight_variance  # λ_i at c = 1
 
-    @property
-    def weight_values(self) -> tuple[float, float]:
-        return self.sums.cohort.mechanism.weight_values
+        self.width = sample.width if sums.encrypted else len(self.names)
+        sums.use_design(self.padded(self.widened(self.design)))
 
-    @cached_property
-    def pooled_mean(self) -> Floats:
-        return self.family.mean(self.pooled)
+    def at(self, shift: Floats) -> Point:
+        predictor = self.origin.predictor + shift @ self.design.T
+        return Point(shift, predictor, self.family.mean(predictor))
 
-    @cached_property
-    def unit(self) -> float:
-        """The change in the linear predictor that counts as large."""
-        return predictor_unit(self.family, self.pooled, self.response)
-
-    @cached_property
-    def ridge_hessian(self) -> Floats:
-        """The Hessian of the whole ridge penalty, in a shift."""
-        rows = self.ridge > 0
-        return gram(self.whitened.basis[rows], self.ridge[rows])
-
-    def ridge_share(self, group: int) -> float:
-        """Return the part of the ridge penalty that a group bears."""
-        return float(np.clip(self.sums.cohort.shares[group], 0.01, 1))
-
-    def ridge_gradient(self, shift: Floats) -> Floats:
-        """Return the gradient of the whole ridge penalty."""
-        return (self.ridge * self.coefficients(shift)) @ self.whitened.basis
-
-    def means(self, shifts: Floats) -> Floats:
-        """Return the fitted means, as [group, row]."""
-        return self.family.mean(self.pooled + shifts @ self.design.T)
-
-    def coefficients(self, shifts: Floats) -> Floats:
-        """Return the coefficients of the original columns, as [group, column]."""
-        return self.pooled_coefficients + shifts @ self.whitened.basis.T
+    def coefficients(self, shift: Floats) -> Floats:
+        """Return the coefficients of the original columns."""
+        return self.pooled.coefficients + shift @ self.basis.T
 
     def padded(self, values: Floats, axis: int = 0) -> Floats:
         """Spread values over all valid rows, so that the TTP cannot tell which have weight."""
-        if self.active.all():
+        if values.shape[axis] == len(self.active):
             return values
         full = np.zeros((*values.shape[:axis], len(self.active), *values.shape[axis + 1 :]))
         full[(slice(None),) * axis + (self.active,)] = values
         return full
 
-    def padded_query(self, query: Query) -> Query:
-        return type(query)(self.padded(query.values, 1))
-
     def widened(self, columns: Floats) -> Floats:
-        """Add the columns of zeros to values by [row, column]."""
+        """Add the columns of zeros that hide the design's own width from a TTP."""
         spare = self.width - columns.shape[1]
         return np.pad(columns, [(0, 0), (0, spare)]) if spare else columns
 
     def ask(self, queries: Iterable[Query]) -> list[Floats]:
-        """Answer queries over the rows with weight, in one exchange."""
-        return self.ask_together(map(self.padded_query, queries))
-
-    def ask_together(self, queries: Iterator[Query]) -> list[Floats]:
         """Ask a TTP once. Labels at hand answer one query at a time, which takes less memory."""
+        queries = (type(query)(self.padded(query.values, 1)) for query in queries)
         if not self.sums.encrypted:
             return [self.sums.ask([query])[0] for query in queries]
         own = slice(len(self.names))
         return [x[:, :, *[own] * (x.ndim - 2)] for x in self.sums.ask(list(queries))]
 
 
-def set_up(sample: Sample, family: Family, sums: Sums) -> Problem:
-    """Fit the pooled model, whiten by it, and hand the design to `sums`."""
-    active, names = sample.weights > 0, sample.design.names
-    matrix, ridge = dense(take_rows(sample.matrix, active)), sample.penalty
-    response, weights, exposure, offset = (
-        v[active] for v in (sample.response, sample.weights, sample.exposure, sample.offset)
-    )
-    fit = fit_pooled(
-        matrix,
-        response,
-        weights,
-        family,
-        exposure=exposure,
-        names=names,
-        offset=offset,
-        penalty=ridge,
-    )
-    family, pooled = fit.family, offset + matrix @ fit.coefficients
-    mean = family.mean(pooled)
-    working = weights * family.information(mean, exposure)
-    whitened = whiten(matrix, working, ridge)
-
-    total = _information_total(family, mean, response, weights, exposure)
-    if family.name == "gamma" and sample.unit.exposure is not None:
-        total /= exposure.mean()  # claims are a count, but exposure may be in any unit
-    leverage = np.einsum("ij,ij->i", whitened.design, whitened.design) * (working.sum() / total)
-    penalty_weight = leverage * sums.cohort.mechanism.weight_variance
-    problem = Problem(
-        sums,
-        family,
-        active,
-        whitened,
-        response,
-        weights,
-        exposure,
-        fit.coefficients,
-        pooled,
-        penalty_weight,
-        ridge,
-        names,
-        np.count_nonzero(matrix, axis=0),
-        sample.width if sums.encrypted else len(names),
-    )
-    sums.use_design(problem.padded(problem.widened(problem.design)))
-    return problem
-
-
-def _information_total(
-    family: Family, mean: Floats, response: Floats, weights: Floats, exposure: Floats
-) -> float:
+def _information_total(loss: Loss, mean: Floats) -> float:
     """Return the total to scale the working weights to, so that λ_i does not depend on units."""
+    family, rows = loss.family, len(mean)
     if family.name in ("gaussian", "tweedie", "inverse-gaussian"):
-        return len(weights)
+        return rows
     usual = msgspec.structs.replace(family, link=LINKS[family.name][0])
-    total = float(weights @ usual.information(mean, exposure))
+    total = float(loss.weights @ usual.information(mean, loss.exposure))
     if family.name != "poisson":
         return total
-    dispersion = float(np.mean(weights * (response - mean) ** 2 / mean))
-    counts = any(_whole(response * divisor) for divisor in (exposure, weights))
+    dispersion = float(loss.pearson(mean).mean())
+    totals = (loss.response * loss.exposure, loss.response * loss.weights)
+    counts = any(np.abs(each - each.round()).max() < 1e-3 for each in totals)
     if counts and dispersion < _MOST_COUNT_DISPERSION:
         return total
     # The target is money. Over its dispersion, the total is the number of claims that it is worth.
-    return len(weights) if total >= dispersion * len(weights) else total / dispersion
+    return rows if total >= dispersion * rows else total / dispersion
 
 
-def _whole(values: Floats) -> bool:
-    return bool(np.abs(values - values.round()).max() < 1e-3)
+class Penalty:
+    """The part of a group's objective that needs no labels: the shrinkage, and any ridge."""
+
+    def __init__(self, problem: Problem, shrinkage: float, group: int) -> None:
+        self.problem, self.group = problem, group
+        weights = shrinkage * problem.penalty_weight * problem.weights
+        self._pull = replace(problem.loss, response=problem.origin.mean, weights=weights)
+        self._ridge = np.clip(problem.cohort.shares[group], 0.01, 1) * problem.pooled.penalty
+
+    def rise(self, point: Point, trial: Point) -> float:
+        pull = self._pull.values(trial.mean) - self._pull.values(point.mean)
+        before, after = (self.problem.coefficients(each.shift) for each in (point, trial))
+        return float(pull.sum() + self._ridge @ (after**2 - before**2) / 2)
+
+    def gradient(self, point: Point) -> Floats:
+        ridge = (self._ridge * self.problem.coefficients(point.shift)) @ self.problem.basis
+        return self._pull.slopes(point.mean) @ self.problem.design + ridge
+
+    def hessian(self, point: Point, more: Floats | float = 0.0) -> Floats:
+        """Return the Hessian, with `more` added to each row's curvature."""
+        rows = self._pull.curvatures(point.mean) + more
+        return gram(self.problem.design, rows) + gram(self.problem.basis, self._ridge)
+
+    def check_minimum(self, point: Point, hessian: Floats, least: float) -> float:
+        """Return the least eigenvalue of the objective's `hessian`, if it reaches `least`.
+
+        It is relative to the Hessian that the largest correction weight on every row would give.
+        """
+        problem, mean = self.problem, point.mean
+        rows = problem.largest_weight * problem.loss.information(mean)
+        bound = gram(problem.design, rows + self._pull.information(mean))
+        root = inverse_root(bound + gram(problem.basis, problem.pooled.penalty))
+        values, vectors = np.linalg.eigh(root.T @ hessian @ root)
+        if not values[0] >= least:
+            raise NoMinimum(self.group, root @ vectors[:, 0])
+        return float(values[0])
 
 
 @dataclass(frozen=True)
@@ -191,19 +154,11 @@ class Solution:
     """A local minimum for every group, at one shrinkage."""
 
     shifts: Floats  # [group, column]
-    smallest_eigenvalue: Floats | None = None  # by group: a bound below the Hessian's, relative
     hessians: Floats | None = None  # of the objective, as [group, column, column]
+    smallest_eigenvalue: Floats | None = None  # by group, from `check_minimum`
     certificates: Floats | None = None  # of the one-shot protocol
-    extras: list[Floats] | None = None  # answers to the extra queries of the last exchange
     inverse_hessian: Floats | None = None  # over [group, column], where groups share coefficients
-
-    def inverse(self) -> Floats:
-        """Return the inverse Hessian of all groups' objectives together."""
-        if self.inverse_hessian is not None:
-            return self.inverse_hessian
-        assert self.hessians is not None
-        blocks = np.einsum("kl,kab->kalb", np.eye(len(self.shifts)), np.linalg.inv(self.hessians))
-        return blocks.reshape(self.shifts.size, -1)
+    extras: list[Floats] | None = None  # answers to the extra queries of the last exchange
 
 
 Solver = Callable[[float, float], Solution]  # takes the shrinkage and the least eigenvalue allowed
@@ -217,15 +172,6 @@ class NoMinimum(Exception):
         self.direction = direction  # in which the objective is flat or falls away, if known
 
 
-def smallest_eigenvalue(group: int, hessian: Floats, bound: Floats, least: float) -> float:
-    """Return the least eigenvalue of `hessian` relative to `bound`, if it reaches `least`."""
-    root = inverse_root(bound)
-    values, vectors = np.linalg.eigh(root.T @ hessian @ root)
-    if not values[0] >= least:
-        raise NoMinimum(group, root @ vectors[:, 0])
-    return float(values[0])
-
-
 # Choosing the shrinkage c, and explaining a fit that has no minimum.
 
 AUTO_START = 8.0
@@ -236,41 +182,27 @@ _ROWS_PER_COLUMN = 3
 HEAVY_PENALTY = 0.2
 
 
-def least_eigenvalue(problem: Problem) -> float:
-    """Return the least eigenvalue that rounding, or the cipher's noise, cannot account for."""
-    return 1e-6 if problem.sums.encrypted else 1e-8
-
-
 def _volatility(problem: Problem) -> float:
     """Return the squared coefficient of variation of a row's cost; 0 if it is no cost."""
     if problem.family.name not in ("tweedie", "gamma", "inverse-gaussian"):
         return 0.0
-    power, mean, weights = problem.family.variance_power, problem.pooled_mean, problem.weights
-    squares = weights @ ((problem.response - mean) ** 2 / mean**power)
-    return float(squares / (weights @ mean ** (2 - power)))
-
-
-def _first_shrinkage(problem: Problem) -> float:
-    """Start higher for Tweedie, whose λ counts rows where its information is in the claims.
-
-    Rounding down to a power of two keeps c exactly the same in every currency.
-    """
-    if problem.family.name != "tweedie":
-        return AUTO_START
-    return AUTO_START * 2.0 ** int(np.log2(np.clip(_volatility(problem), 1, _MOST_VOLATILITY)))
+    mean, power = problem.origin.mean, problem.family.variance_power
+    return float(problem.loss.pearson(mean).sum() / (problem.weights @ mean ** (2 - power)))
 
 
 def solve_with_shrinkage(
     problem: Problem, solve: Solver, requested: float | None
 ) -> tuple[Solution, float]:
     """Solve at the `requested` c, or else double c until the minimum is well determined."""
+    tries, least = [AUTO_START if requested is None else requested], problem.least_eigenvalue
     if requested is None and problem.penalty_weight.any():
-        tries = _first_shrinkage(problem) * 2.0 ** np.arange(AUTO_DOUBLINGS + 1)
+        # Tweedie starts higher: its λ counts rows, where its information is in the claims.
+        # Rounding down to a power of two keeps c exactly the same in every currency.
+        volatility = _volatility(problem) if problem.family.name == "tweedie" else 1
+        first = int(np.log2(np.clip(volatility, 1, _MOST_VOLATILITY)))
+        tries = [AUTO_START * 2.0 ** (first + n) for n in range(AUTO_DOUBLINGS + 1)]
         least = SMALLEST_EIGENVALUE  # the one-shot protocol's, so that all routes choose the same c
-    else:
-        tries = np.array([AUTO_START if requested is None else requested])
-        least = least_eigenvalue(problem)
-    for shrinkage in tries.tolist():
+    for shrinkage in tries:
         try:
             solution = solve(shrinkage, least)
         except NoMinimum as error:
@@ -282,7 +214,7 @@ def solve_with_shrinkage(
 
 
 def _warn_if_weak(problem: Problem, solution: Solution, shrinkage: float) -> None:
-    cohort, or_raise = problem.sums.cohort, f", or raise {setting('shrinkage')}"
+    cohort, or_raise = problem.cohort, f", or raise {setting('shrinkage')}"
     eigenvalues = solution.smallest_eigenvalue
     if eigenvalues is not None and eigenvalues.min() < SMALLEST_EIGENVALUE:
         warn(
@@ -326,14 +258,14 @@ def _explain(problem: Problem, failure: NoMinimum, shrinkage: float, auto: bool)
             f" If there is a very shallow minimum, {setting('protocol', 'rounds')} can find it."
         )
     hint = _likely_cause(problem, failure)
-    groups = problem.sums.cohort.groups
+    groups = problem.cohort.groups
     subject = "One of the groups" if failure.group is None else f"Group {groups[failure.group]!r}"
     return f"{subject} has no valid fit, since {cause}.{hint} {remedy}"
 
 
 def _likely_cause(problem: Problem, failure: NoMinimum) -> str:
     """Name a group that is too small, or else the rare columns and those that failed."""
-    shares = problem.sums.cohort.shares
+    shares = problem.cohort.shares
     rows = (shares.min() if failure.group is None else shares[failure.group]) * len(problem.weights)
     if rows < _ROWS_PER_COLUMN * len(problem.names):
         return (
@@ -342,9 +274,9 @@ def _likely_cause(problem: Problem, failure: NoMinimum) -> str:
             "merge it with another group, or use fewer features."
         )
     counts = problem.nonzero_rows
-    few = min(_RARE_ROWS * problem.weight_values[0] ** 2, len(problem.weights) / 10)
+    few = min(_RARE_ROWS * problem.largest_weight**2, len(problem.weights) / 10)
     suspects = [int(j) for j in np.argsort(counts)[:5] if counts[j] < few]
     if failure.direction is not None:
-        suspects = problem.whitened.leading_columns(failure.direction) + suspects
+        suspects = problem.pooled.leading_columns(problem.basis @ failure.direction) + suspects
     named = [f"{problem.names[j]} ({counts[j]:,} rows)" for j in dict.fromkeys(suspects)]
     return f" Look at {', '.join(named)}." if named else ""

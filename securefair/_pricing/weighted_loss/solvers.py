@@ -1,75 +1,54 @@
-"""Minimising the weighted loss: in one exchange if it is quadratic, and otherwise by steps."""
+"""Minimising the weighted loss: in one exchange if it is quadratic, and otherwise by steps.
+
+A waiting job replays these steps, so the questions and their order must stay as they are.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from securefair._base.arrays import Floats, gram, inverse_root
 from securefair._base.progress import task
-from securefair._pricing.weighted_loss.problem import (
-    NoMinimum,
-    Problem,
-    Solution,
-    smallest_eigenvalue,
-)
-from securefair.core._sums.contract import SMALLEST_EIGENVALUE, Gram, Product, Query, Total
+from securefair._pricing.weighted_loss.problem import NoMinimum, Penalty, Point, Problem, Solution
+from securefair.core._sums.contract import Gram, Product, Query, Total
 from securefair.core._sums.padding import widened
 
-# Linear group models, whose loss is quadratic: one exchange solves them.
+# Makes queries from the groups' fitted means, to be answered along with the last Hessian.
+ExtraQueries = Callable[[Floats], list[Query]]
 
 
 def moment_queries(problem: Problem) -> list[Query]:
-    """Ask for each group's normal equations, in the residual of the pooled fit."""
-    scores = problem.weights * (problem.response - problem.pooled)
+    """Ask for a linear model's normal equations, in the residual of the pooled fit."""
+    scores = -problem.loss.slopes(problem.origin.mean)
     return [Gram(problem.weights[None, :, None]), Product(scores[None, :, None])]
 
 
-def solve_moments(
-    problem: Problem, moments: list[Floats], penalty: Floats, least: float
+def solve_linear(
+    problem: Problem, moments: list[Floats], shrinkage: float, least: float
 ) -> Solution:
     """Solve the normal equations that `moment_queries` asked for."""
-    hessians, targets = moments[0][:, 0] + penalty, moments[1][:, 0]
-    if problem.ridge.any():
-        shares = np.array([problem.ridge_share(k) for k in range(problem.n_groups)])
-        hessians = hessians + shares[:, None, None] * problem.ridge_hessian
-        targets = targets - np.outer(shares, problem.ridge_gradient(np.zeros(len(penalty))))
-    bound = problem.weight_values[0] * np.eye(len(penalty)) + penalty
-    eigenvalues = np.array(
-        [smallest_eigenvalue(k, hessian, bound, least) for k, hessian in enumerate(hessians)]
-    )
-    shifts = np.array([np.linalg.solve(*system) for system in zip(hessians, targets, strict=True)])
-    return Solution(shifts, eigenvalues, hessians)
+    origin, found = problem.origin, []
+    for k, ((products,), (scores,)) in enumerate(zip(*moments, strict=True)):
+        penalty = Penalty(problem, shrinkage, k)
+        hessian = products + penalty.hessian(origin)
+        eigenvalue = penalty.check_minimum(origin, hessian, least)
+        shift = np.linalg.solve(hessian, scores - penalty.gradient(origin))
+        found.append((shift, hessian, eigenvalue))
+    shifts, hessians, eigenvalues = map(np.array, zip(*found, strict=True))
+    return Solution(shifts, hessians, eigenvalues)
 
 
-class LinearSolver:
-    """Solves at any shrinkage from sums that are asked for once."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._penalty = gram(problem.design, problem.weights * problem.penalty_weight)
-        self.known_moments: list[Floats] | None = None
-
-    def solve(self, shrinkage: float, least: float) -> Solution:
-        """Solve here, from the groups' Gram matrices."""
-        if self.known_moments is None:
-            self.known_moments = self._problem.ask(moment_queries(self._problem))
-        return solve_moments(self._problem, self.known_moments, shrinkage * self._penalty, least)
-
-    def descend(self, shrinkage: float, least: float) -> Solution:
-        """Have the TTP solve, by the one-shot protocol. Its certificate stands in for `least`."""
-        problem = self._problem
-        roots = np.sqrt(problem.weights)
-        design, penalty = widened(
-            problem.design * roots[:, None], shrinkage * self._penalty, problem.width
-        )
-        response = (problem.response - problem.pooled) * roots
-        descent = problem.sums.descend(problem.padded(design), problem.padded(response), penalty)
-        if not descent.converged.all():
-            raise NoMinimum(int(descent.at_fault.argmax()) if descent.at_fault.any() else None)
-        shifts = descent.coefficients[:, : len(problem.names)]
-        return Solution(shifts, certificates=descent.certificates)
+def solve_one_shot(problem: Problem, shrinkage: float, least: float) -> Solution:
+    """Have the TTP solve a linear model. Its certificate stands in for `least`."""
+    roots = np.sqrt(problem.weights)
+    penalty = shrinkage * gram(problem.design, problem.weights * problem.penalty_weight)
+    design, penalty = widened(problem.design * roots[:, None], penalty, problem.width)
+    response = (problem.loss.response - problem.origin.mean) * roots
+    descent = problem.sums.descend(problem.padded(design), problem.padded(response), penalty)
+    if not descent.converged.all():
+        raise NoMinimum(int(descent.at_fault.argmax()) if descent.at_fault.any() else None)
+    shifts = descent.coefficients[:, : len(problem.names)]
+    return Solution(shifts, certificates=descent.certificates)
 
 
 # GLM group models: damped quasi-Newton steps from the pooled fit, all groups in each exchange.
@@ -90,8 +69,6 @@ _NEAR = 5e-4  # after such a step, the exact Hessian is worth its cost
 _FINAL = 1e-4  # the last step is Newton's, so it squares this error
 _FLAT = 1e-7  # of the pooled information: below it, the data does not determine a coefficient
 
-ExtraQueries = Callable[[Floats], list[Query]]
-
 
 def solve_glm(
     problem: Problem,
@@ -99,106 +76,65 @@ def solve_glm(
     least: float,
     *,
     start: Solution | None = None,
-    extra_queries: ExtraQueries | None = None,
+    extra_queries: ExtraQueries = lambda means: [],
 ) -> Solution:
-    """Find each group's local minimum near `start`, or near the pooled fit.
-
-    `extra_queries` makes queries from the fitted means, to be answered along with the last Hessian.
-    """
-    searches = [_Search(problem, shrinkage, k, start) for k in range(problem.n_groups)]
-    exact, inexact_steps = False, 0
+    """Find each group's local minimum near `start`, or near the pooled fit."""
+    searches = [_Search(Penalty(problem, shrinkage, k), start) for k in range(problem.n_groups)]
+    loss, exact, inexact_steps = problem.loss, False, 0
     with task("Fitting the group models") as advance:
-        for _ in range(_MAX_STEPS):
+        for step in range(_MAX_STEPS):
             near = all(search.size < _NEAR for search in searches)
             stalled = inexact_steps >= _MAX_INEXACT_STEPS or any(s.needs_exact for s in searches)
             exact = near or stalled or (exact and not problem.sums.encrypted)
             inexact_steps = 0 if exact else inexact_steps + 1
-            extras = _exchange(problem, searches, exact, extra_queries if near else None)
+
+            means = np.array([search.trial.mean for search in searches])
+            queries: dict[str, Query] = {"gradient": Product(loss.slopes(means)[:, :, None])}
+            if any(_SAFE < search.size < np.inf for search in searches):
+                queries["rise"] = _rise_query(problem, [s.point for s in searches], means)
+            if exact:
+                queries["hessian"] = Gram(loss.curvatures(means)[:, :, None])
+            if step == 0 and start is None:
+                queries["membership"] = Product(loss.information(means[0])[None, :, None])
+            answers = problem.ask([*queries.values(), *(extra_queries(means) if near else [])])
+            for k, search in enumerate(searches):
+                search.take(**{name: answers[at][k, 0] for at, name in enumerate(queries)})
             advance()
-            if near and all(search.settled for search in searches):
+
+            if near and all(search.exact and search.size < _FINAL for search in searches):
                 return Solution(
-                    shifts=np.array([search.trial.shift for search in searches]),
-                    smallest_eigenvalue=np.array(
-                        [search.smallest_eigenvalue(least) for search in searches]
+                    np.array([search.trial.shift for search in searches]),
+                    np.array([search.hessian for search in searches]),
+                    np.array(
+                        [s.penalty.check_minimum(s.point, s.hessian, least) for s in searches]
                     ),
-                    hessians=np.array([search.hessian for search in searches]),
-                    extras=extras,
+                    extras=answers[len(queries) :],
                 )
     slowest = max(searches, key=lambda search: search.size)
-    raise NoMinimum(slowest.group, slowest.point.shift)
+    raise NoMinimum(slowest.penalty.group, slowest.point.shift)
 
 
-def _exchange(
-    problem: Problem, searches: list["_Search"], exact: bool, extra_queries: ExtraQueries | None
-) -> list[Floats]:
-    """Evaluate every group's trial point, and choose the next. Return the extra answers."""
-    family, weights = problem.family, problem.weights
-    means = np.array([search.trial.mean for search in searches])
-    slopes = family.gradient(means, problem.response, problem.exposure)
-    queries: dict[str, Query] = {"gradient": Product((weights * slopes)[:, :, None])}
-    if any(_SAFE < search.size < np.inf for search in searches):
-        # Differences, since two large totals would cancel down to the cipher's noise.
-        rises = np.array([search.rises() for search in searches])
-        queries["rise"] = Total((weights * rises)[:, :, None])
-    if exact:
-        curvatures = family.curvature(means, problem.response, problem.exposure)
-        queries["hessian"] = Gram((weights * curvatures)[:, :, None])
-    if not searches[0].hessian.any():
-        working = weights * family.information(problem.pooled_mean, problem.exposure)
-        queries["membership"] = Product(working[None, :, None])
-    answers = problem.ask([*queries.values(), *(extra_queries(means) if extra_queries else [])])
-    for k, search in enumerate(searches):
-        search.take(**{name: answer[k, 0] for name, answer in zip(queries, answers, strict=False)})
-    return answers[len(queries) :]
-
-
-@dataclass(frozen=True)
-class _Point:
-    problem: Problem
-    shift: Floats
-    predictor: Floats
-    mean: Floats
-
-    @cached_property
-    def losses(self) -> Floats:
-        return self.problem.family.loss(self.mean, self.problem.response, self.problem.exposure)
-
-    @cached_property
-    def penalties(self) -> Floats:
-        return self.problem.family.loss(self.mean, self.problem.pooled_mean, self.problem.exposure)
+def _rise_query(problem: Problem, points: list[Point], means: Floats) -> Total:
+    """Ask for differences in the loss: two large totals would cancel down to the cipher's noise."""
+    before = np.array([point.mean for point in points])
+    return Total((problem.loss.values(means) - problem.loss.values(before))[:, :, None])
 
 
 class _Search:
     """One group's search. `point` is the best so far, and `trial` is the next to evaluate."""
 
-    def __init__(
-        self, problem: Problem, shrinkage: float, group: int, start: Solution | None
-    ) -> None:
-        self.group = group
-        self._problem = problem
-        self._shrinkage = shrinkage if problem.penalty_weight.any() else 0.0
-        self._penalty_weight = shrinkage * problem.penalty_weight * problem.weights
-        self._ridge = problem.ridge_share(group)
-        self._reach = _RUNAWAY * problem.unit + np.ptp(problem.pooled)
-        self._membership: Floats | None = None
-        self._gradient = self._step = np.zeros(problem.design.shape[1])
+    def __init__(self, penalty: Penalty, start: Solution | None) -> None:
+        self.penalty, self._problem = penalty, penalty.problem
+        self.point = self.trial = self._problem.origin
+        self._gradient = self._step = np.zeros_like(self.point.shift)
         self._approximation = self.hessian = np.outer(self._step, self._step)
+        self._membership: Floats | None = None
         self._staleness = self.size = np.inf  # `size` is that of the step to `trial`
+        self.exact = self.needs_exact = False  # `exact`: that step is by an exact Hessian
         self._indefinite = 0
-        self._exact = self.needs_exact = False
-        self.point = self.trial = _Point(problem, self._step, problem.pooled, problem.pooled_mean)
         if start is not None and start.hessians is not None:
-            self.hessian, shift = start.hessians[group], start.shifts[group]
-            self.point = self.trial = self._moved(shift, problem.design @ shift)
-
-    @property
-    def settled(self) -> bool:
-        """Whether `trial` is a short step away, by an exact Hessian."""
-        return self._exact and self.size < _FINAL
-
-    def rises(self) -> Floats:
-        """Return how much each row's loss is higher at `trial` than at `point`."""
-        return self.trial.losses - self.point.losses
+            self.hessian = start.hessians[penalty.group]
+            self.point = self.trial = self._problem.at(start.shifts[penalty.group])
 
     def take(
         self,
@@ -208,82 +144,56 @@ class _Search:
         membership: Floats | None = None,
     ) -> None:
         """Accept or reject the trial point, given its sums, and choose the next."""
-        problem = self._problem
         if membership is not None:
             # The pooled information is I, so these sums are a linear model of P(group | x).
-            estimate = problem.design @ membership
+            estimate = self._problem.design @ membership
             self._membership = np.clip(estimate, max(estimate.mean(), 0.01) / 10, 1)
         if rise is not None and self.size > _SAFE:
             promised = float(self._gradient @ self._step)
-            total = float(rise)
-            if self._shrinkage:
-                total += float(self._penalty_weight @ (self.trial.penalties - self.point.penalties))
-            halfway = problem.ridge_gradient(self.point.shift + self._step / 2)
-            total += self._ridge * float(halfway @ self._step)
+            total = float(rise) + self.penalty.rise(self.point, self.trial)
             if total > 1e-4 * promised:  # go to the low point of the parabola that fits
-                self._exact = False
+                self.exact = False
                 self._propose(self._step * max(0.1, promised / (2 * (promised - total))))
                 return
         self.point = self.trial
-        if self._shrinkage:
-            slopes = problem.family.gradient(self.point.mean, problem.pooled_mean, problem.exposure)
-            gradient = gradient + (self._penalty_weight * slopes) @ problem.design
-        gradient = gradient + self._ridge * problem.ridge_gradient(self.point.shift)
-        self._exact, self.needs_exact = hessian is not None, False
+        gradient = gradient + self.penalty.gradient(self.point)
+        self.exact, self.needs_exact = hessian is not None, False
         if hessian is None:
             self._update_hessian(gradient - self._gradient)
         else:
-            self.hessian, self._membership = hessian + self._local_hessian(0.0), None
+            self.hessian, self._membership = hessian + self.penalty.hessian(self.point), None
         self._gradient = gradient
-        self._propose(self._newton_step())
-
-    def smallest_eigenvalue(self, least: float) -> float:
-        """Check for a minimum, against the Hessian that the largest weights would give."""
-        problem = self._problem
-        information = problem.family.information(self.point.mean, problem.exposure)
-        most = (problem.weight_values[0] + self._shrinkage * problem.penalty_weight) * information
-        # The bound is at most this multiple of I, which mostly settles the matter.
-        multiple = np.max(most / problem.family.information(problem.pooled_mean, problem.exposure))
-        at_least = float(np.linalg.eigvalsh(self.hessian)[0] / multiple)
-        if at_least >= SMALLEST_EIGENVALUE:
-            return at_least
-        bound = gram(problem.design, most * problem.weights) + problem.ridge_hessian
-        return smallest_eigenvalue(self.group, self.hessian, bound, least)
-
-    def _moved(self, step: Floats, change: Floats) -> _Point:
-        problem, predictor = self._problem, self.point.predictor + change
-        if np.abs(predictor - problem.pooled).max() > self._reach:
-            raise NoMinimum(self.group, self.point.shift)
-        return _Point(problem, self.point.shift + step, predictor, problem.family.mean(predictor))
+        step, values, vectors = _downhill(self.hessian, gradient, _FLAT)
+        self.needs_exact |= values[0] < _FLAT
+        if self.exact:
+            self._indefinite = self._indefinite + 1 if values[0] < _FLAT else 0
+            if self._indefinite >= _MAX_INDEFINITE:
+                raise NoMinimum(self.penalty.group, vectors[:, 0])
+        self._propose(step)
 
     def _propose(self, step: Floats) -> None:
-        change = self._problem.design @ step
-        size = np.abs(change).max() / self._problem.unit
+        """Shorten the step until it is not too long, and the family admits every mean."""
+        problem, pooled = self._problem, self._problem.origin.predictor
+        size = np.abs(problem.design @ step).max() / problem.unit
         length = 1.0 if size <= _LONGEST else _LONGEST / size
-        trial = self._moved(length * step, length * change)
-        while not self._problem.family.admits(trial.mean).all():
-            length, self._exact = length / 2, False
+        while True:
+            trial = problem.at(self.point.shift + length * step)
+            if np.abs(trial.predictor - pooled).max() > _RUNAWAY * problem.unit + np.ptp(pooled):
+                break
+            if problem.family.admits(trial.mean).all():
+                self._step, self.size, self.trial = length * step, length * size, trial
+                return
+            length, self.exact = length / 2, False
             if length * size < _NEAR:
-                raise NoMinimum(self.group, self.point.shift)
-            trial = self._moved(length * step, length * change)
-        self._step, self.size, self.trial = length * step, length * size, trial
-
-    def _local_hessian(self, membership: Floats | float) -> Floats:
-        """Return the Hessian with `membership` in place of the weights; at 0, the penalty's."""
-        problem, mean = self._problem, self.point.mean
-        rows = self._penalty_weight * problem.family.curvature(
-            mean, problem.pooled_mean, problem.exposure
-        )
-        if np.any(membership):
-            curvature = problem.family.curvature(mean, problem.response, problem.exposure)
-            rows += membership * problem.weights * curvature
-        return gram(problem.design, rows) + self._ridge * problem.ridge_hessian
+                break
+        raise NoMinimum(self.penalty.group, self.point.shift)
 
     def _update_hessian(self, gradient_change: Floats) -> None:
         step, drift = self._step, np.zeros_like(self.hessian)
         self._staleness += self.size
         if self._membership is not None and self._staleness > _STALE:
-            drift = self._local_hessian(self._membership) - self._approximation
+            rows = self._membership * self._problem.loss.curvatures(self.point.mean)
+            drift = self.penalty.hessian(self.point, rows) - self._approximation
             self._approximation, self._staleness = self._approximation + drift, 0.0
         self.hessian = self.hessian + drift
         if _FINAL < self.size < np.inf:
@@ -294,16 +204,14 @@ class _Search:
                 self.hessian += np.outer(seen, seen) / (seen @ step)
                 self.hessian -= np.outer(expected, expected) / (expected @ step)
 
-    def _newton_step(self) -> Floats:
-        values, vectors = np.linalg.eigh(self.hessian)
-        flat = values[0] < _FLAT
-        self.needs_exact |= flat
-        if self._exact:
-            self._indefinite = self._indefinite + 1 if flat else 0
-            if self._indefinite >= _MAX_INDEFINITE:
-                raise NoMinimum(self.group, vectors[:, 0])
-        # Taking the eigenvalues' sizes keeps the step downhill where the loss bends the wrong way.
-        return -vectors @ (vectors.T @ self._gradient / np.maximum(np.abs(values), _FLAT))
+
+def _downhill(hessian: Floats, gradient: Floats, least: float) -> tuple[Floats, Floats, Floats]:
+    """Return Newton's step, and the Hessian's eigenvalues and eigenvectors.
+
+    Taking the eigenvalues' sizes keeps the step downhill where the loss bends the wrong way.
+    """
+    values, vectors = np.linalg.eigh(hessian)
+    return -vectors @ (gradient @ vectors / np.maximum(np.abs(values), least)), values, vectors
 
 
 # Group models that share some coefficients: Newton's method on one vector for all groups.
@@ -311,72 +219,54 @@ class _Search:
 _MAX_SHARED_STEPS = 60
 
 
-def free_shifts(problem: Problem, differing: Sequence[int]) -> Floats:
-    """Return orthonormal [group, column, parameter], in which only these columns differ."""
-    groups, width = problem.n_groups, problem.design.shape[1]
-    own = np.linalg.qr(np.linalg.inv(problem.whitened.basis)[:, differing])[0]
-    contrasts = np.linalg.qr(np.ones((groups, 1)), mode="complete")[0]
-    both = np.hstack([np.kron(contrasts[:, :1], np.eye(width)), np.kron(contrasts[:, 1:], own)])
-    return both.reshape(groups, width, -1)
-
-
 def solve_shared(
     problem: Problem,
-    free: Floats,
+    differing: Sequence[int],
     shrinkage: float,
     least: float,
-    extra_queries: ExtraQueries | None = None,
+    extra_queries: ExtraQueries = lambda means: [],
 ) -> Solution:
-    """Minimise the sum of the groups' objectives, over the shifts that `free` spans."""
-    family, design, weights = problem.family, problem.design, problem.weights
-    seen = problem.response, problem.exposure
-    usual = problem.pooled_mean, problem.exposure
-    penalty = shrinkage * problem.penalty_weight * weights
-    ridges = np.array([problem.ridge_share(k) for k in range(problem.n_groups)])
-    shifts = step = np.zeros(free.shape[:2])
-    earlier, size = problem.means(shifts), 0.0
+    """Minimise the sum of the groups' objectives, where only these columns differ between them."""
+    groups, width, loss = problem.n_groups, len(problem.names), problem.loss
+    own = np.linalg.qr(np.linalg.inv(problem.basis)[:, differing])[0]
+    contrasts = np.linalg.qr(np.ones((groups, 1)), mode="complete")[0]
+    # An orthonormal basis of the shifts that are allowed, over [group, column].
+    free = np.hstack([np.kron(contrasts[:, :1], np.eye(width)), np.kron(contrasts[:, 1:], own)])
+    penalties = [Penalty(problem, shrinkage, k) for k in range(groups)]
+    shifts = step = np.zeros((groups, width))
+    points, size = [problem.origin] * groups, 0.0
     with task("Fitting the group models") as advance:
         for _ in range(_MAX_SHARED_STEPS):
-            trial = shifts + step
-            means = problem.means(trial)
-            if not family.admits(means).all():
+            trials = [problem.at(shift) for shift in shifts + step]
+            means = np.array([trial.mean for trial in trials])
+            if not problem.family.admits(means).all():
                 step, size = step / 2, size / 2
                 continue
-            rises = family.loss(means, *seen) - family.loss(earlier, *seen)
-            queries = [
-                Product((weights * family.gradient(means, *seen))[:, :, None]),
-                Gram((weights * family.curvature(means, *seen))[:, :, None]),
-                Total((weights * rises)[:, :, None]),
-            ]
-            answers = problem.ask([*queries, *(extra_queries(means) if extra_queries else [])])
-            advance()
-            rise = answers[2].sum() + np.sum(
-                (family.loss(means, *usual) - family.loss(earlier, *usual)) @ penalty
+            queries = (
+                Product(loss.slopes(means)[..., None]),
+                Gram(loss.curvatures(means)[..., None]),
             )
-            halfway = np.array([problem.ridge_gradient(shift) for shift in trial - step / 2])
-            if size > _SAFE and rise + ridges @ np.sum(halfway * step, axis=1) > 0:
+            gradients, hessians, rises, *extras = problem.ask(
+                [*queries, _rise_query(problem, points, means), *extra_queries(means)]
+            )
+            advance()
+            if size > _SAFE and rises.sum() + sum(map(Penalty.rise, penalties, points, trials)) > 0:
                 step, size = step / 3, size / 3
                 continue
-            shifts, earlier = trial, means
-            gradients = answers[0][:, 0] + (penalty * family.gradient(means, *usual)) @ design
-            gradients += ridges[:, None] * [problem.ridge_gradient(shift) for shift in shifts]
-            hessians = answers[1][:, 0] + ridges[:, None, None] * problem.ridge_hessian
-            if shrinkage:
-                hessians += [
-                    gram(design, penalty * each) for each in family.curvature(means, *usual)
-                ]
-            hessian = np.sum(free.transpose(0, 2, 1) @ hessians @ free, axis=0)
-            values, vectors = np.linalg.eigh(hessian)
-            pull = vectors.T @ np.einsum("kcp,kc->p", free, gradients)
-            step = -free @ (vectors @ (pull / np.maximum(np.abs(values), least)))
-            size = np.abs(step @ design.T).max() / problem.unit
-            runaway = np.abs(shifts @ design.T).max() > _RUNAWAY * problem.unit
+            shifts, points = shifts + step, trials
+            gradients = gradients[:, 0] + list(map(Penalty.gradient, penalties, points))
+            hessians = hessians[:, 0] + list(map(Penalty.hessian, penalties, points))
+            hessian = free.T @ np.vstack(hessians @ free.reshape(groups, width, -1))
+            move, values, _vectors = _downhill(hessian, gradients.ravel() @ free, least)
+            step = (free @ move).reshape(groups, width)
+            size = np.abs(step @ problem.design.T).max() / problem.unit
+            runaway = np.abs(shifts @ problem.design.T).max() > _RUNAWAY * problem.unit
             if runaway or (size < _FINAL and values[0] < least):
                 break
             if size < _FINAL:
-                root = free.reshape(-1, len(values)) @ inverse_root(hessian)
-                return Solution(shifts + step, inverse_hessian=root @ root.T, extras=answers[3:])
-            if not family.linear and size > _LONGEST:
+                root = free @ inverse_root(hessian)
+                return Solution(shifts + step, inverse_hessian=root @ root.T, extras=extras)
+            if not problem.family.linear and size > _LONGEST:
                 step, size = step * _LONGEST / size, _LONGEST
     worst = int(np.linalg.norm(shifts, axis=1).argmax())
     raise NoMinimum(worst, shifts[worst])
