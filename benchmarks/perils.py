@@ -1,16 +1,18 @@
-"""The error of a sum of eight perils: a project's run, beside eight fits at the same total ε.
+"""The error of a sum of eight perils: a project's run, beside separate fits at the same total ε.
 
 The truth is known. The groups' mix depends on age and region together, which no model has, and a
-person's claims go together across the perils. Errors are those of the correction, in percent of
-the price. The answers' noise is simulated, with the labels at hand.
+person's claims go together across the perils. The first peril is a frequency times a severity.
+Errors are those of the correction, in percent of the price. The answers' noise is simulated, with
+the labels at hand.
 
-    python benchmarks/perils.py [--draws N] [--rows N] [--cases A,B]
+    python benchmarks/perils.py [--draws N] [--rows N] [--cases A,B] [--seed N] [--splits]
 """
 
 import argparse
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -19,7 +21,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import securefair as sf
-from securefair._filing import _Work
+from securefair._filing import Fits
 from securefair._pricing.prices.perils import Perils
 from securefair._pricing.project import Project
 from securefair.core._gaussian import epsilon_for, mu_for
@@ -32,11 +34,22 @@ SAME, MIXED = np.full(8, 0.3), np.array([0.3, -0.3, 0.5, 0, -0.2, 0.1, 0.4, -0.5
 CASES = {  # the perils' gaps, and the answer ε of the whole run
     "same": (SAME, 1.5),
     "mixed": (MIXED, 1.5),
+    "one": (0.8 * np.eye(8)[2], 1.5),
     "none": (0 * SAME, 1.5),
     "same-low": (SAME, 0.5),
     "same-exact": (SAME, None),
     "none-exact": (0 * SAME, None),
 }
+MODELS = [  # the heading in the project file, and the keys
+    ("p0.frequency", {"target": "count0", "family": "poisson", "formula": FORMULAS[0]}),
+    ("p0.severity", {"target": "cost0", "family": "gamma", "formula": "age + job"}),
+    *(
+        (f"p{at}.cost", {"target": f"cost{at}", "family": "tweedie", "formula": FORMULAS[at % 3]})
+        for at in range(1, 8)
+    ),
+]
+CLAIMS = np.r_[RATES[0] * SIZES[0], RATES * SIZES]  # of each model's peril
+SPLITS = {"ours": None, "equal": np.ones(9), "by claims": CLAIMS, "by their square": CLAIMS**2}
 
 
 @cache
@@ -59,7 +72,7 @@ def truth(rows: int, gaps: tuple) -> tuple:
         terms["bands(age, [30, 45, 60])"] = np.digitize(age, [30, 45, 60]).astype(str)
         own = pd.DataFrame({term: terms[term] for term in FORMULAS[at % 3].split(" + ")})
         design = sm.add_constant(pd.get_dummies(own, drop_first=True).to_numpy(float))
-        family = sm.families.Tweedie(var_power=1.5)
+        family = sm.families.Tweedie(var_power=1.5 if at else 1)
         pooled, men, women = (
             sm.GLM(cost * rates[-1] * times, design, family, var_weights=weights).fit(maxiter=6).mu
             for times, weights in (
@@ -79,64 +92,109 @@ def draw(rows: int, gaps: np.ndarray, random: np.random.Generator) -> tuple:
     book = book.assign(sex=np.where(group ^ (random.random(rows) > KEEP), "F", "M"))
     for at, (rate, cost, gap) in enumerate(zip(rates, SIZES, gaps, strict=True)):
         counts = random.poisson(rate * frailty * np.exp(gap * group))
+        book[f"count{at}"] = counts
         book[f"cost{at}"] = random.gamma(1.5 * counts, cost / 1.5).round(2)
     return book, unaware, free
 
 
-def together(folder: Path, epsilon: float | None) -> Perils:
+def write_project(folder: Path, epsilon: float | None, gap: float) -> Path:
     text = f'data = "book.csv"\n[labels]\nreported = "sex"\nkeep_probability = {KEEP}\n'
     text += f"answer_epsilon = {epsilon}\n" if epsilon else ""
-    for at in range(8):
-        text += f'[perils.p{at}.cost]\ntarget = "cost{at}"\nfamily = "tweedie"\n'
-        text += f'formula = "{FORMULAS[at % 3]}"\n'
+    for heading, keys in MODELS:
+        text += f"[perils.{heading}]\n" + "".join(f'{k} = "{v}"\n' for k, v in keys.items())
+    text += f"[forecast]\nproxy_strength = 0.32\ngap = {gap}\n"
     (folder / "project.toml").write_text(text)
-    return _Work(Project(folder / "project.toml"), folder, None, 1).fitted(refit=True)[0]
+    return folder / "project.toml"
+
+
+def together(project: Path, seed: int, split: np.ndarray | None = None) -> Perils:
+    fits = Fits(Project(project), project.parent, True, None, 1)
+    fits.source = replace(fits.source, seed=seed)
+    if split is not None:
+        for member, share in zip(fits.members, split / split.sum(), strict=True):
+            member.share = share
+    return fits.fit()
 
 
 def apart(folder: Path, epsilon: float) -> list:
-    each, models = epsilon_for(mu_for(epsilon) / 8**0.5), []
-    for at in range(8):
+    each, models = epsilon_for(mu_for(epsilon) / len(MODELS) ** 0.5), []
+    for heading, keys in MODELS:
         book = sf.read_table(folder / "book.csv")
         labels = sf.NoisyLabels(book["sex"], keep_probability=KEEP)
-        model = sf.FairGLM(family="tweedie", formula=FORMULAS[at % 3])
-        models.append(model.fit(book, book[f"cost{at}"], labels=labels, answer_epsilon=each))
+        claims = book["count0"] if "severity" in heading else None
+        model = sf.FairGLM(family=keys["family"], formula=keys["formula"])
+        model.fit(book, book[keys["target"]], labels=labels, claims=claims, answer_epsilon=each)
+        models.append(model)
     return models
 
 
-def study(case: str, rows: int, draws: int) -> list[float]:
-    """Return the root mean squares of the errors, and the mean CPU seconds."""
+def squared_error(prices: pd.DataFrame, unaware: np.ndarray, free: np.ndarray) -> float:
+    errors = prices["price"] / prices["unawareness"] - free / unaware
+    return np.average(errors**2, weights=unaware)
+
+
+def beside_separate_fits(project: Path, epsilon: float | None, drawn: tuple, seed: int) -> dict:
+    (book, unaware, free), start = drawn, time.process_time()
+    premium = together(project, seed)
+    size = np.average((free / unaware - 1) ** 2, weights=unaware)
+    found = {"CPU": time.process_time() - start, "true": size, "stated": premium.verdict.error**2}
+    found["real"] = squared_error(premium.prices(book).frame(), unaware, free)
+    found["covered"] = premium.verdict.bound**2 >= size
+    if epsilon:
+        start = time.process_time()
+        frequency, severity, *others = apart(project.parent, epsilon)
+        found["CPU apart"] = time.process_time() - start
+        prices = sum((m.prices(book) for m in others), frequency.prices(book, severity=severity))
+        found["apart"] = squared_error(prices, unaware, free)
+    return found
+
+
+def by_split(project: Path, epsilon: float | None, drawn: tuple, seed: int) -> dict:
+    book, unaware, free = drawn
+    return {
+        name: squared_error(together(project, seed, split).prices(book).frame(), unaware, free)
+        for name, split in SPLITS.items()
+    }
+
+
+def study(case: str, rows: int, seeds: range, measure=beside_separate_fits) -> pd.Series:
+    """Return root mean squares of the errors, and means of the rest. ± is of a paired ratio."""
     (gaps, epsilon), found = CASES[case], []
-    for seed in range(draws):
-        book, unaware, free = draw(rows, gaps, np.random.default_rng(seed + 1))
-        with tempfile.TemporaryDirectory() as scratch:
-            book.to_csv(Path(scratch, "book.csv"), index=False)
-            start = time.process_time()
-            premium = together(Path(scratch), epsilon)
-            middle = time.process_time()
-            models = apart(Path(scratch), epsilon) if epsilon else []
-            seconds = middle - start, time.process_time() - middle
-        tables = [premium.prices(book).frame(), sum(model.prices(book) for model in models)]
-        errors = [
-            np.average((t["price"] / t["unawareness"] - free / unaware) ** 2, weights=unaware)
-            for t in tables[: 1 + bool(models)]
-        ] + [np.nan] * (not models)
-        size = np.average((free / unaware - 1) ** 2, weights=unaware)
-        found.append([size, premium.verdict.error**2, *errors, *seconds])
-    means = np.mean(found, axis=0)
-    return [*100 * np.sqrt(means[:4]), *means[4:]]
+    with tempfile.TemporaryDirectory() as scratch:
+        project = write_project(
+            Path(scratch), epsilon, np.abs(gaps) @ CLAIMS[1:] / CLAIMS[1:].sum()
+        )
+        for seed in seeds:
+            drawn = draw(rows, gaps, np.random.default_rng(seed))
+            drawn[0].to_csv(Path(scratch, "book.csv"), index=False)
+            found.append(measure(project, epsilon, drawn, seed))
+        if measure is beside_separate_fits:
+            dry_run = sf.run(project, Path(scratch), dry_run=True, refit=True).to_dict()
+            found[0]["forecast"] = dry_run["forecast"]["error"] ** 2
+    draws = pd.DataFrame(found)
+    means = draws.mean()
+    squares = means.index.difference(["CPU", "CPU apart", "covered"])
+    figures = means.mask(means.index.isin(squares), 100 * np.sqrt(means))
+    for pair in (["real", "apart"], ["ours", "equal"]):
+        if pair[1] in means:
+            figures["ratio"] = figures[pair[0]] / figures[pair[1]]
+            figures["±"] = figures["ratio"] * ((draws / means)[pair] @ [0.5, -0.5]).sem()
+    return figures
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=30)
-    parser.add_argument("--rows", type=int, default=20_000)
+    parser.add_argument("--rows", type=int, default=10_000)
     parser.add_argument("--cases", default=",".join(CASES))
+    parser.add_argument("--seed", type=int, default=1000, help="that of the first draw")
+    parser.add_argument("--splits", action="store_true", help="compare splits of the budget")
     flags = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("case         true  stated    real   apart  CPU: run  apart")
+    seeds = range(flags.seed, flags.seed + flags.draws)
     for case in flags.cases.split(","):
-        figures = study(case, flags.rows, flags.draws)
-        print(f"{case:10}", *(f"{each:7.2f}" for each in figures), flush=True)
+        figures = study(case, flags.rows, seeds, by_split if flags.splits else beside_separate_fits)
+        print(f"{case}:", ", ".join(f"{k} {v:.2f}" for k, v in figures.items()), flush=True)
 
 
 if __name__ == "__main__":

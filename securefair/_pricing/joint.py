@@ -1,21 +1,24 @@
-"""Several models in one job, which asks all their questions at once (docs/project.md).
+"""Several models in one job, which asks all their questions at once (protocols/project.md).
 
-Each model is estimated as in a fit of its own. Two things lower the noise of private answers:
-the models that price the same rows share one measurement of P(group | x), and a person's vectors
-share one bound, which few people fill in many perils at once.
+Each model is estimated as in a fit of its own. With private answers, three things lower the noise:
+the models share one measurement of P(group | x), a person's vectors share one bound, and the
+levels of the gaps are shrunk together.
 """
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from msgspec import structs
+from scipy.linalg import block_diag
 
-from securefair._base.arrays import Floats, Ints, Matrix
-from securefair._base.errors import FitError, InputError, collect_warnings
+from securefair._base.arrays import Floats, Ints
+from securefair._base.errors import FitError, collect_warnings
 from securefair._base.progress import task
 from securefair._models.design.matrix import Term
 from securefair._models.families import make_family
@@ -23,207 +26,185 @@ from securefair._models.matrices import side_by_side, take_columns
 from securefair._parties.labels import LabelSource
 from securefair._pricing import fitting
 from securefair._pricing.credibility import exchanges
-from securefair._pricing.credibility.book import (
-    Book,
-    mechanisms_of,
-    usable_shares,
-    warn_if_survey_differs,
-)
+from securefair._pricing.credibility.book import Book, usable_shares
 from securefair._pricing.credibility.clipping import ContributionNorm
 from securefair._pricing.credibility.estimate import converged_gap
 from securefair._pricing.credibility.exchanges import Budget, Measured, Question
 from securefair._pricing.credibility.fit import Credibility
-from securefair._pricing.credibility.gap import Moments, Scores
-from securefair._pricing.credibility.prior import CHUNK_VALUES, Columns, Groups
-from securefair._pricing.credibility.propensity import Propensity, fit_propensity
+from securefair._pricing.credibility.gap import Gap, Moments, NotConverged, Scores, settle_base
+from securefair._pricing.credibility.prior import CHUNK_VALUES, Columns, Evidence, Hyperprior, Prior
+from securefair._pricing.credibility.propensity import fit_propensity
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
+from securefair._pricing.project import ModelEntry
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import FitSettings
-from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Answer, Cohort, Rows, Sums, Vectors
+from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Answer, Sums, Vectors
 
 _LEAST_SHARE = 0.1  # of an even split, so that every model is measured
 _WEAK_PROXY = 0.05  # a spread of P(group | x) that the first exchange may have missed
 _MOST_LOST = 0.02  # to the common bound: so a gap may come out this share of itself too small
 _MARGIN = 1 + 1e-9  # for rounding
+_COMMON_LEVEL = Hyperprior(0.008, 1.7)
+_OWN_LEVEL = Hyperprior(0.01, 0.9, 1.7)
+_OWN_NOISE = 0.1  # the least part of a level's noise that no other model is taken to share
+_FEWEST = 3  # models, for their gaps to say anything about each other
+_SWEEPS = 8
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Member:
     """One model of a project, with all the work done that needs no labels."""
 
+    entry: ModelEntry
     table: Portfolio
-    settings: FitSettings
     method: fitting.Method
     warnings: list[str]
+    key: str  # a digest of its rows, its settings and its labels
+    share: float = 1.0  # of the run's μ²
 
     @property
     def sample(self) -> Sample:
         return self.method.sample
 
-    @cached_property
+    @property
     def positions(self) -> Ints:
         """Where the sample's rows stand in the table."""
         return self.table.frame.index.get_indexer(self.sample.frame.index)
 
     @property
-    def joins(self) -> bool:
+    def can_join(self) -> bool:
         """Whether it asks a GLM's three questions and no others."""
-        settings = self.settings
+        settings = self.entry.settings
         return settings.credibility and settings.protocol != "one-shot" and not settings.base_price
 
 
-def budget_shares(perils: Sequence[Sequence[Sample]]) -> Floats:
-    """Split μ² among the models, so that private answers add little variance to the premium.
+def split_budget(members: Sequence[Member]) -> None:
+    """Give each model its share of μ², so that private answers add little variance to the premium.
 
     With a share p, a model adds root² / p, which is least where p follows the root. For its gap,
     that is its peril's claims times the relative size of a clipped term. For P(group | x), it is
     the claims alone. Which of the two matters more depends on the labels, so each decides half.
     """
+    costs = {each.entry.peril: each.sample for each in members}  # a severity comes last
     roots = []
-    for samples in perils:
-        claims = abs(samples[-1].weights @ samples[-1].response) + 1e-150
-        for sample in samples:
-            mean = np.average(sample.response, weights=sample.weights)
-            terms = np.sort(np.abs(sample.weights * (sample.response - mean)))
-            bound = terms[np.searchsorted(terms.cumsum(), terms.sum() / 2)] + 1e-100
-            roots.append([claims * bound / (sample.weights @ np.abs(sample.response) or 1), claims])
+    for member in members:
+        sample, cost = member.sample, costs[member.entry.peril]
+        claims = abs(cost.weights @ cost.response) + 1e-150
+        mean = np.average(sample.response, weights=sample.weights)
+        terms = np.sort(np.abs(sample.weights * (sample.response - mean)))
+        bound = terms[np.searchsorted(terms.cumsum(), terms.sum() / 2)] + 1e-100
+        roots.append([claims * bound / (sample.weights @ np.abs(sample.response) or 1), claims])
     shares = np.maximum(np.mean(roots / np.sum(roots, axis=0), axis=1), _LEAST_SHARE / len(roots))
-    return shares / shares.sum()
+    for member, share in zip(members, shares / shares.sum(), strict=True):
+        member.share = float(share)
+
+
+class _Asker:
+    """A model's part in an open job."""
+
+    def __init__(self, member: Member, people: Ints, sums: Sums, share: float) -> None:
+        assert isinstance(member.method, Credibility)
+        self.member, self.method, cohort = member, member.method, sums.cohort
+        self.rows = member.positions[self.method.active]  # where the book's rows are in the table
+        fitting.reference_of(cohort, member.entry.settings)  # refuses unknown groups, before a sum
+        with collect_warnings(pass_on=False) as self.warnings:
+            self.book = self.method.surveyed_book(cohort, people[member.positions], cohort.surveyed)
+        self.budget = Budget(cohort.mechanism, cohort.spending and cohort.spending.mu, share)
+
+    measured: Measured
+    gap: Gap
 
 
 def fit_together(
-    members: Sequence[Member], shares: Floats, source: LabelSource
-) -> list[tuple[Model, float] | FitError]:
-    """Fit the models in one job. One that fails does not cost the others their answers.
+    members: Sequence[Member], source: LabelSource
+) -> tuple[dict[str, Model | FitError], dict[str, dict[str, float]]]:
+    """Fit the models in one job (rule PR-1). One that fails does not cost the others theirs.
 
-    Each comes with the part of its gap's noise that is due to the labels, and not to privacy.
+    Return them by key. If their gaps were shrunk together, so come their errors' correlations.
     """
-    methods = [each.method for each in members if isinstance(each.method, Credibility)]
-    rows, found = _listed(members, source), list[tuple[Model, float] | FitError]()
-    with collect_warnings(pass_on=False) as common, source.open(rows, "moments") as sums:
-        fitting.check_cohort(cohort := sums.cohort)
-        for member in members:  # refuses unknown groups before any sum is asked for
-            fitting.reference_of(cohort, member.settings)
-        assert cohort.people is not None
-        people = np.full(len(rows.used), -1)
-        people[rows.used] = cohort.people
-        own = [people[m.positions[how.active]] for m, how in zip(members, methods, strict=True)]
-        if min(persons.max() for persons in own) < 0:
-            raise InputError(
-                "In one model, no row that has a label counts, so the groups cannot be compared. "
-                "Survey more people, or merge that peril with another."
-            )
-        groups, books, notes = Groups(mechanisms_of(cohort)), [], []
-        for member, method, persons in zip(members, methods, own, strict=True):
-            books.append(method.book(groups=groups, people=persons, n_people=cohort.surveyed))
-            with collect_warnings(pass_on=False) as raised:
-                warn_if_survey_differs(books[-1])
-            notes.append([*member.warnings, *common, *raised])
-        mu = cohort.spending.mu if cohort.spending else None
-        budgets = [Budget(cohort.mechanism, mu, share) for share in shares / shares.sum()]
-        measured = _measure(members, methods, books, budgets, sums)
-        cohort = replace(cohort, job=cohort.job or {"job": rows.fingerprint.hex()[:32]})
-        route = (
-            ("rounds", "a project's models share one job")
-            if source.encrypted
-            else ("plain", "the reported groups are at hand")
-        )
-        for member, method, each, noted in zip(members, methods, measured, notes, strict=True):
-            table, settings = member.table, member.settings
-            try:
-                with collect_warnings(pass_on=False) as raised:
-                    reference = fitting.reference_of(cohort, settings)
-                    fit = method.estimate(
-                        converged_gap(each, method.differ), each, cohort, route, reference
-                    )
-                    traffic, raised[:0] = sums.traffic(), noted
-                    model = fitting.finished(table, settings, source, method, fit, cohort, traffic)
-                model = structs.replace(
-                    model, record=structs.replace(model.record, warnings=raised)
-                )
-                found.append((model, _label_share(each)))
-            except FitError as error:
-                found.append(error)
-    return found
-
-
-def _listed(members: Sequence[Member], source: LabelSource) -> Rows:
-    """Return the rows of the job, with a digest of all its models by which a rerun finds it."""
-    table = members[0].table
-    valid = np.zeros(len(table.frame), bool)
-    for member in members:
-        valid[member.positions] = True
+    table, found = members[0].table, dict[str, Model | FitError]()
+    valid = np.isin(np.arange(len(table.frame)), np.hstack([each.positions for each in members]))
     digest = hashlib.sha256(b"project" + b"".join(m.sample.rows.fingerprint for m in members))
     rows = table.listed(valid, at_hand=source.at_hand)
-    return replace(rows, fingerprint=digest.digest(), listed=False)
+    rows = replace(rows, fingerprint=digest.digest(), listed=False)
+    with collect_warnings(pass_on=False) as common, source.open(rows, "moments") as sums:
+        fitting.check_cohort(sums.cohort)
+        people, whole = np.full(len(valid), -1), sum(each.share for each in members)
+        people[rows.used] = sums.cohort.people
+        askers = [_Asker(each, people, sums, each.share / whole) for each in members]
+        _measure(askers, sums)
+        cohort = replace(sums.cohort, job=sums.cohort.job or {"job": digest.hexdigest()[:32]})
+        route = "plain", "the reported groups are at hand"
+        route = ("rounds", "a project's models share one job") if source.encrypted else route
+        for each in askers:
+            try:
+                with collect_warnings(pass_on=False) as raised:
+                    each.gap = converged_gap(each.measured, each.method.differ)
+                each.warnings += raised
+            except FitError as error:
+                found[each.member.key] = error
+        askers = [each for each in askers if each.member.key not in found]
+        borrow = cohort.spending is not None and len(askers) >= _FEWEST
+        correlations = _shrink_together(askers) if borrow else {}
+        for each in askers:
+            member, settings = each.member, each.member.entry.settings
+            with collect_warnings(pass_on=False) as raised:
+                reference = fitting.reference_of(cohort, settings)
+                fit = each.method.estimate(each.gap, each.measured, cohort, route, reference)
+                model = fitting.finished(
+                    member.table, settings, source, each.method, fit, cohort, sums.traffic()
+                )
+            warnings = [*member.warnings, *common, *each.warnings, *raised]
+            record = structs.replace(model.record, warnings=warnings)
+            found[member.key] = structs.replace(model, record=record)
+    return found, correlations
 
 
-def _measure(
-    members: Sequence[Member],
-    methods: Sequence[Credibility],
-    books: Sequence[Book],
-    budgets: Sequence[Budget],
-    sums: Sums,
-) -> list[Measured]:
-    """Make the three exchanges."""
+def _measure(askers: Sequence[_Asker], sums: Sums) -> None:
+    """Make the three exchanges of rule CR-1."""
     shares = usable_shares(sums.cohort)
     with task("Measuring the groups", 3) as advance:
-        first = _first_exchange(members, methods, books, budgets, sums)
+        first = _first_exchange(askers, sums)
         advance()
-        logits = [
-            fit_propensity(b, rows, shares) for b, (rows, _) in zip(books, first, strict=True)
+        logits = {each: fit_propensity(each.book, first[each][0], shares) for each in askers}
+        # A gap reaches a price only as far as its features reveal the group (rule PR-2).
+        spreads = [
+            np.trace(np.cov(logit.chances, aweights=each.book.importance, ddof=0)) ** 0.5
+            for each, logit in logits.items()
         ]
-        budgets = _by_proxies(books, budgets, logits)
+        leaning = np.hypot(spreads, _WEAK_PROXY) * [each.budget.share for each in askers]
+        for each, share in zip(askers, leaning / leaning.sum(), strict=True):
+            each.budget = replace(each.budget, share=share)
         scores = [
-            exchanges.scores_question(book, budget, logit, level, shares)
-            for book, budget, logit, (_, level) in zip(books, budgets, logits, first, strict=True)
+            exchanges.scores_question(each.book, each.budget, logit, first[each][1], shares)
+            for each, logit in logits.items()
         ]
-        second = zip(ask_together(scores, sums), budgets, methods, strict=True)
+        targets = [
+            exchanges.targets_question(measured, each.budget, each.method.differ)
+            for each, measured in zip(askers, ask_together(scores, sums), strict=True)
+        ]
         advance()
-        targets = [exchanges.targets_question(m, budget, how.differ) for m, budget, how in second]
-        return ask_together(targets, sums)
+        for each, measured in zip(askers, ask_together(targets, sums), strict=True):
+            each.measured = measured
 
 
-def _by_proxies(
-    books: Sequence[Book], budgets: Sequence[Budget], logits: Sequence[Propensity]
-) -> list[Budget]:
-    """Split the rest anew. A gap reaches a price only as far as its features reveal the group."""
-    spreads = [
-        np.trace(np.cov(logit.chances, aweights=book.importance, ddof=0)) ** 0.5
-        for book, logit in zip(books, logits, strict=True)
-    ]
-    shares = np.hypot(spreads, _WEAK_PROXY) * [budget.share for budget in budgets]
-    return [replace(b, share=s) for b, s in zip(budgets, shares / shares.sum(), strict=True)]
-
-
-def _first_exchange(
-    members: Sequence[Member],
-    methods: Sequence[Credibility],
-    books: Sequence[Book],
-    budgets: Sequence[Budget],
-    sums: Sums,
-) -> list[tuple[Moments, Scores]]:
+def _first_exchange(askers: Sequence[_Asker], sums: Sums) -> dict[_Asker, tuple[Moments, Scores]]:
     """Ask for each model's rows and level. Those that price policies share one sum of the rows.
 
     A severity model needs the groups' mix among claimants, so it asks for itself. So does every
     model under exact answers, where asking is free. The settings alone decide who shares.
     """
-    sharing = [at for at, each in enumerate(members) if each.table.claims is None]
-    if len(sharing) < 2 or sums.cohort.spending is None:
-        sharing = []
+    sharing = [each for each in askers if each.member.table.claims is None]
+    sharing = sharing if len(sharing) > 1 and sums.cohort.spending else []
     questions: list[Question[Any]] = [
-        (_level_question if at in sharing else exchanges.rows_question)(book, budget)
-        for at, (book, budget) in enumerate(zip(books, budgets, strict=True))
+        (_level_question if each in sharing else exchanges.rows_question)(each.book, each.budget)
+        for each in askers
     ]
-    if not sharing:
-        return ask_together(questions, sums)
-    asking = {
-        at: _Asking(members[at], books[at], members[at].positions[methods[at].active], budgets[at])
-        for at in sharing
+    answers = ask_together([*questions, _shared_rows(sharing)] if sharing else questions, sums)
+    return {
+        each: (answers[-1][each], own) if each in sharing else own
+        for each, own in zip(askers, answers, strict=False)
     }
-    *answers, shared = ask_together([*questions, _shared_rows(asking, sums.cohort)], sums)
-    return [(shared[at], each) if at in shared else each for at, each in enumerate(answers)]
 
 
 def _level_question(book: Book, budget: Budget) -> Question[Scores]:
@@ -240,89 +221,49 @@ def _level_question(book: Book, budget: Budget) -> Question[Scores]:
     return Question(exchanges.vectors_of(book, parts, None), budget.pilot, read)
 
 
-@dataclass(frozen=True)
-class _Asking:
-    member: Member
-    book: Book
-    rows: Ints  # where the book's rows stand in the table
-    budget: Budget
-
-
-def _shared_rows(asking: Mapping[int, _Asking], cohort: Cohort) -> Question[dict[int, Moments]]:
-    """Ask once for the sum of all the models' columns, of which each model reads its own."""
-    common = reduce(np.intersect1d, [each.rows for each in asking.values()])
-    within = {at: np.searchsorted(each.rows, common) for at, each in asking.items()}
-    columns, places = _united(asking, within)
-    first, share = next(iter(asking)), sum(each.budget.share for each in asking.values())
-    weights = sum(
-        each.budget.share * each.book.importance[within[at]] for at, each in asking.items()
-    )
+def _shared_rows(sharing: Sequence[_Asker]) -> Question[dict[_Asker, Moments]]:
+    """Ask once for the sum of the models' distinct columns. Each reads its own (rule PR-3)."""
+    common, first = reduce(np.intersect1d, [each.rows for each in sharing]), sharing[0]
+    within = {each: np.searchsorted(each.rows, common) for each in sharing}
+    weights = np.sum([e.budget.share * e.book.importance[at] for e, at in within.items()], axis=0)
+    matrix = side_by_side([each.book.columns.matrix[at] for each, at in within.items()])
+    marks = np.cos(np.arange(len(common)) ** 1.5) @ matrix  # equal for equal columns
+    places = pd.factorize(np.char.mod("%.9e", marks))[0]
+    distinct = np.unique(places, return_index=True)[1]
+    terms = {str(at): Term([], [at], {}, None) for at in range(1, len(distinct))}
+    columns = Columns(take_columns(matrix, distinct), terms, weights)
     # Claims decide which columns a design keeps, so the width follows the terms as written.
     written = {
-        repr(
-            (
-                each.member.settings.formula,
-                each.member.settings.features,
-                sample.design.factors.keys(),
-            )
-        ): sample.width
-        for each in asking.values()
-        for sample in [each.member.sample]
+        (settings.formula, str(settings.features), *sample.design.factors): sample.width
+        for settings, sample in ((e.member.entry.settings, e.member.sample) for e in sharing)
     }
     ones, zeros = np.ones(len(common)), np.zeros(columns.width)
     book = Book(  # a flat Poisson fit, in which a row's importance is its weight
-        *(columns, Groups(mechanisms_of(cohort)), make_family("poisson")),
-        *(ones, np.asarray(weights), ones, 0 * ones, np.diag(zeros), zeros),
-        people=asking[first].book.people[within[first]],
-        n_people=asking[first].book.n_people,
+        *(columns, first.book.groups, make_family("poisson")),
+        *(ones, weights, ones, 0 * ones, np.diag(zeros), zeros),
+        people=first.book.people[within[first]],
+        n_people=first.book.n_people,
         dropped=max(sum(written.values()) - columns.width, 0),
     )
-    budget = replace(asking[first].budget, share=share)
+    budget = replace(first.budget, share=sum(each.budget.share for each in sharing))
     part = exchanges.rows_part(book, budget, 1.0)
 
-    def read(answer: Answer) -> dict[int, Moments]:
+    def read(answer: Answer) -> dict[_Asker, Moments]:
         (whole,), _ = exchanges.read_answer(book, [part], None, answer)
         found, back = {}, np.linalg.inv(columns.basis)
-        for at, each in asking.items():
-            values, own = (
-                np.zeros((1, len(each.rows))),
-                back[:, places[at]] @ each.book.columns.basis,
-            )
-            values[:, within[at]] = whole.values
-            found[at] = Moments(values, whole.sums @ own, own.T @ whole.noise @ own)
+        ends = np.cumsum([each.book.columns.width for each in sharing])
+        for each, own in zip(sharing, np.split(places, ends[:-1]), strict=True):
+            values = np.zeros((1, len(each.rows)))
+            values[:, within[each]] = whole.values
+            to_own = back[:, own] @ each.book.columns.basis
+            found[each] = Moments(values, whole.sums @ to_own, to_own.T @ whole.noise @ to_own)
         return found
 
     return Question(exchanges.vectors_of(book, [part], None), budget.rows, read)
 
 
-def _united(
-    asking: Mapping[int, _Asking], within: Mapping[int, Ints]
-) -> tuple[Columns, dict[int, Ints]]:
-    """Return every distinct column of the models once, and where each model's own are in it."""
-    blocks: list[Matrix] = []
-    places = {}
-    terms: dict[str, Term] = {}
-    known: dict[str, int] = {}
-    weights: Any = 0.0
-    for at, each in asking.items():
-        matrix, design = each.book.columns.matrix[within[at]], each.member.sample.design
-        marks = np.cos(np.arange(matrix.shape[0]) ** 1.5) @ matrix  # equal for equal columns
-        keys = [f"{name} {mark:.9e}" for name, mark in zip(design.names, marks, strict=True)]
-        keys[0] = ""
-        if not known:  # the intercept, which is no term
-            known[keys[0]], blocks = 0, [take_columns(matrix, [0])]
-        for name, term in design.terms.items():
-            if new := [j for j in term.columns if keys[j] not in known]:
-                blocks.append(take_columns(matrix, new))
-                columns = [known.setdefault(keys[j], len(known)) for j in new]
-                terms[f"{at} {name}"] = structs.replace(term, columns=columns)
-        places[at] = np.array([known[key] for key in keys])
-        weights = weights + each.book.importance[within[at]]
-    return Columns(side_by_side(blocks), terms, weights), places
-
-
 def ask_together(questions: Sequence[Question[Any]], sums: Sums) -> list[Any]:
-    """Ask in one exchange, with a person's vectors side by side, and read each answer.
+    """Ask in one exchange, with a person's vectors side by side, and read each answer (rule PR-4).
 
     For private answers each vector is weighted by the root of its portion, and all are then scaled
     up to one bound. The few people beyond it are scaled back, and what they lose is added to the
@@ -372,11 +313,56 @@ def _common_bound(squares: Floats) -> tuple[float, Floats]:
     return float(bound), np.minimum(bound / lengths, 1)
 
 
-def _label_share(measured: Measured) -> float:
-    """Return the labels' part in the noise of the gap's level."""
-    scores, book = measured.scores.moments, measured.start.book
-    if scores.noise is None:
-        return 1.0
-    labels = book.groups.variances(measured.start.chances)[1] @ scores.values[0] ** 2
-    private = scores.noise[0, 0] * book.groups.noise_gains @ book.groups.noise_gains
-    return float(labels / (labels + private))
+def _shrink_together(askers: Sequence[_Asker]) -> dict[str, dict[str, float]]:
+    """Move the gaps to their levels' joint posterior, and return its correlations (rule PR-5).
+
+    A level is a common part plus the model's own. Severities have a common part of their own.
+    """
+    size, count = askers[0].book.groups.size, len(askers)
+    roots, statistics, by_person = zip(*map(_level_evidence, askers), strict=True)
+    noise = (1 - _OWN_NOISE) * np.array(by_person) @ np.transpose(by_person)
+    np.fill_diagonal(noise, 1)
+    severities = np.array([each.member.table.claims is not None for each in askers])
+    # From the parts, as relative changes in claims, to the levels, each on its link's scale.
+    units = [each.book.unit * (-1 if each.book.family.link == "inverse" else 1) for each in askers]
+    parts = np.kron(np.diag(units) @ np.c_[~severities, severities, np.eye(count)], np.eye(size))
+    hyperpriors = [_COMMON_LEVEL] * 2 + [_OWN_LEVEL] * count
+    terms = zip(np.arange(parts.shape[1]).reshape(-1, size), hyperpriors, strict=True)
+    prior, weight = Prior(parts.shape[1], list(terms)), np.kron(np.linalg.inv(noise), np.eye(size))
+    evidence = Evidence.of(np.hstack(statistics), block_diag(*roots) @ parts, weight)
+    levels = (parts @ prior.update(evidence, _SWEEPS)).reshape(count, size)
+    covariance = (parts @ prior.covariance() @ parts.T).reshape(count, size, count, size)
+    for at, each in enumerate(askers):
+        with suppress(NotConverged):  # then it keeps its own fit
+            each.gap = _at_level(each, levels[at], covariance[at, :, at])
+    products = np.einsum("acbc->ab", covariance) * np.outer(np.sign(units), np.sign(units))
+    keys, errors = [each.member.key for each in askers], np.sqrt(np.diag(products))
+    return pd.DataFrame(products / np.outer(errors, errors), keys, keys).to_dict()
+
+
+def _level_evidence(asker: _Asker) -> tuple[Floats, Floats, Floats]:
+    """Return R and z with z ~ N(R × level, I): what the model's answers alone say of its level.
+
+    Last comes each person's part in the noise of z. The rest of it is that of private answers.
+    """
+    gap, book, moments = asker.gap, asker.book, asker.measured.scores.moments
+    level, posterior = slice(None, None, book.columns.width), gap.prior.covariance(averaged=False)
+    back = np.linalg.inv(posterior[level, level])
+    values, vectors = np.linalg.eigh((gap.evidence.precision @ posterior)[level, level] @ back)
+    root = vectors * np.sqrt(np.maximum(values, 1e-9 / book.unit**2)) @ vectors.T
+    statistic = np.linalg.solve(root, back @ posterior[level] @ gap.evidence.score)
+    variances = book.groups.variances(gap.point.chances)[1] / np.trace(gap.noise[level, level])
+    by_person = book.members @ (moments.values[0] * np.sqrt(variances))
+    return root, statistic, by_person / max(np.linalg.norm(by_person), 1)
+
+
+def _at_level(asker: _Asker, mean: Floats, covariance: Floats) -> Gap:
+    """Give the gap's level this posterior. Its other terms and the base follow."""
+    gap, level = asker.gap, slice(None, None, asker.book.columns.width)
+    own = gap.covariance
+    slopes = own[:, level] @ np.linalg.inv(own[level, level])
+    change = (slopes @ (mean - gap.point.gap[:, 0])).reshape(gap.point.gap.shape)
+    departures = asker.measured.propensity.departures(asker.book)
+    point = settle_base(gap.point.moved(0.0, change), departures)
+    added = slopes @ (covariance - own[level, level]) @ slopes.T
+    return replace(gap, point=point, covariance=own + added)

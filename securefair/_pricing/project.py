@@ -5,10 +5,9 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain
 from os.path import relpath
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -21,6 +20,8 @@ from securefair._base.files import PathLike, note_input, read_bytes, write_bytes
 from securefair._base.result import Result
 from securefair._base.text import Block
 from securefair._models.design.matrix import design_factors, design_inputs, formula_target
+from securefair._pricing.inputs import load_portfolio
+from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
 from securefair._tables.columns.values import is_factor, numbers
 from securefair._tables.files.reading import load_table
@@ -126,33 +127,35 @@ class Project:
             raise self.fault("Name each peril, as in [perils.damage.cost].", "perils")
         self.models = [each for item in top["perils"].items() for each in self._peril(*item)]
 
-    def reader(self) -> Callable[..., pd.DataFrame]:
-        """Return a `load_table` for the models' columns. If they agree, it reads the file once."""
-        reported = self.labels.get("reported", [])
-        try:
-            inputs = [design_inputs(m.settings.features, m.settings.formula) for m in self.models]
-            text = [
-                [*m.settings.categorical, *design_factors(m.settings.formula)] for m in self.models
-            ]
-            amounts = [
-                (*m.columns.values(), formula_target(m.settings.formula), m.settings.base_price)
-                for m in self.models
-            ]
-            numeric = [*filter(None, chain(*amounts, [self.premium.get("current")]))]
-            plain = {*numeric, *chain(*({*a} - {*b} for a, b in zip(inputs, text, strict=True)))}
-            typed = [*filter(None, chain(*text, reported, [self.id]))]
-            if "positive" in self.reading or plain & {*typed} or {*numeric} & {*chain(*inputs)}:
-                return load_table
-            whole = load_table(
-                self.data, columns=chain(*inputs), numeric=numeric, text=typed, **self.reading
-            )
-        except InputError:  # the model that is at fault meets it again, and names its place
-            return load_table
+    def read(self) -> pd.DataFrame:
+        """Read every column that the project names, as `report` would for the whole premium."""
+        inputs, targets, text = [], [], [self.id, *self.labels.get("reported", ())]
+        numeric = [self.premium.get("current")]
+        for entry in self.models:
+            settings = entry.settings
+            with self.at(*entry.place):
+                inputs += design_inputs(settings.features, settings.formula)
+                text += [*settings.categorical, *design_factors(settings.formula)]
+                targets.append(entry.columns["target"] or formula_target(settings.formula))
+            numeric += [targets[-1], *entry.columns.values(), settings.base_price]
+        roles = {"columns": inputs, "text": text, "numeric": numeric, "outcomes": targets}
+        self._typed = set(text)
+        with self.at():
+            named: Any = {role: list(filter(None, names)) for role, names in roles.items()}
+            return load_table(self.data, **named, **self.reading)
 
-        def read(path: object, columns: Any, text: Any, numeric: Any, **_: Any) -> pd.DataFrame:
+    def portfolio(self, entry: ModelEntry, whole: pd.DataFrame) -> Portfolio:
+        """Return a model's columns of what `read` gave."""
+
+        def read(path: Path, columns: Any, text: Any, numeric: Any, **others: Any) -> pd.DataFrame:
+            if self._typed & (
+                {*columns, *numeric} - {*text}
+            ):  # only another model wants it as text
+                return load_table(path, columns=columns, text=text, numeric=numeric, **others)
             return whole[list(dict.fromkeys([*columns, *text, *numeric]))]
 
-        return read
+        roles: Any = {"protected": self.labels.get("reported", ()), "ids": self.id, **entry.columns}
+        return load_portfolio(self.data, entry.settings, self.reading, read=read, **roles)
 
     def fault(self, problem: str, *place: str) -> InputError:
         """Return an error that names its place in the file."""
@@ -162,24 +165,21 @@ class Project:
 
     @contextmanager
     def at(self, *place: str) -> Iterator[None]:
-        """Let the block's errors name this table, or the key in it or above it that they quote."""
+        """Let the block's errors name the key that they quote, in or above this table, or it."""
         try:
             with spelled_by(_as_key):
                 yield
         except (InputError, FitError) as error:
-            table = self.top
-            for name in place:
-                table = table.get(name, {})
-            own = [((*place, key), value) for key, value in table.items()]
-            own += [((key,), value) for key, value in self.top.items()]
-            texts = [(key, str(value)) for key, value in own if not isinstance(value, dict)]
-            quoted = next(iter(re.findall(r"'([^']+)'", str(error))), None)
+            text = str(error)
+            keys = [pair for pair in _leaves(self.top) if pair[0][: len(place)] == place]
+            keys += [pair for pair in _leaves(self.top) if len(pair[0]) == 1]
+            quoted = re.search(r"'([^']+)'", text)
             cited = [
-                *(k for k, v in texts if quoted and re.search(rf"\b{re.escape(quoted)}\b", v)),
-                *(k for k, v in texts if str(error).startswith(k[-1])),
-                *([("data",)] if str(self.data) in str(error) else []),
+                *(k for k, v in keys if quoted and re.search(rf"\b{re.escape(quoted[1])}\b", v)),
+                *(k for k, _ in keys if text.startswith(k[-1])),
+                *([("data",)] if str(self.data) in text else []),
             ]
-            raise type(error)(str(self.fault(str(error), *[*cited, place][0]))) from error
+            raise type(error)(str(self.fault(text, *[*cited, place][0]))) from error
 
     def _line(self, place: tuple[str, ...]) -> int | None:
         """Return the first line that spells most of this place."""
@@ -300,6 +300,15 @@ class Project:
                 raise InputError("hidden and network_seed need network = true.")
             shared = {key: self.top[key] for key in ("missing", "reference") if key in self.top}
             return ModelEntry(peril, role, columns, make_settings(**shared | given))
+
+
+def _leaves(table: dict[str, Any], *place: str) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Yield the place and the text of every value in nested tables."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, *place, key)
+        else:
+            yield (*place, key), str(value)
 
 
 def _key(name: str) -> str:

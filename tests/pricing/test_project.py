@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import securefair as sf
 from securefair._cli import main
-from securefair._filing import _Work
+from securefair._filing import Fits
 from securefair._pricing.project import Project
 
 HEAD = """data = "book.csv"
@@ -64,8 +64,7 @@ def project(folder, text):
 
 
 def fitted(folder, text):
-    work = _Work(Project(project(folder, text)), folder, None, 1)
-    return work, *work.fitted(refit=False)
+    return Fits(Project(project(folder, text)), folder, False, None, 1).fit()
 
 
 def command(*arguments):
@@ -150,16 +149,16 @@ def test_the_report_is_stamped_and_its_detail_is_folded(filed):
 
 
 def test_a_peril_that_is_listed_twice_has_the_error_of_one(tmp_path):
-    once = fitted(tmp_path, HEAD + GLASS)[1]
-    twice = fitted(tmp_path, HEAD + GLASS + GLASS.replace("perils.glass", "perils.again"))[1]
+    once = fitted(tmp_path, HEAD + GLASS)
+    twice = fitted(tmp_path, HEAD + GLASS + GLASS.replace("perils.glass", "perils.again"))
     assert twice.verdict.error == pytest.approx(once.verdict.error, rel=0.1)
     ends = [each.intervals(make_book()[:20])["upper"] for each in (once, twice)]
     assert np.allclose(2 * ends[0], ends[1])
 
 
 def test_one_job_with_next_to_no_noise_finds_what_single_fits_do(tmp_path):
-    exact = fitted(tmp_path, HEAD + DAMAGE + GLASS)[1]
-    shared = fitted(tmp_path, HEAD + "answer_epsilon = 100\n" + DAMAGE + GLASS)[1]
+    exact = fitted(tmp_path, HEAD + DAMAGE + GLASS)
+    shared = fitted(tmp_path, HEAD + "answer_epsilon = 100\n" + DAMAGE + GLASS)
     prices = [each.prices(make_book()).price for each in (exact, shared)]
     assert exact.verdict.size > 0.08
     assert np.abs(prices[1] / prices[0] - 1).max() < 0.02
@@ -174,7 +173,7 @@ def test_a_stored_premium_gives_the_price_that_it_gave():
 def test_a_rate_change_sets_the_total(tmp_path):
     text = HEAD + GLASS + '[premium]\nfixed = 5\nrate-change = 0.04\ncurrent = "paid"\n'
     book = make_book()
-    total = fitted(tmp_path, text)[1].prices(book).price @ book["years"]
+    total = fitted(tmp_path, text).prices(book).price @ book["years"]
     assert total == pytest.approx(1.04 * book["paid"] @ book["years"])
 
 

@@ -9,11 +9,13 @@ import msgspec
 import numpy as np
 import pandas as pd
 from msgspec import structs
+from scipy.linalg import orth
 
-from securefair._base.arrays import Z_95, Floats
-from securefair._base.errors import InputError, collect_warnings
+from securefair._base.arrays import Z_95, Floats, Ints
+from securefair._base.errors import InputError
 from securefair._base.files import decode_document, document_kind, encode_document
 from securefair._pricing.model import Model, Verdict, decode_model, encode_model
+from securefair._pricing.prices.adjustments import PricedPortfolio, price_portfolio
 from securefair._pricing.prices.three_prices import (
     Balance,
     Loadings,
@@ -21,6 +23,8 @@ from securefair._pricing.prices.three_prices import (
     Prices,
     require_intervals,
 )
+from securefair._pricing.sample import Sample
+from securefair._tables.columns.values import numbers
 
 VERSION = 1
 _SAMPLED_ROWS = 2000  # on which the error of the correction is averaged
@@ -39,7 +43,8 @@ class Totals(msgspec.Struct, frozen=True):
 class Shared(msgspec.Struct, frozen=True):
     """What only the models together can say. docs/project.md derives the correlations."""
 
-    # Between the models' errors in their pooled fits, in their gaps, and in P(group | x).
+    # Between the models' errors from three sources: the pooled fit and the gap's terms; the gap's
+    # level; and P(group | x) with P*.
     correlations: tuple[Square, Square, Square]
     totals: Totals | None = None
     verdict: Verdict | None = None
@@ -115,6 +120,18 @@ class Perils(Premium):
             variance += np.sum(errors * (np.array(correlation) @ errors), axis=0)
         return np.sqrt(np.maximum(variance, 0))
 
+    def shares_of_claims(self, book: PricedPortfolio) -> Floats:
+        """Return, for each model, its peril's share of the book's expected claims."""
+        totals = {name: book.total(own.unawareness) for name, own in book.prices.perils.items()}
+        by_model = [totals[name] for name, peril in self.perils.items() for _ in peril.models]
+        return np.array(by_model) / sum(totals.values())
+
+    def error_of_sum(self, book: PricedPortfolio, errors: Any, *, of_level: bool) -> Floats:
+        """Add up relative errors, as [model, ...], that come from the gaps' levels or terms."""
+        parts = self.shares_of_claims(book) * np.transpose(errors)
+        variance = np.sum(parts @ np.array(self.shared.correlations[of_level]) * parts, axis=-1)
+        return np.sqrt(np.maximum(variance, 0))
+
     @cached_property
     def _sources(self) -> list[list[Floats]]:
         return [_error_sources(model) for model in self.models]
@@ -155,10 +172,7 @@ def decode_premium(files: Sequence[tuple[bytes, object]]) -> Premium:
 
 
 def _error_sources(model: Model) -> list[Floats]:
-    """Split the covariance into that of the pooled fit, what the gap adds, and the rest.
-
-    The rest comes from P(group | x) and P*. Each part is given as a root R, with R Rᵀ the part.
-    """
+    """Split the covariance as `Shared.correlations` does. Each part is a root R, as in R Rᵀ."""
     intervals = require_intervals(model)
     covariance, count, width = intervals.matrix(), len(model.groups), len(model.names)
     units = np.sqrt(np.maximum(np.diag(covariance), 0)) + 1e-150
@@ -166,103 +180,112 @@ def _error_sources(model: Model) -> list[Floats]:
     root = units[:, None] * vectors * np.sqrt(np.where(values > 1e-12, values, 0))
     if not intervals.quoted:  # a sandwich does not tell its sources apart
         return [root, root[:, :0], root[:, :0]]
-    gaps, parts = root[width : count * width] - np.tile(root[:width], (count - 1, 1)), []
-    for known in (root[-width:], gaps):
-        known = known / (np.linalg.norm(known, axis=1, keepdims=True) + 1e-300)
-        _, sizes, directions = np.linalg.svd(known, full_matrices=False)
-        directions = directions[sizes > 1e-7]
-        parts.append(root @ directions.T)
-        root = root - parts[-1] @ directions
-        gaps -= gaps @ directions.T @ directions
-    return [*parts, root]
+
+    def explained_by(*quantities: Floats) -> Floats:
+        known = np.vstack(quantities).T
+        basis = orth(known / (np.linalg.norm(known, axis=0) + 1e-300), 1e-7)
+        return root @ basis @ basis.T
+
+    pooled = root[-width:]
+    gaps = root[width : count * width].reshape(count - 1, width, -1) - root[:width]
+    with_level = explained_by(pooled, model.measures.average_row @ gaps)
+    level, with_gaps = with_level - explained_by(pooled), explained_by(pooled, *gaps)
+    return [with_gaps - level, level, root - with_gaps]
 
 
-def cosines(vectors: Floats) -> Floats:
+def _cosines(vectors: Any) -> Floats:
     """Return the cosine between each pair of rows. A row of zeros is like no other."""
     units = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
-    return _unit_diagonal(units @ units.T)
-
-
-def _unit_diagonal(matrix: Floats) -> Floats:
-    return np.where(np.eye(len(matrix)), 1.0, matrix)
+    return np.where(np.eye(len(units)), 1.0, units @ units.T)
 
 
 def error_correlations(
-    models: Sequence[Model], scores: Floats, information: Floats, label_shares: Floats
+    models: Sequence[Model], samples: Sequence[tuple[Sample, Ints]], shrunk_together: Floats
 ) -> tuple[Square, Square, Square]:
-    """Return `Shared.correlations`, from each model's pooled fit as [model, person].
+    """Return `Shared.correlations`. Each model's sample comes with the person of each row.
 
-    `label_shares` is the part of each gap's noise that comes from the labels. The rest is that of
-    private answers, which no two models share.
+    `shrunk_together` has those of the gaps that have a joint posterior, and NaN elsewhere.
     """
+    scores, information = np.zeros((2, len(models), max(own.max() for _, own in samples) + 1))
+    for at, (model, (sample, persons)) in enumerate(zip(models, samples, strict=True)):
+        counted, family = sample.weights > 0, model.family
+        response, weights = sample.response[counted], sample.weights[counted]
+        mean = model.means(*model.design.compact(sample.frame[counted], quiet=True))[0]
+        slope = family.mean_slope(mean)
+        factor = weights * slope / family.variance(mean, sample.exposure[counted])
+        level = (weights @ response) / (weights @ mean or 1.0)  # a base price has its own
+        np.add.at(scores[at], persons[counted], factor * (response - level * mean))
+        np.add.at(information[at], persons[counted], factor * slope)
     means = np.array([model.measures.best_estimates for model in models])
     gaps = means / means.mean(axis=1, keepdims=True) - 1
     variances = np.array(
         [np.square(m.verdict.ratio_errors).sum() if m.verdict else 0.0 for m in models]
     ) * (1 - 1 / means.shape[1])
-    # Gaps that point the same way are all shrunk the same way, so those errors add up.
-    shrunk = (
-        gaps * (np.sqrt(variances) / (np.square(gaps).sum(axis=1) + variances + 1e-300))[:, None]
-    )
-    measured = np.sqrt(label_shares * (1 - np.square(shrunk).sum(axis=1)))
-    names = sorted({name for model in models for name in model.design.inputs})
-    uses = np.array([[name in model.design.inputs for name in names] for model in models], float)
-    of_claims = cosines(scores)
-    of_gaps = _unit_diagonal(of_claims * np.outer(measured, measured) + shrunk @ shrunk.T)
+    # Gaps that point the same way are each shrunk the same way, so those errors add up.
+    bias = gaps.T * np.sqrt(variances) / (np.square(gaps).sum(axis=1) + variances + 1e-300)
+    measured = np.sqrt(1 - np.square(bias).sum(axis=0))
+    of_claims = _cosines(scores)
+    of_gaps = of_claims * np.outer(measured, measured) + bias.T @ bias
+    of_gaps = np.where(np.isnan(shrunk_together), of_gaps, shrunk_together)
     # An error in P(group | x) reaches each price times that model's gap.
-    of_chances = cosines(information) * cosines(uses) * cosines(gaps)
+    names = {name for model in models for name in model.design.inputs}
+    uses = [[name in model.design.inputs for name in names] for model in models]
+    of_chances = _cosines(information) * _cosines(uses) * _cosines(gaps)
     return of_claims.tolist(), of_gaps.tolist(), of_chances.tolist()
 
 
-def with_verdict(premium: Perils, frame: pd.DataFrame, weights: Floats, prices: Prices) -> Perils:
-    """Add the verdict on the sum of the perils, given these rows' prices before the loadings."""
-    verdicts = [model.verdict for model in premium.models if model.verdict is not None]
-    if len(verdicts) < len(premium.models):
-        return premium
-    pure = premium.pure
+def add_up(
+    perils: Mapping[str, Premium],
+    correlations: tuple[Square, Square, Square],
+    frame: pd.DataFrame,
+    given: Mapping[str, Any],
+) -> Perils:
+    """Return the premium of the fitted portfolio. `given` is a project's table [premium]."""
+    pure = Perils(perils, Loadings(), Shared(correlations))
+    book = price_portfolio(pure, frame, None)
+    weight, price = float(book.weights.sum()), book.total(book.prices.price)
+    fixed, loss_ratio = given.get("fixed", 0.0), given.get("loss_ratio", 1.0)
+    if "rate_change" in given:
+        paid = book.total(numbers(book.frame[given["current"]]))
+        if not paid > 0:
+            raise InputError(f"{given['current']!r} needs a premium above 0 in every row.")
+        loss_ratio = (price + fixed * weight) / (paid * (1 + given["rate_change"]))
+    totals = None if book.observed is None else Totals(weight, book.total(book.observed), price)
+    shared = Shared(correlations, totals, _verdict(pure, book))
+    return Perils(perils, Loadings(fixed, loss_ratio), shared)
+
+
+def _verdict(pure: Perils, book: PricedPortfolio) -> Verdict | None:
+    """Return the verdict on the sum of the perils, if every model has one."""
+    verdicts, prices = [model.verdict for model in pure.models if model.verdict], book.prices
+    if len(verdicts) < len(pure.models):
+        return None
     priced = np.flatnonzero(prices.unawareness > 0.02 * np.abs(prices.unawareness).mean())
-    claims, changes = (weights * prices.unawareness)[priced], prices.price / prices.unawareness - 1
-    size = math.sqrt(np.average(changes[priced] ** 2, weights=claims))
-    shares = np.array(
-        [
-            weights @ prices.perils[name].unawareness / (weights @ prices.unawareness)
-            for name, peril in pure.perils.items()
-            for _ in peril.models
-        ]
-    )
-
-    def together(by_model: Any) -> Floats:
-        parts = shares * np.transpose(by_model)
-        return np.sqrt(np.sum(parts @ np.array(premium.shared.correlations[1]) * parts, axis=-1))
-
-    error = float(together([each.error for each in verdicts]))
-    if len(verdicts) > 1 and all(model.intervals for model in premium.models):
+    claims = (book.weights * prices.unawareness)[priced]
+    changes = prices.price[priced] / prices.unawareness[priced] - 1
+    size = math.sqrt(np.average(changes**2, weights=claims))
+    error = float(pure.error_of_sum(book, [each.error for each in verdicts], of_level=True))
+    if len(verdicts) > 1 and all(model.intervals for model in pure.models):
         # Rows are taken at even steps of expected claims, so that their mean needs no weights.
         steps = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS * claims.sum()
-        with collect_warnings(pass_on=False):
-            ends = pure.intervals(frame.iloc[priced[np.searchsorted(claims.cumsum(), steps)]])
+        ends = pure.intervals(book.frame.iloc[priced[np.searchsorted(claims.cumsum(), steps)]])
         error = math.sqrt(np.mean((ends["change_upper"] - ends["change"]) ** 2)) / Z_95
-    margin = float(together([(each.bound or each.size) - each.size for each in verdicts]))
-    factors: dict[str, float] = {}
+    margins = [(each.bound or each.size) - each.size for each in verdicts]
+    shares = pure.shares_of_claims(book)
     kept = size / (shares @ [each.size for each in verdicts] or 1.0)  # corrections may cancel
-    for share, verdict in zip(shares, verdicts, strict=True):
-        for term, part in verdict.factors.items():
-            factors[term] = factors.get(term, 0.0) + float(kept * share * part)
-    totals = prices.best_estimates @ weights
-    ratios = totals / totals[np.argmax(premium.models[0].shares)]
+    factors = kept * shares @ pd.DataFrame([each.factors for each in verdicts]).fillna(0.0)
+    totals = prices.best_estimates @ book.weights
+    ratios = totals / totals[np.argmax(pure.models[0].shares)]
     relative = [np.divide(each.ratio_errors, np.abs(each.ratios) + 1e-300) for each in verdicts]
     tests = np.sort([each.groups_differ_p for each in verdicts])
-    verdict = Verdict(
+    return Verdict(
         float(np.min(tests * len(tests) / np.arange(1, len(tests) + 1))),  # Simes' test
         size,
         error,
-        dict(sorted(factors.items(), key=lambda item: -item[1])),
+        factors.sort_values(ascending=False).to_dict(),
         ratios.tolist(),
-        (np.abs(ratios) * together(relative)).tolist(),
-        bound=size + max(margin, Z_95 * error),
-    )
-    return Perils(
-        premium.perils, premium.loadings, structs.replace(premium.shared, verdict=verdict)
+        (np.abs(ratios) * pure.error_of_sum(book, relative, of_level=True)).tolist(),
+        bound=size + max(float(pure.error_of_sum(book, margins, of_level=False)), Z_95 * error),
     )
 
 
