@@ -12,6 +12,7 @@ import argparse
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -157,7 +158,7 @@ def by_split(project: Path, epsilon: float | None, drawn: tuple, seed: int) -> d
     }
 
 
-def study(case: str, rows: int, seeds: range, measure=beside_separate_fits) -> pd.Series:
+def study(case: str, rows: int, seeds: range, measure: Callable) -> pd.Series:
     """Return root mean squares of the errors, and means of the rest. ± is of a paired ratio."""
     (gaps, epsilon), found = CASES[case], []
     with tempfile.TemporaryDirectory() as scratch:

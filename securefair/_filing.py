@@ -241,7 +241,7 @@ class Fits:
                 failures.append(str(self.project.fault(str(model), *member.entry.place)))
                 continue
             spent = model.record.spending
-            epsilon = spent and epsilon_for(spent.mu / math.sqrt(share), spent.delta)
+            epsilon = epsilon_for(spent.mu / math.sqrt(share), spent.delta) if spent else None
             fits[member.key] = _Paid(model, correlations.get(member.key, {}), epsilon)
         if fits and not self._free:
             content = files.encode_document(_Job(fits), kind="fits", version=MODEL_VERSION)
@@ -316,7 +316,8 @@ def _overview(
     table = Table("Models", ["model", *cells[0], "share of the budget", "fit"], rows)
     fixed, ratio = premium.loadings.fixed, premium.loadings.loss_ratio
     total = " + ".join([*premium.perils, *[number(fixed)] * bool(fixed)])
-    blocks = [table, f"The premium is {total if ratio == 1 else f'({total}) / {ratio:.4g}'}."]
+    total = total if ratio == 1 else f"({total}) / {ratio:.4g}"
+    blocks: list[Block] = [table, f"The premium is {total}."]
     if len(fits.new) < len(fits.members):
         blocks.append(
             "A kept fit rests on the labels of the run that paid for it. After a new survey, add "
@@ -377,7 +378,8 @@ def _file(fits: Fits) -> Run:
 def _forecast(fits: Fits) -> Run:
     """Go through the run with pooled models, and forecast what the labels would give."""
     project, known = fits.project, _known_of_groups(fits) | fits.project.forecast
-    guesses, assumed = _GUESSES | known, [key for key in _GUESSES if key not in known]
+    guesses: dict[str, Any] = _GUESSES | known
+    assumed = [key for key in _GUESSES if key not in known]
     with project.at("forecast"):
         about = Assumptions(**{k: v for k, v in guesses.items() if k != "keep_probability"})
         mechanism = RandomizedResponse(guesses["keep_probability"], len(about.shares))

@@ -18,6 +18,9 @@ from securefair._cli.options import (
 )
 from securefair._cli.running import Outcome, command
 
+_number = partial(click.option, show_default=True)
+_count = partial(_number, type=click.IntRange(min=1), metavar="N")
+
 
 @command("plan")
 @click.argument("data")
@@ -28,57 +31,29 @@ from securefair._cli.running import Outcome, command
 )
 @click.option("--keep-probability", type=NUMBERS, metavar="P,P", help="In place of --epsilon.")
 @click.option(
-    "--answer-epsilon",
-    type=NUMBERS,
-    metavar="E,E",
-    help="The budgets to try, as an answer ε. [default: 0.5,1,2]",
+    "--answer-epsilon", type=NUMBERS, metavar="E,E", help="The budgets to try. [default: 0.5,1,2]"
 )
-@click.option(
-    "--fits",
-    type=click.IntRange(min=1),
-    default=4,
-    show_default=True,
-    metavar="N",
-    help="How many fits and assessments will share the budget.",
-)
-@click.option(
-    "--surveyed",
-    type=float,
-    default=1.0,
-    show_default=True,
-    metavar="SHARE",
-    help="The share of the people who will be surveyed.",
-)
+@_count("--fits", default=4, help="How many fits and assessments will share the budget.")
+@_number("--surveyed", default=1.0, metavar="SHARE", help="The share of people who are surveyed.")
 @click.option(
     "--shares",
     type=NUMBERS,
     metavar="S,S",
     help="A guess of each group's share. [default: those of --reference, or 0.5,0.5]",
 )
-@click.option(
+@_number(
     "--proxy-strength",
-    type=float,
     default=0.3,
-    show_default=True,
     metavar="R",
     help="A guess of the correlation between the group and the features.",
 )
-@click.option(
+@_number(
     "--gap",
-    type=float,
     default=0.2,
-    show_default=True,
     metavar="G",
     help="A guess of how much the groups' claims differ at equal features, over the mean.",
 )
-@click.option(
-    "--draws",
-    type=click.IntRange(min=1),
-    default=20,
-    show_default=True,
-    metavar="N",
-    help="How often to draw the noise.",
-)
+@_count("--draws", default=20, help="How often to draw the noise.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Fixes the draws.")
 @table_options
 def plan_command(
@@ -89,10 +64,10 @@ def plan_command(
     DATA needs no groups. They are supposed for its rows, to match --shares, --proxy-strength and
     --gap, so that the noise can be chosen before anyone is surveyed.
     """
-    from securefair._pricing.planning.plan import make_plan
+    from securefair._pricing.planning.plan import plan
 
     settings = model.settings()
-    return Outcome.of(make_plan(model.table(data, reading, id_=id_), settings, **options))
+    return Outcome.of(plan(settings, model.table(data, reading, id_=id_), None, **options))
 
 
 @command("estimate-noise")
@@ -100,14 +75,7 @@ def plan_command(
 @click.option("--reported", metavar="COL", help="The reported groups, whose noise is unknown.")
 @click.option("--anchor", metavar="RULE", help="Rows whose group is certain, such as 'births > 0'.")
 @click.option("--anchor-group", metavar="NAME", help="The group that those rows are in.")
-@click.option(
-    "--parts",
-    type=int,
-    default=1,
-    show_default=True,
-    metavar="N1",
-    help="Without --anchor: the parts to split the rows into.",
-)
+@_number("--parts", default=1, metavar="N1", help="Without --anchor: the parts to split rows into.")
 @click.option("--seed", type=int, default=0, metavar="N", help="Fixes the split into parts.")
 @id_option
 @model_options
@@ -156,11 +124,7 @@ def estimate_noise_command(
         raise InputError("The TTP links rows to labels by an identifier. Name it with --id.")
     if out not in (None, "-"):
         check_output(str(out), [data])
-    inputs = (
-        design_inputs(model.features, model.formula)
-        if anchor is None
-        else expression(anchor).inputs
-    )
+    inputs = expression(anchor).inputs if anchor else design_inputs(model.features, model.formula)
     if priced:
         table = model.table(data, reading, id_=id_, group=reported, also=inputs)
         frame = table.frame

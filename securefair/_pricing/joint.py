@@ -32,7 +32,14 @@ from securefair._pricing.credibility.estimate import converged_gap
 from securefair._pricing.credibility.exchanges import Budget, Measured, Question
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import Gap, Moments, NotConverged, Scores, settle_base
-from securefair._pricing.credibility.prior import CHUNK_VALUES, Columns, Evidence, Hyperprior, Prior
+from securefair._pricing.credibility.prior import (
+    CHUNK_VALUES,
+    Columns,
+    Evidence,
+    Hyperprior,
+    Prior,
+    inverse_noise,
+)
 from securefair._pricing.credibility.propensity import fit_propensity
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
@@ -109,7 +116,8 @@ class _Asker:
         fitting.reference_of(cohort, member.entry.settings)  # refuses unknown groups, before a sum
         with collect_warnings(pass_on=False) as self.warnings:
             self.book = self.method.surveyed_book(cohort, people[member.positions], cohort.surveyed)
-        self.budget = Budget(cohort.mechanism, cohort.spending and cohort.spending.mu, share)
+        mu = cohort.spending.mu if cohort.spending else None
+        self.budget = Budget(cohort.mechanism, mu, share)
 
     measured: Measured
     gap: Gap
@@ -322,13 +330,14 @@ def _shrink_together(askers: Sequence[_Asker]) -> dict[str, dict[str, float]]:
     roots, statistics, by_person = zip(*map(_level_evidence, askers), strict=True)
     noise = (1 - _OWN_NOISE) * np.array(by_person) @ np.transpose(by_person)
     np.fill_diagonal(noise, 1)
+    noise = np.kron(noise, np.eye(size))
     severities = np.array([each.member.table.claims is not None for each in askers])
     # From the parts, as relative changes in claims, to the levels, each on its link's scale.
     units = [each.book.unit * (-1 if each.book.family.link == "inverse" else 1) for each in askers]
     parts = np.kron(np.diag(units) @ np.c_[~severities, severities, np.eye(count)], np.eye(size))
     hyperpriors = [_COMMON_LEVEL] * 2 + [_OWN_LEVEL] * count
     terms = zip(np.arange(parts.shape[1]).reshape(-1, size), hyperpriors, strict=True)
-    prior, weight = Prior(parts.shape[1], list(terms)), np.kron(np.linalg.inv(noise), np.eye(size))
+    prior, weight = Prior(parts.shape[1], list(terms)), inverse_noise(noise)
     evidence = Evidence.of(np.hstack(statistics), block_diag(*roots) @ parts, weight)
     levels = (parts @ prior.update(evidence, _SWEEPS)).reshape(count, size)
     covariance = (parts @ prior.covariance() @ parts.T).reshape(count, size, count, size)

@@ -138,11 +138,16 @@ class Project:
                 text += [*settings.categorical, *design_factors(settings.formula)]
                 targets.append(entry.columns["target"] or formula_target(settings.formula))
             numeric += [targets[-1], *entry.columns.values(), settings.base_price]
-        roles = {"columns": inputs, "text": text, "numeric": numeric, "outcomes": targets}
         self._typed = set(text)
         with self.at():
-            named: Any = {role: list(filter(None, names)) for role, names in roles.items()}
-            return load_table(self.data, **named, **self.reading)
+            return load_table(
+                self.data,
+                columns=inputs,
+                text=filter(None, text),
+                numeric=filter(None, numeric),
+                outcomes=filter(None, targets),
+                **self.reading,
+            )
 
     def portfolio(self, entry: ModelEntry, whole: pd.DataFrame) -> Portfolio:
         """Return a model's columns of what `read` gave."""
@@ -165,7 +170,7 @@ class Project:
 
     @contextmanager
     def at(self, *place: str) -> Iterator[None]:
-        """Let the block's errors name the key that they quote, in or above this table, or it."""
+        """Let the block's errors name this table, or the key in it or above it that they quote."""
         try:
             with spelled_by(_as_key):
                 yield

@@ -20,16 +20,15 @@ features = ["age", "smoker"]
 target = "cost"
 features = ["age"]
 """
+CHANGED = PROJECT.replace('["age"]', '["age", "smoker"]')
 
 
-def fit(world, text):
-    """Fit the project's models, and let the TTP answer each time that they wait."""
+def run(world, text):
+    """Run the project, and let the TTP answer each time that it waits."""
     (world.root / "project.toml").write_text(text)
     for _ in range(5):
         try:
-            with _filing.files.until_saved():
-                work = _filing._Work(_filing.Project("project.toml"), world.root, None, 1)
-                return work, *work.fitted(refit=False)
+            return sf.run("project.toml", "out", jobs=1)
         except sf.ReplyPending:
             world.answer()
     raise AssertionError("the job never ended")
@@ -38,25 +37,29 @@ def fit(world, text):
 def test_a_run_pays_only_for_what_is_new(world, monkeypatch):
     world.stock("--answer-epsilon", 2)
     whole = (mu_for(1) / mu_for(2)) ** 2
-    for step in ("_keep", "_premium"):  # just before the fits are saved, and just after
+    for step in ("_Job", "Premium"):  # just before the fits are saved, and just after
         with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-            patch.setattr(_filing._Work, step, lambda *_: 1 / 0)
-            fit(world, PROJECT)
-    found = sf.run("project.toml", "out", jobs=1)
+            patch.setattr(_filing, step, lambda *_: 1 / 0)
+            run(world, PROJECT)
+    found = run(world, PROJECT)
     assert found.to_dict()["answer_epsilon"] == 0
     assert world.spent_share() == pytest.approx(whole)
     assert not list(world.root.glob("insurer/jobs/*/job.json"))
     (job,) = world.audit("insurer")["jobs"]
     page = (world.root / "out/report.html").read_text("utf-8")
-    assert (
-        f"Insurer: The insurer. TTP: The ttp. Collector: The collector. Jobs: {job['job']}" in page
-    )
+    assert all(name in page for name in ("The insurer", "The ttp", "The collector", job["job"]))
 
-    work, premium, new = fit(world, PROJECT.replace('["age"]', '["age", "smoker"]'))
-    assert new == [1]
-    assert world.spent_share() == pytest.approx(whole * (1 + work.shares[1]), rel=1e-3)
-    same = premium.prices(world.data).perils["first"].price
-    assert same == pytest.approx(found.prices["peril[first]"].to_numpy())
+    # An edit is undone while its job waits. That job is named, and goes on when the edit returns.
+    (world.root / "project.toml").write_text(CHANGED)
+    with pytest.raises(sf.ReplyPending):
+        sf.run("project.toml", "out", jobs=1)
+    with pytest.warns(sf.SecureFairWarning, match="still waits"):
+        run(world, PROJECT)
+    changed = run(world, CHANGED)
+    first, second = (each["cost"] for each in changed.to_dict()["perils"].values())
+    assert (first["kept"], second["kept"]) == (True, False)
+    assert world.spent_share() == pytest.approx(whole * (1 + second["budget_share"]), rel=1e-3)
+    assert changed.prices["peril[first]"].equals(found.prices["peril[first]"])
 
 
 def test_a_job_can_take_a_share_of_what_is_left(world):

@@ -5,17 +5,18 @@ the insurer's own rows, under stated assumptions.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from securefair._base.arrays import Floats, Ints
+from securefair._base.arrays import Floats, Ints, quadratic_forms
 from securefair._base.errors import FitError, InputError, collect_warnings, require_whole, setting
 from securefair._base.progress import shown_by, task
 from securefair._models.matrices import quantile_edges
 from securefair._pricing.credibility import exchanges
-from securefair._pricing.credibility.book import Book
+from securefair._pricing.credibility.book import Book, membership
+from securefair._pricing.credibility.exchanges import Budget
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import (
     Moments,
@@ -30,13 +31,21 @@ from securefair._pricing.credibility.gap import (
 from securefair._pricing.credibility.prior import Evidence, Groups, inverse_noise
 from securefair._pricing.credibility.propensity import propensity_prior
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import FitSettings
+from securefair._pricing.settings import FitSettings, differing_terms
 from securefair._pricing.weighted_loss.fit import fit_regression
 from securefair.core._gaussian import mu_for
 from securefair.core._randomized_response import RandomizedResponse, proper_shares
 from securefair.core._sums.clear import LocalSums
 
+Choice = tuple[RandomizedResponse, float | None]  # the survey's noise, and a budget or None
+
 _STEEPEST = 40.0  # slope of the log-odds in the proxy
+_TERM_GAP = 0.1  # each term moves the gap by this share of it, as sex does by age on real books
+_SWEEPS = 4
+_MOST_ROWS = 10_000  # stand in for a longer book
+_SCENARIOS = 4
+# A group may lack a rare level. A trace of noise lets shrinkage fill it in.
+_NEARLY_EXACT = ((1.0, 0.0), (0.995, 8.0), (0.995, 256.0))  # keep probability, shrinkage
 
 
 @dataclass(frozen=True)
@@ -70,151 +79,101 @@ class Assumptions:
             )
 
     @property
-    def ranks(self) -> Floats:
-        """Each group's place, in the gap and along the proxy."""
-        return np.linspace(-0.5, 0.5, len(self.shares), dtype=float)
-
-    @property
     def proportions(self) -> Floats:
         return np.array(self.shares) / sum(self.shares)
 
-    def chances(self, proxy: Floats) -> tuple[Floats, float]:
-        """Return P(group | proxy) as [group, row], and the slope that gives it its strength."""
-        ranks, shares, strength = self.ranks, self.proportions, self.proxy_strength
-        typical = np.quantile(proxy, (np.arange(200) + 0.5) / 200)
 
-        def at(values: Floats, slope: float, levels: Floats) -> Floats:
-            odds = levels * np.exp(slope * np.outer(values, ranks))
-            return odds / odds.sum(axis=1, keepdims=True)
-
-        low, high, levels = 0.0, _STEEPEST, shares
-        for _ in range(13):
-            slope = (low + high) / 2
-            for _ in range(10):
-                levels = levels * shares / at(typical, slope, levels).mean(axis=0)
-            explained = at(typical, slope, levels).var(axis=0).sum() / (shares @ (1 - shares))
-            low, high = (slope, high) if explained < strength**2 else (low, slope)
-        return np.ascontiguousarray(at(proxy, slope, levels).T), slope
+def _pooled_book(sample: Sample, settings: FitSettings, n_groups: int) -> tuple[Book, Ints]:
+    """Return the rows with weight, as if all were surveyed, and the person of every row."""
+    with task("Fitting the pooled model"):
+        method = Credibility(sample, settings)
+    persons = sample.persons()
+    persons = np.arange(len(sample.weights)) if persons is None else persons
+    distinct, people = np.unique(persons[method.active], return_inverse=True)
+    groups = Groups([RandomizedResponse(1.0, n_groups)])
+    return method.book(groups=groups, people=people, n_people=len(distinct)), persons
 
 
-# Under credibility, given P(group | x) and a gap, the sums are normal with a known mean and
-# covariance. So a draw costs one pass through the prior, on a few numbers, and not a whole fit.
+def _invent(book: Book, about: Assumptions, random: np.random.Generator) -> tuple[Point, Floats]:
+    """Make a random mix of the features a proxy, and let the gap vary a little with each.
 
-_SWEEPS = 4
-_MOST_ROWS = 10_000  # stand in for a longer book
-_SCENARIOS = 4
-_TERM_GAP = 0.1  # each term moves the gap by this share of it, as sex does by age on real books
+    Return the groups' models, and the coefficients of their log-odds.
+    """
+    mix, gap = random.normal(size=(2, book.columns.width))
+    mix[0] = 0
+    mix /= book.columns.combine(mix).std() or 1.0
+    ranks = np.linspace(-0.5, 0.5, book.groups.count)  # each group's, in the gap and the proxy
+    chances, slope = _chances(np.clip(book.columns.combine(mix), -4, 4), ranks, about)
+    overall = np.average(book.pooled_mean, weights=book.weights, keepdims=True)
+    size = about.gap * np.abs(overall / book.family.mean_slope(overall))
+    contrast = book.groups.contrasts.T @ ranks
+    gap = np.outer(contrast, size * np.append(1, _TERM_GAP * gap[1:]))
+    # These rows' claims need not balance, so the base is fitted to their expectation.
+    start = Point(replace(book, response=book.pooled_mean), chances, book.pooled, 0 * gap)
+    try:
+        point = settle_base(start.moved(0.0, gap))
+    except NotConverged:
+        raise FitError(
+            f"No model of this link has groups so far apart. Lower {setting('gap')}, or use the "
+            "default link."
+        ) from None
+    return replace(point, book=book), np.outer(contrast, mix * slope).ravel()
+
+
+def _chances(proxy: Floats, ranks: Floats, about: Assumptions) -> tuple[Floats, float]:
+    """Return P(group | proxy) as [group, row], and the slope that gives it its strength."""
+    typical, shares = np.quantile(proxy, (np.arange(200) + 0.5) / 200), about.proportions
+
+    def at(values: Floats, slope: float, levels: Floats) -> Floats:
+        odds = levels * np.exp(slope * np.outer(values, ranks))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    low, high, levels = 0.0, _STEEPEST, shares
+    for _ in range(13):
+        slope = (low + high) / 2
+        for _ in range(10):
+            levels = levels * shares / at(typical, slope, levels).mean(axis=0)
+        explained = at(typical, slope, levels).var(axis=0).sum() / (shares @ (1 - shares))
+        low, high = (slope, high) if explained < about.proxy_strength**2 else (low, slope)
+    return np.ascontiguousarray(at(proxy, slope, levels).T), slope
 
 
 def errors_by_formula(
     sample: Sample,
     settings: FitSettings,
-    assumptions: Assumptions,
-    choices: Sequence[tuple[RandomizedResponse, float | None]],
+    about: Assumptions,
+    choices: Sequence[Choice],
     draws: int,
     seed: int,
 ) -> tuple[float, Floats]:
-    """Return the size of the true correction, and its error as [choice, draw].
+    """Return the size of the true correction, and its error under credibility as [choice, draw].
 
-    A choice is the survey's noise and a budget, which is None for exact answers.
+    Given P(group | x) and a gap, the sums are normal with a known mean and covariance. So a draw
+    costs one pass through the prior, on a few numbers, and not a whole fit.
     """
-    surveys = [
-        (mechanism, None if budget is None else mu_for(budget) / assumptions.fits**0.5)
-        for mechanism, budget in choices
-    ]
-    with task("Fitting the pooled model"):
-        base = Credibility(sample, settings)
-    persons, random = sample.persons(), np.random.default_rng(seed)
-    people = np.arange(len(base.active)) if persons is None else persons[base.active]
-    people = np.unique(people, return_inverse=True)[1]
-    groups = Groups([RandomizedResponse(1.0, len(assumptions.shares))])
-    whole = base.book(groups=groups, people=people, n_people=int(people.max()) + 1)
-    book = _subsample(whole, random)
-    scale = assumptions.surveyed * len(whole.response) / len(book.response)
-    repeats, sizes, errors = min(draws, _SCENARIOS), [], []
+    random = np.random.default_rng(seed)
+    book = _subsample(whole := _pooled_book(sample, settings, len(about.shares))[0], random)
+    scale = about.surveyed * len(whole.response) / len(book.response)
+    reference = np.array([*(settings.reference or {}).values()] or about.proportions)
+    differ = differing_terms(settings, sample.design)
+    weights, pooled = book.against(book.pooled_mean)
+    repeats, squares, errors = min(draws, _SCENARIOS), [], []
     with task("Forecasting", repeats) as advance:
         for at in range(repeats):
-            scenario = _draw_scenario(book, settings, assumptions, random)
-            sizes.append(scenario.correction)
+            point, logit = _invent(book, about, random)
+            squares.append(weights @ (reference @ point.means / pooled - 1) ** 2)
+            by_logit, by_gap = _error_forms(point, reference)
             coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
-            own = len(range(at, draws, repeats))
-            errors.append([scenario.errors(*s, scale, base.differ, own, coins) for s in surveys])
+            found, own_draws = [], len(range(at, draws, repeats))
+            for mechanism, epsilon in choices:
+                mu = None if epsilon is None else mu_for(epsilon) * (scale / about.fits) ** 0.5
+                budget = Budget(mechanism, mu)
+                normals = np.random.default_rng(coins).normal(size=(2, len(logit), own_draws))
+                in_logit, in_gap = _misses(point, logit, differ, budget, scale, normals)
+                found.append(quadratic_forms(in_logit, by_logit) + quadratic_forms(in_gap, by_gap))
+            errors.append(found)
             advance()
-    return float(np.sqrt(np.mean(np.square(sizes)))), np.hstack(errors)
-
-
-class _Scenario:
-    """A book with simulated groups: their log-odds and their gap, both as [contrast, column]."""
-
-    def __init__(
-        self, book: Book, chances: Floats, logit: Floats, gap: Floats, reference: Floats
-    ) -> None:
-        self._logit = logit.ravel()
-        # These rows' claims need not balance, so the base is fitted to their expectation.
-        expected = replace(book, response=book.pooled_mean)
-        start = Point(expected, chances, book.pooled, 0 * gap).moved(0.0, gap)
-        self._point = point = replace(settle_base(start), book=book)
-        columns, groups, family = book.columns, book.groups, book.family
-        weights, pooled = book.against(book.pooled_mean)
-        self.correction = float(np.sqrt(weights @ (reference @ point.means / pooled - 1) ** 2))
-
-        # The mean square of the correction's error, as a quadratic form in each source's error.
-        slopes = reference[:, None] * family.mean_slope(point.means) / pooled
-        squares = columns.block_gram(groups.count, lambda a, b: weights * slopes[a] * slopes[b])
-        by_logit = np.linalg.solve(point.information, point.base_moves(point.excess))
-        by_gap, by_logit = point.by_gap, np.tile(by_logit, (groups.count, 1))
-        by_logit[:, :: columns.width] = 0  # the estimate of P* errs alike, which cancels it
-        self._gap_cost, self._logit_cost = (m.T @ squares @ m for m in (by_gap, by_logit))
-
-    def errors(
-        self,
-        mechanism: RandomizedResponse,
-        mu: float | None,
-        scale: float,
-        differ: list[str] | None,
-        draws: int,
-        seed: int,
-    ) -> Floats:
-        """Return the correction's error in each draw, if `scale` times these people are asked."""
-        book = replace(self._point.book, groups=Groups([mechanism]))
-        point = replace(self._point, book=book)
-        budget = exchanges.Budget(mechanism, mu and mu * np.sqrt(scale))
-        random, size = np.random.default_rng(seed), point.gap.size
-
-        def unmeasured(part: exchanges.Part, portion: float) -> Moments:
-            sums = np.zeros((book.groups.count, book.columns.width))
-            return unwhitened(
-                part.values, sums, budget.deviation(portion) ** 2, part.transform / part.scale
-            )
-
-        def drawn(truth: Floats, jacobian: Floats, noise: Floats) -> list[Evidence]:
-            weight = scale * inverse_noise(noise)
-            chance = np.linalg.solve(
-                np.linalg.cholesky(weight).T, random.normal(size=(size, draws))
-            )
-            return [Evidence.of(jacobian @ truth + each, jacobian, weight) for each in chance.T]
-
-        rows = unmeasured(exchanges.rows_part(book, budget, 1.0), budget.rows)
-        values = rows.values[0]
-        spread = book.columns.block_gram(
-            book.groups.size, book.groups.spread(point.chances, values)
-        )
-        for_logit = drawn(
-            self._logit, spread, rows.with_noise(book, book.scatter(values, point.chances))
-        )
-
-        part, read = exchanges.final_part(point, budget)
-        scores = read(unmeasured(part, budget.scores))
-        truth, jacobian = point.gap.ravel(), gap_jacobian(point, scores)
-        for_gap = drawn(truth, jacobian, gap_noise(point, scores))
-
-        squares: list[Floats] = []
-        logit_prior = propensity_prior(book)
-        for logit_evidence, evidence in zip(for_logit, for_gap, strict=True):
-            logit = logit_prior.update(logit_evidence, 1 if squares else _SWEEPS) - self._logit
-            gap = gap_prior(book, differ).update(evidence, _SWEEPS) - truth
-            squares.append(logit @ self._logit_cost @ logit + gap @ self._gap_cost @ gap)
-        return np.sqrt(squares)
+    return float(np.sqrt(np.mean(squares))), np.sqrt(np.hstack(errors))
 
 
 def _subsample(book: Book, random: np.random.Generator) -> Book:
@@ -232,167 +191,130 @@ def _subsample(book: Book, random: np.random.Generator) -> Book:
     return replace(book, columns=columns, people=people, n_people=int(chosen.sum()), **by_row)
 
 
-def _draw_scenario(
-    book: Book, settings: FitSettings, assumptions: Assumptions, random: np.random.Generator
-) -> _Scenario:
-    """Make a random mix of the features a proxy, and let the gap vary a little with each."""
-    columns, shares = book.columns, assumptions.proportions
-    mix, gap = random.normal(size=(2, columns.width))
-    mix[0] = 0
-    proxy = columns.combine(mix)
-    spread = proxy.std() or 1.0
-    chances, slope = assumptions.chances(np.clip(proxy / spread, -4, 4))
-    gap = np.append(1, _TERM_GAP * gap[1:]) * assumptions.gap
-    overall = np.average(book.pooled_mean, weights=book.weights, keepdims=True)
-    gap *= np.abs(overall / book.family.mean_slope(overall))
-    reference = (
-        shares if settings.reference is None else np.array(list(settings.reference.values()))
-    )
-    contrast = book.groups.contrasts.T @ assumptions.ranks
-    try:
-        return _Scenario(
-            book,
-            chances,
-            np.outer(contrast, mix * slope / spread),
-            np.outer(contrast, gap),
-            reference,
-        )
-    except NotConverged:
-        raise FitError(
-            f"No model of this link has groups so far apart. Lower {setting('gap')}, or use the "
-            "default link."
-        ) from None
+def _error_forms(point: Point, reference: Floats) -> tuple[Floats, Floats]:
+    """Return the correction's squared error as quadratic forms in the logit's and the gap's."""
+    book, groups = point.book, point.book.groups
+    weights, pooled = book.against(book.pooled_mean)
+    slopes = reference[:, None] * book.family.mean_slope(point.means) / pooled
+    squares = book.columns.block_gram(groups.count, lambda a, b: weights * slopes[a] * slopes[b])
+    by_logit = np.linalg.solve(point.information, point.base_moves(point.excess))
+    by_logit = np.tile(by_logit, (groups.count, 1))
+    by_logit[:, :: book.columns.width] = 0  # the estimate of P* errs alike, which cancels it
+    return by_logit.T @ squares @ by_logit, point.by_gap.T @ squares @ point.by_gap
 
 
-# A numeric shrinkage has no such formulas, so the model is fitted on simulated groups. There an
-# error is the root mean square distance from the price on true groups, over the mean price.
+def _misses(
+    point: Point,
+    logit: Floats,
+    differ: list[str] | None,
+    budget: Budget,
+    scale: float,
+    normals: Floats,
+) -> tuple[Floats, Floats]:
+    """Return each draw's errors in the logit and in the gap, with `scale` times these people."""
+    book = replace(point.book, groups=Groups([budget.mechanism]))
+    point, gap = replace(point, book=book), point.gap.ravel()
 
-# A group may lack a rare level. A trace of noise lets shrinkage fill it in.
-_NEARLY_EXACT = ((1.0, 0.0), (0.995, 8.0), (0.995, 256.0))  # keep probability, shrinkage
+    def unmeasured(part: exchanges.Part, portion: float) -> Moments:
+        sums = np.zeros((book.groups.count, book.columns.width))
+        variance = budget.deviation(portion) ** 2
+        return unwhitened(part.values, sums, variance, part.transform / part.scale)
+
+    def drawn(truth: Floats, jacobian: Floats, noise: Floats, normal: Floats) -> list[Evidence]:
+        weight = scale * inverse_noise(noise)
+        chance = np.linalg.solve(np.linalg.cholesky(weight).T, normal)
+        return [Evidence.of(jacobian @ truth + each, jacobian, weight) for each in chance.T]
+
+    rows = unmeasured(exchanges.rows_part(book, budget, 1.0), budget.rows)
+    prior = propensity_prior(book)
+    spread = book.groups.spread(point.chances, rows.values[0])
+    noise = rows.with_noise(book, book.scatter(rows.values[0], point.chances))
+    evidence = drawn(logit, book.columns.block_gram(book.groups.size, spread), noise, normals[0])
+    logits = [prior.update(each, 1 if at else _SWEEPS) for at, each in enumerate(evidence)]
+
+    part, read = exchanges.final_part(point, budget)
+    scores = read(unmeasured(part, budget.scores))
+    evidence = drawn(gap, gap_jacobian(point, scores), gap_noise(point, scores), normals[1])
+    gaps = [gap_prior(book, differ).update(each, _SWEEPS) for each in evidence]
+    return logits - logit, gaps - gap
 
 
 def errors_by_trial(
     sample: Sample,
     settings: FitSettings,
-    assumptions: Assumptions,
-    keep_probabilities: Sequence[float],
+    about: Assumptions,
+    choices: Sequence[Choice],
     draws: int,
     seed: int,
 ) -> tuple[float, Floats]:
-    """Return the median error of unawareness, and the fits' as [π, draw], NaN where one fails."""
-    trials = _Trials(sample, replace(settings, intervals=False), assumptions)
-    random = np.random.default_rng(seed)
-    unawareness, errors = [], []
-    with task("Fitting on invented groups", draws) as advance:
-        for _ in range(draws):
-            with shown_by(None), collect_warnings(pass_on=False):
-                groups = trials.invent_groups(random)
-                exact = trials.exact_price(groups)
-                unawareness.append(trials.error(trials.unawareness, exact))
-                coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
-                errors.append([trials.run(groups, p, coins, exact) for p in keep_probabilities])
-            advance()
-    return float(np.median(unawareness)), np.transpose(errors)
+    """Return the median error of unawareness, and the fits' as [choice, draw], NaN if one fails.
 
+    A numeric shrinkage has no formulas, so the model is fitted on simulated groups. An error is the
+    root mean square distance from the price on true groups, over the mean price.
+    """
+    count, counted = len(about.shares), sample.weights > 0
+    (book, persons), random = _pooled_book(sample, settings, count), np.random.default_rng(seed)
 
-class _Trials:
-    """Fits on simulated groups. A person's rows share one group and one report."""
+    def price(reported: Ints, keep_probability: float, shrinkage: float | None) -> Floats:
+        names = [str(k + 1) for k in range(count)]
+        sums = LocalSums(reported[persons], names, RandomizedResponse(keep_probability, count))
+        given = [*(settings.reference or {}).values()]
+        reference = np.array(given or proper_shares(sums.cohort.shares))
+        surveyed = replace(sample, weights=sample.weights * sums.cohort.matched)
+        own = replace(settings, intervals=False, shrinkage=shrinkage)
+        fit = fit_regression(surveyed, own, sums, ("plain", ""), reference)
+        means = fit.family.mean(fit.predictor.predict(sample.matrix)[1] + sample.offset)
+        return reference @ means[:, counted]
 
-    def __init__(self, sample: Sample, settings: FitSettings, assumptions: Assumptions) -> None:
-        self._sample, self._settings, self._assumptions = sample, settings, assumptions
-        pooled = sample.fit_pooled(settings.family)
-        self._family, self._predictor = pooled.family, sample.matrix @ pooled.coefficients
-        self._predictor += sample.offset
-        self.unawareness = self._family.mean(self._predictor)
-        persons = sample.persons()
-        self._persons = np.arange(len(sample.weights)) if persons is None else persons
-        self._names = [str(k + 1) for k in range(len(assumptions.shares))]
-
-    def invent_groups(self, random: np.random.Generator) -> Ints:
-        """Draw each person's group given the features and the claims, by Bayes' rule."""
-        proxy = self._proxy(random)
-        chances = self._assumptions.chances(proxy)[0].T
-        evidence = self._log_likelihoods(chances[self._persons])
-        posterior = _posterior(chances, _add_up(self._persons, evidence), proxy)
-        return np.sum(random.random((len(proxy), 1)) > posterior.cumsum(axis=1)[:, :-1], axis=1)
-
-    def _proxy(self, random: np.random.Generator) -> Floats:
-        """Return a random mix of the columns for each person, with mean 0 and deviation 1."""
-        matrix = sparse.csc_array(self._sample.matrix)[:, 1:]
-        ranges = (matrix.max(axis=0) - matrix.min(axis=0)).toarray().ravel()
-        mix = matrix @ (random.normal(size=matrix.shape[1]) / ranges)
-        mix = np.bincount(self._persons, mix) / np.bincount(self._persons)
-        return np.clip((mix - mix.mean()) / (mix.std() or 1), -4, 4)
-
-    def _log_likelihoods(self, chances: Floats) -> Floats:
-        """Return that of each row's claims in each group, where the groups average to the pool."""
-        family, sample = self._family, self._sample
-        overall = np.average(self.unawareness, weights=sample.weights, keepdims=True)
-        shifts = self._assumptions.ranks * self._assumptions.gap
-        shifts *= np.abs(overall / family.mean_slope(overall))
-        means = family.mean((self._predictor - chances @ shifts)[:, None] + shifts)
-        precision = sample.weights / family.variance(self.unawareness, sample.exposure)
-        total = precision @ (sample.response - self.unawareness) ** 2
-        between = precision @ np.sum(chances * (means - self.unawareness[:, None]) ** 2, axis=1)
-        dispersion = max(total - between, total / 10, 1e-300) / np.count_nonzero(sample.weights)
-        losses = family.loss(means, sample.response[:, None], sample.exposure[:, None])
-        losses[~np.isfinite(losses).all(axis=1)] = 0
-        return (losses[:, :1] - losses) * sample.weights[:, None] / dispersion
-
-    def exact_price(self, groups: Ints) -> Floats:
-        """Return the price from the true groups."""
-        for keep_probability, shrinkage in _NEARLY_EXACT:
-            mechanism = RandomizedResponse(keep_probability, len(self._names))
+    def exact_price(groups: Ints) -> Floats:
+        for nearly in _NEARLY_EXACT:
             try:
-                return self._price(groups, mechanism, replace(self._settings, shrinkage=shrinkage))
+                return price(groups, *nearly)
             except FitError as error:
                 failure = error
         raise FitError(f"Even true groups with these shares would give no fit. {failure}")
 
-    def run(self, groups: Ints, keep_probability: float, seed: int, exact: Floats) -> float:
-        """Survey, randomize and fit. Return the error, or NaN if the fit is refused."""
-        mechanism = RandomizedResponse(keep_probability, len(self._names))
-        asked = np.random.default_rng(seed + 1).random(len(groups)) < self._assumptions.surveyed
-        reported = np.where(asked, mechanism.draw(groups, seed=seed), -1)
-        try:
-            return self.error(self._price(reported, mechanism, self._settings), exact)
-        except FitError:
-            return np.nan
-
-    def _price(
-        self, reported: Ints, mechanism: RandomizedResponse, settings: FitSettings
-    ) -> Floats:
-        sums = LocalSums(reported[self._persons], self._names, mechanism)
-        reference = proper_shares(sums.cohort.shares)
-        if settings.reference is not None:
-            reference = np.array(list(settings.reference.values()))
-        sample = replace(self._sample, weights=self._sample.weights * sums.cohort.matched)
-        fit = fit_regression(sample, settings, sums, ("plain", ""), reference)
-        return reference @ fit.family.mean(fit.predictor.predict(sample.matrix)[1] + sample.offset)
-
-    def error(self, price: Floats, exact: Floats) -> float:
-        weights = self._sample.weights
-        spread = np.sqrt(np.average((price - exact) ** 2, weights=weights))
-        return float(spread / np.average(np.abs(exact), weights=weights))
+    errors = []
+    with task("Fitting on invented groups", draws) as advance:
+        for _ in range(draws):
+            groups = random.choice(count, persons.max() + 1, p=about.proportions)
+            groups[persons[counted]] = _draw_groups(_invent(book, about, random)[0], random)
+            asked = random.random(len(groups)) < about.surveyed
+            coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
+            prices = np.full((len(choices), counted.sum()), np.nan)
+            with shown_by(None), collect_warnings(pass_on=False):
+                exact = exact_price(groups)
+                for at, (mechanism, _) in enumerate(choices):
+                    reported = np.where(asked, mechanism.draw(groups, seed=coins), -1)
+                    with suppress(FitError):
+                        prices[at] = price(reported, mechanism.keep_probability, settings.shrinkage)
+            squares = (np.vstack([book.pooled_mean, prices]) - exact) ** 2 @ book.weights
+            errors.append(np.sqrt(squares * book.weights.sum()) / (book.weights @ np.abs(exact)))
+            advance()
+    unawareness, *fits = np.transpose(errors)
+    return float(np.median(unawareness)), np.array(fits)
 
 
-def _add_up(keys: Ints, values: Floats) -> Floats:
-    return np.array([np.bincount(keys, column) for column in values.T], float).T
+def _draw_groups(point: Point, random: np.random.Generator) -> Ints:
+    """Draw each row's group, given its person's features and claims, by Bayes' rule.
 
-
-def _posterior(chances: Floats, log_likelihoods: Floats, proxy: Floats) -> Floats:
-    """Apply Bayes' rule, then restore each group's share within each decile of the proxy.
-
-    Real claims do not follow the invented groups, so the rule alone would weaken the proxy.
+    Real claims do not follow the invented groups, so the rule alone would weaken the proxy. Each
+    group's share is therefore restored within each decile of the proxy.
     """
-    deciles = np.searchsorted(quantile_edges(proxy, 10, "linear"), proxy)
-
-    def totals(values: Floats) -> Floats:
-        return _add_up(deciles, values) + 1e-300
-
-    relative = np.maximum(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True), -30)
-    posterior, wanted = chances * np.exp(relative), totals(chances)
+    book, family = point.book, point.book.family
+    precision = book.weights / family.variance(book.pooled_mean, book.exposure)
+    total = precision @ (book.response - book.pooled_mean) ** 2
+    between = precision @ np.sum(point.excess * point.means, axis=0)
+    dispersion = max(total - between, total / 10, 1e-300) / len(precision)
+    losses = family.loss(point.means, book.response, book.exposure)
+    losses[:, ~np.isfinite(losses).all(axis=0)] = 0
+    losses = book.members @ (losses * book.weights / dispersion).T  # [person, group]
+    chances = book.members @ point.chances.T / book.members.sum(axis=1)[:, None]
+    posterior = chances * np.exp(np.maximum(losses.min(axis=1, keepdims=True) - losses, -30))
+    deciles = np.searchsorted(quantile_edges(chances[:, 0], 10, "linear"), chances[:, 0])
+    in_decile = membership(deciles, deciles.max() + 1)
     for _ in range(10):
+        posterior *= (in_decile @ chances / (in_decile @ posterior + 1e-300))[deciles]
         posterior /= posterior.sum(axis=1, keepdims=True)
-        posterior *= (wanted / totals(posterior))[deciles]
-    return posterior / posterior.sum(axis=1, keepdims=True)
+    beyond = random.random((len(posterior), 1)) > posterior.cumsum(axis=1)[:, :-1]
+    return beyond.sum(axis=1)[book.people]

@@ -1,16 +1,18 @@
 """`plan`: the price error to expect from a survey, and the cost of the encrypted fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, require_whole, setting
 from securefair._base.progress import task
 from securefair._base.result import Result
-from securefair._base.text import Block, Table, epsilon_text, percent
+from securefair._base.text import Block, Table, counted, epsilon_text, percent
 from securefair._parties.messages.budget import allowance_text
 from securefair._pricing.credibility.propensity import target_count
 from securefair._pricing.inputs import gather
@@ -30,6 +32,20 @@ _EPSILONS = (0.5, 1.0, 1.5, 2.0, 3.0)
 _BUDGETS = (0.5, 1.0, 2.0)
 _GOOD_ENOUGH = 1 / 4  # of the proxy effect
 _NEARLY_BEST = 1.25
+# An encrypted fit's cost is its operations, counted at measured unit costs.
+_START_SECONDS, _START_BYTES = 2.0, 220e6
+_KEY_BYTES = 130e3
+_REPORTED = 4  # values for the report
+
+_percent = partial(percent, decimals=2)
+
+
+class Cost(NamedTuple):
+    """Both parties' CPU time, the largest process, and the insurer's upload."""
+
+    cpu_seconds: float
+    peak_bytes: int
+    bytes_sent: int
 
 
 @dataclass(frozen=True)
@@ -65,16 +81,55 @@ class Plan(Result):
 
     def _blocks(self) -> list[Block]:
         assumed = self.assumptions
-        errors = _formula_blocks(self) if self.private_forecasts else _trial_blocks(self)
         return [
             f"Assumed: group shares of {', '.join(f'{s:.0%}' for s in assumed.shares)}, a "
             f"correlation of {assumed.proxy_strength:g} between group and features, and claims "
             f"that differ by {assumed.gap:.0%} between the groups. These are guesses: vary "
             f"{setting('shares')}, {setting('proxy_strength')} and {setting('gap')}.",
-            *errors,
-            *_advice(self),
+            *self._errors(),
+            f"Ignoring the groups would be off by {_percent(self.unawareness_error)}.",
+            *self._advice(),
             self._cost_sentence,
         ]
+
+    def _errors(self) -> list[Block]:
+        rows = []
+        for exact in self.forecasts:
+            private = [each for each in self.private_forecasts if each.epsilon == exact.epsilon]
+            others = [_percent(each.price_error) for each in private]
+            noise = epsilon_text(exact.epsilon), f"{exact.keep_probability:.3f}"
+            spread = _percent(exact.price_error_high), exact.failures
+            rows.append([*noise, _percent(exact.price_error), *(others or spread)])
+        budgets = [f"answer ε = {each.answer_epsilon:g}" for each in private]
+        header = ["local ε", "π", "exact answers", *(budgets or ["9 in 10 below", "failed fits"])]
+        title = f"Errors over {self.draws} draws, with {self.assumptions.surveyed:.0%} surveyed"
+        meaning = (
+            "the true correction, as a share of the price. A budget is shared by "
+            f"{counted(self.assumptions.fits, 'fit')}"
+            if private
+            else "the price that true groups would give, over the mean price. A numeric shrinkage "
+            "needs exact answers, so no budget is tried"
+        )
+        return [
+            Table(title, header, rows),
+            f"An error is the root mean square distance from {meaning}.",
+        ]
+
+    def _advice(self) -> Iterator[str]:
+        if (best := self.recommended) is None or (budget := best.answer_epsilon) is None:
+            return
+        each = allowance_text(epsilon_for(mu_for(budget) / self.assumptions.fits**0.5))
+        yield (
+            f"Recommended: randomize with {setting('epsilon')} {epsilon_text(best.epsilon)} and "
+            f"{setting('answer_epsilon')} {budget:g}, and give each fit "
+            f"{setting('answer_epsilon')} {each}. Expect an error of {_percent(best.price_error)}. "
+            "The answer ε protects people against the insurer, and the local ε against the TTP."
+        )
+        if best.price_error > self.unawareness_error / 2:
+            yield (
+                "That is over half of the proxy effect, so such a survey will bound the effect "
+                "more than measure it. More people, fewer fits or less noise would help."
+            )
 
 
 def plan(
@@ -114,63 +169,43 @@ def plan(
         draws: How often to draw the noise.
         seed: Fixes the draws.
     """
-    if not hasattr(model, "_settings") or model._settings().network is not None:
+    settings = model._settings() if hasattr(model, "_settings") else model
+    if not isinstance(settings, FitSettings) or settings.network is not None:
         raise InputError(f"model is a {type(model).__name__}. Pass FairLinear() or FairGLM(...).")
-    table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
-    return make_plan(
-        table,
-        model._settings(),
-        epsilon=epsilon,
-        keep_probability=keep_probability,
-        answer_epsilon=answer_epsilon,
-        fits=fits,
-        surveyed=surveyed,
-        shares=shares,
-        proxy_strength=proxy_strength,
-        gap=gap,
-        draws=draws,
-        seed=seed,
-    )
-
-
-def make_plan(
-    table: Portfolio,
-    settings: FitSettings,
-    *,
-    epsilon: Values,
-    keep_probability: Values,
-    answer_epsilon: Values,
-    shares: Values,
-    draws: int,
-    seed: int,
-    **guesses: Any,
-) -> Plan:
-    """Forecast every pair of a noise and a budget. `guesses` are the other `Assumptions`."""
+    if not isinstance(X, Portfolio):  # the command passes one, with its settings as the model
+        X = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight, ids=ids)
     require_whole(draws, setting("draws"), 1)
     require_whole(seed, setting("seed"), 0)
     reference = list((settings.reference or {}).values())
-    assumptions = Assumptions(_numbers(shares, "shares") or reference or [0.5, 0.5], **guesses)
-    n_groups = len(assumptions.shares)
+    shares = _numbers(shares, "shares") or reference or [0.5, 0.5]
+    assumptions = Assumptions(shares, proxy_strength, gap, surveyed, fits)
+    n_groups = len(shares)
     if reference and len(reference) != n_groups:
         raise InputError(
             f"{setting('shares')} and {setting('reference')} differ in their number of groups. "
             "Match them."
         )
-    keeps = _keep_probabilities(keep_probability, epsilon, n_groups)
-    mechanisms = [RandomizedResponse(keep, n_groups) for keep in keeps]
+    if keep_probability is not None and epsilon is not None:
+        raise InputError(
+            f"{setting('keep_probability')} and {setting('epsilon')} each fix the other. Give one."
+        )
+    noises = [{"keep_probability": each} for each in _numbers(keep_probability, "keep_probability")]
+    noises = noises or [{"epsilon": each} for each in _numbers(epsilon, "epsilon") or _EPSILONS]
+    keeps = sorted({RandomizedResponse.stated(n_groups, **e).keep_probability for e in noises})
     budgets = sorted(set(_numbers(answer_epsilon, "answer_epsilon") or _BUDGETS))
+    choices = [
+        (RandomizedResponse(keep, n_groups), budget)
+        for budget in (None, *budgets * settings.credibility)
+        for keep in keeps
+    ]
     with task("Reading the features"):
-        sample = prepare(table, settings, at_hand=True)
-    if settings.credibility:
-        choices = [(mechanism, budget) for budget in (None, *budgets) for mechanism in mechanisms]
-        size, errors = errors_by_formula(sample, settings, assumptions, choices, draws, seed)
-        found = [_from_formula(*choice, own) for choice, own in zip(choices, errors, strict=True)]
-    else:
-        size, errors = errors_by_trial(sample, settings, assumptions, keeps, draws, seed)
-        found = [_from_trials(*pair, settings) for pair in zip(mechanisms, errors, strict=True)]
+        sample = prepare(X, settings, at_hand=True)
+    errors_of = errors_by_formula if settings.credibility else errors_by_trial
+    size, errors = errors_of(sample, settings, assumptions, choices, draws, seed)
+    found = [_forecast(*choice, own, settings) for choice, own in zip(choices, errors, strict=True)]
     exact, private = found[: len(keeps)], found[len(keeps) :]
-    rows, columns = sample.matrix.shape
     best, cost = _recommend(private, size), _encrypted_cost(sample, settings, assumptions)
+    rows, columns = sample.matrix.shape
     return Plan(rows, columns, assumptions, exact, size, draws, private, best, *cost)
 
 
@@ -181,30 +216,13 @@ def _numbers(values: Values, name: str) -> list[float]:
         raise InputError(f"{setting(name)} is {values!r}. Give a list of numbers.") from None
 
 
-def _keep_probabilities(given: Values, epsilon: Values, n_groups: int) -> list[float]:
-    if given is not None and epsilon is not None:
-        raise InputError(
-            f"{setting('keep_probability')} and {setting('epsilon')} each fix the other. Give one."
-        )
-    noises = [{"keep_probability": keep} for keep in _numbers(given, "keep_probability")]
-    noises = noises or [{"epsilon": each} for each in _numbers(epsilon, "epsilon") or _EPSILONS]
-    return sorted({RandomizedResponse.stated(n_groups, **each).keep_probability for each in noises})
-
-
-def _from_formula(mechanism: RandomizedResponse, budget: float | None, errors: Floats) -> Forecast:
-    typical, high = float(np.sqrt(np.mean(errors**2))), float(np.quantile(errors, 0.9))
-    return Forecast(
-        mechanism.epsilon, mechanism.keep_probability, typical, high, answer_epsilon=budget
-    )
-
-
-def _from_trials(mechanism: RandomizedResponse, errors: Floats, settings: FitSettings) -> Forecast:
-    fitted = errors[~np.isnan(errors)]
-    median, high = np.quantile(fitted, [0.5, 0.9]).tolist() if len(fitted) else (np.nan, np.nan)
-    shrinkage, failures = settings.shrinkage or 0.0, len(errors) - len(fitted)
-    return Forecast(
-        mechanism.epsilon, mechanism.keep_probability, median, high, shrinkage, failures
-    )
+def _forecast(
+    noise: RandomizedResponse, budget: float | None, draws: Floats, settings: FitSettings
+) -> Forecast:
+    errors = pd.Series(draws)  # its statistics skip the fits that failed
+    typical = (errors**2).mean() ** 0.5 if settings.credibility else errors.median()
+    found = float(typical), float(errors.quantile(0.9)), settings.shrinkage or 0.0
+    return Forecast(noise.epsilon, noise.keep_probability, *found, int(errors.isna().sum()), budget)
 
 
 def _recommend(forecasts: list[Forecast], correction: float) -> Forecast | None:
@@ -217,111 +235,17 @@ def _recommend(forecasts: list[Forecast], correction: float) -> Forecast | None:
     return min(good, key=lambda each: (each.answer_epsilon, each.epsilon))
 
 
-# A plan in words.
-
-
-def _trial_blocks(plan: Plan) -> list[Block]:
-    rows = [
-        [
-            epsilon_text(each.epsilon),
-            f"{each.keep_probability:.3f}",
-            percent(each.price_error, decimals=2),
-            percent(each.price_error_high, decimals=2),
-            each.failures,
-        ]
-        for each in plan.forecasts
-    ]
-    header = ["local ε", "π", "price error", "9 in 10 below", "failed fits"]
-    return [
-        Table(f"Error that the noise adds, over {plan.draws} draws", header, rows),
-        "An error is the root mean square distance from the price that true groups would give, "
-        "over the mean price. Ignoring the groups would be off by "
-        f"{percent(plan.unawareness_error, decimals=2)}. A numeric shrinkage needs exact answers, "
-        "so no budget is tried.",
-    ]
-
-
-def _formula_blocks(plan: Plan) -> list[Block]:
-    columns: dict[float | None, list[Forecast]] = {}
-    for each in (*plan.forecasts, *plan.private_forecasts):
-        columns.setdefault(each.answer_epsilon, []).append(each)
-    rows = [
-        [
-            epsilon_text(exact.epsilon),
-            f"{exact.keep_probability:.3f}",
-            *(percent(each.price_error, decimals=2) for each in (exact, *private)),
-        ]
-        for exact, *private in zip(*columns.values(), strict=True)
-    ]
-    header = ["local ε", "π", *(f"answer ε = {e:g}" if e else "exact answers" for e in columns)]
-    return [
-        Table(
-            f"Error of the correction, with {plan.assumptions.surveyed:.0%} surveyed and a budget "
-            f"shared by {plan.assumptions.fits} fit(s)",
-            header,
-            rows,
-        ),
-        "An error is the root mean square distance from the true correction, as a share of the "
-        "price. Ignoring the groups would be off by "
-        f"{percent(plan.unawareness_error, decimals=2)}.",
-    ]
-
-
-def _advice(plan: Plan) -> list[str]:
-    best = plan.recommended
-    if best is None or best.answer_epsilon is None:
-        return []
-    each = allowance_text(epsilon_for(mu_for(best.answer_epsilon) / plan.assumptions.fits**0.5))
-    lines = [
-        f"Recommended: randomize with {setting('epsilon')} {epsilon_text(best.epsilon)} and "
-        f"{setting('answer_epsilon')} {best.answer_epsilon:g}, and give each fit "
-        f"{setting('answer_epsilon')} {each}. Expect an error of "
-        f"{percent(best.price_error, decimals=2)}. The answer ε protects people against the "
-        "insurer, and the local ε against the TTP."
-    ]
-    if best.price_error > plan.unawareness_error / 2:
-        lines.append(
-            "That is over half of the proxy effect, so such a survey will bound the effect more "
-            "than measure it. More people, fewer fits or less noise would help."
-        )
-    return lines
-
-
-# What an encrypted fit will cost: its operations, counted at measured unit costs.
-
-_START_SECONDS, _START_BYTES = 2.0, 220e6
-_KEY_BYTES = 130e3
-_REPORTED = 4  # values for the report
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Both parties' CPU time, the largest process, and the insurer's upload."""
-
-    cpu_seconds: float
-    peak_bytes: int
-    bytes_sent: int
-
-
 def _encrypted_cost(
-    sample: Sample, settings: FitSettings, assumptions: Assumptions
+    sample: Sample, settings: FitSettings, about: Assumptions
 ) -> tuple[dict[str, Any] | None, str]:
     """Return the cost as fields, and as a sentence."""
-    linear = settings.family.linear
-    rows, columns = len(sample.weights), sample.width
+    linear, rows, columns = settings.family.linear, len(sample.weights), sample.width
     try:
         protocol, _ = choose_protocol("auto", linear=linear, columns=columns, wide=True)
     except InputError as error:
         return None, str(error)
-    people = max(1, round(rows * assumptions.surveyed))
-    cost = predict_cost(
-        protocol,
-        rows=rows,
-        columns=columns,
-        groups=len(assumptions.shares),
-        linear=linear,
-        people=people,
-    )
+    groups, people = len(about.shares), max(1, round(rows * about.surveyed))
+    cost = predict_cost(protocol, rows, columns, groups, linear, people)
     sentence = (
         f"An encrypted fit of {rows:,} rows and {columns} columns would use the {protocol} "
         f"protocol: about {cost.cpu_seconds:,.0f} CPU seconds, {cost.peak_bytes / 2**30:.1f} GiB "
@@ -329,12 +253,11 @@ def _encrypted_cost(
     )
     if not settings.credibility and not linear:
         sentence += " That is under credibility. A numeric shrinkage takes several times as much."
-    return {"protocol": protocol, **asdict(cost)}, sentence
+    return {"protocol": protocol, **cost._asdict()}, sentence
 
 
 def predict_cost(
     protocol: str,
-    *,
     rows: int,
     columns: int,
     groups: int,

@@ -24,7 +24,7 @@ from securefair._base.errors import (
 )
 from securefair._base.progress import task
 from securefair._base.result import Result
-from securefair._base.text import Block, Table, epsilon_text
+from securefair._base.text import Block, Table, counted, epsilon_text
 from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import design_inputs, learn_design
 from securefair._models.families import make_family
@@ -143,16 +143,14 @@ class NoiseEstimate(Result):
                 f"{self.anchor_group}, by part: {', '.join(f'{p:.3f}' for p in self.parts)}. "
                 f"The data allow any π from {self.low:.3f} to 1."
             )
-        if self.price_changes is not None:
-            rows = [
-                [f"{keep:.3f}", mean, f"{typical:.2%}", f"{largest:.2%}"]
-                for keep, mean, typical, largest in self.price_changes.itertuples()
-            ]
-            title = "Prices across π. Changes are from the price at the estimate, over its mean."
-            lines.append(
-                Table(title, ["π", "mean price", "typical change", "largest change"], rows)
-            )
-        return lines
+        if self.price_changes is None:
+            return lines
+        rows = [
+            [f"{keep:.3f}", mean, f"{typical:.2%}", f"{largest:.2%}"]
+            for keep, mean, typical, largest in self.price_changes.itertuples()
+        ]
+        title = "Prices across π. Changes are from the price at the estimate, over its mean."
+        return [*lines, Table(title, ["π", "mean price", "typical change", "largest change"], rows)]
 
 
 def estimate_keep_probability(
@@ -184,11 +182,24 @@ def estimate_keep_probability(
     With `ids`, a person who has several rows counts once. With `missing="drop"`, a person without
     a reported group is outside the survey.
     """
+    if (reported is None) == (ttp is None):
+        raise InputError(
+            f"Give either the reported groups ({setting('reported')}) or a TTP ({setting('ttp')})."
+        )
+    if ttp is not None and anchor is None:
+        raise InputError(
+            "Procedure 4.5 needs features and reported groups in one place, so it cannot run "
+            f"under encryption. Declare rows whose group is certain with {setting('anchor')}."
+        )
+    if anchor is not None and anchor_group is None:
+        raise InputError(f"Name the group of the anchor's rows, with {setting('anchor_group')}.")
+    if anchor is not None and parts != 1:
+        raise InputError(f"{setting('parts')} has no use with an anchor. Drop one of them.")
+    require_whole(parts, setting("parts"), 1)
+    require_whole(seed, setting("seed"), 0)
     frame, indexed = as_frame(X), isinstance(X, pd.DataFrame | pd.Series)
-    table = Portfolio(
-        frame, ids=None if ids is None else aligned(ids, frame, "ids"), indexed=indexed
-    )
-    _check_choices(reported, ttp, anchor, anchor_group, parts, seed)
+    ids = None if ids is None else aligned(ids, frame, "ids")
+    table = Portfolio(frame, ids=ids, indexed=indexed)
     if anchor is None:
         needed = list(frame.columns) if formula is None else design_inputs(None, formula)
     else:
@@ -203,9 +214,8 @@ def estimate_keep_probability(
             rows = _every_row(table, rows, marked)
         return _ask_ttp(ttp, rows, used[rows.used], marked, anchor_group)
 
-    if isinstance(reported, NoisyLabels):
-        labels = reported
-    else:
+    labels = reported
+    if not isinstance(labels, NoisyLabels):
         labels = NoisyLabels(reported, groups=groups, keep_probability=1, partial=True)
     if labels._name is not None and str(labels._name) in needed:
         raise InputError(f"{labels._name!r} holds the reported groups. It can have no other role.")
@@ -219,41 +229,15 @@ def estimate_keep_probability(
         warn(f"{blank}. These people count as outside the survey.")
     group = None if anchor_group is None else _position(anchor_group, labels.groups)
     if marked is not None and group is not None:
-        reports = codes[marked & (codes >= 0)]
-        _check_enough(len(reports))
-        return _from_anchor(
-            int(np.sum(reports == group)), len(reports), labels.groups, group, labels
-        )
+        reports = codes[marked & (codes >= 0)] == group
+        found = _from_anchor(int(reports.sum()), _enough(reports.size), labels.groups, group)
+        return replace(found, _labels=labels)
     first = np.arange(len(codes)) if rows.ids is None else persons(rows.ids, codes, "reported")[1]
     first = first[codes[first] >= 0]
     inputs = frame.loc[used, needed].iloc[first]
     with collect_warnings(pass_on=False):  # of dropped columns, which change no probability
         matrix = learn_design(inputs, formula=formula, categorical=categorical).matrix(inputs)
     return _by_procedure(matrix, codes[first], labels, group, parts, seed)
-
-
-def _check_choices(
-    reported: object, ttp: object, anchor: object, group: object, parts: int, seed: int
-) -> None:
-    if (reported is None) == (ttp is None):
-        raise InputError(
-            f"Give either the reported groups ({setting('reported')}) or a TTP ({setting('ttp')})."
-        )
-    if ttp is not None and anchor is None:
-        raise InputError(
-            "Procedure 4.5 needs features and reported groups in one place, so it cannot run "
-            f"under encryption. Declare rows whose group is certain with {setting('anchor')}."
-        )
-    if anchor is not None and group is None:
-        raise InputError(
-            f"Name the group that the anchor's rows are in, with {setting('anchor_group')}."
-        )
-    if anchor is not None and parts != 1:
-        raise InputError(
-            f"{setting('parts')} belongs to the estimate without an anchor. Drop one of them."
-        )
-    require_whole(parts, setting("parts"), 1)
-    require_whole(seed, setting("seed"), 0)
 
 
 def _position(group: object, groups: list[str]) -> int:
@@ -276,16 +260,17 @@ def _anchor_rows(anchor: Any, frame: pd.DataFrame, used: Mask, ids: Sequence[str
     marked = values.to_numpy(dtype=bool, copy=True)
     if ids is not None:
         marked[marked] = ~pd.Series(ids)[marked].duplicated().to_numpy()
-    _check_enough(int(marked.sum()))
+    _enough(marked.sum())
     return marked
 
 
-def _check_enough(count: int) -> None:
+def _enough(count: int) -> int:
     if count < MIN_PERSONS:
         raise InputError(
-            f"The anchor picks {count} person(s), and an estimate needs {MIN_PERSONS}. "
+            f"The anchor picks {counted(count, 'person')}, and an estimate needs {MIN_PERSONS}. "
             "Check the rule and its spelling, or widen it."
         )
+    return int(count)
 
 
 def _every_row(table: Portfolio, complete: Rows, marked: Mask) -> Rows:
@@ -306,16 +291,15 @@ def _ask_ttp(
     ttp: LabelSource, rows: Rows, valid: Mask, marked: Mask, anchor_group: object
 ) -> NoiseEstimate:
     """Count the anchor's reports from one weighted sum, in which each is C1 and any other C2."""
-    counted = np.zeros(len(valid), dtype=bool)
-    counted[valid] = marked
+    anchor = np.zeros(len(valid))
+    anchor[valid] = marked
     with ttp.open(rows, "regression") as sums:
         cohort = sums.cohort
-        group, count = _position(anchor_group, cohort.groups), int((counted & cohort.matched).sum())
-        _check_enough(count)
-        (totals,) = sums.ask([Total(counted[None, :, None].astype(float))])
+        group, count = _position(anchor_group, cohort.groups), _enough(anchor[cohort.matched].sum())
+        (totals,) = sums.ask([Total(anchor[None, :, None])])
     own, other = cohort.mechanism.weight_values
     hits = int(np.clip(round((totals[group, 0] - other * count) / (own - other)), 0, count))
-    estimate = _from_anchor(hits, count, cohort.groups, group, None)
+    estimate = _from_anchor(hits, count, cohort.groups, group)
     if not estimate.low <= cohort.mechanism.keep_probability <= estimate.high:
         warn(
             f"The TTP's labels state π = {cohort.mechanism.keep_probability:.4g}, which is "
@@ -333,18 +317,14 @@ def _binomial_interval(hits: int, count: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _from_anchor(
-    hits: int, count: int, groups: list[str], group: int, labels: NoisyLabels | None
-) -> NoiseEstimate:
+def _from_anchor(hits: int, count: int, groups: list[str], group: int) -> NoiseEstimate:
     if hits * len(groups) <= count:
         raise FitError(
             f"Only {hits / count:.0%} of the anchor's {count:,} persons report {groups[group]!r}, "
             f"which is no better than chance. Check the rule and {setting('anchor_group')}."
         )
     low, high = _binomial_interval(hits, count)
-    return NoiseEstimate(
-        hits / count, low, high, "anchor", groups, groups[group], count, [], labels
-    )
+    return NoiseEstimate(hits / count, low, high, "anchor", groups, groups[group], count, [])
 
 
 def _by_procedure(
@@ -353,18 +333,14 @@ def _by_procedure(
     groups = labels.groups
     if len(codes) < parts * max(MIN_PERSONS, matrix.shape[1]):
         raise InputError(
-            f"{len(codes):,} persons are too few for {parts} part(s) of {matrix.shape[1]} "
+            f"{len(codes):,} persons are too few for {counted(parts, 'part')} of {matrix.shape[1]} "
             f"columns. Lower {setting('parts')}, or use fewer features."
         )
     order = np.random.default_rng(seed).permutation(len(codes))
     if group is None:
-        group = int(
-            np.argmax([_chances(matrix, codes == k, order).max() for k in range(len(groups))])
-        )
+        group = max(range(len(groups)), key=lambda k: _chances(matrix, codes == k, order).max())
     reports = codes == group
-    peaks = [
-        float(_chances(matrix, reports, part)[part].max()) for part in np.array_split(order, parts)
-    ]
+    peaks = [float(_chances(matrix, reports, at)[at].max()) for at in np.array_split(order, parts)]
     if min(peaks) <= 1 / len(groups):
         raise FitError(
             f"In one part, no rows report {groups[group]!r} more often than chance, so C1 is "
@@ -401,10 +377,8 @@ def _lower_bound(matrix: Floats, reports: Mask, order: Ints) -> float:
     """Choose likely rows by one half, and count their reports in the other. No share tops π."""
     learning, counting = np.array_split(order, 2)
     chances = _chances(matrix, reports, learning)[counting]
-    likeliest = counting[
-        np.argsort(-chances, kind="stable")[: math.ceil(_LIKELIEST * len(chances))]
-    ]
-    return _binomial_interval(int(reports[likeliest].sum()), len(likeliest))[0]
+    likeliest = np.argsort(-chances, kind="stable")[: math.ceil(_LIKELIEST * len(chances))]
+    return _binomial_interval(int(reports[counting[likeliest]].sum()), len(likeliest))[0]
 
 
 def prices_across(
