@@ -21,7 +21,7 @@ GUARANTEES = {
     "verifier": ("V",),
     "survey": ("SV",),
     "messages": ("M",),
-    "estimate": ("CR",),
+    "estimate": ("CR", "PR"),
     "anonymity": ("AN",),
 }
 _FOLLOWED = ("core/", "_parties/")

@@ -164,6 +164,42 @@ def test_one_job_with_next_to_no_noise_finds_what_single_fits_do(tmp_path):
     assert np.abs(prices[1] / prices[0] - 1).max() < 0.02
 
 
+def test_a_thin_peril_borrows_the_gap_that_the_others_share(tmp_path):
+    random, text = np.random.default_rng(5), ""
+    book = make_book().assign(years=1.0)
+    male = (book["sex"] == "M") ^ (random.random(len(book)) > 0.9)
+    for at, rate in enumerate([0.005, 1, 1, 1, 1]):
+        book[f"n{at}"] = random.poisson(rate * np.exp(0.5 * male))
+        text += f'[perils.p{at}.cost]\ntarget = "n{at}"\nfamily = "poisson"\nfeatures = "age"\n'
+    book.to_csv(tmp_path / "book.csv", index=False)
+    heads = HEAD, HEAD + "answer_epsilon = 100\n"
+    alone, together = (
+        [
+            np.log(m.verdict.ratios[1] / m.verdict.ratios[0])
+            for m in fitted(tmp_path, h + text).models
+        ]
+        for h in heads
+    )
+    assert abs(together[0] - 0.5) < 0.1 < abs(alone[0] - 0.5)
+    assert together[1:] == pytest.approx([0.5] * 4, abs=0.08)
+
+
+def test_kept_fits_from_another_label_set_are_named(tmp_path):
+    text = HEAD + "answer_epsilon = 1\n" + GLASS
+    fitted(tmp_path, text)
+    (kept,) = tmp_path.glob("fits/*.json")
+    kept.write_text(kept.read_text().replace('"keep_probability": 0.9', '"keep_probability": 0.8'))
+    with pytest.warns(sf.SecureFairWarning, match="label set has changed.*refit"):
+        fitted(tmp_path, text + DAMAGE)
+
+
+def test_a_column_may_be_a_factor_in_one_model_and_a_number_in_another(tmp_path):
+    make_book().eval("age = age // 20").to_csv(tmp_path / "book.csv", index=False)
+    other = GLASS.replace("perils.glass", "perils.other") + 'categorical = "age"\n'
+    models = fitted(tmp_path, HEAD + GLASS + other).models
+    assert [len(model.names) for model in models] == [3, 5]
+
+
 def test_a_stored_premium_gives_the_price_that_it_gave():
     premium = sf.load_model(Path(__file__).parents[1] / "stored/premium-v1.json")
     member = pd.DataFrame({"age": [66], "job": "other", "smoker": "no"})
