@@ -31,19 +31,16 @@ from securefair._pricing.model import MODEL_VERSION, Model
 from securefair._pricing.model_classes import ProjectPremium
 from securefair._pricing.planning.forecast import Assumptions, errors_by_formula
 from securefair._pricing.prices import perils
-from securefair._pricing.prices.adjustments import (
-    PricedTable,
-    PriceOptions,
-    missing_rule,
-    price_portfolio,
-    price_table,
-)
-from securefair._pricing.prices.comparison import Names, find_renewal, total_spending
+from securefair._pricing.prices.adjustments import PricedTable, price_table
+from securefair._pricing.prices.book import missing_rule, price_portfolio
+from securefair._pricing.prices.comparison import Names, find_renewal
 from securefair._pricing.prices.perils import Perils
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.project import ModelEntry, Project
+from securefair._pricing.results import total_spending
 from securefair._pricing.settings import stated_settings
-from securefair._pricing.tariff.tables import export_tariff
+from securefair._pricing.summary import verdict_lines
+from securefair._pricing.tariff import export_tariff
 from securefair._tables.files.writing import table_bytes, workbook_bytes
 from securefair.core._gaussian import SMALLEST_EPSILON, epsilon_for, mu_for
 from securefair.core._randomized_response import RandomizedResponse
@@ -297,9 +294,9 @@ def _job_names(models: Sequence[Model]) -> list[str]:
 def _priced(fits: Fits, premium: Perils) -> PricedTable:
     given = fits.project.premium
     cap = {key: given[key] for key in ("current", "max_change") if "max_change" in given}
-    options = PriceOptions(all_prices=True, missing=missing_rule(premium, None), **cap)
+    options = {"all_prices": True, "missing": missing_rule(premium, None), **cap}
     with fits.project.at("premium"):
-        return price_table(premium, fits.frame, options, id_column=fits.project.id)
+        return price_table(premium, fits.frame, id_column=fits.project.id, **options)
 
 
 def _overview(
@@ -371,7 +368,7 @@ def _file(fits: Fits) -> Run:
         "files": [str(fits.out / name) for name in contents],
     }
     wrote = f"Wrote {', '.join(contents)} in {fits.out}."
-    summary = [*results.verdict_lines(whole), *overview, *priced._blocks(), cost, wrote]
+    summary = [*verdict_lines(whole), *overview, *priced._blocks(), cost, wrote]
     return Run(ProjectPremium(premium), priced.table, facts, summary)
 
 

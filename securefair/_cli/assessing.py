@@ -9,14 +9,15 @@ from securefair._base.errors import InputError, collect_warnings
 from securefair._cli.options import (
     NAMES,
     NUMBERS,
+    _names,
     check_label_flags,
+    check_page,
     connect_by_flags,
     connection_options,
     id_option,
     missing_option,
     table_options,
 )
-from securefair._cli.pricing import _names, check_page
 from securefair._cli.running import Outcome, command
 
 

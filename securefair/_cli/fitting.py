@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from securefair._base.errors import InputError
+from securefair._base.files import check_writable
 from securefair._cli.options import (
     COUNTS,
     ModelFlags,
     answer_epsilon_option,
     check_label_flags,
-    check_output,
     connect_by_flags,
     connection_options,
     gathered,
@@ -227,7 +227,7 @@ def simulate_command(
 def _check_model_path(out: str, data: str) -> None:
     if out == "-":
         raise InputError("--out - is for tables. Name a model file, such as model.json.")
-    check_output(out, [data])
+    check_writable(out, [data])
 
 
 @command("demo")

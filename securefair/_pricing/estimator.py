@@ -1,6 +1,5 @@
 """What the estimators of every model class share, behind scikit-learn's interface."""
 
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
@@ -15,18 +14,18 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, warn
 from securefair._base.files import PathLike
-from securefair._base.result import strict_json
+from securefair._base.result import blocks_as_html, strict_json
+from securefair._base.text import Block, counted
 from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._pricing import results
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.inputs import gather
-from securefair._pricing.model import Model, decode_model, encode_model, save_model
+from securefair._pricing.model import QUANTILES, Model, decode_model, encode_model, save_model
 from securefair._pricing.portfolio import Portfolio, features_frame
-from securefair._pricing.prices.adjustments import PriceOptions, price_table
-from securefair._pricing.prices.three_prices import Premium, compute_prices
-from securefair._pricing.results import overview
-from securefair._pricing.settings import FitSettings
-from securefair._pricing.summary import FitResult, fit_data
+from securefair._pricing.prices.adjustments import price_table
+from securefair._pricing.prices.three_prices import Premium
+from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
+from securefair._pricing.summary import FitResult, coefficient_grid, overview
 from securefair._tables.columns.values import numbers
 
 
@@ -132,16 +131,17 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         return gather(X, y, weight=sample_weight, **others), self._settings(), source
 
     def _settings(self) -> FitSettings:
-        raise NotImplementedError
-
-    def _arguments(self, *, without: Sequence[str]) -> dict[str, Any]:
-        """Return the dataclass's fields. A user's subclass may have other parameters."""
-        names = [field.name for field in fields(self)]
-        return {name: getattr(self, name) for name in names if name not in without}
+        """Check the dataclass's fields. A user's subclass may have other parameters."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        given.pop("pooled", None)
+        if "hidden" in given:
+            hidden, representation, seed = map(given.pop, ("hidden", "representation", "seed"))
+            given["network"] = NetworkSettings(hidden, bool(representation), seed)
+        return make_settings(**given)
 
     def predict(self, X: Any) -> Any:
         """Return the discrimination-free price: a Series for a data frame, else an array."""
-        price = compute_prices([self._fitted], self._features(X)).frame()["price"]
+        price = self._premium().prices(self._features(X)).frame()["price"]
         return price if isinstance(X, pd.DataFrame | pd.Series) else price.to_numpy(copy=True)
 
     def prices(
@@ -172,17 +172,17 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             balance_on: As `balance`, from this table: the fitted portfolio. Exact for two models.
             missing: With `"drop"`, a row that lacks a feature gets an empty price.
         """
-        options = PriceOptions(
+        return price_table(
+            self._premium(severity).with_fallbacks(fallback),
+            self._features(X),
             all_prices=True,
             intervals=intervals,
             balance=balance,
+            balance_on=None if balance_on is None else self._features(balance_on),
             current=current,
             max_change=max_change,
             missing=missing,
-        )
-        premium = Premium(self._with(severity)).with_fallbacks(fallback)
-        fitted = None if balance_on is None else self._features(balance_on)
-        return price_table(premium, self._features(X), options, balance_on=fitted).table
+        ).table
 
     def score(
         self, X: Any, y: Any, *, exposure: Any = None, claims: Any = None, sample_weight: Any = None
@@ -201,10 +201,10 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         rate, price, size, prior = self._outcomes(X, y, exposure, claims, sample_weight)
         family = self._fitted.family
         refused, needed = family.refuses(rate)
-        if wrong := np.count_nonzero(refused | np.isnan(rate * prior)):
+        if wrong := int(np.sum(refused | np.isnan(rate * prior))):
             raise InputError(
-                f"The {family.name} deviance needs y to be {needed}, and in {wrong:,} row(s) it "
-                "is not, or a value is missing. Correct those rows, or leave them out."
+                f"The {family.name} deviance needs y to be {needed}, and a value is not, or is "
+                f"missing, in {counted(wrong, 'row')}. Correct those rows, or leave them out."
             )
         return float(np.average(family.deviance(price, rate, size), weights=size * prior))
 
@@ -224,7 +224,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             np.ones(len(table.frame)) if c is None else numbers(c) for c in (divisor, table.weight)
         )
         kept = size > 0
-        price = compute_prices([self._fitted], self._features(X)[kept]).price
+        price = self._premium().prices(self._features(X)[kept]).price
         return numbers(table.target)[kept] / size[kept], price, size[kept], prior[kept]
 
     def save(self, path: PathLike) -> None:
@@ -239,7 +239,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `securefair fit` prints with --json."""
-        return strict_json({**fit_data(self._fitted), "warnings": self.warnings_})
+        return strict_json({**results.fit_data(self._fitted), "warnings": self.warnings_})
 
     def group_measures(self) -> pd.DataFrame:
         """Return each true group's share and mean prices, and its gap to the largest group."""
@@ -251,7 +251,8 @@ class FairEstimator(RegressorMixin, BaseEstimator):
 
     def price_changes(self) -> pd.DataFrame:
         """Return quantiles of the change from the unawareness price, as a fraction of it."""
-        return results.change_table(self._fitted)
+        changes = self._fitted.measures.changes or np.nan
+        return pd.DataFrame({"change": changes}, index=pd.Index(QUANTILES, name="quantile"))
 
     @property
     def groups_(self) -> list[str]:
@@ -270,7 +271,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
 
     @property
     def epsilon_(self) -> float:
-        """The labels' ε."""
+        """The labels' local ε."""
         return self._fitted.epsilon
 
     @property
@@ -328,20 +329,18 @@ class FairEstimator(RegressorMixin, BaseEstimator):
             )
         return frame
 
-    def _with(self, severity: "FairEstimator | None") -> list[Model]:
+    def _premium(self, severity: "FairEstimator | None" = None) -> Premium:
         if severity is not None and not isinstance(severity, FairEstimator):
             raise InputError(f"severity is a {type(severity).__name__}. Pass a fitted model.")
-        return [self._fitted] if severity is None else [self._fitted, severity._fitted]
+        return Premium([self._fitted] if severity is None else [self._fitted, severity._fitted])
 
     def _repr_html_(self) -> str:
         """Show the summary in a notebook, with the coefficients if there are any."""
-        parts = [f"<pre>{html.escape(repr(self))}</pre>"]
+        blocks: list[Block] = [repr(self)]
         if self.__sklearn_is_fitted__():
-            lines = [*overview(self._model), *(f"Warning: {text}" for text in self.warnings_)]
-            parts += [f"<p>{html.escape(line)}</p>" for line in lines]
-            if self._model.has_coefficients:
-                parts.append(results.coefficient_frame(self._model).to_html(max_rows=60))
-        return "".join(parts)
+            blocks += [*overview(self._model), *(f"Warning: {text}" for text in self.warnings_)]
+            blocks += [coefficient_grid(self._model)] if self._model.has_coefficients else []
+        return blocks_as_html(blocks)
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
@@ -352,10 +351,9 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         return state | {"_model": encode_model(self._model)} if "_model" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fitted = (
-            {"_model": decode_model(state["_model"], "The pickle")} if "_model" in state else {}
-        )
-        super().__setstate__(state | fitted)
+        if "_model" in state:
+            state = state | {"_model": decode_model(state["_model"], "The pickle")}
+        super().__setstate__(state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_model" in vars(self)

@@ -1,16 +1,14 @@
 """A fitted model, which is also the model file. It holds data only, and is checked on load."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
 from securefair._base.arrays import Floats, Matrix
-from securefair._base.errors import InputError, setting, warn
+from securefair._base.errors import InputError, warn
 from securefair._base.files import PathLike, decode_document, encode_document, write_bytes
 from securefair._models.design.matrix import Design, formula_offsets
 from securefair._models.families import Family
@@ -19,7 +17,6 @@ from securefair._models.matrices import block_gram, recentred
 from securefair._pricing.inputs import Unit
 from securefair._pricing.networks.pooled import Networks, Represented
 from securefair._pricing.sample import Cap, base_offset
-from securefair._tables.cells import describe_names
 from securefair.core._gaussian import Spending
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Attribute, Total, Traffic, crossed_groups
@@ -35,7 +32,7 @@ EVERYONE = "all"  # the one group of a pooled model
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 SUSPECT_GAP = 0.1  # between totals of prices: more than proxies usually explain
 _REVEALING = 0.85
-_NO_CHANGE = 5e-4  # it would be printed as 0.0%
+NO_CHANGE = 5e-4  # a smaller change counts as none: it would be printed as 0.0%
 
 
 class Measures(msgspec.Struct, frozen=True):
@@ -267,12 +264,6 @@ class Model(msgspec.Struct, frozen=True):
         return isinstance(self.predictor, Coefficients)
 
     @property
-    def protocol_used(self) -> str:
-        """The protocol that carried the sums. The record calls totals "rounds" too."""
-        totals = self.record.protocol == "rounds" and self.verdict is not None
-        return "totals" if totals else self.record.protocol
-
-    @property
     def mechanism(self) -> RandomizedResponse:
         """How the groups were randomized."""
         return RandomizedResponse(self.keep_probability, len(self.groups))
@@ -301,19 +292,6 @@ def _intervals_fit(intervals: Intervals, n_groups: int, n_columns: int) -> bool:
     if [len(row) for row in intervals.coefficients] != [n_columns] * n_groups:
         return False
     return len(intervals.covariance) == intervals.size * (intervals.size + 1) // 2
-
-
-def with_fallbacks(models: Sequence[Model], fallbacks: Mapping[str, object] | None) -> list[Model]:
-    """Return models in which the level named for a factor stands in for its unseen ones."""
-    if not fallbacks:
-        return list(models)
-    factors = [name for model in models for name in model.design.factors]
-    if unknown := [name for name in fallbacks if name not in factors]:
-        raise InputError(
-            f"{setting('fallback')} names {describe_names(unknown)}, which is no factor of the "
-            f"model. Its factors are: {describe_names(factors) if factors else 'none'}."
-        )
-    return [replace(model, design=model.design.with_fallbacks(fallbacks)) for model in models]
 
 
 def encode_model(model: Model) -> bytes:
@@ -365,7 +343,7 @@ def measure(
         best_estimates=(best_estimates @ weights).tolist(),
         price_spread=spread(price),
         unawareness_spread=spread(unawareness),
-        paying_more=float(np.mean(price - unawareness > _NO_CHANGE * np.abs(unawareness))),
+        paying_more=float(np.mean(price - unawareness > NO_CHANGE * np.abs(unawareness))),
         changes=np.quantile(changes, QUANTILES).tolist() if len(changes) else [],
         average_row=average_row.tolist(),
         average_offset=average_offset,

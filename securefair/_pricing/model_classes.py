@@ -6,16 +6,15 @@ from typing import Any
 
 import pandas as pd
 
+from securefair._base.errors import InputError
 from securefair._base.files import PathLike
 from securefair._pricing import results
 from securefair._pricing.estimator import FairEstimator
 from securefair._pricing.model import Model
 from securefair._pricing.networks.pooled import Networks, Representation, Represented
-from securefair._pricing.prices.adjustments import PriceOptions, price_table
+from securefair._pricing.prices.adjustments import price_table
 from securefair._pricing.prices.three_prices import Premium
-from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
-from securefair._pricing.summary import term_tests
-from securefair._pricing.tariff.tables import export_tariff
+from securefair._pricing.tariff import export_tariff
 from securefair._tables.columns.values import as_frame
 
 
@@ -27,9 +26,6 @@ class _Regression(FairEstimator):
     pooled: bool = False
     base_price: str | None = None
     differ: str | Sequence[str] = "auto"
-
-    def _settings(self) -> FitSettings:
-        return make_settings(**self._arguments(without=["pooled"]))
 
     @property
     def coef_(self) -> pd.DataFrame:
@@ -64,7 +60,7 @@ class _Regression(FairEstimator):
 
     def term_tests(self) -> pd.DataFrame:
         """Return Wald's test of each term of a pooled fit: `df`, `chi_square` and `p`."""
-        return term_tests(self._fitted)
+        return results.term_tests(self._fitted)
 
     def coefficient_intervals(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return each coefficient and the unshrunk one, with a standard error and an interval."""
@@ -93,11 +89,8 @@ class _Regression(FairEstimator):
         The single multiplicative table is fitted to the prices of `X`. The other arguments are
         those of `prices`.
         """
-        premium = Premium(self._with(severity)).with_fallbacks(fallback)
-        tariff = export_tariff(premium, self._features(X), missing=missing, balance=balance)
-        if out is not None:
-            tariff.write(out)
-        return tariff.tables
+        premium, frame = self._premium(severity).with_fallbacks(fallback), self._features(X)
+        return export_tariff(premium, frame, out, missing=missing, balance=balance).tables
 
     def price_intervals(
         self, X: Any, *, severity: FairEstimator | None = None, level: float = 0.95
@@ -107,8 +100,8 @@ class _Regression(FairEstimator):
         Under credibility the ends are those of `price`, and its `change` from the unawareness
         price has ends too. With a number for `shrinkage`, they are those of `unshrunk`.
         """
-        options = PriceOptions(intervals=True, level=level)
-        return price_table(Premium(self._with(severity)), self._features(X), options).table
+        premium, frame = self._premium(severity), self._features(X)
+        return price_table(premium, frame, intervals=True, level=level).table
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -183,11 +176,6 @@ class FairMLP(FairEstimator):
         layer = representation.matrix(self._fitted.design.matrix(frame))
         return pd.DataFrame(layer, frame.index, representation.names).iloc[:, 1:]
 
-    def _settings(self) -> FitSettings:
-        network = NetworkSettings(self.hidden, bool(self.representation), self.seed)
-        others = self._arguments(without=["hidden", "representation", "seed"])
-        return make_settings(network=network, **others)
-
 
 def estimator_for(model: Model) -> FairEstimator:
     """Return a fitted estimator whose settings would fit this model again."""
@@ -198,7 +186,7 @@ def estimator_for(model: Model) -> FairEstimator:
         by_default = model.verdict is not None or record.protocol == "plain"
         if model.has_coefficients and not model.pooled and by_default != bool(model.intervals):
             intervals = not by_default
-    shared: dict[str, Any] = {
+    given: dict[str, Any] = {
         "formula": options.formula,
         "categorical": tuple(options.categorical),
         "shrinkage": "auto" if options.shrinkage is None else options.shrinkage,
@@ -209,23 +197,14 @@ def estimator_for(model: Model) -> FairEstimator:
     }
     estimator: FairEstimator
     if isinstance(predictor, Networks | Represented):
-        estimator = FairMLP(
-            hidden=tuple(predictor.hidden),
-            representation=isinstance(predictor, Represented),
-            family=family.name,
-            power=family.power,
-            seed=predictor.seed,
-            **shared,
-        )
+        given |= {"hidden": tuple(predictor.hidden), "seed": predictor.seed}
+        given["representation"] = isinstance(predictor, Represented)
+        estimator = FairMLP(family=family.name, power=family.power, **given)
     else:
-        shared |= {"intervals": intervals, "pooled": model.pooled, "base_price": options.base_price}
-        if options.differ is not None:
-            shared["differ"] = tuple(options.differ) or "level"
-        estimator = (
-            FairLinear(**shared)
-            if family.linear
-            else FairGLM(family=family.name, link=family.link, power=family.power, **shared)
-        )
+        given |= {"intervals": intervals, "pooled": model.pooled, "base_price": options.base_price}
+        given["differ"] = "auto" if options.differ is None else tuple(options.differ) or "level"
+        loss: dict[str, Any] = {"family": family.name, "link": family.link, "power": family.power}
+        estimator = FairLinear(**given) if family.linear else FairGLM(**given, **loss)
     estimator._model = model
     return estimator
 
@@ -254,7 +233,7 @@ class ProjectPremium:
         It takes `intervals`, `balance`, `current`, `max_change` and `missing`, as a model does.
         """
         premium = self._fitted.with_fallbacks(fallback)
-        return price_table(premium, as_frame(X), PriceOptions(all_prices=True, **options)).table
+        return price_table(premium, as_frame(X), all_prices=True, **options).table
 
     def export(
         self,
@@ -267,16 +246,16 @@ class ProjectPremium:
     ) -> dict[str, pd.DataFrame]:
         """Return the tables for a rating engine, and write them to a workbook or a folder `out`."""
         premium = self._fitted.with_fallbacks(fallback)
-        tariff = export_tariff(premium, as_frame(X), missing=missing, balance=balance)
-        if out is not None:
-            tariff.write(out)
-        return tariff.tables
+        return export_tariff(premium, as_frame(X), out, missing=missing, balance=balance).tables
 
 
-def premium_of(given: Sequence[Any]) -> Premium | None:
-    """Return the premium of one or two estimators or of a project, and None for anything else."""
-    if len(given) == 1 and isinstance(given[0], ProjectPremium):
-        return given[0]._fitted
-    if all(isinstance(each, FairEstimator) for each in given):
-        return Premium([each._fitted for each in given])
-    return None
+def premium_of(model: Any, severity: Any = None, *, advice: str) -> Premium:
+    """Return the premium of one or two estimators, or of a project. Refuse anything else."""
+    if isinstance(model, ProjectPremium) and severity is None:
+        return model._fitted
+    if isinstance(model, FairEstimator):
+        return model._premium(severity)
+    raise InputError(
+        f"The model is a {type(model).__name__}. Pass a fitted FairLinear, FairGLM or FairMLP, "
+        f"with any severity model as severity=, or a project's premium alone. {advice}"
+    )

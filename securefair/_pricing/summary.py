@@ -1,25 +1,36 @@
-"""A fitted model as the fields of --json, and as paragraphs and tables."""
+"""A fitted model in plain sentences and in tables, for the terminal and the report alike."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import msgspec
+import numpy as np
 import pandas as pd
 
-from securefair._base.errors import InputError, setting
+from securefair._base.arrays import Z_95
+from securefair._base.errors import setting
 from securefair._base.result import Result
-from securefair._base.text import Block, Table, number, percent
-from securefair._models.design.variables import Number
+from securefair._base.text import Block, Table, epsilon_text, number, percent
+from securefair._models.design.matrix import Design, Term
+from securefair._models.design.variables import Curve, Number
 from securefair._parties.messages.budget import left_text
 from securefair._pricing import results
-from securefair._pricing.model import Model
-from securefair._pricing.results import overview
+from securefair._pricing.model import NO_CHANGE, Coefficients, Model, Verdict
+from securefair._pricing.networks.pooled import Networks
 
-_MOST_ROWS = 60
-_MOST_PROXIES = 5
-_SCREEN_ROWS = 12  # of the tables that are shown without details
+POOLED = "No groups were used: this is the unawareness price, and it is not discrimination-free."
+NO_MOVE = "At equal total premium, no price differs from the unawareness price."
+
+_SIGNIFICANT = 0.05
+_CLEAR = 1.5  # a correction of this many times its error stands out from the noise
+_USELESS = 0.5  # a bound above this says nothing
+_FARTHEST = 3.0  # nor does an interval that reaches this far on the log scale
 _OVERDISPERSED = 1.5
+_MOST_NAMED = 3
+_MOST_PROXIES = 5
+_MOST_ROWS = 60
+_SCREEN_ROWS = 12  # of the tables that are shown without details
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,66 +41,243 @@ class FitResult(Result):
     details: bool = False
 
     def _fields(self) -> dict[str, Any]:
-        return fit_data(self.model)
+        return results.fit_data(self.model)
 
     def _blocks(self) -> list[Block]:
-        return fit_blocks(self.model) if self.details else _one_screen(self.model)
+        """Without details, one screen: the verdict, or for a pooled model its tests of terms."""
+        model = self.model
+        if self.details:
+            return fit_blocks(model)
+        small = model.pooled and len(model.names) + len(model.design.terms) <= _SCREEN_ROWS
+        return [
+            *overview(model),
+            *_statistics(model, _SCREEN_ROWS),
+            *([coefficient_grid(model)] if small else []),
+            *_proxy_lines(model),
+            f"For all the tables, add {setting('details', True)}, or run `securefair report`.",
+        ]
 
 
-def fit_data(model: Model) -> dict[str, Any]:
-    """Return the fields of --json."""
-    record, measured = model.record, model.group_measures is not None
-    intervals = None
-    if model.intervals is not None:
-        table = results.coefficient_table(model).drop(columns="coefficient")
-        intervals = {group: table.loc[group].to_dict("index") for group in model.groups}
-    spending, left = record.spending, left_text(record.spending)
-    return {
-        "rows": record.rows,
-        "rows_valid": record.rows_valid,
-        "groups": model.groups,
-        "keep_probability": None if model.pooled else model.keep_probability,
-        "epsilon": None if model.pooled else model.epsilon,
-        "protocol": record.protocol,
-        "protocol_reason": record.reason,
-        "shrinkage": model.shrinkage,
-        **results.verdict_facts(model),
-        "answer_epsilon": spending and spending.epsilon,
-        "answer_delta": spending and spending.delta,
-        "verified": record.verified,
-        "answer_epsilon_left": None if left is None else float(left),
-        "rows_surveyed": record.rows_surveyed,
-        "reference": dict(zip(model.groups, model.reference, strict=True)),
-        "family": msgspec.to_builtins(model.family),
-        "price_unit": model.per,
-        "coefficients": results.parameters(model),
-        "intervals": intervals,
-        "balance": model.measures.balance,
-        "group_measures": results.group_table(model).to_dict("index") if measured else None,
-        "proxies": results.proxy_table(model)["strength"].to_dict() if measured else None,
-        "traffic": msgspec.to_builtins(record.traffic),
-        "certificates": record.certificates,
-        "cap": msgspec.to_builtins(record.cap),
-        "credibility": {n: t.strength for n, t in model.design.terms.items() if t.strength},
-        "base_price": model.options.base_price,
-        "direct_use": msgspec.to_builtins(model.record.direct_use),
-        "statistics": msgspec.to_builtins(record.statistics),
-    }
+def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
+    """Return the whole summary."""
+    blocks: list[Block] = [*overview(model), *_statistics(model, _MOST_ROWS)]
+    if model.has_coefficients:
+        blocks.append(coefficient_grid(model, plain))
+        if tables := relativities_by_term(model):
+            table = relativity_table(tables, model, additive=model.family.link == "identity")
+            blocks.append(_cut(table, _MOST_ROWS))
+    if model.group_measures is not None:
+        caption = "Means by true group, corrected for the noise"
+        blocks.append(group_means_table(caption, results.group_table(model)))
+    return [*blocks, *_proxy_lines(model)]
 
 
-def _one_screen(model: Model) -> list[Block]:
-    """Return the verdict and how the fit went; for a pooled model, what to choose terms by."""
-    small = model.pooled and len(model.names) + len(model.design.terms) <= _SCREEN_ROWS
-    return [
-        *overview(model),
-        *statistics_blocks(model, _SCREEN_ROWS),
-        *([coefficient_grid(model)] if small else []),
-        *group_blocks(model)[1:],
-        f"For all the tables, add {setting('details', True)}, or run `securefair report`.",
-    ]
+def overview(model: Model) -> list[str]:
+    """Give the verdict. Then say what was fitted, how, and what it does to the prices."""
+    if model.pooled:
+        return [*model_lines(model), POOLED]
+    how = [*model_lines(model), reference_sentence(model), *privacy_lines(model)]
+    return [*verdict_lines(model), *how, *_effect_lines(model)]
 
 
-def statistics_blocks(model: Model, most: int = _MOST_ROWS) -> list[Block]:
+# The verdict of a fit by credibility.
+
+
+def verdict_lines(model: Model) -> list[str]:
+    """Say whether the groups' claims differ, and what that means for the price."""
+    verdict = model.verdict
+    if verdict is None:
+        return []
+    if not model.attributes:
+        return [_gap_sentence(model.groups, verdict), _correction_sentence(model, verdict)]
+    lines = []
+    for attribute, own in zip(model.attributes, verdict.attributes, strict=True):
+        gap, correction = _gap_sentence(attribute.groups, own), _correction_sentence(model, own)
+        lines.append(f"{attribute.name}: {gap} {correction}")
+    return [*lines, f"Together: {_correction_sentence(model, verdict)}"]
+
+
+def has_proxy_effect(verdict: Verdict) -> bool:
+    """Tell whether the correction can be told from noise."""
+    least = max(_CLEAR * verdict.error, NO_CHANGE)
+    return verdict.groups_differ_p < _SIGNIFICANT and verdict.size > least
+
+
+def _gap_sentence(groups: list[str], verdict: Verdict) -> str:
+    p = verdict.groups_differ_p
+    tested = "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+    if p >= _SIGNIFICANT:
+        return f"No difference between the groups' claims can be told from noise ({tested})."
+    gaps = np.abs(np.subtract(verdict.ratios, 1))
+    largest = int(np.argmin(gaps + verdict.ratio_errors))
+    others = [k for k in np.argsort(-gaps, kind="stable") if k != largest]
+    named = ", ".join(
+        f"{groups[k]} {_ratio_text(verdict.ratios[k], verdict.ratio_errors[k])}"
+        for k in others[:_MOST_NAMED]
+    )
+    against = f"At equal features, against {groups[largest]}: {named}."
+    return f"The groups' claims differ ({tested}). {against}"
+
+
+def _ratio_text(ratio: float, error: float) -> str:
+    """Give a ratio as a change with its 95% interval, on the log scale if it is positive."""
+    reach = Z_95 * error * np.array([0, -1, 1])
+    if 0 < _FARTHEST * ratio < reach[2]:
+        return f"{percent(ratio - 1, signed=True)} (the noise is too great for an interval)"
+    ends = ratio * np.exp(reach / ratio) if ratio > 0 else ratio + reach
+    return "{} ({} to {})".format(*(percent(end - 1, signed=True) for end in ends))
+
+
+def _correction_sentence(model: Model, verdict: Verdict) -> str:
+    if len(model.names) == 1:
+        return "The model has no feature that could be a proxy, so there is nothing to correct."
+    size = f"moves a typical price by {percent(verdict.size)}"
+    moves = f"{size}, with an error of {percent(max(verdict.error, 5.1e-4))}"
+    if not has_proxy_effect(verdict):
+        if max(verdict.bound or 0, verdict.error) > _USELESS:
+            return (
+                "The noise is too great to tell whether there is a proxy effect: it takes more "
+                f"claims, or less noise. The correction {size}."
+            )
+        bound = math.ceil(1000 * (verdict.bound or 0)) / 1000
+        below = "" if verdict.bound is None else f", and it is below {percent(bound)} of the price"
+        return f"No proxy effect can be told from noise{below}. The correction {moves}."
+    if sum(part**2 for part in verdict.factors.values()) < verdict.size**2 / 4:
+        return (
+            f"The correction {moves}. Most of it is the same for all, and comes from the "
+            "reference distribution."
+        )
+    first = next(iter(verdict.factors.values()))
+    carriers = [(name, part) for name, part in verdict.factors.items() if part >= first / 4]
+    named = ", ".join(f"{name} ({percent(part)})" for name, part in carriers[:_MOST_NAMED])
+    return (
+        f"Dropping the attribute leaves a proxy effect. Its correction {moves}. It is carried by "
+        f"{named}."
+    )
+
+
+# What was fitted, and how.
+
+
+def model_lines(model: Model) -> list[str]:
+    """Describe the model and its shrinkage, with any cap, base price and credibility terms."""
+    cap, given, differ = model.record.cap, model.options.base_price, model.options.differ
+    lines = [_model_sentence(model)]
+    if model.verdict is not None:
+        lines[0] += " The gap between groups is shrunk by credibility."
+    elif not model.pooled:
+        idle = ", which has no effect without noise" if model.keep_probability == 1 else ""
+        lines[0] += f" The shrinkage by leverage is c = {model.shrinkage:g}{idle}."
+    if differ is not None:
+        terms = ", ".join(["level", *differ]) if differ else "level alone"
+        lines[0] += f" The groups differ in {terms}."
+    if cap is not None:
+        lines.append(cap.sentence(base_price=given is not None))
+    if given is not None:
+        correction = "The coefficients and relativities are those of its correction."
+        return [*lines, f"The unawareness price is {given}, as given. {correction}"]
+    for name, term in model.design.terms.items():
+        if term.strength and term.levels:
+            effects = np.array(results.coefficients_of(model).pooled)[term.columns]
+            spread = np.sqrt(np.array(model.measures.average_row)[term.columns] @ effects**2)
+            size = percent(spread) if model.family.link in ("log", "logit") else number(spread)
+            lines.append(f"Under {name}, a typical level lies {size} from the mean.")
+    return lines
+
+
+def _model_sentence(model: Model) -> str:
+    family, record = model.family, model.record
+    kind = "linear" if family.linear else f"{family.name}, {family.link} link"
+    if not isinstance(model.predictor, Coefficients):
+        network = f"a network with layers of {', '.join(map(str, model.predictor.hidden))} units"
+        if isinstance(model.predictor, Networks):
+            kind = f"{family.name}, {network} for each group"
+        else:
+            kind += f", on the last layer of {network}"
+    if family.power is not None:
+        kind += f", power {family.power:g}"
+    if family.alpha is not None:
+        kind += f", alpha {family.alpha:.4g}"
+    given = f" of {record.rows_given:,}" if record.rows < record.rows_given else ""
+    rows = f"{record.rows:,}{given} rows"
+    if record.rows_surveyed not in (None, record.rows):
+        rows += f" ({record.rows_surveyed:,} surveyed)"
+    return (
+        f"Fitted {model.unit.target} ({kind}) on {rows} and {len(model.names):,} design columns. "
+        f"Prices are {model.per}."
+    )
+
+
+def reference_sentence(model: Model) -> str:
+    """Give P*."""
+    shares = ", ".join(f"{g} {s:.1%}" for g, s in zip(model.groups, model.reference, strict=True))
+    source = "estimated" if model.options.reference is None else "given"
+    return f"The groups' best estimates are averaged with the {source} shares (P*): {shares}."
+
+
+def noise_sentence(model: Model) -> str:
+    """Say how the groups were randomized."""
+    noise = "; ".join(f"for {a.name} {a.mechanism}" for a in model.attributes) or model.mechanism
+    return f"Keep probability {noise}." + (" The losses add up." if model.attributes else "")
+
+
+def privacy_lines(model: Model) -> list[str]:
+    """Give the labels' noise, what private answers spent, and what the protocol carried."""
+    record, spending, lines = model.record, model.record.spending, [noise_sentence(model)]
+    if spending is not None:
+        lines.append(
+            f"Private answers: this fit spent an answer ε of {epsilon_text(spending.epsilon)} at "
+            f"δ = {spending.delta:g}. δ is, roughly, the chance that the answer ε does not hold."
+        )
+        if (left := left_text(spending)) is not None:
+            lines[-1] += f" The budget has {left} left (spending adds up roughly in its squares)."
+        lines[-1] += (
+            f" It was verified: {spending.verifier_name} approved each request, and saw what they "
+            "show of features and claims."
+            if spending.verifier
+            else " It was not verified, so that figure holds only if the insurer was honest."
+        )
+    totals = record.protocol == "rounds" and model.verdict is not None  # recorded under one name
+    lines.append(f"Protocol: {'totals' if totals else record.protocol}, since {record.reason}.")
+    if (traffic := record.traffic) is not None:
+        lines[-1] += (
+            f" {traffic.exchanges} exchanges sent {traffic.bytes_sent / 1e6:,.1f} MB and received "
+            f"{traffic.bytes_received / 1e6:,.1f} MB. The TTP released "
+            f"{traffic.numbers_released:,} numbers."
+        )
+    return lines
+
+
+def _effect_lines(model: Model) -> list[str]:
+    measures, lines = model.measures, []
+    if model.group_measures is None and model.record.protocol == "one-shot":
+        lines.append(
+            f"Intervals and measures by group take one more exchange: add {setting('intervals')}."
+        )
+    if measures.observed > 0:
+        lines.append(f"Balance: the prices add up to {measures.balance:.2%} of the observed total.")
+    if not (measures.changes and min(measures.price, measures.unawareness) > 0):
+        return lines
+    changes = (1 + np.array(measures.changes)) * measures.unawareness / measures.price - 1
+    if np.abs(changes).max() < NO_CHANGE:
+        return [*lines, NO_MOVE]
+    low, high = (percent(changes[at], signed=True) for at in (1, -2))
+    against = "Against the unawareness price, at equal total premium"
+    return [*lines, f"{against}, nine rows in ten change by between {low} and {high}."]
+
+
+def _proxy_lines(model: Model) -> list[str]:
+    if model.group_measures is None or not model.group_measures.proxies:
+        return []
+    strongest = list(model.group_measures.proxies.items())[:_MOST_PROXIES]
+    named = ", ".join(f"{term} {strength:.2f}" for term, strength in strongest if strength >= 0.02)
+    return [f"Proxies, by correlation with the group: {named or 'none stands out'}."]
+
+
+# Tables.
+
+
+def _statistics(model: Model, most: int) -> list[Block]:
     """Return a pooled model's AIC, and the test of each term, weakest first."""
     if (found := model.record.statistics) is None:
         return []
@@ -97,34 +285,11 @@ def statistics_blocks(model: Model, most: int = _MOST_ROWS) -> list[Block]:
     line = f"Fit: {aic}deviance {number(found.deviance)}, dispersion {number(found.dispersion)}."
     if model.family.fixed_dispersion and found.dispersion > _OVERDISPERSED:
         line += " The errors and tests take the dispersion as 1, so they claim too much."
-    table = term_tests(model).sort_values("p", ascending=False)
+    table = results.term_tests(model).sort_values("p", ascending=False)
     table["p"] = ["< 0.001" if p < 0.001 else f"{p:.3f}" for p in table["p"]]
     table["chi_square"] = table["chi_square"].map("{:,.1f}".format)
     title = "Wald tests of each term, weakest first"
-    return [line, _grid(title, table, most)] if len(table) else [line]
-
-
-def term_tests(model: Model) -> pd.DataFrame:
-    """Return a pooled model's test of each term."""
-    if (found := model.record.statistics) is None:
-        raise InputError(
-            f"Tests of terms need a fit with {setting('pooled', True)}, and more rows than columns."
-        )
-    rows = [msgspec.structs.astuple(test) for test in found.terms.values()]
-    return pd.DataFrame(rows, pd.Index(found.terms, name="term"), ["df", "chi_square", "p"])
-
-
-def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
-    """Return the whole summary."""
-    if not model.has_coefficients:
-        return [*overview(model), *group_blocks(model)]
-    return [
-        *overview(model),
-        *statistics_blocks(model),
-        coefficient_grid(model, plain),
-        *relativity_blocks(model),
-        *group_blocks(model),
-    ]
+    return [line, _by_term(title, table, most)] if len(table) else [line]
 
 
 def coefficient_grid(model: Model, plain: Model | None = None) -> Table:
@@ -132,97 +297,131 @@ def coefficient_grid(model: Model, plain: Model | None = None) -> Table:
     table = results.coefficient_frame(model)
     if model.pooled:
         table = results.coefficient_table(model).droplevel(0).drop(columns="unshrunk")
-        return _grid("Coefficients", table.dropna(axis=1).rename(columns={"coefficient": "pooled"}))
-    if plain is None:
-        table.insert(
-            len(model.groups),
-            "pooled",
-            results.coefficients_of(model).pooled,
-            allow_duplicates=True,
-        )
-        return _grid("Coefficients", table)
-    exact = results.coefficient_frame(plain)
-    if len(model.groups) > 2:  # pairs of columns would not fit a terminal
-        apart = (table - exact).abs().max(axis=1).map("{:.0e}".format)
-        table.insert(len(model.groups), "from plaintext", apart, allow_duplicates=True)
-        return _grid("Coefficients", table)
-    columns = {
-        f"{group} {kind}": frame[group].map("{:.8g}".format)
-        for group in model.groups
-        for kind, frame in (("encrypted", table), ("plaintext", exact))
-    }
-    return _grid("Coefficients", pd.DataFrame(columns))
+        table = table.dropna(axis=1).rename(columns={"coefficient": "pooled"})
+    elif plain is None:
+        pooled = pd.Series(results.coefficients_of(model).pooled, table.index, name="pooled")
+        table = pd.concat([table, pooled], axis=1)
+    elif len(model.groups) > 2:  # pairs of columns would not fit a terminal
+        apart = (table - results.coefficient_frame(plain)).abs().max(axis=1).map("{:.0e}".format)
+        table = pd.concat([table, apart.rename("from plaintext")], axis=1)
+    else:
+        fits = {"encrypted": table, "plaintext": results.coefficient_frame(plain)}
+        columns = {f"{g} {kind}": own[g] for g in model.groups for kind, own in fits.items()}
+        table = pd.DataFrame(columns).map("{:.8g}".format)
+    return _by_term("Coefficients", table, _MOST_ROWS)
 
 
-def relativity_blocks(model: Model) -> list[Block]:
-    """Return the relativities of the discrimination-free and the unawareness price."""
-    if len(model.names) == 1 and not any(offset.examples for offset in model.design.offsets):
-        return []
-    found = results.relativities(model)
-    table = found.xs("price").rename(columns={"relativity": "discrimination-free"})
-    table.insert(0, "unawareness", found.xs("unawareness")["relativity"])
-    kind = "differences" if model.family.link == "identity" else "ratios"
-    names = [level if level in model.names else f"{term}[{level}]" for term, level in table.index]
-    steps = [_step(model, name) if kind == "ratios" else 1 for name in names]
-    table.index = pd.Index(
-        [name + f", per {step:,}" * (step > 1) for name, step in zip(names, steps, strict=True)],
-        name="term",
-    )
-    title = f"Relativities, as {kind}"
-    changes = table.filter(like="change")
-    table = table.drop(columns=changes.columns)
-    if kind == "ratios":
-        table, changes = table.pow(steps, axis=0).map(_ratio), (1 + changes).pow(steps, axis=0) - 1
+def _by_term(title: str, table: pd.DataFrame, most: int) -> Table:
+    return _cut(Table(title, ["term", *table.columns], list(table.itertuples(name=None))), most)
+
+
+def _cut(table: Table, most: int) -> Table:
+    cut = f" (the first {most} of {len(table.rows):,})" if len(table.rows) > most else ""
+    return Table(table.caption + cut, table.header, table.rows[:most])
+
+
+def relativities_by_term(model: Model) -> dict[str, pd.DataFrame]:
+    """Return each term's relativities by level, with a column for the `unawareness` price's.
+
+    A number's is for a round amount of it, since one unit may do next to nothing.
+    """
+    found, design, tables = results.relativities(model), model.design, {}
+    if found.empty:
+        return {}
+    whole = found.xs("price").assign(unawareness=found["relativity"].xs("unawareness").to_numpy())
     if model.intervals is None:
-        return [_grid(title, table.iloc[:, : 1 if model.pooled else 2])]
-    if model.pooled:
-        return [_grid(f"{title}, with 95% intervals", table[["unawareness", "lower", "upper"]])]
-    if model.intervals.quoted:
-        write = number if kind == "differences" else lambda value: percent(value, signed=True)
-        margins = (changes["change_upper"] - changes["change_lower"]) / 2
-        table["change"] = [
-            f"{write(change)} ± {write(margin).lstrip('+')}"
-            for change, margin in zip(changes["change"], margins, strict=True)
-        ]
-        return [_grid(f"{title}, with 95% intervals", table.drop(columns="unshrunk"))]
-    return [_grid(f"{title}. The 95% interval belongs to the unshrunk fit.", table)]
+        whole = whole[["relativity", "unawareness"]]
+    for name, table in whole.groupby("term", sort=False):
+        table, term = table.droplevel("term"), design.terms.get(name)
+        if term is not None and (not term.columns or _crosses_curve(design, term)):
+            continue
+        if term is not None and not term.levels and table.index[0] in model.names:
+            steps = [_round_amount(model, column) for column in table.index]
+            changes = table.columns.str.startswith("change").astype(int)
+            if model.family.link != "identity":
+                table = (table + changes).pow(steps, axis=0) - changes
+            table.index = [
+                f"per {step:,}" if column == name else column + f", per {step:,}" * (step > 1)
+                for column, step in zip(table.index, steps, strict=True)
+            ]
+        tables[name] = table
+    return tables
 
 
-def _step(model: Model, column: str) -> int:
-    """Return a round amount of a number to quote its ratio for: one unit may do next to nothing."""
-    parts = model.design.parts[model.names.index(column)] if column in model.names else []
-    variables = [model.design.variables[v] for v, _ in parts]
+def _crosses_curve(design: Design, term: Term) -> bool:
+    """Tell whether a term is an interaction with a curve, whose columns mean nothing one by one."""
+    variables = [design.variables[at] for at, _ in design.parts[term.columns[0]]]
+    return len(variables) > 1 and any(isinstance(variable, Curve) for variable in variables)
+
+
+def _round_amount(model: Model, column: str) -> int:
+    variables = [
+        model.design.variables[v] for v, _ in model.design.parts[model.names.index(column)]
+    ]
     spans = [v.span[1] - v.span[0] for v in variables if isinstance(v, Number) and v.span]
-    return int(10 ** max(math.floor(sum(map(math.log10, spans))) - 1, 0))
+    digits = math.floor(sum(map(math.log10, spans))) - 1
+    return 1 if model.family.link == "identity" else int(10 ** max(digits, 0))
+
+
+def relativity_headings(*models: Model) -> dict[str, str]:
+    """Name the prices that have relativities. An insurer's own price has none here."""
+    if models[0].pooled:
+        return {"relativity": "Relativity"}
+    if all(model.options.base_price for model in models):
+        return {"relativity": "Correction"}
+    return {"unawareness": "Unawareness", "relativity": "Discrimination-free"}
+
+
+def relativity_table(
+    tables: Mapping[str, pd.DataFrame], *models: Model, additive: bool = False
+) -> Table:
+    """Lay out the relativities of one model's terms, or of the premium of several."""
+    table, headings = pd.concat(tables), relativity_headings(*models)
+    cells = table.map(number if additive else _ratio)
+    columns = {heading: cells[name] for name, heading in headings.items()}
+    if "unshrunk" in table and "change" not in table and not models[0].pooled:
+        columns["Without shrinkage"] = cells["unshrunk"]
+    if "lower" in table:
+        columns["95% interval"] = cells["lower"] + " to " + cells["upper"]
+    if "change" in table and "unawareness" in headings:
+        changes = table.filter(like="change")
+        changes = changes.map(number) if additive else changes.map(percent, signed=True)
+        columns["Change, with its 95% interval"] = changes.apply(
+            lambda ends: "{} ({} to {})".format(*ends), axis=1
+        )
+    shown = pd.DataFrame(columns)
+    is_base = (table.drop(columns=table.filter(like="change")) == (0 if additive else 1)).all(
+        axis=1
+    )
+    shown[is_base] = ["base", *[""] * (len(columns) - 1)]
+    terms = table.index.get_level_values(0)
+    first = {"Term": terms.where(~terms.duplicated(), ""), "Level": table.index.get_level_values(1)}
+    return Table.of(
+        f"Relativities, as {'differences' if additive else 'ratios'}", first | dict(shown)
+    )
 
 
 def _ratio(value: float) -> str:
     return f"{value:.3f}" if 0.01 < value < 100 else number(value)
 
 
-def group_blocks(model: Model) -> list[Block]:
-    """Return the mean prices by group and the proxies, if the fit has them."""
-    if model.group_measures is None:
-        return []
-    headings = {
-        "share": "share",
-        "observed": "observed",
-        "unawareness": "unawareness",
-        "price": "discrimination-free",
-        "price_ratio": "ratio",
-        "price_difference": "standardised difference",
+def group_means_table(caption: str, table: pd.DataFrame) -> Table:
+    """Lay out `results.group_table`. A gap is a ratio, and then any standardised difference."""
+
+    def gap(row: pd.Series, name: str) -> str | None:
+        if row.name == table["share"].idxmax():
+            return "base"
+        ratio, difference = row[f"{name}_ratio"], row.get(f"{name}_difference")
+        spread = "" if difference is None else f" ({difference:+z.2f} SD)".replace("-", "−")
+        return None if np.isnan(ratio) else f"×{ratio:.3f}{spread}"
+
+    columns = {
+        "Group": table.index,
+        "Share": table["share"].map(percent),
+        "Observed": table["observed"],
+        "Unawareness": table["unawareness"],
+        "Discrimination-free": table["price"],
+        "Gap, unawareness": table.apply(gap, axis=1, name="unawareness"),
+        "Gap, discrimination-free": table.apply(gap, axis=1, name="price"),
     }
-    table = results.group_table(model)[list(headings)].rename(columns=headings)
-    blocks: list[Block] = [_grid("Means by true group, corrected for the noise", table)]
-    strongest = list(model.group_measures.proxies.items())[:_MOST_PROXIES]
-    named = ", ".join(f"{term} {strength:.2f}" for term, strength in strongest if strength >= 0.02)
-    if model.group_measures.proxies:
-        blocks.append(f"Proxies, by correlation with the group: {named or 'none stands out'}.")
-    return blocks
-
-
-def _grid(title: str, table: pd.DataFrame, most: int = _MOST_ROWS) -> Table:
-    if len(table) > most:
-        title += f" (the first {most} of {len(table):,})"
-    rows = list(table.head(most).itertuples(name=None))
-    return Table(title, [table.index.name, *table.columns], rows)
+    return Table.of(caption, columns)

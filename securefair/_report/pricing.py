@@ -8,21 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from msgspec.structs import replace
 
 from securefair import __version__
-from securefair._base import text as terminal
 from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.files import PathLike, check_writable
 from securefair._base.progress import task
-from securefair._base.text import Table, number, percent
-from securefair._pricing.model import Model, Verdict
+from securefair._base.text import Table, counted, number, percent
+from securefair._pricing import summary
+from securefair._pricing.model import Model
 from securefair._pricing.prices import comparison
-from securefair._pricing.prices.adjustments import Renewal, price_portfolio, with_current
+from securefair._pricing.prices.adjustments import Renewal, who_pays_more, with_current
+from securefair._pricing.prices.book import price_portfolio
 from securefair._pricing.prices.comparison import Names, PriceEffects
 from securefair._pricing.prices.perils import as_one_model
 from securefair._pricing.prices.three_prices import Premium
-from securefair._pricing.results import POOLED, verdict_lines
 from securefair._report import effects
 from securefair._report.page import (
     Block,
@@ -39,15 +38,13 @@ from securefair._report.relativities import factor_section, relativity_section
 from securefair._tables.columns.values import as_frame
 
 _WEAK_PROXY = 0.1
-_GUARANTEE = "The privacy guarantee"
-_SIDE_BY_SIDE = 2  # models in one table
 
 
 class PricingReport(PageResult):
     """What `report` returns: the findings, the charts and the page."""
 
-    def __init__(self, page: Page, rows: int) -> None:
-        self._laid_out, self._rows = page, rows
+    def __init__(self, page: Page, rows: int, findings: Sequence[str]) -> None:
+        self._laid_out, self._rows, self._findings = page, rows, findings
 
     def _page(self) -> Page:
         return self._laid_out
@@ -55,12 +52,8 @@ class PricingReport(PageResult):
     def _fields(self) -> dict[str, Any]:
         return {"rows": self._rows}
 
-    def _blocks(self) -> list[terminal.Block]:
-        shown = ("Summary", _GUARANTEE)
-        summary = [block for s in self._page().sections if s.title in shown for block in s.blocks]
-        notes = [each.text for each in summary if isinstance(each, Note) and not each.warning]
-        findings = [line for each in summary if isinstance(each, Bullets) for line in each.items]
-        return [f"Read {self._rows:,} rows.", *notes, *findings]
+    def _blocks(self) -> list[str | Table]:
+        return [f"Read {self._rows:,} rows.", *self._findings]
 
 
 def report(
@@ -93,13 +86,8 @@ def report(
     """
     from securefair._pricing.model_classes import premium_of
 
-    if (premium := premium_of([model] if severity is None else [model, severity])) is None:
-        raise InputError(
-            f"model is a {type(model).__name__}. Pass a fitted FairLinear, FairGLM or FairMLP, "
-            "with any severity model as severity=, or a project's premium alone. write_report also "
-            "takes a fitted OptiGrad, with at most a title."
-        )
-    premium = premium.with_fallbacks(fallback)
+    advice = "write_report also takes a fitted OptiGrad, with at most a title."
+    premium = premium_of(model, severity, advice=advice).with_fallbacks(fallback)
     renewal: dict[str, Any] = {"current": current, "max_change": max_change, "balance": balance}
     return report_premium(
         premium, as_frame(X), title=title, names=names, missing=missing, **renewal
@@ -156,48 +144,58 @@ def report_premium(
             f"{setting('balance')} concerns a renewal, so it needs {setting('current')}. The "
             "report's other comparisons are always at equal total premium."
         )
-    called, groups = Names(names, premium), not premium.pooled
-    stamp = _stamp(premium, frame, data)
+    called, stamp, models = Names(names, premium), _stamp(premium, frame, data), premium.models
     frame, current = with_current(frame, current)
-    with collect_warnings() as raised, task("Making the report", 3) as advance:
-        compared = PriceEffects(price_portfolio(premium, frame, missing), called)
+    with collect_warnings() as raised, task("Making the report", 2) as advance:
+        book = PriceEffects(**vars(price_portfolio(premium, frame, missing)), names=called)
+        renewal = comparison.find_renewal(book, current, max_change, balance)
         advance()
-        renewal = comparison.find_renewal(compared.portfolio, current, max_change, balance)
-        advance()
-        front, detail = [], []
-        if groups:
-            front = [effects.before_and_after(compared, renewal), effects.change_section(compared)]
-            front.append(Section(_GUARANTEE, [Bullets(guarantee(premium.models))]))
-            detail = [effects.group_section(compared), effects.proxy_section(compared)]
-        detail += [
-            effects.renewal_section(compared, renewal),
-            factor_section(compared.pure),
-            relativity_section(compared),
-            effects.balance_section(compared),
-            *([privacy_section(compared)] if groups else []),
-            _model_section(compared),
+        verdicts, protection, front, by_group, privacy = [summary.POOLED], [], [], [], []
+        if not premium.pooled:
+            verdicts, protection = _verdicts(book), guarantee(models, called)
+            front = [effects.before_and_after(book, renewal), effects.change_section(book)]
+            front.append(Section("The privacy guarantee", [Bullets(protection)]))
+            by_group = [effects.group_section(book), effects.proxy_section(book)]
+            privacy = [privacy_section(models, called)]
+        detail = [
+            *by_group,
+            effects.renewal_section(book, renewal),
+            factor_section(book.pure),
+            relativity_section(book),
+            effects.balance_section(book),
+            *privacy,
+            _model_section(book),
             *extra,
         ]
         advance()
-    notes = _warnings(compared, [*warnings, *raised])
+    notes, findings = _warnings(book, [*warnings, *raised]), _findings(book, renewal)
     detail.append(Section("Warnings", notes or ["Neither the fit nor this report gave a warning."]))
-    sections = [summary_section(compared, renewal, len(notes)), *front]
+    opening: list[Block] = [Note(text, warning=premium.pooled) for text in verdicts]
+    opening += [_facts(book), *_introduction(book), Bullets(findings)]
+    if notes:
+        text = f"Before using these prices, read the {counted(len(notes), 'warning')} at the end."
+        opening.append(Note(text, warning=True))
+    sections = [Section("Summary", opening), *front]
     sections += [Section(each.title, each.blocks, folded=True) for each in detail]
+    page = Page(title or _title(premium), sections, _subtitle(book), stamp)
+    return PricingReport(page, len(frame), [*verdicts, *findings, *protection])
+
+
+def _title(premium: Premium) -> str:
+    tests = [model.record.direct_use for model in premium.models if model.options.base_price]
+    if any(test is None or test.found for test in tests):
+        return "Corrected prices"  # they may still use the group
+    return "Prices without groups" if premium.pooled else "Discrimination-free prices"
+
+
+def _subtitle(book: PriceEffects) -> str:
+    premium, names = book.premium, book.names
     parts = (
-        called(name) or " × ".join(called(m.unit.target) for m in peril.models)
+        names(name) or " × ".join(names(model.unit.target) for model in peril.models)
         for name, peril in premium.perils.items()
     )
-    subtitle = f"{' + '.join(parts)}, {compared.per}."
-    if groups:
-        subtitle += f" Protected groups: {', '.join(map(called, premium.groups))}."
-    if any(
-        m.record.direct_use is None or m.record.direct_use.found
-        for m in premium.models
-        if m.options.base_price
-    ):
-        title = title or "Corrected prices"  # they may still use the group
-    title = title or ("Discrimination-free prices" if groups else "Prices without groups")
-    return PricingReport(Page(title, sections, subtitle, stamp), len(frame))
+    groups = f" Protected groups: {', '.join(map(names, premium.groups))}."
+    return f"{' + '.join(parts)}, {book.per}.{'' if premium.pooled else groups}"
 
 
 def _stamp(premium: Premium, frame: pd.DataFrame, data: PathLike | None) -> list[str]:
@@ -212,9 +210,8 @@ def _stamp(premium: Premium, frame: pd.DataFrame, data: PathLike | None) -> list
     records = [model.record for model in premium.models]
     jobs = [record.job for record in records if record.job and "ttp" in record.job]
     named = {role: [job[role.lower()] for job in jobs] for role in ("Insurer", "TTP", "Collector")}
-    named["Verifier"] = [
-        r.spending.verifier_name or "" for r in records if r.spending and r.verified
-    ]
+    spendings = [record.spending for record in records if record.spending and record.verified]
+    named["Verifier"] = [spending.verifier_name or "" for spending in spendings]
     named["Jobs"] = [f"{job['job']} ({job['date'][:10]})" for job in jobs]
     lines = [f"{role}: {', '.join(dict.fromkeys(own))}." for role, own in named.items() if own]
     if any(r.traffic and not r.simulated and not r.job for r in records):
@@ -225,30 +222,25 @@ def _stamp(premium: Premium, frame: pd.DataFrame, data: PathLike | None) -> list
     return [f"Written {date.today()} by securefair {__version__}.", table, *lines]
 
 
-# The summary: whether the groups differ, how sure the correction is, and what it does.
-
-
-def verdict_blocks(compared: PriceEffects) -> list[Block]:
+def _verdicts(book: PriceEffects) -> list[str]:
     """Give each model's verdict, and for two models the size and error of the premium's."""
-    models, notes = compared.models, []
-    if compared.premium.verdict is not None:
-        models = [as_one_model(compared.premium)]
+    models = book.models if book.premium.verdict is None else [as_one_model(book.premium)]
+    notes = []
     for model in models:
-        lines = verdict_lines(_renamed(compared, model)) or [
+        lines = summary.verdict_lines(book.names.model(model)) or [
             "This fit does not say whether its correction can be told from noise. A GLM fitted "
             "with the default shrinkage does."
         ]
-        prefix = [f"{compared.heading(model)}:"] if len(models) > 1 else []
         if model.record.from_survey:
-            lines = [*lines, random_answers_line(model.shares)]
-        paragraphs = lines if model.attributes else [" ".join(lines)]
-        notes += [" ".join([*prefix, paragraph]) for paragraph in paragraphs]
-    if len(models) > 1 and (found := comparison.correction_size(compared)):
+            lines.append(random_answers_line(model.shares))
+        prefix = f"{book.names.heading(model)}: " if len(models) > 1 else ""
+        notes += [prefix + text for text in (lines if model.attributes else [" ".join(lines)])]
+    if len(models) > 1 and (found := book.correction_size()):
         notes.append(
             f"The premium: together, the corrections move a typical price by {percent(found[0])}, "
             f"with an error of {percent(found[1])}."
         )
-    return [Note(text) for text in notes]
+    return notes
 
 
 def random_answers_line(shares: Sequence[float]) -> str:
@@ -271,85 +263,51 @@ def random_answers_line(shares: Sequence[float]) -> str:
     )
 
 
-def _renamed(compared: PriceEffects, model: Model) -> Model:
-    names = compared.names
-
-    def renamed(verdict: Verdict) -> Verdict:
-        factors: dict[str, float] = {}
-        for term, size in verdict.factors.items():  # of two with one name, the larger stays
-            factors.setdefault(names.term(term), size)
-        return replace(verdict, factors=factors, attributes=[*map(renamed, verdict.attributes)])
-
-    if model.verdict is None:
-        return model
-    attributes = [
-        replace(each, name=names(each.name), groups=[*map(names, each.groups)])
-        for each in model.attributes
-    ]
-    groups = [*map(names, model.groups)]
-    return replace(model, groups=groups, attributes=attributes, verdict=renamed(model.verdict))
+def _facts(book: PriceEffects) -> Facts:
+    facts: list[tuple[str, object]] = [("rows priced", len(book.weights))]
+    facts.append((f"mean price, {book.per}", book.mean(book.prices.price)))
+    if book.premium.pooled:
+        return Facts(facts)
+    if len(book.changes):
+        facts.append(("mean size of a change", percent(float(np.abs(book.changes).mean()))))
+    return Facts([*facts, leading_epsilon(book.models)])
 
 
-def summary_section(compared: PriceEffects, renewal: Renewal | None, n_warnings: int) -> Section:
-    """Give the headline figures and the findings."""
-    portfolio, models = compared.portfolio, compared.models
-    facts: list[tuple[str, object]] = [
-        ("rows priced", len(portfolio.weights)),
-        (f"mean price, {compared.per}", portfolio.mean(portfolio.prices.price)),
-    ]
-    findings = [_total_finding(compared)]
-    findings += _cap_sentences(compared) if len(models) <= _SIDE_BY_SIDE else []
-    if renewal is not None and compared.premium.pooled:
-        findings.append(" ".join(effects.renewal_summary(renewal)))
-    blocks: list[Block]
-    if compared.premium.pooled:
-        blocks = [Note(POOLED, warning=True), Facts(facts), Bullets(findings)]
-    else:
-        if len(compared.changes):
-            facts.append(("mean size of a change", percent(float(np.abs(compared.changes).mean()))))
-        facts.append(leading_epsilon(models))
-        findings[:0] = [
-            *(_on_direct_use(m, compared.names) for m in models if m.options.base_price),
-            *_change_findings(compared),
-            *_group_findings(compared),
-            *_proxy_findings(compared),
-        ]
-        blocks = [
-            *verdict_blocks(compared),
-            Facts(facts),
-            _introduction(compared),
-            Bullets(findings),
-        ]
-    if n_warnings:
-        count = "the warning" if n_warnings == 1 else f"the {n_warnings} warnings"
-        blocks.append(Note(f"Read {count} at the end before using these prices.", warning=True))
-    return Section("Summary", blocks)
-
-
-def _cap_sentences(compared: PriceEffects) -> list[str]:
-    return [
-        f"{compared.heading(m)}: " * (len(compared.models) > _SIDE_BY_SIDE)
-        + m.record.cap.sentence(base_price=bool(m.options.base_price))
-        for m in compared.models
-        if m.record.cap
-    ]
-
-
-def _introduction(compared: PriceEffects) -> str:
+def _introduction(book: PriceEffects) -> list[str]:
     fitted = "fitted so that other rating factors do not stand in for the protected group"
     against = "They are compared here with the unawareness price"
-    if not compared.base_prices:
-        both = "are expected claims, without expenses or margin"
-        both = both if compared.pure is compared else "have the same loadings"
-        return (
-            f"These prices do not use a customer's group, and they are {fitted}. {against}, which "
-            f"simply leaves the group out. Both {both}."
-        )
-    own = " × ".join(map(compared.names, compared.base_prices))
-    return (
-        f"These prices are your own ({own}) with a correction, {fitted}. {against}, which here is "
-        "your price as given."
+    if book.own_price:
+        return [
+            f"These prices are your own ({book.own_price}) with a correction, {fitted}. {against}, "
+            "which here is your price as given."
+        ]
+    both = "are expected claims, without expenses or margin"
+    both = both if book.pure is book else "have the same loadings"
+    text = (
+        f"These prices do not use a customer's group, and they are {fitted}. {against}, which "
+        f"simply leaves the group out. Both {both}."
     )
+    return [] if book.premium.pooled else [text]
+
+
+def _findings(book: PriceEffects, renewal: Renewal | None) -> list[str]:
+    """Say who moves, what that does to the groups, and what the prices add up to."""
+    names = book.names
+    if book.premium.pooled:
+        return [_total_finding(book), *([" ".join(renewal.sentences())] if renewal else [])]
+    findings = [_on_direct_use(model, names) for model in book.models if model.options.base_price]
+    if book.moves:
+        findings += [*_change_findings(book), *_group_findings(book)]
+    elif len(book.changes):
+        findings.append(summary.NO_MOVE)
+    for term, strength in list(comparison.proxy_strengths(book.premium).items())[:1]:
+        findings.append(
+            f"The strongest proxy for the group is {names.term(term)}, with a correlation of "
+            f"{strength:.2f}."
+            if strength >= _WEAK_PROXY
+            else f"No factor says much about the group: every correlation is below {_WEAK_PROXY}."
+        )
+    return [*findings, _total_finding(book)]
 
 
 def _on_direct_use(model: Model, names: Names) -> str:
@@ -365,83 +323,54 @@ def _on_direct_use(model: Model, names: Names) -> str:
     )
 
 
-def _change_findings(compared: PriceEffects) -> list[str]:
-    if not compared.moves:
-        return [effects.NO_MOVE] if len(compared.changes) else []
-    more, less = comparison.shares_moved(compared.changes)
-    low, high = (percent(end, signed=True) for end in np.quantile(compared.changes, [0.05, 0.95]))
-    sentences = [
-        f"At equal total premium, {more:.0%} of the rows pay more and {less:.0%} pay less. "
-        f"Nine in ten change by between {low} and {high}."
-    ]
-    if compared.only_noise:
-        return [f"{sentences[0]} These changes cannot be told from noise."]
+def _change_findings(book: PriceEffects) -> list[str]:
+    low, high = (percent(end, signed=True) for end in np.quantile(book.changes, [0.05, 0.95]))
+    text = (
+        f"At equal total premium, {who_pays_more(book.changes)} Nine in ten change by between "
+        f"{low} and {high}."
+    )
+    if book.only_noise:
+        return [f"{text} These changes cannot be told from noise."]
     movers = [
-        f"The largest {move} is where {row.factor} is {row.level} "
-        f"({percent(row.change, signed=True)})."
+        f"The largest {move} is where {factor} is {level} ({percent(row['change'], signed=True)})."
         for sign, move in ((1, "rise"), (-1, "fall"))
-        for _, row in comparison.largest_moves(compared.moves_by_segment, sign, 1).iterrows()
+        for (factor, level), row in book.largest_moves(book.factors, sign).head(1).iterrows()
     ]
-    return [*sentences, " ".join(movers)] if movers else sentences
+    return [text, " ".join(movers)] if movers else [text]
 
 
-def _group_findings(compared: PriceEffects) -> list[str]:
-    table = comparison.premium_by_group(compared.premium)
-    if table is None or not compared.moves or not (table["price_ratio"] > 0).all():
+def _group_findings(book: PriceEffects) -> list[str]:
+    table = comparison.premium_by_group(book.premium)
+    if table is None or not (table["price_ratio"] > 0).all():
         return []
     largest = table["share"].idxmax()
     group = (table["unawareness_ratio"].drop(largest) - 1).abs().idxmax()
-    now, before = (table[f"{name}_ratio"][group] for name in ("price", "unawareness"))
+    now, before = table.loc[group, ["price_ratio", "unawareness_ratio"]]
     return [
-        f"The mean price of {compared.names(group)} is {now:.3f} times that of "
-        f"{compared.names(largest)}, against {before:.3f} under unawareness."
+        f"The mean price of {book.names(group)} is {now:.3f} times that of {book.names(largest)}, "
+        f"against {before:.3f} under unawareness."
     ]
 
 
-def _proxy_findings(compared: PriceEffects) -> list[str]:
-    return [
-        f"The strongest proxy for the group is {compared.names.term(name)}, with a correlation of "
-        f"{strength:.2f}."
-        if strength >= _WEAK_PROXY
-        else f"No factor says much about the group: every correlation is below {_WEAK_PROXY}."
-        for name, strength in list(comparison.proxy_strengths(compared.premium).items())[:1]
-    ]
-
-
-def _total_finding(compared: PriceEffects) -> str:
-    portfolio = compared.portfolio
-    price, unawareness = map(portfolio.mean, (portfolio.prices.price, portfolio.prices.unawareness))
-    against = (
-        "" if compared.premium.pooled else f", against {number(unawareness)} under unawareness"
-    )
+def _total_finding(book: PriceEffects) -> str:
+    price, unawareness = map(book.mean, (book.prices.price, book.prices.unawareness))
+    against = "" if book.premium.pooled else f", against {number(unawareness)} under unawareness"
     text = f"The mean price is {number(price)}{against}."
-    if portfolio.observed is not None and (observed := portfolio.mean(portfolio.observed)) > 0:
-        if compared.pure is not compared:
-            return f"{text} These rows' claims are {percent(observed / price)} of the premium."
-        text += f" The prices add up to {percent(price / observed)} of these rows' claims."
-    return text
+    if book.observed is None or not (observed := book.mean(book.observed)) > 0:
+        return text
+    if book.pure is not book:
+        return f"{text} These rows' claims are {percent(observed / price)} of the premium."
+    return f"{text} The prices add up to {percent(price / observed)} of these rows' claims."
 
 
-def _model_section(compared: PriceEffects) -> Section:
-    models = compared.models
-    blocks: list[Block] = []
-    for name, peril in compared.premium.perils.items():
-        facts = [_model_facts(compared, model) for model in peril.models]
-        rows = [[key, *(each[key] for each in facts)] for key in facts[0]]
-        header = [compared.names(name), *map(compared.heading, peril.models)]
-        blocks.append(Table("", header, [row for row in rows if any(row[1:])]))
-        if compared.premium.verdict is not None:
-            blocks += [
-                " ".join([f"{compared.heading(m)}:", *verdict_lines(_renamed(compared, m))])
-                for m in peril.models
-            ]
-    blocks += _cap_sentences(compared) if len(models) > _SIDE_BY_SIDE else []
-    if not compared.premium.pooled:
-        shares = zip(map(compared.names, models[0].groups), models[0].reference, strict=True)
-        blocks.append(
-            "The reference distribution (P*), with which the groups' best estimates are averaged, "
-            f"is {', '.join(f'{group} {percent(share)}' for group, share in shares)}."
-        )
+def _model_section(book: PriceEffects) -> Section:
+    models, blocks = [book.names.model(model) for model in book.models], list[Block]()
+    for model in models:
+        terms = f"Terms: {model.options.formula or ', '.join(model.design.terms)}."
+        own = [] if book.premium.verdict is None else summary.verdict_lines(model)
+        blocks.append(" ".join([*summary.model_lines(model), terms, *own]))
+    if not book.premium.pooled:
+        blocks.append(summary.reference_sentence(models[0]))
     if any(model.verdict is not None for model in models):
         blocks.append(
             "Credibility keeps a difference between the groups only as far as the data supports "
@@ -456,33 +385,11 @@ def _model_section(compared: PriceEffects) -> Section:
     return Section("The model" if len(models) == 1 else "The models", blocks)
 
 
-def _model_facts(compared: PriceEffects, model: Model) -> dict[str, str | None]:
-    family, cap = model.family, model.record.cap
-    power = "" if family.power is None else f", power {family.power:g}"
-    network = "" if model.has_coefficients else ", with a network"
-    shrinkage = f"by leverage, c = {model.shrinkage:g}" if model.verdict is None else "credibility"
-    differ, surveyed = model.options.differ, model.record.rows_surveyed
-    return {
-        "Family": f"{family.name}, {family.link} link{power}{network}",
-        "Base price": model.options.base_price,
-        "Terms": model.options.formula or ", ".join(model.design.terms),
-        "Unit": compared.names.per(model.per),
-        "Rows fitted": f"{model.record.rows:,} of {model.record.rows_given:,}",
-        "Of those, surveyed": None if surveyed in (None, model.record.rows) else f"{surveyed:,}",
-        "The groups may differ in": None if differ is None else ", ".join(["level", *differ]),
-        "Cap on a claim": None
-        if cap is None
-        else f"{cap.amount:,.10g}, loaded by {cap.loading - 1:.2%}",
-        "Shrinkage": None if model.pooled else shrinkage,
-    }
-
-
-def _warnings(compared: PriceEffects, others: Sequence[str]) -> list[Block]:
-    models, called = compared.models, compared.names
+def _warnings(book: PriceEffects, others: Sequence[str]) -> list[Block]:
     fits: dict[str, list[str]] = {}
-    for model in models:
+    for model in book.models:
         for text in model.record.warnings:
-            fits.setdefault(text, []).append(called(model.unit.target))
+            fits.setdefault(text, []).append(book.names(model.unit.target))
     texts = [f"Fit of {', '.join(targets)}: {text}" for text, targets in fits.items()]
     texts += [text for text in dict.fromkeys(others) if text not in fits]
     return [Note(text, warning=True) for text in texts]

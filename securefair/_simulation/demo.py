@@ -13,9 +13,8 @@ from securefair._parties.labels import NoisyLabels, randomize
 from securefair._pricing.model import encode_model
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices.three_prices import Premium, compute_prices
-from securefair._pricing.results import overview
 from securefair._pricing.settings import make_settings
-from securefair._pricing.summary import coefficient_grid
+from securefair._pricing.summary import coefficient_grid, overview
 from securefair._report.page import Bullets, Section
 from securefair._report.pricing import report_premium
 from securefair._simulation.datasets import rand_health

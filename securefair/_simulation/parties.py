@@ -35,9 +35,9 @@ from securefair._pricing.fitting import fit_model, fit_with_rows
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices.three_prices import compute_prices
-from securefair._pricing.results import parameters
+from securefair._pricing.results import fit_data, parameters
 from securefair._pricing.settings import FitSettings
-from securefair._pricing.summary import fit_blocks, fit_data
+from securefair._pricing.summary import fit_blocks
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
 from securefair.core._headers import (
     PSEUDONYM_BYTES,

@@ -14,7 +14,7 @@ from scipy.special import expit, softmax
 
 import securefair as sf
 from securefair._models.families import LINKS
-from securefair._pricing.results import verdict_lines
+from securefair._pricing.summary import verdict_lines
 
 FEATURES = ["age", "urban", "zone"]
 

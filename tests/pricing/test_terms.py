@@ -1,6 +1,7 @@
 """Terms are as large as was asked, count nothing twice, and come with tests to choose them by."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -153,4 +154,4 @@ def test_the_summary_takes_one_screen_and_its_details_are_readable():
     model = pooled("credibility(year) + region + value + ns(car, df=3)", exposure=BOOK.e)._fitted
     short, long = (FitResult(model, details).summary() for details in (False, True))
     assert "AIC" in short and len(short.splitlines()) <= 24 and "standard_error" in long
-    assert "value, per 10,000" in long and "0.99999" not in long and "e+0" not in long
+    assert re.search("value +per 10,000", long) and "0.99999" not in long and "e+0" not in long

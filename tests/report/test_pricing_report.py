@@ -26,7 +26,7 @@ class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
         self.tags, self.pieces, self.rows, self.images = set(), [], [], []
-        self.in_cell = False
+        self.html, self.in_cell = html, False
         self.feed(html)
         self.text = " ".join(" ".join(self.pieces).split())
 
@@ -47,6 +47,9 @@ class Page(HTMLParser):
         self.pieces.append(data)
         if self.in_cell:
             self.rows[-1][-1] += data
+
+    def after(self, heading):
+        return Page(self.html.partition(f"<h3>{heading}</h3>")[2])
 
     def figures(self, *start, under=None):
         """Return the numbers in the first row that starts with these cells, below a header."""
@@ -120,14 +123,14 @@ def test_who_pays_more_and_balance(page, priced):
 
 def test_relativities_come_with_their_intervals(page, frequency):
     row = frequency.relativities().xs("price").xs("smoker").loc["yes"]
-    price, lower, upper, _, *change = page.figures("", "yes", under="Term | Level")
+    _, price, lower, upper, *change = page.after("Model of claims").figures("", "yes")
     assert [price, lower, upper] == pytest.approx(row[["relativity", "lower", "upper"]], abs=6e-4)
     assert change == pytest.approx(100 * row[["change", "change_lower", "change_upper"]], abs=0.06)
 
 
 def test_the_premiums_interval_joins_those_of_its_models(page, frequency, severity):
     rows = [model.relativities().loc["price", "smoker", "yes"] for model in (frequency, severity)]
-    _, lower, upper, _ = page.figures("", "yes", under="Factor | Level")
+    _, _, lower, upper, *_ = page.after("The premium").figures("", "yes")
     widths = [np.log(row["upper"] / row["lower"]) for row in rows]
     assert np.log(upper / lower) == pytest.approx(np.hypot(*widths), rel=0.1)
 
@@ -145,7 +148,7 @@ def test_shrinkage_by_leverage_has_no_verdict_and_unshrunk_intervals(book, label
     model = sf.FairLinear(shrinkage=8).fit(book[["smoker"]], book["cost"], labels=labels)
     page = Page(pricing_page([model._fitted], book))
     row = model.relativities().loc["price", "smoker", "yes"]
-    price, _, *unshrunk = page.figures("", "yes", under="Term | Level")
+    _, price, *unshrunk = page.figures("", "yes", under="Term | Level")
     assert [price, *unshrunk] == pytest.approx(row.to_numpy(), rel=6e-4)
     assert "does not say whether its correction can be told from noise" in page.text
 
@@ -168,7 +171,7 @@ def test_the_premium_has_relativities_and_group_means_of_its_own(page, priced, f
         frequency.prices(priced.assign(smoker=level), severity=severity).T @ priced["exposure"]
         for level in ("yes", "no")
     )
-    assert page.figures("", "yes", under="Factor | Level")[::3] == pytest.approx(
+    assert page.after("The premium").figures("", "yes")[1::-1] == pytest.approx(
         (yes / no)[:2], rel=0.01
     )
     labels = sf.randomize(priced["sex"], keep_probability=0.85, seed=1)
@@ -225,7 +228,9 @@ def test_several_attributes_each_get_a_verdict_and_means(book, labels):
     model = sf.FairLinear().fit(book[["age", "smoker"]], book["cost"], labels=[labels, origin])
     page = Page(pricing_page([model._fitted], book, names={"F": "Women", "sex": "Gender"}))
     assert "Summary Gender: The groups' claims differ" in page.text and " origin: " in page.text
-    assert page.figures("Keep probability (π)") == [0.85, 0.7] and page.figures("Women & 0")
+    assert re.search("for Gender π = 0.85, .* for origin π = 0.7,", page.text) and page.figures(
+        "Women & 0"
+    )
     women = labels.weights()["F"]
     assert page.figures("Women")[1] == pytest.approx(women @ book["cost"] / women.sum(), rel=0.01)
 
@@ -270,7 +275,7 @@ def test_a_fit_in_the_clear_claims_no_encryption(page):
     assert "ran in the clear" in page.text
     assert "ciphertexts" not in page.text
     assert "ε-local differential privacy and no more" in page.text
-    assert page.figures("Local ε (privacy loss)") == [1.735] * 2  # ln(85 / 15) = 1.7346, upward
+    assert "local ε = 1.735." in page.text  # ln(85 / 15) = 1.7346, upward
 
 
 def test_an_encrypted_fit_reports_what_each_party_saw(book, labels):

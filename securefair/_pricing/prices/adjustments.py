@@ -6,49 +6,28 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from numbers import Real
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats
+from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, InputError, setting, warn
 from securefair._base.result import Result
-from securefair._base.text import Block, Table, percent
-from securefair._pricing.model import SUSPECT_GAP
-from securefair._pricing.portfolio import checked_amounts
-from securefair._pricing.prices.three_prices import Balance, Premium, Prices
-from securefair._pricing.results import POOLED
-from securefair._tables.cells import describe_rows
-from securefair._tables.columns.levels import as_fitted
-from securefair._tables.columns.values import aligned, complete_rows, is_missing, numbers
-from securefair._tables.files.reading import positive_of
+from securefair._base.text import Block, Table, counted, percent
+from securefair._pricing.model import NO_CHANGE, SUSPECT_GAP
+from securefair._pricing.prices.book import row_weights, weight_columns
+from securefair._pricing.prices.intervals import price_intervals
+from securefair._pricing.prices.three_prices import Premium, Prices
+from securefair._pricing.summary import POOLED
+from securefair._tables.cells import refuse_rows
+from securefair._tables.columns.values import aligned, complete_rows, numbers
 
+if TYPE_CHECKING:
+    from securefair._commercial.ratebook import Ratebook
 
-class Ratebook(Protocol):
-    """Commercial prices, which have their loadings and caps in them already."""
-
-    @property
-    def inputs(self) -> list[str]: ...
-    @property
-    def text_inputs(self) -> list[str]: ...
-    def quote(self, frame: pd.DataFrame) -> pd.DataFrame: ...
-
-
-@dataclass(frozen=True)
-class PriceOptions:
-    """What is added to the plain price, and what changes it."""
-
-    all_prices: bool = False  # add the unawareness price and the best estimates
-    intervals: bool = False
-    level: float = 0.95
-    balance: bool = False
-    current: Any = None  # the prices paid now, or the name of their column
-    max_change: float | None = None
-    missing: str = "error"
-
-    def __post_init__(self) -> None:
-        check_renewal(self.current, self.max_change)
+_EDGES = (-0.25, -0.1, -0.05, 0.0, 0.05, 0.1, 0.25)
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,9 +36,7 @@ class PricedTable(Result):
 
     table: pd.DataFrame
     per: str
-    balance: Balance | None = None
-    renewal: "Renewal | None" = None
-    pooled: bool = False
+    remarks: Sequence[Block] = ()
 
     def _fields(self) -> dict[str, Any]:
         price = self.table["price"]
@@ -67,84 +44,98 @@ class PricedTable(Result):
         return {**fields, "price_unit": self.per, **self.table.attrs}
 
     def _blocks(self) -> list[Block]:
-        price, renewal = self.table["price"], self.renewal
+        price = self.table["price"]
         text = f"Priced {price.count():,} rows. The mean price is {price.mean():,.6g} {self.per}."
-        if self.balance is not None:
-            text += f" Balancing multiplied every price by {self.balance.factor:.6f}."
-        blocks: list[Block] = [text, *[POOLED] * self.pooled]
-        return [*blocks, *renewal.sentences(), renewal.dislocation_table()] if renewal else blocks
+        return [text, *self.remarks]
 
 
 def price_table(
-    premium: Premium | Ratebook,
+    premium: Premium,
     frame: pd.DataFrame,
-    options: PriceOptions,
     *,
+    all_prices: bool = False,
+    intervals: bool = False,
+    level: float = 0.95,
+    balance: bool = False,
     balance_on: pd.DataFrame | None = None,
+    current: Any = None,
+    max_change: float | None = None,
+    missing: str = "error",
     id_column: str | None = None,
 ) -> PricedTable:
-    """Price a table, for the command `price` and for the estimators.
+    """Price a table, for the command `price` and for `FairGLM.prices`, which explains the options.
 
-    `balance_on` is the fitted portfolio, where `frame` is not. `id_column` is copied to the result.
+    `all_prices` adds the price's parts, and `id_column` is copied to the result.
     """
-    frame, current = with_current(frame, options.current)
-    weighted_by = _weighted_by(premium, frame) if current and isinstance(premium, Premium) else []
-    needed = [*premium.inputs, *filter(None, [current]), *weighted_by]
-    remedy = (
-        f"A price needs every feature{', and a renewal its weight' * bool(weighted_by)}: fill in "
-        f"the empty or NaN cells, or skip those rows with {setting('missing', 'drop')}."
-    )
-    kept = complete_rows(frame, needed, options.missing, factors=premium.text_inputs, remedy=remedy)
-    rows, balance, renewal = frame if kept.all() else frame[kept], None, None
-    if not isinstance(premium, Premium):
-        table, per, pooled = premium.quote(rows), "per quote", False
+    check_renewal(current, max_change)
+    frame, current = with_current(frame, current)
+    weighted_by = weight_columns(premium, frame) if current else []
+    rows, kept = _complete(premium, frame, missing, [current, *weighted_by] if current else [])
+    prices, factor = premium.prices(rows), 1.0
+    facts: dict[str, Any] = {}
+    remarks: list[Block] = [POOLED] if premium.pooled else []
+    if balance or balance_on is not None:
+        fitted = frame if balance_on is None else balance_on
+        factor, exact = premium.balance(fitted, require_exact=balance_on is not None)
+        facts |= {"balance_factor": factor, "balance_exact": exact}
+        remarks.append(f"Balancing multiplied every price by {factor:.6f}.")
     else:
-        prices, per, pooled = premium.prices(rows), premium.per, premium.pooled
-        if balance_on is not None:
-            balance = premium.balance(balance_on, require_exact=True)
-        elif options.balance:
-            balance = premium.balance(frame)
-        else:
-            _warn_if_unbalanced(premium)
-        factor = 1.0 if balance is None else balance.factor
-        if current is not None:
-            weights = _renewal_weights(rows, weighted_by)
-            renewal = renew(prices, rows[current], options.max_change, weights, factor)
-        table = _columns(premium, rows, prices, options, factor, renewal)
-    if not kept.all():  # by position, since an index may repeat
-        table = table.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))).set_axis(frame.index)
-    if id_column in table:
-        raise InputError(
-            f"--id names {id_column!r}, which the output also has. Rename that column."
-        )
-    if id_column is not None:
-        table.insert(0, id_column, frame[id_column])
-    if balance is not None:
-        table.attrs.update(balance_factor=balance.factor, balance_exact=balance.exact)
-    if renewal is not None:
-        table.attrs["renewal"] = renewal.facts()
-    return PricedTable(table, per, balance, renewal, pooled)
+        _warn_if_unbalanced(premium)
+    renewal: Renewal | None = None
+    if current is not None:
+        if zeros := [name for name in weighted_by if not numbers(rows[name]).any()]:
+            warn(f"{zeros[0]!r} has only zeros, so the total ignores it.")
+        weights = row_weights(rows, [name for name in weighted_by if name not in zeros])
+        renewal = renew(prices, rows[current], max_change, weights, factor)
+        facts["renewal"] = renewal.facts()
+        remarks += [*renewal.sentences(), renewal.dislocation_table()]
 
-
-def _columns(
-    premium: Premium,
-    rows: pd.DataFrame,
-    prices: Prices,
-    options: PriceOptions,
-    factor: float,
-    renewal: "Renewal | None",
-) -> pd.DataFrame:
-    """Balance and cap the price and its interval alike. The relative `change` is the model's."""
     columns = {"price": prices.price}
-    if options.intervals:
-        columns |= _arrays(premium.intervals(rows, options.level))
+    if intervals:
+        columns |= _arrays(price_intervals(premium, rows, level))
+    # An interval is balanced and capped as its price is. The relative `change` is the model's own.
     for name in columns.keys() & {"price", "unshrunk", "lower", "upper"}:
         balanced = columns[name] * factor
         columns[name] = balanced if renewal is None else renewal.capped(balanced)
-    if options.all_prices:
+    if all_prices:
         columns |= _arrays(prices.frame().drop(columns="price"))
         columns |= {} if renewal is None else {"uncapped": renewal.uncapped}
-    return pd.DataFrame(columns, index=rows.index)
+    table = _in_place(pd.DataFrame(columns), frame, kept, id_column)
+    table.attrs = facts
+    return PricedTable(table, premium.per, remarks)
+
+
+def quote_table(
+    ratebook: "Ratebook", frame: pd.DataFrame, missing: str, id_column: str | None
+) -> PricedTable:
+    """Price a table by a ratebook, which has its loadings and caps in it already."""
+    rows, kept = _complete(ratebook, frame, missing)
+    return PricedTable(_in_place(ratebook.quote(rows), frame, kept, id_column), "per quote")
+
+
+def _complete(
+    tariff: "Premium | Ratebook", frame: pd.DataFrame, missing: str, also: Sequence[str] = ()
+) -> tuple[pd.DataFrame, Ints]:
+    """Return the rows that can be priced, and their positions."""
+    remedy = (
+        f"A price needs every feature{', and a renewal its price and weight' if also else ''}: "
+        f"fill in the empty or NaN cells, or skip those rows with {setting('missing', 'drop')}."
+    )
+    needed = [*tariff.inputs, *also]
+    kept = complete_rows(frame, needed, missing, factors=tariff.text_inputs, remedy=remedy)
+    return frame if kept.all() else frame[kept], np.flatnonzero(kept)
+
+
+def _in_place(
+    table: pd.DataFrame, frame: pd.DataFrame, kept: Ints, id_column: str | None
+) -> pd.DataFrame:
+    """Put the prices of the `kept` rows among all: by position, since an index may repeat."""
+    table = table.set_axis(kept).reindex(range(len(frame))).set_axis(frame.index)
+    if id_column in table:
+        raise InputError(f"--id names {id_column!r}, which the output also has. Rename it.")
+    if id_column is not None:
+        table.insert(0, id_column, frame[id_column])
+    return table
 
 
 def _arrays(table: pd.DataFrame) -> dict[str, Floats]:
@@ -171,99 +162,9 @@ def _warn_if_unbalanced(premium: Premium) -> None:
             )
 
 
-# A priced table, with as much of its exposure and claims as it holds.
-
-
-@dataclass(frozen=True)
-class PricedPortfolio:
-    """The rows with positive weight, and their prices."""
-
-    premium: Premium
-    frame: pd.DataFrame
-    prices: Prices
-    weights: Floats
-    weighted_by: list[str]  # the columns whose product `weights` is
-    observed: Floats | None  # the claims, in the unit of the prices
-
-    def total(self, values: Floats) -> float:
-        """Return the weighted total of one value per row."""
-        return float(self.weights @ values)
-
-    def mean(self, values: Floats) -> float:
-        """Return the weighted mean of one value per row."""
-        return float(self.weights @ values / self.weights.sum())
-
-
-def missing_rule(premium: Premium, missing: str | None) -> str:
-    """By default, rows that lack a value are treated as they were in the fit."""
-    dropped = any(model.options.missing == "drop" for model in premium.models)
-    return ("drop" if dropped else "error") if missing is None else missing
-
-
-def price_portfolio(premium: Premium, frame: pd.DataFrame, missing: str | None) -> PricedPortfolio:
-    """Price the complete rows that have weight."""
-    weighted_by = _weighted_by(premium, frame)
-    needed, missing = [*premium.inputs, *weighted_by], missing_rule(premium, missing)
-    frame = frame[complete_rows(frame, needed, missing, factors=premium.text_inputs)]
-    weights = _product(frame, weighted_by)
-    if not weights.any():
-        raise InputError("The table has no row with a weight above 0. Name another table.")
-    frame, weights = frame[weights > 0], weights[weights > 0]
-    observed = _observed(premium, frame) if weighted_by == premium.weight_columns else None
-    for model in premium.models:  # tables by factor are made from this frame
-        known = {name: factor.levels for name, factor in model.design.factors.items()}
-        frame = as_fitted(frame, model.design.inputs, known)
-    return PricedPortfolio(premium, frame, premium.prices(frame), weights, weighted_by, observed)
-
-
-def _weighted_by(premium: Premium, frame: pd.DataFrame) -> list[str]:
-    return [name for name in premium.weight_columns if _has_values(frame, name)]
-
-
-def _has_values(frame: pd.DataFrame, name: str) -> bool:
-    """Tell whether a column has any value. New business may have it with nothing in it yet."""
-    return name in frame and not is_missing(frame[name]).all()
-
-
-def _product(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
-    return math.prod((checked_amounts(frame[name]) for name in names), start=np.ones(len(frame)))
-
-
-def _observed(premium: Premium, frame: pd.DataFrame) -> Floats | None:
-    """Return the claims in the unit of the prices, if columns hold them."""
-    parts = [_peril_claims(peril, frame) for peril in premium.perils.values()]
-    return None if any(each is None for each in parts) else np.sum(np.array(parts), axis=0)
-
-
-def _peril_claims(premium: Premium, frame: pd.DataFrame) -> Floats | None:
-    column, unit, severity = premium.target, premium.frequency.unit, premium.severity
-    if (severity and severity.unit.claims is None) or not _has_values(frame, column):
-        return None
-    totals = numbers(frame[column])
-    word = (severity or premium.frequency).options.positive
-    if word is not None and positive_of(frame[column]) is None:
-        warn(
-            f"The model read {word!r} as 1 in {column!r}, and these rows are taken as they are "
-            f"coded. Check that 1 means the same, or read them with {setting('positive', word)}."
-        )
-    if severity and unit.target in frame:  # a blank cost of no claims is 0
-        totals[np.isnan(totals) & (numbers(frame[unit.target]) == 0)] = 0
-    if np.isnan(totals).any():
-        rows = describe_rows(frame.index[np.isnan(totals)])
-        warn(f"{column!r} has no value in {rows}, so prices are not compared with it.")
-        return None
-    return totals / _product(frame, list(filter(None, [unit.exposure, unit.claims])))
-
-
-# Renewal prices: each within a cap on its change, and together at the tariff's total.
-
-_EDGES = (-0.25, -0.1, -0.05, 0.0, 0.05, 0.1, 0.25)
-_ROUNDING = 1e-12
-
-
 @dataclass(frozen=True)
 class Renewal:
-    """Prices by row. Each is the tariff's times `factor`, unless the cap holds it."""
+    """Renewal prices by row. Each is the tariff's times `factor`, unless the cap holds it."""
 
     current: Floats
     uncapped: Floats
@@ -301,11 +202,6 @@ class Renewal:
         """How many prices the cap holds down, and how many it holds up."""
         gaps = self.factor * self.uncapped / self.price - 1
         return int(np.sum(gaps > _ROUNDING)), int(np.sum(gaps < -_ROUNDING))
-
-    @property
-    def total_change(self) -> float:
-        """The relative change in the total premium."""
-        return float(self.weights @ self.price / (self.weights @ self.current)) - 1
 
     def proxy_effect(self) -> dict[str, float] | None:
         """Return the proxy effect's `size`, and the share that the cap has `carried_forward`.
@@ -345,8 +241,10 @@ class Renewal:
 
     def dislocation_table(self) -> Table:
         """Return `dislocation` for a reader."""
-        rows = [(band, *map(percent, shares)) for band, *shares in self.dislocation().itertuples()]
-        return Table("Share of rows by change in price", ["change", "uncapped", "capped"], rows)
+        shares = self.dislocation().map(percent)
+        columns = {"Change": shares.index, "Uncapped": shares["uncapped"]}
+        columns |= {"Capped": shares["capped"]} if math.isfinite(self.max_change) else {}
+        return Table.of("Dislocation: the share of rows by change in price", columns)
 
     def facts(self) -> dict[str, object]:
         """Return the figures by name."""
@@ -362,15 +260,21 @@ class Renewal:
         }
 
     def sentences(self) -> list[str]:
-        """Say what the cap did."""
+        """Say how far prices move, and what any cap did."""
         (down, up), cap = self.held, percent(self.max_change)
-        total = f"The total premium changes by {percent(self.total_change, signed=True)}."
+        total = float(self.weights @ self.price / (self.weights @ self.current)) - 1
         lines = [
-            f"The {cap} cap limits {down:,} rise(s) and {up:,} fall(s). To keep the tariff's "
-            f"total, the other prices are multiplied by {self.factor:.4f}. {total}"
-            if down or up
-            else f"No price reached the {cap} cap. {total}"
+            f"At renewal, {who_pays_more(self.price / self.current - 1)} The total premium changes "
+            f"by {percent(total, signed=True)}."
         ]
+        if math.isinf(self.max_change):
+            return [*lines, "No cap applies."]
+        lines.append(
+            f"The {cap} cap limits {counted(down, 'rise')} and {counted(up, 'fall')}. To keep the "
+            f"tariff's total, the other prices are multiplied by {self.factor:.4f}."
+            if down or up
+            else f"No price reached the {cap} cap."
+        )
         if found := self.proxy_effect():
             lines.append(
                 f"The proxy effect is {percent(found['size'])} of a price. The cap blocks "
@@ -378,6 +282,12 @@ class Renewal:
                 "of any proxy effect in the current prices is carried forward."
             )
         return lines
+
+
+def who_pays_more(changes: Floats) -> str:
+    """Give the shares of rows whose price rises, and falls."""
+    more, less = np.mean(changes > NO_CHANGE), np.mean(changes < -NO_CHANGE)
+    return f"{more:.0%} of the rows pay more and {less:.0%} pay less."
 
 
 def check_renewal(current: object, max_change: object) -> None:
@@ -395,24 +305,14 @@ def check_renewal(current: object, max_change: object) -> None:
         )
 
 
-def _renewal_weights(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
-    """Return the rows' weights in a total: as in the fit, by the columns that the table has."""
-    if zeros := [name for name in names if not numbers(frame[name]).any()]:
-        warn(f"{zeros[0]!r} has only zeros, so the total ignores it.")
-    return _product(frame, [name for name in names if name not in zeros])
-
-
 def renew(
     prices: Prices, current: pd.Series, max_change: float | None, weights: Floats, balance: float
 ) -> Renewal:
     """Cap the change of each price, and rescale the others so that the weighted total is kept."""
     paid, tariff = numbers(current), prices.price * balance
     for values, what in ((paid, f"The current price {current.name!r}"), (tariff, "The new price")):
-        if (wrong := ~(values > 0)).any():
-            raise InputError(
-                f"{what} is missing or not above 0 in {describe_rows(prices.index[wrong])}, so it "
-                "has no relative change. Correct those rows, or price them apart."
-            )
+        remedy = "It has no relative change there. Correct those rows, or price them apart."
+        refuse_rows(prices.index[~(values > 0)], f"{what} is missing or not above 0", remedy)
     if max_change is None:
         return Renewal(paid, tariff, prices.unawareness, weights, math.inf)
     total = float(weights @ tariff)

@@ -1,6 +1,5 @@
 """The pricing report's figures: the price beside the unawareness price, by factor and group."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,22 +8,23 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from msgspec import structs
 
 from securefair._base.arrays import Z_95, Floats, Ints
 from securefair._base.errors import InputError, collect_warnings
-from securefair._pricing.model import Model
-from securefair._pricing.prices.adjustments import PricedPortfolio, Renewal, check_renewal, renew
-from securefair._pricing.prices.three_prices import Loadings, Premium, price_gradients
-from securefair._pricing.prices.validation import Segments, split, value_labels
-from securefair._pricing.results import group_table, has_proxy_effect
+from securefair._pricing.inputs import Unit
+from securefair._pricing.model import NO_CHANGE, Model, Verdict
+from securefair._pricing.prices import intervals
+from securefair._pricing.prices.adjustments import Renewal, check_renewal, renew
+from securefair._pricing.prices.book import SIZEABLE, PricedPortfolio, Segments, split, value_labels
+from securefair._pricing.prices.three_prices import Loadings, Premium
+from securefair._pricing.results import group_table
+from securefair._pricing.summary import has_proxy_effect
 from securefair._tables.cells import describe_names, require_columns
 from securefair._tables.columns.values import numbers
-from securefair.core._gaussian import epsilon_for
+from securefair.core._sums.contract import crossed_groups
 
-# A change below this counts as none, so that rounding error is not reported as a price rise.
-NEGLIGIBLE = 5e-4
-SIZEABLE = 0.01  # the least share of a segment that is singled out
-MEANS = ["observed", "unawareness", "price"]
+_MEANS = ["observed", "unawareness", "price"]
 
 
 class Names:
@@ -39,15 +39,15 @@ class Names:
             known |= {name for each in model.attributes for name in (each.name, *each.groups)}
             for column, factor in model.design.factors.items():
                 known |= {f"{column}:{level}" for level in factor.levels}
-        attributes = models[0].attributes  # a combination is named after its parts
-        parts = product(*(map(self, each.groups) for each in attributes))
-        crossed = dict(zip(models[0].groups, map(" & ".join, parts), strict=False))
         if unknown := [key for key in self._given if key not in known]:
             raise InputError(
                 f"A name is given for {describe_names(unknown)}, which the model lacks. Name a "
                 "column, a term, a group or COLUMN:LEVEL, as the report without names shows it."
             )
-        self._given = (crossed if attributes else {}) | self._given
+        if attributes := models[0].attributes:  # a combination is named after its parts
+            parts = product(*(map(self, each.groups) for each in attributes))
+            crossed = dict(zip(models[0].groups, map(" & ".join, parts), strict=True))
+            self._given = crossed | self._given
         if any(len({*map(self, model.groups)}) < len(model.groups) for model in models):
             raise InputError("Two groups are given the same name. Give each its own.")
 
@@ -72,30 +72,37 @@ class Names:
         prefix = "per unit of "
         return prefix + self(per.removeprefix(prefix)) if per.startswith(prefix) else per
 
+    def heading(self, model: Model) -> str:
+        return f"Model of {self(model.unit.target)}"
+
+    def model(self, model: Model) -> Model:
+        """Return a copy to be put in words, with the groups, terms and unit renamed."""
+
+        def renamed(verdict: Verdict) -> Verdict:
+            factors: dict[str, float] = {}
+            for term, size in verdict.factors.items():  # of two with one name, the larger stays
+                factors.setdefault(self.term(term), size)
+            attributes = [*map(renamed, verdict.attributes)]
+            return structs.replace(verdict, factors=factors, attributes=attributes)
+
+        own = [
+            structs.replace(each, name=self(each.name), groups=[*map(self, each.groups)])
+            for each in model.attributes
+        ]
+        return structs.replace(
+            model,
+            unit=Unit(*(name and self(name) for name in structs.astuple(model.unit))),
+            groups=crossed_groups(own) if own else [*map(self, model.groups)],
+            attributes=own,
+            verdict=model.verdict and renamed(model.verdict),
+        )
+
 
 @dataclass(frozen=True)
-class Factor:
-    """Weighted means, with one entry for each segment of one rating factor."""
-
-    name: str
-    segments: Segments
-    price: Floats
-    unawareness: Floats
-    change: Floats  # at equal total premium
-    observed: Floats | None
-    best_estimates: list[Floats]  # by group
-
-
-@dataclass(frozen=True)
-class PriceEffects:
+class PriceEffects(PricedPortfolio):
     """A portfolio's discrimination-free prices beside its unawareness prices."""
 
-    portfolio: PricedPortfolio
     names: Names
-
-    @property
-    def premium(self) -> Premium:
-        return self.portfolio.premium
 
     @property
     def models(self) -> Sequence[Model]:
@@ -106,83 +113,9 @@ class PriceEffects:
         return self.names.per(self.premium.per)
 
     @property
-    def base_prices(self) -> list[str]:
-        """The columns that hold the insurer's own prices, which the models correct."""
-        return [m.options.base_price for m in self.models if m.options.base_price is not None]
-
-    @property
-    def has_intervals(self) -> bool:
-        """Whether the quoted prices have intervals of their own."""
-        return all(m.intervals is not None and m.intervals.quoted for m in self.models)
-
-    def sample(self, most: int) -> Ints:
-        """Return the positions of some rows, the same in every run."""
-        count = len(self.portfolio.weights)
-        return np.random.default_rng(0).choice(count, min(count, most), replace=False)
-
-    @cached_property
-    def scale(self) -> float:
-        """The factor that gives the price the total of the unawareness price."""
-        prices = self.portfolio.prices
-        price, unawareness = map(self.portfolio.mean, (prices.price, prices.unawareness))
-        return unawareness / price if min(price, unawareness) > 0 else 1.0
-
-    def change(self, price: Floats, unawareness: Floats) -> Floats:
-        """Return the change at equal total, or NaN where the unawareness price is not above 0."""
-        return self.scale * price / np.where(unawareness > 0, unawareness, np.nan) - 1
-
-    @cached_property
-    def changes(self) -> Floats:
-        """The change of each row that has one."""
-        changes = self.change(self.portfolio.prices.price, self.portfolio.prices.unawareness)
-        return changes[~np.isnan(changes)]
-
-    @property
-    def moves(self) -> bool:
-        """Whether any price differs from the unawareness price, at equal total."""
-        return bool((np.abs(self.changes) > NEGLIGIBLE).any())
-
-    @cached_property
-    def factors(self) -> list[Factor]:
-        """Every column that the models use."""
-        portfolio, prices, factors = self.portfolio, self.portfolio.prices, []
-        for column in self.premium.inputs:
-            found = split(self.premium, portfolio.frame, portfolio.weights, column)
-            found = replace(found, labels=[self.names.level(column, at) for at in found.labels])
-            means = found.means(prices.price), found.means(prices.unawareness)
-            claims = None if portfolio.observed is None else found.means(portfolio.observed)
-            best = [*map(found.means, prices.best_estimates)]
-            factors.append(
-                Factor(self.names(column), found, *means, self.change(*means), claims, best)
-            )
-        return factors
-
-    def by_segment(self, before: Floats, after: Floats, scale: float = 1.0) -> pd.DataFrame:
-        """Return two prices' means in each sizeable segment, and the `change` at this `scale`."""
-        rows = [
-            (factor.name, *row)
-            for factor in self.factors
-            for own in [factor.segments]
-            for row in zip(own.labels, own.shares, own.means(before), own.means(after), strict=True)
-        ]
-        table = pd.DataFrame(rows, columns=["factor", "level", "share", "before", "after"])
-        change = scale * table["after"] / table["before"].where(table["before"] > 0) - 1
-        return table.assign(change=change.astype(float))[table["share"] >= SIZEABLE]
-
-    @cached_property
-    def moves_by_segment(self) -> pd.DataFrame:
-        """`by_segment`, from the unawareness price to the price, at equal total."""
-        prices = self.portfolio.prices
-        return self.by_segment(prices.unawareness, prices.price, self.scale)
-
-    @cached_property
-    def pure(self) -> "PriceEffects":
-        """The same without the loadings, for comparisons with the claims."""
-        if self.premium.loadings == Loadings():
-            return self
-        premium = self.premium.pure
-        prices = premium.prices(self.portfolio.frame, quiet=True)
-        return replace(self, portfolio=replace(self.portfolio, premium=premium, prices=prices))
+    def own_price(self) -> str:
+        """The name of the insurer's own price, if the models correct one."""
+        return " × ".join(self.names(c) for m in self.models if (c := m.options.base_price))
 
     @property
     def only_noise(self) -> bool:
@@ -191,30 +124,123 @@ class PriceEffects:
         verdicts = [whole] if whole else [model.verdict for model in self.models]
         return all(verdict and not has_proxy_effect(verdict) for verdict in verdicts)
 
-    def heading(self, model: Model) -> str:
-        return f"Model of {self.names(model.unit.target)}"
+    @cached_property
+    def pure(self) -> "PriceEffects":
+        """The same without the loadings, for comparisons with the claims."""
+        if self.premium.loadings == Loadings():
+            return self
+        premium = self.premium.pure
+        return replace(self, premium=premium, prices=premium.prices(self.frame, quiet=True))
 
+    @cached_property
+    def scale(self) -> float:
+        """The factor that gives the price the total of the unawareness price."""
+        price, unawareness = map(self.mean, (self.prices.price, self.prices.unawareness))
+        return unawareness / price if min(price, unawareness) > 0 else 1.0
 
-def shares_moved(changes: Floats, beyond: float = NEGLIGIBLE) -> tuple[float, float]:
-    """Return the shares of rows that pay more, and that pay less."""
-    return float(np.mean(changes > beyond)), float(np.mean(changes < -beyond))
+    @cached_property
+    def changes(self) -> Floats:
+        """The change at equal total, of each row whose unawareness price is above 0."""
+        positive = self.prices.unawareness > 0
+        return self.scale * self.prices.price[positive] / self.prices.unawareness[positive] - 1
 
+    @property
+    def moves(self) -> bool:
+        """Whether any price differs from the unawareness price, at equal total."""
+        return bool((np.abs(self.changes) > NO_CHANGE).any())
 
-def by_job(models: Sequence[Model]) -> list[list[Model]]:
-    """Group the models that were fitted in one job, as a project's are."""
-    jobs: dict[object, list[Model]] = {}
-    for at, model in enumerate(models):
-        jobs.setdefault(model.record.job["job"] if model.record.job else at, []).append(model)
-    return list(jobs.values())
+    @cached_property
+    def segments(self) -> dict[str, Segments]:
+        """The rows by each column that the models use, under the levels' names."""
+        found = {}
+        for column in self.premium.inputs:
+            own = split(self, column)
+            found[column] = replace(own, labels=[self.names.level(column, x) for x in own.labels])
+        return found
 
+    def by_factor(
+        self, before: Floats, after: Floats, scale: float = 1.0, **more: Floats
+    ) -> dict[str, pd.DataFrame]:
+        """Return each segment's means, and the `change` to `after` times `scale`."""
+        tables = {}
+        for column, segments in self.segments.items():
+            table = tables[column] = segments.means(before=before, after=after, **more)
+            table["change"] = (
+                scale * table["after"] / table["before"].where(table["before"] > 0) - 1
+            )
+        return tables
 
-def total_spending(models: Sequence[Model]) -> tuple[float, float] | None:
-    """Return the jobs' joint answer ε and its δ, if all had private answers. Their μ² add up."""
-    spendings = [own[0].record.spending for own in by_job(models) if own[0].record.spending]
-    if not all(model.record.spending for model in models):
-        return None
-    delta = min(spending.delta for spending in spendings)
-    return epsilon_for(math.hypot(*(spending.mu for spending in spendings)), delta), delta
+    @cached_property
+    def factors(self) -> dict[str, pd.DataFrame]:
+        """`by_factor` from the unawareness price to the price, with best estimates and claims."""
+        more = {f"best_{at}": best for at, best in enumerate(self.prices.best_estimates)}
+        more |= {} if self.observed is None else {"observed": self.observed}
+        return self.by_factor(self.prices.unawareness, self.prices.price, self.scale, **more)
+
+    def largest_moves(self, tables: Mapping[str, pd.DataFrame], sign: int) -> pd.DataFrame:
+        """Return the sizeable segments that rise (sign 1) or fall (−1), largest move first."""
+        if not tables:
+            return pd.DataFrame()
+        table = pd.concat(tables).rename(self.names, level=0)
+        table = table[(table["share"] >= SIZEABLE) & (sign * table["change"] > NO_CHANGE)]
+        return table.sort_values("change", ascending=sign < 0, kind="stable")
+
+    def variance_explained(self) -> dict[str, float]:
+        """Return the share of the changes' variance that each factor explains alone, most first."""
+        changes = np.zeros(len(self.weights))
+        changes[self.prices.unawareness > 0] = self.changes
+        changes -= self.mean(changes)
+        tables = {column: own.means(change=changes) for column, own in self.segments.items()}
+        between = pd.Series({column: t["share"] @ t["change"] ** 2 for column, t in tables.items()})
+        return (between / self.mean(changes**2)).sort_values(ascending=False).to_dict()
+
+    def _sample(self, most: int) -> Ints:
+        """Return the positions of some rows, the same in every run."""
+        count = len(self.weights)
+        return np.random.default_rng(0).choice(count, min(count, most), replace=False)
+
+    def correction_size(self) -> tuple[float, float] | None:
+        """Return the root mean squares of the premium's correction and of its error, if known."""
+        prices, weights = self.prices, self.weights * self.prices.unawareness
+        if not self.premium.has_quoted_intervals or weights.min() <= 0:
+            return None
+        rows = self._sample(2000)
+        with collect_warnings(pass_on=False):
+            table = intervals.price_intervals(self.premium, self.frame.iloc[rows])
+        errors = (table["change_upper"] - table["change"]) / Z_95
+        size = np.average((prices.price / prices.unawareness - 1) ** 2, weights=weights) ** 0.5
+        return size, np.average(errors**2, weights=weights[rows]) ** 0.5
+
+    def relativities(self, column: str) -> pd.DataFrame | None:
+        """Return each level's `relativity` against the largest, as `relativities_by_term` does.
+
+        A sample of the rows is priced at each level in turn, with their other factors as they are.
+        It is None if some of those made-up rows have no price.
+        """
+        premium, segments, rows = self.premium, self.segments[column], self._sample(400)
+        shown, weights = np.flatnonzero(segments.typical >= 0), self.weights[rows]
+        if len(shown) < 2 or any(column == model.options.base_price for model in self.models):
+            return None
+        values = self.frame[column].iloc[segments.typical[shown]]
+        made_up = self.frame[premium.inputs].iloc[np.tile(rows, len(shown))].reset_index(drop=True)
+        made_up[column] = values.repeat(len(rows)).array
+        try:
+            prices = premium.prices(made_up, quiet=True)
+        except InputError:
+            return None
+        means = np.reshape([prices.price, prices.unawareness], (2, len(shown), -1)) @ weights
+        if means.min() <= 0:
+            return None
+        base = [int(np.argmax(self.factors[column]["share"].iloc[shown]))]
+        columns = dict(zip(["relativity", "unawareness"], means / means[:, base], strict=True))
+        if premium.has_quoted_intervals:
+            blocks = intervals.linearise(premium, made_up, len(rows))
+            totals = zip(*([weights @ each for each in block] for block in blocks), strict=True)
+            levels = intervals.Linearised(*map(np.array, totals))
+            bases = intervals.Linearised(*(each[base] for each in levels))
+            columns |= intervals.relativity_intervals(premium, levels, bases, Z_95)
+        labels = [segments.labels[at] for at in shown]
+        return pd.DataFrame(columns, labels if segments.uniform else value_labels(numbers(values)))
 
 
 def find_renewal(
@@ -230,25 +256,6 @@ def find_renewal(
     return renew(portfolio.prices, portfolio.frame[current], max_change, portfolio.weights, factor)
 
 
-def largest_moves(segments: pd.DataFrame, sign: int, most: int) -> pd.DataFrame:
-    """Return the rows of `by_segment` that rise (sign 1) or fall (−1) most, largest first."""
-    moves = sign * segments["change"]
-    return segments.loc[moves[moves > NEGLIGIBLE].nlargest(most).index]
-
-
-def correction_size(compared: PriceEffects) -> tuple[float, float] | None:
-    """Return the root mean squares of the premium's correction and of its error, if it has one."""
-    portfolio, rows = compared.portfolio, compared.sample(2000)
-    prices, weights = portfolio.prices, portfolio.weights * portfolio.prices.unawareness
-    if not compared.has_intervals or weights.min() <= 0:
-        return None
-    with collect_warnings(pass_on=False):
-        table = compared.premium.intervals(portfolio.frame.iloc[rows])
-    errors = (table["change_upper"] - table["change"]) / Z_95
-    size = np.average((prices.price / prices.unawareness - 1) ** 2, weights=weights) ** 0.5
-    return size, np.average(errors**2, weights=weights[rows]) ** 0.5
-
-
 def premium_by_group(premium: Premium) -> pd.DataFrame | None:
     """Return each true group's `share` and mean prices, in the fitted portfolio.
 
@@ -258,43 +265,32 @@ def premium_by_group(premium: Premium) -> pd.DataFrame | None:
     """
     if any(model.group_measures is None for model in premium.models):
         return None
-    tables = [_peril_by_group(peril) for peril in premium.perils.values()]
-    found = [table for table in tables if table is not None]
-    if len(found) < len(tables):
-        return None
-    if "" in premium.perils:
-        return found[0]
-    means = sum(table[MEANS] for table in found[1:]) + found[0][MEANS]
-    means[MEANS[1:]] = premium.loadings.charged(means[MEANS[1:]])
-    return _with_ratios(means.assign(share=found[0]["share"]))
-
-
-def _peril_by_group(premium: Premium) -> pd.DataFrame | None:
-    frequency, table = premium.frequency, group_table(premium.frequency)
-    if premium.severity is None:
-        return table
-    if premium.severity.unit.claims != frequency.unit.target:
-        return None
-    other = group_table(premium.severity)
-    own, theirs = premium.orders if frequency is premium.models[0] else premium.orders[::-1]
-    other = other.iloc[theirs[np.argsort(own)]]
-    return _with_ratios(table[MEANS].mul(other[MEANS].to_numpy()).assign(share=table["share"]))
+    total = 0.0
+    for peril in premium.perils.values():
+        if peril.severity and peril.severity.unit.claims != peril.frequency.unit.target:
+            return None
+        pairs = zip(peril.models, peril.orders, strict=True)
+        total += np.prod([group_table(m)[_MEANS].iloc[order] for m, order in pairs], axis=0)
+    table = pd.DataFrame(total, premium.groups, _MEANS)
+    table[_MEANS[1:]] = premium.loadings.charged(table[_MEANS[1:]])
+    order = premium.orders[premium.models.index(premium.frequency)]
+    return _with_ratios(table.assign(share=np.array(premium.frequency.shares)[order]))
 
 
 def means_by_attribute(model: Model, weights: list[float]) -> list[tuple[str, pd.DataFrame]]:
     """Add up the combinations of several attributes, for each attribute in turn."""
     table, tables = group_table(model), []
-    totals = table[MEANS].mul(weights, axis=0).assign(weight=weights, share=table["share"])
+    totals = table[_MEANS].mul(weights, axis=0).assign(weight=weights, share=table["share"])
     combinations = list(product(*(each.groups for each in model.attributes)))
     for at, attribute in enumerate(model.attributes):
         own = totals.groupby([parts[at] for parts in combinations], sort=False).sum(skipna=False)
-        means = own[MEANS].div(own["weight"], axis=0)
+        means = own[_MEANS].div(own["weight"], axis=0)
         tables.append((attribute.name, _with_ratios(means.assign(share=own["share"]))))
     return tables
 
 
 def _with_ratios(table: pd.DataFrame) -> pd.DataFrame:
-    for name in MEANS[1:]:
+    for name in _MEANS[1:]:
         table[f"{name}_ratio"] = table[name] / table[name][table["share"].idxmax()]
     return table
 
@@ -313,70 +309,3 @@ def proxy_strengths(premium: Premium) -> dict[str, float]:
             if new or any(model is each for each in leading):
                 strengths.setdefault(name, strength)
     return dict(sorted(strengths.items(), key=lambda item: -item[1]))
-
-
-def variance_explained(compared: PriceEffects) -> list[tuple[Factor, float]]:
-    """Return the share of the changes' variance that each factor explains alone, most first."""
-    if not compared.moves:
-        return []
-    prices, weights = compared.portfolio.prices, compared.portfolio.weights
-    changes = np.nan_to_num(compared.change(prices.price, prices.unawareness))
-    changes -= compared.portfolio.mean(changes)
-    total = weights @ changes**2
-    shares = [
-        (factor, float(factor.segments.totals @ factor.segments.means(changes) ** 2 / total))
-        for factor in compared.factors
-    ]
-    return sorted(shares, key=lambda item: -item[1])
-
-
-def premium_relativities(compared: PriceEffects) -> dict[str, pd.DataFrame]:
-    """Return, by factor, each level's `relativity` and `unawareness` against the largest level.
-
-    A sample of the rows is priced at each level in turn, with their other factors as they are.
-    A factor is left out if some of those made-up rows have no price. Where the quoted prices have
-    intervals, `lower` and `upper` are added.
-    """
-    portfolio = compared.portfolio
-    rows = compared.sample(400)
-    frame, weights = portfolio.frame[compared.premium.inputs], portfolio.weights[rows]
-    tables = {}
-    for factor in compared.factors:
-        segments, column = factor.segments, frame[factor.segments.factor]
-        shown = np.flatnonzero(segments.typical >= 0)
-        if len(shown) < 2 or column.name in compared.base_prices:
-            continue
-        values = column.iloc[segments.typical[shown]]
-        at_levels = frame.iloc[np.tile(rows, len(shown))].reset_index(drop=True)
-        at_levels[column.name] = values.repeat(len(rows)).array
-        try:
-            with collect_warnings(pass_on=False):
-                prices = compared.premium.prices(at_levels, quiet=True)
-        except InputError:
-            continue
-        means = np.reshape([prices.price, prices.unawareness], (2, len(shown), -1)) @ weights
-        if means.min() > 0:
-            labels = [segments.labels[at] for at in shown]
-            base = int(np.argmax(segments.shares[shown]))
-            table = tables[factor.name] = pd.DataFrame(
-                means.T / means[:, base],
-                index=labels if segments.uniform else value_labels(numbers(values)),
-                columns=["relativity", "unawareness"],
-            )
-            if compared.has_intervals:
-                errors = _log_errors(compared.premium, at_levels, weights, base)
-                for name, sign in (("lower", -1), ("upper", 1)):
-                    table[name] = table["relativity"] * np.exp(sign * Z_95 * errors)
-    return tables
-
-
-def _log_errors(premium: Premium, at_levels: pd.DataFrame, weights: Floats, base: int) -> Floats:
-    """Return the standard errors of the relativities' logarithms."""
-    with collect_warnings(pass_on=False):
-        by_level = [
-            [weights @ gradient / (weights @ price) for gradient in gradients]
-            for _, price, gradients in price_gradients(premium, at_levels, len(weights))
-        ]
-    return premium.standard_error(
-        [np.array(own) - own[base] for own in zip(*by_level, strict=True)]
-    )

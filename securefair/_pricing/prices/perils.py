@@ -15,7 +15,8 @@ from securefair._base.arrays import Z_95, Floats, Ints
 from securefair._base.errors import InputError
 from securefair._base.files import decode_document, document_kind, encode_document
 from securefair._pricing.model import Model, Verdict, decode_model, encode_model
-from securefair._pricing.prices.adjustments import PricedPortfolio, price_portfolio
+from securefair._pricing.prices.book import PricedPortfolio, price_portfolio
+from securefair._pricing.prices.intervals import price_intervals
 from securefair._pricing.prices.three_prices import (
     Balance,
     Loadings,
@@ -268,7 +269,8 @@ def _verdict(pure: Perils, book: PricedPortfolio) -> Verdict | None:
     if len(verdicts) > 1 and all(model.intervals for model in pure.models):
         # Rows are taken at even steps of expected claims, so that their mean needs no weights.
         steps = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS * claims.sum()
-        ends = pure.intervals(book.frame.iloc[priced[np.searchsorted(claims.cumsum(), steps)]])
+        rows = priced[np.searchsorted(claims.cumsum(), steps)]
+        ends = price_intervals(pure, book.frame.iloc[rows])
         error = math.sqrt(np.mean((ends["change_upper"] - ends["change"]) ** 2)) / Z_95
     margins = [(each.bound or each.size) - each.size for each in verdicts]
     shares = pure.shares_of_claims(book)

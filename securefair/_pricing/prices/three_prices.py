@@ -1,23 +1,22 @@
-"""What prices a table: one model, or frequency times severity, with its balance and intervals."""
+"""What prices a table: one model, or frequency times severity, and the balance of its total."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, product
-from statistics import NormalDist
+from itertools import product
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from securefair._base.arrays import Floats, Ints, quadratic_forms
 from securefair._base.errors import InputError, setting, warn
-from securefair._models.matrices import dense
-from securefair._pricing.model import Intervals, Model, Verdict, with_fallbacks
+from securefair._pricing.model import Intervals, Model, Verdict
 from securefair._pricing.sample import base_prices
-from securefair._tables.cells import describe_rows
+from securefair._tables.cells import describe_names, describe_rows, refuse_rows
 from securefair._tables.columns.levels import level_key
 from securefair._tables.columns.values import complete_rows, is_missing, numbers
 
@@ -77,7 +76,7 @@ class Premium:
         # The model whose rows and exposure are the portfolio's, and any other.
         self.frequency = max(models, key=lambda m: (m.unit.claims is None, m.record.rows))
         self.severity = next((m for m in models if m is not self.frequency), None)
-        self.target = (self.severity or self.frequency).unit.target
+        self.target = self.cost_model.unit.target
         unit = self.frequency.unit
         # The product of these columns is a row's weight in a total.
         self.weight_columns = [n for n in (unit.exposure, unit.claims, unit.weight) if n]
@@ -103,13 +102,23 @@ class Premium:
         """The same premium without its loadings."""
         return self
 
+    @property
+    def cost_model(self) -> Model:
+        """The model whose target is what a price pays for."""
+        return self.severity or self.frequency
+
     def with_models(self, models: Sequence[Model]) -> "Premium":
         """Return the same premium with these in place of its `models`."""
         return Premium(models)
 
     def with_fallbacks(self, fallbacks: Mapping[str, object] | None) -> "Premium":
         """Let the level named for a factor stand in for the levels that the fit never saw."""
-        return self.with_models(with_fallbacks(self.models, fallbacks))
+        if not fallbacks:
+            return self
+        check_fallbacks(fallbacks, self.text_inputs)
+        return self.with_models(
+            [replace(model, design=model.design.with_fallbacks(fallbacks)) for model in self.models]
+        )
 
     def prices(self, frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
         """Price every row. Two models multiply within each group, and are then averaged over P*."""
@@ -123,25 +132,27 @@ class Premium:
             given = None if column is None else base_prices(frame[column], model.family)
             pooled, groups = model.means(*model.design.compact(frame, quiet=quiet))
             pooled = pooled if given is None else given
-            _check_range(model, np.vstack([pooled, groups]), frame.index)
+            refuse_rows(
+                frame.index[~model.family.admits(np.vstack([pooled, groups])).all(axis=0)],
+                f"The model of {model.unit.target!r} has no valid price",
+                "The features are far outside those that it was fitted on. Check their values and "
+                "units.",
+            )
             unawareness, best = unawareness * pooled, best * groups[order]
         price = self.reference @ best
         if not quiet and (price < 0).any() and all(m.measures.observed > 0 for m in self.models):
             warn(f"The price is negative in {describe_rows(frame.index[price < 0])}.")
         return Prices(frame.index, self.groups, price, unawareness, best)
 
-    def intervals(self, frame: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
-        """Return the `unshrunk` discrimination-free price, and the `lower` and `upper` ends.
-
-        Under credibility, `change` is price / unawareness − 1, with ends of its own. All allow for
-        the estimate of P*.
-        """
-        return _price_intervals(self, frame, critical_value(level))
+    @property
+    def has_quoted_intervals(self) -> bool:
+        """Whether the prices that are quoted have intervals, as under credibility."""
+        return all(m.intervals is not None and m.intervals.quoted for m in self.models)
 
     def standard_error(self, gradients: Sequence[Floats]) -> Floats:
         """Return that of quantities with these gradients by model. Two count as independent."""
         pairs = zip(gradients, self._covariances, strict=True)
-        return np.sqrt(sum(standard_errors(*pair) ** 2 for pair in pairs))
+        return np.sqrt(np.maximum(sum(quadratic_forms(*pair) for pair in pairs), 0))
 
     @cached_property
     def _covariances(self) -> list[Floats]:
@@ -198,8 +209,8 @@ class Premium:
         """Return the total price of `frame`, if it is the fitted portfolio."""
         if not {*self.weight_columns, *self.inputs} <= set(frame.columns):
             return None
-        weights = np.prod(
-            [np.ones(len(frame)), *(numbers(frame[n]) for n in self.weight_columns)], 0
+        weights = math.prod(
+            (numbers(frame[n]) for n in self.weight_columns), start=np.ones(len(frame))
         )
         kept = weights > 0
         for name in self.inputs:  # as `--missing drop` did
@@ -213,6 +224,15 @@ class Premium:
 def compute_prices(models: Sequence[Model], frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
     """Price every row by these models."""
     return Premium(models).prices(frame, quiet=quiet)
+
+
+def check_fallbacks(names: Iterable[str], factors: Sequence[str]) -> None:
+    """Refuse a fallback for anything but one of these factors."""
+    if unknown := [name for name in names if name not in factors]:
+        raise InputError(
+            f"{setting('fallback')} names {describe_names(unknown)}, which is no factor of the "
+            f"model. Its factors are: {describe_names(factors) if factors else 'none'}."
+        )
 
 
 def _group_orders(models: Sequence[Model]) -> list[Ints]:
@@ -263,24 +283,6 @@ def _price_the_same(first: Model, second: Model) -> bool:
     )
 
 
-def _check_range(model: Model, means: Floats, index: pd.Index) -> None:
-    wrong = ~model.family.admits(means).all(axis=0)
-    if wrong.any():
-        raise InputError(
-            f"The model of {model.unit.target!r} has no valid price for "
-            f"{describe_rows(index[wrong])}: the features are far outside those that it was "
-            "fitted on. Check their values and units."
-        )
-
-
-# Intervals for coefficients, relativities and prices, by the delta method.
-#
-# Under credibility they belong to the price that is quoted. Under shrinkage by leverage, whose bias
-# is unknown, they belong to the unshrunk fit.
-
-_BLOCK_VALUES = 2**20  # a row's gradient has an entry for every coefficient of every group
-
-
 def require_intervals(model: Model) -> Intervals:
     """Return the model's intervals, or say how to get them."""
     if not model.has_coefficients:
@@ -288,138 +290,9 @@ def require_intervals(model: Model) -> Intervals:
             f"The model of {model.unit.target!r} uses a network, which has no intervals. "
             "Price without them, or fit a GLM."
         )
-    if model.pooled and model.intervals is None:
-        raise InputError(
-            f"This pooled model has no intervals. Fit it again, with {setting('intervals')}."
-        )
     if model.intervals is None:
         raise InputError(
             f"The model of {model.unit.target!r} has no intervals. Fit it with "
             f"{setting('intervals')} (intervals=True); a warning says so if they cannot be had."
         )
     return model.intervals
-
-
-def critical_value(level: float) -> float:
-    """Return how many standard errors an interval at this level reaches to each side."""
-    if not 0 < level < 1:
-        raise InputError(f"The level is {level}. Give one between 0 and 1, such as 0.95.")
-    return NormalDist().inv_cdf((1 + level) / 2)
-
-
-def unshrunk_means(model: Model, matrix: Floats, offset: Floats | float) -> Floats:
-    """Return the unshrunk best estimates, as [group, row]."""
-    return model.family.mean(np.array(require_intervals(model).coefficients) @ matrix.T + offset)
-
-
-def central_means(model: Model, matrix: Floats, offset: Floats | float) -> Floats:
-    """Return the best estimates that the intervals lie around, as [group, row]."""
-    if require_intervals(model).quoted:
-        return model.means(matrix, offset)[1]
-    return unshrunk_means(model, matrix, offset)
-
-
-def mixture_gradient(
-    model: Model, matrix: Floats, means: Floats, mix: Floats, share_slopes: Floats | None
-) -> Floats:
-    """Return the gradient of Σ_k mix[k, i] means[k, i], in the order of the covariance."""
-    slopes = mix * model.family.mean_slope(means)
-    shares = np.zeros_like(means) if share_slopes is None else share_slopes
-    pooled = np.zeros((len(matrix), matrix.shape[1] * require_intervals(model).quoted))
-    return np.hstack([*(slope[:, None] * matrix for slope in slopes), shares.T, pooled])
-
-
-def less_pooled(gradient: Floats, matrix: Floats, slopes: Floats) -> Floats:
-    """Return the gradient of the same quantity less one with these slopes in the pooled η."""
-    change = gradient.copy()
-    change[:, -matrix.shape[1] :] -= slopes[:, None] * matrix
-    return change
-
-
-def standard_errors(gradient: Floats, covariance: Floats) -> Floats:
-    """Return the standard errors of quantities with these gradients."""
-    return np.sqrt(np.maximum(quadratic_forms(gradient, covariance), 0))
-
-
-_Block = tuple[list[tuple[Floats, Floats]], Floats, list[Floats]]
-
-
-def price_gradients(premium: Premium, frame: pd.DataFrame, step: int) -> Iterator[_Block]:
-    """For each block of `step` rows, yield the models' designs, the price, and its gradients."""
-    perils, loadings = premium.perils.values(), premium.loadings
-    for blocks in zip(*(_peril_gradients(each, frame, step) for each in perils), strict=True):
-        designs, prices, gradients = zip(*blocks, strict=True)
-        slopes = [each / loadings.loss_ratio for each in chain(*gradients)]
-        yield list(chain(*designs)), loadings.charged(sum(prices)), slopes
-
-
-def _peril_gradients(premium: Premium, frame: pd.DataFrame, step: int) -> Iterator[_Block]:
-    models, orders = premium.models, premium.orders
-    whole = [model.design.compact(frame, quiet=True) for model in models]
-    for start in range(0, max(len(frame), 1), step):
-        rows = slice(start, start + step)
-        designs = [(dense(matrix[rows]), offset[rows]) for matrix, offset in whole]
-        means = [central_means(m, *d)[o] for m, d, o in zip(models, designs, orders, strict=True)]
-        best, gradients = np.prod(means, axis=0), []
-        for at, (model, (matrix, _)) in enumerate(zip(models, designs, strict=True)):
-            back = np.argsort(orders[at])
-            mix = premium.reference[:, None] * (means[1 - at] if len(models) == 2 else 1)
-            by_share = None if at else best  # P* is the first model's
-            gradients.append(mixture_gradient(model, matrix, means[at][back], mix[back], by_share))
-        yield designs, premium.reference @ best, gradients
-
-
-def _price_intervals(premium: Premium, frame: pd.DataFrame, reach: float) -> pd.DataFrame:
-    size = sum(require_intervals(model).size for model in premium.models)
-    blocks = price_gradients(premium, frame, max(1, _BLOCK_VALUES // size))
-    parts = [_price_and_error(premium, *block) for block in blocks]
-    unshrunk, price, error, *changed = np.hstack(parts)
-    links = [model.family.link for model in premium.models]
-    with np.errstate(all="ignore"):  # ends are taken on a scale on which they stay in range
-        if "identity" in links:
-            ends = price - reach * error, price + reach * error
-        elif links == ["logit"]:
-            odds = np.exp(reach * error / (price * (1 - price)))
-            ends = price / (price + (1 - price) * odds), price / (price + (1 - price) / odds)
-        else:
-            ends = price * np.exp(-reach * error / price), price * np.exp(reach * error / price)
-    table = {"unshrunk": unshrunk, "lower": ends[0], "upper": ends[1]}
-    if changed:
-        change, margin = changed[0], reach * changed[1]
-        table |= {
-            "change": change,
-            "change_lower": change - margin,
-            "change_upper": change + margin,
-        }
-    return pd.DataFrame(table, index=frame.index)
-
-
-@np.errstate(divide="ignore", invalid="ignore")  # a price of 0 has no relative change
-def _price_and_error(
-    premium: Premium, designs: list[tuple[Floats, Floats]], price: Floats, gradients: list[Floats]
-) -> Floats:
-    """Return the unshrunk price, the central one and its error; then the change and its error."""
-    remaining, loadings = iter(designs), premium.loadings
-    unshrunk, unawareness = np.zeros((2, len(price)))
-    slopes = []  # of the unawareness price, in each model's pooled η
-    for peril in premium.perils.values():
-        own = [(model, next(remaining)) for model in peril.models]
-        pooled = [model.means(*design)[0] for model, design in own]
-        best = [
-            unshrunk_means(m, *d)[order] for (m, d), order in zip(own, peril.orders, strict=True)
-        ]
-        unshrunk += peril.reference @ np.prod(best, axis=0)
-        unawareness += (whole := np.prod(pooled, axis=0))
-        slopes += [
-            whole * m.family.mean_slope(p) / p for (m, _), p in zip(own, pooled, strict=True)
-        ]
-    found = [loadings.charged(unshrunk), price, premium.standard_error(gradients)]
-    if all(require_intervals(model).quoted for model in premium.models):
-        unawareness = loadings.charged(unawareness)
-        ratio = price / unawareness
-        changes = [
-            less_pooled(gradient, matrix, ratio * slope / loadings.loss_ratio)
-            for gradient, (matrix, _), slope in zip(gradients, designs, slopes, strict=True)
-        ]
-        found += [ratio - 1, premium.standard_error(changes) / np.abs(unawareness)]
-    return np.array(found)
