@@ -50,7 +50,13 @@ MODELS = [  # the heading in the project file, and the keys
     ),
 ]
 CLAIMS = np.r_[RATES[0] * SIZES[0], RATES * SIZES]  # of each model's peril
-SPLITS = {"ours": None, "equal": np.ones(9), "by claims": CLAIMS, "by their square": CLAIMS**2}
+RATE = np.r_[RATES[0], RATES]
+SPLITS = {  # ours follows the claims
+    "ours": None,
+    "equal": np.ones(9),
+    "claims squared": CLAIMS**2,
+    "size of a claim": CLAIMS / RATE,
+}
 
 
 @cache

@@ -86,22 +86,15 @@ class Member:
 
 
 def split_budget(members: Sequence[Member]) -> None:
-    """Give each model its share of μ², so that private answers add little variance to the premium.
+    """Give each model a share of μ² that follows its peril's claims (rule PR-2).
 
-    With a share p, a model adds root² / p, which is least where p follows the root. For its gap,
-    that is its peril's claims times the relative size of a clipped term. For P(group | x), it is
-    the claims alone. Which of the two matters more depends on the labels, so each decides half.
+    With a share p, private answers add claims² / p to the premium's variance, in some unit. The
+    sum of these is least where p follows the claims.
     """
     costs = {each.entry.peril: each.sample for each in members}  # a severity comes last
-    roots = []
-    for member in members:
-        sample, cost = member.sample, costs[member.entry.peril]
-        claims = abs(cost.weights @ cost.response) + 1e-150
-        mean = np.average(sample.response, weights=sample.weights)
-        terms = np.sort(np.abs(sample.weights * (sample.response - mean)))
-        bound = terms[np.searchsorted(terms.cumsum(), terms.sum() / 2)] + 1e-100
-        roots.append([claims * bound / (sample.weights @ np.abs(sample.response) or 1), claims])
-    shares = np.maximum(np.mean(roots / np.sum(roots, axis=0), axis=1), _LEAST_SHARE / len(roots))
+    samples = [costs[each.entry.peril] for each in members]
+    claims = np.abs([each.weights @ each.response for each in samples]) + 1e-150
+    shares = np.maximum(claims, _LEAST_SHARE * claims.mean())
     for member, share in zip(members, shares / shares.sum(), strict=True):
         member.share = float(share)
 

@@ -16,6 +16,7 @@ from securefair._base.progress import shown_by, task
 from securefair._models.matrices import quantile_edges
 from securefair._pricing.credibility import exchanges
 from securefair._pricing.credibility.book import Book, membership
+from securefair._pricing.credibility.estimate import correction_form
 from securefair._pricing.credibility.exchanges import Budget
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import (
@@ -193,12 +194,10 @@ def _subsample(book: Book, random: np.random.Generator) -> Book:
 
 def _error_forms(point: Point, reference: Floats) -> tuple[Floats, Floats]:
     """Return the correction's squared error as quadratic forms in the logit's and the gap's."""
-    book, groups = point.book, point.book.groups
-    weights, pooled = book.against(book.pooled_mean)
-    slopes = reference[:, None] * book.family.mean_slope(point.means) / pooled
-    squares = book.columns.block_gram(groups.count, lambda a, b: weights * slopes[a] * slopes[b])
+    book, of_groups = point.book, slice(len(point.by_gap))
+    squares = correction_form(point, reference)[0][of_groups, of_groups]
     by_logit = np.linalg.solve(point.information, point.base_moves(point.excess))
-    by_logit = np.tile(by_logit, (groups.count, 1))
+    by_logit = np.tile(by_logit, (book.groups.count, 1))
     by_logit[:, :: book.columns.width] = 0  # the estimate of P* errs alike, which cancels it
     return by_logit.T @ squares @ by_logit, point.by_gap.T @ squares @ point.by_gap
 
