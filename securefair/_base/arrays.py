@@ -5,21 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# Names for the array types that the package passes around.
-
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Matrix = Any  # [row, column]: `Floats`, or a SciPy CSR array
 
-
-# The normal distribution.
-
 Z_95 = 1.959963984540054  # standard errors to the end of a 95% interval
-
-
-# Weighted Gram matrices, their roots, and quadratic forms.
-
 _BLOCK_ROWS = 2048  # a block and its weighted copy stay in the processor's cache
 
 

@@ -2,11 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from numbers import Integral
-
-# Errors and warnings. Each message names the cause, then the remedy.
+from typing import Any
 
 
 class SecureFairError(Exception):
@@ -49,6 +48,16 @@ class SecureFairWarning(UserWarning):
     """The work was done, but the user should know something about it."""
 
 
+@contextmanager
+def holding(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    """Give a context variable this value for the length of a block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
@@ -65,44 +74,30 @@ def warn(message: str) -> None:
 def collect_warnings(*, pass_on: bool = True) -> Iterator[list[str]]:
     """Gather the block's warnings in a list, and issue them again at its end if `pass_on`."""
     collected: list[str] = []
-    token = _collected.set(collected)
     try:
-        yield collected
+        with holding(_collected, collected):
+            yield collected
     finally:
-        _collected.reset(token)
         if pass_on:
             for message in collected:
                 warn(message)
 
 
-# How a message names a setting: as an argument in Python, and as a flag on the command line.
+Spelling = Callable[[str, object], str]  # takes a setting's Python name, and a value or None
 
-Spelling = Callable[[str, object], str]
-
-
-def _as_argument(name: str, value: object) -> str:
-    return name if value is None else f"{name}={value!r}"
-
-
-_spelling: ContextVar[Spelling] = ContextVar("spelling", default=_as_argument)
+_spelling: ContextVar[Spelling] = ContextVar(
+    "spelling", default=lambda name, value: name if value is None else f"{name}={value!r}"
+)
 
 
 def setting(name: str, value: object = None) -> str:
-    """Spell a setting, and a value for it, for the interface in use. `name` is the Python one."""
+    """Spell a setting, and a value for it, as an argument or a flag. `name` is the Python one."""
     return _spelling.get()(name, value)
 
 
-@contextmanager
-def spelled_by(spelling: Spelling) -> Iterator[None]:
+def spelled_by(spelling: Spelling) -> AbstractContextManager[None]:
     """Let the block's messages name settings in this way."""
-    token = _spelling.set(spelling)
-    try:
-        yield
-    finally:
-        _spelling.reset(token)
-
-
-# Checks of one setting, worded alike in pricing, anonymisation and commercial prices.
+    return holding(_spelling, spelling)
 
 
 def require_whole(value: object, name: str, least: int, reason: str = "") -> None:

@@ -9,109 +9,40 @@ import sys
 import tempfile
 import time
 import zlib
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO, Generic, TypeVar
 
 import msgspec
 
-from securefair._base.errors import InputError, SecureFairError
+from securefair._base.errors import InputError, SecureFairError, holding
 
-# The hidden file that holds an output until it is whole, and sweeping up after killed runs.
-#
-# A partial file's name tells which machine wrote it. On that machine the system knows whether the
-# writer is alive: it holds a lock on POSIX, and on Windows an open file cannot be deleted. Another
-# machine's file, in a shared folder, is dead once nobody has written to it for a day.
-
-_NAME = re.compile(r"\.[0-9a-f]{16}\.partial")
-_DAY = 24 * 3600
-_RENAMING_SECONDS = 60  # Windows renames only a closed file, which then looks dead
-
-
-@contextmanager
-def partial_file(target: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
-    """Yield a new file that takes the name `target` if the block ends without an error."""
-    sweep(target.parent)
-    path, stream = _create(target.parent, mode)
-    try:
-        with stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-            if sys.platform == "win32":
-                stream.close()
-            path.replace(target)
-    finally:
-        path.unlink(missing_ok=True)
-
-
-def sweep(folder: Path) -> None:
-    """Delete the partial files that dead runs left in a folder."""
-    with suppress(OSError):
-        for name in filter(_NAME.fullmatch, os.listdir(folder)):  # noqa: PTH208
-            with suppress(OSError):  # in use, gone, or another user's
-                _remove_if_dead(folder / name)
-
-
-def _machine() -> str:
-    return f"{zlib.crc32(socket.gethostname().encode()) & 0xFFFFFF:06x}"
-
-
-def _create(folder: Path, mode: int) -> tuple[Path, BinaryIO]:
-    while True:
-        path = folder / f".{_machine()}{secrets.token_hex(5)}.partial"
-        stream = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):  # without locks, a sweep cannot take one either
-                fcntl.flock(stream, fcntl.LOCK_EX)
-        if path.exists():  # unless a sweep came before the lock
-            return path, stream
-        stream.close()
-
-
-def _remove_if_dead(path: Path) -> None:
-    idle = time.time() - path.lstat().st_mtime
-    if idle < _DAY and not path.name.startswith(f".{_machine()}"):
-        return
-    if sys.platform == "win32":
-        if idle > _RENAMING_SECONDS:
-            path.unlink()
-    else:
-        import fcntl
-
-        descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            path.unlink()
-        finally:
-            os.close(descriptor)
-
-
-# Files that are written whole or not at all, and JSON documents that carry a version.
+if sys.platform != "win32":
+    import fcntl
 
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
 
+_PARTIAL = re.compile(r"\.[0-9a-f]{16}\.partial")
+_MACHINE = f"{zlib.crc32(socket.gethostname().encode()) & 0xFFFFFF:06x}"
+_DAY = 24 * 3600
+_RENAMING_SECONDS = 60  # Windows renames only a closed file, which then looks dead
 _HOME_FILE = re.compile(
     r"(card|keys|settings|retired)\.json|transcript\.(jsonl|head)|[^/]*\.sqlite[^/]*|[^/]*lock"
     r"|(peers|labels|answers|jobs|fits|incoming|verdicts)/.*",
     re.IGNORECASE,
 )
 _inputs: ContextVar[list[PathLike] | None] = ContextVar("inputs", default=None)
+_unsaved: ContextVar[ExitStack | None] = ContextVar("unsaved", default=None)
 
 
-@contextmanager
-def guarding_inputs() -> Iterator[None]:
+def guarding_inputs() -> AbstractContextManager[None]:
     """Let no output of the block replace a file that it has passed to `note_input`."""
-    token = _inputs.set([])
-    try:
-        yield
-    finally:
-        _inputs.reset(token)
+    return holding(_inputs, [])
 
 
 def note_input(path: PathLike) -> None:
@@ -154,16 +85,14 @@ def atomic_writer(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO
     may replace one of a home's own.
     """
     target = Path(path)
-    if private:
-        _check_place(target)
-    else:
-        check_writable(target)
+    (_check_place if private else check_writable)(target)
     try:
         if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
             with target.open("wb") as stream:
                 yield stream
         else:
-            with _replacing(target.resolve(), private) as stream:
+            mode = target.stat().st_mode & 0o777 if target.exists() else 0o666
+            with partial_file(target.resolve(), 0o600 if private else mode) as stream:
                 yield stream
     except OSError as error:
         raise SecureFairError(
@@ -173,16 +102,58 @@ def atomic_writer(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO
 
 
 @contextmanager
-def _replacing(target: Path, private: bool) -> Iterator[BinaryIO]:
-    mode = 0o600 if private else target.stat().st_mode & 0o777 if target.exists() else 0o666
-    with partial_file(target, mode) as stream:
-        yield stream
-    with suppress(OSError):  # the new name should outlast a power cut, where the system allows
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+def partial_file(target: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """Yield a new hidden file that takes the name `target` if the block ends without an error."""
+    with suppress(OSError):
+        for name in filter(_PARTIAL.fullmatch, os.listdir(target.parent)):  # noqa: PTH208
+            with suppress(OSError):  # in use, gone, or another user's
+                _remove_if_dead(target.parent / name)
+    path, stream = _new_partial(target.parent, mode)
+    try:
+        with stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+            if sys.platform == "win32":
+                stream.close()
+            path.replace(target)
+    finally:
+        path.unlink(missing_ok=True)
+    # The new name should outlast a power cut, where the system allows.
+    with suppress(OSError), ExitStack() as stack:
+        stack.callback(os.close, folder := os.open(target.parent, os.O_RDONLY))
+        os.fsync(folder)
+
+
+def _new_partial(folder: Path, mode: int) -> tuple[Path, BinaryIO]:
+    while True:
+        path = folder / f".{_MACHINE}{secrets.token_hex(5)}.partial"
+        stream = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
+        if sys.platform != "win32":
+            with suppress(OSError):  # without locks, `_remove_if_dead` cannot take one either
+                fcntl.flock(stream, fcntl.LOCK_EX)
+        if path.exists():  # unless another run removed it before the lock
+            return path, stream
+        stream.close()
+
+
+def _remove_if_dead(partial: Path) -> None:
+    """Delete a partial file that a killed run left.
+
+    Its name tells which machine wrote it. There the system knows whether the writer is alive: it
+    holds a lock on POSIX, and on Windows an open file cannot be deleted. Another machine's file,
+    in a shared folder, is dead once nobody has written to it for a day.
+    """
+    idle = time.time() - partial.lstat().st_mtime
+    if idle < _DAY and not partial.name.startswith(f".{_MACHINE}"):
+        return
+    if sys.platform != "win32":
+        wary = os.O_NOFOLLOW | os.O_NONBLOCK  # another party may have left a link or a pipe
+        with open(partial, "rb", opener=lambda name, flags: os.open(name, flags | wary)) as stream:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            partial.unlink()
+    elif idle > _RENAMING_SECONDS:
+        partial.unlink()
 
 
 def write_bytes(path: PathLike, content: bytes, *, private: bool = False) -> None:
@@ -213,9 +184,6 @@ def write_together(folder: PathLike, contents: Mapping[str, bytes]) -> None:
             stream.flush()
 
 
-_unsaved: ContextVar[ExitStack | None] = ContextVar("unsaved", default=None)
-
-
 @contextmanager
 def until_saved() -> Iterator[None]:
     """Keep each job that finishes at a TTP open, until this block ends without an error.
@@ -223,12 +191,8 @@ def until_saved() -> Iterator[None]:
     Fit and save inside it. If anything fails before the end, the same fit gets its result again
     from the replies that the job has kept, at no new charge. Blocks may be nested.
     """
-    with ExitStack() as jobs:
-        token = _unsaved.set(_unsaved.get() or jobs)
-        try:
-            yield
-        finally:
-            _unsaved.reset(token)
+    with ExitStack() as jobs, holding(_unsaved, _unsaved.get() or jobs):
+        yield
 
 
 def close_when_saved(job: ExitStack) -> None:
@@ -268,7 +232,7 @@ def encode_document(content: msgspec.Struct, *, kind: str, version: int) -> byte
 def document_kind(data: bytes) -> str | None:
     """Return the kind of securefair document that `data` is, if it is one."""
     try:
-        name = msgspec.json.decode(_without_mark(data), type=_Stamp).format
+        name = msgspec.json.decode(data.removeprefix(BOM_UTF8), type=_Stamp).format
     except (msgspec.MsgspecError, ValueError, RecursionError):
         return None
     return name.removeprefix("securefair-") if name.startswith("securefair-") else None
@@ -276,11 +240,10 @@ def document_kind(data: bytes) -> str | None:
 
 def decode_document(data: bytes, schema: type[T], *, kind: str, version: int, source: object) -> T:
     """Parse and validate a document of this `kind`, up to this `version`."""
-    found = document_kind(data)
-    if found != kind:
+    if (found := document_kind(data)) != kind:
         what = f"a securefair {found} file" if found else "damaged, or not a securefair file"
         raise InputError(f"{source} is {what}. Name a {kind} file.")
-    data = _without_mark(data)
+    data = data.removeprefix(BOM_UTF8)  # which Windows editors add
     check_version(msgspec.json.decode(data, type=_Stamp).version, version, kind, source)
     try:
         return msgspec.json.decode(data, type=schema)
@@ -290,6 +253,23 @@ def decode_document(data: bytes, schema: type[T], *, kind: str, version: int, so
         ) from error
 
 
+@dataclass(frozen=True)
+class Format(Generic[T]):
+    """A kind of private document on disk, up to its newest version."""
+
+    schema: type[T]
+    kind: str
+    version: int = 1
+
+    def read(self, path: Path) -> T:
+        data = read_bytes(path)
+        return decode_document(data, self.schema, kind=self.kind, version=self.version, source=path)
+
+    def write(self, path: Path, content: msgspec.Struct) -> None:
+        document = encode_document(content, kind=self.kind, version=self.version)
+        write_bytes(path, document, private=True)
+
+
 def check_version(found: int, newest: int, kind: str, source: object) -> None:
     """Refuse a stored format that this release cannot know."""
     if not 1 <= found <= newest:
@@ -297,14 +277,6 @@ def check_version(found: int, newest: int, kind: str, source: object) -> None:
             f"{source} has {kind} format version {found}, and this securefair reads up to "
             f"version {newest}. A newer release wrote it: upgrade securefair."
         )
-
-
-def _without_mark(data: bytes) -> bytes:
-    """Drop the byte-order mark that Windows editors add."""
-    return data.removeprefix(b"\xef\xbb\xbf")
-
-
-# What only Windows needs.
 
 
 def narrow_path(path: str) -> str | bytes:
@@ -327,34 +299,26 @@ def narrow_path(path: str) -> str | bytes:
     return path
 
 
-# Locks between processes, which the system releases when their holder dies.
-#
-# They are SQLite's, since those work on every platform and a forked child does not inherit them.
-
-
 class Busy(SecureFairError):
     """Another process or thread holds the lock."""
 
 
 @contextmanager
 def locked(path: Path, *, patience: float, busy: str) -> Iterator[None]:
-    """Hold the lock at `path`. After `patience` seconds without it, raise `Busy(busy)`."""
-    with closing(_acquire(path, patience, busy)):
+    """Hold the lock at `path`. After `patience` seconds without it, raise `Busy(busy)`.
+
+    The lock is SQLite's: it works on every platform, a forked child does not inherit it, and the
+    system releases it when its holder dies.
+    """
+    with ExitStack() as stack:
+        try:
+            database = stack.enter_context(closing(sqlite3.connect(path, timeout=patience)))
+            database.execute("PRAGMA journal_mode = OFF")
+            database.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise Busy(busy) from error
+            raise SecureFairError(
+                f"Could not lock {path}: {error}. Check its folder's permissions and free space."
+            ) from error
         yield
-
-
-def _acquire(path: Path, patience: float, busy: str) -> sqlite3.Connection:
-    connection = None
-    try:
-        connection = sqlite3.connect(path, timeout=patience, isolation_level=None)
-        connection.execute("PRAGMA journal_mode = OFF")
-        connection.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error as error:
-        if connection is not None:
-            connection.close()
-        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-            raise Busy(busy) from error
-        raise SecureFairError(
-            f"Could not lock {path}: {error}. Check its folder's permissions and free space."
-        ) from error
-    return connection

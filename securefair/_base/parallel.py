@@ -16,11 +16,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from securefair._base.errors import InputError, SecureFairError, setting, warn
+from securefair._base.errors import InputError, SecureFairError, require_whole, setting, warn
 
 T = TypeVar("T")
 
@@ -69,14 +69,12 @@ class Runner:
         scheduler: Scheduler | None = None,
         scratch: Path | None = None,
     ) -> None:
-        if jobs is not None and jobs < 1:
-            raise InputError(
-                f"{setting('jobs')} is {jobs}. Give 1 or more, or leave it out for all cores."
-            )
-        if jobs is not None and sys.platform == "win32":
-            jobs = min(jobs, _MOST_ON_WINDOWS)
+        if jobs is not None:
+            require_whole(jobs, setting("jobs"), 1)
+            jobs = min(jobs, _MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
         self._jobs, self._scheduler, self._scratch = jobs, scheduler, scratch
         self._pool: Any = None
+        self._lost_worker: tuple[type[Exception], ...] = (BrokenExecutor,)
 
     def __enter__(self) -> Self:
         return self
@@ -114,25 +112,36 @@ class Runner:
             yield from (function(*task) for task in tasks)
             return
         running: deque[tuple[Any, tuple[Any, ...]]] = deque()  # futures, with their tasks
-        for task in tasks:
-            running.append((self._attempt(self._submit, function, task), task))
-            if len(running) > workers + (not self.remote):
-                yield self._attempt(self._oldest, function, running)
-        while running:
-            yield self._attempt(self._oldest, function, running)
+        try:
+            for task in tasks:
+                running.append((self._submit(function, task), task))
+                if len(running) > workers + (not self.remote):
+                    yield self._oldest(function, running)
+            while running:
+                yield self._oldest(function, running)
+        except self._lost_worker as error:
+            raise SecureFairError(
+                f"A worker was lost ({type(error).__name__}), most often for lack of memory. Run "
+                f"again with fewer {setting('jobs')}, or check the cluster's workers."
+            ) from error
 
     def _oldest(self, function: Callable[..., T], running: deque[tuple[Any, Any]]) -> Any:
         """Take the first task's result. A break in the line to a scheduler cancels every task."""
         for _ in range(_RECONNECTIONS if self.remote else 0):
             with suppress(CancelledError):
-                result = self._collect(running[0][0])
+                result = running[0][0].result()
                 running.popleft()
                 return result
             self._pool.close()
             self._pool = None
             for at, (_, task) in enumerate(list(running)):
                 running[at] = self._submit(function, task), task
-        return self._collect(running.popleft()[0])
+        result = running.popleft()[0].result()
+        if self._scratch is None:
+            return result
+        content = result.read_bytes()
+        result.unlink()
+        return pickle.loads(content)  # written by our own worker
 
     def _submit(self, function: Callable[..., object], task: tuple[Any, ...]) -> Any:
         if self._scratch is not None:
@@ -144,27 +153,12 @@ class Runner:
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._started().submit(function, *task, pure=False)
 
-    def _collect(self, future: Any) -> Any:
-        if self._scratch is None:
-            return future.result()
-        path = future.result()
-        with path.open("rb") as stream:
-            result = pickle.load(stream)  # written by our own worker
-        path.unlink()
-        return result
-
-    def _attempt(self, call: Callable[..., T], *arguments: Any) -> T:
-        try:
-            return call(*arguments)
-        except _lost_worker_errors(self.remote) as error:
-            raise SecureFairError(
-                f"A worker was lost ({type(error).__name__}), most often for lack of memory. Run "
-                f"again with fewer {setting('jobs')}, or check the cluster's workers."
-            ) from error
-
     def _started(self) -> Any:
         if self._pool is None and self._scheduler is not None:
             self._pool = _connect(self._scheduler)
+            from distributed import KilledWorker
+
+            self._lost_worker = KilledWorker, CancelledError
         elif self._pool is None:
             from multiprocessing import resource_tracker
 
@@ -233,31 +227,19 @@ def _follow(parent: int) -> None:
     """Make this worker leave Ctrl-C to its parent, and end if the parent is killed."""
 
     def watch() -> None:
-        _wait_for_end(parent)
+        if sys.platform == "win32":  # there an orphan keeps its parent's id
+            import _winapi
+
+            with suppress(OSError):  # the parent has gone already
+                handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+                _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.5)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _wait_for_end(parent: int) -> None:
-    if sys.platform == "win32":  # there an orphan keeps its parent's id
-        import _winapi
-
-        with suppress(OSError):  # the parent has gone already
-            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
-            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
-    else:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-
-
-def _lost_worker_errors(remote: bool) -> tuple[type[BaseException], ...]:
-    if not remote:
-        return (BrokenExecutor,)
-    from distributed import KilledWorker
-
-    return KilledWorker, CancelledError
 
 
 def _connect(scheduler: Scheduler) -> Any:
@@ -267,24 +249,19 @@ def _connect(scheduler: Scheduler) -> Any:
         raise InputError(
             '--scheduler needs Dask. In securefair\'s folder, run: pip install ".[dask]"'
         ) from error
-    files = (scheduler.ca_file, scheduler.cert, scheduler.key)
-    if (any(files) or scheduler.address.startswith("tls://")) and not all(files[:2]):
-        raise InputError("Dask's TLS needs the authority's file and a certificate. Give both.")
+    address, ca_file, cert, key = astuple(scheduler)
     security = None
-    if any(files):
+    if ca_file or cert or key or address.startswith("tls://"):
+        if not (ca_file and cert):
+            raise InputError("Dask's TLS needs the authority's file and a certificate. Give both.")
         security = distributed.Security(
-            tls_ca_file=files[0],
-            tls_client_cert=files[1],
-            tls_client_key=files[2],
-            require_encryption=True,
+            tls_ca_file=ca_file, tls_client_cert=cert, tls_client_key=key, require_encryption=True
         )
     try:
-        client = distributed.Client(
-            scheduler.address, security=security, timeout=10, set_as_default=False
-        )
+        client = distributed.Client(address, security=security, timeout=10, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise SecureFairError(
-            f"Could not reach the Dask scheduler at {scheduler.address}: {error}. "
+            f"Could not reach the Dask scheduler at {address}: {error}. "
             "Check the address and the TLS files."
         ) from error
     try:
@@ -292,6 +269,6 @@ def _connect(scheduler: Scheduler) -> Any:
     except TimeoutError as error:
         client.close()
         raise SecureFairError(
-            f"The Dask cluster at {scheduler.address} has no workers. Start some, then run again."
+            f"The Dask cluster at {address} has no workers. Start some, then run again."
         ) from error
     return client

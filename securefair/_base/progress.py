@@ -1,60 +1,38 @@
-"""What long work tells the user as it runs, and what it asks. Only a terminal shows either."""
+"""What long work tells the user as it runs, and what it asks. Only a command shows either."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 
-from securefair._base.errors import SecureFairError, warn
-
-# Progress of long work. The library reports it; only the command line shows it.
+from securefair._base.errors import SecureFairError, holding, warn
 
 Advance = Callable[[], None]
 Display = Callable[[str, int | None], AbstractContextManager[Advance]]
-
-_display: ContextVar[Display | None] = ContextVar("progress", default=None)
-
-
-@contextmanager
-def task(description: str, total: int | None = None) -> Iterator[Advance]:
-    """Report work of `total` steps. Call what this yields after each step."""
-    display = _display.get()
-    if display is None:
-        yield lambda: None
-    else:
-        with display(description, total) as advance:
-            yield advance
-
-
-@contextmanager
-def shown_by(display: Display | None) -> Iterator[None]:
-    """Send the block's progress to `display`, or nowhere."""
-    token = _display.set(display)
-    try:
-        yield
-    finally:
-        _display.reset(token)
-
-
-# A question before a step that cannot be undone. Only a command on a terminal asks it.
-
 Asker = Callable[[str, str], bool]  # takes the warning and the question
 
+_display: ContextVar[Display | None] = ContextVar("progress", default=None)
 _asker: ContextVar[Asker | None] = ContextVar("asker", default=None)
 
 
+def task(description: str, total: int | None = None) -> AbstractContextManager[Advance]:
+    """Report a block of `total` steps. Call what it yields after each step."""
+    display = _display.get()
+    return nullcontext(lambda: None) if display is None else display(description, total)
+
+
+def shown_by(display: Display | None) -> AbstractContextManager[None]:
+    """Send the block's progress to `display`, or nowhere."""
+    return holding(_display, display)
+
+
 def warn_and_ask(warning: str, question: str) -> None:
-    """Warn. Where somebody can answer, go on only if they agree."""
+    """Warn of a step that cannot be undone. Where somebody can answer, go on only if they agree."""
     ask = _asker.get()
     if ask is not None and not ask(warning, question):
-        raise SecureFairError("Stopped at your word. Nothing was sent or written.")
+        raise SecureFairError("Stopped, as you asked. Nothing was sent or written.")
     warn(warning)
 
 
-@contextmanager
-def asked_by(asker: Asker | None) -> Iterator[None]:
-    """Put the block's questions to `asker`, or to nobody."""
-    token = _asker.set(asker)
-    try:
-        yield
-    finally:
-        _asker.reset(token)
+def asked_by(asker: Asker) -> AbstractContextManager[None]:
+    """Put the block's questions to `asker`."""
+    return holding(_asker, asker)

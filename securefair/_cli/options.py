@@ -4,7 +4,7 @@ import functools
 import inspect
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -87,7 +87,6 @@ noise_options = stacked(
     ),
     click.option("--epsilon", type=float, metavar="E", help="The local ε, in place of π."),
 )
-
 missing_option = click.option(
     "--missing",
     type=click.Choice(["error", "drop"]),
@@ -95,8 +94,6 @@ missing_option = click.option(
     show_default=True,
     help="What to do with rows that lack a value.",
 )
-
-
 id_option = click.option(
     "--id", "id_", metavar="COL", help="Identifies a person, who may have several rows."
 )
@@ -132,12 +129,7 @@ name_option = click.option(
 )
 
 
-# A check of `--out` before the work starts.
-
-
-def check_output(out: str, inputs: Iterable[str]) -> None:
-    """Refuse a path that cannot be written, or that would replace one of the command's inputs."""
-    check_writable(out, inputs)
+check_output = check_writable
 
 
 def check_page(out: str, inputs: Sequence[str]) -> None:
@@ -151,12 +143,10 @@ def check_outputs(outputs: Sequence[str], inputs: Sequence[str]) -> None:
     """Check each of several outputs, and refuse two that are one file."""
     places = [Path(out).resolve() for out in outputs]
     for out, place in zip(outputs, places, strict=True):
-        check_output(out, inputs)
+        check_writable(out, inputs)
         if places.count(place) > 1:
             raise InputError(f"Two outputs name the same file, {out}. Name another.")
 
-
-# Flags that settle how a file is read. Most files need none of them.
 
 table_options = gathered(
     "reading",  # the arguments of `load_table`
@@ -183,8 +173,6 @@ table_options = gathered(
 )
 
 
-# The --home flag, and the passphrase of a home.
-
 home_option = click.option(
     "--home",
     metavar="DIR",
@@ -210,18 +198,13 @@ def prompt_secret(what: str, *, confirm: bool) -> str:
         raise KeyboardInterrupt from None
 
 
-# The flags that say how to reach a real TTP.
-
-_FLAGS = ("labels", "home", "ttp_name", "collector", "max_unmatched", "timeout", "wait")
-_LATER_FLAGS = ("verifier", "verifier_name", "answer_share")
-
 max_unmatched_option = click.option(
     "--max-unmatched",
     type=float,
     metavar="SHARE",
     help="The share of rows that may lack a label, as outside a survey. [default: 0.1]",
 )
-_connection_flags = stacked(
+_connection_flags = (
     click.option("--ttp", metavar="URL|FOLDER", help="Fit under encryption with this TTP."),
     click.option("--verifier", metavar="URL|FOLDER", help="The verifier, if the set demands one."),
     click.option(
@@ -257,16 +240,16 @@ def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
     """Add the flags, and hand the command one argument, `connection`: None without --ttp."""
 
     @functools.wraps(work)
-    def gathered(ttp: str | None, **flags: Any) -> Any:
-        names = (*_FLAGS, *_LATER_FLAGS)
-        given = {name: value for name in names if (value := flags.pop(name)) is not None}
+    def run(connection: dict[str, Any], **flags: Any) -> Any:
+        given = {name: value for name, value in connection.items() if value is not None}
+        ttp = given.pop("ttp", None)
         if "max_unmatched" in inspect.signature(work).parameters:  # it also serves --reported
             flags["max_unmatched"] = (given.get if ttp else given.pop)("max_unmatched", None)
         if ttp is None and given:
-            raise click.UsageError(f"--{next(iter(given)).replace('_', '-')} needs --ttp.")
+            raise click.UsageError(f"{as_flag(next(iter(given)), None)} needs --ttp.")
         return work(connection=None if ttp is None else {"address": ttp, **given}, **flags)
 
-    return _connection_flags(gathered)
+    return gathered("connection", dict, *_connection_flags)(run)
 
 
 def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> "LabelSource":
@@ -275,8 +258,6 @@ def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> 
 
     return connect(**connection, passphrase=ask_passphrase, jobs=jobs)
 
-
-# The flags that give groups in the table itself: a column and a noise for each attribute.
 
 reported_options = stacked(
     click.option(
@@ -295,7 +276,7 @@ reported_options = stacked(
 
 
 def group_columns(named: str | None, data: str, reading: dict[str, Any]) -> list[str]:
-    """Return the columns in a list, unless the whole text is one column's name."""
+    """Return the columns of a comma-separated list, unless the whole text names one column."""
     from securefair._tables.files.reading import load_table
 
     if named is None or "," not in named:
@@ -326,10 +307,7 @@ def check_label_flags(
         raise InputError("The TTP knows the labels' noise. Drop --keep-probability and --epsilon.")
 
 
-# The flags that describe a model.
-
 _FAMILIES = "gaussian, poisson, gamma, tweedie, binomial, negative-binomial or inverse-gaussian"
-
 _COLUMNS = ("target", "exposure", "claims", "weight")
 
 
