@@ -72,7 +72,7 @@ def test_each_is_refused_by_its_limit_under_a_cap_of_4_gb(saved):
         "a cell of 1 GB": gzipped(b"a,b\n1,", b"x", 1_000),
         "a cell of 100 MB": gzipped(b"a,b\n1,", b"x", 100),
         "rows of 10 GB": gzipped(b"a,b\n", b"1,north\n", 10_000),
-        "blank lines": gzipped((b"1," * 500 + b"1\n") * 3, b"\n", 40),
+        "blank lines": gzipped((b"1," * 500 + b"1\n") * 3, b"\n", 40) + gzip.compress(b"1"),
         "a long value repeated": repeated("x" * 90_000, 100_000),
         "a huge value": repeated("x" * 1_000_000, 3),
         "constant columns": parquet(pa.table({f"c{at}": pa.nulls(10**7) for at in range(5)})),

@@ -122,7 +122,7 @@ REFUSALS = {
     "mixes UTF-8": CLEAN.encode("cp1252") + "1,Île,2\n".encode(),
     "neither UTF-8 nor Windows-1252": CLEAN.encode() + b"1,\x81,2\n",
     "is not a table": '{"format": "securefair-model"}',
-    "sheets 'old', 'new'.*sheet": workbook(old=ROWS, new=ROWS),
+    "more than one table.*'old', 'new'.*sheet": workbook(old=ROWS, new=ROWS),
 }
 
 

@@ -1,6 +1,5 @@
 """Identifiers. Stored label sets hold hashes of their spelling, so it must never change."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,19 +10,12 @@ from pandas.api import types
 
 from securefair._base.arrays import Mask
 from securefair._base.errors import InputError
-from securefair._tables.cells import (
-    PLACEHOLDERS,
-    among,
-    as_text,
-    describe_cells,
-    describe_column,
-    describe_rows,
-    holds,
-    matching,
-)
+from securefair._tables.cells import describe_cells, describe_column, refuse_rows
+from securefair._tables.columns import PLACEHOLDERS, among, as_text, is_raw, matching
 
 # How a spreadsheet writes a number of 12 digits or more.
 _ROUNDED = r"^[1-9][.,][0-9]+[eE]\+(1[1-9]|[2-9][0-9])$"
+_PADDED = "^[^0-9]*0[0-9]"
 _MARKS = {
     r"[.,]0+$": "end in .0, as whole numbers do after passing through a column of floats",
     r"^['=]": "start with ' or =, which a spreadsheet adds to keep a cell as text",
@@ -50,18 +42,17 @@ def identifiers(series: pd.Series) -> list[str]:
                 "digits. Store them as text, and read them so: read_table(path, text=[name])."
             )
     cells = as_text(series)
-    if (empty := among(cells, PLACEHOLDERS)).any():
-        raise InputError(
-            f"{describe_column(series)} has no identifier in "
-            f"{describe_rows(series.index[empty])}: it is missing, or a word such as NA stands "
-            "for it. Fill those cells, or remove the rows."
-        )
-    if holds(cells, "+") and (lost := matching(cells, _ROUNDED)).any():
+    refuse_rows(
+        series.index[among(cells, PLACEHOLDERS)],
+        f"{describe_column(series)} has no identifier",
+        "It is missing, or a word such as NA stands for it. Fill those cells, or remove the rows.",
+    )
+    if (lost := matching(cells, _ROUNDED)).any():
         raise InputError(
             f"{describe_column(series)} has {describe_cells(series[lost])}: a spreadsheet took "
             "these identifiers for numbers, and digits were lost. Export them again, as text."
         )
-    if series.dtype != object or types.infer_dtype(series) not in ("bytes", "decimal"):
+    if not is_raw(series):
         return cells.to_pylist()
     decoded = _Respelled(cells.to_pylist())
     decoded.former = [repr(cell) if isinstance(cell, bytes) else str(cell) for cell in series]
@@ -83,38 +74,28 @@ def why_unmatched(ids: Sequence[str], matched: Mask) -> str:
     Only the caller's own identifiers are compared. The sentence starts with a space, or is empty.
     """
     cells = pa.array(ids, pa.large_string())
-    lost, found = cells.filter(pa.array(~matched)), cells.filter(pa.array(matched))
-    if not len(lost):
-        return ""
-    cause = _zeros(lost, found) or next(
-        (
-            f"they {what}, unlike those that match"
-            for pattern, what in _MARKS.items()
-            if len(found) and _share(lost, pattern) > 0.5 and _share(found, pattern) < 0.01
-        ),
-        None,
-    )
-    if cause is None and not len(found):
-        cause = "the two parties write them differently, as in 7, 007 and 7.0, or ab7 and AB-7"
+    lost, found = cells.filter(~matched), cells.filter(matched)
+    cause = _cause(lost, found) if len(lost) else None
     if cause is None:
         return ""
     return f" The likely cause is in the identifiers: {cause}. Write them as the collector does."
 
 
-def _zeros(lost: pa.Array, found: pa.Array) -> str | None:
-    padded = "^[^0-9]*0[0-9]"
-    if _share(lost, padded) > 0.9 and _share(found, padded) < 0.01:
+def _cause(lost: pa.Array, found: pa.Array) -> str | None:
+    if _share(lost, _PADDED) > 0.9 and _share(found, _PADDED) < 0.01:
         return "they have leading zeros, which the collector's file may have lost"
-    if _share(lost, "^[^0-9]*[1-9][0-9]*$") < 0.5:
-        return None
-    own = pc.utf8_length(lost).to_numpy()
+    unpadded = _share(lost, "^[^0-9]*[1-9][0-9]*$") >= 0.5
+    own, usual = (pc.utf8_length(cells).to_numpy() for cells in (lost, found))
     if not len(found):
-        digits = all(re.fullmatch("[0-9]+", cell) for cell in lost[:100].to_pylist())
-        return "they may have lost their leading zeros" if digits and np.ptp(own) else None
-    usual = pc.utf8_length(found).to_numpy()
+        if unpadded and _share(lost[:100], "^[0-9]+$") == 1 and np.ptp(own):
+            return "they may have lost their leading zeros"
+        return "the two parties write them differently, as in 7, 007 and 7.0, or ab7 and AB-7"
     width = np.bincount(usual).argmax()
-    if np.mean(usual == width) > 0.95 and np.mean(own < width) > 0.5:
+    if unpadded and np.mean(usual == width) > 0.95 and np.mean(own < width) > 0.5:
         return f"they seem to have lost leading zeros, since those that match are {width} long"
+    for pattern, what in _MARKS.items():
+        if _share(lost, pattern) > 0.5 and _share(found, pattern) < 0.01:
+            return f"they {what}, unlike those that match"
     return None
 
 

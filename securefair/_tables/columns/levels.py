@@ -3,7 +3,7 @@
 import itertools
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -13,22 +13,10 @@ import pyarrow.compute as pc
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import InputError, warn
-from securefair._tables.cells import (
-    BLANKS,
-    MAX_LEVELS,
-    PLACEHOLDERS,
-    TEXT,
-    among,
-    as_text,
-    describe_column,
-    describe_names,
-    quoted,
-    spelling,
-    widened,
-)
+from securefair._tables.cells import describe_column, describe_names, quoted
+from securefair._tables.columns import BLANKS, PLACEHOLDERS, TEXT, among, as_text, spelling, widened
 
-# The levels of a factor, and which spellings are one level.
-
+MAX_LEVELS = 2_000
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)[.,][0-9]+")
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -49,14 +37,13 @@ def levels(series: pd.Series) -> tuple[Ints, list[str]]:
 
     Spellings with one `level_key` are one level, under the commonest spelling.
     """
-    codes, distinct = _factorized(series)
+    codes, distinct = pd.factorize(widened(series))
     spelled = [spelling(value) for value in distinct]
     keys = [None if text in BLANKS else level_key(text) for text in spelled]
-    counts: dict[str, dict[str, int]] = {}
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
     for key, text, count in zip(keys, spelled, np.bincount(codes[codes >= 0]), strict=True):
         if key is not None:
-            tally = counts.setdefault(key, {})
-            tally[text] = tally.get(text, 0) + count
+            counts[key][text] += count
     if len(counts) > MAX_LEVELS:
         raise InputError(
             f"{describe_column(series)} has {len(counts):,} levels, and the limit is "
@@ -79,7 +66,7 @@ def level_positions(names: Iterable[str], known: Iterable[str]) -> Ints:
     if (found >= 0).all():
         return found
     by_value = {_value_key(level): at for at, level in enumerate(known)}
-    coded = _tells_zeros_apart(names) or _tells_zeros_apart(known)
+    coded = len(by_value) < len(known) or len(set(map(_value_key, names))) < len(names)
     for at in np.flatnonzero(found < 0):
         # Models of format version 1 name a level that was stored as bytes b'north'.
         found[at] = exact.get(level_key(repr(str(names[at]).encode())), -1)
@@ -94,19 +81,6 @@ def _value_key(name: str) -> str:
     return key.rstrip("0") if _DECIMAL.fullmatch(key) and "." in key else key
 
 
-def _tells_zeros_apart(names: list[str]) -> bool:
-    return any(count > 1 for count in Counter(map(_value_key, names)).values())
-
-
-def _factorized(series: pd.Series) -> tuple[Ints, pd.Index]:
-    """Number the values that occur. A categorical column mostly has such numbers already."""
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        codes, categories = series.array.codes.astype(np.intp), series.cat.categories
-        if np.bincount(codes + 1, minlength=len(categories) + 1)[1:].all():
-            return codes, categories
-    return pd.factorize(widened(series))
-
-
 def _natural_order(key: str) -> tuple[float, list[str | int], str]:
     """Sort numbers by value, then words with `zone 2` before `zone 10`."""
     value = float(key) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key) else np.inf
@@ -114,9 +88,8 @@ def _natural_order(key: str) -> tuple[float, list[str | int], str]:
     return value, [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], key
 
 
-# Codes with value labels, as Stata, SPSS and R store them.
-
-# In a frame's `attrs`, by column: the other spelling of its cells, and whether they are the labels.
+# Stata, SPSS and R store codes with value labels. A frame's `attrs` holds under this key, by
+# column, the other spelling of its cells, and whether its cells are the labels.
 VALUE_LABELS = "securefair_value_labels"
 
 
@@ -145,9 +118,7 @@ def as_fitted(
     return frame
 
 
-# Outcomes that are written in words, read as 1 and 0.
-
-# English, French, German, Dutch, Scandinavian, Spanish, Portuguese and Italian.
+# In English, French, German, Dutch, Scandinavian, Spanish, Portuguese and Italian.
 _YES = "y yes t true o oui vrai j ja wahr waar s si sí sì sim verdadero verdadeiro vero"
 _NO = "n no f false non faux nein falsch nee onwaar nej nei nao não falso"
 YES, NO = frozenset(_YES.split()), frozenset(_NO.split())
@@ -181,8 +152,6 @@ def one_outcome(series: pd.Series, positive: str) -> Floats | None:
     return np.array([*values, np.nan])[codes]
 
 
-# A column of protected groups. One group too many changes every weight, and so every price.
-
 _FEMALE = (
     "f w v k female females woman women girl ms mrs miss femme feminin feminine frau weiblich "
     "mujer femenino feminino mulher donna femmina vrouw kvinna kvinne kvinde kobieta"
@@ -202,7 +171,7 @@ _LONGEST_ABBREVIATION = 4
 def group_levels(series: pd.Series, listed: Iterable[str] | None = None) -> tuple[Ints, list[str]]:
     """Do as `levels` for groups: `NA` is missing, and one group in two spellings is refused.
 
-    Whatever the caller has `listed` as a group is one.
+    One group too many would change every price. Whatever the caller has `listed` as a group is one.
     """
     codes, names = levels(series)
     stated = level_positions(names, listed or ()) >= 0

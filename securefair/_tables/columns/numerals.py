@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from securefair._base.arrays import Floats, Mask
-from securefair._tables.cells import PLACEHOLDERS, among, holds, mask, matching
+from securefair._tables.columns import PLACEHOLDERS, among, emptied, mask, matching
 
 _CURRENCY = (
     r"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[¤€£¥￥₹₩₺₽₪₦₱₫₴₡₲₵₸฿]"
@@ -27,7 +27,7 @@ _PARTS = (
     r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<exponent>[eE][-+]?[0-9]{1,3}|)"
     rf" ?(?P<after>{_CURRENCY}|%|)(?P<close>[-)]?)$"
 )
-_SIGNS = {"": 1.0, "+": 1.0, "-": -1.0, "()": -1.0}
+_INFINITY = "(?i)^[-+]?inf(inity)?$"
 _SUBSTITUTES = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u2019": "'"}
 _TRANSLATION = str.maketrans(_SUBSTITUTES)
 _OTHER_MARK = {".": ",", ",": "."}
@@ -69,9 +69,8 @@ def looks_numeric(cell: str) -> bool:
 
 def rules_out_numbers(cell: str) -> bool:
     """Tell whether a column that holds this cell has something other than numbers."""
-    if cell in PLACEHOLDERS or looks_numeric(cell) or re.fullmatch("(?i)[-+]?inf(inity)?", cell):
-        return False
-    return not any(re.search(dash, cell) for dash in _DASHES)
+    special = any(re.search(pattern, cell) for pattern in (_INFINITY, *_DASHES))
+    return not (special or cell in PLACEHOLDERS or looks_numeric(cell))
 
 
 def mark_in(cells: Iterable[str]) -> str | None:
@@ -86,25 +85,32 @@ def _marks_of(cell: str) -> str:
     return "".join(m for m in ".," if parts and re.match(_DIGITS[m], parts["digits"]))
 
 
-def parse_numbers(cells: pa.Array, notation: Notation, stored: Floats | None = None) -> Parsed:
+def parse_numbers(
+    cells: pa.Array, notation: Notation, stored: Floats | None = None, *, lettered: bool = False
+) -> Parsed:
     """Read trimmed text cells as numbers.
 
     `stored` has the value of each cell that was a number already, as in a workbook, and else NaN.
-    Such a cell says nothing about how the others are written.
+    Such a cell says nothing about how the others are written. With `lettered`, the column may have
+    a known currency that is written in letters.
     """
+    if lettered:
+        unit, _, _ = _commonest_unit(cells.drop_null()[:5000].unique())
+        if unit.rstrip(".") in _KNOWN:
+            cells = pc.replace_substring(cells, unit, "¤", max_replacements=1)
     if stored is not None:
         typed = np.isnan(stored)
-        parsed = parse_numbers(pc.if_else(pa.array(typed), cells, None), notation)
+        parsed = parse_numbers(emptied(cells, ~typed), notation)
         return Parsed(np.where(typed, parsed.values, stored), parsed.strays, parsed.ambiguous)
     values = _parse_plain(cells, notation)
-    if values is None and (absent := among(cells, PLACEHOLDERS)).any():
-        cells = pc.if_else(pa.array(absent), None, cells)
+    if values is None:
+        cells = emptied(cells, among(cells, PLACEHOLDERS))
         values = _parse_plain(cells, notation)
     if values is not None:
         return Parsed(values, np.zeros(len(cells), dtype=bool))
-    encoded = pc.dictionary_encode(cells)
-    distinct, ambiguous = _parse_formatted(encoded.dictionary, notation)
-    values = _floats(pa.array(distinct).take(encoded.indices))
+    distinct = cells.unique().drop_null()
+    numbers, ambiguous = _parse_formatted(distinct, notation)
+    values = _floats(pa.array(numbers).take(pc.index_in(cells, distinct)))
     return Parsed(values, np.isnan(values) & mask(cells.is_valid()), ambiguous)
 
 
@@ -113,7 +119,7 @@ def _parse_plain(cells: pa.Array, notation: Notation) -> Floats | None:
     mark = notation.stated or mark_in(cells[:5000].drop_null().unique()[:200].to_pylist())
     if mark == "," and mark not in (notation.stated, notation.seen):
         return None
-    if mark != "." and holds(cells, "."):
+    if mark != "." and pc.any(pc.match_substring(cells, ".")).as_py():
         return None
     try:
         pointed = pc.replace_substring(cells, ",", ".") if mark == "," else cells
@@ -132,42 +138,34 @@ def _parse_formatted(cells: pa.Array, notation: Notation) -> tuple[Floats, bool]
             cells = pc.replace_substring_regex(cells, dash, zeros)
     found = pc.extract_regex(cells, _PARTS)
     parts = {field.name: pc.struct_field(found, field.name).fill_null("") for field in found.type}
-    fits = {mark: pc.match_substring_regex(parts["digits"], _DIGITS[mark]) for mark in ".,"}
+    fits = {mark: matching(parts["digits"], _DIGITS[mark]) for mark in ".,"}
     units = _joined(parts["before"], parts["after"])
     mark = notation.stated or _choose_mark(parts["digits"], fits, units, notation)
     values = _magnitudes(parts, fits[mark or "."], mark or ".")
     signs = _joined(parts["open"], parts["sign"], parts["close"])
-    values *= _floats(
-        pa.array(_SIGNS.values()).take(pc.index_in(signs, pa.array(_SIGNS.keys(), signs.type)))
-    )
+    values[among(signs, ["-", "()"])] *= -1
+    values[~among(signs, ["", "+", "-", "()"])] = np.nan
     values[_odd_units(units, values)] = np.nan
-    values[mask(pc.match_substring_regex(cells, "(?i)^[-+]?inf(inity)?$"))] = np.inf
+    values[matching(cells, _INFINITY)] = np.inf
     return values, mark is None
 
 
 def _choose_mark(
-    digits: pa.Array, fits: dict[str, pa.Array], units: pa.Array, notation: Notation
+    digits: pa.Array, fits: dict[str, Mask], units: pa.Array, notation: Notation
 ) -> str | None:
-    points, commas = (int(mask(fits[mark]).sum()) for mark in ".,")
+    """Return the column's decimal mark, or None if the evidence is lacking or conflicts."""
+    points, commas = fits["."].sum(), fits[","].sum()
     if points > commas:
         return "."
     if commas > points:
         # One slip such as 1,23 among hundreds of 1,234 must not divide them all by a thousand.
-        undecided = mask(pc.match_substring(digits, ",")) & mask(fits["."])
+        undecided = matching(digits, ",") & fits["."]
         return "," if notation.seen == "," or undecided.sum() < 50 * (commas - points) else None
-    used = [m for m in ".," if (mask(pc.match_substring(digits, m)) & mask(fits[m])).any()]
-    if not used:
-        return "."
-    if len(used) > 1:
-        return notation.seen
-    return _mark_before_three_digits(used[0], digits, units, notation)
-
-
-def _mark_before_three_digits(
-    used: str, digits: pa.Array, units: pa.Array, notation: Notation
-) -> str | None:
-    """Choose for a column in which three digits follow each mark, as in `12.500`."""
-    other = _OTHER_MARK[used]
+    marks = [mark for mark in ".," if (matching(digits, f"[{mark}]") & fits[mark]).any()]
+    if len(marks) != 1:
+        return notation.seen if marks else "."
+    # What is left is a column in which three digits follow each mark, as in 12.500.
+    used, other = marks[0], _OTHER_MARK[marks[0]]
     if notation.seen == other:
         return other
     trusted = used == "." and notation.trust_points
@@ -180,14 +178,14 @@ def _mark_before_three_digits(
     return used if notation.seen or trusted else None
 
 
-def _magnitudes(parts: dict[str, pa.Array], fits: pa.Array, mark: str) -> Floats:
+def _magnitudes(parts: dict[str, pa.Array], fits: Mask, mark: str) -> Floats:
     bare = pc.replace_substring_regex(parts["digits"], f"[{_OTHER_MARK[mark]}' ]", "")
     # An exponent gives the float nearest to 12.3%, which dividing by 100 does not.
     percent = pc.equal(parts["after"], "%")
     plain = pc.equal(parts["exponent"], "")
     exponent = pc.if_else(percent, pc.if_else(plain, "e-2", None), parts["exponent"])
     text = _joined(pc.replace_substring(bare, ",", "."), exponent)
-    return _floats(pc.cast(pc.if_else(fits, text, None), pa.float64()))
+    return _floats(pc.cast(emptied(text, ~fits), pa.float64()))
 
 
 def _odd_units(units: pa.Array, values: Floats) -> Mask:
@@ -195,10 +193,8 @@ def _odd_units(units: pa.Array, values: Floats) -> Mask:
     counts = {row["values"]: row["counts"] for row in units.value_counts().to_pylist()}
     if "%" not in counts:
         counts.pop("", None)  # a bare amount among dollars is in dollars
-    if len(counts) < 2:
-        return np.zeros(len(values), dtype=bool)
-    del counts[max(counts, key=lambda unit: (counts[unit], unit))]
-    return mask(pc.is_in(units, pa.array(counts.keys(), units.type))) & (values != 0)
+    usual = max(counts, key=lambda unit: (counts[unit], unit), default="")
+    return among(units, counts.keys() - {usual}) & (values != 0)
 
 
 def _joined(*parts: pa.Array) -> pa.Array:
@@ -206,7 +202,7 @@ def _joined(*parts: pa.Array) -> pa.Array:
 
 
 def _floats(values: pa.Array) -> Floats:
-    return values.to_numpy(zero_copy_only=False, writable=True)
+    return np.array(values)
 
 
 # Currencies that are written in letters, which codes have too: `R 950`, but the region `R11`.
@@ -224,14 +220,6 @@ _AMOUNT = re.compile(rf"[-+(]?({_NAME})?(\s?)[-(]?(\d(?:[\d.,'\s]*\d)?)(\s?)({_N
 _GROUPED = re.compile(r"\d{1,3}([,.'\s]\d{2,3})*[,.'\s]\d{3}([.,]\d\d)?")
 _CENTS = re.compile(r"\d+[.,]\d\d")
 _FEW = 20  # so many amounts may be the choices of a deductible, and so a factor
-
-
-def with_currency_sign(cells: pa.Array) -> pa.Array:
-    """Replace the column's currency by a sign, if it is a known one that is written in letters."""
-    unit, _, _ = _commonest_unit(cells.drop_null()[:5000].unique())
-    if unit.rstrip(".") not in _KNOWN:
-        return cells
-    return pc.replace_substring(cells, unit, "¤", max_replacements=1)
 
 
 def are_amounts(distinct: pa.Array, rows: int) -> bool:

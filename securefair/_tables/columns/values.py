@@ -10,35 +10,23 @@ import pyarrow as pa
 from pandas.api import types
 
 from securefair._base.arrays import Floats, Mask
-from securefair._base.errors import InputError, setting, warn
+from securefair._base.errors import InputError, require_choice, setting, warn
 from securefair._tables.cells import (
-    BLANKS,
-    PLACEHOLDERS,
-    among,
-    as_text,
     check_shape,
     describe_cells,
     describe_column,
     describe_rows,
     fitting_name,
-    is_numeric,
-    matching,
     quoted,
+    refuse_rows,
     require_columns,
-    widened,
 )
+from securefair._tables.columns import BLANKS, PLACEHOLDERS, among, as_text, matching, widened
 from securefair._tables.columns.levels import MOST_OUTCOMES, level_key, yes_and_no
-from securefair._tables.columns.numerals import (
-    Notation,
-    Parsed,
-    are_amounts,
-    parse_numbers,
-    with_currency_sign,
-)
+from securefair._tables.columns.numerals import Notation, Parsed, are_amounts, parse_numbers
 from securefair._tables.columns.totals import find_totals
 
-# What a column holds: numbers, the levels of a factor, or no value.
-
+_FEWEST_WITH_TOTALS = 10
 # Text with more distinct numerals than this holds measurements, not codes.
 _MOST_CODES = 100
 _DAY, _YEAR = "(0?[1-9]|[12][0-9]|3[01])", "(1[89]|2[01])[0-9]{2}"
@@ -53,17 +41,19 @@ _DATE = rf"^({'|'.join(_DATES)})([ T:][0-9]{{1,2}}:[0-9]{{2}}.*)?$"
 _DURATION = r"^-?[0-9.]+ days?\b"
 
 
-def is_missing(series: pd.Series) -> Mask:
-    """Mark the cells without a value. In a factor, `NA` and `None` are levels."""
+def is_numeric(series: pd.Series) -> bool:
+    """Tell whether a column's type is one of real numbers."""
+    return types.is_numeric_dtype(series) and not types.is_complex_dtype(series)
+
+
+def is_missing(series: pd.Series, words: Iterable[str] | None = None) -> Mask:
+    """Mark the empty cells, and the `words` for them. By default, `NA` is a level in a factor."""
     if is_numeric(series):
         return series.isna().to_numpy()
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        blank = among(as_text(series.cat.categories.to_series()), BLANKS)
-        return np.append(blank, True)[series.array.codes]
-    cells = as_text(series)
-    doubtful = among(cells, PLACEHOLDERS)
-    blank = among(cells, BLANKS) if doubtful.any() else doubtful
-    return blank if np.array_equal(blank, doubtful) or is_factor(series) else doubtful
+    if words is None:
+        doubtful = among(as_text(series), PLACEHOLDERS)
+        return is_missing(series, BLANKS) if doubtful.any() and is_factor(series) else doubtful
+    return among(as_text(series), words)
 
 
 def lacks_value(series: pd.Series, listed: Iterable[object] = ()) -> Mask:
@@ -71,50 +61,37 @@ def lacks_value(series: pd.Series, listed: Iterable[object] = ()) -> Mask:
 
     There `NA`, `null` and the like are missing, unless the caller has `listed` them as groups.
     """
-    if is_numeric(series):
-        return series.isna().to_numpy()
     keys = set(map(level_key, listed))
-    return among(as_text(series), {word for word in PLACEHOLDERS if level_key(word) not in keys})
+    return is_missing(series, {word for word in PLACEHOLDERS if level_key(word) not in keys})
 
 
-def numbers(series: pd.Series) -> Floats:
-    """Return a column as floats, NaN where missing. Refuse words and infinities by name."""
+def numbers(
+    series: pd.Series, notation: Notation | None = None, stored: Floats | None = None
+) -> Floats:
+    """Return a column as floats, NaN where missing. Refuse words and infinities by name.
+
+    A file's reader gives its `notation` and `stored`, as `parse_numbers` takes them.
+    """
     if is_numeric(series):
         values = widened(series).to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
-        notation = Notation(trust_points=series.dtype == object)
-        values = numbers_in(series, notation, _numeric_cells(series), could_be_factor=True)
-    if np.isinf(values).any():
-        raise InputError(
-            f"{describe_column(series)} is infinite in "
-            f"{describe_rows(series.index[np.isinf(values)])}. Correct or empty those cells."
-        )
+        values = _numbers_in_text(series, notation, stored)
+    problem = f"{describe_column(series)} is infinite"
+    refuse_rows(series.index[np.isinf(values)], problem, "Correct or empty those cells.")
     return values
 
 
-def _numeric_cells(series: pd.Series) -> Floats | None:
-    """Return the cells of a column of Python objects that are numbers already."""
-    if series.dtype != object or types.infer_dtype(series) in ("string", "boolean"):
-        return None
-    return np.array([float(cell) if isinstance(cell, Real) else np.nan for cell in series])
-
-
-def numbers_in(
-    series: pd.Series,
-    notation: Notation,
-    stored: Floats | None = None,
-    *,
-    could_be_factor: bool = False,
-) -> Floats:
-    """Read a column of text as numbers, or say why it cannot be. See `parse_numbers`."""
-    cells = as_text(series)
+def _numbers_in_text(series: pd.Series, known: Notation | None, stored: Floats | None) -> Floats:
+    cells, notation = as_text(series), known or Notation(trust_points=series.dtype == object)
+    if series.dtype == object and types.infer_dtype(series) not in ("string", "boolean"):
+        stored = np.array([float(cell) if isinstance(cell, Real) else np.nan for cell in series])
     parsed = parse_numbers(cells, notation, stored)
     if parsed.strays.any():
-        parsed = parse_numbers(with_currency_sign(cells), notation, stored)
+        parsed = parse_numbers(cells, notation, stored, lettered=True)
     if parsed.strays.any():
         answers = yes_and_no(cells)
         if answers is None:
-            raise _no_numbers(series, cells, parsed, could_be_factor)
+            raise _no_numbers(series, cells, parsed, could_be_factor=known is None)
         return answers
     if parsed.ambiguous:
         marked = matching(cells, "[0-9][.,]") & (True if stored is None else np.isnan(stored))
@@ -131,7 +108,7 @@ def _no_numbers(
     series: pd.Series, cells: pa.Array, parsed: Parsed, could_be_factor: bool
 ) -> InputError:
     column, found = describe_column(series), describe_cells(series[parsed.strays])
-    words = cells.filter(pa.array(parsed.strays)).unique()
+    words = cells.filter(parsed.strays).unique()
     factor = f" If it is a rating factor, list it under {setting('categorical')}." * could_be_factor
     if np.isnan(parsed.values).mean() > 0.5:
         if _mostly(words, _DATE):
@@ -170,7 +147,7 @@ def is_factor(series: pd.Series) -> bool:
     if types.infer_dtype(series) in ("integer", "floating", "mixed-integer-float", "decimal"):
         return False
     tally = as_text(series).value_counts()
-    tally = tally.filter(pa.array(~among(tally.field("values"), BLANKS)))
+    tally = tally.filter(~among(tally.field("values"), BLANKS))
     distinct, counts = tally.field("values"), tally.field("counts").to_numpy()
     many = len(distinct) > _MOST_CODES
     if len(distinct) and matching(distinct, "^[0-9]+$").all():
@@ -193,11 +170,6 @@ def _is_duration(series: pd.Series) -> bool:
 
 def _mostly(cells: pa.Array, pattern: str) -> bool:
     return bool(matching(cells[:1000], pattern).mean() > 0.8)
-
-
-# Tables and columns that a caller passes in Python.
-
-_FEWEST_WITH_TOTALS = 10
 
 
 def as_frame(X: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
@@ -283,8 +255,7 @@ def complete_rows(
     In `factors`, `NA` is a level even among numeric codes. In `not_factors` (groups, identifiers
     and outcomes) it is missing even among words, unless it is one of the listed `groups`.
     """
-    if missing not in ("error", "drop"):
-        raise InputError(f"missing is {missing!r}. Choose 'error' or 'drop'.")
+    require_choice(missing, "missing", ("error", "drop"))
     names = list(dict.fromkeys(columns))
     require_columns(frame, names)
     complete = np.ones(len(frame), dtype=bool)
@@ -293,7 +264,7 @@ def complete_rows(
         if name in not_factors:
             gaps = lacks_value(frame[name], groups)
         else:
-            gaps = is_missing(frame[name].astype("category") if name in factors else frame[name])
+            gaps = is_missing(frame[name], BLANKS if name in factors else None)
         if gaps.any():
             complete &= ~gaps
             counts.append(f"{gaps.sum():,} in {quoted(name)} ({describe_rows(frame.index[gaps])})")
@@ -319,8 +290,5 @@ def _refuse_totals(frame: pd.DataFrame, names: list[str], rows: Mask) -> None:
     amounts = [frame[name] for name in names if is_numeric(frame[name])]
     chosen = slice(None) if rows.all() else rows
     totals = find_totals([column.to_numpy(float, na_value=np.nan)[chosen] for column in amounts])
-    if len(totals.sure):
-        raise InputError(
-            f"The table has totals in {describe_rows(frame.index[chosen][totals.sure])}: sums of "
-            "the other rows, which would count those twice. Remove them."
-        )
+    remedy = "They are sums of the other rows, which would count twice. Remove them."
+    refuse_rows(frame.index[chosen][totals.sure], "The table has totals", remedy)

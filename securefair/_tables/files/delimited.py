@@ -6,6 +6,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import pandas as pd
 import pyarrow as pa
@@ -13,73 +14,60 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from securefair._base.errors import InputError, setting, warn
-from securefair._tables.cells import MAX_CELL, MAX_LINE, Allowance, cell_too_long, check_shape
+from securefair._base.text import counted
+from securefair._tables import files
+from securefair._tables.cells import check_shape
+from securefair._tables.columns import mask
 from securefair._tables.columns.numerals import Notation, looks_numeric, mark_in
-from securefair._tables.files.source import (
-    SAMPLE_ROWS,
-    Cells,
-    Column,
-    Request,
-    Row,
-    count_wanted,
-    find_header,
-)
+from securefair._tables.files import MAX_CELL, Cells, Column, Request, Row, cell_too_long
 
-_SPACES = " "
-_BLANK_LINES = "Remove its blank lines."
+MAX_LINE = 2**24
 _MOST_ABOVE = 100_000  # lines above a table
+_SPACES = " "
 _ONE_COLUMN = "\x1f"
 # On a tie the comma loses, since it is also a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": _SPACES, "comma": ",", "semicolon": ";"}
 
 Numbered = tuple[int, list[str]]
+Split = tuple[pd.Index, list[pa.ChunkedArray]]  # each row's line, and the columns that are kept
 
 
 def read_delimited(data: bytes, request: Request) -> Cells:
     """Split UTF-8 text into a header and columns of text."""
-    lines = data.count(b"\n")
-    check_shape(request.source, rows=lines - 1)
-    _check_line_lengths(data, request.source)
-    declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data, re.IGNORECASE)
-    if declared:
-        data = data[declared.end() - 1 :]
-    delimiter = _stated(request.delimiter) or (
-        declared[1].decode() if declared else _sniff(data, request)
-    )
+    request.warn_of_unused("text", "delimiter", "encoding", "header_line")
+    source, lines = request.source, data.count(b"\n") + 1
+    check_shape(source, rows=lines - 1)
+    _check_line_lengths(data, source)
+    delimiter = _stated(request.delimiter)
+    if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data, re.IGNORECASE):
+        data, delimiter = data[declared.end() - 1 :], delimiter or declared[1].decode()
+    delimiter = delimiter or _sniff(data, request)
     sample = _sample(data, delimiter, request)
-    rows = [row for _, row in sample]
-    check_shape(request.source, columns=max(map(len, rows), default=0))
-    header, start = find_header(rows, [line for line, _ in sample], request)
-    if not (body := rows[start:]):
-        raise InputError(f"{request.source} has a header but no rows. Export it again.")
-    names = _names(header, body, data, delimiter)
-    first_line = sample[start][0]
-    kept = request.positions(names)
+    check_shape(source, columns=max(map(len, sample.values()), default=0))
+    header, above = files.find_header(sample, request)
+    if not (body := [row for line, row in sample.items() if line > above]):
+        raise InputError(f"{source} has a header but no rows. Export it again.")
+    names, first = _names(header, body, data, delimiter), list(sample)[-len(body)]
     if lines * len(names) > len(data):  # blank lines stand for whole rows of empty cells
-        Allowance(request.source, len(data) // 10).spend(40 * lines * len(names), _BLANK_LINES)
-    tail = data[-MAX_CELL:]
-    offset, end = _offset(data, first_line), len(data) - len(tail) + len(tail.rstrip(b"\n"))
-    last_line = data[max(offset, data.rfind(b"\n", 0, end) + 1) : end]
-    text = memoryview(data)[offset:end]
-    split = None
-    # Arrow takes a quotation mark after a space as part of the cell, and lets the last stay open.
-    spaced = data.find(b'"', offset) >= 0 and data.find(f'{delimiter} "'.encode(), offset) >= 0
-    if delimiter != _SPACES and not spaced and not last_line.count(b'"') % 2:
-        rows_due = lines - (first_line - 1) - (len(data) - end) + 1
-        split = _split_regular(text, delimiter, len(names), kept, first_line, rows_due)
-    index, columns = split or _split_any(
-        text, delimiter, len(names), kept, first_line, request.source
-    )
-    _check_cell_sizes(columns, index, request.source)
+        allowance = files.Allowance(source, len(data) // 10)
+        allowance.spend(40 * lines * len(names), "Remove its blank lines.")
+    kept = request.positions(names)
+    split = _split_regular(data, delimiter, len(names), kept, range(first, lines + 1))
+    index, texts = split or _split_any(data, delimiter, len(names), kept, first, source)
+    columns = {at: Column(files.text_cells(texts.pop(0))) for at in kept}
+    for cells in (column.cells for column in columns.values()):
+        # Bytes are quicker to count than characters.
+        suspect = (pc.max(pc.binary_length(cells)).as_py() or 0) > MAX_CELL
+        if suspect and (long := mask(pc.greater(pc.utf8_length(cells), MAX_CELL))).any():
+            raise cell_too_long(source, f"line {index[long][0]}")
     seen = mark_in({cell for row in body for cell in row[:100]})
-    return Cells(
-        names,
-        dict(zip(kept, map(Column, columns), strict=True)),
-        index,
-        Notation(request.decimal, seen, trust_points=delimiter not in ";\t"),
-        [" ".join(body[0]), last_line.decode()],
-    )
+    notation = Notation(request.decimal, seen, trust_points=delimiter not in ";\t")
+    return Cells(names, columns, index, notation, [" ".join(body[0]), _last_line(data)])
+
+
+def _last_line(data: bytes) -> str:
+    return data[data.rfind(b"\n") + 1 :].decode()
 
 
 def _check_line_lengths(data: bytes, source: str) -> None:
@@ -104,14 +92,14 @@ def _stated(delimiter: str | None) -> str | None:
 
 
 def _rows(
-    text: bytes | memoryview, delimiter: str, first_line: int, source: str, *, strict: bool
+    data: bytes, delimiter: str, first_line: int, source: str, *, strict: bool
 ) -> Iterator[Numbered]:
-    """Yield each row with the line on which it starts."""
-    stream = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="\n")
-    padding = " \n" if delimiter != _SPACES else " \t\n"
-    lines = (line.strip(padding) + "\n" for line in stream)
+    """Yield each row from `first_line` on, with the line on which it starts."""
+    stream = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    lines: Iterator[str] = itertools.islice(stream, first_line - 1, None)
     if delimiter == _SPACES:
         lines = (line.replace("\t", " ") for line in lines)
+    lines = (line.strip(" \n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = first_line
     try:
@@ -127,31 +115,28 @@ def _rows(
         ) from error
 
 
-def _sample(data: bytes, delimiter: str, request: Request) -> list[Numbered]:
-    """Return the first rows that are not blank, from the header's line if that is stated."""
+def _sample(data: bytes, delimiter: str, request: Request) -> dict[int, Row]:
     rows = itertools.islice(_rows(data, delimiter, 1, request.source, strict=False), _MOST_ABOVE)
-    cells = ((n, [c.strip() for c in row]) for n, row in rows if n >= (request.header_line or 0))
-    return list(itertools.islice(((n, row) for n, row in cells if any(row)), SAMPLE_ROWS))
+    return request.sample((line, [cell.strip() for cell in row]) for line, row in rows)
 
 
 def _sniff(data: bytes, request: Request) -> str:
     """Choose the delimiter that names the wanted columns, then that gives rows of one width."""
-    scores: dict[str, tuple[int, float]] = {}
-    refusal = None
+    samples = {}
     for delimiter in (*_DELIMITERS, _SPACES, _ONE_COLUMN):
-        try:
-            rows = [row for _, row in _sample(data, delimiter, request)]
-        except InputError as error:  # a long line is one long cell under the wrong delimiter
-            refusal = error
-            continue
-        named = max((count_wanted(row, request.wanted) for row in rows[:30]), default=0)
-        scores[delimiter] = (named, _regularity(rows, delimiter))
-    if refusal and not scores:
-        raise refusal
-    best = max(scores, key=scores.__getitem__)
+        with suppress(InputError):  # a long line is one long cell under the wrong delimiter
+            samples[delimiter] = list(_sample(data, delimiter, request).values())
+
+    def score(delimiter: str) -> tuple[int, float]:
+        rows = samples[delimiter]
+        return max(map(request.named_in, rows[:30]), default=0), _regularity(rows, delimiter)
+
+    best = max(samples, key=score, default=",")
     # A header spaced by hand may stand over rows that are separated by tabs.
-    if best == "\t" and scores.get(_SPACES, (0, 0))[1] > 0 and _spaced_header(data, request):
-        return _SPACES
+    if best == "\t" and _regularity(spaced := samples.get(_SPACES, []), _SPACES):
+        head, row = samples[best][:2]
+        if len(head) == 1 and len(spaced[0]) == len(row) and any(map(looks_numeric, row)):
+            return _SPACES
     return best
 
 
@@ -170,12 +155,6 @@ def _regularity(rows: Sequence[Row], delimiter: str) -> float:
     return share
 
 
-def _spaced_header(data: bytes, request: Request) -> bool:
-    tabs, spaces = ([row for _, row in _sample(data, mark, request)] for mark in ("\t", _SPACES))
-    headless = len(tabs[0]) == 1 and len(tabs) > 1 and any(map(looks_numeric, tabs[1]))
-    return headless and len(spaces[0]) == len(tabs[1])
-
-
 def _names(header: Row, body: Sequence[Row], data: bytes, delimiter: str) -> list[str]:
     """Return one name, perhaps empty, for each cell of a usual row."""
     width = Counter(map(len, body)).most_common(1)[0][0]
@@ -191,22 +170,21 @@ def _names(header: Row, body: Sequence[Row], data: bytes, delimiter: str) -> lis
     return names
 
 
-def _offset(data: bytes, line: int) -> int:
-    offset = 0
-    for _ in range(line - 1):
-        offset = data.index(b"\n", offset) + 1
-    return offset
-
-
 def _split_regular(
-    text: memoryview, delimiter: str, width: int, kept: list[int], first_line: int, rows: int
-) -> tuple[pd.Index, list[pa.ChunkedArray]] | None:
-    """The fast path: each line is one row of full width. Return None for anything else."""
+    data: bytes, delimiter: str, width: int, kept: list[int], lines: range
+) -> Split | None:
+    """The fast path: each of these lines is one row of full width. Otherwise return None."""
+    # Arrow takes a quotation mark after a space as part of the cell, and lets the last stay open.
+    quoted_oddly = b'"' in data and f'{delimiter} "'.encode() in data
+    if delimiter == _SPACES or quoted_oddly or _last_line(data).count('"') % 2:
+        return None
     names = [str(at) for at in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(text)),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=2**23, use_threads=False),
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                column_names=names, skip_rows=lines.start - 1, block_size=2**23, use_threads=False
+            ),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
             ),
@@ -218,16 +196,14 @@ def _split_regular(
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != rows:
-        return None
-    return pd.RangeIndex(first_line, first_line + rows, name="line"), table.columns
+    return (pd.Index(lines, name="line"), table.columns) if len(table) == len(lines) else None
 
 
 def _split_any(
-    text: memoryview, delimiter: str, width: int, kept: list[int], first_line: int, source: str
-) -> tuple[pd.Index, list[pa.ChunkedArray]]:
+    data: bytes, delimiter: str, width: int, kept: list[int], first_line: int, source: str
+) -> Split:
     """Split row by row, so that a fault is named by its line."""
-    rows = _full_rows(_rows(text, delimiter, first_line, source, strict=True), width, source)
+    rows = _full_rows(_rows(data, delimiter, first_line, source, strict=True), width, source)
     lines: list[int] = []
     chunks: list[list[pa.Array]] = [[] for _ in kept]
     while batch := list(itertools.islice(rows, 1 + 200_000 // width)):
@@ -248,26 +224,14 @@ def _full_rows(rows: Iterator[Numbered], width: int, source: str) -> Iterator[Nu
         elif len(row) == 1 and after_gap and not any(len(rest) > 1 for _, rest in rows):
             warn(f"Left out the note below the table in {source}, from line {line}.")
         else:
-            raise _ragged(source, line, len(row), width)
+            remedy = (
+                "Put quotation marks around cells that hold the delimiter"
+                if len(row) > width
+                else "If the file was cut short, export it again. Else complete or remove the line"
+            )
+            raise InputError(
+                f"{source}, line {line}: the row has {counted(len(row), 'cell')} and the table has "
+                f"{width}. {remedy}. If the layout was misread, set {setting('delimiter')} or "
+                f"{setting('header_line')}."
+            )
         after_gap = blank
-
-
-def _ragged(source: str, line: int, found: int, width: int) -> InputError:
-    remedy = (
-        "Put quotation marks around cells that hold the delimiter"
-        if found > width
-        else "If the file was cut short, export it again; otherwise complete or remove the line"
-    )
-    return InputError(
-        f"{source}, line {line}: the row has {found} cell{'s' * (found != 1)} and the table has "
-        f"{width}. {remedy}. If the layout was misread, set {setting('delimiter')} or "
-        f"{setting('header_line')}."
-    )
-
-
-def _check_cell_sizes(columns: Sequence[pa.ChunkedArray], index: pd.Index, source: str) -> None:
-    for column in columns:
-        if (pc.max(pc.binary_length(column)).as_py() or 0) > MAX_CELL:
-            long = pc.utf8_length(column).to_numpy() > MAX_CELL
-            if long.any():
-                raise cell_too_long(source, f"line {index[long][0]}")

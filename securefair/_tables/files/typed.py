@@ -19,45 +19,54 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from securefair._base.errors import InputError, setting
-from securefair._tables.cells import (
-    MAX_CELL,
-    Allowance,
-    cell_too_long,
-    check_shape,
-    describe_names,
-    quoted,
-    spelling,
-    widened,
-)
+from securefair._tables import files
+from securefair._tables.cells import check_shape, quoted
+from securefair._tables.columns import as_text, spelling, widened
 from securefair._tables.columns.numerals import Notation
-from securefair._tables.files.source import Cells, Column, Request, name_key, text_column
-
-# Columns of typed formats, made into what the same table gives as CSV.
+from securefair._tables.files import Allowance, Cells, Column, Request, name_key
 
 _MIDNIGHT = r"( 00:00:00(\.0+)?|\.0+)$"  # or just a whole second's fraction
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_BATCH = 256  # rows at a time, of a column whose size only reading tells
+_PROGRAMS = {"sas7bdat": "SAS", "xport": "SAS", "dta": "Stata", "sav": "SPSS", "r": "R"}
+_R_UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+
+# A data set's names, its number of rows, and a function that returns, for the column at a
+# position, its values and their labels.
+_DataSet = tuple[list[str], int, Callable[[int], tuple[Any, Mapping[Any, Any]]]]
 
 
-def _simplified(column: pa.ChunkedArray, name: str, *, used: bool) -> pa.ChunkedArray:
+def _cells(names: list[str], columns: dict[int, Column], rows: int, request: Request) -> Cells:
+    index = pd.RangeIndex(1, rows + 1, name="row")
+    return Cells(names, columns, index, Notation(request.decimal, trust_points=True))
+
+
+def _column(cells: pa.Array | pa.ChunkedArray) -> Column:
+    """Make what `_simplified` returned into what the same table gives as CSV."""
+    if cells.type == pa.large_binary():  # Impala and Hive store text so
+        return Column(files.text_cells(as_text(cells.to_pandas())), raw=cells)
+    if pa.types.is_decimal(cells.type):
+        return Column(cells.cast(pa.large_string()).cast(pa.float64()), raw=cells)
+    return Column(files.text_cells(cells) if cells.type == pa.large_string() else cells)
+
+
+def _simplified(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     """Return a column as text, bytes, a factor, numbers, truth values or durations."""
     kind = column.type
     if pa.types.is_dictionary(kind) and not _is_string(kind.value_type):
-        return _simplified(column.cast(kind.value_type), name, used=used)
+        return _simplified(column.cast(kind.value_type))
     if isinstance(kind, pa.BaseExtensionType):
-        if kind.extension_name in ("arrow.uuid", "pandas.period", "pandas.interval"):
-            return text_column(column.to_pylist() if "uuid" in str(kind) else column.to_pandas())
-        storage = pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
-        return _simplified(storage, name, used=used)
-    if pa.types.is_nested(kind):
-        if used:
-            raise InputError(
-                f"Column {quoted(name)} holds lists or records ({kind}), and a table needs one "
-                "value in each cell. Flatten it, or name another column."
-            )
-        return text_column(column.to_pylist())
+        if kind.extension_name.startswith("pandas."):  # periods and intervals
+            return as_text(column.to_pandas())
+        if kind.extension_name != "arrow.uuid":
+            return _simplified(column.cast(kind.storage_type))
+    if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
+        cells = [None if cell is None else str(cell) for cell in column.to_pylist()]
+        return pa.array(cells, pa.large_string())
     if pa.types.is_floating(kind) and kind.bit_width < 64:
-        return pa.chunked_array([pa.array(widened(column.to_pandas()), pa.float64())])
+        return pa.array(widened(column.to_pandas()), pa.float64())
     if pa.types.is_timestamp(kind) and kind.tz:  # the time on the clock where it was recorded
-        column = pa.chunked_array([pa.array(column.to_pandas().dt.tz_localize(None))])
+        column = pa.array(column.to_pandas().dt.tz_localize(None))
     if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
         return pc.replace_substring_regex(column.cast(pa.large_string()), _MIDNIGHT, "")
     if pa.types.is_date(kind) or pa.types.is_null(kind) or _is_string(kind):
@@ -69,46 +78,27 @@ def _is_string(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
-# Parquet files, and folders of them as Spark, Dask and Arrow write them.
-
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_BATCH = 256  # rows at a time, of a column whose size only reading tells
-
-
 def read_parquet(source: Path | bytes, request: Request) -> Cells:
-    """Return the needed columns. Those that are not text keep their stored types."""
+    """Return the needed columns of a file, or of a folder as Spark, Dask and Arrow write it."""
+    request.warn_of_unused("Parquet")
     parts = _parts(source, request.source)
     size = sum(len(part) if isinstance(part, bytes) else part.stat().st_size for part, _ in parts)
     allowance = Allowance(request.source, size)
-    names: list[str] = []
-    tables: list[pa.Table] = []
-    rows = 0
-    try:
-        for part, keys in parts:
-            own, table = _read_part(part, keys, request, allowance)
-            if tables and sorted(own) != sorted(names):
-                raise InputError(
-                    f"The files in {request.source} differ in their columns. "
-                    "Name a folder that holds the parts of one table."
-                )
-            check_shape(request.source, rows=(rows := rows + table.num_rows))
-            names = names or own
-            tables.append(table)
+    remedy = "Copy or export it again."
+    with files.refusing(f"{request.source} is not a readable Parquet file", remedy):
+        headers, tables = zip(
+            *(_read_part(*part, request, allowance) for part in parts), strict=True
+        )
+        if any(sorted(names) != sorted(headers[0]) for names in headers):
+            raise InputError(
+                f"The files in {request.source} differ in their columns. "
+                "Name a folder that holds the parts of one table."
+            )
         filled = [table for table in tables if table.num_rows] or tables[:1]
         whole = pa.concat_tables(filled, promote_options="permissive")
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(
-            f"{request.source} is not a readable Parquet file: {error} Copy or export it again."
-        ) from error
-    positions = request.positions(names)
-    if len(parts) > 1:
-        whole = whole.select([names[at] for at in positions])
-    return Cells(
-        names,
-        {at: Column(column) for at, column in zip(positions, whole.columns, strict=True)},
-        pd.RangeIndex(1, rows + 1, name="row"),
-        Notation(request.decimal, trust_points=True),
-    )
+    check_shape(request.source, rows=len(whole))
+    columns = {at: _column(whole[headers[0][at]]) for at in request.positions(headers[0])}
+    return _cells(headers[0], columns, len(whole), request)
 
 
 def _parts(source: Path | bytes, name: str) -> list[tuple[Path | bytes, dict[str, str]]]:
@@ -157,22 +147,20 @@ def _read_part(
         names = stored + [key for key in {**keys, **counted} if key not in stored]
         chosen = [names[at] for at in request.positions(names)]
         allowance.spend(8 * rows * len(chosen))
-        columns = []
+        columns = {}
         for name in chosen:
-            if name in counted and name not in stored:
-                columns.append(pa.array(counted[name], pa.int64()))
-                continue
-            if name not in stored:
-                value = None if keys[name] == _NO_PARTITION else keys[name]
-                columns.append(pa.repeat(pa.scalar(value, pa.large_string()), rows))
-                continue
             if stored.count(name) > 1:
                 raise InputError(
                     f"{request.source} has two columns named {quoted(name)}. Rename or remove one."
                 )
-            column = _read_column(stream, head, name, request.source, allowance)
-            columns.append(_simplified(column, name, used=name_key(name) in request.wanted))
-    return names, pa.table(columns, names=chosen)
+            if name in stored:
+                columns[name] = _simplified(_read_column(stream, head, name, request, allowance))
+            elif name in counted:
+                columns[name] = pa.array(counted[name], pa.int64())
+            else:
+                value = None if keys[name] == _NO_PARTITION else keys[name]
+                columns[name] = pa.repeat(pa.scalar(value, pa.large_string()), rows)
+    return names, pa.table(columns)
 
 
 def _counted_index(schema: pa.Schema, rows: int) -> dict[str, range]:
@@ -184,11 +172,16 @@ def _counted_index(schema: pa.Schema, rows: int) -> dict[str, range]:
 
 
 def _read_column(
-    stream: object, head: pq.ParquetFile, name: str, source: str, allowance: Allowance
+    stream: object, head: pq.ParquetFile, name: str, request: Request, allowance: Allowance
 ) -> pa.ChunkedArray:
     """Read one column, and measure it before its repeated values are written out."""
     metadata, kind = head.metadata, head.schema_arrow.field(name).type
     nested = pa.types.is_nested(getattr(kind, "storage_type", kind))
+    if nested and name_key(name) in request.wanted and "pandas.interval" not in str(kind):
+        raise InputError(
+            f"Column {quoted(name)} holds lists or records ({kind}), and a table needs one value "
+            "in each cell. Flatten it, or name another column."
+        )
     paths = [head.schema.column(at).path for at in range(metadata.num_columns)]
     own = [at for at, p in enumerate(paths) if p == name or (nested and p.startswith(f"{name}."))]
     groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
@@ -212,23 +205,14 @@ def _read_column(
         return column
     for chunk in column.chunks:
         lengths = pc.binary_length(chunk.dictionary).take(chunk.indices).fill_null(0).to_numpy()
-        if lengths.max(initial=0) > 4 * MAX_CELL:  # a character has up to four bytes
-            raise cell_too_long(source, f"row {done + lengths.argmax() + 1}")
+        if lengths.max(initial=0) > 4 * files.MAX_CELL:  # a character has up to four bytes
+            raise files.cell_too_long(request.source, f"row {done + lengths.argmax() + 1}")
         allowance.spend(int(lengths.sum(dtype="int64")))
         done += len(chunk)
     if pa.types.is_dictionary(kind):
         return column
     wide = pa.large_binary() if "binary" in str(column.type.value_type) else pa.large_string()
     return pa.chunked_array([c.dictionary.cast(wide).take(c.indices) for c in column.chunks], wide)
-
-
-# Data sets of SAS, Stata, SPSS and R. Their readers are the extra `formats`.
-
-_PROGRAMS = {"sas7bdat": "SAS", "xport": "SAS", "dta": "Stata", "sav": "SPSS", "r": "R"}
-_R_UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
-
-# A data set's names, its number of rows, and a function that converts the column at a position.
-_DataSet = tuple[list[str], int, Callable[[int], Column]]
 
 
 def read_statistical(data: bytes, kind: str, request: Request) -> Cells:
@@ -242,49 +226,33 @@ def read_statistical(data: bytes, kind: str, request: Request) -> Cells:
             f"{request.source} is a data set of {program}, which needs the extra `formats`. In "
             'securefair\'s folder, run: pip install ".[formats]". Or export the table as CSV.'
         ) from error
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of classes that rdata reads as their base type
-            if kind == "r":
-                names, rows, convert = _open_r(library, data, request)
-            else:
-                names, rows, convert = _open(getattr(library, f"read_{kind}"), data, request)
-            check_shape(request.source, rows=rows, columns=len(names))
-            columns = {at: _converted(convert, at, rows) for at in request.positions(names)}
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # neither library has a common class for a damaged file
-        raise InputError(
-            f"{request.source} is not a readable data set of {program}: {_reason(error)}. Copy it "
-            f"again, name its encoding with {setting('encoding')}, or export it as CSV."
-        ) from error
-    index = pd.RangeIndex(1, rows + 1, name="row")
-    return Cells(names, columns, index, Notation(request.decimal, trust_points=True))
+    problem = f"{request.source} is not a readable data set of {program}"
+    remedy = f"Copy it again, name its encoding with {setting('encoding')}, or export it as CSV."
+    # rdata warns of each class that it reads as its base type.
+    with files.refusing(problem, remedy), warnings.catch_warnings(action="ignore"):
+        if kind == "r":
+            names, rows, read = _open_r(library, data, request)
+        else:
+            names, rows, read = _open(getattr(library, f"read_{kind}"), data, request)
+        check_shape(request.source, rows=rows, columns=len(names))
+        columns = {}
+        for at in request.positions(names):
+            try:
+                columns[at] = _labelled_column(*read(at))
+            except MemoryError:
+                raise
+            except Exception as error:  # it matters only to whoever uses the column
+                columns[at] = Column(pa.nulls(rows, pa.large_string()), fault=files.reason(error))
+    return _cells(names, columns, rows, request)
 
 
-def _converted(convert: Callable[[int], Column], at: int, rows: int) -> Column:
-    """Return a column, or why it cannot be had. That matters only to whoever uses it."""
-    try:
-        return convert(at)
-    except MemoryError:
-        raise
-    except Exception as error:
-        return Column(pa.chunked_array([pa.nulls(rows, pa.string())]), fault=_reason(error))
-
-
-def _reason(error: Exception) -> str:
-    return str(error).rstrip(".") or type(error).__name__
-
-
-def _column(values: Any, labels: Mapping[Any, Any]) -> Column:
+def _labelled_column(values: Any, labels: Mapping[Any, Any]) -> Column:
     try:
         cells = pa.array(values, from_pandas=True)
-    except pa.ArrowException:
-        spelled = pd.Series(values).map(spelling, na_action="ignore")
-        cells = pa.array(spelled, pa.string(), from_pandas=True)
-    cells = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+    except pa.ArrowException:  # cells of several types
+        cells = as_text(pd.Series(values))
     labels = {spelling(code): spelling(label) for code, label in labels.items()}
-    return Column(_simplified(cells, "", used=False), labels=labels)
+    return replace(_column(_simplified(cells)), labels=labels)
 
 
 def _open(reader: Any, data: bytes, request: Request) -> _DataSet:
@@ -311,7 +279,7 @@ def _open(reader: Any, data: bytes, request: Request) -> _DataSet:
         numeric = [name for name in stored if types[name] != "string"] or needed
         frame = read(usecols=numeric[:1], disable_datetime_conversion=True)[0].iloc[:, :0]
 
-    def convert(at: int) -> Column:
+    def convert(at: int) -> tuple[Any, Mapping[Any, Any]]:
         name = stored[at]
         if name in frame:
             values = frame[name]
@@ -325,7 +293,7 @@ def _open(reader: Any, data: bytes, request: Request) -> _DataSet:
         elif types[name] == "string" and encoding:
             values = values.map(functools.cache(text))
         labels = about.variable_value_labels.get(name, {})
-        return _column(values, {text(code): text(label) for code, label in labels.items()})
+        return values, {text(code): text(label) for code, label in labels.items()}
 
     return names, len(frame), convert
 
@@ -364,37 +332,23 @@ def _open_r(rdata: Any, data: bytes, request: Request) -> _DataSet:
         for name, item in objects.items()
         if item.info.type.name == "VEC" and "data.frame" in attribute(item, "class")
     }
-    frame = frames[_chosen_frame({name: column_names(f) for name, f in frames.items()}, request)]
+    if not frames:
+        raise InputError(f"{request.source} holds no data frame. Save one with saveRDS().")
+    scores = {name: request.named_in(column_names(frame)) for name, frame in frames.items()}
+    frame = frames[request.choose("data frame", scores)]
     row_names = attribute(frame, "row.names")  # 1 to n are stored as NA, n
     rows = abs(int(row_names[1])) if np.ma.is_masked(row_names) else len(row_names)
 
-    def convert(at: int) -> Column:
+    def convert(at: int) -> tuple[Any, Mapping[Any, Any]]:
         item = frame.value[at]
         if item.info.type.name == "VEC" or len(item.value) != rows:
             raise ValueError("it holds a list or a matrix, and a table has one value in each cell")
         about = members(item.attributes)
         labels = about.get("labels", about.get("value.labels"))
         pairs = zip(bare(labels), attribute(labels, "names"), strict=False) if labels else ()
-        return _column(_r_values(bare(item), functools.partial(attribute, item)), dict(pairs))
+        return _r_values(bare(item), functools.partial(attribute, item)), dict(pairs)
 
     return column_names(frame), rows, convert
-
-
-def _chosen_frame(frames: Mapping[str, list[str]], request: Request) -> str:
-    if not frames:
-        raise InputError(f"{request.source} holds no data frame. Save one with saveRDS().")
-    fitting = [
-        name
-        for name, columns in frames.items()
-        if request.sheet in (None, name)
-        and (len(frames) == 1 or set(request.wanted) <= set(map(name_key, columns)))
-    ]
-    if len(fitting) != 1 and request.sheet not in frames:
-        raise InputError(
-            f"{request.source} holds the data frames {describe_names(list(frames), limit=30)}. "
-            f"Choose one with {setting('sheet')}."
-        )
-    return request.sheet or fitting[0]
 
 
 def _r_values(values: Any, attribute: Callable[[str], Any]) -> Any:

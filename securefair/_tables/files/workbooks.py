@@ -1,7 +1,6 @@
 """Excel and OpenDocument workbooks."""
 
 import io
-import itertools
 import re
 import zipfile
 from collections import Counter, defaultdict
@@ -11,110 +10,21 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineWorkbook
 
-from securefair._base.errors import InputError, setting, warn
-from securefair._tables.cells import Allowance, check_shape, describe_names, quoted, spelling
+from securefair._tables.cells import check_shape
+from securefair._tables.columns import spelling
 from securefair._tables.columns.numerals import Notation, mark_in
-from securefair._tables.files.source import (
-    DAMAGE,
-    SAMPLE_ROWS,
+from securefair._tables.files import (
+    Allowance,
     Cells,
     Column,
     Request,
-    count_wanted,
+    Row,
     find_header,
+    refusing,
+    text_cells,
 )
-
-Sheet = list[list[Any]]
-
-
-def read_workbook(data: bytes, request: Request) -> Cells:
-    """Return one sheet's table as text, and beside it the values of its numeric cells."""
-    try:
-        remarks = _inspect(data, request.source, request.sheet)
-        name, rows = _chosen_sheet(data, request)
-    except InputError:
-        raise
-    except (CalamineError, ElementTree.ParseError, *DAMAGE) as error:
-        raise InputError(
-            f"{request.source} is not a readable workbook: {error}. "
-            "Remove any password, and save it again as .xlsx or CSV."
-        ) from error
-    check_shape(request.source, columns=len(rows[0]) if rows else 0)
-    typed = {cell for row in _first(rows, request, 5000).values() for cell in row}
-    # Numeric cells are spelled with the mark of the numbers that were stored as text.
-    mark = request.decimal or mark_in({cell for cell in typed if isinstance(cell, str)})
-    first = _first(rows, request)
-    top = [[_spelled(cell, mark or ".") for cell in row] for row in first.values()]
-    header, below = find_header(top, list(first), request)
-    start = list(first)[below - 1] if header else list(first)[below] - 1
-    index = pd.RangeIndex(start + 1, len(rows) + 1, name="row")
-    uncomputed, padding = remarks.get(name, ({}, {}))
-    columns = {
-        at: Column(
-            pa.chunked_array([[_spelled(cell, mark or ".") for cell in cells]], pa.string()),
-            np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], float),
-            index.isin(uncomputed[at]) if at in uncomputed else None,
-            padding.get(at, 0),
-        )
-        for at, cells in enumerate(zip(*rows[start:], strict=True))
-    }
-    return Cells(
-        list(header) or [""] * len(columns), columns, index, Notation(request.decimal, mark)
-    )
-
-
-def _first(rows: Sheet, request: Request, count: int = SAMPLE_ROWS) -> dict[int, list[Any]]:
-    """Return by number the first rows that are not blank, from the header's if that is stated."""
-    below = itertools.islice(enumerate(rows, 1), max((request.header_line or 0) - 1, 0), None)
-    return dict(itertools.islice(((n, r) for n, r in below if r.count("") < len(r)), count))
-
-
-def _spelled(cell: object, mark: str) -> str:
-    if isinstance(cell, float):
-        # Beyond 2⁵³ the digits are not the typed ones, and the exponent shows it.
-        return (spelling(cell) if abs(cell) < 2**53 else repr(cell)).replace(".", mark)
-    return spelling(cell)
-
-
-def _chosen_sheet(data: bytes, request: Request) -> tuple[str, Sheet]:
-    """Return the named sheet, or else the one that holds a table with the wanted columns."""
-    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    names = book.sheet_names if request.sheet is None else [request.sheet]
-    if request.sheet is not None and request.sheet not in book.sheet_names:
-        raise InputError(
-            f"{request.source} has no sheet {quoted(request.sheet)}. Give {setting('sheet')} "
-            f"one of {describe_names(book.sheet_names, limit=30)}."
-        )
-    sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
-    sheets = {name: rows for name, rows in sheets.items() if rows}
-    if len(sheets) < 2:
-        return next(iter(sheets.items()), ("", []))
-    tops = {name: _first(rows, request).values() for name, rows in sheets.items()}
-    scores = {
-        name: (
-            max((count_wanted(list(map(str, row)), request.wanted) for row in top), default=0),
-            sum(sum(cell != "" for cell in row) > 1 for row in top) > 1,
-        )
-        for name, top in tops.items()
-    }
-    best = [name for name in sheets if scores[name] == max(scores.values())]
-    if len(best) > 1:
-        raise InputError(
-            f"{request.source} has tables on the sheets {describe_names(best)}. Choose one with "
-            f"{setting('sheet')}."
-        )
-    warn(
-        f"Read the sheet {quoted(best[0])} of {request.source}. Choose another with "
-        f"{setting('sheet')}."
-    )
-    return best[0], sheets[best[0]]
-
-
-# What calamine does not tell of a workbook: its size in memory, its formulas and its formats.
-#
-# The sheets are searched, not parsed, since each question concerns a few of their cells at most.
 
 _CELL_BYTES = 40  # calamine's and Python's, for each cell of a sheet's rectangle, empty or not
 _LONG_TEXT = 200
@@ -125,13 +35,72 @@ _FORMULA = re.compile(
 _ODS_ROW = re.compile(rb"<table:table-row\b([^>]*)>(.*?)</table:table-row>", re.DOTALL)
 _ODS_CELL = re.compile(rb"<table:table-cell\b([^>]*?)(?:/>|>(.*?)</table:table-cell>)", re.DOTALL)
 
-
 # By a column's position: the rows, from 1, of its formulas without values, and its padded digits.
 Remarks = tuple[dict[int, list[int]], dict[int, int]]
 
 
+def read_workbook(data: bytes, request: Request) -> Cells:
+    """Return one sheet's table as text, and beside it the values of its numeric cells."""
+    request.warn_of_unused("a workbook", "sheet", "header_line")
+    remedy = "Remove any password, and save it again as .xlsx or CSV."
+    with refusing(f"{request.source} is not a readable workbook", remedy):
+        remarks = _inspect(data, request.source, request.sheet)
+        name, rows = _chosen_sheet(data, request)
+    check_shape(request.source, columns=len(rows[0]) if rows else 0)
+    header, above = find_header(_sample(rows, request), request)
+    # Numeric cells are spelled with the mark of the numbers that were stored as text.
+    typed = {cell for row in rows[above : above + 5000] for cell in row if isinstance(cell, str)}
+    mark = request.decimal or mark_in(typed)
+    uncomputed, padding = remarks.get(name, ({}, {}))
+    columns = {
+        at: Column(
+            text_cells(pa.array([_spelled(cell, mark or ".") for cell in cells], pa.string())),
+            np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], float),
+            [row for row in uncomputed.get(at, ()) if row > above],
+            padding.get(at, 0),
+        )
+        for at, cells in enumerate(zip(*rows[above:], strict=True))
+    }
+    index = pd.RangeIndex(above + 1, len(rows) + 1, name="row")
+    names = list(header) or [""] * len(columns)
+    return Cells(names, columns, index, Notation(request.decimal, mark))
+
+
+def _sample(rows: list[list[Any]], request: Request) -> dict[int, Row]:
+    return request.sample(enumerate((list(map(spelling, row)) for row in rows), 1))
+
+
+def _spelled(cell: object, mark: str) -> str:
+    if isinstance(cell, float):
+        # Beyond 2⁵³ the digits are not the typed ones, and the exponent shows it.
+        return (spelling(cell) if abs(cell) < 2**53 else repr(cell)).replace(".", mark)
+    return spelling(cell)
+
+
+def _chosen_sheet(data: bytes, request: Request) -> tuple[str, list[list[Any]]]:
+    """Return the named sheet, or else the one that holds a table with the wanted columns."""
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    names = book.sheet_names
+    if request.sheet is not None:
+        names = [request.choose("sheet", dict.fromkeys(names, 0))]
+    sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+
+    def score(rows: list[list[Any]]) -> tuple[int, bool]:
+        top = _sample(rows, request).values()
+        is_table = sum(sum(map(bool, row)) > 1 for row in top) > 1
+        return max(map(request.named_in, top), default=0), is_table
+
+    scores = {name: score(rows) for name, rows in sheets.items() if rows}
+    name = request.choose("sheet", scores) if scores else names[0]
+    return name, sheets[name]
+
+
 def _inspect(data: bytes, source: str, only: str | None) -> dict[str, Remarks]:
-    """Refuse a workbook that would swell in memory, and return the remarks on each .xlsx sheet."""
+    """Refuse a workbook that would swell in memory, and return the remarks on each .xlsx sheet.
+
+    calamine tells none of this. The sheets are searched, not parsed, since each question concerns
+    a few of their cells at most.
+    """
     if not data.startswith(b"PK"):
         return {}
     allowance = Allowance(source, len(data))

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,7 +16,7 @@ from pandas.api import types
 from securefair._base.errors import InputError, OutputError
 from securefair._base.files import PathLike, write_bytes
 from securefair._base.text import visible
-from securefair._tables.cells import TEXT, as_text
+from securefair._tables.columns import TEXT, without_raw
 
 _FORMULA = r"^\s*[-=+@]|^[\t\r]"
 _NUMBER = r"^[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?$"
@@ -37,7 +36,7 @@ def _print(frame: pd.DataFrame) -> None:
     """A terminal would obey an escape sequence in a cell, so there it is spelled out."""
     try:
         sys.stdout.flush()
-        for lines in _delimited(_without_bytes(frame), ","):
+        for lines in _delimited(without_raw(frame), ","):
             if sys.stdout.isatty():
                 sys.stdout.write(visible(lines.decode()))
             else:
@@ -49,18 +48,9 @@ def _print(frame: pd.DataFrame) -> None:
         raise OutputError(error) from error
 
 
-def _without_bytes(frame: pd.DataFrame) -> pd.DataFrame:
-    """Identifiers that were read as bytes or decimals are written as the text that they spell."""
-    frame = frame.copy(deep=False)
-    for at in np.flatnonzero(frame.dtypes == np.dtype(object)):
-        if types.infer_dtype(frame.iloc[:, at]) in ("bytes", "decimal"):
-            frame.isetitem(at, pd.array(as_text(frame.iloc[:, at]), dtype=TEXT))
-    return frame
-
-
 def table_bytes(frame: pd.DataFrame, suffix: str = ".csv") -> bytes:
     """Return the content of a file with this ending: .xlsx, .parquet, .tsv, .gz, or else CSV."""
-    frame, suffix = _without_bytes(frame), suffix.lower()
+    frame, suffix = without_raw(frame), suffix.lower()
     if suffix.endswith(".gz"):
         return gzip.compress(table_bytes(frame, suffix.removesuffix(".gz")), 6, mtime=0)
     if suffix.endswith(".xlsx"):
