@@ -14,33 +14,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats, Mask
+from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError
-from securefair._tables.cells import describe_rows
+from securefair._base.text import counted
+from securefair._tables.cells import refuse_rows
 from securefair._tables.columns.levels import level_key, levels
 from securefair._tables.columns.values import numbers
 
 MAX_LENGTH = 10_000
 _MAX_DEPTH = 100
 
-_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    "I": (1, np.positive),
-    "abs": (1, np.abs),
-    "ceil": (1, np.ceil),
-    "clip": (3, np.clip),
-    "exp": (1, np.exp),
-    "floor": (1, np.floor),
-    "log": (1, np.log),
-    "log10": (1, np.log10),
-    "log1p": (1, np.log1p),
-    "log2": (1, np.log2),
-    "maximum": (2, np.maximum),
-    "minimum": (2, np.minimum),
-    "pmax": (2, np.maximum),
-    "pmin": (2, np.minimum),
-    "sqrt": (1, np.sqrt),
-    "where": (3, np.where),
-}
+_NUMPY = "abs ceil clip exp floor log log10 log1p log2 maximum minimum sqrt where"
+_FUNCTIONS = {name: getattr(np, name) for name in _NUMPY.split()}
+_FUNCTIONS |= {"I": np.positive, "pmax": np.maximum, "pmin": np.minimum}
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -52,8 +38,6 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.UAdd: np.positive,
     ast.USub: np.negative,
     ast.Not: np.logical_not,
-}
-_ORDERINGS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
@@ -183,12 +167,11 @@ class Expression:
         """Return a finite number for each row. A condition gives 0 or 1."""
         with np.errstate(all="ignore"):
             values = self._compute(frame)
-        undefined = ~np.isfinite(values)
-        if undefined.any():
-            raise InputError(
-                f"{self.text} is infinite or undefined in {describe_rows(frame.index[undefined])}. "
-                "Correct the values, or change the expression: log1p(x) takes a zero, log(x) not."
-            )
+        refuse_rows(
+            frame.index[~np.isfinite(values)],
+            f"{self.text} is infinite or undefined",
+            "Correct the values, or change the expression: log1p(x) takes a zero, log(x) not.",
+        )
         return values
 
     def _build(self, node: ast.expr) -> _Compute:
@@ -197,7 +180,7 @@ class Expression:
                 return lambda frame: np.full(len(frame), float(value))
             case ast.Name():
                 column = self._use(node)
-                return lambda frame: _numbers(frame, column)
+                return lambda frame: _numbers(frame[column])
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], [left, right])
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
@@ -209,11 +192,16 @@ class Expression:
                 links = list(map(self._compare, [first, *rest], ops, rest))
                 return lambda frame: np.prod([link(frame) for link in links], axis=0)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in _FUNCTIONS:
-                count, function = _FUNCTIONS[name]
+                count = getattr(_FUNCTIONS[name], "nin", 3)  # clip and where do not state it
                 if len(args) != count:
-                    raise InputError(f"In {self.text}, give {name} {count} argument(s).")
-                return self._apply(function, args)
-        raise self._unsupported(node)
+                    raise InputError(f"In {self.text}, give {name} {counted(count, 'argument')}.")
+                return self._apply(_FUNCTIONS[name], args)
+        raise InputError(
+            f"{unparse(node)} is not allowed in an expression. Use columns, numbers, arithmetic, "
+            f"comparisons, and, or, not, and the functions {', '.join(_FUNCTIONS)}. In a formula, "
+            "C, credibility, group, bands, cut, bs, ns, cr and poly may stand outermost, and "
+            "offset must be a term of its own, as in age + offset(log(bonus))."
+        )
 
     def _use(self, node: ast.Name) -> str:
         column = _decode(node.id)
@@ -240,9 +228,9 @@ class Expression:
             return self._among(left, value, wanted=isinstance(op, ast.In))
         if isinstance(op, ast.Eq | ast.NotEq) and isinstance(value, str | bool):
             return self._among(left, [value], wanted=isinstance(op, ast.Eq))
-        if type(op) not in _ORDERINGS:
+        if type(op) not in _OPERATORS:
             raise InputError(f"In {self.text}, write a list after `in`, such as ['a', 'b'].")
-        return self._apply(_ORDERINGS[type(op)], [left, right])
+        return self._apply(_OPERATORS[type(op)], [left, right])
 
     def _among(self, subject: ast.expr, options: list[Any], *, wanted: bool) -> _Compute:
         if not any(isinstance(option, str) for option in options):
@@ -253,23 +241,10 @@ class Expression:
         self.text_inputs.append(column)
 
         def compute(frame: pd.DataFrame) -> Floats:
-            codes, names = levels(frame[column])
-            refuse_missing(frame, column, codes < 0)
+            codes, names = complete_levels(frame[column])
             return np.array([(level_key(name) in keys) == wanted for name in names], float)[codes]
 
         return compute
-
-    def _unsupported(self, node: ast.expr) -> InputError:
-        if called(node) == "offset":
-            return InputError(
-                f"{unparse(node)} must be a term of its own, with one argument, as in "
-                "age + offset(log(bonus))."
-            )
-        return InputError(
-            f"{unparse(node)} is not allowed in an expression. Use columns, numbers, arithmetic, "
-            f"comparisons, and, or, not, and the functions {', '.join(_FUNCTIONS)}. In a formula, "
-            "C, credibility, group, bands, cut, bs, ns, cr, poly and offset may stand outermost."
-        )
 
 
 @functools.lru_cache(maxsize=4096)
@@ -278,20 +253,19 @@ def expression(text: str) -> Expression:
     return Expression(text)
 
 
-def _numbers(frame: pd.DataFrame, column: str) -> Floats:
-    values = numbers(frame[column])
-    refuse_missing(frame, column, np.isnan(values))
-    if np.isinf(values).any():
-        raise InputError(
-            f"Column {column!r} is infinite in {describe_rows(frame.index[np.isinf(values)])}. "
-            "Correct the values, or leave those rows out."
-        )
+def _numbers(column: pd.Series) -> Floats:
+    values = numbers(column)
+    _refuse_missing(column, np.isnan(values))
     return values
 
 
-def refuse_missing(frame: pd.DataFrame, column: str, missing: Mask) -> None:
-    if missing.any():
-        raise InputError(
-            f"Column {column!r} has no value in {describe_rows(frame.index[missing])}. "
-            "Fill the cells, or leave those rows out."
-        )
+def complete_levels(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Do as `levels`, and refuse a missing value."""
+    codes, names = levels(column)
+    _refuse_missing(column, codes < 0)
+    return codes, names
+
+
+def _refuse_missing(column: pd.Series, missing: Mask) -> None:
+    remedy = "Fill the cells, or leave those rows out."
+    refuse_rows(column.index[missing], f"Column {column.name!r} has no value", remedy)

@@ -4,40 +4,102 @@ import ast
 import functools
 import math
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Annotated, Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, collect_warnings, setting, warn
-from securefair._models.design import expressions
-from securefair._models.design.expressions import expression
-from securefair._models.design.variables import (
-    MAX_DEGREE,
-    MAX_LEVELS,
-    Bands,
-    Category,
-    Credible,
-    Curve,
-    Grouped,
-    Number,
-    Variable,
-    observed_levels,
-)
+from securefair._models.design import expressions, variables
+from securefair._models.design.expressions import complete_levels, expression
+from securefair._models.design.variables import MAX_LEVELS, Bands, Category, Curve, Variable
 from securefair._models.matrices import edges_despite_ties, quantile_edges
-from securefair._tables.cells import describe_names
+from securefair._tables.cells import describe_names, refuse_rows
 from securefair._tables.columns.levels import level_key, level_positions, levels
 from securefair._tables.columns.values import is_factor
 from securefair._tables.files.reading import load_table
 
+OTHER = "(other)"  # the group of levels that are too small, not listed or unseen
 _MAX_PRODUCTS = 4_000
 _SHOWN_SHARES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 _QUOTED = re.compile(rf"(?:\b[rR])?(?:{expressions.STRING})")
 _HEX = re.compile(r"'((?:[0-9a-f]{2})*)'")
+# The settings of each transform, in the order in which they may be given without names.
+_SETTINGS = {
+    "C": ("base",),
+    "factor": ("base",),
+    "credibility": ("strength",),
+    "group": ("min_weight", "table", "base"),
+    "offset": (),
+    "bands": ("edges", "right"),
+    "cut": ("bins", "right", "breaks", "include_lowest"),
+    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
+    "ns": ("df", "knots", "lower_bound", "upper_bound"),
+    "cr": ("df", "knots", "lower_bound", "upper_bound"),
+    "poly": ("degree",),
+}
+_SYNONYMS = {"bins": "edges", "breaks": "edges"}
+
+
+class Recipe(msgspec.Struct, frozen=True):
+    """One factor of a term, before it has seen data, with the settings of its transform."""
+
+    name: str
+    source: str
+    transform: str | None = None
+    base: str | int | float | bool | None = None
+    strength: Annotated[float, msgspec.Meta(ge=1e-6, le=1e15)] | None = None
+    min_weight: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    table: str | None = None
+    edges: Annotated[int, msgspec.Meta(ge=2, le=MAX_LEVELS)] | list[float] | None = None
+    right: bool | int | None = None
+    df: Annotated[int, msgspec.Meta(le=100)] | None = None
+    knots: float | list[float] | None = None
+    degree: variables.Degree | None = None
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """The rows that a design is learnt from."""
+
+    frame: pd.DataFrame
+    weights: Floats
+    with_events: Mask  # rows of positive weight that had an event; all such rows if that is unknown
+    categorical: Collection[str]
+    earlier_release: bool = False  # let tied quantiles merge, as a job that it left waiting did
+
+
+def feature_recipe(column: str) -> Recipe:
+    """Return the recipe of a column that enters as it is."""
+    return Recipe(column, expressions.quote(column))
+
+
+def parse_formula(text: str) -> tuple[str | None, list[list[Recipe]]]:
+    """Return the target, if the formula names one, and the terms after the intercept."""
+    left, terms = _expand(text)
+    if ["1"] not in terms:
+        raise InputError(
+            "The formula removes the intercept, and every model here has one. Drop the 0 or -1."
+        )
+    recipes = [[_recipe(factor) for factor in term] for term in terms if term != ["1"]]
+    if any(len(term) > 1 and recipe.transform == "offset" for term in recipes for recipe in term):
+        raise InputError("An offset has no coefficient, so it cannot interact. Add it with +.")
+    if left is None:
+        return None, recipes
+    target = expression(expressions.from_python(left)).column
+    if target is None:
+        raise InputError(
+            "The left of ~ must be one column. For a multiplicative model choose a "
+            f"{setting('family')} with a log link, and for a rate give {setting('exposure')}."
+        )
+    return target, recipes
 
 
 @functools.lru_cache(maxsize=16)
@@ -97,137 +159,6 @@ def _most_terms(node: Any) -> float:
     return size
 
 
-# Merging a factor's levels, by their size or by a table that the user keeps.
-
-# The group of the levels that are too small or not listed. It also takes unseen ones.
-OTHER = "(other)"
-
-
-def group_levels(
-    term: str, names: list[str], weights: Floats, settings: Mapping[str, Any]
-) -> tuple[list[str], dict[str, int]]:
-    """Return the groups, and each level's position among them."""
-    least, path = settings.get("min_weight"), settings.get("table")
-    if isinstance(least, int | float) and least > 0 and path is None:
-        assigned = {n: n if w >= least else OTHER for n, w in zip(names, weights, strict=True)}
-        if set(assigned.values()) == {OTHER}:
-            raise InputError(
-                f"In {term}, no level has a weight of {least:g}: the most is {weights.max():,.6g}. "
-                "Lower min_weight. It counts exposure, or claims in a severity model, or rows."
-            )
-    elif isinstance(path, str) and least is None:
-        assigned = _by_table(term, names, path)
-    else:
-        raise InputError(
-            f"{term} needs either a weight above 0 or a file, as in group(make, min_weight=100) "
-            "or group(make, table='makes.csv')."
-        )
-    groups = sorted(dict.fromkeys(assigned.values()), key=lambda group: group == OTHER)
-    if OTHER in groups:
-        assigned[OTHER] = OTHER
-    position = {group: at for at, group in enumerate(groups)}
-    return groups, {level: position[group] for level, group in assigned.items()}
-
-
-def _by_table(term: str, names: list[str], path: str) -> dict[str, str]:
-    """Return each level's group. A listed level that the rows lack is kept, to be priced later."""
-    listed = _read_groups(path)
-    assigned = {name: listed.pop(level_key(name), (name, OTHER))[1] for name in names}
-    unlisted = [name for name in names if assigned[name] == OTHER]
-    if len(unlisted) == len(names):
-        raise InputError(
-            f"The first column of {path} has none of the levels of {term}, such as "
-            f"{describe_names(names)}. Put the levels first and their groups second."
-        )
-    if unlisted:
-        warn(f"{path} does not list {describe_names(unlisted)}, so {term} puts them in {OTHER}.")
-    return assigned | dict(listed.values())
-
-
-def _read_groups(path: str) -> dict[str, tuple[str, str]]:
-    """Return the (level, group) of each line, by the level's key."""
-    columns = list(load_table(path))
-    if len(columns) != 2:
-        raise InputError(
-            f"{path} has {len(columns)} column(s). A table of groups has a heading, and then two: "
-            "the level, and its group."
-        )
-    table = load_table(path, text=columns)
-    (own, names), (theirs, groups) = (levels(table[column]) for column in columns)
-    listed: dict[str, tuple[str, str]] = {}
-    for line, level, group in zip(table.index, own, theirs, strict=True):
-        if min(level, group) < 0:
-            raise InputError(f"Line {line} of {path} lacks its level or its group. Fill it in.")
-        pair = names[level], groups[group]
-        if listed.setdefault(level_key(pair[0]), pair) != pair:
-            raise InputError(f"{path} puts {pair[0]!r} in two groups. Keep one of the lines.")
-    return listed
-
-
-# From each factor of a formula's terms to a variable that is learnt from the rows.
-
-# The settings of each transform, in the order in which they may be given without names.
-_SETTINGS = {
-    "C": ("base",),
-    "factor": ("base",),
-    "credibility": ("strength",),
-    "group": ("min_weight", "table", "base"),
-    "offset": (),
-    "bands": ("edges", "right"),
-    "cut": ("bins", "right", "breaks", "include_lowest"),
-    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
-    "ns": ("df", "knots", "lower_bound", "upper_bound"),
-    "cr": ("df", "knots", "lower_bound", "upper_bound"),
-    "poly": ("degree",),
-}
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """One factor of a term, before it has seen data."""
-
-    name: str
-    source: str
-    transform: str | None = None
-    settings: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class TrainingRows:
-    """The rows that a design is learnt from."""
-
-    frame: pd.DataFrame
-    weights: Floats
-    with_events: Mask  # rows of positive weight that had an event; all such rows if that is unknown
-    categorical: Collection[str]
-    earlier_release: bool = False  # let tied quantiles merge, as a job that it left waiting did
-
-
-def feature_recipe(column: str) -> Recipe:
-    return Recipe(column, expressions.quote(column))
-
-
-def parse_formula(text: str) -> tuple[str | None, list[list[Recipe]]]:
-    """Return the target, if the formula names one, and the terms after the intercept."""
-    left, terms = _expand(text)
-    if ["1"] not in terms:
-        raise InputError(
-            "The formula removes the intercept, and every model here has one. Drop the 0 or -1."
-        )
-    recipes = [[_recipe(factor) for factor in term] for term in terms if term != ["1"]]
-    if any(len(term) > 1 and recipe.transform == "offset" for term in recipes for recipe in term):
-        raise InputError("An offset has no coefficient, so it cannot interact. Add it with +.")
-    if left is None:
-        return None, recipes
-    target = expression(expressions.from_python(left)).column
-    if target is None:
-        raise InputError(
-            "The left of ~ must be one column. For a multiplicative model choose a "
-            f"{setting('family')} with a log link, and for a rate give {setting('exposure')}."
-        )
-    return target, recipes
-
-
 def _recipe(python: str) -> Recipe:
     text = expressions.from_python(python)
     node = expressions.parse(text)
@@ -236,22 +167,22 @@ def _recipe(python: str) -> Recipe:
         return Recipe(expression(text).column or text, text)
     source = expressions.unparse(node.args[0])
     subject = expression(source).column or source
+    name = subject if transform in ("C", "factor") else f"{transform}({subject})"
     allowed = _SETTINGS[transform]
     given = [*zip(allowed, node.args[1:], strict=False), *((k.arg, k.value) for k in node.keywords)]
-    settings = {str(name): _setting(value) for name, value in given}
-    if len(settings) != len(node.args) + len(node.keywords) - 1 or not all(
-        name in allowed and value is not None for name, value in settings.items()
-    ):
+    settings = {
+        _SYNONYMS.get(str(key), key): _setting(value) for key, value in given if key in allowed
+    }
+    if len(settings) < len(node.args) + len(node.keywords) - 1 or None in settings.values():
         raise InputError(
-            f"Could not read the settings of {text}. "
-            + (
-                f"{transform} takes {', '.join(allowed)}, each as a number, quoted text or a list."
-                if allowed
-                else f"{transform} takes one expression."
-            )
+            f"Could not read the settings of {text}. After its column, {transform} takes "
+            f"{', '.join(allowed) or 'none'}. Give each as a number, quoted text or a list."
         )
-    name = subject if transform in ("C", "factor") else f"{transform}({subject})"
-    return Recipe(name, source, transform, settings)
+    fields = {"name": name, "source": source, "transform": transform, **settings}
+    try:
+        return msgspec.convert(fields, Recipe)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{text} has a wrong setting: {error}. Correct it.") from error
 
 
 def _setting(node: ast.expr) -> Any:
@@ -264,121 +195,145 @@ def _setting(node: ast.expr) -> Any:
 
 def learn_variable(recipe: Recipe, training: TrainingRows) -> Variable:
     """Fix the levels, edges or knots of a variable from the training rows."""
-    if recipe.transform in ("bands", "cut"):
-        return _learn_bands(recipe, training)
-    if recipe.transform in ("bs", "ns", "cr", "poly"):
-        return _learn_curve(recipe, training)
-    if recipe.transform == "credibility":
-        return _learn_credible(recipe, training)
-    if recipe.transform == "group":
-        return _learn_grouped(recipe, training)
+    match recipe.transform:
+        case "bands" | "cut":
+            return _learn_bands(recipe, training)
+        case "bs" | "ns" | "cr" | "poly":
+            return _learn_curve(recipe, training)
+        case "group":
+            return _learn_grouped(recipe, training)
+        case "credibility":
+            plain = msgspec.structs.asdict(learn_category(recipe, training))
+            return variables.Credible(**plain, strength=recipe.strength)
     column = expression(recipe.source).column
     if recipe.transform or column in training.categorical:
         return learn_category(recipe, training)
-    if column is not None and is_factor(training.frame[column]):
-        category = learn_category(recipe, training)
-        _warn_if_padded(category)
-        return category
-    return Number(recipe.name, recipe.source, _span(recipe, training))
-
-
-def _warn_if_padded(category: Category) -> None:
-    """Warn of a factor that may be a number: fixed-width exports pad numbers with zeros."""
+    if column is None or not is_factor(training.frame[column]):
+        return _learn_number(recipe, training)
+    category = learn_category(recipe, training)
     padded = [level for level in category.levels if re.match("0[0-9]", level)]
-    if padded and all(level.isdecimal() for level in category.levels):
+    if padded and all(level.isdecimal() for level in category.levels):  # as in fixed-width exports
         warn(
             f"{category.name!r} is taken as a factor with {len(category.levels):,} levels, since "
             f"{padded[0]!r} has a leading zero. If it is a number, write I({category.source}) in "
             f"{setting('formula')}. If it is a factor, list it under {setting('categorical')}."
         )
+    return category
 
 
-def _span(recipe: Recipe, training: TrainingRows) -> tuple[float, float] | None:
-    """Return a number's range, rounded so that the model file holds no row's own value."""
+def _learn_number(recipe: Recipe, training: TrainingRows) -> variables.Number:
+    """Keep the range, rounded so that the model file holds no row's own value."""
     values = expression(recipe.source).evaluate(training.frame)
-    low, high = float(values.min()), float(values.max())
-    if not 1e-150 < high - low < 1e150:
-        return None
-    step = 10.0 ** (math.floor(math.log10(high - low)) - 1)
-    return math.floor(low / step) * step, math.ceil(high / step) * step
+    low, high, span = float(values.min()), float(values.max()), None
+    if 1e-150 < high - low < 1e150:
+        step = 10.0 ** (math.floor(math.log10(high - low)) - 1)
+        span = math.floor(low / step) * step, math.ceil(high / step) * step
+    return variables.Number(recipe.name, recipe.source, span)
 
 
 def learn_category(recipe: Recipe, training: TrainingRows) -> Category:
-    codes, names = observed_levels(recipe.source, training.frame)
+    """Learn a factor that keeps every level of its column."""
+    codes, names = variables.observed_levels(recipe.source, training.frame)
+    return Category(recipe.name, recipe.source, _base(recipe, codes, names, training), names)
+
+
+def _base(recipe: Recipe, codes: Ints, names: list[str], training: TrainingRows) -> int:
+    """Return the base level: the one that is asked for, or else the heaviest with claims."""
     if len(names) > MAX_LEVELS:
         raise InputError(
             f"{recipe.name!r} has {len(names):,} levels, and the limit is {MAX_LEVELS:,}. "
             "Merge levels, band it if it is a number, turn it into an age or a year if it is a "
             "date, or leave it out if it is an identifier."
         )
-    return Category(recipe.name, recipe.source, _base(recipe, codes, names, training), names)
-
-
-def _learn_credible(recipe: Recipe, training: TrainingRows) -> Credible:
-    strength = recipe.settings.get("strength")
-    if strength is not None and not (
-        isinstance(strength, int | float) and 1e-6 <= strength <= 1e15
-    ):
+    has_events = np.bincount(codes, training.with_events) > 0
+    if recipe.base is None:
+        return int(np.argmax(np.bincount(codes, training.weights) * has_events))
+    choices = [names[code] for code in np.flatnonzero(has_events)]
+    (at,) = level_positions([str(recipe.base)], choices)
+    if at < 0:
         raise InputError(
-            f"In {recipe.name}, the strength is {strength!r}. Give a number from 1e-6 to 1e15, "
-            "or leave it to be chosen from the data."
+            f"{recipe.base!r} cannot be the base of {recipe.name!r}: it is not a level, or it has "
+            f"no claims. Choose from {describe_names(choices)}."
         )
-    plain = learn_category(recipe, training)
-    return Credible(
-        plain.name, plain.source, plain.base, plain.levels, strength and float(strength)
-    )
+    return names.index(choices[at])
 
 
-def _learn_grouped(recipe: Recipe, training: TrainingRows) -> Grouped:
+def _learn_grouped(recipe: Recipe, training: TrainingRows) -> variables.Grouped:
     if expression(recipe.source).column is None:
         raise InputError(f"{recipe.name} needs a column, not an expression.")
-    codes, names = observed_levels(recipe.source, training.frame)
-    weights = np.bincount(codes, training.weights).astype(float)
-    groups, members = group_levels(recipe.name, names, weights, recipe.settings)
-    if len(groups) > MAX_LEVELS:
-        raise InputError(f"{recipe.name} has {len(groups):,} groups, over {MAX_LEVELS:,}.")
-    grouped = Grouped(recipe.name, recipe.source, 0, groups, members)
-    return replace(grouped, base=_base(recipe, grouped.codes(training.frame), groups, training))
+    codes, names = variables.observed_levels(recipe.source, training.frame)
+    assigned = _assign_groups(recipe, names, np.bincount(codes, training.weights).astype(float))
+    groups = sorted(dict.fromkeys(assigned.values()), key=lambda group: group == OTHER)
+    if OTHER in groups:
+        assigned[OTHER] = OTHER
+    members = {level: groups.index(group) for level, group in assigned.items()}
+    base = _base(recipe, np.array([members[name] for name in names])[codes], groups, training)
+    return variables.Grouped(recipe.name, recipe.source, base, groups, members)
 
 
-def _base(recipe: Recipe, codes: Ints, names: list[str], training: TrainingRows) -> int:
-    if "base" not in recipe.settings:
-        return _commonest(codes, training)
-    wanted = recipe.settings["base"]
-    with_events = [names[code] for code in np.unique(codes[training.with_events])]
-    (at,) = level_positions([str(wanted)], with_events)
-    if at >= 0:
-        return names.index(with_events[at])
-    raise InputError(
-        f"{wanted!r} cannot be the base of {recipe.name!r}: it is not a level, or it has no "
-        f"claims. Choose from {describe_names(with_events)}."
-    )
+def _assign_groups(recipe: Recipe, names: list[str], weights: Floats) -> dict[str, str]:
+    """Return each level's group, by its weight or by the user's table."""
+    term, least, path = recipe.name, recipe.min_weight, recipe.table
+    if path is not None and least is None:
+        return _groups_by_table(term, names, path)
+    if path is not None or least is None:
+        raise InputError(
+            f"{term} needs either a weight above 0 or a file, as in group(make, min_weight=100) "
+            "or group(make, table='makes.csv')."
+        )
+    if weights.max() < least:
+        raise InputError(
+            f"In {term}, no level has a weight of {least:g}: the most is {weights.max():,.6g}. "
+            "Lower min_weight. It counts exposure, or claims in a severity model, or rows."
+        )
+    return {name: name if w >= least else OTHER for name, w in zip(names, weights, strict=True)}
 
 
-def _commonest(codes: Ints, training: TrainingRows) -> int:
-    weight = np.bincount(codes, training.weights)
-    return int(np.argmax(weight * (np.bincount(codes, training.with_events) > 0)))
+def _groups_by_table(term: str, names: list[str], path: str) -> dict[str, str]:
+    """Read the table. A listed level that the rows lack is kept, to be priced later."""
+    columns = list(load_table(path))
+    if len(columns) != 2:
+        raise InputError(
+            f"{path} must have a header and two columns, the level and its group, but has "
+            f"{describe_names(columns)}."
+        )
+    table = load_table(path, text=columns)
+    remedy = "Fill in the level and its group."
+    refuse_rows(table.index[table.isna().any(axis=1)], f"{path} has an empty cell", remedy)
+    (own, listed_levels), (theirs, groups) = (complete_levels(table[name]) for name in columns)
+    listed: dict[str, tuple[str, str]] = {}
+    for level, group in zip(own, theirs, strict=True):
+        pair = listed_levels[level], groups[group]
+        if listed.setdefault(level_key(pair[0]), pair) != pair:
+            raise InputError(f"{path} puts {pair[0]!r} in two groups. Keep one of the lines.")
+    assigned = {name: listed.pop(level_key(name), (name, OTHER))[1] for name in names}
+    unlisted = [name for name in names if assigned[name] == OTHER]
+    if len(unlisted) == len(names):
+        raise InputError(
+            f"The first column of {path} has none of the levels of {term}, such as "
+            f"{describe_names(names)}. Put the levels first and their groups second."
+        )
+    if unlisted:
+        warn(f"{path} does not list {describe_names(unlisted)}, so {term} puts them in {OTHER}.")
+    return assigned | dict(listed.values())
 
 
 def _learn_bands(recipe: Recipe, training: TrainingRows) -> Bands:
-    settings, is_cut = recipe.settings, recipe.transform == "cut"
-    given = settings.get("edges", settings.get("bins", settings.get("breaks")))
-    right = bool(settings.get("right", is_cut))
+    is_cut = recipe.transform == "cut"
+    right = is_cut if recipe.right is None else bool(recipe.right)
     points = [-np.inf, np.inf]
-    if isinstance(given, list):
-        edges = _numbers(recipe, given)
-        points = edges if is_cut else [-np.inf, *filter(np.isfinite, edges), np.inf]
-    elif given is not None:
-        values = _values(recipe, training)
-        steps = np.linspace(0, 1, _count(recipe, given, 2, MAX_LEVELS) + 1)[1:-1]
+    if isinstance(recipe.edges, list):
+        points = recipe.edges if is_cut else [-np.inf, *filter(np.isfinite, recipe.edges), np.inf]
+    elif (count := recipe.edges) is not None:
+        values, steps = _values(recipe, training), np.linspace(0, 1, count + 1)[1:-1]
         if is_cut:
             inner = values.min() + steps * np.ptp(values)
         else:
             inner = quantile_edges(values, steps, "inverted_cdf")
             inner = inner[inner != (values.max() if right else values.min())]
             if len(inner) < len(steps) and not training.earlier_release:
-                inner = edges_despite_ties(values, len(steps) + 1, right=right)
-            _warn_if_fewer(recipe, len(inner) + 1, len(steps) + 1, "bands")
+                inner = edges_despite_ties(values, count, right=right)
+            _warn_if_fewer(recipe, len(inner) + 1, count, "bands")
         points = [-np.inf, *inner.tolist(), np.inf]
     if not 3 <= len(points) <= MAX_LEVELS + 1 or not np.isfinite(points[1:-1]).all():
         raise InputError(
@@ -387,29 +342,32 @@ def _learn_bands(recipe: Recipe, training: TrainingRows) -> Bands:
         )
     lowest, highest = (end if np.isfinite(end) else None for end in (points[0], points[-1]))
     bands = Bands(recipe.name, recipe.source, 0, points[1:-1], lowest, highest, right)
-    return replace(bands, base=_commonest(bands.codes(training.frame), training))
+    codes = bands.codes(training.frame)
+    return replace(bands, base=_base(recipe, codes, bands.level_names, training))
 
 
 def _learn_curve(recipe: Recipe, training: TrainingRows) -> Curve:
-    settings, values = recipe.settings, _values(recipe, training)
-    is_polynomial = recipe.transform == "poly"
-    degree = _count(recipe, settings.get("degree", 1 if is_polynomial else 3), 1, MAX_DEGREE)
-    ends = [settings.get("lower_bound", values.min()), settings.get("upper_bound", values.max())]
-    low, high = _numbers(recipe, ends)
-    if not (low < high and np.isfinite([low, high]).all()):
+    values = _values(recipe, training)
+    low = float(values.min()) if recipe.lower_bound is None else recipe.lower_bound
+    high = float(values.max()) if recipe.upper_bound is None else recipe.upper_bound
+    if not -np.inf < low < high < np.inf:
         raise InputError(f"In {recipe.name}, the bounds must be finite, and the lower one lower.")
-    values = np.clip(values, low, high)
-    inner = [] if is_polynomial else _inner_knots(recipe, values, degree)
-    if "knots" not in settings:  # quantiles coincide where many rows share a value
-        asked, inner = len(inner), sorted(set(inner) - {low, high})
-        if len(inner) < asked and not training.earlier_release:
+    values, asked = np.clip(values, low, high), _count_inner_knots(recipe)
+    if recipe.knots is not None:
+        inner = np.atleast_1d(recipe.knots).tolist()
+        if inner and not (low < inner[0] and inner[-1] < high):
+            raise InputError(f"The knots of {recipe.name} must lie between {low:g} and {high:g}.")
+    else:  # as the function of the same name places them in R (bs, ns) or in mgcv (cr)
+        spread = np.unique(values) if recipe.transform == "cr" else values
+        quantiles = np.quantile(spread, np.linspace(0, 1, asked + 2)[1:-1])
+        inner = sorted(set(quantiles.tolist()) - {low, high})
+        if len(inner) < asked and not training.earlier_release:  # many rows share a value
             between = values[(low < values) & (values < high)]
             inner = np.unique(between).tolist()
             if len(inner) > asked:
                 inner = edges_despite_ties(between, asked + 1, right=True).tolist()
         _warn_if_fewer(recipe, len(inner), asked, "inner knots")
-    elif inner and not (low < inner[0] and inner[-1] < high):
-        raise InputError(f"The knots of {recipe.name} must lie between {low:g} and {high:g}.")
+    degree = recipe.degree or (1 if recipe.transform == "poly" else 3)
     shape: Any = {"poly": "polynomial", "bs": "b-spline"}.get(str(recipe.transform), "natural")
     curve = Curve(recipe.name, recipe.source, shape, [low, *inner, high], degree)
     if training.earlier_release:
@@ -418,6 +376,28 @@ def _learn_curve(recipe: Recipe, training: TrainingRows) -> Curve:
     shown = np.quantile(values, _SHOWN_SHARES, weights=weights, method="inverted_cdf")
     span = shown[-2] - shown[1] or high - low
     return replace(curve, quantiles=curve.rounded(shown, span).tolist())
+
+
+def _count_inner_knots(recipe: Recipe) -> int:
+    """Return how many the formula asks for."""
+    if recipe.transform == "poly":
+        return 0
+    if recipe.knots is not None:
+        if recipe.df is not None:
+            raise InputError(f"{recipe.name} has both df and knots, and each fixes the other.")
+        return np.size(recipe.knots)
+    least = {"bs": recipe.degree or 3, "ns": 1, "cr": 2}[str(recipe.transform)]
+    df = max(3, least) if recipe.df is None else recipe.df
+    if df < least:
+        raise InputError(f"In {recipe.name}, df must be a whole number from {least} to 100.")
+    return df - least
+
+
+def _values(recipe: Recipe, training: TrainingRows) -> Floats:
+    values = expression(recipe.source).evaluate(training.frame)[training.weights > 0]
+    if np.ptp(values) == 0:
+        raise InputError(f"{recipe.source} is constant, so {recipe.name} has no shape. Drop it.")
+    return values
 
 
 def _warn_if_fewer(recipe: Recipe, found: int, asked: int, what: str) -> None:
@@ -433,58 +413,23 @@ def most_labels(recipe: Recipe, variable: Variable, listed: pd.DataFrame, sizes:
 
     `sizes` bounds each row's weight.
     """
-    settings, own = recipe.settings, len(variable.labels)
-    if isinstance(variable, Bands):
-        asked = settings.get("edges", settings.get("bins", settings.get("breaks")))
-        return asked if isinstance(asked, int) else own
-    if isinstance(variable, Curve) and recipe.transform != "poly":
-        inner = _inner_knots(recipe, np.array(variable.knots), variable.degree)
-        return own + len(inner) + 2 - len(variable.knots)
+    own = len(variable.labels)
+    if isinstance(recipe.edges, int):
+        return recipe.edges
+    if isinstance(variable, Curve):
+        return own + _count_inner_knots(recipe) + 2 - len(variable.knots)
     if not isinstance(variable, Category):
         return own
     source = expression(recipe.source)
-    present = listed[list(source.inputs)].notna().all(axis=1).to_numpy()
+    present = listed[source.inputs].notna().all(axis=1).to_numpy()
     if source.column is not None:
         present = levels(listed[source.column])[0] >= 0
     try:
-        codes, names = observed_levels(recipe.source, listed[present])
+        codes, names = variables.observed_levels(recipe.source, listed[present])
     except InputError:  # a row that was left out is beyond the expression's domain
         return own
-    if "table" in settings:
+    if recipe.table is not None:
         with collect_warnings(pass_on=False):
-            return len(group_levels(recipe.name, names, sizes, settings)[0])
-    large = np.bincount(codes, sizes[present]) >= settings.get("min_weight", 0)
+            return len(set(_groups_by_table(recipe.name, names, recipe.table).values()))
+    large = np.bincount(codes, sizes[present]) >= (recipe.min_weight or 0)
     return max(own, min(int(large.sum()) + 1, len(names)))
-
-
-def _inner_knots(recipe: Recipe, values: Floats, degree: int) -> list[float]:
-    """Place knots as the function of the same name does in R (bs, ns) or in mgcv (cr)."""
-    if "knots" in recipe.settings:
-        knots = recipe.settings["knots"]
-        if "df" in recipe.settings:
-            raise InputError(f"{recipe.name} has both df and knots, and each fixes the other.")
-        return _numbers(recipe, knots if isinstance(knots, list) else [knots])
-    without_knots = {"bs": degree, "ns": 1, "cr": 2}[str(recipe.transform)]
-    df = recipe.settings.get("df", max(3, without_knots))
-    inner = _count(recipe, df, without_knots, 100) - without_knots
-    spread = np.unique(values) if recipe.transform == "cr" else values
-    return np.quantile(spread, np.linspace(0, 1, inner + 2)[1:-1]).tolist()
-
-
-def _values(recipe: Recipe, training: TrainingRows) -> Floats:
-    values = expression(recipe.source).evaluate(training.frame)[training.weights > 0]
-    if np.ptp(values) == 0:
-        raise InputError(f"{recipe.source} is constant, so {recipe.name} has no shape. Drop it.")
-    return values
-
-
-def _count(recipe: Recipe, value: object, least: int, most: int) -> int:
-    if not isinstance(value, int) or not least <= value <= most:
-        raise InputError(f"In {recipe.name}, {value!r} must be a whole number, {least} to {most}.")
-    return value
-
-
-def _numbers(recipe: Recipe, values: list[Any]) -> list[float]:
-    if not all(isinstance(v, float) or (isinstance(v, int) and abs(v) < 1e308) for v in values):
-        raise InputError(f"In {recipe.name}, edges, knots and bounds must be numbers.")
-    return [float(value) for value in values]

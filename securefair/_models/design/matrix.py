@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -11,32 +11,13 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from securefair._base.arrays import Floats, Mask, Matrix
-from securefair._base.errors import InputError, collect_warnings, setting, warn
-from securefair._models.design.columns import (
-    MAX_COLUMNS,
-    STAND_INS,
-    Candidates,
-    Dropped,
-    Parts,
-    assemble,
-    code_terms,
-    is_penalised,
-    multiply,
-    omitted_bases,
-    prune,
-)
+from securefair._base.arrays import Floats, Matrix
+from securefair._base.errors import InputError, setting, warn
+from securefair._models.design import columns, formulas
+from securefair._models.design.columns import INTERCEPT as INTERCEPT
+from securefair._models.design.columns import MAX_COLUMNS, Dropped, Parts, column_names
 from securefair._models.design.expressions import expression, quote
-from securefair._models.design.formulas import (
-    OTHER,
-    Recipe,
-    TrainingRows,
-    feature_recipe,
-    learn_category,
-    learn_variable,
-    most_labels,
-    parse_formula,
-)
+from securefair._models.design.formulas import OTHER, Recipe, TrainingRows, parse_formula
 from securefair._models.design.variables import (
     Basis,
     Category,
@@ -48,7 +29,6 @@ from securefair._models.design.variables import (
     find_levels,
     known_codes,
 )
-from securefair._models.matrices import take_columns
 from securefair._tables.cells import describe_names, describe_rows, require_columns
 from securefair._tables.columns.levels import as_fitted, level_positions, levels
 from securefair._tables.columns.values import is_factor, numbers
@@ -68,37 +48,7 @@ class Offset(msgspec.Struct, frozen=True):
         return f"offset({self.source})"
 
     def values(self, frame: pd.DataFrame) -> Floats:
-        return np.asarray(expression(self.source).evaluate(frame), float)
-
-
-def learn_offset(source: str, frame: pd.DataFrame) -> Offset:
-    """Choose the examples. Numbers are rounded, so that the model holds no row's own value."""
-    offset, inputs = Offset(source), expression(source).inputs
-    if len(inputs) > 1:
-        return Offset(source, {f"{x:g}": x for x in _round_values(offset.values(frame))})
-    column = frame[inputs[0]]
-    points: list[str] | list[float]
-    if expression(source).text_inputs and is_factor(column):
-        points = levels(column)[1][:_MOST_LEVELS]
-    else:
-        points = _round_values(numbers(column))
-    examples = {}
-    for point in points:
-        try:
-            with collect_warnings(pass_on=False):
-                value = offset.values(pd.DataFrame({inputs[0]: [point]}))[0]
-        except InputError:  # rounding may have left the expression's domain
-            continue
-        examples[point if isinstance(point, str) else f"{point:g}"] = float(value)
-    return Offset(source, examples)
-
-
-def _round_values(values: Floats) -> list[float]:
-    spread = np.linspace(values.min(), values.max(), _EXAMPLES)
-    return sorted({float(f"{value:.2g}") for value in spread})
-
-
-INTERCEPT = "Intercept"
+        return expression(self.source).evaluate(frame)
 
 
 class Factor(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -144,7 +94,7 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
             and all(0 <= j < widths.get(v, 0) for parts in products for v, j in parts)
             and all(0 <= position < len(self.names) for position in positions)
             and in_terms == set(range(1, len(self.names)))
-            and all(map(str.startswith, self.names, _column_names(self.variables, self.parts)))
+            and all(map(str.startswith, self.names, column_names(self.variables, self.parts)))
             and set(self.factors) <= needed == set(self.inputs)
             and all({f.base, f.fallback or f.base} <= set(f.levels) for f in self.factors.values())
         ):
@@ -168,11 +118,11 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
         """Return the matrix, which is sparse where that pays, and each row's offset."""
         frame = self._known(frame, quiet)
         bases = [variable.basis(frame) for variable in self.variables]
-        matrix = (multiply if dense else assemble)(bases, self.parts, frame.index)
+        matrix = columns.assemble(bases, self.parts, frame.index, dense=dense)
         if not quiet:
             for variable, basis in zip(self.variables, bases, strict=True):
                 if isinstance(variable, Number):
-                    variable.warn_if_far(basis.column(0), frame.index)
+                    variable.warn_if_far(basis[:, 0], frame.index)
                 elif isinstance(variable, Credible):
                     variable.warn_if_unseen(frame)
             self._warn_of_dropped(bases, matrix, frame.index)
@@ -215,10 +165,10 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
         return frame
 
     def _warn_of_dropped(self, bases: list[Basis], matrix: Matrix, index: pd.Index) -> None:
-        for crossed, stand_in in STAND_INS.items():
+        for crossed, stand_in in columns.STAND_INS.items():
             names, affected = {}, np.zeros(len(index), bool)
             for column in (c for c in self.dropped if (len(c.parts) > 1) == crossed):
-                gaps = multiply(bases, [column.parts], index)[:, 0]
+                gaps = columns.multiply(bases, column.parts, index)
                 if column.equals:
                     positions, slopes = map(list, zip(*column.equals, strict=True))
                     gaps -= matrix @ np.bincount(positions, slopes, len(self.names))
@@ -233,19 +183,9 @@ class Design(msgspec.Struct, frozen=True, omit_defaults=True):
                 )
 
 
-def _column_names(variables: list[Variable], products: list[Parts]) -> list[str]:
-    labels = [variable.labels for variable in variables]
-    return [":".join(labels[v][j] for v, j in parts) or INTERCEPT for parts in products]
-
-
 def inputs_of(variables: Sequence[Recipe | Variable | Offset]) -> list[str]:
     """Return the columns that the variables read, each once."""
     return list(dict.fromkeys(name for v in variables for name in expression(v.source).inputs))
-
-
-# Learning a design from a formula and the training rows.
-
-_OF_LEVELS = ("credibility", "group")
 
 
 def formula_target(formula: str | None) -> str | None:
@@ -272,13 +212,15 @@ def _recipes(features: Sequence[str] | None, formula: str | None) -> list[list[R
         raise InputError(
             f"Give the rating factors with either {setting('features')} or {setting('formula')}."
         )
-    return [[feature_recipe(column)] for column in dict.fromkeys(features)]
+    return [[formulas.feature_recipe(column)] for column in dict.fromkeys(features)]
 
 
 def design_factors(formula: str | None) -> list[str]:
     """Return the columns that a formula groups or gives credibility, to be read as typed."""
     recipes = [] if formula is None else itertools.chain(*parse_formula(formula)[1])
-    columns = (expression(r.source).column for r in recipes if r.transform in _OF_LEVELS)
+    columns = (
+        expression(r.source).column for r in recipes if r.transform in ("credibility", "group")
+    )
     return [column for column in columns if column is not None]
 
 
@@ -315,35 +257,25 @@ def learn_matrix(
     recipes = _recipes(features, formula)
     inputs = inputs_of([recipe for term in recipes for recipe in term])
     require_columns(frame, inputs)
-    unused = [column for column in categorical if column not in inputs]
-    if unused:
+    if unused := [column for column in categorical if column not in inputs]:
         raise InputError(
             f"{setting('categorical')} names {describe_names(unused)}. Add it to the features too."
         )
-    training = TrainingRows(frame, *_counted(frame, weights, events), categorical, earlier_release)
-    offsets = [learn_offset(r.source, frame) for r, *_ in recipes if r.transform == "offset"]
+    weights = np.ones(len(frame)) if weights is None else np.asarray(weights, float)
+    if not (weights > 0).any():
+        raise InputError("No row has any weight. Check the data, its exposure and its weights.")
+    with_events = (weights > 0) & (True if events is None else np.asarray(events) != 0)
+    if not with_events.any():
+        raise InputError("The target is 0 in every row, so there is nothing to price. Check it.")
+    training = TrainingRows(frame, weights, with_events, categorical, earlier_release)
+    offsets = [_learn_offset(source, frame) for source in formula_offsets(formula)]
     distinct, terms = _distinct_recipes(recipes)
-    variables = [learn_variable(recipe, training) for recipe in distinct]
-    products = code_terms(variables, terms, training)
-    bases = [variable.basis(frame) for variable in variables]
-    matrix = (multiply if dense else assemble)(bases, products, frame.index)
-    labels = [variable.labels for variable in variables]
-    names = _distinct(_column_names(variables, products))
-    penalised = np.array([is_penalised([v for v, _ in parts], variables) for parts in products])
-    kept, dropped = prune(Candidates(matrix, names, products, penalised, bases, labels), training)
-    parts = [products[position] for position in kept]
-    term_names = _distinct([":".join(variables[v].name for v in term) for term in terms])
-    design = Design(
-        inputs=inputs,
-        factors=_factors(variables, offsets, training),
-        variables=variables,
-        names=[names[position] for position in kept],
-        parts=parts,
-        terms={name: _term(t, variables, parts) for name, t in zip(term_names, terms, strict=True)},
-        dropped=dropped,
-        offsets=offsets,
-    )
-    return design, take_columns(matrix, kept)
+    variables = [formulas.learn_variable(recipe, training) for recipe in distinct]
+    names, parts, dropped, matrix = columns.learn_columns(variables, terms, training, dense=dense)
+    term_names = columns.numbered([":".join(variables[v].name for v in term) for term in terms])
+    by_name = {name: _term(t, variables, parts) for name, t in zip(term_names, terms, strict=True)}
+    factors = _factors([*variables, *offsets], training)
+    return Design(inputs, factors, variables, names, parts, by_name, dropped, offsets), matrix
 
 
 def most_columns(design: Design, formula: str | None, listed: pd.DataFrame, sizes: Floats) -> int:
@@ -353,31 +285,13 @@ def most_columns(design: Design, formula: str | None, listed: pd.DataFrame, size
     """
     features = None if formula else inputs_of(design.variables)
     distinct, terms = _distinct_recipes(_recipes(features, formula))
-    most = [
-        most_labels(*pair, listed, sizes) for pair in zip(distinct, design.variables, strict=True)
-    ]
+    pairs = zip(distinct, design.variables, strict=True)
+    most = [formulas.most_labels(recipe, variable, listed, sizes) for recipe, variable in pairs]
     widths = (
         math.prod(most[v] - (base is not None) for v, base in term.items())
-        for term in omitted_bases(design.variables, terms)
+        for term in columns.omitted_bases(design.variables, terms)
     )
     return min(1 + sum(widths), MAX_COLUMNS)
-
-
-def _counted(
-    frame: pd.DataFrame, weights: Floats | None, events: Floats | None
-) -> tuple[Floats, Mask]:
-    """Return the rows' weights, and which rows have both weight and an event."""
-    weights = np.ones(len(frame)) if weights is None else np.asarray(weights, float)
-    counted = weights > 0
-    if not counted.any():
-        raise InputError(
-            "No row is left to fit on: every weight is zero. Check the data, its exposure and its "
-            "weights."
-        )
-    with_events = counted if events is None else counted & (np.asarray(events) != 0)
-    if not with_events.any():
-        raise InputError("The target is 0 in every row, so there is nothing to price. Check it.")
-    return weights, with_events
 
 
 def _distinct_recipes(recipes: list[list[Recipe]]) -> tuple[list[Recipe], list[list[int]]]:
@@ -391,32 +305,42 @@ def _distinct_recipes(recipes: list[list[Recipe]]) -> tuple[list[Recipe], list[l
     return distinct, list(map(list, terms))
 
 
-def _distinct(names: list[str]) -> list[str]:
-    """Number repeated names, as when one column is banded in two ways."""
-    seen: Counter[str] = Counter()
-    result = []
-    for name in names:
-        seen[name] += 1
-        result.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-    return result
+def _learn_offset(source: str, frame: pd.DataFrame) -> Offset:
+    """Choose the examples. Numbers are rounded, so that the model holds no row's own value."""
+
+    def spread(values: Floats) -> dict[str, Any]:
+        even = np.linspace(values.min(), values.max(), _EXAMPLES)
+        return {f"{value:g}": value for value in sorted({float(f"{x:.2g}") for x in even})}
+
+    formula = expression(source)
+    if len(formula.inputs) > 1:
+        return Offset(source, spread(formula.evaluate(frame)))
+    column = frame[formula.inputs[0]]
+    if formula.text_inputs and is_factor(column):
+        points: dict[str, Any] = {level: level for level in levels(column)[1][:_MOST_LEVELS]}
+    else:
+        points = spread(numbers(column))
+    examples = {}
+    for name, point in points.items():
+        with suppress(InputError):  # rounding may have left the expression's domain
+            examples[name] = float(formula.evaluate(pd.DataFrame({column.name: [point]}))[0])
+    return Offset(source, examples)
 
 
-def _factors(
-    variables: list[Variable], offsets: list[Offset], training: TrainingRows
-) -> dict[str, Factor]:
-    categories = [variable for variable in variables if isinstance(variable, Category)]
-    sources = [each.source for each in variables] + [offset.source for offset in offsets]
-    compared = [column for source in sources for column in expression(source).text_inputs]
-    categories += [learn_category(feature_recipe(column), training) for column in compared]
-    columns = [expression(category.source).column for category in categories]
+def _factors(parts: list[Variable | Offset], training: TrainingRows) -> dict[str, Factor]:
+    """Return the columns that are read as levels: by a factor, or by a comparison with text."""
+    categories = [each for each in parts if isinstance(each, Category)]
+    compared = [column for each in parts for column in expression(each.source).text_inputs]
+    categories += [formulas.learn_category(formulas.feature_recipe(c), training) for c in compared]
+    read = [expression(category.source).column for category in categories]
     factors: dict[str, Factor] = {}
-    for column, category in zip(columns, categories, strict=True):
+    for column, category in zip(read, categories, strict=True):
         if column is None or column in factors:
             continue
         if isinstance(category, Grouped):
             members = category.members
             base = next(level for level, group in members.items() if group == category.base)
-            has_other = OTHER in members and columns.count(column) == 1
+            has_other = OTHER in members and read.count(column) == 1
             factors[column] = Factor(list(members), base, OTHER if has_other else None)
         else:
             factors[column] = Factor(category.levels, category.levels[category.base])
@@ -425,12 +349,12 @@ def _factors(
 
 def _term(members: list[int], variables: list[Variable], parts: list[Parts]) -> Term:
     own = [variables[v] for v in members]
-    columns = [at for at, product in enumerate(parts) if [v for v, _ in product] == members]
+    positions = [at for at, product in enumerate(parts) if [v for v, _ in product] == members]
     strengths = [each.strength or 0.0 for each in own if isinstance(each, Credible)]
     strength = max(strengths, default=None)
     if len(own) > 1 or not isinstance(only := own[0], Discrete):
-        return Term(inputs_of(own), columns, {}, None, strength)
-    column_of = {parts[at][0][1]: at for at in columns}
+        return Term(inputs_of(own), positions, {}, None, strength)
+    column_of = {parts[at][0][1]: at for at in positions}
     levels = {level: column_of.get(code) for code, level in enumerate(only.level_names)}
     base = None if strengths else only.level_names[only.base]
-    return Term(inputs_of(own), columns, levels, base, strength)
+    return Term(inputs_of(own), positions, levels, base, strength)

@@ -5,41 +5,25 @@ returns each row's level instead, so one with 500 levels never becomes a matrix 
 """
 
 import math
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import InputError, setting, warn
-from securefair._models.design.expressions import expression, refuse_missing
-from securefair._tables.cells import describe_names, describe_rows
-from securefair._tables.columns.levels import level_key, level_positions, levels
+from securefair._models.design.expressions import complete_levels, expression
+from securefair._tables.cells import describe_names, describe_rows, refuse_rows
+from securefair._tables.columns.levels import level_key, level_positions
 
 MAX_LEVELS = 1_000
-MAX_DEGREE = 10
 _MARGIN = 0.25  # of a number's range: further out than this, a price is not given in silence
 
-Degree = Annotated[int, msgspec.Meta(ge=1, le=MAX_DEGREE)]
-
-
-@dataclass(frozen=True)
-class Basis:
-    """A variable in a table: each row's level (−1 for none), or numbers as [row, column]."""
-
-    values: Ints | Floats
-
-    @property
-    def discrete(self) -> bool:
-        return self.values.ndim == 1
-
-    def column(self, position: int) -> Floats:
-        return np.asarray(
-            self.values == position if self.discrete else self.values[:, position], float
-        )
+Degree = Annotated[int, msgspec.Meta(ge=1, le=10)]
+Basis = NDArray[Any]  # numbers as [row, column], or each row's level (−1 for none) as [row]
 
 
 def observed_levels(source: str, frame: pd.DataFrame) -> tuple[Ints, list[str]]:
@@ -48,9 +32,7 @@ def observed_levels(source: str, frame: pd.DataFrame) -> tuple[Ints, list[str]]:
     if column is None:
         values, codes = np.unique(expression(source).evaluate(frame) + 0.0, return_inverse=True)
         return codes, [_spell(value) for value in values]
-    codes, names = levels(frame[column])
-    refuse_missing(frame, column, codes < 0)
-    return codes, list(names)
+    return complete_levels(frame[column])
 
 
 def find_levels(source: str, known: list[str], frame: pd.DataFrame) -> tuple[Ints, str | None]:
@@ -91,6 +73,9 @@ class _Variable(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fi
     name: str
     source: str  # the expression that it is made from
 
+    def values(self, frame: pd.DataFrame) -> Floats:
+        return expression(self.source).evaluate(frame)
+
 
 class Number(_Variable, frozen=True, tag="number"):
     """A numeric column or expression, as it is."""
@@ -102,7 +87,7 @@ class Number(_Variable, frozen=True, tag="number"):
         return [self.name]
 
     def basis(self, frame: pd.DataFrame) -> Basis:
-        return Basis(expression(self.source).evaluate(frame)[:, None])
+        return self.values(frame)[:, None]
 
     def warn_if_far(self, values: Floats, index: pd.Index) -> None:
         """Point out values that suggest another unit, a typing slip or a code for "unknown"."""
@@ -141,7 +126,7 @@ class Discrete(_Variable, frozen=True):
         return [f"{self.name}[{level}]" for level in self.level_names]
 
     def basis(self, frame: pd.DataFrame) -> Basis:
-        return Basis(self.codes(frame).astype(np.int16))  # type: ignore[arg-type]
+        return self.codes(frame).astype(np.int16)
 
 
 class Category(Discrete, frozen=True, tag="factor"):
@@ -210,16 +195,14 @@ class Bands(Discrete, frozen=True, tag="bands"):
         return [f"{below}{_spell(self.edges[0])}", *inner, f"{above}{_spell(self.edges[-1])}"]
 
     def codes(self, frame: pd.DataFrame) -> Ints:
-        values = expression(self.source).evaluate(frame)
+        values = self.values(frame)
         low = -np.inf if self.lowest is None else self.lowest
         high = np.inf if self.highest is None else self.highest
-        outside = (values < low) | (values > high)
-        if outside.any():
-            raise InputError(
-                f"{self.source} is outside its bands, {low:g} to {high:g}, in "
-                f"{describe_rows(frame.index[outside])}. Widen the edges of cut(), or use "
-                "bands(), whose first and last bands are open."
-            )
+        refuse_rows(
+            frame.index[(values < low) | (values > high)],
+            f"{self.source} is outside its bands, {low:g} to {high:g},",
+            "Widen the edges of cut(), or use bands(), whose first and last bands are open.",
+        )
         return np.searchsorted(self.edges, values, side="left" if self.right else "right")
 
 
@@ -251,7 +234,7 @@ class Curve(_Variable, frozen=True, tag="curve", omit_defaults=True):
         return [f"{self.name}[{position + 1}]" for position in range(width[self.shape])]
 
     def basis(self, frame: pd.DataFrame) -> Basis:
-        values = expression(self.source).evaluate(frame)
+        values = self.values(frame)
         held = np.clip(values, self.knots[0], self.knots[-1])
         if (held != values).any():
             warn(
@@ -259,25 +242,25 @@ class Curve(_Variable, frozen=True, tag="curve", omit_defaults=True):
                 f"{self.knots[-1]:g}, in {describe_rows(frame.index[held != values])}. "
                 "The curve is held at its nearer end there."
             )
-        return Basis(self.at(held))
+        return self.at(held)
 
     def at(self, values: Floats) -> Floats:
-        """Return the basis at values within the knots, as [value, column]."""
-        # The functions span a constant, so the first gives way to the intercept.
-        return self._functions(values)[:, 1:]
+        """Return the basis at values within the knots, as [value, column].
 
-    def _functions(self, values: Floats) -> Floats:
+        The functions span a constant, so the first gives way to the intercept.
+        """
         low, high = self.knots[0], self.knots[-1]
         if self.shape == "polynomial":
             centred = (2 * values - low - high) / (high - low)
-            return np.polynomial.legendre.legvander(centred, self.degree).astype(float)
+            return np.polynomial.legendre.legvander(centred, self.degree)[:, 1:].astype(float)
 
         from scipy.interpolate import BSpline, CubicSpline
 
         if self.shape == "natural":
-            return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")(values)
+            spline = CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
+            return spline(values)[:, 1:]
         padded = [low] * self.degree + self.knots + [high] * self.degree
-        return BSpline(padded, np.eye(len(padded) - self.degree - 1), self.degree)(values)
+        return BSpline(padded, np.eye(len(padded) - self.degree - 1), self.degree)(values)[:, 1:]
 
 
 Variable = Number | Category | Credible | Grouped | Bands | Curve
