@@ -291,6 +291,10 @@ def _job_names(models: Sequence[Model]) -> list[str]:
     return list(dict.fromkeys(model.record.job["job"] for model in models if model.record.job))
 
 
+def _percent(fraction: float | None) -> str | None:
+    return None if fraction is None else percent(fraction)
+
+
 def _priced(fits: Fits, premium: Perils) -> PricedTable:
     given = fits.project.premium
     cap = {key: given[key] for key in ("current", "max_change") if "max_change" in given}
@@ -308,7 +312,7 @@ def _overview(
     for member, own, shown in zip(fits.members, by_model, cells, strict=True):
         entry, kept = member.entry, member not in fits.new
         facts[entry.peril][entry.role] = {"budget_share": member.share, "kept": kept, **own}
-        share = percent(member.share) if private else None
+        share = _percent(member.share if private else None)
         rows.append([entry.name, *shown.values(), share, "kept" if kept else "new"])
     table = Table("Models", ["model", *cells[0], "share of the budget", "fit"], rows)
     fixed, ratio = premium.loadings.fixed, premium.loadings.loss_ratio
@@ -343,7 +347,8 @@ def _file(fits: Fits) -> Run:
     files.write_together(fits.out, contents)
 
     new = [fits.paid[each.key].model for job in fits.jobs for each in job]
-    total, left = total_spending(models), left_text(new[-1].record.spending) if new else None
+    total = total_spending(models)
+    left = left_text(new[-1].record.spending) if new else None
     spent = total_spending(new) if new else total and (0.0,)
     cost = "The answers were exact, so no budget was spent."
     if spent:
@@ -351,14 +356,14 @@ def _file(fits: Fits) -> Run:
         cost += f" The budget has {left} left." if left else ""
     by_model = [results.verdict_facts(model) for model in models]
     cells = [
-        {"correction": size and percent(size), "error": error and percent(error)}
-        for size, error in ((m["correction"]["size"], m["correction"]["error"]) for m in by_model)
+        {"correction": _percent(found["size"]), "error": _percent(found["error"])}
+        for found in (each["correction"] for each in by_model)
     ]
     facts, overview = _overview(fits, premium, by_model, cells)
-    whole = perils.as_one_model(premium)
+    whole = perils.as_one_model(premium) if premium.verdict else None
     facts |= {
         **priced._fields(),
-        **(results.verdict_facts(whole) if premium.verdict else {"correction": None}),
+        **(results.verdict_facts(whole) if whole else {"correction": None}),
         "groups": premium.groups,
         "answer_epsilon": spent and spent[0],
         "answer_epsilon_total": total and total[0],
@@ -368,7 +373,7 @@ def _file(fits: Fits) -> Run:
         "files": [str(fits.out / name) for name in contents],
     }
     wrote = f"Wrote {', '.join(contents)} in {fits.out}."
-    summary = [*verdict_lines(whole), *overview, *priced._blocks(), cost, wrote]
+    summary = [*(verdict_lines(whole) if whole else ()), *overview, *priced._blocks(), cost, wrote]
     return Run(ProjectPremium(premium), priced.table, facts, summary)
 
 

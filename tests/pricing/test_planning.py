@@ -49,6 +49,7 @@ def test_error_falls_with_noise_and_with_rows_for_three_groups():
             shares=[0.5, 0.3, 0.2],
             keep_probability=[0.6, 0.9, 1],
             answer_epsilon=1,
+            draws=8,
         )
         return [forecast.price_error for forecast in made.forecasts]
 
@@ -68,18 +69,8 @@ def test_a_level_too_rare_for_every_group_does_not_stop_the_plan():
 
 def test_the_advice_splits_the_budget_between_the_fits(cli, tmp_path):
     draw(rows=3000).to_csv(tmp_path / "book.csv", index=False)
-    command = (
-        "plan",
-        tmp_path / "book.csv",
-        "--target",
-        "y",
-        "--features",
-        "age,urban",
-        "--family",
-        "poisson",
-        "--draws",
-        4,
-    )
+    command = ["plan", tmp_path / "book.csv", "--target", "y", "--features", "age,urban"]
+    command += ["--family", "poisson", "--draws", 4, "--epsilon", 2]
     few, many = (cli(*command, "--fits", fits, "--json").json for fits in (1, 16))
     pairs = zip(few["private_forecasts"], many["private_forecasts"], strict=True)
     assert np.mean([second["price_error"] / first["price_error"] for first, second in pairs]) > 1.1

@@ -152,7 +152,10 @@ def test_a_peril_that_is_listed_twice_has_the_error_of_one(tmp_path):
     once = fitted(tmp_path, HEAD + GLASS)
     twice = fitted(tmp_path, HEAD + GLASS + GLASS.replace("perils.glass", "perils.again"))
     assert twice.verdict.error == pytest.approx(once.verdict.error, rel=0.1)
-    ends = [each.intervals(make_book()[:20])["upper"] for each in (once, twice)]
+    ends = [
+        sf.ProjectPremium(each).prices(make_book()[:20], intervals=True)["upper"]
+        for each in (once, twice)
+    ]
     assert np.allclose(2 * ends[0], ends[1])
 
 
@@ -198,6 +201,11 @@ def test_a_column_may_be_a_factor_in_one_model_and_a_number_in_another(tmp_path)
     other = GLASS.replace("perils.glass", "perils.other") + 'categorical = "age"\n'
     models = fitted(tmp_path, HEAD + GLASS + other).models
     assert [len(model.names) for model in models] == [3, 5]
+
+
+def test_a_model_without_a_verdict_leaves_the_sum_without_one(tmp_path):
+    text = HEAD + GLASS + GLASS.replace("perils.glass", "perils.other") + "shrinkage = 4\n"
+    assert sf.run(project(tmp_path, text), tmp_path / "out").to_dict()["correction"] is None
 
 
 def test_a_stored_premium_gives_the_price_that_it_gave():
