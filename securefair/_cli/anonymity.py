@@ -1,5 +1,7 @@
 """`anonymize` and `compare`."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ from securefair._base.errors import InputError
 from securefair._cli.options import (
     COUNTS,
     NAMES,
+    F,
     check_outputs,
     missing_option,
     stacked,
@@ -16,134 +19,73 @@ from securefair._cli.options import (
 )
 from securefair._cli.running import Outcome, command
 
-# The flags that `anonymize` and `compare` share. Each is an argument of `Microaggregator`.
+_option = partial(click.option, show_default=True)
+_column = partial(click.option, metavar="COL")
+_columns = partial(click.option, type=NAMES, metavar="A,B")
+_count = partial(_option, type=int, metavar="N")
 
+
+def _choice(flag: str, *choices: str, help: str) -> Callable[[F], F]:
+    """The first choice is the default."""
+    return _option(flag, type=click.Choice(choices), default=choices[0], help=help)
+
+
+# The flags that `anonymize` and `compare` share. Each is an argument of `Microaggregator`.
 release_options = stacked(
     click.argument("data"),
-    click.option(
-        "--features",
-        type=NAMES,
-        required=True,
-        metavar="A,B",
-        help="The columns to release. Text columns are factors.",
-    ),
-    click.option("--exposure", metavar="COL", help="Time on risk. Without it, 1 for each policy."),
-    click.option("--claims", metavar="COL", help="The number of claims."),
-    click.option("--amount", metavar="COL", help="The total cost of those claims."),
-    click.option(
-        "--id",
-        metavar="COL",
-        help="The policyholder, who counts once however many rows are theirs. Never released.",
-    ),
-    click.option(
-        "--categorical", type=NAMES, default=(), metavar="A,B", help="Numbers that are factors."
-    ),
-    click.option(
+    _columns("--features", required=True, help="The columns to release. Text columns are factors."),
+    _column("--exposure", help="Time on risk. Without it, 1 for each policy."),
+    _column("--claims", help="The number of claims."),
+    _column("--amount", help="The total cost of those claims."),
+    _column("--id", help="The policyholder, whose rows count once. It is never released."),
+    _columns("--categorical", default=(), help="Numbers that are factors."),
+    _columns(
         "--coordinates",
-        type=NAMES,
         default=(),
         metavar="LONGITUDE,LATITUDE",
         help="Two features that give a place. The release then keeps differences between places.",
     ),
     missing_option,
-    click.option(
-        "--min-size",
-        type=int,
-        default=10,
-        show_default=True,
-        metavar="K",
-        help="The fewest policies in a cluster.",
-    ),
-    click.option(
+    _count("--min-size", default=10, metavar="K", help="The fewest policies in a cluster."),
+    _choice(
         "--method",
-        type=click.Choice(["k-means", "hierarchical", "optics", "affinity-propagation"]),
-        default="k-means",
-        show_default=True,
+        *("k-means", "hierarchical", "optics", "affinity-propagation"),
         help="How to cluster. Each enforces the minimum size.",
     ),
-    click.option(
-        "--clusters",
-        "n_clusters",
-        type=int,
-        metavar="N",
-        help="The number of clusters. By default, as many as the minimum size allows.",
-    ),
-    click.option(
+    _count("--clusters", "n_clusters", help="By default, as many as the minimum size allows."),
+    _count(
         "--rows-per-cluster",
-        type=int,
-        metavar="M",
         help="Pseudo-observations for each cluster: by default half the minimum size, up to 3. "
         "1 releases plain means.",
     ),
-    click.option(
-        "--levels",
-        type=click.Choice(["shares", "modes"]),
-        default="shares",
-        show_default=True,
-        help="Release each level's share of a cluster, or only its commonest level.",
-    ),
-    click.option(
-        "--pilot/--no-pilot",
-        default=True,
-        show_default=True,
-        help="Let a pilot GLM keep policies of like risk together.",
-    ),
-    click.option(
+    _choice("--levels", "shares", "modes", help="Release each level's share, or the commonest."),
+    _option("--pilot/--no-pilot", default=True, help="Let a GLM keep like risks together."),
+    _option(
         "--reduce-pilot/--no-reduce-pilot",
         default=True,
-        show_default=True,
         help="Give the pilot fewer terms if the release does not pass the inference test.",
     ),
-    click.option(
-        "--guide",
-        metavar="FORMULA",
-        help="Bands and interactions that analysts will use, which the pilot takes in.",
-    ),
-    click.option("--diverse", metavar="COL", help="A column that must vary within every cluster."),
-    click.option(
-        "--min-diversity", type=int, metavar="L", help="How many values it must take; 2 by default."
-    ),
-    click.option(
-        "--seed",
-        type=int,
-        default=0,
-        show_default=True,
-        metavar="N",
-        help="Fixes the random draws. It need not be secret.",
-    ),
-    click.option(
+    _option("--guide", metavar="FORMULA", help="Bands and interactions for the pilot to take in."),
+    _column("--diverse", help="A column that must vary within every cluster."),
+    _count("--min-diversity", metavar="L", help="How many values it must take; 2 by default."),
+    _count("--seed", default=0, help="Fixes the random draws. It need not be secret."),
+    _option(
         "--totals",
         type=click.Choice(["modelled", "exact"]),
         help="modelled gives each row the claims that a pilot model expects of it. exact gives "
         "each cluster its policies' own sums, which tells of their claims. By default modelled, "
         "but exact with --levels modes, --rows-per-cluster 1 or --no-pilot.",
     ),
-    click.option("--cap", type=float, metavar="AMOUNT", help="The most that one claim may cost."),
-    click.option(
+    _option("--cap", type=float, metavar="AMOUNT", help="The most that one claim may cost."),
+    _option(
         "--claims-epsilon",
         type=float,
         metavar="E",
         help="Make the claims differentially private, given the features. Amounts need --cap.",
     ),
-    click.option(
-        "--claims-delta",
-        type=float,
-        default=1e-6,
-        show_default=True,
-        metavar="D",
-        help="The δ that goes with --claims-epsilon.",
-    ),
-    click.option(
-        "--max-claims",
-        type=int,
-        default=3,
-        show_default=True,
-        metavar="N",
-        help="With --claims-epsilon, the most claims that count for one policyholder.",
-    ),
+    _option("--claims-delta", default=1e-6, metavar="D", help="The δ of --claims-epsilon."),
+    _count("--max-claims", default=3, help="With --claims-epsilon, the most claims of one holder."),
 )
-
-
 _PLOTTED_SIZES = (2, 5, 10, 20, 50)
 
 
@@ -151,12 +93,7 @@ _PLOTTED_SIZES = (2, 5, 10, 20, 50)
 @release_options
 @click.option("--out", required=True, metavar="DIR", help="The folder for the release.")
 @click.option("--report", metavar="FILE.html", help="Write the risk report as a page.")
-@click.option(
-    "--earlier",
-    multiple=True,
-    metavar="DIR",
-    help="An earlier release of this portfolio, to check against. May be repeated.",
-)
+@_option("--earlier", multiple=True, metavar="DIR", help="An earlier release to check. Repeatable.")
 @table_options
 def anonymize_command(
     data: str,
@@ -196,33 +133,17 @@ def anonymize_command(
 
 @command("compare")
 @release_options
-@click.option(
-    "--test", metavar="FILE", help="Policies to price. By default, two in five are held out."
-)
+@_option("--test", metavar="FILE", help="Policies to price. By default, two in five are held out.")
 @click.option("--release", metavar="DIR", help="Score the files that `anonymize` wrote from DATA.")
-@click.option(
+@_choice(
     "--model",
-    type=click.Choice(["poisson-gamma", "negative-binomial-inverse-gaussian", "cart"]),
-    default="poisson-gamma",
-    show_default=True,
+    *("poisson-gamma", "negative-binomial-inverse-gaussian", "cart"),
     help="The model of the main figures. The others are reported beside it.",
 )
-@click.option(
-    "--min-sizes",
-    type=COUNTS,
-    metavar="2,5",
-    help="Other minimum sizes to try. With --out: 2, 5, 10, 20 and 50.",
-)
-@click.option(
-    "--bootstrap",
-    type=int,
-    default=10,
-    show_default=True,
-    metavar="N",
-    help="Resamples behind the noise floor.",
-)
+@_option("--min-sizes", type=COUNTS, help="Other minimum sizes to try. With --out: 2,5,10,20,50.")
+@_count("--bootstrap", default=10, help="Resamples behind the noise floor.")
 @click.option("--out", metavar="FILE.html", help="Write a page with the plots.")
-@click.option("--prices", metavar="FILE", help="Write both prices of each held-out policy.")
+@click.option("--prices", metavar="FILE", help="Write both prices of each policy that is priced.")
 @table_options
 def compare_command(
     data: str,

@@ -1,36 +1,26 @@
 """`anonymize` and `compare_prices`, and their results as text, JSON and pages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, NullLocator
 
 from securefair._anonymity.comparison.prices import ComparisonData, compare
 from securefair._anonymity.inputs import ReleaseOptions, ReleaseSettings
 from securefair._anonymity.release.files import ReleaseData, make_release
-from securefair._anonymity.risk.disclosure import (
-    CAVEAT,
-    TESTS,
-    Report,
-    counts_table,
-    reading_name,
-    recipe_sentence,
-    risk_tables,
-    verdict_sentence,
-)
-from securefair._anonymity.risk.tests import AUC_LIMIT, PASSED
+from securefair._anonymity.risk.disclosure import MOST, Disclosure, reductions, verdict_sentence
+from securefair._anonymity.risk.tests import AUC_LIMIT, PASSED, RISK_LIMIT, Reading, Risk
 from securefair._base.errors import InputError, setting, warn
-from securefair._base.files import PathLike
-from securefair._base.result import Result
-from securefair._base.text import Table, number, percent
+from securefair._base.files import PathLike, write_bytes
+from securefair._base.text import Table, epsilon_text, number, percent
 from securefair._report.page import (
     COLOURS,
     GREY,
@@ -38,13 +28,13 @@ from securefair._report.page import (
     Bullets,
     Facts,
     Note,
+    Page,
+    PageResult,
     Section,
     chart,
-    figures_of,
+    draw_changes,
+    in_percent,
     label_rows,
-    legend,
-    render_page,
-    write_page,
 )
 from securefair._tables.columns.values import as_frame
 from securefair._tables.files.writing import write_table
@@ -52,6 +42,16 @@ from securefair._tables.files.writing import write_table
 if TYPE_CHECKING:
     from securefair._anonymity.estimator import Microaggregator
 
+_CAVEAT = (
+    "These are measurements, not a formal guarantee. Release a portfolio once: two releases of it "
+    "can be subtracted."
+)
+_CONTROL = (
+    "Any useful table tells something about everybody, such as that young drivers claim more. So "
+    "each test is also run on a control: a second release, from which some people were held out. "
+    "Only the excess is a risk. A test fails if that excess is above the limit. It is unclear if "
+    "the book is too small to tell the excess from 0."
+)
 _METHOD = [
     "Singling out: a description that fits one released row alone is tried on real people. It "
     "succeeds if it fits exactly one of them.",
@@ -70,6 +70,36 @@ _NOT_COVERED = [
     "A column names every level, even one that a single policy has.",
     "Whether a release is anonymous in law also depends on who gets it, and what else they hold.",
 ]
+_COUNTS = {
+    "policies": "Policies",
+    "clusters": "Clusters",
+    "rows": "Rows",
+    "smallest": "Smallest cluster",
+    "median": "Median cluster",
+    "largest": "Largest cluster",
+    "k_anonymity": "k-anonymity: fewest policyholders in a cluster",
+    "l_diversity": "l-diversity: fewest distinct values in a cluster",
+    "clusters_without_claims": "Clusters that show that nobody claimed",
+    "clusters_of_claimants_only": "Clusters that show that everybody claimed",
+    "dominated_exposures": f"Cluster exposures {MOST} from one policyholder",
+    "dominated_amounts": f"Cluster amounts {MOST} from one claimant",
+    "dominated_levels": f"Levels with {MOST} of their amount from one claimant",
+    "shares_of_one_policy": "Shares that give one person's exposure or claim count",
+    "rows_equal_to_a_policy": "Rows with the features of a real policy",
+    "rows_equal_to_a_rare_policy": "Of those, features that fewer than the minimum share",
+}
+_MOST_POINTS = 20_000
+_MOST_LEVELS, _MOST_PRINTED_LEVELS, _FEATURES_DRAWN = 12, 8, 2
+_NEGLIGIBLE = 0.005  # of the deviation of a model that a release is calibrated to
+
+_percent, _signed = partial(percent, decimals=2), partial(percent, decimals=2, signed=True)
+_MEASURES: dict[str, tuple[str, Callable[[float], str]]] = {
+    "mean_absolute_deviation": ("Mean deviation", _percent),
+    "median_absolute_deviation": ("Median", _percent),
+    "bias": ("Bias", _signed),
+    "within_5_percent": ("Within 5%", percent),
+    "within_15_percent": ("Within 15%", percent),
+}
 
 
 def anonymize(X: Any, **settings: Any) -> "Release":
@@ -87,27 +117,22 @@ def write_disclosure(aggregator: "Microaggregator", path: PathLike) -> None:
     Release(**vars(aggregator._release)).write_report(path)
 
 
-class Release(ReleaseData, Result):
+class Release(ReleaseData, PageResult):
     """The result of `anonymize`. Its summary, page and figures are the risk report.
 
     `tables`, `disclosure` and `labels` are those of a fitted `Microaggregator`.
     """
 
-    def write_report(self, path: PathLike) -> None:
-        """Write the risk report as a self-contained HTML page."""
-        write_page(path, self._page())
-
-    def figures(self) -> dict[str, Figure]:
-        """Return the page's charts, by their captions."""
-        return figures_of(self._sections())
-
     def _write(self, folder: str, earlier: Sequence[str], report: str | None) -> list[Path]:
         """Draw the page first, so that a failure leaves the earlier files as they were."""
-        if report is None:
-            return self.save(folder, earlier=earlier)
-        page, files = self._page(), self.save(folder, earlier=earlier)
-        write_page(report, page)
-        if self._report.privacy and Path(report).resolve().parent == Path(folder).resolve():
+        page, files = self._page().encode() if report else b"", self.save(folder, earlier=earlier)
+        if report:
+            write_bytes(report, page)
+        if (
+            report
+            and self._report.privacy
+            and Path(report).resolve().parent == Path(folder).resolve()
+        ):
             warn(f"{report} is not covered by the privacy guarantee. Move it out of the release.")
         return files
 
@@ -115,73 +140,106 @@ class Release(ReleaseData, Result):
         return self.disclosure
 
     def _blocks(self) -> list[str | Table]:
-        report = self.disclosure
-        sentences = verdict_sentence(report), recipe_sentence(report)
-        return [*sentences, *risk_tables(report), counts_table(report), CAVEAT]
+        sentences = verdict_sentence(self._report), _recipe(self._report)
+        return [*sentences, *_risk_tables(self._report), _counts_table(self._report), _CAVEAT]
 
-    def _sections(self) -> list[Section]:
-        return [
-            Section("Verdict", _verdict_blocks(self.disclosure)),
-            Section("The three tests", _risk_blocks(self.disclosure)),
-            Section("The tables", [counts_table(self.disclosure)]),
-            Section("What this does not cover", [Note(CAVEAT), Bullets(_NOT_COVERED)]),
-        ]
-
-    def _page(self) -> str:
-        subtitle = "Under the three tests of the Article 29 Working Party's Opinion 05/2014."
-        return render_page("Risks of an anonymised release", self._sections(), subtitle=subtitle)
-
-
-def _verdict_blocks(report: Report) -> list[Block]:
-    facts = [
-        (name.capitalize(), "not run" if report[key] is None else report[key]["verdict"])
-        for key, name in TESTS.items()
-    ]
-    return [
-        Facts([*facts, ("Minimum cluster size", report["min_size"])]),
-        Note(verdict_sentence(report), warning=report["verdict"] != PASSED),
-        recipe_sentence(report),
-    ]
-
-
-def _risk_blocks(report: Report) -> list[Block]:
-    blocks: list[Block] = [
-        "Any useful table tells something about everybody, such as that young drivers claim more. "
-        "So each test is also run on a control: people who were held out of a second release, made "
-        "in the same way. Only the excess is a risk. A test fails if that excess is above the "
-        "limit. It is unclear if the book is too small to tell the excess from 0.",
-        Bullets(_METHOD),
-        *risk_tables(report),
-    ]
-    if report["inference"] is not None:
-        draw = partial(_gaps, report["inference"]["readings"])
+    def _page(self) -> Page:
+        report = self._report
+        facts = [(n.capitalize(), t.verdict if t else "not run") for n, t in report.tests.items()]
+        verdict = Note(verdict_sentence(report), warning=report.verdict != PASSED)
         caption = "How much better members' claims can be read than the control's"
-        blocks.append(chart(caption, draw, wide=True, height=2.6))
-    return blocks
+        gaps = [chart(caption, _gaps, report.readings, wide=True, height=2.6)] * bool(
+            report.readings
+        )
+        headline = Facts([*facts, ("Minimum cluster size", report.min_size)])
+        sections = [
+            Section("Verdict", [headline, verdict, _recipe(report)]),
+            Section("The three tests", [_CONTROL, Bullets(_METHOD), *_risk_tables(report), *gaps]),
+            Section("The tables", [_counts_table(report)]),
+            Section("What this does not cover", [Note(_CAVEAT), Bullets(_NOT_COVERED)]),
+        ]
+        subtitle = "Under the three tests of the Article 29 Working Party's Opinion 05/2014."
+        return Page("Risks of an anonymised release", sections, subtitle)
 
 
-def _gaps(readings: list[Report], axes: Axes) -> None:
-    low, high = (np.array([each[end] for each in readings]) for end in ("low", "high"))
+def _recipe(report: Disclosure) -> str:
+    """Say what the released totals are."""
+    sentences = [
+        "Each row's exposure, claims and amount come from models of the whole portfolio."
+        if report.totals == "modelled"
+        else "Each cluster's totals are the exact sums over its own policies.",
+        *reductions(report),
+    ]
+    if report.cap is not None:
+        sentences.append(f"The cost of a claim is capped at {number(report.cap)}.")
+    if report.privacy is not None:
+        sentences.append(
+            f"Given the features, each policyholder's claims and amounts are differentially "
+            f"private, with a claims ε of {epsilon_text(report.privacy.epsilon)} and δ = "
+            f"{number(report.privacy.delta)}. The features are not. The three tests read the true "
+            "claims, so disclosure.json leaves them out: keep these figures in-house."
+        )
+    return " ".join(sentences)
+
+
+def _risk_tables(report: Disclosure) -> list[Table]:
+    """Return the figures of the tests that were run."""
+
+    def row(name: str, found: Risk | Reading, *figures: float) -> list[str]:
+        interval = f"{percent(found.low)} to {percent(found.high)}"
+        return [name.capitalize(), *map(percent, figures), interval, found.verdict]
+
+    risks = [
+        row(name, test, test.member_rate, test.control_rate, test.risk)
+        for name, test in report.tests.items()
+        if isinstance(test, Risk)
+    ]
+    readings = [
+        row(
+            _name(each), each, each.member_auc, each.control_auc, each.member_auc - each.control_auc
+        )
+        for each in report.readings
+    ]
+    parts = (
+        (f"How often a test succeeds (limit of the risk: {RISK_LIMIT:.0%})", "Risk", risks),
+        (f"Inference, as AUC (limit of the gap: {AUC_LIMIT:.0%})", "Gap", readings),
+    )
+    return [
+        Table(caption, ["", "Members", "Control", excess, "95% interval", ""], rows)
+        for caption, excess, rows in parts
+        if rows
+    ]
+
+
+def _name(reading: Reading) -> str:
+    return f"{reading.secret.capitalize()}, by {reading.method}"
+
+
+def _counts_table(report: Disclosure) -> Table:
+    tables = [each | each["cluster_sizes"] for each in msgspec.to_builtins(report.tables).values()]
+    for table in tables:
+        table["median"] = int(table["median"]) if table["median"] % 1 == 0 else table["median"]
+        shown = table["l_diversity"] and report.totals == "exact"  # modelled totals hide them all
+        table["l_diversity"] = (
+            f"{table['l_diversity']} ({table['diversity_column']})" if shown else None
+        )
+    rows = [
+        [label, *("" if table[key] is None else table[key] for table in tables)]
+        for key, label in _COUNTS.items()
+        if any(table[key] is not None for table in tables)
+    ]
+    return Table("Counts", ["", *(f"{name}.csv" for name in report.tables)], rows)
+
+
+def _gaps(readings: list[Reading], axes: Axes) -> None:
+    low, high = np.transpose([(each.low, each.high) for each in readings])
     places = np.arange(len(readings))
     axes.errorbar((low + high) / 2, places, xerr=(high - low) / 2, fmt="o", label="95% interval")
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.axvline(AUC_LIMIT, color=COLOURS[1], linestyle="--", label="limit")
-    axes.set_yticks(places, [reading_name(each) for each in readings])
-    axes.set_ylim(len(readings) - 0.5, -0.5)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set_xlabel("Members' AUC less the control's")
-    legend(axes)
-
-
-# What a release does to prices.
-
-_MOST_POINTS = 20_000
-_MOST_LEVELS = 12  # on the page
-_MOST_PRINTED_LEVELS = 8
-_FEATURES_DRAWN = 2
-_NEGLIGIBLE = 0.005  # of the deviation of a model that a release is calibrated to
-
-_percent = partial(percent, decimals=2)
+    axes.set_yticks(places, [_name(each) for each in readings])
+    axes.set(ylim=(len(readings) - 0.5, -0.5), xlabel="Members' AUC less the control's")
+    in_percent(axes.xaxis)
 
 
 def compare_prices(
@@ -213,31 +271,21 @@ def compare_prices(
     return replace(PriceComparison(**vars(found)), leading=leading)
 
 
-class PriceComparison(ComparisonData, Result):
+class PriceComparison(ComparisonData, PageResult):
     """The result of `compare_prices`. It is made from individual policies: keep it in-house.
 
     A policy's deviation is its price from the release over its line-by-line price, less 1. All
-    figures are fractions, over the held-out policies. NaN marks a model that is not compared, and
+    figures are fractions, over the priced policies. NaN marks a model that is not compared, and
     `faults` says why. `segments` lists where the real claims depart from the release's.
     """
 
-    def write_report(self, path: PathLike) -> None:
-        """Write the comparison as a self-contained HTML page."""
-        self._write(report=path, prices=None)
-
-    def figures(self) -> dict[str, Figure]:
-        """Return the page's charts, by their captions."""
-        return figures_of(self._sections())
-
     def _write(self, report: PathLike | None, prices: PathLike | None) -> None:
         """Draw the page first, so that a failure leaves both earlier files as they were."""
-        title = "Prices after anonymisation"
-        subtitle = "This page is made from individual policies. It is not part of the release."
-        page = "" if report is None else render_page(title, self._sections(), subtitle=subtitle)
+        page = b"" if report is None else self._page().encode()
         if prices is not None:
             write_table(self.prices.rename_axis("line").reset_index(), prices)
         if report is not None:
-            write_page(report, page)
+            write_bytes(report, page)
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -256,26 +304,21 @@ class PriceComparison(ComparisonData, Result):
         }
 
     def _blocks(self) -> list[str | Table]:
-        blocks, lead = [*_lost(self.segments), *_overview(self)], self.leading or self
-        if len(lead.min_sizes) > 1:
-            blocks.append(_measures_table(f"By minimum size: {lead.model}", lead.min_sizes))
-        if len(lead.drivers):
-            caption = f"Levels that drive the deviation: {lead.model}"
-            blocks.append(_drivers_table(caption, lead.drivers.head(_MOST_PRINTED_LEVELS)))
-        return [*blocks, *_single_table_sentences(self), _risk_line(self.disclosure)]
-
-    def _sections(self) -> list[Section]:
         lead = self.leading or self
-        sound = not math.isnan(lead.bias)
+        details = [*_sizes_table(lead), *_drivers_table(lead, _MOST_PRINTED_LEVELS)]
+        return [*_lost(self), *_overview(self), *details, *_single_table(self), _risk_line(self)]
+
+    def _page(self) -> Page:
+        lead = self.leading or self
         faults = [Note(f"{name}: {fault}", warning=True) for name, fault in self.faults.items()]
-        return [
-            Section("What the release lost", [*_lost(self.segments)]),
-            Section("Prices", [*_overview(self), *faults, *_single_table_sentences(self)]),
-            Section(f"In detail: {lead.model}", _prices(lead) if sound else []),
-            Section("What drives its deviation", _drivers(lead.drivers) if sound else []),
-            Section("Minimum size", _sizes(lead) if sound else []),
-            Section("Disclosure", [_risk_line(self.disclosure)]),
+        sections = [
+            Section("What the release lost", _lost(self)),
+            Section("Prices", [*_overview(self), *faults, *_single_table(self)]),
+            *([] if math.isnan(lead.bias) else _details(lead)),
+            Section("Disclosure", [_risk_line(self)]),
         ]
+        subtitle = "This page is made from individual policies. It is not part of the release."
+        return Page("Prices after anonymisation", sections, subtitle)
 
 
 def _model_fields(result: ComparisonData) -> dict[str, Any]:
@@ -287,36 +330,34 @@ def _model_fields(result: ComparisonData) -> dict[str, Any]:
     }
 
 
-def _risk_line(report: Report) -> str:
-    return f"Risk verdict: {report['verdict']}. `securefair anonymize` gives the full risk report."
+def _risk_line(result: ComparisonData) -> str:
+    return f"Risk verdict: {result.disclosure['verdict']}. `securefair anonymize` has the details."
 
 
-def _lost(segments: pd.DataFrame) -> list[str | Table]:
-    if segments.empty:
+def _lost(result: ComparisonData) -> list[str | Table]:
+    if (found := result.segments).empty:
         return [
             "A search of every pair of features found no segment where real claims depart from "
             "the release's and held-out policies confirm it. A small loss can escape the search."
         ]
-    worst = segments.iloc[0]
+    worst, mapped = found.iloc[0], result.disclosure["coordinates"]
+    places = "" if mapped else f", or release with {setting('coordinates')} if it is a place"
     lead = (
         f"The clearest loss is where {worst['segment']} ({worst['policies']:,} policies). The "
         f"release puts claim {worst['table']} there {percent(abs(worst['deviation']))} too "
         f"{'high' if worst['deviation'] > 0 else 'low'}, and policies held out of the search "
-        f"confirm it. To keep such a segment, name it in {setting('guide')}, or give "
-        f"{setting('coordinates')} if it is a place."
+        f"confirm it. To keep such a segment, name it in {setting('guide')}{places}."
     )
-    rows: list[list[object]] = [
-        [
-            f"{each.table.capitalize()} where {each.segment}",
-            *map(number, (each.actual, each.released)),
-            percent(each.deviation, signed=True),
-            *map(number, (each.exposure, each.released_exposure)),
-        ]
-        for each in segments.itertuples()
-    ]
-    header = ["Segment", "Real", "Released", "Deviation", "Real weight", "Released weight"]
+    columns = {
+        "Segment": found["table"].str.capitalize() + " where " + found["segment"],
+        "Real": found["actual"],
+        "Released": found["released"],
+        "Deviation": found["deviation"].map(partial(percent, signed=True)),
+        "Real weight": found["exposure"],
+        "Released weight": found["released_exposure"],
+    }
     caption = "Segments that the release lost (the weight is exposure, or claims for severity)"
-    return [lead, Table(caption, header, rows)]
+    return [lead, Table.of(caption, columns)]
 
 
 def _overview(result: ComparisonData) -> list[str | Table]:
@@ -347,91 +388,72 @@ def _overview(result: ComparisonData) -> list[str | Table]:
         )
     if set(result.disclosure["tables"]) == {"frequency"}:
         text += " No amount is named, so these prices are claim frequencies."
-    return [text, *(_measures_table(name, part) for name, part in parts.items() if len(part))]
+    return [
+        text,
+        *(_measures_table(name, "Model", part) for name, part in parts.items() if len(part)),
+    ]
 
 
 def _mean_and_median(result: ComparisonData) -> str:
-    mean, median = (
-        _percent(result.mean_absolute_deviation),
-        _percent(result.median_absolute_deviation),
-    )
-    return f"{mean} on average (median {median})"
+    median = _percent(result.median_absolute_deviation)
+    return f"{_percent(result.mean_absolute_deviation)} on average (median {median})"
 
 
-def _measures_table(caption: str, measures: pd.DataFrame) -> Table:
-    first = {"model": "Model", "min_size": "Minimum size"}[measures.index.name]
-    rows: list[list[object]] = [
-        [name, _percent(mean), _percent(median), _percent(bias, signed=True), *map(percent, within)]
-        for name, mean, bias, *within, median in measures.itertuples()
-    ]
-    header = [first, "Mean deviation", "Median", "Bias", "Within 5%", "Within 15%"]
-    return Table(caption, header, rows)
+def _measures_table(caption: str, heading: str, measures: pd.DataFrame) -> Table:
+    columns = {label: measures[key].map(shown) for key, (label, shown) in _MEASURES.items()}
+    return Table.of(caption, {heading: measures.index, **columns})
 
 
-def _drivers_table(caption: str, drivers: pd.DataFrame) -> Table:
-    rows: list[list[object]] = [
-        [
-            f"{feature}: {level}",
-            policies,
-            _percent(signed, signed=True),
-            _percent(mean),
-            percent(part),
-        ]
-        for feature, level, policies, signed, mean, part in drivers.itertuples(index=False)
-    ]
-    header = ["Level", "Policies", "Signed deviation", "Mean deviation", "Variance explained"]
-    return Table(caption, header, rows)
+def _sizes_table(result: ComparisonData) -> list[Table]:
+    table = _measures_table(f"By minimum size: {result.model}", "Minimum size", result.min_sizes)
+    return [table] if len(table.rows) > 1 else []
 
 
-def _single_table_sentences(result: ComparisonData) -> list[str]:
-    found = result.single_table
-    if found is None:
+def _drivers_table(result: ComparisonData, most: int) -> list[Table]:
+    if (drivers := result.drivers.head(most)).empty:
         return []
-    prices = "would give no fit"
-    if not math.isnan(found["bias"]):
-        mean, bias = (
-            _percent(found["mean_absolute_deviation"]),
-            _percent(found["bias"], signed=True),
-        )
-        prices = f"would deviate by {mean} with a bias of {bias}"
+    columns = {
+        "Level": drivers["feature"].astype(str) + ": " + drivers["level"],
+        "Policies": drivers["policies"],
+        "Signed deviation": drivers["mean_signed_deviation"].map(_signed),
+        "Mean deviation": drivers["mean_absolute_deviation"].map(_percent),
+        "Variance explained": drivers["explained"].map(percent),
+    }
+    return [Table.of(f"Levels that drive the deviation: {result.model}", columns)]
+
+
+def _single_table(result: ComparisonData) -> list[str]:
+    if (found := result.single_table) is None:
+        return []
+    mean, bias = _percent(found["mean_absolute_deviation"]), _signed(found["bias"])
+    prices = (
+        "give no fit" if math.isnan(found["bias"]) else f"deviate by {mean} with a bias of {bias}"
+    )
     return [
         f"For comparison, a single table of means and modes ({found['clusters']:,} clusters of 2 "
-        f"or more) {prices}, and would publish the exact amount of "
+        f"or more) would {prices}, and would publish the exact amount of "
         f"{found['amounts_of_one_claimant']:,} claimants."
     ]
 
 
-def _prices(result: ComparisonData) -> list[Block]:
-    facts = [
-        ("Mean deviation", _percent(result.mean_absolute_deviation)),
-        ("Median", _percent(result.median_absolute_deviation)),
-        ("Bias", _percent(result.bias, signed=True)),
-        ("Within 5%", percent(result.within_5_percent)),
-        ("Within 15%", percent(result.within_15_percent)),
+def _details(result: ComparisonData) -> list[Section]:
+    """Return the sections on one model."""
+    prices: list[Block] = [
+        Facts([(label, shown(getattr(result, key))) for key, (label, shown) in _MEASURES.items()]),
+        chart("Both prices of each policy", _scatter, result.prices),
+        chart("How far each price moved", draw_changes, {"": result.prices["deviation"]}),
     ]
+    features = result.drivers.groupby("feature")
+    drawn = features["explained"].sum().nlargest(_FEATURES_DRAWN).index
+    bars = [chart(f"Deviation by {name}", _bars, features.get_group(name)) for name in drawn]
+    sizes, curve = (
+        _sizes_table(result),
+        chart("Deviation by minimum size", _curve, result, wide=True),
+    )
     return [
-        Facts(facts),
-        chart("Both prices of each scored policy", partial(_scatter, result.prices)),
-        chart("How far each price moved", partial(_histogram, result.prices)),
-    ]
-
-
-def _drivers(drivers: pd.DataFrame) -> list[Block]:
-    features = drivers.groupby("feature")["explained"].sum().nlargest(_FEATURES_DRAWN).index
-    charts = [
-        chart(f"Deviation by {name}", partial(_bars, drivers[drivers["feature"] == name]))
-        for name in features
-    ]
-    caption = "The levels whose prices moved most, given their size"
-    return [*charts, _drivers_table(caption, drivers.head(_MOST_LEVELS))]
-
-
-def _sizes(result: ComparisonData) -> list[Block]:
-    if len(result.min_sizes) < 2:
-        return []
-    return [
-        chart("Deviation against minimum size", partial(_size_curve, result), wide=True),
-        _measures_table(result.model, result.min_sizes),
+        Section(f"In detail: {result.model}", prices),
+        Section("What drives its deviation", [*bars, *_drivers_table(result, _MOST_LEVELS)]),
+        Section("Minimum size", [curve, *sizes] if sizes else []),
     ]
 
 
@@ -448,25 +470,8 @@ def _scatter(prices: pd.DataFrame, axes: Axes) -> None:
         axes.set(xscale="log", yscale="log")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(LogLocator(subs=(1, 3) if decades < 3.5 else (1,)))
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+            axis.set_major_formatter("{x:,g}")
             axis.set_minor_locator(NullLocator())
-    legend(axes)
-
-
-def _histogram(prices: pd.DataFrame, axes: Axes) -> None:
-    deviations = prices["deviation"].to_numpy()
-    reach = max(0.06, float(np.quantile(np.abs(deviations), 0.995)))
-    axes.hist(
-        deviations.clip(-reach, reach),
-        bins=np.linspace(-reach, reach, 42).tolist(),
-        weights=np.full(len(deviations), 1 / len(deviations)),
-    )
-    axes.axvspan(-0.05, 0.05, color=GREY, alpha=0.15, linewidth=0, zorder=0, label="within 5%")
-    axes.set(xlabel="Deviation (the end bars hold all beyond)", ylabel="Share of policies")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
-    axes.locator_params(nbins=6)
-    legend(axes)
 
 
 def _bars(levels: pd.DataFrame, axes: Axes) -> None:
@@ -475,19 +480,16 @@ def _bars(levels: pd.DataFrame, axes: Axes) -> None:
     axes.barh(range(len(shown)), signed, color=[COLOURS[value > 0] for value in signed])
     label_rows(axes, list(shown["level"]))
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.locator_params(axis="x", nbins=5)
+    in_percent(axes.xaxis)
     axes.set_xlabel("Mean signed deviation; above 0 is overpriced")
 
 
-def _size_curve(result: ComparisonData, axes: Axes) -> None:
+def _curve(result: ComparisonData, axes: Axes) -> None:
     sizes = result.min_sizes
     axes.plot(sizes.index, sizes["mean_absolute_deviation"], marker="o", label="mean deviation")
     if not math.isnan(result.noise_floor):
         axes.axhline(result.noise_floor, color=GREY, linestyle="--", label="noise floor")
-    axes.set(xscale="log", xlabel="Minimum cluster size")
-    axes.set_ylim(bottom=0)
+    axes.set(xscale="log", xlabel="Minimum cluster size", ylim=(0, None))
     axes.set_xticks(sizes.index, [str(size) for size in sizes.index])
     axes.xaxis.set_minor_locator(NullLocator())
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    legend(axes)
+    in_percent(axes.yaxis)

@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from securefair._anonymity.clustering.methods import (
-    Requirement,
+from securefair._anonymity.clustering import (
     blocks,
     constrained_kmeans,
     even_sizes,
@@ -50,13 +49,13 @@ def test_blocks_cover_every_row_once_and_stay_few_under_ties(spread):
 
 def test_a_small_cluster_joins_its_nearest_neighbour():
     points = np.array([[0.0], [1], [10], [11], [8]])
-    merged = merge_deficient(points, np.array([0, 0, 1, 1, 2]), [Requirement(np.arange(5), 2)])
+    merged = merge_deficient(points, np.array([0, 0, 1, 1, 2]), [(np.arange(5), 2)])
     assert merged.tolist() == [0, 0, 1, 1, 1]
 
 
 def test_a_uniform_cluster_passes_over_neighbours_that_bring_nothing_new():
     points = np.array([[0.0], [1], [-3], [3.2]])
-    merged = merge_deficient(points, np.arange(4), [Requirement(np.array([0, 0, 1, 1]), 2)])
+    merged = merge_deficient(points, np.arange(4), [(np.array([0, 0, 1, 1]), 2)])
     assert merged[0] == merged[2] != merged[1] == merged[3]
 
 
@@ -66,7 +65,7 @@ def test_merging_meets_size_and_diversity_together(seed, min_size, least):
     rng = np.random.default_rng(seed)
     values = rng.permutation(np.append(np.arange(4), rng.choice(4, 56, p=[0.85, 0.05, 0.05, 0.05])))
     labels = np.unique(rng.integers(0, 30, 60), return_inverse=True)[1]
-    requirements = [Requirement(np.arange(60), min_size), Requirement(values, least)]
+    requirements = [(np.arange(60), min_size), (values, least)]
     merged = merge_deficient(rng.integers(0, 3, (60, 2)) * 1.0, labels, requirements)
     assert np.bincount(merged).min() >= min_size
     assert pd.Series(values).groupby(merged).nunique().min() >= least

@@ -7,7 +7,6 @@ import statsmodels.api as sm
 
 import securefair as sf
 from securefair._anonymity.comparison.trials import judge_prices
-from securefair._anonymity.inputs import Policies
 
 TERMS = ["age", "power", "zone[north]", "zone[south]", "zone[west]", "fuel[petrol]"]
 
@@ -208,10 +207,9 @@ def test_a_line_by_line_fit_with_absurd_prices_takes_the_blame(cli, make_motor, 
     assert "no fault of the release" in run.err
 
 
-def test_absurd_prices_from_the_release_stay_in_the_figures(motor):
-    held_out = Policies(motor[:100], {}, {}, {})
+def test_absurd_prices_from_the_release_stay_in_the_figures():
     prices = np.append(1e6, np.full(99, 101.0))
-    found = judge_prices(prices, np.full(100, 100.0), held_out, np.zeros(100, dtype=bool))
+    found = judge_prices(prices, np.full(100, 100.0), pd.RangeIndex(100), np.zeros(100, dtype=bool))
     assert found.fault.startswith("The fit on the release failed for row 0")
     assert found.measures["mean_absolute_deviation"] > 99
     assert found.measures["median_absolute_deviation"] == pytest.approx(0.01)

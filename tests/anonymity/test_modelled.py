@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import securefair as sf
-from securefair._anonymity.release.pilot import margin
+from securefair._anonymity.release.rows import margin
 
 pytestmark = pytest.mark.filterwarnings("ignore:Perfect separation")
 TERMS = ["age", "power", "zone[north]", "zone[south]", "zone[west]", "fuel[petrol]"]

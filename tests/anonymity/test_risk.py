@@ -14,11 +14,10 @@ from statsmodels.stats.proportion import proportion_confint
 import securefair as sf
 from securefair._anonymity.release import pilot
 from securefair._anonymity.risk.tests import (
-    _placements,
-    _pooled,
-    _reading,
     excess_risk,
     linkability,
+    placements,
+    reading,
     singling_out,
 )
 
@@ -74,10 +73,9 @@ def test_singling_out_and_linkability_find_the_share_of_copied_people(leaked):
     members, control, rows = rng.normal(size=(3, 1000, 6))
     rows[: int(1000 * leaked)] = members[: int(1000 * leaked)]
     features = list(np.arange(6)[:, None])
-    for found in (
-        _pooled([singling_out(rows, members, control, features, rng)]),
-        linkability(rows, np.arange(1000), members, control, features),
-    ):
+    _, combined = singling_out(rows, [members, control], features, rng)
+    for counts in (combined, linkability(rows, np.arange(1000), [members, control], features)):
+        found = excess_risk(*counts)
         assert found.risk == pytest.approx(leaked, abs=0.08)
         assert found.verdict == ("failed" if leaked else "passed")
 
@@ -92,7 +90,7 @@ def test_the_aucs_are_scikit_learns_and_their_interval_covers():
     rng, cases, covered = np.random.default_rng(0), np.arange(300) < 40, []
     for _ in range(400):
         inside, outside = (cases + rng.normal(size=300) + rng.normal(size=(2, 300))).round()
-        found = _reading("", "", [(_placements(inside, cases), _placements(outside, cases))])
+        found = reading("", "", np.array([placements(s, cases) for s in (inside, outside)]), cases)
         covered.append(found.low < 0 < found.high)
     expected = [roc_auc_score(cases, scores) for scores in (inside, outside)]
     assert [found.member_auc, found.control_auc] == pytest.approx(expected, abs=1e-4)
@@ -111,7 +109,7 @@ def test_a_failed_release_gets_a_verdict_a_warning_and_a_page(cli, make_motor, t
 
 def test_a_pilot_that_tells_too_much_is_cut_until_the_release_passes(monkeypatch, all_folds):
     """AN-23. The pilot is allowed far more terms than its claims afford."""
-    monkeypatch.setattr(pilot, "_term_limits", lambda sample: (108, 0))
+    monkeypatch.setattr(pilot.Pilot, "_term_limits", lambda sample: (108, 0))
     book, others = make_book(4000, 0), make_book(20_000, 1)
     settings = {"features": NUMBERS, "exposure": "years", "claims": "count"}
     with pytest.warns(sf.SecureFairWarning, match="Use reduce_pilot"):

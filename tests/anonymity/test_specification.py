@@ -30,7 +30,8 @@ def test_the_vectors(tmp_path):
     fitted.save(tmp_path)
     stored = ROOT / "tests/stored/disclosure-v2.json"
     written = json.loads((tmp_path / "disclosure.json").read_text())
-    assert written == {**json.loads(stored.read_text()), "reduce_pilot": True, "pilot_terms": {}}
+    added = {"reduce_pilot": True, "pilot_terms": {}, "coordinates": []}
+    assert written == json.loads(stored.read_text()) | added
 
 
 @pytest.mark.parametrize(("settings", "words"), SPEC["REFUSED"])

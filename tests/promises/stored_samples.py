@@ -40,6 +40,7 @@ CORRECTED = {
     **dict.fromkeys(
         (
             *("anonymize/singling_out*", "anonymize/linkability/*", "anonymize/inference/*"),
+            *("anonymize/verdict", "*tables/severity/l_diversity", "*tables/severity/rows_equal*"),
             *("compare/disclosure/singling_out*", "compare/disclosure/linkability/*"),
             *("compare/disclosure/inference/*", "compare/disclosure/verdict", "compare/*bias"),
             *("compare/*_deviation", "compare/*within_*_percent", "compare/*drivers/*"),

@@ -16,14 +16,12 @@ from securefair._anonymity.comparison.trials import (
     Agreement,
     ComparedModel,
     Training,
-    Trial,
     altered_models,
-    line_by_line,
-    strongest_features,
-    training_from,
+    deviation_drivers,
+    judge_prices,
 )
+from securefair._anonymity.encoding import plain_encoding
 from securefair._anonymity.inputs import (
-    Experience,
     Policies,
     ReleaseSettings,
     likely_coordinates,
@@ -31,8 +29,10 @@ from securefair._anonymity.inputs import (
     read_portfolio,
 )
 from securefair._anonymity.release.files import REPORT, read_rows, require_releases, stored_report
-from securefair._anonymity.release.tables import trial_tables
+from securefair._anonymity.release.tables import make_tables, quietly
 from securefair._anonymity.risk.disclosure import Disclosure, tested_tables
+from securefair._anonymity.samples import Source, cluster_sums
+from securefair._base.arrays import Floats
 from securefair._base.errors import (
     FitError,
     InputError,
@@ -45,7 +45,9 @@ from securefair._base.files import PathLike
 from securefair._base.progress import task
 from securefair._base.text import number
 from securefair._tables.cells import describe_names
-from securefair._tables.columns.levels import as_fitted
+
+_EXTRAPOLATED = 0.25  # of a number's range, by which a policy lies outside it
+_SINGLE_TABLE_SIZE = 10  # policies in a cluster, as in the published 6,000 clusters of 60,000
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,76 +85,179 @@ def compare(
     folder: PathLike | None,
 ) -> ComparisonData:
     """Fit each model line by line and on a release, and price held-out policies with both."""
-    _check(settings, model, min_sizes, bootstrap)
+    if not settings.priced:
+        flags = f"{setting('claims')}, {setting('amount')}"
+        raise InputError(f"There are no prices to compare without claims. Give {flags}.")
+    require_choice(model, setting("model"), STANDARD_MODELS)
+    require_whole(bootstrap, setting("bootstrap"), 0)
+    for size in min_sizes:
+        require_whole(size, f"One of {setting('min_sizes')}", 2)
     if folder is not None:
-        settings, disclosure = _stored_settings(folder, settings, min_sizes)
-    everyone = portfolio = read_portfolio(frame, settings)
+        settings, report = _stored_settings(folder, settings, min_sizes)
+    everyone = known = held_out = read_portfolio(frame, settings)
     if test is not None:
-        test = as_fitted(test, settings.features, portfolio.policies.levels)
-        held_out = read_held_out(test, portfolio.policies, settings)
-    elif folder is None:
-        portfolio, held_out = _split(portfolio)
-    else:  # a written release was made from all the policies
-        held_out = portfolio.policies
-    policies = line_by_line(portfolio, list(settings.features))
+        held_out = read_held_out(test, everyone, settings)
+    elif folder is None:  # a written release was made from all the policies
+        known, held_out = _split(everyone)
     if folder is None:
-        tables, disclosure = tested_tables(portfolio, settings)
-        released = training_from(tables)
+        tables, report = tested_tables(known, settings)
+        released: Training = {name: table.rows for name, table in tables.items()}
     else:
-        released = _read_release(folder, policies, settings)
-    _warn_of_levels_without_claims(portfolio)
+        released = _read_release(folder, _sources(known, settings))
+    _warn_of_levels_without_claims(known)
     with task("Searching for what the release lost"):
-        places = settings.coordinates or likely_coordinates(everyone.policies)
-        segments = lost_segments(everyone, released, places)
+        places = settings.coordinates or report.coordinates or likely_coordinates(everyone)
+        segments = lost_segments(_sources(everyone, settings), released, places)
 
-    def run(model: ComparedModel) -> Trial:
-        prices = {}
-        for fit, training in ((REFERENCE, policies), (RELEASE, released)):
+    lines = {source.name: source.sample for source in _sources(known, settings)}
+    main = _Trial(STANDARD_MODELS[model], known, held_out, lines, released)
+    others = (*STANDARD_MODELS.values(), *altered_models(known, lines, settings.guided))
+    trials, judged = {}, [(main.model, main.agreement)]
+    with task("Fitting other models", len(others) - 1) as advance:
+        for other in (each for each in others if each is not STANDARD_MODELS[model]):
             try:
-                prices[fit] = model.prices(training, held_out)
-            except FitError as error:
-                if model.fallback is None:
-                    raise FitError(f"{fit} failed. {error}") from error
-                return run(model.fallback)
-        return Trial(portfolio, held_out, settings, model, prices[RELEASE], prices[REFERENCE])
-
-    main = run(STANDARD_MODELS[model])
-    trials, agreements = {main.model.name: main}, [(main.model, main.agreement)]
-    others = _other_models(main.model, portfolio, policies, settings)
-    with task("Fitting other models", len(others)) as advance:
-        for other in others:
-            try:
-                trial = run(other)
+                trial = _Trial(other, known, held_out, lines, released)
                 trials[trial.model.name] = trial
-                agreements.append((trial.model, trial.agreement))
+                judged.append((trial.model, trial.agreement))
             except FitError as error:
-                agreements.append((other, Agreement.failed(str(error))))
+                judged.append((other, Agreement(str(error))))
             advance()
-    agreements.sort(key=lambda each: (each[0].calibrated, each[0].families is None))
-    faults = {each.name: found.fault for each, found in agreements if found.fault is not None}
+    judged.sort(key=lambda each: (each[0].calibrated, each[0].families is None))
+    faults = {each.name: found.fault for each, found in judged if found.fault is not None}
     for fault in dict.fromkeys(faults.values()):
         warn(f"{describe_names([name for name in faults if faults[name] == fault])}: {fault}")
     sound = main.agreement.compared is not None  # the next figures need its line-by-line prices
-    sizes = _other_sizes(portfolio, settings, min_sizes, disclosure.pilot_terms)
-    measures = pd.DataFrame({each.name: found.measures for each, found in agreements}).T
+    sizes = _other_sizes(known, settings, min_sizes, report.pilot_terms)
+    measures = pd.DataFrame({each.name: found.measures for each, found in judged}).T
     result = ComparisonData(
-        training_policies=len(portfolio),
-        noise_floor=main.noise_floor(bootstrap) if sound else np.nan,
+        training_policies=len(known),
+        noise_floor=_noise_floor(main, known, settings, bootstrap) if sound else np.nan,
         models=measures.rename_axis("model"),
-        single_table=main.single_table() if sound and folder is None else None,
-        disclosure=msgspec.to_builtins(disclosure),
-        untold=[each.name for each, _ in agreements if not each.calibrated],
+        single_table=_single_table(main, known, settings) if sound and folder is None else None,
+        disclosure=msgspec.to_builtins(report),
+        untold=[each.name for each, _ in judged if not each.calibrated],
         faults=faults,
         segments=segments,
-        **_figures(main, sizes),
+        **main.figures(settings.min_size, sizes),
     )
     lead = next(iter(measures.loc[result.untold].dropna().index), None)
     if lead is None or not main.model.calibrated:
         return result
-    leading = replace(
-        result, noise_floor=np.nan, single_table=None, **_figures(trials[lead], sizes)
-    )
-    return replace(result, leading=leading)
+    own = trials[lead].figures(settings.min_size, sizes)
+    return replace(result, leading=replace(result, noise_floor=np.nan, single_table=None, **own))
+
+
+class _Trial:
+    """A model's two prices for the held-out policies. It measures other releases against them."""
+
+    def __init__(
+        self, model: ComparedModel, known: Policies, held_out: Policies, *trainings: Training
+    ) -> None:
+        self.model, self._held_out, self._far = model, held_out, np.zeros(len(held_out), dtype=bool)
+        for name, own in known.numeric.items():
+            margin, values = _EXTRAPOLATED * np.ptp(own), held_out.numeric[name]
+            self._far |= (values < own.min() - margin) | (values > own.max() + margin)
+        self._reference, self._prices = self._fit(*trainings)
+        self.agreement = self._judge(self._prices)
+
+    def _fit(self, *trainings: Training) -> list[Floats]:
+        prices = []
+        for fit, training in zip((REFERENCE, RELEASE), trainings, strict=True):
+            try:
+                prices.append(self.model.prices(training, self._held_out))
+            except FitError as error:
+                if self.model.fallback is None:
+                    raise FitError(f"{fit} failed. {error}") from error
+                self.model = self.model.fallback
+                return self._fit(*trainings)
+        return prices
+
+    def _judge(self, prices: Floats) -> Agreement:
+        return judge_prices(prices, self._reference, self._held_out.frame.index, self._far)
+
+    def measure(self, training: Training) -> dict[str, float]:
+        return self._judge(self.model.prices(training, self._held_out)).measures
+
+    def figures(self, min_size: int, others: Mapping[int, Training]) -> dict[str, Any]:
+        """Return the fields of a comparison that belong to this model."""
+        by_size = {min_size: self.agreement.measures}
+        for size, training in others.items():
+            try:
+                by_size[size] = self.measure(training)
+            except FitError as error:
+                warn(f"The minimum size {size} is not compared. {error}")
+        prices = {"line_by_line": self._reference, "anonymised": self._prices}
+        prices["deviation"] = deviations = self._prices / self._reference - 1
+        if (rows := self.agreement.compared) is None:
+            drivers = deviation_drivers(self._held_out, np.zeros(len(deviations))).head(0)
+        else:
+            drivers = deviation_drivers(self._held_out[rows], deviations[rows])
+        return {
+            "model": self.model.name,
+            **self.agreement.measures,
+            "prices": pd.DataFrame(prices, index=self._held_out.frame.index),
+            "min_sizes": pd.DataFrame(by_size).T.rename_axis("min_size").sort_index(),
+            "drivers": drivers,
+        }
+
+
+def _sources(policies: Policies, settings: ReleaseSettings) -> list[Source]:
+    """Return the policies themselves, with no level hidden."""
+    whole = Source("frequency", policies, plain_encoding(policies, settings), settings)
+    if policies.amount is None:
+        return [whole]
+    return [whole, replace(whole[policies.claimed], name="severity")]
+
+
+def _noise_floor(trial: _Trial, known: Policies, settings: ReleaseSettings, count: int) -> float:
+    """Return the deviation of line-by-line prices when the policyholders are drawn again."""
+    rng, deviations = np.random.default_rng(settings.seed), []
+    distinct, holders = np.unique(known.holders, return_inverse=True)
+    with task("Resampling for the noise floor", count) as advance:
+        for _ in range(count):
+            draws = rng.multinomial(len(distinct), np.full(len(distinct), 1 / len(distinct)))
+            drawn = _sources(known[np.repeat(np.arange(len(known)), draws[holders])], settings)
+            try:
+                measures = trial.measure({source.name: source.sample for source in drawn})
+                deviations.append(measures["mean_absolute_deviation"])
+            except FitError:
+                warn("Some resamples had no fit, and are left out of the noise floor.")
+            advance()
+    return float(np.mean(deviations)) if deviations else np.nan
+
+
+def _single_table(trial: _Trial, known: Policies, own: ReleaseSettings) -> dict[str, float] | None:
+    """Measure one table of means and modes, amounts included. It is unsafe, and never kept."""
+    if known.amount is None:
+        return None
+    count = max(1, len(known) // _SINGLE_TABLE_SIZE)
+    columns = {name: getattr(own, name) for name in ("features", "exposure", "claims", "amount")}
+    settings = ReleaseSettings(**columns, n_clusters=count, min_size=2, levels="modes", pilot=False)
+    with quietly():
+        table = make_tables(replace(known, amount=None, diverse=None), settings)["frequency"]
+    rows, totals = table.rows, cluster_sums(known.amount, table.labels)
+    costs = replace(rows, weights=rows.totals, totals=totals)[(totals > 0) & (rows.totals > 0)]
+    try:
+        measures = trial.measure({"frequency": rows, "severity": costs})
+    except FitError as error:
+        measures = Agreement(str(error)).measures
+    lone = int((np.bincount(table.labels, known.amount > 0) == 1).sum())
+    return {**measures, "clusters": len(totals), "amounts_of_one_claimant": lone}
+
+
+def _other_sizes(
+    known: Policies, settings: ReleaseSettings, min_sizes: Sequence[int], shares: dict[str, float]
+) -> dict[int, Training]:
+    """Return the release at each further minimum size that allows one."""
+    releases: dict[int, Training] = {}
+    for size in sorted(set(min_sizes) - {settings.min_size}):
+        try:
+            with task("Trying other minimum sizes"), quietly():
+                tables = make_tables(known, replace(settings, min_size=size), shares)
+            releases[size] = {name: table.rows for name, table in tables.items()}
+        except InputError as error:
+            warn(f"The minimum size {size} is not compared. {error}")
+    return releases
 
 
 def _stored_settings(
@@ -164,17 +269,16 @@ def _stored_settings(
     require_releases([folder])
     if (report := stored_report(folder)) is None:
         warn(f"{folder} has no readable {REPORT}. If the release has a cap, give {setting('cap')}.")
-        report = Disclosure(settings.method, settings.min_size, {})
+        report = Disclosure(
+            settings.method, settings.min_size, {}, coordinates=[*settings.coordinates]
+        )
     cap = settings.cap or (None if settings.amount is None else report.cap)
     return replace(settings, min_size=report.min_size, cap=cap, claims_epsilon=None), report
 
 
-def _read_release(folder: PathLike, policies: Training, settings: ReleaseSettings) -> Training:
-    released = {
-        name: (read_rows(folder, name, encoding, settings), encoding)
-        for name, (_, encoding) in policies.items()
-    }
-    own, kept = (each["frequency"][0].weights.sum() for each in (policies, released))
+def _read_release(folder: PathLike, sources: list[Source]) -> Training:
+    released = {source.name: read_rows(folder, source) for source in sources}
+    own, kept = sources[0].policies.exposure.sum(), released["frequency"].weights.sum()
     if abs(kept / own - 1) > 1e-4:
         warn(
             f"The release in {folder} has an exposure of {number(kept)}, and these policies have "
@@ -183,74 +287,21 @@ def _read_release(folder: PathLike, policies: Training, settings: ReleaseSetting
     return released
 
 
-def _figures(trial: Trial, sizes: Mapping[int, Training]) -> dict[str, Any]:
-    """Return the fields of a comparison that belong to one model."""
-    return {
-        "model": trial.model.name,
-        **trial.agreement.measures,
-        "prices": trial.prices,
-        "min_sizes": trial.by_size(sizes),
-        "drivers": trial.drivers,
-    }
-
-
-def _other_models(
-    main: ComparedModel, portfolio: Experience, policies: Training, settings: ReleaseSettings
-) -> list[ComparedModel]:
-    try:
-        strongest = strongest_features(policies)
-    except FitError:  # only a tree has a fit
-        strongest = []
-    altered = altered_models(portfolio.policies, strongest, settings.guided)
-    models = (*STANDARD_MODELS.values(), *altered)
-    return [model for model in models if main not in (model, model.fallback)]
-
-
-def _other_sizes(
-    portfolio: Experience,
-    settings: ReleaseSettings,
-    min_sizes: Sequence[int],
-    shares: dict[str, float],
-) -> dict[int, Training]:
-    """Return the release at each further minimum size that allows one."""
-    releases = {}
-    for size in sorted(set(min_sizes) - {settings.min_size}):
-        try:
-            with task("Trying other minimum sizes"):
-                tables = trial_tables(portfolio, replace(settings, min_size=size), shares)
-            releases[size] = training_from(tables)
-        except InputError as error:
-            warn(f"The minimum size {size} is not compared. {error}")
-    return releases
-
-
-def _check(settings: ReleaseSettings, model: str, min_sizes: Sequence[int], bootstrap: int) -> None:
-    if not settings.priced:
-        raise InputError(
-            f"There are no prices to compare without claims. Give {setting('claims')}, "
-            f"{setting('amount')}."
-        )
-    require_choice(model, setting("model"), STANDARD_MODELS)
-    require_whole(bootstrap, setting("bootstrap"), 0)
-    for size in min_sizes:
-        require_whole(size, f"One of {setting('min_sizes')}", 2)
-
-
-def _split(portfolio: Experience) -> tuple[Experience, Policies]:
+def _split(policies: Policies) -> tuple[Policies, Policies]:
     """Train on three policyholders in five, and on any whose level would be unknown."""
-    training = portfolio.holders % 5 < 3
-    for codes in portfolio.policies.codes.values():
-        training |= np.isin(portfolio.holders, portfolio.holders[~np.isin(codes, codes[training])])
+    training = policies.holders % 5 < 3
+    for codes in policies.codes.values():
+        training |= np.isin(policies.holders, policies.holders[~np.isin(codes, codes[training])])
     if training.all():
         raise InputError(f"Too few policies to hold some out. Name others with {setting('test')}.")
-    return portfolio[training], portfolio.policies[~training]
+    return policies[training], policies[~training]
 
 
-def _warn_of_levels_without_claims(portfolio: Experience) -> None:
-    claimants = portfolio.claimants().policies
-    for name, codes in portfolio.policies.codes.items():
-        absent = [claimants.levels[name][c] for c in np.setdiff1d(codes, claimants.codes[name])]
-        if absent:
+def _warn_of_levels_without_claims(policies: Policies) -> None:
+    for name, codes in policies.codes.items():
+        if absent := [
+            policies.levels[name][c] for c in np.setdiff1d(codes, codes[policies.claimed])
+        ]:
             warn(
                 f"These levels of {name!r} have no claims to learn from: {describe_names(absent)}. "
                 "Line by line, they are priced as the level with the most."

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from securefair._anonymity.clustering.encoding import EncodedFeature
-from securefair._anonymity.clustering.space import RateSample
 from securefair._anonymity.comparison.trials import Training
-from securefair._anonymity.inputs import Experience
-from securefair._anonymity.release.exact import Source
-from securefair._base.arrays import Floats, Ints, Mask
+from securefair._anonymity.encoding import EncodedFeature
+from securefair._anonymity.samples import Sample, Source
+from securefair._base.arrays import Floats, Ints
+from securefair._models.matrices import quantile_edges
 
 COLUMNS = "segment table bounds policies actual released deviation exposure released_exposure z"
 _BANDS = 24
@@ -52,8 +51,7 @@ def _axis(feature: EncodedFeature, own: Floats, released: Floats) -> _Axis:
         codes, starts = np.append(own, released.argmax(axis=1)), np.arange(count)
         stops = starts + 1
     else:
-        shares = np.arange(1, _BANDS) / _BANDS
-        inner = np.unique(np.quantile(own, shares, method="lower"))
+        inner = quantile_edges(own, _BANDS)
         edges, count = np.r_[-np.inf, inner, np.inf], len(inner) + 1
         codes = np.searchsorted(inner, np.append(own, released))
         starts, stops = np.triu_indices(count + 1, 1)
@@ -89,22 +87,20 @@ def _best(
     return max(found, key=lambda each: each[0])
 
 
-def _search(
-    source: Source, rows: RateSample, searched: Mask, places: Sequence[str]
-) -> Iterator[tuple[object, ...]]:
+def _search(source: Source, rows: Sample, places: Sequence[str]) -> Iterator[tuple[object, ...]]:
     """Take the worst segment out, and search again.
 
     Cities come first, then the map, since among all pairs of features chance would hide them.
     """
-    encoding, policies = source.encoding, source.portfolio.policies
-    frequency = source.name == "frequency"
+    encoding, policies, frequency = rows.encoding, source.policies, source.name == "frequency"
     axes = [
         _axis(each, each.of(policies), rows.values[:, encoding.columns[each.name]])
         for each in encoding.features
     ]
-    weights, totals = np.append(source.weights, rows.weights), np.append(source.totals, rows.totals)
+    weights = np.append(source.sample.weights, rows.weights)
+    totals = np.append(source.sample.totals, rows.totals)
     real = np.arange(len(weights)) < len(policies)
-    searched = np.append(searched, np.zeros(len(rows.weights), dtype=bool))
+    searched = np.append(policies.holders % 5 < 3, np.zeros(len(rows), dtype=bool))
     values = np.array([weights * searched, totals * searched, weights * ~real, totals * ~real])
     on_map = [each for each in axes if each.feature.name in places]
     for among, city in ((on_map, True), (on_map, False), (axes, False)):
@@ -144,11 +140,8 @@ def _name(bounds: dict[str, list[float] | str]) -> str:
     return " and ".join(parts) or "all policies"
 
 
-def lost_segments(portfolio: Experience, released: Training, places: Sequence[str]) -> pd.DataFrame:
+def lost_segments(sources: list[Source], released: Training, places: Sequence[str]) -> pd.DataFrame:
     """Return the confirmed segments, the clearest first. Three holders in five are searched."""
-    found: list[tuple[object, ...]] = []
-    for name, (rows, encoding) in released.items():
-        own = portfolio.claimants() if name == "severity" else portfolio
-        found += _search(Source(name, own, encoding), rows, own.holders % 5 < 3, places)
+    found = [each for source in sources for each in _search(source, released[source.name], places)]
     table = pd.DataFrame(found, columns=COLUMNS.split())
     return table.sort_values("z", ascending=False, ignore_index=True)

@@ -1,202 +1,90 @@
-"""One table with exact totals: cluster, average, sort and spread (rules AN-5 to AN-10)."""
+"""A table with exact totals: cluster, average, sort and spread (rules AN-8 and AN-9).
+
+A mean loses what varies inside its cluster, and with it part of the evidence on every rating
+factor. Several rows for each cluster put that back, from covariances pooled over all the clusters.
+They depend on a cluster through its means and totals alone, and they do not use the pilot model.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from securefair._anonymity.clustering.encoding import Encoding
-from securefair._anonymity.clustering.methods import (
-    Requirement,
-    cluster,
-    cluster_sums,
-    cluster_totals,
-)
-from securefair._anonymity.clustering.space import RateSample, clustering_space, standard_scale
-from securefair._anonymity.inputs import Experience, ReleaseSettings
+from securefair._anonymity.clustering import cluster
+from securefair._anonymity.samples import ReleasedTable, Sample, Source, standard_scale
 from securefair._base.arrays import Floats, Ints, Mask, gram
-from securefair._base.errors import InputError, setting, warn
+from securefair._base.errors import warn
 
 FEWEST_CLUSTERS = 10  # a covariance pooled over fewer says too much about each
 _STEEPEST = 2.0  # the largest log ratio of a row's rate to its cluster's, before rescaling
 
 
-@dataclass(frozen=True)
-class Source:
-    """The policies behind one table. A rate is their `totals` over their `weights`."""
-
-    name: str  # frequency, severity, or table when there are no claims
-    portfolio: Experience
-    encoding: Encoding
-
-    @property
-    def weights(self) -> Floats:
-        claims = self.portfolio.claims
-        return claims if self.name == "severity" and claims is not None else self.portfolio.exposure
-
-    @property
-    def totals(self) -> Floats:
-        values = self.portfolio.amount if self.name == "severity" else self.portfolio.claims
-        return np.zeros(len(self.portfolio)) if values is None else values
-
-    @property
-    def family(self) -> str | None:
-        return {"frequency": "poisson", "severity": "gamma"}.get(self.name)
-
-    def sample(self, values: Floats | None = None) -> RateSample:
-        """Return the policies as rows to fit, with their own features unless others are given."""
-        encoding = self.encoding
-        values = encoding.encode(self.portfolio.policies) if values is None else values
-        return RateSample(values, self.totals, self.weights, encoding.factors, encoding.names)
-
-
-@dataclass(frozen=True)
-class Aggregate:
-    labels: Ints  # each policy's cluster, which is never released
-    rows: RateSample  # cluster by cluster, with the same number of rows for each
-    rows_per_cluster: int
-
-
-def requirements(source: Source, settings: ReleaseSettings) -> list[Requirement]:
-    found = [Requirement(source.portfolio.holders, settings.min_size)]
-    if source.portfolio.diverse is not None:
-        diversity = Requirement(source.portfolio.diverse, settings.min_diversity or 2)
-        if not diversity.attainable:
-            raise InputError(
-                f"The policies behind {source.name}.csv have fewer than {diversity.least} "
-                f"distinct values of {settings.diverse!r}, so no cluster can hold that many. "
-                f"Lower {setting('min_diversity')}, or choose another column."
-            )
-        found.append(diversity)
-    return found
-
-
-def cluster_count(n_members: int, n_policies: int, settings: ReleaseSettings) -> int:
-    """Return how many clusters to start from. Claimants get clusters of the same mean size."""
-    most = n_members // settings.min_size
-    if settings.n_clusters is None:
-        return most
-    if settings.n_clusters > n_policies // settings.min_size:
-        raise InputError(
-            f"{n_policies:,} policies fill at most {n_policies // settings.min_size:,} clusters "
-            f"of {settings.min_size}, not {settings.n_clusters:,}. Lower {setting('n_clusters')} "
-            f"or {setting('min_size')}."
-        )
-    return max(1, settings.n_clusters * n_members // n_policies)
-
-
-def aggregate(
-    source: Source, n_clusters: int, requirements: list[Requirement], settings: ReleaseSettings
-) -> Aggregate:
-    """Replace the policies by pseudo-observations."""
-    sample = source.sample()
-    policies = source.portfolio.policies
-    points = clustering_space(sample, policies, source.encoding, source.family, settings)
-    labels = cluster(points, n_clusters, requirements, settings)
-    del points
-    labels, means = _sorted_means(sample, labels, modes=settings.levels == "modes")
-    n_rows = _rows_per_cluster(source, len(means.values), settings)
-    if n_rows == 1:
-        return Aggregate(labels, means, 1)
-    binary = binary_columns(sample.values, sample.factors)
-    sample = _with_complements(sample, binary)
-    rows = _spread_rows(source, sample, labels, _with_complements(means, binary), n_rows, settings)
-    means = replace(means, totals=rows.totals, weights=rows.weights)
-    return Aggregate(labels, replace(means, values=rows.values[:, : len(means.names)]), n_rows)
-
-
-def _sorted_means(sample: RateSample, labels: Ints, *, modes: bool) -> tuple[Ints, RateSample]:
-    """Number the clusters by what is released of them, so that the order adds nothing (AN-10)."""
-    weights, totals = cluster_totals(sample.weights, labels), cluster_totals(sample.totals, labels)
-    means = cluster_sums(sample.values * sample.weights[:, None], labels) / weights[:, None]
-    means = means.clip(sample.values.min(axis=0), sample.values.max(axis=0))  # against rounding
-    for columns in sample.factors if modes else ():
-        means[:, columns] = np.eye(len(columns))[means[:, columns].argmax(axis=1)]
-    order = np.lexsort((np.bincount(labels), totals, weights, *means.T[::-1]))
-    ordered = replace(sample, values=means[order], totals=totals[order], weights=weights[order])
-    return np.argsort(order)[labels], ordered
-
-
-def _rows_per_cluster(source: Source, n_clusters: int, settings: ReleaseSettings) -> int:
-    wanted = settings.wanted_rows
-    free_rows = len(source.portfolio) - n_clusters
-    if wanted > 1 and (n_clusters < FEWEST_CLUSTERS or free_rows < 2 * len(source.encoding.names)):
+def exact_table(source: Source, everyone: int) -> ReleasedTable:
+    """Replace the policies by rows that have each cluster's own means and totals."""
+    sample, settings, labels = source.sample, source.settings, cluster(source, everyone)
+    means = sample.by_cluster(labels)
+    values = means.values.clip(sample.values.min(axis=0), sample.values.max(axis=0))  # of rounding
+    for columns in source.encoding.factors if settings.levels == "modes" else ():
+        values[:, columns] = np.eye(len(columns))[values[:, columns].argmax(axis=1)]
+    table = ReleasedTable(source, labels, replace(means, values=values)).sorted()
+    if settings.wanted_rows == 1:
+        return table
+    if len(means) < FEWEST_CLUSTERS or len(sample) - len(means) < 2 * values.shape[1]:
         warn(
-            f"{source.name}.csv has one row per cluster: {n_clusters:,} clusters of "
-            f"{len(source.portfolio):,} policies are too few to pool a covariance over. "
+            f"{source.name}.csv has one row per cluster: {len(means):,} clusters of "
+            f"{len(sample):,} policies are too few to pool a covariance over. "
             "Prices from so small a table are rough; `securefair compare` says how rough."
         )
-        return 1
-    return wanted
+        return table
+    return replace(table, rows=_spread_rows(source, table.labels, table.rows))
 
 
-def binary_columns(values: Floats, factors: Sequence[Ints]) -> list[int]:
-    """Return the numeric columns that hold only 0 and 1. Their means are shares."""
-    numeric = set(range(values.shape[1])).difference(*factors)
-    return [at for at in sorted(numeric) if ((values[:, at] == 0) | (values[:, at] == 1)).all()]
+def with_complements(own: Sample, values: Floats) -> tuple[Floats, list[Ints]]:
+    """Make a factor of each number that is 0 or 1 for all of `own`, by adding its complement.
+
+    Return `values` with those columns, and the columns of every factor.
+    """
+    flags = [at for at in own.encoding.numeric if np.isin(own.values[:, at], (0, 1)).all()]
+    pairs = [np.array([at, added]) for added, at in enumerate(flags, values.shape[1])]
+    return np.hstack([values, 1 - values[:, flags]]), [*own.encoding.factors, *pairs]
 
 
-def _with_complements(sample: RateSample, flags: list[int]) -> RateSample:
-    """Make each flag a factor of two levels, which spreads it more fully than a number."""
-    if not flags:
-        return sample
-    pairs = [np.array([at, len(sample.names) + place]) for place, at in enumerate(flags)]
-    values = np.hstack([sample.values, 1 - sample.values[:, flags]])
-    return replace(sample, values=values, factors=[*sample.factors, *pairs])
-
-
-# Several pseudo-observations per cluster (rule AN-9).
-#
-# A mean loses what varies inside its cluster, and with it part of the evidence on every rating
-# factor. The rows made here put that back from covariances pooled over all the clusters. They
-# depend on a cluster through its means and totals alone, and they do not use the pilot model.
-
-
-def _spread_rows(
-    source: Source,
-    sample: RateSample,
-    labels: Ints,
-    means: RateSample,
-    n_rows: int,
-    settings: ReleaseSettings,
-) -> RateSample:
-    centre, scale = standard_scale(sample.values)
-    is_share = np.isin(np.arange(len(scale)), [at for each in sample.factors for at in each])
+def _spread_rows(source: Source, labels: Ints, means: Sample) -> Sample:
+    sample, settings, n_rows = source.sample, source.settings, source.settings.wanted_rows
+    own, factors = with_complements(sample, sample.values)
+    middles, _ = with_complements(sample, means.values)
+    centre, scale = standard_scale(own)
+    is_share = np.isin(np.arange(len(scale)), [at for each in factors for at in each])
     centre[is_share], scale[is_share] = 0, 1
-    centres, scaled = (means.values - centre) / scale, (sample.values - centre) / scale
+    centres, scaled = (middles - centre) / scale, (own - centre) / scale
     if settings.levels == "modes":  # a mode does not vary within its cluster
         scaled[:, is_share] = centres[:, is_share][labels]
 
     # All that the rows take from the policies, beyond each cluster's means and totals.
     weights, expected = sample.weights, sample.weights * (means.totals / means.weights)[labels]
-    gaps, varied = within_cluster_gaps(
-        scaled, centres[labels], sample.factors, weights, settings.min_size
-    )
+    gaps, varied = within_cluster_gaps(scaled, centres[labels], factors, weights, settings.min_size)
     covariance = gram(gaps, weights) / weights.sum()
     relative = sample.totals / np.where(expected > 0, expected, 1) - 1
-    precision = weights if source.family == "gamma" else expected  # of the relative rate
+    precision = weights if source.name == "severity" else expected  # of the relative rate
     slopes = _solve(gram(gaps, precision), (precision * relative) @ gaps)
 
     rng = np.random.default_rng([settings.seed, source.name == "severity"])
     offsets = np.zeros((len(centres), n_rows, len(scale)))  # they average 0 in each cluster
-    for columns in sample.factors:
+    for columns in factors:
         free = columns[varied[columns]]
         offsets[:, :, free] = _split_shares(centres[:, free], n_rows, rng) - centres[:, None, free]
     numeric, shares = varied & ~is_share, varied & is_share
     drawn = numeric_offsets(offsets[:, :, shares], covariance, numeric, shares, rng)
     offsets[:, :, numeric] = _within_range(drawn, centres[:, numeric])
 
-    values = (means.values[:, None] + offsets * scale).reshape(-1, len(scale))
+    values = (middles[:, None] + offsets * scale).reshape(-1, len(scale))
     values[:, is_share] *= values[:, is_share] > 1e-12  # or rounding would pass for a share
-    low, high = means.values.min(axis=0), means.values.max(axis=0)
+    low, high = middles.min(axis=0), middles.max(axis=0)
     low[is_share], high[is_share] = 0, 1
     parts = np.exp(np.clip(offsets @ slopes, -_STEEPEST, _STEEPEST))
-    return replace(
-        means,
-        values=values.clip(low, high),
-        totals=(means.totals[:, None] * (parts / parts.sum(axis=1, keepdims=True))).ravel(),
-        weights=np.repeat(means.weights / n_rows, n_rows),
-    )
+    totals = (means.totals[:, None] * (parts / parts.sum(axis=1, keepdims=True))).ravel()
+    values = values.clip(low, high)[:, : means.values.shape[1]]
+    return Sample(values, np.repeat(means.weights / n_rows, n_rows), totals, means.encoding)
 
 
 def within_cluster_gaps(

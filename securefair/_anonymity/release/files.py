@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,17 +11,9 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from securefair._anonymity.clustering.encoding import Encoding
-from securefair._anonymity.clustering.space import RateSample
 from securefair._anonymity.inputs import ReleaseSettings, read_portfolio
-from securefair._anonymity.release.tables import total_headers
-from securefair._anonymity.risk.disclosure import (
-    KIND,
-    VERSION,
-    Disclosure,
-    publishable,
-    tested_tables,
-)
+from securefair._anonymity.risk.disclosure import KIND, VERSION, Disclosure, tested_tables
+from securefair._anonymity.samples import Sample, Source
 from securefair._base.errors import InputError, warn
 from securefair._base.files import (
     PathLike,
@@ -69,23 +62,19 @@ class ReleaseData:
         for place in map(Path, (folder, *earlier)):
             if _holds_other_tables(place, files):
                 _warn_of_earlier(place, self._report)
-        files[REPORT] = encode_document(publishable(self._report), kind=KIND, version=VERSION)
+        files[REPORT] = encode_document(self._report.publishable(), kind=KIND, version=VERSION)
         write_together(folder, files)
         return [Path(folder, name) for name in files]
 
 
 def make_release(X: Any, settings: ReleaseSettings) -> ReleaseData:
     """Build the tables, measure what they disclose, and warn of what is too much."""
-    portfolio = read_portfolio(as_frame(X), settings)
-    tables, report = tested_tables(portfolio, settings)
-    labels = {
-        name: pd.Series(
-            table.aggregate.labels + 1, table.source.portfolio.policies.frame.index, name="cluster"
-        )
-        for name, table in tables.items()
-    }
-    frames = {name: table.frame for name, table in tables.items()}
-    return ReleaseData(frames, labels, report)
+    tables, report = tested_tables(read_portfolio(as_frame(X), settings), settings)
+    labels = {}
+    for name, table in tables.items():
+        clusters = pd.Series(table.labels + 1, table.source.policies.frame.index, name="cluster")
+        labels[name] = clusters.iloc[np.argsort(table.source.policies.positions)]
+    return ReleaseData({name: table.frame for name, table in tables.items()}, labels, report)
 
 
 def require_releases(folders: Sequence[PathLike]) -> None:
@@ -97,11 +86,13 @@ def require_releases(folders: Sequence[PathLike]) -> None:
             )
 
 
-def read_rows(
-    folder: PathLike, name: str, encoding: Encoding, settings: ReleaseSettings
-) -> RateSample:
-    """Read a written table, which must have the columns and levels of this encoding."""
-    path, totals = Path(folder, f"{name}.csv"), total_headers(name, settings)
+def read_rows(folder: PathLike, source: Source) -> Sample:
+    """Read a written table, which must have the columns and levels of these policies."""
+    path, encoding, totals = (
+        Path(folder, f"{source.name}.csv"),
+        source.encoding,
+        source.total_headers,
+    )
     table = load_table(path)
     # A header that a spreadsheet would run as a formula was written after an apostrophe.
     table = table.rename(columns={f"'{each}": each for each in (*encoding.headers, *totals)})
@@ -118,7 +109,7 @@ def read_rows(
             )
     if not (used := weights > 0).any():
         raise InputError(f"{path} has no row with {totals[0]!r} above 0. Make the release again.")
-    return RateSample(values[used], sums[used], weights[used], encoding.factors, encoding.names)
+    return Sample(values, weights, sums, encoding)[used]
 
 
 def _holds_other_tables(folder: Path, tables: Mapping[str, bytes]) -> bool:
@@ -130,39 +121,28 @@ def _holds_other_tables(folder: Path, tables: Mapping[str, bytes]) -> bool:
 
 
 def _warn_of_earlier(folder: Path, report: Disclosure) -> None:
-    before, now = stored_report(folder), _policies(report)
-    change = "Whoever has both can subtract them"
-    if before is not None and _policies(before) != now:
-        change = (
-            f"It has {_policies(before):,} policies, and this one has {now:,}. Whoever has both "
-            "can subtract them"
-        )
+    before = stored_report(folder) or report
+    then, now = (max(table.policies for table in each.tables.values()) for each in (before, report))
+    change = f" It has {then:,} policies, and this one has {now:,}." * (then != now)
     leak = (
-        "and read the exposure, claims and amount of the policies that differ, and estimate their "
+        "the exposure of the policies that differ. The privacy losses of the two also add up"
+        if before is not report and before.privacy and report.privacy
+        else "the exposure, claims and amount of the policies that differ, and estimate their "
         "features. After one erasure, that is one person's"
     )
-    if before is not None and before.privacy is not None and report.privacy is not None:
-        leak = (
-            "and read the exposure of the policies that differ. The privacy losses of the two "
-            "releases also add up"
-        )
     warn(
-        f"{folder} holds an earlier release, which differs from this one. {change}, {leak}. "
-        "If the earlier one has left your hands, do not hand this one out."
+        f"{folder} holds an earlier release, which differs from this one.{change} Whoever has both "
+        f"can subtract them, and read {leak}. If the earlier one has left your hands, do not hand "
+        "this one out."
     )
 
 
 def stored_report(folder: PathLike) -> Disclosure | None:
     """Return a release's report, unless it is missing or damaged: the tables stand without it."""
     path = Path(folder, REPORT)
-    try:
+    with suppress(InputError):
         found = decode_document(
             read_bytes(path), Disclosure, kind=KIND, version=VERSION, source=path
         )
-    except InputError:
-        return None
-    return found if found.tables else None
-
-
-def _policies(report: Disclosure) -> int:
-    return max(table.policies for table in report.tables.values())
+        return found if found.tables else None
+    return None

@@ -1,142 +1,139 @@
-"""The features and weights of a modelled table's rows (rules AN-13 to AN-16)."""
+"""The features and weights of a modelled table's rows (rules AN-13, AN-14 and AN-21).
+
+A row has one level of each factor and one value of each number. It lies near its cluster, and the
+rows together have the portfolio's own distribution of each feature, and of the numbers that go
+together, such as a car's power and value. The claims play a part only through the tariff.
+"""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from securefair._anonymity.clustering.methods import cluster_sums, count_distinct, distinct_counts
-from securefair._anonymity.clustering.space import learn_guide, standard_scale
-from securefair._anonymity.inputs import ReleaseSettings
-from securefair._anonymity.release.exact import FEWEST_CLUSTERS, Source, numeric_offsets
-from securefair._anonymity.release.pilot import Margin
-from securefair._base.arrays import Floats, Ints, gram
-from securefair._base.errors import collect_warnings
+from securefair._anonymity.clustering import even_sizes
+from securefair._anonymity.encoding import distinct_counts
+from securefair._anonymity.release.exact import FEWEST_CLUSTERS, numeric_offsets
+from securefair._anonymity.release.raking import rake, scaled_to
+from securefair._anonymity.samples import Source, cluster_sums, standard_scale
+from securefair._base.arrays import Floats, Ints
 
-# Small changes to a table's weights and rates, so that it gives the right GLM (rule AN-16).
+_BINS, _SAMPLED = 12, 20_000  # for the mutual information of two features
+_RELATED = 0.03  # normal variables have this much of it at a correlation of 0.24
+_CUTS = {1: 5, 2: 4, 3: 3}  # along each number, by how many go together
+_MOST_CUTS, _RISK_CUTS = 20, 3  # of the map, and by the tariff before those
+_TRADES = 10
+_MOST_TRADED = 0.05  # of the rows. With more, the features are coarse, and the gaps would show
 
-_STEPS = 60
-_STEEPEST_TILT = 0.5  # of the log weights, for each standard deviation of the log rate
+
+@dataclass(frozen=True)
+class Margin:
+    """A column's distribution, as rising runs of `min_size` or more values (rule AN-13)."""
+
+    runs: Ints  # each policy's
+    values: Floats  # each run's
+    coarsened: Floats  # each policy's own value if enough others share it, or else its run's
+
+    def quantiles(self, shares: Floats, weights: Floats) -> Floats:
+        """Return the values below which these shares of the policies' weight lie."""
+        below = np.cumsum(np.bincount(self.runs, weights))
+        return self.values[np.searchsorted(below, shares * below[-1]).clip(max=len(below) - 1)]
+
+    @cached_property
+    def ranks(self) -> Floats:
+        """Each policy's rank from 0 to 1. Equal values get the middle of theirs."""
+        codes = np.unique(self.values, return_inverse=True)[1][self.runs]
+        counts = np.bincount(codes)
+        return ((np.cumsum(counts) - counts / 2) / len(codes))[codes]
 
 
-def rake(values: Floats, weights: Floats, means: Floats, *, ridge: float = 1e-10) -> Floats:
-    """Return weights × exp(values · λ), with the same sum, under which `values` have these means.
+def margin(values: Floats, holders: Ints, min_size: int) -> Margin:
+    """Give each run its median if `min_size` holders share that, or else its mean.
 
-    The `ridge` on λ keeps the weights moderate where the rows are too few.
+    A mean at either end would show an outlier, so such runs take the value of the next one in.
     """
-    varies = np.ptp(values, axis=0) > 0
-    gaps = (values[:, varies] - means[varies]) / values[:, varies].std(axis=0)
-    logs = gaps @ raking_slopes(gaps, weights, ridge)
-    raked = weights * np.exp((logs - logs.max()).clip(min=-30))
-    return raked * (weights.sum() / raked.sum())
-
-
-def raking_slopes(gaps: Floats, weights: Floats, ridge: float) -> Floats:
-    """Minimise log Σ weights exp(gaps · λ) + ridge |λ|² / 2, by Newton's method.
-
-    SciPy's `trust-exact` takes at least twice as long here.
-    """
-    start = np.log(weights / weights.sum())
-    slopes = np.zeros(gaps.shape[1])
-
-    def at(slopes: Floats) -> tuple[float, Floats]:
-        logs = start + gaps @ slopes
-        parts = np.exp(logs - logs.max())
-        loss = logs.max() + np.log(parts.sum()) + ridge * (slopes @ slopes) / 2
-        return loss, parts / parts.sum()
-
-    loss, parts = at(slopes)
-    for _ in range(_STEPS):
-        mean = parts @ gaps
-        gradient = mean + ridge * slopes
-        if np.abs(gradient).max(initial=0) < 1e-8:
-            break
-        hessian = gram(gaps, parts) - np.outer(mean, mean) + ridge * np.eye(len(mean))
-        step = np.linalg.solve(hessian, gradient)
-        while (tried := at(slopes - step))[0] > loss + 1e-14:
-            step /= 2
-        slopes, (loss, parts) = slopes - step, tried
-    return slopes
-
-
-def calibrate_to_tariff(
-    values: Floats, weights: Floats, totals: Floats, tariff: Floats, family: str
-) -> tuple[Floats, Floats]:
-    """Return weights and totals near these, on which a GLM's fitted rates are the `tariff`.
-
-    Both keep their sums. That cannot hold beside the score equations unless the weights are
-    tilted a little toward rows with high or low rates.
-    """
-    log_rates = np.log(tariff)
-    log_rates -= np.average(log_rates, weights=weights)
-    total = totals.sum()
-    tilted, tilt = weights, 0.0
-    limit = _STEEPEST_TILT / max(float(log_rates.std()), 1e-9)
-    for _ in range(_STEPS):
-        totals = _solve_scores(values, tilted, totals, tariff, family)
-        gap = np.log(total / totals.sum())
-        slope = totals @ log_rates / totals.sum() - tilted @ log_rates / tilted.sum()
-        step = float(np.clip(tilt + gap / max(slope, 1e-9), -limit, limit)) - tilt
-        if abs(gap) < 1e-7 or abs(step * slope) < 1e-9:
-            break
-        factors = np.exp(step * log_rates)
-        factors *= tilted.sum() / (tilted @ factors)
-        tilted, totals, tilt = tilted * factors, totals * factors, tilt + step
-    return tilted * (weights.sum() / tilted.sum()), totals * (total / totals.sum())
-
-
-def _solve_scores(
-    values: Floats, weights: Floats, totals: Floats, tariff: Floats, family: str
-) -> Floats:
-    """Poisson's equations are Σ (y − w μ) x = 0, and Gamma's Σ (y / μ − w) x = 0."""
-    unit = tariff if family == "gamma" else np.ones(len(tariff))
-    expected = weights * tariff / unit
-    start = totals / unit
-    start *= expected.sum() / start.sum()
-    return rake(values, start, expected @ values / expected.sum()) * unit
-
-
-# The features and weights of a modelled table's rows (rules AN-13 and AN-14).
-#
-# A row has one level of each factor and one value of each number. It lies near its cluster, and the
-# rows together have the portfolio's own distribution of each feature, and of the numbers that go
-# together. The claims play a part only through the tariff.
+    codes, distinct = pd.factorize(values, sort=True)
+    span = holders.max() + 1
+    pairs, pair_of = np.unique(codes * span + holders, return_inverse=True)
+    codes, owners = np.divmod(pairs, span)  # a holder counts once for each of their values
+    sizes = even_sizes(len(pairs), max(1, len(pairs) // min_size))
+    runs = np.repeat(np.arange(len(sizes)), sizes)
+    middles = codes[np.cumsum(sizes) - (sizes + 1) // 2]
+    common = np.bincount(codes) >= min_size
+    shared = common[middles]
+    means = np.bincount(runs, distinct[codes]) / sizes
+    found = np.where(shared, distinct[middles], means)
+    ends = (each[: min_size * np.bincount(owners).max()] for each in (owners, owners[::-1]))
+    first, last = (np.argmax(end == pd.unique(end)[:min_size][-1]) for end in ends)  # k-th holders
+    low, high = runs[first] + 1, runs[-1 - last] - 1
+    if low <= high:
+        found = np.where(shared, found, found.clip(found[low], found[high]))
+    found, own = np.maximum.accumulate(found), runs[pair_of]
+    return Margin(own, found, np.where(common[codes[pair_of]], values, found[own]))
 
 
 @dataclass(frozen=True)
 class Population:
-    """All the policies, under one table's encoding."""
+    """All the policies, under one table's encoding and with their numbers coarsened."""
 
-    values: Floats  # the numbers are coarsened
-    factors: Sequence[Ints]
-    margins: Mapping[int, Margin]  # by column
+    source: Source
+    margins: Sequence[Margin]  # of the encoding's numbers
     probabilities: Floats  # of being among the policies that the table stands for
     weights: Floats  # the exposure or the claims that each is taken to have
-    holders: Ints
-    places: list[int]  # the columns of the coordinates, if any
 
 
 def make_rows(
-    population: Population,
-    members: Ints,
-    labels: Ints,
-    slopes: Floats,
-    settings: ReleaseSettings,
-    rng: np.random.Generator,
+    population: Population, members: Ints, labels: Ints, slopes: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return the values and weights of each cluster's rows. `slopes` are the tariff's."""
-    sizes, numeric, n_rows = np.bincount(labels), list(population.margins), settings.wanted_rows
-    ranks = {at: margin.ranks() for at, margin in population.margins.items()}
-    ranked = population.values[members]
-    for column in numeric:  # ranks have no outliers and no skew
-        ranked[:, column] = ranks[column][members]
+    source, values = population.source, population.source.sample.values
+    margins = dict(zip(source.encoding.numeric, population.margins, strict=True))
+    ranks = {at: margin.ranks for at, margin in margins.items()}
+    rows = _rows_in_ranks(population, members, labels, rng)
+    sizes = np.repeat(np.bincount(labels), source.settings.wanted_rows)
+    weights = scaled_to(sizes.astype(float), population.weights.sum())
+    (places, regions), *groups = _related(source, ranks)
+    for group, factor in groups:
+        if len(group) > 1 or factor is not None:
+            row_levels, levels, count = _levels(rows, factor), _levels(values, factor), len(group)
+            row_parts = _cut(row_levels, rows[:, group].T, count * _CUTS[count], weights, rng)[-1]
+            axes = [ranks[at] for at in group]
+            parts = _cut(levels, axes, count * _CUTS[count], population.weights, rng)
+            cells = _cells(parts, source.policies.holders, source.settings.min_size)
+            own = cells[_donors(row_parts, parts[-1], row_levels, levels, rng)]
+            for at in group:  # each from a draw of its own, so that no row copies a policy
+                rows[:, at] = ranks[at][_donors(own, cells, own, cells, rng)]
+    numeric = [at for at in margins if at not in places]
+    orders = {at: np.argsort(rows[:, at] + 1e-9 * rng.random(len(rows))) for at in numeric}
+    wanted = population.weights @ values / population.weights.sum()
+    # The first round counts policies. The second goes by the weights that the first has found.
+    for turn, counted in enumerate((population.probabilities, population.weights)):
+        for column, order in orders.items():
+            below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+            rows[order, column] = margins[column].quantiles(below, counted)
+        if places and turn == 0:
+            _place(rows, weights, population, regions, slopes, rng)
+        weights = rake(rows, weights, wanted, ridge=1 / len(rows))
+    _move_off_rare_policies(rows, source, rng)
+    return rows, weights
+
+
+def _rows_in_ranks(
+    population: Population, members: Ints, labels: Ints, rng: np.random.Generator
+) -> Floats:
+    """Spread rows around each cluster's means. Numbers are ranks, which have no outliers."""
+    source, sizes = population.source, np.bincount(labels)
+    numeric, n_rows = source.encoding.numeric, source.settings.wanted_rows
+    ranked = source.sample.values[members]
+    for column, margin in zip(numeric, population.margins, strict=True):
+        ranked[:, column] = margin.ranks[members]
     means = cluster_sums(ranked, labels) / sizes[:, None]
     centres = np.repeat(means, n_rows, axis=0)
     rows = centres.copy()
-    shares = population.probabilities @ population.values / population.probabilities.sum()
-    for columns in population.factors:
+    shares = population.probabilities @ source.sample.values / population.probabilities.sum()
+    for columns in source.encoding.factors:
         levels = _draw_levels(means[:, columns], shares[columns], n_rows, rng)
         rows[:, columns] = levels[:, None] == np.arange(len(columns))
     if numeric and len(sizes) >= FEWEST_CLUSTERS:
@@ -146,30 +143,7 @@ def make_rows(
         covariance = ranked.T @ ranked / (len(ranked) - len(sizes))
         offsets = numeric_offsets(share_offsets, covariance, is_numeric, ~is_numeric, rng)
         rows[:, numeric] += offsets.reshape(len(rows), -1)
-    weights = np.repeat(sizes, n_rows) * (population.weights.sum() / (n_rows * sizes.sum()))
-    (_, regions), *groups = _related(population, ranks)
-    for group, factor in groups:
-        if len(group) > 1 or factor is not None:
-            row_levels, levels = (_levels(each, factor) for each in (rows, population.values))
-            cuts = _CUTS[len(group)]
-            row_parts = _cut(row_levels, [*rows[:, group].T] * cuts, weights, rng)[-1]
-            parts = _cut(levels, [ranks[at] for at in group] * cuts, population.weights, rng)
-            cells = _cells(parts, population.holders, settings.min_size)
-            own = cells[_donors(row_parts, parts[-1], row_levels, levels, rng)]
-            for at in group:  # each from a draw of its own, so that no row copies a policy
-                rows[:, at] = ranks[at][_donors(own, cells, own, cells, rng)]
-    numeric = [at for at in numeric if at not in population.places]
-    orders = {at: np.argsort(rows[:, at] + 1e-9 * rng.random(len(rows))) for at in numeric}
-    wanted = population.weights @ population.values / population.weights.sum()
-    # The first round counts policies. The second goes by the weights that the first has found.
-    for turn, counted in enumerate((population.probabilities, population.weights)):
-        for column, order in orders.items():
-            below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-            rows[order, column] = population.margins[column].quantiles(below, counted)
-        if population.places and turn == 0:
-            _place(rows, weights, population, regions, slopes, rng)
-        weights = rake(rows, weights, wanted, ridge=1 / len(rows))
-    return rows, weights
+    return rows
 
 
 def _draw_levels(shares: Floats, overall: Floats, n_rows: int, rng: np.random.Generator) -> Ints:
@@ -207,32 +181,23 @@ def _row_quotas(shares: Floats, n_rows: int) -> Ints:
     return quotas
 
 
-# Numbers that go together, such as coordinates, or a car's power and value (rule AN-21).
-
-_BINS = 12
-_SAMPLED = 20_000
-_RELATED = 0.03  # of mutual information; normal variables have it at a correlation of 0.24
-_CUTS = {1: 5, 2: 4, 3: 3}  # along each number, by how many go together
-_MOST_CUTS, _RISK_CUTS = 10, 3
-
-
 def _related(
-    population: Population, ranks: Mapping[int, Floats]
+    source: Source, ranks: Mapping[int, Floats]
 ) -> Iterator[tuple[list[int], Ints | None]]:
     """Yield the coordinates, then each group of numbers, with any factor that goes with it."""
-    some = slice(None, None, 1 + len(population.values) // _SAMPLED)
+    encoding, some = source.encoding, slice(None, None, 1 + len(source.policies) // _SAMPLED)
     bins = {at: (each[some] * _BINS).astype(np.intp) for at, each in ranks.items()}
-    groups = {at: [at] for at in ranks if at not in population.places}
+    groups = {at: [at] for at in ranks if at not in encoding.places}
     pairs = {(a, b): _information(bins[a], bins[b]) for a, b in itertools.combinations(groups, 2)}
     for a, b in sorted(pairs, key=lambda pair: -pairs[pair]):
         joined = sorted({*groups[a], *groups[b]})
         if pairs[a, b] > _RELATED and len(joined) <= max(_CUTS):
             groups.update(dict.fromkeys(joined, joined))
-    levels = [population.values[some, columns].argmax(axis=1) for columns in population.factors]
-    for group in (population.places, *(each for at, each in groups.items() if at == each[0])):
+    levels = [_levels(source.sample.values[some], columns) for columns in encoding.factors]
+    for group in (encoding.places, *(each for at, each in groups.items() if at == each[0])):
         told = [max((_information(bins[at], each) for at in group), default=0) for each in levels]
         related = max(told, default=0) > _RELATED
-        yield group, population.factors[int(np.argmax(told))] if related else None
+        yield group, encoding.factors[int(np.argmax(told))] if related else None
 
 
 def _information(one: Ints, other: Ints) -> float:
@@ -245,24 +210,26 @@ def _information(one: Ints, other: Ints) -> float:
 
 
 def _levels(values: Floats, factor: Ints | None) -> Ints:
-    return np.zeros(len(values), np.intp) if factor is None else values[:, factor].argmax(axis=1)
+    columns = np.zeros(0, np.intp) if factor is None else factor
+    return (values[:, columns] @ np.arange(len(columns))).astype(np.intp)
 
 
-def _cut(parts: Ints, axes: list[Floats], weights: Floats, rng: np.random.Generator) -> list[Ints]:
-    """Halve every part along each axis in turn. Return the parts at the start and after each."""
-    return list(itertools.accumulate(axes, lambda p, x: _halves(p, x, weights, rng), initial=parts))
+def _cut(
+    parts: Ints, axes: Iterable[Floats], count: int, weights: Floats, rng: np.random.Generator
+) -> list[Ints]:
+    """Halve every part `count` times, along each axis in turn. Return the parts at each stage.
 
-
-def _halves(parts: Ints, values: Floats, weights: Floats, rng: np.random.Generator) -> Ints:
-    """Cut each part p at its weighted median of `values`, into parts 2p and 2p + 1."""
-    chance = rng.random(len(parts))
-    within = (values - values.min()) / (np.ptp(values) or 1) + 1e-6 * chance
-    order = np.argsort(parts + within / 2)
-    totals, weights = np.bincount(parts, weights), weights[order]
-    middles = (np.cumsum(totals) - totals / 2)[parts[order]]
-    halves = 2 * parts
-    halves[order] += np.cumsum(weights) - chance * weights > middles
-    return halves
+    Part p is cut at its weighted median, into parts 2p and 2p + 1. Ties fall by chance.
+    """
+    chance, stages = rng.random(len(parts)), [parts]
+    orders = [np.argsort((x - x.min()) / (np.ptp(x) or 1) + 1e-6 * chance) for x in axes]
+    for along in itertools.islice(itertools.cycle(orders), count):
+        order, totals = along[_order(parts[along])], np.bincount(parts, weights)
+        below = np.empty(len(parts))
+        below[order] = np.cumsum(weights[order])
+        parts = 2 * parts + (below - chance * weights > (np.cumsum(totals) - totals / 2)[parts])
+        stages.append(parts)
+    return stages
 
 
 def _donors(
@@ -297,8 +264,8 @@ def coarsen_places(
     """Return each policy's place if `min_size` holders share it, or else its cell's middle."""
     codes = pd.factorize(places @ [1, 1j])[0]
     shared = (distinct_counts(holders, codes) >= min_size)[codes]
-    axes = ([*places.T] * _MOST_CUTS)[: (len(places) // min_size).bit_length()]
-    cuts = _cut(np.zeros(len(places), np.intp), axes, np.ones(len(places)), rng)
+    count = min((len(places) // min_size).bit_length(), _MOST_CUTS)
+    cuts = _cut(np.zeros(len(places), np.intp), places.T, count, np.ones(len(places)), rng)
     cells = _cells(cuts, holders, min_size)
     middles = cluster_sums(places, cells) / np.bincount(cells)[:, None]
     return np.where(shared[:, None], places, middles[cells])
@@ -316,59 +283,44 @@ def _place(
 
     The first cuts are by the tariff, so that a city of young drivers gets their rows.
     """
-    columns, found = population.places, []
+    columns, own, found = population.source.encoding.places, population.source.sample.values, []
     slopes = np.where(np.isin(range(len(slopes)), columns), 0, slopes)
-    for values, masses in ((rows, weights), (population.values, population.weights)):
+    count = min((len(rows) >> _RISK_CUTS).bit_length(), _MOST_CUTS)
+    for values, masses in ((rows, weights), (own, population.weights)):
         levels, logs = _levels(values, factor), values @ slopes
-        bands = _cut(levels, [logs] * _RISK_CUTS, masses * np.exp(logs - logs.max()), rng)[-1]
-        axes = ([*values[:, columns].T] * _MOST_CUTS)[: (len(rows) >> _RISK_CUTS).bit_length()]
-        found.append((_cut(bands, axes, masses, rng)[-1], levels))
+        bands = _cut(levels, [logs], _RISK_CUTS, masses * np.exp(logs - logs.max()), rng)[-1]
+        found.append((_cut(bands, values[:, columns].T, count, masses, rng)[-1], levels))
     (row_parts, row_levels), (parts, levels) = found
-    donors = _donors(row_parts, parts, row_levels, levels, rng)
-    rows[:, columns] = population.values[:, columns][donors]
+    rows[:, columns] = own[:, columns][_donors(row_parts, parts, row_levels, levels, rng)]
 
 
-# Released rows that have exactly the features of a real policy.
+def holder_counter(source: Source, rows: Floats) -> Callable[[Floats], Ints]:
+    """Return what counts the holders who have exactly the features of each of such `rows`.
 
-_BLOCK_ROWS = 4096
-_ROUNDS = 10
-_MOST_MOVED = 0.05  # of the rows. With more, the features are coarse, and the gaps would show
+    It compares 64-bit hashes of the values, to eight digits.
+    """
+    centre, scale = standard_scale(rows)  # no outlier is among these
+    factors = np.random.default_rng(0).integers(2**62, size=len(scale)) * 2 + 1
 
+    def hashed(values: Floats) -> Ints:
+        steps = ((values - centre) * (1e8 / scale)).clip(-1e18, 1e18)
+        return np.rint(steps, out=steps).astype(np.int64) @ factors
 
-class PolicyIndex:
-    """Looks rows up among the policies, by a 64-bit hash of their values to eight digits."""
-
-    def __init__(self, policies: Floats, holders: Ints, rows: Floats) -> None:
-        self._centre, self._scale = standard_scale(rows)  # no outlier is among these
-        self._factors = np.random.default_rng(0).integers(2**62, size=rows.shape[1]) * 2 + 1
-        self._keys, codes = np.unique(self._hashed(policies), return_inverse=True)
-        self._counts = distinct_counts(holders, codes)
-
-    def count(self, rows: Floats) -> Ints:
-        """Return, for each row, how many policyholders have exactly its features."""
-        keys = self._hashed(rows)
-        places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
-        return np.where(self._keys[places] == keys, self._counts[places], 0)
-
-    def _hashed(self, values: Floats) -> Ints:
-        blocks = np.array_split(values, 1 + len(values) // _BLOCK_ROWS)
-        steps = (((each - self._centre) * (1e8 / self._scale)).clip(-1e18, 1e18) for each in blocks)
-        return np.concatenate([np.rint(each).astype(np.int64) @ self._factors for each in steps])
+    codes, keys = pd.factorize(hashed(source.sample.values))
+    counts, index = np.append(distinct_counts(source.policies.holders, codes), 0), pd.Index(keys)
+    return lambda values: counts[index.get_indexer(hashed(values))]
 
 
-def move_off_rare_policies(
-    rows: Floats,
-    index: PolicyIndex,
-    features: Sequence[Ints],
-    min_size: int,
-    rng: np.random.Generator,
-) -> None:
-    """Let each row that equals a rare policy trade one feature with a row nearby (AN-13)."""
-    suspects = np.arange(len(rows))
-    for _ in range(_ROUNDS):
-        counts = index.count(rows[suspects])
-        rare = suspects[(counts > 0) & (counts < min_size)]
-        if not features or not 0 < len(rare) <= _MOST_MOVED * len(rows):
+def _move_off_rare_policies(rows: Floats, source: Source, rng: np.random.Generator) -> None:
+    """Let each row that equals a rare policy trade one feature with a row nearby."""
+    features = [
+        at for at in source.encoding.columns.values() if at[0] not in source.encoding.places
+    ]
+    suspects, count_holders = np.arange(len(rows)), holder_counter(source, rows)
+    for _ in range(_TRADES):
+        counts = count_holders(rows[suspects])
+        rare = suspects[(counts > 0) & (counts < source.settings.min_size)]
+        if not features or not 0 < len(rare) <= _MOST_TRADED * len(rows):
             return
         partners = (rare + rng.choice([-2, -1, 1, 2], len(rare))).clip(0, len(rows) - 1)
         chosen = rng.integers(len(features), size=len(rare))
@@ -376,23 +328,3 @@ def move_off_rare_policies(
             at = features[feature]
             rows[row, at], rows[partner, at] = rows[partner, at], rows[row, at]
         suspects = np.union1d(rare, partners)
-
-
-def guide_columns(
-    source: Source, values: Floats, rows: Floats, claimants: Ints, settings: ReleaseSettings
-) -> tuple[Floats, Floats]:
-    """Return the guide's columns for the policies' `values`, and for the `rows` (rule AN-15)."""
-    if settings.guide is None:
-        return np.empty((len(values), 0)), np.empty((len(rows), 0))
-    policies, holders = source.portfolio.policies, source.portfolio.holders[claimants]
-    design = learn_guide(policies, settings.guide)
-    with collect_warnings(pass_on=False):
-        own, made = (
-            design.matrix(source.encoding.decode(each, policies), quiet=True)[:, 1:]
-            for each in (values, rows)
-        )
-    # A column that sets a few claimants apart would publish their claims.
-    apart = own[claimants] != np.median(own[claimants], axis=0)
-    kept = [count_distinct(holders[column]) >= settings.min_size for column in apart.T]
-    centre, scale = standard_scale(own[:, kept])
-    return (own[:, kept] - centre) / scale, (made[:, kept] - centre) / scale

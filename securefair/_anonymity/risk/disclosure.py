@@ -1,37 +1,39 @@
 """What a release was measured to reveal (rule AN-11). It holds counts, and no policy's values."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Iterator
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import ArrayLike
 
-from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals, distinct_counts
-from securefair._anonymity.inputs import Experience, ReleaseSettings
-from securefair._anonymity.release.exact import Source, binary_columns
-from securefair._anonymity.release.rows import PolicyIndex
-from securefair._anonymity.release.tables import ReleasedTable, Tables, make_tables
+from securefair._anonymity.encoding import distinct_counts
+from securefair._anonymity.inputs import Policies, ReleaseSettings
+from securefair._anonymity.release.exact import with_complements
+from securefair._anonymity.release.rows import holder_counter
+from securefair._anonymity.release.tables import Tables
 from securefair._anonymity.risk.tests import (
-    AUC_LIMIT,
     DEAREST,
     DISTANCE,
     FAILED,
     NOT_MEASURED,
     PASSED,
-    RISK_LIMIT,
     UNCLEAR,
     Inference,
-    PilotTest,
+    Reading,
     Risk,
-    measure_risks,
+    run_tests,
     worst,
 )
+from securefair._anonymity.samples import ReleasedTable
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import setting, warn
-from securefair._base.text import Table, epsilon_text, number, percent
+from securefair._base.text import counted, percent
 
 KIND, VERSION = "disclosure", 2
-DOMINANT = 0.75  # of an exposure or an amount
+_DOMINANT = 0.75  # of an exposure or an amount
+MOST = f"over {_DOMINANT:.0%}"
 
 
 class Sizes(msgspec.Struct, frozen=True):
@@ -83,362 +85,225 @@ class Disclosure(msgspec.Struct, frozen=True):
     inference: Inference | None = None
     reduce_pilot: bool = False
     pilot_terms: dict[str, float] = {}  # by table, the share of its curves that the pilot kept
+    coordinates: list[str] = []  # the columns that were named as such
+
+    @property
+    def tests(self) -> dict[str, Risk | Inference | None]:
+        found = self.singling_out, self.linkability, self.inference
+        return dict(zip(("singling out", "linkability", "inference"), found, strict=True))
+
+    @property
+    def readings(self) -> list[Reading]:
+        return self.inference.readings if self.inference else []
+
+    def total(self, count: str) -> int:
+        """Add up one of the counts over the tables."""
+        return sum(getattr(table, count) or 0 for table in self.tables.values())
+
+    def publishable(self) -> "Disclosure":
+        """Leave out of a private release's file what was measured on the true claims (AN-18)."""
+        tests = dict.fromkeys(("singling_out", "linkability", "inference"))
+        return replace(self, verdict=NOT_MEASURED, **tests) if self.privacy else self
 
 
-def tested_tables(portfolio: Experience, settings: ReleaseSettings) -> tuple[Tables, Disclosure]:
+def tested_tables(policies: Policies, settings: ReleaseSettings) -> tuple[Tables, Disclosure]:
     """Make the tables, measure what they reveal, and warn of what is too much."""
-    pilots = PilotTest()
-    tables = make_tables(portfolio, settings, pilots.price)
-    counts = {name: _count(table, portfolio, settings) for name, table in tables.items()}
-    *_, inference = tests = measure_risks(tables, portfolio, settings, pilots)
-    verdict = worst([test.verdict for test in tests if test is not None])
-    secrets = {each.secret for each in inference.readings} if inference else set()
-    unread = len(secrets) < (len(tables) if settings.priced else 0)  # each table has its own
-    dominated = any(
-        each.dominated_amounts or each.dominated_exposures or each.dominated_levels
-        for each in counts.values()
-    )
-    if verdict == PASSED and (unread or dominated):
-        verdict = UNCLEAR
+    tables, shares, tests = run_tests(policies, settings)
     privacy = None
     if settings.claims_epsilon is not None:
         losses = float(settings.claims_epsilon), float(settings.claims_delta)
         privacy = Privacy(*losses, int(settings.max_claims))
-    totals = "modelled" if settings.modelled else "exact"
-    cap = None if settings.cap is None else float(settings.cap)
-    size = int(settings.min_size)
-    report = Disclosure(settings.method, size, counts, totals, cap, privacy, verdict, *tests)
-    report = replace(report, reduce_pilot=bool(settings.reduce_pilot), pilot_terms=pilots.shares)
-    _warn_of_risks(msgspec.to_builtins(report), settings)
-    for name, table in tables.items():
-        encoding, clusters = table.source.encoding, counts[name].clusters
-        n_terms = 1 + len(encoding.names) - len(encoding.factors)
-        if table.source.family is not None and clusters < n_terms:
-            warn(
-                f"{name}.csv has fewer clusters ({clusters:,}) than a model on all its "
-                f"features has terms ({n_terms:,}), so its prices can be far off. Release fewer "
-                "features, and check with `securefair compare`."
-            )
+    report = Disclosure(
+        settings.method,
+        int(settings.min_size),
+        {name: _count(table, policies) for name, table in tables.items()},
+        "modelled" if settings.modelled else "exact",
+        None if settings.cap is None else float(settings.cap),
+        privacy,
+        worst(tests),
+        *tests,
+        reduce_pilot=bool(settings.reduce_pilot),
+        pilot_terms=shares,
+        coordinates=list(settings.coordinates),
+    )
+    if report.verdict == PASSED and _doubts(report):
+        report = replace(report, verdict=UNCLEAR)
+    for message in _warnings(report, tables, settings):
+        warn(message)
     return tables, report
 
 
-def publishable(report: Disclosure) -> Disclosure:
-    """Leave out of a private release's file what was measured on the true claims (AN-18)."""
-    if report.privacy is None:
-        return report
-    return replace(
-        report, verdict=NOT_MEASURED, singling_out=None, linkability=None, inference=None
-    )
-
-
-def _count(
-    table: ReleasedTable, portfolio: Experience, settings: ReleaseSettings
-) -> TableDisclosure:
+def _count(table: ReleasedTable, everyone: Policies) -> TableDisclosure:
     """Count what one table reveals, by looking at the policies behind it."""
-    source, labels, rows = table.source, table.aggregate.labels, table.aggregate.rows
-    holders, sizes = source.portfolio.holders, np.bincount(labels)
-    clusters = np.arange(len(rows.values)) // table.aggregate.rows_per_cluster
-    weights, totals = cluster_totals(rows.weights, clusters), cluster_totals(rows.totals, clusters)
-    column, codes = _diversity_column(source, settings)
-    values = source.encoding.encode(source.portfolio.policies)
-    matches = PolicyIndex(values, holders, rows.values).count(rows.values)
-    parts = cluster_sums(rows.values * rows.weights[:, None], clusters)
+    source, labels, released, settings = (
+        table.source,
+        table.labels,
+        table.means,
+        table.source.settings,
+    )
+    own, holders, sizes = source.sample, source.policies.holders, np.bincount(labels)
     severity = source.name == "severity"
     # A private report may count nothing that depends on the true claims.
     of_claims = source.name == "frequency" and not settings.private
     of_amounts = severity and not settings.private
-    own, released = (source.totals, totals) if severity else (source.weights, weights)
-    dominated = _dominated(own, holders, labels, released)
-    stand_ins = severity and settings.modelled  # their weights are nobody's claims
-    all_claimed = _equal(totals, cluster_totals(source.totals, labels))
-    all_claimed &= np.bincount(labels, source.totals > 0) == sizes
+    column, codes = settings.diverse, source.policies.diverse
+    if codes is None and (of_claims or of_amounts):
+        column, codes = source.total_headers[1], np.unique(own.totals, return_inverse=True)[1]
+    matches = holder_counter(source, table.rows.values)(table.rows.values)
+    sums = (own.totals, released.totals) if severity else (own.weights, released.weights)
+    dominated = _dominated(holders, labels, *sums)
+    all_claimed = _equal(released.totals, np.bincount(labels, own.totals))
+    all_claimed &= np.bincount(labels, own.totals > 0) == sizes
     return TableDisclosure(
         policies=len(labels),
         clusters=len(sizes),
         rows=len(table.frame),
         cluster_sizes=Sizes(int(sizes.min()), float(np.median(sizes)), int(sizes.max())),
         k_anonymity=int(distinct_counts(holders, labels).min()),
-        diversity_column=column,
+        diversity_column=None if codes is None else column,
         l_diversity=None if codes is None else int(distinct_counts(codes, labels).min()),
-        clusters_without_claims=int((totals == 0).sum()) if of_claims else None,
+        clusters_without_claims=int((released.totals == 0).sum()) if of_claims else None,
         clusters_of_claimants_only=int(all_claimed.sum()) if of_claims else None,
         dominated_amounts=dominated if of_amounts else None,
         rows_equal_to_a_policy=int((matches > 0).sum()),
         rows_equal_to_a_rare_policy=int(((matches > 0) & (matches < settings.min_size)).sum()),
-        shares_of_one_policy=0
-        if stand_ins
-        else _lone_shares(source, values, labels, parts, weights),
+        # The weights of a modelled severity table are nobody's claims.
+        shares_of_one_policy=0 if severity and settings.modelled else _lone_shares(table),
         dominated_exposures=None if severity else dominated,
-        dominated_levels=_dominated_levels(source, portfolio.claimants()) if of_amounts else None,
+        dominated_levels=_dominated_levels(table, everyone) if of_amounts else None,
     )
 
 
-def _diversity_column(source: Source, settings: ReleaseSettings) -> tuple[str | None, Ints | None]:
-    if source.portfolio.diverse is not None:
-        return settings.diverse, source.portfolio.diverse
-    if source.family is None or settings.private:
-        return None, None
-    name = settings.amount if source.name == "severity" else settings.claims or "claims"
-    return name, np.unique(source.totals, return_inverse=True)[1]
-
-
-def _equal(released: Floats, own: Floats) -> Mask:
+def _equal(released: Floats, own: ArrayLike) -> Mask:
     return np.isclose(released, own, rtol=1e-7, atol=0)
 
 
-def _dominated(values: Floats, holders: Ints, labels: Ints, released: Floats | None = None) -> int:
+def _dominated(holders: Ints, labels: Ints, values: Floats, released: Floats | None = None) -> int:
     """Count the groups with most of their total from one holder, if that total is `released`."""
-    span = holders.max() + 1
+    span, own = holders.max() + 1, np.bincount(labels, values)
     pairs, pair_of = np.unique(labels * span + holders, return_inverse=True)
-    own = cluster_totals(values, labels)
-    over = cluster_totals(values, pair_of) > DOMINANT * own[pairs // span]
-    shown = np.ones(len(own), dtype=bool) if released is None else _equal(released, own)
-    return int(shown[pairs[over] // span].sum())
+    groups = (pairs // span)[np.bincount(pair_of, values) > _DOMINANT * own[pairs // span]]
+    return len(groups) if released is None else int(_equal(released, own)[groups].sum())
 
 
-def _dominated_levels(source: Source, claimants: Experience) -> int:
+def _dominated_levels(table: ReleasedTable, everyone: Policies) -> int:
     """Count the levels whose amount, which every release keeps, is mostly one claimant's."""
-    assert claimants.amount is not None
-    groups = _levels(source, source.encoding.encode(claimants.policies))
-    codes = [levels for _, levels in groups] or [np.zeros(len(claimants), dtype=np.intp)]
-    return sum(_dominated(claimants.amount, claimants.holders, levels) for levels in codes)
+    claimants = dataclasses.replace(table.source, policies=everyone[everyone.claimed])
+    values, factors = with_complements(claimants.sample, claimants.sample.values)
+    groups = [values[:, at].argmax(axis=1) for at in factors] or [np.zeros(len(values), np.intp)]
+    holders, amounts = claimants.policies.holders, claimants.sample.totals
+    return sum(_dominated(holders, levels, amounts) for levels in groups)
 
 
-def _levels(source: Source, values: Floats) -> list[tuple[Ints, Ints]]:
-    """Return the columns of each factor and 0/1 column, and each policy's level of it."""
-    factors = source.encoding.factors
-    return [
-        *((columns, values[:, columns].argmax(axis=1)) for columns in factors),
-        *(
-            (np.array([at]), (values[:, at] == 0).astype(np.intp))
-            for at in binary_columns(values, factors)
-        ),
-    ]
-
-
-def _lone_shares(source: Source, values: Floats, labels: Ints, parts: Floats, whole: Floats) -> int:
+def _lone_shares(table: ReleasedTable) -> int:
     """Count the levels that one holder of a cluster has, and whose share gives their weight."""
-    count = 0
-    for columns, levels in _levels(source, values):
-        released = parts[:, columns]
-        if len(columns) == 1:  # a lone 0 shows as a lone 1 does
-            released = np.column_stack([released, whole - released[:, 0]])
-        cells = labels * released.shape[1] + levels
-        lone = np.flatnonzero(distinct_counts(source.portfolio.holders, cells) == 1)
-        count += int(
-            _equal(released.ravel()[lone], cluster_totals(source.weights, cells)[lone]).sum()
-        )
+    own, count = table.source.sample, 0
+    values, factors = with_complements(own, own.values)
+    released = with_complements(own, table.means.values)[0] * table.means.weights[:, None]
+    for columns in factors:
+        cells = table.labels * len(columns) + values[:, columns].argmax(axis=1)
+        lone = np.flatnonzero(distinct_counts(table.source.policies.holders, cells) == 1)
+        shown = _equal(released[:, columns].ravel()[lone], np.bincount(cells, own.weights)[lone])
+        count += int(shown.sum())
     return count
 
 
-# The disclosure report in plain words, for the terminal, the page and the warnings.
-
-Report = dict[str, Any]  # a `Disclosure`, as its file holds it
-
-CAVEAT = (
-    "These are measurements, not a formal guarantee. Release a portfolio once: two releases of it "
-    "can be subtracted."
-)
-TESTS = {"singling_out": "singling out", "linkability": "linkability", "inference": "inference"}
-_MOST = f"over {percent(DOMINANT, decimals=0)}"
-_COUNTS = {
-    "policies": "Policies",
-    "clusters": "Clusters",
-    "rows": "Rows",
-    "smallest": "Smallest cluster",
-    "median": "Median cluster",
-    "largest": "Largest cluster",
-    "k_anonymity": "k-anonymity: fewest policyholders in a cluster",
-    "l_diversity": "l-diversity: fewest distinct values in a cluster",
-    "clusters_without_claims": "Clusters that show that nobody claimed",
-    "clusters_of_claimants_only": "Clusters that show that everybody claimed",
-    "dominated_exposures": f"Cluster exposures {_MOST} from one policyholder",
-    "dominated_amounts": f"Cluster amounts {_MOST} from one claimant",
-    "dominated_levels": f"Levels with {_MOST} of their amount from one claimant",
-    "shares_of_one_policy": "Shares that give one person's exposure or claim count",
-    "rows_equal_to_a_policy": "Rows with the features of a real policy",
-    "rows_equal_to_a_rare_policy": "Of those, features that fewer than the minimum share",
-}
+def verdict_sentence(report: Disclosure) -> str:
+    """Say whether the release passed, and if not, why and what to do."""
+    tests, remedies = _tests(report, report.verdict), " ".join(_remedies(report))
+    doubts = "; and ".join(_doubts(report))
+    return {
+        PASSED: f"Verdict: passed, on {tests}. No test told much more about the release's members "
+        "than about people who were held out of it.",
+        FAILED: f"Verdict: failed, on {tests}. The release tells more about its members than about "
+        f"other people. Do not treat it as anonymous. {remedies}",
+        UNCLEAR: f"Verdict: unclear. No test failed, but {doubts}. {remedies}",
+        NOT_MEASURED: "Verdict: not measured. The risks are not measured because there are too few "
+        "policies to hold some out as a control.",
+    }[report.verdict].strip()
 
 
-def verdict_sentence(report: Report) -> str:
-    """Say whether the release passed, and if not, why."""
-    if report["verdict"] == NOT_MEASURED:
-        return "Verdict: not measured. There are too few policies to hold some out as a control."
-    if report["verdict"] == FAILED:
-        return (
-            f"Verdict: failed, on {_tests(report, FAILED)}. The release tells more about its "
-            f"members than about other people. Do not treat it as anonymous. {_remedy(report)}"
-        )
-    if report["verdict"] == PASSED:
-        return (
-            f"Verdict: passed, on {_tests(report, PASSED)}. No test told much more about the "
-            "release's members than about people who were held out of it."
-        )
-    reasons = []
-    if doubtful := _tests(report, report["verdict"]):
-        reasons.append(f"a figure for {doubtful} is too high, in a book too small to be sure of it")
-    secrets = {each["secret"] for each in (report["inference"] or {}).get("readings", ())}
-    if len(secrets) < len(set(report["tables"]) - {"table"}):
-        reasons.append(
-            "there are too few people with or without claims to measure all of inference"
-        )
-    if any(_total(report, key) for key in _COUNTS if key.startswith("dominated")):
-        reasons.append("some totals are mostly one person's")
-    return (
-        f"Verdict: unclear. No test failed, but {'; and '.join(reasons)}. {_remedy(report)}".strip()
-    )
-
-
-def _remedy(report: Report) -> str:
-    """Name what works for each test that did not pass."""
-    readings = (report["inference"] or {}).get("readings", ())
-    readings = [each for each in readings if each["verdict"] != PASSED]
-    of_pilot = any(each["method"] != DISTANCE for each in readings)
-    remedies = []
-    if any((report[key] or {}).get("verdict") in (FAILED, UNCLEAR) for key in list(TESTS)[:2]):
-        remedies.append(f"Release fewer or coarser features, or raise {setting('min_size')}.")
-    if readings and report["totals"] == "exact":
-        remedies.append(f"Use {setting('totals', 'modelled')}, with level shares.")
-    elif readings and report["privacy"] is not None:
-        remedies.append(f"Lower {setting('claims_epsilon')}.")
-    elif of_pilot and not report["reduce_pilot"]:
-        remedies.append(f"Use {setting('reduce_pilot')}, which gives the pilot fewer terms.")
-    elif readings:
-        remedies += ["A pilot with fewer terms does not pass either."] * of_pilot
-        dearest = all(each["secret"] == DEAREST for each in readings)
-        amounts = f"leave out {setting('amount')}, " * dearest
-        remedies.append(
-            f"Release fewer features or levels, {amounts}or use {setting('claims_epsilon')}."
-        )
-    return " ".join(remedies)
-
-
-def _tests(report: Report, verdict: str) -> str:
-    names = [name for key, name in TESTS.items() if (report[key] or {}).get("verdict") == verdict]
+def _tests(report: Disclosure, verdict: str) -> str:
+    names = [name for name, test in report.tests.items() if test and test.verdict == verdict]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _total(report: Report, key: str) -> int:
-    return sum(table[key] or 0 for table in report["tables"].values())
+def _doubts(report: Disclosure) -> list[str]:
+    """Return the reasons for which a release that fails no test does not pass either."""
+    tests, secrets = _tests(report, UNCLEAR), {each.secret for each in report.readings}
+    unread = len(secrets) < len(set(report.tables) - {"table"})  # each table has its own
+    dominated = any(
+        report.total(f"dominated_{each}") for each in ("amounts", "levels", "exposures")
+    )
+    reasons = {
+        f"a figure for {tests} is too high, in a book too small to be sure of it": tests,
+        "there are too few people with or without claims to measure all of inference": unread,
+        "some totals are mostly one person's": dominated,
+    }
+    return [reason for reason, holds in reasons.items() if holds]
 
 
-def recipe_sentence(report: Report) -> str:
-    """Say what the released totals are."""
-    sentences = [
-        "Each row's exposure, claims and amount come from models of the whole portfolio."
-        if report["totals"] == "modelled"
-        else "Each cluster's totals are the exact sums over its own policies."
-    ]
-    sentences += _reductions(report)
-    if report["cap"] is not None:
-        sentences.append(f"The cost of a claim is capped at {number(report['cap'])}.")
-    if (privacy := report["privacy"]) is not None:
-        sentences.append(
-            f"Given the features, each policyholder's claims and amounts are differentially "
-            f"private, with a claims ε of {epsilon_text(privacy['epsilon'])} and δ = "
-            f"{number(privacy['delta'])}. The features are not. The three tests read the true "
-            "claims, so disclosure.json leaves them out: keep these figures in-house."
+def _remedies(report: Disclosure) -> Iterator[str]:
+    """Name what works for each test that did not pass."""
+    if worst([report.singling_out, report.linkability]) in (FAILED, UNCLEAR):
+        yield f"Release fewer or coarser features, or raise {setting('min_size')}."
+    if not (readings := [each for each in report.readings if each.verdict != PASSED]):
+        return
+    of_pilot = any(each.method != DISTANCE for each in readings)
+    if report.totals == "exact":
+        yield f"Use {setting('totals', 'modelled')}, with level shares."
+    elif report.privacy is not None:
+        yield f"Lower {setting('claims_epsilon')}."
+    elif of_pilot and not report.reduce_pilot:
+        yield f"Use {setting('reduce_pilot')}, which gives the pilot fewer terms."
+    else:
+        yield from ["A pilot with fewer terms does not pass either."] * of_pilot
+        amounts = f"leave out {setting('amount')}, " * all(r.secret == DEAREST for r in readings)
+        yield f"Release fewer features or levels, {amounts}or use {setting('claims_epsilon')}."
+
+
+def reductions(report: Disclosure) -> Iterator[str]:
+    """Say how far each pilot was cut."""
+    for name, share in report.pilot_terms.items():
+        kept = f"{percent(share, decimals=0)} of its curves, with fewer interactions"
+        if share < 1:
+            yield (
+                f"The full {name} pilot told too much of its members' claims, so it was cut to "
+                f"{kept if share else 'main effects, with no curves, interactions or map'}."
+            )
+
+
+def _warnings(report: Disclosure, tables: Tables, settings: ReleaseSettings) -> Iterator[str]:
+    yield from (
+        f"{each} `securefair compare` shows what that costs." for each in reductions(report)
+    )
+    if report.verdict in (FAILED, NOT_MEASURED):
+        yield verdict_sentence(report)
+    if count := report.total("dominated_amounts"):
+        yield (
+            f"In {counted(count, 'cluster')}, one claimant has {MOST} of the amount, which shows "
+            f"roughly what they cost. Give {setting('cap')}, or raise {setting('min_size')}."
         )
-    return " ".join(sentences)
-
-
-def _reductions(report: Report) -> list[str]:
-    return [
-        f"The full {name} pilot told too much of its members' claims, so it was cut to "
-        + (
-            f"{percent(share, decimals=0)} of its curves, with fewer interactions."
-            if share
-            else "main effects, with no curves, interactions or map."
-        )
-        for name, share in report["pilot_terms"].items()
-        if share < 1
-    ]
-
-
-def risk_tables(report: Report) -> list[Table]:
-    """Return the figures of the tests that were run."""
-    tables = []
-    rows: list[list[object]] = [
-        [
-            name.capitalize(),
-            *(percent(test[part]) for part in ("member_rate", "control_rate", "risk")),
-            f"{percent(test['low'])} to {percent(test['high'])}",
-            test["verdict"],
-        ]
-        for key, name in TESTS.items()
-        if key != "inference" and (test := report[key]) is not None
-    ]
-    if rows:
-        caption = (
-            f"How often a test succeeds (limit of the risk: {percent(RISK_LIMIT, decimals=0)})"
-        )
-        tables.append(Table(caption, ["", "Members", "Control", "Risk", "95% interval", ""], rows))
-    if report["inference"] is not None:
-        rows = [
-            [
-                reading_name(each),
-                *(percent(each[part]) for part in ("member_auc", "control_auc")),
-                percent(each["member_auc"] - each["control_auc"], signed=True),
-                f"{percent(each['low'])} to {percent(each['high'])}",
-                each["verdict"],
-            ]
-            for each in report["inference"]["readings"]
-        ]
-        caption = f"Inference, as AUC (limit of the gap: {percent(AUC_LIMIT, decimals=0)})"
-        tables.append(Table(caption, ["", "Members", "Control", "Gap", "95% interval", ""], rows))
-    return tables
-
-
-def reading_name(reading: Report) -> str:
-    return f"{reading['secret'].capitalize()}, by {reading['method']}"
-
-
-def counts_table(report: Report) -> Table:
-    tables = [{**table, **table["cluster_sizes"]} for table in report["tables"].values()]
-    for table in tables:
-        table["median"] = int(table["median"]) if table["median"] % 1 == 0 else table["median"]
-        if table["l_diversity"] is not None:
-            table["l_diversity"] = f"{table['l_diversity']:,} ({table['diversity_column']})"
-    rows: list[list[object]] = [
-        [label, *("" if table[key] is None else table[key] for table in tables)]
-        for key, label in _COUNTS.items()
-        if any(table[key] is not None for table in tables)
-        and (key != "l_diversity" or report["totals"] == "exact")  # modelled totals hide them all
-    ]
-    return Table("Counts", ["", *(f"{name}.csv" for name in report["tables"])], rows)
-
-
-def _warn_of_risks(report: Report, settings: ReleaseSettings) -> None:
-    """Warn of a failed or missing test, and of each total that is mostly one person's."""
-    for sentence in _reductions(report):
-        warn(f"{sentence} `securefair compare` shows what that costs.")
-    if report["verdict"] == FAILED:
-        warn(
-            f"The release fails the test of {_tests(report, FAILED)}: it tells more about its "
-            f"members than about people who were held out. {_remedy(report)}"
-        )
-    elif report["verdict"] == NOT_MEASURED:
-        warn("The risks are not measured: there are too few policies to hold some out.")
-    if count := _total(report, "dominated_amounts"):
-        warn(
-            f"In {count:,} of {report['tables']['severity']['clusters']:,} severity clusters, one "
-            f"claimant has {_MOST} of the amount, which then shows roughly what that claimant "
-            f"cost. Give {setting('cap')}, or raise {setting('min_size')}."
-        )
-    if count := _total(report, "dominated_levels"):
-        warn(
-            f"In {count:,} of the levels, one claimant has {_MOST} of the amount. The level's "
+    if count := report.total("dominated_levels"):
+        yield (
+            f"In {count:,} of the levels, one claimant has {MOST} of the amount. The level's "
             f"price then shows roughly what that claimant cost. Give {setting('cap')}."
         )
-    if count := _total(report, "dominated_exposures"):
-        warn(
-            f"In {count:,} of the clusters, one policyholder has {_MOST} of the exposure, so the "
-            f"cluster shows roughly that person's exposure and features. Use "
-            f"{setting('totals', 'modelled')}."
+    if count := report.total("dominated_exposures"):
+        yield (
+            f"In {counted(count, 'cluster')}, one policyholder has {MOST} of the exposure, which "
+            f"then shows roughly their exposure and features. Use {setting('totals', 'modelled')}."
         )
     if settings.modelled and settings.diverse_in_claims:
-        warn(
+        yield (
             f"Modelled totals hide each cluster's own claims, and {setting('diverse')} makes the "
             "clusters' sizes depend on them. Drop it."
         )
+    for name, table in tables.items():
+        n_terms = 1 + len(table.rows.encoding.names) - len(table.rows.encoding.factors)
+        if settings.priced and len(table.means) < n_terms:
+            yield (
+                f"{name}.csv has fewer clusters ({len(table.means):,}) than a model on all its "
+                f"features has terms ({n_terms:,}), so its prices can be far off. Release fewer "
+                "features, and check with `securefair compare`."
+            )

@@ -1,32 +1,60 @@
-"""Singling out, linkability and inference, each measured against a control (rule AN-19)."""
+"""Singling out, linkability and inference, each measured against a control (rule AN-19).
+
+The policyholders are dealt into folds. One fold after another is held out of a control, until the
+intervals settle the verdict or everybody has had a turn.
+"""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
+from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import KDTree
 
-from securefair._anonymity.clustering.methods import cluster_sums, cluster_totals
-from securefair._anonymity.clustering.space import RateSample, covariance, on_plane, standard_scale
-from securefair._anonymity.inputs import Experience, ReleaseSettings
-from securefair._anonymity.release.exact import Aggregate
-from securefair._anonymity.release.pilot import gram32, margin, spline_terms
-from securefair._anonymity.release.tables import Draft, Tables, trial_tables
+from securefair._anonymity.inputs import Policies, ReleaseSettings
+from securefair._anonymity.release.pilot import spline_basis
+from securefair._anonymity.release.raking import Terms, gram_of_terms
+from securefair._anonymity.release.rows import margin
+from securefair._anonymity.release.tables import (
+    Draft,
+    Tables,
+    first_draft,
+    make_tables,
+    quietly,
+    severity_draft,
+    sources,
+)
+from securefair._anonymity.samples import ReleasedTable, covariance, on_plane, standard_scale
 from securefair._base.arrays import Z_95, Floats, Ints, Mask
 from securefair._base.errors import InputError
 from securefair._base.progress import task
 from securefair._models.matrices import decorrelating
 
-# What the tests found, as disclosure.json holds it.
-
 RISK_LIMIT = 0.1  # for singling out and linkability
 AUC_LIMIT = 0.03  # for the members' AUC less the control's
-PASSED, UNCLEAR, FAILED, NOT_MEASURED = "passed", "unclear", "failed", "not measured"
+VERDICTS = FAILED, UNCLEAR, PASSED, NOT_MEASURED = "failed", "unclear", "passed", "not measured"
+CLAIMED, DEAREST = "claimed", "among the dearest 5% of claimants"
+DISTANCE = "distance to the severity table"
+
+_RELEASE_FOLDS = 3
+_PILOT_FOLDS = {"frequency": 5, "severity": 10}  # one large claim can sway a fold of severity
+_FEWEST_HELD_OUT, _FEWEST_CASES = 30, 5
+_ENOUGH_CASES = {CLAIMED: 1000, DEAREST: 150}  # with fewer, every fold is scored
+_MOST_SCORED = 6000  # in a fold: of those who have the secret, and of those who do not
+_MOST_SEARCHED = 50_000  # people among whom a description must fit one
+_DESCRIPTIONS, _TRIES, _DESCRIBED_FEATURES = 800, 2000, 8
+_LINKED_PEOPLE = 1000
+_MODEL_ROWS, _MODEL_KNOTS, _MODEL_PRODUCTS, _MODEL_NEIGHBOURS = 6000, 100, 400, 8
+_BLOCK_CELLS = 2**18  # a block of distances stays in the processor's cache
+
+Counts = tuple[int, int, int]  # attempts, and the successes on members and on the control
+Description = tuple[tuple[int, np.ufunc, float], ...]  # features, comparisons and values
+Scores = dict[str, Floats]  # by method, each person's
 
 
 class Risk(msgspec.Struct, frozen=True):
@@ -62,18 +90,88 @@ class Inference(msgspec.Struct, frozen=True):
     readings: list[Reading]
 
 
+def run_tests(
+    policies: Policies, settings: ReleaseSettings
+) -> tuple[Tables, dict[str, float], tuple[Risk | None, Risk | None, Inference | None]]:
+    """Return a release's tables, the share of its terms that each pilot kept, and the three tests.
+
+    None marks a test that does not apply, or that has too few people.
+    """
+    has_pilot = settings.modelled and settings.priced and not settings.private
+    folds = _folds(policies, _RELEASE_FOLDS)
+
+    @cache
+    def control(fold: int) -> Tables:
+        """Make the same release from the other holders, unless either side is too small."""
+        members, count = policies[~folds[fold]], settings.n_clusters
+        own = replace(settings, n_clusters=count and max(1, count * len(members) // len(policies)))
+        with quietly(), suppress(InputError):
+            if folds[fold].sum() >= _FEWEST_HELD_OUT and has_pilot:  # only its features are read
+                return {"frequency": first_draft(sources(members, own)[0]).layout}
+            if folds[fold].sum() >= _FEWEST_HELD_OUT:
+                return make_tables(members, own)
+        return {}
+
+    if has_pilot:
+        tables, shares, readings = _with_tested_pilots(policies, settings)
+    else:
+        tables, shares, readings = make_tables(policies, settings), {}, []
+    with task("Measuring the risks"):
+        for name in tables if settings.priced and not has_pilot else ():
+            readings += _whole_readings(tables, name, _Secret(name, policies, folds), control)
+        singled, linked = _identity_risks(policies, folds, control, settings.seed)
+    if not readings or not any(map(control, range(len(folds)))):
+        return tables, shares, (singled, linked, None)
+    first, verdict = readings[0], worst(readings)
+    inference = Inference(first.member_auc, first.control_auc, verdict, readings)
+    return tables, shares, (singled, linked, inference)
+
+
+def worst(found: Iterable[Risk | Reading | Inference | None]) -> str:
+    return min((each.verdict for each in found if each), key=VERDICTS.index, default=NOT_MEASURED)
+
+
 def _verdict(estimate: float, low: float, limit: float) -> str:
     """An estimate above the limit fails, unless its interval allows that there is no risk."""
     return PASSED if estimate <= limit else FAILED if low > 0 else UNCLEAR
 
 
-def _settled(found: Risk | Reading | None, limit: float) -> bool:
-    """Tell whether the whole interval lies on one side of the limit."""
-    return found is None or not found.low <= limit <= found.high
+def _folds(policies: Policies, count: int) -> list[Mask]:
+    """Deal out the holders. No seed does it, so that trying seeds cannot find lucky folds."""
+    holders = np.unique(policies.holders, return_inverse=True)[1]
+    dealt = np.random.default_rng(count).permutation(holders.max() + 1)[holders] % count
+    return [dealt == fold for fold in range(count)]
 
 
-def worst(verdicts: list[str]) -> str:
-    return next((each for each in (FAILED, UNCLEAR, PASSED) if each in verdicts), NOT_MEASURED)
+# Singling out and linkability, after Anonymeter's tests of the same names. Each takes a control's
+# rows, some of its members, and as many people who were held out of it.
+
+
+def _identity_risks(
+    policies: Policies, folds: list[Mask], control: Callable[[int], Tables], seed: int
+) -> tuple[Risk | None, Risk | None]:
+    """Pool each kind of attempt over the folds. Of singling out, the clearer kind counts."""
+    rng, counts = np.random.default_rng([seed, 2]), np.zeros((3, 3), dtype=int)
+    singled = linked = None
+    for fold, held_out in enumerate(folds):
+        if (table := next(iter(control(fold).values()), None)) is None:
+            continue
+        encoding, count = (
+            table.rows.encoding,
+            min((~held_out).sum(), held_out.sum(), _MOST_SEARCHED),
+        )
+        people = [
+            encoding.encode(policies[rng.permutation(np.flatnonzero(side))[:count]])
+            for side in (~held_out, held_out)
+        ]
+        rows, features = table.rows.values, list(encoding.columns.values())
+        counts[:2] += list(singling_out(rows, people, features, rng))
+        counts[2] += linkability(rows, table.clusters, people, features)
+        *kinds, linked = (excess_risk(*each) if each[0] else None for each in counts.tolist())
+        singled = max(filter(None, kinds), key=lambda r: (r.low, r.member_rate), default=None)
+        if not any(each and each.low <= RISK_LIMIT <= each.high for each in (singled, linked)):
+            break
+    return singled, linked
 
 
 def excess_risk(attempts: int, members: int, control: int) -> Risk:
@@ -92,58 +190,36 @@ def _wilson(successes: int, attempts: int) -> tuple[float, float]:
     return (successes + Z_95**2 / 2) / (attempts + Z_95**2), Z_95 * spread / (attempts + Z_95**2)
 
 
-# Singling out and linkability, after Anonymeter's tests of the same names.
-#
-# Each takes a release's rows, some of its members, and as many people who are not in it.
-
-_DESCRIPTIONS, _TRIES = 800, 2000
-_DESCRIBED_FEATURES = 8
-_LINKED_PEOPLE = 1000
-_BLOCK_CELLS = 2**18  # a block of distances stays in the processor's cache
-
-Description = tuple[tuple[int, np.ufunc, float], ...]  # features, comparisons and values
-
-
 def singling_out(
-    rows: Floats,
-    members: Floats,
-    control: Floats,
-    features: Sequence[Ints],
-    rng: np.random.Generator,
-) -> list[Risk | None]:
+    rows: Floats, people: list[Floats], features: list[Ints], rng: np.random.Generator
+) -> Iterator[Counts]:
     """Take descriptions that fit one released row alone. Do they fit exactly one person?
 
-    Single values and combinations are tried apart, and each has its risk.
+    Single values are tried first, and then combinations.
     """
     centre, scale = standard_scale(rows)
-    released, *people = (
-        _by_feature(each, features, centre, scale) for each in (rows, members, control)
-    )
-    risks: list[Risk | None] = []
+
+    def by_feature(values: Floats) -> Terms:
+        """A number is at unit scale, and a factor is the position of its largest share."""
+        columns = [
+            values[:, at].argmax(axis=1)
+            if len(at) > 1
+            else (values[:, *at] - centre[at]) / scale[at]
+            for at in features
+        ]
+        return np.array(columns, dtype=np.float32)
+
+    released, members, others = map(by_feature, (rows, *people))
     for tried in (_values(released, rng), _combinations(released, features, rng)):
-        unique: set[Description] = set()
-        for description in tried:
-            if description not in unique and _fits_one(description, released):
-                unique.add(description)
-                if len(unique) == _DESCRIPTIONS:
-                    break
-        counts = (sum(_fits_one(each, table) for each in unique) for table in people)
-        risks.append(excess_risk(len(unique), *counts) if unique else None)
-    return risks
+        unique = (each for each in dict.fromkeys(tried) if _fits_one(each, released))
+        kept = list(itertools.islice(unique, _DESCRIPTIONS))
+        inside, outside = (
+            sum(_fits_one(each, side) for each in kept) for side in (members, others)
+        )
+        yield len(kept), inside, outside
 
 
-def _by_feature(
-    values: Floats, features: Sequence[Ints], centre: Floats, scale: Floats
-) -> NDArray[np.float32]:
-    """Return [feature, row]: a number at unit scale, or the position of the largest share."""
-    columns = [
-        values[:, at].argmax(axis=1) if len(at) > 1 else (values[:, at[0]] - centre[at]) / scale[at]
-        for at in features
-    ]
-    return np.array(columns, dtype=np.float32)
-
-
-def _values(released: NDArray[np.float32], rng: np.random.Generator) -> Iterator[Description]:
+def _values(released: Terms, rng: np.random.Generator) -> Iterator[Description]:
     """Yield the extremes of each feature, then values that occur once."""
     lone = []
     for at, column in enumerate(released):
@@ -156,7 +232,7 @@ def _values(released: NDArray[np.float32], rng: np.random.Generator) -> Iterator
 
 
 def _combinations(
-    released: NDArray[np.float32], features: Sequence[Ints], rng: np.random.Generator
+    released: Terms, features: list[Ints], rng: np.random.Generator
 ) -> Iterator[Description]:
     """Yield some of a row's levels, with numbers that are at least as far out as the row's."""
     tries = min(_TRIES, 5 * released.shape[1])
@@ -169,7 +245,7 @@ def _combinations(
         yield tuple((at, comparisons[kind[at]], row[at]) for at in some)
 
 
-def _fits_one(description: Description, table: NDArray[np.float32]) -> bool:
+def _fits_one(description: Description, table: Terms) -> bool:
     (at, compare, value), *others = description
     fits = compare(table[at], value)
     for at, compare, value in others:
@@ -177,22 +253,20 @@ def _fits_one(description: Description, table: NDArray[np.float32]) -> bool:
     return int(np.count_nonzero(fits)) == 1
 
 
-def linkability(
-    rows: Floats, clusters: Ints, members: Floats, control: Floats, features: Sequence[Ints]
-) -> Risk | None:
+def linkability(rows: Floats, clusters: Ints, people: list[Floats], features: list[Ints]) -> Counts:
     """Two registers hold half of a person's features each. Do both lead to the same cluster?"""
     if len(features) < 2:
-        return None
+        return 0, 0, 0
     centre, scale = standard_scale(rows)
     for columns in features:
         if len(columns) > 1:
             scale[columns] = 0.5  # another level is as far off as three standard deviations
-    count = min(len(members), len(control), _LINKED_PEOPLE)
-    people = (np.vstack([members[:count], control[:count]]) - centre) / scale
+    points = (np.vstack([side[:_LINKED_PEOPLE] for side in people]) - centre) / scale
     rows = (rows - centre) / scale
     halves = np.concatenate(features[::2]), np.concatenate(features[1::2])
-    one, other = (clusters[_nearest(people[:, half], rows[:, half])[0]] for half in halves)
-    return excess_risk(count, *(one == other).reshape(2, -1).sum(axis=1).tolist())
+    one, other = (clusters[_nearest(points[:, half], rows[:, half])[0]] for half in halves)
+    inside, outside = (one == other).reshape(2, -1).sum(axis=1)
+    return len(points) // 2, inside, outside
 
 
 def _nearest(points: Floats, among: Floats) -> tuple[Ints, Floats]:
@@ -210,300 +284,201 @@ def _nearest(points: Floats, among: Floats) -> tuple[Ints, Floats]:
 # The same people are scored twice: on the release, of which they are members, and on a control
 # that was made without their claims. What both scores tell is a tariff, and no disclosure.
 
-CLAIMED, DEAREST = "claimed", "among the dearest 5% of claimants"
-DISTANCE = "distance to the severity table"
-_MOST_SCORED = 6000  # in a fold: of those who have the secret, and of those who do not
-_FEWEST_CASES = 5
-_ENOUGH_CASES = {CLAIMED: 1000, DEAREST: 150}  # with fewer, every fold is scored
-_MODEL_ROWS, _MODEL_KNOTS, _MODEL_PRODUCTS = 6000, 100, 400
-_MODEL_NEIGHBOURS = 8
 
-Scores = dict[str, Floats]  # by method
-Placements = tuple[Floats, Floats]
+class _Secret:
+    """What a table may tell of a person, and who is scored for it in each fold."""
 
-
-class _Tally:
-    """The readings of one table's secret, pooled over the folds that have been scored."""
-
-    def __init__(self, table: str, portfolio: Experience, rng: np.random.Generator) -> None:
-        assert portfolio.claims is not None
-        self._secret, self._people = CLAIMED, rng.permutation(len(portfolio))
-        self._cases = portfolio.claims > 0
-        if table == "severity" and portfolio.amount is not None:
-            paid = self._cases & (portfolio.amount > 0)
-            self._secret, self._people = DEAREST, self._people[paid[self._people]]
-            large = np.quantile(portfolio.amount[paid], 0.95) if paid.any() else np.inf
-            self._cases = portfolio.amount > large
-        self._folds: dict[str, list[tuple[Placements, Placements]]] = {}
-
-    def people(self, held_out: Mask) -> Ints:
-        """Return those to score in a fold, or nobody if they are all alike in the secret."""
-        people = self._people[held_out[self._people]]
-        sides = [people[self._cases[people] == side][:_MOST_SCORED] for side in (True, False)]
-        return np.concatenate(sides) if all(map(len, sides)) else people[:0]
-
-    def add(self, people: Ints, inside: Scores, outside: Scores) -> None:
-        for method in inside:
-            member, control = (
-                _placements(s[method], self._cases[people]) for s in (inside, outside)
+    def __init__(self, table: str, policies: Policies, folds: list[Mask]) -> None:
+        assert policies.claims is not None
+        self._name, self._cases, claimed = CLAIMED, policies.claims > 0, policies.claimed
+        people = np.random.default_rng(0).permutation(len(policies))
+        if table == "severity" and policies.amount is not None:
+            large = np.quantile(policies.amount[claimed], 0.95) if claimed.any() else np.inf
+            self._name, self._cases, people = (
+                DEAREST,
+                policies.amount > large,
+                people[claimed[people]],
             )
-            self._folds.setdefault(method, []).append((member, control))
+        self._policies, self._scored = policies, {}
+        for fold, held_out in enumerate(folds):
+            own = people[held_out[people]]
+            sides = [own[self._cases[own] == side][:_MOST_SCORED] for side in (True, False)]
+            if all(map(len, sides)) and (claimed & ~held_out).sum() >= _FEWEST_CASES:
+                self._scored[fold] = np.concatenate(sides)
 
-    def _fewest(self) -> int:
-        folds = next(iter(self._folds.values()), [])
-        return min(sum(len(member[side]) for member, _ in folds) for side in (0, 1))
+    def people(self, fold: int) -> Policies:
+        return self._policies[self._scored[fold]]
 
-    def readings(self) -> list[Reading]:
-        if self._fewest() < _FEWEST_CASES:
-            return []
-        return [_reading(self._secret, method, folds) for method, folds in self._folds.items()]
-
-    def settled(self) -> bool:
-        """Tell whether more folds could hardly change the verdict."""
-        enough = self._fewest() >= _ENOUGH_CASES[self._secret]
-        readings = self.readings()
-        failed = any(each.low > AUC_LIMIT for each in readings)
-        return enough and (failed or all(_settled(each, AUC_LIMIT) for each in readings))
-
-
-def _rate_reader(layout: Aggregate, places: Ints) -> Callable[..., list[Scores]]:
-    """Return what scores policies on each of some tables that have the rows of this layout."""
-    model, clusters = _model_of_rows(layout.rows, places), _clusters(layout)
-
-    def read(values: Floats, *tables: Aggregate) -> list[Scores]:
-        found, scores = _nearest_cluster(layout, values)[0], []
-        for table, logs in zip(tables, model(values, [each.rows for each in tables]), strict=True):
-            rates = cluster_totals(table.rows.totals, clusters) / cluster_totals(
-                table.rows.weights, clusters
+    def readings(self, score: Callable[[int], list[Scores]]) -> list[Reading]:
+        """Pool the folds. `score` gives a fold's scores on the release and the control, or none."""
+        pooled: dict[str, list[Floats]] = {}
+        readings, cases = [], np.zeros(0, dtype=bool)
+        for fold, people in self._scored.items():
+            if not (both := score(fold)):
+                continue
+            for method in both[0]:
+                found = [placements(scores[method], self._cases[people]) for scores in both]
+                pooled.setdefault(method, []).append(np.array(found))
+            cases = np.append(cases, self._cases[people])
+            if (fewest := min(cases.sum(), (~cases).sum())) < _FEWEST_CASES:
+                continue
+            readings = [reading(self._name, m, np.hstack(pooled[m]), cases) for m in pooled]
+            sure = (
+                any(r.low > AUC_LIMIT for r in readings)
+                or max(r.high for r in readings) < AUC_LIMIT
             )
-            scores.append({"nearest cluster": rates[found], "model of the rows": logs})
-        return scores
-
-    return read
-
-
-def _clusters(table: Aggregate) -> Ints:
-    return np.arange(len(table.rows.values)) // table.rows_per_cluster
+            if sure and fewest >= _ENOUGH_CASES[self._name]:
+                break
+        return readings
 
 
-def _scores(tables: Tables, name: str, people: Experience, settings: ReleaseSettings) -> Scores:
-    """Return the readings that need a whole control release. See `PilotTest` for the others."""
-    table, scores = tables[name], {}
-    values = table.source.encoding.encode(people.policies)
-    if not _has_pilot(settings):
-        places = table.source.encoding.columns_of(settings.coordinates)
-        (scores,) = _rate_reader(table.aggregate, places)(values, table.aggregate)
-    if name == "frequency" and (severity := tables.get("severity")):
-        # Clusters of claimants lie nearer to claimants.
-        far = _nearest_cluster(severity.aggregate, severity.source.encoding.encode(people.policies))
-        scores[DISTANCE] = _nearest_cluster(table.aggregate, values)[1] - far[1]
-    return scores
+def placements(scores: Floats, cases: Mask) -> Floats:
+    """Return, for each person, the share of those on the other side whose score is lower."""
+    found = np.empty(len(scores))
+    for side in (cases, ~cases):
+        others = np.sort(scores[~side])
+        ranks = others.searchsorted(scores[side], "left") + others.searchsorted(
+            scores[side], "right"
+        )
+        found[side] = ranks / (2 * len(others))
+    return found
 
 
-def _has_pilot(settings: ReleaseSettings) -> bool:
-    return settings.modelled and settings.priced and not settings.private
+def reading(secret: str, method: str, placed: Floats, cases: Mask) -> Reading:
+    """Compare the AUCs of two rows of placements of the same people, with DeLong's interval."""
+    gaps, aucs = placed[0] - placed[1], placed[:, cases].mean(axis=1)
+    error = np.sqrt(sum(gaps[side].var(ddof=1) / side.sum() for side in (cases, ~cases)))
+    gap = gaps[cases].mean()
+    member, control, low, high = np.round(
+        [*aucs, gap - Z_95 * error, gap + Z_95 * error], 4
+    ).tolist()
+    return Reading(secret, method, member, control, low, high, _verdict(gap, low, AUC_LIMIT))
 
 
-def _nearest_cluster(table: Aggregate, values: Floats) -> tuple[Ints, Floats]:
-    """Return the cluster that is nearest to each policy, and its squared distance."""
-    rows, clusters = table.rows, _clusters(table)
-    weights = cluster_totals(rows.weights, clusters)
-    centres = cluster_sums(rows.values * rows.weights[:, None], clusters) / weights[:, None]
-    centre, basis = rows.values.mean(axis=0), decorrelating(covariance(rows.values))
-    return _nearest((values - centre) @ basis, (centres - centre) @ basis)
+def _nearest_cluster(table: ReleasedTable, people: Policies) -> tuple[Ints, Floats]:
+    """Return the cluster that is nearest to each person, and its squared distance."""
+    centre, basis = table.rows.values.mean(axis=0), decorrelating(covariance(table.rows.values))
+    values = table.rows.encoding.encode(people)
+    return _nearest((values - centre) @ basis, (table.means.values - centre) @ basis)
 
 
-def _model_of_rows(rows: RateSample, places: Ints) -> Callable[[Floats, list[RateSample]], Floats]:
-    """Recover a pilot: regress the rows' log rates on splines and products, and map the rest."""
-    some = slice(None, None, -(-len(rows.values) // _MODEL_ROWS))
-    known, weights = rows.values[some], rows.weights[some] / rows.weights.mean()
-    numeric = sorted(set(range(known.shape[1])).difference(*rows.factors))
-    margins = {at: margin(known[:, at], np.arange(len(known)), 2) for at in numeric}
-    terms = spline_terms(known, margins, min(_MODEL_KNOTS, len(known) // 10))
-    crossed = numeric + [int(at) for columns in rows.factors for at in columns[1:]]
-    crossed.sort(key=lambda at: -known[:, at].std() / terms.scale[at])
-    pairs = sorted(itertools.combinations(range(len(crossed[:60])), 2), key=sum)
-    pairs = pairs[: min(_MODEL_PRODUCTS, len(known) // 8)]
-    terms = replace(terms, hinges=(), products=[(crossed[a], crossed[b]) for a, b in pairs])
-    matrix = terms.matrix(terms.base_columns(known))
-    square = gram32(matrix, weights) + 0.3 * np.eye(len(matrix))
+class _RateReader:
+    """Reads people's rates off any table that has the rows of a layout.
 
-    def predict(values: Floats, tables: list[RateSample]) -> Floats:
-        """Return [table, policy]. The tables have these rows' features."""
-        logs = np.log([t.rates()[some] * t.weights.sum() / t.totals.sum() + 0.02 for t in tables])
-        sums = matrix @ (weights * logs).T.astype(np.float32)
-        coefficients = np.linalg.solve(square, sums).T.astype(np.float32)
-        values = values.clip(known.min(axis=0), known.max(axis=0))
-        found = coefficients @ terms.matrix(terms.base_columns(values))
-        if len(places) and len(known) > _MODEL_NEIGHBOURS:
+    It recovers a pilot by regressing the rows' log rates on splines and products, and its map
+    from what that leaves in the rows nearby.
+    """
+
+    def __init__(self, layout: ReleasedTable) -> None:
+        self._layout, self._some = layout, slice(None, None, -(-len(layout.rows) // _MODEL_ROWS))
+        self._known = known = layout.rows.values[self._some]
+        self._weights = layout.rows.weights[self._some] / layout.rows.weights.mean()
+        encoding = layout.rows.encoding
+        margins = {at: margin(known[:, at], np.arange(len(known)), 2) for at in encoding.numeric}
+        basis = spline_basis(known, margins, min(_MODEL_KNOTS, len(known) // 10))
+        crossed = encoding.numeric + [int(at) for columns in encoding.factors for at in columns[1:]]
+        crossed.sort(key=lambda at: -known[:, at].std() / basis.scale[at])
+        pairs = sorted(itertools.combinations(range(len(crossed[:60])), 2), key=sum)
+        pairs = pairs[: min(_MODEL_PRODUCTS, len(known) // 8)]
+        self._basis = replace(
+            basis, hinges=(), products=[(crossed[a], crossed[b]) for a, b in pairs]
+        )
+        self._terms = self._basis.matrix(self._basis.base_columns(known))
+        gram = gram_of_terms(self._terms, self._weights)
+        self._factor = cho_factor(gram + np.diag(0.3 + 1e-6 * np.diag(gram)))
+
+    def of(self, people: Policies) -> Callable[[ReleasedTable], Scores]:
+        """Return what scores these people on a table."""
+        encoding, known = self._layout.rows.encoding, self._known
+        values = encoding.encode(people).clip(known.min(axis=0), known.max(axis=0))
+        terms, near = self._basis.matrix(self._basis.base_columns(values)), None
+        clusters = _nearest_cluster(self._layout, people)[0]
+        if (places := encoding.places) and len(known) > _MODEL_NEIGHBOURS:
             spots, asked = (on_plane(each[:, places], known[:, places]) for each in (known, values))
             near = KDTree(spots).query(asked, _MODEL_NEIGHBOURS)[1]
-            found += (logs - coefficients @ matrix)[:, near].mean(axis=2)
-        return np.asarray(found, dtype=float)
 
-    return predict
+        def scores(table: ReleasedTable) -> Scores:
+            rows = table.rows
+            logs = np.log(rows.rates()[self._some] * rows.weights.sum() / rows.totals.sum() + 0.02)
+            sums = self._terms @ (self._weights * logs).astype(np.float32)
+            slopes = cho_solve(self._factor, sums).astype(np.float32)
+            local = 0 if near is None else (logs - slopes @ self._terms)[near].mean(axis=1)
+            found = table.means.rates()[clusters], (slopes @ terms + local).astype(float)
+            return dict(zip(("nearest cluster", "model of the rows"), found, strict=True))
+
+        return scores
 
 
-def _reading(secret: str, method: str, folds: list[tuple[Placements, Placements]]) -> Reading:
-    """Compare two AUCs on the same people, with DeLong's interval."""
-    member, control = (
-        [np.concatenate(side) for side in zip(*each, strict=True)]
-        for each in zip(*folds, strict=True)
+def _whole_readings(
+    release: Tables, name: str, secret: _Secret, control: Callable[[int], Tables]
+) -> list[Reading]:
+    """Read a table that has no pilot, beside controls that are whole releases."""
+
+    def scores(tables: Tables, people: Policies) -> Scores:
+        found = _RateReader(tables[name]).of(people)(tables[name])
+        if name == "frequency" and "severity" in tables:  # claimants' clusters lie near claimants
+            near, far = (_nearest_cluster(table, people)[1] for table in tables.values())
+            found[DISTANCE] = near - far
+        return found
+
+    return secret.readings(
+        lambda fold: [
+            scores(t, secret.people(fold)) for t in (release, control(fold)) if control(fold)
+        ]
     )
-    gaps = [one - other for one, other in zip(member, control, strict=True)]
-    gap, error = gaps[0].mean(), np.sqrt(sum(each.var(ddof=1) / len(each) for each in gaps))
-    figures = (member[0].mean(), control[0].mean(), gap - Z_95 * error, gap + Z_95 * error)
-    member_auc, control_auc, low, high = (round(float(figure), 4) for figure in figures)
-    return Reading(
-        secret, method, member_auc, control_auc, low, high, _verdict(gap, low, AUC_LIMIT)
-    )
 
 
-def _placements(scores: Floats, cases: Mask) -> Placements:
-    """Return the share of the others below each case, and of the cases below each other."""
-
-    def below(points: Floats, among: Floats) -> Floats:
-        among = np.sort(among)
-        ranks = np.searchsorted(among, points, "left") + np.searchsorted(among, points, "right")
-        return ranks / (2 * len(among))
-
-    return below(scores[cases], scores[~cases]), below(scores[~cases], scores[cases])
-
-
-# The controls. The policyholders are dealt into folds, and one fold after another is held out,
-# until the intervals settle the verdict or everybody has had a turn.
-
-_RELEASE_FOLDS = 3
-_PILOT_FOLDS = {"frequency": 5, "severity": 10}  # one large claim can sway a fold of severity
-_FEWEST_HELD_OUT = 30
-_MOST_SEARCHED = 50_000  # people among whom a description must fit one
-_SMALLER_SHARES = (0.7, 0.5, 0.3)
-
-
-def _folds(portfolio: Experience, count: int) -> list[Mask]:
-    """Deal out the holders. No seed does it, so that trying seeds cannot find lucky folds."""
-    holders = np.unique(portfolio.holders, return_inverse=True)[1]
-    dealt = np.random.default_rng(count).permutation(holders.max() + 1)[holders] % count
-    return [dealt == fold for fold in range(count)]
-
-
-class PilotTest:
-    """Tests what each table's pilot tells of its members, and chooses its size (AN-19, AN-23).
+class _PilotTest:
+    """Tests what a table's pilot tells of its members, and chooses its size (rule AN-23).
 
     A control here has the release's own rows, with models that were fitted without one fold. That
     is quick, and the chance in the rows cancels.
     """
 
-    def __init__(self) -> None:
-        self.shares: dict[str, float] = {}
-        self.readings: dict[str, list[Reading]] = {}
+    def __init__(self, draft: Draft) -> None:
+        source, reader = draft.source, _RateReader(draft.layout)
+        folds = _folds(source.policies, _PILOT_FOLDS[source.name])
+        self.secret = secret = _Secret(source.name, source.policies, folds)
+        self.draft = without = cache(lambda fold: draft.without(folds[fold]))
+        self.control = control = cache(lambda fold, share: without(fold).priced(share))
+        priced, scorer = cache(draft.priced), cache(lambda fold: reader.of(secret.people(fold)))
 
-    def price(self, draft: Draft) -> Aggregate:
-        """Apply the largest pilot that gets as good a verdict as the main effects alone do."""
-        if not _has_pilot(draft.settings):
-            return draft.priced(1.0)
-        folds = _folds(draft.source.portfolio, _PILOT_FOLDS[draft.source.name])
-        control = cache(lambda fold: draft.without(folds[fold]))
-        priced = cache(draft.priced)
-        read = cache(lambda share: _pilot_readings(draft, priced(share), share, folds, control))
+        @cache
+        def read(share: float) -> list[Reading]:
+            return secret.readings(lambda f: [*map(scorer(f), (priced(share), control(f, share)))])
 
         def rank(share: float) -> int:
-            verdict = worst([each.verdict for each in read(share)])
-            return (FAILED, UNCLEAR).index(verdict) if verdict in (FAILED, UNCLEAR) else 2
+            return min(VERDICTS.index(worst(read(share))), VERDICTS.index(PASSED))
 
         share = 1.0
-        with task(f"Testing the {draft.source.name} pilot"):
-            if rank(1.0) < 2 and draft.settings.reduce_pilot and rank(0.0) > rank(1.0):
-                share = next((each for each in _SMALLER_SHARES if rank(each) >= rank(0.0)), 0.0)
-        self.shares[draft.source.name], self.readings[draft.source.name] = share, read(share)
-        return priced(share)
+        doubtful = worst(read(1.0)) in (FAILED, UNCLEAR)
+        if doubtful and source.settings.reduce_pilot and rank(0.0) > rank(1.0):
+            share = next((each for each in (0.7, 0.5, 0.3) if rank(each) >= rank(0.0)), 0.0)
+        self.share, self.table, self.readings = share, priced(share), read(share)
 
 
-def _pilot_readings(
-    draft: Draft, table: Aggregate, share: float, folds: list[Mask], control: Callable[[int], Draft]
-) -> list[Reading]:
-    source = draft.source
-    places = source.encoding.columns_of(draft.settings.coordinates)
-    tally = _Tally(source.name, source.portfolio, np.random.default_rng(0))
-    read, claimed = _rate_reader(table, places), (source.weights > 0) & (source.totals > 0)
-    for fold, held_out in enumerate(folds):
-        people = tally.people(held_out)
-        if len(people) and (claimed & ~held_out).sum() >= _FEWEST_CASES:
-            values = source.encoding.encode(source.portfolio.policies[people])
-            tally.add(people, *read(values, table, control(fold).priced(share)))
-            if tally.settled():
-                break
-    return tally.readings()
+def _with_tested_pilots(
+    policies: Policies, settings: ReleaseSettings
+) -> tuple[Tables, dict[str, float], list[Reading]]:
+    """Make each table with the largest pilot that passes. Return its share, and the readings."""
+    everyone, *claimants = sources(policies, settings)
+    draft = first_draft(everyone)
+    with task("Testing the frequency pilot"):
+        first = _PilotTest(draft)
+    if not claimants:
+        return {"frequency": first.table}, {"frequency": first.share}, first.readings
 
+    def distances(fold: int) -> list[Scores]:
+        """The control's stand-ins are drawn by models that never saw this fold's claims."""
+        people, frequency = first.secret.people(fold), first.control(fold, first.share)
+        with quietly():
+            control = severity_draft(claimants[0], first.draft(fold), frequency).layout
+        near = _nearest_cluster(first.table, people)[1]
+        return [{DISTANCE: near - _nearest_cluster(t, people)[1]} for t in (costs.layout, control)]
 
-def measure_risks(
-    release: Tables, portfolio: Experience, settings: ReleaseSettings, pilots: PilotTest
-) -> tuple[Risk | None, Risk | None, Inference | None]:
-    """Run the three tests. None marks one that does not apply, or that has too few people."""
-    rng = np.random.default_rng([settings.seed, 2])
-    tallies = {name: _Tally(name, portfolio, rng) for name in release if settings.priced}
-    risks: list[list[list[Risk | None]]] = [[], []]  # by test, fold and kind of attempt
-    settled = False  # of singling out and linkability
-    with task("Measuring the risks"):
-        for held_out in _folds(portfolio, _RELEASE_FOLDS):
-            members = portfolio[~held_out]
-            if (control := _control(members, len(portfolio), settings, pilots)) is None:
-                continue
-            table = next(iter(control.values()))
-            encoding, count = (
-                table.source.encoding,
-                min(len(members), held_out.sum(), _MOST_SEARCHED),
-            )
-            inside, outside = (
-                encoding.encode(portfolio.policies[rng.permutation(np.flatnonzero(side))[:count]])
-                for side in (~held_out, held_out)
-            )
-            features = list(encoding.columns.values())
-            if not settled:
-                risks[0].append(singling_out(table.values, inside, outside, features, rng))
-                risks[1].append(
-                    [linkability(table.values, table.clusters, inside, outside, features)]
-                )
-                settled = all(_settled(_pooled(each), RISK_LIMIT) for each in risks)
-            for name, tally in tallies.items():
-                if len(people := tally.people(held_out)):
-                    both = (
-                        _scores(t, name, portfolio[people], settings) for t in (release, control)
-                    )
-                    tally.add(people, *both)
-            if settled and all(each.settled() for each in tallies.values() if each.readings()):
-                break
-    readings = [
-        each
-        for name in tallies
-        for each in pilots.readings.get(name, []) + tallies[name].readings()
-    ]
-    if not risks[0] or not readings:
-        return _pooled(risks[0]), _pooled(risks[1]), None
-    first, verdict = readings[0], worst([each.verdict for each in readings])
-    inference = Inference(first.member_auc, first.control_auc, verdict, readings)
-    return _pooled(risks[0]), _pooled(risks[1]), inference
-
-
-def _control(
-    members: Experience, everyone: int, settings: ReleaseSettings, pilots: PilotTest
-) -> Tables | None:
-    """Make the same release from these members alone. Return None if either side is too small."""
-    if everyone - len(members) < _FEWEST_HELD_OUT:
-        return None
-    if settings.n_clusters is not None:
-        count = max(1, settings.n_clusters * len(members) // everyone)
-        settings = replace(settings, n_clusters=count)
-    try:
-        return trial_tables(members, settings, pilots.shares)
-    except InputError:
-        return None
-
-
-def _pooled(folds: list[list[Risk | None]]) -> Risk | None:
-    """Add up each kind of attempt over the folds, and return the clearest risk."""
-    risks = []
-    for kind in zip(*folds, strict=True):
-        if rates := [r.attempts * np.array([1, r.member_rate, r.control_rate]) for r in kind if r]:
-            risks.append(excess_risk(*map(round, np.sum(rates, axis=0))))
-    return max(risks, key=lambda risk: (risk.low, risk.member_rate), default=None)
+    costs = severity_draft(claimants[0], draft, first.table)
+    with task("Testing the severity pilot"):
+        second = _PilotTest(costs)
+        readings = [*first.readings, *first.secret.readings(distances), *second.readings]
+    tables = {"frequency": first.table, "severity": second.table}
+    return tables, {"frequency": first.share, "severity": second.share}, readings

@@ -1,1 +1,0 @@
-"""From policies to clusters that are large and diverse enough."""

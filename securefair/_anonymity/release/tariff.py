@@ -1,0 +1,171 @@
+"""The tariff: a table's main-effect GLM, and the map of places beside it (AN-18 and AN-22).
+
+A fitted term for each place or postcode would publish its few claims. So its experience is weighed
+against that of all the others, by empirical Bayes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from securefair._anonymity.encoding import EncodedFeature
+from securefair._anonymity.release.private import NoisySum, noisy_sums
+from securefair._anonymity.release.raking import scaled_to, slopes_to_zero
+from securefair._anonymity.samples import FAMILIES, Sample, Source, covariance, fit_glm, on_plane
+from securefair._base.arrays import Floats, Ints
+from securefair._base.errors import FitError, warn
+from securefair._models.matrices import decorrelating
+
+_WIDEST_LOG = 30.0  # keeps a wild coefficient's rates finite
+_MANY_LEVELS = 100
+_EFFECTS = np.linspace(-3, 3, 121)  # the log relativities that a place may have
+_EM_STEPS = 200
+_SPOTS = 1200
+_ZONE_CLAIMS = {"frequency": 90, "severity": 150}
+_LEAST_CREDIBILITY = 0.6  # for frequency; see `Map.relativities`
+_MOST_CLAIMS = 7500  # with more, the zones keep their share of the claims
+_LARGE_CLAIM = 0.975  # costs are cut to this quantile, so that one claim cannot pass for a place
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """The GLM of one table, and the table's grand totals."""
+
+    intercept: float
+    slopes: Floats
+    weight: float
+    total: float
+    calibrated: bool = True  # False if it has no fit, and one rate stands in
+
+    def rates(self, values: Floats) -> Floats:
+        logs, middle = self.intercept + values @ self.slopes, np.log(self.total / self.weight)
+        return np.exp(logs.clip(middle - _WIDEST_LOG, middle + _WIDEST_LOG))
+
+
+def under_credibility(feature: EncodedFeature) -> bool:
+    return len(feature.headers) >= _MANY_LEVELS
+
+
+def fit_tariff(sample: Sample, table: str, start: Floats | None = None) -> Tariff:
+    """Fit the GLM. A factor with many levels enters it by their credible effects."""
+    sums, encoding = (float(sample.weights.sum()), float(sample.totals.sum())), sample.encoding
+    many = [encoding.columns[each.name] for each in encoding.features if under_credibility(each)]
+    held = np.full(len(encoding.names), np.nan)
+    for columns in many:
+        held[columns] = 0
+    try:
+        tariff = Tariff(*fit_glm(sample, FAMILIES[table], held, start), *sums)
+        for columns in many:
+            levels, rates = sample.values[:, columns].argmax(axis=1), tariff.rates(sample.values)
+            evidence = _evidence(sample, rates, table, levels, len(columns))
+            held[columns] = np.log(_credible(evidence, table))
+            tariff = Tariff(*fit_glm(sample, FAMILIES[table], held), *sums)
+    except FitError as error:
+        warn(
+            f"The {table} pilot model failed, so {table}.csv is not calibrated to it, and its "
+            f"clusters follow the features alone. {error}"
+        )
+        return Tariff(np.log(sums[1] / sums[0]), np.zeros(len(held)), *sums, calibrated=False)
+    return tariff
+
+
+def private_tariffs(source: Source) -> dict[str, Tariff]:
+    """Return the tariffs of frequency and severity, from noisy sums alone."""
+    policies, settings, values = source.policies, source.settings, source.sample.values
+    assert settings.claims_epsilon is not None and policies.claims is not None
+    columns = {"claims": policies.claims}
+    if policies.amount is not None:
+        columns["amount"] = policies.amount * (policies.claims > 0)
+    centre, basis = values.mean(axis=0), decorrelating(covariance(values))
+    points = np.column_stack([np.ones(len(values)), (values - centre) @ basis])
+    lengths = np.linalg.norm(points, axis=1)
+    radius, privacy = np.median(lengths), (settings.claims_epsilon, settings.claims_delta)
+    weights = policies.exposure * np.minimum(1, radius / lengths)  # as `noisy_sums` cuts points
+    tariffs, weight, before = {}, float(policies.exposure.sum()), np.zeros(1 + len(centre))
+    sums = noisy_sums(
+        columns, policies.holders, points / radius, privacy, settings.max_claims, settings.cap
+    )
+    for table, (noisy_total, scores) in zip(FAMILIES, sums, strict=False):
+        total = max(float(noisy_total.value[0]), noisy_total.deviation)
+        slopes = basis @ _noisy_slopes(points[:, 1:], weights, scores)
+        level = np.log(total / (policies.exposure @ np.exp((values - centre) @ slopes)))
+        # Both fits are rates per unit of exposure. Severity is the second over the first.
+        fitted = np.append(level - centre @ slopes, slopes)
+        tariffs[table] = Tariff(fitted[0] - before[0], slopes - before[1:], weight, total)
+        weight, before = total, fitted
+    return tariffs
+
+
+def _noisy_slopes(points: Floats, weights: Floats, sums: NoisySum) -> Floats:
+    """Solve Poisson's score equations for noisy sums, shrunk as far as the noise asks."""
+    if not points.shape[1]:
+        return np.zeros(0)
+    mass = max(sums.value[0], 3 * sums.deviation)
+    means, noise = sums.value[1:] / mass, (sums.deviation / mass) ** 2
+    signal = np.mean((means - weights @ points / weights.sum()) ** 2) - noise
+    return slopes_to_zero(points - means, weights, noise / max(signal, noise / 20) + 1e-6)
+
+
+class Map:
+    """Some of the policies' places, called spots. Any place has the nearest spot's relativity."""
+
+    def __init__(self, places: Floats) -> None:
+        self._spots = np.unique(np.random.default_rng(0).permutation(places)[:_SPOTS], axis=0)
+        self._tree = KDTree(on_plane(self._spots, self._spots))
+        self.own = self.nearest(places)  # each policy's spot
+
+    def nearest(self, places: Floats) -> Ints:
+        codes, distinct = pd.factorize(on_plane(places, self._spots) @ [1, 1j])
+        return np.asarray(self._tree.query(np.c_[distinct.real, distinct.imag])[1][codes])
+
+    def relativities(self, sample: Sample, rates: Floats, table: str, spots: Ints) -> Floats:
+        """Give each spot the credible relativity of its zone: the nearest ones with enough claims.
+
+        Zones are thus small where the policies are dense. A zone that straddles a city's edge
+        blurs it, so frequency also gets a fixed part of what is left.
+        """
+        count = len(self._spots)
+        claims = np.bincount(spots, sample.weights * (rates if table == "frequency" else 1), count)
+        size = _ZONE_CLAIMS[table] * max(1, claims.sum() / _MOST_CLAIMS)
+        reach = min(count, 8 + int(3 * count * size / claims.sum()))
+        near = self._tree.query(self._tree.data, reach)[1].reshape(count, -1)
+        in_zone = np.cumsum(claims[near], axis=1) - claims[near] < size
+        evidence = _evidence(sample, rates, table, spots, count)[:, near] * in_zone
+        relativities = _credible(evidence.sum(axis=2), table)
+        if table == "frequency":
+            left = evidence[0].sum(axis=1) / (evidence[1] * relativities[near]).sum(axis=1) - 1
+            relativities *= 1 + _LEAST_CREDIBILITY * left
+        return relativities
+
+
+def _evidence(sample: Sample, rates: Floats, table: str, groups: Ints, count: int) -> Floats:
+    """Return [2, group]: a and b in the log likelihood a θ − b exp θ of each group's effect.
+
+    θ is the log relativity for frequency, and its negative for severity.
+    """
+    if table == "frequency":
+        a, b = sample.totals, sample.weights * rates
+    else:
+        relative = sample.rates() / rates
+        a = sample.weights
+        b = a * relative.clip(max=np.quantile(relative, _LARGE_CLAIM))
+    b = scaled_to(b, a.sum())
+    dispersion = max(((a - b) ** 2).sum() / a.sum(), 1 if table == "frequency" else 0.01)
+    return np.array([np.bincount(groups, each, count) for each in (a, b)]) / dispersion
+
+
+def _credible(evidence: Floats, table: str) -> Floats:
+    """Return each group's expected relativity, under a prior that EM fits to all the groups.
+
+    The prior has no set shape. A normal one would pull a few costly cities toward the many
+    ordinary places.
+    """
+    logs = np.outer(evidence[0], _EFFECTS) - np.outer(evidence[1], np.exp(_EFFECTS))
+    likelihood = np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=-200))
+    prior = np.exp(-4 * np.abs(_EFFECTS))
+    for _ in range(_EM_STEPS):
+        prior = prior * ((1 / (likelihood @ prior)) @ likelihood) / len(logs) + 1e-12
+    relativities = np.exp(_EFFECTS if table == "frequency" else -_EFFECTS)
+    return np.asarray(likelihood @ (prior * relativities) / (likelihood @ prior))
