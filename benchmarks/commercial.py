@@ -15,10 +15,9 @@ from quotes import DEMANDS, FEATURES, make_quotes, true_conversion, true_gain, t
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 import securefair as sf
-from securefair._commercial.demand.curves import History
-from securefair._commercial.demand.logit import fit_logits
+from securefair._commercial.demand import History, fit_logit, with_varying_slope
 from securefair._commercial.fairness import Continuous, Groups, measure_dependence
-from securefair._commercial.market import indirect_ratebook, individual_weight, share_of_gain
+from securefair._commercial.market import indirect_ratebook
 
 BOUNDS = (1.2, 1.6)
 COLUMNS = [*FEATURES, "cost"]
@@ -46,9 +45,9 @@ class Bench:
         """Return the indirect ratebook's loadings, trained on as many rows as OptiGrad is."""
         training = quotes.iloc[: len(quotes) * 4 // 5]
         market = true_market(training, BOUNDS)
-        weight = individual_weight(market, self.target)
-        rule = indirect_ratebook(market, training[COLUMNS].to_numpy(), weight, seed=0)
-        return rule(self.fresh[COLUMNS].to_numpy(), market)
+        weight = market.weight_for(self.target)
+        trees = indirect_ratebook(market, training[COLUMNS].to_numpy(), weight, seed=0)
+        return trees.predict(self.fresh[COLUMNS].to_numpy()).clip(*BOUNDS)
 
     def hgr(self, loadings: np.ndarray, column: str) -> float:
         values = self.fresh[column].to_numpy()
@@ -71,7 +70,7 @@ def gain(bench: Bench) -> list[dict[str, Any]]:
         }
         for method, loadings in methods.items():
             scores = {
-                "gain": share_of_gain(market, loadings),
+                "gain": market.share_of_gain(loadings),
                 "conversion": market.conversion(loadings),
             }
             rows.append({"method": method, "seed": seed, **scores})
@@ -107,7 +106,7 @@ def forms(bench: Bench) -> list[dict[str, Any]]:
                 loadings = fitted.prices(fresh)["loading"].to_numpy()
                 found = {
                     "used": fitted.conversion_model_,
-                    "share": share_of_gain(market, loadings),
+                    "share": market.share_of_gain(loadings),
                     "true_gain": true_gain(market, loadings),
                     **fitted.observed_gain_,
                     "check_passed": not fitted.demand_check_.failed.any(),
@@ -187,7 +186,7 @@ def interval(bench: Bench) -> list[dict[str, Any]]:
         up, down = (true_conversion(q, q.offered * np.exp(step)).sum() for step in (1e-4, -1e-4))
         inputs = ((q[FEATURES] - q[FEATURES].mean()) / q[FEATURES].std()).to_numpy()
         history = History(inputs, (q.offered / q.cost).to_numpy(), q.converted.to_numpy(float))
-        found = fit_logits(history, np.arange(size), varying=True)["varying"].elasticity
+        found = with_varying_slope(fit_logit(history, np.arange(size))).elasticity()
         held += found.low <= np.log(up / down) / 2e-4 <= found.high
     return [{"quotes": size, "draws": draws, "coverage": held / draws}]
 

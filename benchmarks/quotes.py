@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr
 
 from securefair._base.arrays import Floats
-from securefair._commercial.market import Market, uniform_loading
+from securefair._commercial.market import Market
 
 FEATURES = ["tenure", "power", "web", "income", "density", "car_age", "score"]
 
@@ -86,5 +86,5 @@ def true_market(quotes: pd.DataFrame, bounds: tuple[float, float], demand: str =
 
 def true_gain(market: Market, loading: Floats) -> float:
     """Return the margin over that of the one loading that converts as many, less 1."""
-    uniform = uniform_loading(market, market.conversion(loading))
+    uniform = market.uniform(market.conversion(loading))
     return market.margin(loading) / market.margin(uniform) - 1

@@ -12,16 +12,9 @@ from sklearn.exceptions import NotFittedError
 from securefair._base.errors import InputError
 from securefair._base.files import PathLike, write_bytes
 from securefair._commercial.evidence import Evidence
-from securefair._commercial.inputs import (
-    PurePremium,
-    RatebookSettings,
-    Roles,
-    from_models,
-    name_list,
-)
-from securefair._commercial.optimization import Optimization, optimize_ratebook, score_row
-from securefair._commercial.ratebook import Ratebook
-from securefair._commercial.wording import evidence_fields, findings
+from securefair._commercial.inputs import RatebookSettings, Roles, name_list
+from securefair._commercial.optimization import Optimization, optimize_ratebook
+from securefair._commercial.ratebook import PurePremium, Ratebook, from_models
 from securefair._parties.labels import NoisyLabels, positions_in
 from securefair._pricing.estimator import FairEstimator
 from securefair._pricing.model_classes import ProjectPremium
@@ -138,7 +131,7 @@ class OptiGrad(RatebookSettings, BaseEstimator):
 
     def summary(self) -> str:
         """Return the result in a few sentences."""
-        return "\n".join(findings(self._result))
+        return "\n".join(self._result.findings())
 
     @property
     def observed_gain_(self) -> pd.Series:
@@ -146,20 +139,20 @@ class OptiGrad(RatebookSettings, BaseEstimator):
 
         It has the `estimate`, and the `low` and `high` ends of its 95% interval.
         """
-        gain = self._evidence.gain
+        gain = self._evidence.observed_gain
         return pd.Series({"estimate": gain.estimate, "low": gain.low, "high": gain.high})
 
     @property
     def evidence_(self) -> dict[str, Any]:
         """All that past outcomes say of the ratebook, under the names of the command's JSON."""
-        return evidence_fields(self._result, self._evidence)
+        return {**self._evidence.fields(), "changes": msgspec.to_builtins(self._result.changes)}
 
     @property
     def demand_check_(self) -> pd.DataFrame:
         """Actual against expected conversion, for groups of held-out quotes."""
-        if self._evidence.check is None:
+        if self._evidence.demand_check is None:
             raise _NotAvailable("Demand could not be checked. The reason is in warnings_.")
-        return self._evidence.check.table.copy()
+        return self._evidence.demand_check.table.copy()
 
     @property
     def conversion_model_(self) -> str:
@@ -190,7 +183,7 @@ class OptiGrad(RatebookSettings, BaseEstimator):
     def held_out_(self) -> pd.DataFrame:
         """Conversion, margin and the penalised quantity's dependence, beside the baselines'."""
         of = self._fitted.record.penalize
-        return pd.DataFrame([score_row(s, of) for s in self._result.scores]).set_index("method")
+        return pd.DataFrame([s.row(of) for s in self._result.scores]).set_index("method")
 
     @property
     def conversion_frontier_(self) -> pd.DataFrame:

@@ -208,9 +208,6 @@ def _initial_weights(network: Perceptron, generator: np.random.Generator) -> Flo
     return weights
 
 
-Penalty = ClosedForm | Adversary
-
-
 # How much prices depend on the protected attribute: HGR and RDC, and what chance alone gives.
 #
 # Both work on ranks, with bases that training never sees, so fooling the penalty does not fool

@@ -1,41 +1,31 @@
 """The settings and past quotes of an optimisation, checked before any work starts."""
 
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
-import msgspec
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats
-from securefair._base.errors import (
-    InputError,
-    require_choice,
-    require_whole,
-    setting,
-    warn,
-)
-from securefair._base.files import read_bytes
+from securefair._base.arrays import Floats, Ints
+from securefair._base.errors import InputError, require_choice, require_whole, setting, warn
 from securefair._base.text import number
 from securefair._commercial.fairness import Attribute, Continuous, Groups
-from securefair._models.design.matrix import Design, learn_design
+from securefair._commercial.ratebook import PurePremium, check_bounds, learn_scaling, positive
+from securefair._models.design.matrix import learn_design
 from securefair._models.matrices import MOST_CODES, is_copy
 from securefair._parties.labels import NoisyLabels
-from securefair._pricing.model import Model, encode_model
-from securefair._pricing.prices.perils import Perils, decode_premium
-from securefair._pricing.prices.three_prices import Premium
-from securefair._tables.cells import describe_rows
+from securefair._tables.cells import describe_rows, refuse_rows
 from securefair._tables.columns.levels import group_levels
 from securefair._tables.columns.values import complete_rows, is_factor, numbers
 
 # Takes the features and a price for each row; returns each row's probability of conversion.
 OwnModel = Callable[[Any, Any], Any]
 MODELS = ("logit", "varying", "spline")
+_LEAST_OUTCOMES = 10
+_LEAST_ROWS = 50
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -92,29 +82,6 @@ class RatebookSettings:
         require_whole(self.seed, setting("seed"), 0)
 
 
-def check_bounds(bounds: Sequence[float]) -> None:
-    """Refuse anything but two loadings above 0, the lower one first."""
-    try:
-        low, high = (float(bound) for bound in bounds)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{setting('bounds')} is {bounds!r}. Give the lowest and the highest loading, such as "
-            "1.2,1.6."
-        ) from None
-    if not (0 < low < math.inf and 0 < high < math.inf):
-        raise InputError(
-            f"The bounds are {low:g},{high:g}, but a loading multiplies the pure premium and must "
-            f"be finite and above 0. For margins of 20% to 60%, give {setting('bounds')} 1.2,1.6."
-        )
-    if low > high:
-        raise InputError(
-            f"The bounds {low:g},{high:g} are reversed. Give the lower bound first: "
-            f"{setting('bounds')} {high:g},{low:g}."
-        )
-    if low == high:
-        raise InputError(f"Both bounds are {low:g}, which leaves nothing to optimise. Widen them.")
-
-
 def _check_share(name: str, value: object) -> None:
     if not (isinstance(value, Real) and 0 < float(value) < 1):
         raise InputError(f"{name} is {value!r}. Give a share between 0 and 1: 0.4 for 40%.")
@@ -123,82 +90,6 @@ def _check_share(name: str, value: object) -> None:
 def _check_weight(name: str, value: object) -> None:
     if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
         raise InputError(f"{name} is {value!r}. Give a finite number from 0 up.")
-
-
-# Where a quote's pure premium comes from: a column, or fitted models that travel with it.
-
-
-class PurePremium(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
-    """A column's name, or whole model files, each of which keeps its own format version."""
-
-    column: str | None = None
-    model_files: list[dict[str, Any]] = []
-
-    def __post_init__(self) -> None:
-        if (self.column is None) == (not self.model_files):
-            raise ValueError("the pure premium must be either a column or models")
-
-    @cached_property
-    def premium(self) -> Premium:
-        """The fitted models, if the pure premium is not a column."""
-        files = (msgspec.json.encode(content) for content in self.model_files)
-        return decode_premium([(data, "The ratebook's pure premium") for data in files])
-
-    @property
-    def inputs(self) -> list[str]:
-        """The columns that the pure premium needs."""
-        return self.premium.inputs if self.column is None else [self.column]
-
-    @property
-    def factors(self) -> list[str]:
-        """Those of them that hold levels."""
-        return self.premium.text_inputs if self.column is None else []
-
-    def of(self, frame: pd.DataFrame) -> Floats:
-        """Return each row's pure premium. A model gives its discrimination-free price."""
-        if self.column is not None:
-            return positive(frame[self.column], "pure premium")
-        prices = self.premium.prices(frame).price
-        return positive(pd.Series(prices, frame.index, name="from the model"), "pure premium")
-
-
-def from_models(given: Sequence[Any]) -> PurePremium:
-    """Take the pure premium from one model, frequency and severity, or a project's premium.
-
-    Each is fitted, or a file. A project's loadings are left out: the ratebook sets its own.
-    """
-    premium = decode_premium([_file(each) for each in given]).pure
-    models = premium.models
-    if len(models) == 1 and (models[0].unit.claims or models[0].family.name == "binomial"):
-        warn("The pure premium's model gives a cost per claim or a probability, not a premium.")
-    slim = premium.with_models([msgspec.structs.replace(m, intervals=None) for m in models])
-    files = [slim.encode()] if isinstance(slim, Perils) else map(encode_model, slim.models)
-    return PurePremium(model_files=[msgspec.json.decode(content) for content in files])
-
-
-def _file(given: Any) -> tuple[bytes, object]:
-    if isinstance(given, str | os.PathLike):
-        return read_bytes(given), given
-    if not isinstance(fitted := getattr(given, "_fitted", None), Model | Perils):
-        raise InputError("The pure premium needs a fitted FairLinear, FairGLM or FairMLP.")
-    return fitted.encode() if isinstance(fitted, Perils) else encode_model(fitted), "The model"
-
-
-def positive(column: pd.Series, what: str) -> Floats:
-    """Return a column of premiums. A loading is a ratio, which means nothing at or below 0."""
-    values = numbers(column)
-    wrong = ~(values > 0)
-    if wrong.any():
-        raise InputError(
-            f"The {what} ({column.name}) must be positive, but is zero, negative or missing in "
-            f"{describe_rows(column.index[wrong])}. Correct those quotes, or remove them."
-        )
-    return values
-
-
-# Past quotes, checked and turned into arrays.
-
-_LEAST_OUTCOMES = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -261,39 +152,62 @@ def name_list(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-@dataclass(frozen=True)
 class Quotes:
-    """The complete rows of a table, and what the optimisation needs of them."""
+    """The complete rows of a table, as arrays, and their split into `training` and `held_out`."""
 
-    frame: pd.DataFrame
-    design: Design
-    cost: Floats
-    offered: Floats | None
-    converted: Floats | None
-    current: Floats | None
-    attribute: Attribute | None
+    def __init__(self, table: pd.DataFrame, roles: Roles, settings: RatebookSettings) -> None:
+        _check_roles(roles, settings)
+        complete = complete_rows(
+            table,
+            roles.columns,
+            settings.missing,
+            factors=roles.factors,
+            not_factors=[name for name in (roles.protected, roles.outcome) if name],
+            groups=(roles.noise or {}).get("groups", ()),
+        )
+        self.frame = frame = table[complete]
+        self.cost = roles.pure_premium.of(frame)
+        self.offered = None if roles.offered is None else _offered(frame[roles.offered], self.cost)
+        self.converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles)
+        self.attribute = (
+            None if roles.protected is None else _attribute(frame[roles.protected], roles)
+        )
+        categorical = [name for name in roles.categorical if name != roles.protected]
+        self.design = learn_design(frame, features=roles.features, categorical=categorical)
+        _refuse_copies(frame, roles)
+        self.current = (
+            None if roles.current is None else positive(frame[roles.current], "current price")
+        )
+        columns = self.design.matrix(frame, quiet=True), self.cost, self.current
+        self.scaling = learn_scaling(*columns)
+        self.inputs = self.scaling.apply(*columns)
+        self.training, self.held_out = split_rows(len(frame), settings)
 
 
-def prepare_quotes(table: pd.DataFrame, roles: Roles, *, missing: str) -> Quotes:
-    """Check a table of quotes, and learn the design of its features."""
-    complete = complete_rows(
-        table,
-        roles.columns,
-        missing,
-        factors=roles.factors,
-        not_factors=[name for name in (roles.protected, roles.outcome) if name],
-        groups=(roles.noise or {}).get("groups", ()),
-    )
-    frame = table[complete]
-    cost = roles.pure_premium.of(frame)
-    offered = None if roles.offered is None else _offered(frame[roles.offered], cost)
-    converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles.lapsed)
-    attribute = None if roles.protected is None else _attribute(frame[roles.protected], roles)
-    categorical = [name for name in roles.categorical if name != roles.protected]
-    design = learn_design(frame, features=roles.features, categorical=categorical)
-    _refuse_copies(frame, roles)
-    current = None if roles.current is None else positive(frame[roles.current], "current price")
-    return Quotes(frame, design, cost, offered, converted, current, attribute)
+def _check_roles(roles: Roles, settings: RatebookSettings) -> None:
+    if settings.fairness > 0 and roles.protected is None:
+        raise InputError(
+            f"{setting('fairness')} needs a protected attribute to be fair to. Name it with "
+            f"{setting('sensitive')}, or give groups that were randomized (--reported on the "
+            "command line, labels= in OptiGrad.fit)."
+        )
+    if settings.max_change is not None and roles.current is None:
+        raise InputError(
+            f"{setting('max_change')} caps the change from last year's price. Name that price "
+            f"with {setting('current')}."
+        )
+
+
+def split_rows(n_rows: int, settings: RatebookSettings) -> tuple[Ints, Ints]:
+    """Return the rows that train, and those that are held out."""
+    held = round(settings.holdout * n_rows)
+    if min(held, n_rows - held) < _LEAST_ROWS:
+        raise InputError(
+            f"{n_rows:,} quotes leave {n_rows - held:,} to train on and {held:,} to hold out, and "
+            f"each part needs {_LEAST_ROWS}. Use more quotes, or another {setting('holdout')}."
+        )
+    order = np.random.default_rng([settings.seed, 0]).permutation(n_rows)
+    return order[held:], order[:held]
 
 
 def _offered(column: pd.Series, cost: Floats) -> Floats:
@@ -310,15 +224,14 @@ def _offered(column: pd.Series, cost: Floats) -> Floats:
     return np.where(wild, np.clip(offered, cost * least, cost * most), offered)
 
 
-def _converted(column: pd.Series, lapsed: bool) -> Floats:
+def _converted(column: pd.Series, roles: Roles) -> Floats:
     values = numbers(column)
-    wrong = (values != 0) & (values != 1)
-    if wrong.any():
-        raise InputError(
-            f"The outcome {column.name!r} is neither 0 nor 1 in "
-            f"{describe_rows(column.index[wrong])}. Give one row for each quote, with 1 or 0."
-        )
-    converted = 1 - values if lapsed else values
+    refuse_rows(
+        column.index[(values != 0) & (values != 1)],
+        f"The outcome {column.name!r} is neither 0 nor 1",
+        "Give one row for each quote, with 1 or 0.",
+    )
+    converted = 1 - values if roles.lapsed else values
     sales = int(converted.sum())
     if min(sales, len(values) - sales) < _LEAST_OUTCOMES:
         raise InputError(

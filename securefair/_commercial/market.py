@@ -1,14 +1,17 @@
 """What quotes are expected to earn at any loading, and the loadings that OptiGrad must beat."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from securefair._base.arrays import Floats, Ints
+from securefair._models.optimizers import solve_falling
 
 Limit = Floats | float  # a loading for all the quotes, or one for each
+_HALVINGS = 20
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,6 @@ class Market:
         """Return the market of these rows."""
         low, high = (x[rows] if isinstance(x, np.ndarray) else x for x in (self.low, self.high))
         return Market(self.cost[rows], self.log_odds[rows], low, high)
-
-    def uniform(self, loading: float) -> Floats:
-        """Return one loading for all the quotes, as far as each one's limits allow."""
-        return np.clip(np.full(len(self), loading), self.low, self.high)
 
     def demand(self, loading: Floats | float) -> tuple[Floats, Floats]:
         """Return each quote's probability of conversion, and its derivative in the loading."""
@@ -66,6 +65,12 @@ class Market:
         reward = self.cost * (loading - 1) + conversion_weight
         return reward * probability, self.cost * probability + reward * slope
 
+    def elasticity(self) -> float:
+        """Return the relative change in sales per relative change in all prices, at the middle."""
+        middle = (self.low + self.high) / 2
+        chance, slope = self.demand(middle)
+        return float((middle * slope).sum() / chance.sum())
+
     def margin_unit(self) -> float:
         """Return M, the margin at the middle loading, so that λ_S has no currency.
 
@@ -86,6 +91,63 @@ class Market:
         """Return the mean of share × pure premium × conversion, at the middle loading."""
         return float((share * self.cost * self.demand((self.low + self.high) / 2)[0]).mean())
 
+    def uniform(self, conversion: float) -> Floats:
+        """Return the one loading for all quotes that converts this share, within any caps."""
+
+        def capped(loading: float) -> Floats:
+            return np.clip(np.full(len(self), loading), self.low, self.high)
+
+        ends = float(np.min(self.low)), float(np.max(self.high))
+        return capped(solve_falling(lambda c: self.conversion(capped(c)) - conversion, *ends))
+
+    def optima(self, conversion_weight: float, halvings: int = _HALVINGS) -> Floats:
+        """Return the loading that is best for each quote on its own (the paper's Eq. 2).
+
+        A quote's value can have two peaks, so a coarse grid picks one and bisection climbs it.
+        """
+        (grid, chances, margins), rows = self._on_grid, np.arange(len(self))
+        values = margins + conversion_weight * chances
+        best = values.argmax(axis=1)
+        below = grid[rows, np.maximum(best - 1, 0)]
+        width = grid[rows, np.minimum(best + 1, grid.shape[1] - 1)] - below
+        for _ in range(halvings):
+            width /= 2
+            below += width * (self.value(below + width, conversion_weight)[1] > 0)
+        better = self.value(below, conversion_weight)[0] > values[rows, best]
+        return np.where(better, below, grid[rows, best])
+
+    @cached_property
+    def _on_grid(self) -> tuple[Floats, Floats, Floats]:
+        """Loadings, conversions and margins, as [quote, point]."""
+        points = loading_grid(self.low, self.high, max(9, self.log_odds.shape[1]))
+        grid = np.column_stack([np.broadcast_to(c, len(self)) for c in points])
+        chances = np.column_stack([self.demand(c)[0] for c in points])
+        return grid, chances, self.cost[:, None] * (grid - 1) * chances
+
+    def weight_for(self, conversion: float) -> float:
+        """Return the λ_f at which the optima convert this share. It may be negative."""
+        unit = self.weight_unit()
+
+        def shortfall(scaled: float) -> float:
+            return conversion - self.conversion(self.optima(unit * np.sinh(scaled), _HALVINGS // 2))
+
+        return unit * float(np.sinh(solve_falling(shortfall, -8, 8, tolerance=1e-4)))
+
+    def share_of_gain(self, loading: Floats) -> float:
+        """Place a margin between one loading for all (0) and the optima (1).
+
+        All three convert the same share. The answer is NaN where there is nothing to gain.
+        """
+        conversion = self.conversion(loading)
+        weight = self.weight_for(conversion)
+        optima = self.optima(weight)
+        # Conversion moves in steps when optima jump between bounds; λ_f prices what is left over.
+        ceiling = self.margin(optima) + weight * (self.conversion(optima) - conversion)
+        floor = self.margin(self.uniform(conversion))
+        if ceiling - floor < 1e-3 * self.margin_unit():
+            return float("nan")
+        return (self.margin(loading) - floor) / (ceiling - floor)
+
 
 def loading_grid(low: Limit, high: Limit, points: int) -> list[Limit]:
     """Return loadings that are spaced evenly in log, from `low` to exactly `high`."""
@@ -97,101 +159,11 @@ def bounded(scores: Floats, low: Limit, high: Limit) -> Floats:
     return np.clip(low + (high - low) * expit(scores), low, high)
 
 
-# What OptiGrad is measured against: one loading for all, one per quote, and boosted trees.
-
-_HALVINGS = 20
-
-
-def solve_falling(
-    function: Callable[[float], float], low: float, high: float, *, tolerance: float = 1e-10
-) -> float:
-    """Return where a falling function crosses 0, or the nearer end if it does not."""
-    from scipy.optimize import brentq  # slow to import, and `price` does not need it
-
-    if function(low) <= 0:
-        return low
-    if function(high) >= 0:
-        return high
-    return float(brentq(function, low, high, xtol=tolerance))
-
-
-def uniform_loading(market: Market, conversion: float) -> Floats:
-    """Return the one loading for all quotes that converts this share of them, within any caps."""
-    ends = float(np.min(market.low)), float(np.max(market.high))
-    return market.uniform(
-        solve_falling(lambda c: market.conversion(market.uniform(c)) - conversion, *ends)
-    )
-
-
-def individual_loadings(
-    market: Market, conversion_weight: float, *, halvings: int = _HALVINGS
-) -> Floats:
-    """Return the loading that is best for each quote on its own (the paper's Eq. 2).
-
-    A quote's value can have two peaks, so a coarse grid picks one and bisection climbs it.
-    """
-    return _Optima(market)(conversion_weight, halvings)
-
-
-class _Optima:
-    """The individual optima at any λ_f. Demand on the grid is worked out once."""
-
-    def __init__(self, market: Market) -> None:
-        grid = loading_grid(market.low, market.high, max(9, market.log_odds.shape[1]))
-        self._market, self._rows = market, np.arange(len(market))
-        self._grid = np.column_stack([np.broadcast_to(c, len(market)) for c in grid])
-        self._chances = np.column_stack([market.demand(c)[0] for c in grid])
-        self._margins = market.cost[:, None] * (self._grid - 1) * self._chances
-
-    def __call__(self, weight: float, halvings: int) -> Floats:
-        market, grid, rows = self._market, self._grid, self._rows
-        values = self._margins + weight * self._chances
-        best = values.argmax(axis=1)
-        below = grid[rows, np.maximum(best - 1, 0)]
-        width = grid[rows, np.minimum(best + 1, grid.shape[1] - 1)] - below
-        for _ in range(halvings):
-            width /= 2
-            below += width * (market.value(below + width, weight)[1] > 0)
-        better = market.value(below, weight)[0] > values[rows, best]
-        return np.where(better, below, grid[rows, best])
-
-
-def individual_weight(market: Market, conversion: float) -> float:
-    """Return the λ_f at which the individual optima convert this share. It may be negative."""
-    unit, optima = market.weight_unit(), _Optima(market)
-
-    def shortfall(scaled: float) -> float:
-        return conversion - market.conversion(optima(unit * np.sinh(scaled), _HALVINGS // 2))
-
-    return unit * float(np.sinh(solve_falling(shortfall, -8, 8, tolerance=1e-4)))
-
-
-def share_of_gain(market: Market, loading: Floats, weight: float | None = None) -> float:
-    """Place a margin between one loading for all (0) and the individual optima (1).
-
-    All three convert the same share. The answer is NaN where there is nothing to gain.
-    `weight` is the λ_f of such optima, if it is known.
-    """
-    conversion = market.conversion(loading)
-    if weight is None:
-        weight = individual_weight(market, conversion)
-    optima = individual_loadings(market, weight)
-    # Conversion moves in steps when optima jump between bounds; λ_f prices what is left over.
-    ceiling = market.margin(optima) + weight * (market.conversion(optima) - conversion)
-    floor = market.margin(uniform_loading(market, conversion))
-    if ceiling - floor < 1e-3 * market.margin_unit():
-        return float("nan")
-    return (market.margin(loading) - floor) / (ceiling - floor)
-
-
-def indirect_ratebook(
-    market: Market, inputs: Floats, conversion_weight: float, *, seed: int
-) -> Callable[[Floats, Market], Floats]:
-    """Fit the paper's 300 trees of depth 5 to the individual optima, and return their rule."""
+def indirect_ratebook(market: Market, inputs: Floats, conversion_weight: float, seed: int) -> Any:
+    """Return the paper's 300 trees of depth 5, fitted to the optima."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     trees = HistGradientBoostingRegressor(
         max_iter=300, max_depth=5, max_leaf_nodes=None, early_stopping=False, random_state=seed
     )
-    trees.fit(inputs, individual_loadings(market, conversion_weight))
-    return lambda rows, theirs: np.clip(trees.predict(rows), theirs.low, theirs.high)
+    return trees.fit(inputs, market.optima(conversion_weight))

@@ -1,50 +1,32 @@
-"""From past quotes to a ratebook, with its evidence and trade-offs on rows that it never saw."""
+"""From past quotes to a ratebook, with its findings and warnings."""
 
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 
 import msgspec
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats, Ints
+from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.progress import task
 from securefair._base.text import number, percent
-from securefair._commercial.demand.curves import Estimate, History, own_demand
-from securefair._commercial.demand.spline import Candidate, DemandChoice, choose_demand
-from securefair._commercial.evidence import (
-    Evidence,
-    PastPricing,
-    gather_evidence,
-    learn_past_pricing,
-)
-from securefair._commercial.inputs import Quotes, RatebookSettings, Roles, prepare_quotes
-from securefair._commercial.market import (
-    Limit,
-    Market,
-    indirect_ratebook,
-    individual_loadings,
-    individual_weight,
-    uniform_loading,
-)
-from securefair._commercial.ratebook import (
-    Changes,
-    Ratebook,
-    RatebookRecord,
-    Renewal,
-    learn_scaling,
-    loading_limits,
-    price_changes,
-)
-from securefair._commercial.training import (
-    Problem,
-    Score,
-    Study,
-    at_equal_conversion,
-    compare_methods,
-    split_rows,
-)
+from securefair._commercial.demand import Demand, Estimate, History, OwnDemand
+from securefair._commercial.evidence import Choice, Evidence, choose_demand, gather_evidence
+from securefair._commercial.gain import learn_past_pricing
+from securefair._commercial.inputs import Quotes, RatebookSettings, Roles
+from securefair._commercial.market import Market
+from securefair._commercial.ratebook import Ratebook, RatebookRecord, Renewal, loading_limits
+from securefair._commercial.training import Score, Study
+
+
+class Changes(msgspec.Struct, frozen=True):
+    """Relative changes from last year's prices, and the shares that move by over a tenth."""
+
+    lowest: float
+    median: float
+    highest: float
+    up_over_a_tenth: float
+    down_over_a_tenth: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +35,6 @@ class Optimization:
 
     ratebook: Ratebook
     conversion_model: str
-    candidates: dict[str, Candidate]
     elasticity: Estimate
     conversion: float
     margin: float
@@ -63,7 +44,12 @@ class Optimization:
     scores: list[Score]  # the ratebook's is the last
     evidence: Evidence | None  # None without past outcomes
     changes: dict[str, Changes]  # from the current price, to the "offered" and the "ratebook" one
-    frontiers: dict[str, pd.DataFrame]  # see `_trace_frontiers`; empty unless they were asked for
+    frontiers: dict[str, pd.DataFrame]  # see `Study.frontiers`; empty unless they were asked for
+
+    def findings(self) -> list[str]:
+        """Return the main results, a sentence or two each. What was observed comes first."""
+        observed = [] if self.evidence is None else _observed(self.evidence, self.held_out_rows)
+        return [*observed, *_forecast(self), *_renewals(self.changes), *_fairness(self)]
 
 
 def optimize_ratebook(
@@ -71,34 +57,38 @@ def optimize_ratebook(
 ) -> Optimization:
     """Fit demand, train the loading, and judge it. The result holds no protected attribute."""
     settings._check()
-    _check_roles(roles, settings)
     with collect_warnings() as warnings:
-        quotes = prepare_quotes(table, roles, missing=settings.missing)
-        cost, current = quotes.cost, quotes.current
-        matrix = quotes.design.matrix(quotes.frame, quiet=True)
-        scaling = learn_scaling(matrix, cost, current)
-        inputs, past = scaling.apply(matrix, cost, current), None
-        split = split_rows(len(inputs), settings)
+        quotes, model, past = Quotes(table, roles, settings), settings.conversion_model, None
         if quotes.offered is not None and quotes.converted is not None:
-            history = History(inputs, quotes.offered / cost, quotes.converted)
-            past = history, learn_past_pricing(history, split[0], settings.seed)
-        limits = loading_limits(settings.bounds, cost, current, settings.max_change)
-        choice, market = _demand(quotes, past, split, limits, settings)
+            history = History(quotes.inputs, quotes.offered / quotes.cost, quotes.converted)
+            past = history, learn_past_pricing(history, quotes.training, settings.seed)
+        limits = loading_limits(settings.bounds, quotes.cost, quotes.current, settings.max_change)
+        if callable(model):
+            demand: Demand = OwnDemand(model, quotes.frame, quotes.cost)
+            choice, elasticity = Choice("own", "own", {"own": demand}, {}), None
+        elif past is None:
+            raise InputError(
+                "The conversion model is fitted to past quotes. Pass each one's outcome as y and "
+                "its price as offered=, or bring your own conversion_model."
+            )
+        else:
+            with task("Fitting the conversion model"):
+                demand, choice = choose_demand(*past, quotes, model)
+            elasticity = demand.elasticity()
+            warn_of_demand(elasticity, history.loading, settings)
+        market = demand.market(quotes.cost, *limits)
         _check_target(market, settings)
-        study = Study(Problem(inputs, market, quotes.attribute), *split)
-        trained = study.fit(settings)
-        loadings, evidence = trained.loadings(study.whole), None
-        if past is not None:
-            evidence = gather_evidence(quotes, *past, choice, study, loadings, settings)
-            warn_of_evidence(evidence, choice)
+        study = Study(quotes, market, settings)
+        trained = study.fit()
+        evidence = past and gather_evidence(study, *past, demand, choice, trained.loadings)
         on_bounds = _optima_on_bounds(market, trained.conversion_weight)
-        conversion, margin = market.conversion(loadings), market.margin(loadings)
-        scores = compare_methods(study, trained, settings, conversion)
-        warn_of_result(conversion, margin, scores, settings)
+        conversion, margin = market.conversion(trained.loadings), market.margin(trained.loadings)
+        scores = study.compare(trained)
+        _warn_of_result(conversion, margin, scores, settings)
     record = RatebookRecord(
-        rows=len(inputs),
+        rows=len(market),
         conversion=None if settings.conversion is None else float(settings.conversion),
-        conversion_weight=float(trained.conversion_weight),
+        conversion_weight=trained.conversion_weight,
         fairness=float(settings.fairness),
         penalty=settings.penalty,
         penalize=settings.penalize,
@@ -110,66 +100,36 @@ def optimize_ratebook(
         pure_premium=roles.pure_premium,
         record=record,
         design=quotes.design,
-        scaling=scaling,
+        scaling=quotes.scaling,
         hidden=[int(units) for units in settings.hidden],
         weights=trained.weights.tolist(),
         renewal=None if roles.current is None else Renewal(roles.current, cap),
     )
-    frontiers = {}
-    if settings.frontiers:
-        frontiers = _trace_frontiers(study, settings, scores[-1], conversion)
     return Optimization(
         ratebook=ratebook,
-        conversion_model=choice.demand.name,
-        candidates=choice.candidates,
-        elasticity=choice.demand.elasticity,
+        conversion_model=choice.name,
+        elasticity=elasticity or Estimate(market.elasticity()),
         conversion=conversion,
         margin=margin,
-        loadings=loadings,
+        loadings=trained.loadings,
         optima_on_bounds=on_bounds,
-        held_out_rows=len(study.held_out_rows),
+        held_out_rows=len(quotes.held_out),
         scores=scores,
         evidence=evidence,
-        changes=price_changes(current, offered=quotes.offered, ratebook=cost * loadings),
-        frontiers=frontiers,
+        changes=_changes(quotes, trained.loadings),
+        frontiers=study.frontiers(trained) if settings.frontiers else {},
     )
 
 
-def _check_roles(roles: Roles, settings: RatebookSettings) -> None:
-    if settings.fairness > 0 and roles.protected is None:
-        raise InputError(
-            f"{setting('fairness')} needs a protected attribute to be fair to. Name it with "
-            f"{setting('sensitive')}, or give groups that were randomized (--reported on the "
-            "command line, labels= in OptiGrad.fit)."
-        )
-    if settings.max_change is not None and roles.current is None:
-        raise InputError(
-            f"{setting('max_change')} caps the change from last year's price. Name that price "
-            f"with {setting('current')}."
-        )
-
-
-def _demand(
-    quotes: Quotes,
-    past: tuple[History, PastPricing] | None,
-    split: tuple[Ints, Ints],
-    limits: tuple[Limit, Limit],
-    settings: RatebookSettings,
-) -> tuple[DemandChoice, Market]:
-    model = settings.conversion_model
-    if callable(model):
-        demand, market = own_demand(model, quotes.frame, quotes.cost, *limits)
-        return DemandChoice(demand, demand, demand, {}), market
-    if past is None:
-        raise InputError(
-            "The conversion model is fitted to past quotes. Pass each one's outcome as y and its "
-            "price as offered=, or bring your own conversion_model."
-        )
-    history, tried = past
-    with task("Fitting the conversion model"):
-        choice = choose_demand(history, *split, tried.typical_loadings(), model)
-    warn_of_demand(choice.demand.elasticity, history.loading, settings)
-    return choice, choice.demand.market(quotes.cost, *limits)
+def _changes(quotes: Quotes, loadings: Floats) -> dict[str, Changes]:
+    found = {}
+    for name, price in {"offered": quotes.offered, "ratebook": quotes.cost * loadings}.items():
+        if quotes.current is not None and price is not None:
+            change = price / quotes.current - 1
+            shares = float((change > 0.1).mean()), float((change < -0.1).mean())
+            lowest, median, highest = np.quantile(change, [0, 0.5, 1]).tolist()
+            found[name] = Changes(lowest, median, highest, *shares)
+    return found
 
 
 def _check_target(market: Market, settings: RatebookSettings) -> None:
@@ -196,12 +156,6 @@ def _check_target(market: Market, settings: RatebookSettings) -> None:
         )
 
 
-# The warnings of an optimisation: on its model of demand, its evidence and its result.
-
-_MUCH_EXPLAINED = 0.05
-_MUCH_UNTRIED = 0.05
-
-
 def warn_of_demand(found: Estimate, seen: Floats, settings: RatebookSettings) -> None:
     """Warn where a fitted model rests on little. `seen` holds the offered loadings."""
     if found.high >= 0:
@@ -219,70 +173,7 @@ def warn_of_demand(found: Estimate, seen: Floats, settings: RatebookSettings) ->
         )
 
 
-def warn_of_evidence(evidence: Evidence, choice: DemandChoice) -> None:
-    """Warn where the outcomes do not bear the forecast out, or cannot."""
-    _warn_of_confounding(evidence)
-    if evidence.untried > _MUCH_UNTRIED:
-        warn(
-            f"{percent(evidence.untried)} of the ratebook's prices are outside the range that was "
-            "tried on similar quotes. No outcome speaks for them, and the observed gain "
-            f"extrapolates there. Narrow {setting('bounds')}, or test those prices first."
-        )
-    if evidence.check is None:
-        cause = (
-            "Your conversion model gives no probability at some offered prices"
-            if choice.demand.name == "own"
-            else "Without the held-out quotes, demand has no stable fit that falls with price"
-        )
-        warn(f"{cause}, so there is no observed gain and no check. Do not rely on the forecast.")
-        return
-    _warn_of_misfit(evidence, choice)
-    if evidence.gain.per_quote.high < 0:
-        warn(
-            "On held-out outcomes, the ratebook earns less than one loading for all quotes would, "
-            "by more than chance explains. Unless that is the price of fairness, do not use it."
-        )
-
-
-def _warn_of_confounding(evidence: Evidence) -> None:
-    followed = evidence.explained > _MUCH_EXPLAINED
-    share = f"the features explain {percent(evidence.explained)} of the variance of past loadings"
-    if evidence.randomized and followed:
-        warn(
-            f"Prices were declared random, but {share}. The observed gain holds only if the rest "
-            "was drawn at random: put all that the past tariff used among the features."
-        )
-    elif not evidence.randomized:
-        sign = f"If they were drawn at random, say so with {setting('randomized', True)}."
-        if followed:
-            sign = f"These were not drawn alike for all: {share}."
-        elif evidence.uneven:
-            sign = "These were not drawn alike for all: they varied more in some segments."
-        warn(
-            f"Observed prices are no experiment. {sign} Anything else that moved both prices and "
-            "customers' choices distorts the elasticity and the observed gain alike, and no check "
-            "can see it. Confirm the ratebook with a price test."
-        )
-
-
-def _warn_of_misfit(evidence: Evidence, choice: DemandChoice) -> None:
-    assert evidence.check is not None and choice.best is not None
-    failures = evidence.check.failures
-    remedy = "Add the features that tell these customers apart, or bring your own model."
-    if choice.best is not choice.trial:
-        remedy = f"Try {setting('conversion_model', choice.best.name)}."
-    if not failures.empty:
-        worst = failures.iloc[0]
-        half = "" if worst["offered"] == "all" else f" and the loading was {worst['offered']}"
-        warn(
-            f"The model of demand fails its check in {len(failures)} of "
-            f"{len(evidence.check.table)} groups of held-out quotes, so its forecasts are not "
-            f"reliable. Where {worst['by']} is {worst['band']}{half}, it expects "
-            f"{percent(worst['expected'])} to convert, and {percent(worst['actual'])} did. {remedy}"
-        )
-
-
-def warn_of_result(
+def _warn_of_result(
     conversion: float, margin: float, scores: list[Score], settings: RatebookSettings
 ) -> None:
     """Warn of a forecast that disappoints, and of dependence that is left."""
@@ -321,7 +212,7 @@ def warn_of_result(
 
 
 def _optima_on_bounds(market: Market, conversion_weight: float) -> float:
-    optima = individual_loadings(market, conversion_weight)
+    optima = market.optima(conversion_weight)
     near = 1e-4 * (market.high - market.low)
     lower, upper = (optima < market.low + near).mean(), (optima >= market.high - near).mean()
     if lower + upper > 0.5:
@@ -333,90 +224,110 @@ def _optima_on_bounds(market: Market, conversion_weight: float) -> float:
     return float(lower + upper)
 
 
-# The trade-offs on held-out quotes: margin against conversion, and against dependence.
-
-_POINTS = 5
-_FAIRNESS = (0, 0.1, 0.25, 0.5, 1, 2)
-_SWEPT_FAIRNESS = (0, 0.1, 0.5, 2)
+# The findings, for the terminal and the page alike.
 
 
-def _trace_frontiers(
-    study: Study, settings: RatebookSettings, ratebook: Score, conversion: float
-) -> dict[str, pd.DataFrame]:
-    """Train every method again at each point: ten loadings, or about 35 with an attribute.
-
-    The table "conversion" has a row for each method and λ_f. With an attribute, "fairness" has one
-    for each λ_S, and "sweep" one for each pair of λ_S and λ_f (the paper's Figure 5).
-    """
-
-    def row(method: str, loadings: Floats) -> dict[str, object]:
-        return score_row(study.score(method, loadings, settings.seed), settings.penalize)
-
-    @cache  # the tables share some of their points
-    def trained(weight: float, hidden: tuple[int, ...], fairness: float) -> dict[str, object]:
-        changed = replace(
-            settings, conversion=None, conversion_weight=weight, hidden=hidden, fairness=fairness
+def _observed(evidence: Evidence, held_out_rows: int) -> list[str]:
+    today, gain = evidence.today, evidence.observed_gain
+    found = ["There is no observed gain: see the warnings."]
+    earned = (
+        f"The offered prices converted {percent(today.conversion)}, and earned a margin of "
+        f"{number(today.margin)} per quote."
+    )
+    if evidence.demand_check is not None:
+        verdict = "These outcomes do not prove a gain."
+        if gain.per_quote.low > 0:
+            verdict = "The whole interval is above 0, so the gain is unlikely to be chance."
+        elif gain.per_quote.high < 0:
+            verdict = "The whole interval is below 0, so the ratebook earns less."
+        premise = (
+            "The estimate assumes that nothing but the features affected both prices and sales."
         )
-        return row("", study.fit(changed).loadings(study.held_out))
-
-    weights, hidden = _conversion_weights(study), tuple(settings.hidden)
-    networks = {"linear": ((), 0.0), "network": (hidden or RatebookSettings.hidden, 0.0)}
-    if settings.fairness > 0:
-        networks["penalised"] = hidden, settings.fairness
-    rows = []
-    with task("Tracing margin against conversion", len(weights)) as advance:
-        for weight in weights:
-            found = [row(*each) for each in _baselines(study, weight, settings.seed).items()]
-            found += [{**trained(weight, *net), "method": name} for name, net in networks.items()]
-            rows += [{"conversion_weight": weight, **each} for each in found]
-            advance()
-    tables = {"conversion": pd.DataFrame(rows)}
-    if study.whole.attribute is None:
-        return tables
-
-    points, swept = [], []
-    with task("Tracing margin against dependence", len({*_FAIRNESS, settings.fairness})) as advance:
-        for fairness in map(float, sorted({*_FAIRNESS, settings.fairness})):
-            point = score_row(ratebook, settings.penalize)
-            if fairness != settings.fairness:
-                other = at_equal_conversion(settings, conversion, fairness=fairness)
-                point = row("", study.fit(other).loadings(study.held_out))
-            points.append({"fairness": fairness, **point})
-            if fairness in (*_SWEPT_FAIRNESS, settings.fairness):
-                swept += [
-                    {"fairness": fairness, "conversion_weight": w, **trained(w, hidden, fairness)}
-                    for w in weights
-                ]
-            advance()
-    tables["fairness"] = pd.DataFrame(points).drop(columns="method")
-    tables["sweep"] = pd.DataFrame(swept).drop(columns="method")
-    return tables
+        if evidence.randomized:
+            premise = "The estimate rests on your declaration that past prices were randomized."
+        elif gain.confounding >= 5e-4:
+            premise += (
+                f" A hidden factor that explains {percent(gain.confounding)} of the remaining "
+                "variance in both could cancel it."
+            )
+        found = [
+            f"Observed gain: {gain} over the margin of one loading for all at the same conversion, "
+            f"from the outcomes of {held_out_rows:,} held-out quotes. {verdict}",
+            premise,
+        ]
+        earned += (
+            " Judged by held-out outcomes, the ratebook would change that margin by "
+            f"{evidence.observed_gain_over_today}, at a conversion of "
+            f"{percent(evidence.observed_conversion.estimate)}."
+        )
+    if evidence.untried >= 0.005:
+        found.append(
+            f"{percent(evidence.untried)} of the ratebook's prices are outside the range that "
+            "was tried on similar quotes."
+        )
+    return [*found, earned]
 
 
-def score_row(score: Score, of: str) -> dict[str, object]:
-    """Return a score as a table's row, with the dependence of the "price" or of the "loading"."""
-    row = {name: getattr(score, name) for name in ("method", "conversion", "margin")}
-    dependence = score.dependence(of)
-    measures = {} if dependence is None else msgspec.structs.asdict(dependence)
-    return {**row, "share_of_gain": score.share_of_gain, **measures}
+def _forecast(result: Optimization) -> list[str]:
+    record, elasticity = result.ratebook.record, result.elasticity
+    interval = f" ({elasticity.interval()})" if elasticity.interval() else ""
+    low, middle, high = map(number, np.quantile(result.loadings, [0, 0.5, 1]))
+    loadings = f"The ratebook's loadings run from {low} to {high}, with a median of {middle}."
+    name = result.conversion_model
+    model = "your own model" if name == "own" else f"the {name} model"
+    checked = ""
+    if result.evidence is not None and (check := result.evidence.demand_check) is not None:
+        checked = f", which {'passes' if check.failures.empty else 'fails'} its held-out check"
+    return [
+        f"On {record.rows:,} quotes the ratebook is expected to convert "
+        f"{percent(result.conversion)}, for a margin of {number(result.margin)} per quote, with "
+        f"a conversion weight λ_f of {number(record.conversion_weight)}. Demand follows "
+        f"{model}{checked}.",
+        f"The ratebook's loading is {low} for every quote." if low == high else loadings,
+        f"The elasticity of conversion to price is {number(elasticity.estimate)}{interval}.",
+    ]
 
 
-def _conversion_weights(study: Study) -> list[float]:
-    """Return λ_f from 0 up, at even steps in conversion that stop short of the lower bound's."""
-    market = study.held_out.market
-    least, most = market.conversion(individual_loadings(market, 0)), market.conversion(market.low)
-    if most - least < 0.01 * market.conversion_span():
-        return [0.0]
-    targets = least + (most - least) * np.linspace(0, 0.85, _POINTS)[1:]
-    return [0.0, *(individual_weight(market, target) for target in targets)]
+def _renewals(changes: dict[str, Changes]) -> list[str]:
+    if not changes:
+        return []
+    ours, theirs = changes["ratebook"], changes.get("offered")
+    low, middle, high = (percent(x, signed=True) for x in (ours.lowest, ours.median, ours.highest))
+    found = (
+        f"The ratebook changes the current prices by {low} to {high}, with a median of {middle}, "
+        f"and raises {percent(ours.up_over_a_tenth)} of them by more than 10%."
+    )
+    if theirs is not None:
+        found += (
+            f" The past offers changed them by a median of {percent(theirs.median, signed=True)}, "
+            f"and raised {percent(theirs.up_over_a_tenth)} by more than 10%."
+        )
+    return [found]
 
 
-def _baselines(study: Study, conversion_weight: float, seed: int) -> dict[str, Floats]:
-    training, held_out = study.training, study.held_out
-    optima = individual_loadings(held_out.market, conversion_weight)
-    trees = indirect_ratebook(training.market, training.inputs, conversion_weight, seed=seed)
-    return {
-        "uniform": uniform_loading(held_out.market, held_out.market.conversion(optima)),
-        "individual": optima,
-        "indirect": trees(held_out.inputs, held_out.market),
-    }
+def _fairness(result: Optimization) -> list[str]:
+    record = result.ratebook.record
+    if result.scores[-1].price_dependence is None:
+        return []
+    if record.fairness == 0:
+        return [
+            "Nothing is penalised: the dependence on the protected attribute is only measured, "
+            "and the prices are the same as without it. To reduce it, give "
+            f"{setting('fairness', 1)}."
+        ]
+    before, after = result.scores[-2:]
+    first, last = before.dependence(record.penalize), after.dependence(record.penalize)
+    assert first is not None and last is not None  # the penalty needs an attribute
+    # λ_f prices the small difference in conversion that is left on the held-out quotes.
+    price = before.margin - after.margin
+    price += record.conversion_weight * (before.conversion - after.conversion)
+    cost = f"{number(price)} of margin per quote"
+    if price < 5e-4 * abs(before.margin):
+        cost = "no measurable margin"
+    elif before.margin > 0:
+        cost += f" ({percent(price / before.margin)})"
+    return [
+        f"The penalty changes the {record.penalize}'s dependence on the protected attribute (HGR, "
+        f"from 0 to 1) from {number(first.hgr)} to {number(last.hgr)}, and costs {cost}. With the "
+        f"attribute shuffled at random, HGR is {number(last.hgr_permuted)}."
+    ]

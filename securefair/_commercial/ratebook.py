@@ -1,6 +1,10 @@
 """The ratebook: all that is needed to price a new quote. It holds no protected attribute."""
 
+import math
+import os
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -8,18 +12,86 @@ import pandas as pd
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, setting, warn
-from securefair._base.files import decode_document, encode_document
+from securefair._base.files import decode_document, encode_document, read_bytes
 from securefair._base.text import percent
-from securefair._commercial.inputs import PurePremium, check_bounds, positive
 from securefair._commercial.market import Limit, bounded
 from securefair._models.design.matrix import Design
 from securefair._models.matrices import spreads
 from securefair._models.perceptron import Perceptron
-from securefair._tables.cells import describe_rows, require_columns
+from securefair._pricing.model import Model, encode_model
+from securefair._pricing.prices.perils import Perils, decode_premium
+from securefair._pricing.prices.three_prices import Premium
+from securefair._tables.cells import refuse_rows, require_columns
+from securefair._tables.columns.values import numbers
 
 _VERSION = 2
 _BLOCK_ROWS = 8192
 _TAIL = 0.001
+_INSIDE = 1 - 1e-12  # keeps a price within its cap through any rounding of the last digit
+
+
+class PurePremium(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
+    """A column's name, or whole model files, each of which keeps its own format version."""
+
+    column: str | None = None
+    model_files: list[dict[str, Any]] = []
+
+    def __post_init__(self) -> None:
+        if (self.column is None) == (not self.model_files):
+            raise ValueError("the pure premium must be either a column or models")
+
+    @cached_property
+    def premium(self) -> Premium:
+        """The fitted models, if the pure premium is not a column."""
+        files = (msgspec.json.encode(content) for content in self.model_files)
+        return decode_premium([(data, "The ratebook's pure premium") for data in files])
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that the pure premium needs."""
+        return self.premium.inputs if self.column is None else [self.column]
+
+    @property
+    def factors(self) -> list[str]:
+        """Those of them that hold levels."""
+        return self.premium.text_inputs if self.column is None else []
+
+    def of(self, frame: pd.DataFrame) -> Floats:
+        """Return each row's pure premium. A model gives its discrimination-free price."""
+        if self.column is not None:
+            return positive(frame[self.column], "pure premium")
+        prices = self.premium.prices(frame).price
+        return positive(pd.Series(prices, frame.index, name="from the model"), "pure premium")
+
+
+def from_models(given: Sequence[Any]) -> PurePremium:
+    """Take the pure premium from one model, frequency and severity, or a project's premium.
+
+    Each is fitted, or a file. A project's loadings are left out: the ratebook sets its own.
+    """
+    premium = decode_premium([_file(each) for each in given]).pure
+    models = premium.models
+    if len(models) == 1 and (models[0].unit.claims or models[0].family.name == "binomial"):
+        warn("The pure premium's model gives a cost per claim or a probability, not a premium.")
+    slim = premium.with_models([msgspec.structs.replace(m, intervals=None) for m in models])
+    files = [slim.encode()] if isinstance(slim, Perils) else map(encode_model, slim.models)
+    return PurePremium(model_files=[msgspec.json.decode(content) for content in files])
+
+
+def _file(given: Any) -> tuple[bytes, object]:
+    if isinstance(given, str | os.PathLike):
+        return read_bytes(given), given
+    if not isinstance(fitted := getattr(given, "_fitted", None), Model | Perils):
+        raise InputError("The pure premium needs a fitted FairLinear, FairGLM or FairMLP.")
+    return fitted.encode() if isinstance(fitted, Perils) else encode_model(fitted), "The model"
+
+
+def positive(column: pd.Series, what: str) -> Floats:
+    """Return a column of premiums. A loading is a ratio, which means nothing at or below 0."""
+    values = numbers(column)
+    problem = f"The {what} ({column.name}) must be positive, but is zero, negative or missing"
+    refuse_rows(column.index[~(values > 0)], problem, "Correct those quotes, or remove them.")
+    return values
 
 
 class Scaling(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -75,11 +147,6 @@ def _columns(matrix: Floats, cost: Floats, prices: list[int], current: Floats | 
     return np.column_stack([matrix[:, 1:], np.log(cost), *ratios])
 
 
-# Renewals: last year's price, and the cap on the change from it.
-
-_INSIDE = 1 - 1e-12  # keeps a price within its cap through any rounding of the last digit
-
-
 class Renewal(msgspec.Struct, frozen=True):
     """The column of last year's price, and the share by which a price may differ from it."""
 
@@ -89,6 +156,29 @@ class Renewal(msgspec.Struct, frozen=True):
     def __post_init__(self) -> None:
         if self.max_change is not None and not 0 < self.max_change < 1:
             raise ValueError("the cap on the change must lie between 0 and 1")
+
+
+def check_bounds(bounds: Sequence[float]) -> None:
+    """Refuse anything but two loadings above 0, the lower one first."""
+    try:
+        low, high = (float(bound) for bound in bounds)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{setting('bounds')} is {bounds!r}. Give the lowest and the highest loading, such as "
+            "1.2,1.6."
+        ) from None
+    if not (0 < low < math.inf and 0 < high < math.inf):
+        raise InputError(
+            f"The bounds are {low:g},{high:g}, but a loading multiplies the pure premium and must "
+            f"be finite and above 0. For margins of 20% to 60%, give {setting('bounds')} 1.2,1.6."
+        )
+    if low > high:
+        raise InputError(
+            f"The bounds {low:g},{high:g} are reversed. Give the lower bound first: "
+            f"{setting('bounds')} {high:g},{low:g}."
+        )
+    if low == high:
+        raise InputError(f"Both bounds are {low:g}, which leaves nothing to optimise. Widen them.")
 
 
 def loading_limits(
@@ -111,28 +201,6 @@ def loading_limits(
             f"keep both limits, widen {setting('bounds')} or {setting('max_change')}."
         )
     return np.clip(low, least, most), np.clip(high, least, most)
-
-
-class Changes(msgspec.Struct, frozen=True):
-    """Relative changes from last year's prices, and the shares that move by over a tenth."""
-
-    lowest: float
-    median: float
-    highest: float
-    up_over_a_tenth: float
-    down_over_a_tenth: float
-
-
-def price_changes(current: Floats | None, **prices: Floats | None) -> dict[str, Changes]:
-    """Describe how each set of prices differs from last year's, if those are known."""
-    found = {}
-    for name, price in prices.items():
-        if current is not None and price is not None:
-            change = price / current - 1
-            shares = float((change > 0.1).mean()), float((change < -0.1).mean())
-            lowest, median, highest = np.quantile(change, [0, 0.5, 1]).tolist()
-            found[name] = Changes(lowest, median, highest, *shares)
-    return found
 
 
 class RatebookRecord(msgspec.Struct, frozen=True):
@@ -197,14 +265,10 @@ class Ratebook(msgspec.Struct, frozen=True, omit_defaults=True):
         blocks = np.split(inputs, range(_BLOCK_ROWS, len(inputs), _BLOCK_ROWS))
         scores = np.concatenate([network.forward(weights, block)[0] for block in blocks])
         loading = bounded(scores, *loading_limits(self.bounds, cost, current, max_change))
-        prices = pd.DataFrame({"price": cost * loading, "loading": loading}, index=frame.index)
-        broken = ~np.isfinite(prices["price"])
-        if broken.any():
-            raise InputError(
-                f"The price overflows in {describe_rows(frame.index[broken])}. Check those quotes' "
-                "pure premiums, and that the ratebook was not edited."
-            )
-        return prices
+        price = cost * loading
+        remedy = "Check those quotes' pure premiums, and that the ratebook was not edited."
+        refuse_rows(frame.index[~np.isfinite(price)], "The price overflows", remedy)
+        return pd.DataFrame({"price": price, "loading": loading}, index=frame.index)
 
     def encode(self) -> bytes:
         """Return the content of a ratebook file, in the oldest format that holds it."""

@@ -1,66 +1,61 @@
 """`optimize` in Python: its result, and the page with the check of demand and the frontiers."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from securefair._base.arrays import Z_95
 from securefair._base.errors import InputError, setting
 from securefair._base.files import PathLike, check_writable, make_folder, write_together
-from securefair._base.result import Result
 from securefair._base.text import Table, number, percent
 from securefair._commercial.evidence import PRICE_CHANGES, Evidence
-from securefair._commercial.inputs import (
-    PurePremium,
-    RatebookSettings,
-    Roles,
-    from_models,
-    name_list,
-)
+from securefair._commercial.inputs import RatebookSettings, Roles, name_list
 from securefair._commercial.optimization import Optimization, optimize_ratebook
-from securefair._commercial.wording import (
-    MEASURES,
-    METHODS,
-    findings,
-    has_relative_gain,
-    interval_text,
-    json_fields,
-    score_tables,
-)
-from securefair._report.page import (
-    COLOURS,
-    DASHES,
-    GREY,
-    MARKERS,
-    Block,
-    Bullets,
-    Facts,
-    Note,
-    Section,
-    chart,
-    figures_of,
-    in_percent,
-    label_rows,
-    legend,
-    png,
-    render_page,
-    write_page,
-)
+from securefair._commercial.ratebook import PurePremium, from_models
+from securefair._report import page
+from securefair._report.page import Block, Bullets, Chart, Section, chart, in_percent
 from securefair._tables.columns.values import as_frame
 from securefair._tables.files.reading import load_table
 from securefair._tables.files.writing import table_bytes
 
 _MOST_FAILURES = 10
-_HEIGHT = 4.0
+_METHODS = {
+    "uniform": "one loading for all",
+    "individual": "individual optimum",
+    "indirect": "indirect ratebook (trees)",
+    "linear": "OptiGrad, linear",
+    "network": "OptiGrad, network",
+    "penalised": "OptiGrad, penalised",
+    "unpenalised": "without the penalty",
+    "ratebook": "this ratebook",
+}
+# The heading and the format of each column that a table of scores or of checks may have.
+_COLUMNS: dict[str, tuple[str, Any]] = {
+    "method": ("loading", _METHODS),
+    "fairness": ("λ_S", "{:g}".format),
+    "conversion_weight": ("λ_f", float),
+    "conversion": ("conversion", percent),
+    "margin": ("margin per quote", float),
+    "share_of_gain": ("share of the gain", percent),
+    "hgr": ("HGR", float),
+    "hgr_permuted": ("HGR permuted", float),
+    "rdc": ("RDC", float),
+    "rdc_permuted": ("RDC permuted", float),
+    "by": ("by", str),
+    "band": ("band", str),
+    "offered": ("offered loading", str),
+    "quotes": ("quotes", int),
+    "actual": ("actual", percent),
+    "expected": ("expected", percent),
+    "z": ("z", float),
+}
 
 
 def optimize(
@@ -129,7 +124,7 @@ def _not_both(**pair: object) -> None:
         raise InputError(f"Give {' or '.join(map(setting, pair))}, not both.")
 
 
-class OptimizationResult(Result):
+class OptimizationResult(page.PageResult):
     """A ratebook, with its forecasts and what held-out outcomes say of it."""
 
     def __init__(self, found: Optimization, _inputs: Sequence[PathLike] = ()) -> None:
@@ -148,12 +143,17 @@ class OptimizationResult(Result):
         self, path: PathLike, *, report: PathLike | None = None, frontiers: PathLike | None = None
     ) -> list[str]:
         """Write the ratebook, and if asked its page and a folder of frontiers. Return the paths."""
-        contents = {str(path): self._found.ratebook.encode()}
+        contents, found = {str(path): self._found.ratebook.encode()}, self._found
         if report:
-            contents[str(report)] = _page(self._found).encode(errors="replace")
+            contents[str(report)] = self._page().encode()
         if frontiers:
-            files = _frontier_files(self._found)
-            contents |= {str(make_folder(frontiers) / name): data for name, data in files.items()}
+            if not found.frontiers:
+                raise InputError("The frontiers were not traced. Optimise with frontiers=True.")
+            folder = make_folder(frontiers)
+            for name, table in found.frontiers.items():
+                contents[str(folder / f"{name}.csv")] = table_bytes(table)
+            for name, drawing in _frontier_charts(found).items():
+                contents[str(folder / f"{name}.png")] = drawing.image("png")
         for name in contents:
             check_writable(name, self._inputs)
         write_together(".", contents)
@@ -162,65 +162,61 @@ class OptimizationResult(Result):
     def write_report(self, path: PathLike, *, title: str | None = None) -> None:
         """Write one HTML page that needs no other file."""
         check_writable(path, self._inputs)
-        write_page(path, _page(self._found, title))
-
-    def figures(self) -> dict[str, Figure]:
-        """Return the page's charts as Matplotlib figures, by their captions."""
-        return figures_of(_sections(self._found))
+        super().write_report(path, title=title)
 
     def _fields(self) -> dict[str, Any]:
-        return json_fields(self._found)
+        result, record = self._found, self._found.ratebook.record
+        observed = result.evidence and {**result.evidence.fields(), "changes": result.changes}
+        found = {
+            **(observed or {}),
+            "conversion_model": result.conversion_model,
+            "rows": record.rows,
+            "held_out_rows": result.held_out_rows,
+            "bounds": result.ratebook.bounds,
+            "conversion": result.conversion,
+            "margin": result.margin,
+            "conversion_weight": record.conversion_weight,
+            "fairness": record.fairness,
+            "elasticity": result.elasticity,
+            "optima_on_bounds": result.optima_on_bounds,
+            "held_out": {score.method: score for score in result.scores},
+            "warnings": record.warnings,
+        }
+        if tables := {name: table.to_dict("records") for name, table in result.frontiers.items()}:
+            found |= {"weight_sweep": tables.pop("sweep", None), "frontiers": tables}
+        return dict(msgspec.to_builtins(found))
 
     def _blocks(self) -> list[str | Table]:
-        return [*findings(self._found), *score_tables(self._found)]
+        return page.printed([_summary(self._found), _held_out(self._found)])
+
+    def _page(self) -> page.Page:
+        found = self._found
+        sections = [_summary(found), _demand_check(found), _held_out(found), *_frontiers(found)]
+        subtitle = f"A loading on the pure premium, from {', '.join(found.ratebook.design.inputs)}"
+        return page.Page("Commercial prices", [*sections, _limits()], subtitle)
 
 
-def optigrad_page(model: Any, X: Any, title: str | None) -> str:
-    """Return the page of a fitted `OptiGrad`, with the loadings that it gives the quotes `X`."""
-    return _page(replace(model._result, loadings=model.prices(X)["loading"].to_numpy()), title)
+def optigrad_result(model: Any, X: Any) -> OptimizationResult:
+    """Return the result of a fitted `OptiGrad`, with the loadings that it gives the quotes `X`."""
+    loadings = model.prices(X)["loading"].to_numpy()
+    return OptimizationResult(replace(model._result, loadings=loadings))
 
 
-def _page(result: Optimization, title: str | None = None) -> str:
-    subtitle = f"A loading on the pure premium, from {', '.join(result.ratebook.design.inputs)}"
-    return render_page(title or "Commercial prices", _sections(result), subtitle=subtitle)
-
-
-def _sections(result: Optimization) -> list[Section]:
-    return [
-        _summary(result),
-        _demand_check(result),
-        _held_out(result),
-        *_frontiers(result),
-        _limits(),
-    ]
-
-
-def _frontier_files(result: Optimization) -> dict[str, bytes]:
-    """Return each frontier as a table and as a plot, by file name."""
-    if not result.frontiers:
-        raise InputError("The frontiers were not traced. Optimise with frontiers=True.")
-    plot, files = partial(png, wide=True, height=_HEIGHT), {}
-    if "sweep" in result.frontiers:
-        files["sweep_dependence.png"] = plot(partial(_draw_sweep, result, column="hgr"))
-    drawings = {"conversion": _draw_conversion, "fairness": _draw_fairness, "sweep": _draw_sweep}
-    for name, table in result.frontiers.items():
-        files[f"{name}.csv"] = table_bytes(table)
-        files[f"{name}.png"] = plot(partial(drawings[name], result))
-    return files
+def _table(caption: str, frame: pd.DataFrame) -> Table:
+    columns = {
+        head: frame[name].map(form) for name, (head, form) in _COLUMNS.items() if name in frame
+    }
+    return Table.of(caption, columns)
 
 
 def _summary(result: Optimization) -> Section:
     record, (low, high) = result.ratebook.record, result.ratebook.bounds
     facts: list[tuple[str, object]] = []
     if (evidence := result.evidence) is not None:
-        gain = evidence.gain
-        if has_relative_gain(gain):
-            facts.append(("Observed gain", percent(gain.estimate, signed=True)))
-            facts.append(("Its 95% interval", interval_text(gain)))
-        elif evidence.check is not None:
-            low_gain, high_gain = number(gain.per_quote.low), number(gain.per_quote.high)
-            facts.append(("Observed gain per quote", gain.per_quote.estimate))
-            facts.append(("Its 95% interval", f"{low_gain} to {high_gain}"))
+        if evidence.demand_check is not None:
+            facts += zip(
+                ("Observed gain", "Its 95% interval"), evidence.observed_gain.texts(), strict=True
+            )
         facts.append(("Margin per quote today", evidence.today.margin))
     facts += [
         ("Forecast margin", result.margin),
@@ -230,40 +226,32 @@ def _summary(result: Optimization) -> Section:
     ]
     if dependence := result.scores[-1].dependence(record.penalize):
         facts.append((f"HGR of the {record.penalize}", dependence.hgr))
-    notes = [Note(warning, warning=True) for warning in record.warnings]
-    loadings = chart("The ratebook's loadings", partial(_draw_loadings, result), wide=True)
-    return Section("Summary", [Facts(facts), Bullets(findings(result)), *notes, loadings])
+    notes = [page.Note(warning, warning=True) for warning in record.warnings]
+    loadings = chart("The ratebook's loadings", _draw_loadings, result, wide=True)
+    return Section("Summary", [page.Facts(facts), Bullets(result.findings()), *notes, loadings])
 
 
 def _demand_check(result: Optimization) -> Section:
     """Return the section, which is empty without past outcomes."""
     evidence, title = result.evidence, "Check of demand"
-    if evidence is None or evidence.check is None:
+    if evidence is None or (check := evidence.demand_check) is None:
         return Section(title, [])
-    table, failures = evidence.check.table, evidence.check.failures
+    table, failures = check.table, check.failures
     verdict = (
         "No group fails." if failures.empty else f"Of {len(table)} groups, {len(failures)} fail."
     )
     blocks: list[Block] = [
         f"The model is compared with the outcomes of {result.held_out_rows:,} held-out quotes. A "
         "group of them fails if its actual and expected conversion differ by over one point, and "
-        f"by over {number(evidence.check.limit)} standard errors (z). {verdict} Bars are 95% "
-        "intervals."
+        f"by over {number(check.limit)} standard errors (z). {verdict} Bars are 95% intervals."
     ]
     for by, bands in table[table.kind == "price"].groupby("by", sort=False):
-        blocks.append(chart(f"Conversion by {by}", partial(_draw_bands, bands)))
-    blocks.append(
-        chart(
-            "If all prices changed (may extrapolate)",
-            partial(_draw_response, evidence),
-        )
-    )
+        blocks.append(chart(f"Conversion by {by}", _draw_bands, bands))
+    blocks.append(chart("If all prices changed (may extrapolate)", _draw_response, evidence))
     if not failures.empty:
-        blocks.append(_failures(failures.head(_MOST_FAILURES)))
-    if result.candidates:
-        rows = [
-            [name, c.log_loss, c.excess, c.excess_error] for name, c in result.candidates.items()
-        ]
+        blocks.append(_table("The groups that fail worst", failures.head(_MOST_FAILURES)))
+    if evidence.candidates:
+        rows = [(name, *msgspec.structs.astuple(c)) for name, c in evidence.candidates.items()]
         header = ["model", "log loss", "excess over the best", "its standard error"]
         caption = f"The built-in models on the held-out quotes; {result.conversion_model} was used"
         blocks.append(Table(caption, header, rows))
@@ -273,83 +261,70 @@ def _demand_check(result: Optimization) -> Section:
     )
     for by, bands in table[table.kind == "segment"].groupby("by", sort=False):
         height = 1.3 + 0.32 * bands.band.nunique()
-        blocks.append(chart(f"By {by}", partial(_draw_segments, bands), height=height))
+        blocks.append(chart(f"By {by}", _draw_segments, bands, height=height))
     return Section(title, blocks)
 
 
-def _failures(table: pd.DataFrame) -> Table:
-    header = ["by", "band", "offered loading", "quotes", "actual", "expected", "z"]
-    rows = [
-        [r.by, r.band, r.offered, r.quotes, percent(r.actual), percent(r.expected), r.z]
-        for r in table.itertuples()
-    ]
-    return Table("The groups that fail worst", header, rows)
-
-
 def _held_out(result: Optimization) -> Section:
-    margins, *dependence = score_tables(result)
+    held_out, forecast = (
+        f"on {result.held_out_rows:,} held-out quotes",
+        ["conversion", "margin", "share_of_gain"],
+    )
+    price, loading = (pd.DataFrame(s.row(of) for s in result.scores) for of in ("price", "loading"))
     blocks: list[Block] = [
         "The share of the gain places a margin between one loading for all quotes (0%) and the "
         "best loading for each (100%), at the same conversion.",
-        margins,
+        _table(
+            f"Expected {held_out}, if the conversion model is right", price[["method", *forecast]]
+        ),
     ]
-    if dependence:
-        blocks += [
+    if "hgr" in price:
+        blocks.append(
             "HGR (the maximal correlation) and RDC (the randomized dependence coefficient) run "
             "from 0, for independence, to 1. Sampling noise keeps both above 0, so compare each "
             "with its permuted value, for which the attribute is shuffled at random. With one "
-            "loading for all, the price's dependence is that of the pure premium.",
-            *dependence,
-        ]
+            "loading for all, the price's dependence is that of the pure premium."
+        )
+        for judged, table in (("price", price), ("loading", loading[loading.method != "uniform"])):
+            caption = f"Dependence of the {judged} on the protected attribute, {held_out}"
+            blocks.append(_table(caption, table.drop(columns=forecast)))
     return Section("Forecasts and dependence", blocks)
 
 
-def _frontiers(result: Optimization) -> list[Section]:
-    if not result.frontiers:
-        return []
-    tables, wide = result.frontiers, partial(chart, wide=True, height=_HEIGHT)
-    by_method = pd.concat(
-        points for _, points in tables["conversion"].groupby("method", sort=False)
-    )
-    conversion: list[Block] = [
-        "λ_f is what a sale is worth beyond its margin. Raising it trades margin for sales.",
-        wide("Each method on the held-out quotes", partial(_draw_conversion, result)),
-        _points(by_method),
-    ]
-    if "fairness" not in tables:
-        return [Section("Margin against conversion", conversion)]
-    fairness: list[Block] = [
-        "Each point is a ratebook with another fairness weight λ_S.",
-        wide("The cost of fairness", partial(_draw_fairness, result)),
-        _points(tables["fairness"]),
-    ]
-    sweep: list[Block] = [
-        "Each line is one fairness weight λ_S, and along it λ_f rises. Lines that lie close "
-        "in the first chart and far apart in the second mean that fairness is cheap.",
-        wide("What fairness costs", partial(_draw_sweep, result), height=3.4),
-        wide("The dependence that remains", partial(_draw_sweep, result, column="hgr"), height=3.4),
-        _points(tables["sweep"]),
-    ]
-    return [
-        Section("Margin against conversion", conversion),
-        Section("Margin against dependence", fairness),
-        Section("Both weights together", sweep),
-    ]
-
-
-def _points(table: pd.DataFrame) -> Table:
-    """Return a frontier's points, with the columns that it has."""
-    columns: dict[str, tuple[str, Any]] = {
-        "method": ("method", METHODS),
-        "fairness": ("λ_S", "{:g}".format),
-        "conversion_weight": ("λ_f", float),
-        "conversion": ("conversion", percent),
-        "margin": ("margin", float),
-        "share_of_gain": ("share of the gain", percent),
-        **{name: (heading, float) for name, heading in MEASURES.items()},
+def _frontier_charts(result: Optimization) -> dict[str, Chart]:
+    """Return the charts of the frontiers that were traced, by the names of their files."""
+    drawings: dict[str, tuple[Any, ...]] = {
+        "conversion": ("Each method on the held-out quotes", _draw_conversion),
+        "fairness": ("The cost of fairness", _draw_fairness),
+        "sweep": ("What fairness costs", _draw_sweep, "margin"),
+        "sweep_dependence": ("The dependence that remains", _draw_sweep, "hgr"),
     }
-    cells = {head: table[name].map(form) for name, (head, form) in columns.items() if name in table}
-    return Table("The same points", list(cells), list(zip(*cells.values(), strict=True)))
+    names = drawings if "sweep" in result.frontiers else result.frontiers
+    return {name: chart(*drawings[name], result, wide=True, height=3.8) for name in names}
+
+
+def _frontiers(result: Optimization) -> Iterator[Section]:
+    sections = {
+        "conversion": (
+            "Margin against conversion",
+            "λ_f is what a sale is worth beyond its margin. Raising it trades margin for sales.",
+        ),
+        "fairness": (
+            "Margin against dependence",
+            "Each point is a ratebook with another fairness weight λ_S.",
+        ),
+        "sweep": (
+            "Both weights together",
+            "Each line is one fairness weight λ_S, and along it λ_f rises. Lines that lie close "
+            "in the first chart and far apart in the second mean that fairness is cheap.",
+        ),
+    }
+    for name, table in result.frontiers.items():
+        if "method" in table:
+            table = pd.concat(points for _, points in table.groupby("method", sort=False))
+        charts = [each for file, each in _frontier_charts(result).items() if file.startswith(name)]
+        title, text = sections[name]
+        yield Section(title, [text, *charts, _table("The same points", table)])
 
 
 def _limits() -> Section:
@@ -379,16 +354,14 @@ def _draw_bands(bands: pd.DataFrame, axes: Axes) -> None:
     if bands.by.iloc[0] == "expected conversion":
         in_percent(axes.xaxis)
     axes.set(xlabel=bands.by.iloc[0], ylabel="conversion")
-    legend(axes)
 
 
 def _draw_response(evidence: Evidence, axes: Axes) -> None:
     axes.plot(PRICE_CHANGES, evidence.response, label="expected, all quotes")
     axes.plot(0, evidence.today.conversion, "o", label="actual")
-    for axis in (axes.xaxis, axes.yaxis):
-        in_percent(axis)
+    in_percent(axes.xaxis)
+    in_percent(axes.yaxis)
     axes.set(xlabel="change in every offered price", ylabel="conversion")
-    legend(axes)
 
 
 def _draw_segments(bands: pd.DataFrame, axes: Axes) -> None:
@@ -396,27 +369,38 @@ def _draw_segments(bands: pd.DataFrame, axes: Axes) -> None:
     for offered, shift, at in (("low", -0.16, 0), ("high", 0.16, 1)):
         half = bands[bands.offered == offered]
         places = [names.index(name) + shift for name in half.band]
-        style, colour = MARKERS[at], COLOURS[at]
+        style, colour = page.MARKERS[at], page.COLOURS[at]
         reach, label = Z_95 * half.error, f"{offered} loading"
         axes.errorbar(half.actual, places, xerr=reach, fmt=style, color=colour, label=label)
         label = "expected" if at else "_"
         axes.plot(half.expected, places, "|", color="black", markersize=9, zorder=3, label=label)
-    label_rows(axes, names)
+    page.label_rows(axes, names)
     left, right = axes.get_xlim()
     axes.set(xlabel="conversion", xlim=(max(left, 0), min(right, 1)))
     in_percent(axes.xaxis)
-    legend(axes)
+
+
+def _draw_lines(table: pd.DataFrame, labels: pd.Series, column: str, axes: Axes) -> None:
+    for at, (label, points) in enumerate(table.groupby(labels, sort=False)):
+        style = page.MARKERS[at] + page.DASHES[at]
+        axes.plot(points.conversion, points[column], style, fillstyle="none", label=label)
+    in_percent(axes.xaxis)
+    axes.set(xlabel="conversion", ylabel="margin per quote")
 
 
 def _draw_conversion(result: Optimization, axes: Axes) -> None:
     table = result.frontiers["conversion"]
-    for at, (method, points) in enumerate(table.groupby("method", sort=False)):
-        style = MARKERS[at] + DASHES[at]
-        axes.plot(points.conversion, points.margin, style, fillstyle="none", label=METHODS[method])
+    _draw_lines(table, table.method.map(_METHODS), "margin", axes)
     _mark_ratebook(axes, result.scores[-1].conversion, result.scores[-1].margin)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel="conversion", ylabel="margin per quote")
-    legend(axes, columns=4)
+    page.legend(axes, columns=4)
+
+
+def _draw_sweep(column: str, result: Optimization, axes: Axes) -> None:
+    table = result.frontiers["sweep"]
+    _draw_lines(table, table.fairness.map("λ_S = {:g}".format), column, axes)
+    if column == "hgr":
+        axes.axhline(table.hgr_permuted.mean(), color=page.GREY, label="permuted labels")
+        axes.set(ylabel=f"HGR of the {result.ratebook.record.penalize}", ylim=(0, None))
 
 
 def _draw_fairness(result: Optimization, axes: Axes) -> None:
@@ -426,7 +410,7 @@ def _draw_fairness(result: Optimization, axes: Axes) -> None:
         point = row.hgr, row.margin
         axes.annotate(f"{row.fairness:g}", point, xytext=(8, -10), textcoords="offset points")
     chance = table.hgr_permuted.mean()
-    axes.axvline(chance, color=GREY, linestyle="--", label="permuted labels")
+    axes.axvline(chance, color=page.GREY, linestyle="--", label="permuted labels")
     chosen = table[table.fairness == record.fairness].iloc[0]
     _mark_ratebook(axes, chosen.hgr, chosen.margin)
     # At least 2% of the margin is in view, so that rounding noise does not look like a trade-off.
@@ -435,22 +419,7 @@ def _draw_fairness(result: Optimization, axes: Axes) -> None:
     axes.set_xlim(left=0)
     axes.set_xlabel(f"HGR of the {record.penalize} with the protected attribute")
     axes.set_ylabel("margin per quote")
-    legend(axes)
-
-
-def _draw_sweep(result: Optimization, axes: Axes, column: str = "margin") -> None:
-    table = result.frontiers["sweep"]
-    for at, (fairness, points) in enumerate(table.groupby("fairness")):
-        style = MARKERS[at] + DASHES[at]
-        label = f"λ_S = {fairness:g}"
-        axes.plot(points.conversion, points[column], style, fillstyle="none", label=label)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel="conversion", ylabel="margin per quote")
-    if column == "hgr":
-        axes.axhline(table.hgr_permuted.mean(), color=GREY, label="permuted labels")
-        axes.set(ylabel=f"HGR of the {result.ratebook.record.penalize}", ylim=(0, None))
-    legend(axes, columns=6)
 
 
 def _mark_ratebook(axes: Axes, x: float, y: float) -> None:
-    axes.plot(x, y, "*", color="black", markersize=11, label=METHODS["ratebook"])
+    axes.plot(x, y, "*", color="black", markersize=11, label=_METHODS["ratebook"])

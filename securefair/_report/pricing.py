@@ -31,7 +31,6 @@ from securefair._report.page import (
     Page,
     PageResult,
     Section,
-    write_page,
 )
 from securefair._report.privacy import guarantee, leading_epsilon, privacy_section
 from securefair._report.relativities import factor_section, relativity_section
@@ -110,13 +109,13 @@ def write_report(
 ) -> None:
     """Write the page of `report` to `path`. `model` may also be a fitted `OptiGrad`."""
     from securefair._commercial.estimator import OptiGrad
-    from securefair._report.commercial import optigrad_page
+    from securefair._report.commercial import optigrad_result
 
     check_writable(path)
     given: dict[str, Any] = {"severity": severity, "names": names, "fallback": fallback}
     given |= {"current": current, "max_change": max_change, "missing": missing}
     if isinstance(model, OptiGrad) and not balance and all(v is None for v in given.values()):
-        write_page(path, optigrad_page(model, X, title))
+        optigrad_result(model, X).write_report(path, title=title)
     else:
         report(model, X, title=title, balance=balance, **given).write_report(path)
 

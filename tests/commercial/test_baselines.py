@@ -7,10 +7,6 @@ from benchmarks.quotes import true_market
 from securefair._commercial.market import (
     Market,
     bounded,
-    individual_loadings,
-    individual_weight,
-    share_of_gain,
-    uniform_loading,
 )
 
 
@@ -28,7 +24,7 @@ def test_individual_optima_are_as_good_as_a_fine_grid(seed, low, width, weight):
         return (cost * (loading - 1) + weight) / (1 + np.exp(-level) * loading**slope)
 
     market = Market(cost[:, 0], level - slope * np.log([low, high]), low, high)
-    optima = individual_loadings(market, weight)
+    optima = market.optima(weight)
     best = value(np.linspace(low, high, 2001)).max(axis=1)
     assert ((low <= optima) & (optima <= high)).all()
     assert (value(optima[:, None])[:, 0] >= best - 1e-5 * np.abs(best)).all()
@@ -37,16 +33,16 @@ def test_individual_optima_are_as_good_as_a_fine_grid(seed, low, width, weight):
 def test_with_constant_elasticity_the_optimum_is_the_textbook_markup():
     slope = np.array([3.0, 4.0, 5.0])
     market = Market(np.full(3, 100.0), -20 - slope[:, None] * np.log([1.1, 2]), 1.1, 2)
-    assert individual_loadings(market, 0) == pytest.approx(slope / (slope - 1), abs=1e-5)
+    assert market.optima(0) == pytest.approx(slope / (slope - 1), abs=1e-5)
 
 
 def test_the_share_of_gain_runs_from_uniform_to_individual(quotes):
     market = true_market(quotes, (1.2, 1.6))
-    optima = individual_loadings(market, individual_weight(market, 0.42))
-    uniform = uniform_loading(market, 0.42)
+    optima = market.optima(market.weight_for(0.42))
+    uniform = market.uniform(0.42)
     assert [market.conversion(c) for c in (optima, uniform)] == pytest.approx([0.42] * 2, abs=1e-4)
-    assert [share_of_gain(market, c) for c in (optima, uniform)] == pytest.approx([1, 0], abs=1e-4)
-    assert np.isnan(share_of_gain(market, np.full(len(quotes), 1.6)))
+    assert [market.share_of_gain(c) for c in (optima, uniform)] == pytest.approx([1, 0], abs=1e-4)
+    assert np.isnan(market.share_of_gain(np.full(len(quotes), 1.6)))
 
 
 @given(score=st.floats(allow_nan=False), low=st.floats(0.1, 3), width=st.floats(1e-6, 3))

@@ -7,8 +7,7 @@ from scipy.optimize import approx_fprime
 from benchmarks.quotes import FEATURES, true_conversion
 from securefair import FitError, InputError
 from securefair._base.errors import collect_warnings
-from securefair._commercial.demand.curves import History, own_demand
-from securefair._commercial.demand.logit import fit_logits
+from securefair._commercial.demand import History, OwnDemand, fit_logit, with_varying_slope
 from securefair._commercial.inputs import RatebookSettings
 from securefair._commercial.optimization import warn_of_demand
 
@@ -19,11 +18,11 @@ def fitted(quotes, *, varying=True, bounds=BOUNDS, **changes):
     q = quotes.assign(**changes)
     loading = (q.offered / q.cost).to_numpy()
     history = History(q[FEATURES].to_numpy(), loading, q.converted.to_numpy(float))
-    demands = fit_logits(history, np.arange(len(q)), varying=varying)
-    demand = demands["varying" if varying else "logit"]
+    demand = fit_logit(history, np.arange(len(q)))
+    demand = with_varying_slope(demand) if varying else demand
     with collect_warnings(pass_on=False) as warnings:
-        warn_of_demand(demand.elasticity, loading, RatebookSettings(bounds=bounds))
-    return demand.market(q.cost.to_numpy(), *bounds), demand.elasticity, " ".join(warnings)
+        warn_of_demand(demand.elasticity(), loading, RatebookSettings(bounds=bounds))
+    return demand.market(q.cost.to_numpy(), *bounds), demand.elasticity(), " ".join(warnings)
 
 
 def test_the_logit_and_its_interval_agree_with_statsmodels(quotes):
@@ -87,14 +86,19 @@ def test_the_warnings_follow_the_evidence(quotes):
     assert "includes 0" in fitted(twice, varying=False)[2]
 
 
+def own_market(model, quotes):
+    cost = quotes.cost.to_numpy()
+    return OwnDemand(model, quotes, cost).market(cost, *BOUNDS)
+
+
 def test_a_model_of_another_shape_is_followed_closely(quotes):
     def linear(frame, price):
         return 1.7 - price / frame.cost
 
-    demand, market = own_demand(linear, quotes, quotes.cost.to_numpy(), *BOUNDS)
+    market = own_market(linear, quotes)
     loading = np.linspace(1.2, 1.6, len(quotes))
     assert market.demand(loading)[0] == pytest.approx(1.7 - loading, abs=1e-3)
-    assert demand.elasticity.estimate == pytest.approx(-1.4 / 0.3, rel=0.03)
+    assert market.elasticity() == pytest.approx(-1.4 / 0.3, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -108,4 +112,4 @@ def test_a_model_of_another_shape_is_followed_closely(quotes):
 )
 def test_an_own_model_that_is_no_demand_curve_is_refused(quotes, model, error, message):
     with pytest.raises(error, match=message):
-        own_demand(model, quotes, quotes.cost.to_numpy(), *BOUNDS)
+        own_market(model, quotes)

@@ -8,9 +8,8 @@ from scipy.special import ndtr
 
 import securefair as sf
 from benchmarks.quotes import DEMANDS, FEATURES, make_quotes, true_market
-from securefair._commercial.demand.curves import History
-from securefair._commercial.demand.spline import fit_spline, spline_demand
-from securefair._commercial.market import share_of_gain
+from securefair._commercial.demand import History
+from securefair._commercial.spline import fit_spline
 
 BOUNDS = (1.2, 1.6)
 
@@ -24,7 +23,7 @@ def history_of(quotes):
 def test_most_of_the_gain_is_taken_under_demands_of_other_forms(fit, fresh, form):
     model = fit(sf.OptiGrad(bounds=BOUNDS, steps=600), make_quotes(40_000, seed=0, demand=form))
     new = fresh.head(2_000)
-    share = share_of_gain(true_market(new, BOUNDS, form), model.prices(new).loading.to_numpy())
+    share = true_market(new, BOUNDS, form).share_of_gain(model.prices(new).loading.to_numpy())
     assert model.conversion_model_ == "spline"
     assert share > 0.7
 
@@ -34,16 +33,16 @@ def test_the_spline_falls_with_price_even_where_the_quotes_rise(seed):
     quotes = make_quotes(1_000, seed=seed)
     bumpy = np.random.default_rng(seed).random(1_000) < np.sin(15 * quotes.offered / quotes.cost)
     history = history_of(quotes.assign(converted=bumpy))
-    demand = spline_demand(fit_spline(history, np.arange(1_000)), history)
+    demand = fit_spline(history, np.arange(1_000))
     assert np.diff(demand.market(quotes.cost.to_numpy(), 0.5, 4).log_odds).max() <= 1e-5
 
 
 def test_the_splines_derivatives_agree_with_differences(quotes):
     model = fit_spline(history_of(quotes), np.arange(len(quotes)))
-    jacobian = model.jacobian(model.position)[2]
+    jacobian = model.jacobian(model.history.loading)[2]
     for move, expected in zip(1e-3 * np.eye(len(jacobian)), jacobian, strict=True):
         up, down = (
-            replace(model, coefficients=model.coefficients + step).log_odds(model.position)
+            replace(model, coefficients=model.coefficients + step).log_odds(model.history.loading)
             for step in (move, -move)
         )
         assert np.abs((up - down) / 2e-3 - expected).mean() < 2e-3
@@ -52,7 +51,7 @@ def test_the_splines_derivatives_agree_with_differences(quotes):
 def test_the_splines_elasticity_holds_the_true_one():
     quotes = make_quotes(10_000, seed=1, demand="rival")
     history = history_of(quotes)
-    found = spline_demand(fit_spline(history, np.arange(10_000)), history).elasticity
+    found = fit_spline(history, np.arange(10_000)).elasticity()
     up, down = (DEMANDS["rival"](quotes, quotes.offered * np.exp(d)).sum() for d in (1e-4, -1e-4))
     assert found.low < np.log(up / down) / 2e-4 < found.high < found.low + 0.6
 

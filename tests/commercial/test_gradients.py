@@ -6,7 +6,7 @@ import pytest
 from securefair._commercial.fairness import Adversary, ClosedForm, Continuous, Groups
 from securefair._commercial.inputs import RatebookSettings
 from securefair._commercial.market import Market
-from securefair._commercial.training import Loss, Problem
+from securefair._commercial.training import Descent
 
 N = 400
 ROWS = np.arange(0, N, 3)
@@ -45,9 +45,9 @@ def test_the_loss(hidden, attribute, penalize, points):
     log_odds = 1 - draw.uniform(0, 1, (N, points)).cumsum(axis=1)
     market = Market(draw.uniform(200, 600, N), log_odds, 1.2, 1.6)
     settings = RatebookSettings(bounds=(1.2, 1.6), hidden=hidden, fairness=0.7, penalize=penalize)
-    penalty = attribute and ClosedForm(ATTRIBUTES[attribute], memory=0)
-    loss = Loss(Problem(draw.normal(size=(N, 3)), market, None), settings, penalty)
-    weights = 0.5 * draw.normal(size=loss.network.n_weights)
+    descent = Descent(draw.normal(size=(N, 3)), market, None, settings)
+    descent.penalty = attribute and ClosedForm(ATTRIBUTES[attribute], memory=0)
+    loss, weights = descent.loss, 0.5 * draw.normal(size=descent.network.n_weights)
     assert_close(loss(weights, ROWS, 80)[1], differences(lambda w: loss(w, ROWS, 80)[0], weights))
 
 
@@ -69,7 +69,7 @@ def test_the_loss_is_the_papers_objective_over_the_middle_margin():
     cost, inputs = np.array([100.0, 300.0]), np.array([[1.0], [-2.0]])
     level, slope = np.array([1.0, 2.0]), np.array([3.0, 5.0])
     market = Market(cost, level[:, None] - slope[:, None] * np.log([1.2, 1.6]), 1.2, 1.6)
-    loss = Loss(Problem(inputs, market, None), RatebookSettings(bounds=(1.2, 1.6), hidden=()), None)
+    loss = Descent(inputs, market, None, RatebookSettings(bounds=(1.2, 1.6), hidden=())).loss
 
     def chance(loading):
         return 1 / (1 + np.exp(-level) * loading**slope)

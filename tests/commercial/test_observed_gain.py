@@ -9,9 +9,9 @@ from scipy.special import expit
 
 import securefair as sf
 from benchmarks.quotes import FEATURES, make_quotes, true_conversion, true_market
-from securefair._commercial.demand.curves import History
-from securefair._commercial.evidence import Outcomes, PastPricing, learn_past_pricing
-from securefair._commercial.training import split_rows
+from securefair._commercial.demand import History
+from securefair._commercial.gain import Outcomes, PastPricing, learn_past_pricing
+from securefair._commercial.inputs import split_rows
 
 BOUNDS = (1.2, 1.6)
 TESTS = {

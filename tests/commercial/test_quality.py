@@ -51,7 +51,7 @@ def test_the_network_takes_nearly_all_the_gain_and_beats_the_trees(past, unpenal
     columns, market = [*FEATURES, "cost"], true_market(past, (1.2, 1.6))
     weight = unpenalised.conversion_weight_
     trees = indirect_ratebook(market, past[columns].to_numpy(), weight, seed=0)
-    indirect = gain(fresh.cost * trees(fresh[columns].to_numpy(), market))
+    indirect = gain(fresh.cost * trees.predict(fresh[columns].to_numpy()).clip(1.2, 1.6))
     assert 0.9 < indirect < gain(unpenalised.predict(fresh)) > 0.98
     assert unpenalised.held_out_.share_of_gain["ratebook"] == pytest.approx(0.99, abs=0.01)
     assert outcome(past, unpenalised.predict(past)) == pytest.approx((0.42, unpenalised.margin_))

@@ -133,7 +133,7 @@ def test_price_validate_and_optimize_take_the_premium(filed):
     scores = command("validate", folder / "book.csv", *model)
     assert scores["actual_to_expected"] == pytest.approx(ratio)
 
-    from securefair._commercial.inputs import from_models
+    from securefair._commercial.ratebook import from_models
 
     assert np.allclose(from_models([model[1]]).of(book), pure)
 

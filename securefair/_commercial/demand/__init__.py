@@ -1,1 +1,0 @@
-"""Models of demand: the probability that a quote converts, at any price."""
