@@ -17,11 +17,10 @@ import pandas as pd
 
 import securefair as sf
 from securefair._parties.home import HomeFolder
-from securefair._parties.insurer.approval import VerifierLink, with_fields
-from securefair._parties.insurer.stored_job import StoredJob
+from securefair._parties.insurer.approval import approved, with_fields
+from securefair._parties.insurer.stored_job import StoredJob, carrier_for
 from securefair._parties.messages.approval import ContentDigest, approve
 from securefair._parties.messages.sealing import open_labels
-from securefair._parties.transport.folder import FolderCarrier
 from securefair.core._ckks.scheme import dump, ring_for
 from securefair.core._ckks.secret import SecretKey
 from securefair.core._gaussian import count_deviation
@@ -78,15 +77,9 @@ class Job:
         self.parties, root, keys = parties, parties.root, parties.keys
         home, folder = HomeFolder(root / "insurer"), root / secrets.token_hex(8)
         folder.mkdir()
-        checks = FolderCarrier(root / "checks", wait=0, role="verifier")
-        self.link = VerifierLink(home, keys["insurer"], keys["verifier"].card, checks)
-        self.job = StoredJob(
-            *(folder, home, keys["insurer"]),
-            ttp=keys["ttp"].card,
-            labels="survey",
-            via=FolderCarrier(root / "requests", wait=0),
-            verifier=self.link if parties.verified else None,
-        )
+        self.verifier = carrier_for(root / "checks", home, keys["verifier"].card)
+        ttp = carrier_for(root / "requests", home, keys["ttp"].card)
+        self.job = StoredJob(folder, "survey", ttp, self.verifier if parties.verified else None)
         opening = encode_header(Opening("survey", "moments", parties.people, epsilon))
         mu = decode_reply(self.send([opening, parties.labels.pseudonyms])[0]).spending.mu
         self.opened, self.folder = self.job._chain.replies[0], self.job.workspace
@@ -113,7 +106,7 @@ class Job:
         """Ask the verifier, and return the request with its approval."""
         folder = Path(tempfile.mkdtemp(dir=self.folder))
         given = (lambda: request, secret or self.key.coefficients(), self.opened, step, folder)
-        return list(self.parties.served(lambda: self.link.approved(*given)))
+        return list(self.parties.served(lambda: approved(self.verifier, *given)))
 
     def ask(self, request: list[bytes], **how: Any) -> list[bytes]:
         """Go through the verifier, then to the TTP."""

@@ -255,8 +255,8 @@ class Fits:
         done = _job_names([each.model for each in self.paid.values()])
         for folder, record in waiting_jobs(self.home, strict=False).items():
             if record.job in done:
-                identity = self.home.unlock(self._passphrase)
-                close_waiting(self.home, identity, folder, record, "completed")
+                home = HomeFolder(self.home, passphrase=self._passphrase)
+                close_waiting(home, folder, record, "completed")
             elif not self.jobs:  # otherwise it goes on, or a new job warns of it
                 warn(
                     f"The job {record.job} still waits, and what it has spent is not refunded. "
@@ -456,7 +456,7 @@ def _spend_sentence(fits: Fits, spend: float | None) -> str:
             "No answer_epsilon is given, so the forecast assumed exact answers. If the label set "
             "has a budget, each job would spend a quarter of it."
         )
-    accounts = fits.home.ledger().accounts.values() if fits.home else ()
+    accounts = fits.home.transcript.ledger().accounts.values() if fits.home else ()
     left = max((each.describe()["left_epsilon"] for each in accounts), default=math.inf)
     if spend > left * (1 + 1e-6):
         warn(f"No budget that this home has drawn on has more than {allowance_text(left)} left.")

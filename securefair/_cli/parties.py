@@ -10,21 +10,15 @@ import click
 
 import securefair as sf
 from securefair._base.errors import InputError
+from securefair._base.files import check_writable
 from securefair._base.result import plain
-from securefair._cli.options import (
-    NAMES,
-    F,
-    as_flag,
-    ask_passphrase,
-    check_output,
-    home_option,
-    missing_option,
-    noise_options,
-    prompt_secret,
-    stacked,
-    table_options,
-)
+from securefair._cli import options
+from securefair._cli.options import NAMES, F, ask_passphrase, home_option, stacked
 from securefair._cli.running import Outcome, command
+
+_ROLES = click.Choice(["insurer", "ttp", "collector", "verifier"])
+_FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
+_POSITIVE = click.FloatRange(min=0, max=1e9, min_open=True)
 
 
 def _home(path: str) -> "sf.Home":
@@ -36,9 +30,7 @@ def _ttp(path: str) -> "sf.TTP":
 
 
 @command("init")
-@click.option(
-    "--role", type=click.Choice(["insurer", "ttp", "collector", "verifier"]), required=True
-)
+@click.option("--role", type=_ROLES, required=True)
 @click.option("--name", required=True, metavar="NAME", help="What the other parties will see.")
 @home_option
 @click.option(
@@ -138,7 +130,7 @@ def _ask_new_passphrase() -> str:
         raise InputError(
             "There is no terminal to ask for the new passphrase. Set SECUREFAIR_NEW_PASSPHRASE."
         )
-    return prompt_secret("New passphrase", confirm=True)
+    return options.prompt_secret("New passphrase", confirm=True)
 
 
 @command("replace-keys")
@@ -149,10 +141,27 @@ def replace_keys_command(home: str, new_home: str) -> Outcome:
     return Outcome.of(sf.replace_keys(home, new_home=new_home, passphrase=ask_passphrase))
 
 
-_SEALING = (
-    "home reported labels answer_epsilon answer_delta verifier insurer ttp attribute insurer_was "
-    "new_insurer"
+# The flags of a sealed label set, which `survey seal` takes too.
+terms_options = stacked(
+    click.option(
+        "--answer-epsilon",
+        type=float,
+        metavar="E",
+        help="The budget: the answer ε of all the insurer's fits together. [default: as before]",
+    ),
+    click.option(
+        "--answer-delta",
+        type=float,
+        metavar="D",
+        help="The budget's δ: roughly, the chance that its answer ε does not hold. [default: 1e-6]",
+    ),
+    click.option("--verifier", metavar="NAME", help="Who approves requests. [default: as before]"),
+    click.option("--insurer", metavar="NAME", help="The insurer, if the home trusts several."),
+    click.option("--ttp", "--ttp-name", "ttp", metavar="NAME", help="The TTP, among several."),
+    click.option("--insurer-was", metavar="NAME", help="Its earlier card, whose budget goes on."),
+    click.option("--new-insurer", is_flag=True, help="It is no earlier insurer under new keys."),
 )
+_PLAIN = ("id", "sensitive", "groups", "keep_probability", "epsilon", "out", "missing")
 
 
 @command("randomize")
@@ -161,33 +170,14 @@ _SEALING = (
 @click.option("--sensitive", metavar="COL", help="The true group.")
 @click.option("--reported", metavar="COL", help="In its place: a group randomized elsewhere.")
 @click.option("--groups", type=NAMES, required=True, help="Every group, fixed beforehand.")
-@noise_options
+@options.noise_options
 @click.option("--out", required=True, metavar="FILE", help="The table, or the sealed label set.")
 @click.option("--home", metavar="DIR", help="The collector's home: seal the answers for the TTP.")
 @click.option("--labels", metavar="NAME", help="The name by which the insurer asks for them.")
-@click.option(
-    "--answer-epsilon",
-    type=float,
-    metavar="E",
-    help="The budget: the answer ε of all the insurer's fits together. [default: as before]",
-)
-@click.option("--answer-delta", type=float, metavar="D", help="The budget's δ. [default: 1e-6]")
-@click.option(
-    "--verifier", metavar="NAME", help="Who must approve each request. [default: as before]"
-)
-@click.option("--insurer", metavar="NAME", help="The insurer, if the home trusts several.")
-@click.option("--ttp", "--ttp-name", "ttp", metavar="NAME", help="The TTP, if it trusts several.")
-@click.option(
-    "--attribute",
-    metavar="NAME",
-    help="The name under which the home keeps these answers. [default: the --sensitive column]",
-)
-@click.option(
-    "--insurer-was", metavar="NAME", help="Its earlier card, whose budget it goes on with."
-)
-@click.option("--new-insurer", is_flag=True, help="It is not an earlier insurer under new keys.")
-@missing_option
-@table_options
+@click.option("--attribute", metavar="NAME", help="What the groups are of. [default: their column]")
+@terms_options
+@options.missing_option
+@options.table_options
 def randomize_command(data: str, reading: dict[str, Any], **flags: Any) -> Outcome:
     """Replace each person's group by a randomized response.
 
@@ -196,16 +186,15 @@ def randomize_command(data: str, reading: dict[str, Any], **flags: Any) -> Outco
     """
     from securefair._tables.files.reading import load_table
 
-    sealing = {name: value for name in _SEALING.split() if (value := flags.pop(name)) is not None}
-    if not sealing["new_insurer"]:
-        del sealing["new_insurer"]
+    given = {name: flags.pop(name) for name in list(flags) if name not in _PLAIN}
+    sealing = {name: each for name, each in given.items() if each is not None and each is not False}
     if sealing and "home" not in sealing:
-        flag = as_flag(next(iter(sealing)), None)
+        flag = options.as_flag(next(iter(sealing)), None)
         raise InputError(f"{flag} is for a sealed label set. Add --home.")
     if sealing and "labels" not in sealing:
         raise InputError("A sealed label set needs a name. Add --labels NAME.")
     if flags["out"] != "-":
-        check_output(flags["out"], [data])
+        check_writable(flags["out"], [data])
     elif sealing:
         raise InputError("A sealed label set is not text. Give --out a file name.")
     if (flags["sensitive"] is None) != ("reported" in sealing):
@@ -215,12 +204,6 @@ def randomize_command(data: str, reading: dict[str, Any], **flags: Any) -> Outco
     if sealing:
         return Outcome.of(sf.seal_labels(table, **flags, **sealing, passphrase=ask_passphrase))
     return replace(Outcome.of(sf.randomize_table(table, **flags)), stdout_taken=flags["out"] == "-")
-
-
-# The TTP's commands.
-
-_FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
-_POSITIVE = click.FloatRange(min=0, max=1e9, min_open=True)
 
 
 def _option(name: str, kind: Any, metavar: str, about: str, default: str = "") -> Callable[[F], F]:
@@ -234,18 +217,18 @@ _size_options = stacked(
     _option("--max-message", _POSITIVE, "MIB", "The largest request.", "16384"),
     _option("--quota", _POSITIVE, "MIB", "Disk for each insurer's jobs.", "4 largest requests"),
 )
+listen_option = click.option(
+    "--listen", required=True, metavar="HOST:PORT", help="Port 0 takes any free port."
+)
 _service_options = stacked(
     home_option,
-    click.option(
-        "--listen", required=True, metavar="HOST:PORT", help="Port 0 takes any free port."
-    ),
-    click.option(
-        "--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics, on loopback only."
-    ),
+    listen_option,
+    _option("--metrics", str, "HOST:PORT", "Serve Prometheus metrics, on loopback only."),
     _max_running,
 )
+_NUMBERS = "The most numbers a set may release. Not the privacy budget: the collector sets that."
 _settings_options = stacked(
-    _option("--budget", click.IntRange(0), "N", "Most numbers released per set.", "5000000"),
+    _option("--budget", click.IntRange(0), "N", _NUMBERS, "5000000"),
     _option("--min-cohort", click.IntRange(1), "N", "The fewest people in a fit.", "100"),
     click.option(
         "--allow-networks/--no-allow-networks",
@@ -285,12 +268,13 @@ def _configure(home: str, **flags: Any) -> Outcome:
 @_settings_options
 def _serve(home: str, **flags: Any) -> Outcome:
     """Answer trusted insurers by HTTPS, until stopped. The log goes to standard error."""
-    return _served(_ttp(home), **flags)
+    return served(_ttp(home), **flags)
 
 
-def _served(
-    party: "sf.TTP | sf.Verifier", listen: str, metrics: str | None, **flags: Any
-) -> Outcome:
+def served(party: "sf.TTP | sf.Verifier | sf.Surveys", **flags: Any) -> Outcome:
+    """Run a party's service until a signal stops it."""
+    from securefair._parties.transport.connections import logging_to_stderr
+
     context = click.get_current_context()
     as_json = context.params["as_json"] or context.find_root().params["as_json"]
 
@@ -298,7 +282,9 @@ def _served(
         if not as_json:
             click.echo(f"Listening on {url}")
 
-    return Outcome.of(party._serve_until_signal(listen, metrics, flags, announce))
+    with logging_to_stderr():
+        url = party._service(**flags).run_until_signal(announce)
+    return Outcome({"url": url, "status": "stopped"}, ["Stopped."])
 
 
 @command("answer")
@@ -306,9 +292,9 @@ def _served(
 @home_option
 @click.option("--clear", is_flag=True, help="Delete the files of closed jobs from the folder.")
 @_settings_options
-def _answer(folder: str, home: str, clear: bool, **flags: Any) -> Outcome:
+def _answer(folder: str, home: str, **flags: Any) -> Outcome:
     """Answer the requests in a folder. The replies are written beside them."""
-    return _answered(_ttp(home)._answer(folder, clear, flags))
+    return _answered(_ttp(home)._answer(folder, **flags))
 
 
 def _answered(result: Any) -> Outcome:
@@ -340,15 +326,12 @@ ttp_command = click.Group(
 )
 
 
-# The verifier's commands.
-
-
 @command("serve")
 @_service_options
 @_size_options
 def _serve_checks(home: str, **flags: Any) -> Outcome:
     """Check trusted insurers' requests by HTTPS, until stopped. The log goes to standard error."""
-    return _served(sf.Verifier(home, passphrase=ask_passphrase), **flags)
+    return served(sf.Verifier(home, passphrase=ask_passphrase), **flags)
 
 
 @command("answer")
@@ -357,7 +340,7 @@ def _serve_checks(home: str, **flags: Any) -> Outcome:
 @_size_options
 def _answer_checks(folder: str, home: str, **flags: Any) -> Outcome:
     """Check the requests in a folder. Each is replaced by its approval or refusal."""
-    return _answered(sf.Verifier(home, passphrase=ask_passphrase)._answer(folder, flags))
+    return _answered(sf.Verifier(home, passphrase=ask_passphrase)._answer(folder, **flags))
 
 
 verifier_command = click.Group(

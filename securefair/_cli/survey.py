@@ -5,14 +5,9 @@ from typing import Any
 import click
 
 import securefair as sf
-from securefair._cli.options import (
-    NAMES,
-    ask_passphrase,
-    check_output,
-    home_option,
-    noise_options,
-    table_options,
-)
+from securefair._base.files import check_writable
+from securefair._cli.options import NAMES, ask_passphrase, home_option, noise_options, table_options
+from securefair._cli.parties import listen_option, served, terms_options
 from securefair._cli.running import Outcome, command
 
 _attribute = click.option(
@@ -45,7 +40,7 @@ def _create(
     """Start a survey or add people to it, and write a link for each who has yet to answer."""
     from securefair._tables.files.reading import load_table
 
-    check_output(flags["out"], [people])
+    check_writable(flags["out"], [people])
     table = load_table(people, columns=[flags["id"]], text=[flags["id"]], **reading)
     texts = dict(each.partition("=")[::2] for each in group_text)
     return Outcome.of(_surveys(home).create(table, group_text=texts, **flags))
@@ -53,7 +48,7 @@ def _create(
 
 @command("serve")
 @home_option
-@click.option("--listen", required=True, metavar="HOST:PORT", help="Port 0 takes any free port.")
+@listen_option
 @click.option("--tls-cert", metavar="FILE", help="Speak HTTPS, with this certificate chain.")
 @click.option("--tls-key", metavar="FILE", help="That certificate's key.")
 @click.option("--allow-plain-http", is_flag=True, help="Allow plain HTTP beyond loopback.")
@@ -65,16 +60,9 @@ def _create(
     metavar="N",
     help="Requests a second from one address.",
 )
-def _serve(home: str, listen: str, **flags: Any) -> Outcome:
+def _serve(home: str, **flags: Any) -> Outcome:
     """Show the page and take the reports, until stopped. The log goes to standard error."""
-    context = click.get_current_context()
-    as_json = context.params["as_json"] or context.find_root().params["as_json"]
-
-    def announce(url: str) -> None:
-        if not as_json:
-            click.echo(f"Listening on {url}")
-
-    return Outcome.of(_surveys(home)._serve_until_signal(listen, flags, announce))
+    return served(_surveys(home), **flags)
 
 
 @command("status")
@@ -99,13 +87,7 @@ def _close(attribute: str, home: str, reopen: bool) -> Outcome:
 @home_option
 @click.option("--labels", required=True, metavar="NAME", help="The label set's name.")
 @click.option("--out", required=True, metavar="FILE", help="The sealed label set.")
-@click.option("--answer-epsilon", type=float, metavar="E", help="The budget, as an answer ε.")
-@click.option("--answer-delta", type=float, metavar="D", help="The budget's δ. [default: 1e-6]")
-@click.option("--verifier", metavar="NAME", help="Who must approve each of the insurer's requests.")
-@click.option("--insurer", metavar="NAME", help="The insurer, if the home trusts several.")
-@click.option("--ttp", metavar="NAME", help="The TTP, if it trusts several.")
-@click.option("--insurer-was", metavar="NAME", help="Its earlier card, whose budget goes on.")
-@click.option("--new-insurer", is_flag=True, help="It is not an earlier insurer under new keys.")
+@terms_options
 def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
     """Write the reports so far as a label set for the TTP, as `randomize` does."""
     return Outcome.of(_surveys(home).seal(attribute, **flags))

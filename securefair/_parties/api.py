@@ -1,54 +1,33 @@
 """`Home`, `TTP` and `Verifier`: what a program sees of a party. The commands call these too.
 
-A role's code is imported where it is used, so that a TTP's process never loads the insurer's.
+Some code is imported where it is used, so that a TTP's process never loads the insurer's.
 """
 
 import os
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 
-from securefair._base.errors import (
-    InputError,
-    SecureFairError,
-    collect_warnings,
-    require_choice,
-    setting,
-    warn,
-)
+from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.files import PathLike
-from securefair._base.text import Block, Table
+from securefair._base.text import Block, Table, counted
+from securefair._parties import home as homes
 from securefair._parties import results
-from securefair._parties.home import (
-    HomeFolder,
-    Passphrase,
-    check_fingerprint,
-    create_home,
-    read_card,
-)
-from securefair._parties.messages.identity import (
-    ROLE_NAMES,
-    Card,
-    Identity,
-    Role,
-    decode_card,
-    encode_card,
-)
+from securefair._parties.home import HomeFolder, Passphrase
+from securefair._parties.messages import identity
+from securefair._parties.messages.identity import ROLE_NAMES, Card, Role
 from securefair._parties.results import PartyResult
-from securefair._parties.transport.answering import Pass, answer_folder
-from securefair._parties.transport.carrier import Log, Responder
+from securefair._parties.transport.answering import Log, Pass, Resources, Responder, answer_folder
+from securefair._parties.ttp import label_sets
 from securefair._parties.ttp import settings as operator
 
 if TYPE_CHECKING:
-    from securefair._parties.transport.service import Service
-    from securefair._parties.verifier import Checker
-
-_Reload = Callable[[], None]
+    from securefair._parties.transport.connections import Server
 
 
 class Home:
@@ -60,7 +39,7 @@ class Home:
 
     def __init__(self, path: PathLike | None = None, *, passphrase: Passphrase = None) -> None:
         self._passphrase = passphrase or getattr(path, "_passphrase", None)
-        self._folder = HomeFolder(path)
+        self._folder = HomeFolder(path, passphrase=passphrase)
 
     @classmethod
     def create(
@@ -71,7 +50,11 @@ class Home:
         `role` is "insurer", "ttp", "collector" or "verifier". The others will see `name`.
         """
         passphrase = passphrase or os.environ.get("SECUREFAIR_PASSPHRASE") or None
-        create_home(path, role=role, name=name, passphrase=passphrase)
+        keys = identity.new_identity(role, name)
+        if (Path(path).expanduser() / "card.json").exists():
+            raise InputError(f"{path} is already a home, and its keys are kept. Name a new folder.")
+        with homes.staged_home(path) as stage:
+            homes.write_new_home(stage, keys, passphrase)
         return cls(path, passphrase=passphrase)
 
     @property
@@ -103,15 +86,13 @@ class Home:
         if fingerprint is not None:
             expected = [fingerprint] if isinstance(fingerprint, str) else list(fingerprint)
             for peer in peers:
-                check_fingerprint(peer, expected)
-        identity, blocks = self._folder.unlock(self._passphrase), []
+                homes.check_fingerprint(peer, expected)
+        self._folder.unlock()
+        blocks = []
         for given, peer in zip(cards, peers, strict=True):
-            self._folder.trust(identity, peer)
+            self._folder.trust(peer)
             if fingerprint is None and not isinstance(given, Card | Home):  # a file has travelled
-                warn(
-                    "The fingerprint was not checked. "
-                    f"Compare it with {peer.name} by another route."
-                )
+                warn(f"The fingerprint was not checked. Ask {peer.name} for it by another route.")
             blocks.append(f"{self.card.name} trusts {peer.name} as {peer.role}.")
             blocks.append(f"Fingerprint: {peer.fingerprint}")
         listed = [peer.about() for peer in peers]
@@ -121,8 +102,9 @@ class Home:
         """Stop trusting a peer. Give its card, its card.json, its name or its fingerprint."""
         is_name = isinstance(peer, str) and not Path(peer).is_file()
         named = str(peer) if is_name else _verified_card(peer).fingerprint
-        card = self._folder.choose(None, named, "the peer")
-        self._folder.distrust(self._folder.unlock(self._passphrase), card)
+        card = self._folder.choose(None, named)
+        self._folder.unlock()
+        self._folder.distrust(card)
         return PartyResult(card.about(), [f"{self.card.name} no longer trusts {card.name}."])
 
     def jobs(self) -> PartyResult:
@@ -137,14 +119,14 @@ class Home:
         from securefair._parties.insurer import stored_job
 
         folder = HomeFolder(self, role="insurer")
-        dropped = [] if abandon is None else stored_job.abandon(folder, folder.unlock(), abandon)
+        dropped = [] if abandon is None else stored_job.abandon(folder, abandon)
         jobs = stored_job.describe_waiting(folder)
-        blocks: list[Block] = [f"Abandoned job {job}." for job in dropped]
-        rows = [list(job.values()) for job in jobs]
-        blocks.append(
-            Table("Unfinished jobs", list(jobs[0]), rows) if jobs else "No job is waiting."
+        fields = "job ttp address labels started replies"
+        waiting = (
+            results.table_of("Unfinished jobs", jobs, fields) if jobs else "No job is waiting."
         )
-        return PartyResult({"jobs": jobs, "abandoned": dropped}, blocks)
+        blocks = [f"Abandoned job {job}." for job in dropped]
+        return PartyResult({"jobs": jobs, "abandoned": dropped}, [*blocks, waiting])
 
     def _created(self) -> PartyResult:
         card, locked = str(self.path / "card.json"), self._folder.has_passphrase()
@@ -166,7 +148,9 @@ class Home:
 
 def _verified_card(card: Card | PathLike) -> Card:
     card = card.card if isinstance(card, Home) else card
-    return decode_card(encode_card(card), card.name) if isinstance(card, Card) else read_card(card)
+    if isinstance(card, Card):
+        return identity.decode_card(identity.encode_card(card), card.name)
+    return homes.read_card(card)
 
 
 class _Answering(ABC):
@@ -181,56 +165,43 @@ class _Answering(ABC):
                 "WSL under Windows. Run them there. The insurer's, the collector's and the "
                 "auditor's commands work on Windows."
             )
-        self._home, self._passphrase = HomeFolder(path, role=self._role), passphrase
+        self._home = HomeFolder(path, role=self._role, passphrase=passphrase)
 
     @property
     def card(self) -> Card:
         """The party's card, for the others to trust."""
         return self._home.card
 
-    @contextmanager
-    def serve(self, listen: str, *, metrics: str | None = None, **settings: Any) -> Iterator[str]:
+    def serve(
+        self, listen: str, *, metrics: str | None = None, **settings: Any
+    ) -> AbstractContextManager[str]:
         """Answer trusted insurers by HTTPS during a `with` block, which gets the URL.
 
         `listen` is HOST:PORT, and port 0 takes any free port. `metrics` is a loopback address for
         Prometheus. The service runs in a thread, and logs to the logger "securefair.service".
         """
-        from securefair._parties.transport.service import log_to_logger
+        return self._service(listen, metrics, **settings).in_background()
 
-        service, _ = self._service(listen, metrics, settings, log_to_logger)
-        with service.in_background() as url:
-            yield url
-
-    def _serve_until_signal(
-        self,
-        listen: str,
-        metrics: str | None,
-        settings: dict[str, Any],
-        on_ready: Callable[[str], None],
-    ) -> PartyResult:
-        from securefair._parties.transport.service import log_to_stderr
-
-        service, reload = self._service(listen, metrics, settings, log_to_stderr)
-        url = service.run_until_signal(on_ready, reload)
-        return PartyResult({"url": url, "status": "stopped"}, ["Stopped."])
-
-    def _service(
-        self, listen: str, metrics: str | None, settings: dict[str, Any], log: Log
-    ) -> tuple["Service", _Reload]:
-        from securefair._parties.transport.connections import Events, parse_address
+    def _service(self, listen: str, metrics: str | None, **settings: Any) -> "Server":
+        from securefair._parties.transport.connections import ServiceLog
         from securefair._parties.transport.service import Service
 
-        address = parse_address(listen, "listen")
-        metrics_address = None if metrics is None else parse_address(metrics, "metrics")
-        identity, events = self._home.unlock(self._passphrase), Events(log)
-        responder, reload = self._responder(identity, _given(settings), events)
-        return Service(responder, identity, events, address, metrics_address), reload
+        self._home.unlock()
+        with collect_warnings(pass_on=False) as warnings:
+            party = self._responder(_given(settings), log := ServiceLog(), serving=True)
+        for warning in warnings:
+            log("warning", detail=warning)
+        return Service(party, log, listen, metrics)
+
+    def _answer(self, folder: PathLike, clear: bool = False, **settings: Any) -> PartyResult:
+        self._home.unlock()
+        done = Pass()
+        party = self._responder(_given(settings), done.log, serving=False)
+        answer_folder(folder, party, done, clear=clear)
+        return results.answered(vars(done))
 
     @abstractmethod
-    def _responder(
-        self, identity: Identity, given: dict[str, Any], log: Log
-    ) -> tuple[Responder, _Reload]:
-        """Return what stands behind the service, and what SIGHUP calls."""
+    def _responder(self, given: dict[str, Any], log: Log, *, serving: bool) -> Responder: ...
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.card.name!r} in {self._home.path}>"
@@ -246,31 +217,25 @@ class TTP(_Answering):
 
     def import_labels(self, file: PathLike) -> PartyResult:
         """Take in a collector's label set. A later one replaces an earlier one of its name."""
-        from securefair._parties.ttp.label_sets import import_labels
-
-        identity = self._home.unlock(self._passphrase)
-        return results.imported(import_labels(self._home, identity, file))
+        self._home.unlock()
+        return results.imported(label_sets.import_labels(self._home, file))
 
     def delete(self, name: str, *, insurer: str | None = None) -> PartyResult:
         """Delete a label set, and end the jobs that use it. Its budget stays spent."""
-        from securefair._parties.ttp.label_sets import delete_labels
-
-        ended = delete_labels(self._home, self._home.unlock(self._passphrase), name, insurer)
-        said = f"Deleted the label set {name!r}, and ended {ended} job(s) that used it."
+        self._home.unlock()
+        ended = label_sets.delete_labels(self._home, name, insurer)
+        said = f"Deleted the label set {name!r}, and ended {counted(ended, 'job')} that used it."
         return PartyResult({"deleted": name, "jobs_ended": ended}, [said])
 
     def status(self) -> PartyResult:
         """List the label sets that are held, the budgets, and the jobs."""
-        from securefair._parties.ttp.label_sets import status
-
-        return results.ttp_status(status(self._home))
+        return results.ttp_status(label_sets.status(self._home))
 
     def configure(self, *, reset: bool = False, **settings: Any) -> PartyResult:
         """Store settings for later runs, and return them all. `reset` starts from the defaults."""
         given = _given(settings)
         before = operator.OperatorSettings() if reset else operator.stored_settings(self._home)
-        after = operator.with_flags(before, given)
-        after.warn_if_plain()
+        after = before.changed(given)
         facts = msgspec.structs.asdict(after)
         rows = [[setting(name), "default" if v is None else str(v)] for name, v in facts.items()]
         blocks: list[Block] = [Table("Settings", ["setting", "value"], rows)]
@@ -285,39 +250,12 @@ class TTP(_Answering):
         A message or a job that fails does not stop the others. It gives a warning, and is listed
         under "errors".
         """
-        return _warning_of_errors(self._answer(folder, clear, settings))
+        return _warning_of_errors(self._answer(folder, clear, **settings))
 
-    def _answer(self, folder: PathLike, clear: bool, settings: dict[str, Any]) -> PartyResult:
+    def _responder(self, given: dict[str, Any], log: Log, *, serving: bool) -> Responder:
         from securefair._parties.ttp.jobs import JobManager
 
-        identity, done = self._home.unlock(self._passphrase), Pass()
-        chosen = operator.settings_for_run(self._home, _given(settings))
-        answer_folder(folder, JobManager(self._home, identity, chosen, done.log), done, clear=clear)
-        return results.answered(vars(done))
-
-    def _responder(
-        self, identity: Identity, given: dict[str, Any], log: Log
-    ) -> tuple[Responder, _Reload]:
-        from securefair._parties.ttp.jobs import JobManager
-
-        with collect_warnings(pass_on=False) as warnings:
-            settings = operator.settings_for_run(self._home, given)
-        for warning in warnings:
-            log("warning", detail=warning)
-        manager = JobManager(self._home, identity, settings, log, operator.SERVICE_TIMEOUT_HOURS)
-        with manager.store.recorded(identity):  # records that cannot be used stop the start
-            pass
-
-        def reload() -> None:
-            try:
-                new = operator.with_flags(operator.stored_settings(self._home), given)
-            except SecureFairError as error:
-                log("error", signal="SIGHUP", detail=f"The settings are unchanged. {error}")
-            else:
-                manager.settings = new
-                log("reloaded", signal="SIGHUP", budget=new.budget, min_cohort=new.min_cohort)
-
-        return manager, reload
+        return JobManager(self._home, given, log, serving=serving)
 
 
 class Verifier(_Answering):
@@ -334,24 +272,12 @@ class Verifier(_Answering):
 
         A message that fails gives a warning, and is listed under "errors".
         """
-        return _warning_of_errors(self._answer(folder, settings))
+        return _warning_of_errors(self._answer(folder, False, **settings))
 
-    def _answer(self, folder: PathLike, settings: dict[str, Any]) -> PartyResult:
-        identity, done = self._home.unlock(self._passphrase), Pass()
-        checker, _ = self._responder(identity, _given(settings), done.log)
-        answer_folder(folder, checker, done, clear=False)
-        checker.clear_judged(folder, done)
-        return results.answered(vars(done))
-
-    def _responder(
-        self, identity: Identity, given: dict[str, Any], log: Log
-    ) -> tuple["Checker", _Reload]:
+    def _responder(self, given: dict[str, Any], log: Log, *, serving: bool) -> Responder:
         from securefair._parties.verifier import Checker
 
-        for name in given:
-            require_choice(name, "A verifier's setting", ("max_message", "quota", "max_running"))
-        limits = operator.with_flags(operator.OperatorSettings(), given)
-        return Checker(self._home, identity, limits, log), lambda: None
+        return Checker(self._home, Resources().changed(given), log)
 
 
 def _warning_of_errors(result: PartyResult) -> PartyResult:

@@ -12,19 +12,14 @@ import pandas as pd
 
 from securefair._base.arrays import Ints, Mask
 from securefair._base.errors import InputError, warn
-from securefair._base.text import epsilon_text
-from securefair._tables.cells import describe_rows
+from securefair._base.text import counted, epsilon_text
+from securefair._tables.cells import describe_rows, refuse_rows
 from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import group_levels, level_positions, levels
 from securefair.core._gaussian import Spending, mu_for
 from securefair.core._randomized_response import MAX_GROUPS, RandomizedResponse, proper_shares
-from securefair.core._sums.bounds import (
-    MAX_UNMATCHED,
-    check_max_unmatched,
-    check_unmatched,
-    exact_only,
-    number_people,
-)
+from securefair.core._sums import bounds
+from securefair.core._sums.bounds import MAX_UNMATCHED, check_unmatched, exact_only, number_people
 from securefair.core._sums.clear import LocalSums
 from securefair.core._sums.contract import Attribute, Purpose, Rows, Sums, crossed_groups
 from securefair.core._sums.padding import padded
@@ -162,7 +157,7 @@ def persons(ids: Iterable[str], codes: Ints, kind: str) -> tuple[Ints, Ints]:
     clashes = np.unique(person[(codes >= 0) & (codes != codes[first][person])])
     if len(clashes):
         raise InputError(
-            f"{len(clashes):,} identifier(s) have conflicting {kind} groups, such as "
+            f"The {kind} groups are conflicting for {counted(len(clashes), 'identifier')}, such as "
             f"{', '.join(map(repr, names[clashes[:3]]))}. A person has one group and is randomized "
             "once: correct these rows, or name the column that identifies a person."
         )
@@ -220,30 +215,27 @@ def _encode(
     column: pd.Series, groups: Iterable[object] | None, partial: bool
 ) -> tuple[Ints, list[str]]:
     """Return each row's position in the list of groups (−1 for none), and that list."""
-    listed = None if groups is None else _group_names(groups)
+    listed = None if groups is None else group_names(groups)
     codes, names = group_levels(column, listed)
     where = "" if column.name is None else f" in {column.name!r}"
     missing = codes < 0
-    if missing.all() or (missing.any() and not partial):
-        raise InputError(
-            f"The group{where} is missing in {describe_rows(column.index[missing])}. "
+    if missing.all() or not partial:
+        remedy = (
             "A word such as NA or None counts as missing, unless you list it among the groups. "
             "Fill these rows in, or leave them out. In Python, partial=True keeps them as people "
             "outside the survey."
         )
+        refuse_rows(column.index[missing], f"The group{where} is missing", remedy)
     if listed is None:
         return codes, names
     codes = np.where(missing, -1, level_positions(names, listed)[codes])
-    if (unknown := (codes < 0) & ~missing).any():
-        # The value itself is somebody's group, so it stays out of the message.
-        raise InputError(
-            f"The group{where} is none of {', '.join(listed)} in "
-            f"{describe_rows(column.index[unknown])}. Correct these rows, or list every group."
-        )
+    # The value itself is somebody's group, so it stays out of the message.
+    unknown, problem = (codes < 0) & ~missing, f"The group{where} is none of {', '.join(listed)}"
+    refuse_rows(column.index[unknown], problem, "Correct these rows, or list every group.")
     return codes, listed
 
 
-def _group_names(groups: Iterable[object]) -> list[str]:
+def group_names(groups: Iterable[object]) -> list[str]:
     if isinstance(groups, str):
         raise InputError(f"groups is the text {groups!r}. Pass a list, such as ['F', 'M'].")
     given = pd.Series(list(groups), dtype=object)
@@ -260,7 +252,7 @@ def with_noise(
     given = {"keep_probability": keep_probability, "epsilon": epsilon}
     count = frame.shape[1]
     if any(values and len(values) not in (1, count) for values in given.values()):
-        raise InputError(f"There are {count} attribute(s). Give one noise value, or one for each.")
+        raise InputError(f"Give one noise value, or one for each attribute, which makes {count}.")
     return [
         (column, {name: values[at % len(values)] for name, values in given.items() if values})
         for at, (_, column) in enumerate(frame.items())
@@ -340,9 +332,6 @@ def unreported(group: str) -> InputError:
     )
 
 
-# Where a task's labels come from: at hand, a simulated TTP or a real one.
-
-
 class _Default(float):
     """A default that can be told from the same number given on purpose."""
 
@@ -362,7 +351,7 @@ class LabelSource(ABC):
     max_unmatched: float = DEFAULT_UNMATCHED  # the share of rows that may have no label
 
     def __post_init__(self) -> None:
-        check_max_unmatched(self.max_unmatched)
+        bounds.check_max_unmatched(self.max_unmatched)
         if self.answer_epsilon is not None:
             mu_for(self.answer_epsilon)  # refuses a bad value before anything is sent
 

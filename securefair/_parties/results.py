@@ -1,13 +1,28 @@
 """What the parties' tasks return, and how each reads in a terminal or a notebook."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from securefair._base.result import Result
-from securefair._base.text import Block, Table, epsilon_text, percent
-from securefair._parties.messages.budget import allowance_text
+from securefair._base.text import Block, Table, counted, epsilon_text, percent
+from securefair._parties.messages.budget import DELTA_MEANING, Budget, allowance_text
+from securefair._parties.messages.statements import Labelled, Statement, iso_time
 from securefair.core._randomized_response import RandomizedResponse
+
+Facts = dict[str, Any]
+_JOBS_SHOWN = 10
+# A column is headed by its field's name, unless it is here.
+_HEADINGS = {
+    "keep_probability": "π",
+    "epsilon": "local ε",
+    "answer_epsilon": "answer ε",
+    "answer_delta": "δ",
+    "labels": "label sets",
+    "spent_epsilon": "spent",
+    "spent_share": "share spent",
+    "left_epsilon": "left",
+}
 
 
 class PartyResult(dict[str, Any], Result):
@@ -17,100 +32,97 @@ class PartyResult(dict[str, Any], Result):
         super().__init__(fields)
         self._text = list(blocks)
 
-    def _fields(self) -> dict[str, Any]:
+    def _fields(self) -> Facts:
         return dict(self)
 
     def _blocks(self) -> list[Block]:
         return self._text
 
 
-_STATUS_JOBS_SHOWN = 20
-_JOBS_SHOWN = 10
-_LABEL_COLUMNS = {
-    "name": "name",
-    "insurer": "insurer",
-    "collector": "collector",
-    "people": "people",
-    "groups": "groups",
-    "keep_probability": "π",
-    "epsilon": "local ε",
-    "answer_epsilon": "answer ε",
-    "verifier": "verifier",
-    "sealed": "sealed",
-    "numbers_released": "numbers released",
-}
+def describe_noise(groups: list[str], keep_probability: float) -> Facts:
+    """A party may sign any π. One that is no better than chance has no ε: its peer refused it."""
+    usable = keep_probability * len(groups) > 1
+    epsilon = RandomizedResponse(keep_probability, len(groups)).epsilon if usable else None
+    return {"groups": groups, "keep_probability": keep_probability, "epsilon": epsilon}
 
 
-def label_table(label_sets: list[dict[str, Any]]) -> Table:
-    """Return a table of label sets."""
-    keys = [key for key in _LABEL_COLUMNS if key in label_sets[0]]
-    rows = [[_label_cell(key, each[key]) for key in keys] for each in label_sets]
-    return Table("Label sets", [_LABEL_COLUMNS[key] for key in keys], rows)
+def describe_labels(sealed: Statement, budget: Budget | None, name: Callable[[str], str]) -> Facts:
+    """Return the public facts about a label set. `name` gives a party's from its fingerprint."""
+    header = sealed.header_as(Labelled)
+    return {
+        "name": header.name,
+        "insurer": name(header.insurer),
+        "collector": name(sealed.route.sender),
+        "people": header.people,
+        **describe_noise(header.groups, header.keep_probability),
+        "answer_epsilon": budget and budget.epsilon,
+        "answer_delta": budget and budget.delta,
+        "verifier": name(budget.verifier) if budget and budget.verifier else None,
+        "sealed": iso_time(sealed.route.time),
+    }
 
 
-def _label_cell(key: str, value: Any) -> object:
+def table_of(caption: str, records: list[Facts], fields: str) -> Table:
+    """Return a row for each record, with those of the `fields` that the records have."""
+    shown = [name for name in fields.split() if name in records[0]]
+    rows = [[_cell(name, record[name]) for name in shown] for record in records]
+    return Table(caption, [_HEADINGS.get(name, name.replace("_", " ")) for name in shown], rows)
+
+
+def _cell(name: str, value: Any) -> object:
     if value is None:
-        return {"answer_epsilon": "exact", "verifier": "none"}.get(key)
-    return (
-        ", ".join(value) if key == "groups" else epsilon_text(value) if "epsilon" in key else value
-    )
+        return {"answer_epsilon": "exact", "verifier": "none"}.get(name)
+    if isinstance(value, bool | list):
+        return ", ".join(value) if isinstance(value, list) else "yes" if value else "no"
+    if name.endswith("epsilon"):
+        return allowance_text(value) if name == "left_epsilon" else epsilon_text(value)
+    return percent(value) if name == "spent_share" else value
 
 
-def budget_table(budgets: list[dict[str, Any]]) -> Table:
-    """Return a table of budgets."""
-    rows = []
-    for each in budgets:
-        row = [", ".join(each["labels"]) or each["account"][:8], each["insurer"]]
-        row += [epsilon_text(each["answer_epsilon"]), f"{each['answer_delta']:g}"]
-        if each["spent_share"] is None:
-            rows.append([*row, None, None, None])
-        else:
-            used = [epsilon_text(each["spent_epsilon"]), percent(each["spent_share"])]
-            rows.append([*row, *used, allowance_text(each["left_epsilon"])])
-    header = ["label sets", "insurer", "in all", "δ", "spent", "share spent", "left"]
-    return Table("Budgets, in answer ε, which adds up roughly in its squares", header, rows)
+def _label_sets(label_sets: list[Facts]) -> Table:
+    fields = "name insurer collector people groups keep_probability epsilon answer_epsilon"
+    return table_of("Label sets", label_sets, f"{fields} verifier sealed numbers_released")
 
 
-# The audit.
+def _budgets(budgets: list[Facts]) -> list[Block]:
+    fields = "labels insurer answer_epsilon answer_delta spent_epsilon spent_share left_epsilon"
+    note = f"The answer ε of several fits adds up roughly in its squares. {DELTA_MEANING}"
+    return [table_of("Budgets, in answer ε", budgets, fields), note] if budgets else []
 
 
-def audited(report: dict[str, Any], *, every_job: bool) -> PartyResult:
+def audited(report: Facts, *, every_job: bool) -> PartyResult:
     """Return the verdict, the label sets and budgets, the jobs, and the limits of the proof."""
+    label_sets, jobs = report["label_sets"], report["jobs"]
     blocks: list[Block] = [
         f"The transcript of {_who(report['owner'])} verifies: {report['entries']:,} entries, "
-        f"{len(report['jobs']):,} job(s).",
+        f"{counted(len(jobs), 'job')}.",
         f"Head (the hash of its last entry): {report['head']}",
         f"Trusted now: {'; '.join(map(_who, report['trusted'])) or 'nobody'}.",
     ]
     if compared := report["comparison"]:
         blocks.append(
-            f"It agrees with that of {_who(compared['peer'])} on {compared['shared_messages']:,} "
-            f"message(s). Sent but not received: {compared['not_yet_at_peer']} from here, "
-            f"{compared['not_yet_here']} from there."
+            f"It agrees with that of {_who(compared['peer'])} on "
+            f"{counted(compared['shared_messages'], 'message')}. Sent but not received: "
+            f"{compared['not_yet_at_peer']} from here, {compared['not_yet_here']} from there."
         )
         if compared["lost_in_restore"]:
             blocks.append(
-                f"{compared['lost_in_restore']:,} message(s) are missing at their sender, which "
-                f"has recorded a restore. Jobs: {', '.join(compared['jobs_lost_in_restore'])}."
+                f"A recorded restore has lost {counted(compared['lost_in_restore'], 'message')} at "
+                f"the sender, of these jobs: {', '.join(compared['jobs_lost_in_restore'])}."
             )
     if report["replaces"]:
         blocks.append(f"This home replaces that of the card {report['replaces'][:16]}.")
     blocks += [f"Restored from a backup at {each['until']}." for each in report["restores"]]
-    label_sets, jobs = report["label_sets"], report["jobs"]
-    if report["owner"]["role"] == "verifier":  # its checks say all that it knows
-        jobs = []
     if not every_job and len(label_sets) > _JOBS_SHOWN:
         label_sets = list({(each["insurer"], each["name"]): each for each in label_sets}.values())
         blocks.append("Of the label sets of each name, the latest is listed. --all lists them all.")
     if label_sets:
-        blocks.append(label_table(label_sets))
-    if report["budgets"]:
-        blocks.append(budget_table(report["budgets"]))
+        blocks.append(_label_sets(label_sets))
+    blocks += _budgets([_named_by_jobs(each, jobs) for each in report["budgets"]])
+    if report["owner"]["role"] == "verifier":  # its checks say all that it knows
+        jobs = []
     if not every_job and len(jobs) > _JOBS_SHOWN:
-        blocks += [
-            _totals(jobs),
-            f"The last {_JOBS_SHOWN // 2} jobs follow. --all lists every one.",
-        ]
+        blocks += [_totals(jobs), f"The last {_JOBS_SHOWN // 2} follow. --all lists every job."]
         jobs = jobs[-_JOBS_SHOWN // 2 :]
     blocks += [Table(f"Job {job['job']}", ["fact", "value"], _facts(job)) for job in jobs]
     if checks := report["checks"]:
@@ -119,25 +131,42 @@ def audited(report: dict[str, Any], *, every_job: bool) -> PartyResult:
     return PartyResult(report, blocks)
 
 
-def _checks(checks: list[dict[str, Any]], *, every: bool) -> Table:
+def _named_by_jobs(budget: Facts, jobs: list[Facts]) -> Facts:
+    """An insurer never sees a label set, so it knows a budget by the jobs that drew on it."""
+    paid = [job for job in jobs if budget["account"] in (job["budget"], *job["other_budgets"])]
+    if budget["labels"] or not paid:
+        return budget | {"labels": budget["labels"] or "not known here"}
+    alone = sorted({_set_of(job) for job in paid if not job["attributes"]})
+    labels = alone or f"one of {paid[0]['labels']}"
+    return budget | {"labels": labels, "insurer": paid[0]["insurer"]["name"]}
+
+
+def _set_of(job: Facts) -> str:
+    return job["labels"] or "the insurer's only set"
+
+
+def _checks(checks: list[Facts], *, every: bool) -> Table:
     """List the latest checks, and every refusal."""
-    first = 0 if every else len(checks) - _JOBS_SHOWN
-    columns, verdicts = ["job", "step", "insurer", "verifier"], {True: "approved", None: "none yet"}
-    rows = [
-        [*(each[key] for key in columns), verdicts.get(each["approved"], each["refusal"])]
+    first, verdicts = (
+        0 if every else len(checks) - _JOBS_SHOWN,
+        {True: "approved", None: "none yet"},
+    )
+    shown = [
+        each | {"verdict": verdicts.get(each["approved"], each["refusal"])}
         for at, each in enumerate(checks)
         if at >= first or each["refusal"]
     ]
-    return Table(f"Checks by a verifier: {len(checks):,} in all", [*columns, "verdict"], rows)
+    caption = f"Checks by a verifier: {len(checks):,} in all"
+    return table_of(caption, shown, "job step insurer verifier verdict")
 
 
-def _totals(jobs: list[dict[str, Any]]) -> Table:
+def _totals(jobs: list[Facts]) -> Table:
     counts: Counter[tuple[str, ...]] = Counter()
     numbers: Counter[tuple[str, ...]] = Counter()
     for job in jobs:
         answers = "none" if not job["groups"] else "private" if job["answer_epsilon"] else "exact"
         answers = "verified" if job["verified"] else answers
-        kind = (job["insurer"]["name"], job["labels"] or "the only one", answers, job["outcome"])
+        kind = (job["insurer"]["name"], _set_of(job), answers, job["outcome"])
         counts[kind] += 1
         numbers[kind] += job["numbers_released"]
     header = ["insurer", "label set", "answers", "outcome", "jobs", "numbers released"]
@@ -149,11 +178,10 @@ def _who(party: dict[str, str]) -> str:
     return f"{party['name']} ({party['role']}, {party['fingerprint'][:16]})"
 
 
-def _facts(job: dict[str, Any]) -> list[tuple[str, str]]:
+def _facts(job: Facts) -> list[tuple[str, str]]:
     facts = [("parties", f"{_who(job['insurer'])} and {_who(job['ttp'])}")]
     if job["started"]:
-        facts.append(("started", job["started"]))
-        facts.append(("label set", job["labels"] or "the insurer's only one"))
+        facts += [("started", job["started"]), ("label set", _set_of(job))]
     if job["groups"]:
         for each in job["attributes"] or [job]:
             kept = f"{', '.join(each['groups'])}; π = {each['keep_probability']:.6g}"
@@ -162,7 +190,7 @@ def _facts(job: dict[str, Any]) -> list[tuple[str, str]]:
         facts.append(("verified", f"yes, by {job['verifier']}" if job["verified"] else "no"))
         facts.append(("rows", f"{job['rows']:,}, of which {job['rows_matched']:,} have a label"))
     if job["protocol"]:
-        facts.append(("protocol", f"{job['protocol']} ({job['purpose']})"))
+        facts.append(("protocol", job["protocol_used"]))
     facts += [("parameters", _parameters(each)) for each in job["parameters"]]
     facts.append(("released", f"{job['numbers_released']:,} numbers in {job['exchanges']} replies"))
     if job["refusal"]:
@@ -171,16 +199,15 @@ def _facts(job: dict[str, Any]) -> list[tuple[str, str]]:
     return [*facts, ("state", f"{job['outcome']}; {signed}")]
 
 
-def _answers(job: dict[str, Any]) -> str:
+def _answers(job: Facts) -> str:
     if job["answer_epsilon"] is None:
         return "exact"
-    paying = " and ".join(str(name)[:8] for name in (job["budget"], *job["other_budgets"]))
-    source = f"from the budget {paying}" if job["budget"] else "without a budget"
+    source = "from the label set's budget" if job["budget"] else "without a budget"
     size = f"answer ε = {epsilon_text(job['answer_epsilon'])}, δ = {job['answer_delta']:g}"
     return f"private, at {size}, {source}"
 
 
-def _parameters(described: dict[str, Any]) -> str:
+def _parameters(described: Facts) -> str:
     if described["security_bits"] is None:
         return f"{described['name']}: not known to this release"
     return (
@@ -189,28 +216,20 @@ def _parameters(described: dict[str, Any]) -> str:
     )
 
 
-# The collector's and the TTP's tasks.
-
-
-def randomized(facts: dict[str, Any]) -> PartyResult:
+def randomized(facts: Facts) -> PartyResult:
     """Describe a sealed label set, or a plain table of reported groups."""
-    noise = RandomizedResponse(
-        keep_probability=facts["keep_probability"], n_groups=len(facts["groups"])
-    )
-    blocks = [
-        f"{facts['people']:,} people in {facts['rows']:,} rows have a reported group ({noise})."
-    ]
+    noise = RandomizedResponse(facts["keep_probability"], len(facts["groups"]))
+    people = f"{facts['people']:,} people in {facts['rows']:,} rows"
+    blocks = [f"{people} have a reported group ({noise})."]
     if not facts["sealed"]:
         wrote = [] if facts["out"] == "-" else [f"Wrote {facts['out']}."]
         return PartyResult(facts, blocks + wrote)
-    blocks.append(
-        f"{facts['drawn']:,} reports are new, and {facts['reused']:,} come from earlier runs."
-    )
+    blocks.append(f"{facts['drawn']:,} reports are new, and {facts['reused']:,} from earlier runs.")
     if facts["answer_epsilon"] is not None:
         blocks.append(
             f"The budget is an answer ε of {epsilon_text(facts['answer_epsilon'])} at δ = "
             f"{facts['answer_delta']:g}, for all of {facts['insurer']}'s fits on these reports, "
-            "past and future."
+            f"past and future. {DELTA_MEANING}"
         )
     if facts.get("verifier"):
         blocks.append(
@@ -224,77 +243,50 @@ def randomized(facts: dict[str, Any]) -> PartyResult:
     return PartyResult(facts, blocks)
 
 
-def imported(facts: dict[str, Any]) -> PartyResult:
+def imported(facts: Facts) -> PartyResult:
     """Describe a label set that the TTP has taken in, and its budget."""
     said = f"The label set {facts['name']!r} is {facts['result']}."
-    blocks: list[Block] = [said, label_table([facts])]
-    if facts["budget"]:
-        owner = {"labels": [facts["name"]], "insurer": facts["insurer"]}
-        blocks.append(budget_table([facts["budget"] | owner]))
-    return PartyResult(facts, blocks)
+    owner = {"labels": facts["name"], "insurer": facts["insurer"]}
+    budgets = [facts["budget"] | owner] if facts["budget"] else []
+    return PartyResult(facts, [said, _label_sets([facts]), *_budgets(budgets)])
 
 
-def answered(facts: dict[str, Any]) -> PartyResult:
+def answered(facts: Facts) -> PartyResult:
     """Describe one pass over a folder."""
     blocks = [f"Wrote {path}." for path in facts["replies"]]
     blocks += [f"Job {job} is closed, and its ciphertexts are deleted." for job in facts["closed"]]
     if facts["repeats"]:
-        blocks.append(f"Skipped {facts['repeats']:,} message(s) that were handled before.")
+        blocks.append(f"Skipped {counted(facts['repeats'], 'message')} from earlier passes.")
     if facts["cleared"]:
-        blocks.append(f"Deleted {facts['cleared']:,} finished message(s) from the folder.")
+        blocks.append(f"Deleted {counted(facts['cleared'], 'finished message')} from the folder.")
     return PartyResult(facts, blocks or ["Nothing was answered."])
 
 
-def ttp_status(facts: dict[str, Any]) -> PartyResult:
+def ttp_status(facts: Facts) -> PartyResult:
     """Describe a TTP's label sets, budgets and latest jobs."""
-    label_sets, jobs = facts["label_sets"], facts["jobs"]
-    columns = ["job", "insurer", "labels", "state", "started", "numbers_released", "verified"]
-    shown = [job | {"verified": "yes" if job["verified"] else "no"} for job in jobs]
-    rows = [[job[column] for column in columns] for job in shown[-_STATUS_JOBS_SHOWN:]]
-    title = "Jobs" if len(jobs) == len(rows) else f"The last {len(rows)} of {len(jobs):,} jobs"
+    label_sets, jobs, shown = facts["label_sets"], facts["jobs"], facts["jobs"][-2 * _JOBS_SHOWN :]
+    title = "Jobs" if jobs == shown else f"The last {len(shown)} of {len(jobs):,} jobs"
+    fields = "job insurer labels state started numbers_released verified"
     blocks: list[Block] = [
         f"{facts['name']}, fingerprint {facts['fingerprint']}",
-        label_table(label_sets) if label_sets else "No label set is held.",
-        *([budget_table(facts["budgets"])] if facts["budgets"] else []),
-        Table(title, [name.replace("_", " ") for name in columns], rows) if jobs else "No jobs.",
+        _label_sets(label_sets) if label_sets else "No label set is held.",
+        *_budgets(facts["budgets"]),
+        table_of(title, shown, fields) if jobs else "No jobs.",
     ]
     return PartyResult(facts, blocks)
 
 
-# Restores and new keys.
-
-_AFTER_NEW_KEYS = {
-    "insurer": "The collector must then seal its label sets again, and the TTP import them.",
-    "collector": "Then seal each label set again from the new home, for the TTP to import.",
-    "ttp": "Stop the old service, and have the collector seal its label sets again.",
-    "verifier": "Stop the old service. Jobs that are open must begin again.",
-}
-
-
-def restored(facts: dict[str, Any], what: str, outcome: str) -> PartyResult:
+def restored(facts: Facts, what: str, outcome: str) -> PartyResult:
     """Describe a backup that was checked or unpacked, or a restore that was recorded."""
     taken = f" from {facts['taken']}" if facts["taken"] else ""
     blocks: list[Block] = [
         f"The {what} of {facts['name']}{taken} {outcome}: {facts['entries']:,} entries verify, "
-        f"and {facts['label_sets']:,} label set(s) are held.",
+        f"and it holds {counted(facts['label_sets'], 'label set')}.",
         f"Trusted: {', '.join(peer['name'] for peer in facts['trusted']) or 'nobody'}.",
     ]
     if facts["restored"]:
         blocks.append(
-            f"{facts['messages_taken_in']:,} later message(s) were taken in, and "
-            f"{facts['jobs_ended']:,} job(s) were ended."
+            f"It took in {counted(facts['messages_taken_in'], 'later message')}, and ended "
+            f"{counted(facts['jobs_ended'], 'job')}."
         )
-    if facts["budgets"]:
-        blocks.append(budget_table(facts["budgets"]))
-    return PartyResult(facts, blocks)
-
-
-def keys_replaced(facts: dict[str, Any], *, old: str, new: str) -> PartyResult:
-    """Describe a party's new home, and what its peers must do."""
-    blocks = [
-        f"{facts['name']} has new keys in {new}. Keep {old} for audits of earlier jobs.",
-        f"Fingerprint: {facts['fingerprint']}",
-        f"Send {facts['card']} to the other parties, for `securefair trust`, and the "
-        f"fingerprint by another route. {_AFTER_NEW_KEYS[facts['role']]}",
-    ]
-    return PartyResult(facts, blocks)
+    return PartyResult(facts, blocks + _budgets([_named_by_jobs(b, []) for b in facts["budgets"]]))

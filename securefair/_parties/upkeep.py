@@ -1,4 +1,9 @@
-"""Looking after a home over the years: backups, restores, passphrases and new keys."""
+"""Looking after a home over the years: backups, restores, passphrases and new keys.
+
+A backup is a ZIP archive with a manifest, taken at one instant even while the home is in use.
+Unfinished jobs are left out: they hold secret keys or linked labels, and are of no use once the
+other party has moved on.
+"""
 
 import hashlib
 import os
@@ -8,67 +13,32 @@ import tempfile
 import time
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
+from securefair._base import files as documents
 from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
-from securefair._base.files import (
-    PathLike,
-    atomic_writer,
-    check_writable,
-    decode_document,
-    encode_document,
-    make_folder,
-    write_bytes,
-)
+from securefair._base.files import PathLike, atomic_writer, check_writable, make_folder, write_bytes
+from securefair._parties import home as homes
 from securefair._parties import results
-from securefair._parties.audit import History, describe_budgets, read_history
-from securefair._parties.collector.answers import (
-    answers_lock,
-    carry_answers,
-    check_answers,
-    copy_of_surveys,
-)
-from securefair._parties.home import (
-    HEAD,
-    LINES,
-    RETIRED,
-    HomeFolder,
-    Passphrase,
-    cut_to_sound,
-    read_card,
-    read_head,
-    read_keys,
-    staged_home,
-    write_keys,
-    write_new_home,
-)
+from securefair._parties.audit import History, describe_budgets, opening_shown, read_history
+from securefair._parties.collector.answers import answers_lock, carry_answers, check_answers
+from securefair._parties.collector.surveys import copy_of_surveys
+from securefair._parties.home import RETIRED, HomeFolder, Passphrase, staged_home
 from securefair._parties.insurer.stored_job import waiting_jobs
-from securefair._parties.messages.approval import openings_shown
-from securefair._parties.messages.identity import Identity, encode_card, successor_of
+from securefair._parties.messages import transcript
+from securefair._parties.messages.identity import encode_card, successor_of
 from securefair._parties.messages.sealing import is_file_of
 from securefair._parties.messages.statements import Labelled, Statement, iso_time
-from securefair._parties.messages.transcript import (
-    Carried,
-    Event,
-    Message,
-    Restored,
-    Stray,
-    Trusted,
-)
-from securefair._parties.results import PartyResult
+from securefair._parties.messages.transcript import HEAD, LINES, Event, Message, Stray, Trusted
+from securefair._parties.results import Facts, PartyResult
 from securefair._parties.ttp.label_sets import delete_labels
 from securefair._parties.ttp.settings import store_settings, stored_settings
-from securefair._parties.ttp.store import FILE, Store, clear_ended, label_file
-
-# A home as one file, taken at one instant even while the home is in use.
-#
-# It is a ZIP archive with a manifest. Unfinished jobs are left out: they hold secret keys or linked
-# labels, and are of no use once the other party has moved on.
+from securefair._parties.ttp.store import FILE, Store, label_file
 
 VERSION = 1
 _MANIFEST = "manifest.json"
@@ -77,6 +47,23 @@ _KEPT = re.compile(
     r"(card|keys|settings|retired)\.json|transcript\.(jsonl|head)|(store|surveys)\.sqlite"
     r"|peers/[0-9a-f]{64}\.json|fits/[\w-]+\.json|(labels|answers)/([0-9a-f]{32}|key)\.sfm"
 )
+_AT_RISK = {
+    "ttp": "label sets that were imported, with any verifier that they demand; deletions; and "
+    "changes of trust and of settings. What was spent since then counts again when that insurer "
+    "next opens a job, if it is honest, or at once with {against} and the verifier's transcript or "
+    "the insurer's",
+    "collector": "answers that were drawn and budgets that were changed. People who were first "
+    "drawn since then would be drawn again, so leave them out of later sets. Repeat any "
+    "withdrawal from a survey",
+    "insurer": "changes of trust, and the record of fits. Unfinished fits must begin again",
+    "verifier": "changes of trust, and the record of checks",
+}
+_AFTER_NEW_KEYS = {
+    "insurer": "The collector must then seal its label sets again, and the TTP import them.",
+    "collector": "Then seal each label set again from the new home, for the TTP to import.",
+    "ttp": "Stop the old service, and have the collector seal its label sets again.",
+    "verifier": "Stop the old service. Jobs that are open must begin again.",
+}
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -101,7 +88,7 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
     check_writable(out)
     read_history(place.path)  # a backup of a damaged transcript could not be restored
     with _paused(place) as files:
-        taken, head = int(time.time()), read_head(place.path, place.card)
+        taken, head = int(time.time()), place.transcript.head()
         for path in (*place.path.glob("*.json"), *place.path.glob("[plaf]*/*")):
             if _KEPT.fullmatch(name := path.relative_to(place.path).as_posix()):
                 files[name] = path.read_bytes()
@@ -111,10 +98,12 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
         files[LINES] = lines[: lines.rfind(b"\n") + 1]
     with tempfile.TemporaryDirectory(prefix=".copy-", dir=place.path) as scratch:
         _write_files(Path(scratch), files.items())
-        _verify(HomeFolder(scratch), place.passphrase(None), f"The home {place.path}")
+        _verify(HomeFolder(scratch, passphrase=place.passphrase), f"The home {place.path}")
     manifest = Manifest(taken, {name: _checksum(content) for name, content in files.items()})
     with atomic_writer(out, private=True) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_MANIFEST, encode_document(manifest, kind="backup", version=VERSION))
+        archive.writestr(
+            _MANIFEST, documents.encode_document(manifest, kind="backup", version=VERSION)
+        )
         for name, content in sorted(files.items()):
             sealed = name.endswith(".sfm")
             archive.writestr(name, content, zipfile.ZIP_STORED if sealed else zipfile.ZIP_DEFLATED)
@@ -143,13 +132,13 @@ def _paused(home: HomeFolder) -> Iterator[dict[str, bytes]]:
         yield {}
 
 
-def unpack(backup: PathLike, folder: Path) -> Manifest:
-    """Write a backup's files into an empty folder, checking each against the manifest."""
+def _unpack(backup: PathLike, folder: Path) -> int:
+    """Write a backup's files into an empty folder, each checked. Return when it was taken."""
     if not Path(backup).is_file():
         raise InputError(f"{backup} is not a file. Name one that `securefair backup` wrote.")
     try:
         with zipfile.ZipFile(backup) as archive:
-            manifest = decode_document(
+            manifest = documents.decode_document(
                 archive.read(_MANIFEST), Manifest, kind="backup", version=VERSION, source=backup
             )
             for name, checksum in manifest.files.items():
@@ -162,7 +151,7 @@ def unpack(backup: PathLike, folder: Path) -> Manifest:
             f"{backup} is damaged, or is not a securefair backup ({error}). Nothing was restored. "
             "Use another copy."
         ) from error
-    return manifest
+    return manifest.taken
 
 
 def _write_files(folder: Path, files: Iterable[tuple[str, bytes]]) -> None:
@@ -173,21 +162,6 @@ def _write_files(folder: Path, files: Iterable[tuple[str, bytes]]) -> None:
 
 def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
-
-
-# Bringing a home back from a backup, and saying so in its transcript (rule M-23).
-
-_AT_RISK = {
-    "ttp": "label sets that were imported, with any verifier that they demand; deletions; and "
-    "changes of trust and of settings. What was spent since then counts again when that insurer "
-    "next opens a job, if it is honest, or at once with {against} and the verifier's transcript or "
-    "the insurer's",
-    "collector": "answers that were drawn and budgets that were changed. People who were first "
-    "drawn since then would be drawn again, so leave them out of later sets. Repeat any "
-    "withdrawal from a survey",
-    "insurer": "changes of trust, and the record of fits. Unfinished fits must begin again",
-    "verifier": "changes of trust, and the record of checks",
-}
 
 
 def restore(
@@ -212,73 +186,64 @@ def restore(
         )
     later = [read_history(Path(folder).expanduser()) for folder in against]
     if backup is None:
-        place = HomeFolder(home)
-        identity = place.unlock(passphrase)
-        _mend_transcript(place, identity)
-        facts = _resume(place, identity, later, taken=None)
-        return results.restored(facts, "restore", "is recorded")
+        place = HomeFolder(home, passphrase=passphrase)
+        place.unlock()
+        _mend_transcript(place)
+        return results.restored(_resume(place, later, taken=None), "restore", "is recorded")
     if check:
         with tempfile.TemporaryDirectory() as scratch:
-            taken = unpack(backup, Path(scratch)).taken
-            place = HomeFolder(scratch)
-            whole = _verify(place, passphrase, os.fspath(backup))
-            facts = _facts(place, read_history(place.path), taken) | {"restored": False}
+            taken, place = (
+                _unpack(backup, Path(scratch)),
+                HomeFolder(scratch, passphrase=passphrase),
+            )
+            whole = _verify(place, os.fspath(backup))
+            facts = _facts(place, taken) | {"restored": False}
         outcome = "is sound" if whole else "can be restored, but see the warnings"
         return results.restored(facts, "backup", outcome)
     if home is None:
         raise InputError(f"Give {setting('home')} a new or empty folder to restore into.")
     with staged_home(home) as stage:
-        taken = unpack(backup, stage).taken
-        place = HomeFolder(stage)
-        passphrase = place.passphrase(passphrase)
-        _verify(place, passphrase, os.fspath(backup), strict=False)  # it may be the only copy
-        facts = _resume(place, place.unlock(passphrase), later, taken)
+        taken, place = _unpack(backup, stage), HomeFolder(stage, passphrase=passphrase)
+        _verify(place, os.fspath(backup), strict=False)  # it may be the only copy
+        place.unlock()
+        facts = _resume(place, later, taken)
     return results.restored(facts, "backup", f"is restored in {os.fspath(home)}")
 
 
-def _verify(home: HomeFolder, passphrase: Passphrase, source: str, *, strict: bool = True) -> bool:
+def _verify(home: HomeFolder, source: str, *, strict: bool = True) -> bool:
     """Check every file in a copy of a home, and return whether all were found sound.
 
     A file that a peer can send again only warns, so that it stops no backup of the rest.
     """
     if read_history(home.path).owner != home.card:
         raise PeerError("The backup's transcript is another party's. Use another copy.")
-    passphrase = home.passphrase(passphrase)
+    role, protected = home.card.role, home.has_passphrase()
     doubts: list[str] = []
     faults: list[str] = []
 
-    @contextmanager
-    def noted(found: list[str]) -> Iterator[None]:
+    def check(found: list[str], test: Callable[[Any], object], subject: object) -> None:
         try:
-            yield
+            test(subject)
         except SecureFairError as error:
             found.append(str(error).replace(f"{home.path}{os.sep}", ""))
 
     for path in home.path.glob("peers/*.json"):
-        with noted(doubts):
-            read_card(path)
+        check(doubts, homes.read_card, path)
     for path in home.path.glob("*.sqlite"):
-        with noted(faults):
-            _check_database(path)
-    if home.card.role in ("ttp", "verifier"):
-        with noted(faults):
-            stored_settings(home)
-    if home.card.role == "ttp" and not faults:
+        check(faults, _check_database, path)
+    if role in ("ttp", "verifier"):
+        check(faults, stored_settings, home)
+    if role == "ttp" and not faults:
         with Store(home).transaction() as tables:
-            held = [row for row in tables.label_sets() if row.held]
-        for row in held:
-            if not is_file_of(label_file(home, row.insurer, row.name), row.statement):
-                doubts.append(
-                    f"The label set {row.name!r} was damaged before the backup. Import it again."
-                )
-    if home.card.role == "collector" and home.has_passphrase() and not passphrase:
+            doubts += [
+                f"The label set {row.name!r} was damaged before the backup. Import it again."
+                for row in tables.held_sets()
+                if not is_file_of(label_file(home, row.insurer, row.name), row.statement)
+            ]
+    if role == "collector" and protected and not home.passphrase():
         doubts.append("The answers were not verified: that needs SECUREFAIR_PASSPHRASE.")
-    elif home.card.role == "collector":
-        own = Identity(
-            home.card, read_keys(home.path / "keys.json", home.card.fingerprint, passphrase)
-        )
-        with noted(faults):
-            check_answers(home, own)
+    elif role == "collector" and home.identity:  # a wrong passphrase is no fault of the copy
+        check(faults, check_answers, home)
     if faults and strict:
         raise SecureFairError(f"{source} is not sound. {' '.join(faults)}")
     for each in (*doubts, *faults):
@@ -287,61 +252,55 @@ def _verify(home: HomeFolder, passphrase: Passphrase, source: str, *, strict: bo
 
 
 def _check_database(path: Path) -> None:
-    try:
-        with closing(sqlite3.connect(path)) as database:
-            sound = database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
-    except sqlite3.DatabaseError:
-        sound = False
-    if not sound:
-        raise SecureFairError(f"{path} is damaged. Use an earlier backup.")
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(path)) as database:
+        if database.execute("PRAGMA integrity_check").fetchone() == ("ok",):
+            return
+    raise SecureFairError(f"{path} is damaged. Use an earlier backup.")
 
 
-def _mend_transcript(home: HomeFolder, identity: Identity) -> None:
+def _mend_transcript(home: HomeFolder) -> None:
     """Make a damaged transcript whole, with all that its sound lines and the home still show."""
     events: list[Event] = []
     try:
         read_history(home.path)
     except PeerError:
-        events = cut_to_sound(home.path, identity)
+        events = home.transcript.cut_to_sound(home.identity)
     history = read_history(home.path)
     cards = [*(each.card for each in events if isinstance(each, Trusted)), *home.peers()]
     for card in {c.fingerprint: c for c in cards if c.fingerprint not in history.cards}.values():
-        home.record(identity, Trusted(card))
+        home.record(Trusted(card))
     history = read_history(home.path)
     if home.card.role == "insurer":
         jobs = waiting_jobs(home, strict=False).values()
         events += [Message(statement) for job in jobs for statement in job.statements]
     for event in events:
         if isinstance(event, Message | Stray):
-            _take_in(home, identity, history, event.statement)
+            _take_in(home, history, event.statement)
         elif not isinstance(event, Trusted):
-            home.record(identity, event)
+            home.record(event)
 
 
-def _resume(
-    home: HomeFolder, identity: Identity, later: list[History], taken: int | None
-) -> dict[str, Any]:
+def _resume(home: HomeFolder, later: list[History], taken: int | None) -> Facts:
+    """Record a restore, and take in what the later transcripts have (rules M-23 and V-10)."""
     history = read_history(home.path)
-    missing = [each for other in later for each in _missing(history, other)]
-    budgets = []
+    missing, budgets = [each for other in later for each in _missing(history, other)], []
     if home.card.role == "ttp":  # it lacks the content of a later label set, but heeds its budget
-        headers = {each: each.header for each in missing}
-        missing = [each for each, header in headers.items() if not isinstance(header, Labelled)]
-        budgets = [
-            s for s, header in headers.items() if isinstance(header, Labelled) and header.budget
+        sets = {each: header for each in missing if isinstance(header := each.header, Labelled)}
+        budgets = [each for each, header in sets.items() if header.budget]
+        shown = [
+            opening_shown(each, home.card) for other in later for each in other.checks.values()
         ]
-        shown = openings_shown((s for other in later for s in other.checks.values()), home.card)
-        missing += [each for each in shown if each.route.recipient in history.cards]
-    home.record(identity, Restored(0 if taken is None else min(taken, history.time), budgets))
-    taken_in = sum(_take_in(home, identity, history, statement) for statement in missing)
-    lost = _reconcile_store(home, identity, history) if home.card.role == "ttp" else 0
-    if budgets:
-        _drop_superseded(home, identity, budgets)
+        missing = [each for each in (*missing, *shown) if each and each not in sets]
+    home.record(transcript.Restored(0 if taken is None else min(taken, history.time), budgets))
+    taken_in = sum(_take_in(home, history, statement) for statement in missing)
+    lost = _reconcile_store(home, history) if home.card.role == "ttp" else 0
+    for statement in budgets:
+        _drop_if_exact(home, statement.header_as(Labelled))
     when = "the copy was made" if taken is None else iso_time(taken)
     risks = _AT_RISK[home.card.role].format(against=setting("against"))
     warn(f"This home knows nothing of what it did after {when}: {risks}.")
-    facts = _facts(home, read_history(home.path), taken)
-    return facts | {"restored": True, "messages_taken_in": taken_in, "jobs_ended": lost}
+    done = {"restored": True, "messages_taken_in": taken_in, "jobs_ended": lost}
+    return _facts(home, taken) | done
 
 
 def _missing(own: History, other: History) -> list[Statement]:
@@ -361,7 +320,7 @@ def _missing(own: History, other: History) -> list[Statement]:
     ]
 
 
-def _take_in(home: HomeFolder, identity: Identity, history: History, statement: Statement) -> bool:
+def _take_in(home: HomeFolder, history: History, statement: Statement) -> bool:
     """Record a message in its job's chain, or as a stray if the chain has gone another way."""
     ends = statement.route.sender, statement.route.recipient
     if statement.digest in history.messages or not history.cards.keys() >= set(ends):
@@ -376,44 +335,40 @@ def _take_in(home: HomeFolder, identity: Identity, history: History, statement: 
             history.chain_of(statement).add(statement)
         except PeerError:
             event = Stray(statement)
-    home.record(identity, event)
+    home.record(event)
     return True
 
 
-def _reconcile_store(home: HomeFolder, identity: Identity, history: History) -> int:
+def _reconcile_store(home: HomeFolder, history: History) -> int:
     """Make the store and the transcript agree, and end every unfinished job. Return how many."""
-
     store = Store(home)
     with store.rewound() as tables:  # the store may be the newer of the two
         jobs = tables.jobs(live=False)
         sets = [row.statement for row in tables.label_sets()]
         sent = [each for job in jobs for each in tables.statements(job.key, stray=None)]
         for statement in (*sets, *sent):
-            _take_in(home, identity, history, statement)
+            _take_in(home, history, statement)
     # A step may have been answered since the backup, and must not get fresh noise.
-    with store.recorded(identity) as tables:
+    with store.recorded() as tables:
         live = tables.jobs(live=True)
         for job in live:
             closed = history.jobs.get(job.key) is not None and history.jobs[job.key].closing
             tables.end(job.key, "closed" if closed else "lost")
-    clear_ended(home, store)
+    store.clear_ended()
     return len(live)
 
 
-def _drop_superseded(home: HomeFolder, identity: Identity, budgets: list[Statement]) -> None:
-    """Delete each set with exact answers whose name has got a budget since the backup."""
-
-    headers = [header for each in budgets if isinstance(header := each.header, Labelled)]
-    later = {(header.insurer, header.name) for header in headers}
+def _drop_if_exact(home: HomeFolder, later: Labelled) -> None:
+    """Delete a set with exact answers whose name has got a budget since the backup."""
     with Store(home).transaction() as tables:
-        rows = [row for row in tables.label_sets() if row.held and row[:2] in later]
-    for row in rows:
-        if row.header.budget is None:
-            delete_labels(home, identity, row.name, row.insurer)
-            warn(f"The label set {row.name!r} has got a budget since the backup. Import it again.")
+        held = tables.held_sets(later.insurer)
+    if any(row.name == later.name and row.header.budget is None for row in held):
+        delete_labels(home, later.name, later.insurer)
+        warn(f"The label set {later.name!r} has got a budget since the backup. Import it again.")
 
 
-def _facts(home: HomeFolder, history: History, taken: int | None) -> dict[str, Any]:
+def _facts(home: HomeFolder, taken: int | None) -> Facts:
+    history = read_history(home.path)
     return home.card.about() | {
         "taken": None if taken is None else iso_time(taken),
         "entries": history.head.entries,
@@ -423,9 +378,6 @@ def _facts(home: HomeFolder, history: History, taken: int | None) -> dict[str, A
     }
 
 
-# A new passphrase for a party's keys, and new keys for a party (rule M-22).
-
-
 def change_passphrase(
     home: PathLike | None = None, *, new: Passphrase, passphrase: Passphrase = None
 ) -> None:
@@ -433,12 +385,12 @@ def change_passphrase(
 
     The keys stay the same, so an earlier backup still opens with the earlier passphrase.
     """
-    place = HomeFolder(home)
-    identity = place.unlock(passphrase)  # a wrong one is refused before the new one is typed
+    place = HomeFolder(home, passphrase=passphrase)
+    identity = place.unlock()  # a wrong one is refused before the new one is typed
     new = new() if callable(new) else new
     if new == "":
         raise InputError("The new passphrase is empty. Give one, or ask for its removal.")
-    write_keys(place.path / "keys.json", identity, new)
+    homes.write_keys(place.path, identity, new)
 
 
 def replace_keys(
@@ -449,42 +401,47 @@ def replace_keys(
     Trust, settings, the collector's answers and every budget are carried over, under the same
     passphrase. Each peer must then trust the new card, which replaces the old one there.
     """
-    old = HomeFolder(home)
-    passphrase = old.passphrase(passphrase)
-    earlier = old.unlock(passphrase)
+    old = HomeFolder(home, passphrase=passphrase)
+    identity = successor_of(old.unlock())
     if old.card.role == "insurer" and any(old.path.glob("jobs/*/job.json")):
         raise InputError(
             "Fits are waiting, and new keys could not read their replies. Finish them, or run "
             "`securefair jobs --abandon all`."
         )
-    identity = successor_of(earlier)
     with staged_home(new_home) as stage:
-        new = write_new_home(stage, identity, passphrase)
+        new = homes.write_new_home(stage, identity, old.passphrase())
         write_bytes(old.path / RETIRED, encode_card(identity.card))  # it spends nothing from now on
         try:
-            _carry(old, earlier, new, identity)
+            _carry(old, new)
         except BaseException:
             (old.path / RETIRED).unlink()
             raise
     card = Path(new_home).expanduser().absolute() / "card.json"
     facts = identity.card.about() | {"replaces": old.card.fingerprint, "card": str(card)}
-    return results.keys_replaced(facts, old=os.fspath(home or old.path), new=os.fspath(new_home))
+    blocks = [
+        f"{old.card.name} has new keys in {card.parent}. Keep {old.path} to audit earlier jobs.",
+        f"Fingerprint: {facts['fingerprint']}",
+        f"Send {card} to the other parties, for `securefair trust`, and the fingerprint by "
+        f"another route. {_AFTER_NEW_KEYS[old.card.role]}",
+    ]
+    return PartyResult(facts, blocks)
 
 
-def _carry(old: HomeFolder, earlier: Identity, new: HomeFolder, identity: Identity) -> None:
+def _carry(old: HomeFolder, new: HomeFolder) -> None:
+    """Give a party's new home its answers, settings, budgets and peers (rules M-22 and B-8)."""
     accounts, released = None, []
     if old.card.role == "collector":
-        with answers_lock(old):
-            carry_answers(old, earlier, new.folder("answers"), identity)
+        carry_answers(old, new)
     elif old.card.role == "ttp":
         store_settings(new, stored_settings(old))
         with Store(old).transaction() as tables:
-            accounts, released = tables.accounts(), tables.released_by_set()
-            if live := len(tables.jobs(live=True)):
-                warn(f"{live} unfinished job(s) cannot go on. Their insurers must abandon them.")
+            accounts = tables.accounts()
+            released = [(*labels, numbers) for labels, numbers in tables.released().items()]
+            if tables.jobs(live=True):
+                warn("The unfinished jobs cannot go on. Their insurers must abandon them.")
     history = read_history(old.path)
     cards = list(history.ledger.cards.values())
     kept = list((history.ledger.accounts if accounts is None else accounts).values())
-    new.record(identity, Carried(history.head.last, cards, kept, released))
+    new.record(transcript.Carried(history.head.last, cards, kept, released))
     for card in old.peers():
-        new.trust(identity, card)
+        new.trust(card)

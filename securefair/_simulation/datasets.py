@@ -1,15 +1,12 @@
 """Data for demonstrations and tests: a simulator with a known truth, and a real health study."""
 
-import numbers
 from importlib.resources import files
 
 import numpy as np
 import pandas as pd
 
 from securefair._base.arrays import Floats, Mask
-from securefair._base.errors import InputError
-
-# The simulator of Zhang, Liu and Shi (arXiv:2504.11775), with claim counts and amounts added.
+from securefair._base.errors import require_whole
 
 _SMOKERS = 0.3
 _WOMEN_AMONG_SMOKERS, _WOMEN_AMONG_OTHERS = 0.8, 0.3
@@ -20,6 +17,7 @@ _GAMMA_SHAPE = 2.0
 def make_portfolio(rows: int = 5_000, *, seed: int = 0, truth: bool = False) -> pd.DataFrame:
     """Simulate a health portfolio in which smoking is a proxy for sex.
 
+    It is the simulator of Zhang, Liu and Shi (arXiv:2504.11775), with claims and amounts added.
     The columns are `id`, `age` (18 to 80), `smoker` (no, yes), `sex` (F, M), a normal `cost`, and
     for GLMs `exposure` in years, a Poisson count `claims`, and `amount`, the total of that many
     Gamma claims.
@@ -28,9 +26,8 @@ def make_portfolio(rows: int = 5_000, *, seed: int = 0, truth: bool = False) -> 
     `claims`; and `fair_premium` for `amount`. The last two are per year. "Fair" is the
     discrimination-free price, at the true share of women, 0.45.
     """
-    for name, value, least in (("rows", rows, 1), ("seed", seed, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise InputError(f"{name} is {value!r}. Use a whole number from {least} up.")
+    require_whole(rows, "rows", 1)
+    require_whole(seed, "seed", 0)
     random = np.random.default_rng(seed)
     age = random.integers(18, 81, rows).astype(float)
     smoker = random.random(rows) < _SMOKERS
@@ -77,15 +74,11 @@ def _truth(age: Floats, smoker: Mask, chance_female: Floats) -> dict[str, Floats
     }
 
 
-# The RAND Health Insurance Experiment, which is in the public domain.
-#
-# The rows are those of Cameron and Trivedi (2005), Microeconometrics, as statsmodels ships them.
-# The file keeps 14 of their columns, under plain names.
-
-
 def rand_health() -> pd.DataFrame:
-    """Return 20,190 person-years. An `id` appears once for each `year` of the study.
+    """Return 20,190 person-years of the RAND Health Insurance Experiment, in the public domain.
 
+    They are the rows of Cameron and Trivedi (2005), Microeconometrics, as statsmodels ships them,
+    with 14 columns under plain names. An `id` appears once for each `year` of the study.
     `cost` is the medical spending in dollars, `visits` the visits to a doctor, and `exposure` the
     part of the year covered. `coinsurance` is the percentage that the person paid. A physical
     limitation that the study imputed counts as none.

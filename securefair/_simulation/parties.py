@@ -1,12 +1,12 @@
 """The insurer and a TTP in one process. They still exchange nothing but the protocol's bytes."""
 
-import os
 import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,17 +18,10 @@ from securefair._base.files import locked, make_folder
 from securefair._base.parallel import Runner, Scheduler
 from securefair._base.result import Result
 from securefair._base.text import Block
+from securefair._parties import labels as noisy
 from securefair._parties.insurer.approval import spool, unspool
 from securefair._parties.insurer.job import open_job
-from securefair._parties.labels import (
-    DEFAULT_UNMATCHED,
-    LabelSource,
-    LocalLabels,
-    NoisyLabels,
-    crossed,
-    randomize,
-    with_noise,
-)
+from securefair._parties.labels import DEFAULT_UNMATCHED, LabelSource, LocalLabels, NoisyLabels
 from securefair._parties.messages.sealing import LabelSet
 from securefair._parties.ttp import engine
 from securefair._pricing.fitting import fit_model, fit_with_rows
@@ -39,52 +32,14 @@ from securefair._pricing.results import fit_data, parameters
 from securefair._pricing.settings import FitSettings
 from securefair._pricing.summary import fit_blocks
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
-from securefair.core._headers import (
-    PSEUDONYM_BYTES,
-    Opened,
-    Opening,
-    Totals,
-    decode_reply,
-    decode_request,
-)
+from securefair.core._headers import PSEUDONYM_BYTES, Opened, Opening, Totals, decode_request
 from securefair.core._sums.contract import Purpose, Rows, Sums
 from securefair.core._totals.verifier import check
 
 if TYPE_CHECKING:
     from securefair._pricing.estimator import FairEstimator
 
-# A simulation's temporary folder, and the removal of those that killed runs left behind.
-
 _PREFIX = "securefair-simulation-"
-
-
-@contextmanager
-def run_folder() -> Iterator[Path]:
-    """Yield a private folder. The system frees its lock if this process dies."""
-    _remove_abandoned_folders()
-    with tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True) as name:
-        folder = Path(name)
-        with _lock(folder):
-            (folder / "begun").touch()  # from here on, a free lock means that the run is over
-            yield folder
-
-
-def _remove_abandoned_folders() -> None:
-    with tempfile.TemporaryFile() as own:
-        owner = os.fstat(own.fileno()).st_uid
-    for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
-        with suppress(SecureFairError, OSError):  # in use, or gone meanwhile
-            mine = folder.lstat().st_uid == owner and not folder.is_symlink()
-            if mine and (folder / "begun").exists():
-                with _lock(folder):
-                    pass
-                shutil.rmtree(folder)
-
-
-def _lock(folder: Path) -> AbstractContextManager[None]:
-    return locked(folder / "lock", patience=0, busy="A simulation is using this folder.")
-
-
 # Whoever simulates has the labels already, so the operator's limits would protect nothing.
 _LIMITS = engine.Limits(min_cohort=1, allow_networks=True)
 
@@ -109,7 +64,7 @@ def simulate(
     """
     cluster = Scheduler(scheduler) if isinstance(scheduler, str) else scheduler
     given = answer_epsilon, seed, max_unmatched, jobs, cluster, bool(verifier)
-    return SimulatedTTP(crossed(labels), *given)
+    return SimulatedTTP(noisy.crossed(labels), *given)
 
 
 def randomize_columns(
@@ -121,11 +76,11 @@ def randomize_columns(
     partial: bool,
 ) -> list[NoisyLabels]:
     """Play the collector on a table's protected columns. Each has a draw of its own."""
-    columns = with_noise(table.frame[list(table.protected)], keep_probability, epsilon)
+    columns = noisy.with_noise(table.frame[list(table.protected)], keep_probability, epsilon)
     labels = []
     for at, (column, noise) in enumerate(columns):
         own = None if seed is None else seed + at * 2**64 * (seed >= 0)
-        labels.append(randomize(column, **noise, ids=table.ids, seed=own, partial=partial))
+        labels.append(noisy.randomize(column, **noise, ids=table.ids, seed=own, partial=partial))
     return labels
 
 
@@ -154,11 +109,9 @@ class SimulatedTTP(LocalLabels):
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
         reported, person, spending = self.link(rows, purpose)
-        if self._verifier:
-            if spending is None:
-                raise InputError(
-                    f"A verifier checks private answers. Add {setting('answer_epsilon')}."
-                )
+        if self._verifier and spending is None:
+            raise InputError(f"A verifier checks private answers. Add {setting('answer_epsilon')}.")
+        if self._verifier and spending:
             name = "a simulated verifier"
             spending = msgspec.structs.replace(spending, verifier=name, verifier_name=name)
         person = np.arange(len(reported)) if person is None else person
@@ -167,24 +120,15 @@ class SimulatedTTP(LocalLabels):
         pseudonyms = np.frombuffer(drawn, f"V{PSEUDONYM_BYTES}")
         by_person = np.empty(len(pseudonyms), np.intp)
         by_person[person] = reported
-        label_set = LabelSet(
-            name="simulation",
-            groups=[str(group) for group in self.labels.groups],
-            keep_probability=self.labels.keep_probability,
-            pseudonyms=pseudonyms[by_person >= 0].tobytes(),
-            reported=by_person[by_person >= 0].astype(np.uint8).tobytes(),
-        )
+        people, reports = pseudonyms[by_person >= 0], by_person[by_person >= 0].astype(np.uint8)
+        noise = self.labels.groups, self.labels.keep_probability
+        label_set = LabelSet("simulation", *noise, people.tobytes(), reports.tobytes())
         with ExitStack() as stack:
             folder = stack.enter_context(run_folder())
-            channel = MemoryChannel(
-                make_folder(folder / "insurer", private=True),
-                make_folder(folder / "ttp", private=True),
-                label_set,
-                _LIMITS,
-                stack.enter_context(Runner(self._jobs, self._scheduler)),
-                spending,
-                study_sampler(self.seed),
-            )
+            own, ttps = (make_folder(folder / party, private=True) for party in ("insurer", "ttp"))
+            runner = stack.enter_context(Runner(self._jobs, self._scheduler))
+            sampler = study_sampler(self.seed)
+            channel = MemoryChannel(own, ttps, label_set, _LIMITS, runner, spending, sampler)
             opening = open_job(
                 channel,
                 labels=label_set.name,
@@ -201,23 +145,17 @@ class SimulatedTTP(LocalLabels):
             yield job
 
 
+@dataclass(repr=False)
 class MemoryChannel:
     """Hands each request straight to the TTP's engine, after the verifier's check if it has one."""
 
-    def __init__(
-        self,
-        workspace: Path,
-        folder: Path,
-        labels: LabelSet,
-        limits: engine.Limits,
-        runner: Runner,
-        spending: Spending | None = None,
-        sampler: Sampler = exact_sampler,
-    ) -> None:
-        self.workspace, self.labels = workspace, labels
-        self._folder, self._limits, self._runner = folder, limits, runner
-        self._spending, self._sampler = spending, sampler
-        self._opened: list[bytes] = []
+    workspace: Path
+    _folder: Path  # the TTP's
+    labels: LabelSet
+    _limits: engine.Limits
+    _runner: Runner
+    _spending: Spending | None = None
+    _sampler: Sampler = exact_sampler
 
     def exchange(
         self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
@@ -225,20 +163,34 @@ class MemoryChannel:
         parts, kept = iter(request()), self.workspace / "parts"
         if secret is not None:
             parts = spool(parts, kept)
-            asked, opened = decode_request(next(parts)), decode_reply(self._opened[0])
-            assert isinstance(asked, Totals) and isinstance(opened, Opened)
-            check(asked, opened, secret(), parts, self.workspace)
+            asked = msgspec.json.decode(next(parts), type=Totals)
+            check(asked, self._opened, secret(), parts, self.workspace)
             parts = unspool(kept)
         header, folder, sampler = decode_request(next(parts)), self._folder, self._sampler
-        if isinstance(header, Opening):
-            self._opened = engine.open_job(
-                header, parts, self.labels, self._limits, folder, self._spending, sampler
-            )
-            return self._opened
-        return engine.answer(header, parts, folder, self._runner, sampler=sampler)
+        if not isinstance(header, Opening):
+            return engine.answer(header, parts, folder, self._runner, sampler=sampler)
+        paid = [self._spending] if self._spending else []
+        reply = engine.open_job(header, parts, [self.labels], self._limits, folder, paid, sampler)
+        self._opened: Opened = msgspec.json.decode(reply[0], type=Opened)
+        return reply
 
 
-# An encrypted fit beside the same fit in the clear.
+@contextmanager
+def run_folder() -> Iterator[Path]:
+    """Yield a private folder, and first remove those that killed runs have left behind."""
+    lock = partial(locked, patience=0, busy="A simulation is using this folder.")
+    with tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True) as name:
+        own = Path(name)
+        for folder in own.parent.glob(f"{_PREFIX}*"):
+            with suppress(SecureFairError, OSError):  # in use, or gone meanwhile
+                mine = folder.lstat().st_uid == own.stat().st_uid and not folder.is_symlink()
+                if mine and (folder / "begun").exists():
+                    with lock(folder / "lock"):
+                        pass
+                    shutil.rmtree(folder)
+        with lock(own / "lock"):  # the system frees it if this process dies
+            (own / "begun").touch()  # from here on, a free lock means that the run is over
+            yield own
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,10 +16,10 @@ import psutil
 import pytest
 
 import securefair as sf
-from securefair._parties.home import HomeFolder, create_home
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import NOTHING
 from securefair._parties.messages.sealing import open_labels, pseudonyms, seal, split_pseudonyms
-from securefair._parties.transport.carrier import client_context
+from securefair._parties.transport.carrier import tls_context
 from securefair.core._headers import Opening
 from securefair.core._sums.contract import Rows
 
@@ -113,7 +113,7 @@ class Service:
 
     def connection(self, caller):
         identity = caller and self.world.identity(caller)
-        context = client_context(self.world.home("ttp").card, identity)
+        context = tls_context(identity, [self.world.home("ttp").card], server=False)
         return http.client.HTTPSConnection("127.0.0.1", self.port, context=context, timeout=60)
 
     def call(self, caller, method, path, body=None):
@@ -132,7 +132,7 @@ class World:
     def __init__(self, root, cli):
         self.root, self.cli, self.data, self.started = root, cli, portfolio(), []
         for role in ("insurer", "ttp", "collector"):
-            create_home(root / role, role=role, name=f"The {role}")
+            sf.Home.create(root / role, role=role, name=f"The {role}")
         self.introduce("insurer", "ttp")
         self.introduce("insurer", "collector")
         self.introduce("ttp", "collector")
@@ -147,7 +147,7 @@ class World:
         return self.home(name).unlock()
 
     def trust(self, who, whom):
-        self.home(who).trust(self.identity(who), self.home(whom).card)
+        self.home(who).trust(self.home(whom).card)
 
     def introduce(self, one, other):
         self.trust(one, other)
@@ -155,7 +155,7 @@ class World:
 
     def add_insurer(self, folder, name):
         """An insurer that trusts the others, who do not yet trust it."""
-        create_home(self.root / folder, role="insurer", name=name)
+        sf.Home.create(self.root / folder, role="insurer", name=name)
         self.trust(folder, "ttp")
         self.trust(folder, "collector")
 

@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import securefair as sf
-from securefair._parties.home import create_home
 from securefair._parties.messages.budget import Account, Budget, allowance_text
 
 
@@ -150,7 +149,7 @@ def test_only_the_collector_adds_to_it_and_an_older_set_changes_nothing(spent, c
 
 def test_a_second_ttp_gets_only_what_the_collector_adds(spent, cli):
     shutil.move("ttp", "first")
-    create_home("ttp", role="ttp", name="Another")
+    sf.Home.create("ttp", role="ttp", name="Another")
     for peer in ("insurer", "collector"):
         cli("distrust", "The ttp", "--home", peer)
         spent.introduce("ttp", peer)

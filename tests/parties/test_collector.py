@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from securefair._parties.home import create_home
+import securefair as sf
 from securefair._parties.messages.sealing import split_pseudonyms
 
 PLAIN = ("randomize", "in.csv", "--id", "id", "--sensitive", "sex", "--groups", "F,M,X")
@@ -168,7 +168,7 @@ def test_import_refuses_what_is_damaged_misaddressed_or_untrusted(world, cli):
     Path("damaged.sfm").write_bytes(sealed)
     assert "damaged" in refusal("damaged.sfm")
     assert "not a securefair message" in refusal("survey.csv")
-    create_home("rival", role="ttp", name="The ttp")
+    sf.Home.create("rival", role="ttp", name="The ttp")
     assert "not a trusted collector" in refusal(home="rival")
     world.trust("rival", "collector")
     assert "addressed to another party" in refusal(home="rival")

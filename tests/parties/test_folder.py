@@ -13,7 +13,6 @@ from click.testing import CliRunner
 
 import securefair as sf
 from securefair._cli import main
-from securefair._parties.home import create_home
 
 
 def finish(world, *flags):
@@ -201,7 +200,7 @@ def test_a_worker_imports_nothing_from_the_current_folder(stocked, monkeypatch):
 
 def test_a_request_for_another_ttp_is_not_answered(stocked, cli):
     stocked.fit("box", code=3)
-    create_home("rival", role="ttp", name="The ttp")
+    sf.Home.create("rival", role="ttp", name="The ttp")
     stocked.trust("rival", "insurer")
     assert "other parties" in cli("ttp", "answer", "box", "--home", "rival", code=1).err
     assert len(list(Path("box").iterdir())) == 1
@@ -224,7 +223,7 @@ def test_a_replayed_job_gets_nothing(stocked):
     [
         (("--labels", "other"), (), "Give --labels as one of: survey."),
         ((), ("--min-cohort", 2000), "minimum cohort"),
-        ((), ("--budget", 0), "budget has 0 left"),
+        ((), ("--budget", 0), "has 0 left. Only the TTP's operator"),
     ],
 )
 def test_a_signed_refusal_ends_the_job_on_both_sides(stocked, fit_flags, ttp_flags, said):
@@ -243,12 +242,12 @@ def test_a_step_over_the_budget_releases_nothing(stocked):
     for _ in range(2):
         stocked.fit("box", code=3)
         stocked.answer("--budget", 5)
-    assert "budget has 4 left" in stocked.fit("box", code=1).err
+    assert "has 4 left. Only the TTP's operator" in stocked.fit("box", code=1).err
     assert stocked.status()["label_sets"][0]["numbers_released"] == 1
 
 
 def test_networks_need_consent_and_open_jobs_are_limited(stocked, monkeypatch):
-    monkeypatch.setattr("securefair._parties.ttp.jobs.MAX_OPEN_JOBS", 1)
+    monkeypatch.setattr("securefair._parties.ttp.admission.MAX_OPEN_JOBS", 1)
     Path("box").mkdir()
     for number, flags in enumerate([(), ("--allow-networks",), ("--allow-networks",)]):
         stocked.opening(f"box/{number}.sfm", job=f"{number:032}", purpose="network")
@@ -279,7 +278,7 @@ def test_deleting_a_label_set_ends_its_jobs_and_keeps_its_budget_spent(stocked, 
     cli("ttp", "import", "labels.sfm", "--home", "ttp")
     stocked.fit("box", code=3)
     stocked.answer("--budget", 1)
-    assert "budget has 0 left" in stocked.fit("box", code=1).err
+    assert "has 0 left. Only the TTP's operator" in stocked.fit("box", code=1).err
     assert stocked.audit("ttp", "--against", "insurer")["label_sets"][0]["ever_deleted"]
 
 

@@ -10,7 +10,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from securefair._parties.home import HomeFolder, create_home
+import securefair as sf
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Identity, encode_card, self_signed
 
 
@@ -46,7 +47,9 @@ def test_a_passphrase_guards_the_keys_but_not_the_audit(world, cli, monkeypatch)
     assert "SECUREFAIR_PASSPHRASE" in init(cli, "new", "--passphrase", code=2).err
     monkeypatch.setenv("SECUREFAIR_PASSPHRASE", "caf\u00e9 horse")
     assert init(cli, "new", "--passphrase").json["passphrase"]
-    signing = msgspec.to_builtins(HomeFolder("new").unlock("cafe\u0301 horse").secrets)["signing"]
+    signing = msgspec.to_builtins(
+        HomeFolder("new", passphrase="cafe\u0301 horse").unlock().secrets
+    )["signing"]
     assert signing not in Path("new/keys.json").read_text()
     trust = ("trust", "insurer/card.json", "--home", "new")
     cli(*trust)
@@ -87,7 +90,7 @@ def test_an_edited_card_is_refused(world, cli, change, code, said):
 
 def trust_remade(cli, **fields):
     """Offer the TTP a card that its owner signed with these fields, and return the refusal."""
-    other = create_home("other", role="insurer", name="Other").unlock()
+    other = HomeFolder(sf.Home.create("other", role="insurer", name="Other")).unlock()
     card = msgspec.structs.replace(other.card, **fields)
     signature = Identity(card, other.secrets).sign(card.fingerprint)
     Path("c.json").write_bytes(encode_card(msgspec.structs.replace(card, signature=signature)))
@@ -127,7 +130,7 @@ def test_a_card_that_could_not_be_used_is_refused(world, cli, field, value, said
 
 
 def test_new_keys_under_a_trusted_name_need_distrust_first(world, cli):
-    create_home("renewed", role="insurer", name="The insurer")
+    sf.Home.create("renewed", role="insurer", name="The insurer")
     assert "distrust" in cli("trust", "renewed/card.json", "--home", "ttp", code=2).err
     cli("distrust", "The insurer", "--home", "ttp")
     cli("trust", "renewed/card.json", "--home", "ttp")

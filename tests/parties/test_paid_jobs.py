@@ -18,7 +18,6 @@ from click.testing import CliRunner
 
 import securefair as sf
 from securefair._cli import main, running
-from securefair._parties.home import create_home
 from securefair._parties.insurer.stored_job import StoredJob
 from securefair._parties.ttp import jobs
 from securefair._parties.verifier import Checker
@@ -39,7 +38,7 @@ def killed_worker(real, step, **options):
 
 
 def limit_reached(real, step, **options):
-    return real(replace(step, budget_left=0), **options)
+    return real(replace(step, numbers_left=0), **options)
 
 
 # Each is a step of one party's work, and how it fails.
@@ -79,7 +78,7 @@ def charges():
 def test_after_a_fault_at_any_step_the_next_run_ends_with_one_charge(
     world, monkeypatch, command, route
 ):
-    create_home(world.root / "verifier", role="verifier", name="The verifier")
+    sf.Home.create(world.root / "verifier", role="verifier", name="The verifier")
     for peer in ("insurer", "ttp", "collector"):
         world.introduce("verifier", peer)
     world.stock("--answer-epsilon", 50, "--verifier", "The verifier")

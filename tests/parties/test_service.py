@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-from securefair._parties.home import create_home
+import securefair as sf
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's process controls")
 JOB = "ab" * 16
@@ -172,7 +172,7 @@ def test_only_a_trusted_card_gets_in_and_changes_need_no_restart(world, cli):
 
 
 def test_the_insurer_sends_nothing_to_another_ttp_of_the_same_name(stocked):
-    create_home("rival", role="ttp", name="The ttp")
+    sf.Home.create("rival", role="ttp", name="The ttp")
     stocked.trust("rival", "insurer")
     rival = stocked.serve("--home", "rival")
     assert "does not hold the card" in stocked.fit(rival.url, code=1).err

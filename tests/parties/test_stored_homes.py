@@ -11,10 +11,9 @@ import pytest
 
 import securefair as sf
 from securefair._parties.home import HomeFolder, read_card
-from securefair._parties.insurer.stored_job import StoredJob
+from securefair._parties.insurer.stored_job import StoredJob, carrier_for
 from securefair._parties.messages.sealing import open_labels, pseudonyms, split_pseudonyms
 from securefair._parties.messages.transcript import Head, sign_line
-from securefair._parties.transport.folder import FolderCarrier
 
 STORED = Path(__file__).parents[1] / "stored"
 IDS = [f"{number:03}" for number in range(12)]
@@ -77,8 +76,7 @@ def test_a_message_is_answered_and_its_waiting_job_goes_on(cli):
     shutil.copy(STORED / "message-v1.sfm", "box")
     cli("ttp", "answer", "box", "--home", "ttp", "--min-cohort", 10)
     home, (folder,) = HomeFolder("insurer"), Path("insurer/jobs").iterdir()
-    carrier, ttp = FolderCarrier(Path("box"), wait=0), HomeFolder("ttp").card
-    job = StoredJob(folder, home, home.unlock(), ttp=ttp, labels="survey", via=carrier)
+    job = StoredJob(folder, "survey", carrier_for("box", home, HomeFolder("ttp").card))
     header, matched, shares = job.exchange(lambda: pytest.fail("the request was made again"))
     assert (json.loads(header)["matched"], matched) == (12, b"\xff\xf0")
     assert struct.unpack("<2d", shares) == pytest.approx((1, 0))  # (9/12 − 0.25) / 0.5

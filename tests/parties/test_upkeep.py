@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import securefair as sf
-from securefair._parties.home import create_home
 
 
 def copy_back(name, home="ttp"):
@@ -172,7 +171,7 @@ def test_new_keys_carry_the_answers_and_the_budget(budgeted, cli, party):
 
 def test_a_new_collectors_home_is_warned_of_and_replaces_nothing(budgeted, cli):
     shutil.rmtree("collector")
-    create_home("collector", role="collector", name="The collector")
+    sf.Home.create("collector", role="collector", name="The collector")
     assert "distrust" in cli("trust", "collector/card.json", "--home", "ttp", code=2).err
     cli("distrust", "The collector", "--home", "ttp")
     assert "does not vouch" in cli("trust", "collector/card.json", "--home", "ttp").err

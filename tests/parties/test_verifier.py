@@ -11,7 +11,6 @@ from click.testing import CliRunner
 
 import securefair as sf
 from securefair._cli import main
-from securefair._parties.home import create_home
 from securefair._parties.ttp import jobs
 from securefair.core._ckks.secret import SecretKey
 from securefair.core._sums.contract import Vectors
@@ -22,7 +21,7 @@ ONES = Vectors(1, True, lambda people: np.ones((1, len(people), 1)))
 
 
 def add_verifier(world, folder, name):
-    create_home(world.root / folder, role="verifier", name=name)
+    sf.Home.create(world.root / folder, role="verifier", name=name)
     for peer in ("insurer", "ttp", "collector"):
         world.introduce(folder, peer)
 

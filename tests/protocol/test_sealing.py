@@ -19,7 +19,6 @@ from hypothesis import strategies as st
 from securefair import PeerError
 from securefair._parties.messages.identity import NOTHING, Identity
 from securefair._parties.messages.sealing import (
-    content_parts,
     is_copy,
     open_labels,
     pseudonyms,
@@ -59,7 +58,7 @@ def test_parts_come_back_as_they_went(sizes):
     message, statement = sealed(parts)
     assert check(message) == statement
     verified = verify(io.BytesIO(message), sender=INSURER.card, recipient=TTP)
-    assert list(content_parts(verified)) == parts
+    assert list(verified.parts()) == parts
     assert is_copy(io.BytesIO(message), statement)
     assert not any(part[:32] in message for part in parts if len(part) > 32)
 

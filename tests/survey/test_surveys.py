@@ -120,7 +120,7 @@ def test_bad_settings_invite_nobody(collector, settings, cause):
 
 def test_plain_http_is_for_loopback(collector):
     with pytest.raises(sf.InputError, match="allow_plain_http"):
-        collector.surveys._service("0.0.0.0:0", {}, print)  # which does not listen yet
+        collector.surveys._service("0.0.0.0:0")  # which does not listen yet
 
 
 def test_with_a_certificate_it_speaks_https(collector):
@@ -172,9 +172,9 @@ def test_a_withdrawal_erases_the_report_and_allows_no_other(collector, url):
     files = collector.home.glob("surveys.sqlite*")  # read elsewhere: closing one drops its locks
     subprocess.run([sys.executable, "-c", scan, row.hex(), *files], check=True)
     home = HomeFolder(collector.home)
-    person = pseudonyms(answers.hashing_key(home, home.unlock()), ["a"])
+    person = pseudonyms(answers.hashing_key(home), ["a"])
     (file,) = collector.home.glob("answers/*.sfm")
-    assert person not in answers._read(file, home.unlock()).pseudonyms
+    assert person not in answers._read(file, home).pseudonyms
     assert list(collector.invite(["a", "b"], url)) == ["b"]
     with pytest.warns(sf.SecureFairWarning, match="1 of these people have withdrawn"):
         randomize(collector, {"a": "F", "c": "F"})

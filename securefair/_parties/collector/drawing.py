@@ -4,8 +4,8 @@ import re
 import sys
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,30 +18,20 @@ from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, atomic_writer, read_bytes
 from securefair._base.text import Table, epsilon_text
 from securefair._parties import results
-from securefair._parties.collector.answers import (
-    answers_lock,
-    find_answers,
-    hashing_key,
-    same_draw,
-    withdraw_person,
-)
-from securefair._parties.collector.sealing import Survey, Terms, verifier_name, write_label_set
+from securefair._parties.collector import answers
+from securefair._parties.collector.answers import KeptAnswers, answers_lock
+from securefair._parties.collector.sealing import Terms, write_label_set
 from securefair._parties.collector.service import SCRIPT_HASH, SurveyService, check_wording
 from securefair._parties.collector.surveys import Form, SurveyStore, open_surveys
 from securefair._parties.home import HomeFolder, Passphrase
-from securefair._parties.labels import NO_PRIVACY, NoisyLabels, _group_names, persons, randomize
-from securefair._parties.messages.identity import Identity, check_name
-from securefair._parties.messages.sealing import pseudonyms, split_pseudonyms
+from securefair._parties.labels import NO_PRIVACY, NoisyLabels, group_names, persons, randomize
 from securefair._parties.results import PartyResult
-from securefair._parties.transport.carrier import Log
 from securefair._parties.transport.connections import is_loopback
-from securefair._parties.transport.service import log_to_logger, log_to_stderr
 from securefair._tables.cells import require_columns
 from securefair._tables.columns.identifiers import former_spelling, identifiers
 from securefair._tables.columns.levels import level_key
 from securefair._tables.columns.values import complete_rows
 from securefair._tables.files.writing import table_bytes, write_table
-from securefair.core._headers import PSEUDONYM_BYTES
 from securefair.core._randomized_response import NO_REPORT, RandomizedResponse
 
 
@@ -79,47 +69,36 @@ def seal_labels(
     named = sensitive if reported is None else reported
     if named is None or None not in (sensitive, reported):
         raise InputError(f"Give either {setting('sensitive')} or {setting('reported')}.")
-    place = HomeFolder(home, role="collector")
-    terms = Terms(
-        place.choose("insurer", insurer, setting("insurer")),
-        place.choose("ttp", ttp, setting("ttp")),
-        answer_epsilon,
-        answer_delta,
-        insurer_was,
-        new_insurer,
-        place.choose("verifier", verifier, setting("verifier")) if verifier else None,
-    )
-    identity = place.unlock(passphrase)
+    own = HomeFolder(home, role="collector", passphrase=passphrase)
+    recipients = own.choose("insurer", insurer), own.choose("ttp", ttp)
+    checker = own.choose("verifier", verifier) if verifier else None
+    terms = Terms(*recipients, checker, answer_epsilon, answer_delta, insurer_was, new_insurer)
+    own.unlock()
     ids, column, listed = _complete(table, id, named, groups, missing)
     truth = NoisyLabels(column, groups=listed, keep_probability=keep_probability, epsilon=epsilon)
     if truth.keep_probability == 1:
         warn(NO_PRIVACY)
     codes = truth.reported.cat.codes.to_numpy(int)
     first = persons(ids, codes, "true" if reported is None else "reported")[1]
-    kept_as, former = str(named) if attribute is None else attribute, former_spelling(ids)
-    gone = _withdrawn(place, identity, kept_as, [ids[row] for row in first])
-    first = first[~gone]
-    survey = Survey(
-        attribute=kept_as,
-        attribute_stated=attribute is not None,
-        groups=truth.groups,
-        keep_probability=truth.keep_probability,
-        people=[ids[row] for row in first],
-        former=[former[row] for row in first] if former else None,
-        true_groups=codes[first],
-        name_key=level_key,
-        randomized=reported is not None,
-    )
-    reused, budget = write_label_set(
-        survey, out, home=place, identity=identity, name=labels, terms=terms
-    )
+    stated, former = attribute is not None, former_spelling(ids)
+    asked = Form(str(attribute if stated else named), truth.groups, truth.keep_probability)
+    with answers_lock(own), open_surveys(own) as store:
+        first = first[~_withdrawn(own, store, asked.attribute, [ids[row] for row in first])]
+        people, older = [ids[row] for row in first], former and [former[row] for row in first]
+        kept = KeptAnswers(
+            own, store, asked, people, former=older, stated=stated, name_key=level_key
+        )
+        reused, budget = write_label_set(
+            kept, codes[first], terms, name=labels, out=out, randomized=reported is not None
+        )
+    demanded = budget.verifier if budget else None
     facts = _facts(ids, truth, out) | {
         "people": len(first),
         "sealed": True,
         "labels": labels,
         "insurer": terms.insurer.name,
         "ttp": terms.ttp.name,
-        "verifier": verifier_name(place, budget),
+        "verifier": demanded and own.transcript.ledger().name(demanded),
         "reused": reused,
         "drawn": len(first) - reused,
         "answer_epsilon": budget and budget.epsilon,
@@ -161,23 +140,18 @@ def _complete(
 ) -> tuple[list[str], pd.Series, Iterable[object]]:
     """Return the identifier and the true group of each row that has both, and the groups."""
     if id == sensitive:
-        raise InputError(
-            f"{setting('id')} and {setting('sensitive')} name the same column. "
-            f"Name the identifier in {setting('id')}."
-        )
+        raise InputError(f"{setting('id')} names the groups' column. Name the identifier's.")
     columns, groups = [id, sensitive], groups if isinstance(groups, str) else list(groups)
     table = table[complete_rows(table, columns, missing, not_factors=columns, groups=groups)]
     return identifiers(table[id]), table[sensitive], groups
 
 
-def _withdrawn(home: HomeFolder, identity: Identity, attribute: str, people: list[str]) -> Mask:
+def _withdrawn(home: HomeFolder, store: SurveyStore, attribute: str, people: list[str]) -> Mask:
     """Mark those who have withdrawn from the survey on this attribute."""
-    with open_surveys(home, identity) as store:
-        if (form := _form(store, attribute)) is None:
-            return np.zeros(len(people), dtype=bool)
-        states = store.states(form)
-    hashes = split_pseudonyms(pseudonyms(hashing_key(home, identity), people))
-    gone = np.array([states.get(person) == "withdrawn" for person in hashes])
+    if (form := _form(store, attribute)) is None:
+        return np.zeros(len(people), dtype=bool)
+    states = store.states(form)
+    gone = np.array([states.get(each) == "withdrawn" for each in answers.hashes_of(home, people)])
     if gone.all():
         raise InputError(f"All these people have withdrawn from the survey on {attribute!r}.")
     if gone.any():
@@ -186,14 +160,8 @@ def _withdrawn(home: HomeFolder, identity: Identity, attribute: str, people: lis
 
 
 def _facts(ids: list[str], labels: NoisyLabels, out: PathLike) -> dict[str, Any]:
-    return {
-        "rows": len(ids),
-        "people": len(set(ids)),
-        "groups": labels.groups,
-        "keep_probability": labels.keep_probability,
-        "epsilon": labels.epsilon,
-        "out": str(out),
-    }
+    noise = results.describe_noise(labels.groups, labels.keep_probability)
+    return {"rows": len(ids), "people": len(set(ids)), **noise, "out": str(out)}
 
 
 class Surveys:
@@ -203,8 +171,7 @@ class Surveys:
     """
 
     def __init__(self, home: PathLike | None = None, *, passphrase: Passphrase = None) -> None:
-        self._home = HomeFolder(home, role="collector")
-        self._passphrase = self._home.passphrase(passphrase)
+        self._home = HomeFolder(home, role="collector", passphrase=passphrase)
 
     def create(
         self,
@@ -229,13 +196,12 @@ class Surveys:
         Texts that are not given stay as they were.
         """
         _check_links(url, id, out)
-        asked = _new_form(attribute, _group_names(groups), keep_probability, epsilon)
+        asked = _new_form(attribute, group_names(groups), keep_probability, epsilon)
         given = {key: text for key, text in (("question", question), ("name", name)) if text}
         require_columns(people, [id])
-        ids = identifiers(people[id])
-        identity = self._home.unlock(self._passphrase)
-        with answers_lock(self._home), open_surveys(self._home, identity, create=True) as store:
-            self._home.check_in_use()
+        ids, home = identifiers(people[id]), self._home
+        home.unlock()
+        with answers_lock(home), open_surveys(home, create=True) as store:
             form = _continued(_form(store, attribute), asked)
             form = replace(
                 form,
@@ -244,73 +210,40 @@ class Surveys:
                 group_text=form.group_text | dict(group_text or {}),
             )
             check_wording(form)
-            links = self._invite(identity, store, form, ids, url, id, out)
-            facts = _counts(store, form) | {"links": links, "out": str(out)}
+            former = former_spelling(ids)
+            kept = KeptAnswers(
+                home, store, form, ids, former=former, stated=True, name_key=level_key
+            )
+            # The file takes its name only once its links work.
+            with atomic_writer(out, private=True) as stream, store.transaction():
+                links = _invite(store, kept, url.rstrip("/"))
+                table = pd.DataFrame({id: list(ids), "link": links}, dtype="string").dropna()
+                stream.write(table_bytes(table, Path(out).name))
+                stream.flush()
+            facts = _counts(store, form) | {"links": len(table), "out": str(out)}
         said = (
-            f"Wrote {out}, with a link for each of the {links:,} people in the table who have yet "
-            "to answer. Whoever has a link can answer with it: send them out, then delete the file."
+            f"Wrote {out}, with links for the {len(table):,} people who have yet to answer. "
+            "Whoever has a link can answer with it: send them out, then delete the file."
         )
         return PartyResult(facts, [_counts_text(facts), said])
 
-    def _invite(
-        self,
-        identity: Identity,
-        store: SurveyStore,
-        form: Form,
-        ids: list[str],
-        url: str,
-        id: str,
-        out: PathLike,
-    ) -> int:
-        key, former = hashing_key(self._home, identity), former_spelling(ids)
-        hashes = pseudonyms(key, ids)
-        asked = form.labels(hashes)
-        older = pseudonyms(key, former) if former else None
-        kept = find_answers(self._home, identity, store, asked, older, True, level_key).reports
-        people = np.frombuffer(hashes, f"V{PSEUDONYM_BYTES}")
-        links: list[str | None] = [None] * len(ids)
-        # The file takes its name only once its links work.
-        with atomic_writer(out, private=True) as stream, store.transaction():
-            store.save(form)
-            states = store.states(form)
-            for row in np.unique(people, return_index=True)[1]:  # in the index's order, for speed
-                person, report = people[row].tobytes(), NO_REPORT if kept[row] < 0 else kept[row]
-                if person not in states:
-                    store.add_person(form, person, ids[row], report)
-                if report == NO_REPORT and states.get(person, "open") == "open":
-                    links[row] = f"{url.rstrip('/')}/{store.add_link(form, person)}"
-            table = pd.DataFrame({id: list(ids), "link": links}, dtype="string").dropna()
-            stream.write(table_bytes(table, Path(out).name))
-            stream.flush()
-        return len(table)
-
-    @contextmanager
-    def serve(self, listen: str, **settings: Any) -> Iterator[str]:
+    def serve(self, listen: str, **settings: Any) -> AbstractContextManager[str]:
         """Show the page and take reports during a `with` block, which gets the URL.
 
         `listen` is HOST:PORT, and port 0 takes any free port. The settings are `tls_cert`,
         `tls_key`, `allow_plain_http` and `max_rate`. It logs to the logger "securefair.service".
         """
-        with self._service(listen, settings, log_to_logger).in_background() as url:
-            yield url
+        return self._service(listen, **settings).in_background()
 
-    def _serve_until_signal(
-        self, listen: str, settings: dict[str, Any], on_ready: Callable[[str], None]
-    ) -> PartyResult:
-        url = self._service(listen, settings, log_to_stderr).run_until_signal(
-            on_ready, lambda: None
-        )
-        return PartyResult({"url": url, "status": "stopped"}, ["Stopped."])
-
-    def _service(self, listen: str, settings: dict[str, Any], log: Log) -> SurveyService:
+    def _service(self, listen: str, **settings: Any) -> SurveyService:
         if sys.platform == "win32":
             raise InputError("The survey's service needs a POSIX system: Linux, macOS, or WSL.")
-        identity = self._home.unlock(self._passphrase)
-        return SurveyService(self._home, identity, log, listen, **settings)
+        self._home.unlock()
+        return SurveyService(self._home, listen, **settings)
 
     def status(self, attribute: str) -> PartyResult:
         """Count the people who were invited, who answered and who withdrew, and the reports."""
-        with self._opened(attribute) as (_, store, form):
+        with self._opened(attribute) as (store, form):
             counts = Counter(report for *_, report in store.reports(form))
             reported = {group: counts[at] for at, group in enumerate(form.groups)}
             facts = _counts(store, form) | {"answered": counts.total(), "reported": reported}
@@ -320,7 +253,7 @@ class Surveys:
 
     def close(self, attribute: str, *, reopen: bool = False) -> PartyResult:
         """Take no more answers, or with `reopen` take them again."""
-        with answers_lock(self._home), self._opened(attribute) as (_, store, form):
+        with answers_lock(self._home), self._opened(attribute) as (store, form):
             store.save(form := replace(form, closed=not reopen))
             facts = _counts(store, form)
         return PartyResult(facts, [_counts_text(facts)])
@@ -330,7 +263,7 @@ class Surveys:
 
         `terms` are those of `seal_labels`, such as `answer_epsilon` and `insurer`.
         """
-        with self._opened(attribute) as (_, store, form):
+        with self._opened(attribute) as (store, form):
             rows = [(person, form.groups[report]) for _, person, report in store.reports(form)]
         if not rows:
             raise InputError(f"The survey on {attribute!r} has no answers yet. Seal it later.")
@@ -343,8 +276,7 @@ class Surveys:
             keep_probability=form.keep_probability,
             labels=labels,
             out=out,
-            home=self._home.path,
-            passphrase=self._passphrase,
+            home=self._home,
             **terms,
         )
         # The second line of `randomize` counts new draws, of which there are none.
@@ -353,8 +285,8 @@ class Surveys:
     def withdraw(self, id: object, *, attribute: str) -> PartyResult:
         """Erase a person's report. They stay out of later label sets, and are never drawn again."""
         (person,) = identifiers(pd.Series([id]))
-        with answers_lock(self._home), self._opened(attribute) as (identity, store, form):
-            withdraw_person(self._home, identity, store, form, person, level_key)
+        with answers_lock(self._home), self._opened(attribute) as (store, form):
+            answers.withdraw_person(self._home, store, form, person, level_key)
         said = (
             f"{person} has withdrawn from the survey on {form.attribute!r}. Earlier label sets and "
             "backups still hold any report: seal the set again for the TTP, and make a new backup."
@@ -362,14 +294,29 @@ class Surveys:
         return PartyResult({"attribute": form.attribute, "withdrawn": person}, [said])
 
     @contextmanager
-    def _opened(self, attribute: str) -> Iterator[tuple[Identity, SurveyStore, Form]]:
-        identity = self._home.unlock(self._passphrase)
-        with open_surveys(self._home, identity) as store:
+    def _opened(self, attribute: str) -> Iterator[tuple[SurveyStore, Form]]:
+        self._home.unlock()
+        with open_surveys(self._home) as store:
             if (form := _form(store, attribute)) is None:
                 others = ", ".join(repr(each.attribute) for each in store.forms())
                 remedy = f"It has {others}" if others else "`securefair survey create` starts one"
                 raise InputError(f"{self._home.path} has no survey on {attribute!r}. {remedy}.")
-            yield identity, store, form
+            yield store, form
+
+
+def _invite(store: SurveyStore, kept: KeptAnswers, url: str) -> list[str | None]:
+    """Add the people to the survey, and return a link for each who has yet to answer."""
+    form, states = kept.asked, store.states(kept.asked)
+    links: list[str | None] = [None] * len(kept.ids)
+    store.save(form)
+    rows = {person: row for row, person in reversed(list(enumerate(kept.hashes)))}
+    for person, row in sorted(rows.items()):  # in the index's order, for speed
+        report = NO_REPORT if kept.reports[row] < 0 else kept.reports[row]
+        if person not in states:
+            store.add_person(form, person, kept.ids[row], report)
+        if report == NO_REPORT and states.get(person, "open") == "open":
+            links[row] = f"{url}/{store.add_link(form, person)}"
+    return links
 
 
 def _form(store: SurveyStore, attribute: str) -> Form | None:
@@ -388,31 +335,25 @@ def _check_links(url: str, id: str, out: PathLike) -> None:
         raise InputError(f"Links are secret. Give {setting('out')} a file name.")
 
 
-def _new_form(
-    attribute: str, groups: list[str], keep_probability: float | None, epsilon: float | None
-) -> Form:
-    check_name(attribute, "the name of an attribute")
-    for group in groups:
-        check_name(group, "the name of a group")
-    noise = RandomizedResponse.stated(
-        len(groups), keep_probability=keep_probability, epsilon=epsilon
-    )
+def _new_form(attribute: str, groups: list[str], keep: float | None, epsilon: float | None) -> Form:
+    noise = RandomizedResponse.stated(len(groups), keep_probability=keep, epsilon=epsilon)
     if noise.keep_probability == 1:
         raise InputError(
             "With a keep probability of 1, the page would send every true answer. Give a lower one."
         )
-    return Form(attribute, groups, noise.keep_probability)
+    form = Form(attribute, groups, noise.keep_probability)
+    form.check_names()
+    return form
 
 
 def _continued(earlier: Form | None, asked: Form) -> Form:
     """Return the survey to which people are added. Its groups and noise never change."""
     if earlier is None:
         return asked
-    if not same_draw(earlier.labels(), asked.labels(), level_key):
+    if not earlier.same_draw(asked, level_key):
         raise InputError(
             f"The survey on {earlier.attribute!r} has other groups or noise, which cannot change. "
-            f"Add people with {setting('groups')} {','.join(earlier.groups)} "
-            f"{setting('keep_probability', earlier.keep_probability)}."
+            f"Add people with {earlier.as_settings()}."
         )
     if earlier.closed:
         warn("This survey is closed. Its links work after `securefair survey close --reopen`.")
@@ -432,9 +373,7 @@ def _counts(store: SurveyStore, form: Form) -> dict[str, Any]:
     states = Counter(store.states(form).values())
     return {
         "attribute": form.attribute,
-        "groups": form.groups,
-        "keep_probability": form.keep_probability,
-        "epsilon": RandomizedResponse(form.keep_probability, len(form.groups)).epsilon,
+        **results.describe_noise(form.groups, form.keep_probability),
         "closed": form.closed,
         "invited": states.total(),
         "answered": states["used"],

@@ -8,8 +8,9 @@ import math
 import re
 import sqlite3
 import ssl
+import time
 import tomllib
-from collections.abc import Callable
+from collections import Counter
 from contextlib import AsyncExitStack
 from decimal import Decimal
 from importlib.resources import files
@@ -21,19 +22,12 @@ from securefair._base.errors import InputError, SecureFairError, setting
 from securefair._base.files import PathLike
 from securefair._parties.collector.surveys import Form, Link, State, open_surveys
 from securefair._parties.home import HomeFolder
-from securefair._parties.messages.identity import Identity, digest
-from securefair._parties.transport.carrier import Log
-from securefair._parties.transport.connections import (
-    Health,
-    Listener,
-    OpenGate,
-    RateLimit,
-    Stoppable,
-    is_loopback,
-    parse_address,
-)
+from securefair._parties.messages.identity import digest
+from securefair._parties.transport import connections
+from securefair._parties.transport.connections import Listener, Server, ServiceLog
 
-# The page (rule SV-4).
+_BODY_SECONDS = 10.0
+_STATUS = {"open": 200, "thanks": 200, "used": 200, "unknown": 404, "withdrawn": 410, "closed": 410}
 
 
 def _source(name: str) -> str:
@@ -82,7 +76,7 @@ def check_wording(form: Form) -> None:
 
 
 def render(form: Form, collector: str, state: str, person: bytes = b"") -> str:
-    """Return the question for an open link, or else the reason why there is none."""
+    """Return the question for an open link, or else why there is none (rule SV-4)."""
     text = WORDING.get(form.language.partition("-")[0], WORDING["en"]) | form.wording
     swapped = Decimal(f"{100 * (1 - form.keep_probability):.3g}")  # never rounded to nothing
     values = {"name": text.get("name", collector), "attribute": form.attribute}
@@ -100,12 +94,6 @@ def render(form: Form, collector: str, state: str, person: bytes = b"") -> str:
         script=_SCRIPT,
         style=_STYLE,
     )
-
-
-# The service (rules SV-6 and SV-10).
-
-_BODY_SECONDS = 10.0
-_STATUS = {"open": 200, "thanks": 200, "used": 200, "unknown": 404, "withdrawn": 410, "closed": 410}
 
 
 def _reply(status: int, text: str, kind: str = "text/plain") -> web.Response:
@@ -128,14 +116,12 @@ def _tls(certificate: PathLike | None, key: PathLike | None) -> ssl.SSLContext |
     return context
 
 
-class SurveyService(Stoppable):
-    """Serves every survey of a home. What other commands change takes effect at once."""
+class SurveyService(Server):
+    """Serves every survey of a home (rules SV-6 and SV-10). Changes take effect at once."""
 
     def __init__(
         self,
         home: HomeFolder,
-        identity: Identity,
-        log: Log,
         listen: str,
         *,
         tls_cert: PathLike | None = None,
@@ -143,41 +129,34 @@ class SurveyService(Stoppable):
         allow_plain_http: bool = False,
         max_rate: int = 2000,
     ) -> None:
-        super().__init__()
-        self._home, self._identity, self._log = home, identity, log
-        self._address, self._rate = parse_address(listen, "listen"), RateLimit(max_rate)
-        self._gate = OpenGate(_tls(tls_cert, tls_key))
-        if not (self._gate.listening_context or allow_plain_http or is_loopback(self._address[0])):
+        super().__init__(ServiceLog())
+        context = _tls(tls_cert, tls_key)
+        self._home, self._listener = home, Listener(listen, "listen", self._log, context)
+        if not (context or allow_plain_http or connections.is_loopback(self._listener.host)):
             raise InputError(
                 f"Plain HTTP on {listen} would let the network read reports and change the script. "
                 f"Listen on 127.0.0.1 behind a proxy, or give {setting('tls_cert')}. If only your "
                 f"proxy can reach this address, add {setting('allow_plain_http', True)}."
             )
+        self._max_rate, self._second = max_rate, 0
+        self._requests: Counter[str | None] = Counter()  # by address, in this second alone
         self._waiting: list[tuple[str, int, asyncio.Future[State | None]]] = []
         self._writing = asyncio.Lock()
 
-    async def _run(self, on_ready: Callable[[str], None]) -> str:
-        async with AsyncExitStack() as stack:
-            self._reader, self._writer = (
-                stack.enter_context(open_surveys(self._home, self._identity, create=True))
-                for _ in range(2)
-            )
-            stack.push_async_callback(asyncio.get_running_loop().shutdown_default_executor)
-            silent = logging.Logger("survey", logging.CRITICAL)  # aiohttp's lines quote requests
-            server = web.Server(
-                self._guard, logger=silent, access_log=None, auto_decompress=False, lingering_time=1
-            )
-            stack.push_async_callback(server.shutdown, 2)
-            listener = Listener(server, self._gate, self._log)
-            url = await stack.enter_async_context(listener.listening(*self._address))
-            self._log("listening", url=url, script=SCRIPT_HASH)
-            on_ready(url)
-            await self._stop.wait()
-        self._log("stopped")
-        return url
+    async def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
+        self._reader = stack.enter_context(open_surveys(self._home, create=True))
+        self._writer = stack.enter_context(open_surveys(self._home))
+        stack.push_async_callback(asyncio.get_running_loop().shutdown_default_executor)
+        silent = logging.Logger("survey", logging.CRITICAL)  # aiohttp's lines quote requests
+        server = connections.http_server(self._guard, logger=silent, lingering_time=1)
+        url = await stack.enter_async_context(self._listener.listening(server))
+        return url, {"script": SCRIPT_HASH}
 
     async def _guard(self, request: web.BaseRequest) -> web.Response:
-        if not self._rate.admits(request.remote):
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._requests = second, Counter()
+        self._requests[request.remote] += 1
+        if self._requests[request.remote] > self._max_rate:
             return _reply(429, "Too many requests. Please try again in a moment.")
         try:
             return await self._respond(request)
@@ -196,16 +175,15 @@ class SurveyService(Stoppable):
             return _reply(405, "Open the link in a browser.")
         token = request.path.rstrip("/").rpartition("/")[2]  # a proxy may keep its own prefix
         if token == "health":
-            trouble = await asyncio.to_thread(Health(self._home).trouble)
+            trouble = await asyncio.to_thread(connections.disk_trouble, self._home.path)
             return _reply(503 if trouble else 200, trouble or "ok")
         link = self._reader.link(token)
         if request.method == "POST":
             return await self._receive(request, token, link)
         state, person = (link.state, link.person) if link else ("unknown", b"")
         form = link.form if link else next(iter(self._reader.forms()), Form("", [], 1))
-        return _reply(
-            _STATUS[state], render(form, self._home.card.name, state, person), "text/html"
-        )
+        page = render(form, self._home.card.name, state, person)
+        return _reply(_STATUS[state], page, "text/html")
 
     async def _receive(
         self, request: web.BaseRequest, token: str, link: Link | None

@@ -6,9 +6,10 @@ the collector seals to itself, as it does its kept answers (rule SV-7).
 
 import hashlib
 import io
+import math
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -17,10 +18,10 @@ import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from securefair._base.errors import SecureFairError
+from securefair._base.errors import SecureFairError, setting
 from securefair._base.files import check_version, copy_database, write_bytes
 from securefair._parties.home import HomeFolder
-from securefair._parties.messages.identity import Identity
+from securefair._parties.messages.identity import Identity, check_name
 from securefair._parties.messages.sealing import LabelSet, open_labels, seal_label_set
 from securefair.core._randomized_response import NO_REPORT
 
@@ -36,10 +37,12 @@ _TABLES = (
 _PERSON = "attribute = ? AND person = ?"
 
 State = Literal["open", "used", "withdrawn", "closed"]
+# From the name of a group or an attribute to a key that all of its spellings share.
+NameKey = Callable[[str], str]
 
 
 class Form(msgspec.Struct, frozen=True):
-    """What a survey asks, and with what noise."""
+    """What people are asked, with what noise, and how a survey's page puts it."""
 
     attribute: str
     groups: list[str]
@@ -49,9 +52,23 @@ class Form(msgspec.Struct, frozen=True):
     group_text: dict[str, str] = {}  # how the page names a group
     closed: bool = False
 
-    def labels(self, people: bytes = b"") -> LabelSet:
-        """Return the same question as a label set of these people, with no reports."""
-        return LabelSet(self.attribute, self.groups, self.keep_probability, people, b"")
+    def check_names(self) -> None:
+        check_name(self.attribute, f"the name of an attribute ({setting('attribute')})")
+        for group in self.groups:
+            check_name(group, "the name of a group")
+
+    def same_draw(self, other: "Form", name_key: NameKey) -> bool:
+        """Return whether both have one attribute, one list of groups and one noise."""
+        return (
+            name_key(self.attribute) == name_key(other.attribute)
+            and set(map(name_key, self.groups)) == set(map(name_key, other.groups))
+            # π given as --epsilon can differ from the same π, given directly, in its last digits.
+            and math.isclose(self.keep_probability, other.keep_probability, rel_tol=1e-12)
+        )
+
+    def as_settings(self) -> str:
+        noise = setting("keep_probability", self.keep_probability)
+        return f"{setting('groups')} {','.join(self.groups)} {noise}"
 
 
 class Link(NamedTuple):
@@ -65,22 +82,22 @@ class Link(NamedTuple):
 class SurveyStore:
     """Made by `open_surveys`. One thread uses it at a time."""
 
-    def __init__(self, database: sqlite3.Connection, home: HomeFolder, identity: Identity) -> None:
+    def __init__(self, database: sqlite3.Connection, home: HomeFolder) -> None:
         self._sql, self._home = database.execute, home
-        if not self._sql("PRAGMA user_version").fetchone()[0]:
-            self._create(identity)
-        check_version(self._sql("PRAGMA user_version").fetchone()[0], VERSION, "surveys", FILE)
-        sealed = io.BytesIO(self._sql("SELECT sealed FROM secret").fetchone()[0])
-        key = open_labels(sealed, collector=identity.card, recipient=identity)[2].pseudonyms
-        self._cipher = AESGCM(key)
+        if not self._version():
+            with self.transaction():
+                if not self._version():  # no other process was first
+                    for table in _TABLES:
+                        self._sql(table)
+                    key = seal_key(os.urandom(32), home.identity)
+                    self._sql("INSERT INTO secret VALUES (?)", [key])
+                    self._sql(f"PRAGMA user_version = {VERSION}")
+        check_version(self._version(), VERSION, "surveys", FILE)
+        (sealed,) = self._sql("SELECT sealed FROM secret").fetchone()
+        self._cipher = AESGCM(open_own(sealed, home.identity).pseudonyms)
 
-    def _create(self, identity: Identity) -> None:
-        with self.transaction():
-            if not self._sql("PRAGMA user_version").fetchone()[0]:  # no other process was first
-                for table in _TABLES:
-                    self._sql(table)
-                self._sql("INSERT INTO secret VALUES (?)", [_new_key(identity)[1]])
-                self._sql(f"PRAGMA user_version = {VERSION}")
+    def _version(self) -> int:
+        return self._sql("PRAGMA user_version").fetchone()[0]
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -89,12 +106,10 @@ class SurveyStore:
             yield
 
     def forms(self) -> list[Form]:
-        """Return every survey."""
         rows = self._sql("SELECT form FROM surveys ORDER BY rowid").fetchall()
         return [msgspec.json.decode(form, type=Form) for (form,) in rows]
 
     def save(self, form: Form) -> None:
-        """Add a survey, or change it."""
         self._sql("REPLACE INTO surveys VALUES (?, ?)", [form.attribute, msgspec.json.encode(form)])
 
     def states(self, form: Form) -> dict[bytes, State]:
@@ -123,7 +138,6 @@ class SurveyStore:
         return token
 
     def link(self, token: str) -> Link | None:
-        """Look a token up."""
         query = (
             "SELECT form, person, state FROM links JOIN people USING (attribute, person)"
             " JOIN surveys USING (attribute) WHERE digest = ?"
@@ -164,13 +178,11 @@ class SurveyStore:
 
 
 @contextmanager
-def open_surveys(
-    home: HomeFolder, identity: Identity, *, create: bool = False
-) -> Iterator[SurveyStore]:
+def open_surveys(home: HomeFolder, *, create: bool = False) -> Iterator[SurveyStore]:
     """Yield the home's surveys. A home that has none gets no file, unless `create` is set."""
     path = home.path / FILE
     with _connected(path if create or path.exists() else None) as database:
-        yield SurveyStore(database, home, identity)
+        yield SurveyStore(database, home)
 
 
 @contextmanager
@@ -201,14 +213,13 @@ def copy_of_surveys(home: HomeFolder) -> dict[str, bytes]:
         return {FILE: copy_database(home.path / FILE)}
 
 
-def carry_surveys(old: HomeFolder, earlier: Identity, folder: Path, identity: Identity) -> None:
-    """Copy a retired home's surveys into `folder`, under a new key. Every link goes on working."""
-    if not (old.path / FILE).exists():
+def carry_surveys(old: HomeFolder, new: HomeFolder) -> None:
+    """Copy a retired home's surveys, under a new key. Every link goes on working."""
+    if not (copy := copy_of_surveys(old)):
         return
-    write_bytes(folder / FILE, copy_of_surveys(old)[FILE], private=True)
-    with _connected(folder / FILE) as database:
-        store, (key, sealed_key) = SurveyStore(database, old, earlier), _new_key(identity)
-        cipher = AESGCM(key)
+    write_bytes(new.path / FILE, copy[FILE], private=True)
+    with _connected(new.path / FILE) as database:
+        store, cipher = SurveyStore(database, old), AESGCM(key := os.urandom(32))
 
         def resealed(attribute: str, person: bytes, sealed: bytes) -> bytes:
             row = _decrypt(store._cipher, attribute, person, sealed)
@@ -216,25 +227,27 @@ def carry_surveys(old: HomeFolder, earlier: Identity, folder: Path, identity: Id
 
         database.create_function("resealed", 3, resealed)
         with store.transaction():
-            database.execute("UPDATE secret SET sealed = ?", [sealed_key])
+            database.execute("UPDATE secret SET sealed = ?", [seal_key(key, new.identity)])
             database.execute(
                 "UPDATE people SET sealed = resealed(attribute, person, sealed)"
                 " WHERE state != 'withdrawn'"
             )
 
 
-def key_as_labels(key: bytes) -> LabelSet:
-    """Return a key as a label set of two made-up people, whose hashes are its two halves."""
-    return LabelSet("key", ["0", "1"], 1.0, key, bytes(2))
+def seal_own(labels: LabelSet, own: Identity) -> bytes:
+    """Seal a label set from the collector to itself."""
+    out = io.BytesIO()
+    seal_label_set(out, labels, own, own.card, own.card.fingerprint, serial=0)
+    return out.getvalue()
 
 
-def _new_key(identity: Identity) -> tuple[bytes, bytes]:
-    key, out, own = AESGCM.generate_key(256), io.BytesIO(), identity.card
-    labels = key_as_labels(key)
-    seal_label_set(
-        out, labels, collector=identity, recipient=own, insurer=own.fingerprint, serial=0
-    )
-    return key, out.getvalue()
+def open_own(sealed: bytes, own: Identity) -> LabelSet:
+    return open_labels(io.BytesIO(sealed), collector=own.card, recipient=own)[2]
+
+
+def seal_key(key: bytes, own: Identity) -> bytes:
+    """Seal a key as a label set of two made-up people, whose hashes are its two halves."""
+    return seal_own(LabelSet("key", ["0", "1"], 1.0, key, bytes(2)), own)
 
 
 def _encrypt(cipher: AESGCM, attribute: str, person: bytes, row: bytes) -> bytes:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -13,47 +15,20 @@ from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, PeerError, warn
-from securefair._base.files import decode_document, encode_document, write_bytes
+from securefair._base.files import Format, write_bytes
 from securefair._base.parallel import Runner
+from securefair.core import _headers as headers
 from securefair.core._ckks.scheme import ROUNDS, Parameters
 from securefair.core._ckks.secret import SecretKey, forget_keys
 from securefair.core._gaussian import noise_deviation
-from securefair.core._headers import (
-    PSEUDONYM_BYTES,
-    Channel,
-    Descend,
-    Descended,
-    DescentBounds,
-    H,
-    Opened,
-    Opening,
-    Summed,
-    decode_reply,
-    encode_header,
-)
-from securefair.core._one_shot.insurer import (
-    ScaledLeastSquares,
-    check_cipher_error,
-    choose_schedule,
-    may_converge_later,
-)
+from securefair.core._headers import PSEUDONYM_BYTES, Channel, H, Opened, Summed, encode_header
+from securefair.core._one_shot import insurer as one_shot
 from securefair.core._one_shot.layout import LONG, SHORT, Layout, Schedule, period_for
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._rounds.insurer import NormalisedDesign, Questions, faulty_reply
+from securefair.core._sums import contract
 from securefair.core._sums.bounds import MAX_UNMATCHED, Guard, check_unmatched, number_people
-from securefair.core._sums.contract import (
-    Answer,
-    Bounds,
-    Cohort,
-    Descent,
-    Purpose,
-    Query,
-    TooImprecise,
-    Total,
-    Traffic,
-    Vectors,
-    crossed_groups,
-)
+from securefair.core._sums.contract import Bounds, Cohort, Descent, Purpose, Query, Vectors
 from securefair.core._totals.insurer import ScaledVectors
 
 _PROBE_TOLERANCE = 1e-7  # some seventy times the noise
@@ -70,21 +45,19 @@ def open_job(
     purpose: Purpose,
     jobs: int | None = None,
     max_unmatched: float = MAX_UNMATCHED,
-    answer_epsilon: float | None = None,
-    answer_share: float | None = None,
-    spent: dict[str, float] | None = None,
     resumable: bool = True,
     keys: NDArray[np.uint64] | None = None,
     listed: bool = True,
     explain: Callable[[Mask], str] = lambda matched: "",
+    **spending: Any,
 ) -> Iterator["EncryptedSums"]:
     """Run the opening exchange, and yield the fit's `Sums`.
 
     A job that is not `resumable` keeps its secret keys in memory alone. `keys` and `listed` are as
-    in `Rows`. `explain` may name the likely cause of the rows that found no label.
+    in `Rows`. `explain` may name the likely cause of the rows that found no label. `spending`
+    holds the opening's fields that bear on a budget.
     """
-    opening = Opening(labels, purpose, len(pseudonyms) // PSEUDONYM_BYTES, answer_epsilon, spent)
-    opening = msgspec.structs.replace(opening, answer_share=answer_share)
+    opening = headers.Opening(labels, purpose, 0, **spending)  # its rows are counted below
     try:
         with Runner(jobs, scratch=channel.workspace) as runner:
             job = EncryptedSums(channel, runner, opening, pseudonyms, keys, listed, resumable)
@@ -103,7 +76,7 @@ class EncryptedSums:
         self,
         channel: Channel,
         runner: Runner,
-        opening: Opening,
+        opening: headers.Opening,
         pseudonyms: bytes,
         keys: NDArray[np.uint64] | None,
         listed: bool,
@@ -126,14 +99,12 @@ class EncryptedSums:
         pieces = np.split(names[sent], range(_PSEUDONYMS_A_PART, opening.rows, _PSEUDONYMS_A_PART))
         request = [encode_header(opening), *(piece.tobytes() for piece in pieces)]
         opened, parts = self._exchange(lambda: request, Opened)
-        self.cohort = replace(
-            _read_cohort(opened, parts, self._ranks(sent)),
-            earlier_release=earlier,
-            old_questions=self._taken_earlier("questions-2", "check"),
-        )
+        cohort = _read_cohort(opened, parts, self._ranks(sent))
+        old_questions = self._taken_earlier("questions-2", "check")
+        self.cohort = replace(cohort, earlier_release=earlier, old_questions=old_questions)
         if opening.purpose == "moments":
             self._number_people(first, opened.people)
-        self._verified = bool(opened.spending and opened.spending.verifier)
+        self.verified = bool(opened.spending and opened.spending.verifier)
         self._guard = Guard(self.cohort)
         self._groups = len(self.cohort.groups)
         # The TTP divides its weights by C1, so that every sum has a known bound.
@@ -165,8 +136,8 @@ class EncryptedSums:
         if not len(self._people) == people.max() + 1 == count:
             raise PeerError(_CONTRADICTION)
 
-    def traffic(self) -> Traffic:
-        return Traffic(self._exchanges, self._sent, self._received, self._released)
+    def traffic(self) -> contract.Traffic:
+        return contract.Traffic(self._exchanges, self._sent, self._received, self._released)
 
     def use_design(self, design: Floats) -> None:
         new = NormalisedDesign(design[self._order])
@@ -177,7 +148,7 @@ class EncryptedSums:
         self._guard.check_round()
         self._require_rows()
         # The probe's sums are the shares of the opening, so it reveals nothing more (rule RD-7).
-        probe = Total(_mean_over(self.cohort)[None, :, None])
+        probe = contract.Total(_mean_over(self.cohort)[None, :, None])
         ordered = [type(query)(query.values[:, self._order]) for query in (*queries, probe)]
         questions = Questions(ordered, self._design, self._groups)
         key = self._begin_step(ROUNDS, [self._design.columns, *questions.values])
@@ -187,20 +158,18 @@ class EncryptedSums:
         )
         self._keys_are_new = self._design_is_new = False
         *answers, shares = questions.read(key, parts)
-        if (
-            np.abs(shares[:, 0] - self.cohort.shares / self._largest_weight).max()
-            > _PROBE_TOLERANCE
-        ):
+        known = self.cohort.shares / self._largest_weight
+        if np.abs(shares[:, 0] - known).max() > _PROBE_TOLERANCE:
             raise faulty_reply("fails the probe, whose sums are known")
         return [answer * self._largest_weight for answer in answers]
 
-    def total(self, vectors: Vectors, portion: float) -> Answer:
+    def total(self, vectors: Vectors, portion: float) -> contract.Answer:
         scaled = self._scaled(vectors, portion)
         key = self._begin_step(scaled.layout.parameters, [scaled.summary])
         _, parts = self._exchange(
             lambda: chain([encode_header(scaled.header)], scaled.request(key, self._runner)),
             Summed,
-            key.coefficients if self._verified else None,
+            key.coefficients if self.verified else None,
         )
         return scaled.read(key, parts)
 
@@ -212,19 +181,21 @@ class EncryptedSums:
         extra: Vectors | None = None,
         bounds: Bounds | None = None,
     ) -> Descent:
-        if self._verified:
-            raise TooImprecise("A verifier checks totals only, so this job cannot descend.")
+        if self.verified:
+            raise contract.TooImprecise(
+                "A verifier checks totals only, so this job cannot descend."
+            )
         self._require_rows()
         self._guard.check_descent(design, response, bounds)
         bounds, penalty = bounds if self.cohort.spending else None, penalty / self._largest_weight
-        schedule = choose_schedule(design, penalty, self.cohort, bounds)
+        schedule = one_shot.choose_schedule(design, penalty, self.cohort, bounds)
         short_key = self._channel.workspace / f"{SHORT.parameters.name}.secret"
         # A job that the first release left waiting has taken this step with the long descent.
         if self._needs_long or (self._step_file("check").exists() and not short_key.exists()):
             schedule = LONG
         table = design[self._order], response[self._order], penalty
         first = self._descend(schedule, table, extra, bounds)
-        if bounds or schedule is LONG or not may_converge_later(first, design.shape[1]):
+        if bounds or schedule is LONG or not one_shot.may_converge_later(first, design.shape[1]):
             return first
         self._needs_long = True
         return replace(self._descend(LONG, table, None, None), extra=first.extra)
@@ -238,13 +209,13 @@ class EncryptedSums:
     ) -> Descent:
         (rows, columns), parameters = table[0].shape, schedule.parameters
         layout = Layout(rows, period_for(columns), self._groups, schedule, bounds is not None)
-        problem = ScaledLeastSquares(layout, *table, bounds)
-        header = Descend(parameters.name, layout.period)
+        problem = one_shot.ScaledLeastSquares(layout, *table, bounds)
+        header = headers.Descend(parameters.name, layout.period)
         if bounds and self.cohort.spending and self.cohort.people is not None:
             people, mu = self.cohort.people[self._order], self.cohort.spending.mu
-            check_cipher_error(layout, problem.table, people, columns, bounds, mu)
+            one_shot.check_cipher_error(layout, problem.table, people, columns, bounds, mu)
             portions = float(bounds.portions[0]), float(bounds.portions[1])
-            header.bounds = DescentBounds(columns, float(bounds.gram), portions)
+            header.bounds = headers.DescentBounds(columns, float(bounds.gram), portions)
             self._guard.spend(*portions)
         scaled = extra and self._scaled(extra, bounds.portions[2] if bounds else 0.0)
         header.extra = scaled.header if scaled else None
@@ -257,18 +228,15 @@ class EncryptedSums:
             if scaled and second:
                 yield from scaled.request(second, self._runner)
 
-        _, parts = self._exchange(request, Descended)
+        _, parts = self._exchange(request, headers.Descended)
         cut = -scaled.layout.vectors if scaled else len(parts)
         descent = problem.decrypt(key, parts[:cut])
         if scaled and second:
             descent = replace(descent, extra=scaled.read(second, parts[cut:]))
         if bounds and (spending := self.cohort.spending):
-            gram, target = (
-                noise_deviation(self.cohort.mechanism, spending.mu, portion) * bound
-                for portion, bound in zip(
-                    bounds.portions, (bounds.gram, bounds.target), strict=False
-                )
-            )
+            deviation = partial(noise_deviation, self.cohort.mechanism, spending.mu)
+            gram = deviation(bounds.portions[0]) * bounds.gram
+            target = deviation(bounds.portions[1]) * bounds.target
             descent = replace(descent, gram_variance=gram**2, target_variance=target**2)
         return descent
 
@@ -283,9 +251,8 @@ class EncryptedSums:
     def _key(self, parameters: Parameters) -> SecretKey:
         if parameters not in self._secrets:
             used, folder = self._step_file("check").exists(), self._channel.workspace
-            self._secrets[parameters] = SecretKey(
-                parameters, folder, used=used, kept=self._resumable
-            )
+            key = SecretKey(parameters, folder, used=used, kept=self._resumable)
+            self._secrets[parameters] = key
         return self._secrets[parameters]
 
     def _begin_step(self, parameters: Parameters, values: list[Floats]) -> SecretKey:
@@ -314,7 +281,7 @@ class EncryptedSums:
 
         exchange = self._channel.exchange
         parts = exchange(measured, secret) if secret else exchange(measured)
-        header = decode_reply(parts[0] if parts else b"")
+        header = headers.decode_reply(parts[0] if parts else b"")
         if not isinstance(header, expected):
             raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")
         self._exchanges += 1
@@ -330,19 +297,16 @@ class EncryptedSums:
 def _read_cohort(header: Opened, parts: list[bytes], places: Ints) -> Cohort:
     """`places` says where each row's pseudonym stood in the opening."""
     groups, rows = len(header.groups), int(places.max()) + 1
-    if [len(part) for part in parts] == [-(-rows // 8), 8 * groups]:
-        found = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows).astype(bool)
-        shares = np.frombuffer(parts[1], "<f8").astype(float)
-        consistent = 0 < found.sum() == header.matched and abs(shares.sum() - 1) < 1e-6
-        if consistent and header.keep_probability > 1 / groups and _crossing_holds(header):
-            mechanism = RandomizedResponse(header.keep_probability, groups)
-            cohort = Cohort(
-                header.groups, mechanism, found[places], shares, spending=header.spending
-            )
-            return replace(
-                cohort, attributes=header.attributes or (), from_survey=header.from_survey
-            )
-    raise PeerError(_CONTRADICTION)
+    if [len(part) for part in parts] != [-(-rows // 8), 8 * groups]:
+        raise PeerError(_CONTRADICTION)
+    found = np.unpackbits(np.frombuffer(parts[0], np.uint8), count=rows).astype(bool)
+    shares = np.frombuffer(parts[1], "<f8").astype(float)
+    consistent = 0 < found.sum() == header.matched and abs(shares.sum() - 1) < 1e-6
+    if not (consistent and header.keep_probability > 1 / groups and _crossing_holds(header)):
+        raise PeerError(_CONTRADICTION)
+    mechanism = RandomizedResponse(header.keep_probability, groups)
+    cohort = Cohort(header.groups, mechanism, found[places], shares, spending=header.spending)
+    return replace(cohort, attributes=header.attributes or (), from_survey=header.from_survey)
 
 
 def _crossing_holds(header: Opened) -> bool:
@@ -350,7 +314,8 @@ def _crossing_holds(header: Opened) -> bool:
     return header.attributes is None or (
         all(a.keep_probability <= 1 < a.keep_probability * len(a.groups) for a in header.attributes)
         and math.prod(len(each.groups) for each in header.attributes) == len(header.groups)
-        and (header.groups, header.keep_probability) == (crossed_groups(header.attributes), 1)
+        and (header.groups, header.keep_probability)
+        == (contract.crossed_groups(header.attributes), 1)
     )
 
 
@@ -362,30 +327,26 @@ def _mean_over(cohort: Cohort) -> Floats:
     return cohort.matched / (rows_of[cohort.people] * len(rows_of))
 
 
-# A guard for resumed jobs: a stored reply is used only for the question that it answers.
-
-_VERSION = 1
-_PATTERN = np.cos(np.arange(1, 10_008) ** 1.5)  # irregular, and of prime length
-
-
 class _Step(msgspec.Struct):
     projections: list[float]
+
+
+_STEP = Format(_Step, "step")
+_PATTERN = np.cos(np.arange(1, 10_008) ** 1.5)  # irregular, and of prime length
 
 
 def check_replay(path: Path, arrays: Sequence[Floats]) -> None:
     """Record a step's normalised values at `path`, or compare them with an earlier run's.
 
-    A digest would not do: sums in floating point differ in their last bits between machines.
+    So a stored reply is used only for the question that it answers. A digest would not do: sums in
+    floating point differ in their last bits between machines.
     """
     projections = [float(np.resize(_PATTERN, array.size) @ array.ravel()) for array in arrays]
     if not path.exists():
-        step = encode_document(_Step(projections), kind="step", version=_VERSION)
-        write_bytes(path, step, private=True)
+        _STEP.write(path, _Step(projections))
         return
-    earlier = decode_document(path.read_bytes(), _Step, kind="step", version=_VERSION, source=path)
-    if len(earlier.projections) != len(projections) or not np.allclose(
-        earlier.projections, projections, rtol=0, atol=1e-6
-    ):
+    earlier = _STEP.read(path).projections
+    if len(earlier) != len(projections) or not np.allclose(earlier, projections, rtol=0, atol=1e-6):
         raise InputError(
             "The waiting job was started by a run that computed other values, perhaps under "
             "another release. Finish it with that one; or to start afresh, abandon it if it is "

@@ -3,7 +3,6 @@
 jobs/KEY/ holds job.json, the latest request, every reply, and the workspace with the secret key.
 """
 
-import hashlib
 import io
 import math
 import os
@@ -14,33 +13,22 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import BinaryIO
 
 import msgspec
 
+from securefair._base import files
 from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
-from securefair._base.files import (
-    PathLike,
-    atomic_writer,
-    decode_document,
-    document_kind,
-    encode_document,
-    locked,
-    make_folder,
-    read_bytes,
-    write_bytes,
-)
+from securefair._base.files import Format, PathLike, atomic_writer, locked, make_folder, write_bytes
 from securefair._parties.home import HomeFolder
-from securefair._parties.insurer.approval import VerifierLink, with_fields
-from securefair._parties.messages.identity import ROLE_NAMES, Card, Hex16, Identity
-from securefair._parties.messages.sealing import content_parts, is_file_of, seal, verify
+from securefair._parties.insurer.approval import approved, checksum, with_fields
+from securefair._parties.messages.identity import ROLE_NAMES, Card, Hex16
+from securefair._parties.messages.sealing import is_file_of, verify
 from securefair._parties.messages.statements import Chain, Closing, Refused, Statement, iso_time
 from securefair._parties.messages.transcript import Ended, Message
-from securefair._parties.transport.carrier import Carrier, Undelivered, fetch_reply
+from securefair._parties.transport.carrier import Carrier, Undelivered
 from securefair._parties.transport.folder import FolderCarrier
-from securefair.core._headers import Opened, Opening
+from securefair.core._headers import Opening
 
-VERSION = 1
 KEY_VERSION = 2  # of the digest that names a job's folder
 
 
@@ -60,18 +48,18 @@ class JobRecord(msgspec.Struct):
     @property
     def rows_listed(self) -> int | None:
         """The number of pseudonyms in the opening, once there is one."""
-        opening = self.statements[0].header if self.statements else None
-        return opening.rows if isinstance(opening, Opening) else None
+        return self.statements[0].header_as(Opening).rows if self.statements else None
 
 
-def read_record(folder: Path) -> JobRecord:
-    """Read the job.json in a job's folder."""
-    path = folder / "job.json"
-    if document_kind(data := read_bytes(path)) is None:
+_RECORD = Format(JobRecord, "job")
+
+
+def _read_record(path: Path) -> JobRecord:
+    if files.document_kind(files.read_bytes(path)) is None:
         raise InputError(
             f"{path} is damaged. Put a copy of it back, or give that job up by deleting its folder."
         )
-    return decode_document(data, JobRecord, kind="job", version=VERSION, source=path)
+    return _RECORD.read(path)
 
 
 def job_lock(folder: Path) -> AbstractContextManager[None]:
@@ -81,58 +69,33 @@ def job_lock(folder: Path) -> AbstractContextManager[None]:
 
 
 class StoredJob:
-    """A `Channel` that survives its process. Use it under `job_lock`."""
+    """A `Channel` to the TTP that survives its process. Use it under `job_lock`."""
 
     def __init__(
-        self,
-        folder: Path,
-        home: HomeFolder,
-        identity: Identity,
-        *,
-        ttp: Card,
-        labels: str,
-        via: Carrier,
-        verifier: VerifierLink | None = None,
+        self, folder: Path, labels: str, ttp: Carrier, verifier: Carrier | None = None
     ) -> None:
-        self._folder, self._home, self._identity, self._carrier = folder, home, identity, via
-        self._step, self._verifier = 0, verifier
+        self._folder, self._home, self._ttp, self._verifier = folder, ttp.home, ttp, verifier
+        self._step = 0
         if (folder / "job.json").exists():
-            self._record = read_record(folder)
-            self._record.address, self._record.spare = via.address, ""
+            self.record = _read_record(folder / "job.json")
+            self.record.address, self.record.spare = ttp.address, ""
         else:
             shutil.rmtree(folder / "workspace", ignore_errors=True)  # left by a crash at a close
             job, now = secrets.token_hex(16), int(time.time())
-            self._record = JobRecord(job, ttp, labels, via.address, now, [], KEY_VERSION)
-        self.rows_listed = self._record.rows_listed
-        self._chain = Chain(
-            self._record.job,
-            insurer=identity.card.fingerprint,
-            ttp=ttp.fingerprint,
-            statements=self._record.statements,
-        )
+            self.record = JobRecord(job, ttp.peer, labels, ttp.address, now, [], KEY_VERSION)
+        ends = {"insurer": self._home.card.fingerprint, "ttp": ttp.peer.fingerprint}
+        self._chain = Chain(self.record.job, **ends, statements=self.record.statements)
         self._save()
 
     @property
     def workspace(self) -> Path:
-        """See `Channel`."""
         return make_folder(self._folder / "workspace", private=True)
 
     @property
     def paid(self) -> bool:
         """Whether the job has spent from a budget, or may have, and the TTP has not ended it."""
         chain = self._chain
-        if chain.refusals or not chain.replies:
-            return bool(chain.requests) and not chain.refusals
-        opened = chain.replies[0].header
-        return bool(isinstance(opened, Opened) and opened.spending and opened.spending.account)
-
-    def about(self, collector: Card) -> dict[str, str]:
-        """Return the job's name, its date and its parties."""
-        record = self._record
-        parties: dict[str, str] = {
-            card.role: card.name for card in (self._identity.card, record.ttp, collector)
-        }
-        return {"job": record.job, "date": iso_time(record.started), **parties}
+        return not chain.refusals and (chain.paid if chain.replies else bool(chain.requests))
 
     def set_aside(self, opening: str) -> None:
         """Forget a step that was begun and not sent. If it was the first, any fit may go on."""
@@ -140,7 +103,7 @@ class StoredJob:
         shutil.rmtree(self._check_folder(step), ignore_errors=True)
         for path in self.workspace.glob(f"step-{step}.*"):
             path.unlink()
-        self._record.spare = opening if step == len(self._chain.replies) == 1 else ""
+        self.record.spare = opening if step == len(self._chain.replies) == 1 else ""
         self._save()
 
     @property
@@ -152,17 +115,21 @@ class StoredJob:
     def exchange(
         self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
     ) -> list[bytes]:
-        """See `Channel`."""
-        step, chain, ttp = self._step, self._chain, self._record.ttp
+        step, chain = self._step, self._chain
         if step == 0:
             self._check_workspace()
         if step == len(chain.requests):
-            self._seal_request(step, self._vouched(step, request, secret))
+            parts = self._vouched(step, request, secret)
+            with atomic_writer(self._file(step, "request"), private=True) as out:
+                statement = self._ttp.seal(out, parts, chain.job, step, chain.head(step))
+            chain.add(statement)
+            self.record.files = self._checksums()
+            self._keep(statement)
             shutil.rmtree(self._check_folder(step), ignore_errors=True)
         if step == len(chain.replies) and step not in chain.refusals:
             self._fetch_reply(step)
         if step in chain.refusals and isinstance(refusal := chain.refusals[step].header, Refused):
-            raise PeerError(f"{ttp.name} refused the fit. {refusal.reason}")
+            raise PeerError(f"{self._ttp.peer.name} refused the fit. {refusal.reason}")
         self._step += 1
         with suppress(PeerError, FileNotFoundError):
             return self._read_reply(step)
@@ -173,23 +140,21 @@ class StoredJob:
 
     def _read_reply(self, step: int) -> list[bytes]:
         with self._file(step, "reply").open("rb") as stream:
-            message = verify(stream, sender=self._record.ttp, recipient=self._identity)
+            message = verify(stream, sender=self._ttp.peer, recipient=self._home.identity)
             if message.statement != self._chain.replies[step]:
                 raise PeerError("It is another reply.")
-            return list(content_parts(message))
+            return list(message.parts())
 
     def _check_workspace(self) -> None:
         found = self._checksums()
-        for name in (name for name, kept in self._record.files.items() if found.get(name) != kept):
+        for name in (name for name, kept in self.record.files.items() if found.get(name) != kept):
             if not name.endswith(".size"):
                 raise InputError(self._damaged(self.workspace / name))
             write_bytes(self.workspace / name, b"", private=True)  # the fit can do without it
 
     def _checksums(self) -> dict[str, str]:
-        paths = (
-            p for kind in ("secret", "check", "size") for p in self.workspace.glob(f"*.{kind}")
-        )
-        return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
+        kinds = ".secret", ".check", ".size"
+        return {p.name: checksum(p) for p in self.workspace.iterdir() if p.suffix in kinds}
 
     def _damaged(self, path: Path, *, kept: bool = False) -> str:
         remedy = "The job is dropped: run the same fit again to start afresh."
@@ -203,53 +168,40 @@ class StoredJob:
         last = [*chain.replies, *chain.refusals.values()][-1:]
         step = last[0].route.step + 1 if last else 0
         previous = last[0].digest if last else chain.head(0)
-        closing = self._seal(note, [msgspec.json.encode(Closing())], step, previous)
+        closing = self._ttp.seal(note, [msgspec.json.encode(Closing())], chain.job, step, previous)
         self._save()
         (self._folder / "job.json").unlink()
         shutil.rmtree(self._folder, ignore_errors=True)
         if not chain.requests:
             return
         try:
-            self._home.record(self._identity, Message(closing))
-            self._home.record(self._identity, Ended(chain.insurer, chain.job, outcome))
-            self._carrier.notify(note.getvalue(), closing)
+            self._home.record(Message(closing))
+            self._home.record(Ended(chain.insurer, chain.job, outcome))
+            self._ttp.notify(note.getvalue(), closing)
         except (SecureFairError, OSError) as error:  # no reason to lose a finished fit
             warn(
-                f"The closing note of job {chain.job} did not reach {self._record.ttp.name}, which "
+                f"The closing note of job {chain.job} did not reach {self.record.ttp.name}, which "
                 f"keeps the job's ciphertexts until its time-out. {error}"
             )
-
-    def _seal(self, out: BinaryIO, parts: Iterable[bytes], step: int, previous: str) -> Statement:
-        own, ttp, job = self._identity, self._record.ttp, self._record.job
-        return seal(out, parts, sender=own, recipient=ttp, job=job, step=step, previous=previous)
-
-    def _seal_request(self, step: int, parts: Iterable[bytes]) -> None:
-        with atomic_writer(self._file(step, "request"), private=True) as out:
-            statement = self._seal(out, parts, step, self._chain.head(step))
-        self._chain.add(statement)
-        self._record.files = self._checksums()
-        self._keep(statement)
 
     def _vouched(
         self, step: int, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None
     ) -> Iterable[bytes]:
         """Return a request with its verifier's part in it, if the job has one."""
-        link = self._verifier
-        if link is not None and step == 0:
-            link.carrier.greet()  # before the opening spends (rule V-9)
-            return with_fields(request(), verifier=link.card.fingerprint)
+        verifier, opened = self._verifier, self._chain.opened
+        if verifier is not None and step == 0:
+            verifier.greet()  # before the opening spends (rule V-9)
+            return with_fields(request(), verifier=verifier.peer.fingerprint)
         if secret is None:
             return request()
-        opened = self._chain.replies[0]
-        header = opened.header
-        assert isinstance(header, Opened) and header.spending
-        if link is None or link.card.fingerprint != header.spending.verifier:
+        assert opened and opened.spending
+        if verifier is None or verifier.peer.fingerprint != opened.spending.verifier:
             raise Undelivered(
-                f"This job was opened with the verifier {header.spending.verifier_name}. It is "
+                f"This job was opened with the verifier {opened.spending.verifier_name}. It is "
                 f"kept: run the same fit again with that one in {setting('verifier')}."
             )
         folder = make_folder(self._check_folder(step), private=True)
-        return link.approved(request, secret(), opened, step, folder)
+        return approved(verifier, request, secret(), self._chain.replies[0], step, folder)
 
     def _check_folder(self, step: int) -> Path:
         return self._folder / f"{step:04}-check"
@@ -270,44 +222,38 @@ class StoredJob:
 
     def _fetch(self, step: int, accept: Callable[[Statement], None]) -> Statement:
         request, reply = self._file(step, "request"), self._file(step, "reply")
-        ends = self._record.ttp, self._identity
-        return fetch_reply(self._carrier, request, self._chain.requests[step], reply, *ends, accept)
+        return self._ttp.fetch_reply(request, self._chain.requests[step], reply, accept)
 
     def _keep(self, statement: Statement) -> None:
-        self._record.statements.append(statement)
+        self.record.statements.append(statement)
         self._save()
 
     def _save(self) -> None:
         """Write the record, then the transcript, which thus has a message before the TTP does."""
-        document = encode_document(self._record, kind="job", version=VERSION)
-        write_bytes(self._folder / "job.json", document, private=True)
-        for statement in self._record.statements[-1:]:
-            self._home.record(self._identity, Message(statement))
+        _RECORD.write(self._folder / "job.json", self.record)
+        for statement in self.record.statements[-1:]:
+            self._home.record(Message(statement))
 
     def _file(self, step: int, kind: str) -> Path:
         return self._folder / f"{step:04}-{kind}.sfm"
 
 
 def carrier_for(
-    address: PathLike, *, identity: Identity, peer: Card, timeout: float, wait: float | None
+    address: PathLike, home: HomeFolder, peer: Card, *, timeout: float = 0, wait: float | None = 0
 ) -> Carrier:
     """Return HTTPS for a URL, and a folder for a path."""
     text = os.fspath(address)
     if text.lower().startswith("https://"):
         from securefair._parties.transport.https import HttpsCarrier
 
-        patience = math.inf if wait is None else wait
-        return HttpsCarrier(text, identity=identity, peer=peer, timeout=timeout, wait=patience)
+        return HttpsCarrier(text, home, peer, math.inf if wait is None else wait, timeout)
     looks_remote = "://" in text or re.fullmatch(r"[\w.\[\]:-]+:\d+", text)
     if not text or Path(text).is_file() or (looks_remote and not Path(text).is_dir()):
         raise InputError(
             f"{text!r} is not the address of a {ROLE_NAMES[peer.role]}. Give https://HOST:PORT "
             "or a folder."
         )
-    return FolderCarrier(Path(text), wait=wait or 0, role=peer.role)
-
-
-# The jobs that wait in an insurer's home, and abandoning one.
+    return FolderCarrier(str(Path(text).expanduser().absolute()), home, peer, wait or 0)
 
 
 def waiting_jobs(home: HomeFolder, *, strict: bool = True) -> dict[Path, JobRecord]:
@@ -315,17 +261,16 @@ def waiting_jobs(home: HomeFolder, *, strict: bool = True) -> dict[Path, JobReco
     found = {}
     for path in home.path.glob("jobs/*/job.json"):
         try:
-            found[path.parent] = read_record(path.parent)
+            found[path.parent] = _read_record(path)
         except InputError as error:
-            if strict and path.exists():  # unless another run has just closed it
-                raise
-            if path.exists():
+            if path.exists():  # unless another run has just closed it
+                if strict:
+                    raise
                 warn(str(error))
     return dict(sorted(found.items(), key=lambda item: item[1].started))
 
 
 def describe_waiting(home: HomeFolder) -> list[dict[str, object]]:
-    """Return a few facts about each unfinished job."""
     return [
         {
             "job": record.job,
@@ -339,7 +284,7 @@ def describe_waiting(home: HomeFolder) -> list[dict[str, object]]:
     ]
 
 
-def abandon(home: HomeFolder, identity: Identity, which: str) -> list[str]:
+def abandon(home: HomeFolder, which: str) -> list[str]:
     """Close the job whose name starts so, or "all". Return the names of those closed."""
     chosen = {
         folder: record
@@ -351,20 +296,12 @@ def abandon(home: HomeFolder, identity: Identity, which: str) -> list[str]:
             f"{len(chosen)} waiting jobs start with {which!r}. `securefair jobs` lists them."
         )
     for folder, record in chosen.items():
-        close_waiting(home, identity, folder, record)
+        close_waiting(home, folder, record, "abandoned")
     return [record.job for record in chosen.values()]
 
 
-def close_waiting(
-    home: HomeFolder,
-    identity: Identity,
-    folder: Path,
-    record: JobRecord,
-    outcome: str = "abandoned",
-) -> None:
-    """Close one job, and tell its TTP."""
-    ttp = record.ttp
-    carrier = carrier_for(record.address, identity=identity, peer=ttp, timeout=0, wait=0)
+def close_waiting(home: HomeFolder, folder: Path, record: JobRecord, outcome: str) -> None:
+    home.unlock()
     with job_lock(folder):
-        job = StoredJob(folder, home, identity, ttp=ttp, labels=record.labels, via=carrier)
-        job.close(outcome)
+        ttp = carrier_for(record.address, home, record.ttp)
+        StoredJob(folder, record.labels, ttp).close(outcome)

@@ -10,8 +10,8 @@ import msgspec
 from securefair._base.errors import PeerError
 from securefair._parties.messages.identity import Card, Identity, digest
 from securefair._parties.messages.sealing import Verified, verify
-from securefair._parties.messages.statements import Check, Statement
-from securefair.core._headers import Approval, Opened, Totals, encode_header
+from securefair._parties.messages.statements import Statement
+from securefair.core._headers import Approval, Totals, encode_header
 
 
 class ContentDigest:
@@ -21,7 +21,6 @@ class ContentDigest:
         self._parts, self._state = iter(parts), hashlib.sha256()
 
     def add(self, part: bytes) -> None:
-        """Hash the next part."""
         self._state.update(len(part).to_bytes(8, "big"))
         self._state.update(part)
 
@@ -61,27 +60,16 @@ def is_approved(request: Statement, opened: Statement, verifier: Card) -> bool:
     return verifier.signed(signed, header.approval.signature)
 
 
-def openings_shown(checks: Iterable[Statement], ttp: Card) -> list[Statement]:
-    """Return the TTP's own replies to openings in some checks. They prove what was spent (V-10)."""
-    shown = [check.opened for each in checks if isinstance(check := each.header, Check)]
-    return [
-        each
-        for each in shown
-        if ttp.signed(each.digest, each.signature) and isinstance(each.header, Opened)
-    ]
-
-
 def verify_request(
     message: BinaryIO, admitted: Statement, *, sender: Card, recipient: Identity
 ) -> Verified:
     """Verify a stored request, and that its parts are those that its approval names, if any."""
     header, content = admitted.header, ContentDigest()
-    if not isinstance(header, Totals) or header.approval is None:
-        verified = verify(message, sender=sender, recipient=recipient)
-    else:
-        verified = verify(message, sender=sender, recipient=recipient, hash_part=content.add)
-        if content.finish() != header.approval.content:
-            raise PeerError("The verifier approved other ciphertexts than these. No sum was made.")
+    approval = header.approval if isinstance(header, Totals) else None
+    hash_part = content.add if approval else lambda part: None
+    verified = verify(message, sender=sender, recipient=recipient, hash_part=hash_part)
+    if approval and content.finish() != approval.content:
+        raise PeerError("The verifier approved other ciphertexts than these. No sum was made.")
     if verified.statement != admitted:  # the approval's signature was checked on that one
         raise PeerError("The stored request is not the one that was admitted. Run the fit again.")
     return verified

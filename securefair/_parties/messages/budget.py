@@ -11,18 +11,12 @@ import msgspec
 from securefair._base.errors import PeerError
 from securefair._base.text import epsilon_text
 from securefair._parties.messages.identity import Hex16, Hex32
-from securefair.core._gaussian import (
-    DEFAULT_SHARE,
-    DELTA,
-    LARGEST_EPSILON,
-    SMALLEST_EPSILON,
-    Spending,
-    epsilon_for,
-    mu_for,
-)
+from securefair.core import _gaussian as gaussian
+from securefair.core._gaussian import Spending, epsilon_for, mu_for
 
 # Four quarters must fit in spite of rounding. `mu_for` keeps back eight times as much.
 _ROUNDING = 1e-9
+DELTA_MEANING = "δ is, roughly, the chance that the answer ε does not hold."
 
 
 class Budget(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -30,7 +24,9 @@ class Budget(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
     answers: Hex16  # names the collector's kept answers
     account: Hex16  # names those answers and the insurer, whatever its keys (rule B-1)
-    epsilon: Annotated[float, msgspec.Meta(ge=SMALLEST_EPSILON, le=LARGEST_EPSILON)]
+    epsilon: Annotated[
+        float, msgspec.Meta(ge=gaussian.SMALLEST_EPSILON, le=gaussian.LARGEST_EPSILON)
+    ]
     delta: Annotated[float, msgspec.Meta(ge=1e-15, le=0.01)]
     revision: Annotated[int, msgspec.Meta(ge=0, lt=2**32)] = 0  # grows with each change
     elsewhere: Annotated[float, msgspec.Meta(ge=0, le=1e6)] = 0.0  # μ² given to an earlier TTP
@@ -49,12 +45,13 @@ class Account(msgspec.Struct):
     name: Hex16
     budget: Budget | None = None  # the one in force. An insurer never sees it.
     mu: float = 0.0  # the whole budget
-    delta: float = DELTA
+    delta: float = gaussian.DELTA
     granted: float = 0.0  # the largest μ² that the budget has ever had
     collector: Hex32 | None = None
     ttp: Hex32 | None = None
     insurers: list[Hex32] = []  # one insurer's keys, oldest first
     labels: list[str] = []
+    disputed: bool = False  # two budgets of the latest revision named different verifiers
     # Each is a lower bound on the μ² spent, and either alone can miss jobs after a restore.
     summed: float = 0.0  # over the jobs that this party knows
     stated: float = 0.0  # the highest total that another message has named
@@ -78,13 +75,19 @@ class Account(msgspec.Struct):
     def grant(self, budget: Budget, ttp: str) -> None:
         """Take in a signed budget. The latest revision holds, and of two the lower (rule B-3).
 
-        A demand for a verifier outlives any budget that names none (rule V-1).
+        Only a later revision changes the verifier, and none removes it (rule V-1).
         """
-        mu, demanded = budget.mu, self.verifier or budget.verifier
-        if self.budget is None or (budget.revision, -mu) >= (self.budget.revision, -self.mu):
-            self.budget, self.mu, self.delta, self.ttp = budget, mu, budget.delta, ttp
-        self.budget = msgspec.structs.replace(self.budget, verifier=self.verifier or demanded)
-        self.granted = max(self.granted, mu**2)
+        held = self.budget or budget
+        if budget.revision > held.revision:
+            verifier, self.disputed = budget.verifier or held.verifier, False
+        else:
+            verifier = held.verifier or budget.verifier
+        if budget.revision == held.revision and budget.verifier not in (None, verifier):
+            self.disputed = True
+        if (budget.revision, -budget.mu) >= (held.revision, -held.mu):
+            held, self.mu, self.delta, self.ttp = budget, budget.mu, budget.delta, ttp
+        self.budget = msgspec.structs.replace(held, verifier=verifier)
+        self.granted = max(self.granted, budget.mu**2)
         self.stated = max(self.stated, budget.elsewhere)
 
     def charge(self, spending: Spending, ttp: str) -> None:
@@ -98,10 +101,10 @@ class Account(msgspec.Struct):
     def cost(self, epsilon: float | None, share: float | None = None) -> float:
         """Return the μ of a job that asks for `epsilon`, a `share` of what is left, or neither."""
         if share is not None:  # with next to nothing left, `quote` refuses the smallest job
-            return max(math.sqrt(share * self.left), mu_for(SMALLEST_EPSILON, self.delta))
-        return (
-            self.mu * math.sqrt(DEFAULT_SHARE) if epsilon is None else mu_for(epsilon, self.delta)
-        )
+            return max(math.sqrt(share * self.left), mu_for(gaussian.SMALLEST_EPSILON, self.delta))
+        if epsilon is not None:
+            return mu_for(epsilon, self.delta)
+        return self.mu * math.sqrt(gaussian.DEFAULT_SHARE)
 
     def quote(self, mu: float, labels: str) -> Spending:
         """Return what a job of this μ on the set `labels` would spend, or refuse it (rule B-5)."""
@@ -113,18 +116,11 @@ class Account(msgspec.Struct):
     def _shortfall(self, asked: float, labels: str) -> str:
         facts = self.describe()
         most = allowance_text(facts["left_epsilon"])
-        remedy = (
-            "Only"
-            if most == "0"
-            else (
-                f"Ask for --answer-epsilon {most} or less, or take it all with --answer-share 1. "
-                "Only"
-            )
-        )
+        less = f"Ask for --answer-epsilon {most} or less, or take it all with --answer-share 1. "
         return (
             f"This fit needs an answer ε of {epsilon_text(asked)}, and the budget of "
             f"{labels!r}, {epsilon_text(facts['answer_epsilon'])} in all, has {most} left. Nothing "
-            f"was spent. {remedy} the collector can add to the budget."
+            f"was spent. {'' if most == '0' else less}Only the collector can add to the budget."
         )
 
     def describe(self) -> dict[str, Any]:

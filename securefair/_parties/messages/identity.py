@@ -18,12 +18,15 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 from securefair._base.errors import InputError, PeerError, require_choice, setting
 from securefair._base.files import decode_document, encode_document
 
-# SHA-256 over lists of fields, and the text form of digests and keys.
-
 Hex16 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{32}\Z")]
 Hex32 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
 Hex64 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{128}\Z")]
 
+Role = Literal["insurer", "ttp", "collector", "verifier"]
+ROLE_NAMES = {"insurer": "insurer", "ttp": "TTP", "collector": "collector", "verifier": "verifier"}
+MAX_NAME = 100
+CARD_VERSION = 1
+_Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 NOTHING = "0" * 64  # what the first link of a chain follows
 
 
@@ -35,70 +38,6 @@ def digest(purpose: str, *fields: bytes | str) -> str:
         state.update(len(data).to_bytes(8, "big"))
         state.update(data)
     return state.hexdigest()
-
-
-# The TLS certificate in a card. Peers pin it, so it names no host and never expires.
-
-
-def self_signed(key: ec.EllipticCurvePrivateKey) -> bytes:
-    """Return a certificate, in DER, that can vouch for no other."""
-    key_id = x509.SubjectKeyIdentifier.from_public_key(key.public_key())
-    name = _name(key_id)
-    uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-    certificate = (
-        x509.CertificateBuilder()
-        .subject_name(name)
-        .issuer_name(name)
-        .public_key(key.public_key())
-        .serial_number(x509.random_serial_number())
-        .not_valid_before(datetime(2000, 1, 1, tzinfo=UTC))
-        .not_valid_after(datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC))  # RFC 5280, 4.1.2.5
-        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
-        .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
-        .add_extension(key_id, critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    return certificate.public_bytes(serialization.Encoding.DER)
-
-
-def is_well_formed(der: bytes) -> bool:
-    """Return whether a certificate bears the name that its key gives it, and is no authority."""
-    try:
-        certificate = x509.load_der_x509_certificate(der)
-        key_id = x509.SubjectKeyIdentifier.from_public_key(certificate.public_key())
-        limits = certificate.extensions.get_extension_for_class(x509.BasicConstraints).value
-        return certificate.subject == certificate.issuer == _name(key_id) and not limits.ca
-    except (
-        ValueError,
-        UnsupportedAlgorithm,
-        x509.DuplicateExtension,
-        x509.ExtensionNotFound,
-        x509.InvalidVersion,
-        x509.UnsupportedGeneralNameType,
-    ):
-        return False
-
-
-def share_a_key(one: bytes, other: bytes) -> bool:
-    """Return whether two well-formed certificates have one key, and so one name."""
-    first, second = map(x509.load_der_x509_certificate, (one, other))
-    return first.subject == second.subject
-
-
-def _name(key_id: x509.SubjectKeyIdentifier) -> x509.Name:
-    # OpenSSL looks certificates up by name, so no two parties may share one.
-    common = f"securefair {key_id.digest.hex()}"
-    return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, common)])
-
-
-# A party's secret keys, and the card by which others know it.
-
-Role = Literal["insurer", "ttp", "collector", "verifier"]
-ROLE_NAMES = {"insurer": "insurer", "ttp": "TTP", "collector": "collector", "verifier": "verifier"}
-MAX_NAME = 100
-CARD_VERSION = 1
-
-_Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 
 
 def check_name(name: str, what: str) -> None:
@@ -139,7 +78,6 @@ class Card(msgspec.Struct, frozen=True, omit_defaults=True):
         return f"<Card of the {ROLE_NAMES[self.role]} {self.name!r}, {self.fingerprint[:16]}>"
 
     def about(self) -> dict[str, str]:
-        """Return who the card stands for."""
         return {"role": self.role, "name": self.name, "fingerprint": self.fingerprint}
 
     def signed(self, signed_digest: str, signature: str) -> bool:
@@ -246,7 +184,6 @@ def successor_of(earlier: Identity) -> Identity:
 
 
 def encode_card(card: Card) -> bytes:
-    """Return the content of card.json."""
     return encode_document(card, kind="card", version=CARD_VERSION)
 
 
@@ -259,3 +196,54 @@ def decode_card(data: bytes, source: object) -> Card:
         )
     check_name(card.name, "a party's name")
     return card
+
+
+def self_signed(key: ec.EllipticCurvePrivateKey) -> bytes:
+    """Return a TLS certificate in DER. Peers pin it, so it names no host and never expires."""
+    key_id = x509.SubjectKeyIdentifier.from_public_key(key.public_key())
+    name = _name(key_id)
+    uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+    certificate = (
+        x509.CertificateBuilder()
+        .subject_name(name)
+        .issuer_name(name)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(datetime(2000, 1, 1, tzinfo=UTC))
+        .not_valid_after(datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC))  # RFC 5280, 4.1.2.5
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
+        .add_extension(key_id, critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    return certificate.public_bytes(serialization.Encoding.DER)
+
+
+def is_well_formed(der: bytes) -> bool:
+    """Return whether a certificate bears the name that its key gives it, and is no authority."""
+    try:
+        certificate = x509.load_der_x509_certificate(der)
+        key_id = x509.SubjectKeyIdentifier.from_public_key(certificate.public_key())
+        limits = certificate.extensions.get_extension_for_class(x509.BasicConstraints).value
+        return certificate.subject == certificate.issuer == _name(key_id) and not limits.ca
+    except (
+        ValueError,
+        UnsupportedAlgorithm,
+        x509.DuplicateExtension,
+        x509.ExtensionNotFound,
+        x509.InvalidVersion,
+        x509.UnsupportedGeneralNameType,
+    ):
+        return False
+
+
+def share_a_key(one: bytes, other: bytes) -> bool:
+    """Return whether two well-formed certificates have one key, and so one name."""
+    first, second = map(x509.load_der_x509_certificate, (one, other))
+    return first.subject == second.subject
+
+
+def _name(key_id: x509.SubjectKeyIdentifier) -> x509.Name:
+    # OpenSSL looks certificates up by name, so no two parties may share one.
+    common = f"securefair {key_id.digest.hex()}"
+    return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, common)])

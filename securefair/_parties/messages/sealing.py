@@ -8,6 +8,7 @@ which, and what to do.
 
 import hashlib
 import io
+import math
 import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -21,15 +22,10 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hashes, hmac, hpke
 
 from securefair._base.errors import PeerError
+from securefair._parties.messages import statements
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import NOTHING, Card, Identity
-from securefair._parties.messages.statements import (
-    ROUTE_BYTES,
-    Labelled,
-    Route,
-    Statement,
-    unpack_route,
-)
+from securefair._parties.messages.statements import Labelled, Route, Statement
 from securefair.core._headers import MAX_PART_BYTES, PSEUDONYM_BYTES
 
 SIGNATURE_BYTES = 64
@@ -39,7 +35,7 @@ MAX_PARTS = 2**20
 _SUITE = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
 _WRAPPED_BYTES = hpke.KEM.MLKEM768_X25519.enc_length() + 32 + 16
 _BLOCK = 2**18
-_DAMAGED = "It was damaged or cut short on the way."
+_PEOPLE_PER_PART = 2**20
 
 
 def seal(
@@ -78,6 +74,14 @@ def seal(
     return msgspec.structs.replace(body, signature=signature)
 
 
+def seal_reply(
+    out: BinaryIO, parts: Iterable[bytes], request: Statement, sender: Identity, recipient: Card
+) -> Statement:
+    """Write the reply, the refusal or the verdict that follows `request`."""
+    job, step, digest = request.route.job, request.route.step, request.digest
+    return seal(out, parts, sender=sender, recipient=recipient, job=job, step=step, previous=digest)
+
+
 def wrap_key(key: bytes, recipient: Card, route: bytes) -> bytes:
     """Encrypt a message's key to its recipient (rule M-4)."""
     return _SUITE.encrypt(key, recipient.hybrid_key(), info=route)
@@ -88,7 +92,12 @@ class Verified:
     """A message that has passed `verify`. Its stream must be a copy that nobody else can change."""
 
     statement: Statement
-    _reader: Callable[[], "_Reader"]
+    _message: BinaryIO
+    _recipient: Identity
+
+    def parts(self) -> Iterator[bytes]:
+        """Yield the parts, header first. Nothing else gives them out."""
+        return _split(_decrypted(self._message, self.statement.route, self._recipient))
 
 
 def verify(
@@ -99,98 +108,79 @@ def verify(
     hash_part: Callable[[bytes], None] = lambda part: None,
 ) -> Verified:
     """Check every byte of a message (rule M-7). `hash_part` gets each part after the header."""
-    reader = _Reader(message, sender, recipient, hashed=True)
-    parts = reader.parts()
-    header = next(parts, b"")
+    message.seek(0)
+    route = statements.unpack_route(message.read(statements.ROUTE_BYTES))
+    if route.recipient != recipient.card.fingerprint:
+        raise PeerError(f"It is addressed to another party, {route.recipient[:16]}.")
+    if route.sender != sender.fingerprint:
+        raise PeerError(f"It comes from {route.sender[:16]}, not from {sender.name}.")
+    parts = _split(_decrypted(message, route, recipient))
+    header = next(parts, b"").decode(errors="replace")  # a replaced byte then fails the signature
     for part in parts:
         hash_part(part)
-    statement = reader.statement(header)
+    statement = Statement(route, header, *_content_size_and_signature(message))
+    if not sender.signed(statement.digest, statement.signature):
+        raise PeerError(f"It does not bear the signature of {sender.name}.")
     _ = statement.header  # raises if it is malformed
-    return Verified(statement, lambda: _Reader(message, sender, recipient, hashed=False))
+    return Verified(statement, message, recipient)
 
 
-def content_parts(message: Verified) -> Iterator[bytes]:
-    """Yield a message's parts, header first. No other function gives them out."""
-    return message._reader().parts()
+def _blocks(message: BinaryIO, start: int) -> Iterator[bytes]:
+    """Yield a message's bytes from `start` up to its signature."""
+    end = message.seek(0, io.SEEK_END) - SIGNATURE_BYTES
+    message.seek(start)
+    for at in range(start, end, _BLOCK):
+        yield message.read(min(_BLOCK, end - at))
 
 
-class _Reader:
-    def __init__(
-        self, message: BinaryIO, sender: Card, recipient: Identity, *, hashed: bool
-    ) -> None:
-        self._hashed = hashed  # only `statement` needs the digest
-        self._message, self._sender, self._content = message, sender, hashlib.sha256()
-        self._size = message.seek(0, io.SEEK_END)
-        self._unread = max(self._size - SIGNATURE_BYTES, 0)
-        message.seek(0)
-        self._route = route = unpack_route(self._read(ROUTE_BYTES))
-        if route.recipient != recipient.card.fingerprint:
-            raise PeerError(f"It is addressed to another party, {route.recipient[:16]}.")
-        if route.sender != sender.fingerprint:
-            raise PeerError(f"It comes from {route.sender[:16]}, not from {sender.name}.")
-        try:
-            wrapped = self._read(_WRAPPED_BYTES)
-            key = _SUITE.decrypt(wrapped, recipient.hybrid_key(), info=route.pack())
-            self._cipher = Cobblestone256Decryptor(key, route.pack())
-        except (InvalidTag, ValueError) as error:
-            raise PeerError(_DAMAGED) from error
+def _decrypted(message: BinaryIO, route: Route, recipient: Identity) -> Iterator[bytes]:
+    message.seek(statements.ROUTE_BYTES)
+    wrapped = message.read(_WRAPPED_BYTES)
+    try:
+        key = _SUITE.decrypt(wrapped, recipient.hybrid_key(), info=route.pack())
+        cipher = Cobblestone256Decryptor(key, route.pack())
+        yield from map(cipher.update, _blocks(message, message.tell()))
+        yield cipher.finalize()
+    except (InvalidTag, ValueError) as error:
+        raise PeerError("It was damaged or cut short on the way.") from error
 
-    def _read(self, count: int) -> bytes:
-        data = self._message.read(min(count, self._unread))
-        self._unread -= len(data)
-        if self._hashed:
-            self._content.update(data)
-        return data
 
-    def _plain_blocks(self) -> Iterator[bytes]:
-        try:
-            while block := self._read(_BLOCK):
-                yield self._cipher.update(block)
-            yield self._cipher.finalize()
-        except InvalidTag as error:
-            raise PeerError(_DAMAGED) from error
+def _split(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Yield the parts of a body, each of which follows its length (rule M-5)."""
+    pending, count = bytearray(), 0
+    for block in blocks:
+        pending += block
+        while len(pending) >= 4:
+            length = int.from_bytes(pending[:4], "big")
+            if length > (MAX_PART_BYTES if count else MAX_HEADER_BYTES) or count == MAX_PARTS:
+                raise PeerError("It has a part that is too large, or too many parts.")
+            if len(pending) < 4 + length:
+                break
+            with memoryview(pending) as view:
+                part = bytes(view[4 : 4 + length])
+            del pending[: 4 + length]
+            count += 1
+            yield part
+    if pending:
+        raise PeerError("Its last part is incomplete.")
 
-    def parts(self) -> Iterator[bytes]:
-        pending, count = bytearray(), 0
-        for block in self._plain_blocks():
-            pending += block
-            while len(pending) >= 4:
-                length = int.from_bytes(pending[:4], "big")
-                if length > (MAX_PART_BYTES if count else MAX_HEADER_BYTES) or count == MAX_PARTS:
-                    raise PeerError("It has a part that is too large, or too many parts.")
-                if len(pending) < 4 + length:
-                    break
-                with memoryview(pending) as view:
-                    part = bytes(view[4 : 4 + length])
-                del pending[: 4 + length]
-                count += 1
-                yield part
-        if pending:
-            raise PeerError("Its last part is incomplete.")
 
-    def statement(self, header: bytes) -> Statement:
-        signature = self._message.read(SIGNATURE_BYTES).hex()
-        text = header.decode(errors="replace")  # a replaced byte then fails the signature
-        statement = Statement(self._route, text, self._content.hexdigest(), self._size, signature)
-        if not self._sender.signed(statement.digest, signature):
-            raise PeerError(f"It does not bear the signature of {self._sender.name}.")
-        return statement
+def _content_size_and_signature(message: BinaryIO) -> tuple[str, int, str]:
+    content = hashlib.sha256()
+    for block in _blocks(message, 0):
+        content.update(block)
+    return content.hexdigest(), message.seek(0, io.SEEK_END), claimed_signature(message)
 
 
 def is_copy(message: BinaryIO, statement: Statement) -> bool:
     """Return whether these are the very bytes that a statement describes. It needs no key."""
     if message.seek(0, io.SEEK_END) != statement.size:
         return False
-    message.seek(0)
-    content, length = hashlib.sha256(), statement.size - SIGNATURE_BYTES
-    for start in range(0, length, _BLOCK):
-        content.update(message.read(min(_BLOCK, length - start)))
-    found = (content.hexdigest(), message.read(SIGNATURE_BYTES).hex())
-    return found == (statement.content, statement.signature)
+    stated = statement.content, statement.size, statement.signature
+    return _content_size_and_signature(message) == stated
 
 
 def is_file_of(path: Path, statement: Statement) -> bool:
-    """Return whether a file is there, and holds the very bytes that a statement describes."""
     if not path.exists():
         return False
     with path.open("rb") as stream:
@@ -203,11 +193,8 @@ def claimed_signature(message: BinaryIO) -> str:
     return message.read(SIGNATURE_BYTES).hex()
 
 
-# A label set as the TTP holds it: reported groups under keyed hashes of identifiers.
-
-
 class LabelSet(msgspec.Struct, frozen=True):
-    """One reported group for each person."""
+    """One reported group for each person, under a keyed hash of their identifier."""
 
     name: str
     groups: list[str]
@@ -216,6 +203,18 @@ class LabelSet(msgspec.Struct, frozen=True):
     reported: bytes  # one byte a person: an index into `groups`
     budget: Budget | None = None  # None allows exact answers
     from_survey: bool = False
+
+
+def exact_twins(labels: LabelSet | Labelled, others: Iterable[Labelled]) -> str:
+    """List the sets without a budget that, by their noise, may hold the same answers."""
+    twins = {
+        other.name: None
+        for other in others
+        if other.budget is None
+        and len(other.groups) == len(labels.groups)
+        and math.isclose(other.keep_probability, labels.keep_probability)
+    }
+    return ", ".join(twins)
 
 
 def pseudonyms(linkage_key: bytes, identifiers: Iterable[str]) -> bytes:
@@ -228,24 +227,12 @@ def pseudonyms(linkage_key: bytes, identifiers: Iterable[str]) -> bytes:
     return bytes(joined)
 
 
-# A label set as one sealed message (rule M-15).
-
-_PEOPLE_PER_PART = 2**20
-
-
 def seal_label_set(
-    out: BinaryIO,
-    labels: LabelSet,
-    *,
-    collector: Identity,
-    recipient: Card,
-    insurer: str,
-    serial: int,
+    out: BinaryIO, labels: LabelSet, sender: Identity, recipient: Card, insurer: str, serial: int
 ) -> Statement:
-    """Write a label set for the use of one insurer. A later one has a higher `serial`."""
-    noise = (labels.groups, labels.keep_probability)
-    header = Labelled(labels.name, insurer, *noise, len(labels.reported), labels.budget)
-    header = msgspec.structs.replace(header, from_survey=labels.from_survey)
+    """Write a label set for one insurer's use. A later one has a higher `serial` (rule M-15)."""
+    noise, people = (labels.groups, labels.keep_probability), len(labels.reported)
+    header = Labelled(labels.name, insurer, *noise, people, labels.budget, labels.from_survey)
 
     def parts() -> Iterator[bytes]:
         yield msgspec.json.encode(header)
@@ -256,7 +243,7 @@ def seal_label_set(
 
     job = secrets.token_hex(16)
     return seal(
-        out, parts(), sender=collector, recipient=recipient, job=job, step=serial, previous=NOTHING
+        out, parts(), sender=sender, recipient=recipient, job=job, step=serial, previous=NOTHING
     )
 
 
@@ -268,7 +255,7 @@ def open_labels(
     header = verified.statement.header
     if not isinstance(header, Labelled):
         raise PeerError("It is not a label set.")
-    _, *parts = content_parts(verified)
+    _, *parts = verified.parts()
     pseudonyms, reported = b"".join(parts[::2]), b"".join(parts[1::2])
     n_groups = len(header.groups)
     if (
@@ -285,5 +272,4 @@ def open_labels(
 
 
 def split_pseudonyms(joined: bytes) -> list[bytes]:
-    """Return one pseudonym for each person."""
     return [joined[at : at + PSEUDONYM_BYTES] for at in range(0, len(joined), PSEUDONYM_BYTES)]

@@ -5,25 +5,19 @@ only, so a transcript keeps it after the message is destroyed.
 """
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, TypeVar
 
 import msgspec
 
 from securefair._base.errors import PeerError
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import MAX_NAME, NOTHING, Hex16, Hex32, Hex64, digest
-from securefair.core._headers import (
-    MAX_ROWS,
-    REPLY_TO,
-    SAME_RELEASE,
-    Approval,
-    Opening,
-    Reply,
-    Request,
-    Totals,
-)
+from securefair.core import _headers as headers
+from securefair.core._gaussian import Spending
+from securefair.core._headers import Approval, Opened, Opening, Reply, Request, Totals
 
 MAGIC = b"securefair-message\n"
 VERSION = 1
@@ -33,6 +27,16 @@ _ROUTE = struct.Struct(f">{len(MAGIC)}sH32s32s16sI32sI")
 ROUTE_BYTES = _ROUTE.size
 
 _Word = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
+H = TypeVar("H")
+
+
+@contextmanager
+def explained(before: str = "", after: str = "") -> Iterator[None]:
+    """Complete a `PeerError` that speaks of "it": say which message, and what to do."""
+    try:
+        yield
+    except PeerError as error:
+        raise PeerError(f"{before}{error}{after}") from error
 
 
 class _Note(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
@@ -59,9 +63,16 @@ class Labelled(_Note, frozen=True, tag="labelled", omit_defaults=True):
         msgspec.Meta(min_length=2, max_length=64),
     ]
     keep_probability: Annotated[float, msgspec.Meta(gt=0, le=1)]
-    people: Annotated[int, msgspec.Meta(ge=1, le=MAX_ROWS)]
+    people: Annotated[int, msgspec.Meta(ge=1, le=headers.MAX_ROWS)]
     budget: Budget | None = None  # a release that does not know this field refuses the set
     from_survey: bool = False  # people gave these reports themselves
+
+
+class JobKey(NamedTuple):
+    """An insurer's fingerprint, and its name for a job."""
+
+    insurer: str
+    job: str
 
 
 class Route(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -73,6 +84,10 @@ class Route(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     step: _Word
     previous: Hex32  # the digest of the statement that this message follows
     time: _Word  # seconds since 1970, by the sender's clock
+
+    def key(self, answerer: str) -> JobKey:
+        """Return the job of a message between an insurer and the party with this fingerprint."""
+        return JobKey(self.recipient if self.sender == answerer else self.sender, self.job)
 
     def pack(self) -> bytes:
         """Return the first bytes of the message (rule M-3)."""
@@ -112,13 +127,17 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def header(self) -> "Header":
-        """The parsed header."""
         try:
             return _HEADER.decode(self.header_json)
         except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-            raise PeerError(
-                f"Its header is malformed ({str(error)[:200]}). {SAME_RELEASE}"
-            ) from error
+            fault = f"Its header is malformed ({str(error)[:200]})."
+            raise PeerError(f"{fault} {headers.SAME_RELEASE}") from error
+
+    def header_as(self, kind: type[H]) -> H:
+        """Return the header, whose kind was checked before."""
+        header = self.header
+        assert isinstance(header, kind)
+        return header
 
 
 class Check(_Note, frozen=True, tag="check"):
@@ -143,19 +162,10 @@ def iso_time(seconds: int) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-# The order of the messages in one job. The insurer, the TTP and the audit all apply it.
-
-
-class JobKey(NamedTuple):
-    """An insurer's fingerprint, and its name for a job."""
-
-    insurer: str
-    job: str
-
-
 class Chain:
-    """Each message names the digest of the one it follows, so a signature covers all before it.
+    """The order of a job's messages, which the insurer, the TTP and the audit all enforce.
 
+    Each message names the digest of the one it follows, so a signature covers all before it.
     A refusal or a closing note can cross a message that is on its way. So either may branch off
     an earlier point, but requests and replies form one line.
     """
@@ -171,6 +181,24 @@ class Chain:
         for statement in statements:
             self.add(statement)
 
+    @property
+    def opening(self) -> Opening | None:
+        return self.requests[0].header_as(Opening) if self.requests else None
+
+    @property
+    def opened(self) -> Opened | None:
+        return self.replies[0].header_as(Opened) if self.replies else None
+
+    @property
+    def paid(self) -> bool:
+        """Whether the job has spent from a budget."""
+        return any(each.account for each in spendings_in(self.opened))
+
+    @property
+    def verifier(self) -> str | None:
+        """The fingerprint of the verifier that the job was opened with, if any."""
+        return next((each.verifier for each in spendings_in(self.opened)), None)
+
     def add(self, statement: Statement) -> None:
         """Take the next message, or say why it cannot come now (rules M-8 to M-11)."""
         route, header = statement.route, statement.header
@@ -181,7 +209,11 @@ class Chain:
         _require((route.sender, route.recipient) == ends, "Its sender may not send its kind.")
         _require(self.closing is None, "Its job is closed.")
         if isinstance(header, Request):
-            self._check_request(statement)
+            step, opens = route.step, isinstance(header, Opening)
+            _require(step >= len(self.requests), _REPLAYED)
+            _require(step == len(self.replies), f"It is step {step}, and came out of order.")
+            _require(route.previous == self.head(step), _ELSEWHERE)
+            _require(opens == (step == 0), "A job has one opening, which comes first.")
             self.requests.append(statement)
         elif isinstance(header, Closing):
             _require(route.previous in self._ends_before(route.step), _ELSEWHERE)
@@ -194,7 +226,7 @@ class Chain:
             request = self._request_answered_by(statement)
             _require(route.step == len(self.replies) and not self.refusals, _REPLAYED)
             asked = request.header
-            fits = isinstance(asked, Request) and isinstance(header, REPLY_TO[type(asked)])
+            fits = isinstance(asked, Request) and isinstance(header, headers.REPLY_TO[type(asked)])
             _require(fits, "It is the wrong kind of reply.")
             self.replies.append(statement)
 
@@ -205,16 +237,6 @@ class Chain:
             return False
         known = [each.digest for each in (*self.replies, *self.refusals.values())]
         return route.step > 0 and self.closing is None and route.previous not in known
-
-    def _check_request(self, statement: Statement) -> None:
-        step = statement.route.step
-        _require(step >= len(self.requests), _REPLAYED)
-        _require(step == len(self.replies), f"It is step {step}, and came out of order.")
-        _require(statement.route.previous == self.head(step), _ELSEWHERE)
-        _require(
-            isinstance(statement.header, Opening) == (step == 0),
-            "A job has one opening, which comes first.",
-        )
 
     def _request_answered_by(self, statement: Statement) -> Statement:
         step = statement.route.step
@@ -229,6 +251,11 @@ class Chain:
     def head(self, step: int) -> str:
         """Return the digest that the request of this step must name."""
         return self.replies[step - 1].digest if step else NOTHING
+
+
+def spendings_in(opened: Opened | None) -> list[Spending]:
+    """Return what a job with private answers spent: one entry for each budget."""
+    return [opened.spending, *(opened.also_spending or ())] if opened and opened.spending else []
 
 
 _REPLAYED = "It repeats a step that is already past."

@@ -1,36 +1,184 @@
-"""A `Responder`'s pass over a folder of messages. A bad file there costs its own job only."""
+"""The answering end of a transport: what the TTP and the verifier share, and a pass over a folder.
+
+A bad file in the folder costs its own job only.
+"""
 
 import os
+import secrets
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
+from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, Self
+
+import msgspec
 
 from securefair._base.errors import InputError, PeerError, SecureFairError, warn
 from securefair._base.files import PathLike
 from securefair._base.progress import task
 from securefair._parties.home import HomeFolder
-from securefair._parties.messages.sealing import claimed_signature, is_copy
-from securefair._parties.messages.statements import Closing, JobKey, Route, Statement
-from securefair._parties.transport.carrier import Responder, copy_limited, incoming, over_quota
-from securefair._parties.transport.folder import deliver, file_name, open_message, scan
+from securefair._parties.messages.identity import Card
+from securefair._parties.messages.sealing import claimed_signature
+from securefair._parties.messages.statements import Closing, JobKey, Route, Statement, explained
+from securefair._parties.transport.carrier import copy_limited
+from securefair._parties.transport.folder import deliver, file_name, is_there, open_message, scan
 from securefair.core._headers import Reply
 
-_Files = list[tuple[Path, Route | str]]
-_Steps = set[tuple[JobKey, int]]
+Log = Callable[..., None]  # an event's name, then its fields
+Pending = Literal["unknown", "working", "past"]  # why a step has no reply
+Count = Annotated[int, msgspec.Meta(ge=1)]
+Positive = Annotated[float, msgspec.Meta(gt=0, le=1e9)]
+
+_ABANDONED_SECONDS = 3600  # an upload that has not grown for this long will not be resumed
+_NOTE_BYTES = 4096  # a closing note frees room, so no quota holds it back
+
+
+class Postponed(SecureFairError):
+    """A step could not be answered now. Its job is kept, and the step is tried again on request."""
+
+
+class Metric(NamedTuple):
+    """A number for Prometheus, or one for each value of `label`."""
+
+    name: str
+    about: str
+    value: float | Mapping[str, float]
+    label: str = ""
+
+
+class Resources(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The operator's limits that a transport enforces."""
+
+    max_message: Positive = 16_384  # MiB
+    quota: Positive | None = None  # MiB on disk for each insurer; by default four messages
+    max_running: Count = 2
+
+    @property
+    def max_message_bytes(self) -> int:
+        return int(self.max_message * 2**20)
+
+    @property
+    def quota_bytes(self) -> int:
+        return int((self.quota or 4 * self.max_message) * 2**20)
+
+    def changed(self, given: Mapping[str, Any]) -> Self:
+        """Return these settings with the given ones in their place, once those are checked."""
+        fields = msgspec.structs.asdict(self)
+        for name, value in given.items():
+            if name not in fields:
+                raise InputError(f"There is no setting {name!r}. Choose from {', '.join(fields)}.")
+            fields[name] = value.tolist() if hasattr(value, "tolist") else value
+        try:
+            return msgspec.convert(fields, type(self))
+        except msgspec.ValidationError as error:
+            raise InputError(f"A setting is wrong: {error}. Correct it.") from error
+
+
+class Responder(ABC):
+    """A party that answers insurers, by either route. Threads may share it."""
+
+    sweep_seconds = 5.0  # between a service's calls of `sweep`
+
+    def __init__(self, home: HomeFolder, settings: Resources, log: Log) -> None:
+        self.home, self.settings, self.log = home, settings, log
+        self.stopping = threading.Event()  # once set, workers are killed and their jobs kept
+
+    @abstractmethod
+    def admit(self, message: Path, insurer: Card) -> JobKey:
+        """Verify a private copy of a message, and take it in. `PeerError` changes nothing."""
+
+    @abstractmethod
+    def reply(self, key: JobKey, step: int) -> Path | bytes | Pending:
+        """Return a step's sealed reply or refusal, the same each time, or why there is none."""
+
+    @abstractmethod
+    def statements(self, key: JobKey, *, stray: bool | None = None) -> list[Statement]:
+        """Return all of a job's messages in order, or with `stray=False` those of its chain."""
+
+    @abstractmethod
+    def sweep(self) -> list[JobKey]:
+        """Clear away what is overdue, and return the jobs that need work."""
+
+    def work(self, key: JobKey) -> None:  # noqa: B027
+        """Answer the job's pending request, if `admit` left one. It may be `Postponed`."""
+
+    def lose(self, key: JobKey) -> None:  # noqa: B027
+        """End a job of which a reply exists that this party has forgotten."""
+
+    def reload(self) -> None:  # noqa: B027
+        """Take up the stored settings again."""
+
+    def tidy(self, routes: Mapping[Path, Route], done: "Pass") -> None:  # noqa: B027
+        """After a pass over a folder, delete the messages that must not stay there."""
+
+    def about(self) -> dict[str, object]:
+        """Return what the log says of this party when its service starts."""
+        return {self.home.card.role: self.home.card.name}
+
+    def metrics(self) -> list[Metric]:
+        return []
+
+    def upload_file(self, insurer: str, name: str | None = None) -> Path:
+        """Return where an insurer's message grows until it is whole."""
+        return self.home.folder("incoming") / f"{insurer[:32]}-{name or secrets.token_hex(8)}"
+
+    @contextmanager
+    def incoming(self, insurer: str) -> Iterator[Path]:
+        """Yield a private file for a message that is not verified yet."""
+        path = self.upload_file(insurer)
+        try:
+            path.touch(mode=0o600)
+            yield path
+        finally:
+            path.unlink(missing_ok=True)
+
+    def disk_used(self, insurer: str) -> int:
+        """Return the bytes that an insurer's unfinished jobs and uploads take."""
+        paths = list(self.home.path.glob(f"incoming/{insurer[:32]}-*"))
+        for folder in self.home.path.glob(f"jobs/{insurer[:32]}-*"):
+            paths += [Path(root, name) for root, _, names in os.walk(folder) for name in names]
+        return sum(map(size_of, paths))
+
+    def over_quota(self, insurer: str, more: int, reserved: int = 0) -> str | None:
+        """Return why an insurer may not store `more` bytes, if it may not."""
+        quota = self.settings.quota_bytes - reserved
+        if more <= _NOTE_BYTES or (needed := self.disk_used(insurer) + more) <= quota:
+            return None
+        return (
+            f"This insurer's jobs would take {needed / 2**20:,.1f} MiB of disk, and its quota is "
+            f"{quota / 2**20:,.1f} MiB. It can finish or abandon other jobs, or the operator can "
+            "raise --quota."
+        )
+
+
+def size_of(path: Path) -> int:
+    """Return the size of a file that another thread may delete."""
+    with suppress(FileNotFoundError):
+        return path.stat().st_size
+    return 0
+
+
+def delete_stale(folder: Path, seconds: float = _ABANDONED_SECONDS) -> None:
+    for path in folder.iterdir():
+        with suppress(FileNotFoundError):
+            if time.time() - path.stat().st_mtime > seconds:
+                path.unlink()
 
 
 @dataclass
 class Pass:
-    """What one pass did."""
+    """What one pass over a folder did."""
 
     replies: list[str] = field(default_factory=list)  # files written, refusals among them
     closed: list[str] = field(default_factory=list)  # jobs
-    cleared: int = 0  # files of closed jobs that were deleted
+    cleared: int = 0  # files that were deleted
     repeats: int = 0  # files that were accepted before, or whose job is closed
     errors: list[str] = field(default_factory=list)
 
     def log(self, event: str, *, job: str, **fields: object) -> None:
-        """Take note of what the responder reports."""
         if event == "postponed" and "detail" in fields:
             warn(f"Job {job}: {fields['detail']}")
         elif event == "failed":
@@ -40,106 +188,108 @@ class Pass:
         elif fields.get("kind") == "closing":
             self.closed.append(job)
 
+    @contextmanager
+    def attempt(self, failure: str) -> Iterator[None]:
+        """List the block's error after `failure`, and go on."""
+        try:
+            yield
+        except (SecureFairError, OSError) as error:
+            self.errors.append(f"{failure} {error}")
 
-def answer_folder(path: PathLike, manager: Responder, done: Pass, *, clear: bool) -> None:
+    def delete(self, files: Iterable[Path]) -> None:
+        for file in files:
+            with self.attempt(f"{file.name} could not be deleted."):
+                file.unlink(missing_ok=True)
+                self.cleared += 1
+
+
+def answer_folder(path: PathLike, party: Responder, done: Pass, *, clear: bool) -> None:
     """Take in every new message for this party, and write each reply that the folder lacks."""
-    folder = Path(path)
+    folder, own = Path(path), party.home.card.fingerprint
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Name the one that holds the requests.")
-    manager.sweep()
+    party.sweep()
+    routes = _own_messages(folder, party.home.card, done)
+    lost = _lost_steps(party, routes.values())
     jobs: dict[JobKey, None] = {}
-    files = list(scan(folder))
-    requests = _addressed_here(files, manager.home, done)
-    lost = _lost_steps(manager, files, requests)
-    for file, route in requests:
-        try:
-            jobs[_take_in(manager, file, route, done)] = None
-        except (SecureFairError, OSError) as error:
-            done.errors.append(f"{file.name} was not accepted. {error}")
+    for file, route in routes.items():
+        if route.recipient == own:
+            with done.attempt(f"{file.name} was not accepted."):
+                jobs[_take_in(party, file, route, done)] = None
     with task("Answering", len(jobs)) as advance:
         for key in jobs:
-            try:
-                _answer(manager, key, folder, done, lost)
-            except (SecureFairError, OSError) as error:
-                done.errors.append(f"Job {key.job} is not answered yet. {error}")
+            with done.attempt(f"Job {key.job} is not answered yet."):
+                _answer(party, key, folder, done, lost)
             advance()
-    if clear:
-        _clear(manager, files, done)
+    party.tidy(routes, done)
+    if clear:  # nobody needs the messages of a job that its insurer has closed
+        keys = {file: route.key(own) for file, route in routes.items()}
+        closed = {key for key in set(keys.values()) if _is_closed(party.statements(key))}
+        done.delete(file for file, key in keys.items() if key in closed)
 
 
-def _addressed_here(files: _Files, home: HomeFolder, done: Pass) -> list[tuple[Path, Route]]:
-    own, routes = home.card.fingerprint, []
-    for file, route in files:
-        if isinstance(route, Route):
-            routes.append((file, route))
-        elif not file.name.endswith("-reply.sfm"):  # a damaged reply is simply written again
-            done.errors.append(f"{file.name} was not accepted. {route} Have it sent again.")
-    found = [(file, route) for file, route in routes if route.recipient == own]
-    others = [file.name for file, route in routes if own not in (route.sender, route.recipient)]
+def _own_messages(folder: Path, card: Card, done: Pass) -> dict[Path, Route]:
+    """Return the messages to and from this party, in the order of their steps."""
+    (routes, faults), own = scan(folder), card.fingerprint
+    for file, fault in faults.items():
+        if not file.name.endswith("-reply.sfm"):  # a damaged reply is simply written again
+            done.errors.append(f"{file.name} was not accepted. {fault} Have it sent again.")
+    others = [file for file, route in routes.items() if own not in (route.sender, route.recipient)]
     if others:
-        note = f"{len(others)} message(s) are addressed to other parties, such as {others[0]}."
-        if found:
+        note = f"Some messages are addressed to other parties, such as {others[0].name}."
+        if any(route.recipient == own for route in routes.values()):
             warn(f"{note} They were left alone.")
         else:
-            done.errors.append(f"{note} None is for {home.card.name}: check --home and the folder.")
-    return sorted(found, key=lambda item: item[1].step)
+            done.errors.append(f"{note} None is for {card.name}: check --home and the folder.")
+    files = sorted(routes.keys() - others, key=lambda file: (routes[file].step, file))
+    return {file: routes[file] for file in files}
 
 
-def _lost_steps(manager: Responder, files: _Files, requests: list[tuple[Path, Route]]) -> _Steps:
-    """End each job with a reply in the folder that the store lacks, and return those steps.
+def _lost_steps(party: Responder, routes: Collection[Route]) -> set[tuple[JobKey, int]]:
+    """End each job with a reply in the folder that the party lacks, and return those steps.
 
     The home was then copied back from a backup. A second answer would carry fresh noise, and the
     two could be averaged (rule M-23).
     """
-    own = manager.home.card.fingerprint
-    asked = {(JobKey(route.sender, route.job), route.step) for _, route in requests}
-    replied = {
-        (JobKey(route.recipient, route.job), route.step)
-        for _, route in files
-        if isinstance(route, Route) and route.sender == own and manager.home.lists(route.recipient)
-    }
-    known = {
-        (key, statement.route.step)
-        for key in {key for key, _ in asked & replied}
-        for statement in manager.statements(key)
-        if statement.route.sender == own
-    }
-    steps = (asked & replied) - known
-    for key in {key for key, _ in steps}:
-        manager.lose(key)
-    return steps
+    own, listed, lost = party.home.card.fingerprint, party.home.lists, set()
+    asked = {(r.key(own), r.step) for r in routes if r.recipient == own}
+    replied = {(r.key(own), r.step) for r in routes if r.sender == own and listed(r.recipient)}
+    for key, step in asked & replied:
+        if (own, step) not in [(s.route.sender, s.route.step) for s in party.statements(key)]:
+            party.lose(key)
+            lost.add((key, step))
+    return lost
 
 
-def _take_in(manager: Responder, file: Path, route: Route, done: Pass) -> JobKey:
+def _is_closed(statements: list[Statement]) -> bool:
+    return any(isinstance(each.header, Closing) for each in statements)
+
+
+def _take_in(party: Responder, file: Path, route: Route, done: Pass) -> JobKey:
     key = JobKey(route.sender, route.job)
-    known = manager.statements(key)
-    closed = bool(known) and isinstance(known[-1].header, Closing)
+    known = party.statements(key)
+    closed = _is_closed(known[-1:])
     with open_message(file) as stream:
         if closed or claimed_signature(stream) in [statement.signature for statement in known]:
             done.repeats += 1
             return key
-        insurer = manager.home.trusted(route.sender, "insurer")
+        insurer = party.home.trusted(route.sender, "insurer")
         if insurer is None:
             raise PeerError(
                 f"It comes from {route.sender[:16]}, which is not a trusted insurer. "
                 "Remove the file, or run `securefair trust` on its sender's card."
             )
-        size, quota = stream.seek(0, os.SEEK_END), manager.settings.quota_bytes
-        if size <= manager.settings.max_message_bytes and (
-            reason := over_quota(manager.home, route.sender, size, quota)
-        ):
-            raise PeerError(f"{reason} It is tried again at the next pass.")
         # Others can change the folder's copy between the check and the use, so check our own.
-        with incoming(manager.home, route.sender) as copy:
-            _copy(stream, copy, manager.settings.max_message_bytes)
-            try:
-                return manager.admit(copy, insurer)
-            except PeerError as error:
-                raise PeerError(f"{error} Have it sent again, or remove it.") from error
+        with party.incoming(route.sender) as copy:
+            _copy(party, route.sender, stream, copy)
+            with explained(after=" Have it sent again, or remove it."):
+                return party.admit(copy, insurer)
 
 
-def _copy(stream: BinaryIO, target: Path, limit: int) -> None:
-    size = stream.seek(0, os.SEEK_END)
+def _copy(party: Responder, insurer: str, stream: BinaryIO, target: Path) -> None:
+    size, limit = stream.seek(0, os.SEEK_END), party.settings.max_message_bytes
+    if size <= limit and (reason := party.over_quota(insurer, size)):
+        raise PeerError(f"{reason} It is tried again at the next pass.")
     stream.seek(0)
     with target.open("wb") as out:
         if size > limit or not copy_limited(stream.read, out, limit):  # it may grow meanwhile
@@ -148,46 +298,24 @@ def _copy(stream: BinaryIO, target: Path, limit: int) -> None:
         os.fsync(out.fileno())
 
 
-def _answer(manager: Responder, key: JobKey, folder: Path, done: Pass, lost: _Steps) -> None:
-    manager.work(key)
-    sent = [each for each in manager.statements(key) if each.route.sender == key.insurer]
-    if not sent or isinstance(sent[-1].header, Closing) or (key, sent[-1].route.step) in lost:
+def _answer(
+    party: Responder, key: JobKey, folder: Path, done: Pass, lost: set[tuple[JobKey, int]]
+) -> None:
+    party.work(key)
+    sent = [each for each in party.statements(key) if each.route.sender == key.insurer]
+    if not sent or _is_closed(sent[-1:]) or (key, sent[-1].route.step) in lost:
         return
-    route = sent[-1].route
-    target = folder / file_name(route, "reply")
+    step, target = sent[-1].route.step, folder / file_name(sent[-1].route, "reply")
     # A reply that is in the folder stays good for the insurer, even if the job has expired since.
-    replies = [s for s in manager.statements(key, stray=False) if isinstance(s.header, Reply)]
-    if len(replies) > route.step and _is_there(target, replies[route.step]):
+    replies = [s for s in party.statements(key, stray=False) if isinstance(s.header, Reply)]
+    if len(replies) > step and is_there(target, replies[step]):
         return
-    reply = manager.reply(key, route.step)
+    reply = party.reply(key, step)
     if reply == "working":
         warn(f"Another process is answering job {key.job}. Run this again when it is done.")
-    elif not isinstance(reply, str) and deliver(reply, target):
-        done.replies.append(str(target))
-
-
-def _is_there(file: Path, statement: Statement) -> bool:
-    try:
-        with open_message(file) as stream:
-            return is_copy(stream, statement)
-    except OSError:
-        return False
-
-
-def _clear(manager: Responder, files: _Files, done: Pass) -> None:
-    """Delete the messages of each job that its insurer has closed. Nobody needs them again."""
-    own = manager.home.card.fingerprint
-    by_job: dict[JobKey, list[tuple[int, Path]]] = {}
-    for file, route in files:
-        if isinstance(route, Route) and own in (route.sender, route.recipient):
-            insurer = route.recipient if route.sender == own else route.sender
-            by_job.setdefault(JobKey(insurer, route.job), []).append((route.step, file))
-    closed = [
-        k for k in by_job if any(isinstance(s.header, Closing) for s in manager.statements(k))
-    ]
-    for _, file in sorted(item for key in closed for item in by_job[key]):
-        try:
-            file.unlink(missing_ok=True)
-            done.cleared += 1
-        except OSError as error:
-            done.errors.append(f"{file.name} could not be deleted: {error.strerror}.")
+    elif not isinstance(reply, str):
+        # A refusal or a verdict may be there from an earlier pass.
+        answers = [s for s in party.statements(key) if s.route.previous == sent[-1].digest]
+        if not any(is_there(target, each) for each in answers):
+            deliver(reply, target)
+            done.replies.append(str(target))

@@ -4,7 +4,6 @@ A file is known by the route at its start, since transfers may rename it. Others
 folder, so nothing in it is trusted, and a link in it is never followed.
 """
 
-import filecmp
 import io
 import os
 import shutil
@@ -17,22 +16,21 @@ from typing import BinaryIO, Literal
 from securefair._base.errors import InputError, PeerError, ReplyPending, SecureFairError, warn
 from securefair._base.files import make_folder, partial_file
 from securefair._base.progress import task
-from securefair._parties.messages.identity import ROLE_NAMES, Role
-from securefair._parties.messages.statements import (
-    MAGIC,
-    ROUTE_BYTES,
-    Route,
-    Statement,
-    unpack_route,
+from securefair._parties.messages import statements
+from securefair._parties.messages.sealing import is_copy
+from securefair._parties.messages.statements import Route, Statement
+from securefair._parties.transport.carrier import (
+    MAX_REPLY_BYTES,
+    Carrier,
+    Undelivered,
+    copy_limited,
 )
-from securefair._parties.transport.carrier import BLOCK, MAX_REPLY_BYTES, Undelivered, copy_limited
 
 SUFFIX = ".sfm"
 _POLL_SECONDS = 0.5
 
 
 def file_name(route: Route, kind: Literal["request", "reply", "closing"]) -> str:
-    """Return the name under which a message is written."""
     return f"{route.job}-{route.step:04}-{kind}{SUFFIX}"
 
 
@@ -46,109 +44,92 @@ def open_message(path: Path) -> BinaryIO:
     return stream
 
 
-def scan(folder: Path) -> Iterator[tuple[Path, Route | str]]:
-    """Yield each file that looks like a message, with its route or with what is wrong with it."""
+def scan(folder: Path) -> tuple[dict[Path, Route], dict[Path, str]]:
+    """Return the route of each message, and the fault of each file that only looks like one."""
+    routes, faults = {}, {}
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):  # still being written
             continue
         start = b""
         try:
             with open_message(path) as stream:
-                start = stream.read(ROUTE_BYTES)
-            yield path, unpack_route(start)
+                start = stream.read(statements.ROUTE_BYTES)
+            routes[path] = statements.unpack_route(start)
         except (PeerError, OSError) as error:
-            if path.suffix == SUFFIX or start.startswith(MAGIC):
+            if path.suffix == SUFFIX or start.startswith(statements.MAGIC):
                 unread = f"It cannot be read: {getattr(error, 'strerror', '')}."
-                yield path, unread if isinstance(error, OSError) else str(error)
+                faults[path] = unread if isinstance(error, OSError) else str(error)
+    return routes, faults
 
 
-def deliver(source: Path | bytes, target: Path) -> bool:
-    """Put a message in a folder unless it is there, whole. Return whether it was written."""
-    if _holds(target, source):
+def is_there(path: Path, statement: Statement) -> bool:
+    """Return whether a file in the folder holds this message, whole."""
+    try:
+        with open_message(path) as stream:
+            return is_copy(stream, statement)
+    except OSError:
         return False
+
+
+def deliver(source: Path | bytes, target: Path) -> None:
     try:
         with (
             io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as stream,
             partial_file(target) as out,  # replaces a link, where a write would go through it
         ):
-            shutil.copyfileobj(stream, out, BLOCK)
+            shutil.copyfileobj(stream, out)
     except OSError as error:
         raise SecureFairError(
             f"Could not write {target}: {error.strerror}. The job is kept. "
             "Check the folder's permissions and free space, then run again."
         ) from error
-    return True
 
 
-def _holds(target: Path, source: Path | bytes) -> bool:
-    if target.is_symlink() or not target.is_file():
-        return False
-    if isinstance(source, bytes):
-        return target.stat().st_size == len(source) and target.read_bytes() == source
-    filecmp.clear_cache()
-    return filecmp.cmp(source, target, shallow=False)
-
-
-class FolderCarrier:
-    """The insurer's side of a folder."""
-
-    def __init__(self, folder: Path, *, wait: float, role: Role = "ttp") -> None:
-        self._folder, self._wait, self._role = folder.expanduser().absolute(), wait, role
-        self.address = str(self._folder)
+class FolderCarrier(Carrier):
+    """The insurer's end of a folder, whose absolute path is the address."""
 
     def greet(self) -> None:
-        """See `Carrier`."""
-        self._reached()
+        try:
+            make_folder(self.address)
+        except InputError as error:  # a share that is down must not end the job
+            raise Undelivered(f"{error} The job is kept.") from error
 
-    def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
-        """See `Carrier`."""
-        sent = self._reached() / file_name(statement.route, "request")
-        found = self._replies_to(statement)
-        if not found:
-            deliver(request, sent)
-            found = self._await(statement)
+    def notify(self, note: bytes, statement: Statement) -> None:
+        self.greet()
+        deliver(note, Path(self.address, file_name(statement.route, "closing")))
+
+    def _exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
+        self.greet()
+        sent = Path(self.address, file_name(statement.route, "request"))
+        if not (found := self._replies_to(statement)):
+            if not is_there(sent, statement):
+                deliver(request, sent)
+            found = self._await(statement) if self._wait else []
         if not found:
             raise ReplyPending(
-                f"The request is in {sent}. When the {ROLE_NAMES[self._role]} has run "
-                f"`securefair {self._role} answer` on that folder, run the same fit again."
+                f"The request is in {sent}. When the {self._role} has run "
+                f"`securefair {self.peer.role} answer` on that folder, run the same fit again."
             )
         for path in found:
             _copy_reply(path, reply)
             yield str(path)
-        deliver(request, sent)  # none was good, and the TTP replies again only beside a request
-
-    def notify(self, note: bytes, statement: Statement) -> None:
-        """See `Carrier`."""
-        deliver(note, self._reached() / file_name(statement.route, "closing"))
-
-    def _reached(self) -> Path:
-        try:
-            return make_folder(self._folder)
-        except InputError as error:  # a share that is down must not end the job
-            raise Undelivered(f"{error} The job is kept.") from error
+        if not is_there(sent, statement):  # the peer replies again only beside a request
+            deliver(request, sent)
 
     def _await(self, request: Statement) -> list[Path]:
-        if not self._wait:
-            return []
         deadline = time.monotonic() + self._wait
-        with task(f"Waiting for the {ROLE_NAMES[self._role]}'s reply"):
+        with task(f"Waiting for the {self._role}'s reply"):
             while not (found := self._replies_to(request)) and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
         return found
 
     def _replies_to(self, request: Statement) -> list[Path]:
         """Return every candidate: a file that is sent again may get any name and any date."""
-        asked, name, digest = request.route, file_name(request.route, "reply"), request.digest
-        return [
-            path
-            for path, route in scan(self._folder)
-            if path.name == name
-            or (
-                isinstance(route, Route)
-                and (route.recipient, route.job, route.previous)
-                == (asked.sender, asked.job, digest)
-            )
-        ]
+        routes, faults = scan(Path(self.address))
+        wanted = request.route.sender, request.route.job, request.digest
+        found = {path for path, r in routes.items() if (r.recipient, r.job, r.previous) == wanted}
+        usual = Path(self.address, file_name(request.route, "reply"))
+        return sorted(found | ({usual} & {*routes, *faults}))
 
 
 def _copy_reply(path: Path, reply: Path) -> None:

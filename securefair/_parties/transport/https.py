@@ -1,6 +1,5 @@
 """The insurer's side of HTTPS. protocols/messages.md lists the routes."""
 
-import base64
 import ipaddress
 import math
 import ssl
@@ -10,36 +9,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
-from urllib.parse import unquote_to_bytes
+from urllib.parse import unquote
 
 import msgspec
 import urllib3
+from urllib3 import HTTPConnectionPool
 from urllib3.exceptions import HTTPError, LocationParseError, NewConnectionError, ProxyError
 from urllib3.util import Url
 
 from securefair._base.errors import InputError, ReplyPending
 from securefair._base.progress import Advance, task
-from securefair._parties.messages.identity import ROLE_NAMES, Card, Identity
+from securefair._parties.home import HomeFolder
+from securefair._parties.messages.identity import Card
 from securefair._parties.messages.statements import Statement
-from securefair._parties.transport.carrier import (
-    BLOCK,
-    HEALTH,
-    MAX_REPLY_BYTES,
-    MESSAGES,
-    OFFSET,
-    REPLY,
-    UPLOAD,
-    Notice,
-    Undelivered,
-    client_context,
-    copy_limited,
-)
+from securefair._parties.transport import carrier
+from securefair._parties.transport.carrier import BLOCK, Carrier, Notice, Undelivered, tls_context
 
 # An address that has not answered yet is more likely wrong than down, so it gets less patience.
 _FIRST_CONTACT_SECONDS = 8.0
 # A party checks an upload before it acknowledges it. This is a slow machine's pace, in bytes.
 _VERIFIED_PER_SECOND = 5e6
 _SILENCE_SECONDS = 30.0
+_STREAMED: dict[str, Any] = {"preload_content": False, "decode_content": False}
 _KEPT = "The job is kept: run the same fit again"
 
 
@@ -53,42 +44,33 @@ def _blocks(stream: BinaryIO, advance: Advance) -> Iterator[bytes]:
         advance()
 
 
-class HttpsCarrier:
+class HttpsCarrier(Carrier):
     """Talks to the holder of one card, at whatever host the URL names."""
 
-    def __init__(
-        self, url: str, *, identity: Identity, peer: Card, timeout: float, wait: float
-    ) -> None:
-        self._role = ROLE_NAMES[peer.role]
-        try:
-            parsed = urllib3.util.parse_url(url)
-        except LocationParseError:
-            parsed = urllib3.util.Url()
+    def __init__(self, url: str, home: HomeFolder, peer: Card, wait: float, timeout: float) -> None:
+        super().__init__(url, home, peer, wait)
+        parsed = _parsed(url)
         if not parsed.host or parsed.auth or parsed.query or parsed.path not in (None, "/"):
-            raise InputError(
-                f"{url} is not the address of a {self._role}. Write https://HOST:PORT."
-            )
-        self.address, self._place = url, (parsed.host, parsed.port or 443)
-        self._identity, self._peer, self._timeout, self._wait = identity, peer, timeout, wait
-        self._context = client_context(peer, identity)
-        self._proxy = proxy_for(*self._place)
-        self._reached = False
+            raise InputError(f"{url} is no address of a {self._role}. Write https://HOST:PORT.")
+        self._place, self._timeout = (parsed.host, parsed.port or 443), timeout
+        self._context = tls_context(home.identity, [peer], server=False)
+        self._proxy, self._reached = proxy_for(*self._place), False
         self._uploaded = self._downloaded = 0  # of the exchange in hand
 
     def greet(self) -> None:
-        """See `Carrier`."""
         began = time.monotonic()
-        with self._pool(self._context) as pool:
-            while True:
-                try:
-                    pool.request("GET", HEALTH, timeout=5, preload_content=False)
-                    return
-                except HTTPError as error:
-                    self._give_up_if_due(error, time.monotonic() - began)
-                    time.sleep(0.5)
+        while error := self._probe(self._context):
+            self._give_up_if_due(error, time.monotonic() - began)
+            time.sleep(0.5)
 
-    def exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
-        """See `Carrier`."""
+    def notify(self, note: bytes, statement: Statement) -> None:
+        try:
+            with self._pool(self._context) as pool:
+                self._post(pool, [note], statement, start=0)
+        except (HTTPError, _Passing) as error:
+            raise Undelivered(f"{self.address} could not be reached.") from error
+
+    def _exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         self._fetch(request, statement, reply)
         yield self.address
 
@@ -110,89 +92,63 @@ class HttpsCarrier:
                     time.sleep(pause := min(2 * pause, 2.0))
                     continue
                 if time.monotonic() >= deadline:
-                    raise ReplyPending(f"{self._peer.name} is still working. {_KEPT} later.")
-
-    def notify(self, note: bytes, statement: Statement) -> None:
-        """See `Carrier`."""
-        try:
-            with self._pool(self._context) as pool:
-                self._post(pool, [note], len(note), {})
-        except (HTTPError, _Passing) as error:
-            raise Undelivered(f"{self.address} could not be reached.") from error
-
-    def _pool(self, context: ssl.SSLContext) -> urllib3.HTTPSConnectionPool:
-        options: dict[str, Any] = {
-            "ssl_context": context,
-            "assert_hostname": False,
-            "retries": False,
-            "timeout": urllib3.Timeout(connect=_SILENCE_SECONDS, read=_SILENCE_SECONDS),
-        }
-        if self._proxy is None:
-            return urllib3.HTTPSConnectionPool(*self._place, **options)
-        return tunnelled(self._proxy, *self._place, options)
+                    raise ReplyPending(f"{self.peer.name} is still working. {_KEPT} later.")
 
     def _advance(
-        self, pool: urllib3.HTTPSConnectionPool, request: Path, statement: Statement, reply: Path
+        self, pool: HTTPConnectionPool, request: Path, statement: Statement, reply: Path
     ) -> bool:
-        """Ask for the reply, and upload only if the TTP lacks the request. Return if it came."""
-        path = REPLY.format(job=statement.route.job, step=statement.route.step)
-        named = {UPLOAD: statement.digest}
-        rest = {"Range": f"bytes={self._downloaded}-"} if self._downloaded else {}
-        response = pool.request(
-            "GET", path, headers=named | rest, preload_content=False, decode_content=False
-        )
+        """Ask for the reply, and upload only if the peer lacks the request. Return if it came."""
+        path = carrier.REPLY.format(job=statement.route.job, step=statement.route.step)
+        headers = {carrier.UPLOAD: statement.digest}
+        if self._downloaded:
+            headers["Range"] = f"bytes={self._downloaded}-"
+        response = pool.request("GET", path, headers=headers, **_STREAMED)
         self._reached = True
         if response.status in (200, 206):
             with reply.open("wb" if response.status == 200 else "ab") as out:
                 try:
-                    if not copy_limited(response.read1, out, MAX_REPLY_BYTES - out.tell()):
-                        raise Undelivered(f"{self._peer.name} sent too large a reply. {_KEPT}.")
+                    limit = carrier.MAX_REPLY_BYTES - out.tell()
+                    if not carrier.copy_limited(response.read1, out, limit):
+                        raise Undelivered(f"{self.peer.name} sent too large a reply. {_KEPT}.")
                 finally:
                     self._downloaded = out.tell()
             return True
         notice = self._notice(response, expected=(202, 404))
         if response.status == 404:
-            if statement.size > (notice.max_bytes or math.inf):
-                raise Undelivered(
-                    f"The request has {statement.size / 2**20:,.1f} MiB, and {self._peer.name} "
-                    f"takes up to {(notice.max_bytes or 0) / 2**20:,.1f} MiB. {_KEPT} when its "
-                    "operator has raised --max-message, or fit fewer rows or columns."
-                )
-            self._uploaded = start = min(notice.received or 0, statement.size)
-            left = statement.size - start
-            if notice.room is not None and left > notice.room:
-                raise Undelivered(
-                    f"The request needs {left / 2**20:,.1f} MiB, and this insurer's quota at "
-                    f"{self._peer.name} has {notice.room / 2**20:,.1f} MiB left. {_KEPT} when "
-                    "other jobs have ended, or the operator has raised --quota."
-                )
-            blocks = math.ceil(left / BLOCK)
-            sending = task(f"Sending to the {self._role}", blocks)
-            with request.open("rb") as stream, sending as advance:
-                stream.seek(start)
-                self._post(
-                    pool, _blocks(stream, advance), left, named | {OFFSET: str(start)}, start
-                )
+            self._upload(pool, request, statement, notice)
         return False
 
-    def _post(
-        self,
-        pool: urllib3.HTTPSConnectionPool,
-        body: Iterable[bytes],
-        size: int,
-        headers: dict[str, str],
-        start: int = 0,
+    def _upload(
+        self, pool: HTTPConnectionPool, request: Path, statement: Statement, notice: Notice
     ) -> None:
-        silence = _SILENCE_SECONDS + (start + size) / _VERIFIED_PER_SECOND
+        if notice.max_bytes and statement.size > notice.max_bytes:
+            raise Undelivered(
+                f"The request has {statement.size / 2**20:,.1f} MiB, and {self.peer.name} takes up "
+                f"to {notice.max_bytes / 2**20:,.1f} MiB. {_KEPT} when its operator has raised "
+                "--max-message, or fit fewer rows or columns."
+            )
+        self._uploaded = start = min(notice.received or 0, statement.size)
+        left = statement.size - start
+        if notice.room is not None and left > notice.room:
+            raise Undelivered(
+                f"The request needs {left / 2**20:,.1f} MiB, and this insurer's quota at "
+                f"{self.peer.name} has {notice.room / 2**20:,.1f} MiB left. {_KEPT} when other "
+                "jobs have ended, or the operator has raised --quota."
+            )
+        sending = task(f"Sending to the {self._role}", math.ceil(left / BLOCK))
+        with request.open("rb") as stream, sending as advance:
+            stream.seek(start)
+            self._post(pool, _blocks(stream, advance), statement, start)
+
+    def _post(
+        self, pool: HTTPConnectionPool, body: Iterable[bytes], statement: Statement, start: int
+    ) -> None:
+        headers = {carrier.UPLOAD: statement.digest, carrier.OFFSET: str(start)}
+        headers |= {"Content-Length": str(statement.size - start), **carrier.BINARY}
+        silence = _SILENCE_SECONDS + statement.size / _VERIFIED_PER_SECOND
+        timeout = urllib3.Timeout(connect=_SILENCE_SECONDS, read=silence)
         response = pool.request(
-            "POST",
-            MESSAGES,
-            body=body,
-            headers=headers
-            | {"Content-Length": str(size), "Content-Type": "application/octet-stream"},
-            timeout=urllib3.Timeout(connect=_SILENCE_SECONDS, read=silence),
-            preload_content=False,
-            decode_content=False,
+            "POST", carrier.MESSAGES, body=body, headers=headers, timeout=timeout, **_STREAMED
         )
         self._notice(response, expected=(202,))
 
@@ -202,14 +158,14 @@ class HttpsCarrier:
         except (msgspec.MsgspecError, ValueError, RecursionError):
             response.close()
             raise Undelivered(
-                f"{self._peer.name} answered with status {response.status}, in a form that is not "
+                f"{self.peer.name} answered with status {response.status}, in a form that is not "
                 f"known here. {_KEPT} when both parties have the same release of securefair."
             ) from None
         if response.status in (408, 409, 429, 503):
             raise _Passing(notice.status)
         if response.status not in expected:
             raise Undelivered(
-                f"{self._peer.name} turned the message away. {notice.status} {_KEPT} when that is "
+                f"{self.peer.name} turned the message away. {notice.status} {_KEPT} when that is "
                 "settled, or drop the job with `securefair jobs --abandon`."
             )
         return notice
@@ -218,14 +174,14 @@ class HttpsCarrier:
         cause = error.args[0] if error.args else error
         if isinstance(cause, ssl.SSLCertVerificationError):
             raise Undelivered(
-                f"{self.address} does not hold the card of {self._peer.name}, so nothing was sent. "
+                f"{self.address} does not hold the card of {self.peer.name}, so nothing was sent. "
                 "Check the address, and that no proxy opens TLS on the way."
             ) from error
         unreached = isinstance(error, NewConnectionError | ProxyError)
         if not self._reached and not unreached and self._shut_out():
-            own = self._identity.card
+            own = self.home.card
             raise Undelivered(
-                f"{self._peer.name} is up, but does not trust the card of {own.name} "
+                f"{self.peer.name} is up, but does not trust the card of {own.name} "
                 f"({own.fingerprint[:16]}). Ask its operator to run `securefair trust` on it."
             ) from error
         if failing_for >= min(self._timeout, math.inf if self._reached else _FIRST_CONTACT_SECONDS):
@@ -233,37 +189,52 @@ class HttpsCarrier:
             via = "" if self._proxy is None else f" through the proxy {self._proxy.netloc}"
             check = "" if self._proxy is None else "Check HTTPS_PROXY and NO_PROXY. "
             # Exit code 3 for a verifier (rule V-9). Programs rely on 1 for a TTP.
-            raise (ReplyPending if self._peer.role == "verifier" else Undelivered)(
-                f"{self._peer.name} is not available at {self.address}{via} ({reason}). {check}"
+            raise (ReplyPending if self.peer.role == "verifier" else Undelivered)(
+                f"{self.peer.name} is not available at {self.address}{via} ({reason}). {check}"
                 f"{_KEPT} when the service is up."
             ) from error
 
     def _shut_out(self) -> bool:
         """A refused certificate looks like a dropped line, unless anonymous callers get through."""
-        return self._answers(client_context(self._peer, None)) and not self._answers(self._context)
+        anonymous = tls_context(None, [self.peer], server=False)
+        return self._probe(anonymous) is None and self._probe(self._context) is not None
 
-    def _answers(self, context: ssl.SSLContext) -> bool:
+    def _probe(self, context: ssl.SSLContext) -> HTTPError | None:
+        """Return why the health route gives no answer. Even "unwell" is one."""
         try:
             with self._pool(context) as pool:
-                pool.request("GET", HEALTH, timeout=5, preload_content=False)
-            return True  # even "unwell" is an answer
-        except HTTPError:
-            return False
+                pool.request("GET", carrier.HEALTH, timeout=5, **_STREAMED)
+        except HTTPError as error:
+            return error
+        return None
+
+    def _pool(self, context: ssl.SSLContext) -> HTTPConnectionPool:
+        """A proxy is asked to CONNECT, so TLS still runs from card to card inside."""
+        options: dict[str, Any] = {"ssl_context": context, "assert_hostname": False}
+        options |= {"retries": False, "timeout": _SILENCE_SECONDS}
+        if (proxy := self._proxy) is None:
+            return urllib3.HTTPSConnectionPool(*self._place, **options)
+        user, _, password = unquote(proxy.auth or "", "latin-1").partition(":")  # as bytes
+        login = urllib3.make_headers(proxy_basic_auth=f"{user}:{password}") if proxy.auth else None
+        url = Url(proxy.scheme, host=proxy.host, port=proxy.port).url
+        manager = urllib3.ProxyManager(url, proxy_headers=login, **options)
+        return manager.connection_from_host(*self._place, "https")
 
 
-# HTTPS_PROXY. The proxy is asked to CONNECT, so TLS still runs from card to card inside.
+def _parsed(url: str) -> Url:
+    try:
+        return urllib3.util.parse_url(url)
+    except LocationParseError:
+        return Url()
 
 
 def proxy_for(host: str, port: int) -> Url | None:
-    """Return the proxy that the environment names for this TTP, unless NO_PROXY exempts it."""
+    """Return the proxy that HTTPS_PROXY names, unless NO_PROXY exempts this host."""
     proxies = urllib.request.getproxies_environment()
     named, exempt = proxies.get("https"), proxies.get("no", "")
     if not named or urllib.request.proxy_bypass(f"{host}:{port}") or _is_listed(host, exempt):
         return None
-    try:
-        proxy = urllib3.util.parse_url(named if "://" in named else f"http://{named}")
-    except LocationParseError:
-        proxy = Url()
+    proxy = _parsed(named if "://" in named else f"http://{named}")
     if proxy.scheme not in ("http", "https") or not proxy.host:
         # The value may hold a password, so it is not repeated.
         raise InputError(
@@ -286,19 +257,3 @@ def _is_listed(host: str, exempt: str) -> bool:
         if f".{host}".endswith(f".{entry.strip('.')}"):
             return True
     return False
-
-
-def tunnelled(
-    proxy: Url, host: str, port: int, options: dict[str, Any]
-) -> urllib3.HTTPSConnectionPool:
-    """Return a pool whose connections pass through the proxy."""
-    user, _, password = (proxy.auth or "").partition(":")
-    login = base64.b64encode(unquote_to_bytes(f"{user}:{password}")).decode()
-    manager = urllib3.ProxyManager(
-        Url(proxy.scheme, host=proxy.host, port=proxy.port).url,
-        proxy_headers={"Proxy-Authorization": f"Basic {login}"} if proxy.auth else None,
-        **options,
-    )
-    pool = manager.connection_from_host(host, port, "https")
-    assert isinstance(pool, urllib3.HTTPSConnectionPool)
-    return pool

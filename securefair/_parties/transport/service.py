@@ -1,62 +1,35 @@
-"""A `Responder` behind HTTPS. The event loop only moves bytes."""
+"""A `Responder` behind HTTPS (rules M-17 and M-18). The event loop only moves bytes."""
 
 import asyncio
 import errno
-import json
-import logging
 import os
 import re
-import secrets
 import shutil
-import sys
+import ssl
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 
 import msgspec
 from aiohttp import web
 
-from securefair._base.errors import PeerError, SecureFairError
-from securefair._parties.messages.identity import Card, Identity
+from securefair._base.errors import InputError, PeerError, SecureFairError, collect_warnings
+from securefair._parties.home import HomeFolder
+from securefair._parties.messages.identity import Card
 from securefair._parties.messages.statements import ROUTE_BYTES, JobKey, unpack_route
-from securefair._parties.transport.carrier import (
-    BLOCK,
-    HEALTH,
-    MESSAGES,
-    OFFSET,
-    REPLY,
-    UPLOAD,
-    Log,
-    Notice,
-    Postponed,
-    Responder,
-    disk_used,
-    incoming,
-    over_quota,
-    upload_file,
-)
-from securefair._parties.transport.connections import (
-    SPARE_BYTES,
-    Address,
-    Events,
-    Gate,
-    Health,
-    Listener,
-    Stoppable,
-    metrics_page,
-    metrics_served,
-)
-
-# Uploads: their limits, and taking one up again where its connection broke (rule M-18).
+from securefair._parties.transport import carrier, connections
+from securefair._parties.transport.answering import Metric, Postponed, Responder, size_of
+from securefair._parties.transport.carrier import BLOCK, Notice, tls_context
+from securefair._parties.transport.connections import Listener, Server, ServiceLog, http_server
 
 MAX_UPLOADS = 8  # at one time, for each insurer
 _STALL_SECONDS = 60.0  # for each block of an upload
-_NAME = re.compile("[0-9a-f]{64}")
+_HOLD_SECONDS = 3.0  # that a request for an unfinished reply is kept waiting
+_UPLOAD_NAME = re.compile("[0-9a-f]{64}")
+_REPLY = re.compile(carrier.REPLY.format(job="([0-9a-f]{32})", step="([0-9]{1,9})"))
 
 
 class TurnedAway(Exception):
@@ -67,6 +40,45 @@ class TurnedAway(Exception):
         self.status = status
 
 
+class Gate:
+    """Knows an insurer by its certificate's bytes. Changes of trust need no restart."""
+
+    def __init__(self, home: HomeFolder, log: ServiceLog) -> None:
+        self._home, self._log = home, log
+        self._files: dict[str, tuple[int, int, int]] | None = None
+        self._refresh()
+        self.listening_context = tls_context(home.identity, [], server=True)
+        self.listening_context.sni_callback = self._on_hello
+
+    def insurer(self, connection: ssl.SSLObject | None) -> Card | None:
+        """Return the holder of a connection's certificate, if it is still trusted."""
+        self._refresh()
+        return self._insurers.get(connection.getpeercert(True) or b"") if connection else None
+
+    def _on_hello(self, connection: ssl.SSLObject, name: str | None, context: object) -> int | None:
+        try:
+            self._refresh()
+        except (SecureFairError, OSError):
+            return ssl.ALERT_DESCRIPTION_INTERNAL_ERROR
+        connection.context = self._context
+        return None
+
+    def _refresh(self) -> None:
+        files = {}
+        for path in (self._home.path / "peers").glob("*.json"):
+            with suppress(FileNotFoundError):
+                found = path.lstat()
+                files[path.name] = (found.st_ino, found.st_size, found.st_ctime_ns)
+        if files != self._files:
+            with collect_warnings(pass_on=False) as unreadable:
+                insurers = self._home.peers("insurer")
+            for warning in unreadable:
+                self._log("warning", detail=warning)
+            self._context = tls_context(self._home.identity, insurers, server=True)
+            self._insurers = {card.certificate: card for card in insurers}
+            self._files = files
+
+
 @dataclass(eq=False)
 class _Upload:
     insurer: str
@@ -74,44 +86,36 @@ class _Upload:
 
 
 class Uploads:
-    """The uploads in progress. Use it on the event loop."""
+    """Limits the uploads in progress, and takes one up again where its connection broke."""
 
-    def __init__(self, manager: Responder) -> None:
-        self._manager, self._home = manager, manager.home
+    def __init__(self, party: Responder) -> None:
+        self._party = party
         self._writers: dict[Path, _Upload] = {}  # a file has one: the latest
 
-    def held(self, insurer: Card, name: str | None) -> int:
+    def held(self, insurer: str, name: str | None) -> int:
         """Return how many bytes of an unfinished upload are here."""
-        if name is None or not _NAME.fullmatch(name):
-            return 0
-        try:
-            return upload_file(self._home, insurer.fingerprint, name).stat().st_size
-        except FileNotFoundError:
-            return 0
-
-    def room(self, insurer: Card) -> int:
-        """Return what is left of an insurer's quota."""
-        used = disk_used(self._home, insurer.fingerprint)
-        return max(self._manager.settings.quota_bytes - used, 0)
+        named = name is not None and _UPLOAD_NAME.fullmatch(name)
+        return size_of(self._party.upload_file(insurer, name)) if named else 0
 
     @asynccontextmanager
-    async def received(self, request: web.Request, insurer: Card) -> AsyncIterator[Path]:
+    async def received(self, request: web.BaseRequest, insurer: str) -> AsyncIterator[Path]:
         """Yield a private file with the whole message, which no connection can write to."""
-        name, offset = request.headers.get(UPLOAD), request.headers.get(OFFSET, "0")
-        if not re.fullmatch("[0-9]{1,18}", offset) or not (name is None or _NAME.fullmatch(name)):
+        name, offset = request.headers.get(carrier.UPLOAD), request.headers.get(carrier.OFFSET, "0")
+        misnamed = name is not None and not _UPLOAD_NAME.fullmatch(name)
+        if misnamed or not re.fullmatch("[0-9]{1,18}", offset):
             raise PeerError("Its upload's name or offset is malformed.")
         start, size = int(offset), request.content_length
         if size is None:
             raise TurnedAway(411, "An upload must state its length.")
-        path = upload_file(self._home, insurer.fingerprint, name or secrets.token_hex(8))
+        path = self._party.upload_file(insurer, name)
         self._check_room(insurer, path, start, size)
-        if start > self.held(insurer, name):
+        if start > size_of(path):
             raise TurnedAway(409, "It does not hold the start of this upload.")
-        self._writers[path] = upload = _Upload(insurer.fingerprint, size)
+        self._writers[path] = upload = _Upload(insurer, size)
         resumable = False
         try:
             await self._spool(request, upload, path, start)
-            with incoming(self._home, insurer.fingerprint) as whole:
+            with self._party.incoming(insurer) as whole:
                 yield path.replace(whole)
         except (TimeoutError, ConnectionError, EOFError, asyncio.CancelledError):
             resumable = name is not None
@@ -122,24 +126,24 @@ class Uploads:
                 if not resumable:
                     path.unlink(missing_ok=True)
 
-    def _check_room(self, insurer: Card, path: Path, start: int, size: int) -> None:
-        settings = self._manager.settings
-        if start + size > settings.max_message_bytes:
-            raise TurnedAway(413, f"A message may have up to {settings.max_message_bytes:,} bytes.")
+    def _check_room(self, insurer: str, path: Path, start: int, size: int) -> None:
+        if start + size > (limit := self._party.settings.max_message_bytes):
+            raise TurnedAway(413, f"A message may have up to {limit:,} bytes.")
         if start + size < ROUTE_BYTES:
             raise PeerError("It is not a securefair message.")
         others = [upload for file, upload in self._writers.items() if file != path]
-        own = [upload.left for upload in others if upload.insurer == insurer.fingerprint]
+        own = [upload.left for upload in others if upload.insurer == insurer]
         if len(own) >= MAX_UPLOADS:
             raise TurnedAway(429, f"An insurer may upload {MAX_UPLOADS} messages at a time.")
-        quota = settings.quota_bytes - sum(own)
-        if reason := over_quota(self._home, insurer.fingerprint, size, quota):
+        if reason := self._party.over_quota(insurer, size, reserved=sum(own)):
             raise TurnedAway(507, reason)
         coming = size + sum(upload.left for upload in others)
-        if shutil.disk_usage(self._home.path).free < coming + SPARE_BYTES:
+        if shutil.disk_usage(path.parent).free < coming + connections.SPARE_BYTES:
             raise TurnedAway(507, "Its disk is too full for this message. Tell its operator.")
 
-    async def _spool(self, request: web.Request, upload: _Upload, path: Path, start: int) -> None:
+    async def _spool(
+        self, request: web.BaseRequest, upload: _Upload, path: Path, start: int
+    ) -> None:
         """Write the body to disk. aiohttp ends it at its stated length, which was checked."""
         path.touch(mode=0o600)
         with path.open("r+b") as out:
@@ -155,7 +159,9 @@ class Uploads:
                 # No await lies between this check and the write, so two writers cannot mix.
                 self._check_latest(upload, path)
                 if not out.tell():
-                    self._check_route(block, upload.insurer)
+                    route, own = unpack_route(block), self._party.home.card.fingerprint
+                    if (route.sender, route.recipient) != (upload.insurer, own):
+                        raise PeerError("It is not from this caller to this party.")
                 upload.left -= out.write(block)
                 out.flush()
                 if out.tell() % BLOCK == 0:
@@ -167,215 +173,52 @@ class Uploads:
         if self._writers.get(path) is not upload:
             raise TurnedAway(409, "Another connection has taken this upload over.")
 
-    def _check_route(self, start: bytes, insurer: str) -> None:
-        route = unpack_route(start)
-        if (route.sender, route.recipient) != (insurer, self._home.card.fingerprint):
-            raise PeerError("It is not from this caller to this party.")
 
+class Service(Server):
+    """Works on `max_running` jobs at a time, in order of arrival, and keeps them when it stops."""
 
-# The service's three routes (rules M-17 and M-18).
-
-_HOLD_SECONDS = 3.0  # that a request for an unfinished reply is kept waiting
-_INSURER = web.RequestKey("insurer", Card)
-
-
-def _notice(status: int, text: str, **more: int | None) -> web.Response:
-    body = msgspec.json.encode(Notice(text, **more))
-    return web.Response(status=status, body=body, content_type="application/json")
-
-
-def _storage_fault(error: BaseException) -> tuple[int, str]:
-    """Name a fault for the insurer, without the TTP's paths."""
-    cause = error if isinstance(error, OSError) else error.__cause__
-    number = cause.errno if isinstance(cause, OSError) else None
-    if number in (errno.EMFILE, errno.ENFILE):
-        return 503, "It has too many files open."
-    if number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return 507, "It could not write to its disk, which may be full. Tell its operator."
-    return 507, "It could not use the records on its disk; its log says why. Tell its operator."
-
-
-class Handlers:
-    """Every route but health is for trusted insurers, and sees the caller's own jobs alone."""
-
-    def __init__(
-        self,
-        manager: Responder,
-        gate: Gate,
-        health: Health,
-        start: Callable[[JobKey], asyncio.Future[str | None]],
-        log: Log,
-    ) -> None:
-        self._manager, self._gate, self._start, self._log = manager, gate, start, log
-        self._health_of, self._uploads = health, Uploads(manager)
-
-    def application(self) -> web.Application:
-        """Return the routes, behind the check of the caller."""
-        app = web.Application(middlewares=[self._guard])
-        app.router.add_get(HEALTH, self._health)
-        app.router.add_post(MESSAGES, self._receive)
-        reply = REPLY.format(job="{job:[0-9a-f]{32}}", step="{step:[0-9]{1,9}}")
-        app.router.add_get(reply, self._reply)
-        return app
-
-    @web.middleware
-    async def _guard(
-        self, request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-    ) -> web.StreamResponse:
-        try:
-            if request.path != HEALTH:
-                request[_INSURER] = self._caller(request)
-            return await handler(request)
-        except TurnedAway as error:
-            status, reason, detail = error.status, str(error), ""
-        except PeerError as error:
-            status, reason, detail = 400, str(error), ""
-        except (TimeoutError, ConnectionError, asyncio.IncompleteReadError):
-            status, reason, detail = 408, "The upload stalled or broke off.", ""
-        except (SecureFairError, OSError) as error:
-            (status, reason), detail = _storage_fault(error), str(error)
-        caller = request[_INSURER].fingerprint[:16] if _INSURER in request else request.remote
-        self._log("turned_away", caller=caller, status=status, reason=detail or reason)
-        response = _notice(status, reason)
-        response.force_close()
-        return response
-
-    def _caller(self, request: web.Request) -> Card:
-        connection = request.get_extra_info("ssl_object")
-        insurer = self._gate.insurer(connection.getpeercert(True) if connection else None)
-        if insurer is None:
-            raise TurnedAway(403, "It does not trust this caller.")
-        return insurer
-
-    async def _health(self, request: web.Request) -> web.Response:
-        trouble = await asyncio.to_thread(self._health_of.trouble)
-        return _notice(200, "ok") if trouble is None else _notice(503, trouble)
-
-    async def _receive(self, request: web.Request) -> web.Response:
-        insurer = request[_INSURER]
-        async with self._uploads.received(request, insurer) as path:
-            key = await asyncio.to_thread(self._manager.admit, path, insurer)
-        self._start(key)
-        return _notice(202, "accepted")
-
-    async def _reply(self, request: web.Request) -> web.StreamResponse:
-        key = JobKey(request[_INSURER].fingerprint, request.match_info["job"])
-        step = int(request.match_info["step"])
-        reply = await asyncio.to_thread(self._manager.reply, key, step)
-        if reply == "working":
-            if self._manager.stopping.is_set():
-                return _notice(503, "It is shutting down.")
-            done, _ = await asyncio.wait([self._start(key)], timeout=_HOLD_SECONDS)
-            if done and (postponed := done.pop().result()):
-                return _notice(507, f"{postponed} Tell its operator.")
-            reply = await asyncio.to_thread(self._manager.reply, key, step)
-        if isinstance(reply, Path):
-            return web.FileResponse(
-                reply, BLOCK, headers={"Content-Type": "application/octet-stream"}
+    def __init__(self, party: Responder, log: ServiceLog, listen: str, metrics: str | None) -> None:
+        super().__init__(log)
+        self._party, self._gate, self._uploads = party, Gate(party.home, log), Uploads(party)
+        context, identify = self._gate.listening_context, self._gate.insurer
+        self._listener = Listener(listen, "listen", log, context, identify)
+        self._metrics = None if metrics is None else Listener(metrics, "metrics", log)
+        if self._metrics and not connections.is_loopback(self._metrics.host):
+            raise InputError(
+                f"--metrics is on {self._metrics.host}, and metrics are served on loopback only. "
+                "Give 127.0.0.1:PORT, and let a collector on this machine pass them on."
             )
-        if isinstance(reply, bytes):
-            return web.Response(body=reply)
-        if reply == "past":
-            return _notice(410, "That step is past, or its job is closed.")
-        if reply == "unknown":
-            held = self._uploads.held(request[_INSURER], request.headers.get(UPLOAD))
-            limit = self._manager.settings.max_message_bytes
-            room = await asyncio.to_thread(self._uploads.room, request[_INSURER])
-            return _notice(404, "unknown", max_bytes=limit, received=held or None, room=room)
-        return _notice(202, "working")
-
-
-# The service's log, its queue of work, and its life in the foreground or in a thread.
-
-_SWEEP_SECONDS = 5.0
-
-
-def _log_line(event: str, fields: dict[str, object]) -> str:
-    """Return one line of JSON. It holds no more than a transcript does."""
-    now = datetime.now(UTC).isoformat(timespec="milliseconds")
-    return json.dumps({"time": now, "event": event, **fields})
-
-
-def log_to_stderr(event: str, **fields: object) -> None:
-    """The log of a service that has the process to itself."""
-    with suppress(OSError):  # a full disk under the log must not stop the answers
-        sys.stderr.write(_log_line(event, fields) + "\n")
-        sys.stderr.flush()
-
-
-def log_to_logger(event: str, **fields: object) -> None:
-    """The log of a service inside another program, which by default shows only faults."""
-    level = (
-        logging.WARNING if event in ("error", "failed", "postponed", "warning") else logging.INFO
-    )
-    logging.getLogger("securefair.service").log(level, _log_line(event, fields))
-
-
-class _LibraryLog(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        log_to_stderr("error", source=record.name, detail=self.format(record))
-
-
-class Service(Stoppable):
-    """Runs once. It works on `max_running` jobs at a time, in order of arrival.
-
-    Jobs that are in hand when it stops go on at the next start.
-    """
-
-    def __init__(
-        self,
-        manager: Responder,
-        identity: Identity,
-        log: Events,
-        address: Address,
-        metrics: Address | None,
-    ) -> None:
-        self._manager, self._log, self._address, self._metrics = manager, log, address, metrics
-        self._gate, self._health = Gate(manager.home, identity, log), Health(manager.home)
-        self._threads = ThreadPoolExecutor(manager.settings.max_running)
+        self._threads = ThreadPoolExecutor(party.settings.max_running)
         self._running: dict[JobKey, asyncio.Future[str | None]] = {}
-        super().__init__()
+        self._records_usable = True  # at the last sweep
 
-    def run_until_signal(self, on_ready: Callable[[str], None], reload: Callable[[], None]) -> str:
-        """Answer until SIGTERM or SIGINT, and return the URL. SIGHUP calls `reload`."""
-        logging.basicConfig(handlers=[_LibraryLog()], level=logging.WARNING)
-        logging.captureWarnings(True)
-        return super().run_until_signal(on_ready, reload)
+    async def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
+        stack.push_async_callback(asyncio.to_thread, self._threads.shutdown)
+        server = http_server(self._guard, lingering_time=3, keepalive_timeout=60)
+        url = await stack.enter_async_context(self._listener.listening(server))
+        facts = self._party.about()
+        if self._metrics:
+            listening = self._metrics.listening(http_server(self._show_metrics))
+            facts["metrics"] = await stack.enter_async_context(listening) + "/metrics"
+        stack.callback(self._party.stopping.set)
+        return url, facts
 
-    async def _run(self, on_ready: Callable[[str], None]) -> str:
-        manager, log = self._manager, self._log
-        runner = web.AppRunner(
-            Handlers(manager, self._gate, self._health, self._start, log).application(),
-            access_log=None,
-            auto_decompress=False,
-            lingering_time=3,
-            keepalive_timeout=60,
-            shutdown_timeout=2,
-        )
-        async with AsyncExitStack() as stack:
-            stack.push_async_callback(asyncio.to_thread, self._threads.shutdown)
-            await runner.setup()
-            stack.push_async_callback(runner.cleanup)
-            stack.callback(manager.stopping.set)
-            assert runner.server is not None
-            listener = Listener(runner.server, self._gate, log)
-            url = await stack.enter_async_context(listener.listening(*self._address))
-            facts = manager.about()
-            if self._metrics is not None:
-                page = partial(metrics_page, manager, self._health, log, listener)
-                served = metrics_served(page, *self._metrics)
-                facts["metrics"] = await stack.enter_async_context(served)
-            log("listening", url=url, **facts)
-            on_ready(url)
-            while not self._stop.is_set():
-                await self._sweep()
-                with suppress(TimeoutError):
-                    pause = min(_SWEEP_SECONDS, 3600 * (manager.settings.job_timeout or 1))
-                    await asyncio.wait_for(self._stop.wait(), pause)
-        log("stopped")
-        return url
+    async def _until_stopped(self) -> None:
+        while not self._stop.is_set():
+            try:
+                for key in await asyncio.to_thread(self._party.sweep):
+                    self._queue(key)
+                self._records_usable = True
+            except (SecureFairError, OSError) as error:
+                self._records_usable = False
+                self._log("error", detail=str(error))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stop.wait(), self._party.sweep_seconds)
 
-    def _start(self, key: JobKey) -> asyncio.Future[str | None]:
+    def _reload(self) -> None:
+        self._party.reload()
+
+    def _queue(self, key: JobKey) -> asyncio.Future[str | None]:
         if key not in self._running:
             future = asyncio.get_running_loop().run_in_executor(self._threads, self._work, key)
             future.add_done_callback(lambda _: self._running.pop(key))
@@ -385,21 +228,114 @@ class Service(Stoppable):
     def _work(self, key: JobKey) -> str | None:
         """Return why the step is postponed, if it is."""
         try:
-            if not self._manager.stopping.is_set():
-                self._manager.work(key)
+            if not self._party.stopping.is_set():
+                self._party.work(key)
         except Postponed as error:
             return str(error)
         except (SecureFairError, OSError) as error:  # the job stays queued for the next sweep
             self._log("error", job=key.job, detail=str(error))
-            self._manager.stopping.wait(_SWEEP_SECONDS)
+            self._party.stopping.wait(self._party.sweep_seconds)
         return None
 
-    async def _sweep(self) -> None:
+    async def _guard(self, request: web.BaseRequest) -> web.StreamResponse:
+        """Every route but health is for trusted insurers, and sees the caller's own jobs alone."""
+        insurer, reading = None, request.method in ("GET", "HEAD")
         try:
-            for key in await asyncio.to_thread(self._manager.sweep):
-                self._start(key)
-        except (SecureFairError, OSError) as error:
-            self._health.records_usable = False
-            self._log("error", detail=str(error))
-        else:
-            self._health.records_usable = True
+            if reading and request.path == carrier.HEALTH:
+                trouble = await asyncio.to_thread(self._trouble)
+                return _notice(503 if trouble else 200, trouble or "ok")
+            if (insurer := self._gate.insurer(request.get_extra_info("ssl_object"))) is None:
+                raise TurnedAway(403, "It does not trust this caller.")
+            if request.method == "POST" and request.path == carrier.MESSAGES:
+                async with self._uploads.received(request, insurer.fingerprint) as path:
+                    key = await asyncio.to_thread(self._party.admit, path, insurer)
+                self._queue(key)
+                return _notice(202, "accepted")
+            if reading and (asked := _REPLY.fullmatch(request.path)):
+                key = JobKey(insurer.fingerprint, asked[1])
+                return await self._reply(key, int(asked[2]), request.headers.get(carrier.UPLOAD))
+            raise web.HTTPNotFound
+        except (TurnedAway, SecureFairError, OSError, asyncio.IncompleteReadError) as error:
+            status, reason = _status_of(error)
+            caller = insurer.fingerprint[:16] if insurer else request.remote
+            self._log("turned_away", caller=caller, status=status, reason=str(error) or reason)
+            response = _notice(status, reason)
+            response.force_close()
+            return response
+
+    async def _reply(self, key: JobKey, step: int, upload: str | None) -> web.StreamResponse:
+        party = self._party
+        reply = await asyncio.to_thread(party.reply, key, step)
+        if reply == "working":
+            if party.stopping.is_set():
+                return _notice(503, "It is shutting down.")
+            done, _ = await asyncio.wait([self._queue(key)], timeout=_HOLD_SECONDS)
+            if done and (postponed := done.pop().result()):
+                return _notice(507, f"{postponed} Tell its operator.")
+            reply = await asyncio.to_thread(party.reply, key, step)
+        if isinstance(reply, Path):
+            return web.FileResponse(reply, BLOCK, headers=carrier.BINARY)
+        if isinstance(reply, bytes):
+            return web.Response(body=reply)
+        if reply == "past":
+            return _notice(410, "That step is past, or its job is closed.")
+        if reply == "unknown":
+            held, limits = self._uploads.held(key.insurer, upload) or None, party.settings
+            used = await asyncio.to_thread(party.disk_used, key.insurer)
+            room = max(limits.quota_bytes - used, 0)
+            return _notice(404, reply, max_bytes=limits.max_message_bytes, received=held, room=room)
+        return _notice(202, "working")
+
+    def _trouble(self) -> str | None:
+        disk = connections.disk_trouble(self._party.home.path)
+        return disk or (None if self._records_usable else "records not usable")
+
+    async def _show_metrics(self, request: web.BaseRequest) -> web.Response:
+        if request.path != "/metrics":
+            raise web.HTTPNotFound
+        page = await asyncio.to_thread(self._metrics_page)
+        response = web.Response(text=page, content_type="text/plain; version=0.0.4")
+        response.force_close()  # or its anonymous connection could be dropped in a later request
+        return response
+
+    def _metrics_page(self) -> str:
+        """Return counts and sizes. None names a party or a set, or depends on a reported group."""
+        free, log = shutil.disk_usage(self._party.home.path).free, self._log
+        metrics = [
+            Metric("healthy", "1 if /health says ok.", int(self._trouble() is None)),
+            Metric("disk_free_bytes", "Free space under the home.", free),
+            Metric("connections", "Connections that are open.", self._listener.count),
+            Metric("connections_shed_total", "Connections dropped for room.", self._listener.shed),
+            Metric("events_total", "Lines of the log.", dict(log.counts), "event"),
+            Metric("answer_seconds_total", "Time spent on steps that were answered.", log.seconds),
+        ]
+        with suppress(SecureFairError):  # the page is needed most when the store is not usable
+            metrics += self._party.metrics()
+        lines = []
+        for short, about, value, label in metrics:
+            name, kind = f"securefair_{short}", "counter" if short.endswith("_total") else "gauge"
+            lines += [f"# HELP {name} {about}", f"# TYPE {name} {kind}"]
+            if isinstance(value, dict):
+                lines += [f'{name}{{{label}="{key}"}} {each}' for key, each in value.items()]
+            else:
+                lines.append(f"{name} {value}")
+        return "\n".join([*lines, ""])
+
+
+def _notice(status: int, text: str, **more: int | None) -> web.Response:
+    body = msgspec.json.encode(Notice(text, **more))
+    return web.Response(status=status, body=body, content_type="application/json")
+
+
+def _status_of(error: Exception) -> tuple[int, str]:
+    """Name a fault for the insurer, without the service's paths."""
+    if isinstance(error, TurnedAway | PeerError):
+        return getattr(error, "status", 400), str(error)
+    if isinstance(error, TimeoutError | ConnectionError | asyncio.IncompleteReadError):
+        return 408, "The upload stalled or broke off."
+    number = getattr(error if isinstance(error, OSError) else error.__cause__, "errno", None)
+    if number in (errno.EMFILE, errno.ENFILE):
+        return 503, "It has too many files open."
+    if number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return 507, "It could not write to its disk, which may be full. Tell its operator."
+    return 507, "It could not use the records on its disk; its log says why. Tell its operator."

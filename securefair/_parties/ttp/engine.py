@@ -3,7 +3,6 @@
 A job's state lives in its folder, and answering a request twice does no harm.
 """
 
-import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,30 +12,13 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import PeerError
-from securefair._base.files import decode_document, encode_document, read_bytes, write_bytes
+from securefair._base.files import Format, write_bytes
 from securefair._base.parallel import Runner
+from securefair.core import _headers as headers
 from securefair.core._ckks.scheme import ROUNDS
-from securefair.core._gaussian import (
-    OPENING_PORTION,
-    Sampler,
-    Spending,
-    covers,
-    exact_sampler,
-)
-from securefair.core._headers import (
-    PSEUDONYM_BYTES,
-    SAME_RELEASE,
-    Descend,
-    Descended,
-    Opened,
-    Opening,
-    Round,
-    Summed,
-    Totals,
-    encode_header,
-)
+from securefair.core._gaussian import OPENING_PORTION, Sampler, Spending, covers, exact_sampler
+from securefair.core._headers import PSEUDONYM_BYTES, SAME_RELEASE, Descend, Round, Totals
 from securefair.core._one_shot import layout as one_shot_layout
 from securefair.core._one_shot import ttp as one_shot
 from securefair.core._randomized_response import NO_REPORT, RandomizedResponse, Reports
@@ -49,149 +31,6 @@ from securefair.core._totals import ttp as totals
 
 if TYPE_CHECKING:
     from securefair._parties.messages.sealing import LabelSet
-
-# A job's rows, linked to a label set: the only place where the TTP's weights come from.
-
-_COHORT_VERSION = 2  # version 1 had no private answers
-
-
-class LinkedLabels(msgspec.Struct):
-    """`reported` has a byte for each of the insurer's rows, in the insurer's order."""
-
-    groups: int
-    keep_probability: float
-    purpose: str
-    people: int
-    reported: bytes
-    by_person: bytes = b""  # in a job for moments: a byte for each person, as they first appear
-    mu: float | None = None  # what a job with private answers was charged
-
-    @classmethod
-    def link(
-        cls, pseudonyms: bytes, labels: "LabelSet", purpose: str, mu: float | None = None
-    ) -> "LinkedLabels":
-        """Find each row's label by its pseudonym, never by its position."""
-        known = np.frombuffer(labels.pseudonyms, f"S{PSEUDONYM_BYTES}")
-        asked = np.frombuffer(pseudonyms, f"S{PSEUDONYM_BYTES}")
-        order = np.argsort(known)
-        nearest = order[np.minimum(np.searchsorted(known[order], asked), len(known) - 1)]
-        found = known[nearest] == asked
-        reported = np.where(found, np.frombuffer(labels.reported, np.uint8)[nearest], NO_REPORT)
-        first = np.sort(np.unique(nearest[found], return_index=True)[1])
-        by_person = reported[found][first].tobytes() if purpose == "moments" else b""
-        noise = len(labels.groups), labels.keep_probability
-        return cls(*noise, purpose, len(first), reported.tobytes(), by_person, mu)
-
-    @classmethod
-    def load(cls, folder: Path) -> "LinkedLabels":
-        path = folder / "cohort.json"
-        return decode_document(
-            read_bytes(path), cls, kind="cohort", version=_COHORT_VERSION, source=path
-        )
-
-    def save(self, folder: Path) -> None:
-        document = encode_document(self, kind="cohort", version=_COHORT_VERSION)
-        write_bytes(folder / "cohort.json", document, private=True)
-
-    @property
-    def mechanism(self) -> RandomizedResponse:
-        return RandomizedResponse(self.keep_probability, self.groups)
-
-    @property
-    def rows(self) -> int:
-        return len(self.reported)
-
-    @property
-    def matched(self) -> Mask:
-        return self._codes != NO_REPORT
-
-    @property
-    def _codes(self) -> NDArray[np.uint8]:
-        return np.frombuffer(self.reported, np.uint8)
-
-    @property
-    def person_codes(self) -> NDArray[np.uint8]:
-        return np.frombuffer(self.by_person, np.uint8)
-
-    def shares(self, sampler: Sampler) -> Floats:
-        """Return each group's mean weight: over people in a job for moments, else over rows."""
-        codes = self.person_codes if self.purpose == "moments" else self._codes[self.matched]
-        return mean_weights(codes, self.mechanism, self.mu, sampler)
-
-    @property
-    def reports(self) -> Reports:
-        return Reports(self.mechanism, self._codes)
-
-
-# Several label sets in one job: each person's reported groups, as one combination (rule B-9).
-
-
-def attributes_of(sets: list["LabelSet"]) -> list[Attribute]:
-    """Return each set's name, groups and noise."""
-    return [Attribute(each.name, each.groups, each.keep_probability) for each in sets]
-
-
-def crossed(sets: list["LabelSet"]) -> "LabelSet":
-    """Return the people who are in every set, with the last set's group varying fastest.
-
-    Its keep probability is 1, so sums go by reported combination. The insurer undoes the noise.
-    """
-    known = [np.frombuffer(each.pseudonyms, f"S{PSEUDONYM_BYTES}") for each in sets]
-    common = functools.reduce(np.intersect1d, known)
-    name = ",".join(each.name for each in sets)
-    if not len(common):
-        raise PeerError(f"Nobody is in all of the label sets {name}. Name fewer, or others.")
-    codes = np.zeros(len(common), np.intp)
-    for each, people in zip(sets, known, strict=True):
-        order = np.argsort(people)
-        found = order[np.searchsorted(people[order], common)]
-        codes = codes * len(each.groups) + np.frombuffer(each.reported, np.uint8)[found]
-    groups = crossed_groups(attributes_of(sets))
-    return msgspec.structs.replace(
-        sets[0],
-        name=name,
-        groups=groups,
-        keep_probability=1.0,
-        pseudonyms=common.tobytes(),
-        reported=codes.astype(np.uint8).tobytes(),
-        budget=None,
-    )
-
-
-# How much of a private job's μ² each of its steps has taken (rule PA-6).
-
-_PORTIONS_VERSION = 1
-
-
-class _Portions(msgspec.Struct):
-    by_step: dict[int, list[float]]
-
-
-def _begin_portions(folder: Path) -> None:
-    """Record the opening, which is step 0."""
-    _save(folder, _Portions({0: [OPENING_PORTION]}))
-
-
-def _spend_portions(folder: Path, step: int | None, portions: Sequence[float]) -> None:
-    """Record a step's portions before its noise is drawn, or refuse it.
-
-    A step that is computed again after a crash counts once: only one of its replies is released.
-    A step without a number always counts as a new one.
-    """
-    path = folder / "portions.json"
-    kept = decode_document(
-        read_bytes(path), _Portions, kind="portions", version=_PORTIONS_VERSION, source=path
-    )
-    kept.by_step[step or max(kept.by_step) + 1] = list(portions)
-    if not covers(portion for taken in kept.by_step.values() for portion in taken):
-        raise PeerError("The job asks for more answers than its answer ε pays for.")
-    _save(folder, kept)
-
-
-def _save(folder: Path, portions: _Portions) -> None:
-    document = encode_document(portions, kind="portions", version=_PORTIONS_VERSION)
-    write_bytes(folder / "portions.json", document, private=True)
-
 
 # Plain totals in one round of a regression. A network needs one for each of its parameters.
 _REGRESSION_TOTALS = 64
@@ -211,20 +50,96 @@ class Limits:
     allow_networks: bool = False
 
 
+class LinkedLabels(msgspec.Struct):
+    """A job's rows, linked to a label set: the only source of the TTP's weights."""
+
+    groups: int
+    keep_probability: float
+    purpose: str
+    people: int
+    reported: bytes  # a byte for each of the insurer's rows, in the insurer's order
+    by_person: bytes = b""  # in a job for moments: a byte for each person, as they first appear
+    mu: float | None = None  # what a job with private answers was charged
+
+    @classmethod
+    def link(
+        cls, pseudonyms: bytes, sets: Sequence["LabelSet"], purpose: str, mu: float | None
+    ) -> "LinkedLabels":
+        """Find each row's label by its pseudonym, never by its position.
+
+        With several sets, a label is the combination of a person's reports, with the last set's
+        varying fastest. Its keep probability is 1: the insurer undoes the noise (rule B-9).
+        """
+        asked = np.frombuffer(pseudonyms, f"S{PSEUDONYM_BYTES}")
+        found, codes, groups = np.ones(len(asked), bool), np.zeros(len(asked), np.intp), 1
+        for labels in sets:
+            known = np.frombuffer(labels.pseudonyms, f"S{PSEUDONYM_BYTES}")
+            order = np.argsort(known)
+            nearest = order[np.minimum(np.searchsorted(known[order], asked), len(known) - 1)]
+            found &= known[nearest] == asked
+            codes = codes * len(labels.groups) + np.frombuffer(labels.reported, np.uint8)[nearest]
+            groups *= len(labels.groups)
+        reported = np.where(found, codes, NO_REPORT).astype(np.uint8)
+        first = np.sort(np.unique(nearest[found], return_index=True)[1])
+        by_person = reported[found][first].tobytes() if purpose == "moments" else b""
+        keep = sets[0].keep_probability if len(sets) == 1 else 1.0
+        return cls(groups, keep, purpose, len(first), reported.tobytes(), by_person, mu)
+
+    @staticmethod
+    def load(folder: Path) -> "LinkedLabels":
+        return _COHORT.read(folder / "cohort.json")
+
+    @property
+    def rows(self) -> int:
+        return len(self.reported)
+
+    @property
+    def person_codes(self) -> NDArray[np.uint8]:
+        return np.frombuffer(self.by_person, np.uint8)
+
+    @property
+    def reports(self) -> Reports:
+        mechanism = RandomizedResponse(self.keep_probability, self.groups)
+        return Reports(mechanism, np.frombuffer(self.reported, np.uint8))
+
+
+class _Portions(msgspec.Struct):
+    """How much of a private job's μ² each of its steps has taken (rule PA-6)."""
+
+    by_step: dict[int, list[float]]
+
+
+_COHORT = Format(LinkedLabels, "cohort", 2)  # version 1 had no private answers
+_PORTIONS = Format(_Portions, "portions")
+
+
+def _spend_portions(folder: Path, step: int | None, portions: Sequence[float]) -> None:
+    """Record a step's portions before its noise is drawn, or refuse it.
+
+    A step that is computed again after a crash counts once: only one of its replies is released.
+    A step without a number always counts as a new one.
+    """
+    kept = _PORTIONS.read(folder / "portions.json")
+    kept.by_step[step or max(kept.by_step) + 1] = list(portions)
+    if not covers(portion for taken in kept.by_step.values() for portion in taken):
+        raise PeerError("The job asks for more answers than its answer ε pays for.")
+    _PORTIONS.write(folder / "portions.json", kept)
+
+
 def open_job(
-    header: Opening,
+    header: headers.Opening,
     parts: Iterable[bytes],
-    labels: "LabelSet",
+    sets: Sequence["LabelSet"],
     limits: Limits,
     folder: Path,
-    spending: Spending | None = None,
+    spendings: Sequence[Spending] = (),
     sampler: Sampler = exact_sampler,
 ) -> list[bytes]:
-    """Link the insurer's rows to `labels`, and describe the cohort.
+    """Link the insurer's rows to the label sets, and describe the cohort.
 
-    With `spending`, the job's answers are private. Only a simulation passes a `sampler`.
+    With `spendings`, the job's answers are private. Only a simulation passes a `sampler`.
     """
-    if spending is not None and header.purpose != "moments":
+    if spendings and header.purpose != "moments":
         raise PeerError(_PRIVATE_ONLY)
     if header.purpose == "network" and not limits.allow_networks:
         raise PeerError(
@@ -238,29 +153,36 @@ def open_job(
             break
     if len(pseudonyms) != header.rows * PSEUDONYM_BYTES:
         raise PeerError(f"The opening does not hold one pseudonym for each row. {SAME_RELEASE}")
-    cohort = LinkedLabels.link(
-        bytes(pseudonyms), labels, header.purpose, spending.mu if spending else None
-    )
+    mu = spendings[0].mu if spendings else None
+    cohort = LinkedLabels.link(bytes(pseudonyms), sets, header.purpose, mu)
     if cohort.people < max(limits.min_cohort, 1):
+        every = " in all of these label sets" if len(sets) > 1 else ""
         raise PeerError(
-            f"Only {cohort.people:,} people in the {header.rows:,} rows have a label, and the "
-            f"TTP's minimum cohort is {limits.min_cohort:,}. Check --id and --labels, and that "
+            f"Only {cohort.people:,} people in the {header.rows:,} rows have a label{every}, and "
+            f"the TTP's minimum cohort is {limits.min_cohort:,}. Check --id and --labels, and that "
             "identifiers are spelled as the collector had them; or fit on more people."
         )
-    cohort.save(folder)
-    if spending is not None:
-        _begin_portions(folder)
-    opened = Opened(
-        groups=labels.groups,
-        keep_probability=labels.keep_probability,
-        matched=int(cohort.matched.sum()),
+    _COHORT.write(folder / "cohort.json", cohort)
+    if spendings:
+        _PORTIONS.write(folder / "portions.json", _Portions({0: [OPENING_PORTION]}))
+    codes = cohort.reports.codes
+    matched = codes != NO_REPORT
+    attributes = [Attribute(each.name, each.groups, each.keep_probability) for each in sets]
+    opened = headers.Opened(
+        groups=crossed_groups(attributes),
+        keep_probability=cohort.keep_probability,
+        matched=int(matched.sum()),
         people=cohort.people,
         released=cohort.groups - 1,
-        spending=spending,
-        from_survey=labels.from_survey,
+        spending=spendings[0] if spendings else None,
+        attributes=attributes if len(sets) > 1 else None,
+        also_spending=list(spendings[1:]) or None,
+        from_survey=any(each.from_survey for each in sets),
     )
-    shares = cohort.shares(sampler).astype("<f8").tobytes()
-    return [encode_header(opened), np.packbits(cohort.matched).tobytes(), shares]
+    # The shares are means over people in a job for moments, and otherwise over rows.
+    counted = cohort.person_codes if header.purpose == "moments" else codes[matched]
+    shares = mean_weights(counted, cohort.reports.mechanism, mu, sampler).astype("<f8")
+    return [headers.encode_header(opened), np.packbits(matched).tobytes(), shares.tobytes()]
 
 
 def numbers_asked(header: Totals | Descend | Round, folder: Path) -> int:
@@ -282,9 +204,8 @@ def answer(
     released = _checked(header, cohort, folder)
     if cohort.mu is not None:
         _spend_portions(folder, step, _portions(header))
-    reply = [
-        encode_header(Descended(released) if isinstance(header, Descend) else Summed(released))
-    ]
+    kind = headers.Descended if isinstance(header, Descend) else headers.Summed
+    reply = [headers.encode_header(kind(released))]
     try:
         if isinstance(header, Descend):
             layout = _descent_layout(header, cohort)

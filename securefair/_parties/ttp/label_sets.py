@@ -1,128 +1,99 @@
 """The label sets that a TTP holds, as the collector sealed them, and the account of their use."""
 
 import io
-import math
 import time
+from functools import cache, partial
 from typing import Any
 
 from securefair._base.errors import InputError, PeerError, warn
 from securefair._base.files import PathLike, read_bytes, write_bytes
 from securefair._base.text import epsilon_text
-from securefair._parties.home import HomeFolder, has_signature
-from securefair._parties.messages.identity import Card, Identity
-from securefair._parties.messages.sealing import LabelSet, open_labels, split_pseudonyms
-from securefair._parties.messages.statements import Labelled, Statement, iso_time, unpack_route
+from securefair._parties.home import HomeFolder
+from securefair._parties.messages import statements
+from securefair._parties.messages.budget import Budget
+from securefair._parties.messages.identity import Card
+from securefair._parties.messages.sealing import exact_twins, open_labels, split_pseudonyms
+from securefair._parties.messages.statements import Statement, explained, iso_time, spendings_in
 from securefair._parties.messages.transcript import Deleted, Message
-from securefair._parties.ttp.jobs import account_of, is_verified
-from securefair._parties.ttp.store import Store, clear_ended, label_file
-from securefair._parties.ttp.tables import HeldLabels, Tables
-from securefair.core._randomized_response import RandomizedResponse
+from securefair._parties.results import describe_labels
+from securefair._parties.ttp.store import HeldLabels, Store, Tables, label_file
 
 _CLOCK_SLACK = 86_400  # seconds
+_NOT_FOR_US = (
+    " It must come from `securefair randomize --home`, once the collector and this TTP have each "
+    "run `securefair trust` on the other's card."
+)
+_CATCH_UP = "run `securefair restore --record --against` with this TTP's transcript, and seal again"
 
 
-def import_labels(home: HomeFolder, identity: Identity, path: PathLike) -> dict[str, Any]:
+def import_labels(home: HomeFolder, path: PathLike) -> dict[str, Any]:
     """Take in a label set. Return its facts, and whether it was imported, replaced or unchanged."""
-    sealed = read_bytes(path)
-    try:
-        collector, statement, header = _verified(home, identity, sealed)
-    except PeerError as error:
-        raise PeerError(f"{path} was not imported. {error}") from error
-    new = HeldLabels(header.insurer, header.name, collector.fingerprint, statement, held=True)
-    collectors = home.ledger().lineage(collector)
-    with Store(home).recorded(identity) as tables:
-        old = tables.label_set(new.insurer, new.name)
-        try:
-            _check_budget(tables, header, collectors)
+    sealed, store, refused = read_bytes(path), Store(home), f"{path} was not imported. "
+    with explained(refused):
+        collector, new = _verified(home, sealed)
+    collectors, budget = home.transcript.ledger().lineage(collector), new.header.budget
+    with store.recorded() as tables:
+        old = next((row for row in tables.label_sets(new.insurer) if row.name == new.name), None)
+        with explained(refused):
+            account = tables.accounts().get(budget.account) if budget else None
+            if account is not None and account.collector not in (None, *collectors):
+                raise PeerError("Its budget is another collector's.")
             if old is not None:
                 _check_successor(home, old, new, collectors)
-        except PeerError as error:
-            raise PeerError(f"{path} was not imported. {error}") from error
         write_bytes(label_file(home, new.insurer, new.name), sealed, private=True)
-        tables.put_label_set(new)
-        tables.note(Message(statement))
-        if header.budget is not None:
-            _put_in_force(tables, old, new, header)
-        facts = describe_labels(home, tables, new)
-    clear_ended(home, Store(home))
-    demanded = facts["budget"] and facts["budget"]["verifier"]
-    if demanded and home.trusted_heir(demanded, "verifier") is None:
-        warn(
-            f"The collector demands the verifier {demanded[:16]}, which is not trusted. Every fit "
-            "on these answers is refused until you run `securefair trust` on its card."
-        )
-    if statement.route.time > time.time() + _CLOCK_SLACK:
-        warn(
-            f"{path} is dated {iso_time(statement.route.time)}, in the future. "
-            "Check this machine's clock, and the collector's."
-        )
+        tables.record(Message(new.statement))
+        if budget is not None:
+            if old is not None and old.header.budget is None:  # rule B-2
+                _end_jobs(tables, old, f"The label set {old.name!r} got a budget during the job.")
+            _warn_of_gaps(home, tables, new, budget)
+        facts = _describe(home, tables, new)
+    store.clear_ended()
+    if new.statement.route.time > time.time() + _CLOCK_SLACK:
+        warn(f"{path} is dated {facts['sealed']}, in the future. Check both parties' clocks.")
     result = "unchanged" if old == new else "replaced" if old and old.held else "imported"
     return facts | {"result": result}
 
 
-def _verified(
-    home: HomeFolder, identity: Identity, sealed: bytes
-) -> tuple[Card, Statement, Labelled]:
-    try:
-        sender = unpack_route(sealed).sender
-        collector = home.trusted(sender, "collector")
-        if collector is None:
+def _verified(home: HomeFolder, sealed: bytes) -> tuple[Card, HeldLabels]:
+    with explained(after=_NOT_FOR_US):
+        sender, stream = statements.unpack_route(sealed).sender, io.BytesIO(sealed)
+        if (card := home.trusted(sender, "collector")) is None:
             raise PeerError(f"It comes from {sender[:16]}, which is not a trusted collector.")
-        statement, header, labels = open_labels(
-            io.BytesIO(sealed), collector=collector, recipient=identity
-        )
-        _check_distinct(labels)
-    except PeerError as error:
-        raise PeerError(
-            f"{error} It must come from `securefair randomize --home`, once the collector and this "
-            "TTP have each run `securefair trust` on the other's card."
-        ) from error
+        statement, header, labels = open_labels(stream, collector=card, recipient=home.identity)
+        if len(set(split_pseudonyms(labels.pseudonyms))) < header.people:
+            raise PeerError("It holds more than one answer for a person.")
     if home.trusted(header.insurer, "insurer") is None:
         raise PeerError(
             f"It is for {header.insurer[:16]}, which is not a trusted insurer. "
             "Run `securefair trust` on that insurer's card first."
         )
-    return collector, statement, header
+    return card, HeldLabels(header.insurer, header.name, sender, statement, held=True)
 
 
-def _check_distinct(labels: LabelSet) -> None:
-    if len(set(split_pseudonyms(labels.pseudonyms))) < len(labels.reported):
-        raise PeerError("It holds more than one answer for a person.")
-
-
-def _put_in_force(
-    tables: Tables, old: HeldLabels | None, new: HeldLabels, header: Labelled
-) -> None:
-    """End the exact jobs that a set with a budget supersedes, and warn of what it cannot cover."""
-    if old is not None and old.header.budget is None:
-        _end_jobs(tables, old, f"The label set {old.name!r} got a budget during the job.")
-    twins = [
-        row.name
-        for row in tables.label_sets(new.insurer)
-        if row.held
-        and (row.collector, row.header.budget) == (new.collector, None)
-        and len(row.header.groups) == len(header.groups)
-        and math.isclose(row.header.keep_probability, header.keep_probability)
-    ]
-    if twins:
+def _warn_of_gaps(home: HomeFolder, tables: Tables, new: HeldLabels, budget: Budget) -> None:
+    """Say what a new set's budget does not cover, and what of it does not come into force."""
+    others = [row.header for row in tables.held_sets(new.insurer) if row.collector == new.collector]
+    if twins := exact_twins(new.header, others):
         warn(
-            f"These label sets have no budget, and may hold the same answers: {', '.join(twins)}. "
+            f"These label sets have no budget, and may hold the same answers: {twins}. "
             "If the collector says that they do, run `securefair ttp delete` on them."
         )
-    assert header.budget is not None
-    in_force = tables.accounts()[header.budget.account].budget
-    if in_force is not None and in_force.mu > header.budget.mu:
+    in_force = tables.accounts()[budget.account].budget or budget
+    if in_force.mu > budget.mu:
         warn(
-            f"This set's budget is answer ε = {epsilon_text(header.budget.epsilon)}, but a later "
-            f"revision of {epsilon_text(in_force.epsilon)} stays in force. If the collector means "
-            "the lower one, it was restored from a backup: it must run `securefair restore "
-            "--record --against` with this TTP's transcript, and seal the set again."
+            f"This set's budget is answer ε = {epsilon_text(budget.epsilon)}, but a later revision "
+            f"of {epsilon_text(in_force.epsilon)} stays in force. If the collector means the lower "
+            f"one, it was restored from a backup: it must {_CATCH_UP}."
         )
-    if in_force is not None and header.budget.verifier not in (None, in_force.verifier):
+    if budget.verifier not in (None, in_force.verifier):
         warn(
             "This set names another verifier than the budget in force, whose own verifier goes on "
-            "approving. If the collector means the change, it must run `securefair "
-            "restore --record --against` with this TTP's transcript, and seal the set again."
+            f"approving. If the collector means the change, it must {_CATCH_UP}."
+        )
+    if in_force.verifier and home.trusted_heir(in_force.verifier, "verifier") is None:
+        warn(
+            f"The collector demands the verifier {in_force.verifier[:16]}, which is not trusted. "
+            "Every fit on these answers is refused until you run `securefair trust` on its card."
         )
 
 
@@ -130,14 +101,8 @@ def _end_jobs(tables: Tables, row: HeldLabels, reason: str) -> int:
     return sum(
         tables.end(job.key, "refused", reason)
         for job in tables.jobs(live=True)
-        if job.key.insurer == row.insurer and row.name in tables.names_in(row.insurer, job.labels)
+        if job.key.insurer == row.insurer and row.name in tables.names_in(job.key, job.labels)
     )
-
-
-def _check_budget(tables: Tables, header: Labelled, collectors: list[str]) -> None:
-    account = tables.accounts().get(header.budget.account) if header.budget else None
-    if account is not None and account.collector not in (None, *collectors):
-        raise PeerError("Its budget is another collector's.")
 
 
 def _check_successor(
@@ -174,19 +139,18 @@ def _is_later(home: HomeFolder, old: Statement, new: Statement) -> bool:
     # A collector that was restored from a backup counts on from an earlier point.
     now = time.time() + _CLOCK_SLACK
     after = old.route.time < new.route.time or old.route.time > now
-    return after and new.route.time <= now and not has_signature(home.path, new.signature)
+    return after and new.route.time <= now and not home.transcript.holds(new)
 
 
-def delete_labels(home: HomeFolder, identity: Identity, name: str, insurer: str | None) -> int:
+def delete_labels(home: HomeFolder, name: str, insurer: str | None) -> int:
     """Delete a label set, and end the jobs that use it. Return how many there were."""
     store = Store(home)
-    with store.recorded(identity) as tables:
-        row = _choose(home, [row for row in tables.label_sets() if row.held], name, insurer)
+    with store.recorded() as tables:
+        row = _choose(home, tables.held_sets(), name, insurer)
         ended = _end_jobs(tables, row, f"The label set {name!r} was deleted during the job.")
-        tables.put_label_set(row._replace(held=False))
-        tables.note(Deleted(row.insurer, name))
         label_file(home, row.insurer, name).unlink(missing_ok=True)
-    clear_ended(home, store)
+        tables.record(Deleted(row.insurer, name))
+    store.clear_ended()
     return ended
 
 
@@ -209,69 +173,48 @@ def _choose(home: HomeFolder, held: list[HeldLabels], name: str, insurer: str | 
     return found[0]
 
 
-# `ttp status`: what a TTP holds and has done. It needs no key.
-
-
-def describe_labels(home: HomeFolder, tables: Tables, row: HeldLabels) -> dict[str, Any]:
-    """Return the public facts about a label set."""
-    header, account = row.header, account_of(tables, row)
-    return {
-        "name": row.name,
-        "insurer": _name(home, row.insurer),
-        "collector": _name(home, row.collector),
-        "people": header.people,
-        "groups": header.groups,
-        "keep_probability": header.keep_probability,
-        "epsilon": RandomizedResponse(header.keep_probability, len(header.groups)).epsilon,
-        "answer_epsilon": account.describe()["answer_epsilon"] if account else None,
-        "answer_delta": account.delta if account else None,
-        "verifier": _verifier(home, account.verifier) if account and account.verifier else None,
-        "budget": account.describe() if account else None,
-        "sealed": iso_time(row.statement.route.time),
-    }
-
-
 def status(home: HomeFolder) -> dict[str, Any]:
-    """Return the label sets that are held, every budget, and every job."""
+    """Return the label sets that are held, every budget, and every job. It needs no key."""
+    name = cache(partial(_name, home))
     with Store(home).transaction() as tables:
-        label_sets = [
-            describe_labels(home, tables, row) | {"numbers_released": tables.released(*row[:2])}
-            for row in tables.label_sets()
-            if row.held
-        ]
-        budgets = [
-            {"labels": each.labels, "insurer": _name(home, each.insurers[-1]), **each.describe()}
-            for each in tables.accounts().values()
-            if each.insurers
-        ]
-        all_jobs = tables.jobs(live=False)
-        names = {insurer: _name(home, insurer) for insurer in {job.key.insurer for job in all_jobs}}
-        jobs = [
-            {
-                "job": job.key.job,
-                "insurer": names[job.key.insurer],
-                "labels": job.labels,
-                "state": job.state,
-                "reason": job.reason,
-                "started": iso_time(job.started),
-                "numbers_released": tables.released_in(job.key),
-                "verified": is_verified(tables.statements(job.key)),
-            }
-            for job in all_jobs
-        ]
-    own = home.card
-    return {
-        "name": own.name,
-        "fingerprint": own.fingerprint,
-        "label_sets": label_sets,
-        "budgets": budgets,
-        "jobs": jobs,
-    }
+        released = tables.released()
+        return {
+            "name": home.card.name,
+            "fingerprint": home.card.fingerprint,
+            "label_sets": [
+                _describe(home, tables, row) | {"numbers_released": released[row[:2]]}
+                for row in tables.held_sets()
+            ],
+            "budgets": [
+                {"labels": each.labels, "insurer": name(each.insurers[-1]), **each.describe()}
+                for each in tables.accounts().values()
+                if each.insurers
+            ],
+            "jobs": [
+                {
+                    "job": job.key.job,
+                    "insurer": name(job.key.insurer),
+                    "labels": job.labels,
+                    "state": job.state,
+                    "reason": job.reason,
+                    "started": iso_time(job.started),
+                    "numbers_released": tables.released_in(job.key),
+                    "verified": any(each.verifier for each in spendings_in(tables.opened(job.key))),
+                }
+                for job in tables.jobs(live=False)
+            ],
+        }
 
 
-def _verifier(home: HomeFolder, fingerprint: str) -> str:
-    card = home.trusted_heir(fingerprint, "verifier")
-    return _name(home, card.fingerprint if card else fingerprint)
+def _describe(home: HomeFolder, tables: Tables, row: HeldLabels) -> dict[str, Any]:
+    """Describe a set by the budget in force, which may be a later one than its own."""
+    account = tables.account_of(row)
+    facts = describe_labels(
+        row.statement, account.budget if account else None, partial(_name, home)
+    )
+    if account and account.verifier and (heir := home.trusted_heir(account.verifier, "verifier")):
+        facts["verifier"] = heir.name
+    return facts | {"budget": account and account.describe()}
 
 
 def _name(home: HomeFolder, fingerprint: str) -> str:

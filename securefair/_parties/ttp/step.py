@@ -1,5 +1,6 @@
 """One step of a job, as a worker process runs it: open the request, compute, seal the reply."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -14,36 +15,25 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from types import ModuleType
 
-import msgspec
-
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import atomic_writer, make_folder
-from securefair._base.parallel import Runner, Scheduler, memory_limit, safe_imports
+from securefair._base.parallel import Runner, memory_limit, safe_imports
 from securefair._parties.messages.approval import verify_request
 from securefair._parties.messages.identity import Card, Identity
-from securefair._parties.messages.sealing import LabelSet, content_parts, open_labels, seal
+from securefair._parties.messages.sealing import LabelSet, open_labels, seal_reply
 from securefair._parties.messages.statements import Statement
 from securefair._parties.ttp.settings import OperatorSettings
-from securefair._parties.ttp.tables import Final
+from securefair._parties.ttp.store import Final
 from securefair.core._gaussian import Spending
-from securefair.core._headers import Opened, Opening, decode_request, encode_header
+from securefair.core._headers import Opening, decode_request
 
 # What a worker needs, and the service itself never loads.
-HEAVY_MODULES = [
-    "securefair._parties.ttp.step",
-    "securefair._parties.ttp.engine",
-    "opendp.measurements",
-]
+_PRELOADED = [__name__, "securefair._parties.ttp.engine", "opendp.measurements"]
 # What a worker may allocate, in bytes, besides room for the request (rule PK-5).
 _MEMORY, _MEMORY_A_NUMBER = 4 * 2**30, 2048
-
-
-@dataclass(frozen=True)
-class Answered:
-    """The reply is on disk. It is not released until `numbers` is charged."""
-
-    statement: Statement
-    numbers: int
+_POLL_SECONDS = 0.5
+_GRACE_SECONDS = 1.0  # for the process pool's tracker, which outlives SIGTERM to free semaphores
+_BOOKKEEPING = threading.Lock()  # `start` polls every other worker, which `join` also does
 
 
 @dataclass(frozen=True)
@@ -56,11 +46,11 @@ class Stopped:
     passing: str = ""  # the cause, if the operator can cure it: a paid job then waits (rule B-10)
 
 
-def over_budget(numbers: int, left: int) -> Stopped:
-    """Return the refusal of a step that asks for too much (rule M-12)."""
+def over_limit(numbers: int, left: int) -> Stopped:
+    """Return the refusal of a step that asks for too many numbers (rule M-12)."""
     cause = (
-        f"This step would release {numbers:,} numbers, and the label set's budget has "
-        f"{max(left, 0):,} left. Only the TTP's operator can raise it, with --budget."
+        f"This step would release {numbers:,} numbers, and the operator's limit for the label set "
+        f"has {max(left, 0):,} left. Only the TTP's operator can raise it, with --budget."
     )
     return Stopped("refused", cause, passing=cause)
 
@@ -73,7 +63,7 @@ def fault(cause: str, detail: str = "") -> Stopped:
 
 @dataclass(frozen=True)
 class Step:
-    """A verified request, and all that its worker needs."""
+    """A verified request, and all that its worker needs. Its reply is on disk, and unreleased."""
 
     identity: Identity
     insurer: Card
@@ -83,10 +73,16 @@ class Step:
     reply: Path
     label_files: dict[Path, Statement]  # with the statement of the set that each must still be
     settings: OperatorSettings
-    budget_left: int = field(compare=False)  # in numbers
+    numbers_left: int = field(compare=False)  # under the operator's limit
     spendings: list[Spending]  # of an opening with private answers: one for each budget
+    paid: bool
 
-    def __call__(self) -> Answered | Stopped:
+    def outlasts(self, stop: Stopped) -> bool:
+        """Tell whether the job is kept. One that is about to pay outlasts a fault (rule B-10)."""
+        paying = stop.state == "failed" and any(each.account for each in self.spendings)
+        return bool(stop.passing) and (self.paid or paying)
+
+    def __call__(self) -> Statement | Stopped:
         try:
             return self._answer()
         except PeerError as error:
@@ -96,75 +92,42 @@ class Step:
             where = f"{Path(place.filename).name}, line {place.lineno}"
             return fault(_cause(error), f"{type(error).__name__} in {where}: {error}")
 
-    def _answer(self) -> Answered | Stopped:
+    def _answer(self) -> Statement | Stopped:
         from securefair._parties.ttp import engine
 
-        settings, state = self.settings, make_folder(self.request.parent / "state", private=True)
+        settings, own, asked = self.settings, self.identity, self.statement
+        state = make_folder(self.request.parent / "state", private=True)
         with self.request.open("rb") as stream:
             # This reads every byte before anything touches a report (rule V-6).
-            message = verify_request(
-                stream, self.statement, sender=self.insurer, recipient=self.identity
-            )
-            parts = content_parts(message)
+            parts = verify_request(stream, asked, sender=self.insurer, recipient=own).parts()
             header = decode_request(next(parts))
             if isinstance(header, Opening):
-                return self._open(header, parts, state)
-            if (numbers := engine.numbers_asked(header, state)) > self.budget_left:
-                return over_budget(numbers, self.budget_left)
-            scheduler = None
-            if settings.scheduler is not None:
-                scheduler = Scheduler(settings.scheduler, *settings.scheduler_tls)
-            allowed = _MEMORY + 2 * self.request.stat().st_size + _MEMORY_A_NUMBER * numbers
-            with memory_limit(allowed), Runner(settings.jobs, scheduler) as runner:
-                reply = engine.answer(header, parts, state, runner, step=self.statement.route.step)
-                return self._seal(reply, numbers)
-
-    def _open(self, header: Opening, parts: Iterator[bytes], state: Path) -> Answered | Stopped:
-        from securefair._parties.ttp import engine
-        from securefair._parties.ttp.engine import attributes_of, crossed
-
-        sets = [self._labels(path) for path in self.label_files]
-        labels = sets[0] if len(sets) == 1 else crossed(sets)
-        if (numbers := len(labels.groups) - 1) > self.budget_left:
-            return over_budget(numbers, self.budget_left)
-        limits = engine.Limits(self.settings.min_cohort, self.settings.allow_networks)
-        spending = self.spendings[0] if self.spendings else None
-        reply = engine.open_job(header, parts, labels, limits, state, spending)
-        if len(sets) > 1:
-            opened = msgspec.json.decode(reply[0], type=Opened)
-            opened.attributes = attributes_of(sets)
-            opened.from_survey = any(each.from_survey for each in sets)
-            opened.also_spending = self.spendings[1:] or None
-            reply[0] = encode_header(opened)
-        return self._seal(reply, numbers)
+                sets = [self._labels(path) for path in self.label_files]
+                numbers = math.prod(len(each.groups) for each in sets) - 1
+            else:
+                numbers = engine.numbers_asked(header, state)
+            if numbers > self.numbers_left:
+                return over_limit(numbers, self.numbers_left)
+            if isinstance(header, Opening):
+                limits = engine.Limits(settings.min_cohort, settings.allow_networks)
+                reply = engine.open_job(header, parts, sets, limits, state, self.spendings)
+            else:
+                allowed = _MEMORY + 2 * asked.size + _MEMORY_A_NUMBER * numbers
+                with memory_limit(allowed), Runner(settings.jobs, settings.cluster) as runner:
+                    reply = engine.answer(header, parts, state, runner, step=asked.route.step)
+        with atomic_writer(self.reply, private=True) as out:
+            return seal_reply(out, reply, asked, own, self.insurer)
 
     def _labels(self, path: Path) -> LabelSet:
-        try:
-            with path.open("rb") as stream:
-                found, _, labels = open_labels(
-                    stream, collector=self.collector, recipient=self.identity
-                )
-        except PeerError as error:
-            raise SecureFairError(f"{path} is damaged: import it again.") from error
-        if found != self.label_files[path]:
-            raise SecureFairError(
-                f"{path} is not the label set that was last imported: import it again."
+        with suppress(PeerError), path.open("rb") as stream:
+            found, _, labels = open_labels(
+                stream, collector=self.collector, recipient=self.identity
             )
-        return labels
-
-    def _seal(self, parts: list[bytes], numbers: int) -> Answered:
-        asked = self.statement.route
-        with atomic_writer(self.reply, private=True) as out:
-            statement = seal(
-                out,
-                parts,
-                sender=self.identity,
-                recipient=self.insurer,
-                job=asked.job,
-                step=asked.step,
-                previous=self.statement.digest,
-            )
-        return Answered(statement, numbers)
+            if found == self.label_files[path]:
+                return labels
+        raise SecureFairError(
+            f"{path} is damaged, or is not the label set that was last imported: import it again."
+        )
 
 
 def _cause(error: BaseException) -> str:
@@ -177,22 +140,17 @@ def _cause(error: BaseException) -> str:
     return "Its worker failed; the TTP's log says why."
 
 
-# Runs a step in a process of its own, which takes its children with it when it ends.
-#
-# SEAL's memory pool never shrinks, and a crash in it must cost one job only. Workers are forked
-# from a small server process that has imported the arithmetic once, so they start in milliseconds.
-
-_POLL_SECONDS = 0.5
-_GRACE_SECONDS = 1.0  # for the process pool's tracker, which outlives SIGTERM to free semaphores
-_BOOKKEEPING = threading.Lock()  # `start` polls every other worker, which `join` also does
-
-
 def run_isolated(
-    step: Callable[[], Answered | Stopped], *, wanted: Callable[[], bool]
-) -> Answered | Stopped | None:
-    """Return the step's result, or kill the worker and return None once it is not `wanted`."""
+    step: Callable[[], Statement | Stopped], *, wanted: Callable[[], bool]
+) -> Statement | Stopped | None:
+    """Run a step in a process of its own, which takes its children with it when it ends.
+
+    SEAL's memory pool never shrinks, and a crash in it must cost one job only. Workers are forked
+    from a small server process that has imported the arithmetic, so they start at once.
+    Once the step is not `wanted`, its worker is killed, and the result is None.
+    """
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(HEAVY_MODULES)
+    context.set_forkserver_preload(_PRELOADED)
     results, results_end = context.Pipe(duplex=False)
     lifeline_end, lifeline = context.Pipe(duplex=False)
     worker = context.Process(target=_work, args=(step, results_end, lifeline_end))
@@ -224,7 +182,7 @@ def _no_main() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
-def _work(step: Callable[[], Answered | Stopped], results: Connection, line: Connection) -> None:
+def _work(step: Callable[[], Statement | Stopped], results: Connection, line: Connection) -> None:
     os.setpgid(0, 0)
     guard = os.fork()
     if guard == 0:
