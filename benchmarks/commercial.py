@@ -15,8 +15,9 @@ from quotes import DEMANDS, FEATURES, make_quotes, true_conversion, true_gain, t
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 import securefair as sf
-from securefair._commercial.demand import History, fit_logit, with_varying_slope
+from securefair._commercial.demand import fit_logit, with_varying_slope
 from securefair._commercial.fairness import Continuous, Groups, measure_dependence
+from securefair._commercial.inputs import History
 from securefair._commercial.market import indirect_ratebook
 
 BOUNDS = (1.2, 1.6)

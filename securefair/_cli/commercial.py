@@ -1,5 +1,6 @@
 """`optimize`: a ratebook of commercial prices."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from securefair._cli.options import (
     table_options,
 )
 from securefair._cli.running import Outcome, command
+
+_share = partial(click.option, type=float, metavar="SHARE")
 
 _column_options = stacked(
     click.option("--features", type=NAMES, required=True, help="What the loading may depend on."),
@@ -45,17 +48,8 @@ _settings_options = stacked(
         metavar="LOW,HIGH",
         help="The range of the loading, price over pure premium: 1.2,1.6.",
     ),
-    click.option(
-        "--max-change",
-        type=float,
-        metavar="SHARE",
-        help="The most that a price may differ from --current: 0.1 for 10%.",
-    ),
-    click.option(
-        "--randomized",
-        is_flag=True,
-        help="Declare that the offered loadings were drawn at random, as in a price test.",
-    ),
+    _share("--max-change", help="The most that a price may differ from --current: 0.1 for 10%."),
+    click.option("--randomized", is_flag=True, help="The offered loadings were drawn at random."),
     click.option("--conversion", type=float, metavar="RATE", help="The least share to convert."),
     click.option(
         "--conversion-weight",
@@ -86,9 +80,7 @@ _settings_options = stacked(
     ),
     click.option("--hidden", type=COUNTS, metavar="N,M", help="Layer sizes.  [default: 32,16]"),
     click.option("--linear", is_flag=True, help="A linear model in place of the network."),
-    click.option(
-        "--holdout", type=float, metavar="SHARE", help="Quotes kept from training.  [default: 0.2]"
-    ),
+    _share("--holdout", help="Quotes kept from training.  [default: 0.2]"),
     click.option("--steps", type=int, metavar="N", help="Steps of descent.  [default: 2000]"),
     click.option("--seed", type=int, metavar="N", help="Of the split and training.  [default: 0]"),
 )

@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 from securefair._base.arrays import Z_95, Floats, Ints, gram
 from securefair._base.errors import FitError, InputError, setting
 from securefair._base.text import number
-from securefair._commercial.inputs import OwnModel
+from securefair._commercial.inputs import History, OwnModel
 from securefair._commercial.market import Limit, Market, loading_grid
 from securefair._models.matrices import quantile_edges
 from securefair._models.optimizers import newton
@@ -42,20 +42,6 @@ class Estimate(msgspec.Struct, frozen=True):
         if np.isnan(self.low):
             return ""
         return f"95% interval {number(self.low)} to {number(self.high)}"
-
-
-@dataclass(frozen=True)
-class History:
-    """Past quotes: their scaled features, the loading that each was offered, and 1 for a sale."""
-
-    inputs: Floats
-    loading: Floats
-    converted: Floats
-
-    @cached_property
-    def log_scale(self) -> tuple[float, float]:
-        """The mean and the standard deviation of the log loading."""
-        return np.log(self.loading).mean(), np.log(self.loading).std()
 
 
 class Demand(ABC):

@@ -13,7 +13,7 @@ from securefair._base.errors import InputError
 from securefair._base.files import PathLike, write_bytes
 from securefair._commercial.evidence import Evidence
 from securefair._commercial.inputs import RatebookSettings, Roles, name_list
-from securefair._commercial.optimization import Optimization, optimize_ratebook
+from securefair._commercial.optimization import Optimization
 from securefair._commercial.ratebook import PurePremium, Ratebook, from_models
 from securefair._parties.labels import NoisyLabels, positions_in
 from securefair._pricing.estimator import FairEstimator
@@ -102,7 +102,7 @@ class OptiGrad(RatebookSettings, BaseEstimator):
             categorical=name_list(self.categorical),
         )
         settings = {field.name: getattr(self, field.name) for field in fields(RatebookSettings)}
-        self._optimization = optimize_ratebook(table, roles, RatebookSettings(**settings))
+        self._optimization = Optimization(table, roles, RatebookSettings(**settings))
         self._ratebook = self._optimization.ratebook
         return self
 

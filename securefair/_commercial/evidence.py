@@ -17,7 +17,6 @@ from securefair._commercial.demand import (
     Demand,
     Estimate,
     FittedDemand,
-    History,
     fit_logit,
     log_losses,
     with_varying_slope,
@@ -57,16 +56,15 @@ class Choice:
     candidates: dict[str, Candidate]
 
 
-def choose_demand(
-    history: History, tried: PastPricing, quotes: Quotes, name: str
-) -> tuple[FittedDemand, Choice]:
+def choose_demand(tried: PastPricing, quotes: Quotes, name: str) -> tuple[FittedDemand, Choice]:
     """Fit the model of this name, or with "auto" the one that predicts the held-out quotes best."""
-    best, trials, candidates, spline = _DEFAULT_MODEL, {}, {}, None
+    history, best = tried.history, _DEFAULT_MODEL
+    trials, candidates, spline = {}, {}, None
     with suppress(FitError):
         plain = fit_logit(history, quotes.training)
         varying, spline = with_varying_slope(plain), fit_spline(history, quotes.training)
         trials = {"logit": plain, "varying": varying, "spline": spline}
-        candidates = _compare(trials, history, tried, quotes.held_out)
+        candidates = _compare(trials, tried, quotes.held_out)
         # `varying` shrinks to `logit` by itself, and is steadier than `spline`: it wins a near tie.
         if candidates[best].excess > _LEAD * candidates[best].excess_error:
             best = min(candidates, key=lambda kind: candidates[kind].log_loss)
@@ -81,21 +79,20 @@ def choose_demand(
     return replace(spline, rows=everything).improved(STEPS)[0], choice
 
 
-def _compare(
-    models: Mapping[str, Demand], history: History, tried: PastPricing, held_out: Ints
-) -> dict[str, Candidate]:
-    """Score the models, each moved for each quote to their common level.
+def _compare(models: Mapping[str, Demand], tried: PastPricing, rows: Ints) -> dict[str, Candidate]:
+    """Score the models on these rows, each moved for each quote to their common level.
 
     Most of a log loss is about who converts at all. Prices rest on how each answers to price.
     """
-    usual, means, losses, found = tried.typical_loadings(), {}, {}, {}
+    history, usual = tried.history, tried.typical_loadings()
+    means, losses, found = {}, {}, {}
     for name, model in models.items():
         chance = np.mean([model.probabilities(loading) for loading in usual], axis=0)
         means[name] = logit(np.clip(chance, 1e-9, 1 - 1e-9))
     common = (means["varying"] + means["spline"]) / 2
     for name, model in models.items():
         log_odds = model.log_odds(history.loading) - means[name] + common
-        losses[name] = log_losses(log_odds, history.converted)[held_out]
+        losses[name] = log_losses(log_odds, history.converted)[rows]
     least = min(losses.values(), key=lambda each: each.mean())
     for name, each in losses.items():
         error = (each - least).std() / np.sqrt(len(each))
@@ -141,7 +138,10 @@ def check_demand(quotes: Quotes, outcomes: Outcomes, further: Mapping[str, Float
     rows = []
     for group, chosen in _groups(quotes, outcomes, further):
         if count := int(chosen.sum()):
-            actual, expected = outcomes.converted[chosen].mean(), outcomes.expected[chosen]
+            actual, expected = (
+                outcomes.tried.history.converted[chosen].mean(),
+                outcomes.expected[chosen],
+            )
             variance = inflation * max(float(expected @ (1 - expected)), _LEAST_VARIANCE)
             rows.append((*group, count, actual, expected.mean(), np.sqrt(variance) / count))
     names = ["kind", "by", "band", "offered", "mean", "quotes", "actual", "expected", "error"]
@@ -157,11 +157,10 @@ def _groups(
 ) -> Iterator[tuple[tuple[str, str, str, str, float], Mask]]:
     """Yield the first columns of each row of the check, and the quotes that it covers."""
     cost, frame = outcomes.market.cost, quotes.frame.iloc[quotes.held_out]
-    prices = {"offered loading": outcomes.offered, "offered price": outcomes.offered * cost}
+    loading = outcomes.tried.history.loading
+    prices = {"offered loading": loading, "offered price": loading * cost}
     if quotes.current is not None:
-        prices["offered over current price"] = (
-            prices["offered price"] / quotes.current[quotes.held_out]
-        )
+        prices["offered over current price"] = loading * cost / quotes.current[quotes.held_out]
     for by, values in {**prices, "expected conversion": outcomes.expected, **further}.items():
         codes, names = _number_bands(values, _PRICE_BANDS)
         for code, name in enumerate(names):
@@ -183,8 +182,8 @@ def _number_bands(values: Floats, count: int = _SEGMENT_BANDS) -> Bands:
     if len(edges) > count:
         edges = quantile_edges(rounded, count)
     codes = np.unique(np.searchsorted(edges, rounded), return_inverse=True)[1]
-    ends = pd.Series(rounded).groupby(codes).agg(["min", "max"]).to_numpy()
-    return codes, [" to ".join(dict.fromkeys(map(_short, pair))) for pair in ends]
+    bands = (rounded[codes == code] for code in range(codes.max() + 1))
+    return codes, [" to ".join(dict.fromkeys(map(_short, (x.min(), x.max())))) for x in bands]
 
 
 def _short(value: float) -> str:
@@ -240,15 +239,11 @@ class Evidence(msgspec.Struct, kw_only=True):
 
 
 def gather_evidence(
-    study: Study,
-    history: History,
-    tried: PastPricing,
-    demand: Demand,
-    choice: Choice,
-    loadings: Floats,
+    study: Study, tried: PastPricing, demand: Demand, choice: Choice, loadings: Floats
 ) -> Evidence:
     """Judge the ratebook that gives these loadings, and warn where outcomes do not bear it out."""
     held_out, settings, market = study.quotes.held_out, study.settings, study.market
+    history = tried.history
     margins = market.cost * (history.loading - 1) * history.converted
     response = [demand.probabilities(history.loading * (1 + d)).mean() for d in PRICE_CHANGES]
     evidence = Evidence(
@@ -270,9 +265,8 @@ def gather_evidence(
 
     def under(model: Demand) -> tuple[Market, Outcomes]:
         curves = market if own else model.market(market.cost, market.low, market.high)
-        past = history.loading, history.converted, model.probabilities(history.loading)
-        seen = (values[held_out] for values in past)
-        return curves, Outcomes(curves.take(held_out), tried.take(held_out), *seen)
+        expected = model.probabilities(history.loading)[held_out]
+        return curves, Outcomes(curves.take(held_out), tried.take(held_out), expected)
 
     curves, checked = under(choice.trials[choice.name])
     if not own:

@@ -165,9 +165,7 @@ class Adversary:
             self._shares = self._mixing.mean(axis=0)
             self._inputs = np.eye(len(self._shares))
         self._phi, self._psi = Perceptron(1, [16]), Perceptron(self._inputs.shape[1], [16])
-        self.weights = np.concatenate(
-            [_initial_weights(net, generator) for net in (self._phi, self._psi)]
-        )
+        self.weights = np.concatenate([_with_biases(n, generator) for n in (self._phi, self._psi)])
         self._adam = Adam(len(self.weights))
 
     def __call__(self, log_prices: Floats, rows: Ints) -> tuple[float, Floats]:
@@ -200,18 +198,16 @@ class Adversary:
         return float(phi @ psi / len(rows)), to_prices(in_scores), np.concatenate(in_weights)
 
 
-def _initial_weights(network: Perceptron, generator: np.random.Generator) -> Floats:
-    """Draw biases too: without them a tanh network starts odd, blind to a U-shaped dependence."""
+def _with_biases(network: Perceptron, generator: np.random.Generator) -> Floats:
+    """Draw first weights. Without biases a tanh network is odd, blind to a U-shaped dependence."""
     weights = network.initial_weights(generator)
     biases = network.layers(weights)[0][1]
     biases[:] = generator.normal(size=len(biases))
     return weights
 
 
-# How much prices depend on the protected attribute: HGR and RDC, and what chance alone gives.
-#
-# Both work on ranks, with bases that training never sees, so fooling the penalty does not fool
-# them.
+# The measures, HGR and RDC, and what chance alone gives. Both work on ranks, with bases that
+# training never sees, so fooling the penalty does not fool them.
 
 _PERMUTATIONS = 20
 _RDC_DRAWS = 5

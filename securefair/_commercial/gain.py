@@ -5,6 +5,7 @@ error at the offered loading. A wrong forecast is thus put right by what custome
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -12,7 +13,8 @@ from sklearn.linear_model import Ridge
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.text import number, percent
-from securefair._commercial.demand import Estimate, History
+from securefair._commercial.demand import Estimate
+from securefair._commercial.inputs import History
 from securefair._commercial.market import Market
 
 _TAIL = 0.005
@@ -25,19 +27,23 @@ _RIDGE = 200  # an outcome's variance over that of a plausible peak, about 0.2 /
 
 @dataclass(frozen=True)
 class PastPricing:
-    """How past loadings c depended on the features x: log c = centre(x) + spread(x) e.
+    """How past loadings c depended on the features x: log c = centre(x) + spread(x) e."""
 
-    `places` holds the standardised residuals e, which are assumed to be free of x.
-    """
-
+    history: History
     centre: Floats
     spread: Floats
-    places: Floats
     explained: float  # the share of the log loading's variance that is in `centre`
 
     def take(self, rows: Ints) -> "PastPricing":
         """Return the rule of these rows."""
-        return PastPricing(self.centre[rows], self.spread[rows], self.places[rows], self.explained)
+        past = self.history
+        history = History(past.inputs[rows], past.loading[rows], past.converted[rows])
+        return PastPricing(history, self.centre[rows], self.spread[rows], self.explained)
+
+    @cached_property
+    def places(self) -> Floats:
+        """The standardised residuals e, which are assumed to be free of x."""
+        return self.place(self.history.loading)
 
     def place(self, loading: Floats) -> Floats:
         """Return the e that would have given each quote this loading."""
@@ -104,7 +110,7 @@ def learn_past_pricing(history: History, training: Ints, seed: int) -> PastPrici
     spread = np.maximum(spread, typical / 3)
     spread *= max(float(((logs - centre) / spread).std()), 1e-9)
     explained = 1 - (logs - centre).var() / max(logs.var(), 1e-18)
-    return PastPricing(centre, spread, (logs - centre) / spread, max(float(explained), 0.0))
+    return PastPricing(history, centre, spread, max(float(explained), 0.0))
 
 
 def _regression(inputs: Floats, values: Floats, rows: Ints, seed: int) -> Floats:
@@ -158,13 +164,11 @@ class Outcomes:
 
     market: Market
     tried: PastPricing
-    offered: Floats  # the loading
-    converted: Floats
     expected: Floats  # the model's probability at the offered loading
 
     def sales(self, loading: Floats) -> Floats:
         """Return an estimate for each quote whose mean is the conversion at these loadings."""
-        errors = self.converted - self.expected
+        errors = self.tried.history.converted - self.expected
         return self.market.demand(loading)[0] + self.tried.weights(loading) * errors
 
     def conversion(self, loading: Floats) -> Estimate:
@@ -190,8 +194,8 @@ class Outcomes:
 
     def gain_over_today(self, loading: Floats) -> Gain:
         """Compare with what the offered prices earned, at whatever conversion each has."""
-        ours, theirs = self._earned(loading), self._earned(self.offered)
-        baseline = theirs * self.converted
+        ours, theirs = self._earned(loading), self._earned(self.tried.history.loading)
+        baseline = theirs * self.tried.history.converted
         weights = ours * self.tried.weights(loading) - theirs
         return self._gain(ours * self.sales(loading) - baseline, baseline, weights)
 
@@ -210,7 +214,9 @@ class Outcomes:
         per_quote = _mean(difference)
         # A hidden factor that explains the share s of the variance left in both the outcomes and
         # the weights moves the estimate by at most scale × s / √(1 − s): Cauchy and Schwarz.
-        scale = np.sqrt(np.mean(weights**2) * np.mean((self.converted - self.expected) ** 2))
+        scale = np.sqrt(
+            np.mean(weights**2) * np.mean((self.tried.history.converted - self.expected) ** 2)
+        )
         squared = (max(per_quote.estimate, 0) / scale) ** 2 if scale > 0 else 0.0
         confounding = float(np.sqrt(squared**2 + 4 * squared) - squared) / 2
         if baseline.mean() <= 0:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -152,6 +153,20 @@ def name_list(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
+@dataclass(frozen=True)
+class History:
+    """Past quotes: their scaled features, the loading that each was offered, and 1 for a sale."""
+
+    inputs: Floats
+    loading: Floats
+    converted: Floats
+
+    @cached_property
+    def log_scale(self) -> tuple[float, float]:
+        """The mean and the standard deviation of the log loading."""
+        return np.log(self.loading).mean(), np.log(self.loading).std()
+
+
 class Quotes:
     """The complete rows of a table, as arrays, and their split into `training` and `held_out`."""
 
@@ -166,22 +181,21 @@ class Quotes:
             groups=(roles.noise or {}).get("groups", ()),
         )
         self.frame = frame = table[complete]
-        self.cost = roles.pure_premium.of(frame)
-        self.offered = None if roles.offered is None else _offered(frame[roles.offered], self.cost)
-        self.converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles)
-        self.attribute = (
-            None if roles.protected is None else _attribute(frame[roles.protected], roles)
-        )
+        self.cost = cost = roles.pure_premium.of(frame)
+        self.offered = None if roles.offered is None else _offered(frame[roles.offered], cost)
+        converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles)
+        self.attribute = None if roles.protected is None else _attribute(frame, roles)
         categorical = [name for name in roles.categorical if name != roles.protected]
         self.design = learn_design(frame, features=roles.features, categorical=categorical)
         _refuse_copies(frame, roles)
-        self.current = (
-            None if roles.current is None else positive(frame[roles.current], "current price")
-        )
-        columns = self.design.matrix(frame, quiet=True), self.cost, self.current
+        self.current = positive(frame[roles.current], "current price") if roles.current else None
+        columns = self.design.matrix(frame, quiet=True), cost, self.current
         self.scaling = learn_scaling(*columns)
         self.inputs = self.scaling.apply(*columns)
         self.training, self.held_out = split_rows(len(frame), settings)
+        self.history = None
+        if self.offered is not None and converted is not None:
+            self.history = History(self.inputs, self.offered / cost, converted)
 
 
 def _check_roles(roles: Roles, settings: RatebookSettings) -> None:
@@ -242,7 +256,8 @@ def _converted(column: pd.Series, roles: Roles) -> Floats:
     return converted
 
 
-def _attribute(column: pd.Series, roles: Roles) -> Attribute:
+def _attribute(frame: pd.DataFrame, roles: Roles) -> Attribute:
+    column = frame[roles.protected]
     if roles.noise is not None:
         labels = NoisyLabels(column, **roles.noise)
         codes = labels.reported.cat.codes.to_numpy(np.intp)

@@ -1,7 +1,5 @@
 """From past quotes to a ratebook, with its findings and warnings."""
 
-from dataclasses import dataclass
-
 import msgspec
 import numpy as np
 import pandas as pd
@@ -10,13 +8,13 @@ from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.progress import task
 from securefair._base.text import number, percent
-from securefair._commercial.demand import Demand, Estimate, History, OwnDemand
+from securefair._commercial.demand import Demand, Estimate, OwnDemand
 from securefair._commercial.evidence import Choice, Evidence, choose_demand, gather_evidence
-from securefair._commercial.gain import learn_past_pricing
+from securefair._commercial.gain import PastPricing, learn_past_pricing
 from securefair._commercial.inputs import Quotes, RatebookSettings, Roles
 from securefair._commercial.market import Market
 from securefair._commercial.ratebook import Ratebook, RatebookRecord, Renewal, loading_limits
-from securefair._commercial.training import Score, Study
+from securefair._commercial.training import Study
 
 
 class Changes(msgspec.Struct, frozen=True):
@@ -29,22 +27,75 @@ class Changes(msgspec.Struct, frozen=True):
     down_over_a_tenth: float
 
 
-@dataclass(frozen=True, kw_only=True)
 class Optimization:
-    """A ratebook with its evidence. `conversion`, `margin` and `loadings` are of all the quotes."""
+    """Fits demand, trains the loading, and judges it. It keeps no protected attribute.
 
-    ratebook: Ratebook
-    conversion_model: str
-    elasticity: Estimate
-    conversion: float
-    margin: float
-    loadings: Floats
-    optima_on_bounds: float
-    held_out_rows: int
-    scores: list[Score]  # the ratebook's is the last
-    evidence: Evidence | None  # None without past outcomes
-    changes: dict[str, Changes]  # from the current price, to the "offered" and the "ratebook" one
-    frontiers: dict[str, pd.DataFrame]  # see `Study.frontiers`; empty unless they were asked for
+    `conversion`, `margin` and `loadings` are those of all the quotes, and `scores` of the held-out
+    ones, with the ratebook's last. `evidence` is None without past outcomes.
+    """
+
+    def __init__(self, table: pd.DataFrame, roles: Roles, settings: RatebookSettings) -> None:
+        settings._check()
+        with collect_warnings() as warnings:
+            quotes = Quotes(table, roles, settings)
+            past = None
+            if quotes.history is not None:
+                past = learn_past_pricing(quotes.history, quotes.training, settings.seed)
+            demand, choice, market = self._fit_demand(quotes, past, settings)
+            _check_target(market, settings)
+            study = Study(quotes, market, settings)
+            trained = study.fit()
+            self.loadings = loadings = trained.loadings
+            self.conversion, self.margin = market.conversion(loadings), market.margin(loadings)
+            self.evidence: Evidence | None = None
+            if past is not None:
+                self.evidence = gather_evidence(study, past, demand, choice, loadings)
+            self.optima_on_bounds = _optima_on_bounds(market, trained.conversion_weight)
+            self.scores = study.compare(trained)
+            _warn_of_result(self, settings)
+        self.conversion_model, self.held_out_rows = choice.name, len(quotes.held_out)
+        self.changes = _changes(quotes, loadings)
+        self.frontiers = study.frontiers(trained) if settings.frontiers else {}
+        record = RatebookRecord(
+            rows=len(market),
+            conversion=None if settings.conversion is None else float(settings.conversion),
+            conversion_weight=trained.conversion_weight,
+            fairness=float(settings.fairness),
+            penalty=settings.penalty,
+            penalize=settings.penalize,
+            warnings=warnings,
+        )
+        cap = None if settings.max_change is None else float(settings.max_change)
+        self.ratebook = Ratebook(
+            bounds=(float(settings.bounds[0]), float(settings.bounds[1])),
+            pure_premium=roles.pure_premium,
+            record=record,
+            design=quotes.design,
+            scaling=quotes.scaling,
+            hidden=[int(units) for units in settings.hidden],
+            weights=trained.weights.tolist(),
+            renewal=None if roles.current is None else Renewal(roles.current, cap),
+        )
+
+    def _fit_demand(
+        self, quotes: Quotes, past: PastPricing | None, settings: RatebookSettings
+    ) -> tuple[Demand, Choice, Market]:
+        limits = loading_limits(settings.bounds, quotes.cost, quotes.current, settings.max_change)
+        if callable(model := settings.conversion_model):
+            own = OwnDemand(model, quotes.frame, quotes.cost)
+            market = own.market(quotes.cost, *limits)
+            self.elasticity = Estimate(market.elasticity())
+            return own, Choice("own", "own", {"own": own}, {}), market
+        if past is None:
+            raise InputError(
+                "The conversion model is fitted to past quotes. Pass each one's outcome as y and "
+                "its price as offered=, or bring your own conversion_model."
+            )
+        with task("Fitting the conversion model"):
+            demand, choice = choose_demand(past, quotes, model)
+        self.elasticity = demand.elasticity()
+        warn_of_demand(self.elasticity, demand.history.loading, settings)
+        return demand, choice, demand.market(quotes.cost, *limits)
 
     def findings(self) -> list[str]:
         """Return the main results, a sentence or two each. What was observed comes first."""
@@ -52,76 +103,8 @@ class Optimization:
         return [*observed, *_forecast(self), *_renewals(self.changes), *_fairness(self)]
 
 
-def optimize_ratebook(
-    table: pd.DataFrame, roles: Roles, settings: RatebookSettings
-) -> Optimization:
-    """Fit demand, train the loading, and judge it. The result holds no protected attribute."""
-    settings._check()
-    with collect_warnings() as warnings:
-        quotes, model, past = Quotes(table, roles, settings), settings.conversion_model, None
-        if quotes.offered is not None and quotes.converted is not None:
-            history = History(quotes.inputs, quotes.offered / quotes.cost, quotes.converted)
-            past = history, learn_past_pricing(history, quotes.training, settings.seed)
-        limits = loading_limits(settings.bounds, quotes.cost, quotes.current, settings.max_change)
-        if callable(model):
-            demand: Demand = OwnDemand(model, quotes.frame, quotes.cost)
-            choice, elasticity = Choice("own", "own", {"own": demand}, {}), None
-        elif past is None:
-            raise InputError(
-                "The conversion model is fitted to past quotes. Pass each one's outcome as y and "
-                "its price as offered=, or bring your own conversion_model."
-            )
-        else:
-            with task("Fitting the conversion model"):
-                demand, choice = choose_demand(*past, quotes, model)
-            elasticity = demand.elasticity()
-            warn_of_demand(elasticity, history.loading, settings)
-        market = demand.market(quotes.cost, *limits)
-        _check_target(market, settings)
-        study = Study(quotes, market, settings)
-        trained = study.fit()
-        evidence = past and gather_evidence(study, *past, demand, choice, trained.loadings)
-        on_bounds = _optima_on_bounds(market, trained.conversion_weight)
-        conversion, margin = market.conversion(trained.loadings), market.margin(trained.loadings)
-        scores = study.compare(trained)
-        _warn_of_result(conversion, margin, scores, settings)
-    record = RatebookRecord(
-        rows=len(market),
-        conversion=None if settings.conversion is None else float(settings.conversion),
-        conversion_weight=trained.conversion_weight,
-        fairness=float(settings.fairness),
-        penalty=settings.penalty,
-        penalize=settings.penalize,
-        warnings=warnings,
-    )
-    cap = None if settings.max_change is None else float(settings.max_change)
-    ratebook = Ratebook(
-        bounds=(float(settings.bounds[0]), float(settings.bounds[1])),
-        pure_premium=roles.pure_premium,
-        record=record,
-        design=quotes.design,
-        scaling=quotes.scaling,
-        hidden=[int(units) for units in settings.hidden],
-        weights=trained.weights.tolist(),
-        renewal=None if roles.current is None else Renewal(roles.current, cap),
-    )
-    return Optimization(
-        ratebook=ratebook,
-        conversion_model=choice.name,
-        elasticity=elasticity or Estimate(market.elasticity()),
-        conversion=conversion,
-        margin=margin,
-        loadings=trained.loadings,
-        optima_on_bounds=on_bounds,
-        held_out_rows=len(quotes.held_out),
-        scores=scores,
-        evidence=evidence,
-        changes=_changes(quotes, trained.loadings),
-        frontiers=study.frontiers(trained) if settings.frontiers else {},
-    )
-
-
 def _changes(quotes: Quotes, loadings: Floats) -> dict[str, Changes]:
+    """Compare the "offered" and the "ratebook" prices with last year's, if those are known."""
     found = {}
     for name, price in {"offered": quotes.offered, "ratebook": quotes.cost * loadings}.items():
         if quotes.current is not None and price is not None:
@@ -173,17 +156,15 @@ def warn_of_demand(found: Estimate, seen: Floats, settings: RatebookSettings) ->
         )
 
 
-def _warn_of_result(
-    conversion: float, margin: float, scores: list[Score], settings: RatebookSettings
-) -> None:
-    """Warn of a forecast that disappoints, and of dependence that is left."""
+def _warn_of_result(result: Optimization, settings: RatebookSettings) -> None:
+    conversion, scores = result.conversion, result.scores
     if settings.conversion is not None and conversion > settings.conversion + 0.005:
         warn(
             f"The ratebook converts {percent(conversion)}, above the target of "
             f"{percent(settings.conversion)}. The target is a floor, and converting less would "
             "also earn less."
         )
-    if margin <= 0:
+    if result.margin <= 0:
         warn("The ratebook's expected margin is not positive. Raise the bounds, or convert less.")
     if scores[-1].share_of_gain < -0.01:
         warn(

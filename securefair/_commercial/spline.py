@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import logit
 
 from securefair._base.arrays import Ints
-from securefair._commercial.demand import FittedDemand, History, Linearised, Reals, inner_knots
+from securefair._commercial.demand import FittedDemand, Linearised, Reals, inner_knots
+from securefair._commercial.inputs import History
 
 _PIECES = 28
 _BEND_SPREAD = 0.4  # of the prior on the change in g's log slope from one piece to the next

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from copy import copy
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,7 +17,7 @@ from securefair._base.files import PathLike, check_writable, make_folder, write_
 from securefair._base.text import Table, number, percent
 from securefair._commercial.evidence import PRICE_CHANGES, Evidence
 from securefair._commercial.inputs import RatebookSettings, Roles, name_list
-from securefair._commercial.optimization import Optimization, optimize_ratebook
+from securefair._commercial.optimization import Optimization
 from securefair._commercial.ratebook import PurePremium, from_models
 from securefair._report import page
 from securefair._report.page import Block, Bullets, Chart, Section, chart, in_percent
@@ -116,7 +116,7 @@ def optimize(
     else:
         table = as_frame(quotes, roles.columns)
     files = [each for each in (quotes, *models) if isinstance(each, str | os.PathLike)]
-    return OptimizationResult(optimize_ratebook(table, roles, options), files)
+    return OptimizationResult(Optimization(table, roles, options), files)
 
 
 def _not_both(**pair: object) -> None:
@@ -198,15 +198,14 @@ class OptimizationResult(page.PageResult):
 
 def optigrad_result(model: Any, X: Any) -> OptimizationResult:
     """Return the result of a fitted `OptiGrad`, with the loadings that it gives the quotes `X`."""
-    loadings = model.prices(X)["loading"].to_numpy()
-    return OptimizationResult(replace(model._result, loadings=loadings))
+    found = copy(model._result)
+    found.loadings = model.prices(X)["loading"].to_numpy()
+    return OptimizationResult(found)
 
 
 def _table(caption: str, frame: pd.DataFrame) -> Table:
-    columns = {
-        head: frame[name].map(form) for name, (head, form) in _COLUMNS.items() if name in frame
-    }
-    return Table.of(caption, columns)
+    shown = [(name, *_COLUMNS[name]) for name in _COLUMNS if name in frame]
+    return Table.of(caption, {heading: frame[name].map(form) for name, heading, form in shown})
 
 
 def _summary(result: Optimization) -> Section:
@@ -214,9 +213,8 @@ def _summary(result: Optimization) -> Section:
     facts: list[tuple[str, object]] = []
     if (evidence := result.evidence) is not None:
         if evidence.demand_check is not None:
-            facts += zip(
-                ("Observed gain", "Its 95% interval"), evidence.observed_gain.texts(), strict=True
-            )
+            gain, interval = evidence.observed_gain.texts()
+            facts += [("Observed gain", gain), ("Its 95% interval", interval)]
         facts.append(("Margin per quote today", evidence.today.margin))
     facts += [
         ("Forecast margin", result.margin),
@@ -237,9 +235,7 @@ def _demand_check(result: Optimization) -> Section:
     if evidence is None or (check := evidence.demand_check) is None:
         return Section(title, [])
     table, failures = check.table, check.failures
-    verdict = (
-        "No group fails." if failures.empty else f"Of {len(table)} groups, {len(failures)} fail."
-    )
+    verdict = f"{len(failures) or 'None'} of the {len(table)} groups failed."
     blocks: list[Block] = [
         f"The model is compared with the outcomes of {result.held_out_rows:,} held-out quotes. A "
         "group of them fails if its actual and expected conversion differ by over one point, and "
@@ -266,17 +262,14 @@ def _demand_check(result: Optimization) -> Section:
 
 
 def _held_out(result: Optimization) -> Section:
-    held_out, forecast = (
-        f"on {result.held_out_rows:,} held-out quotes",
-        ["conversion", "margin", "share_of_gain"],
-    )
+    held_out = f"on {result.held_out_rows:,} held-out quotes"
+    forecast = ["conversion", "margin", "share_of_gain"]
+    caption = f"Expected {held_out}, if the conversion model is right"
     price, loading = (pd.DataFrame(s.row(of) for s in result.scores) for of in ("price", "loading"))
     blocks: list[Block] = [
         "The share of the gain places a margin between one loading for all quotes (0%) and the "
         "best loading for each (100%), at the same conversion.",
-        _table(
-            f"Expected {held_out}, if the conversion model is right", price[["method", *forecast]]
-        ),
+        _table(caption, price[["method", *forecast]]),
     ]
     if "hgr" in price:
         blocks.append(
@@ -304,27 +297,22 @@ def _frontier_charts(result: Optimization) -> dict[str, Chart]:
 
 
 def _frontiers(result: Optimization) -> Iterator[Section]:
-    sections = {
-        "conversion": (
-            "Margin against conversion",
-            "λ_f is what a sale is worth beyond its margin. Raising it trades margin for sales.",
-        ),
-        "fairness": (
-            "Margin against dependence",
-            "Each point is a ratebook with another fairness weight λ_S.",
-        ),
-        "sweep": (
-            "Both weights together",
+    tables, charts = result.frontiers, _frontier_charts(result)
+    if "conversion" in tables:
+        text = "λ_f is what a sale is worth beyond its margin. Raising it trades margin for sales."
+        by_method = pd.concat(own for _, own in tables["conversion"].groupby("method", sort=False))
+        points = _table("The same points", by_method)
+        yield Section("Margin against conversion", [text, charts["conversion"], points])
+    if "fairness" in tables:
+        text = "Each point is a ratebook with another fairness weight λ_S."
+        points = _table("The same points", tables["fairness"])
+        yield Section("Margin against dependence", [text, charts["fairness"], points])
+        text = (
             "Each line is one fairness weight λ_S, and along it λ_f rises. Lines that lie close "
-            "in the first chart and far apart in the second mean that fairness is cheap.",
-        ),
-    }
-    for name, table in result.frontiers.items():
-        if "method" in table:
-            table = pd.concat(points for _, points in table.groupby("method", sort=False))
-        charts = [each for file, each in _frontier_charts(result).items() if file.startswith(name)]
-        title, text = sections[name]
-        yield Section(title, [text, *charts, _table("The same points", table)])
+            "in the first chart and far apart in the second mean that fairness is cheap."
+        )
+        both = charts["sweep"], charts["sweep_dependence"]
+        yield Section("Both weights", [text, *both, _table("The same points", tables["sweep"])])
 
 
 def _limits() -> Section:

@@ -7,8 +7,8 @@ from scipy.optimize import approx_fprime
 from benchmarks.quotes import FEATURES, true_conversion
 from securefair import FitError, InputError
 from securefair._base.errors import collect_warnings
-from securefair._commercial.demand import History, OwnDemand, fit_logit, with_varying_slope
-from securefair._commercial.inputs import RatebookSettings
+from securefair._commercial.demand import OwnDemand, fit_logit, with_varying_slope
+from securefair._commercial.inputs import History, RatebookSettings
 from securefair._commercial.optimization import warn_of_demand
 
 BOUNDS = (1.2, 1.6)

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import securefair as sf
 from benchmarks.quotes import DEMANDS, FEATURES, make_quotes, true_market
-from securefair._commercial.demand import History
+from securefair._commercial.inputs import History
 from securefair._commercial.spline import fit_spline
 
 BOUNDS = (1.2, 1.6)

@@ -9,9 +9,8 @@ from scipy.special import expit
 
 import securefair as sf
 from benchmarks.quotes import FEATURES, make_quotes, true_conversion, true_market
-from securefair._commercial.demand import History
 from securefair._commercial.gain import Outcomes, PastPricing, learn_past_pricing
-from securefair._commercial.inputs import split_rows
+from securefair._commercial.inputs import History, split_rows
 
 BOUNDS = (1.2, 1.6)
 TESTS = {
@@ -40,19 +39,21 @@ def under_a_wrong_model(q, offered):
     """Return outcomes that are the true probabilities, and a model with one curve for all."""
     market = true_market(q, BOUNDS)
     market = replace(market, log_odds=np.tile(market.log_odds.mean(axis=0), (len(q), 1)))
-    history = History(q[FEATURES].to_numpy(), offered, np.zeros(len(q)))
-    tried, chances = (
-        learn_past_pricing(history, np.arange(len(q)), 0),
-        true_conversion(q, q.cost * offered),
-    )
-    return Outcomes(market, tried, offered, chances, market.demand(offered)[0])
+    history = History(q[FEATURES].to_numpy(), offered, true_conversion(q, q.cost * offered))
+    tried = learn_past_pricing(history, np.arange(len(q)), 0)
+    return Outcomes(market, tried, market.demand(offered)[0])
+
+
+def with_sales(tried, converted):
+    return replace(tried, history=replace(tried.history, converted=converted))
 
 
 @pytest.mark.parametrize("test", TESTS)
 def test_outcomes_put_a_wrong_model_right(fresh, test):
     offered = np.asarray(TESTS[test](np.random.default_rng(0), fresh))
     outcomes, true = under_a_wrong_model(fresh, offered), truth(fresh, rule(fresh))
-    believed = replace(outcomes, converted=outcomes.expected).gain_over_uniform(rule(fresh))
+    as_expected = replace(outcomes, tried=with_sales(outcomes.tried, outcomes.expected))
+    believed = as_expected.gain_over_uniform(rule(fresh))
     assert believed.estimate < 0 < 0.03 < true
     assert outcomes.gain_over_uniform(rule(fresh)).estimate == pytest.approx(true, abs=0.02)
 
@@ -63,16 +64,16 @@ def test_the_interval_covers_at_its_stated_rate(fresh):
     loading = rule(fresh)
     for _ in range(150):
         rows = draw.integers(len(fresh), size=1_500)
-        sold = (draw.random(1_500) < whole.converted[rows]).astype(float)
-        parts = whole.market.take(rows), whole.tried.take(rows), whole.offered[rows]
-        gain = Outcomes(*parts, sold, whole.expected[rows]).gain_over_uniform(loading[rows])
+        sold = (draw.random(1_500) < whole.tried.history.converted[rows]).astype(float)
+        parts = whole.market.take(rows), with_sales(whole.tried.take(rows), sold)
+        gain = Outcomes(*parts, whole.expected[rows]).gain_over_uniform(loading[rows])
         covered.append(gain.low <= true <= gain.high)
     assert 0.9 <= np.mean(covered) <= 0.99
 
 
 def test_with_price_steps_the_weights_are_inverse_probabilities():
     offered = np.repeat([1.2, 1.4, 1.6], [200, 500, 300])
-    tried = PastPricing(np.full(1000, 0.34), np.full(1000, 0.1), (np.log(offered) - 0.34) / 0.1, 0)
+    tried = PastPricing(History(None, offered, None), np.full(1000, 0.34), np.full(1000, 0.1), 0)
     assert tried.weights(np.full(1000, 1.2)) == pytest.approx((offered == 1.2) / 0.2, abs=0.02)
 
 

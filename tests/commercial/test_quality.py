@@ -9,6 +9,7 @@ from benchmarks.quotes import FEATURES, make_quotes, true_conversion, true_marke
 from securefair._commercial.market import indirect_ratebook
 
 SETTINGS = {"bounds": (1.2, 1.6), "conversion": 0.42}
+KNOWN_DEMAND = {"conversion_model": true_conversion, "features": FEATURES, **SETTINGS}
 
 
 def outcome(quotes, price):
@@ -43,8 +44,7 @@ def past():
 
 @pytest.fixture(scope="module")
 def unpenalised(past):
-    model = sf.OptiGrad(conversion_model=true_conversion, features=FEATURES, **SETTINGS)
-    return model.fit(past, cost="cost")
+    return sf.OptiGrad(**KNOWN_DEMAND).fit(past, cost="cost")
 
 
 def test_the_network_takes_nearly_all_the_gain_and_beats_the_trees(past, unpenalised, fresh, gain):
@@ -74,19 +74,19 @@ def test_the_penalty_removes_the_dependence_on_age(fit, past, unpenalised, fresh
 
 @pytest.mark.parametrize(("penalty", "steps"), [("closed-form", 800), ("adversary", 300)])
 def test_randomized_genders_are_enough_to_halve_the_true_dependence(
-    fit, past, unpenalised, fresh, binned_hgr, penalty, steps
+    past, unpenalised, fresh, binned_hgr, penalty, steps
 ):
     labels = sf.randomize(past.gender, groups=["F", "M"], keep_probability=0.8, seed=0)
-    model = sf.OptiGrad(fairness=1, penalty=penalty, steps=steps, **SETTINGS)
-    after = binned_hgr(fit(model, past, labels=labels).predict(fresh), fresh.gender)
+    model = sf.OptiGrad(fairness=1, penalty=penalty, steps=steps, **KNOWN_DEMAND)
+    after = binned_hgr(model.fit(past, cost="cost", labels=labels).predict(fresh), fresh.gender)
     before = binned_hgr(unpenalised.predict(fresh), fresh.gender)
     assert after < before / 2
     assert model.held_out_.hgr["unpenalised"] == pytest.approx(before, abs=0.04)
 
 
-def test_the_penalty_can_act_on_the_loading(fit, past, unpenalised, fresh, binned_hgr):
-    model = sf.OptiGrad(fairness=1, penalize="loading", steps=500, **SETTINGS)
-    fit(model, past.head(15_000), sensitive=past.gender.to_numpy()[:15_000])
+def test_the_penalty_can_act_on_the_loading(past, unpenalised, fresh, binned_hgr):
+    model = sf.OptiGrad(fairness=1, penalize="loading", steps=500, **KNOWN_DEMAND)
+    model.fit(past.head(15_000), cost="cost", sensitive=past.gender.to_numpy()[:15_000])
     before, after = (
         binned_hgr(m.prices(fresh).loading, fresh.gender) for m in (unpenalised, model)
     )
