@@ -215,7 +215,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
         unit = self._fitted.unit
         table = gather(X, y, exposure=exposure, claims=claims, weight=sample_weight)
         divisor = table.claims if table.exposure is None else table.exposure
-        if divisor is None and (unit.exposure or unit.claims):
+        if divisor is None and unit.divisor:
             warn(
                 f"Prices are {self._fitted.per}, so this score takes y as such a rate. If y is a "
                 "total, pass exposure= or claims= too; cross-validation needs metadata routing."

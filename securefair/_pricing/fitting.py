@@ -13,18 +13,15 @@ from securefair._base.errors import FitError, InputError, collect_warnings, sett
 from securefair._base.files import until_saved
 from securefair._base.progress import warn_and_ask
 from securefair._models.glm import pooled_statistics
-from securefair._parties.labels import (
-    NO_PRIVACY,
-    LabelSource,
-    LocalLabels,
-    unreported,
-)
+from securefair._parties.labels import NO_PRIVACY, LabelSource, LocalLabels, unreported
 from securefair._pricing.assessment.direct import fit_and_test_base_price
 from securefair._pricing.credibility.book import mechanisms_of, true_shares
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.inputs import claimants_only_warning, repeated_rows_warning
 from securefair._pricing.model import (
     EVERYONE,
+    NO_CHANGE,
+    QUANTILES,
     SUSPECT_GAP,
     Coefficients,
     GroupFit,
@@ -33,7 +30,6 @@ from securefair._pricing.model import (
     Model,
     Options,
     Record,
-    measure,
 )
 from securefair._pricing.networks.groups import WithNetwork
 from securefair._pricing.portfolio import Portfolio
@@ -45,11 +41,13 @@ from securefair._pricing.weighted_loss.fit import (
     one_attribute_only,
 )
 from securefair._tables.columns.levels import level_key
+from securefair._tables.files.reading import positive_of
 from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import Cohort, Traffic
 
 # Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
 _SURE_REPORTS = 25
+_SUSPECT_RATIO = 4  # to the unawareness price; sound fits of real portfolios stay within about 2
 _NEED_GROUPS = {"shrinkage", "differ", "reference", "protocol"}
 
 Method = Credibility | WeightedLoss  # the two estimators, which have one interface
@@ -96,8 +94,7 @@ def fit_with_rows(
             )
             cohort, traffic = sums.cohort, sums.traffic()
         model = finished(table, settings, source, method, fit, cohort, traffic)
-    record = structs.replace(model.record, warnings=warnings, direct_use=direct_use)
-    return structs.replace(model, record=record), method.sample.frame
+    return with_record(model, warnings=warnings, direct_use=direct_use), method.sample.frame
 
 
 def finished(
@@ -112,15 +109,20 @@ def finished(
     """Measure and check a fit, and return its model. The caller adds the warnings."""
     shares = proper_shares(true_shares(cohort)) if fit.shares is None else fit.shares
     reference = shares if settings.reference is None else reference_of(cohort, settings)
-    keep_probability = math.prod(each.keep_probability for each in mechanisms_of(cohort))
-    sample = method.sample
-    measures = _measure(sample, fit, reference)
-    _check_total(measures, shares, sample.response, noisy=keep_probability < 1)
-    if fit.group_measures is None:
-        _warn_of_group_levels(sample, cohort.groups)
+    groups = {
+        "groups": list(cohort.groups),
+        "keep_probability": math.prod(each.keep_probability for each in mechanisms_of(cohort)),
+        "shares": shares.tolist(),
+        "reference": reference.tolist(),
+        "attributes": list(cohort.attributes),
+    }
     rows_valid, rows_surveyed = method.row_counts(cohort)
-    record = structs.replace(
-        _record(table, sample, fit, []),
+    model = _model(
+        table,
+        method.sample,
+        settings,
+        fit,
+        groups,
         rows_valid=rows_valid,
         rows_surveyed=rows_surveyed,
         simulated=source.simulated,
@@ -130,14 +132,11 @@ def finished(
         verified=bool(cohort.spending and cohort.spending.verifier),
         job=cohort.job,
     )
-    groups = {
-        "groups": list(cohort.groups),
-        "keep_probability": keep_probability,
-        "shares": shares.tolist(),
-        "reference": reference.tolist(),
-        "attributes": list(cohort.attributes),
-    }
-    return _model(sample, settings, fit, measures, record, **groups)
+    if method.sample.response.min() >= 0:
+        _check_total(model)
+    if fit.group_measures is None:
+        _warn_of_group_levels(model)
+    return model
 
 
 def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
@@ -156,44 +155,38 @@ def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
         pooled = sample.fit_pooled(settings.family)
         predictor = Coefficients(pooled.coefficients.tolist(), [pooled.coefficients.tolist()])
         fit = GroupFit(pooled.family, predictor, 0.0, "plain", "the fit has no groups")
-        measures = _measure(sample, fit, np.ones(1))
-    statistics, covariance = pooled_statistics(pooled, sample.design)
-    small = len(sample.design.names) <= MAX_INTERVAL_COEFFICIENTS
-    if covariance is not None and (small if settings.intervals is None else settings.intervals):
-        covariance = np.pad(covariance, (0, 1))  # the one group's share is certain
-        lower = covariance[np.tril_indices(len(covariance))].tolist()
-        fit = replace(fit, intervals=Intervals(predictor.groups, lower, clustered=False))
-    record = structs.replace(_record(table, sample, fit, warnings), statistics=statistics)
-    used = replace(settings, shrinkage=None, reference=None, differ=None)
-    groups = {"groups": [EVERYONE], "keep_probability": 1.0, "shares": [1.0], "reference": [1.0]}
-    return _model(sample, used, fit, measures, record, **groups)
+        statistics, covariance = pooled_statistics(pooled, sample.design)
+        small = len(sample.design.names) <= MAX_INTERVAL_COEFFICIENTS
+        if covariance is not None and (small if settings.intervals is None else settings.intervals):
+            covariance = np.pad(covariance, (0, 1))  # the one group's share is certain
+            lower = covariance[np.tril_indices(len(covariance))].tolist()
+            fit = replace(fit, intervals=Intervals(predictor.groups, lower, clustered=False))
+        used = replace(settings, shrinkage=None, reference=None, differ=None)
+        groups = {
+            "groups": [EVERYONE],
+            "keep_probability": 1.0,
+            "shares": [1.0],
+            "reference": [1.0],
+        }
+        model = _model(table, sample, used, fit, groups, statistics=statistics)
+    return with_record(model, warnings=warnings)
 
 
-def _record(table: Portfolio, sample: Sample, fit: GroupFit, warnings: list[str]) -> Record:
-    """Return the record of a fit that used every valid row, and no TTP."""
-    return Record(
-        rows=int((sample.weights > 0).sum()),
-        rows_valid=len(sample.weights),
-        rows_given=len(table.frame),
-        protocol=fit.protocol,  # type: ignore[arg-type]
-        reason=fit.reason,
-        simulated=False,
-        traffic=None,
-        certificates=fit.certificates,
-        warnings=list(warnings),
-        nil_claims=sample.nil_claims,
-        cap=sample.cap,
-    )
+def with_record(model: Model, **fields: Any) -> Model:
+    """Return the model with these fields of its record replaced."""
+    return structs.replace(model, record=structs.replace(model.record, **fields))
 
 
 def _model(
+    table: Portfolio,
     sample: Sample,
     settings: FitSettings,
     fit: GroupFit,
-    measures: Measures,
-    record: Record,
-    **groups: Any,
+    groups: dict[str, Any],
+    **record: Any,
 ) -> Model:
+    """Put a model together. `record` says how it differs from a fit of all rows, with no TTP."""
+    alone: dict[str, Any] = {"rows_valid": len(sample.weights), "simulated": False, "traffic": None}
     return Model(
         unit=sample.unit,
         family=fit.family,
@@ -202,19 +195,29 @@ def _model(
             settings.formula,
             list(settings.categorical),
             settings.shrinkage,
-            None if settings.reference is None else dict(settings.reference),
+            settings.reference,
             settings.missing,
             settings.base_price,
-            None if settings.differ is None else list(settings.differ),
+            settings.differ,
             settings.protocol,
             None if settings.intervals is None else bool(settings.intervals),
-            sample.positive,
+            positive_of(table.target),
         ),
         design=sample.design,
         predictor=fit.predictor,
-        measures=measures,
+        measures=_measure(sample, fit, np.array(groups["reference"])),
         group_measures=fit.group_measures,
-        record=record,
+        record=Record(
+            rows=int((sample.weights > 0).sum()),
+            rows_given=len(table.frame),
+            protocol=fit.protocol,  # type: ignore[arg-type]
+            reason=fit.reason,
+            certificates=fit.certificates,
+            warnings=[],
+            nil_claims=sample.nil_claims,
+            cap=sample.cap,
+            **alone | record,
+        ),
         intervals=fit.intervals,
         verdict=fit.verdict,
         **groups,
@@ -303,7 +306,7 @@ def _check_rare_group(cohort: Cohort, reports: Floats) -> None:
     if n_groups == 2 or fewest >= by_noise / 4:
         return
     problem = (
-        f"Only {fewest:,.0f} row(s) report {cohort.groups[reports.argmin()]!r}, and among "
+        f"Only {fewest:,.0f} of the rows report {cohort.groups[reports.argmin()]!r}, and among "
         f"{n_groups} groups the noise alone would give it about {by_noise:,.0f}. If it is a "
         "misspelling or stands for no answer, it distorts every price: correct those cells, or "
         f"empty them, as for people who were not surveyed. Otherwise check the keep probability."
@@ -314,27 +317,43 @@ def _check_rare_group(cohort: Cohort, reports: Floats) -> None:
 
 
 def _measure(sample: Sample, fit: GroupFit, reference: Floats) -> Measures:
-    active = sample.weights > 0
+    """Measure the prices of the rows that have weight, and warn of suspect ones."""
+    active, total = sample.weights > 0, sample.weights.sum()
     pooled, groups = fit.predictor.predict(sample.matrix)
-    unawareness, best_estimates = (fit.family.mean(p + sample.offset) for p in (pooled, groups))
-    _check_rows(reference @ best_estimates[:, active], unawareness[active], sample.response[active])
-    return measure(
-        sample.matrix,
-        sample.response,
-        sample.weights,
-        unawareness=unawareness,
-        best_estimates=best_estimates,
-        reference=reference,
-        offset=sample.offset,
+    unawareness, best = (fit.family.mean(p + sample.offset)[..., active] for p in (pooled, groups))
+    price, response, weights = reference @ best, sample.response[active], sample.weights[active]
+    if response.min() >= 0:
+        _check_rows(price, unawareness)
+    positive, quantiles, correction = unawareness > 0, [], None
+    if len(changes := price[positive] / unawareness[positive] - 1):
+        quantiles = np.quantile(changes, QUANTILES).tolist()
+        correction = math.sqrt(np.average(changes**2, weights=(weights * unawareness)[positive]))
+
+    def spread(values: Floats) -> float:
+        return math.sqrt(weights @ (values - weights @ values / total) ** 2 / total)
+
+    return Measures(
+        weight=float(total),
+        observed=float(weights @ response),
+        price=float(weights @ price),
+        unawareness=float(weights @ unawareness),
+        best_estimates=(best @ weights).tolist(),
+        price_spread=spread(price),
+        unawareness_spread=spread(unawareness),
+        paying_more=float(np.mean(price - unawareness > NO_CHANGE * np.abs(unawareness))),
+        changes=quantiles,
+        average_row=(sample.weights @ sample.matrix / total).tolist(),
+        average_offset=float(np.sum(sample.weights * sample.offset) / total),
+        correction=correction,
     )
 
 
-def _warn_of_group_levels(sample: Sample, groups: list[str]) -> None:
+def _warn_of_group_levels(model: Model) -> None:
     """Warn of a factor whose levels are the groups, in a fit that does not measure proxies."""
-    keys = set(map(level_key, groups))
+    keys = set(map(level_key, model.groups))
     if keys & {"0", "1", "yes", "true"}:  # any other factor may be coded so
         return
-    for name, factor in sample.design.factors.items():
+    for name, factor in model.design.factors.items():
         if set(map(level_key, factor.levels)) == keys:
             warn(
                 f"The levels of {name!r} have the names of the groups. If it restates the "
@@ -343,15 +362,8 @@ def _warn_of_group_levels(sample: Sample, groups: list[str]) -> None:
             )
 
 
-# Warnings about fitted prices that no sound model is likely to give.
-
-_SUSPECT_RATIO = 4  # to the unawareness price; sound fits of real portfolios stay within about 2
-
-
-def _check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
-    """Look for wrong prices that are too few to move the total."""
-    if response.min() < 0:
-        return
+def _check_rows(price: Floats, unawareness: Floats) -> None:
+    """Look for wrong prices that are too few to move the total. The target is never negative."""
     if negative := np.count_nonzero(price < 0):
         warn(
             f"The price is negative for {negative:,} of {len(price):,} rows, although the target "
@@ -371,22 +383,23 @@ def _check_rows(price: Floats, unawareness: Floats, response: Floats) -> None:
         )
 
 
-def _check_total(measures: Measures, shares: Floats, response: Floats, *, noisy: bool) -> None:
+def _check_total(model: Model) -> None:
     """Warn of a total far from the unawareness prices'. A given P* may move it, so is not used."""
-    if measures.unawareness <= 0 or response.min() < 0:
-        return
-    gap = shares @ measures.best_estimates / measures.unawareness - 1
-    if abs(gap) <= SUSPECT_GAP:
+    total, unawareness = (
+        np.dot(model.shares, model.measures.best_estimates),
+        model.measures.unawareness,
+    )
+    if unawareness <= 0 or abs(gap := total / unawareness - 1) <= SUSPECT_GAP:
         return
     remedy = "A group may have too few claims for its model: use fewer columns, or another family."
-    if noisy:
+    if model.keep_probability < 1:
         remedy = (
             "Check that the keep probability is the one that the collector used. If it is, the "
             f"claims are too few for this much noise: raise {setting('shrinkage')}, or use fewer "
             "columns."
         )
     warn(
-        "At the estimated group shares, "
-        f"the prices add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the "
-        f"unawareness prices, which proxies alone seldom explain. {remedy}"
+        f"At the estimated group shares, the prices add up to {abs(gap):.0%} "
+        f"{'more' if gap > 0 else 'less'} than the unawareness prices, which proxies alone seldom "
+        f"explain. {remedy}"
     )

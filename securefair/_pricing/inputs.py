@@ -1,9 +1,7 @@
-"""The table that a user hands to a fit, and which of its rows are valid."""
+"""The table that a user hands to a fit: which of its rows are valid, and what they claim."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from itertools import combinations
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
@@ -13,16 +11,15 @@ import pandas as pd
 from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike
-from securefair._models.design.expressions import expression
-from securefair._models.design.matrix import Design, design_factors, design_inputs, formula_target
-from securefair._models.families import Family
+from securefair._base.text import counted
+from securefair._models.design.matrix import design_factors, design_inputs, formula_target
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.settings import FitSettings
-from securefair._tables.cells import describe_rows
+from securefair._tables.cells import describe_rows, refuse_rows, require_columns
 from securefair._tables.columns.values import is_factor, numbers
 from securefair._tables.files.reading import load_table
 
-_FEW_ROWS = 10
+_HEAVY_LOADING = 2
 
 
 class Unit(msgspec.Struct, frozen=True):
@@ -32,6 +29,49 @@ class Unit(msgspec.Struct, frozen=True):
     exposure: str | None = None
     claims: str | None = None
     weight: str | None = None
+
+    @property
+    def divisor(self) -> str | None:
+        """The column that the target is a total over."""
+        return self.exposure or self.claims
+
+
+class Cap(msgspec.Struct, frozen=True):
+    """What a cap did. Every price includes the `loading`."""
+
+    amount: float
+    rows: int  # that were above it
+    excess: float  # the total that was cut off
+    loading: float  # the total of the target over the total of the capped target
+
+    def sentence(self, *, base_price: bool = False) -> str:
+        """Say it in words."""
+        effect = (
+            "That steadies the correction. No price is loaded: the base price sets the level."
+            if base_price
+            else f"Every price is loaded by {self.loading - 1:.2%} to pay for it."
+        )
+        return (
+            f"The cap of {self.amount:,.10g} cut {counted(self.rows, 'row')} by {self.excess:,.7g} "
+            f"in all, which is {1 - 1 / self.loading:.1%} of the total. {effect}"
+        )
+
+
+@dataclass(frozen=True)
+class ValidRows:
+    """The rows that a fit uses. A severity model's claim-free ones are here, with weight 0."""
+
+    settings: FitSettings
+    used: Mask  # over the table's rows
+    features: pd.DataFrame  # of all the table's rows
+    frame: pd.DataFrame  # and of the valid ones
+    unit: Unit
+    target: Floats
+    response: Floats  # the target over `exposure`; under a cap, capped and loaded
+    exposure: Floats  # or the number of claims, or 1; it is 1 where the weight is 0
+    weights: Floats  # exposure times prior weight
+    nil_claims: float  # claims that cost nothing and were given weight 0
+    cap: Cap | None
 
 
 def load_portfolio(
@@ -76,72 +116,120 @@ def gather(X: Any, y: Any, **columns: Any) -> Portfolio:
             "Call fit(X, y, labels=...)."
         )
     table = Portfolio.of_values(X, target=y, **columns)
-    if _shares_name_by_accident(table.target, table.frame):
-        return replace(table, target=table.target.rename("target"))
-    return table
+    # pandas gives `4 * X["age"] + noise` the name of that feature. A y that rises with the
+    # feature, such as its logarithm, is the same column after all.
+    y, namesake = table.target, table.frame.get(table.target.name)
+    if namesake is None or is_factor(namesake) or is_factor(y):
+        return table
+    falls = (np.diff(numbers(y)[np.argsort(numbers(namesake))]) < 0).any()
+    return replace(table, target=y.rename("target")) if falls else table
 
 
-def _shares_name_by_accident(target: pd.Series, frame: pd.DataFrame) -> bool:
-    """Tell whether y has a feature's name by accident, as pandas gives `4 * X["age"] + noise`.
+def valid_rows(table: Portfolio, settings: FitSettings) -> ValidRows:
+    """Check a table's columns and amounts, and leave out the rows that a fit cannot use."""
+    if table.exposure is not None and table.claims is not None:
+        raise InputError(
+            f"A price is per unit of {setting('exposure')} or per claim, not both. Fit frequency "
+            f"with {setting('exposure')} and severity with {setting('claims')}, and price with "
+            "the two models."
+        )
+    others = (table.exposure, table.claims, table.weight)
+    unit = Unit(str(table.target.name), *(None if c is None else str(c.name) for c in others))
+    features = _features(table, settings)
+    target, exposure, prior, used = _amounts(table, features, unit, settings)
+    frame, weights = features if used.all() else features[used], exposure * prior
+    exposure = np.where(weights > 0, exposure, 1.0)
+    response = np.where(weights > 0, target / exposure, 0.0)
+    nil = _nil_claims(response, weights, frame.index, unit, settings)
+    nil_claims, weights = float(weights[nil].sum()), np.where(nil, 0.0, weights)
+    for name in frame.select_dtypes("number"):
+        if (target != target[:1]).any() and np.array_equal(frame[name].to_numpy(float), target):
+            if table.indexed:
+                raise _target_as_feature(name)
+            warn(str(_target_as_feature(name)))  # scikit-learn's checks pass such arrays
+    cap = None
+    if settings.cap is not None:  # with a count it holds for the mean claim, else for the row
+        limits = settings.cap / (np.ones(len(frame)) if unit.claims else exposure)
+        response, cap = cap_and_load(response, weights, limits, float(settings.cap))
+    amounts = target, response, exposure, weights
+    return ValidRows(settings, used, features, frame, unit, *amounts, nil_claims, cap)
 
-    A y that rises with that feature, such as its logarithm, is the same column after all.
-    """
-    if target.name not in frame.columns or is_factor(frame[target.name]) or is_factor(target):
-        return False
-    in_order = numbers(target)[np.argsort(numbers(frame[target.name]))]
-    return bool((np.diff(in_order) < 0).any())
+
+def _features(table: Portfolio, settings: FitSettings) -> pd.DataFrame:
+    """Return the features and any base price. None may be the target or the protected column."""
+    if settings.features is None and settings.formula is None:
+        inputs = [name for name in table.frame.columns if name != settings.base_price]
+    else:
+        inputs = design_inputs(settings.features, settings.formula)
+    inputs = list(dict.fromkeys([*inputs, *filter(None, [settings.base_price])]))
+    require_columns(table.frame, inputs)
+    target, stated = str(table.target.name), formula_target(settings.formula)
+    if stated not in (None, target) and target != "target":
+        raise InputError(f"The formula prices {stated!r}, but the target is {target!r}. Pick one.")
+    if (name := table.protected_among(inputs)) is not None:
+        raise InputError(
+            f"{name!r} is the protected column, or a copy of it, so it cannot be a feature: "
+            "the price would discriminate directly. Take it out of the features."
+        )
+    frame = table.frame[inputs].copy(deep=False)
+    for name, column in frame.items():
+        if name in (target, stated):
+            raise _target_as_feature(name)
+        if isinstance(column.dtype, pd.StringDtype):  # as codes, every later look at it is quick
+            codes, distinct = pd.factorize(column)
+            if not distinct.str.contains(r"\d").any() or is_factor(column):
+                frame[name] = pd.Categorical.from_codes(codes, distinct)
+    return frame
 
 
-def valid_rows(
-    table: Portfolio, frame: pd.DataFrame, settings: FitSettings
+def _target_as_feature(name: str) -> InputError:
+    return InputError(
+        f"{name!r} is the target, so it cannot be a feature: it is not known when a price is "
+        "quoted. Take it out of the features."
+    )
+
+
+def _amounts(
+    table: Portfolio, features: pd.DataFrame, unit: Unit, settings: FitSettings
 ) -> tuple[Floats, Floats, Floats, Mask]:
     """Return the valid rows' target, exposure or claim count, and prior weight; and their mask."""
     amounts = table.amounts()
-    if len(frame) == 1:
+    if len(features) == 1:
         raise InputError("The table has one row, and one sample is too few. Check the file.")
-    divisor = table.claims if table.exposure is None else table.exposure
-    target, ones = amounts["target"], np.ones(len(frame))
-    exposure = amounts.get("exposure", amounts.get("claims", ones))
-    prior = amounts.get("weight", ones)
-    target[np.isnan(target) & (exposure == 0)] = 0  # a blank cost of no claims is 0
-    remedy = (
-        "A fit cannot use an empty cell or NaN. Fill them, or leave those rows out with "
-        f"{setting('missing', 'drop')}."
+    target, ones = amounts["target"], np.ones(len(features))
+    exposure, prior = (
+        amounts.get("exposure", amounts.get("claims", ones)),
+        amounts.get("weight", ones),
     )
-    if table.claims is None and np.isnan(target).any() and (target != 0).all():
-        remedy = _advice_on_blank_claims(str(table.target.name), settings) or remedy
+    target[np.isnan(target) & (exposure == 0)] = 0  # a blank cost of no claims is 0
+    advice = "A fit cannot use an empty cell or NaN."
+    has_zeros = settings.family.name in ("poisson", "negative-binomial", "tweedie", "binomial")
+    if has_zeros and unit.claims is None and np.isnan(target).any() and (target != 0).all():
+        advice = (
+            f"{unit.target!r} is never 0. If a blank stands for no claim, write 0 there: without "
+            "those rows every price is far too high."
+        )
+        if settings.missing == "drop":
+            warn(advice)
+    remedy = f"{advice} Fill the cells, or leave those rows out with {setting('missing', 'drop')}."
     factors = [*settings.categorical, *design_factors(settings.formula)]
-    used = table.complete(frame, amounts, settings.missing, factors=factors, remedy=remedy)
-
-    if divisor is not None:
-        if _in_proportion(prior[used], exposure[used]):
-            warn(
-                f"The weight repeats {divisor.name!r}, which weights the rows already, so it "
-                f"counts twice. Leave out {setting('sample_weight')}, unless that is what you "
-                "mean."
-            )
-        empty = used & (exposure == 0)
-        if table.exposure is not None and empty.any():
-            warn(f"Left out {empty.sum():,} row(s) with zero exposure in {divisor.name!r}.")
-            used &= ~empty
-        if (lost := empty & (target != 0)).any():
-            warn(
-                f"{table.target.name!r} is not 0 in {describe_rows(frame.index[lost])}, although "
-                f"{divisor.name!r} is. The fit ignores those amounts ({target[lost].sum():,.6g} in "
-                "all), so the prices are too low if they are real. Correct these rows."
-            )
+    used = table.complete(features, amounts, settings.missing, factors=factors, remedy=remedy)
+    if _in_proportion(prior[used], exposure[used]):
+        warn(
+            f"The weight repeats {unit.divisor!r}, which weights the rows already, so it counts "
+            f"twice. Leave out {setting('sample_weight')}, unless that is what you mean."
+        )
+    empty = used & (exposure == 0)
+    if unit.exposure and empty.any():
+        warn(f"Left out {counted(empty.sum(), 'row')} with zero exposure in {unit.divisor!r}.")
+        used &= ~empty
+    if (lost := empty & (target != 0)).any():
+        warn(
+            f"{unit.target!r} is not 0 in {describe_rows(features.index[lost])}, although "
+            f"{unit.divisor!r} is. The fit ignores those amounts ({target[lost].sum():,.6g} in "
+            "all), so the prices are too low if they are real. Correct these rows."
+        )
     return target[used], exposure[used], prior[used], used
-
-
-def most_weights(table: Portfolio, family: Family) -> Floats:
-    """Return a bound on each row's weight that no claim moves. It is infinite if there is none."""
-    of_cost = family.name in ("gaussian", "gamma", "inverse-gaussian")  # exposure may be claims
-    if table.claims is None and table.weight is None:
-        if table.exposure is None:
-            return np.ones(len(table.frame))
-        if not of_cost:
-            return np.nan_to_num(numbers(table.exposure))
-    return np.full(len(table.frame), np.inf)
 
 
 def _in_proportion(first: Floats, second: Floats) -> bool:
@@ -151,124 +239,52 @@ def _in_proportion(first: Floats, second: Floats) -> bool:
     return bool(np.allclose(first / first.mean(), second / second.mean(), rtol=0, atol=0.01))
 
 
-def check_counted_once(
-    design: Design,
-    frame: pd.DataFrame,
-    unit: Unit,
-    settings: FitSettings,
-    target: Floats,
-    exposure: Floats,
-    weights: Floats,
-) -> None:
-    """Refuse an offset, base price or target that already holds the exposure or the claim count."""
-    given = [(each, each.values(frame)) for each in design.offsets]
-    for (first, own), (second, theirs) in combinations(given, 2):
-        if np.ptp(own) > 0 and np.ptp(own - theirs) < 1e-3 * np.ptp(own):
-            raise InputError(f"{second.name} repeats {first.name}, so it counts twice. Keep one.")
-    divisor, flag = unit.exposure or unit.claims, setting("exposure" if unit.exposure else "claims")
-    if divisor is None:
-        return
-    counted, twice = (
-        weights > 0,
-        f"{divisor!r}, which {flag} allows for already, so it counts twice",
-    )
-    for offset, values in given:
-        if settings.base_price is not None:
-            if _follows(
-                np.log(numbers(frame[settings.base_price])[counted]), np.log(exposure[counted])
-            ):
-                raise InputError(
-                    f"The base price {settings.base_price!r} grows in step with {twice}. Divide "
-                    f"the base price by {divisor!r}."
-                )
-            continue
-        repeats = any(
-            _follows(values[counted], x) for x in (np.log(exposure[counted]), exposure[counted])
-        )
-        if not repeats and divisor in expression(offset.source).inputs:
-            with suppress(InputError):  # exact, even if the exposure hardly varies
-                doubled = offset.values(frame.assign(**{divisor: 2 * numbers(frame[divisor])}))
-                repeats = np.allclose(doubled - values, np.log(2))
-        if repeats:
-            raise InputError(
-                f"{offset.name} holds {twice}. Keep {flag}, and take {divisor!r} out of the offset."
-            )
-    fractions = [np.abs(x - x.round()) > 0.01 for x in (target, exposure, target * exposure)]
-    if (
-        (fractions[0] & fractions[1]).sum() >= _FEW_ROWS
-        and not fractions[2].any()
-        and (target * exposure).max() > 0.5
-    ):
-        raise InputError(
-            f"{unit.target!r} is a count divided by {twice}. Keep {flag}, and give the count "
-            "itself as the target."
-        )
-
-
-def _follows(values: Floats, x: Floats) -> bool:
-    """Tell whether the slope of `values` on `x` is near 1, beyond chance."""
-    x, values = x - x.mean(), values - values.mean()
-    if x.std() < 1e-9:
-        return False
-    slope = x @ values / (x @ x)
-    rest = (values - slope * x).std() / x.std()
-    if rest > 0.1 and (len(x) < _FEW_ROWS or x.std() < 0.1):  # it may be a coincidence
-        return False
-    return bool(abs(slope - 1) + 2 * rest / np.sqrt(len(x)) < 0.3)
-
-
-def _advice_on_blank_claims(name: str, settings: FitSettings) -> str | None:
-    """Explain that a blank may mean no claim, in which case dropping it leaves the claimants."""
-    if settings.family.name not in ("poisson", "negative-binomial", "tweedie", "binomial"):
-        return None
-    advice = (
-        f"{name!r} is never 0. If a blank stands for no claim, write 0 there: without those rows "
-        "every price is far too high."
-    )
-    if settings.missing == "drop":
-        warn(advice)
-    return f"{advice} Leave other rows out with {setting('missing', 'drop')}."
-
-
-def nil_claims(
+def _nil_claims(
     response: Floats, weights: Floats, index: pd.Index, unit: Unit, settings: FitSettings
 ) -> Mask:
-    """Mark the claims without a cost that `--missing drop` keeps from a family without zeros."""
-    nil = settings.family.refuses(response)[0] & (response == 0) & (weights > 0)
-    if unit.claims is None or settings.missing != "drop" or not nil.any():
-        return np.zeros(len(nil), dtype=bool)
-    warn(
-        f"Left out {nil.sum():,} row(s) whose claims cost nothing ({describe_rows(index[nil])}). "
-        f"They hold {weights[nil].sum() / weights.sum():.2%} of the claims. If the frequency "
-        "model counts them, frequency times severity is too high by that share, unless you price "
-        f"with {setting('balance')}."
-    )
-    return nil
-
-
-def check_response(
-    response: Floats, weights: Floats, index: pd.Index, unit: Unit, family: Family
-) -> None:
-    refused, needed = family.refuses(response)
+    """Refuse a response that the family cannot have. Mark the costless claims to be dropped."""
+    refused, needed = settings.family.refuses(response)
     refused &= weights > 0
-    if not refused.any():
-        return
-    divisor = unit.exposure or unit.claims
-    what = repr(unit.target) + (f" over {divisor!r}" if divisor else "")
+    nil = refused & (response == 0) & (unit.claims is not None and settings.missing == "drop")
     remedy = f"Correct or remove these rows, or choose another {setting('family')}."
     if needed == "above 0" and not response[refused].any():
         remedy = (
-            f"If they are policies without claims, give the claim counts with {setting('claims')}. "
+            f"If they are policies without claims, give the claim counts with {setting('claims')}."
             if unit.claims is None
-            else (
-                "These are claims that cost nothing: correct them, or leave them out with "
-                f"{setting('missing', 'drop')}. "
-            )
-        ) + f"{setting('family', 'tweedie')} also takes zeros."
-    raise InputError(
-        f"The {family.name} family needs {what} to be {needed}, and it is not in "
-        f"{describe_rows(index[refused])}. {remedy}"
-    )
+            else "These are claims that cost nothing: correct them, or leave them out with "
+            f"{setting('missing', 'drop')}."
+        ) + f" {setting('family', 'tweedie')} also takes zeros."
+    what = repr(unit.target) + (f" over {unit.divisor!r}" if unit.divisor else "")
+    problem = f"The {settings.family.name} family needs {what} to be {needed}, and it is not"
+    refuse_rows(index[refused & ~nil], problem, remedy)
+    if nil.any():
+        warn(
+            f"Left out {counted(nil.sum(), 'row')} whose claims cost nothing "
+            f"({describe_rows(index[nil])}). They hold {weights[nil].sum() / weights.sum():.2%} of "
+            "the claims. If the frequency model counts them, frequency times severity is too high "
+            f"by that share, unless you price with {setting('balance')}."
+        )
+    return nil
+
+
+def cap_and_load(
+    response: Floats, weights: Floats, limits: Floats, amount: float
+) -> tuple[Floats, Cap]:
+    """Return the response held to `limits` and scaled back up to its weighted total."""
+    capped = np.minimum(response, limits)
+    kept, excess = float(weights @ capped), float(weights @ (response - capped))
+    if kept <= 0:
+        raise InputError(
+            f"Under the cap, the target adds up to {kept:g}, so there is nothing to load the "
+            f"excess onto. Check the target, or leave out {setting('cap')}."
+        )
+    cap = Cap(amount, int(np.sum((response > limits) & (weights > 0))), excess, 1 + excess / kept)
+    if cap.loading > _HEAVY_LOADING:
+        warn(
+            f"The cap of {amount:,.10g} cuts off {1 - 1 / cap.loading:.0%} of the total, so the "
+            "rating factors rest on little of it. Check the amount and its unit."
+        )
+    return capped * cap.loading, cap
 
 
 def repeated_rows_warning(table: Portfolio) -> str | None:

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from msgspec import structs
 from scipy.linalg import block_diag
 
 from securefair._base.arrays import Floats, Ints
@@ -156,8 +155,7 @@ def fit_together(
                     member.table, settings, source, each.method, fit, cohort, sums.traffic()
                 )
             warnings = [*member.warnings, *common, *each.warnings, *raised]
-            record = structs.replace(model.record, warnings=warnings)
-            found[member.key] = structs.replace(model, record=record)
+            found[member.key] = fitting.with_record(model, warnings=warnings)
     return found, correlations
 
 

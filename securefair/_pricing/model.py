@@ -1,6 +1,7 @@
 """A fitted model, which is also the model file. It holds data only, and is checked on load."""
 
 import math
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,20 +15,15 @@ from securefair._models.design.matrix import Design, formula_offsets
 from securefair._models.families import Family
 from securefair._models.glm import Statistics
 from securefair._models.matrices import block_gram, recentred
-from securefair._pricing.inputs import Unit
+from securefair._pricing.inputs import Cap, Unit
 from securefair._pricing.networks.pooled import Networks, Represented
-from securefair._pricing.sample import Cap, base_offset
+from securefair._pricing.sample import base_offset
 from securefair.core._gaussian import Spending
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Attribute, Total, Traffic, crossed_groups
 
 MODEL_VERSION = 2
 EVERYONE = "all"  # the one group of a pooled model
-
-# What a fit says about its portfolio. It holds totals only, and nothing about one row.
-#
-# Means are weighted as the fit is, by exposure or by claims. Means by group use the correction
-# weights: grouping the rows by their reported group would understate every gap.
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 SUSPECT_GAP = 0.1  # between totals of prices: more than proxies usually explain
@@ -36,7 +32,7 @@ NO_CHANGE = 5e-4  # a smaller change counts as none: it would be printed as 0.0%
 
 
 class Measures(msgspec.Struct, frozen=True):
-    """Measures that need no labels."""
+    """What a fit says of its portfolio: totals, weighted as the fit is, and nothing of one row."""
 
     weight: float  # the total exposure, or the number of claims or rows
     observed: float  # the target's total; this and the next three are weighted sums
@@ -58,7 +54,10 @@ class Measures(msgspec.Struct, frozen=True):
 
 
 class GroupMeasures(msgspec.Struct, frozen=True):
-    """Estimates by true group. A mean is None if noise leaves the group without weight."""
+    """Estimates by true group. A mean is None if noise leaves the group without weight.
+
+    They use the correction weights: grouping rows by reported group would understate every gap.
+    """
 
     weight_shares: list[float]
     observed: list[float | None]
@@ -123,9 +122,7 @@ class Verdict(msgspec.Struct, frozen=True):
     ratio_errors: list[float]
     # With several attributes, each one's own: over its groups, and of its part of the correction.
     attributes: list["Verdict"] = []
-    bound: float | None = (
-        None  # the true size is below it, with 95% confidence; older files lack it
-    )
+    bound: float | None = None  # on the true size, with 95% confidence; older files lack it
 
 
 @dataclass(frozen=True)
@@ -211,9 +208,7 @@ class Model(msgspec.Struct, frozen=True):
     attributes: list[Attribute] = []  # if there are several; the groups are their combinations
 
     def __post_init__(self) -> None:
-        n_groups, n_columns = len(self.groups), len(self.names)
-        if not self.pooled:
-            _ = self.mechanism  # checks π
+        _ = self.epsilon  # checks π
         offsets = formula_offsets(self.options.formula)
         if self.options.base_price is not None:
             offsets.append(base_offset(self.options.base_price, self.family).source)
@@ -223,30 +218,33 @@ class Model(msgspec.Struct, frozen=True):
             raise InputError("its groups are not the combinations of its attributes")
         if self.intervals is not None and self.intervals.quoted != (self.verdict is not None):
             raise InputError("its intervals belong to another estimator than its verdict")
-        by_group: list[list[float] | list[float | None] | set[str]] = [
-            set(self.groups),
-            self.shares,
-            self.reference,
-            self.measures.best_estimates,
-        ]
-        if self.verdict is not None:
-            sizes = [(len(v.ratios), len(v.ratio_errors)) for v in self.verdict.attributes]
-            if sizes != [(len(each.groups),) * 2 for each in self.attributes]:
-                raise InputError("its attributes and their results do not agree in number")
-            by_group += [self.verdict.ratios, self.verdict.ratio_errors]
-        if (found := self.group_measures) is not None:
-            by_group += [found.weight_shares, found.observed, found.unawareness, found.price]
-        if not (
-            all(len(values) == n_groups for values in by_group)
-            and self.predictor.fits(n_groups, n_columns)
-            and len(self.measures.changes) in (0, len(QUANTILES))
-            and (self.verdict is None or n_columns == 1 or bool(self.verdict.factors))
-            and len(self.measures.average_row) == len(self.design.names)
-            and (self.intervals is None or _intervals_fit(self.intervals, n_groups, n_columns))
-        ):
+        if not self._sizes_agree():
             raise InputError("its groups, columns and coefficients do not agree in number")
         if min(self.reference) < 0 or not math.isclose(sum(self.reference), 1):
             raise InputError("its reference shares are not a distribution")
+
+    def _sizes_agree(self) -> bool:
+        n_groups, n_columns, measures = len(self.groups), len(self.names), self.measures
+        by_group: list[Sized] = [
+            {*self.groups},
+            self.shares,
+            self.reference,
+            measures.best_estimates,
+        ]
+        agree = [self.predictor.fits(n_groups, n_columns), len(measures.average_row) == n_columns]
+        agree.append(len(measures.changes) in (0, len(QUANTILES)))
+        if (verdict := self.verdict) is not None:
+            by_group += [verdict.ratios, verdict.ratio_errors]
+            sizes = [(len(each.ratios), len(each.ratio_errors)) for each in verdict.attributes]
+            agree.append(sizes == [(len(each.groups),) * 2 for each in self.attributes])
+            agree.append(n_columns == 1 or bool(verdict.factors))
+        if (found := self.group_measures) is not None:
+            by_group += [found.weight_shares, found.observed, found.unawareness, found.price]
+        if (intervals := self.intervals) is not None:
+            if [len(row) for row in intervals.coefficients] != [n_columns] * n_groups:
+                return False
+            agree.append(2 * len(intervals.covariance) == intervals.size * (intervals.size + 1))
+        return all(agree) and all(len(values) == n_groups for values in by_group)
 
     @property
     def names(self) -> list[str]:
@@ -264,16 +262,15 @@ class Model(msgspec.Struct, frozen=True):
         return isinstance(self.predictor, Coefficients)
 
     @property
-    def mechanism(self) -> RandomizedResponse:
-        """How the groups were randomized."""
-        return RandomizedResponse(self.keep_probability, len(self.groups))
+    def mechanisms(self) -> dict[str, RandomizedResponse]:
+        """How each attribute was randomized, by its name. A lone one has no name."""
+        lone = [] if self.pooled else [Attribute("", self.groups, self.keep_probability)]
+        return {each.name: each.mechanism for each in self.attributes or lone}
 
     @property
     def epsilon(self) -> float:
-        """The local privacy loss ε. It is infinite at π = 1, and 0 without groups."""
-        if self.attributes:  # their losses add up
-            return sum(each.mechanism.epsilon for each in self.attributes)
-        return 0.0 if self.pooled else self.mechanism.epsilon
+        """The local ε, added up over the attributes. It is infinite at π = 1."""
+        return sum((each.epsilon for each in self.mechanisms.values()), 0.0)
 
     @property
     def per(self) -> str:
@@ -286,12 +283,6 @@ class Model(msgspec.Struct, frozen=True):
         """Return the unawareness prices of design rows, and best estimates as [group, row]."""
         pooled, groups = self.predictor.predict(matrix)
         return self.family.mean(pooled + offset), self.family.mean(groups + offset)
-
-
-def _intervals_fit(intervals: Intervals, n_groups: int, n_columns: int) -> bool:
-    if [len(row) for row in intervals.coefficients] != [n_columns] * n_groups:
-        return False
-    return len(intervals.covariance) == intervals.size * (intervals.size + 1) // 2
 
 
 def encode_model(model: Model) -> bytes:
@@ -309,48 +300,7 @@ def save_model(model: Model, path: PathLike) -> None:
     write_bytes(path, encode_model(model))
 
 
-# Computing the measures.
-
-
-def measure(
-    matrix: Matrix,
-    response: Floats,
-    weights: Floats,
-    *,
-    unawareness: Floats,
-    best_estimates: Floats,
-    reference: Floats,
-    offset: Floats | float = 0.0,
-) -> Measures:
-    """Measure prices over the rows that have weight. `best_estimates` is [group, row]."""
-    average_row = weights @ matrix / weights.sum()
-    average_offset = float(np.sum(weights * offset) / weights.sum())
-    if not (active := weights > 0).all():
-        response, weights, unawareness = response[active], weights[active], unawareness[active]
-        best_estimates = best_estimates[:, active]
-    price, total = reference @ best_estimates, weights.sum()
-    positive = unawareness > 0
-    changes = price[positive] / unawareness[positive] - 1
-
-    def spread(values: Floats) -> float:
-        return float(np.sqrt(weights @ (values - weights @ values / total) ** 2 / total))
-
-    return Measures(
-        weight=float(total),
-        observed=float(weights @ response),
-        price=float(weights @ price),
-        unawareness=float(weights @ unawareness),
-        best_estimates=(best_estimates @ weights).tolist(),
-        price_spread=spread(price),
-        unawareness_spread=spread(unawareness),
-        paying_more=float(np.mean(price - unawareness > NO_CHANGE * np.abs(unawareness))),
-        changes=np.quantile(changes, QUANTILES).tolist() if len(changes) else [],
-        average_row=average_row.tolist(),
-        average_offset=average_offset,
-        correction=float(np.sqrt(np.average(changes**2, weights=(weights * unawareness)[positive])))
-        if len(changes)
-        else None,
-    )
+# Measures by group, from the sums that an estimator asks for.
 
 
 def group_query(response: Floats, weights: Floats, unawareness: Floats, price: Floats) -> Total:

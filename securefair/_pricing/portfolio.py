@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError
 from securefair._models.matrices import is_copy
-from securefair._tables.cells import describe_rows
+from securefair._tables.cells import refuse_rows
 from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import level_key, levels
 from securefair._tables.columns.values import (
@@ -138,15 +138,11 @@ def require_rows(frame: pd.DataFrame) -> None:
 def checked_amounts(column: pd.Series, *, signed: bool = False, digits: int = 100) -> Floats:
     """Return numbers of up to this many digits, so that their squares and sums stay finite."""
     values = numbers(column)
-    faults = {f"beyond 1e{digits}": np.abs(values) > 10.0**digits}
+    remedy = "Correct these rows, or remove them."
+    beyond = np.abs(values) > 10.0**digits
+    refuse_rows(column.index[beyond], f"{column.name!r} is beyond 1e{digits}", remedy)
     if not signed:
-        faults["negative"] = values < 0
-    for fault, wrong in faults.items():
-        if wrong.any():
-            raise InputError(
-                f"{column.name!r} is {fault} in {describe_rows(column.index[wrong])}. "
-                "Correct these rows, or remove them."
-            )
+        refuse_rows(column.index[values < 0], f"{column.name!r} is negative", remedy)
     return values
 
 

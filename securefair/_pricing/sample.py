@@ -1,6 +1,7 @@
-"""From a user's table to the rows of a fit: their design, their response and their weight."""
+"""From a table's valid rows to what a fit works on: their design, and what a TTP is shown."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import msgspec
@@ -9,56 +10,48 @@ import pandas as pd
 
 from securefair._base.arrays import Floats, Ints, Mask, Matrix
 from securefair._base.errors import InputError, collect_warnings, setting, warn
-from securefair._models.design.expressions import quote
-from securefair._models.design.matrix import (
-    Design,
-    Offset,
-    design_inputs,
-    formula_target,
-    learn_matrix,
-    most_columns,
-)
+from securefair._models.design.expressions import expression, quote
+from securefair._models.design.matrix import Design, Offset, learn_matrix, most_columns
 from securefair._models.design.variables import Grouped
 from securefair._models.families import Family
 from securefair._models.glm import Pooled, choose_strengths, fit_pooled
-from securefair._pricing.inputs import (
-    Unit,
-    check_counted_once,
-    check_response,
-    most_weights,
-    nil_claims,
-    valid_rows,
-)
+from securefair._pricing.inputs import ValidRows, valid_rows
 from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
 from securefair._pricing.settings import FitSettings, stated_settings
-from securefair._tables.cells import describe_rows, require_columns
-from securefair._tables.columns.values import is_factor, numbers
-from securefair._tables.files.reading import positive_of
+from securefair._tables.cells import refuse_rows
+from securefair._tables.columns.values import numbers
 from securefair.core._sums.contract import ONE_SHOT_MAX_COLUMNS, ROUNDS_MAX_COLUMNS, Rows
 
+_FEW_ROWS = 10
 _WIDE_OFFSET = 30  # on a log or logit scale: a factor of 1e13 between two rows
+_ON_LINK_SCALE = {
+    "identity": "{0}",
+    "log": "log({0})",
+    "logit": "log({0} / (1 - {0}))",
+    "inverse": "1 / {0}",
+}
+_USUAL_LEVEL = 0.5, 5  # times the claims: a commercial premium may cover other perils too
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The valid rows. Those without claims in a severity model are here, with weight 0."""
+class Sample(ValidRows):
+    """The valid rows, with their design."""
 
-    frame: pd.DataFrame
-    unit: Unit
-    response: Floats  # the target over `exposure`; under a cap, capped and loaded
-    exposure: Floats  # or the number of claims, or 1; it is 1 where the weight is 0
-    weights: Floats  # exposure times prior weight
     design: Design
     matrix: Matrix
     offset: Floats  # on the link's scale; it holds the base price, if there is one
     rows: Rows  # what the source of labels is told, which for a TTP is every row
-    valid: Mask  # over the used rows of `rows`: those that this sample holds
-    base_price: bool = False
-    nil_claims: float = 0.0  # claims that cost nothing and were given weight 0
-    cap: "Cap | None" = None
-    padded_width: int = 0  # what a TTP is shown, since claims decide the design's own (rule PK-4)
-    earlier_release: bool = False  # made as for a job that one left waiting, with no such width
-    positive: str | None = None  # the word that was read as 1 in the target
+    padded_width: int  # what a TTP is shown, since claims decide the design's own (rule PK-4)
+    earlier_release: bool  # made as for a job that one left waiting, with no such width
+
+    @property
+    def valid(self) -> Mask:
+        """Which of the used rows of `rows` this sample holds."""
+        return self.used[self.rows.used]
+
+    @property
+    def base_price(self) -> bool:
+        return self.settings.base_price is not None
 
     @property
     def width(self) -> int:
@@ -96,14 +89,13 @@ class Sample:
         codes, distinct = pd.factorize(np.array(self.rows.ids, dtype=object)[self.valid])
         return codes if len(distinct) < len(codes) else None
 
-    def only(self, matched: Mask, settings: FitSettings) -> "Sample":
+    def only(self, matched: Mask) -> "Sample":
         """Give rows without a label the weight 0, and learn the design without them."""
         if matched.all():
             return self
-        weights = self.weights * matched
-        amounts = self.response, weights, self.exposure
-        design, matrix, _ = _learn(self.frame, settings, *amounts, self.earlier_release)
-        return replace(self, weights=weights, design=design, matrix=matrix)
+        labelled = replace(self, weights=self.weights * matched)
+        design, matrix, _ = _learn(labelled, self.earlier_release)
+        return replace(labelled, design=design, matrix=matrix)
 
 
 def prepare(
@@ -113,90 +105,68 @@ def prepare(
 
     Only labels that are `at_hand`, with no other party, are told which rows are valid.
     """
-    if table.exposure is not None and table.claims is not None:
-        raise InputError(
-            f"A price is per unit of {setting('exposure')} or per claim, not both. Fit frequency "
-            f"with {setting('exposure')} and severity with {setting('claims')}, and price with "
-            "the two models."
-        )
-    columns = (table.target, table.exposure, table.claims, table.weight)
-    unit = Unit(*(None if c is None else str(c.name) for c in columns))  # type: ignore[arg-type]
-    inputs = dict.fromkeys([*_inputs(table, settings), *filter(None, [settings.base_price])])
-    whole = _with_coded_factors(table.frame[list(inputs)])
-    target, exposure, prior, used = valid_rows(table, whole, settings)
-    frame = whole if used.all() else whole[used]
-    weights = exposure * prior
-    exposure = np.where(weights > 0, exposure, 1.0)
-    response = np.where(weights > 0, target / exposure, 0.0)
-    nil = nil_claims(response, weights, frame.index, unit, settings)
-    nil_weight, weights = float(weights[nil].sum()), np.where(nil, 0.0, weights)
-    check_response(response, weights, frame.index, unit, settings.family)
-    _check_copied_target(frame, target, named=table.indexed)
-    cap = None
-    if settings.cap is not None:  # with a count it holds for the mean claim, else for the row
-        limits = settings.cap / (np.ones(len(frame)) if unit.claims else exposure)
-        response, cap = cap_and_load(response, weights, limits, float(settings.cap))
+    valid = valid_rows(table, settings)
     if settings.base_price is not None:
-        check_base_prices(frame[settings.base_price], settings.family, response, weights)
-
-    design, matrix, offset = _learn(frame, settings, response, weights, exposure, earlier_release)
-    check_counted_once(design, frame, unit, settings, target, exposure, weights)
-    rows = table.listed(used, at_hand=at_hand)
-    width = most_columns(design, settings.formula, whole, most_weights(table, settings.family))
-    if settings.protocol == "one-shot" or not settings.credibility:  # padding refuses no fit
-        width = min(
-            width, ONE_SHOT_MAX_COLUMNS if settings.protocol == "one-shot" else ROUNDS_MAX_COLUMNS
-        )
+        _check_base_price(valid, settings.base_price)
+    design, matrix, offset = _learn(valid, earlier_release)
+    _check_counted_once(valid, design)
+    rows = table.listed(valid.used, at_hand=at_hand)
+    width = most_columns(design, settings.formula, valid.features, _most_weights(table, settings))
+    if earlier_release or settings.network:
+        width = 0
+    elif settings.protocol == "one-shot":  # padding refuses no fit
+        width = min(width, ONE_SHOT_MAX_COLUMNS)
+    elif not settings.credibility:
+        width = min(width, ROUNDS_MAX_COLUMNS)
     sample = Sample(
-        frame=frame,
-        unit=unit,
-        response=response,
-        exposure=exposure,
-        weights=weights,
+        **vars(valid),
         design=design,
         matrix=matrix,
         offset=offset,
         rows=rows,
-        valid=used[rows.used],
-        base_price=settings.base_price is not None,
-        nil_claims=nil_weight,
-        cap=cap,
-        padded_width=0 if earlier_release or settings.network else width,
+        padded_width=width,
         earlier_release=earlier_release,
-        positive=positive_of(table.target),
     )
-    return sample if at_hand or rows.ids is None else _with_job_keys(sample, settings)
+    return sample if at_hand or rows.ids is None else _with_job_keys(sample)
+
+
+def _most_weights(table: Portfolio, settings: FitSettings) -> Floats:
+    """Return a bound on each row's weight that no claim moves. It is infinite if there is none."""
+    # In a model of cost, what is given as exposure may be the number of claims.
+    of_cost = settings.family.name in ("gaussian", "gamma", "inverse-gaussian")
+    if table.claims is None and table.weight is None:
+        if table.exposure is None:
+            return np.ones(len(table.frame))
+        if not of_cost:
+            return np.nan_to_num(numbers(table.exposure))
+    return np.full(len(table.frame), np.inf)
 
 
 def _learn(
-    frame: pd.DataFrame,
-    settings: FitSettings,
-    response: Floats,
-    weights: Floats,
-    exposure: Floats,
-    earlier_release: bool,
-    *,
-    dense: bool = False,
+    rows: ValidRows, earlier_release: bool, *, dense: bool = False
 ) -> tuple[Design, Matrix, Floats]:
-    family, features = settings.family, settings.features
+    settings, frame = rows.settings, rows.frame
+    family, features, base_price = settings.family, settings.features, settings.base_price
     if features is None and settings.formula is None:
-        features = [name for name in frame.columns if name != settings.base_price]
+        features = [name for name in frame.columns if name != base_price]
     design, matrix = learn_matrix(
         frame,
         features=features,
         formula=settings.formula,
         categorical=settings.categorical,
-        weights=weights,
-        events=None if family.linear else response,
+        weights=rows.weights,
+        events=None if family.linear else rows.response,
         earlier_release=earlier_release,
         dense=dense,
     )
     _check_terms(design, settings, frame)
-    if settings.base_price is not None:
-        design = with_base_price(design, settings.base_price, family)
+    if base_price is not None:  # it becomes the only offset
+        inputs = list(dict.fromkeys([*design.inputs, base_price]))
+        offsets = [base_offset(base_price, family)]
+        design = msgspec.structs.replace(design, inputs=inputs, offsets=offsets)
     offset = design.offset(frame)
     design = choose_strengths(
-        design, matrix, response, weights, family, exposure=exposure, offset=offset
+        design, matrix, rows.response, rows.weights, family, exposure=rows.exposure, offset=offset
     )
     return design, matrix, offset
 
@@ -219,21 +189,104 @@ def _check_terms(design: Design, settings: FitSettings, frame: pd.DataFrame) -> 
             )
 
 
-def _with_job_keys(sample: Sample, settings: FitSettings) -> Sample:
+def _check_counted_once(rows: ValidRows, design: Design) -> None:
+    """Refuse an offset, base price or target that already holds the exposure or the claim count."""
+    frame, unit, base_price = rows.frame, rows.unit, rows.settings.base_price
+    given = [(each, each.values(frame)) for each in design.offsets]
+    for (first, own), (second, theirs) in itertools.combinations(given, 2):
+        if np.ptp(own) > 0 and np.ptp(own - theirs) < 1e-3 * np.ptp(own):
+            raise InputError(f"{second.name} repeats {first.name}, so it counts twice. Keep one.")
+    if (divisor := unit.divisor) is None:
+        return
+    flag, counted = setting("exposure" if unit.exposure else "claims"), rows.weights > 0
+    twice = f"{divisor!r}, which {flag} allows for already, so it counts twice"
+    exposure = rows.exposure[counted]
+    if base_price and _follows(np.log(numbers(frame[base_price])[counted]), np.log(exposure)):
+        raise InputError(
+            f"The base price {base_price!r} grows in step with {twice}. Divide the base price by "
+            f"{divisor!r}."
+        )
+    for offset, values in [] if base_price else given:
+        repeats = any(_follows(values[counted], x) for x in (np.log(exposure), exposure))
+        if not repeats and divisor in expression(offset.source).inputs:
+            with suppress(InputError):  # exact, even if the exposure hardly varies
+                doubled = offset.values(frame.assign(**{divisor: 2 * numbers(frame[divisor])}))
+                repeats = np.allclose(doubled - values, np.log(2))
+        if repeats:
+            raise InputError(
+                f"{offset.name} holds {twice}. Keep {flag}, and take {divisor!r} out of the offset."
+            )
+    # A rate is a fraction wherever the exposure is, and their product is a whole number.
+    count = rows.target * rows.exposure
+    broken = [np.abs(x - x.round()) > 0.01 for x in (rows.target, rows.exposure, count)]
+    if (broken[0] & broken[1]).sum() >= _FEW_ROWS and not broken[2].any() and count.max() > 0.5:
+        raise InputError(
+            f"{unit.target!r} is a count divided by {twice}. Keep {flag}, and give the count "
+            "itself as the target."
+        )
+
+
+def _follows(values: Floats, x: Floats) -> bool:
+    """Tell whether the slope of `values` on `x` is near 1, beyond chance."""
+    x, values = x - x.mean(), values - values.mean()
+    if x.std() < 1e-9:
+        return False
+    slope = x @ values / (x @ x)
+    rest = (values - slope * x).std() / x.std()
+    if rest > 0.1 and (len(x) < _FEW_ROWS or x.std() < 0.1):  # it may be a coincidence
+        return False
+    return bool(abs(slope - 1) + 2 * rest / np.sqrt(len(x)) < 0.3)
+
+
+def base_offset(column: str, family: Family) -> Offset:
+    """Return the base price on the scale of the link."""
+    return Offset(_ON_LINK_SCALE[family.link].format(quote(column)))
+
+
+def base_prices(column: pd.Series, family: Family) -> Floats:
+    """Return the column's prices, or refuse those that the family cannot have."""
+    prices, needed = numbers(column), "between 0 and 1" if family.name == "binomial" else "above 0"
+    refuse_rows(
+        column.index[~((prices > 0) & family.admits(prices))],
+        f"The base price {column.name!r} must be {needed}, and is not",
+        "Give those rows a price, such as the tariff's minimum, or remove them.",
+    )
+    return prices
+
+
+def _check_base_price(rows: ValidRows, name: str) -> None:
+    """Check that the column is a tariff of the claims that it is fitted to."""
+    prices, weights = base_prices(rows.frame[name], rows.settings.family), rows.weights
+    if np.ptp(prices[weights > 0]) <= 1e-12 * prices.max():
+        raise InputError(
+            f"The base price {name!r} is {prices[weights > 0][0]:g} in every row. A flat "
+            "price holds no proxy effect, so there is nothing to correct. Check the column, or "
+            f"leave out {setting('base_price')} to fit a tariff."
+        )
+    priced, claimed = weights @ prices, weights @ rows.response
+    if claimed > 0 and not _USUAL_LEVEL[0] <= priced / claimed <= _USUAL_LEVEL[1]:
+        warn(
+            f"The base price {name!r} adds up to {priced / claimed:.3g} times the target. "
+            "The corrected price stays at the level of the base price. Check that it is per unit "
+            "of exposure, or per claim in a severity model, and in the target's unit."
+        )
+
+
+def _with_job_keys(sample: Sample) -> Sample:
     """Add the digests by which a later run finds this job at a TTP."""
     from securefair._parties.insurer.legacy_jobs import legacy_key  # only a real TTP needs it
 
-    design, stated = sample.design, stated_settings(settings)
+    design, settings, valid = sample.design, sample.settings, sample.valid
+    stated = stated_settings(settings)
 
     def over_all(values: Floats) -> Floats:
-        full = np.zeros(len(sample.valid))
-        full[sample.valid] = values
+        full = np.zeros(len(valid))
+        full[valid] = values
         return full
 
     def dense() -> tuple[Design, Matrix]:
-        amounts = sample.response, sample.weights, sample.exposure
         with collect_warnings(pass_on=False):
-            return _learn(sample.frame, settings, *amounts, earlier_release=True, dense=True)[:2]
+            return _learn(sample, earlier_release=True, dense=True)[:2]
 
     features = (
         column_values(sample.frame[name], factor=name in design.factors) for name in design.inputs
@@ -251,153 +304,3 @@ def _with_job_keys(sample: Sample, settings: FitSettings) -> Sample:
     rows = with_job_key(sample.rows, fields, map(over_all, columns), free)
     legacy = legacy_key(sample, settings, stated, dense)
     return replace(sample, rows=replace(rows, legacy_job_key=legacy))
-
-
-def _inputs(table: Portfolio, settings: FitSettings) -> list[str]:
-    """Return the feature columns, none of which may be the target or the protected column."""
-    if settings.features is None and settings.formula is None:
-        inputs = [name for name in table.frame.columns if name != settings.base_price]
-    else:
-        inputs = design_inputs(settings.features, settings.formula)
-    features, inputs = inputs, [*inputs, *filter(None, [settings.base_price])]
-    require_columns(table.frame, inputs)
-    target, stated = str(table.target.name), formula_target(settings.formula)
-    if stated not in (None, target) and target != "target":
-        raise InputError(f"The formula prices {stated!r}, but the target is {target!r}. Pick one.")
-    if (name := table.protected_among(inputs)) is not None:
-        raise InputError(
-            f"{name!r} is the protected column, or a copy of it, so it cannot be a feature: "
-            "the price would discriminate directly. Take it out of the features."
-        )
-    for name in inputs:
-        if name in (target, stated):
-            raise _target_as_feature(name)
-    return features
-
-
-def _with_coded_factors(frame: pd.DataFrame) -> pd.DataFrame:
-    """Decide once which text columns are factors; every later look at them is then quick."""
-    frame = frame.copy(deep=False)
-    for name, column in frame.items():
-        if isinstance(column.dtype, pd.StringDtype):
-            codes, distinct = pd.factorize(column)
-            if not distinct.str.contains(r"\d").any() or is_factor(column):
-                frame[name] = pd.Categorical.from_codes(codes, distinct)
-    return frame
-
-
-def _target_as_feature(name: str) -> InputError:
-    return InputError(
-        f"{name!r} is the target, so it cannot be a feature: it is not known when a price is "
-        "quoted. Take it out of the features."
-    )
-
-
-def _check_copied_target(frame: pd.DataFrame, target: Floats, *, named: bool) -> None:
-    """Refuse a copy of the target. Bare arrays get a warning, as scikit-learn's checks use one."""
-    for name in frame.select_dtypes("number"):
-        if (target != target[:1]).any() and np.array_equal(frame[name].to_numpy(float), target):
-            if named:
-                raise _target_as_feature(name)
-            warn(str(_target_as_feature(name)))
-
-
-# An insurer's own price, which a model corrects and does not fit again.
-
-_ON_LINK_SCALE = {
-    "identity": "{0}",
-    "log": "log({0})",
-    "logit": "log({0} / (1 - {0}))",
-    "inverse": "1 / {0}",
-}
-_USUAL = 0.5, 5  # times the claims: a commercial premium may cover other perils too
-
-
-def base_offset(column: str, family: Family) -> Offset:
-    """Return the base price on the scale of the link."""
-    return Offset(_ON_LINK_SCALE[family.link].format(quote(column)))
-
-
-def with_base_price(design: Design, column: str, family: Family) -> Design:
-    """Return the design with the base price as its last offset."""
-    offset = base_offset(column, family)
-    inputs = list(dict.fromkeys([*design.inputs, column]))
-    return msgspec.structs.replace(design, inputs=inputs, offsets=[*design.offsets, offset])
-
-
-def base_prices(column: pd.Series, family: Family) -> Floats:
-    """Return the column's prices, or refuse those that the family cannot have."""
-    prices = numbers(column)
-    wrong = ~((prices > 0) & family.admits(prices))
-    if wrong.any():
-        needed = "between 0 and 1" if family.name == "binomial" else "above 0"
-        raise InputError(
-            f"The base price {column.name!r} must be {needed}, and is not in "
-            f"{describe_rows(column.index[wrong])} (the first is {prices[wrong][0]:g}). Give those "
-            "rows a price, such as the tariff's minimum, or remove them."
-        )
-    return prices
-
-
-def check_base_prices(column: pd.Series, family: Family, response: Floats, weights: Floats) -> None:
-    """Check that the column is a tariff of the claims that it is fitted to."""
-    prices = base_prices(column, family)
-    if np.ptp(prices[weights > 0]) <= 1e-12 * prices.max():
-        raise InputError(
-            f"The base price {column.name!r} is {prices[weights > 0][0]:g} in every row. A flat "
-            "price holds no proxy effect, so there is nothing to correct. Check the column, or "
-            f"leave out {setting('base_price')} to fit a tariff."
-        )
-    priced, claimed = weights @ prices, weights @ response
-    if claimed > 0 and not _USUAL[0] <= priced / claimed <= _USUAL[1]:
-        warn(
-            f"The base price {column.name!r} adds up to {priced / claimed:.3g} times the target. "
-            "The corrected price stays at the level of the base price. Check that it is per unit "
-            "of exposure, or per claim in a severity model, and in the target's unit."
-        )
-
-
-# Capping large claims, and spreading what was cut off over every row.
-
-_HEAVY_LOADING = 2
-
-
-class Cap(msgspec.Struct, frozen=True):
-    """What a cap did. Every price includes the `loading`."""
-
-    amount: float
-    rows: int  # that were above it
-    excess: float  # the total that was cut off
-    loading: float  # the total of the target over the total of the capped target
-
-    def sentence(self, *, base_price: bool = False) -> str:
-        """Say it in words."""
-        effect = f"Every price is loaded by {self.loading - 1:.2%} to pay for it."
-        if base_price:
-            effect = (
-                "That steadies the correction. No price is loaded: the base price sets the level."
-            )
-        return (
-            f"The cap of {self.amount:,.10g} cut {self.rows:,} row(s) by {self.excess:,.7g} in "
-            f"all, which is {1 - 1 / self.loading:.1%} of the total. {effect}"
-        )
-
-
-def cap_and_load(
-    response: Floats, weights: Floats, limits: Floats, amount: float
-) -> tuple[Floats, Cap]:
-    """Return the response held to `limits` and scaled back up to its weighted total."""
-    capped = np.minimum(response, limits)
-    kept, excess = float(weights @ capped), float(weights @ (response - capped))
-    if kept <= 0:
-        raise InputError(
-            f"Under the cap, the target adds up to {kept:g}, so there is nothing to load the "
-            f"excess onto. Check the target, or leave out {setting('cap')}."
-        )
-    cap = Cap(amount, int(np.sum((response > limits) & (weights > 0))), excess, 1 + excess / kept)
-    if cap.loading > _HEAVY_LOADING:
-        warn(
-            f"The cap of {amount:,.10g} cuts off {1 - 1 / cap.loading:.0%} of the total, so the "
-            "rating factors rest on little of it. Check the amount and its unit."
-        )
-    return capped * cap.loading, cap

@@ -44,14 +44,14 @@ class FitSettings:
     formula: str | None = None
     categorical: Sequence[str] = ()
     shrinkage: float | None = None  # None is `auto`
-    reference: Mapping[str, float] | None = None  # None is the estimated shares
+    reference: dict[str, float] | None = None  # None is the estimated shares
     missing: str = "error"
     protocol: str = "auto"
     intervals: bool | None = None  # None: wherever they take no further exchange
     network: NetworkSettings | None = None
     cap: float | None = None  # on the cost of a claim
     base_price: str | None = None  # the column of the insurer's own price
-    differ: Sequence[str] | None = None  # the terms that differ beside the level; None is all
+    differ: list[str] | None = None  # the terms that differ beside the level; None is all
 
     def __post_init__(self) -> None:
         if self.cap is not None and not (
@@ -62,12 +62,9 @@ class FitSettings:
             raise InputError(f"A probability has no large claims. Leave out {setting('cap')}.")
         if self.base_price is not None and not isinstance(self.base_price, str):
             raise InputError(f"{setting('base_price')} must be the name of a column of the table.")
-        if self.base_price is not None and self.network is not None:
-            raise InputError(f"A network cannot correct a {setting('base_price')}. Fit a GLM.")
-        if self.differ is not None and self.network is not None:
-            raise InputError(
-                f"A network has no terms. Leave out {setting('differ')}, or fit a GLM."
-            )
+        for name in ("base_price", "differ") if self.network else ():
+            if getattr(self, name) is not None:
+                raise InputError(f"A network takes no {setting(name)}. Leave it out, or fit a GLM.")
         require_choice(self.protocol, "The protocol", ("auto", "one-shot", "rounds"))
         if self.intervals not in (None, True, False):
             raise InputError(f"intervals is {self.intervals!r}. Give True, False or None.")
@@ -96,7 +93,7 @@ def make_settings(
         categorical=[] if factors is None else [str(name) for name in factors],
         shrinkage=_parse_shrinkage(shrinkage),
         reference=_parse_reference(reference),
-        differ=parse_differ(differ),
+        differ=_parse_differ(differ),
         **others,
     )
 
@@ -167,19 +164,14 @@ def _number(value: Any) -> float:
         return math.nan
 
 
-# Which terms may differ between the groups.
-
-LEVEL = "level"
-
-
-def parse_differ(value: Any) -> list[str] | None:
+def _parse_differ(value: Any) -> list[str] | None:
     """Return the terms that differ beside the level, or None for `auto`."""
     names = _split(value) if isinstance(value, str) else value
     if not isinstance(names, Sequence) or not names or not all(isinstance(n, str) for n in names):
         raise InputError(f"{setting('differ')} is {value!r}. Give auto, level, or a list of terms.")
     if [name.lower() for name in names] == ["auto"]:
         return None
-    return [] if [name.lower() for name in names] == [LEVEL] else list(names)
+    return [] if [name.lower() for name in names] == ["level"] else list(names)
 
 
 def _split(text: str) -> list[str]:
@@ -203,7 +195,7 @@ def differing_terms(settings: FitSettings, design: Design) -> list[str] | None:
     for name in settings.differ:
         found = [term for term in terms if _term_key(term) == _term_key(name)]
         found = found or [term for term in terms if terms[term].inputs == [name.strip("`")]]
-        if not found and name.lower() != LEVEL:
+        if not found and name.lower() != "level":
             raise InputError(
                 f"{setting('differ')} names {name!r}, which is no term of the model. Give auto, "
                 f"level, or some of: {describe_names(list(terms))}."

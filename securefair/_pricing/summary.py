@@ -217,7 +217,7 @@ def reference_sentence(model: Model) -> str:
 
 def noise_sentence(model: Model) -> str:
     """Say how the groups were randomized."""
-    noise = "; ".join(f"for {a.name} {a.mechanism}" for a in model.attributes) or model.mechanism
+    noise = "; ".join(f"for {n} {own}" if n else str(own) for n, own in model.mechanisms.items())
     return f"Keep probability {noise}." + (" The losses add up." if model.attributes else "")
 
 

@@ -55,7 +55,7 @@ def change_section(book: PriceEffects) -> Section:
     blocks: list[Block] = [
         "Every change is from the unawareness price to the discrimination-free price, at equal "
         f"total premium: for that, the latter is multiplied by {book.scale:.4f}. "
-        + (f"The unawareness price is your own ({own})." if own else "Today's may be neither.")
+        + (f"The unawareness price is your own ({own})." if own else "Today's tariff may differ.")
     ]
     if left_out := len(book.weights) - len(changes):
         text = f"{left_out:,} rows are left out: their unawareness price is not above 0."

@@ -221,7 +221,7 @@ def test_rows_with_missing_values_or_no_exposure_are_left_out_with_a_count(desk)
     frame.loc[4:5, ["exposure", "y"]] = [[0, 0], [0, 2]]
     result = desk.fit(frame, **POISSON, missing="drop").json
     said = " ".join(result["warnings"])
-    for words in ("3 in 'age'", "2 row(s) with zero exposure", "not 0 in line 7"):
+    for words in ("3 in 'age'", "2 rows with zero exposure", "not 0 in line 7"):
         assert words in said
     assert result["rows"] == 994
     assert_allclose(read(desk.price(frame[6:]).out).price, expected)

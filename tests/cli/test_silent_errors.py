@@ -72,12 +72,12 @@ def test_a_full_stop_makes_no_new_group_or_level(book, fit):
 @pytest.mark.parametrize("stray", ["femal", "refused", "unknown"])
 def test_a_stray_spelling_does_not_pass_for_a_group(book, fit, stray):
     book.loc[:2, "group"] = stray
-    assert f"Only 3 row(s) report '{stray}'" in fit(book, code=2).err
+    assert f"Only 3 of the rows report '{stray}'" in fit(book, code=2).err
 
 
 def test_in_a_small_table_a_stray_group_gets_a_warning(book, fit):
     book.loc[0, "group"] = "femal"
-    assert "Only 1 row(s) report 'femal'" in fit(book[:200], features="age").err
+    assert "Only 1 of the rows report 'femal'" in fit(book[:200], features="age").err
 
 
 def test_a_rare_group_that_was_randomized_is_no_stray(book, fit):
@@ -111,7 +111,7 @@ def test_claims_that_cost_nothing_can_be_left_out_and_the_balance_still_holds(bo
     assert "--missing drop" in fit(book, SEVERITY, code=2).err
     expected = fit(book.drop(nil), SEVERITY).json
     found = fit(book, f"{SEVERITY} --missing drop", out="s.json").json
-    assert "Left out 40 row(s) whose claims cost nothing" in found["warnings"][0]
+    assert "Left out 40 rows whose claims cost nothing" in found["warnings"][0]
     assert found["rows"] == expected["rows"]
     assert found["coefficients"]["male"] == pytest.approx(expected["coefficients"]["male"])
     fit(book, FREQUENCY)

@@ -11,8 +11,8 @@ from securefair._base.arrays import Z_95, Floats, Ints, Mask, Matrix
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.text import number, percent
 from securefair._models.matrices import block_gram, decorrelating, is_copy, quantile_edges
+from securefair._pricing.inputs import Cap, cap_and_load
 from securefair._pricing.portfolio import Portfolio, checked_amounts, column_values, with_job_key
-from securefair._pricing.sample import Cap, cap_and_load
 from securefair._tables.cells import describe_names, describe_rows, require_columns
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import complete_rows, is_factor, numbers

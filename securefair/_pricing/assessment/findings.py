@@ -57,9 +57,10 @@ from securefair._pricing.assessment.totals import (
 from securefair._pricing.credibility.book import true_shares
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.fitting import check_cohort
+from securefair._pricing.inputs import Cap
 from securefair._pricing.model import Verdict
 from securefair._pricing.portfolio import Portfolio
-from securefair._pricing.sample import Cap, prepare
+from securefair._pricing.sample import prepare
 from securefair._pricing.settings import make_settings
 from securefair.core._gaussian import OPENING_PORTION, Spending, count_deviation, mu_for
 from securefair.core._randomized_response import RandomizedResponse, proper_shares

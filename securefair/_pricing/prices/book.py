@@ -108,7 +108,7 @@ def _claims_per_unit(peril: Premium, frame: pd.DataFrame) -> Floats | None:
         rows = describe_rows(frame.index[np.isnan(totals)])
         warn(f"{column!r} has no value in {rows}, so prices are not compared with it.")
         return None
-    return totals / row_weights(frame, list(filter(None, [unit.exposure, unit.claims])))
+    return totals / row_weights(frame, [unit.divisor] if unit.divisor else [])
 
 
 def weighted_means(codes: Ints, weights: Floats, **columns: Floats) -> pd.DataFrame:

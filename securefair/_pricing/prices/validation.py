@@ -40,7 +40,7 @@ class HeldOut(PricedPortfolio):
 
     @cached_property
     def exposure(self) -> Floats | float:
-        divisor = self.premium.frequency.unit.exposure or self.premium.frequency.unit.claims
+        divisor = self.premium.frequency.unit.divisor
         return 1.0 if divisor is None else numbers(self.frame[divisor])
 
     def deviances(self, price: Floats) -> Floats:

@@ -80,7 +80,7 @@ class WeightedLoss:
     def fit(self, sums: Sums, route: Route, reference_of: Callable[[], Floats]) -> GroupFit:
         """Fit the group models. `reference_of` returns the reference distribution."""
         refuse_several_attributes(sums.cohort)
-        self.sample = self.sample.only(sums.cohort.matched, self._settings)
+        self.sample = self.sample.only(sums.cohort.matched)
         return self._fit_labelled(sums, route, reference_of())
 
     def _fit_labelled(self, sums: Sums, route: Route, reference: Floats) -> GroupFit:
