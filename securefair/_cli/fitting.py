@@ -1,6 +1,6 @@
 """`fit`, `simulate` and `demo`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -13,7 +13,6 @@ from securefair._cli.options import (
     check_label_flags,
     connect_by_flags,
     connection_options,
-    gathered,
     group_columns,
     id_option,
     jobs_option,
@@ -25,43 +24,9 @@ from securefair._cli.options import (
 )
 from securefair._cli.running import Outcome, command
 
-if TYPE_CHECKING:
-    from securefair._pricing.settings import NetworkSettings
-
-_route_options = stacked(
-    click.option(
-        "--protocol",
-        type=click.Choice(["auto", "one-shot", "rounds"]),
-        default="auto",
-        show_default=True,
-        help="Under encryption, auto takes one-shot for a linear model of up to 16 columns.",
-    ),
-    click.option(
-        "--intervals/--no-intervals",
-        default=None,
-        help="Compute confidence intervals. [default: yes, unless they take another exchange]",
-    ),
-    jobs_option,
-)
-
-
-def _network(
-    network: bool, representation: bool, hidden: list[int] | None, network_seed: int | None
-) -> "NetworkSettings | None":
-    from securefair._pricing.settings import NetworkSettings
-
-    if network and representation:
-        raise click.UsageError("--network and --representation are two model classes. Pick one.")
-    if network or representation:
-        return NetworkSettings(hidden or [5, 5, 5], representation, network_seed or 0)
-    if hidden is not None or network_seed is not None:
-        raise click.UsageError("--hidden and --network-seed need --network or --representation.")
-    return None
-
-
-_network_options = gathered(
-    "network",
-    _network,
+_fit_options = stacked(
+    click.argument("data"),
+    model_options,
     click.option("--network", is_flag=True, help="Fit a neural network for each group."),
     click.option(
         "--representation",
@@ -77,25 +42,34 @@ _network_options = gathered(
         metavar="N",
         help="Fixes the starting weights and the held-out rows. [default: 0]",
     ),
+    click.option(
+        "--protocol",
+        type=click.Choice(["auto", "one-shot", "rounds"]),
+        default="auto",
+        show_default=True,
+        help="Under encryption, auto takes one-shot for a linear model of up to 16 columns.",
+    ),
+    click.option(
+        "--intervals/--no-intervals",
+        default=None,
+        help="Compute confidence intervals. [default: yes, unless they take another exchange]",
+    ),
+    reported_options,
+    id_option,
+    answer_epsilon_option,
+    jobs_option,
+    table_options,
+    click.option("--out", metavar="MODEL", required=True, help="The model file to write."),
 )
-_out_option = click.option("--out", metavar="MODEL", required=True, help="The model file to write.")
 
 
 @command("fit")
-@click.argument("data")
-@model_options
-@_network_options
+@_fit_options
+@connection_options
 @click.option(
     "--pooled", is_flag=True, help="Use no groups: fit the unawareness price, to choose a model."
 )
-@reported_options
-@id_option
-@connection_options
-@answer_epsilon_option
-@_route_options
-@table_options
 @click.option("--details", is_flag=True, help="Also print coefficients, relativities and means.")
-@_out_option
 def fit_command(
     data: str,
     model: ModelFlags,
@@ -111,7 +85,7 @@ def fit_command(
     details: bool,
     reading: dict[str, Any],
     out: str,
-    **others: Any,  # network, protocol and intervals
+    **others: Any,  # the network's flags, the protocol and intervals
 ) -> Outcome:
     """Fit a model, with a TTP or in the clear.
 
@@ -150,9 +124,7 @@ def fit_command(
 
 
 @command("simulate")
-@click.argument("data")
-@model_options
-@_network_options
+@_fit_options
 @click.option(
     "--sensitive", metavar="COL[,COL]", help="The true groups, which are then randomized."
 )
@@ -162,15 +134,9 @@ def fit_command(
     metavar="N",
     help="Makes the draw for --sensitive, and the answers' noise, repeatable.",
 )
-@reported_options
-@id_option
 @max_unmatched_option
-@answer_epsilon_option
-@_route_options
 @click.option("--verifier", is_flag=True, help="Play a verifier too. It needs --answer-epsilon.")
 @click.option("--scheduler", metavar="ADDRESS", help="Spread the TTP's work over a Dask cluster.")
-@table_options
-@_out_option
 def simulate_command(
     data: str,
     model: ModelFlags,
@@ -187,7 +153,7 @@ def simulate_command(
     verifier: bool,
     reading: dict[str, Any],
     out: str,
-    **others: Any,  # network, protocol and intervals
+    **others: Any,  # the network's flags, the protocol and intervals
 ) -> Outcome:
     """Play every party on this machine, under encryption.
 

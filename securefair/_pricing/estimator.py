@@ -24,7 +24,7 @@ from securefair._pricing.model import QUANTILES, Model, decode_model, encode_mod
 from securefair._pricing.portfolio import Portfolio, features_frame
 from securefair._pricing.prices.adjustments import price_table
 from securefair._pricing.prices.three_prices import Premium
-from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
+from securefair._pricing.settings import FitSettings, make_settings
 from securefair._pricing.summary import FitResult, coefficient_grid, overview
 from securefair._tables.columns.values import numbers
 
@@ -100,43 +100,38 @@ class FairEstimator(RegressorMixin, BaseEstimator):
                 `missing="drop"` any share, except at a real TTP.
         """
         self.__dict__.pop("_model", None)  # a failed fit must not leave the earlier prices behind
-        columns = {"ids": ids, "exposure": exposure, "claims": claims}
+        columns = {
+            "ids": ids,
+            "exposure": exposure,
+            "claims": claims,
+            "sample_weight": sample_weight,
+        }
         limits = {"answer_epsilon": answer_epsilon, "max_unmatched": max_unmatched}
-        inputs = self._fit_inputs(X, y, labels, ttp, sample_weight, **columns, **limits)
-        self._model: Model = fit_model(*inputs)
+        self._model: Model = fit_model(*self._fit_inputs(X, y, labels, ttp, **columns, **limits))
         return self
 
     def _fit_inputs(
-        self,
-        X: Any,
-        y: Any,
-        labels: Any = None,
-        ttp: LabelSource | None = None,
-        sample_weight: Any = None,
-        **others: Any,
+        self, X: Any, y: Any, labels: Any = None, ttp: LabelSource | None = None, **columns: Any
     ) -> tuple[Portfolio, FitSettings, LabelSource | None]:
         """Turn the arguments of `fit` into those of `fit_model`."""
-        limits = {name: others.pop(name, None) for name in ("answer_epsilon", "max_unmatched")}
-        source = None
-        if getattr(self, "pooled", False):
-            if any(each is not None for each in (labels, ttp, *limits.values())):
-                raise InputError("pooled=True uses no groups. Drop it, or drop labels= and ttp=.")
-        elif labels is None and ttp is None:
+        limits = {name: columns.pop(name, None) for name in ("answer_epsilon", "max_unmatched")}
+        pooled, weight = getattr(self, "pooled", False), columns.pop("sample_weight", None)
+        if pooled and any(each is not None for each in (labels, ttp, *limits.values())):
+            raise InputError("pooled=True uses no groups. Drop it, or drop labels= and ttp=.")
+        if not pooled and labels is None and ttp is None:
             raise InputError(
                 "Give either labels=, for a fit in the clear, or ttp=, for a fit under encryption. "
                 "For a model without groups, set pooled=True."
             )
-        else:
-            source = label_source(labels, ttp, missing=self.missing, **limits)
-        return gather(X, y, weight=sample_weight, **others), self._settings(), source
+        source = None if pooled else label_source(labels, ttp, missing=self.missing, **limits)
+        return gather(X, y, weight=weight, **columns), self._settings(), source
 
     def _settings(self) -> FitSettings:
         """Check the dataclass's fields. A user's subclass may have other parameters."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         given.pop("pooled", None)
         if "hidden" in given:
-            hidden, representation, seed = map(given.pop, ("hidden", "representation", "seed"))
-            given["network"] = NetworkSettings(hidden, bool(representation), seed)
+            given |= {"network": not given["representation"], "network_seed": given.pop("seed")}
         return make_settings(**given)
 
     def predict(self, X: Any) -> Any:

@@ -22,7 +22,7 @@ from securefair._base.text import Block
 from securefair._models.design.matrix import design_factors, design_inputs, formula_target
 from securefair._pricing.inputs import load_portfolio
 from securefair._pricing.portfolio import Portfolio
-from securefair._pricing.settings import FitSettings, NetworkSettings, make_settings
+from securefair._pricing.settings import FitSettings, make_settings
 from securefair._tables.columns.values import is_factor, numbers
 from securefair._tables.files.reading import load_table
 
@@ -296,13 +296,7 @@ class Project:
             self._value(family, Literal[tuple(_FAMILIES.split())], *place, "family")
         columns = {name: given.pop(name, None) for name in _COLUMNS}
         given |= {key: _listed(given[key]) for key in given.keys() & {"features", "categorical"}}
-        network, representation = (given.pop(key, False) for key in ("network", "representation"))
         with self.at(*place):
-            if network or representation:
-                layers, seed = given.pop("hidden", [5, 5, 5]), given.pop("network_seed", 0)
-                given["network"] = NetworkSettings(layers, representation, seed)
-            if given.keys() & {"hidden", "network_seed"}:
-                raise InputError("hidden and network_seed need network = true.")
             shared = {key: self.top[key] for key in ("missing", "reference") if key in self.top}
             return ModelEntry(peril, role, columns, make_settings(**shared | given))
 

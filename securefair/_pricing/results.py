@@ -14,7 +14,6 @@ from securefair._models.design.matrix import Design, Term
 from securefair._models.design.variables import Curve
 from securefair._parties.messages.budget import left_text
 from securefair._pricing.model import Coefficients, GroupMeasures, Model, Verdict
-from securefair._pricing.networks.pooled import Networks
 from securefair._pricing.prices.intervals import (
     critical_value,
     linearise_peril,
@@ -69,11 +68,10 @@ def parameters(model: Model) -> dict[str, dict[str, float]]:
     """Return each group's fitted numbers by name, whatever the class of its model."""
     predictor = model.predictor
     names = model.names if isinstance(predictor, Coefficients) else predictor.names
-    if isinstance(predictor, Networks):
-        rows = [network.weights for network in predictor.groups]
-    else:
-        rows = predictor.groups
-    return pd.DataFrame(rows, model.groups, names).to_dict("index")
+    rows = (row if isinstance(row, list) else row.weights for row in predictor.groups)
+    return {
+        g: dict(zip(names, row, strict=True)) for g, row in zip(model.groups, rows, strict=True)
+    }
 
 
 def verdict_facts(model: Model) -> dict[str, Any]:
@@ -131,11 +129,8 @@ def coefficients_of(model: Model) -> Coefficients:
 
 def coefficient_frame(model: Model) -> pd.DataFrame:
     """Return the coefficients, with a row for each term and a column for each group."""
-    return pd.DataFrame(
-        np.transpose(coefficients_of(model).groups),
-        index=pd.Index(model.names, name="term"),
-        columns=pd.Index(model.groups, name="group"),
-    )
+    terms, groups = pd.Index(model.names, name="term"), pd.Index(model.groups, name="group")
+    return pd.DataFrame(np.transpose(coefficients_of(model).groups), terms, groups)
 
 
 def coefficient_table(model: Model, level: float = 0.95) -> pd.DataFrame:

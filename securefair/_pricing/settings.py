@@ -26,14 +26,6 @@ class NetworkSettings:
     representation: bool
     seed: int
 
-    def __post_init__(self) -> None:
-        layers = self.hidden if isinstance(self.hidden, list | tuple) else []
-        if not layers or not all(isinstance(n, numbers.Integral) and int(n) >= 1 for n in layers):
-            raise InputError(
-                f"The hidden layers are {self.hidden!r}. List each one's units, such as 5,5,5."
-            )
-        require_whole(self.seed, "The network's seed", 0)
-
 
 @dataclass(frozen=True)
 class FitSettings:
@@ -84,6 +76,10 @@ def make_settings(
     shrinkage: Any = "auto",
     reference: Any = None,
     differ: Any = "auto",
+    network: bool = False,
+    representation: bool = False,
+    hidden: Any = None,
+    network_seed: Any = None,
     **others: Any,
 ) -> FitSettings:
     """Check the arguments of an estimator, or a command's flags of the same names."""
@@ -94,6 +90,7 @@ def make_settings(
         shrinkage=_parse_shrinkage(shrinkage),
         reference=_parse_reference(reference),
         differ=_parse_differ(differ),
+        network=_parse_network(network, representation, hidden, network_seed),
         **others,
     )
 
@@ -109,6 +106,24 @@ def stated_settings(settings: FitSettings) -> dict[str, object]:
     return {name: value for name, value in plain.items() if value != []} | {
         "family": [settings.family.name, settings.family.link, settings.family.power]
     }
+
+
+def _parse_network(
+    network: bool, representation: bool, hidden: Any, seed: Any
+) -> NetworkSettings | None:
+    either = f"{setting('network', True)} or {setting('representation', True)}"
+    if network and representation:
+        raise InputError(f"Give {either}. They are two model classes.")
+    if not (network or representation):
+        if hidden is not None or seed is not None:
+            raise InputError(f"{setting('hidden')} and {setting('network_seed')} need {either}.")
+        return None
+    hidden, seed = [5, 5, 5] if hidden is None else hidden, 0 if seed is None else seed
+    layers = hidden if isinstance(hidden, list | tuple) else []
+    if not layers or not all(isinstance(n, numbers.Integral) and int(n) >= 1 for n in layers):
+        raise InputError(f"The hidden layers are {hidden!r}. List each one's units, as in 5,5,5.")
+    require_whole(seed, "The network's seed", 0)
+    return NetworkSettings(hidden, bool(representation), seed)
 
 
 def _parse_shrinkage(value: Any) -> float | None:

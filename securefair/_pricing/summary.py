@@ -1,7 +1,7 @@
 """A fitted model in plain sentences and in tables, for the terminal and the report alike."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +12,7 @@ from securefair._base.arrays import Z_95
 from securefair._base.errors import setting
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, epsilon_text, number, percent
-from securefair._models.design.matrix import Design, Term
-from securefair._models.design.variables import Curve, Number
+from securefair._models.design.variables import Curve, Number, Variable
 from securefair._parties.messages.budget import left_text
 from securefair._pricing import results
 from securefair._pricing.model import NO_CHANGE, Coefficients, Model, Verdict
@@ -333,34 +332,24 @@ def relativities_by_term(model: Model) -> dict[str, pd.DataFrame]:
         whole = whole[["relativity", "unawareness"]]
     for name, table in whole.groupby("term", sort=False):
         table, term = table.droplevel("term"), design.terms.get(name)
-        if term is not None and (not term.columns or _crosses_curve(design, term)):
+        parts = [design.parts[column] for column in term.columns] if term else []
+        variables = [design.variables[at] for at, _ in parts[0]] if parts else []
+        crossed_curve = len(variables) > 1 and any(isinstance(v, Curve) for v in variables)
+        if term and (not parts or crossed_curve):  # such columns mean nothing one by one
             continue
-        if term is not None and not term.levels and table.index[0] in model.names:
-            steps = [_round_amount(model, column) for column in table.index]
+        if term and not term.levels and table.index[0] in model.names:
+            step = 1 if model.family.link == "identity" else _round_amount(variables)
             changes = table.columns.str.startswith("change").astype(int)
-            if model.family.link != "identity":
-                table = (table + changes).pow(steps, axis=0) - changes
-            table.index = [
-                f"per {step:,}" if column == name else column + f", per {step:,}" * (step > 1)
-                for column, step in zip(table.index, steps, strict=True)
-            ]
+            table = table if step == 1 else (table + changes) ** step - changes
+            per = f", per {step:,}" if step > 1 else ""
+            table.index = [f"per {step:,}" if at == name else at + per for at in table.index]
         tables[name] = table
     return tables
 
 
-def _crosses_curve(design: Design, term: Term) -> bool:
-    """Tell whether a term is an interaction with a curve, whose columns mean nothing one by one."""
-    variables = [design.variables[at] for at, _ in design.parts[term.columns[0]]]
-    return len(variables) > 1 and any(isinstance(variable, Curve) for variable in variables)
-
-
-def _round_amount(model: Model, column: str) -> int:
-    variables = [
-        model.design.variables[v] for v, _ in model.design.parts[model.names.index(column)]
-    ]
+def _round_amount(variables: Sequence[Variable]) -> int:
     spans = [v.span[1] - v.span[0] for v in variables if isinstance(v, Number) and v.span]
-    digits = math.floor(sum(map(math.log10, spans))) - 1
-    return 1 if model.family.link == "identity" else int(10 ** max(digits, 0))
+    return int(10 ** max(math.floor(sum(map(math.log10, spans))) - 1, 0))
 
 
 def relativity_headings(*models: Model) -> dict[str, str]:
@@ -377,28 +366,21 @@ def relativity_table(
 ) -> Table:
     """Lay out the relativities of one model's terms, or of the premium of several."""
     table, headings = pd.concat(tables), relativity_headings(*models)
+    changes = table.filter(like="change")
+    table = table.drop(columns=changes.columns)
     cells = table.map(number if additive else _ratio)
-    columns = {heading: cells[name] for name, heading in headings.items()}
-    if "unshrunk" in table and "change" not in table and not models[0].pooled:
-        columns["Without shrinkage"] = cells["unshrunk"]
+    shown = cells[list(headings)].rename(columns=headings)
+    if "unshrunk" in table and changes.empty and not models[0].pooled:
+        shown["Without shrinkage"] = cells["unshrunk"]
     if "lower" in table:
-        columns["95% interval"] = cells["lower"] + " to " + cells["upper"]
-    if "change" in table and "unawareness" in headings:
-        changes = table.filter(like="change")
-        changes = changes.map(number) if additive else changes.map(percent, signed=True)
-        columns["Change, with its 95% interval"] = changes.apply(
-            lambda ends: "{} ({} to {})".format(*ends), axis=1
-        )
-    shown = pd.DataFrame(columns)
-    is_base = (table.drop(columns=table.filter(like="change")) == (0 if additive else 1)).all(
-        axis=1
-    )
-    shown[is_base] = ["base", *[""] * (len(columns) - 1)]
-    terms = table.index.get_level_values(0)
-    first = {"Term": terms.where(~terms.duplicated(), ""), "Level": table.index.get_level_values(1)}
-    return Table.of(
-        f"Relativities, as {'differences' if additive else 'ratios'}", first | dict(shown)
-    )
+        shown["95% interval"] = cells["lower"] + " to " + cells["upper"]
+    if not changes.empty and "unawareness" in headings:
+        ends = (changes.map(number) if additive else changes.map(percent, signed=True)).to_numpy()
+        shown["Change, with its 95% interval"] = ["{} ({} to {})".format(*row) for row in ends]
+    shown[table.eq(0 if additive else 1).all(axis=1)] = ["base", *[""] * (shown.shape[1] - 1)]
+    terms, levels = map(table.index.get_level_values, (0, 1))
+    columns = {"Term": terms.where(~terms.duplicated(), ""), "Level": levels, **shown}
+    return Table.of(f"Relativities, as {'differences' if additive else 'ratios'}", columns)
 
 
 def _ratio(value: float) -> str:

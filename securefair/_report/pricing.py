@@ -292,8 +292,12 @@ def _introduction(book: PriceEffects) -> list[str]:
 def _findings(book: PriceEffects, renewal: Renewal | None) -> list[str]:
     """Say who moves, what that does to the groups, and what the prices add up to."""
     names = book.names
+    totals = [_total_finding(book)]
+    for model in book.models if len(book.models) <= 2 else []:  # more would fill the page
+        if cap := model.record.cap:
+            totals.append(cap.sentence(base_price=bool(model.options.base_price)))
     if book.premium.pooled:
-        return [_total_finding(book), *([" ".join(renewal.sentences())] if renewal else [])]
+        return [*totals, *([" ".join(renewal.sentences())] if renewal else [])]
     findings = [_on_direct_use(model, names) for model in book.models if model.options.base_price]
     if book.moves:
         findings += [*_change_findings(book), *_group_findings(book)]
@@ -306,7 +310,7 @@ def _findings(book: PriceEffects, renewal: Renewal | None) -> list[str]:
             if strength >= _WEAK_PROXY
             else f"No factor says much about the group: every correlation is below {_WEAK_PROXY}."
         )
-    return [*findings, _total_finding(book)]
+    return [*findings, *totals]
 
 
 def _on_direct_use(model: Model, names: Names) -> str:

@@ -165,9 +165,8 @@ class PriceEffects(PricedPortfolio):
         tables = {}
         for column, segments in self.segments.items():
             table = tables[column] = segments.means(before=before, after=after, **more)
-            table["change"] = (
-                scale * table["after"] / table["before"].where(table["before"] > 0) - 1
-            )
+            divisor = table["before"].where(table["before"] > 0)
+            table["change"] = scale * table["after"] / divisor - 1
         return tables
 
     @cached_property
@@ -190,8 +189,10 @@ class PriceEffects(PricedPortfolio):
         changes = np.zeros(len(self.weights))
         changes[self.prices.unawareness > 0] = self.changes
         changes -= self.mean(changes)
-        tables = {column: own.means(change=changes) for column, own in self.segments.items()}
-        between = pd.Series({column: t["share"] @ t["change"] ** 2 for column, t in tables.items()})
+        between = pd.Series(dtype=float)
+        for column, segments in self.segments.items():
+            table = segments.means(change=changes)
+            between[column] = np.average(table["change"] ** 2, weights=table["share"])
         return (between / self.mean(changes**2)).sort_values(ascending=False).to_dict()
 
     def _sample(self, most: int) -> Ints:
