@@ -41,7 +41,7 @@ def test_both_network_classes_fit_and_price_as_in_python(cli, book, data, tmp_pa
     ("flags", "message"),
     [
         (("--hidden", "5"), "need --network"),
-        (("--network", "--representation"), "Pick one"),
+        (("--network", "--representation"), "two model classes"),
         (("--network", "--link", "log"), "--link"),
         (("--network", "--protocol", "one-shot"), "--protocol rounds"),
     ],

@@ -66,7 +66,7 @@ def test_the_comparison_with_plaintext_spends_what_the_fit_asks_for(run):
     encrypted, plain = found.encrypted.predict(X), found.plaintext.predict(X)
     assert found.price_difference == pytest.approx(np.abs(encrypted - plain).max() / plain.mean())
     assert 0 < found.price_difference < 1e-4
-    assert "protocols/totals.md" in found.summary()
+    assert "Protocol: totals" in found.summary()
     assert "<table>" in found._repr_html_()
 
     flags = ("--missing", "drop", "--answer-epsilon", 2, "--seed", 5, "--jobs", 1)

@@ -2,6 +2,7 @@
 
 import base64
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -12,12 +13,18 @@ import pytest
 import securefair as sf
 from securefair._base.text import number, percent
 from securefair._pricing.prices.three_prices import Premium
-from securefair._report.page import Section
+from securefair._report.page import Chart, Section
 from securefair._report.pricing import report_premium
 
 
 def pricing_page(models, frame, **settings):
-    return report_premium(Premium(models), frame, **settings)._page().html()
+    """The page without its charts, which take nearly all the time."""
+    page = report_premium(Premium(models), frame, **settings)._page()
+    sections = [
+        Section(each.title, [block for block in each.blocks if not isinstance(block, Chart)])
+        for each in page.sections
+    ]
+    return replace(page, sections=sections).html()
 
 
 class Page(HTMLParser):
@@ -201,6 +208,13 @@ def test_the_models_own_bands_are_used_and_things_can_be_named(cli, book, labels
     assert "'agee'" in cli(*run, "--name=agee=Age", code=2).err
 
 
+def test_two_levels_may_share_a_name(book, frequency):
+    names = {"smoker:yes": "Any", "smoker:no": "Any", "age": "smoker"}
+    rows = Page(pricing_page([frequency._fitted], book, names=names)).rows
+    shares = [float(row[1].rstrip("%")) for row in rows if row[0] == "Any"]
+    assert shares[0] != shares[1] and sum(shares) == pytest.approx(100, abs=0.11)
+
+
 def test_without_factors_nobody_pays_more(book, labels):
     model = sf.FairGLM(family="poisson", formula="1")
     model.fit(book, book["claims"], exposure=book["exposure"], labels=labels)
@@ -219,8 +233,7 @@ def test_a_renewal_shows_the_prices_that_price_gives(book, frequency, tmp_path):
     effect, kept = (np.log(price / quoted["uncapped"]) for price in (current, quoted["price"]))
     slope = np.polyfit(effect, kept, 1, w=np.sqrt(book["exposure"] * quoted["uncapped"]))[0]
     assert 0.1 < slope < 1 and f" {slope:.0%} of it" in page.text
-    sf.write_report(frequency, book, tmp_path / "r.html", current=current)
-    assert "No cap applies" in (tmp_path / "r.html").read_text("utf-8")
+    assert "No cap applies" in pricing_page([frequency._fitted], book, current=current)
 
 
 def test_several_attributes_each_get_a_verdict_and_means(book, labels):
@@ -239,6 +252,7 @@ def test_a_pooled_model_is_not_called_discrimination_free(book):
     formula = "credibility(smoker) + offset(log(age))"
     model = sf.FairGLM(family="poisson", formula=formula, pooled=True)
     page = Page(pricing_page([model.fit(book, book["claims"])._fitted], book))
+    assert "Mean price and claims by smoker" in sf.report(model, book).figures()
     assert "it is not discrimination-free" in page.text
     assert "Discrimination-free" not in page.text and "Privacy" not in page.text
     assert page.figures("offset(log(age))", "18") == [18] * 3  # an offset is certain
@@ -279,7 +293,8 @@ def test_a_fit_in_the_clear_claims_no_encryption(page):
 
 
 def test_an_encrypted_fit_reports_what_each_party_saw(book, labels):
-    model = sf.FairLinear().fit(book[["smoker"]], book["cost"], ttp=sf.simulate(labels, jobs=1))
+    model = sf.FairLinear(protocol="rounds")
+    model.fit(book[["smoker"]], book["cost"], ttp=sf.simulate(labels, jobs=1))
     extra = Section("Encrypted beside plaintext", ["They agree."])
     text = Page(pricing_page([model._fitted], book[["smoker"]], extra=[extra])).text
     for words in ("ciphertexts", "can reveal reported groups", "a simulation"):
@@ -297,10 +312,9 @@ def test_no_noise_means_no_guarantee(book, tmp_path):
     assert "3,000 rows are left out: their unawareness price is not above 0" in text
 
 
-def test_a_network_has_prices_but_no_relativities(book, labels, tmp_path):
+def test_a_network_has_prices_but_no_relativities(book, labels):
     model = sf.FairMLP(hidden=[2]).fit(book[["age"]], book["cost"], labels=labels)
-    sf.write_report(model, book, tmp_path / "report.html")
-    assert "uses a network" in (tmp_path / "report.html").read_text("utf-8")
+    assert "uses a network" in pricing_page([model._fitted], book)
 
 
 def test_many_levels_are_pooled(book, labels):

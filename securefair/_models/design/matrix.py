@@ -263,7 +263,7 @@ def learn_matrix(
         )
     weights = np.ones(len(frame)) if weights is None else np.asarray(weights, float)
     if not (weights > 0).any():
-        raise InputError("No row has any weight. Check the data, its exposure and its weights.")
+        raise InputError("No row is left: every weight is zero. Check the data and its exposure.")
     with_events = (weights > 0) & (True if events is None else np.asarray(events) != 0)
     if not with_events.any():
         raise InputError("The target is 0 in every row, so there is nothing to price. Check it.")
