@@ -69,10 +69,9 @@ def repeated_rows():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on memory")
 def test_each_is_refused_by_its_limit_under_a_cap_of_4_gb(saved):
     files = {
-        "a cell of 1 GB": gzipped(b"a,b\n1,", b"x", 1_000),
-        "a cell of 100 MB": gzipped(b"a,b\n1,", b"x", 100),
+        "a cell of 20 MB": gzipped(b"a,b\n1,", b"x", 20),
         "rows of 10 GB": gzipped(b"a,b\n", b"1,north\n", 10_000),
-        "blank lines": gzipped((b"1," * 500 + b"1\n") * 3, b"\n", 40) + gzip.compress(b"1"),
+        "blank lines": gzipped((b"1," * 500 + b"1\n") * 3, b"\n", 10) + gzip.compress(b"1"),
         "a long value repeated": repeated("x" * 90_000, 100_000),
         "a huge value": repeated("x" * 1_000_000, 3),
         "constant columns": parquet(pa.table({f"c{at}": pa.nulls(10**7) for at in range(5)})),

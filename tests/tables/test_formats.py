@@ -54,6 +54,8 @@ def parquet(column, **options):
         (pa.array([dt.time(9, 30)]), "09:30:00"),
         (pa.array([uuid.UUID(int=1).bytes], pa.uuid()), str(uuid.UUID(int=1))),
         (pa.array(pd.Series(pd.period_range("2026Q1", periods=1, freq="Q"))), "2026Q1"),
+        (pa.array(pd.Series(pd.interval_range(0, 1))), "(0, 1]"),
+        (pa.array(['{"a": 1}'], pa.json_()), '{"a": 1}'),
         (pa.array([True]), True),
     ],
     ids=lambda case: str(getattr(case, "type", "")),

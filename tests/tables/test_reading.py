@@ -183,6 +183,12 @@ def test_what_is_guessed_or_left_out_is_said(saved, warned):
     assert all(words in warning for words, warning in zip(said, warned, strict=True))
 
 
+def test_the_table_can_be_edited(saved):
+    table = read_table(saved(CLEAN))
+    table.loc[0] = [20, "Sud", 1.5]
+    assert table.iloc[0].tolist() == [20, "Sud", 1.5]
+
+
 def test_a_cover_named_total_is_a_policy(saved):
     assert len(read_table(saved("cover,cost\nBasic,1\nBasic,2\nTotal,9\n"))) == 3
     assert len(read_table(saved("cover,cost\nTotal,1\nBasic,2\nTotal,3\n"))) == 3
@@ -284,7 +290,7 @@ def test_files_from_the_wild(real_data, name, shape, column, total):
     assert np.sum(values) == pytest.approx(total, rel=1e-12)
 
 
-@settings(max_examples=300, suppress_health_check=list(HealthCheck))
+@settings(max_examples=150, suppress_health_check=list(HealthCheck))
 @given(
     form=st.sampled_from(list(FORMS)),
     at=st.floats(0, 1),

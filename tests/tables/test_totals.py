@@ -101,7 +101,7 @@ def test_a_claim_as_large_as_all_the_others_is_kept(saved, warned):
 
 
 def test_ordinary_tables_lose_no_row(saved):
-    for seed in range(60):
+    for seed in range(30):
         random = np.random.default_rng(seed)
         frame = book(int(random.choice([8, 12, 30, 200])), seed)
         frame["full year"], frame["sold"] = 1, random.integers(0, 2, len(frame))

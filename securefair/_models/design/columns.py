@@ -151,14 +151,12 @@ def _products(
 
 def assemble(bases: list[Basis], products: list[Parts], index: pd.Index, *, dense: bool) -> Matrix:
     """Return the matrix. Unless it must be `dense`, it is sparse where that is cheaper."""
-    # Among columns that differ only in their levels, a row has one entry at most.
-    entries = len({tuple((v, j * (bases[v].ndim > 1)) for v, j in parts) for parts in products})
-    density, cells = entries / len(products), len(index) * len(products)
+    # Columns that differ only in their levels share a slot: a row is in one of them at most.
+    keys = [tuple((v, j * (bases[v].ndim > 1)) for v, j in parts) for parts in products]
+    slots = pd.factorize(pd.Series(keys))[0]
+    density, cells = (slots.max() + 1) / len(products), len(index) * len(products)
     if not dense and ((density < 0.7 and cells > 8e6) or (density < 0.125 and cells > 1e6)):
-        from scipy.sparse import hstack
-
-        matrices.check_cells(len(index), entries)
-        return hstack([_sparse_column(bases, parts, index) for parts in products]).tocsr()
+        return _sparse(bases, products, slots, index)
     matrices.check_cells(len(index), len(products))
     matrix = np.empty((len(index), len(products)), order="F")
     for at, parts in enumerate(products):
@@ -180,16 +178,23 @@ def multiply(
     return values
 
 
-def _sparse_column(bases: list[Basis], parts: Parts, index: pd.Index) -> Matrix:
-    from scipy.sparse import csc_array
+def _sparse(bases: list[Basis], products: list[Parts], slots: Ints, index: pd.Index) -> Matrix:
+    from scipy.sparse import csr_array
 
-    inside = np.ones(len(index), dtype=bool)
-    for v, j in parts:
-        if bases[v].ndim == 1:
-            inside &= bases[v] == j
-    values = multiply(bases, parts, index, rows := np.flatnonzero(inside))
-    rows, values = rows[values != 0].astype(np.int32), values[values != 0]
-    return csc_array((values, rows, np.array([0, len(rows)], np.int32)), shape=(len(index), 1))
+    matrices.check_cells(*(shape := (len(index), int(slots.max()) + 1)))
+    values, columns = np.zeros(shape), np.zeros(shape, np.int32)
+    for at, (parts, slot) in enumerate(zip(products, slots, strict=True)):
+        inside = np.ones(len(index), dtype=bool)
+        for v, j in parts:
+            if bases[v].ndim == 1:
+                inside &= bases[v] == j
+        rows = np.flatnonzero(inside)
+        values[rows, slot], columns[rows, slot] = multiply(bases, parts, index, rows), at
+    starts = np.arange(0, values.size + 1, shape[1], dtype=np.int32)
+    matrix = csr_array((values.ravel(), columns.ravel(), starts), (len(index), len(products)))
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return matrix
 
 
 def _aliases(rows: Matrix, columns: Ints) -> Iterator[tuple[int, list[tuple[int, float]], float]]:

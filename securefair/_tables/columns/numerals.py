@@ -202,7 +202,7 @@ def _joined(*parts: pa.Array) -> pa.Array:
 
 
 def _floats(values: pa.Array) -> Floats:
-    return np.array(values)
+    return np.require(values.to_numpy(zero_copy_only=False), requirements="W")
 
 
 # Currencies that are written in letters, which codes have too: `R 950`, but the region `R11`.

@@ -5,7 +5,7 @@ an empty cell, the more its sums must show that they are no accident.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,26 +16,17 @@ TOTAL_WORDS = (
     r"(totals?|totaal|totale|totaux|totalt|sum|summe|summa|somme|suma|soma|gesamt|insgesamt"
     r"|ergebnis|razem|celkem|yhteensä|итого|всего|合计|合計|小计|小計)($|[^\pL])"
 )
-# How unlikely an accident must be, by what the rows look like.
+# By what the rows look like. Evidence is roughly minus the logarithm of an accident's chance.
 _EVIDENCE_NEEDED = {"word": 3.0, "gap": 4.0, "plain": 6.0}
 _WORTH_A_WARNING = 4.0
 _WINDOW = 2_000  # an ordinary column shows within so many rows that it holds no totals
 
 
-@dataclass(frozen=True)
-class Totals:
+class Totals(NamedTuple):
     """Positions of rows: those that are totals, and those that add up in one column only."""
 
     sure: Ints
     possible: Ints
-
-
-@dataclass(frozen=True)
-class _Sums:
-    """How some rows sum up the others in one column."""
-
-    rows: Ints
-    evidence: float  # roughly, minus the decimal logarithm of the chance that this is an accident
 
 
 def find_totals(
@@ -57,13 +48,14 @@ def find_totals(
             for values, whole in zip(amounts, wholes, strict=True)
             if (sums := _sums(values, whole, rows, 0 if look == "word" else 0.5))
         ]
-        evidence = sum(sums.evidence for sums in found)
-        if evidence >= _EVIDENCE_NEEDED[look] or (
-            look == "word" and _mostly_sums(rows, amounts, found)
-        ):
-            sure += [sums.rows for sums in found]
+        fitting, evidence = [own for own, _ in found], sum(own for _, own in found)
+        # A last row that says "Total" needs no more than that most of its numbers are sums.
+        last = look == "word" and bool(found) and list(rows) == [len(amounts[0]) - 1]
+        mostly_sums = last and 2 * len(found) > sum(values[-1] != 0 for values in amounts)
+        if evidence >= _EVIDENCE_NEEDED[look] or mostly_sums:
+            sure += fitting
         elif evidence >= _WORTH_A_WARNING:
-            possible += [sums.rows for sums in found]
+            possible += fitting
     certain = np.unique(np.concatenate(sure))
     return Totals(certain, np.setdiff1d(np.concatenate(possible), certain))
 
@@ -74,24 +66,17 @@ def _amounts(column: Floats) -> Floats:
     return values if values.sum() >= 0 else -values
 
 
-def _mostly_sums(rows: Ints, amounts: list[Floats], found: list[_Sums]) -> bool:
-    """Tell whether `rows` is just the last row, and more than half of its numbers are sums."""
-    if not found or list(rows) != [len(amounts[0]) - 1]:
-        return False
-    return bool(2 * len(found) > sum(values[-1] != 0 for values in amounts))
-
-
 def _slack(total: Floats) -> Floats:
     """Return how far a total may be off, since a report rounds what it shows."""
     size = np.abs(total)
     return np.maximum(1e-3 * size, np.minimum(0.5, 5e-3 * size))
 
 
-def _sums(values: Floats, whole: float, rows: Ints, least_covered: float) -> _Sums | None:
-    """Tell whether these rows are sums of the runs of other rows that lie between them."""
+def _sums(values: Floats, whole: float, rows: Ints, covered: float) -> tuple[Ints, float] | None:
+    """If these rows sum up the runs between them, return those that fit, and the evidence."""
     count, totals = len(values) - len(rows), values[rows]
     others = whole - totals.sum()
-    if not 0 < len(rows) <= count or others <= 0 or totals.sum() < least_covered * others:
+    if not 0 < len(rows) <= count or others <= 0 or totals.sum() < covered * others:
         return None
     if totals.mean() < min(1.9, 0.99 * count) * others / count:
         return None
@@ -105,7 +90,7 @@ def _sums(values: Floats, whole: float, rows: Ints, least_covered: float) -> _Su
     fits = (error <= _slack(totals)) & (totals != 0)
     if fits.sum() < max(1, 0.8 * np.count_nonzero(totals)):
         return None
-    return _Sums(rows[fits], _evidence(totals[fits], error[fits], parts[parts != 0]))
+    return rows[fits], _evidence(totals[fits], error[fits], parts[parts != 0])
 
 
 def _evidence(totals: Floats, errors: Floats, parts: Floats) -> float:

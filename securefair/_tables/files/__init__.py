@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,7 +16,7 @@ import pyarrow.compute as pc
 from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError, setting, warn
 from securefair._tables.cells import describe_names, quoted
-from securefair._tables.columns import emptied, mask, trimmed
+from securefair._tables.columns import TEXT, emptied, mask, trimmed
 from securefair._tables.columns.numerals import Notation, looks_numeric
 
 Row = Sequence[str]
@@ -130,6 +131,12 @@ class Cells:
     @property
     def whole(self) -> bool:
         return len(self.columns) == len(self.names)
+
+    def series(self, name: str, values: Any) -> pd.Series:
+        """Return a column's cells, or the numbers made of them, with their name and their rows."""
+        if not isinstance(values, np.ndarray):
+            values = pd.array(values, TEXT) if Column(values).is_text else values.to_pandas().array
+        return pd.Series(values, index=self.index, name=name, copy=False)
 
     def only(self, rows: Mask) -> "Cells":
         columns = {at: column.only(rows) for at, column in self.columns.items()}

@@ -20,7 +20,7 @@ from securefair._tables.cells import (
     quoted,
     require_columns,
 )
-from securefair._tables.columns import BLANKS, TEXT, among, as_text, emptied, matching, without_raw
+from securefair._tables.columns import BLANKS, among, as_text, emptied, matching, without_raw
 from securefair._tables.columns.levels import VALUE_LABELS, level_key, one_outcome, respelled
 from securefair._tables.columns.numerals import Notation, Parsed, parse_numbers
 from securefair._tables.columns.values import numbers
@@ -112,7 +112,7 @@ def load_table(
     note_input(path)
     with collect_warnings():  # says once what both readings have to say
         while not (read := policies(read_cells(path, request), set(map(name_key, text)), source)):
-            request = replace(request, needed=None)
+            request = replace(request, needed=None)  # a second reading, of every column
     cells, parsed = read
     found = _by_name(cells, wanted, optional, source)
     require_columns(found, wanted, source)
@@ -121,31 +121,34 @@ def load_table(
     outcomes = _listed(outcomes) or (numeric if len(numeric) == 1 else [])
     typed, declared, counted = {}, {}, {}
     for name in dict.fromkeys(kept):
-        column, used = cells.columns.pop(found[name]), name in wanted
+        column, numerals = cells.columns.pop(found[name]), parsed.pop(found[name], None)
+        used = name in wanted
         if column.fault is not None:
             problem = f"Column {quoted(name)} of {source} cannot be read: {column.fault}."
-            _object(f"{problem} To use it, save it as plain numbers or text, in UTF-8.", used)
+            _refuse_if_used(f"{problem} Save it as plain numbers or text, in UTF-8.", used)
             continue
         _check_workbook(column, name, cells.index, used=used, typed=name in text)
         if name in text:
-            series = _as_typed(column).set_axis(cells.index).rename(name)
+            series = cells.series(name, _as_typed(column))
+        elif (values := _as_numbers(column, numerals, name, keep_codes=keep_codes)) is not None:
+            series = cells.series(name, values)
+            if column.uncomputed:
+                series = series.mask(cells.index.isin(column.uncomputed))
         else:
-            series = _as_found(column, parsed.pop(found[name], None), name, cells, used, keep_codes)
+            series = _as_stored(column, numerals, name, cells, used=used)
         outcome, word = None, fitted.get(name) if positive is None else positive
         if word is not None and name in (*(numeric or kept), *outcomes) and name not in text:
             outcome = _outcome(series, column.labels, word, sure=name in outcomes)
             if level_key(fitted.get(name) or word) != level_key(word):
                 warn(f"The model read {fitted[name]!r} as 1 in {quoted(name)}, and not {word!r}.")
         if outcome is not None:
-            series, counted[name] = pd.Series(outcome, index=series.index, name=name), word
+            series, counted[name] = cells.series(name, outcome), word
         elif column.labels:
             as_codes = name in numeric or (name in optional and not used)
-            series, declared[name] = _labelled(
-                series, column.labels, as_codes, used and name not in text
-            )
+            used = used and name not in text
+            series, declared[name] = _labelled(series, column.labels, as_codes=as_codes, used=used)
         if name in numeric:
-            values = numbers(series, cells.notation, column.stored)
-            series = pd.Series(values, index=cells.index, copy=False)
+            series = cells.series(name, numbers(series, cells.notation, column.stored))
         typed[name] = series
     if positive is not None and not counted:
         warn(f"{setting('positive', positive)} has no effect: no outcome in {source} has it.")
@@ -164,7 +167,7 @@ def _listed(names: Iterable[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _object(problem: str, used: bool) -> None:
+def _refuse_if_used(problem: str, used: bool) -> None:
     """Refuse a column that is used, and warn of any other."""
     if used:
         raise InputError(problem)
@@ -218,7 +221,7 @@ def _check_workbook(column: Column, name: str, index: pd.Index, *, used: bool, t
     size = np.abs(column.stored)
     long, short = size >= _EXCEL_DIGITS, size < 10.0 ** (column.padding - 1)
     if len(uncomputed := index[index.isin(column.uncomputed)]):
-        _object(
+        _refuse_if_used(
             f"Column {quoted(name)} has formulas without stored values in "
             f"{describe_rows(uncomputed)}: the program that wrote the workbook did not calculate "
             "them. Open it in Excel or LibreOffice, recalculate, and save it again.",
@@ -227,7 +230,7 @@ def _check_workbook(column: Column, name: str, index: pd.Index, *, used: bool, t
     elif used and not typed:  # an amount can do without its last digits and its leading zeros
         return
     elif long.any() and ((size >= 2**53).any() or not (size[long] % 10).any()):
-        _object(
+        _refuse_if_used(
             f"Column {quoted(name)} has numbers of more than 15 digits in "
             f"{describe_rows(index[long])}. A numeric cell keeps only 15, so digits were lost, "
             "and different identifiers may have become one. Export them again, as text.",
@@ -242,60 +245,54 @@ def _check_workbook(column: Column, name: str, index: pd.Index, *, used: bool, t
         )
 
 
-def _series(cells: pa.Array) -> pd.Series:
-    is_text = cells.type in (pa.string(), pa.large_string())
-    return pd.Series(pd.array(cells, dtype=TEXT)) if is_text else cells.to_pandas()
-
-
-def _as_typed(column: Column) -> pd.Series:
+def _as_typed(column: Column) -> pa.Array:
     """Return a column as it was typed. Whole numbers are text, in whatever type they are stored."""
     cells = column.cells if column.raw is None else column.raw
     if pa.types.is_floating(cells.type):  # from 2⁵³ they stay floats, which `identifiers` refuses
         values = cells.drop_null().to_numpy()
         if (np.abs(values) < 2**53).all() and not (values % 1).any():
             cells = cells.cast(pa.int64())
-    return _series(cells.cast(pa.large_string()) if pa.types.is_integer(cells.type) else cells)
+    return cells.cast(pa.large_string()) if pa.types.is_integer(cells.type) else cells
 
 
-def _as_found(
-    column: Column, parsed: Parsed | None, name: str, cells: Cells, used: bool, keep_codes: bool
+def _as_numbers(
+    column: Column, parsed: Parsed | None, name: str, *, keep_codes: bool
+) -> np.ndarray | None:
+    """Return a column of text as numbers, unless that would lose or guess anything."""
+    if parsed is None or not column.is_text or parsed.ambiguous or parsed.strays.any():
+        return None
+    values, known = parsed.values, ~np.isnan(parsed.values)
+    if not np.any(np.trunc(values) != values, where=known):
+        # A number would not give 007 back as typed, nor more digits than a float holds.
+        if not known.any() or matching(column.cells.unique(), "^(0[0-9]+|[0-9]{16,})$").any():
+            return None
+        if (np.abs(values) < 2**53).all():
+            return values.astype(np.int64)
+    if twins := _codes_equal_as_numbers(column):
+        if keep_codes:
+            return None
+        warn(
+            f"Column {quoted(name)} has both {twins}, which are one number. If they are codes, "
+            "list the column under text."
+        )
+    return values
+
+
+def _as_stored(
+    column: Column, parsed: Parsed | None, name: str, cells: Cells, *, used: bool
 ) -> pd.Series:
-    """Return a column as numbers, unless that would lose or guess anything."""
+    """Return a column as the file has it, and leave it to `numbers` to say why it is no number."""
     if not column.is_text:
-        return _series(column.cells).set_axis(cells.index).rename(name)
-    if parsed is not None and (values := _exact_numbers(column, parsed)) is not None:
-        twins = _codes_equal_as_numbers(column) if values.dtype == float else None
-        if twins and not keep_codes:
-            warn(
-                f"Column {quoted(name)} has both {twins}, which are one number. If they are codes, "
-                "list the column under text."
-            )
-        if not (twins and keep_codes):
-            if column.uncomputed:
-                values = np.where(cells.index.isin(column.uncomputed), np.nan, values)
-            return pd.Series(values, index=cells.index, name=name, copy=False)
-    text = emptied(column.cells, among(column.cells, BLANKS))
-    series = _series(text).set_axis(cells.index).rename(name)
-    # Where only the rest of the file makes the decimal mark ambiguous, no later check could tell.
+        return cells.series(name, column.cells)
+    series = cells.series(name, emptied(column.cells, among(column.cells, BLANKS)))
+    # Where only the rest of the file makes the decimal mark ambiguous, `numbers` could not tell.
     ambiguous = parsed is not None and parsed.ambiguous and not parsed.strays.any()
-    if ambiguous and not parse_numbers(text, Notation()).ambiguous:
+    if ambiguous and not parse_numbers(column.cells, Notation()).ambiguous:
         try:
             numbers(series, cells.notation, column.stored)
         except InputError as error:
-            _object(str(error), used)
+            _refuse_if_used(str(error), used)
     return series
-
-
-def _exact_numbers(column: Column, parsed: Parsed) -> np.ndarray | None:
-    values = parsed.values
-    if parsed.ambiguous or parsed.strays.any() or np.isnan(values).all():
-        return None
-    if np.any(np.trunc(values) != values, where=~np.isnan(values)):
-        return values
-    # A number would not give 007 back as typed, nor more digits than a float holds.
-    if matching(column.cells.unique(), "^(0[0-9]+|[0-9]{16,})$").any():
-        return None
-    return values.astype(np.int64) if (np.abs(values) < 2**53).all() else values
 
 
 def _codes_equal_as_numbers(column: Column) -> str | None:
@@ -333,7 +330,7 @@ def _outcome(
 
 
 def _labelled(
-    series: pd.Series, labels: Mapping[str, str], as_codes: bool, used: bool
+    series: pd.Series, labels: Mapping[str, str], *, as_codes: bool, used: bool
 ) -> tuple[pd.Series, tuple[dict[str, str], bool]]:
     """Show the labels if every code has one. Also return the column's entry in `VALUE_LABELS`."""
     codes = set(as_text(series).drop_null().unique().to_pylist())

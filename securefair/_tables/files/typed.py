@@ -86,9 +86,8 @@ def read_parquet(source: Path | bytes, request: Request) -> Cells:
     allowance = Allowance(request.source, size)
     remedy = "Copy or export it again."
     with files.refusing(f"{request.source} is not a readable Parquet file", remedy):
-        headers, tables = zip(
-            *(_read_part(*part, request, allowance) for part in parts), strict=True
-        )
+        read = [_read_part(part, keys, request, allowance) for part, keys in parts]
+        headers, tables = zip(*read, strict=True)
         if any(sorted(names) != sorted(headers[0]) for names in headers):
             raise InputError(
                 f"The files in {request.source} differ in their columns. "
