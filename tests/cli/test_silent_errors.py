@@ -174,9 +174,10 @@ def test_a_column_in_two_roles_is_refused_or_pointed_out(book, fit):
 
 def test_a_one_shot_fit_points_out_a_feature_with_the_groups_names(book):
     book = book[:300]
-    labels = sf.randomize(book.sex.to_numpy(), keep_probability=0.9, seed=1)
+    # Without noise the descent is short. In reverse order, each group has both levels.
+    labels = sf.NoisyLabels(book.sex.to_numpy()[::-1], keep_probability=1)
     with pytest.warns(sf.SecureFairWarning) as said:
-        sf.FairLinear(shrinkage=8).fit(book[["sex"]], book.cost, ttp=sf.simulate(labels, jobs=1))
+        sf.FairLinear(shrinkage=0).fit(book[["sex"]], book.cost, ttp=sf.simulate(labels, jobs=1))
     assert any("'sex' have the names of the groups" in str(each.message) for each in said)
 
 
