@@ -258,17 +258,15 @@ def test_real_renewals_keep_their_cap_and_show_what_they_earn_today(cli, real_da
     assert ((prices.price / table.prem_last - 1).abs() <= 0.05).all()
 
 
-def test_the_observed_gain_leads_and_a_price_test_can_be_declared(optimize):
-    assumed, declared = optimize(), optimize(randomized=True)
-    assert assumed.out.startswith("Observed gain") and declared.out.startswith("Observed gain")
-    assert "no experiment" in assumed.err and "--randomized" in assumed.err
-    assert "no experiment" not in declared.err
-
-
-def test_an_attribute_without_a_fairness_weight_is_said_to_change_nothing(optimize, price, quotes):
-    assert "Nothing is penalised" not in optimize().out
+def test_the_summary_follows_what_was_declared_and_penalised(optimize, price, quotes):
+    default = optimize()
+    assert "Nothing is penalised" not in default.out and "add --report FILE.html" in default.out
+    assert default.out.startswith("Observed gain")
+    assert "no experiment" in default.err and "--randomized" in default.err
     plain = price(quotes)
-    assert "Nothing is penalised" in optimize(sensitive="age").out
+    declared = optimize(sensitive="age", randomized=True)
+    assert "Nothing is penalised" in declared.out and "no experiment" not in declared.err
+    assert declared.out.startswith("Observed gain")
     pd.testing.assert_frame_equal(price(quotes), plain)
     assert "Nothing is penalised" not in optimize(sensitive="age", fairness=1).out
 

@@ -79,6 +79,7 @@ def test_the_check_fails_a_wrong_model_and_passes_a_right_one(fit):
     assert any("fails its check" in w and "'spline'" in w for w in wrong.warnings_)
     assert not any("fails its check" in w for w in right.warnings_)
     assert [m.evidence_["demand_check"]["passed"] for m in (wrong, right)] == [False, True]
+    assert "The groups that fail worst" in str(sf.OptimizationResult.of(wrong)._page().sections)
 
 
 def test_the_check_names_the_segment_that_a_model_gets_wrong(fresh):

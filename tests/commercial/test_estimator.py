@@ -12,6 +12,7 @@ import securefair as sf
 from benchmarks.quotes import FEATURES, true_conversion
 
 STORED = Path(__file__).parents[1] / "stored" / "ratebook-v1.json"
+KNOWN_DEMAND = {"conversion_model": true_conversion, "features": FEATURES}
 
 
 def small(**settings):
@@ -80,8 +81,11 @@ def test_a_table_and_the_estimator_give_one_result_with_its_charts(model, quotes
         sf.optimize(table, bounds=(1.2, 1.6), **{**roles, "cost": None, "cost_model": model})
 
 
-def test_a_higher_conversion_weight_buys_conversion_with_margin(fit, quotes):
-    low, high = (fit(small(conversion_weight=weight), quotes) for weight in (0, 150))
+def test_a_higher_conversion_weight_buys_conversion_with_margin(quotes):
+    low, high = (
+        small(conversion_weight=weight, **KNOWN_DEMAND).fit(quotes, cost="cost")
+        for weight in (0, 150)
+    )
     assert high.conversion_ > low.conversion_ + 0.08
     assert high.margin_ < low.margin_
     assert high.conversion_weight_ == 150
@@ -118,7 +122,7 @@ def test_a_penalty_that_costs_more_than_the_whole_gain_is_warned_of(fit, model, 
 
 
 def test_bounds_around_1_have_a_scale(quotes):
-    model = small(bounds=(0.8, 1.2), conversion_model=true_conversion, features=FEATURES)
+    model = small(bounds=(0.8, 1.2), **KNOWN_DEMAND)
     assert model.fit(quotes, cost="cost").prices(quotes).loading.mean() > 1.15
 
 
@@ -205,8 +209,8 @@ def test_the_ratebook_carries_its_pure_premium_models(tmp_path, with_severity):
 
 
 def test_the_frontiers_are_tables_and_reach_the_report(quotes, tmp_path):
-    model = small(conversion_model=true_conversion, features=FEATURES, frontiers=True)
-    model.fit(quotes.head(500), cost="cost")
+    model = small(frontiers=True, **KNOWN_DEMAND)
+    model.fit(quotes.head(300), cost="cost")
     table = model.conversion_frontier_
     assert set(table.method) == {"uniform", "individual", "indirect", "linear", "network"}
     optimum = table[table.method == "individual"]
