@@ -14,7 +14,7 @@ loading on one sex, and counts how often the like-for-like test finds it, with a
 import argparse
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -26,7 +26,13 @@ import statsmodels.api as sm
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import securefair as sf
-from securefair._pricing.assessment import direct, findings
+from securefair._parties.labels import LocalLabels
+from securefair._pricing.assessment import direct
+from securefair._pricing.assessment.book import cut_by, encode_features
+from securefair._pricing.assessment.findings import SHARES
+from securefair._pricing.assessment.totals import ask
+from securefair.core._gaussian import OPENING_PORTION
+from securefair.core._sums.contract import Rows
 
 FIGURES = ["ratio", "mean_price", "standardized_difference", "loss_ratio"]
 SETTINGS = [(0.8, None), (0.95, 1.0)]  # the keep probability, and the answers' ε
@@ -184,76 +190,82 @@ def by_statsmodels(price: pd.Series, features: pd.DataFrame, loaded: pd.Series) 
     return np.exp(sm.OLS(np.log(price), design).fit().params["loaded"])
 
 
-def direct_use(whole: Book, young_below: int, kind: str, rows: int, seed: int) -> Iterator[dict]:
+def like_for_like(
+    test: direct.PriceTest, on: direct.Comparables, labels: LocalLabels, rows: Rows, claims: bool
+) -> direct.LikeForLike:
+    """Make the two like-for-like exchanges of `assess`, with the portions that it gives them."""
+    whole = (1 - SHARES["proxy effect"] * (not claims)) / (1 - OPENING_PORTION)
+    with labels.open(rows, "moments") as sums:
+        cohort = sums.cohort
+        (first,) = ask(sums, [on.question([test], cohort, SHARES["features"] / whole)])
+        largest = int(first.totals[:, 0].argmax())
+        return ask(sums, [test.question(first, largest, cohort, SHARES["like for like"] / whole)])[
+            0
+        ]
+
+
+def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) -> Iterator[dict]:
     """Draw rows, price them, and plant each loading on the smaller group.
 
-    The jobs share those rows and their tariff. Each draws its own reports and noise.
+    What needs no labels is prepared once. Each job draws its own reports and noise.
     """
-    at = whole.group.sample(rows, random_state=seed).index
-    columns = (whole.features, whole.group, whole.target, whole.exposure)
+    at = whole.group.sample(size, random_state=seed).index
+    columns = (whole.features, whole.group.astype("category"), whole.target, whole.exposure)
     book = Book(whole.name, *(column.loc[at] for column in columns))
-    young, group = book.features.iloc[:, 0] < young_below, book.group.value_counts().index[-1]
-    offset = 1.15 ** -(young.sum() / (~young).sum())
+    X, exposure, random = book.features, book.exposure.to_numpy(), np.random.default_rng(seed)
+    young, group = X.iloc[:, 0] < young_below, book.group.value_counts().index[-1]
+    offset, loaded = 1.15 ** -(young.sum() / (~young).sum()), book.group == group
     loadings = {"none": (1.0, 1.0), "5%": (1.05, 1.05), "15% young": (1.15, offset)}
-    plain, loaded, random = tariff(book, kind), book.group == group, np.random.default_rng(seed)
-    for name, ends in loadings.items():
-        price = plain * np.where(loaded, np.where(young, *ends), 1)
-        oracle = by_statsmodels(price[young], book.features[young], loaded[young])
-        jobs = [(None, True), (1.0, True)] + [(None, False)] * (name == "none")
-        for epsilon, claims in jobs:
-            found = sf.assess(
-                price,
-                labels=sf.randomize(book.group, keep_probability=0.9, seed=random.integers(2**31)),
-                target=book.target if claims else None,
-                exposure=book.exposure,
-                features=book.features,
-                by=young.map({True: "young", False: "older"}),
-                answer_epsilon=epsilon,
-            )
-            value, lower, upper = (
-                found.by_segment.xs(group, level=1).loc[["young", "older"]].values.T
-            )
-            yield {
-                "book": book.name,
-                "tariff": kind,
-                "loading": name,
-                "claims": claims,
-                "answers' ε": str(epsilon or "exact"),
-                "found": found.direct_use["found"],
-                "covered": np.mean((lower <= ends) & (ends <= upper)),
-                "young": value[0],
-                "statsmodels": oracle,
-            }
+    rows, terms = Rows(np.ones(size, bool), None, None, b""), [cut_by(X[name], []) for name in X]
+    by_age = cut_by(young.map({True: "young", False: "older"}).rename("by"), [], search=False)
+    features, people = encode_features(X, []), np.arange(size)
+    for kind in ("trees", "GLM"):
+        plain = tariff(book, kind)
+        for name, ends in loadings.items():
+            price = plain * np.where(loaded, np.where(young, *ends), 1)
+            oracle = by_statsmodels(price[young], X[young], loaded[young])
+            jobs = [(True, by_age), *[(True, None), (False, by_age)] * (kind == "trees")]
+            with trees_grown_once():
+                for claims, by in jobs[: 1 if name == "5%" else 3]:
+                    on = direct.Comparables(features, terms, by, rows, rows.used, people, exposure)
+                    target = book.target.to_numpy(float) if claims else None
+                    test = direct.PriceTest(price.to_numpy(), target, exposure, on)
+                    for epsilon in [None, 1.0][by is None :] * draws:
+                        seeds = random.integers(2**31, size=2).tolist()
+                        said = sf.randomize(book.group, keep_probability=0.9, seed=seeds[0])
+                        labels = LocalLabels(said, epsilon, seeds[1])
+                        found = like_for_like(test, on, labels, rows, claims)
+                        job = {"book": book.name, "tariff": kind, "claims": claims, "by": bool(by)}
+                        job |= {"answers' ε": str(epsilon or "exact"), "loading": name}
+                        job |= {"found": found.use.found, "statsmodels": oracle}
+                        if by:
+                            table = found.segments["by"].xs(group, level="group")
+                            value, lower, upper = table.loc[["young", "older"]].to_numpy().T
+                            covered = (lower <= ends) & (ends <= upper)
+                            job |= {"covered": covered.mean(), "young": value[0]}
+                        yield job
 
 
-@contextmanager
-def cheaply() -> Iterator[None]:
-    """Skip the proxy effect's fit, whose share of ε stays unspent, and grow no trees twice."""
-    grow, grown = direct._interactions, {}
+def trees_grown_once() -> AbstractContextManager:
+    """Within this block, every test is of one price, so it has the first one's trees."""
+    grow, grown = direct._interactions, []
 
-    def remembered(left: np.ndarray, *more: object) -> np.ndarray:
-        if (key := hash(left.tobytes())) not in grown:
-            grown.clear()
-            grown[key] = grow(left, *more)
-        return grown[key].copy()
+    def remembered(*arguments: object) -> np.ndarray:
+        if not grown:
+            grown.append(grow(*arguments))
+        return grown[0]
 
-    with (
-        patch.multiple(findings, _claims_model=lambda *_: True, _fit=lambda *_: None),
-        patch.object(direct, "_interactions", remembered),
-    ):
-        yield
+    return patch.object(direct, "_interactions", remembered)
 
 
 def direct_study(folder: Path | None, rows: int, samples: int) -> list[dict]:
-    """Price `samples` samples of each book by trees, and every fourth by a GLM too."""
-    with cheaply():
-        jobs = pd.DataFrame(
-            job
-            for seed, (book, young_below) in product(range(samples), rated_by_age(folder, rows))
-            for kind in ["trees", "GLM"][: 1 + (seed % 4 == 0)]
-            for job in direct_use(book, young_below, kind, rows, 100 + seed)
-        )
-    cases = jobs.groupby(list(jobs.columns[:5]))
+    """Make two jobs of each kind on each of so many samples of each book."""
+    jobs = pd.DataFrame(
+        job
+        for seed, (book, young_below) in product(range(samples), rated_by_age(folder, rows))
+        for job in direct_use(book, young_below, rows, 200 + seed, min(samples, 2))
+    )
+    cases = jobs.groupby(list(jobs.columns[:6]))
     return cases.mean().round(4).assign(jobs=cases.size()).reset_index().to_dict("records")
 
 
@@ -276,19 +288,20 @@ def rated_by_age(folder: Path | None, rows: int) -> list[tuple[Book, int]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--draws", type=int, default=500, help="a fifth of it for the later tables")
+    parser.add_argument("--draws", type=int, default=500, help="the later tables take a part")
     parser.add_argument("--only", choices=["means", "proxy", "direct"], help="one of the tables")
     parser.add_argument("--quick", action="store_true", help="a few draws of small books")
     flags = parser.parse_args()
     draws, rows = (5, 1_000) if flags.quick else (flags.draws, 50_000)
     warnings.simplefilter("ignore", sf.SecureFairWarning)
+    warnings.filterwarnings("ignore", "The design matrix is rank-deficient")
     worlds = [(1.4, None), (1.4, 1.0), (1.0, None)]
     studies = {
         "means": lambda: [
             coverage(b, *s, draws) for b in books(flags.data, rows) for s in SETTINGS
         ],
-        "proxy": lambda: [row for w in worlds for row in proxy_effect(rows, *w, draws // 5)],
-        "direct": lambda: direct_study(flags.data, rows, draws // 5),
+        "proxy": lambda: [row for w in worlds for row in proxy_effect(rows // 5, *w, draws // 5)],
+        "direct": lambda: direct_study(flags.data, rows, max(draws // 25, 1)),
     }
     for name in [flags.only] if flags.only else studies:
         print(pd.DataFrame(studies[name]()).to_string(index=False), flush=True)

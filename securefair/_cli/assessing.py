@@ -9,14 +9,16 @@ from securefair._base.errors import InputError, collect_warnings
 from securefair._cli.options import (
     NAMES,
     NUMBERS,
-    _names,
     check_label_flags,
     check_page,
     connect_by_flags,
     connection_options,
     id_option,
+    jobs_option,
     missing_option,
+    name_option,
     table_options,
+    title_option,
 )
 from securefair._cli.running import Outcome, command
 
@@ -39,16 +41,9 @@ from securefair._cli.running import Outcome, command
 @id_option
 @click.option("--answer-epsilon", type=float, metavar="E", help="The answer ε for each attribute.")
 @connection_options
-@click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Processes that encrypt.")
-@click.option("--title", metavar="TEXT", help="The page's heading.")
-@click.option(
-    "--name",
-    "names",
-    metavar="KEY=TEXT",
-    multiple=True,
-    callback=_names,
-    help="What to call a column, a group or COLUMN:LEVEL. Repeat it for each.",
-)
+@jobs_option
+@title_option
+@name_option
 @table_options
 @click.option("--out", metavar="FILE.html", help="A page to write.")
 def assess_command(

@@ -48,7 +48,7 @@ CORRECTED = {
         "A release draws its rows and its controls in another way.",
     ),
     "assess/proxy_effect/*": "The fit's estimator measures it.",
-    "assess/proxies/*/[lu]*": "Their simulated errors are other draws.",
+    "*assess/proxies/*/[lu]*": "Their errors are now computed, and were simulated.",
     "waiting-assess/proxy_effect": "Its estimator missed a gap that varies. A warning says so.",
 }
 

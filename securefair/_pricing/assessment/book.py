@@ -1,27 +1,37 @@
 """The rows and features whose prices are assessed, checked before any label is asked for."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
 from securefair._base.arrays import Z_95, Floats, Ints, Mask, Matrix
 from securefair._base.errors import InputError, setting, warn
-from securefair._base.text import number, percent
+from securefair._base.progress import warn_and_ask
+from securefair._base.text import counted, number, percent
 from securefair._models.matrices import block_gram, decorrelating, is_copy, quantile_edges
+from securefair._parties.labels import LabelSource
 from securefair._pricing.inputs import Cap, cap_and_load
 from securefair._pricing.portfolio import Portfolio, checked_amounts, column_values, with_job_key
 from securefair._tables.cells import describe_names, describe_rows, require_columns
 from securefair._tables.columns.levels import levels
-from securefair._tables.columns.values import complete_rows, is_factor, numbers
+from securefair._tables.columns.values import aligned, complete_rows, is_factor, numbers
+from securefair.core._gaussian import count_deviation, mu_for
 from securefair.core._sums.contract import Rows
 
 _MOST_COLUMNS = 400
 _MOST_LEVELS = (100, 50, 25, 12, 6, 3)  # the first that keeps within `_MOST_COLUMNS` applies
 _MOST_KNOTS = 8
 _FEWEST_ROWS = 10  # of a level that stands alone
+_BANDS = 10  # of a number, and the most levels that a feature is cut into
+# The search cuts a number more finely at its ends, where tariffs have their special rules.
+_SEARCH_QUANTILES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)
+_MOST_SEGMENTS = 100  # of `by`
+_MOST_CODES = 30  # a `by` of numbers with more distinct values than this is cut into bands
 
 
 @dataclass(frozen=True)
@@ -45,20 +55,35 @@ class PricedRows:
 
 
 def check_book(
-    portfolio: Portfolio,
-    further_prices: Sequence[pd.Series],
-    *,
-    by: pd.Series | None,
+    price: Any,
+    features: Any,
+    columns: Mapping[str, Any],
+    by: Any,
     cap: float | None,
-    categorical: Collection[str],
+    categorical: Iterable[str],
     missing: str,
 ) -> PricedRows:
-    """Check the columns, and leave out the invalid rows."""
+    """Check the arguments of `assess`, and leave out the invalid rows. `columns` go by role."""
+    named = isinstance(features, list | tuple) and all(isinstance(x, str) for x in features)
+    if named or isinstance(features, str):
+        raise InputError(f"features is {features!r}. Pass the columns, not their names.")
+    if np.ndim(price) == 0 and not isinstance(price, str):
+        raise InputError(f"price is {price!r}. Pass one price for each row.")
+    several = isinstance(price, pd.DataFrame) and price.shape[1]
+    first, *others = [column for _, column in price.items()] if several else [price]
+    X = np.empty((len(price), 0)) if features is None else features
+    portfolio = Portfolio.of_values(X, price=first, **columns)
     frame, ids, amounts = portfolio.frame, portfolio.ids, portfolio.amounts()
+    if isinstance(by, str) and by not in frame:
+        raise InputError(f"by is {by!r}, which is not a feature. Pass the column itself.")
+    if by is not None:
+        by = aligned(frame[by] if isinstance(by, str) else by, frame, "by")
+        by = by.rename(str(by.name))
+    categorical = [categorical] if isinstance(categorical, str) else list(map(str, categorical))
     require_columns(frame, categorical if by is None else set(categorical) - {by.name})
-    further = {str(column.name): checked_amounts(column) for column in further_prices}
+    further = {str(each.name): checked_amounts(aligned(each, frame, "price")) for each in others}
     prices, target = {str(portfolio.price.name): amounts["price"], **further}, amounts.get("target")
-    if len(prices) <= len(further_prices):
+    if len(prices) <= len(others):
         raise InputError("Two of the prices have the same name. Give each price once.")
     for price in prices.values():
         _refuse_outcome_as_feature(frame, amounts | {"price": price})
@@ -76,7 +101,7 @@ def check_book(
     if (empty := valid & (exposure == 0)).any():
         lost = 0.0 if target is None else target[empty].sum()
         claims = f", and their claims of {lost:,.6g}" if lost else ""
-        warn(f"Left out {empty.sum():,} row(s) with zero exposure{claims}.")
+        warn(f"Left out {counted(empty.sum(), 'row')} with zero exposure{claims}.")
         valid &= ~empty
     for name, price in prices.items():
         if not price[valid].any():
@@ -102,11 +127,18 @@ def check_book(
     return PricedRows(rows, valid[used], prices, exposure[valid], target, capped, *listed)
 
 
-def drowning_causes(book: PricedRows, noise: float) -> list[str]:
-    """Say what will drown an answer even at best: with two equal groups, and every row labelled.
+def warn_before_paying(book: PricedRows, source: LabelSource, portion: float) -> None:
+    """Say what the list of rows gives away, and what will drown an answer even at best.
 
-    `noise` is the deviation that private answers add to a count of people, as far as it is known.
+    That is with two equal groups, every row labelled, and `portion` of any private answers.
     """
+    if not source.at_hand and book.target is not None and (book.target > 0).all():
+        warn_and_ask(
+            f"All {len(book.target):,} rows have a claim. If the table holds claimants only, its "
+            "list of rows tells the TTP who claimed. To hide that, assess all policies, with an "
+            "amount of 0 for those without claims.",
+            "Send these rows all the same?",
+        )
     ids, index, causes = book.rows.ids, book.frame.index[book.valid], []
     person = pd.factorize(np.arange(len(book.valid)) if ids is None else pd.Series(ids))[0]
     person = person[book.valid]
@@ -142,13 +174,17 @@ def drowning_causes(book: PricedRows, noise: float) -> list[str]:
                 f"The claims are few or uneven, {blur}. Use claim counts, more years or a lower "
                 f"{setting('cap')}; or leave out {setting('target')}, to assess the prices alone."
             )
+    noise = count_deviation(mu_for(source.answer_epsilon), portion) if source.answer_epsilon else 0
     if Z_95 * noise > 0.1 * len(np.unique(person)):
         causes.append(
             f"The noise of private answers counts for about {noise:,.0f} people, among "
             f"{len(np.unique(person)):,}, and will hide all but vast gaps. Raise "
             f"{setting('answer_epsilon')}, or assess more policies."
         )
-    return causes
+    if causes and source.at_hand and not noise:
+        warn(" ".join(causes))
+    elif causes:
+        warn_and_ask(" ".join(causes), "Assess all the same?")
 
 
 def _refuse_outcome_as_feature(frame: pd.DataFrame, amounts: dict[str, Floats]) -> None:
@@ -162,11 +198,12 @@ def _refuse_outcome_as_feature(frame: pd.DataFrame, amounts: dict[str, Floats]) 
                 )
 
 
-def refuse_protected(frame: pd.DataFrame, groups: pd.Series) -> None:
+def refuse_protected(book: PricedRows, groups: pd.Series) -> None:
     """Refuse the column of groups as a feature, under its own name or another."""
-    paired = groups.index.equals(frame.index)
-    for name in frame:
-        if name == groups.name or (paired and is_copy(frame[name], groups)):
+    paired = groups.index.equals(book.frame.index)
+    by = [] if book.by is None else [(book.by.name, book.by)]
+    for name, column in [*book.frame.items(), *by]:
+        if name == groups.name or (paired and is_copy(column, groups)):
             raise InputError(
                 f"{name!r} is the protected column, or a copy of it. Take it out of "
                 f"{setting('features')}: whatever the price takes from the group directly shows "
@@ -192,7 +229,7 @@ def encode_features(
 
     A factor's smallest levels are taken together.
     """
-    ranks = {n: ranked(frame[n])[0] for n in frame if n in categorical or is_factor(frame[n])}
+    ranks = {n: _ranked(frame[n])[0] for n in frame if n in categorical or is_factor(frame[n])}
     cells = {
         n: np.where(ranks[n] < 0, np.nan, ranks[n]) if n in ranks else numbers(frame[n])
         for n in frame
@@ -225,7 +262,40 @@ def encode_features(
     return EncodedFeatures(sparse.hstack([ones, *blocks], format="csr"), terms, cells, kept)
 
 
-def ranked(column: pd.Series) -> tuple[Ints, list[str]]:
+@dataclass(frozen=True)
+class Cut:
+    """The book cut into segments."""
+
+    name: str
+    codes: NDArray[np.int16]  # each listed row's segment, or −1
+    labels: list[str]
+
+
+def cut_by(column: pd.Series, categorical: Collection[str], *, search: bool = True) -> Cut:
+    """Cut a number into bands. A factor keeps all its levels, or for the `search` its largest."""
+    name = str(column.name)
+    if not (name in categorical or is_factor(column)):
+        values = numbers(column)
+        known = values[~np.isnan(values)]
+        if len(np.unique(known)) > (_BANDS if search else _MOST_CODES):
+            edges = quantile_edges(known, _SEARCH_QUANTILES if search else _BANDS)
+            edges = edges[edges < known.max()]
+            codes = np.where(np.isnan(values), -1, np.searchsorted(edges, values))
+            ranges = pd.Series(known).groupby(codes[codes >= 0]).agg(["min", "max"]).to_numpy()
+            names = [" to ".join(f"{end:,.10g}" for end in np.unique(ends)) for ends in ranges]
+            return Cut(name, codes.astype(np.int16), names)
+    codes, names = _ranked(column) if search else levels(column)
+    if not search and not 0 < len(names) <= _MOST_SEGMENTS:
+        raise InputError(
+            f"{name!r} has {len(names):,} levels, and {setting('by')} takes from 1 to "
+            f"{_MOST_SEGMENTS}. Merge levels, or name another column."
+        )
+    if search and len(names) > _BANDS:
+        codes, names = np.minimum(codes, _BANDS - 1), [*names[: _BANDS - 1], "(other levels)"]
+    return Cut(name, codes.astype(np.int16), names)
+
+
+def _ranked(column: pd.Series) -> tuple[Ints, list[str]]:
     """Return each row's level (−1 for none), and the levels' names, from the largest down."""
     codes, names = levels(column)
     order = np.argsort(-np.bincount(codes[codes >= 0], minlength=len(names)), kind="stable")
@@ -255,15 +325,6 @@ def _knots(values: Floats, most: int) -> Floats:
 def padded_square(basis: Floats) -> Floats:
     """Add columns of zeros until the matrix is square."""
     return np.pad(basis, [(0, 0), (0, len(basis) - basis.shape[1])])
-
-
-def by_person(values: Matrix, people: Ints, count: int = 0) -> Matrix:
-    """Add up each person's rows. Where everybody has one, there is no copy."""
-    rows = np.arange(len(people), dtype=np.int32)
-    if count <= len(rows) and np.array_equal(people, rows):
-        return values
-    shape = count or people.max() + 1, len(rows)
-    return sparse.csr_array((np.ones(len(rows)), (people.astype(np.int32), rows)), shape) @ values
 
 
 def moments(matrix: Matrix, weights: Floats) -> tuple[Floats, Floats]:
@@ -307,6 +368,11 @@ class FeatureSpace:
         basis = decorrelating(self.to_scores.T @ block_gram(self.design, weights) @ self.to_scores)
         fitted = basis @ (basis.T @ ((weights * values) @ self.design @ self.to_scores))
         return float(fitted[0]), fitted[1:]
+
+    def fitted(self, values: Floats, weights: Floats) -> Floats:
+        """Return the fitted values of `regress`."""
+        level, slopes = self.regress(values, weights)
+        return level + self.combine(slopes)
 
     def by_term(self, slopes: Floats) -> Floats:
         """Split `scores @ slopes` among the features, as [row, feature]."""

@@ -1,144 +1,106 @@
 """Direct use of the group: the gap in price between people whose features are the same.
 
-In a segment of the book, regress the log price on the features and the groups' indicators D. By
-Frisch and Waugh, the groups' coefficients are M⁻¹ Σ D r. Here r is what the features leave of the
-log price, which the insurer computes alone, and M is the sum of products of what they leave of D.
-The first exchange gives the regression p of D on the features. The second gives each segment's
-Σ D r, and its Σ D and Σ D p, which make M = Σ (D − p)(D − p)ᵀ. An error in p moves that only by its
-square. Every sum is weighted by the exposure.
+Let r be what the features leave of the log price, which the insurer computes alone. The first
+exchange gives the regression p of the groups' indicators D on the same features. By Frisch and
+Waugh, the groups' coefficients are M⁻¹ Σ (D − p) r, where M = Σ (D − p)(D − p)ᵀ. The second
+exchange gives both sums, weighted by the exposure, in each segment of the book.
+
+r and p must come from the same regressors. If r had a regression of its own in each segment, it
+would lose a part of D that p keeps, and every gap would be understated.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy import sparse
 from scipy.special import chdtrc
 
-from securefair._base.arrays import Z_95, Floats, Ints, Mask, Matrix, gram
-from securefair._base.errors import InputError, collect_warnings, setting, warn
+from securefair._base.arrays import Z_95, Floats, Ints, Mask, gram, inverse_root
+from securefair._base.errors import InputError, collect_warnings, warn
 from securefair._base.text import percent
-from securefair._models.matrices import block_gram, decorrelating, quantile_edges
+from securefair._models.matrices import is_positive_definite, take_rows
 from securefair._pricing.assessment.book import (
+    Cut,
     EncodedFeatures,
     FeatureSpace,
-    by_person,
+    cut_by,
     encode_features,
-    ranked,
 )
 from securefair._pricing.assessment.gaps import ENDS
 from securefair._pricing.assessment.totals import (
+    Exchanges,
     GroupTotals,
-    Questions,
+    Question,
     ValueBlock,
     alongside,
-    ask_totals,
+    answer_noise,
+    totals_question,
+    weight_covariances,
 )
+from securefair._pricing.credibility.book import membership
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.model import DirectUse, GroupFit
 from securefair._pricing.weighted_loss.fit import WeightedLoss
-from securefair._tables.columns.levels import levels
-from securefair._tables.columns.values import is_factor, numbers
+from securefair._tables.columns.values import numbers
 from securefair.core._gaussian import OPENING_PORTION
-from securefair.core._sums.contract import Cohort, Rows, Sums
+from securefair.core._sums.contract import Answer, Cohort, Rows, Sums, Vectors
 
 SIGNIFICANCE = 0.05
-_BANDS = 10  # of a number, and the most levels that a feature is cut into
-_MOST_SEGMENTS = 100  # of `by`
-_MOST_CODES = 30  # a `by` of numbers with more distinct values than this is cut into bands
+_FEWEST_PEOPLE = 10  # in a segment
 _TREE_LEVELS, _TREE_ROWS = 250, 60_000
+_STAGES = (5, 20, 150)  # numbers of trees. What each stage adds is a regressor.
 # No imitation of a tariff is exact, and what it misses may go with the group. So a gap counts only
 # beyond this share of the price, and this share of the deviation that the features leave.
 _LEAST_GAP, _LEAST_OF_LEFT = 0.0025, 0.06
-# Relative errors of M: when it is taken from p alone, and what measuring it leaves.
-_MODEL_ERROR, _LEAST_ERROR = 0.15, 0.001
+_LEAST_OF_GAP = 0.075  # a segment differs from the whole book only beyond this share of its gap
+_LEFT_SHARE = 0.75  # of a vector's squared length, for r
+_MISSED_CORRELATION = 0.06  # the usual one in a segment, between a regressor and D − p
+_CLIPPING_ERROR = 0.3  # a gap's relative error, for each share of it that clipping takes
+_CLIPPED_PEOPLE = 10  # in a segment, for each person that a private answer's noise counts for
 _FIT_SHARE = 0.12  # of a fit's private answers, for the test of its base price
 
 
-@dataclass(frozen=True)
-class Partition:
-    """The book cut into segments."""
-
-    name: str
-    codes: NDArray[np.int16]  # each listed row's segment, or −1
-    labels: list[str]
-
-
-def partition(column: pd.Series, categorical: Collection[str], *, whole: bool) -> Partition:
-    """Cut a number into bands. A factor keeps its largest levels, or if `whole`, all of them."""
-    name = str(column.name)
-    if not (name in categorical or is_factor(column)):
-        values = numbers(column)
-        known = values[~np.isnan(values)]
-        if len(np.unique(known)) > (_MOST_CODES if whole else _BANDS):
-            edges = quantile_edges(known, _BANDS)
-            edges = edges[edges < known.max()]
-            codes = np.where(np.isnan(values), -1, np.searchsorted(edges, values))
-            ranges = pd.Series(known).groupby(codes[codes >= 0]).agg(["min", "max"]).to_numpy()
-            names = [" to ".join(f"{end:,.10g}" for end in np.unique(ends)) for ends in ranges]
-            return Partition(name, codes.astype(np.int16), names)
-    codes, names = levels(column) if whole else ranked(column)
-    if whole and not 0 < len(names) <= _MOST_SEGMENTS:
-        raise InputError(
-            f"{name!r} has {len(names):,} levels, and {setting('by')} takes from 1 to "
-            f"{_MOST_SEGMENTS}. Merge levels, or name another column."
-        )
-    if not whole and len(names) > _BANDS:
-        codes, names = np.minimum(codes, _BANDS - 1), [*names[: _BANDS - 1], "(other levels)"]
-    return Partition(name, codes.astype(np.int16), names)
-
-
-def partitions(frame: pd.DataFrame, categorical: Collection[str]) -> list[Partition]:
-    """Return a coarse cut by each feature, along which the gap may vary."""
-    return [partition(frame[name], categorical, whole=False) for name in frame]
-
-
 class Comparables:
-    """The features of the valid rows that have a label, and their people."""
+    """The features, segments and people of the valid rows that have a label."""
 
     def __init__(
         self,
         features: EncodedFeatures,
-        cuts: tuple[Partition | None, Sequence[Partition]],
+        terms: Sequence[Cut],
+        by: Cut | None,
         listed: Rows,
+        valid: Mask,
         people: Ints,
         exposure: Floats,
     ) -> None:
-        """`people` has each listed row's person, or −1. `exposure` is that of the other rows."""
-        self.features, (self.by, self.terms) = features, cuts
-        self.rows = np.flatnonzero(people >= 0)
-        self.person, self.space = people[self.rows], FeatureSpace(features, self.rows, exposure)
-        self.exposure = exposure.sum()
-        self.everyone = Partition("", np.zeros(len(people), np.int16), [""])
+        """`valid` marks listed rows. `people` and `exposure` are those of the valid ones."""
+        self.features, self.by, self.rows = features, by, np.flatnonzero(valid)[people >= 0]
+        self.space = FeatureSpace(features, self.rows, exposure[people >= 0])
+        self.person = take_rows(people, people >= 0)
+        self.members = membership(self.person, self.person.max() + 1)
+        self.cuts = [Cut("", np.zeros(len(valid), np.int16), [""]), *filter(None, [by]), *terms]
+        # Of the second exchange: 1 part for the whole book, 2 for `by`, and 4 for all the terms.
+        parts = np.array([1, *([2] if by else []), *(4 / len(terms) for _ in terms)])
+        self.shares = parts / parts.sum()
         # A job is found again in whatever order its rows come, so it must grow the same trees.
         self.order = np.argsort(self.rows if listed.keys is None else listed.keys[self.rows])
 
-    def scores(self, importance: float) -> ValueBlock:
-        """Return the block whose totals give each group's regression on the features."""
-        design = self.space.design
-        data = design.data * np.repeat(self.space.weights, np.diff(design.indptr))
-        weighted = by_person(
-            sparse.csr_array((data, design.indices, design.indptr), design.shape), self.person
-        )
-        return ValueBlock(weighted, importance, self.space.to_scores[:, 1:] * self.exposure)
+    def segments(self, cut: int, rows: Ints) -> Iterator[tuple[int, Ints]]:
+        """Yield each segment of a cut that has any of these rows, and their places among them."""
+        codes = self.cuts[cut].codes[self.rows[rows]]
+        for at in np.flatnonzero(np.bincount(codes[codes >= 0])).tolist():
+            yield at, np.flatnonzero(codes == at)
 
-    def in_segments(self, cuts: Sequence[Partition], values: Iterable[Floats | float]) -> Matrix:
-        """Return [person, segment of each cut in turn], with each cut's own weighted values."""
-        data = np.empty((len(self.rows), len(cuts)))
-        columns, width = np.empty(data.shape, np.int32), 0
-        for at, (cut, value) in enumerate(zip(cuts, values, strict=True)):
-            codes = cut.codes[self.rows]
-            data[:, at], columns[:, at] = (
-                (codes >= 0) * self.space.weights * value,
-                width + codes.clip(0),
-            )
-            width += len(cut.labels)
-        starts = np.arange(0, data.size + 1, len(cuts), dtype=np.int32)
-        matrix = sparse.csr_array((data.ravel(), columns.ravel(), starts), (len(data), width))
-        return by_person(matrix, self.person)
+    def question(self, tests: Sequence["PriceTest"], cohort: Cohort, portion: float) -> Question:
+        """Ask for each group's exposure, and its regression on the scores and on the controls."""
+        weighted = self.members.multiply(self.space.weights).tocsr()
+        blocks: dict[object, ValueBlock] = {
+            "scores": ValueBlock(weighted @ self.space.design, 7, self.space.to_scores),
+            **{test: ValueBlock(weighted @ test.controls, 1) for test in tests},
+        }
+        return totals_question(blocks, cohort, portion, own_scatter=False)
 
 
 @dataclass(frozen=True)
@@ -147,45 +109,9 @@ class LikeForLike:
 
     overall: pd.DataFrame  # by group
     by: str | None
-    by_segment: pd.DataFrame | None  # by level and group
-    varies: dict[str, pd.DataFrame]  # the same for each column in which the gap varies, most first
+    varies: list[str]  # the columns in which the gap varies, most first
+    segments: dict[str, pd.DataFrame]  # by level and group, for `by` and then for those
     use: DirectUse
-
-
-@dataclass
-class _Segment:
-    """The regression in one segment, for the groups that can be compared there."""
-
-    groups: Ints
-    gaps: Floats  # of the log price
-    products: Floats  # M
-    noise: Floats  # the gaps' covariance, from the labels and the answers
-    null_noise: Floats  # the same if there were no gap
-    luck: Floats  # that from who happens to be in which group, if the gaps explained nothing of r
-    squares: float  # Σ r²
-    weight: float
-
-    @property
-    def explained(self) -> float:
-        """The part of `squares` that the gaps explain, less what their noise seems to."""
-        return float(
-            self.gaps @ self.products @ self.gaps - np.sum(self.products * self.null_noise)
-        )
-
-    def statistic(self, centre: Floats | None = None) -> float:
-        """Return the χ² of the gaps' distance from `centre` or from 0, beyond the tolerance."""
-        apart, noise = self.gaps, self.null_noise
-        tolerance = max(_LEAST_GAP, _LEAST_OF_LEFT * np.sqrt(self.squares / self.weight))
-        if centre is not None:
-            apart, noise = self.gaps - centre[self.groups], self.noise
-            tolerance += _MODEL_ERROR / 2 * np.abs(centre[self.groups])
-        beyond = np.sign(apart) * np.maximum(np.abs(apart) - tolerance, 0)
-        variances = np.diag(noise + self.luck) + 1e-18
-        # Shortening each gap by itself must not make them seem further from 0.
-        kept = np.max(np.abs(beyond) / (np.abs(apart) + 1e-300))
-        return float(
-            kept**2 * apart @ np.linalg.solve(noise + self.luck + 1e-9 * np.diag(variances), apart)
-        )
 
 
 class PriceTest:
@@ -194,204 +120,98 @@ class PriceTest:
     def __init__(
         self, price: Floats, claims: Floats | None, exposure: Floats, on: Comparables
     ) -> None:
-        self._on, space = on, on.space
+        self._on, weights = on, on.space.weights
         logs = np.log(np.maximum(price, price[price > 0].min()))  # a free policy counts as cheapest
-        additive = space.combine(space.regress(logs, space.weights)[1])
-        self._left = np.round(logs - space.weights @ logs - additive, 10)
-        controls = [_interactions(self._left, additive, on)]
+        additive = on.space.fitted(logs, weights)
+        left = np.round(logs - additive, 10)
+        stages = _interactions(left, additive, on)
+        controls = list(np.diff(stages, axis=0, prepend=0))
+        # A tariff fitted to these rows remembers each one's claims, and claims go with the group.
+        # Without them, that bias can only be allowed for. The trees' last stage shows a tariff
+        # with so much detail.
+        self._memory = _LEAST_OF_LEFT * np.sqrt(weights @ controls[-1] ** 2) * (claims is None)
         if claims is not None:
-            # A tariff fitted to these rows remembers each one's claims, and claims go with the
-            # group. What it remembers is in proportion to the row's claims over its usual price.
-            usual, claims = np.exp(additive + controls[0]), claims.clip(0)
-            ratios = claims / usual * (exposure @ usual) / (claims.sum() or 1)
-            controls.append(ratios.clip(max=np.quantile(ratios, 0.999)) - exposure)
-        self._scores = np.zeros((len(logs), len(controls)))  # they continue those of `space`
-        for at, control in enumerate(controls):
-            level, slopes = space.regress(control, space.weights)
-            control -= level + space.combine(slopes)
-            control -= self._scores @ ((space.weights * control) @ self._scores)
-            spread = np.sqrt(space.weights @ control**2)
-            self._scores[:, at] = control / spread if spread > 1e-9 else 0
+            usual = np.exp(additive + stages[-1])
+            for each in (claims.clip(0), claims > 0):  # it may be fitted to amounts or to counts
+                ratios = each / usual * (exposure @ usual) / (each.sum() or 1)
+                controls.append(ratios.clip(max=np.quantile(ratios, 0.999)) - exposure)
+        scores = np.transpose([each - on.space.fitted(each, weights) for each in controls])
+        scores = scores @ _orthonormal(scores, weights)
+        self.controls = scores * (weights @ scores**2 > 0.5)  # they continue the space's scores
+        self._left = np.round(left - self.controls @ ((weights * left) @ self.controls), 10)
 
-    def first_block(self, importance: float) -> ValueBlock:
-        """Return the block that completes `Comparables.scores`."""
-        values = self._on.space.weights[:, None] * np.insert(self._scores, 0, 1, axis=1)
-        return ValueBlock(by_person(values, self._on.person), importance)
+    def chances(self, first: GroupTotals, *, given_claims: bool) -> tuple[Floats, Floats]:
+        """Return p as [row, group], and what its error adds to M on average, for a weight of 1."""
+        scores = first.at["scores"][1:]
+        own = first.at[self] if given_claims else first.at[self][: len(_STAGES)]
+        slopes = first.only(np.append(scores, own))
+        errors = slopes.error_products()
+        kept = max(1 - np.trace(errors.sum(axis=0)) / (np.sum(slopes.totals**2) + 1e-300), 0)
+        moved = self._on.space.combine(first.totals[:, scores].T)
+        moved += self.controls[:, : len(own)] @ first.totals[:, own].T
+        # The same reports are in both exchanges, so what p fits of their noise lowers M.
+        return first.totals[:, 0] + kept * moved, kept * (errors.sum(axis=0) - 2 * errors[0])
 
-    def second_blocks(self, first: GroupTotals) -> dict[str, ValueBlock]:
-        """Return what to total next, from the first exchange's `scores` and `trees`."""
+    def question(self, first: GroupTotals, base: int, cohort: Cohort, portion: float) -> Question:
+        """Ask for the `LikeForLike` against the group `base`, given the first exchange's answer."""
         on = self._on
-        slopes = first.totals[:, first.at["scores"]] / on.exposure
-        shares, own = np.split(first.totals[:, first.at["trees"]].T, [1])
-        errors = first.error_products("scores", np.eye(slopes.shape[1]) / on.exposure)
-        errors += first.error_products("trees", np.eye(len(own) + 1)[:, 1:])
-        # Noisy slopes are shrunk. What their error still adds to M is known on average.
-        signal = np.sum(slopes**2) + np.sum(own**2) + 1e-300
-        kept = max(1 - np.trace(errors.sum(axis=0)) / signal, 0)
-        self._chances = shares + kept * (on.space.combine(slopes.T) + self._scores @ own)
-        self._on_claims = kept * own[1:]
-        self._excess = kept * (errors.sum(axis=0) - 2 * errors[0])
+        chances, excess = self.chances(first, given_claims=True)
+        # Where the groups' mix is not additive, the trees learn a little of it that p lacks. That
+        # may be as much as p takes from their later stages.
+        later = first.only(first.at[self][1 : len(_STAGES)])
+        unsure = max(np.sum(later.totals**2) - np.trace(later.error_products().sum(axis=0)), 0)
+        unsure += abs(np.trace(excess)) / 2
+        claims = self.controls[:, len(_STAGES) :][:, :1]
+        columns = np.column_stack([np.ones(len(chances)), chances[:, 1:], claims, self._left])
+        # A person's weights add up to at most 1. For private answers, the largest quarter of the
+        # people count for less than their exposure, so that they do not set everyone's noise.
+        exposures = on.members @ on.space.weights
+        most = np.quantile(exposures, 0.75 if cohort.spending else 1)
+        weights = on.space.weights / np.maximum(exposures, most)[on.person]
+        segments: dict[tuple[int, int], _Segment] = {}
+        for cut, share in enumerate(on.shares):
+            for at, rows in on.segments(cut, np.arange(len(weights))):
+                values = columns[rows], chances[rows], weights[rows], on.person[rows]
+                segments[cut, at] = _Segment(*values, share, answer_noise(cohort, portion * share))
+        starts, width = np.cumsum([0, *(len(cut.labels) for cut in on.cuts)]), columns.shape[1]
 
-        self._cuts = {"all": [on.everyone], "by": [on.by] if on.by else [], "terms": on.terms}
-        self._facts: dict[str, Sequence[Floats]] = {}
+        def of(people: Ints) -> Floats:
+            person, rows = on.members[people].nonzero()
+            values = np.zeros((len(rows), starts[-1], width))
+            for cut, start in enumerate(starts[:-1]):
+                for at, own in on.segments(cut, rows):
+                    sent = segments[cut, at].sent(columns[rows[own]])
+                    values[own, start + at] = sent * weights[rows[own], None]
+            return (membership(person, len(people)) @ values.reshape(len(rows), -1))[None]
 
-        blocks = {}
-        for name, importance in {"all": 1.0, "by": 2.0, "terms": 4.0}.items():
-            if cuts := self._cuts[name]:
-                self._facts[name] = [np.zeros((len(cut.labels), 3)) for cut in cuts]
-                residuals = map(self._local, cuts, self._facts[name])
-                blocks[name] = ValueBlock(on.in_segments(cuts, residuals), importance)
-                chances = [1.0, *self._chances.T[1:]]
-                counts = on.in_segments([*cuts] * len(chances), (p for p in chances for _ in cuts))
-                importance /= 8 if name == "terms" else 2
-                blocks[f"{name} counts"] = ValueBlock(counts, importance)
-        return blocks
+        def read(answer: Answer) -> LikeForLike:
+            sums, spreads = np.split(answer.sums, starts[-1], axis=1), weight_covariances(cohort)
+            gaps: list[dict[int, _Gaps]] = [{} for _ in on.cuts]
+            for (cut, at), segment in segments.items():
+                own = Answer(sums[starts[cut] + at], answer.variance)
+                if found := segment.solve(own, spreads, excess, unsure, base):
+                    gaps[cut][at] = found
+            return _like_for_like(on, gaps, cohort.groups, base, self._memory)
 
-    def chances(self) -> Floats:
-        """Return each row's chance of each group, given its features alone."""
-        return self._chances - self._scores[:, 1:] @ self._on_claims
+        return Question(Vectors(int(starts[-1]) * width, True, of), portion, read)
 
-    def _local(self, cut: Partition, facts: Floats) -> Floats:
-        """Return r, from a regression within each segment.
 
-        `facts` gets each segment's Σ r², its Σ (a person's r)², and the share of its people that
-        the regression uses up.
-        """
-        on, codes = self._on, cut.codes[self._on.rows]
-        residuals = np.zeros(len(codes))
-        for segment in np.unique(codes[(codes >= 0)]):
-            rows = np.flatnonzero(codes == segment)
-            own_scores = sparse.csr_array(self._scores[rows])
-            design = sparse.hstack([on.space.design[rows], own_scores], format="csr")
-            weights, left = on.space.weights[rows], self._left[rows]
-            basis = decorrelating(block_gram(design, weights))
-            left = np.round(left - design @ (basis @ (basis.T @ ((weights * left) @ design))), 9)
-            people = np.unique(on.person[rows], return_inverse=True)[1]
-            own = np.bincount(people, weights * left)
-            residuals[rows] = left
-            facts[segment] = weights @ left**2, own @ own, basis.shape[1] / len(own)
-        return residuals
+def _orthonormal(columns: Floats, weights: Floats) -> Floats:
+    """Return the matrix that takes from each column its regression on the earlier ones.
 
-    def read(
-        self, read: Callable[[str], GroupTotals], groups: Sequence[str], base: int
-    ) -> LikeForLike:
-        """Return the finding. `read` gives a pair of `second_blocks` by the first one's name."""
-        found = [
-            (cut, segments)
-            for name in self._facts
-            for cut, segments in zip(
-                self._cuts[name], self._regressions(name, read(name), base), strict=True
-            )
-        ]
-        (everyone, whole), *cuts = found
-        centre = np.zeros(len(groups))
-        for segment in whole.values():
-            centre[segment.groups] = segment.gaps
-
-        def p_value(segments: Collection[_Segment], around: Floats | None = None) -> float:
-            """Test all segments together, and the one that stands out most."""
-            each = [(len(s.groups), s.statistic(around)) for s in segments] or [(1, 0.0)]
-            together, alone = chdtrc(*np.sum(each, axis=0)), chdtrc(*np.transpose(each)).min()
-            return float(min(together, alone * len(each)) * min(len(each), 2))
-
-        def explained(segments: dict[int, _Segment]) -> float:
-            return sum(segment.explained for segment in segments.values())
-
-        def table(cut: Partition, segments: dict[int, _Segment], more: float = 0) -> pd.DataFrame:
-            ends = np.full((len(cut.labels), len(groups), 3), np.nan)
-            for at, s in segments.items():
-                left = np.clip(1 - max(s.explained, more) / (s.squares or 1), 0, 1)
-                reach = Z_95 * np.sqrt(np.diag(s.noise + left * s.luck))
-                logs = s.gaps[:, None] + np.outer(reach, [0, -1, 1])
-                ends[at, s.groups], ends[at, base] = np.exp(logs.clip(-20, 20)), 1
-            index = pd.MultiIndex.from_product([cut.labels, groups], names=["level", "group"])
-            return pd.DataFrame(ends.reshape(-1, 3), index, [f"like_for_like{e}" for e in ENDS])
-
-        # Half of the test's size goes to the whole book, and the cuts share the rest.
-        shares = [p_value(whole.values()), *(p_value(s.values()) * len(cuts) for _, s in cuts)]
-        p = min(2 * min(shares), 1.0)
-        varying = [
-            (cut, segments)
-            for cut, segments in sorted(cuts, key=lambda pair: -explained(pair[1]))
-            if p < SIGNIFICANCE and p_value(segments.values(), centre) * len(cuts) < SIGNIFICANCE
-        ]
-        finest = varying[0][1] if varying else whole
-        squares, weight = np.zeros(len(groups)), np.full(len(groups), 1e-300)
-        for s in finest.values():
-            worth = np.diag(s.products)
-            squares[s.groups] += worth * (
-                np.expm1(s.gaps.clip(-20, 20)) ** 2 - bool(varying) * np.diag(s.null_noise + s.luck)
-            )
-            weight[s.groups] += worth
-        by = self._on.by
-        return LikeForLike(
-            overall=table(everyone, whole, explained(finest)).droplevel("level"),
-            by=by.name if by else None,
-            by_segment=table(*cuts[0]) if by else None,
-            varies={cut.name: table(cut, segments) for cut, segments in varying},
-            use=DirectUse(p < SIGNIFICANCE, float(np.sqrt(np.max(squares / weight, initial=0))), p),
-        )
-
-    def _regressions(self, name: str, moments: GroupTotals, base: int) -> list[dict[int, _Segment]]:
-        """Solve each segment of each cut, if it has the base group and another."""
-        on, groups = self._on, len(moments.shares)
-        # [draw, group, column, segment]. The first draw is the answer, and the others add errors.
-        drawn = moments.totals + np.insert(moments.errors(), 0, 0, axis=0)
-        by_segment = iter(np.moveaxis(drawn.reshape(len(drawn), groups, groups + 1, -1), -1, 0))
-        used_up, found = self._facts["all"][0][0, 2], []
-        for cut, facts in zip(self._cuts[name], self._facts[name], strict=True):
-            codes, segments = cut.codes[on.rows], {}
-            for at, ((squares, scatter, used), sums) in enumerate(
-                zip(facts, by_segment, strict=False)
-            ):
-                if not 0 < used < 0.9:
-                    continue
-                weights, chances = on.space.weights[codes == at], self._chances[codes == at]
-                weight, counts = weights.sum(), sums[:, :, 1]
-                crossed = np.insert(sums[:, :, 2:], 0, counts - sums[:, :, 2:].sum(axis=2), axis=2)
-                apart = counts - weights @ chances
-                measured = counts[:, :, None] * np.eye(groups) - crossed - crossed.swapaxes(1, 2)
-                measured += gram(chances, weights) - apart[:, :, None] * apart[:, None] / weight
-                measured -= weight * self._excess
-
-                # Where the answer is too noisy to improve on it, M is taken from p alone.
-                chances = chances.clip(1e-3)
-                chances /= chances.sum(axis=1, keepdims=True)
-                model = np.diag(weights @ chances) - gram(chances, weights)
-                doubt = np.trace(measured[1:], axis1=1, axis2=2).std() / np.trace(model)
-                credibility = 1 / (1 + (doubt / _MODEL_ERROR) ** 2)
-                products = (model + credibility * (measured - model)) * (1 - used) / (1 - used_up)
-                counts = weights @ chances + credibility * apart
-                least = np.maximum(Z_95 * counts.std(axis=0), 1e-5 * weight)
-                present = (counts[0] > least) & (np.diag(products[0]) > 1e-3 * counts[0])
-                own = np.flatnonzero(present & (np.arange(groups) != base))
-                products, scores = products[:, own][:, :, own], sums[:, own, 0]
-                if not (present[base] and len(own) and np.linalg.eigvalsh(products[0])[0] > 0):
-                    continue
-                inverse = np.linalg.inv(products[0])
-                gaps = inverse @ scores[0]
-                unsure = (1 - credibility) ** 2 * _MODEL_ERROR**2 + _LEAST_ERROR**2
-                noise, null_noise = (
-                    np.atleast_2d(np.cov((scores - products @ at_gaps)[1:] @ inverse, rowvar=False))
-                    for at_gaps in (gaps, 0 * gaps)
-                )
-                luck = inverse * scatter / (weight * (1 - used))
-                noise += unsure * np.outer(gaps, gaps)
-                segments[at] = _Segment(
-                    own, gaps, products[0], noise, null_noise, luck, squares, weight
-                )
-            found.append(segments)
-        return found
+    What is left has a mean square of 1, or near 0 if it is only rounding error.
+    """
+    return inverse_root(gram(columns, weights / weights.sum()) + 1e-10 * np.eye(columns.shape[1]))
 
 
 def _interactions(left: Floats, additive: Floats, on: Comparables) -> Floats:
-    """Predict what main effects leave of the log price, by boosted trees.
+    """Predict what main effects leave of the log price by boosted trees, as [stage, row].
 
     Each half of the people is predicted from the other, or the trees would learn a row's own group.
     """
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    found, features = np.zeros(len(left)), on.features
+    found, features = np.zeros((len(_STAGES), len(left))), on.features
     half = pd.factorize(on.person[on.order])[0] % 2
     halves = on.order[half == 0], on.order[half == 1]
     if min(map(len, halves)) < 100 or not left.any():
@@ -402,10 +222,10 @@ def _interactions(left: Floats, additive: Floats, on: Comparables) -> Floats:
         table[:, at] = (
             cells[on.rows].clip(max=_TREE_LEVELS) if factor else pd.Series(cells[on.rows]).rank()
         )
-    table[:, -1] = additive.round(6)
+    table[:, -1] = (additive - additive.mean()).round(6)
     trees = HistGradientBoostingRegressor(
         learning_rate=0.35,
-        max_iter=60,
+        max_iter=_STAGES[-1],
         categorical_features=[*(name in features.factors for name in features.cells), False],
         early_stopping=True,
         n_iter_no_change=5,
@@ -413,35 +233,203 @@ def _interactions(left: Floats, additive: Floats, on: Comparables) -> Floats:
         random_state=0,
     )
     for taught, other in (halves, halves[::-1]):
-        taught = taught[:_TREE_ROWS]
-        found[other] = trees.fit(table[taught], left[taught].round(6)).predict(table[other])
+        trees.fit(table[taught[:_TREE_ROWS]], left[taught[:_TREE_ROWS]].round(6))
+        for grown, predicted in enumerate(trees.staged_predict(table[other]), 1):
+            found[np.searchsorted(_STAGES, grown) :, other] = predicted
     return found
 
 
-def compare(
-    tests: Sequence[PriceTest],
-    first: Sequence[GroupTotals],
-    cohort: Cohort,
-    portion: float,
-    base: int,
-) -> Questions[list[LikeForLike]]:
-    """Make the second exchange, for all prices at once."""
-    blocks = {
-        (test, name): block
-        for test, totals in zip(tests, first, strict=True)
-        for name, block in test.second_blocks(totals).items()
-    }
-    read = yield from ask_totals(blocks, cohort, portion)
+@dataclass(frozen=True)
+class _Gaps:
+    """The gaps in log price in one segment, for the groups that can be compared there."""
 
-    def pair_of(test: PriceTest) -> Callable[[str], GroupTotals]:
-        return lambda name: read({"r": (test, name), "counts": (test, f"{name} counts")})
+    groups: Ints
+    gaps: Floats
+    products: Floats  # M
+    noise: Floats  # the gaps' covariance, from the labels and the answers
+    null_noise: Floats  # the same if there were no gap
+    luck: Floats  # that from who happens to be in which group, if the gaps explained nothing of r
+    squares: float  # Σ r²
+    weight: float
 
-    return [test.read(pair_of(test), cohort.groups, base) for test in tests]
+    @property
+    def explained(self) -> float:
+        """The part of `squares` that the gaps explain, less what their noise seems to."""
+        return float(np.sum(self.products * (np.outer(self.gaps, self.gaps) - self.null_noise)))
+
+    def statistic(self, memory: float, centre: Floats | None) -> float:
+        """Return the χ² of the gaps' distance from `centre` or from 0, beyond the tolerance."""
+        apart, covariance = self.gaps, self.null_noise + self.luck
+        tolerance = max(_LEAST_GAP, _LEAST_OF_LEFT * np.sqrt(self.squares / self.weight) + memory)
+        if centre is not None:
+            apart, covariance = self.gaps - centre[self.groups], self.noise + self.luck
+            tolerance += _LEAST_OF_GAP * np.abs(centre[self.groups])
+        # One factor shortens all gaps. Shortening each by itself could make them seem further.
+        apart = apart * np.max(1 - tolerance / np.maximum(np.abs(apart), tolerance))
+        return float(apart @ np.linalg.solve(covariance + 1e-18 * np.eye(len(apart)), apart))
 
 
-def on_listed_rows(values: Ints, valid: Mask) -> Ints:
-    """Spread the valid rows' people over all listed rows."""
-    return np.append(values, -1)[np.where(valid, np.cumsum(valid) - 1, -1)]
+class _Segment:
+    """What the people of one segment send, and how their groups' gaps follow from the answer.
+
+    Here r is regressed once more: on 1, p and any claims, which are all sent with it, so that M
+    can follow. A person is in one segment of a cut, so each segment has the cut's whole `share`
+    of a vector's squared length, and its own bounds.
+    """
+
+    def __init__(
+        self,
+        columns: Floats,
+        chances: Floats,
+        weights: Floats,
+        person: Ints,
+        share: float,
+        noise: float,
+    ) -> None:
+        """`columns` holds 1, p without its first group, any claims, and r."""
+        person, weight = pd.factorize(person)[0], weights.sum()
+        self._people, self._weight = int(person.max()) + 1, weight
+        self._basis = _orthonormal(columns, weights)
+        values = columns @ self._basis
+        self._loadings = (values.T * weights @ chances)[:-1] / weight  # p = values @ loadings
+        self._squares = weights @ values[:, -1] ** 2
+
+        # The noisier the answer, the more people are clipped. But r keeps all that a gap alone
+        # could put between the smallest group and the mean.
+        unclipped = max(1 - _CLIPPED_PEOPLE * noise / self._people, 0.8)
+        self._bounds = np.maximum(np.quantile(np.abs(values), unclipped, axis=0), 1)
+        odds = 1 / max(self._loadings[0].min(), 0.05) - 1
+        self._bounds[-1] = max(self._bounds[-1], np.sqrt(odds))
+        others = len(self._loadings)
+        shares = share * np.append(np.full(others, (1 - _LEFT_SHARE) / others), _LEFT_SHARE)
+        self._scales = np.sqrt(shares) * (1 - 1e-9) / self._bounds
+        clipped = values.clip(-self._bounds, self._bounds) * weights[:, None]
+        # A small gap moves only the unclipped r. One that makes most of r is clipped as r is.
+        inside = weights @ (np.abs(values[:, -1]) <= self._bounds[-1]) / weight
+        self._kept = max(inside, clipped[:, -1] @ values[:, -1] / (self._squares or 1))
+        self._expected = chances.T @ clipped
+        self._on_others = clipped[:, -1] @ values[:, :-1] / weight  # 0 unless r was clipped
+        by_person = membership(person, self._people) @ clipped
+        self._scatter = by_person.T @ by_person
+
+    def sent(self, columns: Floats) -> Floats:
+        """Return what these rows send, for a weight of 1."""
+        return (columns @ self._basis).clip(-self._bounds, self._bounds) * self._scales
+
+    def _measured(self, answer: Answer, spreads: Floats) -> GroupTotals:
+        """Return Σ (D − p) values.
+
+        The regressors' sums would be 0 if p were right here, so they count by their credibility.
+        """
+        shares = self._loadings[0].clip(0.01, 0.99)
+        sums = answer.sums / self._scales - self._expected
+        groups = np.array([np.tensordot(shares, spreads, 1), np.eye(len(shares)) - 1 / len(shares)])
+        columns = np.array([self._scatter, np.diag(answer.variance / self._scales**2)])
+        noise = np.einsum("skk,sjj->j", groups, columns)
+        usual = (_MISSED_CORRELATION * self._weight) ** 2 * np.sum(shares * (1 - shares))
+        credibility = 1 - noise / np.maximum(usual + noise, np.sum(sums**2, axis=0))
+        credibility[-1] = 1
+        kept = np.outer(credibility, credibility) + np.diag(credibility * (1 - credibility))
+        return GroupTotals(credibility * sums, groups, kept * columns)
+
+    def solve(
+        self, answer: Answer, spreads: Floats, excess: Floats, unsure: float, base: int
+    ) -> _Gaps | None:
+        """Return the gaps, if the segment has the base group and another.
+
+        `excess` is the bias of M, and `unsure` the error of its trace, both for a weight of 1.
+        """
+        measured, weight = self._measured(answer, spreads), self._weight
+        missed, identity = measured.totals[:, :-1], np.eye(len(excess))
+        slopes = self._loadings.T + missed / weight  # of D on the segment's regressors
+        shares = slopes[:, 0]
+        whole = weight * (np.diag(shares) - slopes @ slopes.T - excess)
+        doubts = np.sqrt(np.diag(measured.only(np.array([0])).error_products().sum(axis=0)))
+        present = shares > np.maximum(Z_95 * doubts / weight, 1e-5)
+        present &= np.diag(whole) > 1e-3 * weight * shares
+        own = np.flatnonzero(present & (identity[base] == 0))
+        products = whole[np.ix_(own, own)]
+        enough = self._people >= _FEWEST_PEOPLE + len(self._basis) and present[base] and len(own)
+        if not (enough and is_positive_definite(products)):
+            return None
+        unit, inverse = self._basis[-1, -1], np.linalg.inv(products)
+        to_score = np.append(-self._on_others, 1) / (self._kept * unit)  # Σ (D − p) r
+        gaps = inverse @ measured.totals[own] @ to_score
+
+        def noise(at: Floats) -> Floats:
+            """Return the gaps' covariance if they are `at`, from the gradient of score − M at."""
+            gradient = identity[:, :, None] * (to_score + np.append(at @ slopes, 0))
+            gradient[:, :, :-1] += slopes[:, None] * at[:, None]
+            gradient[:, :, 0] -= np.diag(at)
+            return inverse @ measured.covariance(gradient[own]) @ inverse
+
+        # What the segment's regressors add to p is a sign of how much more it may miss.
+        unsure = (unsure * weight + np.sum(missed[:, 1:] ** 2) / weight) / np.trace(whole)
+        relative = unsure**2 + (_CLIPPING_ERROR * (1 - self._kept)) ** 2
+        free = weight * (1 - len(self._basis) / self._people)
+        return _Gaps(
+            groups=own,
+            gaps=gaps,
+            products=products,
+            noise=noise(gaps @ identity[own]) + relative * np.outer(gaps, gaps),
+            null_noise=noise(np.zeros(len(shares))),
+            luck=inverse * self._scatter[-1, -1] * to_score[-1] ** 2 / free,
+            squares=self._squares / unit**2,
+            weight=weight,
+        )
+
+
+def _like_for_like(
+    on: Comparables, gaps: list[dict[int, _Gaps]], groups: list[str], base: int, memory: float
+) -> LikeForLike:
+    """Test and tabulate the gaps of each cut, by segment."""
+    (everyone, whole), *cuts = zip(on.cuts, gaps, strict=True)
+    centre = np.zeros(len(groups))
+    for segment in whole.values():
+        centre[segment.groups] = segment.gaps
+
+    def p_value(segments: dict[int, _Gaps], around: Floats | None = None) -> float:
+        """Test all segments together, and the one that stands out most."""
+        if not segments:
+            return 1.0
+        each = [(len(s.groups), s.statistic(memory, around)) for s in segments.values()]
+        together, alone = chdtrc(*np.sum(each, axis=0)), chdtrc(*np.transpose(each)).min()
+        return float(min(together, alone * len(each)) * min(len(each), 2))
+
+    def explained(segments: dict[int, _Gaps]) -> float:
+        return sum(segment.explained for segment in segments.values())
+
+    def table(cut: Cut, segments: dict[int, _Gaps], more: float = 0) -> pd.DataFrame:
+        ends = np.full((len(cut.labels), len(groups), 3), np.nan)
+        for at, s in segments.items():
+            left = np.clip(1 - max(s.explained, more) / (s.squares or 1), 0, 1)
+            reach = Z_95 * np.sqrt(np.diag(s.noise + left * s.luck) + memory**2)
+            logs = s.gaps[:, None] + np.outer(reach, [0, -1, 1])
+            ends[at, s.groups], ends[at, base] = np.exp(logs.clip(-20, 20)), 1
+        index = pd.MultiIndex.from_product([cut.labels, groups], names=["level", "group"])
+        return pd.DataFrame(ends.reshape(-1, 3), index, [f"like_for_like{end}" for end in ENDS])
+
+    # Half of the test's size goes to the whole book, and the cuts share the rest.
+    p = min(2 * p_value(whole), *(2 * len(cuts) * p_value(each) for _, each in cuts), 1.0)
+    varying = [
+        (cut, segments)
+        for cut, segments in sorted(cuts, key=lambda pair: -explained(pair[1]))
+        if max(p, p_value(segments, centre) * len(cuts)) < SIGNIFICANCE
+    ]
+    finest = varying[0][1] if varying else whole
+    squares, weight = np.zeros(len(groups)), np.full(len(groups), 1e-300)
+    for s in finest.values():
+        by_noise = np.diag(s.null_noise + s.luck) if varying else 0
+        squares[s.groups] += np.diag(s.products) * (np.expm1(s.gaps.clip(-20, 20)) ** 2 - by_noise)
+        weight[s.groups] += np.diag(s.products)
+    by = {cut.name: table(cut, own) for cut, own in cuts if cut is on.by}
+    return LikeForLike(
+        overall=table(everyone, whole, explained(finest)).droplevel("level"),
+        by=on.by.name if on.by else None,
+        varies=list(dict.fromkeys(cut.name for cut, _ in varying)),
+        segments=by | {cut.name: table(cut, own) for cut, own in varying if cut.name not in by},
+        use=DirectUse(p < SIGNIFICANCE, float(np.sqrt(np.max(squares / weight, initial=0))), p),
+    )
 
 
 def fit_and_test_base_price(
@@ -468,20 +456,17 @@ def fit_and_test_base_price(
         return None, fit(sums)
     assert isinstance(method, Credibility)
     method.budget, portion = 1 - _FIT_SHARE, _FIT_SHARE * (1 - OPENING_PORTION)
-    labelled, terms = cohort.people >= 0, partitions(frame, sample.design.factors)
-    people = on_listed_rows(cohort.people, sample.valid)
-    on = Comparables(features, (None, terms), sample.rows, people, np.ones(labelled.sum()))
-    price, weights = numbers(sample.frame[base_price])[labelled], sample.weights[labelled]
-    test = PriceTest(price, sample.response[labelled] * weights, weights, on)
+    people, terms = cohort.people, [cut_by(frame[name], sample.design.factors) for name in frame]
+    on = Comparables(features, terms, None, sample.rows, sample.valid, people, np.ones(len(people)))
+    price, weights = numbers(sample.frame[base_price])[people >= 0], sample.weights[people >= 0]
+    test = PriceTest(price, sample.response[people >= 0] * weights, weights, on)
 
-    def questions() -> Questions[LikeForLike]:
-        blocks = {"scores": on.scores(4), "trees": test.first_block(1)}
-        read = yield from ask_totals(blocks, cohort, portion / 4)
-        first = read({name: name for name in blocks})
-        base = int(np.argmax(first.shares))
-        return (yield from compare([test], [first], cohort, portion * 3 / 4, base))[0]
+    def exchanges() -> Exchanges[list[LikeForLike]]:
+        (first,) = yield [on.question([test], cohort, portion / 4)]
+        largest = int(np.argmax(first.totals[:, 0]))
+        return (yield [test.question(first, largest, cohort, portion * 3 / 4)])
 
-    found, fitted = alongside(sums, questions(), fit)
+    (found,), fitted = alongside(sums, exchanges(), fit)
     if found.overall["like_for_like"].count() < 2:
         warn(f"The noise is too great to tell whether {base_price!r} uses the group directly.")
         return None, fitted
