@@ -1,6 +1,6 @@
 """Measure the default estimator on real books with drawn claims, whose true prices are known.
 
-    python -m benchmarks.credibility DATA [STUDY ...] [--draws N] [--seed N] [--quick]
+    python -m benchmarks.credibility DATA [STUDY ...] [--draws N] [--seed N] [--only RE] [--quick]
 
 DATA is the folder of the public data sets that docs/benchmarks.md credits.
 
@@ -15,6 +15,7 @@ attributes  Two correlated attributes, randomized each on its own or as their cr
 """
 
 import argparse
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -52,7 +53,9 @@ class Judge:
         self.rows = np.random.default_rng(0).permutation(len(book.exposure))[:PRICED_ROWS]
         self.fair, self.unawareness = (each[self.rows] for each in truth or world.prices())
         self.weights = self.unawareness * book.exposure[self.rows]
-        self.features = book.features.iloc[self.rows]
+        base = {} if world.base_price is None else {"base": world.base_price}
+        self.table = book.features.assign(**base)
+        self.features = self.table.iloc[self.rows]
 
     def size(self, values: Any) -> float:
         return float(np.sqrt(np.average(np.square(values), weights=self.weights)))
@@ -63,12 +66,19 @@ class Judge:
     def fit(self, seed: int, answer_epsilon: float | None = None, **settings: Any) -> sf.FairGLM:
         world = self.world
         _, claims, reported = world.draw(seed)
-        told = pd.Series(reported).where(reported >= 0).astype("Int64")
-        labels = sf.NoisyLabels(told, keep_probability=world.keep_probability, partial=True)
-        return sf.FairGLM(family=world.family, **settings).fit(
-            world.book.features,
+        labels = [
+            sf.NoisyLabels(
+                pd.Series(each).where(reported >= 0).astype("Int64"),
+                keep_probability=world.keep_probability,
+                partial=True,
+            )
+            for each in (divmod(reported, 2) if world.crossed else [reported])
+        ]
+        base_price = None if world.base_price is None else "base"
+        return sf.FairGLM(family=world.family, base_price=base_price, **settings).fit(
+            self.table,
             claims,
-            labels=labels,
+            labels=labels if world.crossed else labels[0],
             exposure=world.book.exposure,
             max_unmatched=1,
             answer_epsilon=answer_epsilon,
@@ -89,11 +99,12 @@ def study(
     world: World, draws: int, answer_epsilon: float | None = None, *, leverage: bool = False
 ) -> dict[str, float]:
     """Return root mean squares over draws, in percent, but for the ratios."""
-    judge, found = Judge(world), []
+    judge, found, changes = Judge(world), [], []
     true = judge.size(judge.fair / judge.unawareness - 1)
     for seed in range(draws):
         model = judge.fit(seed, answer_epsilon)
         prices, ends = model.prices(judge.features), model.price_intervals(judge.features)
+        changes.append(prices.price / prices.unawareness)
         found.append(
             {
                 "error": judge.error(prices),
@@ -108,8 +119,12 @@ def study(
             }
         )
     table = pd.DataFrame(found).astype(float)
+    # The error of the draws' mean, less the part that is their noise.
+    bias = judge.size(np.mean(changes, axis=0) - judge.fair / judge.unawareness) ** 2
+    bias -= judge.size(np.std(changes, axis=0, ddof=1)) ** 2 / draws
     return {
         "correction": 100 * true,
+        "bias": 100 * max(bias, 0) ** 0.5,
         **(100 * table[["error", "stated", "leverage", "bound"]].pow(2).mean() ** 0.5).to_dict(),
         "worst / stated": (table.error / table.stated).max(),
         "price / unawareness": table.price.mean() / table.unawareness.mean(),
@@ -120,21 +135,23 @@ def study(
 def real(book: Book, draws: int, answer_epsilon: float | None = None) -> dict[str, float]:
     """Draw only the reports, at π = 0.8. The yardstick is statsmodels' fit on each true group.
 
-    That fit has sampling noise of its own, which counts here as error.
+    That fit has sampling noise of its own, which counts here as error. A bootstrap measures it.
     """
 
-    def fitted(rows: Any) -> np.ndarray:
-        glm = sm.GLM(
-            book.claims[rows],
-            book.matrix[rows],
-            sm.families.Poisson(),
-            exposure=book.exposure[rows],
-        )
-        return np.exp(book.matrix @ glm.fit().params)
+    def fitted(weights: np.ndarray) -> np.ndarray:
+        family, rates = sm.families.Poisson(), book.claims / book.exposure
+        return sm.GLM(rates, book.matrix, family, var_weights=weights + 1e-9).fit().mu
 
-    rates = np.column_stack([fitted(book.sex == group) for group in (0, 1)])
-    fair = rates @ np.bincount(book.sex) / len(rates)
-    judge, found = Judge(World(book, np.eye(2)[book.sex], rates), (fair, fitted(slice(None)))), []
+    def yardstick(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rates = [fitted(weights * (book.sex == group)) for group in (0, 1)]
+        return np.bincount(book.sex) / len(weights) @ rates, fitted(weights)
+
+    judge, found = (
+        Judge(World(book, np.eye(2)[book.sex], np.empty(0)), yardstick(book.exposure)),
+        [],
+    )
+    resampled = book.exposure * np.random.default_rng(0).exponential(size=(10, len(book.sex)))
+    others = [np.divide(*yardstick(weights))[judge.rows] for weights in resampled]
     true = judge.size(judge.fair / judge.unawareness - 1)
     for seed in range(draws):
         model = sf.FairGLM(family="poisson", intervals=False).fit(
@@ -149,6 +166,7 @@ def real(book: Book, draws: int, answer_epsilon: float | None = None) -> dict[st
     sizes = 100 * np.sqrt(np.mean(np.square(found), axis=0))
     return {
         "correction": 100 * true,
+        "its noise": 100 * judge.size(np.std(others, axis=0, ddof=1)),
         **dict(zip(["error", "stated", "bound"], sizes, strict=True)),
         "bound holds": 100 * np.mean(np.array(found)[:, 2] >= true),
     }
@@ -248,6 +266,7 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", default=STUDIES)
     parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--seed", type=int, default=100, help="of the twists")
+    parser.add_argument("--only", default="", help="a pattern for the names of the rows")
     parser.add_argument("--quick", action="store_true", help="leave out shrinkage by leverage")
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
@@ -293,7 +312,10 @@ def main() -> None:
         "attributes": {"ε = 1.4 each": lambda: attributes(made["region"](), max(1, draws // 2))},
     }
     for name in arguments.studies:
-        show(name, tables[name])
+        show(
+            name,
+            {case: run for case, run in tables[name].items() if re.search(arguments.only, case)},
+        )
 
 
 if __name__ == "__main__":

@@ -59,6 +59,8 @@ class World:
     family: str = "poisson"
     exact: bool = True  # each group's rates have the model's form
     skewed: bool = False  # a Tweedie world's amounts are lognormal
+    crossed: bool = False  # four groups are two attributes, each randomized on its own
+    base_price: np.ndarray | None = None  # the model corrects it, and does not fit its own
 
     def prices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return what the fits on true groups and without groups tend to, on endless claims."""
@@ -77,9 +79,11 @@ class World:
             "tweedie": sm.families.Tweedie(var_power=1.5),
         }[self.family]
         weights = self.book.exposure * chances + 1e-9
+        offset = None if self.base_price is None else family.link(self.base_price)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # it takes a close fit for separation
-            return sm.GLM(expected, self.book.matrix, family, var_weights=weights).fit().mu
+            model = sm.GLM(expected, self.book.matrix, family, offset, var_weights=weights)
+            return model.fit().mu
 
     def draw(self, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return true groups, claims, and reports, which are −1 outside the survey."""
@@ -105,6 +109,8 @@ class World:
             claims = random.poisson(means)
         flipped = random.random(rows) >= self.keep_probability
         reported = (groups + flipped * random.integers(1, count, rows)) % count
+        if self.crossed:
+            reported = groups ^ (flipped + 2 * (random.random(rows) >= self.keep_probability))
         return (
             groups,
             claims.astype(float),
@@ -243,6 +249,24 @@ def twisted_world(
     return world.on(np.arange(min(len(base), 60_000)))
 
 
+def with_base_price(world: World, *, twisted: bool = False) -> World:
+    """Return the world with a rating factor that only the base price knows.
+
+    The base price is the unawareness GLM times that factor. If `twisted`, it is E[claims | x]
+    itself, as good trees would learn it: the twist is then in the price, beyond the model's terms.
+    """
+    factor = np.random.default_rng(3).lognormal(0, 0.3, len(world.rates))
+    base = (world.chances * world.rates).sum(axis=1) if twisted else world.prices()[1]
+    return replace(world, rates=world.rates * factor[:, None], base_price=base * factor)
+
+
+def additive(world: World) -> World:
+    """Return a linear world whose gap is as large a share of the price as in the others."""
+    logs = np.log(world.rates)
+    rates = 1 + 0.3 * (logs[:, :1] - logs[:, 0].mean()) + 1.3 * (logs - logs[:, :1])
+    return replace(other_family(world, "gaussian"), rates=1000 * rates)
+
+
 def other_family(world: World, family: str, rows: int | None = None) -> World:
     """Return the world with one unit of exposure a row, and a family's own link."""
     world = world if rows is None else world.resampled(rows)
@@ -301,9 +325,13 @@ def twisted_worlds(folder: Path, seed: int) -> dict[str, Callable[[], World]]:
         "pg17": lambda: mild("pg17", 2),
         "pg17, strong": lambda: strong("pg17", 3),
         "tweedie": lambda: other_family(strong("pg15", 4), "tweedie"),
-        "linear": lambda: other_family(strong("pg15", 5), "gaussian"),
+        "linear": lambda: additive(strong("pg15", 5)),
+        "linear, small": lambda: other_family(strong("pg15", 5), "gaussian"),
         "three groups": lambda: strong("pg17", 6, 3),
         "a third surveyed": lambda: replace(strong("pg15", 7), surveyed=1 / 3),
+        "two attributes": lambda: replace(strong("pg17", 8, 4), crossed=True),
+        "base price": lambda: with_base_price(strong("pg15", 9)),
+        "twisted base price": lambda: with_base_price(strong("pg15", 9), twisted=True),
     }
 
 

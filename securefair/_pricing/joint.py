@@ -25,20 +25,13 @@ from securefair._models.matrices import side_by_side, take_columns
 from securefair._parties.labels import LabelSource
 from securefair._pricing import fitting
 from securefair._pricing.credibility import exchanges
-from securefair._pricing.credibility.book import Book, usable_shares
+from securefair._pricing.credibility.book import CHUNK_VALUES, Book, Columns, usable_shares
 from securefair._pricing.credibility.clipping import ContributionNorm
 from securefair._pricing.credibility.estimate import converged_gap
 from securefair._pricing.credibility.exchanges import Budget, Measured, Question
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import Gap, Moments, NotConverged, Scores, settle_base
-from securefair._pricing.credibility.prior import (
-    CHUNK_VALUES,
-    Columns,
-    Evidence,
-    Hyperprior,
-    Prior,
-    inverse_noise,
-)
+from securefair._pricing.credibility.prior import Evidence, Hyperprior, Prior, inverse_noise
 from securefair._pricing.credibility.propensity import fit_propensity
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio

@@ -111,7 +111,7 @@ def test_the_stated_error_and_the_intervals_are_honest(world):
     real, stated = np.sqrt(np.mean(np.square(found), axis=0))[:2]
     assert 1 / 1.5 < stated / real < 1.5
     assert 0.9 < np.mean(found, axis=0)[2] < 0.985
-    assert np.mean(found, axis=0)[3] > 0.8  # its standard error over these draws is 0.05
+    assert np.mean(found, axis=0)[3] > 0.85
 
 
 def test_without_a_gap_the_test_keeps_its_size_and_the_price_stays():

@@ -1,24 +1,173 @@
-"""The rows with weight, their pooled fit, and the people and survey to which they belong."""
+"""What a fit knows before any sum: the columns, the groups, the rows and their pooled fit."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import copy
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from securefair._base.arrays import Floats, Ints, Mask, Matrix
+from securefair._base.arrays import Floats, Ints, Mask, Matrix, inverse_root
 from securefair._base.errors import setting, warn
 from securefair._base.text import percent
+from securefair._models.design.matrix import Term
 from securefair._models.families import Family
-from securefair._pricing.credibility.prior import Columns, Groups, Hyperprior, Prior
+from securefair._models.matrices import block_gram, block_grams, row_blocks
+from securefair._pricing.credibility.prior import Hyperprior, Prior
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Cohort
 
+CHUNK_VALUES = 2**20
+_AT_ONCE = 3  # Gram matrices in one pass over the rows
+_RARE = 1e-3  # whitening does not scale up a direction with less variance than this
 _MOST_DISPERSION = 25  # a target of whole numbers that varies more than this is money
 _NEAR_ZERO = 0.02  # of the mean price
 _SURVEY_Z = 3.0  # standard errors between those surveyed and the others, for a warning
+
+Blocks = Callable[[int, int], Floats]  # a symmetric matrix for each row, entry by entry
+
+
+class Columns:
+    """The design, centred and scaled so that one prior suits every coefficient.
+
+    The columns are `matrix @ basis`. They are never formed, so a sparse matrix stays sparse.
+    """
+
+    def __init__(self, matrix: Matrix, terms: Mapping[str, Term], weights: Floats) -> None:
+        self.matrix, self.width = matrix, matrix.shape[1]
+        self.terms: dict[str, Ints] = {
+            name: np.array(term.columns) for name, term in terms.items() if any(term.columns)
+        }
+        self.weights = weights = weights / weights.sum()
+        products = block_gram(matrix, weights)
+        centre = products[0]
+        covariance = products - np.outer(centre, centre)
+        present: Any = sum((block != 0).T @ weights[rows] for rows, block in row_blocks(matrix))
+        # The basis is a diagonal matrix plus one of low rank, which is far quicker to apply.
+        self._scales, spans = np.ones(self.width), np.zeros((self.width, len(self.terms) + 1))
+        for at, (name, columns) in enumerate(self.terms.items()):
+            scales, common = np.ones(len(columns)), 0.0
+            if terms[name].levels:  # each level has an effect of its own, the base level too
+                common = (np.sqrt(len(columns) + 1) - 1) / len(columns)
+            else:  # an effect for one standard deviation, or for a typical value where it is rare
+                typical = np.diag(products)[columns] / np.maximum(present[columns], 1e-300)
+                squares = np.where(present[columns] < 0.5, typical, np.diag(covariance)[columns])
+                scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
+            root, block = np.diag(scales) + common, covariance[np.ix_(columns, columns)]
+            size = np.sqrt(max(np.sum(root * (block @ root)), 1))
+            self._scales[columns], spans[columns, at] = scales / size, np.sqrt(common / size)
+        self._left, self._right = spans, spans.T.copy()
+        self._left[0, -1] = 1
+        self._right[-1, 1:] = -(centre * self._scales + centre @ spans @ self._right)[1:]
+        self.basis = np.diag(self._scales) + self._left @ self._right
+        self.products = self.converted(products)  # the columns' mean products
+
+    @cached_property
+    def whitening(self) -> Floats:
+        """A triangular matrix that makes the columns nearly orthonormal, and keeps the first."""
+        return inverse_root(self.products + _RARE * np.diag(np.arange(self.width) > 0))
+
+    def of_rows(self, rows: Ints) -> "Columns":
+        """Return the same columns for some of the rows."""
+        some = copy.copy(self)
+        some.matrix, some.weights = self.matrix[rows], self.weights[rows]
+        return some
+
+    def converted(self, products: Floats) -> Floats:
+        """Return a Gram matrix of the original columns as one of these."""
+        for _ in range(2):
+            products = (products * self._scales + products @ self._left @ self._right).T
+        return products
+
+    def combine(self, coefficients: Floats) -> Floats:
+        """Return each row's linear predictor, for one vector of coefficients or for several."""
+        return np.ascontiguousarray((self.matrix @ (self.basis @ coefficients.T)).T)
+
+    def total(self, values: Floats) -> Floats:
+        """Return Σ_i values[..., i] x[i]."""
+        return (self.matrix.T @ values.T).T @ self.basis
+
+    def gram(self, weights: Floats, matrix: Matrix | None = None) -> Floats:
+        return self.block_gram(1, lambda a, b: weights, matrix)
+
+    def block_gram(self, size: int, blocks: Blocks, matrix: Matrix | None = None) -> Floats:
+        """Return Σ_i blocks_i ⊗ x[i] x[i]ᵀ, over the design's rows or those of `matrix`."""
+        matrix = self.matrix if matrix is None else matrix
+        result = np.empty((size, self.width, size, self.width))
+        pairs = list(combinations_with_replacement(range(size), 2))
+        for start in range(0, len(pairs), _AT_ONCE):
+            some = pairs[start : start + _AT_ONCE]
+            found = block_grams(matrix, [blocks(*pair) for pair in some])
+            for (a, b), products in zip(some, found, strict=True):
+                result[a, :, b] = result[b, :, a] = self.converted(products)
+        return result.reshape(size * self.width, -1)
+
+    def lengths(self, transform: Floats) -> Floats:
+        """Return the length of each row of the columns times `transform`."""
+        both, step = self.basis @ transform, max(1, CHUNK_VALUES // self.width)
+        chunks = (self.matrix[at : at + step] @ both for at in range(0, self.matrix.shape[0], step))
+        return np.sqrt(np.concatenate([np.einsum("ij,ij->i", z, z) for z in chunks]))
+
+
+class Groups:
+    """The groups of one attribute, or every crossing of several, the last varying fastest."""
+
+    def __init__(self, mechanisms: Sequence[RandomizedResponse]) -> None:
+        sizes = [mechanism.n_groups for mechanism in mechanisms]
+        self.count = int(np.prod(sizes))
+        self.uniform = np.full((self.count, 1), 1 / self.count)  # chances, before any are known
+        self.size = self.count - 1
+        self.contrasts: Floats = _crossed(map(_helmert, sizes))[:, 1:]  # [group, contrast]
+        # For each contrast, the attributes that it involves, as the bits of a number.
+        involved = np.indices(sizes).reshape(len(sizes), -1)[:, 1:] > 0
+        self.parts: Ints = 2 ** np.arange(len(sizes)) @ involved
+        weights = _crossed(m.weights(np.arange(m.n_groups)) for m in mechanisms)
+        self._reported = weights @ self.contrasts  # [reported group, contrast]
+        self._chances = np.linalg.inv(weights)  # [true group, reported group]
+        # One attribute's sums come weighted. Those of several come by reported combination, so
+        # undoing the randomization magnifies the noise of private answers, contrast by contrast.
+        self.correction_weights = weights if len(sizes) > 1 else np.eye(self.count)
+        self.noise_gains: Floats = np.linalg.norm(self.correction_weights @ self.contrasts, axis=0)
+
+    def spread(self, chances: Floats, scale: Floats | float = 1.0) -> Blocks:
+        """Return the covariance of the contrasts of a true group drawn by `chances`."""
+        contrasts, mean = self.contrasts, self.contrasts.T @ chances
+        return lambda a, b: (
+            scale * ((contrasts[:, a] * contrasts[:, b]) @ chances - mean[a] * mean[b])
+        )
+
+    def noise(self, chances: Floats, scale: Floats | float = 1.0, true_part: float = 1.0) -> Blocks:
+        """Return the covariance of the weights' contrasts: the report's part plus the group's."""
+        reported, contrasts, mean = self._reported, self.contrasts, self.contrasts.T @ chances
+
+        def entry(a: int, b: int) -> Floats:
+            squares = self._chances @ (reported[:, a] * reported[:, b])
+            squares -= (1 - true_part) * contrasts[:, a] * contrasts[:, b]
+            return scale * (squares @ chances - true_part * mean[a] * mean[b])
+
+        return entry
+
+    def variances(self, chances: Floats) -> tuple[Floats, Floats]:
+        """Return the traces of `spread` and of `noise`."""
+        centre = np.einsum("ki,ki->i", chances, chances) - 1 / self.count
+        squares = self._chances @ np.square(self._reported).sum(axis=1)
+        spread = np.maximum(self.size / self.count - centre, 1e-12)
+        return spread, squares @ chances - centre + 1e-12
+
+
+def _crossed(matrices: Iterable[Floats]) -> Floats:
+    return reduce(lambda a, b: np.asarray(np.kron(a, b), float), matrices)
+
+
+def _helmert(count: int) -> Floats:
+    """Return orthonormal columns, of which the first is constant."""
+    matrix = np.triu(np.ones((count, count)), 1) - np.diag(np.arange(count))
+    matrix[:, 0] = 1
+    return matrix / np.linalg.norm(matrix, axis=0)
 
 
 def mechanisms_of(cohort: Cohort) -> list[RandomizedResponse]:
@@ -33,8 +182,7 @@ def true_shares(cohort: Cohort) -> Floats:
 
 def shares_noise(cohort: Cohort) -> float:
     """Return the variance that private answers add to the opening's counts."""
-    mu = cohort.spending.mu if cohort.spending else None
-    return noise_deviation(cohort.mechanism, mu, OPENING_PORTION) ** 2 if mu else 0.0
+    return noise_deviation(cohort.mechanism, cohort.mu, OPENING_PORTION) ** 2 if cohort.mu else 0.0
 
 
 def usable_shares(cohort: Cohort) -> Floats:
@@ -101,8 +249,13 @@ class Book:
         return membership(self.people, self.n_people)
 
     @cached_property
+    def own_rows(self) -> Ints:
+        """For each surveyed row, how many rows its person has. They err together."""
+        return np.diff(self.members.indptr)[self.people]
+
+    @cached_property
     def repeats(self) -> bool:
-        return bool(np.diff(self.members.indptr).max() > 1)
+        return bool(self.own_rows.max() > 1)
 
     def score_factor(self, mean: Floats) -> Floats:
         """Return each row's weight × (dμ/dη) / V(μ). Times the residual, it is the GLM's score."""
@@ -155,14 +308,9 @@ class Book:
         for part in np.unique(parts):
             starts = width * np.flatnonzero(parts == part)[:, None]
             alone = int(part).bit_count() == 1
-            for at, hyperprior in [
-                (np.array([0]), level if alone else term),
-                *((a, term) for a in named),
-            ]:
-                scaled = Hyperprior(
-                    hyperprior.usual * unit, hyperprior.spread, hyperprior.common_spread
-                )
-                terms.append(((starts + at).ravel(), scaled))
+            intercept = np.array([0]), level if alone else term
+            for at, each in [intercept, *((a, term) for a in named)]:
+                terms.append(((starts + at).ravel(), replace(each, usual=each.usual * unit)))
         block = self.groups.size * width
         terms += [(block * at + np.arange(block), each) for at, each in enumerate(further, 1)]
         return Prior(block * (1 + len(further)), terms)

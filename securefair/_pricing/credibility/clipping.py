@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from securefair._base.arrays import Floats
-from securefair._pricing.credibility.book import Book, by_person
-from securefair._pricing.credibility.prior import CHUNK_VALUES
+from securefair._pricing.credibility.book import CHUNK_VALUES, Book, by_person
 
 _LONG_ROWS = 0.85  # rows beyond this quantile of length count for less
 # Clipping must leave this share of a gap, or too much would rest on the claims' distribution.
 _LEAST_KEPT = 0.5
 _TAIL_ERROR = 0.2  # by this share, the gap in what is clipped may differ from the gap in the rest
+_BEND_ERROR = 0.3  # the same for counts, where claims are common: clipping bends a large gap
 _USUAL_GAP = 0.2
 _WORTHWHILE = 0.98  # a tighter bound is taken only if it cuts the squared error to this share
 _KNOTS = (0.1, 0.5, 0.75, 0.9, 0.98)  # quantiles of the rows' scale
@@ -95,10 +95,9 @@ def clip_scores(
     if not deviation and book.counts:
         return Clipped(values, 1.0)
     lengths = norm.people(values)
-    spread, noise = (
-        trace / book.groups.size
-        for trace in book.groups.variances(np.broadcast_to(chances, (len(chances), len(values))))
-    )
+    chances = np.broadcast_to(chances, (len(chances), len(values)))
+    spread, noise = np.divide(book.groups.variances(chances), book.groups.size)
+    slope = factor * book.family.mean_slope(centre)
     ordered = np.sort(lengths)
     if not ordered[-1]:
         return Clipped(values, 1.0)
@@ -114,14 +113,13 @@ def clip_scores(
         variance = (
             noise @ (values * factors) ** 2 + (deviation * candidate / norm.transform[0, 0]) ** 2
         )
-        signal = kept * spread @ np.abs(factor * book.family.mean_slope(centre)) * book.unit
+        signal = kept * spread @ np.abs(slope) * book.unit
         cost = variance / signal**2 + max(_USUAL_GAP * tail_error, (gap or 0) * whole_error) ** 2
         if cost < _WORTHWHILE * best:
             best, bound = cost, candidate
     if bound == ordered[-1]:
         return Clipped(values, bound)
     # Clipping takes more from one side. Move the centre until the values add up to 0 again.
-    slope = factor * book.family.mean_slope(centre)
     factors, wanted = _factors(lengths, bound), values.sum()
     for _ in range(3):
         shift = (factors @ values - wanted) / slope.sum()
@@ -187,8 +185,10 @@ def _surviving_share(
         oftener = weights[rows] @ (gains / step) / total
         larger = weights @ (lengths <= bound) / total
         blend = float(max(share * oftener + (1 - share) * larger, 1e-3))
-        tail = 0.0 if counts else _TAIL_ERROR * (1 - blend) / blend
+        clipped = (1 - blend) / blend
+        tail = 0.0 if counts else _TAIL_ERROR * clipped
         unknown = np.sqrt(share * (1 - share)) * (oftener - larger) / blend
+        unknown += counts * _BEND_ERROR * len(rows) / book.surveyed.sum() * clipped
         by_row = (1 - share) * weights * (lengths <= bound)
         by_row[rows] += share * weights[rows] * gains / step
         return blend, tail, float(np.hypot(tail, unknown)), (by_row, weights)

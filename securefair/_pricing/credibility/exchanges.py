@@ -8,11 +8,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats, Ints
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
-from securefair._pricing.credibility.clipping import (
-    ContributionNorm,
-    clip_rows,
-    clip_scores,
-)
+from securefair._pricing.credibility.clipping import ContributionNorm, clip_rows, clip_scores
 from securefair._pricing.credibility.gap import (
     Moments,
     NotConverged,
@@ -25,6 +21,7 @@ from securefair._pricing.credibility.gap import (
 from securefair._pricing.credibility.propensity import (
     Propensity,
     fit_propensity,
+    target_count,
     target_functions,
 )
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
@@ -49,7 +46,7 @@ class Budget:
 
     @property
     def rows(self) -> float:
-        return self.share * (0.25 if self.old_questions else 0.2)
+        return self.share * (0.25 if self.old_questions else 0.16)
 
     @property
     def pilot(self) -> float:
@@ -57,7 +54,7 @@ class Budget:
 
     @property
     def targets(self) -> float:
-        return self.share * (0.0 if self.old_questions else 0.08)
+        return self.share * (0.0 if self.old_questions else 0.16)
 
     @property
     def scores(self) -> float:
@@ -121,9 +118,8 @@ def measure(book: Book, sums: Sums, budget: Budget) -> Measured:
     """Make the first two exchanges. Their sizes depend on the design's shape alone (rule CR-4)."""
     rows, level = rows_question(book, budget).ask(sums)
     shares = usable_shares(sums.cohort)
-    return scores_question(book, budget, fit_propensity(book, rows, shares), level, shares).ask(
-        sums
-    )
+    propensity = fit_propensity(book, rows, shares)
+    return scores_question(book, budget, propensity, level, shares).ask(sums)
 
 
 def rows_question(book: Book, budget: Budget) -> Question[tuple[Moments, Scores]]:
@@ -168,13 +164,14 @@ def targets_question(
     book, first = measured.start.book, measured.propensity
     pilot = fit_pilot(measured.start, measured.scores, differ)
     importance = first.moments[0].values[0]
-    functions = target_functions(pilot, measured.scores, importance)
+    count = target_count(book.groups.count, book.columns.width + book.dropped, bool(budget.mu))
+    functions, deviations = target_functions(pilot, measured.scores, importance, count)
     parts = [Part(importance * each, book.columns.whitening) for each in functions]
     if budget.mu:
         norm = ContributionNorm(book, _ROWS_LEVEL_SHARE)
-        for at, part in enumerate(parts):
-            clipped = clip_rows(norm, book, part.values)
-            parts[at] = Part(clipped.values, norm.transform, clipped.bound * np.sqrt(len(parts)))
+        for at, share in enumerate(deviations / deviations.sum()):
+            clipped = clip_rows(norm, book, parts[at].values)
+            parts[at] = Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
             np.divide(clipped.values, importance, out=functions[at], where=importance > 0)
     base, gap = pilot.base, pilot.gap
 

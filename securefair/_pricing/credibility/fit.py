@@ -4,15 +4,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from securefair._base.arrays import Floats, Ints, Mask
+from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import InputError, warn
-from securefair._models.glm import fit_pooled
+from securefair._models.families import Family
 from securefair._models.matrices import take_rows
 from securefair._pricing.credibility.book import (
     Book,
+    Columns,
+    Groups,
     mechanisms_of,
     shares_noise,
     true_shares,
@@ -24,10 +28,10 @@ from securefair._pricing.credibility.estimate import (
     converged_gap,
     estimate,
     groups_differ_p,
+    unshrunk,
 )
 from securefair._pricing.credibility.exchanges import Budget, Measured, measure, targets_question
-from securefair._pricing.credibility.gap import Gap
-from securefair._pricing.credibility.prior import Columns, Groups
+from securefair._pricing.credibility.gap import Gap, Point
 from securefair._pricing.model import (
     Coefficients,
     GroupFit,
@@ -65,23 +69,11 @@ class Credibility:
         self.sample, self._settings = sample, settings
         self.differ = differing_terms(settings, sample.design)
         self.active = np.flatnonzero(sample.weights > 0)
-        matrix = take_rows(sample.matrix, sample.weights > 0)
-        response, weights, exposure, offset = (
-            values if len(self.active) == len(values) else values[self.active]
-            for values in (sample.response, sample.weights, sample.exposure, sample.offset)
-        )
         if sample.base_price and settings.family.link in ("identity", "inverse"):
-            response = _at_level_of(settings.family.mean(offset), response, weights)
-        pooled = fit_pooled(
-            matrix,
-            response,
-            weights,
-            settings.family,
-            exposure=exposure,
-            names=sample.design.names,
-            offset=offset,
-            penalty=sample.penalty,
-        )
+            sample = _at_level_of_base(sample, settings.family)
+        pooled, counted = sample.fit_pooled(settings.family), sample.weights > 0
+        given = sample.matrix, sample.response, sample.weights, sample.exposure, sample.offset
+        matrix, response, weights, exposure, offset = (take_rows(each, counted) for each in given)
         mean = pooled.family.mean(matrix @ pooled.coefficients + offset)
         columns = Columns(matrix, sample.design.terms, weights * np.abs(mean) + 1e-300)
         self.book = partial(  # the remaining fields come from the holder of the labels
@@ -118,17 +110,15 @@ class Credibility:
         return book
 
     def fit(self, sums: Sums, route: Route, reference_of: Callable[[], Floats]) -> GroupFit:
-        settings, people = self._settings, sums.cohort.people
-        if sums.cohort.attributes and route[0] == "one-shot":
+        cohort, people = sums.cohort, sums.cohort.people
+        if cohort.attributes and route[0] == "one-shot":
             route = "rounds", "there are several attributes"
-        if settings.protocol == "one-shot":
-            refuse_several_attributes(sums.cohort)
+        if self._settings.protocol == "one-shot":
+            refuse_several_attributes(cohort)
         reference_of()  # refuses unknown groups before any sum is asked for
         assert people is not None
-        cohort = sums.cohort
         book = self.surveyed_book(cohort, people, int(people.max()) + 1)
-        mu = cohort.spending.mu if cohort.spending else None
-        budget = Budget(cohort.mechanism, mu, self.budget, cohort.old_questions)
+        budget = Budget(cohort.mechanism, cohort.mu, self.budget, cohort.old_questions)
         measured, certificates = self._measure(book, sums, budget, route[0])
         if budget.old_questions:
             warn(
@@ -143,9 +133,8 @@ class Credibility:
             if cohort.spending and cohort.spending.verifier:
                 route = "rounds", "a verifier checks totals only"
         # With private answers, the shares are known only after the first exchange.
-        fit = self.estimate(
-            converged_gap(measured, self.differ), measured, sums.cohort, route, reference_of()
-        )
+        gap = converged_gap(measured, self.differ)
+        fit = self.estimate(gap, measured, sums.cohort, route, reference_of())
         return replace(fit, certificates=certificates)
 
     def _measure(
@@ -181,17 +170,25 @@ class Credibility:
             share_noise if settings.reference is None else None,
             None if persons is None else persons[self.active],
         )
-        to_model = _Conversion(book, sample.base_price)
-        predictor = Coefficients(
-            to_model.coefficients(book.pooled).tolist(),
-            to_model.coefficients(found.point.coefficients).tolist(),
-        )
+        if sample.base_price and measured.propensity.no_logit and groups_differ_p(gap) < 0.05:
+            warn(
+                "The groups' mix depends on the features in a way that this model's terms cannot "
+                "follow. If the base price has learnt that, as trees do, that part of its proxy "
+                "effect stays, and the stated error leaves it out. Add the base price's main "
+                "interactions and curves to the formula, until this warning goes."
+            )
+        replaced = book.pooled * sample.base_price  # a base price replaces the pooled fit
+
+        def in_design(coefficients: Floats) -> Any:
+            return ((coefficients - replaced) @ book.columns.basis.T).tolist()
+
+        predictor = Coefficients(in_design(book.pooled), in_design(gap.point.coefficients))
         intervals = None
         small = book.groups.count * book.columns.width <= MAX_INTERVAL_COEFFICIENTS
         if settings.intervals or (settings.intervals is None and small):
-            covariance = to_model.covariance(found.covariance)
+            covariance = _design_covariance(book, found.covariance, sample.base_price)
             intervals = Intervals(
-                coefficients=to_model.coefficients(found.unshrunk).tolist(),
+                coefficients=in_design(unshrunk(gap)),
                 covariance=covariance[np.tril_indices(len(covariance))].tolist(),
                 clustered=persons is not None,
                 quoted=True,
@@ -203,7 +200,7 @@ class Credibility:
             predictor,
             0.0,
             *route,
-            group_measures=_group_measures(sample, found, measured, unawareness, price),
+            group_measures=_group_measures(sample, gap.point, measured, unawareness, price),
             intervals=intervals,
             verdict=_verdict(found, reference, unawareness, price, cohort),
             shares=shares,
@@ -225,40 +222,28 @@ def _shares(measured: Measured, cohort: Cohort) -> tuple[Floats, float]:
     return proper_shares(kept * shares + (1 - kept) * fitted), kept * noise
 
 
-def _at_level_of(base: Floats, response: Floats, weights: Floats) -> Floats:
+def _at_level_of_base(sample: Sample, family: Family) -> Sample:
     """Rescale claims to a base price, which may hold expenses, so that a gap is in its units."""
-    level = (weights @ base) / (weights @ response) if weights @ response else 0.0
-    return response * level if level > 0 else response
+    claims = sample.weights @ sample.response
+    level = sample.weights @ family.mean(sample.offset) / claims if claims else 0.0
+    return replace(sample, response=sample.response * level) if level > 0 else sample
 
 
-class _Conversion:
-    """Converts from the book's columns to the design's. A base price replaces the pooled fit."""
-
-    def __init__(self, book: Book, base_price: bool) -> None:
-        self._book, self._base_price = book, base_price
-
-    def coefficients(self, found: Floats) -> Floats:
-        return (found - self._book.pooled * self._base_price) @ self._book.columns.basis.T
-
-    def covariance(self, found: Floats) -> Floats:
-        basis, count = self._book.columns.basis, self._book.groups.count
-        width = len(basis)
-        for _ in range(2):  # the rows, and then the columns
-            groups, pooled = found[: count * width].reshape(count, width, -1), found[-width:]
-            given = pooled * self._base_price
-            own = (basis @ (groups - given)).reshape(count * width, -1)
-            found = np.vstack([own, found[count * width : -width], basis @ (pooled - given)]).T
-        return found
-
-
-# The figures of the verdict: whether the groups differ, and what that does to the price.
+def _design_covariance(book: Book, covariance: Floats, base_price: bool) -> Floats:
+    """Convert an estimate's covariance from the book's columns to the design's."""
+    basis, count = book.columns.basis, book.groups.count
+    change = block_diag(*[basis] * count, np.eye(count), basis)
+    if base_price:
+        change[:, -len(basis) :] = 0
+        change[: count * len(basis), -len(basis) :] = -np.tile(basis, (count, 1))
+    return change @ covariance @ change.T
 
 
 def _verdict(
     found: Estimate, reference: Floats, unawareness: Floats, price: Floats, cohort: Cohort
 ) -> Verdict:
     """Measure the correction in root mean squares, weighted by expected claims."""
-    point, book = found.point, found.point.book
+    point, book = found.gap.point, found.gap.point.book
     weights, priced = book.against(unawareness)
     slopes = book.family.mean_slope(point.means) @ book.weights
     shift = (reference * slopes) @ point.coefficients / (reference @ slopes) - book.pooled
@@ -271,21 +256,18 @@ def _verdict(
         # The attribute's part: from its chances given x to its reference shares, with the other
         # attributes at theirs.
         members = np.eye(sizes[at])[codes].T  # [its group, combination]
-        others = np.array(
-            [reference[_same_otherwise(sizes, at, k)].sum() for k in range(len(codes))]
-        )
-        mixes = members * others
+        others = reference.reshape(sizes).sum(axis=at, keepdims=True)
+        mixes = members * np.broadcast_to(others, sizes).ravel()
         means, excess = mixes @ point.means, (members @ (reference[:, None] - point.chances))
         change = np.sum(excess * means, axis=0) / book.against(book.pooled_mean)[1]
         size, within = np.sqrt(weights @ change**2), _ratios(found, mixes, members @ shares)
         noise = np.sqrt(weights @ np.square(excess).sum(axis=0) / 2) * np.linalg.norm(within[1])
         effect = book.columns.total(weights * change * book.family.mean_slope(priced) / priced)
-        parts = _parts(
-            book, np.linalg.lstsq(products, effect, rcond=1e-9)[0].astype(float), products
-        )
+        part = np.linalg.lstsq(products, effect, rcond=1e-9)[0].astype(float)
         error = float(np.hypot(noise, found.error / len(sizes)))  # roughly: its level, and the rest
         bound = float(size + max(2 * error, found.bound - whole))
         p = groups_differ_p(found.gap, 2**at)
+        parts = _parts(book, part, products)
         own.append(Verdict(p, float(size), error, parts, *within, bound=bound))
     return Verdict(
         groups_differ_p(found.gap),
@@ -296,12 +278,6 @@ def _verdict(
         attributes=own,
         bound=found.bound,
     )
-
-
-def _same_otherwise(sizes: list[int], attribute: int, combination: int) -> Mask:
-    """Mark the combinations that agree with this one in every other attribute."""
-    codes = np.delete(np.indices(sizes).reshape(len(sizes), -1), attribute, axis=0)
-    return (codes == codes[:, [combination]]).all(axis=0)
 
 
 def _parts(book: Book, shift: Floats, products: Floats) -> dict[str, float]:
@@ -316,7 +292,7 @@ def _parts(book: Book, shift: Floats, products: Floats) -> dict[str, float]:
 
 def _ratios(found: Estimate, mixes: Floats, shares: Floats) -> tuple[list[float], list[float]]:
     """Return each mix of groups' claims on the whole book over the largest's, with errors."""
-    point, book, largest = found.point, found.point.book, int(np.argmax(shares))
+    point, book, largest = found.gap.point, found.gap.point.book, int(np.argmax(shares))
     totals = mixes @ point.means @ book.weights
     totals = totals if totals[largest] else np.ones_like(totals)
     ratios = totals / totals[largest]
@@ -328,14 +304,10 @@ def _ratios(found: Estimate, mixes: Floats, shares: Floats) -> tuple[list[float]
 
 
 def _group_measures(
-    sample: Sample,
-    found: Estimate,
-    measured: Measured,
-    unawareness: Floats,
-    price: Floats,
+    sample: Sample, point: Point, measured: Measured, unawareness: Floats, price: Floats
 ) -> GroupMeasures:
     """Estimate means by group from P(group | x), corrected by exact totals if there are any."""
-    point, book = found.point, found.point.book
+    book = point.book
     weights = point.chances * book.weights
     response = sample.response[sample.weights > 0]
     if measured.totals is None:
@@ -345,10 +317,8 @@ def _group_measures(
             [weights.sum(axis=1), observed, weights @ unawareness, weights @ price]
         )
     else:
-        weights_seen, known = weights * book.surveyed, measured.totals
-        totals = known.estimated(
-            [np.ones_like(price), response, unawareness, price], book, weights_seen
-        )
+        wanted = [np.ones_like(price), response, unawareness, price]
+        totals = measured.totals.estimated(wanted, book, weights * book.surveyed)
     column_sums = (book.columns.matrix.T @ weights.T).T
     proxies = find_proxies(sample.design, book.columns.matrix, book.weights, column_sums, None)
     return measure_groups(totals, proxies)

@@ -132,10 +132,8 @@ class Point:
     @cached_property
     def by_gap(self) -> Floats:
         """The derivative of each group's coefficients in the gap, with the base following it."""
-        groups, base = (
-            self.book.groups,
-            np.linalg.solve(self.information, self.base_moves(self.slopes)),
-        )
+        groups = self.book.groups
+        base = np.linalg.solve(self.information, self.base_moves(self.slopes))
         return np.kron(groups.contrasts, np.eye(len(base))) - np.tile(base, (groups.count, 1))
 
     def base_moves(self, by_group: Floats) -> Floats:

@@ -5,24 +5,16 @@ few functions of the row. So it is fitted again, with the design times each func
 columns, to the sums of those columns. That is targeting (rule CR-7).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from securefair._base.arrays import Floats
-from securefair._pricing.credibility.book import Book
+from securefair._pricing.credibility.book import Blocks, Book
 from securefair._pricing.credibility.gap import Moments, Point, Scores
-from securefair._pricing.credibility.prior import (
-    CHUNK_VALUES,
-    Blocks,
-    Evidence,
-    Hyperprior,
-    Prior,
-    inverse_noise,
-)
+from securefair._pricing.credibility.prior import Evidence, Hyperprior, Prior, inverse_noise
 
 _LEVEL = Hyperprior(2.0, 0.3)
 _TERM = Hyperprior(0.08, 1.2, 0.7)
@@ -35,12 +27,14 @@ _LONGEST = 1.0
 _STALE = 0.25  # beyond this distance, a targeted fit forms its derivatives again
 _SETTLED, _TARGETS_SETTLED = 0.01, 0.03
 _REPEATS = 0.01  # of a targeted sum's variance is added to it, since it may repeat other sums
+_SURELY = 4  # times their variance: targeted sums that scatter so much show a misfit
 _MISSED = 0.5  # the misfit of functions that were not targeted, over that of those that were
 
 # Limits on the targeted logit, whose cost grows with the square and the cube of these.
 _MOST_BLOCKS = 15  # contrasts × functions
 _MOST_COEFFICIENTS = 2000
-_MOST_GROUPS = 10  # the gap's equations have about K² functions; beyond it, they are left out
+_MOST_GROUPS = 8  # the gap's equations have about K² functions; beyond it, they are left out
+_GAP_WEIGHT = 0.3  # an error in the gap reaches the price only as far as x reveals the group
 _FAINT = 1e-6  # of a price: a function below this is rounding error
 _FAR = 5.0  # standard deviations, at which a function is cut
 
@@ -60,6 +54,7 @@ class Propensity:
     precision: Floats  # the inverse of the sums' covariance, with the prior's part in it
     doubt: float = 0.0  # the log-odds' mean squared error, had the prior expected strong proxies
     misfit: float = 0.0  # the plain logit's squared error, over that of the true groups' chance
+    no_logit: bool = False  # that error is beyond doubt
 
     def departures(self, book: Book) -> Floats:
         """Return each row's expected departure from `chances`, per unit of its covariance.
@@ -74,19 +69,23 @@ class Propensity:
         start = np.pad(self.coefficients, ((0, len(functions)), (0, 0), (0, 0)))
         functions = np.vstack([self.functions, functions])
         found = _fit(book, [*self.moments, *moments], functions, self.shares, start)
-        return replace(found, doubt=self.doubt, misfit=self._misfit(book, moments))
+        misfit, no_logit = self._misfit(book, moments)
+        return replace(found, doubt=self.doubt, misfit=misfit, no_logit=no_logit)
 
-    def _misfit(self, book: Book, moments: Sequence[Moments]) -> float:
-        """Return by how much further sums scatter more than this fit allows."""
-        whitening, (spread, noise) = book.columns.whitening, book.groups.variances(self.chances)
-        rows, gains = np.diff(book.members.indptr)[book.people], book.groups.noise_gains
-        squares = sum(each.values[0] ** 2 for each in moments) * book.columns.whitened_lengths**2
-        beyond = -(noise * rows) @ squares
+    def _misfit(self, book: Book, moments: Sequence[Moments]) -> tuple[float, bool]:
+        """Return by how much further sums scatter more than this fit allows, and if surely."""
+        whitening, gains = book.columns.whitening, book.groups.noise_gains
+        spread, noise = book.groups.variances(self.chances)
+        lengths = book.columns.lengths(whitening)
+        squares = sum((each.values[0] * lengths) ** 2 for each in moments)
+        seen, allowed = 0.0, float((noise * book.own_rows) @ squares)
         for each in moments:
-            beyond += np.square(each.excess(book, self.chances) @ whitening).sum()
+            seen += np.square(each.excess(book, self.chances) @ whitening).sum()
             if each.noise is not None:
-                beyond -= gains @ gains * np.sum(whitening * (each.noise @ whitening))
-        return max(float(beyond), 0.0) / float(spread @ squares + 1e-300)
+                allowed += gains @ gains * np.sum(whitening * (each.noise @ whitening))
+        importance = _extended(book, self.moments[0].values[0], book.importance)
+        unit = float(spread @ (squares / importance)) + 1e-300
+        return max(seen - allowed, 0.0) / unit, bool(seen > _SURELY * allowed)
 
 
 def fit_propensity(book: Book, moments: Moments, shares: Floats) -> Propensity:
@@ -163,8 +162,8 @@ def _noise(book: Book, moments: Sequence[Moments], functions: Floats, chances: F
     first, importance = moments[0], moments[0].values[0]
     if len(moments) == 1:
         return first.with_noise(book, book.scatter(importance, chances))
-    rows = np.diff(book.members.indptr)[book.people]  # a person's rows err together
-    scatter = _stacked_gram(book, book.groups.noise(chances, importance**2 * rows), functions)
+    blocks = book.groups.noise(chances, importance**2 * book.own_rows)
+    scatter = _stacked_gram(book, blocks, functions)
     size = len(scatter) // len(moments)
     floor = _REPEATS * np.diag(scatter)[:size].mean() * np.eye(size)
     added = [each.with_noise(book, floor * (each is not first)) for each in moments]
@@ -185,81 +184,74 @@ def _softmax(logits: Floats) -> Floats:
     return odds / odds.sum(axis=0)
 
 
-def target_count(groups: int, columns: int) -> int:
-    """Return how many functions are targeted. The TTP sees it, so sizes alone decide."""
+def target_count(groups: int, columns: int, private: bool) -> int:
+    """Return how many functions are targeted. The TTP sees it, so no claim may decide.
+
+    Private answers leave out the last, whose noise would cost about as much as it saves.
+    """
     room = min(_MOST_BLOCKS, _MOST_COEFFICIENTS // columns) // (groups - 1) - 1
-    return max(1, min(groups, room))
+    return max(1, min(groups - private, room))
 
 
-def target_functions(pilot: Point, scores: Scores, importance: Floats) -> Floats:
-    """Return [function, row]: the leading principal components of `_sensitivities`.
+def target_functions(
+    pilot: Point, scores: Scores, importance: Floats, count: int
+) -> tuple[Floats, Floats]:
+    """Return the leading principal components of `sensitivities`, and their standard deviations.
 
-    With two groups, they are all there is. They are per unit of the first sum's `importance`.
+    The components are [function, row], standardised, and per unit of the first sum's `importance`.
     """
     book, importance = pilot.book, _extended(pilot.book, importance, pilot.book.importance)
     weights, slope = importance / importance.sum(), np.abs(book.family.mean_slope(pilot.mixture))
     factors = np.array([pilot.factor, _extended(book, scores.factor, pilot.score_factor)])
     factors /= importance * (np.abs(factors) @ slope / importance.sum() * book.unit)[:, None]
-
-    def chunks() -> Iterator[tuple[slice, Floats]]:
-        for rows, values in _sensitivities(pilot, scores, factors):
-            yield rows, values.reshape(-1, values.shape[-1])
-
-    # A constant has been measured already.
-    mean = np.sum([values @ weights[rows] for rows, values in chunks()], axis=0)[:, None]
-    products = sum((values - mean) * weights[rows] @ (values - mean).T for rows, values in chunks())
-    count = target_count(book.groups.count, book.columns.width + book.dropped)
-    variances, vectors = (each[..., ::-1][..., :count] for each in np.linalg.eigh(products))
+    factors[1] *= _GAP_WEIGHT
+    values = sensitivities(pilot, scores, *factors).reshape(-1, len(weights))
+    values -= (values @ weights)[:, None]  # a constant has been measured already
+    found = np.linalg.eigh(values * weights @ values.T)
+    variances, vectors = (each[..., ::-1][..., :count] for each in found)
     # An eigenvector's sign is arbitrary, and a fit that is resumed must ask the same again.
     vectors = vectors * np.where(np.cos(np.arange(len(vectors))) @ vectors < 0, -1, 1)
-    vectors /= np.sqrt(np.abs(variances) + _FAINT**2)
-    return np.hstack([vectors.T @ (values - mean) for _, values in chunks()]).clip(-_FAR, _FAR)
+    deviations = np.sqrt(np.abs(variances) + _FAINT**2)
+    return ((vectors / deviations).T @ values).clip(-_FAR, _FAR), deviations
 
 
-def untargeted(point: Point, scores: Scores, propensity: Propensity) -> Floats:
-    """Return the covariance of what P(group | x)'s error still adds to the equations.
+def sensitivities(point: Point, scores: Scores, for_base: Floats, for_gap: Floats) -> Floats:
+    """Return what an error in P(group | x) is multiplied by, as [equation, its contrast, row].
 
-    The sums were targeted at the pilot, and the estimate lies elsewhere. For the functions that
-    were missed, the error is taken to be a share of that for those that were measured.
-    """
-    book, functions, contrasts = point.book, propensity.functions, point.book.groups.contrasts
-    importance = _extended(book, propensity.moments[0].values[0], book.importance)
-    factors = np.array([point.factor, scores.factor])
-    crossed = sum(
-        each @ functions[:, rows].T for rows, each in _sensitivities(point, scores, factors)
-    )
-    slopes = crossed @ np.linalg.pinv(functions * importance @ functions.T, 1e-9, hermitian=True)
-    total: Any = 0.0
-    for rows, values in _sensitivities(point, scores, factors):
-        chances = point.chances[:, rows]
-        missed = contrasts @ (values - slopes @ (functions[:, rows] * importance[rows]))
-        missed = (missed - (missed * chances).sum(axis=1, keepdims=True)) * np.sqrt(chances)
-        products = np.einsum("aki,bki->abi", missed, missed)
-        total += book.columns.block_gram(len(missed), _entries(products), book.columns.matrix[rows])
-    return _MISSED * propensity.misfit * total
-
-
-def _sensitivities(point: Point, scores: Scores, factors: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Yield what an error in P(group | x) is multiplied by, as [equation, its contrast, row].
-
-    The base's equation comes first, and then the gap's. `factors` has each kind's.
+    The base's equation comes first, and then the gap's. Each kind has its own factor by row.
     """
     contrasts = point.book.groups.contrasts
-    pairs = np.einsum("ka,kb->abk", contrasts, contrasts)
-    step = 1 + CHUNK_VALUES // len(contrasts) ** 2
-    for rows in (slice(at, at + step) for at in range(0, factors.shape[1], step)):
-        means = point.means[:, rows]
-        apart = contrasts.T @ means
-        found = [factors[0, rows] * apart[None]]
-        if len(contrasts) <= _MOST_GROUPS:
-            gap = pairs @ (means - scores.centre[:, rows])
-            gap -= (contrasts.T @ scores.counted_from(point)[:, rows])[:, None] * apart
-            found.append(factors[1, rows] * gap)
-        yield rows, np.vstack(found)
+    apart = contrasts.T @ point.means
+    if len(contrasts) > _MOST_GROUPS:
+        return for_base * apart[None]
+    gap = np.einsum("ka,kb->abk", contrasts, contrasts) @ (point.means - scores.centre)
+    gap -= (contrasts.T @ scores.counted_from(point))[:, None] * apart
+    return np.vstack([for_base * apart[None], for_gap * gap])
 
 
-def _entries(products: Floats) -> Blocks:
-    return lambda a, b: products[a, b]
+def equation_errors(point: Point, scores: Scores, fit: Propensity) -> tuple[Floats, Floats]:
+    """Return the equations' slopes in the logit, and the covariance that its error gives them.
+
+    One part is the error of its coefficients. The other is its misfit, which is taken to be like
+    that of the plain logit in every direction that no sum has measured.
+    """
+    book, chances, contrasts = point.book, point.chances, point.book.groups.contrasts
+    functions, spread = sensitivities(point, scores, point.factor, scores.factor), []
+    for each in functions:  # its covariance with each contrast of the true group
+        by_group = contrasts @ each
+        spread.append(contrasts.T @ (chances * (by_group - np.sum(chances * by_group, axis=0))))
+    slopes = np.block(
+        [[book.columns.gram(u * row) for u in fit.functions for row in each] for each in spread]
+    )
+    covariance = slopes @ fit.covariance @ slopes.T
+    if fit.misfit:
+        importance = _extended(book, fit.moments[0].values[0], book.importance)
+        whole = book.columns.block_gram(
+            len(spread), lambda a, b: np.sum(functions[a] * spread[b], axis=0) / importance
+        )
+        measured = _stacked_gram(book, book.groups.spread(chances, importance), fit.functions)
+        covariance += _MISSED * fit.misfit * (whole - slopes @ inverse_noise(measured) @ slopes.T)
+    return slopes, covariance
 
 
 def _extended(book: Book, values: Floats, like: Floats) -> Floats:

@@ -15,7 +15,7 @@ from securefair._base.errors import FitError, InputError, collect_warnings, requ
 from securefair._base.progress import shown_by, task
 from securefair._models.matrices import quantile_edges
 from securefair._pricing.credibility import exchanges
-from securefair._pricing.credibility.book import Book, membership
+from securefair._pricing.credibility.book import Book, Groups, membership
 from securefair._pricing.credibility.estimate import correction_form
 from securefair._pricing.credibility.exchanges import Budget
 from securefair._pricing.credibility.fit import Credibility
@@ -29,7 +29,7 @@ from securefair._pricing.credibility.gap import (
     settle_base,
     unwhitened,
 )
-from securefair._pricing.credibility.prior import Evidence, Groups, inverse_noise
+from securefair._pricing.credibility.prior import Evidence, inverse_noise
 from securefair._pricing.credibility.propensity import propensity_prior
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings, differing_terms

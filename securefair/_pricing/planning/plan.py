@@ -268,7 +268,7 @@ def predict_cost(
     """Forecast a fit by credibility, through "one-shot" or "rounds". `people` have a label."""
     seconds = memory = sent = 0.0
     # The totals of rule CR-1.
-    widths = [columns + _REPORTED * (not private), columns * target_count(groups, columns)]
+    widths = [columns + _REPORTED * (not private), columns * target_count(groups, columns, private)]
     if protocol == "one-shot" and linear:
         seconds, memory, sent = _one_shot(Layout(rows, period_for(columns), groups, SHORT))
     else:

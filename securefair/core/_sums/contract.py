@@ -148,6 +148,11 @@ class Cohort:
     old_questions: bool = False
     job: dict[str, str] | None = None  # with a real TTP: its name, its date and its parties
 
+    @property
+    def mu(self) -> float | None:
+        """The job's privacy cost, or None for exact answers."""
+        return self.spending.mu if self.spending else None
+
 
 @dataclass(frozen=True)
 class Descent:
