@@ -17,6 +17,12 @@ CORRECTED = {
         f"price-capped-intervals/prices.csv/{column}/*": "A capped price had an uncapped interval."
         for column in ("lower", "upper", "unshrunk")
     },
+    "*/correction/error": "The prior set it where claims were few.",
+    **{
+        f"{name}/{field}": "The error of P(group | x) did not reach the gap's."
+        for name in ("fit-linear", "fit-ttp", "waiting-[elp]*")
+        for field in ("intervals/*/[ls][ot]*", "intervals/*/upper", "claims_ratios/*error")
+    },
     "fit-pooled/intervals": "A pooled fit had no standard errors.",
     **{
         f"{name}/traffic/{count}": "A third exchange targets P(group | x)."

@@ -64,7 +64,7 @@ def test_a_waiting_job_finishes(cli, tmp_path, monkeypatch, job, step):
     if step >= determined:
         skip = ()
         if job in REREAD:
-            check_estimates(stored["json"], found)
+            check_estimates(stored["json"], found, f"waiting-{job}")
             skip = [f"*/{field}" for field in ESTIMATES]
         changed = list(
             differences(stored["json"], found, f"waiting-{job}", tolerance=1e-5, skip=skip)

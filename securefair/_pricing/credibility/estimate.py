@@ -90,8 +90,8 @@ def estimate(
     square = float(size**2 + shift @ (slopes + pull))
     bound = correction_bound(square, pull, squares, covariance + wider, float(unseen))
     favoured = expit(wide.log_evidence(gap.evidence) - gap.prior.log_evidence(gap.evidence))
-    covariance += favoured * (wider + np.outer(shift, shift))
-    error = float(np.sqrt(max(np.sum(squares * covariance), 0.0)))
+    averaged = covariance + favoured * (wider + np.outer(shift, shift))
+    error = float(np.sqrt(max(np.sum(squares * averaged), 0.0)))
     return Estimate(gap, covariance, error, max(bound, size + Z_95 * error))
 
 

@@ -82,7 +82,7 @@ class Propensity:
         for each in moments:
             seen += np.square(each.excess(book, self.chances) @ whitening).sum()
             if each.noise is not None:
-                allowed += gains @ gains * np.sum(whitening * (each.noise @ whitening))
+                allowed += float(gains @ gains * np.sum(whitening * (each.noise @ whitening)))
         importance = _extended(book, self.moments[0].values[0], book.importance)
         unit = float(spread @ (squares / importance)) + 1e-300
         return max(seen - allowed, 0.0) / unit, bool(seen > _SURELY * allowed)
