@@ -129,9 +129,6 @@ name_option = click.option(
 )
 
 
-check_output = check_writable
-
-
 def check_page(out: str, inputs: Sequence[str]) -> None:
     """Check the path of a page before the work starts."""
     if out == "-":

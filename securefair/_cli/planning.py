@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from securefair._base.errors import InputError
+from securefair._base.files import check_writable
 from securefair._cli.options import (
     NUMBERS,
     ModelFlags,
-    check_output,
     connect_by_flags,
     connection_options,
     id_option,
@@ -123,7 +123,7 @@ def estimate_noise_command(
     if connection is not None and id_ is None:
         raise InputError("The TTP links rows to labels by an identifier. Name it with --id.")
     if out not in (None, "-"):
-        check_output(str(out), [data])
+        check_writable(str(out), [data])
     inputs = expression(anchor).inputs if anchor else design_inputs(model.features, model.formula)
     if priced:
         table = model.table(data, reading, id_=id_, group=reported, also=inputs)

@@ -110,8 +110,9 @@ def _totals(cells: Cells, numbers: Mapping[int, Parsed]) -> tuple[Totals, list[I
         if empty.any():
             gaps.append(np.flatnonzero(empty))
         if column.is_text and (at not in numbers or numbers[at].strays.any()):
-            distinct = column.cells.unique()
-            if words := distinct.filter(matching(distinct, TOTAL_WORDS)).to_pylist():
-                worded.append(np.flatnonzero(among(column.cells, words)))
+            # A factor's few levels are far quicker to search than its rows.
+            varied = len(column.cells[:1000].unique()) > 500
+            if varied or matching(column.cells.unique(), TOTAL_WORDS).any():
+                worded.append(np.flatnonzero(matching(column.cells, TOTAL_WORDS)))
     columns = [parsed.values for parsed in numbers.values()]
     return find_totals(columns, worded=worded, gaps=gaps), gaps
