@@ -71,7 +71,9 @@ def print_blocks(blocks: Sequence[Block], stream: IO[str]) -> None:
         table = Drawn(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         cells = [[plain(cell_text(value)) for value in row] for row in block.rows]
         for index, name in enumerate(block.header):
-            numeric = index > 0 and all(re.match(r"[-+]?\d|–?$", row[index]) for row in cells)
+            numeric = index > 0 and all(
+                re.match(r"[-+×]?\d|(–|base)?$", row[index]) for row in cells
+            )
             table.add_column(plain(name), justify="right" if numeric else "left", overflow="fold")
         for row in cells:
             table.add_row(*row)

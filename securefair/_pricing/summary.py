@@ -13,7 +13,7 @@ from securefair._base.errors import setting
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, epsilon_text, number, percent
 from securefair._models.design.variables import Curve, Number, Variable
-from securefair._parties.messages.budget import left_text
+from securefair._parties.messages.budget import DELTA_MEANING, left_text
 from securefair._pricing import results
 from securefair._pricing.model import NO_CHANGE, Coefficients, Model, Verdict
 from securefair._pricing.networks.pooled import Networks
@@ -226,7 +226,7 @@ def privacy_lines(model: Model) -> list[str]:
     if spending is not None:
         lines.append(
             f"Private answers: this fit spent an answer ε of {epsilon_text(spending.epsilon)} at "
-            f"δ = {spending.delta:g}. δ is, roughly, the chance that the answer ε does not hold."
+            f"δ = {spending.delta:g}. {DELTA_MEANING}"
         )
         if (left := left_text(spending)) is not None:
             lines[-1] += f" The budget has {left} left (spending adds up roughly in its squares)."

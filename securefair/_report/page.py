@@ -248,10 +248,6 @@ def chart(
     return Chart(caption, partial(draw, *data), wide, height)
 
 
-def png(draw: Callable[[Axes], object], *, wide: bool = False, height: float = 3.0) -> bytes:
-    return Chart("", draw, wide, height).image("png")
-
-
 @contextmanager
 def _styled() -> Iterator[None]:
     with mpl.rc_context(), warnings.catch_warnings():

@@ -234,11 +234,10 @@ def _verdicts(book: PriceEffects) -> list[str]:
             lines.append(random_answers_line(model.shares))
         prefix = f"{book.names.heading(model)}: " if len(models) > 1 else ""
         notes += [prefix + text for text in (lines if model.attributes else [" ".join(lines)])]
-    if len(models) > 1 and (found := book.correction_size()):
-        notes.append(
-            f"The premium: together, the corrections move a typical price by {percent(found[0])}, "
-            f"with an error of {percent(found[1])}."
-        )
+    if len(models) > 1 and book.prices.unawareness.min() > 0:
+        size, error = book.correction()
+        text = f"The premium: together, the corrections move a typical price by {percent(size)}"
+        notes.append(f"{text}." if error is None else f"{text}, with an error of {percent(error)}.")
     return notes
 
 

@@ -123,7 +123,7 @@ def privacy_section(models: Sequence[Model], names: Names) -> Section:
             blocks.append(
                 Table(f"In the fit of {targets(own)}", ["Party", "Saw", "Did not see"], seen)
             )
-    return Section("Privacy", [*blocks, Heading("What is not protected"), Bullets(_limits(models))])
+    return Section("Privacy", [*blocks, Heading("Further limits"), Bullets(_limits(models))])
 
 
 def _limits(models: Sequence[Model]) -> list[str]:

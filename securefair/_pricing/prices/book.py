@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats, Ints
-from securefair._base.errors import InputError, setting, warn
+from securefair._base.arrays import Z_95, Floats, Ints
+from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._models.design.expressions import expression
 from securefair._models.design.variables import Bands, Grouped, Variable, find_levels
 from securefair._models.matrices import pool_small_levels, quantile_edges
 from securefair._pricing.portfolio import checked_amounts
+from securefair._pricing.prices.intervals import price_intervals
 from securefair._pricing.prices.three_prices import Premium, Prices
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.levels import as_fitted, levels
@@ -20,6 +21,7 @@ from securefair._tables.columns.values import complete_rows, is_missing, numbers
 from securefair._tables.files.reading import positive_of
 
 SIZEABLE = 0.01  # the least share of a segment that is singled out
+_SAMPLED_ROWS = 2000  # on which the error of the correction is averaged
 _MOST_LEVELS = 24
 _MOST_VALUES = 12
 # The outer bands are narrow, since that is where prices are steepest.
@@ -44,6 +46,24 @@ class PricedPortfolio:
     def mean(self, values: Floats) -> float:
         """Return the weighted mean of one value per row."""
         return float(self.weights @ values / self.weights.sum())
+
+    def correction(self) -> tuple[float, float | None]:
+        """Return the root mean squares, by expected claims, of the correction and of its error.
+
+        The error needs intervals. A row whose unawareness price is near 0 has no useful ratio.
+        """
+        price, unawareness = self.prices.price, self.prices.unawareness
+        rows = np.flatnonzero(unawareness > 0.02 * np.abs(unawareness).mean())
+        claims = (self.weights * unawareness)[rows]
+        size = math.sqrt(np.average((price[rows] / unawareness[rows] - 1) ** 2, weights=claims))
+        if not self.premium.has_quoted_intervals:
+            return size, None
+        # Rows are taken at even steps of expected claims, so that their mean needs no weights.
+        steps = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS * claims.sum()
+        sampled = self.frame.iloc[rows[np.searchsorted(claims.cumsum(), steps)]]
+        with collect_warnings(pass_on=False):
+            ends = price_intervals(self.premium, sampled)
+        return size, math.sqrt(np.mean((ends["change_upper"] - ends["change"]) ** 2)) / Z_95
 
 
 def missing_rule(premium: Premium, missing: str | None) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from msgspec import structs
 
-from securefair._base.arrays import Z_95, Floats, Ints
-from securefair._base.errors import InputError, collect_warnings
+from securefair._base.arrays import Z_95, Floats
+from securefair._base.errors import InputError
 from securefair._pricing.inputs import Unit
 from securefair._pricing.model import NO_CHANGE, Model, Verdict
 from securefair._pricing.prices import intervals
@@ -24,6 +24,7 @@ from securefair._tables.cells import describe_names, require_columns
 from securefair._tables.columns.values import numbers
 from securefair.core._sums.contract import crossed_groups
 
+_SAMPLED_ROWS = 400  # that are priced at each level
 _MEANS = ["observed", "unawareness", "price"]
 
 
@@ -195,30 +196,14 @@ class PriceEffects(PricedPortfolio):
             between[column] = np.average(table["change"] ** 2, weights=table["share"])
         return (between / self.mean(changes**2)).sort_values(ascending=False).to_dict()
 
-    def _sample(self, most: int) -> Ints:
-        """Return the positions of some rows, the same in every run."""
-        count = len(self.weights)
-        return np.random.default_rng(0).choice(count, min(count, most), replace=False)
-
-    def correction_size(self) -> tuple[float, float] | None:
-        """Return the root mean squares of the premium's correction and of its error, if known."""
-        prices, weights = self.prices, self.weights * self.prices.unawareness
-        if not self.premium.has_quoted_intervals or weights.min() <= 0:
-            return None
-        rows = self._sample(2000)
-        with collect_warnings(pass_on=False):
-            table = intervals.price_intervals(self.premium, self.frame.iloc[rows])
-        errors = (table["change_upper"] - table["change"]) / Z_95
-        size = np.average((prices.price / prices.unawareness - 1) ** 2, weights=weights) ** 0.5
-        return size, np.average(errors**2, weights=weights[rows]) ** 0.5
-
     def relativities(self, column: str) -> pd.DataFrame | None:
         """Return each level's `relativity` against the largest, as `relativities_by_term` does.
 
         A sample of the rows is priced at each level in turn, with their other factors as they are.
         It is None if some of those made-up rows have no price.
         """
-        premium, segments, rows = self.premium, self.segments[column], self._sample(400)
+        premium, segments, count = self.premium, self.segments[column], len(self.weights)
+        rows = np.random.default_rng(0).choice(count, min(count, _SAMPLED_ROWS), replace=False)
         shown, weights = np.flatnonzero(segments.typical >= 0), self.weights[rows]
         if len(shown) < 2 or any(column == model.options.base_price for model in self.models):
             return None

@@ -1,6 +1,5 @@
 """A premium that is a sum of perils with its loadings: its prices, its verdict and its file."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -16,7 +15,6 @@ from securefair._base.errors import InputError
 from securefair._base.files import decode_document, document_kind, encode_document
 from securefair._pricing.model import Model, Verdict, decode_model, encode_model
 from securefair._pricing.prices.book import PricedPortfolio, price_portfolio
-from securefair._pricing.prices.intervals import price_intervals
 from securefair._pricing.prices.three_prices import (
     Balance,
     Loadings,
@@ -28,7 +26,6 @@ from securefair._pricing.sample import Sample
 from securefair._tables.columns.values import numbers
 
 VERSION = 1
-_SAMPLED_ROWS = 2000  # on which the error of the correction is averaged
 
 Square = list[list[float]]
 
@@ -261,17 +258,9 @@ def _verdict(pure: Perils, book: PricedPortfolio) -> Verdict | None:
     verdicts, prices = [model.verdict for model in pure.models if model.verdict], book.prices
     if len(verdicts) < len(pure.models):
         return None
-    priced = np.flatnonzero(prices.unawareness > 0.02 * np.abs(prices.unawareness).mean())
-    claims = (book.weights * prices.unawareness)[priced]
-    changes = prices.price[priced] / prices.unawareness[priced] - 1
-    size = math.sqrt(np.average(changes**2, weights=claims))
-    error = float(pure.error_of_sum(book, [each.error for each in verdicts], of_level=True))
-    if len(verdicts) > 1 and all(model.intervals for model in pure.models):
-        # Rows are taken at even steps of expected claims, so that their mean needs no weights.
-        steps = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS * claims.sum()
-        rows = priced[np.searchsorted(claims.cumsum(), steps)]
-        ends = price_intervals(pure, book.frame.iloc[rows])
-        error = math.sqrt(np.mean((ends["change_upper"] - ends["change"]) ** 2)) / Z_95
+    size, error = book.correction()
+    if error is None or len(verdicts) == 1:
+        error = float(pure.error_of_sum(book, [each.error for each in verdicts], of_level=True))
     margins = [(each.bound or each.size) - each.size for each in verdicts]
     shares = pure.shares_of_claims(book)
     kept = size / (shares @ [each.size for each in verdicts] or 1.0)  # corrections may cancel
