@@ -8,15 +8,16 @@ import click
 from securefair._base.errors import InputError, collect_warnings
 from securefair._cli.options import (
     NAMES,
-    NUMBERS,
     check_label_flags,
     check_page,
     connect_by_flags,
     connection_options,
+    group_columns,
     id_option,
     jobs_option,
     missing_option,
     name_option,
+    reported_options,
     table_options,
     title_option,
 )
@@ -33,11 +34,7 @@ from securefair._cli.running import Outcome, command
 @click.option("--cap", type=float, metavar="AMOUNT", help="The most that a row's claims count for.")
 @click.option("--categorical", type=NAMES, help="Numeric features that are factors.")
 @missing_option
-@click.option("--reported", type=NAMES, help="The reported groups: a column for each attribute.")
-@click.option(
-    "--keep-probability", type=NUMBERS, metavar="P", help="π, for all of them or for each."
-)
-@click.option("--epsilon", type=NUMBERS, metavar="E", help="The local ε, in place of π.")
+@reported_options
 @id_option
 @click.option("--answer-epsilon", type=float, metavar="E", help="The answer ε for each attribute.")
 @connection_options
@@ -53,21 +50,18 @@ def assess_command(
     exposure: str | None,
     features: list[str] | None,
     by: str | None,
-    cap: float | None,
     categorical: list[str] | None,
-    missing: str,
-    reported: list[str] | None,
+    reported: str | None,
     keep_probability: list[float] | None,
     epsilon: list[float] | None,
     id_: str | None,
-    answer_epsilon: float | None,
     max_unmatched: float | None,
     connection: dict[str, Any] | None,
     jobs: int | None,
     title: str | None,
-    names: dict[str, str],
     reading: dict[str, Any],
     out: str | None,
+    **options: Any,
 ) -> Outcome:
     """Test an existing tariff for discrimination.
 
@@ -80,10 +74,11 @@ def assess_command(
     from securefair._tables.files.reading import load_table
 
     check_label_flags(reported, connection, id_, noise=bool(keep_probability or epsilon))
-    features, categorical, reported = features or [], categorical or [], reported or []
+    features, categorical = features or [], categorical or []
+    groups = group_columns(reported, data, reading)
     prices = NAMES.convert(price, None, None) or [price]
     amounts = [name for name in (*prices, target, exposure) if name is not None]
-    roles = [*amounts, *reported, *filter(None, [id_])]
+    roles = [*amounts, *groups, *filter(None, [id_])]
     if twice := [name for name in roles if roles.count(name) > 1]:
         raise InputError(f"{twice[0]!r} is named twice. A column can have only one role.")
     if unused := [name for name in categorical if name not in (*features, by)]:
@@ -105,14 +100,11 @@ def assess_command(
             frame[prices],
             **{role: frame[name] for role, name in columns.items() if name is not None},
             features=frame[list(dict.fromkeys(features))],
-            labels=None if ttp else reported_labels(frame[reported], keep_probability, epsilon),
+            labels=None if ttp else reported_labels(frame[groups], keep_probability, epsilon),
             ttp=ttp,
             categorical=categorical,
-            missing=missing,
-            cap=cap,
-            names=names,
-            answer_epsilon=answer_epsilon,
             max_unmatched=None if ttp else max_unmatched,
+            **options,
         )
         if out is not None:  # the page also has the warnings of reading the file
             replace(found, warnings=warnings).write_report(out, title=title)

@@ -3,6 +3,8 @@
 Every string is escaped, so a block can hold a user's text but never markup.
 """
 
+from __future__ import annotations
+
 import base64
 import io
 import itertools
@@ -14,23 +16,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
-from matplotlib.ticker import MaxNLocator
 
 from securefair import __version__
 from securefair._base.arrays import Floats
 from securefair._base.files import PathLike, write_bytes
 from securefair._base.result import Result
 from securefair._base.text import Table, cell_text, visible
+
+if TYPE_CHECKING:  # Matplotlib takes 30 MB, so it is loaded only to draw
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Chart:
 
     @cached_property
     def figure(self) -> Figure:
+        from matplotlib.figure import Figure
+
         with _styled():
             figure = Figure(figsize=(9.2 if self.wide else 4.4, self.height), layout="constrained")
             self.draw(axes := figure.add_subplot())
@@ -192,14 +195,6 @@ def figures_of(sections: Sequence[Section]) -> dict[str, Figure]:
     return figures
 
 
-def render_page(title: str, sections: Sequence[Section], *, subtitle: str = "") -> str:
-    return Page(title, sections, subtitle).html()
-
-
-def write_page(path: PathLike, html: str) -> None:
-    write_bytes(path, html.encode(errors="replace"))
-
-
 # Charts in one look, drawn without pyplot's global state.
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The markers and dashes
@@ -220,7 +215,7 @@ _STYLE = {
     "font.sans-serif": ["Arial", "Liberation Sans", "Helvetica", "DejaVu Sans"],
     "svg.fonttype": "none",  # the browser draws the text, so every script has its letters
     "svg.hashsalt": "securefair",
-    "axes.prop_cycle": cycler("color", COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": GREY,
@@ -250,6 +245,8 @@ def chart(
 
 @contextmanager
 def _styled() -> Iterator[None]:
+    import matplotlib as mpl
+
     with mpl.rc_context(), warnings.catch_warnings():
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
@@ -291,6 +288,8 @@ def rows_height(rows: int) -> float:
 
 def in_percent(axis: Axis) -> None:
     """Mark an axis of fractions with a few round percentages."""
+    from matplotlib.ticker import MaxNLocator
+
     axis.set_major_formatter(lambda x, _: f"{round(100 * x, 6):z,g}%".replace("-", "−"))
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 

@@ -64,6 +64,22 @@ def test_gaps_that_cancel_are_found_and_placed(epsilon):
     assert "Where age is" in found.summary()
 
 
+def test_a_gap_is_measured_where_a_segment_has_its_own_mix_in_every_fourth_row():
+    book = make_book(12_000)
+    young = book.young == "yes"
+    book["group"] = book.group.mask(young & (book.area == "west") & (book.index % 4 == 0), "B")
+    price = book.tariff * np.where(young & (book.group == "B"), 1.15, 1)
+    found = assess(book, price, by=book.young).by_segment.loc[("yes", "B")]
+    assert found.like_for_like_lower < 1.15 < found.like_for_like_upper < 1.16
+
+
+def test_private_answers_find_a_loading_on_a_few_without_being_told_where():
+    book, random = make_book(20_000), np.random.default_rng(3)
+    price = book.plain * np.exp(0.08 * random.standard_t(4, len(book)))
+    price *= np.where((book.age < 20) & (book.group == "B"), 1.2, 1)  # 4% of the book
+    assert assess(book, price, epsilon=1.0).direct_use["varies_with"][0] == "age"
+
+
 def test_a_tariffs_interactions_are_not_direct_use():
     book = make_book(6000)
     both = (book.age < 35) & (book.area == "south")  # the groups' mix has the same interaction

@@ -212,8 +212,9 @@ def _interactions(left: Floats, additive: Floats, on: Comparables) -> Floats:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     found, features = np.zeros((len(_STAGES), len(left))), on.features
-    half = pd.factorize(on.person[on.order])[0] % 2
-    halves = on.order[half == 0], on.order[half == 1]
+    order = np.random.default_rng(0).permutation(on.order)  # a table may alternate its groups
+    half = pd.factorize(on.person[order])[0] % 2
+    halves = order[half == 0], order[half == 1]
     if min(map(len, halves)) < 100 or not left.any():
         return found
     table = np.empty((len(left), len(features.cells) + 1), np.float32)
