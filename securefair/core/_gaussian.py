@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, setting
-from securefair.core._randomized_response import RandomizedResponse
+from securefair.core._randomized_response import RandomizedResponse, seeded_stream
 
 DELTA = 1e-6
 SMALLEST_EPSILON = 1e-4  # far below it, `_delta` loses its digits
@@ -124,10 +124,7 @@ def exact_sampler(deviation: float, shape: tuple[int, ...]) -> NDArray[np.int64]
 
 def study_sampler(seed: int | None) -> Sampler:
     """Return NumPy's generator, for studies only: whoever knows the seed can remove the noise."""
-    if seed is not None and seed < 0:
-        raise InputError(f"The seed is {seed}. Use a whole number from 0 up.")
-    # A stream of its own: data simulated with the same seed must not decide the noise.
-    random = np.random.default_rng(None if seed is None else [seed, 0x5041])
+    random = np.random.default_rng() if seed is None else seeded_stream(seed, 0x5041)
     return lambda deviation, shape: np.rint(random.normal(0, deviation, shape)).astype(np.int64)
 
 

@@ -6,13 +6,13 @@ can keep them. protocols/messages.md lists the fields and the parts.
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated, Literal, Protocol, TypeVar
+from typing import Annotated, Any, Protocol, TypeVar, cast
 
 import msgspec
 
 from securefair._base.errors import PeerError
 from securefair.core._gaussian import LARGEST_EPSILON, SMALLEST_EPSILON, SMALLEST_PORTION, Spending
-from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Attribute, Shape
+from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Attribute, Purpose, Shape
 
 SAME_RELEASE = "Check that both parties run the same release of securefair."
 PSEUDONYM_BYTES = 16
@@ -35,7 +35,7 @@ class Opening(_Header, tag="opening", omit_defaults=True):
     """Insurer: names a label set. The parts hold one pseudonym for each row."""
 
     labels: _Name
-    purpose: Literal["moments", "regression", "network"]
+    purpose: Purpose
     rows: _Rows
     answer_epsilon: _Epsilon | None = None
     # The μ² that the insurer's own transcript shows as spent, by the name of the budget.
@@ -154,19 +154,16 @@ def encode_header(header: Request | Reply) -> bytes:
 
 def decode_request(part: bytes) -> Request:
     """Parse the first part of a message from the insurer."""
-    try:
-        return msgspec.json.decode(part, type=Request)
-    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-        raise PeerError(_malformed("insurer", error)) from error
+    return cast(Request, _decode(part, Request, "insurer"))
 
 
 def decode_reply(part: bytes) -> Reply:
     """Parse the first part of a message from the TTP."""
+    return cast(Reply, _decode(part, Reply, "TTP"))
+
+
+def _decode(part: bytes, kinds: Any, party: str) -> object:
     try:
-        return msgspec.json.decode(part, type=Reply)
+        return msgspec.json.decode(part, type=kinds)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-        raise PeerError(_malformed("TTP", error)) from error
-
-
-def _malformed(party: str, error: Exception) -> str:
-    return f"The {party} sent a malformed header ({error}). {SAME_RELEASE}"
+        raise PeerError(f"The {party} sent a malformed header ({error}). {SAME_RELEASE}") from error

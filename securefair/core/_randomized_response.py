@@ -114,10 +114,7 @@ class RandomizedResponse:
         A seed is for simulations only: whoever knows it can undo the draw.
         """
         groups = self._checked(groups)
-        if seed is not None and seed < 0:
-            raise InputError(f"The seed is {seed}. Use a whole number from 0 up.")
-        # A stream of its own: data simulated with the same seed must not decide who is flipped.
-        source = os.urandom if seed is None else np.random.default_rng([seed, 0x5252]).bytes
+        source = os.urandom if seed is None else seeded_stream(seed, 0x5252).bytes
         coins, choices = np.frombuffer(source(16 * len(groups)), dtype="<u8").reshape(2, -1)
         kept = (coins >> np.uint64(11)) < np.uint64(math.floor(self.keep_probability * 2**53))
         steps = 1 + (choices % np.uint64(self.n_groups - 1)).astype(np.intp)
@@ -149,6 +146,13 @@ class Reports:
         table[group] = 1
         weights = table[self.codes[start:stop]]
         return np.pad(weights, (0, stop - start - len(weights)))
+
+
+def seeded_stream(seed: int, stream: int) -> np.random.Generator:
+    """Return a stream of its own, so that data simulated with the same seed decides no noise."""
+    if seed < 0:
+        raise InputError(f"The seed is {seed}. Use a whole number from 0 up.")
+    return np.random.default_rng([seed, stream])
 
 
 def proper_shares(estimates: Floats) -> Floats:

@@ -114,6 +114,34 @@ def test_the_stated_error_and_the_intervals_are_honest(world):
     assert np.mean(found, axis=0)[3] > 0.85
 
 
+def test_the_stated_error_covers_the_fit_on_true_groups_when_the_form_is_wrong():
+    rng = np.random.default_rng(0)
+    age, urban = rng.uniform(-1, 1, 20_000), 1.0 * (rng.random(20_000) < 0.5)
+    group = rng.random(20_000) < expit(2 * age + urban)
+    y = rng.poisson(np.exp(0.3 * group + 0.5 * age - 1.2 * age**2))
+    x = pd.DataFrame({"age": age, "urban": urban})
+    matrix = sm.add_constant(x)
+    first, second, pooled = (
+        sm.GLM(y[rows], matrix[rows], sm.families.Poisson()).fit().predict(matrix)
+        for rows in (~group, group, age < 2)
+    )
+    labels = sf.randomize(1 * group, keep_probability=0.9, seed=0)
+    model = sf.FairGLM(family="poisson").fit(x, y, labels=labels)
+    apart = (model.predict(x) - first - group.mean() * (second - first)) / pooled
+    real = np.sqrt(np.average(apart**2, weights=pooled))
+    assert 0.04 < real / 1.5 < model.correction_["error"] < 2 * real
+
+
+@pytest.mark.parametrize("twist", [0, 3])
+def test_a_base_price_warns_if_the_terms_cannot_follow_the_groups_mix(twist):
+    book = draw(rows=12_000, twist=twist)
+    book["y"] = np.random.default_rng(0).poisson(np.exp((book.group == "B") * (1 + book.age) / 2))
+    labels = sf.randomize(book.group, keep_probability=0.95, seed=0)
+    model = sf.FairGLM(family="poisson", base_price="base")
+    model.fit(book[FEATURES].assign(base=np.exp(book.age / 4)), book.y, labels=labels)
+    assert any("cannot follow" in warning for warning in model.warnings_) == bool(twist)
+
+
 def test_without_a_gap_the_test_keeps_its_size_and_the_price_stays():
     models = [fit(draw(rows=1500, gap=0, seed=seed), seed=seed) for seed in range(80)]
     assert np.mean([model.groups_differ_p_ < 0.05 for model in models]) <= 0.08

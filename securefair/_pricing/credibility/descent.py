@@ -31,13 +31,7 @@ _RIDGE = 1 / 14  # of the Hessian's upper bound: the short descent needs this mu
 
 
 def measure_linear(
-    book: Book,
-    sums: Sums,
-    budget: Budget,
-    active: Ints,
-    width: int,
-    *,
-    one_shot: bool,
+    book: Book, sums: Sums, budget: Budget, active: Ints, width: int, *, one_shot: bool
 ) -> tuple[Measured, Floats]:
     """Return the measurements and the certificates. `active` places the book among all rows.
 
@@ -141,15 +135,8 @@ def _private_problem(book: Book, sums: Sums, budget: Budget, width: int) -> _Pro
     penalty = -other * design.T @ design + (reach * limit + _RIDGE * own) * identity
 
     deviation = budget.deviation(for_target)
-    clipped = clip_scores(
-        norm,
-        book,
-        weights,
-        book.pooled_mean,
-        book.groups.uniform,
-        deviation,
-        None if budget.old_questions else 0.0,
-    )
+    gap, uniform = None if budget.old_questions else 0.0, book.groups.uniform
+    clipped = clip_scores(norm, book, weights, book.pooled_mean, uniform, deviation, gap)
     bounds = Bounds(limit, clipped.bound, (for_gram, for_target, budget.rows))
     return _Problem(design, penalty, norm.transform, weights, clipped, bounds)
 

@@ -135,7 +135,7 @@ def rows_question(book: Book, budget: Budget) -> Question[tuple[Moments, Scores]
 
     def read(answer: Answer) -> tuple[Moments, Scores]:
         (rows, level), _ = read_answer(book, parts, None, answer)
-        return rows, scores(replace(level, level_only=True))
+        return rows, scores(level)
 
     return Question(vectors_of(book, parts, None), portion, read)
 

@@ -21,13 +21,14 @@ from securefair.core._ckks.scheme import (
     Complexes,
     Parameters,
     Plaintext,
+    computed,
     depth,
     scheme_for,
     twiddle,
 )
 from securefair.core._headers import SAME_RELEASE
 
-# A request's parts on disk, so that no process holds them all.
+_EXACT = 2.0**45  # coefficients of this size are encoded down to their last bit
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,10 @@ def read(part: Part) -> bytes:
 
 
 class Spool:
-    """Parts end to end in one file, followed by their sizes and checksums, and their count."""
+    """A request's parts on disk, so that no process holds them all.
+
+    They lie end to end, followed by their sizes and checksums, and their count.
+    """
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as stream:
@@ -90,9 +94,6 @@ class Spool:
             Stored(self._path, int(self._starts[i]), *self._index[i].tolist()) for i in positions
         )
         return tuple(map(read, stored) if loaded else stored)
-
-
-_EXACT = 2.0**45  # coefficients of this size are encoded down to their last bit
 
 
 class Calculator:
@@ -140,25 +141,18 @@ class Calculator:
         return self.scheme.encode(weights * 0 + 1 / scale, scale) if plain.is_zero() else plain
 
     def add(self, left: Ciphertext, right: Ciphertext) -> Ciphertext:
-        result = seal.Ciphertext()
-        self.ops.add(left, right, result)
-        return result
+        return computed(self.ops.add, left, right)
 
     def subtract(self, left: Ciphertext, right: Ciphertext) -> Ciphertext:
-        result = seal.Ciphertext()
-        self.ops.sub(left, right, result)
-        return result
+        return computed(self.ops.sub, left, right)
 
     def add_constant(self, cipher: Ciphertext, constant: float) -> Ciphertext:
-        plain, result = seal.Plaintext(), seal.Ciphertext()
+        plain = seal.Plaintext()
         self.scheme.encoder.encode(float(constant), cipher.parms_id(), cipher.scale, plain)
-        self.ops.add_plain(cipher, plain, result)
-        return result
+        return computed(self.ops.add_plain, cipher, plain)
 
     def weigh(self, cipher: Ciphertext, plain: Plaintext) -> Ciphertext:
-        result = seal.Ciphertext()
-        self.ops.multiply_plain(cipher, plain, result)
-        return result
+        return computed(self.ops.multiply_plain, cipher, plain)
 
     def accumulate(self, total: Ciphertext, term: Ciphertext) -> Ciphertext:
         """Add `term` into `total`, which is None at first."""
@@ -169,12 +163,9 @@ class Calculator:
 
     def multiply(self, left: Ciphertext, right: Ciphertext) -> Ciphertext:
         """Return the product unrelinearised, so that a sum of products needs one key switch."""
-        result = seal.Ciphertext()
         if left is right:
-            self.ops.square(left, result)
-        else:
-            self.ops.multiply(left, right, result)
-        return result
+            return computed(self.ops.square, left)
+        return computed(self.ops.multiply, left, right)
 
     def relinearise(self, cipher: Ciphertext) -> Ciphertext:
         if cipher.size() > 2:
@@ -185,14 +176,13 @@ class Calculator:
         """Move slot i + `step` to slot i. A stride without a key is two of half its length."""
         if step not in self._galois_parts:
             return self.rotate(self.rotate(cipher, step // 2), step // 2)
-        element, result = self.scheme.galois_element(step), seal.Ciphertext()
+        element = self.scheme.galois_element(step)
         if step not in self._galois:
             keys = self.scheme.load(seal.GaloisKeys, read(self._galois_parts[step]))
             if not keys.has_key(element):
                 raise _nonconforming("the wrong evaluation keys")
             self._galois[step] = keys
-        self.ops.apply_galois(cipher, element, self._galois[step], result)
-        return result
+        return computed(self.ops.apply_galois, cipher, element, self._galois[step])
 
     def twist(self, cipher: Ciphertext, stride: int, *, back: bool = False) -> Ciphertext:
         """Multiply by `twiddle(stride)`, or divide by it."""
@@ -249,9 +239,7 @@ class Calculator:
         copies = self._slots // period
         repeating = offset + deviation * _normal(period)
         noise = np.tile(repeating, copies) + deviation * np.sqrt(copies) * _normal(self._slots)
-        fresh = seal.Ciphertext()
-        plain = self.scheme.encode(noise, cipher.scale, cipher)
-        self._encryptor.encrypt(plain, fresh)
+        fresh = computed(self._encryptor.encrypt, self.scheme.encode(noise, cipher.scale, cipher))
         if deviation * cipher.scale > _EXACT:
             # SEAL encodes from doubles, so noise this large is zero in its low bits.
             fine = self.scheme.encode(_normal(self._slots) * np.sqrt(self._slots), _EXACT, cipher)

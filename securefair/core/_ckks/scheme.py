@@ -3,7 +3,7 @@
 import os
 import struct
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -20,14 +20,15 @@ from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import narrow_path
 from securefair.core._headers import SAME_RELEASE
 
-# The CKKS parameter sets. A set never changes under its name: messages cite it.
-
 SECURITY_BITS = 128
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """A ring degree and the sizes of the primes. The last of several serves key switching only."""
+    """A ring degree and the sizes of the primes. The last of several serves key switching only.
+
+    A set never changes under its name: messages cite it.
+    """
 
     name: str
     degree: int
@@ -115,11 +116,10 @@ def unpack(slots: Complexes, count: int) -> tuple[Complexes, float]:
     return totals[:count], float(np.abs(totals[count:]).max(initial=remainder))
 
 
-# SEAL's context for a parameter set, and its objects as bytes.
-
 # TenSEAL ships no types. These names say which of its objects is meant.
 Ciphertext = Any
 Plaintext = Any
+Residues = NDArray[np.int64]  # from 0 up to the prime
 
 CONJUGATION = 0  # stands for complex conjugation in a list of rotation steps
 SEED_BYTES = 64
@@ -245,10 +245,11 @@ class Scheme:
         return self._header(len(_BLAKE2XB) + SEED_BYTES) + _BLAKE2XB
 
 
-@cache
-def scheme_for(parameters: Parameters) -> Scheme:
-    """Return this process's context for `parameters`."""
-    return Scheme(parameters)
+def computed(operation: Callable[..., None], *operands: Any) -> Ciphertext:
+    """Return the result of one of SEAL's operations, which take their destination last."""
+    result = seal.Ciphertext()
+    operation(*operands, result)
+    return result
 
 
 def dump(item: Any, folder: Path | None = None) -> bytes:
@@ -282,18 +283,13 @@ def _scratch_file(folder: Path | None, content: bytes) -> Iterator[tuple[str, IO
         yield path, stream
 
 
-# Whole numbers as the coefficients of CKKS polynomials, under a modulus of one prime.
-#
-# TenSEAL encodes slots only, and saves 64 bits for each residue. This module changes forms, with a
-# Fourier transform and by SEAL's serial layout. All that involves a key is done by SEAL.
-
-Residues = NDArray[np.int64]  # from 0 up to the prime
-
-
 class Ring(Scheme):
     """A scheme whose plaintexts are given by their coefficients, at scale 1.
 
-    SEAL's objects pass through `folder` on systems that have no files in memory.
+    The modulus is one prime. TenSEAL encodes slots only, and saves 64 bits for each residue, so
+    this class changes forms: with a Fourier transform, and by SEAL's serial layout. All that
+    involves a key is done by SEAL. Its objects pass through `folder` on systems that have no files
+    in memory.
     """
 
     def __init__(self, parameters: Parameters) -> None:
@@ -373,9 +369,8 @@ class Ring(Scheme):
         """Return a ciphertext's [half, coefficient]. The ciphertext is of no use afterwards."""
         self.ops.transform_from_ntt_inplace(cipher)
         start = self._start(ntt=False, count=2 * self.degree)
-        return np.frombuffer(self._body(cipher, start, 16 * self.degree, folder), "<i8").reshape(
-            2, -1
-        )
+        body = self._body(cipher, start, 16 * self.degree, folder)
+        return np.frombuffer(body, "<i8").reshape(2, -1)
 
     def ciphertext(self, residues: Residues, folder: Path | None = None) -> Ciphertext:
         """Undo `residues`."""
@@ -414,10 +409,8 @@ class Ring(Scheme):
         return plain[len(start) :]
 
 
-@cache
-def ring_for(parameters: Parameters) -> Ring:
-    """Return this process's context for `parameters`."""
-    return Ring(parameters)
+# A process makes one context for each parameter set.
+scheme_for, ring_for = cache(Scheme), cache(Ring)
 
 
 def _require(holds: bool) -> None:

@@ -30,6 +30,9 @@ _SOUND = 1e-4  # slots that should agree differ by less, unless the descent over
 _WRAP = 100  # a wrap moves some coefficient by 512 or more, and the rough copy is off by about 1
 _NOISE_MARGIN = 5.5  # deviations above the noise's usual largest eigenvalue: once in millions
 _GRID = 2.0**-30  # decrypted values are rounded to this (rule PK-3)
+# Half of `CIPHER_SHARE` goes to the real entries. What is left of μ², 1 − (1.005 / 1.01)², pays
+# for a μ of this many times the part's own in the padding, and 0.04 times in all the rest.
+_PADDING_MU = 0.09
 
 
 class ScaledLeastSquares:
@@ -146,21 +149,12 @@ def _make_parts(key: SecretKey, layout: Layout, item: str | int | Floats) -> lis
     return key.encrypt(layout.skew(item), DATA_SCALE)
 
 
-# How far one report can move the cipher's error in a descent's sums (rule PA-5).
-#
-# The noise leaves a share of the sensitivity for that. The error grows with the values, which only
-# the insurer knows, so it is the insurer that checks. These bounds are three times the errors' root
-# mean squares: they are measured, not proved.
-
-# Half the share goes to the real entries. What is left of μ², 1 − (1.005 / 1.01)², pays for a μ
-# of this many times the part's own in the padding, and 0.04 times in all other coefficients.
-_PADDING_MU = 0.09
-
-
 def error_bounds(layout: Layout, table: Floats, people: Ints) -> tuple[float, float]:
     """Return the lengths that the data's error and the weights' rounding add to one person's.
 
     `table` has the design and then the response, and `people` each row's person, as they are sent.
+    The error grows with the values, so only the insurer can check it (rule PA-5). These bounds are
+    three times the errors' root mean squares: they are measured, not proved.
     """
     table = table[: layout.rows]
     squares = np.einsum("ij,ij->i", table, table)

@@ -25,8 +25,6 @@ from securefair.core._headers import DescentBounds
 from securefair.core._one_shot.layout import DATA_SCALE, PADDING_NOISE, TARGET_BOUND, Layout
 from securefair.core._randomized_response import Reports
 
-# The TTP's side of the one-shot protocol: weighted sums over blocks, then the descent.
-
 _NOISE = 2.0**-24  # on each released number, in the insurer's normalised units
 _BLUR = 1.0  # on the rough copy of β, which only has to show a wrap by 512
 _COVER = 2.0**-30  # on every slot of a private descent's sums, over the key switches' errors

@@ -21,9 +21,9 @@ from securefair.core._gaussian import (
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Bounds, Cohort, Purpose, Vectors
 
-# What the opening settles: which rows have a label, whose they are, and the groups' shares.
-
 MAX_UNMATCHED = 0.1
+_ROUNDING = 1 + 1e-9  # the noise allows for this
+_CHUNK_ROWS = 4096
 
 
 def number_people(persons: NDArray[Any] | None, matched: Mask) -> Ints:
@@ -83,17 +83,12 @@ def check_unmatched(
         warn(f"{lack}, and were left out.{cause}")
 
 
-# The insurer's half of a private answer: no person adds more than the bound (rule PA-1).
-#
-# The TTP cannot check that on ciphertexts. So every `Sums` checks it here, and no solver can leak
-# by forgetting to clip.
-
-_ROUNDING = 1 + 1e-9  # the noise allows for this
-_CHUNK_ROWS = 4096
-
-
 class Guard:
-    """Checks one job's questions before they are answered or sent."""
+    """Checks one job's questions before they are answered or sent (rule PA-1).
+
+    The TTP cannot check on ciphertexts that no person adds more than the bound. So every `Sums`
+    checks it here, and no solver can leak by forgetting to clip.
+    """
 
     def __init__(self, cohort: Cohort) -> None:
         self._people, self._groups = cohort.people, len(cohort.groups)

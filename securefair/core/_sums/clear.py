@@ -5,17 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from securefair._base.arrays import Floats, Ints, gram, inverse_root
-from securefair.core._gaussian import (
-    Spending,
-    noise_deviation,
-    standard_normal,
-    study_sampler,
-)
+from securefair.core._gaussian import Spending, noise_deviation, standard_normal, study_sampler
 from securefair.core._randomized_response import RandomizedResponse
-from securefair.core._sums.bounds import (
-    Guard,
-    mean_weights,
-)
+from securefair.core._sums.bounds import Guard, mean_weights
 from securefair.core._sums.contract import (
     SMALLEST_EIGENVALUE,
     Answer,
@@ -50,25 +42,23 @@ class LocalSums:
         self._weights = np.ascontiguousarray(mechanism.weights(reported).T)
         self._design = np.empty((len(reported), 0))
         self._rows: slice | Ints = slice(None)
-        self._mechanism, self._spending = mechanism, spending
         self._sampler = study_sampler(seed)
         by_person = reported[matched]
         if people is not None:
             by_person = np.empty(people.max() + 1, np.intp)
             by_person[people[matched]] = reported[matched]
         self._by_person = mechanism.weights(by_person)
-        shares = mean_weights(
-            by_person, mechanism, spending.mu if spending else None, self._sampler
-        )
+        mu = spending.mu if spending else None
+        shares = mean_weights(by_person, mechanism, mu, self._sampler)
         self.cohort = Cohort(
             groups, mechanism, matched, shares, people, spending, surveyed=len(by_person)
         )
         self._guard = Guard(self.cohort)
 
     def _release(self, sums: Floats, portion: float, *, shared: bool) -> Answer:
-        if self._spending is None:
+        if self.cohort.mu is None:
             return Answer(sums, 0.0)
-        deviation = noise_deviation(self._mechanism, self._spending.mu, portion)
+        deviation = noise_deviation(self.cohort.mechanism, self.cohort.mu, portion)
         noise = deviation * standard_normal(self._sampler, sums.shape)
         return Answer(sums + noise - shared * noise.mean(axis=0), deviation**2)
 
@@ -117,8 +107,8 @@ class LocalSums:
         grams = np.array([gram(design, w) for w in self._weights])
         targets = (self._weights * response) @ design
         own, _ = self.cohort.mechanism.weight_values
-        gram_variance = target_variance = 0.0
-        if bounds is None or self._spending is None:
+        variances = 0.0, 0.0
+        if bounds is None or self.cohort.mu is None:
             root = inverse_root(own * design.T @ design + penalty)
         else:
             self._guard.spend(*bounds.portions[:2])
@@ -127,20 +117,11 @@ class LocalSums:
             right = self._release(targets / bounds.target, bounds.portions[1], shared=False)
             grams = bounds.gram * (left.sums + left.sums.transpose(0, 2, 1)) / 2
             targets = bounds.target * right.sums
-            gram_variance = bounds.gram**2 * left.variance
-            target_variance = bounds.target**2 * right.variance
+            variances = bounds.gram**2 * left.variance, bounds.target**2 * right.variance
         hessians = root.T @ (grams + penalty) @ root
         least, most = np.linalg.eigvalsh(hessians)[:, [0, -1]].T
         converged = (least >= SMALLEST_EIGENVALUE) & (most <= 1 + 1e-9)
         steps = (np.linalg.pinv(hessians, hermitian=True) @ (targets @ root)[:, :, None])[:, :, 0]
         answer = None if extra is None else self.total(extra, bounds.portions[2] if bounds else 0)
         certificates = np.where(converged, 0.0, 1.0)
-        return Descent(
-            steps @ root.T,
-            converged,
-            certificates,
-            ~converged,
-            answer,
-            gram_variance,
-            target_variance,
-        )
+        return Descent(steps @ root.T, converged, certificates, ~converged, answer, *variances)

@@ -254,11 +254,8 @@ def choose_protocol(
     return "one-shot", f"the model is linear, with {columns} columns"
 
 
-# What the TTP sees of a query. A round's header carries it, and its slot layout follows it.
-
-
 class Shape(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """One query of a round."""
+    """What the TTP sees of a query. A round's header carries it, and its layout follows it."""
 
     kind: Literal["total", "product", "gram"]
     count: Annotated[int, msgspec.Meta(ge=1, le=100_000)]

@@ -33,20 +33,16 @@ class ScaledVectors:
 
     def __init__(self, vectors: Vectors, order: Ints, cohort: Cohort, portion: float) -> None:
         self._vectors, self._order, self._mechanism = vectors, order, cohort.mechanism
-        spending, groups = cohort.spending, len(cohort.groups)
-        deviation = count_deviation(spending.mu, portion) if spending else 0.0
-        self.layout = layout = Layout(
-            len(order), int(vectors.width), groups, bool(vectors.shared), deviation
-        )
+        mu, groups = cohort.mu, len(cohort.groups)
+        width, shared = int(vectors.width), bool(vectors.shared)
+        deviation = count_deviation(mu, portion) if mu else 0.0
+        self.layout = layout = Layout(len(order), width, groups, shared, deviation)
         if not layout.precise_enough:
             raise InputError(
                 "The cipher is not precise enough for private sums of so many values with this "
                 f"much noise. Use fewer columns, or raise {setting('answer_epsilon')}."
             )
-        name = layout.parameters.name
-        self.header = Totals(
-            name, layout.width, layout.shared, float(portion) if spending else None
-        )
+        self.header = Totals(layout.parameters.name, width, shared, float(portion) if mu else None)
 
         # In the table's own order, which is the faster one to read.
         self._total, size, marked = np.zeros((3, layout.vectors, layout.width))
@@ -66,7 +62,7 @@ class ScaledVectors:
             )
         # The positive values together, or else the negative ones, make the largest sum.
         self._largest = np.maximum((size + np.abs(self._total)) / 2, _NEGLIGIBLE)
-        self._scale = layout.private_scale if spending else layout.room / self._largest[:, None]
+        self._scale = layout.private_scale if mu else layout.room / self._largest[:, None]
         # What tells these values from others, for the guard of a resumed job.
         self.summary = np.stack([self._total, marked]) / self._largest
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from securefair._base import progress
 from securefair._base.errors import PeerError
 from securefair._base.parallel import Runner, ranges
-from securefair.core._ckks.scheme import Ciphertext, Plaintext, Residues, Ring, ring_for
+from securefair.core._ckks.scheme import Ciphertext, Residues, Ring, computed, ring_for
 from securefair.core._gaussian import Sampler, exact_sampler
 from securefair.core._totals.layout import Layout, next_part
 
@@ -57,23 +57,24 @@ def _sum_blocks(
     selection is empty, and the steps taken are the same whatever the reports.
     """
     ring = ring_for(layout.parameters)
+    times = ring.ops.multiply_plain
     with_everyone: dict[tuple[int, ...], Ciphertext] = {}  # by vector, strip and class
     unselected: dict[tuple[int, ...], Ciphertext] = {}  # by vector, strip and people in the block
     for number, block in enumerate(blocks):
         groups = reported[number * layout.block_people :][: layout.block_people]
-        times = (1 + (groups == group) for group in range(layout.groups - layout.shared))
-        selections = ring.plaintexts(np.array([layout.selection(each) for each in times]))
+        counts = (1 + (groups == group) for group in range(layout.groups - layout.shared))
+        selections = ring.plaintexts(np.array([layout.selection(each) for each in counts]))
         for at, piece in enumerate(ring.pieces(block)):
             vector, strip = divmod(at, layout.strips)
             cipher = ring.expand(piece, folder)
             for which, each in enumerate(selections if layout.shared else [selections[vector]]):
-                _add(ring, with_everyone, (vector, strip, which), _product(ring, cipher, each))
+                _add(ring, with_everyone, (vector, strip, which), computed(times, cipher, each))
             _add(ring, unselected, (vector, strip, len(groups)), cipher)
     sizes = list({people for _, _, people in unselected})
     ones = ring.plaintexts(np.array([layout.selection(np.ones(size, int)) for size in sizes]))
     everyone: dict[tuple[int, ...], Ciphertext] = {}
     for (vector, strip, people), cipher in unselected.items():
-        _add(ring, everyone, (vector, strip), _product(ring, cipher, ones[sizes.index(people)]))
+        _add(ring, everyone, (vector, strip), computed(times, cipher, ones[sizes.index(people)]))
     share = np.zeros(layout.reply_shape, np.int64)
     for (vector, strip), total in everyone.items():
         share[vector, -1, strip] = _answers_only(ring, layout, total, folder)
@@ -82,12 +83,6 @@ def _sum_blocks(
     share[:, :-1] -= share[:, -1:]
     share[:, -1] -= share[:, :-1].sum(axis=1)
     return share % ring.prime
-
-
-def _product(ring: Ring, cipher: Ciphertext, selection: Plaintext) -> Ciphertext:
-    product = seal.Ciphertext()
-    ring.ops.multiply_plain(cipher, selection, product)
-    return product
 
 
 def _add(
@@ -122,9 +117,7 @@ def _pads(ring: Ring, layout: Layout, key: bytes, folder: Path, sampler: Sampler
 
 
 def _fresh_zero(ring: Ring, layout: Layout, encryptor: Any, folder: Path) -> Residues:
-    zero = seal.Ciphertext()
-    encryptor.encrypt_zero(zero)
-    return _answers_only(ring, layout, zero, folder)
+    return _answers_only(ring, layout, computed(encryptor.encrypt_zero), folder)
 
 
 def _noise(layout: Layout, sampler: Sampler) -> NDArray[np.int64]:
