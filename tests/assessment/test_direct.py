@@ -80,6 +80,16 @@ def test_private_answers_find_a_loading_on_a_few_without_being_told_where():
     assert assess(book, price, epsilon=1.0).direct_use["varies_with"][0] == "age"
 
 
+def test_the_unit_of_exposure_does_not_matter_where_nobody_claims_twice():
+    book = make_book(800)
+    price, claims = book.tariff * np.where(book.group == "B", 1.1, 1), book.claims.clip(upper=1)
+    years, seconds = (
+        assess(book, price / unit, target=claims, exposure=np.full(800, unit)).by_group[RATIO]
+        for unit in (1, 3e7)
+    )
+    assert np.allclose(years, seconds, atol=1e-3)
+
+
 def test_a_tariffs_interactions_are_not_direct_use():
     book = make_book(6000)
     both = (book.age < 35) & (book.area == "south")  # the groups' mix has the same interaction

@@ -201,7 +201,8 @@ def _orthonormal(columns: Floats, weights: Floats) -> Floats:
 
     What is left has a mean square of 1, or near 0 if it is only rounding error.
     """
-    return inverse_root(gram(columns, weights / weights.sum()) + 1e-10 * np.eye(columns.shape[1]))
+    products = gram(columns, weights / weights.sum())
+    return inverse_root(products + 1e-10 * np.diag(1 + np.diag(products)))
 
 
 def _interactions(left: Floats, additive: Floats, on: Comparables) -> Floats:
