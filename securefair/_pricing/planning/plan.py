@@ -33,7 +33,7 @@ _BUDGETS = (0.5, 1.0, 2.0)
 _GOOD_ENOUGH = 1 / 4  # of the proxy effect
 _NEARLY_BEST = 1.25
 # An encrypted fit's cost is its operations, counted at measured unit costs.
-_START_SECONDS, _START_BYTES = 2.0, 220e6
+_START_SECONDS, _START_BYTES = 2.5, 220e6
 _KEY_BYTES = 130e3
 _REPORTED = 4  # values for the report
 
@@ -276,10 +276,10 @@ def predict_cost(
     for width in widths:
         layout = totals.Layout(max(1, people or rows), width, groups, shared=True)
         ciphertexts = layout.blocks * layout.block_ciphertexts
-        seconds += (ciphertexts + layout.strips * groups) * (0.0024 + 0.00008 * groups)
+        seconds += (ciphertexts + layout.strips * groups) * (0.0029 + 0.0001 * groups)
         sent += ciphertexts * totals.DEGREE * layout.parameters.prime_bits[0] / 8 + _KEY_BYTES
     return Cost(
-        cpu_seconds=_START_SECONDS + seconds + rows * (1e-5 + 2e-7 * columns) + 3e-8 * columns**3,
+        cpu_seconds=_START_SECONDS + seconds + rows * (3e-5 + 2e-7 * columns) + 3e-8 * columns**3,
         peak_bytes=int(_START_BYTES + memory + rows * (700 + 60 * groups) + 450 * columns**2),
         bytes_sent=int(sent + 16 * rows),
     )
