@@ -166,7 +166,12 @@ class PageResult(Result):
 
     def figures(self) -> dict[str, Figure]:
         """Return the page's charts as Matplotlib figures, by their captions."""
-        return figures_of(self._page().sections)
+        figures: dict[str, Figure] = {}
+        for block in (block for section in self._page().sections for block in section.blocks):
+            if isinstance(block, Chart):
+                repeat = f" ({len(figures) + 1})" if block.caption in figures else ""
+                figures[block.caption + repeat] = block.figure
+        return figures
 
     def write_report(self, path: PathLike, *, title: str | None = None) -> None:
         """Write one HTML page that needs no other file. `title` replaces its heading."""
@@ -183,16 +188,6 @@ def printed(sections: Sequence[Section]) -> list[str | Table]:
         elif isinstance(block, Table):
             shown.append(block)
     return shown
-
-
-def figures_of(sections: Sequence[Section]) -> dict[str, Figure]:
-    """Return a page's charts as Matplotlib figures, by their captions."""
-    figures: dict[str, Figure] = {}
-    for block in (block for section in sections for block in section.blocks):
-        if isinstance(block, Chart):
-            repeat = f" ({len(figures) + 1})" if block.caption in figures else ""
-            figures[block.caption + repeat] = block.figure
-    return figures
 
 
 # Charts in one look, drawn without pyplot's global state.

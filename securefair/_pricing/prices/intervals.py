@@ -16,7 +16,7 @@ from securefair._base.errors import InputError
 from securefair._models.matrices import dense
 from securefair._pricing.prices.three_prices import Premium, require_intervals
 
-_BLOCK_VALUES = 2**20  # a row's gradient has an entry for every coefficient of every group
+_BLOCK_VALUES = 2**19  # a row's gradient has an entry for every coefficient of every group
 
 
 class Linearised(NamedTuple):
