@@ -17,8 +17,7 @@ import pandas as pd
 
 import securefair as sf
 from securefair._parties.home import HomeFolder
-from securefair._parties.insurer.approval import approved, with_fields
-from securefair._parties.insurer.stored_job import StoredJob, carrier_for
+from securefair._parties.insurer.stored_job import StoredJob, approved, carrier_for, with_fields
 from securefair._parties.messages.approval import ContentDigest, approve
 from securefair._parties.messages.sealing import open_labels
 from securefair.core._ckks.scheme import dump, ring_for

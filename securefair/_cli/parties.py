@@ -159,7 +159,7 @@ terms_options = stacked(
     click.option("--insurer", metavar="NAME", help="The insurer, if the home trusts several."),
     click.option("--ttp", "--ttp-name", "ttp", metavar="NAME", help="The TTP, among several."),
     click.option("--insurer-was", metavar="NAME", help="Its earlier card, whose budget goes on."),
-    click.option("--new-insurer", is_flag=True, help="It is no earlier insurer under new keys."),
+    click.option("--new-insurer", is_flag=True, help="It is not an old insurer with new keys."),
 )
 _PLAIN = ("id", "sensitive", "groups", "keep_probability", "epsilon", "out", "missing")
 
@@ -174,7 +174,7 @@ _PLAIN = ("id", "sensitive", "groups", "keep_probability", "epsilon", "out", "mi
 @click.option("--out", required=True, metavar="FILE", help="The table, or the sealed label set.")
 @click.option("--home", metavar="DIR", help="The collector's home: seal the answers for the TTP.")
 @click.option("--labels", metavar="NAME", help="The name by which the insurer asks for them.")
-@click.option("--attribute", metavar="NAME", help="What the groups are of. [default: their column]")
+@click.option("--attribute", metavar="NAME", help="Names the kept answers. [default: their column]")
 @terms_options
 @options.missing_option
 @options.table_options

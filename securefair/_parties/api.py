@@ -38,8 +38,8 @@ class Home:
     """
 
     def __init__(self, path: PathLike | None = None, *, passphrase: Passphrase = None) -> None:
-        self._passphrase = passphrase or getattr(path, "_passphrase", None)
         self._folder = HomeFolder(path, passphrase=passphrase)
+        self._passphrase = self._folder._passphrase
 
     @classmethod
     def create(
@@ -120,11 +120,8 @@ class Home:
 
         folder = HomeFolder(self, role="insurer")
         dropped = [] if abandon is None else stored_job.abandon(folder, abandon)
-        jobs = stored_job.describe_waiting(folder)
-        fields = "job ttp address labels started replies"
-        waiting = (
-            results.table_of("Unfinished jobs", jobs, fields) if jobs else "No job is waiting."
-        )
+        jobs = [record.describe() for record in stored_job.waiting_jobs(folder).values()]
+        waiting = results.table_of("Unfinished jobs", jobs) if jobs else "No job is waiting."
         blocks = [f"Abandoned job {job}." for job in dropped]
         return PartyResult({"jobs": jobs, "abandoned": dropped}, [*blocks, waiting])
 

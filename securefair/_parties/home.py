@@ -207,7 +207,7 @@ class HomeFolder:
                 f"{self.path} trusts no {what}. Get its card.json, and run "
                 f"`securefair trust CARD --home {self.path}`."
             )
-        found = [card for card in peers if name is None or answers_to(card, name)]
+        found = [card for card in peers if name is None or _answers_to(card, name)]
         if len(found) == 1:
             return found[0]
         listed = ", ".join(f"{card.name} ({card.fingerprint[:16]})" for card in found or peers)
@@ -287,7 +287,7 @@ def _bare(fingerprint: str) -> str:
     return re.sub(r"[\s:-]", "", fingerprint).lower()
 
 
-def answers_to(card: Card, name: str) -> bool:
+def _answers_to(card: Card, name: str) -> bool:
     digits = _bare(name)
     by_digits = len(digits) >= _SHORTEST_PREFIX and card.fingerprint.startswith(digits)
     return name == card.name or by_digits

@@ -202,11 +202,9 @@ def _as_column(values: Any) -> pd.Series:
 
 
 def _paired_ids(ids: Any, labels: NoisyLabels) -> list[str]:
-    column = _as_column(ids)
-    own = labels._index
-    if len(column) != len(labels) or not (
-        own is None or not isinstance(ids, pd.Series) or own.equals(ids.index)
-    ):
+    column, own = _as_column(ids), labels._index
+    same_index = own is None or not isinstance(ids, pd.Series) or own.equals(ids.index)
+    if len(column) != len(labels) or not same_index:
         raise InputError("The identifiers and the groups differ in length or index. Pair them up.")
     return identifiers(column)
 
@@ -278,14 +276,10 @@ def crossed(given: Any) -> NoisyLabels:
     first: NoisyLabels = labels[0]
     if len(labels) == 1:
         return first
-    attributes = [
-        Attribute(
-            f"attribute {at}" if each._name is None else str(each._name),
-            each.groups,
-            each.keep_probability,
-        )
-        for at, each in enumerate(labels, 1)
-    ]
+    attributes = []
+    for at, each in enumerate(labels, 1):
+        name = f"attribute {at}" if each._name is None else str(each._name)
+        attributes.append(Attribute(name, each.groups, each.keep_probability))
     if len({attribute.name for attribute in attributes}) < len(attributes):
         raise InputError("Two of the attributes have the same name. Give each attribute once.")
     sizes = [len(attribute.groups) for attribute in attributes]
@@ -296,28 +290,20 @@ def crossed(given: Any) -> NoisyLabels:
         )
     codes = np.array([each._codes[positions_in(each, first._index, len(first))] for each in labels])
     both = copy.copy(first)
-    both._codes = np.where(
-        codes.min(axis=0) < 0, -1, np.ravel_multi_index(tuple(codes), sizes, "clip")
-    )
+    both._codes = np.ravel_multi_index(tuple(codes), sizes, "clip")
+    both._codes[codes.min(axis=0) < 0] = -1
     both._groups, both._name = crossed_groups(attributes), None
     both._mechanism = RandomizedResponse(1.0, len(both._groups))
     both._attributes, both._parts = attributes, labels
     return both
 
 
-def reported_groups(labels: NoisyLabels, rows: Rows, *, partial: bool = False) -> Ints:
-    """Return the reported group of each used row, as a position in `labels.groups`.
-
-    With `partial`, it is −1 for a person who has no label on any row.
-    """
+def reported_groups(labels: NoisyLabels, rows: Rows) -> Ints:
+    """Return each used row's position in `labels.groups`, or −1 if its person has no label."""
     reported = labels._codes[positions_in(labels, rows.index, len(rows.used))[rows.used]]
     if rows.ids is not None:
         person, first = persons(rows.ids, reported, "reported")
         reported = reported[first][person]
-    if not partial and (reported < 0).any():
-        raise InputError(
-            f"{(reported < 0).sum():,} rows have no reported group. Leave these rows out."
-        )
     counts = np.bincount(reported[reported >= 0], minlength=len(labels.groups))
     if not counts.all():
         raise unreported(labels.groups[counts.argmin()])
@@ -435,7 +421,7 @@ class LocalLabels(LabelSource):
 
     def link(self, rows: Rows, purpose: Purpose) -> tuple[Ints, Ints | None, Spending | None]:
         """Return each row's reported group, its person if identifiers are given, and the cost."""
-        reported = reported_groups(self.labels, rows, partial=True)
+        reported = reported_groups(self.labels, rows)
         check_unmatched(reported >= 0, purpose, self.max_unmatched)
         if self.answer_epsilon is not None and purpose != "moments":
             raise exact_only()

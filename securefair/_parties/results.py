@@ -1,6 +1,6 @@
 """What the parties' tasks return, and how each reads in a terminal or a notebook."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -62,9 +62,9 @@ def describe_labels(sealed: Statement, budget: Budget | None, name: Callable[[st
     }
 
 
-def table_of(caption: str, records: list[Facts], fields: str) -> Table:
-    """Return a row for each record, with those of the `fields` that the records have."""
-    shown = [name for name in fields.split() if name in records[0]]
+def table_of(caption: str, records: list[Facts], fields: str = "") -> Table:
+    """Return a row for each record, with those of the `fields` that it has, or else all."""
+    shown = [name for name in fields.split() or records[0] if name in records[0]]
     rows = [[_cell(name, record[name]) for name in shown] for record in records]
     return Table(caption, [_HEADINGS.get(name, name.replace("_", " ")) for name in shown], rows)
 
@@ -147,10 +147,8 @@ def _set_of(job: Facts) -> str:
 
 def _checks(checks: list[Facts], *, every: bool) -> Table:
     """List the latest checks, and every refusal."""
-    first, verdicts = (
-        0 if every else len(checks) - _JOBS_SHOWN,
-        {True: "approved", None: "none yet"},
-    )
+    first = 0 if every else len(checks) - _JOBS_SHOWN
+    verdicts = {True: "approved", None: "none yet"}
     shown = [
         each | {"verdict": verdicts.get(each["approved"], each["refusal"])}
         for at, each in enumerate(checks)
@@ -161,16 +159,14 @@ def _checks(checks: list[Facts], *, every: bool) -> Table:
 
 
 def _totals(jobs: list[Facts]) -> Table:
-    counts: Counter[tuple[str, ...]] = Counter()
-    numbers: Counter[tuple[str, ...]] = Counter()
+    released = defaultdict(list)
     for job in jobs:
         answers = "none" if not job["groups"] else "private" if job["answer_epsilon"] else "exact"
         answers = "verified" if job["verified"] else answers
         kind = (job["insurer"]["name"], _set_of(job), answers, job["outcome"])
-        counts[kind] += 1
-        numbers[kind] += job["numbers_released"]
+        released[kind].append(job["numbers_released"])
     header = ["insurer", "label set", "answers", "outcome", "jobs", "numbers released"]
-    rows = [[*kind, counts[kind], numbers[kind]] for kind in sorted(counts)]
+    rows = [[*kind, len(each), sum(each)] for kind, each in sorted(released.items())]
     return Table(f"All {len(jobs):,} jobs", header, rows)
 
 

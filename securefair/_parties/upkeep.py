@@ -20,9 +20,9 @@ from typing import Any
 
 import msgspec
 
-from securefair._base import files as documents
+from securefair._base import files as disk
 from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
-from securefair._base.files import PathLike, atomic_writer, check_writable, make_folder, write_bytes
+from securefair._base.files import PathLike, decode_document, encode_document, write_bytes
 from securefair._parties import home as homes
 from securefair._parties import results
 from securefair._parties.audit import History, describe_budgets, opening_shown, read_history
@@ -82,10 +82,8 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
     """
     place = HomeFolder(home)
     if place.path.resolve() in Path(out).resolve().parents:
-        raise InputError(
-            f"{out} is inside the home, and would be lost with it. Name another place."
-        )
-    check_writable(out)
+        raise InputError(f"{out} is in the home, and would be lost with it. Name another place.")
+    disk.check_writable(out)
     read_history(place.path)  # a backup of a damaged transcript could not be restored
     with _paused(place) as files:
         taken, head = int(time.time()), place.transcript.head()
@@ -100,10 +98,8 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
         _write_files(Path(scratch), files.items())
         _verify(HomeFolder(scratch, passphrase=place.passphrase), f"The home {place.path}")
     manifest = Manifest(taken, {name: _checksum(content) for name, content in files.items()})
-    with atomic_writer(out, private=True) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(
-            _MANIFEST, documents.encode_document(manifest, kind="backup", version=VERSION)
-        )
+    with disk.atomic_writer(out, private=True) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(_MANIFEST, encode_document(manifest, kind="backup", version=VERSION))
         for name, content in sorted(files.items()):
             sealed = name.endswith(".sfm")
             archive.writestr(name, content, zipfile.ZIP_STORED if sealed else zipfile.ZIP_DEFLATED)
@@ -138,7 +134,7 @@ def _unpack(backup: PathLike, folder: Path) -> int:
         raise InputError(f"{backup} is not a file. Name one that `securefair backup` wrote.")
     try:
         with zipfile.ZipFile(backup) as archive:
-            manifest = documents.decode_document(
+            manifest = decode_document(
                 archive.read(_MANIFEST), Manifest, kind="backup", version=VERSION, source=backup
             )
             for name, checksum in manifest.files.items():
@@ -156,7 +152,7 @@ def _unpack(backup: PathLike, folder: Path) -> int:
 
 def _write_files(folder: Path, files: Iterable[tuple[str, bytes]]) -> None:
     for name, content in files:
-        make_folder((folder / name).parent, private=True)
+        disk.make_folder((folder / name).parent, private=True)
         write_bytes(folder / name, content, private=True)
 
 
@@ -192,10 +188,8 @@ def restore(
         return results.restored(_resume(place, later, taken=None), "restore", "is recorded")
     if check:
         with tempfile.TemporaryDirectory() as scratch:
-            taken, place = (
-                _unpack(backup, Path(scratch)),
-                HomeFolder(scratch, passphrase=passphrase),
-            )
+            taken = _unpack(backup, Path(scratch))
+            place = HomeFolder(scratch, passphrase=passphrase)
             whole = _verify(place, os.fspath(backup))
             facts = _facts(place, taken) | {"restored": False}
         outcome = "is sound" if whole else "can be restored, but see the warnings"
@@ -287,9 +281,8 @@ def _resume(home: HomeFolder, later: list[History], taken: int | None) -> Facts:
     if home.card.role == "ttp":  # it lacks the content of a later label set, but heeds its budget
         sets = {each: header for each in missing if isinstance(header := each.header, Labelled)}
         budgets = [each for each, header in sets.items() if header.budget]
-        shown = [
-            opening_shown(each, home.card) for other in later for each in other.checks.values()
-        ]
+        checks = [each for other in later for each in other.checks.values()]
+        shown = [opening_shown(each, home.card) for each in checks]
         missing = [each for each in (*missing, *shown) if each and each not in sets]
     home.record(transcript.Restored(0 if taken is None else min(taken, history.time), budgets))
     taken_in = sum(_take_in(home, history, statement) for statement in missing)

@@ -30,7 +30,7 @@ from securefair._parties.messages.statements import (
 )
 from securefair._parties.messages.transcript import Message
 from securefair._parties.transport import answering
-from securefair._parties.transport.folder import file_name, open_message
+from securefair._parties.transport.carrier import file_name, open_message
 from securefair.core._headers import Approval, Opened
 from securefair.core._totals.verifier import check
 
@@ -112,7 +112,7 @@ class Checker(answering.Responder):
     def reply(self, key: JobKey, step: int) -> bytes | answering.Pending:
         return self._read(key).sealed or "unknown"
 
-    def statements(self, key: JobKey, *, stray: bool | None = None) -> list[Statement]:
+    def statements(self, key: JobKey) -> list[Statement]:
         return self._read(key).statements
 
     def sweep(self) -> list[JobKey]:

@@ -19,8 +19,8 @@ from securefair._base.parallel import Runner, Scheduler
 from securefair._base.result import Result
 from securefair._base.text import Block
 from securefair._parties import labels as noisy
-from securefair._parties.insurer.approval import spool, unspool
 from securefair._parties.insurer.job import open_job
+from securefair._parties.insurer.stored_job import spool, unspool
 from securefair._parties.labels import DEFAULT_UNMATCHED, LabelSource, LocalLabels, NoisyLabels
 from securefair._parties.messages.sealing import LabelSet
 from securefair._parties.ttp import engine

@@ -5,7 +5,7 @@ import pytest
 
 import securefair as sf
 from securefair._base.errors import InputError, collect_warnings
-from securefair._parties.labels import LocalLabels, reported_groups
+from securefair._parties.labels import LocalLabels
 from securefair.core._sums.contract import Rows, Vectors
 
 # The first person has a label on one of their two rows; the third and the last have none.
@@ -36,8 +36,3 @@ def test_too_many_rows_without_a_label_are_refused(holder):
         pass
     with pytest.raises(InputError, match="share from 0 to 1"):
         holder(LABELS, max_unmatched=10)
-
-
-def test_whoever_needs_every_label_is_told_of_a_missing_one():
-    with pytest.raises(InputError, match="2 rows have no reported group"):
-        reported_groups(LABELS, ROWS)

@@ -2,7 +2,9 @@
 
 import http.client
 import json
+import multiprocessing
 import os
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -14,12 +16,14 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from click.testing import CliRunner
 
 import securefair as sf
+from securefair._cli import main
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import NOTHING
 from securefair._parties.messages.sealing import open_labels, pseudonyms, seal, split_pseudonyms
-from securefair._parties.transport.carrier import tls_context
+from securefair._parties.transport.https import tls_context
 from securefair.core._headers import Opening
 from securefair.core._sums.contract import Rows
 
@@ -126,11 +130,45 @@ class Service:
             connection.close()
 
 
+class Forked:
+    """A command in a fork of this process, which spares it the imports. It acts as a `Popen`."""
+
+    stdout = stderr = None
+
+    def __init__(self, arguments, file):
+        self.file = file
+        self.process = multiprocessing.get_context("fork").Process(
+            target=self.run, args=[arguments]
+        )
+        self.process.start()
+        self.kill = self.process.kill
+
+    def run(self, arguments):
+        result = CliRunner().invoke(main, list(map(str, arguments)))
+        self.file.write_text(json.dumps([result.stdout, result.stderr]))
+        os._exit(result.exit_code)
+
+    def wait(self, timeout=None):
+        self.process.join(timeout)
+
+    def poll(self):
+        self.returncode = self.process.exitcode
+        return self.returncode
+
+    def communicate(self, timeout):
+        self.wait(timeout)
+        self.poll()
+        return json.loads(self.file.read_text())
+
+
 class World:
     linear, keep, wait_for = LINEAR, KEEP, staticmethod(wait_for)
 
     def __init__(self, root, cli):
         self.root, self.cli, self.data, self.started = root, cli, portfolio(), []
+
+    def create(self):
+        root = self.root
         for role in ("insurer", "ttp", "collector"):
             sf.Home.create(root / role, role=role, name=f"The {role}")
         self.introduce("insurer", "ttp")
@@ -242,6 +280,9 @@ class World:
         assert np.abs(self.prices(model) - expected).max() < 1e-5 * expected.mean()
 
     def spawn(self, *arguments, stderr=subprocess.PIPE, env=None):
+        if arguments[0] == "fit" and sys.platform == "linux":
+            self.started.append(Forked(arguments, self.root / f"output-{len(self.started)}"))
+            return self.started[-1]
         command = [sys.executable, "-m", "securefair", *map(str, arguments)]
         process = subprocess.Popen(
             command,
@@ -278,12 +319,30 @@ class World:
         return [name for _, _, names in os.walk(self.root / home / "jobs") for name in names]
 
 
+@pytest.fixture(scope="session")
+def templates(tmp_path_factory, cli):
+    """Each state of the homes is made once, and copied for a test."""
+    folder = tmp_path_factory.mktemp("templates")
+    for name, flags in (("world", None), ("stocked", ()), ("budgeted", ("--answer-epsilon", 2))):
+        (folder / name).mkdir()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.chdir(folder / name)
+            patch.delenv("SECUREFAIR_PASSPHRASE", raising=False)
+            made = World(folder / name, cli)
+            made.create()
+            if flags is not None:
+                made.stock(*flags)
+    return folder
+
+
 @pytest.fixture
-def world(tmp_path, cli, monkeypatch):
+def world(tmp_path, cli, monkeypatch, templates, request):
     """The three homes, in the current folder. The TTP holds no label set yet."""
     monkeypatch.chdir(tmp_path)
     for name in ("SECUREFAIR_HOME", "SECUREFAIR_PASSPHRASE", "HTTPS_PROXY", "https_proxy"):
         monkeypatch.delenv(name, raising=False)
+    state = next(name for name in ("budgeted", "stocked", "world") if name in request.fixturenames)
+    shutil.copytree(templates / state, tmp_path, dirs_exist_ok=True)
     made = World(tmp_path, cli)
     yield made
     for process in made.started:
@@ -297,13 +356,11 @@ def world(tmp_path, cli, monkeypatch):
 
 @pytest.fixture
 def budgeted(world):
-    """The same, with the label set "survey" and a budget of ε = 2 at the TTP."""
-    world.stock("--answer-epsilon", 2)
+    """The same, with the label set "survey" and a budget of answer ε = 2 at the TTP."""
     return world
 
 
 @pytest.fixture
 def stocked(world):
     """The same, with the label set "survey" at the TTP."""
-    world.stock()
     return world

@@ -75,10 +75,23 @@ def test_a_name_with_a_comma_is_still_one_set(world):
     assert world.status()["label_sets"][0]["numbers_released"] == 1
 
 
+def test_a_later_set_named_like_a_list_hides_no_job_and_no_count(stocked):
+    stock_regions(stocked)
+    with pytest.raises(sf.ReplyPending), stocked.open_job(labels=["survey", "region"]):
+        pass
+    stocked.answer()
+    stocked.stock(labels="survey,region")
+    released = {each["name"]: each["numbers_released"] for each in stocked.status()["label_sets"]}
+    assert released == {"survey": 5, "region": 5, "survey,region": 0}  # six shares, less one
+    stocked.stock("--answer-epsilon", 1)
+    assert [job["state"] for job in stocked.status()["jobs"]] == ["refused"]
+
+
 def test_a_fit_on_two_sets_gives_the_prices_of_the_same_fit_in_the_clear(stocked, cli):
     stock_regions(stocked)
     model = ("--target", "cost", "--features", "age,smoker")
-    stocked.fit(stocked.serve().url, *model, "--labels", "survey,region")
+    with sf.TTP("ttp").serve("127.0.0.1:0", jobs=1) as url:
+        stocked.fit(url, *model, "--labels", "survey,region")
     known = stocked.data[:SURVEYED]
     reported = {"sex": "labels.sfm", "region": "region.sfm"}
     known = known.assign(**{k: stocked.reported(f, known["id"]) for k, f in reported.items()})

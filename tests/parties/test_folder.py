@@ -73,7 +73,7 @@ def test_rounds_between_processes_give_the_plaintext_prices(stocked):
         )
 
     while stocked.wait_for(lambda: unanswered() or fit.poll() is not None) and unanswered():
-        stocked.run("ttp", "answer", "box", "--home", "ttp")
+        stocked.answer()
     assert json.loads(stocked.finish(fit))["protocol"] == "rounds"
     stocked.check_linear_prices()
 
@@ -126,18 +126,18 @@ def test_a_bad_reply_is_sent_again_after_a_transfer_took_the_request_away(stocke
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 def test_a_model_that_could_not_be_written_costs_nothing_more(stocked):
-    for _ in range(2):
-        stocked.fit("box", *stocked.linear, code=3)
+    for _ in range(3):
+        stocked.fit("box", code=3)
         stocked.answer()
     charged = stocked.status()["label_sets"]
-    assert "No space" in stocked.fit("box", *stocked.linear, out="/dev/full", code=1).err
+    assert "No space" in stocked.fit("box", out="/dev/full", code=1).err
     assert stocked.answer().json["closed"] == []
-    stocked.fit("box", *stocked.linear)
+    stocked.fit("box")
     stocked.check_linear_prices()
     assert len(stocked.answer().json["closed"]) == 1
     assert stocked.status()["label_sets"] == charged
     assert stocked.job_files("insurer") == []
-    stocked.fit("box", *stocked.linear, code=3)  # a fit after a finished one is a new job
+    stocked.fit("box", code=3)  # a fit after a finished one is a new job
 
 
 def test_a_label_file_from_an_older_backup_is_never_used(stocked, cli):

@@ -1,42 +1,28 @@
-"""An operator's mishaps, with the service and the insurer as processes of their own."""
+"""An operator's mishaps, with the service as a process of its own."""
 
-import json
 import shutil
 import time
 from pathlib import Path
 
-import pandas as pd
-import pytest
 
+def test_the_count_of_released_numbers_outlives_the_store(stocked):
+    def released():
+        return stocked.status()["label_sets"][0]["numbers_released"]
 
-def stop(service):
-    service.process.terminate()
-    service.process.wait()
-
-
-def fit(world, service, *flags, code=0):
-    arguments = world.fit_arguments(service.url, *world.linear, "--protocol", "rounds", *flags)
-    return json.loads(world.run(*arguments, code=code))
-
-
-def released(world):
-    (label_set,) = world.status()["label_sets"]
-    return label_set["numbers_released"]
-
-
-@pytest.mark.parametrize("mishap", ["lost", "older"])
-def test_the_count_of_released_numbers_outlives_the_store(stocked, mishap):
     shutil.copy("ttp/store.sqlite", "older.sqlite")
     service = stocked.serve()
-    fit(stocked, service)
-    stop(service)
-    once = released(stocked)
-    for file in Path("ttp").glob("store.sqlite*"):
-        file.unlink()
-    if mishap == "older":
-        shutil.copy("older.sqlite", "ttp/store.sqlite")
-    fit(stocked, stocked.serve())
-    assert released(stocked) == 2 * once > 0
+    stocked.fit(service.url)
+    counts = [released()]
+    for mishap in ("lost", "older"):
+        service.process.terminate()
+        service.process.wait()
+        Path("ttp/store.sqlite").unlink()
+        if mishap == "older":
+            shutil.copy("older.sqlite", "ttp/store.sqlite")
+        service = stocked.serve()
+        stocked.spend(service.url)  # an opening releases one share
+        counts.append(released())
+    assert counts == [counts[0], counts[0] + 1, counts[0] + 2] and counts[0] > 1
     stocked.audit("ttp", "--against", "insurer")
 
 
@@ -45,30 +31,10 @@ def test_a_running_service_takes_the_set_that_replaces_one_from_the_future(world
     with monkeypatch.context() as ahead:
         ahead.setattr(time, "time", lambda: now() + 365 * 86400)
         world.randomize(out="ahead.sfm")
-    world.run("ttp", "import", "ahead.sfm", "--home", "ttp")
-    world.randomize()
-    world.run("ttp", "import", "labels.sfm", "--home", "ttp")
-    fit(world, service)
-    world.check_linear_prices()
-
-
-def test_a_waiting_fit_survives_a_new_order_of_rows_and_is_named_after_an_edit(stocked):
-    service, table = stocked.serve(hold=1), pd.read_csv("policies.csv")
-    waiting = stocked.spawn(
-        *stocked.fit_arguments(service.url, *stocked.linear, "--protocol", "rounds")
+    assert "in the future" in world.cli("ttp", "import", "ahead.sfm", "--home", "ttp").err
+    world.stock()
+    assert (
+        "a later label set" in world.cli("ttp", "import", "ahead.sfm", "--home", "ttp", code=1).err
     )
-    worker = service.held_worker()
-    waiting.kill()
-    waiting.wait()
-    worker.resume()
-    (job,) = stocked.status()["jobs"]
-
-    table.assign(cost=table["cost"] + (table.index == 7)).to_csv("policies.csv", index=False)
-    (warning,) = fit(stocked, service)["warnings"]
-    assert job["job"] in warning
-
-    table.sample(frac=1, random_state=0).to_csv("policies.csv", index=False)
-    assert fit(stocked, service)["warnings"] == []
-    assert len(stocked.status()["jobs"]) == 2
-    table.to_csv("policies.csv", index=False)
-    stocked.check_linear_prices()
+    world.fit(service.url)
+    world.check_linear_prices()

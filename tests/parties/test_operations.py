@@ -12,7 +12,6 @@ import socketserver
 import subprocess
 import sys
 import threading
-import time
 from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -28,16 +27,6 @@ from securefair._parties.transport.https import proxy_for
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's process controls")
 UNIT = Path(__file__).parents[2] / "deploy/securefair-ttp.service"
-
-
-def test_a_set_from_a_clock_that_is_ahead_does_not_block_its_name(world, cli, monkeypatch):
-    now = time.time
-    with monkeypatch.context() as ahead:
-        ahead.setattr(time, "time", lambda: now() + 365 * 86400)
-        world.randomize(out="ahead.sfm")
-    assert "in the future" in cli("ttp", "import", "ahead.sfm", "--home", "ttp").err
-    world.stock()
-    assert "a later label set" in cli("ttp", "import", "ahead.sfm", "--home", "ttp", code=1).err
 
 
 @linux_only
@@ -120,7 +109,8 @@ def test_row_order_does_not_matter_and_an_edit_is_named(stocked):
     (warning,) = stocked.fit("box", code=3).json["warnings"]
     assert job["job"] in warning
     table.to_csv("policies.csv", index=False)
-    stocked.fit("box")
+    with sf.TTP("ttp").serve("127.0.0.1:0") as url:
+        assert stocked.fit(url).json["warnings"] == []
 
 
 def test_a_no_to_the_question_sends_nothing(stocked):

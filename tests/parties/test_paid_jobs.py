@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import sys
-from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -41,18 +40,25 @@ def limit_reached(real, step, **options):
     return real(replace(step, numbers_left=0), **options)
 
 
-# Each is a step of one party's work, and how it fails.
+def place(statement):
+    return statement.route.step, statement.route.sender
+
+
+# Each is a piece of one party's work, how it fails, and where in the job a call of it stands.
 FAULTS = {
-    "insurer keeps a message": (StoredJob, "_keep", full_disk),
-    "insurer reads a reply": (StoredJob, "_read_reply", full_disk),
-    "insurer prints": (running, "strict_json", full_disk),
-    "TTP takes a request": (jobs.JobManager, "_queue", full_disk),
-    "TTP works": (jobs, "run_isolated", killed_worker),
-    "TTP meets its limit": (jobs, "run_isolated", limit_reached),
-    "verifier judges": (Checker, "_judge", full_disk),
+    "insurer keeps a message": (StoredJob, "_keep", full_disk, lambda _, sent: place(sent)),
+    "insurer reads a reply": (StoredJob, "_read_reply", full_disk, lambda _, step: step),
+    "insurer prints": (running, "strict_json", full_disk, lambda facts: "answer_epsilon" in facts),
+    "TTP takes a request": (jobs.JobManager, "_queue", full_disk, lambda *given: place(given[3])),
+    "TTP works": (jobs, "run_isolated", killed_worker, lambda step: place(step.statement)),
+    "TTP meets its limit": (
+        jobs,
+        "run_isolated",
+        limit_reached,
+        lambda step: place(step.statement),
+    ),
+    "verifier judges": (Checker, "_judge", full_disk, lambda _, check, *__: place(check.statement)),
 }
-# Each step of these gets a job of its own. The others strike one job in turn, which is quicker.
-ALONE = ("insurer reads a reply", "insurer prints", "TTP works", "verifier judges")
 
 
 def run(*arguments):
@@ -82,41 +88,33 @@ def test_after_a_fault_at_any_step_the_next_run_ends_with_one_charge(
     for peer in ("insurer", "ttp", "collector"):
         world.introduce("verifier", peer)
     world.stock("--answer-epsilon", 50, "--verifier", "The verifier")
-    calls, due = Counter(), []
+    struck = {name: set() for name in FAULTS}
 
-    def wrapped(name, real, fail):
+    def wrapped(name, real, fail, where):
         def call(*arguments, **options):
-            calls[name] += 1
-            if (name, calls[name]) not in due:
+            if (at := where(*arguments)) is False or at in struck[name]:
                 return real(*arguments, **options)
-            due.remove((name, calls[name]))
+            struck[name].add(at)
             return fail(real, *arguments, **options)
 
         return call
 
-    for name, (owner, method, fail) in FAULTS.items():
-        monkeypatch.setattr(owner, method, wrapped(name, getattr(owner, method), fail))
+    for name, (owner, method, fail, where) in FAULTS.items():
+        monkeypatch.setattr(owner, method, wrapped(name, getattr(owner, method), fail, where))
     with ExitStack() as stack:
         ttp, verifier = "box", "checks"
         if route == "https":
             ttp = stack.enter_context(sf.TTP("ttp").serve("127.0.0.1:0", jobs=1))
             verifier = stack.enter_context(sf.Verifier("verifier").serve("127.0.0.1:0"))
         command = (*command, "--ttp", ttp, "--verifier", verifier, "--answer-epsilon", 2)
-        assert run(*command).exit_code == 0
-        assert calls.keys() == FAULTS.keys()
-        steps = [(name, at + 1) for name, count in calls.items() for at in range(count)]
-        alone = [step for step in steps if step[0] in ALONE]
-        rounds = [*([step] for step in alone), [step for step in steps if step not in alone]]
-        for paid, faults in enumerate(rounds, 2):
-            calls.clear()
-            due.extend(faults)
-            left = len(due)
-            while (result := run(*command)).exit_code:  # only a fault may stop a run
-                assert len(due) < left, (faults, result.output)
-                left = len(due)
-            assert not due
-            assert json.loads(result.stdout)["answer_epsilon"] == pytest.approx(2)
-            assert (charges(), world.job_files("insurer")) == (paid, []), faults
+        faults = 0
+        while (result := run(*command)).exit_code:  # only a new fault may stop a run
+            assert faults < (faults := sum(map(len, struck.values()))), result.output
+    found = json.loads(result.stdout)
+    assert found["answer_epsilon"] == pytest.approx(2)
+    assert (charges(), world.job_files("insurer")) == (1, [])
+    steps = found["traffic"]["exchanges"]
+    assert [len(each) for each in struck.values()] == [2 * steps, steps, 1, *[steps] * 3, steps - 1]
 
 
 def test_a_paid_job_waits_for_the_operator_to_raise_the_limit(budgeted):

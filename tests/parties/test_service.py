@@ -7,6 +7,7 @@ import resource
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -128,8 +129,7 @@ def test_four_fits_at_once_complete_while_health_answers(stocked):
     while any(fit.poll() is None for fit in fits):
         assert service.call(None, "GET", "/health") == (200, b'{"status":"ok"}')
         assert len(service.workers()) <= 2
-        with suppress(subprocess.TimeoutExpired):
-            next((fit for fit in fits if fit.poll() is None), fits[0]).wait(0.5)
+        time.sleep(0.5)
     for fit in fits:
         stocked.finish(fit)
     assert not alive(worker)

@@ -1,6 +1,7 @@
 """The fourth party as its users meet it: the demand, fits that wait, upkeep and the audit."""
 
 import json
+import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -72,6 +73,10 @@ def test_a_linear_fit_by_folder_waits_for_each_party_and_goes_by_totals(demanded
         assert [job["verified"] for job in demanded.audit(home, "--against", peer)["jobs"]] == [
             True
         ]
+    (job,) = (audit := sf.audit("insurer"))["jobs"]
+    assert (job["protocol"], job["protocol_used"]) == ("rounds", "totals")
+    assert re.search(r"only set +The insurer +2 .*δ is.*protocol +totals", audit.summary(), re.S)
+    assert job["budget"][:8] not in audit.summary()
     assert {check["approved"] for check in demanded.audit("verifier")["checks"]} == {True}
     # Nothing that is left is large enough to hold a ciphertext, and nothing holds the key.
     (key,) = keys
@@ -238,6 +243,25 @@ def test_a_change_of_verifier_that_does_not_take_effect_is_reported(demanded):
     demanded.randomize("--verifier", "Another", labels="later")
     with pytest.warns(sf.SecureFairWarning, match="names another verifier"):
         assert sf.TTP("ttp").import_labels("labels.sfm")["verifier"] == "The verifier"
+
+
+def test_of_two_equal_revisions_the_first_keeps_its_verifier_until_a_higher_one(four):
+    def imported(file):
+        return sf.TTP("ttp").import_labels(file)["verifier"]
+
+    add_verifier(four, "other", "Another")
+    four.stock(*DEMAND[:2])
+    sf.back_up("collector", out="collector.zip")
+    four.randomize(*DEMAND[2:], out="first.sfm")
+    shutil.rmtree("collector")
+    sf.restore("collector.zip", home="collector")
+    four.randomize("--verifier", "Another", labels="second", out="second.sfm")
+    assert imported("first.sfm") == "The verifier"
+    with pytest.warns(sf.SecureFairWarning, match="names another verifier"):
+        assert imported("second.sfm") == "The verifier"
+    sf.restore(home="collector", record=True, against=["ttp"])  # as the warning says
+    four.randomize("--verifier", "Another", labels="second", out="third.sfm")
+    assert [imported("third.sfm"), imported("first.sfm")] == ["Another"] * 2
 
 
 def test_a_late_demand_names_the_insurers_that_were_not_bound(four):

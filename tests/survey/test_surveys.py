@@ -210,6 +210,22 @@ def test_reported_groups_are_sealed_as_they_are(collector, cli, monkeypatch):
     cli("randomize", *flags, code=2)
 
 
+def test_a_survey_is_sealed_with_a_verifier_that_the_ttp_demands(collector, url, cli):
+    verifier = sf.Home.create(collector.root / "verifier", role="verifier", name="An auditor")
+    for role in ("collector", "ttp"):
+        sf.Home(collector.root / role).trust(verifier.card)
+    collector.call(collector.invite(["a"], url)["a"], "01")
+    out = collector.root / "set.sfm"
+    seal = ("survey", "seal", "--attribute", "sex", "--labels", "set", "--home", collector.home)
+    seal += ("--out", out, "--verifier", "An auditor")
+    assert "--answer-epsilon" in cli(*seal, code=2).err and not out.exists()
+    said = cli(*seal, "--answer-epsilon", 1).out
+    assert "An auditor must approve" in said and "δ is" in said
+    held = sf.TTP(collector.root / "ttp").import_labels(out)
+    assert held["budget"]["verifier"] == verifier.card.fingerprint
+    assert collector.held(["a"]) == ["M"]
+
+
 def test_the_insurer_is_told_that_a_set_comes_from_a_survey(collector):
     people = [f"p{number}" for number in range(100)]
     randomize(collector, dict.fromkeys(people, "F"), sensitive=None, reported="sex")

@@ -61,10 +61,9 @@ class KeptAnswers:
         surveys: SurveyStore,
         asked: Form,
         ids: Sequence[str],
-        *,
         former: Sequence[str] | None,
-        stated: bool,
         name_key: NameKey,
+        stated: bool = True,
     ) -> None:
         home.check_in_use()
         self.home, self.asked, self.ids, self.hashes = home, asked, ids, hashes_of(home, ids)
@@ -80,9 +79,8 @@ class KeptAnswers:
         self._path, self._survey = home.folder("answers") / f"{name[:32]}.sfm", None
         self.kept = LabelSet(asked.attribute, asked.groups, asked.keep_probability, b"", b"")
         for path, kept in stored.items():
-            if asked.same_draw(
-                form := Form(kept.name, kept.groups, kept.keep_probability), name_key
-            ):
+            form = Form(kept.name, kept.groups, kept.keep_probability)
+            if asked.same_draw(form, name_key):
                 self._path, self.kept = path, kept
             else:
                 self._check_other_draw(form, people, split_pseudonyms(kept.pseudonyms))
@@ -122,7 +120,7 @@ class KeptAnswers:
         """
         people, surveys, states = self.hashes, self._surveys, self._surveys.states(survey)
         if any(states.get(person) == "withdrawn" for person in people):
-            raise SecureFairError("One of these people has just withdrawn. Run the command again.")
+            raise SecureFairError("One of these people has withdrawn, and may not be drawn again.")
         to_survey = self._positions(self.asked.groups, survey.groups)
         waiting = [row for row, person in enumerate(people) if states.get(person) == "open"]
         with surveys.transaction():

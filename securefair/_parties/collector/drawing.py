@@ -85,9 +85,7 @@ def seal_labels(
     with answers_lock(own), open_surveys(own) as store:
         first = first[~_withdrawn(own, store, asked.attribute, [ids[row] for row in first])]
         people, older = [ids[row] for row in first], former and [former[row] for row in first]
-        kept = KeptAnswers(
-            own, store, asked, people, former=older, stated=stated, name_key=level_key
-        )
+        kept = KeptAnswers(own, store, asked, people, older, level_key, stated=stated)
         reused, budget = write_label_set(
             kept, codes[first], terms, name=labels, out=out, randomized=reported is not None
         )
@@ -172,6 +170,7 @@ class Surveys:
 
     def __init__(self, home: PathLike | None = None, *, passphrase: Passphrase = None) -> None:
         self._home = HomeFolder(home, role="collector", passphrase=passphrase)
+        self._home.passphrase()  # any prompt comes now, and not under a lock
 
     def create(
         self,
@@ -210,10 +209,7 @@ class Surveys:
                 group_text=form.group_text | dict(group_text or {}),
             )
             check_wording(form)
-            former = former_spelling(ids)
-            kept = KeptAnswers(
-                home, store, form, ids, former=former, stated=True, name_key=level_key
-            )
+            kept = KeptAnswers(home, store, form, ids, former_spelling(ids), level_key)
             # The file takes its name only once its links work.
             with atomic_writer(out, private=True) as stream, store.transaction():
                 links = _invite(store, kept, url.rstrip("/"))

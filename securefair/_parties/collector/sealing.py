@@ -13,7 +13,7 @@ from securefair._base.progress import warn_and_ask
 from securefair._base.text import epsilon_text
 from securefair._parties.collector.answers import KeptAnswers
 from securefair._parties.collector.surveys import Form
-from securefair._parties.home import HomeFolder, answers_to
+from securefair._parties.home import HomeFolder
 from securefair._parties.messages.budget import Account, Budget
 from securefair._parties.messages.identity import Card, check_name, digest
 from securefair._parties.messages.sealing import LabelSet, exact_twins, pseudonyms, seal_label_set
@@ -187,7 +187,8 @@ def _own_account(
         if found := [account for account in others if set(account.insurers) & set(cards)]:
             return found[0]
     if (was := terms.insurer_was) is not None:
-        named = {key for key, card in ledger.cards.items() if answers_to(card, was)}
+        keys = [key for account in others for key in account.insurers]
+        named = {k for k in keys if ledger.name(k) == was or (len(was) >= 8 and k.startswith(was))}
         found = [account for account in others if named.intersection(account.insurers)]
         if len(found) != 1:
             raise InputError(

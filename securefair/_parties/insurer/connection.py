@@ -170,6 +170,7 @@ class _Connection(LabelSource):
             job = StoredJob(place.folder, self._labels, self._ttp, self._verifier)
             record, parties = job.record, (self._ttp.home.card, self._ttp.peer, self._collector)
             about = {"job": record.job, "date": iso_time(record.started)}
+            about |= {card.role: card.name for card in parties}
             try:
                 with open_job(
                     job,
@@ -185,9 +186,7 @@ class _Connection(LabelSource):
                     answer_share=self._share,
                     spent=self._spent(),
                 ) as sums:
-                    sums.cohort = replace(
-                        sums.cohort, job=about | {c.role: c.name for c in parties}
-                    )
+                    sums.cohort = replace(sums.cohort, job=about)
                     if self._verifier and not sums.verified:
                         warn(
                             "The collector has named no verifier for this label set, so "
@@ -236,11 +235,9 @@ class _Connection(LabelSource):
             for spelling in (ids, former_spelling(ids))
             if spelling is not None and (linked := self._link(spelling))
         ]
+        former = rows.former_fingerprint or rows.fingerprint
         for at, place in enumerate(places):
-            former = self._folder(
-                rows.former_fingerprint or rows.fingerprint, place.linked, purpose
-            )
-            for folder in (place.folder, former):
+            for folder in (place.folder, self._folder(former, place.linked, purpose)):
                 if (folder / "job.json").exists():
                     return [place._replace(folder=folder), *places[at + 1 :]]
         waiting = stored_job.waiting_jobs(self._ttp.home, strict=False)

@@ -3,14 +3,16 @@
 jobs/KEY/ holds job.json, the latest request, every reply, and the workspace with the secret key.
 """
 
+import hashlib
 import io
+import itertools
 import math
 import os
 import re
 import secrets
 import shutil
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
@@ -20,14 +22,13 @@ from securefair._base import files
 from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
 from securefair._base.files import Format, PathLike, atomic_writer, locked, make_folder, write_bytes
 from securefair._parties.home import HomeFolder
-from securefair._parties.insurer.approval import approved, checksum, with_fields
-from securefair._parties.messages.identity import ROLE_NAMES, Card, Hex16
+from securefair._parties.messages import statements
+from securefair._parties.messages.identity import NOTHING, ROLE_NAMES, Card, Hex16
 from securefair._parties.messages.sealing import is_file_of, verify
 from securefair._parties.messages.statements import Chain, Closing, Refused, Statement, iso_time
 from securefair._parties.messages.transcript import Ended, Message
-from securefair._parties.transport.carrier import Carrier, Undelivered
-from securefair._parties.transport.folder import FolderCarrier
-from securefair.core._headers import Opening
+from securefair._parties.transport.carrier import Carrier, FolderCarrier, Undelivered
+from securefair.core._headers import Opening, Totals, decode_request, encode_header
 
 KEY_VERSION = 2  # of the digest that names a job's folder
 
@@ -45,13 +46,25 @@ class JobRecord(msgspec.Struct):
     files: dict[str, str] = {}  # the SHA-256 of each file of the workspace, as last sent from
     spare: str = ""  # names the opening, if an error stopped the job before its first question
 
+    def describe(self) -> dict[str, object]:
+        place = {"ttp": self.ttp.name, "address": self.address, "labels": self.labels}
+        progress = {"started": iso_time(self.started), "replies": len(self.statements) // 2}
+        return {"job": self.job, **place, **progress}
+
     @property
     def rows_listed(self) -> int | None:
         """The number of pseudonyms in the opening, once there is one."""
         return self.statements[0].header_as(Opening).rows if self.statements else None
 
 
-_RECORD = Format(JobRecord, "job")
+class _Sent(msgspec.Struct):
+    """A check that the verifier has been sent."""
+
+    statement: Statement
+    parts: str  # the SHA-256 of the spooled request
+
+
+_RECORD, _SENT = Format(JobRecord, "job"), Format(_Sent, "check")
 
 
 def _read_record(path: Path) -> JobRecord:
@@ -154,7 +167,7 @@ class StoredJob:
 
     def _checksums(self) -> dict[str, str]:
         kinds = ".secret", ".check", ".size"
-        return {p.name: checksum(p) for p in self.workspace.iterdir() if p.suffix in kinds}
+        return {p.name: _checksum(p) for p in self.workspace.iterdir() if p.suffix in kinds}
 
     def _damaged(self, path: Path, *, kept: bool = False) -> str:
         remedy = "The job is dropped: run the same fit again to start afresh."
@@ -238,6 +251,67 @@ class StoredJob:
         return self._folder / f"{step:04}-{kind}.sfm"
 
 
+def approved(
+    verifier: Carrier,
+    request: Callable[[], Iterable[bytes]],
+    secret: bytes,
+    opened: Statement,
+    step: int,
+    folder: Path,
+) -> Iterator[bytes]:
+    """Return the very bytes that the verifier approved. A rerun goes on from `folder`."""
+    kept, sealed, record = (folder / name for name in ("parts", "check.sfm", "check.json"))
+    sent = None
+    with suppress(InputError, FileNotFoundError):  # a new check costs no budget
+        earlier = _SENT.read(record)
+        if earlier.parts == _checksum(kept) and is_file_of(sealed, earlier.statement):
+            sent = earlier.statement
+    if sent is None:
+        # A check is an exchange of its own. It holds no pseudonym, and no reply's content (V-3).
+        parts = spool(request(), kept)
+        header = decode_request(next(parts))
+        assert isinstance(header, Totals)
+        check = [msgspec.json.encode(statements.Check(opened, header)), secret]
+        with atomic_writer(sealed, private=True) as out:
+            name = secrets.token_hex(16)
+            sent = verifier.seal(out, itertools.chain(check, parts), name, step, NOTHING)
+        _SENT.write(record, _Sent(sent, _checksum(kept)))
+    verifier.home.record(Message(sent))
+    answer = verifier.fetch_reply(sealed, sent, folder / "verdict.sfm")
+    verifier.home.record(Message(answer))
+    if not isinstance(verdict := answer.header, statements.Approved):
+        reason = verdict.reason if isinstance(verdict, Refused) else "It gave no reason."
+        raise PeerError(f"The verifier {verifier.peer.name} refused the request. {reason}")
+    return with_fields(unspool(kept), approval=verdict.approval)
+
+
+def spool(parts: Iterable[bytes], path: Path) -> Iterator[bytes]:
+    """Pass parts on, and keep them: encrypting the same values again would give other bytes."""
+    with atomic_writer(path, private=True) as out:
+        for part in parts:
+            out.write(len(part).to_bytes(4, "big"))
+            out.write(part)
+            yield part
+
+
+def unspool(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as stream:
+        while length := stream.read(4):
+            yield stream.read(int.from_bytes(length, "big"))
+
+
+def with_fields(parts: Iterable[bytes], **fields: object) -> Iterator[bytes]:
+    """Yield a request with these fields set in its header."""
+    parts = iter(parts)
+    yield encode_header(msgspec.structs.replace(decode_request(next(parts)), **fields))
+    yield from parts
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
 def carrier_for(
     address: PathLike, home: HomeFolder, peer: Card, *, timeout: float = 0, wait: float | None = 0
 ) -> Carrier:
@@ -249,10 +323,8 @@ def carrier_for(
         return HttpsCarrier(text, home, peer, math.inf if wait is None else wait, timeout)
     looks_remote = "://" in text or re.fullmatch(r"[\w.\[\]:-]+:\d+", text)
     if not text or Path(text).is_file() or (looks_remote and not Path(text).is_dir()):
-        raise InputError(
-            f"{text!r} is not the address of a {ROLE_NAMES[peer.role]}. Give https://HOST:PORT "
-            "or a folder."
-        )
+        whose = ROLE_NAMES[peer.role]
+        raise InputError(f"{text!r} is no {whose}'s address. Give https://HOST:PORT or a folder.")
     return FolderCarrier(str(Path(text).expanduser().absolute()), home, peer, wait or 0)
 
 
@@ -270,31 +342,12 @@ def waiting_jobs(home: HomeFolder, *, strict: bool = True) -> dict[Path, JobReco
     return dict(sorted(found.items(), key=lambda item: item[1].started))
 
 
-def describe_waiting(home: HomeFolder) -> list[dict[str, object]]:
-    return [
-        {
-            "job": record.job,
-            "ttp": record.ttp.name,
-            "address": record.address,
-            "labels": record.labels,
-            "started": iso_time(record.started),
-            "replies": len(record.statements) // 2,
-        }
-        for record in waiting_jobs(home).values()
-    ]
-
-
 def abandon(home: HomeFolder, which: str) -> list[str]:
     """Close the job whose name starts so, or "all". Return the names of those closed."""
-    chosen = {
-        folder: record
-        for folder, record in waiting_jobs(home).items()
-        if which == "all" or (which and record.job.startswith(which))
-    }
-    if which != "all" and len(chosen) != 1:
-        raise InputError(
-            f"{len(chosen)} waiting jobs start with {which!r}. `securefair jobs` lists them."
-        )
+    start = "" if which == "all" else which
+    chosen = {path: each for path, each in waiting_jobs(home).items() if each.job.startswith(start)}
+    if which != "all" and (len(chosen) != 1 or not which):
+        raise InputError(f"{which!r} is not the start of one job. `securefair jobs` lists them.")
     for folder, record in chosen.items():
         close_waiting(home, folder, record, "abandoned")
     return [record.job for record in chosen.values()]

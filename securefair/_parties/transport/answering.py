@@ -23,9 +23,7 @@ from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card
 from securefair._parties.messages.sealing import claimed_signature
 from securefair._parties.messages.statements import Closing, JobKey, Route, Statement, explained
-from securefair._parties.transport.carrier import copy_limited
-from securefair._parties.transport.folder import deliver, file_name, is_there, open_message, scan
-from securefair.core._headers import Reply
+from securefair._parties.transport import carrier
 
 Log = Callable[..., None]  # an event's name, then its fields
 Pending = Literal["unknown", "working", "past"]  # why a step has no reply
@@ -95,8 +93,8 @@ class Responder(ABC):
         """Return a step's sealed reply or refusal, the same each time, or why there is none."""
 
     @abstractmethod
-    def statements(self, key: JobKey, *, stray: bool | None = None) -> list[Statement]:
-        """Return all of a job's messages in order, or with `stray=False` those of its chain."""
+    def statements(self, key: JobKey) -> list[Statement]:
+        """Return all of a job's messages in order, strays among them."""
 
     @abstractmethod
     def sweep(self) -> list[JobKey]:
@@ -230,7 +228,7 @@ def answer_folder(path: PathLike, party: Responder, done: Pass, *, clear: bool) 
 
 def _own_messages(folder: Path, card: Card, done: Pass) -> dict[Path, Route]:
     """Return the messages to and from this party, in the order of their steps."""
-    (routes, faults), own = scan(folder), card.fingerprint
+    (routes, faults), own = carrier.scan(folder), card.fingerprint
     for file, fault in faults.items():
         if not file.name.endswith("-reply.sfm"):  # a damaged reply is simply written again
             done.errors.append(f"{file.name} was not accepted. {fault} Have it sent again.")
@@ -269,7 +267,7 @@ def _take_in(party: Responder, file: Path, route: Route, done: Pass) -> JobKey:
     key = JobKey(route.sender, route.job)
     known = party.statements(key)
     closed = _is_closed(known[-1:])
-    with open_message(file) as stream:
+    with carrier.open_message(file) as stream:
         if closed or claimed_signature(stream) in [statement.signature for statement in known]:
             done.repeats += 1
             return key
@@ -292,7 +290,9 @@ def _copy(party: Responder, insurer: str, stream: BinaryIO, target: Path) -> Non
         raise PeerError(f"{reason} It is tried again at the next pass.")
     stream.seek(0)
     with target.open("wb") as out:
-        if size > limit or not copy_limited(stream.read, out, limit):  # it may grow meanwhile
+        if size > limit or not carrier.copy_limited(
+            stream.read, out, limit
+        ):  # it may grow meanwhile
             raise PeerError(f"It is over {limit / 2**20:,.1f} MiB, the limit of --max-message.")
         out.flush()
         os.fsync(out.fileno())
@@ -305,17 +305,13 @@ def _answer(
     sent = [each for each in party.statements(key) if each.route.sender == key.insurer]
     if not sent or _is_closed(sent[-1:]) or (key, sent[-1].route.step) in lost:
         return
-    step, target = sent[-1].route.step, folder / file_name(sent[-1].route, "reply")
-    # A reply that is in the folder stays good for the insurer, even if the job has expired since.
-    replies = [s for s in party.statements(key, stray=False) if isinstance(s.header, Reply)]
-    if len(replies) > step and is_there(target, replies[step]):
+    request, target = sent[-1], folder / carrier.file_name(sent[-1].route, "reply")
+    # An answer that is in the folder stays good for the insurer, even if the job has expired since.
+    answers = [each for each in party.statements(key) if each.route.previous == request.digest]
+    if any(carrier.is_there(target, each) for each in answers):
         return
-    reply = party.reply(key, step)
-    if reply == "working":
+    if (reply := party.reply(key, request.route.step)) == "working":
         warn(f"Another process is answering job {key.job}. Run this again when it is done.")
     elif not isinstance(reply, str):
-        # A refusal or a verdict may be there from an earlier pass.
-        answers = [s for s in party.statements(key) if s.route.previous == sent[-1].digest]
-        if not any(is_there(target, each) for each in answers):
-            deliver(reply, target)
-            done.replies.append(str(target))
+        carrier.deliver(reply, target)
+        done.replies.append(str(target))

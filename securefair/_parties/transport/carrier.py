@@ -1,35 +1,31 @@
-"""The insurer's end of a folder or of HTTPS. Both carry sealed files, and neither is trusted.
+"""How the insurer's sealed files reach a peer, and the simplest route: a folder.
 
-The routes and the TLS that HTTPS needs at both ends are here too (rule M-17).
+The folder may be mirrored by a transfer that renames files, so a file is known by the route at its
+start. Others can write to it, so nothing in it is trusted, and a link in it is never followed.
 """
 
-import secrets
-import ssl
-import tempfile
+import io
+import os
+import shutil
+import stat
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import BinaryIO, Literal
 
-import msgspec
-from cryptography.hazmat.primitives import serialization
-
-from securefair._base.errors import PeerError
+from securefair._base.errors import InputError, PeerError, ReplyPending, SecureFairError, warn
+from securefair._base.files import make_folder, partial_file
+from securefair._base.progress import task
 from securefair._parties.home import HomeFolder
-from securefair._parties.messages.identity import ROLE_NAMES, Card, Identity
-from securefair._parties.messages.sealing import seal, verify
-from securefair._parties.messages.statements import Statement
+from securefair._parties.messages import statements
+from securefair._parties.messages.identity import ROLE_NAMES, Card
+from securefair._parties.messages.sealing import is_copy, seal, verify
+from securefair._parties.messages.statements import Route, Statement
 
 MAX_REPLY_BYTES = 4 * 2**30
 BLOCK = 2**20
-
-HEALTH = "/health"
-MESSAGES = "/v1/messages"
-REPLY = "/v1/jobs/{job}/replies/{step}"
-# Headers by which an upload resumes: its statement's digest, and the bytes that it leaves out.
-UPLOAD = "Securefair-Upload"
-OFFSET = "Securefair-Offset"
-BINARY = {"Content-Type": "application/octet-stream"}
+_POLL_SECONDS = 0.5
 
 
 class Undelivered(PeerError):
@@ -103,35 +99,115 @@ def copy_limited(read: Callable[[int], bytes], out: BinaryIO, limit: int) -> boo
     return True
 
 
-class Notice(msgspec.Struct, frozen=True, omit_defaults=True):
-    """The body of a response that is not a message. It is not signed, so it never ends a job."""
-
-    status: Annotated[str, msgspec.Meta(max_length=4000)]
-    max_bytes: int | None = None
-    received: Annotated[int, msgspec.Meta(ge=0)] | None = None  # of the upload that was named
-    room: int | None = None  # bytes left of the caller's quota
+def file_name(route: Route, kind: Literal["request", "reply", "closing"]) -> str:
+    return f"{route.job}-{route.step:04}-{kind}.sfm"
 
 
-def tls_context(own: Identity | None, peers: Iterable[Card], *, server: bool) -> ssl.SSLContext:
-    """Return TLS 1.3 with these peers alone. No authority and no host name is involved."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
-    context.minimum_version, context.check_hostname = ssl.TLSVersion.TLSv1_3, False
-    if server:
-        context.verify_mode = ssl.CERT_OPTIONAL  # the health route is open to anonymous callers
-        context.num_tickets = 0  # every connection shows its certificate anew
-    for peer in peers:
-        context.load_verify_locations(cadata=peer.certificate)
-    if own is None:
-        return context
-    # The ssl module loads keys by path only, so the key touches the disk under a one-time password.
-    password = secrets.token_hex(32).encode()
-    key = serialization.load_der_private_key(own.secrets.tls, None).private_bytes(
-        serialization.Encoding.PEM,
-        serialization.PrivateFormat.PKCS8,
-        serialization.BestAvailableEncryption(password),
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "tls.pem")
-        path.write_bytes(ssl.DER_cert_to_PEM_cert(own.card.certificate).encode() + key)
-        context.load_cert_chain(path, password=password)
-    return context
+def open_message(path: Path) -> BinaryIO:
+    """Open a regular file. A link, a pipe or a device raises `OSError`."""
+    extra = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+    stream = open(path, "rb", opener=lambda name, flags: os.open(name, flags | extra))  # noqa: SIM115
+    if not stat.S_ISREG(os.fstat(stream.fileno()).st_mode):
+        stream.close()
+        raise OSError(0, "Not a regular file")
+    return stream
+
+
+def scan(folder: Path) -> tuple[dict[Path, Route], dict[Path, str]]:
+    """Return the route of each message, and the fault of each file that only looks like one."""
+    routes, faults = {}, {}
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith("."):  # still being written
+            continue
+        start = b""
+        try:
+            with open_message(path) as stream:
+                start = stream.read(statements.ROUTE_BYTES)
+            routes[path] = statements.unpack_route(start)
+        except (PeerError, OSError) as error:
+            if path.suffix == ".sfm" or start.startswith(statements.MAGIC):
+                unread = f"It cannot be read: {getattr(error, 'strerror', '')}."
+                faults[path] = unread if isinstance(error, OSError) else str(error)
+    return routes, faults
+
+
+def is_there(path: Path, statement: Statement) -> bool:
+    """Return whether a file in the folder holds this message, whole."""
+    try:
+        with open_message(path) as stream:
+            return is_copy(stream, statement)
+    except OSError:
+        return False
+
+
+def deliver(source: Path | bytes, target: Path) -> None:
+    try:
+        with (
+            io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as stream,
+            partial_file(target) as out,  # replaces a link, where a write would go through it
+        ):
+            shutil.copyfileobj(stream, out)
+    except OSError as error:
+        raise SecureFairError(
+            f"Could not write {target}: {error.strerror}. The job is kept. "
+            "Check the folder's permissions and free space, then run again."
+        ) from error
+
+
+class FolderCarrier(Carrier):
+    """The insurer's end of a folder, whose absolute path is the address."""
+
+    def greet(self) -> None:
+        try:
+            make_folder(self.address)
+        except InputError as error:  # a share that is down must not end the job
+            raise Undelivered(f"{error} The job is kept.") from error
+
+    def notify(self, note: bytes, statement: Statement) -> None:
+        self.greet()
+        deliver(note, Path(self.address, file_name(statement.route, "closing")))
+
+    def _exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
+        self.greet()
+        sent = Path(self.address, file_name(statement.route, "request"))
+        if not (found := self._replies_to(statement)):
+            if not is_there(sent, statement):
+                deliver(request, sent)
+            found = self._await(statement) if self._wait else []
+        if not found:
+            raise ReplyPending(
+                f"The request is in {sent}. When the {self._role} has run "
+                f"`securefair {self.peer.role} answer` on that folder, run the same fit again."
+            )
+        for path in found:
+            _copy_reply(path, reply)
+            yield str(path)
+        if not is_there(sent, statement):  # the peer replies again only beside a request
+            deliver(request, sent)
+
+    def _await(self, request: Statement) -> list[Path]:
+        deadline = time.monotonic() + self._wait
+        with task(f"Waiting for the {self._role}'s reply"):
+            while not (found := self._replies_to(request)) and time.monotonic() < deadline:
+                time.sleep(_POLL_SECONDS)
+        return found
+
+    def _replies_to(self, request: Statement) -> list[Path]:
+        """Return every candidate: a file that is sent again may get any name and any date."""
+        routes, faults = scan(Path(self.address))
+        wanted = request.route.sender, request.route.job, request.digest
+        found = {path for path, r in routes.items() if (r.recipient, r.job, r.previous) == wanted}
+        usual = Path(self.address, file_name(request.route, "reply"))
+        return sorted(found | ({usual} & {*routes, *faults}))
+
+
+def _copy_reply(path: Path, reply: Path) -> None:
+    """Copy a candidate. One that is unreadable or too large will fail to verify."""
+    with reply.open("wb") as out:
+        try:
+            stream = open_message(path)
+        except OSError as error:
+            warn(f"{path} cannot be read: {error.strerror}.")
+            return
+        with stream:
+            copy_limited(stream.read, out, MAX_REPLY_BYTES)

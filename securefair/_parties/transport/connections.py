@@ -220,8 +220,8 @@ class Listener:
 class Server(ABC):
     """A service that runs once, in the foreground or in a thread."""
 
-    def __init__(self, log: ServiceLog) -> None:
-        self._log, self._stop = log, asyncio.Event()
+    def __init__(self, log: ServiceLog, on_hangup: Callable[[], None] = lambda: None) -> None:
+        self._log, self._on_hangup, self._stop = log, on_hangup, asyncio.Event()
 
     @abstractmethod
     async def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
@@ -229,9 +229,6 @@ class Server(ABC):
 
     async def _until_stopped(self) -> None:
         await self._stop.wait()
-
-    def _reload(self) -> None:  # noqa: B027
-        """Act on SIGHUP."""
 
     async def _run(self, on_ready: Callable[[str], None]) -> str:
         async with AsyncExitStack() as stack:
@@ -247,7 +244,7 @@ class Server(ABC):
         with asyncio.Runner() as runner:
             for number in (signal.SIGTERM, signal.SIGINT):
                 runner.get_loop().add_signal_handler(number, self._stop.set)
-            runner.get_loop().add_signal_handler(signal.SIGHUP, self._reload)
+            runner.get_loop().add_signal_handler(signal.SIGHUP, self._on_hangup)
             return runner.run(self._run(on_ready))
 
     @contextmanager

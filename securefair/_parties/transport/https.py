@@ -1,18 +1,21 @@
-"""The insurer's side of HTTPS. protocols/messages.md lists the routes."""
+"""HTTPS between two cards: its routes, its TLS, and the insurer's end (rule M-17)."""
 
 import ipaddress
 import math
+import secrets
 import ssl
+import tempfile
 import time
 import urllib.request
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Annotated, Any, BinaryIO
 from urllib.parse import unquote
 
 import msgspec
 import urllib3
+from cryptography.hazmat.primitives import serialization
 from urllib3 import HTTPConnectionPool
 from urllib3.exceptions import HTTPError, LocationParseError, NewConnectionError, ProxyError
 from urllib3.util import Url
@@ -20,11 +23,18 @@ from urllib3.util import Url
 from securefair._base.errors import InputError, ReplyPending
 from securefair._base.progress import Advance, task
 from securefair._parties.home import HomeFolder
-from securefair._parties.messages.identity import Card
+from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.statements import Statement
 from securefair._parties.transport import carrier
-from securefair._parties.transport.carrier import BLOCK, Carrier, Notice, Undelivered, tls_context
+from securefair._parties.transport.carrier import BLOCK, Carrier, Undelivered
 
+HEALTH = "/health"
+MESSAGES = "/v1/messages"
+REPLY = "/v1/jobs/{job}/replies/{step}"
+# Headers by which an upload resumes: its statement's digest, and the bytes that it leaves out.
+UPLOAD = "Securefair-Upload"
+OFFSET = "Securefair-Offset"
+BINARY = {"Content-Type": "application/octet-stream"}
 # An address that has not answered yet is more likely wrong than down, so it gets less patience.
 _FIRST_CONTACT_SECONDS = 8.0
 # A party checks an upload before it acknowledges it. This is a slow machine's pace, in bytes.
@@ -32,6 +42,40 @@ _VERIFIED_PER_SECOND = 5e6
 _SILENCE_SECONDS = 30.0
 _STREAMED: dict[str, Any] = {"preload_content": False, "decode_content": False}
 _KEPT = "The job is kept: run the same fit again"
+
+
+class Notice(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The body of a response that is not a message. It is not signed, so it never ends a job."""
+
+    status: Annotated[str, msgspec.Meta(max_length=4000)]
+    max_bytes: int | None = None
+    received: Annotated[int, msgspec.Meta(ge=0)] | None = None  # of the upload that was named
+    room: int | None = None  # bytes left of the caller's quota
+
+
+def tls_context(own: Identity | None, peers: Iterable[Card], *, server: bool) -> ssl.SSLContext:
+    """Return TLS 1.3 with these peers alone. No authority and no host name is involved."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version, context.check_hostname = ssl.TLSVersion.TLSv1_3, False
+    if server:
+        context.verify_mode = ssl.CERT_OPTIONAL  # the health route is open to anonymous callers
+        context.num_tickets = 0  # every connection shows its certificate anew
+    for peer in peers:
+        context.load_verify_locations(cadata=peer.certificate)
+    if own is None:
+        return context
+    # The ssl module loads keys by path only, so the key touches the disk under a one-time password.
+    password = secrets.token_hex(32).encode()
+    key = serialization.load_der_private_key(own.secrets.tls, None).private_bytes(
+        serialization.Encoding.PEM,
+        serialization.PrivateFormat.PKCS8,
+        serialization.BestAvailableEncryption(password),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "tls.pem")
+        path.write_bytes(ssl.DER_cert_to_PEM_cert(own.card.certificate).encode() + key)
+        context.load_cert_chain(path, password=password)
+    return context
 
 
 class _Passing(Exception):
@@ -71,10 +115,6 @@ class HttpsCarrier(Carrier):
             raise Undelivered(f"{self.address} could not be reached.") from error
 
     def _exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
-        self._fetch(request, statement, reply)
-        yield self.address
-
-    def _fetch(self, request: Path, statement: Statement, reply: Path) -> None:
         deadline, failing_since, pause = time.monotonic() + self._wait, math.inf, 0.1
         self._uploaded = self._downloaded = 0
         with self._pool(self._context) as pool, task(f"Waiting for the {self._role}"):
@@ -82,7 +122,7 @@ class HttpsCarrier(Carrier):
                 before = self._uploaded + self._downloaded
                 try:
                     if self._advance(pool, request, statement, reply):
-                        return
+                        break
                     failing_since, pause = math.inf, 0.1
                 except (HTTPError, _Passing) as error:
                     if self._uploaded + self._downloaded > before:  # it breaks, but gets further
@@ -93,13 +133,14 @@ class HttpsCarrier(Carrier):
                     continue
                 if time.monotonic() >= deadline:
                     raise ReplyPending(f"{self.peer.name} is still working. {_KEPT} later.")
+        yield self.address
 
     def _advance(
         self, pool: HTTPConnectionPool, request: Path, statement: Statement, reply: Path
     ) -> bool:
         """Ask for the reply, and upload only if the peer lacks the request. Return if it came."""
-        path = carrier.REPLY.format(job=statement.route.job, step=statement.route.step)
-        headers = {carrier.UPLOAD: statement.digest}
+        path = REPLY.format(job=statement.route.job, step=statement.route.step)
+        headers = {UPLOAD: statement.digest}
         if self._downloaded:
             headers["Range"] = f"bytes={self._downloaded}-"
         response = pool.request("GET", path, headers=headers, **_STREAMED)
@@ -143,12 +184,12 @@ class HttpsCarrier(Carrier):
     def _post(
         self, pool: HTTPConnectionPool, body: Iterable[bytes], statement: Statement, start: int
     ) -> None:
-        headers = {carrier.UPLOAD: statement.digest, carrier.OFFSET: str(start)}
-        headers |= {"Content-Length": str(statement.size - start), **carrier.BINARY}
+        headers = {UPLOAD: statement.digest, OFFSET: str(start)}
+        headers |= {"Content-Length": str(statement.size - start), **BINARY}
         silence = _SILENCE_SECONDS + statement.size / _VERIFIED_PER_SECOND
         timeout = urllib3.Timeout(connect=_SILENCE_SECONDS, read=silence)
         response = pool.request(
-            "POST", carrier.MESSAGES, body=body, headers=headers, timeout=timeout, **_STREAMED
+            "POST", MESSAGES, body=body, headers=headers, timeout=timeout, **_STREAMED
         )
         self._notice(response, expected=(202,))
 
@@ -203,7 +244,7 @@ class HttpsCarrier(Carrier):
         """Return why the health route gives no answer. Even "unwell" is one."""
         try:
             with self._pool(context) as pool:
-                pool.request("GET", carrier.HEALTH, timeout=5, **_STREAMED)
+                pool.request("GET", HEALTH, timeout=5, **_STREAMED)
         except HTTPError as error:
             return error
         return None

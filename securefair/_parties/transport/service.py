@@ -20,16 +20,16 @@ from securefair._base.errors import InputError, PeerError, SecureFairError, coll
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card
 from securefair._parties.messages.statements import ROUTE_BYTES, JobKey, unpack_route
-from securefair._parties.transport import carrier, connections
+from securefair._parties.transport import connections, https
 from securefair._parties.transport.answering import Metric, Postponed, Responder, size_of
-from securefair._parties.transport.carrier import BLOCK, Notice, tls_context
+from securefair._parties.transport.carrier import BLOCK
 from securefair._parties.transport.connections import Listener, Server, ServiceLog, http_server
 
 MAX_UPLOADS = 8  # at one time, for each insurer
 _STALL_SECONDS = 60.0  # for each block of an upload
 _HOLD_SECONDS = 3.0  # that a request for an unfinished reply is kept waiting
 _UPLOAD_NAME = re.compile("[0-9a-f]{64}")
-_REPLY = re.compile(carrier.REPLY.format(job="([0-9a-f]{32})", step="([0-9]{1,9})"))
+_REPLY = re.compile(https.REPLY.format(job="([0-9a-f]{32})", step="([0-9]{1,9})"))
 
 
 class TurnedAway(Exception):
@@ -47,7 +47,7 @@ class Gate:
         self._home, self._log = home, log
         self._files: dict[str, tuple[int, int, int]] | None = None
         self._refresh()
-        self.listening_context = tls_context(home.identity, [], server=True)
+        self.listening_context = https.tls_context(home.identity, [], server=True)
         self.listening_context.sni_callback = self._on_hello
 
     def insurer(self, connection: ssl.SSLObject | None) -> Card | None:
@@ -74,7 +74,7 @@ class Gate:
                 insurers = self._home.peers("insurer")
             for warning in unreadable:
                 self._log("warning", detail=warning)
-            self._context = tls_context(self._home.identity, insurers, server=True)
+            self._context = https.tls_context(self._home.identity, insurers, server=True)
             self._insurers = {card.certificate: card for card in insurers}
             self._files = files
 
@@ -92,15 +92,10 @@ class Uploads:
         self._party = party
         self._writers: dict[Path, _Upload] = {}  # a file has one: the latest
 
-    def held(self, insurer: str, name: str | None) -> int:
-        """Return how many bytes of an unfinished upload are here."""
-        named = name is not None and _UPLOAD_NAME.fullmatch(name)
-        return size_of(self._party.upload_file(insurer, name)) if named else 0
-
     @asynccontextmanager
     async def received(self, request: web.BaseRequest, insurer: str) -> AsyncIterator[Path]:
         """Yield a private file with the whole message, which no connection can write to."""
-        name, offset = request.headers.get(carrier.UPLOAD), request.headers.get(carrier.OFFSET, "0")
+        name, offset = request.headers.get(https.UPLOAD), request.headers.get(https.OFFSET, "0")
         misnamed = name is not None and not _UPLOAD_NAME.fullmatch(name)
         if misnamed or not re.fullmatch("[0-9]{1,18}", offset):
             raise PeerError("Its upload's name or offset is malformed.")
@@ -178,7 +173,7 @@ class Service(Server):
     """Works on `max_running` jobs at a time, in order of arrival, and keeps them when it stops."""
 
     def __init__(self, party: Responder, log: ServiceLog, listen: str, metrics: str | None) -> None:
-        super().__init__(log)
+        super().__init__(log, party.reload)
         self._party, self._gate, self._uploads = party, Gate(party.home, log), Uploads(party)
         context, identify = self._gate.listening_context, self._gate.insurer
         self._listener = Listener(listen, "listen", log, context, identify)
@@ -215,9 +210,6 @@ class Service(Server):
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stop.wait(), self._party.sweep_seconds)
 
-    def _reload(self) -> None:
-        self._party.reload()
-
     def _queue(self, key: JobKey) -> asyncio.Future[str | None]:
         if key not in self._running:
             future = asyncio.get_running_loop().run_in_executor(self._threads, self._work, key)
@@ -241,19 +233,19 @@ class Service(Server):
         """Every route but health is for trusted insurers, and sees the caller's own jobs alone."""
         insurer, reading = None, request.method in ("GET", "HEAD")
         try:
-            if reading and request.path == carrier.HEALTH:
+            if reading and request.path == https.HEALTH:
                 trouble = await asyncio.to_thread(self._trouble)
                 return _notice(503 if trouble else 200, trouble or "ok")
             if (insurer := self._gate.insurer(request.get_extra_info("ssl_object"))) is None:
                 raise TurnedAway(403, "It does not trust this caller.")
-            if request.method == "POST" and request.path == carrier.MESSAGES:
+            if request.method == "POST" and request.path == https.MESSAGES:
                 async with self._uploads.received(request, insurer.fingerprint) as path:
                     key = await asyncio.to_thread(self._party.admit, path, insurer)
                 self._queue(key)
                 return _notice(202, "accepted")
             if reading and (asked := _REPLY.fullmatch(request.path)):
                 key = JobKey(insurer.fingerprint, asked[1])
-                return await self._reply(key, int(asked[2]), request.headers.get(carrier.UPLOAD))
+                return await self._reply(key, int(asked[2]), request.headers.get(https.UPLOAD))
             raise web.HTTPNotFound
         except (TurnedAway, SecureFairError, OSError, asyncio.IncompleteReadError) as error:
             status, reason = _status_of(error)
@@ -274,16 +266,17 @@ class Service(Server):
                 return _notice(507, f"{postponed} Tell its operator.")
             reply = await asyncio.to_thread(party.reply, key, step)
         if isinstance(reply, Path):
-            return web.FileResponse(reply, BLOCK, headers=carrier.BINARY)
+            return web.FileResponse(reply, BLOCK, headers=https.BINARY)
         if isinstance(reply, bytes):
             return web.Response(body=reply)
         if reply == "past":
             return _notice(410, "That step is past, or its job is closed.")
         if reply == "unknown":
-            held, limits = self._uploads.held(key.insurer, upload) or None, party.settings
+            named, limits = _UPLOAD_NAME.fullmatch(upload or ""), party.settings
+            held = size_of(party.upload_file(key.insurer, upload)) if named else 0
             used = await asyncio.to_thread(party.disk_used, key.insurer)
             room = max(limits.quota_bytes - used, 0)
-            return _notice(404, reply, max_bytes=limits.max_message_bytes, received=held, room=room)
+            return _notice(404, reply, limits.max_message_bytes, held or None, room)
         return _notice(202, "working")
 
     def _trouble(self) -> str | None:
@@ -322,8 +315,8 @@ class Service(Server):
         return "\n".join([*lines, ""])
 
 
-def _notice(status: int, text: str, **more: int | None) -> web.Response:
-    body = msgspec.json.encode(Notice(text, **more))
+def _notice(status: int, text: str, *more: int | None) -> web.Response:
+    body = msgspec.json.encode(https.Notice(text, *more))
     return web.Response(status=status, body=body, content_type="application/json")
 
 

@@ -185,11 +185,6 @@ def open_job(
     return [headers.encode_header(opened), np.packbits(matched).tobytes(), shares.tobytes()]
 
 
-def numbers_asked(header: Totals | Descend | Round, folder: Path) -> int:
-    """Check a request's header, and return how many numbers its reply would release."""
-    return _checked(header, LinkedLabels.load(folder), folder)
-
-
 def answer(
     header: Totals | Descend | Round,
     parts: Iterable[bytes],
@@ -201,7 +196,7 @@ def answer(
 ) -> list[bytes]:
     """Compute the reply to a request that follows the opening, and is the job's `step`."""
     cohort, remaining = LinkedLabels.load(folder), iter(parts)
-    released = _checked(header, cohort, folder)
+    released = numbers_asked(header, cohort, folder)
     if cohort.mu is not None:
         _spend_portions(folder, step, _portions(header))
     kind = headers.Descended if isinstance(header, Descend) else headers.Summed
@@ -231,7 +226,8 @@ def answer(
     return reply
 
 
-def _checked(header: Totals | Descend | Round, cohort: LinkedLabels, folder: Path) -> int:
+def numbers_asked(header: Totals | Descend | Round, cohort: LinkedLabels, folder: Path) -> int:
+    """Check a request's header, and return how many numbers its reply would release."""
     if isinstance(header, Totals):
         return _totals_layout(header, cohort).released
     if isinstance(header, Descend):

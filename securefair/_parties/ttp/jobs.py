@@ -221,9 +221,9 @@ class JobManager(Responder):
         tables.record(kind(statement), out.getvalue())
         return out.getvalue()
 
-    def statements(self, key: JobKey, *, stray: bool | None = None) -> list[Statement]:
+    def statements(self, key: JobKey) -> list[Statement]:
         with self._store.transaction() as tables:
-            return tables.statements(key, stray=stray)
+            return tables.statements(key, stray=None)
 
     def lose(self, key: JobKey) -> None:
         with self._store.recorded() as tables:

@@ -105,7 +105,7 @@ class Step:
                 sets = [self._labels(path) for path in self.label_files]
                 numbers = math.prod(len(each.groups) for each in sets) - 1
             else:
-                numbers = engine.numbers_asked(header, state)
+                numbers = engine.numbers_asked(header, engine.LinkedLabels.load(state), state)
             if numbers > self.numbers_left:
                 return over_limit(numbers, self.numbers_left)
             if isinstance(header, Opening):

@@ -219,7 +219,7 @@ def estimate_keep_probability(
         labels = NoisyLabels(reported, groups=groups, keep_probability=1, partial=True)
     if labels._name is not None and str(labels._name) in needed:
         raise InputError(f"{labels._name!r} holds the reported groups. It can have no other role.")
-    codes = reported_groups(labels, rows, partial=True)
+    codes = reported_groups(labels, rows)
     if (codes < 0).any():
         blank = f"The reported group is missing in {describe_rows(frame.index[used][codes < 0])}"
         if missing != "drop":
