@@ -32,7 +32,6 @@ from securefair._pricing.assessment.gaps import ENDS
 from securefair._pricing.assessment.totals import (
     Exchanges,
     GroupTotals,
-    Question,
     ValueBlock,
     alongside,
     answer_noise,
@@ -40,6 +39,7 @@ from securefair._pricing.assessment.totals import (
     weight_covariances,
 )
 from securefair._pricing.credibility.book import membership
+from securefair._pricing.credibility.exchanges import Question
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.model import DirectUse, GroupFit
 from securefair._pricing.weighted_loss.fit import WeightedLoss
@@ -93,7 +93,9 @@ class Comparables:
         for at in np.flatnonzero(np.bincount(codes[codes >= 0])).tolist():
             yield at, np.flatnonzero(codes == at)
 
-    def question(self, tests: Sequence["PriceTest"], cohort: Cohort, portion: float) -> Question:
+    def question(
+        self, tests: Sequence["PriceTest"], cohort: Cohort, portion: float
+    ) -> Question[GroupTotals]:
         """Ask for each group's exposure, and its regression on the scores and on the controls."""
         weighted = self.members.multiply(self.space.weights).tocsr()
         blocks: dict[object, ValueBlock] = {
@@ -152,7 +154,9 @@ class PriceTest:
         # The same reports are in both exchanges, so what p fits of their noise lowers M.
         return first.totals[:, 0] + kept * moved, kept * (errors.sum(axis=0) - 2 * errors[0])
 
-    def question(self, first: GroupTotals, base: int, cohort: Cohort, portion: float) -> Question:
+    def question(
+        self, first: GroupTotals, base: int, cohort: Cohort, portion: float
+    ) -> Question[LikeForLike]:
         """Ask for the `LikeForLike` against the group `base`, given the first exchange's answer."""
         on = self._on
         chances, excess = self.chances(first, given_claims=True)

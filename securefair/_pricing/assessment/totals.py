@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 from securefair._base.arrays import Floats, Ints, Matrix, gram
 from securefair._models.matrices import decorrelating
 from securefair._pricing.assessment.book import moments, padded_square
+from securefair._pricing.credibility.exchanges import Question
 from securefair.core._gaussian import noise_deviation
 from securefair.core._sums.contract import Answer, Cohort, Sums, Vectors
 
@@ -31,21 +32,11 @@ _CLIPPING, _EARLIER_CLIPPING = 0.07, 0.15
 _LINEAR_REACH = 3.0  # in bounds
 _LEAST_SPREAD = 0.3  # of a count's mean
 
-
-@dataclass(frozen=True)
-class Question:
-    """Vectors to total, their portion of the job's μ², and a function that decodes the answer."""
-
-    vectors: Vectors
-    portion: float
-    read: Callable[[Answer], Any]
-
-
 # Yields the questions of each exchange, and is sent their decoded answers.
-Exchanges = Generator[Sequence[Question], list[Any], T]
+Exchanges = Generator[Sequence[Question[Any]], list[Any], T]
 
 
-def ask(sums: Sums, questions: Sequence[Question]) -> list[Any]:
+def ask(sums: Sums, questions: Sequence[Question[Any]]) -> list[Any]:
     """Ask in one exchange. Each vector is shortened to its share, so the length stays within 1."""
     portions = np.array([question.portion for question in questions])
     scaled = list(zip(np.sqrt(portions / portions.sum()), questions, strict=True))
@@ -164,7 +155,7 @@ def totals_question(
     *,
     own_scatter: bool = True,
     earlier: bool = False,
-) -> Question:
+) -> Question[GroupTotals]:
     """Ask for the blocks' `GroupTotals`. With `earlier`, send what release 0.2 sent.
 
     With `own_scatter`, the errors allow for values that vary more in one group than in another.
