@@ -5,7 +5,6 @@ The policies are cut into blocks, so the time grows in step with the rows. For k
 legal improve them. Whatever the method, clusters that fall short are then merged.
 """
 
-import heapq
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -263,51 +262,21 @@ def merge_deficient(points: Floats, labels: Ints, needs: Sequence[Requirement]) 
     The smallest cluster that falls short joins the one that adds least to the sum of squares
     (Ward's cost), among those that bring it a new code.
     """
-    tallies = [
-        _Tally(codes, least, labels)
-        for codes, least in needs
-        if distinct_counts(codes, labels).min() < least <= count_distinct(codes)
-    ]
-    if not tallies:
-        return labels
-    sizes = np.bincount(labels)
-    centres = cluster_sums(points, labels) / sizes[:, None]
-    owners = np.arange(len(sizes))
-    queue = sorted(zip(sizes.tolist(), owners.tolist(), strict=True))
-    while queue:
-        size, cluster = heapq.heappop(queue)
-        short = next((tally for tally in tallies if not tally.met[cluster]), None)
-        if short is None or size != sizes[cluster]:  # it has merged since it was queued
+    for codes, least in needs:
+        counts = distinct_counts(codes, labels)
+        if not counts.min() < least <= count_distinct(codes):
             continue
-        sizes[cluster] = 0
-        others = short.partners(cluster, np.flatnonzero(sizes))
-        squares = ((centres[others] - centres[cluster]) ** 2).sum(axis=1)
-        host = int(others[np.argmin(squares * sizes[others] / (sizes[others] + size))])
-        sizes[host] += size
-        centres[host] += (centres[cluster] - centres[host]) * size / sizes[host]
-        owners[owners == cluster] = host
-        for tally in tallies:
-            tally.merge(cluster, host)
-        heapq.heappush(queue, (int(sizes[host]), host))
-    return np.unique(owners[labels], return_inverse=True)[1]
-
-
-class _Tally:
-    """The codes that each cluster holds, for one requirement."""
-
-    def __init__(self, codes: Ints, least: int, labels: Ints) -> None:
-        self.least = least
-        self.held: list[set[int]] = [set() for _ in range(labels.max() + 1)]
-        for label, code in zip(labels.tolist(), codes.tolist(), strict=True):
-            self.held[label].add(code)
-        self.met = np.array([len(each) >= least for each in self.held])
-        self.lowest = np.array([min(each) for each in self.held])
-
-    def partners(self, cluster: int, others: Ints) -> Ints:
-        """Return those that surely hold a code which `cluster` lacks, or else all of them."""
-        helpful = self.met[others] | ~np.isin(self.lowest[others], list(self.held[cluster]))
-        return others[helpful] if helpful.any() else others
-
-    def merge(self, cluster: int, host: int) -> None:
-        self.held[host] |= self.held[cluster]
-        self.met[host] = len(self.held[host]) >= self.least
+        sizes = np.bincount(labels)
+        centres = cluster_sums(points, labels) / sizes[:, None]
+        while len(short := np.flatnonzero(counts < least)):
+            small = short[sizes[short].argmin()]
+            members, size = labels == small, sizes[small]
+            others = np.flatnonzero(np.bincount(labels, ~np.isin(codes, codes[members])))
+            squares = ((centres[others] - centres[small]) ** 2).sum(axis=1)
+            host = others[np.argmin(squares * sizes[others] / (sizes[others] + size))]
+            labels = np.where(members, host, labels)
+            sizes[host] += size
+            centres[host] += (centres[small] - centres[host]) * size / sizes[host]
+            counts[[host, small]] = len(np.unique(codes[labels == host])), least
+        labels = np.unique(labels, return_inverse=True)[1]
+    return labels

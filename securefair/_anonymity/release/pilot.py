@@ -20,13 +20,14 @@ Product = tuple[int, int]  # positions among the base columns
 
 _MOST_KNOTS = 20  # for one number
 _MOST_CURVE_TERMS, _MOST_PRODUCTS, _MOST_SIGNIFICANT = 140, 280, 40
+_LAST_PRODUCTS = 10
 _SIGNIFICANT = 3.7  # standard errors, for an interaction that is taken on its score alone
 # With q terms for each claimant and a spread s of the true log rates, the pilot's AUC is higher
 # for members by about 0.27 q / √(s² + q). This holds that to 0.02.
 _OVERFIT = 0.02 / 0.27
 _PRIOR_PRECISION = 2.0  # of a coefficient, on the log scale
 _CALIBRATION_RIDGE = 2.0  # in rows
-_TOLERANCE = 0.05  # in standard errors of a term
+_TOLERANCE = 0.1  # in standard errors of a term
 _BLOCK_ROWS = 16_384
 
 
@@ -145,8 +146,8 @@ class Pilot:
     def _fit(self, share: float) -> tuple[Basis, Floats]:
         """Return the terms, and their sums: weighted as the tariff expects, and as the pilot does.
 
-        A smaller pilot keeps the strongest numbers' curves whole, since analysts band those, and
-        loses products twice as fast.
+        A smaller pilot keeps the strongest numbers' curves whole, since analysts band those. It
+        loses products twice as fast, but for the few strongest, which analysts cross first.
         """
         basis, columns = self._full_basis
         features = list(self.sample.encoding.columns.values())
@@ -154,7 +155,8 @@ class Pilot:
         curved = [at for at in ranked if at in basis.knots][: round(share * len(basis.knots))]
         basis = replace(basis, knots={at: basis.knots[at] for at in sorted(curved)})
         products = self._significant_products[: int(share * _MOST_SIGNIFICANT)]
-        count = int(self._term_limits()[1] * max(0, 2 * share - 1))
+        most = self._term_limits()[1]
+        count = max(int(most * (2 * share - 1)), min(most, _LAST_PRODUCTS) if share else 0)
         products += self._strongest_products(products, count - len(products))
         outcomes = self._outcomes
         if self.table == "severity":

@@ -80,11 +80,12 @@ def scaled_to(values: Floats, total: float) -> Floats:
     return values * (total / values.sum())
 
 
-def calibrate_to_tariff(rows: Sample, rates: Floats, table: str) -> Sample:
+def calibrate_to_tariff(rows: Sample, rates: Floats, table: str, tolerance: float) -> Sample:
     """Change the weights and totals a little, so that a GLM on them fits these rates (AN-16).
 
     Poisson's score equations are Σ (y − w μ) x = 0, and Gamma's Σ (y / μ − w) x = 0. The grand
-    totals can hold beside them only if the weights are tilted toward high or low rates.
+    totals can hold beside them only if the weights are tilted toward high or low rates. The
+    `tolerance` is for the level of the rates.
     """
     weights, totals, tilt = rows.weights, rows.totals, 0.0
     unit = rates if table == "severity" else 1
@@ -97,7 +98,7 @@ def calibrate_to_tariff(rows: Sample, rates: Floats, table: str) -> Sample:
         gap = np.log(rows.totals.sum() / totals.sum())
         slope = totals @ logs / totals.sum() - weights @ logs / weights.sum()
         step = float(np.clip(tilt + gap / max(slope, 1e-9), -limit, limit)) - tilt
-        if abs(gap) < 1e-7 or abs(step * slope) < 1e-9:
+        if abs(gap) < tolerance or abs(step * slope) < 1e-9:
             break
         weights = scaled_to(weights * np.exp(step * logs), rows.weights.sum())
         totals, tilt = totals * np.exp(step * logs), tilt + step

@@ -6,7 +6,7 @@ together, such as a car's power and value. The claims play a part only through t
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -181,9 +181,7 @@ def _row_quotas(shares: Floats, n_rows: int) -> Ints:
     return quotas
 
 
-def _related(
-    source: Source, ranks: Mapping[int, Floats]
-) -> Iterator[tuple[list[int], Ints | None]]:
+def _related(source: Source, ranks: dict[int, Floats]) -> Iterator[tuple[list[int], Ints | None]]:
     """Yield the coordinates, then each group of numbers, with any factor that goes with it."""
     encoding, some = source.encoding, slice(None, None, 1 + len(source.policies) // _SAMPLED)
     bins = {at: (each[some] * _BINS).astype(np.intp) for at, each in ranks.items()}
@@ -303,8 +301,10 @@ def holder_counter(source: Source, rows: Floats) -> Callable[[Floats], Ints]:
     factors = np.random.default_rng(0).integers(2**62, size=len(scale)) * 2 + 1
 
     def hashed(values: Floats) -> Ints:
-        steps = ((values - centre) * (1e8 / scale)).clip(-1e18, 1e18)
-        return np.rint(steps, out=steps).astype(np.int64) @ factors
+        keys = np.zeros(len(values), np.intp)
+        for column, middle, unit, factor in zip(values.T, centre, scale, factors, strict=True):
+            keys += np.rint((column - middle) * (1e8 / unit)).clip(-1e18, 1e18).astype(int) * factor
+        return keys
 
     codes, keys = pd.factorize(hashed(source.sample.values))
     counts, index = np.append(distinct_counts(source.policies.holders, codes), 0), pd.Index(keys)
@@ -313,9 +313,8 @@ def holder_counter(source: Source, rows: Floats) -> Callable[[Floats], Ints]:
 
 def _move_off_rare_policies(rows: Floats, source: Source, rng: np.random.Generator) -> None:
     """Let each row that equals a rare policy trade one feature with a row nearby."""
-    features = [
-        at for at in source.encoding.columns.values() if at[0] not in source.encoding.places
-    ]
+    encoding = source.encoding
+    features = [at for name, at in encoding.columns.items() if name not in encoding.coordinates]
     suspects, count_holders = np.arange(len(rows)), holder_counter(source, rows)
     for _ in range(_TRADES):
         counts = count_holders(rows[suspects])

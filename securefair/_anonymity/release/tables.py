@@ -120,7 +120,7 @@ class Draft:
             tariff = fit_tariff(self.source[seen].sample, name, self.tariffs[name].slopes)
         return replace(self, tariffs={name: tariff}, seen=seen)
 
-    def priced(self, share: float) -> ReleasedTable:
+    def priced(self, share: float, tolerance: float = 1e-7) -> ReleasedTable:
         """Give the rows the totals of a pilot that has this share of its terms (rule AN-23)."""
         rows, name = self.layout.rows, self.source.name
         if (tariff := self.tariffs.get(name)) is None:
@@ -134,10 +134,9 @@ class Draft:
         weights = scaled_to(priced.weights, tariff.weight)
         priced = replace(priced, weights=weights, totals=scaled_to(priced.totals, tariff.total))
         if tariff.calibrated:
-            priced = calibrate_to_tariff(priced, rates, name)
-        return replace(
-            self.layout, rows=replace(rows, weights=priced.weights, totals=priced.totals)
-        )
+            priced = calibrate_to_tariff(priced, rates, name, tolerance)
+        rows = replace(rows, weights=priced.weights, totals=priced.totals)
+        return replace(self.layout, rows=rows)
 
     @cached_property
     def relativities(self) -> tuple[Floats, Floats]:
@@ -181,8 +180,8 @@ class Draft:
 
     @cached_property
     def _pilot(self) -> Pilot:
-        pilot = self._unmapped_pilot
-        return replace(pilot, rates=pilot.rates * self.relativities[0][self.seen])
+        pilot, local = self._unmapped_pilot, self.relativities[0][self.seen]
+        return pilot if (local == 1).all() else replace(pilot, rates=pilot.rates * local)
 
     @cached_property
     def _guided(self) -> tuple[Floats, Floats]:
@@ -197,11 +196,9 @@ class Draft:
                 for each in (seen, rows)
             )
         # A column that sets a few claimants apart would publish their claims.
-        claimants, holders = (
-            own[seen.totals > 0],
-            source.policies.holders[self.seen][seen.totals > 0],
-        )
-        apart = claimants != np.median(claimants, axis=0)
+        claimed = seen.totals > 0
+        holders = source.policies.holders[self.seen][claimed]
+        apart = own[claimed] != np.median(own[claimed], axis=0)
         kept = [count_distinct(holders[column]) >= source.settings.min_size for column in apart.T]
         centre, scale = standard_scale(own[:, kept])
         return ((own[:, kept] - centre) / scale).T, ((made[:, kept] - centre) / scale).T
@@ -235,35 +232,27 @@ def first_draft(source: Source) -> Draft:
 
 def severity_draft(claimants: Source, first: Draft, frequency: ReleasedTable) -> Draft:
     """Draw stand-ins for the claimants by the `frequency` table's rates, and make their rows."""
-    settings, encoding = claimants.settings, claimants.encoding
-    rng = deepcopy(first.rng)
-    source, coarse = (
-        replace(claimants, policies=each.policies)
-        for each in (first.source, first.population.source)
-    )
+    settings, rng = claimants.settings, deepcopy(first.rng)
+    policies, numeric = first.source.policies, first.population.source.policies.numeric
     if settings.diverse_in_claims:  # stand-ins need not have claimed
-        source, coarse = (
-            replace(each, policies=replace(each.policies, diverse=None))
-            for each in (source, coarse)
-        )
-    claims, seen = _expected_claims(first, frequency), first.seen & source.policies.claimed
+        policies = replace(policies, diverse=None)
+    source = replace(claimants, policies=policies)
+    coarse = replace(source, policies=replace(policies, numeric=numeric))
+    claims, seen = _expected_claims(first, frequency), first.seen & policies.claimed
     if settings.private:
         tariffs, count = first.tariffs, round(-np.expm1(-claims).sum())
     else:
         tariffs = {"severity": fit_tariff(source[seen].sample, "severity")}
         count = len(claimants.policies)
-    numbers = [each for each in encoding.features if not each.is_factor]
+    fixed = [each.fixed for each in source.encoding.features if not each.is_factor]
     margins = [
-        found
-        if each.fixed is None
-        else margin(each.of(source.policies), source.policies.holders, 2)
-        for each, found in zip(numbers, first.population.margins, strict=True)
+        own if value is None else replace(own, values=np.full_like(own.values, value))
+        for own, value in zip(first.population.margins, fixed, strict=True)
     ]
     probabilities = _claim_probabilities(claims, min(max(count, settings.min_size), len(claims)))
     population = Population(coarse, margins, probabilities, claims)
-    layout = _layout(
-        source, population, tariffs, _stand_ins(population, frequency.labels, rng), rng
-    )
+    members = _stand_ins(population, frequency.labels, rng)
+    layout = _layout(source, population, tariffs, members, rng)
     return Draft(source, population, layout, tariffs, first.map, seen, rng)
 
 
@@ -291,10 +280,8 @@ def _layout(
     slopes = np.zeros(len(source.encoding.names)) if tariff is None else tariff.slopes
     labels = cluster(coarse, everyone, slopes)
     values, weights = make_rows(population, members, labels, slopes, rng)
-    weights = scaled_to(
-        weights, source.policies.exposure.sum() if tariff is None else tariff.weight
-    )
-    rows = Sample(values, weights, np.zeros(len(values)), source.encoding)
+    weight = source.policies.exposure.sum() if tariff is None else tariff.weight
+    rows = Sample(values, scaled_to(weights, weight), np.zeros(len(values)), source.encoding)
     return ReleasedTable(source, labels, rows).sorted()
 
 

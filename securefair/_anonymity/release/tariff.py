@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from securefair._anonymity.encoding import EncodedFeature
 from securefair._anonymity.release.private import NoisySum, noisy_sums
@@ -114,6 +115,7 @@ class Map:
     def __init__(self, places: Floats) -> None:
         self._spots = np.unique(np.random.default_rng(0).permutation(places)[:_SPOTS], axis=0)
         self._tree = KDTree(on_plane(self._spots, self._spots))
+        self._neighbours = cdist(self._tree.data, self._tree.data).argsort(axis=1)
         self.own = self.nearest(places)  # each policy's spot
 
     def nearest(self, places: Floats) -> Ints:
@@ -124,20 +126,24 @@ class Map:
         """Give each spot the credible relativity of its zone: the nearest ones with enough claims.
 
         Zones are thus small where the policies are dense. A zone that straddles a city's edge
-        blurs it, so frequency also gets a fixed part of what is left.
+        blurs it, so frequency also gets a fixed part of what is left. Costs are noisier, and get a
+        map only if the zones differ by two standard errors more than chance would have them.
         """
         count = len(self._spots)
         claims = np.bincount(spots, sample.weights * (rates if table == "frequency" else 1), count)
         size = _ZONE_CLAIMS[table] * max(1, claims.sum() / _MOST_CLAIMS)
-        reach = min(count, 8 + int(3 * count * size / claims.sum()))
-        near = self._tree.query(self._tree.data, reach)[1].reshape(count, -1)
+        near = self._neighbours[:, : 8 + int(3 * count * size / claims.sum())]
         in_zone = np.cumsum(claims[near], axis=1) - claims[near] < size
         evidence = _evidence(sample, rates, table, spots, count)[:, near] * in_zone
-        relativities = _credible(evidence.sum(axis=2), table)
-        if table == "frequency":
-            left = evidence[0].sum(axis=1) / (evidence[1] * relativities[near]).sum(axis=1) - 1
-            relativities *= 1 + _LEAST_CREDIBILITY * left
-        return relativities
+        a, b = zones = evidence.sum(axis=2)
+        if table == "severity":
+            scatter = np.mean(
+                (a - b) ** 2 / a.clip(min=1e-9)
+            )  # chance gives 1, as a χ² over its freedom
+            differ = scatter > 1 + 2 * np.sqrt(2 * size / claims.sum())
+            return _credible(zones, table) if differ else np.ones(count)
+        found = _credible(zones, table)
+        return found * (1 + _LEAST_CREDIBILITY * (a / (evidence[1] * found[near]).sum(axis=1) - 1))
 
 
 def _evidence(sample: Sample, rates: Floats, table: str, groups: Ints, count: int) -> Floats:

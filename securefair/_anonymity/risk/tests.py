@@ -6,6 +6,7 @@ intervals settle the verdict or everybody has had a turn.
 
 import itertools
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -43,6 +44,7 @@ DISTANCE = "distance to the severity table"
 
 _RELEASE_FOLDS = 3
 _PILOT_FOLDS = {"frequency": 5, "severity": 10}  # one large claim can sway a fold of severity
+_SHARES = (0.7, 0.5, 0.3, 0.15, 0.0)  # of its terms, that a smaller pilot may have
 _FEWEST_HELD_OUT, _FEWEST_CASES = 30, 5
 _ENOUGH_CASES = {CLAIMED: 1000, DEAREST: 150}  # with fewer, every fold is scored
 _MOST_SCORED = 6000  # in a fold: of those who have the secret, and of those who do not
@@ -103,13 +105,14 @@ def run_tests(
     @cache
     def control(fold: int) -> Tables:
         """Make the same release from the other holders, unless either side is too small."""
+        if folds[fold].sum() < _FEWEST_HELD_OUT:
+            return {}
         members, count = policies[~folds[fold]], settings.n_clusters
         own = replace(settings, n_clusters=count and max(1, count * len(members) // len(policies)))
         with quietly(), suppress(InputError):
-            if folds[fold].sum() >= _FEWEST_HELD_OUT and has_pilot:  # only its features are read
+            if has_pilot:  # only its features are read
                 return {"frequency": first_draft(sources(members, own)[0]).layout}
-            if folds[fold].sum() >= _FEWEST_HELD_OUT:
-                return make_tables(members, own)
+            return make_tables(members, own)
         return {}
 
     if has_pilot:
@@ -294,11 +297,8 @@ class _Secret:
         people = np.random.default_rng(0).permutation(len(policies))
         if table == "severity" and policies.amount is not None:
             large = np.quantile(policies.amount[claimed], 0.95) if claimed.any() else np.inf
-            self._name, self._cases, people = (
-                DEAREST,
-                policies.amount > large,
-                people[claimed[people]],
-            )
+            self._name, self._cases = DEAREST, policies.amount > large
+            people = people[claimed[people]]
         self._policies, self._scored = policies, {}
         for fold, held_out in enumerate(folds):
             own = people[held_out[people]]
@@ -309,12 +309,12 @@ class _Secret:
     def people(self, fold: int) -> Policies:
         return self._policies[self._scored[fold]]
 
-    def readings(self, score: Callable[[int], list[Scores]]) -> list[Reading]:
+    def readings(self, score: Callable[[int], Iterable[Scores]]) -> list[Reading]:
         """Pool the folds. `score` gives a fold's scores on the release and the control, or none."""
         pooled: dict[str, list[Floats]] = {}
         readings, cases = [], np.zeros(0, dtype=bool)
         for fold, people in self._scored.items():
-            if not (both := score(fold)):
+            if not (both := list(score(fold))):
                 continue
             for method in both[0]:
                 found = [placements(scores[method], self._cases[people]) for scores in both]
@@ -323,11 +323,8 @@ class _Secret:
             if (fewest := min(cases.sum(), (~cases).sum())) < _FEWEST_CASES:
                 continue
             readings = [reading(self._name, m, np.hstack(pooled[m]), cases) for m in pooled]
-            sure = (
-                any(r.low > AUC_LIMIT for r in readings)
-                or max(r.high for r in readings) < AUC_LIMIT
-            )
-            if sure and fewest >= _ENOUGH_CASES[self._name]:
+            lows, highs = np.transpose([(each.low, each.high) for each in readings]) > AUC_LIMIT
+            if fewest >= _ENOUGH_CASES[self._name] and (lows.any() or not highs.any()):
                 break
         return readings
 
@@ -336,10 +333,8 @@ def placements(scores: Floats, cases: Mask) -> Floats:
     """Return, for each person, the share of those on the other side whose score is lower."""
     found = np.empty(len(scores))
     for side in (cases, ~cases):
-        others = np.sort(scores[~side])
-        ranks = others.searchsorted(scores[side], "left") + others.searchsorted(
-            scores[side], "right"
-        )
+        own, others = scores[side], np.sort(scores[~side])
+        ranks = others.searchsorted(own, "left") + others.searchsorted(own, "right")
         found[side] = ranks / (2 * len(others))
     return found
 
@@ -347,11 +342,9 @@ def placements(scores: Floats, cases: Mask) -> Floats:
 def reading(secret: str, method: str, placed: Floats, cases: Mask) -> Reading:
     """Compare the AUCs of two rows of placements of the same people, with DeLong's interval."""
     gaps, aucs = placed[0] - placed[1], placed[:, cases].mean(axis=1)
-    error = np.sqrt(sum(gaps[side].var(ddof=1) / side.sum() for side in (cases, ~cases)))
+    reach = Z_95 * np.sqrt(sum(gaps[side].var(ddof=1) / side.sum() for side in (cases, ~cases)))
     gap = gaps[cases].mean()
-    member, control, low, high = np.round(
-        [*aucs, gap - Z_95 * error, gap + Z_95 * error], 4
-    ).tolist()
+    member, control, low, high = np.round([*aucs, gap - reach, gap + reach], 4).tolist()
     return Reading(secret, method, member, control, low, high, _verdict(gap, low, AUC_LIMIT))
 
 
@@ -379,10 +372,8 @@ class _RateReader:
         crossed = encoding.numeric + [int(at) for columns in encoding.factors for at in columns[1:]]
         crossed.sort(key=lambda at: -known[:, at].std() / basis.scale[at])
         pairs = sorted(itertools.combinations(range(len(crossed[:60])), 2), key=sum)
-        pairs = pairs[: min(_MODEL_PRODUCTS, len(known) // 8)]
-        self._basis = replace(
-            basis, hinges=(), products=[(crossed[a], crossed[b]) for a, b in pairs]
-        )
+        products = [(crossed[a], crossed[b]) for a, b in pairs[:_MODEL_PRODUCTS]]
+        self._basis = replace(basis, hinges=(), products=products[: len(known) // 8])
         self._terms = self._basis.matrix(self._basis.base_columns(known))
         gram = gram_of_terms(self._terms, self._weights)
         self._factor = cho_factor(gram + np.diag(0.3 + 1e-6 * np.diag(gram)))
@@ -414,18 +405,16 @@ def _whole_readings(
 ) -> list[Reading]:
     """Read a table that has no pilot, beside controls that are whole releases."""
 
-    def scores(tables: Tables, people: Policies) -> Scores:
-        found = _RateReader(tables[name]).of(people)(tables[name])
-        if name == "frequency" and "severity" in tables:  # claimants' clusters lie near claimants
-            near, far = (_nearest_cluster(table, people)[1] for table in tables.values())
-            found[DISTANCE] = near - far
-        return found
+    def scores(fold: int) -> Iterator[Scores]:
+        people = secret.people(fold)
+        for tables in (release, control(fold)) if control(fold) else ():
+            found = _RateReader(tables[name]).of(people)(tables[name])
+            if name == "frequency" and "severity" in tables:  # claimants' clusters lie near them
+                near, far = (_nearest_cluster(table, people)[1] for table in tables.values())
+                found[DISTANCE] = near - far
+            yield found
 
-    return secret.readings(
-        lambda fold: [
-            scores(t, secret.people(fold)) for t in (release, control(fold)) if control(fold)
-        ]
-    )
+    return secret.readings(scores)
 
 
 class _PilotTest:
@@ -440,20 +429,21 @@ class _PilotTest:
         folds = _folds(source.policies, _PILOT_FOLDS[source.name])
         self.secret = secret = _Secret(source.name, source.policies, folds)
         self.draft = without = cache(lambda fold: draft.without(folds[fold]))
-        self.control = control = cache(lambda fold, share: without(fold).priced(share))
+        self.control = control = cache(lambda fold, share: without(fold).priced(share, 1e-2))
         priced, scorer = cache(draft.priced), cache(lambda fold: reader.of(secret.people(fold)))
 
         @cache
         def read(share: float) -> list[Reading]:
-            return secret.readings(lambda f: [*map(scorer(f), (priced(share), control(f, share)))])
+            return secret.readings(lambda f: map(scorer(f), (priced(share), control(f, share))))
 
-        def rank(share: float) -> int:
-            return min(VERDICTS.index(worst(read(share))), VERDICTS.index(PASSED))
+        def will_do(share: float) -> bool:
+            """It passes, or main effects alone do no better."""
+            rank = VERDICTS.index(worst(read(share)))
+            return rank >= VERDICTS.index(PASSED) or rank >= VERDICTS.index(worst(read(0.0)))
 
         share = 1.0
-        doubtful = worst(read(1.0)) in (FAILED, UNCLEAR)
-        if doubtful and source.settings.reduce_pilot and rank(0.0) > rank(1.0):
-            share = next((each for each in (0.7, 0.5, 0.3) if rank(each) >= rank(0.0)), 0.0)
+        if source.settings.reduce_pilot and not will_do(share):
+            share = _SHARES[bisect_left(_SHARES, True, hi=len(_SHARES) - 1, key=will_do)]
         self.share, self.table, self.readings = share, priced(share), read(share)
 
 
