@@ -112,14 +112,12 @@ def _without_exceptions(
     feature: EncodedFeature, policies: Policies, min_size: int, who: str
 ) -> EncodedFeature:
     """A number that nearly everyone shares is a flag on the others, like a rare level."""
-    codes, distinct = pd.factorize(feature.of(policies), sort=True)
-    commonest = np.bincount(codes).argmax()
-    usual, exceptions = (
-        count_distinct(policies.holders[(codes == commonest) == s]) for s in (1, 0)
-    )
+    distinct, counts = np.unique(values := feature.of(policies), return_counts=True)
+    value = float(distinct[counts.argmax()])
+    usual = count_distinct(policies.holders[values == value])
+    exceptions = count_distinct(policies.holders[values != value])
     if not 0 < exceptions < min_size <= usual:
         return feature
-    value = float(distinct[commonest])
     warn(
         f"{feature.name!r} is {cell_text(int(value) if value.is_integer() else value)} for all but "
         f"{exceptions:,} of the {who}, whom it would single out. Their table has that value in "
@@ -174,9 +172,7 @@ def released_rows(
     coefficient. No policy is looked at, so the rows reveal nothing more (rule AN-12).
     """
     features = encoding.features
-    sources = np.concatenate(
-        [encoding.columns[each.name][each.header_columns] for each in features]
-    )
+    sources = np.concatenate([encoding.columns[f.name][f.header_columns] for f in features])
     parts = np.concatenate([each.header_weights for each in features])
     parts /= np.bincount(sources, parts)[sources]
     values = values[:, sources] * parts

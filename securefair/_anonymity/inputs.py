@@ -189,11 +189,8 @@ def _check_value(name: str, value: Any) -> None:
         require_whole(value, flag, *_WHOLE[name])
     if name in _RANGES:
         low, high, remedy = _RANGES[name]
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, Real)
-            or not low <= float(value) <= high
-        ):
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if not (is_number and low <= value <= high):
             raise InputError(f"{flag} is {value!r}. {remedy.format(low=low, high=high)}")
 
 

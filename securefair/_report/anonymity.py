@@ -125,14 +125,11 @@ class Release(ReleaseData, PageResult):
 
     def _write(self, folder: str, earlier: Sequence[str], report: str | None) -> list[Path]:
         """Draw the page first, so that a failure leaves the earlier files as they were."""
-        page, files = self._page().encode() if report else b"", self.save(folder, earlier=earlier)
-        if report:
-            write_bytes(report, page)
-        if (
-            report
-            and self._report.privacy
-            and Path(report).resolve().parent == Path(folder).resolve()
-        ):
+        if report is None:
+            return self.save(folder, earlier=earlier)
+        page, files = self._page().encode(), self.save(folder, earlier=earlier)
+        write_bytes(report, page)
+        if self._report.privacy and Path(report).resolve().parent == Path(folder).resolve():
             warn(f"{report} is not covered by the privacy guarantee. Move it out of the release.")
         return files
 
@@ -148,9 +145,7 @@ class Release(ReleaseData, PageResult):
         facts = [(n.capitalize(), t.verdict if t else "not run") for n, t in report.tests.items()]
         verdict = Note(verdict_sentence(report), warning=report.verdict != PASSED)
         caption = "How much better members' claims can be read than the control's"
-        gaps = [chart(caption, _gaps, report.readings, wide=True, height=2.6)] * bool(
-            report.readings
-        )
+        gaps = [chart(caption, _gaps, report.readings, wide=True)] if report.readings else []
         headline = Facts([*facts, ("Minimum cluster size", report.min_size)])
         sections = [
             Section("Verdict", [headline, verdict, _recipe(report)]),
@@ -195,10 +190,8 @@ def _risk_tables(report: Disclosure) -> list[Table]:
         if isinstance(test, Risk)
     ]
     readings = [
-        row(
-            _name(each), each, each.member_auc, each.control_auc, each.member_auc - each.control_auc
-        )
-        for each in report.readings
+        row(_name(r), r, r.member_auc, r.control_auc, r.member_auc - r.control_auc)
+        for r in report.readings
     ]
     parts = (
         (f"How often a test succeeds (limit of the risk: {RISK_LIMIT:.0%})", "Risk", risks),
@@ -219,10 +212,10 @@ def _counts_table(report: Disclosure) -> Table:
     tables = [each | each["cluster_sizes"] for each in msgspec.to_builtins(report.tables).values()]
     for table in tables:
         table["median"] = int(table["median"]) if table["median"] % 1 == 0 else table["median"]
-        shown = table["l_diversity"] and report.totals == "exact"  # modelled totals hide them all
-        table["l_diversity"] = (
-            f"{table['l_diversity']} ({table['diversity_column']})" if shown else None
-        )
+        if report.totals == "modelled":  # such totals show no claim of a cluster's own
+            table["l_diversity"] = None
+        elif table["l_diversity"] is not None:
+            table["l_diversity"] = f"{table['l_diversity']:,} ({table['diversity_column']})"
     rows = [
         [label, *("" if table[key] is None else table[key] for table in tables)]
         for key, label in _COUNTS.items()
@@ -382,16 +375,11 @@ def _overview(result: ComparisonData) -> list[str | Table]:
         if result.model != lead.model:
             text += f" With {result.model}, they differ by {_mean_and_median(result)}."
     if not math.isnan(result.noise_floor):
-        text += (
-            f" For scale, sampling error alone moves {result.model} prices by "
-            f"{_percent(result.noise_floor)}."
-        )
+        floor = _percent(result.noise_floor)
+        text += f" For scale, sampling error alone moves {result.model} prices by {floor}."
     if set(result.disclosure["tables"]) == {"frequency"}:
         text += " No amount is named, so these prices are claim frequencies."
-    return [
-        text,
-        *(_measures_table(name, "Model", part) for name, part in parts.items() if len(part)),
-    ]
+    return [text, *(_measures_table(name, part) for name, part in parts.items() if len(part))]
 
 
 def _mean_and_median(result: ComparisonData) -> str:
@@ -399,13 +387,14 @@ def _mean_and_median(result: ComparisonData) -> str:
     return f"{_percent(result.mean_absolute_deviation)} on average (median {median})"
 
 
-def _measures_table(caption: str, heading: str, measures: pd.DataFrame) -> Table:
+def _measures_table(caption: str, measures: pd.DataFrame) -> Table:
+    heading = "Model" if measures.index.name == "model" else "Minimum size"
     columns = {label: measures[key].map(shown) for key, (label, shown) in _MEASURES.items()}
     return Table.of(caption, {heading: measures.index, **columns})
 
 
 def _sizes_table(result: ComparisonData) -> list[Table]:
-    table = _measures_table(f"By minimum size: {result.model}", "Minimum size", result.min_sizes)
+    table = _measures_table(f"By minimum size: {result.model}", result.min_sizes)
     return [table] if len(table.rows) > 1 else []
 
 
@@ -426,9 +415,7 @@ def _single_table(result: ComparisonData) -> list[str]:
     if (found := result.single_table) is None:
         return []
     mean, bias = _percent(found["mean_absolute_deviation"]), _signed(found["bias"])
-    prices = (
-        "give no fit" if math.isnan(found["bias"]) else f"deviate by {mean} with a bias of {bias}"
-    )
+    prices = "give no fit" if np.isnan(found["bias"]) else f"deviate by {mean} (bias {bias})"
     return [
         f"For comparison, a single table of means and modes ({found['clusters']:,} clusters of 2 "
         f"or more) would {prices}, and would publish the exact amount of "
@@ -446,10 +433,8 @@ def _details(result: ComparisonData) -> list[Section]:
     features = result.drivers.groupby("feature")
     drawn = features["explained"].sum().nlargest(_FEATURES_DRAWN).index
     bars = [chart(f"Deviation by {name}", _bars, features.get_group(name)) for name in drawn]
-    sizes, curve = (
-        _sizes_table(result),
-        chart("Deviation by minimum size", _curve, result, wide=True),
-    )
+    sizes = _sizes_table(result)
+    curve = chart("Deviation by minimum size", _curve, result, wide=True)
     return [
         Section(f"In detail: {result.model}", prices),
         Section("What drives its deviation", [*bars, *_drivers_table(result, _MOST_LEVELS)]),

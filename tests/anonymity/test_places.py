@@ -49,6 +49,17 @@ def test_cities_keep_their_relativity_and_exposure(postcodes):
     assert len(shown) == (len(table) if postcodes else 0)
 
 
+@pytest.mark.parametrize("dearer", [1.0, 2.0])
+def test_costs_get_a_map_only_if_places_differ(dearer):
+    """AN-22."""
+    book, rng = make_book(8000), np.random.default_rng(1)
+    book["amount"] = rng.gamma(2 * book["claims"], np.where(in_city(book, 0), dearer, 1))
+    table = sf.anonymize(book, **MAP, amount="amount", reduce_pilot=False).tables["severity"]
+    costs, inside = np.log(table["amount"] / table["claims"]), in_city(table, 0)
+    assert costs[inside].mean() - costs[~inside].mean() == pytest.approx(np.log(dearer), abs=0.15)
+    assert dearer > 1 or costs.std() < 0.06
+
+
 def test_one_holders_many_rows_do_not_release_their_place():
     book = make_book(2000).assign(holder=np.arange(2000).clip(min=60))
     book.loc[:60, ["long", "lat"]] = 9.0, 55.0
@@ -102,6 +113,7 @@ def test_compare_names_a_city_that_the_written_files_lost(cli, tmp_path):
     assert in_city(inside, 0).mean() > 0.8 and worst["policies"] == len(inside)
     assert [worst["actual"], worst["released"]] == pytest.approx([actual, released])
     assert worst["deviation"] < -0.35
+    assert "--coordinates" not in cli(*command, "--coordinates", "long,lat").out
     assert "one minimum size" in cli(*command, "--min-sizes", 5, code=2).err
     table.drop(columns="lat").to_csv(out / "frequency.csv", index=False)
     assert "has no column 'lat'" in cli(*command, code=2).err
@@ -109,7 +121,9 @@ def test_compare_names_a_city_that_the_written_files_lost(cli, tmp_path):
 
 def test_compare_leads_with_a_city_if_the_flag_is_left_out():
     book = make_book(10_000)
-    worst = sf.compare_prices(book, sf.Microaggregator(**COLUMNS), bootstrap=0).segments.iloc[0]
+    result = sf.compare_prices(book, sf.Microaggregator(**COLUMNS), bootstrap=0)
+    worst = result.segments.iloc[0]
+    assert "release with coordinates" in result.summary()
     low, high = np.transpose([worst["bounds"][name] for name in ("long", "lat")])
     assert ((low < CITIES) & (high > CITIES)).all(axis=1).sum() == 1
     assert worst["deviation"] < -0.1

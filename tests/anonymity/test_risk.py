@@ -13,6 +13,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 import securefair as sf
 from securefair._anonymity.release import pilot
+from securefair._anonymity.release import tables as release_tables
 from securefair._anonymity.risk.tests import (
     excess_risk,
     linkability,
@@ -129,6 +130,18 @@ def test_a_pilot_that_tells_too_much_is_cut_until_the_release_passes(monkeypatch
         gaps.append(inside - outside)
         assert table["count"].sum() == pytest.approx(book["count"].sum())
     assert gaps[1] < 0.03 < gaps[0]
+
+
+def test_stand_ins_that_follow_the_claimants_fail_the_distance_test(monkeypatch):
+    """AN-17, AN-19. The fault is put in, so that the reading is seen to find it."""
+
+    def own_claims(draft, frequency):
+        return np.where(draft.seen, 50 * draft.source.policies.claims + 1e-3, 0.25)
+
+    monkeypatch.setattr(release_tables, "_expected_claims", own_claims)
+    report = sf.anonymize(make_book(8000, 0), features=NUMBERS, **TOTALS).disclosure
+    verdicts = {each["method"]: each["verdict"] for each in report["inference"]["readings"]}
+    assert verdicts["distance to the severity table"] == "failed"
 
 
 def test_a_book_too_small_for_a_control_is_not_passed(make_motor, aggregator, tmp_path):

@@ -299,9 +299,8 @@ def _split(policies: Policies) -> tuple[Policies, Policies]:
 
 def _warn_of_levels_without_claims(policies: Policies) -> None:
     for name, codes in policies.codes.items():
-        if absent := [
-            policies.levels[name][c] for c in np.setdiff1d(codes, codes[policies.claimed])
-        ]:
+        unclaimed = np.setdiff1d(codes, codes[policies.claimed])
+        if absent := [policies.levels[name][code] for code in unclaimed]:
             warn(
                 f"These levels of {name!r} have no claims to learn from: {describe_names(absent)}. "
                 "Line by line, they are priced as the level with the most."

@@ -112,14 +112,9 @@ def within_cluster_gaps(
 
 def _effective_counts(gaps: Floats, weights: Floats) -> Floats:
     """Return the effective number of policies above their means, or below if those are fewer."""
-    counts = np.zeros(gaps.shape[1])
-    for at in range(gaps.shape[1]):
-        column = gaps[:, at].copy()
-        squares = weights * column**2
-        # Columns come at unit scale, so a smaller gap is rounding.
-        sides = squares * (column > 1e-9), squares * (column < -1e-9)
-        counts[at] = min(side.sum() ** 2 / (side @ side or 1) for side in sides)
-    return counts
+    # Columns come at unit scale, so a smaller gap is rounding.
+    sides = (np.where(sign * gaps > 1e-9, gaps**2, 0) for sign in (1, -1))
+    return np.minimum(*((weights @ s) ** 2 / (weights**2 @ s**2).clip(min=1e-300) for s in sides))
 
 
 def _solve(square: Floats, right: Floats) -> Floats:

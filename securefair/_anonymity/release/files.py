@@ -88,11 +88,8 @@ def require_releases(folders: Sequence[PathLike]) -> None:
 
 def read_rows(folder: PathLike, source: Source) -> Sample:
     """Read a written table, which must have the columns and levels of these policies."""
-    path, encoding, totals = (
-        Path(folder, f"{source.name}.csv"),
-        source.encoding,
-        source.total_headers,
-    )
+    path = Path(folder, f"{source.name}.csv")
+    encoding, totals = source.encoding, source.total_headers
     table = load_table(path)
     # A header that a spreadsheet would run as a formula was written after an apostrophe.
     table = table.rename(columns={f"'{each}": each for each in (*encoding.headers, *totals)})

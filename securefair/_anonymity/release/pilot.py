@@ -233,7 +233,8 @@ class Pilot:
         centred = columns - (columns @ shares.astype(np.float32))[:, None]
         scores = (centred * residuals.astype(np.float32)) @ centred.T
         squares = np.maximum(residuals**2, 0.5 * shares * (residuals @ residuals))
-        z = self._usable * np.abs(scores) / np.sqrt(gram_of_terms(centred**2, squares) + 1e-12)
+        centred **= 2
+        z = self._usable * np.abs(scores) / np.sqrt(gram_of_terms(centred, squares) + 1e-12)
         flat = np.argsort(-z, axis=None, kind="stable")[: np.count_nonzero(z > _SIGNIFICANT)]
         return [divmod(int(at), len(z)) for at in flat]
 
@@ -259,11 +260,8 @@ class Pilot:
         """
         matrix, claims = basis.matrix(self._full_basis[1], self.guided), self.sample.weights
         dispersion = max(float(np.mean((self._outcomes - claims) ** 2 / claims)), 0.01)
-        sums, ridge = (
-            np.asarray(matrix @ claims.astype(np.float32), float),
-            _PRIOR_PRECISION * dispersion,
-        )
-        return claims / _raking_factors(matrix, self._outcomes, sums, ridge)
+        sums = (matrix @ claims.astype(np.float32)).astype(float)
+        return claims / _raking_factors(matrix, self._outcomes, sums, _PRIOR_PRECISION * dispersion)
 
 
 def _raking_factors(

@@ -24,6 +24,7 @@ _BINS, _SAMPLED = 12, 20_000  # for the mutual information of two features
 _RELATED = 0.03  # normal variables have this much of it at a correlation of 0.24
 _CUTS = {1: 5, 2: 4, 3: 3}  # along each number, by how many go together
 _MOST_CUTS, _RISK_CUTS = 20, 3  # of the map, and by the tariff before those
+_FEWEST_DONORS = 15_000
 _TRADES = 10
 _MOST_TRADED = 0.05  # of the rows. With more, the features are coarse, and the gaps would show
 
@@ -95,16 +96,18 @@ def make_rows(
     sizes = np.repeat(np.bincount(labels), source.settings.wanted_rows)
     weights = scaled_to(sizes.astype(float), population.weights.sum())
     (places, regions), *groups = _related(source, ranks)
+    some = _donor_pool(source, len(rows))
+    donors, masses = values[some], population.weights[some]
     for group, factor in groups:
         if len(group) > 1 or factor is not None:
-            row_levels, levels, count = _levels(rows, factor), _levels(values, factor), len(group)
-            row_parts = _cut(row_levels, rows[:, group].T, count * _CUTS[count], weights, rng)[-1]
-            axes = [ranks[at] for at in group]
-            parts = _cut(levels, axes, count * _CUTS[count], population.weights, rng)
-            cells = _cells(parts, source.policies.holders, source.settings.min_size)
-            own = cells[_donors(row_parts, parts[-1], row_levels, levels, rng)]
-            for at in group:  # each from a draw of its own, so that no row copies a policy
-                rows[:, at] = ranks[at][_donors(own, cells, own, cells, rng)]
+            row_levels, levels = _levels(rows, factor), _levels(donors, factor)
+            count, axes = len(group) * _CUTS[len(group)], [ranks[at][some] for at in group]
+            row_parts = _cut(row_levels, rows[:, group].T, count, weights, rng)
+            parts = _cut(levels, axes, count, masses, rng)
+            cells = _cells(parts, count, source.policies.holders[some], source.settings.min_size)
+            own = cells[_donors(row_parts, parts, row_levels, levels, rng)]
+            for at, axis in zip(group, axes, strict=True):  # apart, so that no row copies a policy
+                rows[:, at] = axis[_donors(own, cells, own, cells, rng)]
     numeric = [at for at in margins if at not in places]
     orders = {at: np.argsort(rows[:, at] + 1e-9 * rng.random(len(rows))) for at in numeric}
     wanted = population.weights @ values / population.weights.sum()
@@ -114,7 +117,7 @@ def make_rows(
             below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
             rows[order, column] = margins[column].quantiles(below, counted)
         if places and turn == 0:
-            _place(rows, weights, population, regions, slopes, rng)
+            _place([(rows, weights), (donors, masses)], places, regions, slopes, rng)
         weights = rake(rows, weights, wanted, ridge=1 / len(rows))
     _move_off_rare_policies(rows, source, rng)
     return rows, weights
@@ -181,6 +184,15 @@ def _row_quotas(shares: Floats, n_rows: int) -> Ints:
     return quotas
 
 
+def _donor_pool(source: Source, n_rows: int) -> slice:
+    """Few rows draw on every n-th policy alone, if that leaves each level enough holders."""
+    some = slice(None, None, max(1, len(source.policies) // max(8 * n_rows, _FEWEST_DONORS)))
+    values, holders = source.sample.values[some], source.policies.holders[some]
+    counts = (distinct_counts(holders, _levels(values, f), len(f)) for f in source.encoding.factors)
+    enough = some.step == 1 or all(each.min() >= source.settings.min_size for each in counts)
+    return some if enough else slice(None)
+
+
 def _related(source: Source, ranks: dict[int, Floats]) -> Iterator[tuple[list[int], Ints | None]]:
     """Yield the coordinates, then each group of numbers, with any factor that goes with it."""
     encoding, some = source.encoding, slice(None, None, 1 + len(source.policies) // _SAMPLED)
@@ -214,20 +226,19 @@ def _levels(values: Floats, factor: Ints | None) -> Ints:
 
 def _cut(
     parts: Ints, axes: Iterable[Floats], count: int, weights: Floats, rng: np.random.Generator
-) -> list[Ints]:
-    """Halve every part `count` times, along each axis in turn. Return the parts at each stage.
+) -> Ints:
+    """Halve every part `count` times, along each axis in turn.
 
     Part p is cut at its weighted median, into parts 2p and 2p + 1. Ties fall by chance.
     """
-    chance, stages = rng.random(len(parts)), [parts]
-    orders = [np.argsort((x - x.min()) / (np.ptp(x) or 1) + 1e-6 * chance) for x in axes]
+    shuffled, slack = rng.permutation(len(parts)), rng.random(len(parts)) * weights
+    steps = (((x - x.min()) * (65_535 / (np.ptp(x) or 1))).astype(np.intp) for x in axes)
+    orders, below = [shuffled[_order(each[shuffled])] for each in steps], np.empty(len(parts))
     for along in itertools.islice(itertools.cycle(orders), count):
-        order, totals = along[_order(parts[along])], np.bincount(parts, weights)
-        below = np.empty(len(parts))
-        below[order] = np.cumsum(weights[order])
-        parts = 2 * parts + (below - chance * weights > (np.cumsum(totals) - totals / 2)[parts])
-        stages.append(parts)
-    return stages
+        order, totals = along.take(_order(parts.take(along))), np.bincount(parts, weights)
+        below[order] = np.cumsum(weights.take(order))
+        parts = 2 * parts + (below - slack > (np.cumsum(totals) - totals / 2).take(parts))
+    return parts
 
 
 def _donors(
@@ -245,15 +256,16 @@ def _order(parts: Ints) -> Ints:
     return np.argsort(parts.astype(np.min_scalar_type(parts.max())), kind="stable")
 
 
-def _cells(cuts: list[Ints], holders: Ints, min_size: int) -> Ints:
-    """Return each policy's cell: its last part before a cut leaves too few holders on a side."""
+def _cells(parts: Ints, count: int, holders: Ints, min_size: int) -> Ints:
+    """Return each policy's last part, of `count` cuts, before one leaves a side too few holders."""
     counted = ~pd.Series(holders).duplicated().to_numpy()  # a holder counts in one part only
-    cells, whole = cuts[0], np.zeros(len(holders), dtype=bool)
-    for parts in cuts[1:]:
-        counts = np.bincount(parts, counted, parts.max() + 2)
-        whole |= np.minimum(counts[parts], counts[parts ^ 1]) < min_size
-        cells = np.where(whole, cells, cells.max() + 1 + parts)
-    return pd.factorize(cells)[0]
+    counts = np.bincount(parts, counted, ((parts.max() >> count) + 1) << count)
+    cells, whole = np.arange(len(counts)) >> count << count, np.zeros(len(counts), dtype=bool)
+    for left in reversed(range(count)):  # part p ends as the parts from p << left
+        halves = counts.reshape(-1, 2, 1 << left).sum(axis=2)
+        whole |= np.repeat(halves.min(axis=1) < min_size, 2 << left)
+        cells = np.where(whole, cells, np.arange(len(counts)) >> left << left)
+    return pd.factorize(cells[parts])[0]
 
 
 def coarsen_places(
@@ -263,31 +275,30 @@ def coarsen_places(
     codes = pd.factorize(places @ [1, 1j])[0]
     shared = (distinct_counts(holders, codes) >= min_size)[codes]
     count = min((len(places) // min_size).bit_length(), _MOST_CUTS)
-    cuts = _cut(np.zeros(len(places), np.intp), places.T, count, np.ones(len(places)), rng)
-    cells = _cells(cuts, holders, min_size)
+    parts = _cut(np.zeros(len(places), np.intp), places.T, count, np.ones(len(places)), rng)
+    cells = _cells(parts, count, holders, min_size)
     middles = cluster_sums(places, cells) / np.bincount(cells)[:, None]
     return np.where(shared[:, None], places, middles[cells])
 
 
 def _place(
-    rows: Floats,
-    weights: Floats,
-    population: Population,
+    tables: list[tuple[Floats, Floats]],
+    columns: list[int],
     factor: Ints | None,
     slopes: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Give each row the coarsened place of a policy.
+    """Give each row of the first table the place of a policy in the second. Both have weights.
 
     The first cuts are by the tariff, so that a city of young drivers gets their rows.
     """
-    columns, own, found = population.source.encoding.places, population.source.sample.values, []
-    slopes = np.where(np.isin(range(len(slopes)), columns), 0, slopes)
+    (rows, _), (own, _) = tables
+    slopes, found = np.where(np.isin(range(len(slopes)), columns), 0, slopes), []
     count = min((len(rows) >> _RISK_CUTS).bit_length(), _MOST_CUTS)
-    for values, masses in ((rows, weights), (own, population.weights)):
+    for values, masses in tables:
         levels, logs = _levels(values, factor), values @ slopes
-        bands = _cut(levels, [logs], _RISK_CUTS, masses * np.exp(logs - logs.max()), rng)[-1]
-        found.append((_cut(bands, values[:, columns].T, count, masses, rng)[-1], levels))
+        bands = _cut(levels, [logs], _RISK_CUTS, masses * np.exp(logs - logs.max()), rng)
+        found.append((_cut(bands, values[:, columns].T, count, masses, rng), levels))
     (row_parts, row_levels), (parts, levels) = found
     rows[:, columns] = own[:, columns][_donors(row_parts, parts, row_levels, levels, rng)]
 

@@ -5,11 +5,11 @@ against that of all the others, by empirical Bayes.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from securefair._anonymity.encoding import EncodedFeature
 from securefair._anonymity.release.private import NoisySum, noisy_sums
@@ -113,9 +113,10 @@ class Map:
     """Some of the policies' places, called spots. Any place has the nearest spot's relativity."""
 
     def __init__(self, places: Floats) -> None:
-        self._spots = np.unique(np.random.default_rng(0).permutation(places)[:_SPOTS], axis=0)
-        self._tree = KDTree(on_plane(self._spots, self._spots))
-        self._neighbours = cdist(self._tree.data, self._tree.data).argsort(axis=1)
+        some = np.random.default_rng(0).permutation(len(places))[:_SPOTS]
+        self._spots = np.unique(places[some], axis=0)
+        self._tree = tree = KDTree(on_plane(self._spots, self._spots))
+        self._neighbours = cache(lambda k: tree.query(tree.data, k)[1].reshape(tree.n, -1))
         self.own = self.nearest(places)  # each policy's spot
 
     def nearest(self, places: Floats) -> Ints:
@@ -132,14 +133,13 @@ class Map:
         count = len(self._spots)
         claims = np.bincount(spots, sample.weights * (rates if table == "frequency" else 1), count)
         size = _ZONE_CLAIMS[table] * max(1, claims.sum() / _MOST_CLAIMS)
-        near = self._neighbours[:, : 8 + int(3 * count * size / claims.sum())]
+        reach = 8 + int(3 * count * size / claims.sum())
+        near = self._neighbours(min(count, 1 << reach.bit_length()))  # rounded, to serve all folds
         in_zone = np.cumsum(claims[near], axis=1) - claims[near] < size
         evidence = _evidence(sample, rates, table, spots, count)[:, near] * in_zone
         a, b = zones = evidence.sum(axis=2)
         if table == "severity":
-            scatter = np.mean(
-                (a - b) ** 2 / a.clip(min=1e-9)
-            )  # chance gives 1, as a χ² over its freedom
+            scatter = np.mean((a - b) ** 2 / a.clip(min=1e-9))  # χ² over its degrees of freedom
             differ = scatter > 1 + 2 * np.sqrt(2 * size / claims.sum())
             return _credible(zones, table) if differ else np.ones(count)
         found = _credible(zones, table)

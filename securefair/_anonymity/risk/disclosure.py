@@ -232,9 +232,7 @@ def _doubts(report: Disclosure) -> list[str]:
     """Return the reasons for which a release that fails no test does not pass either."""
     tests, secrets = _tests(report, UNCLEAR), {each.secret for each in report.readings}
     unread = len(secrets) < len(set(report.tables) - {"table"})  # each table has its own
-    dominated = any(
-        report.total(f"dominated_{each}") for each in ("amounts", "levels", "exposures")
-    )
+    dominated = any(report.total(f"dominated_{n}") for n in ("amounts", "levels", "exposures"))
     reasons = {
         f"a figure for {tests} is too high, in a book too small to be sure of it": tests,
         "there are too few people with or without claims to measure all of inference": unread,
@@ -274,9 +272,8 @@ def reductions(report: Disclosure) -> Iterator[str]:
 
 
 def _warnings(report: Disclosure, tables: Tables, settings: ReleaseSettings) -> Iterator[str]:
-    yield from (
-        f"{each} `securefair compare` shows what that costs." for each in reductions(report)
-    )
+    for sentence in reductions(report):
+        yield f"{sentence} `securefair compare` shows what that costs."
     if report.verdict in (FAILED, NOT_MEASURED):
         yield verdict_sentence(report)
     if count := report.total("dominated_amounts"):

@@ -42,7 +42,7 @@ VERDICTS = FAILED, UNCLEAR, PASSED, NOT_MEASURED = "failed", "unclear", "passed"
 CLAIMED, DEAREST = "claimed", "among the dearest 5% of claimants"
 DISTANCE = "distance to the severity table"
 
-_RELEASE_FOLDS = 3
+_RELEASE_FOLDS, _LARGE_FOLD = 3, 15_000
 _PILOT_FOLDS = {"frequency": 5, "severity": 10}  # one large claim can sway a fold of severity
 _SHARES = (0.7, 0.5, 0.3, 0.15, 0.0)  # of its terms, that a smaller pilot may have
 _FEWEST_HELD_OUT, _FEWEST_CASES = 30, 5
@@ -107,7 +107,9 @@ def run_tests(
         """Make the same release from the other holders, unless either side is too small."""
         if folds[fold].sum() < _FEWEST_HELD_OUT:
             return {}
-        members, count = policies[~folds[fold]], settings.n_clusters
+        # In a large book one fold will do. All its members are then searched, which hides less.
+        large = has_pilot and folds[fold].sum() >= _LARGE_FOLD
+        members, count = policies[folds[fold - 1] if large else ~folds[fold]], settings.n_clusters
         own = replace(settings, n_clusters=count and max(1, count * len(members) // len(policies)))
         with quietly(), suppress(InputError):
             if has_pilot:  # only its features are read
@@ -159,14 +161,9 @@ def _identity_risks(
     for fold, held_out in enumerate(folds):
         if (table := next(iter(control(fold).values()), None)) is None:
             continue
-        encoding, count = (
-            table.rows.encoding,
-            min((~held_out).sum(), held_out.sum(), _MOST_SEARCHED),
-        )
-        people = [
-            encoding.encode(policies[rng.permutation(np.flatnonzero(side))[:count]])
-            for side in (~held_out, held_out)
-        ]
+        encoding, sides = table.rows.encoding, (table.source.policies, policies[held_out])
+        count = min(*map(len, sides), _MOST_SEARCHED)
+        people = [encoding.encode(side[rng.permutation(len(side))[:count]]) for side in sides]
         rows, features = table.rows.values, list(encoding.columns.values())
         counts[:2] += list(singling_out(rows, people, features, rng))
         counts[2] += linkability(rows, table.clusters, people, features)
@@ -216,10 +213,8 @@ def singling_out(
     for tried in (_values(released, rng), _combinations(released, features, rng)):
         unique = (each for each in dict.fromkeys(tried) if _fits_one(each, released))
         kept = list(itertools.islice(unique, _DESCRIPTIONS))
-        inside, outside = (
-            sum(_fits_one(each, side) for each in kept) for side in (members, others)
-        )
-        yield len(kept), inside, outside
+        fits = [sum(_fits_one(each, side) for each in kept) for side in (members, others)]
+        yield len(kept), fits[0], fits[1]
 
 
 def _values(released: Terms, rng: np.random.Generator) -> Iterator[Description]:
@@ -378,12 +373,11 @@ class _RateReader:
         gram = gram_of_terms(self._terms, self._weights)
         self._factor = cho_factor(gram + np.diag(0.3 + 1e-6 * np.diag(gram)))
 
-    def of(self, people: Policies) -> Callable[[ReleasedTable], Scores]:
-        """Return what scores these people on a table."""
+    def of(self, people: Policies, clusters: Ints) -> Callable[[ReleasedTable], Scores]:
+        """Return what scores these people, who are nearest to these clusters, on a table."""
         encoding, known = self._layout.rows.encoding, self._known
         values = encoding.encode(people).clip(known.min(axis=0), known.max(axis=0))
         terms, near = self._basis.matrix(self._basis.base_columns(values)), None
-        clusters = _nearest_cluster(self._layout, people)[0]
         if (places := encoding.places) and len(known) > _MODEL_NEIGHBOURS:
             spots, asked = (on_plane(each[:, places], known[:, places]) for each in (known, values))
             near = KDTree(spots).query(asked, _MODEL_NEIGHBOURS)[1]
@@ -408,10 +402,10 @@ def _whole_readings(
     def scores(fold: int) -> Iterator[Scores]:
         people = secret.people(fold)
         for tables in (release, control(fold)) if control(fold) else ():
-            found = _RateReader(tables[name]).of(people)(tables[name])
+            clusters, near = _nearest_cluster(tables[name], people)
+            found = _RateReader(tables[name]).of(people, clusters)(tables[name])
             if name == "frequency" and "severity" in tables:  # claimants' clusters lie near them
-                near, far = (_nearest_cluster(table, people)[1] for table in tables.values())
-                found[DISTANCE] = near - far
+                found[DISTANCE] = near - _nearest_cluster(tables["severity"], people)[1]
             yield found
 
     return secret.readings(scores)
@@ -430,7 +424,9 @@ class _PilotTest:
         self.secret = secret = _Secret(source.name, source.policies, folds)
         self.draft = without = cache(lambda fold: draft.without(folds[fold]))
         self.control = control = cache(lambda fold, share: without(fold).priced(share, 1e-2))
-        priced, scorer = cache(draft.priced), cache(lambda fold: reader.of(secret.people(fold)))
+        self.nearest = nearest = cache(lambda f: _nearest_cluster(draft.layout, secret.people(f)))
+        scorer = cache(lambda fold: reader.of(secret.people(fold), nearest(fold)[0]))
+        priced = cache(draft.priced)
 
         @cache
         def read(share: float) -> list[Reading]:
@@ -463,7 +459,7 @@ def _with_tested_pilots(
         people, frequency = first.secret.people(fold), first.control(fold, first.share)
         with quietly():
             control = severity_draft(claimants[0], first.draft(fold), frequency).layout
-        near = _nearest_cluster(first.table, people)[1]
+        near = first.nearest(fold)[1]
         return [{DISTANCE: near - _nearest_cluster(t, people)[1]} for t in (costs.layout, control)]
 
     costs = severity_draft(claimants[0], draft, first.table)
