@@ -102,6 +102,12 @@ class LinkedLabels(msgspec.Struct):
         mechanism = RandomizedResponse(self.keep_probability, self.groups)
         return Reports(mechanism, np.frombuffer(self.reported, np.uint8))
 
+    def shares(self, sampler: Sampler) -> NDArray[np.float64]:
+        """Return each group's mean weight: over people in a job for moments, else over rows."""
+        rows = self.reports.codes
+        codes = self.person_codes if self.purpose == "moments" else rows[rows != NO_REPORT]
+        return mean_weights(codes, self.reports.mechanism, self.mu, sampler)
+
 
 class _Portions(msgspec.Struct):
     """How much of a private job's μ² each of its steps has taken (rule PA-6)."""
@@ -165,8 +171,7 @@ def open_job(
     _COHORT.write(folder / "cohort.json", cohort)
     if spendings:
         _PORTIONS.write(folder / "portions.json", _Portions({0: [OPENING_PORTION]}))
-    codes = cohort.reports.codes
-    matched = codes != NO_REPORT
+    matched = cohort.reports.codes != NO_REPORT
     attributes = [Attribute(each.name, each.groups, each.keep_probability) for each in sets]
     opened = headers.Opened(
         groups=crossed_groups(attributes),
@@ -179,9 +184,7 @@ def open_job(
         also_spending=list(spendings[1:]) or None,
         from_survey=any(each.from_survey for each in sets),
     )
-    # The shares are means over people in a job for moments, and otherwise over rows.
-    counted = cohort.person_codes if header.purpose == "moments" else codes[matched]
-    shares = mean_weights(counted, cohort.reports.mechanism, mu, sampler).astype("<f8")
+    shares = cohort.shares(sampler).astype("<f8")
     return [headers.encode_header(opened), np.packbits(matched).tobytes(), shares.tobytes()]
 
 
