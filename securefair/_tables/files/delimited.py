@@ -36,7 +36,7 @@ Split = tuple[pd.Index, list[pa.ChunkedArray]]  # each row's line, and the colum
 def read_delimited(data: bytes, request: Request) -> Cells:
     """Split UTF-8 text into a header and columns of text."""
     request.warn_of_unused("text", "delimiter", "encoding", "header_line")
-    source, lines = request.source, data.count(b"\n") + 1
+    source, lines = request.source, data.count(b"\n", 0, -1) + 1
     check_shape(source, rows=lines - 1)
     _check_line_lengths(data, source)
     delimiter = _stated(request.delimiter)
@@ -67,7 +67,7 @@ def read_delimited(data: bytes, request: Request) -> Cells:
 
 
 def _last_line(data: bytes) -> str:
-    return data[data.rfind(b"\n") + 1 :].decode()
+    return data[data.rfind(b"\n", 0, -1) + 1 :].decode()
 
 
 def _check_line_lengths(data: bytes, source: str) -> None:

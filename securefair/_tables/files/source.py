@@ -152,7 +152,7 @@ def _unpacked(data: bytes, source: object) -> bytes:
 
 
 def _as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
-    """Return text as UTF-8, with a line feed between its lines and none at its end."""
+    """Return text as UTF-8, with line feeds, and no blank line at its end."""
     remedy = f"Give {setting('encoding')} the name of its encoding, such as utf-8 or cp1252."
     with refusing(f"{source} cannot be read as {encoding!r}", remedy):
         data = data.decode(encoding).encode() if encoding else _recoded(data, source)
@@ -164,7 +164,9 @@ def _as_utf8(data: bytes, encoding: str | None, source: object) -> bytes:
             f"{source} has a zero byte on line {line}, so it is damaged or is not a table. Save "
             f"it as CSV, Excel or Parquet, or name its encoding with {setting('encoding')}."
         )
-    return data.removeprefix("\ufeff".encode()).rstrip(b"\n\x1a")  # DOS ends a file with 1a
+    if data.endswith((b"\n\n", b"\x1a", b"\x1a\n")):  # 1a ends a DOS file. Stripping makes a copy
+        data = data.rstrip(b"\n\x1a")
+    return data.removeprefix("\ufeff".encode())
 
 
 def _recoded(data: bytes, source: object) -> bytes:
