@@ -148,10 +148,10 @@ def test_the_report_is_stamped_and_its_detail_is_folded(filed):
     ]
 
 
-def test_a_peril_that_is_listed_twice_has_the_error_of_one(tmp_path):
-    once = fitted(tmp_path, HEAD + GLASS)
-    twice = fitted(tmp_path, HEAD + GLASS + GLASS.replace("perils.glass", "perils.again"))
-    assert twice.verdict.error == pytest.approx(once.verdict.error, rel=0.1)
+def test_copies_of_a_peril_do_not_average_its_error_away(tmp_path):
+    copies = [GLASS.replace("perils.glass", f"perils.copy{at}") for at in range(4)]
+    once, twice, often = (fitted(tmp_path, HEAD + "".join(copies[:n])) for n in (1, 2, 4))
+    assert often.verdict.error == pytest.approx(twice.verdict.error, rel=0.01)
     ends = [
         sf.ProjectPremium(each).prices(make_book()[:20], intervals=True)["upper"]
         for each in (once, twice)

@@ -258,12 +258,9 @@ def _verdict(pure: Perils, book: PricedPortfolio) -> Verdict | None:
     verdicts, prices = [model.verdict for model in pure.models if model.verdict], book.prices
     if len(verdicts) < len(pure.models):
         return None
-    size, by_intervals = book.correction()
-    # A model's own error also allows for a wider prior than its intervals do, so it sets a floor.
-    errors = [each.error for each in verdicts]
-    error = float(pure.error_of_sum(book, errors, of_level=by_intervals is None))
-    if by_intervals is not None and len(verdicts) > 1:
-        error = max(error, by_intervals)
+    size, error = book.correction()
+    if error is None or len(verdicts) == 1:
+        error = float(pure.error_of_sum(book, [each.error for each in verdicts], of_level=True))
     margins = [(each.bound or each.size) - each.size for each in verdicts]
     shares = pure.shares_of_claims(book)
     kept = size / (shares @ [each.size for each in verdicts] or 1.0)  # corrections may cancel
