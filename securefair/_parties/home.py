@@ -87,6 +87,7 @@ class HomeFolder:
         self, path: PathLike | None, *, role: Role | None = None, passphrase: Passphrase = None
     ) -> None:
         self._passphrase: Passphrase = passphrase or getattr(path, "_passphrase", None)  # a `Home`
+        self._as_given = self._passphrase
         path = os.fspath(path or os.environ.get("SECUREFAIR_HOME", ""))
         if not path:
             raise InputError("No home is named. Give --home, or set SECUREFAIR_HOME.")
@@ -140,6 +141,7 @@ class HomeFolder:
         try:
             plain = cipher.decrypt(keys.nonce, keys.ciphertext, fingerprint.encode())
         except InvalidTag:
+            self._passphrase = self._as_given  # a function is asked again, after a typing error
             raise InputError(
                 f"The passphrase does not open {path}. Check it; a lost one cannot be recovered."
             ) from None

@@ -60,6 +60,16 @@ def test_a_passphrase_guards_the_keys_but_not_the_audit(world, cli, monkeypatch)
     assert [peer["name"] for peer in world.audit("new")["trusted"]] == ["The insurer"]
 
 
+def test_a_mistyped_passphrase_is_asked_for_again(world):
+    sf.Home.create("new", role="ttp", name="New", passphrase="horse")
+    home = sf.Home("new", passphrase=iter(["hrose", "horse"]).__next__)
+    with pytest.raises(sf.InputError, match="does not open"):
+        home.trust(sf.Home("insurer"))
+    for peer in ("insurer", "collector"):  # and the right one only once
+        home.trust(sf.Home(peer))
+    assert len(world.audit("new")["trusted"]) == 2
+
+
 def test_trust_checks_the_fingerprint_in_any_spelling(world, cli):
     init(cli, "new")
     trust, right = ("trust", "insurer/card.json", "--home", "new"), world.home("insurer").card

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -169,6 +169,22 @@ def test_only_a_trusted_card_gets_in_and_changes_need_no_restart(world, cli):
     world.trust("ttp", "impostor")
     assert service.call("impostor", "GET", route)[0] == 404
     world.wait_for(lambda: world.job_files("ttp") == [])
+
+
+def test_other_http_clients_get_405_and_100_continue(stocked):
+    service = stocked.serve("--metrics", "localhost:0")
+    assert service.events()[0]["metrics"].startswith("http://127.0.0.1:")
+    assert service.call(None, "POST", "/health")[0] == 405
+    for method, path in (("GET", "/v1/messages"), ("POST", f"/v1/jobs/{JOB}/replies/0")):
+        assert service.call("insurer", method, path)[0] == 405
+    assert service.call("insurer", "GET", "/v1/jobs")[0] == 404
+    body = stocked.opening("opening")
+    with closing(service.connection("insurer")) as connection:
+        waiting = {"Expect": "100-continue", "Content-Length": len(body)}
+        connection.request("POST", "/v1/messages", headers=waiting)
+        assert connection.sock.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
+        connection.send(body)
+        assert connection.getresponse().status == 202
 
 
 def test_the_insurer_sends_nothing_to_another_ttp_of_the_same_name(stocked):

@@ -109,6 +109,9 @@ class Uploads:
         self._writers[path] = upload = _Upload(insurer, size)
         resumable = False
         try:
+            if request.headers.get("Expect", "").lower() == "100-continue":
+                await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+                request.writer.output_size = 0  # the response itself has not begun
             await self._spool(request, upload, path, start)
             with self._party.incoming(insurer) as whole:
                 yield path.replace(whole)
@@ -177,6 +180,7 @@ class Service(Server):
         self._party, self._gate, self._uploads = party, Gate(party.home, log), Uploads(party)
         context, identify = self._gate.listening_context, self._gate.insurer
         self._listener = Listener(listen, "listen", log, context, identify)
+        metrics = metrics and re.sub("^localhost:", "127.0.0.1:", metrics)  # no resolver decides
         self._metrics = None if metrics is None else Listener(metrics, "metrics", log)
         if self._metrics and not connections.is_loopback(self._metrics.host):
             raise InputError(
@@ -231,19 +235,22 @@ class Service(Server):
 
     async def _guard(self, request: web.BaseRequest) -> web.StreamResponse:
         """Every route but health is for trusted insurers, and sees the caller's own jobs alone."""
-        insurer, reading = None, request.method in ("GET", "HEAD")
+        insurer = None
         try:
-            if reading and request.path == https.HEALTH:
+            if request.path == https.HEALTH:
+                _allow(request, "GET", "HEAD")
                 trouble = await asyncio.to_thread(self._trouble)
                 return _notice(503 if trouble else 200, trouble or "ok")
             if (insurer := self._gate.insurer(request.get_extra_info("ssl_object"))) is None:
                 raise TurnedAway(403, "It does not trust this caller.")
-            if request.method == "POST" and request.path == https.MESSAGES:
+            if request.path == https.MESSAGES:
+                _allow(request, "POST")
                 async with self._uploads.received(request, insurer.fingerprint) as path:
                     key = await asyncio.to_thread(self._party.admit, path, insurer)
                 self._queue(key)
                 return _notice(202, "accepted")
-            if reading and (asked := _REPLY.fullmatch(request.path)):
+            if asked := _REPLY.fullmatch(request.path):
+                _allow(request, "GET", "HEAD")
                 key = JobKey(insurer.fingerprint, asked[1])
                 return await self._reply(key, int(asked[2]), request.headers.get(https.UPLOAD))
             raise web.HTTPNotFound
@@ -286,6 +293,7 @@ class Service(Server):
     async def _show_metrics(self, request: web.BaseRequest) -> web.Response:
         if request.path != "/metrics":
             raise web.HTTPNotFound
+        _allow(request, "GET", "HEAD")
         page = await asyncio.to_thread(self._metrics_page)
         response = web.Response(text=page, content_type="text/plain; version=0.0.4")
         response.force_close()  # or its anonymous connection could be dropped in a later request
@@ -313,6 +321,11 @@ class Service(Server):
             else:
                 lines.append(f"{name} {value}")
         return "\n".join([*lines, ""])
+
+
+def _allow(request: web.BaseRequest, *methods: str) -> None:
+    if request.method not in methods:
+        raise web.HTTPMethodNotAllowed(request.method, methods)
 
 
 def _notice(status: int, text: str, *more: int | None) -> web.Response:
