@@ -27,7 +27,7 @@ from securefair._parties.messages.budget import allowance_text, left_text
 from securefair._pricing import fitting, results
 from securefair._pricing.inputs import claimants_only_warning
 from securefair._pricing.joint import Member, fit_together, split_budget
-from securefair._pricing.model import MODEL_VERSION, Model
+from securefair._pricing.model import MODEL_FILE, Model
 from securefair._pricing.model_classes import ProjectPremium
 from securefair._pricing.planning.forecast import Assumptions, errors_by_formula
 from securefair._pricing.prices import perils
@@ -107,6 +107,9 @@ class _Job(msgspec.Struct, frozen=True):
     """One file holds all the fits of one job, so that none can be lost. It has their version."""
 
     fits: dict[str, _Paid]
+
+
+_JOB = files.Format(_Job, "fits", MODEL_FILE.version)
 
 
 class Fits:
@@ -191,9 +194,7 @@ class Fits:
         for path in sorted(self._folder.glob("*.json")):
             content = files.read_bytes(path)
             if keys := [each.key for each in self.members if each.key.encode() in content]:
-                job = files.decode_document(
-                    content, _Job, kind="fits", version=MODEL_VERSION, source=path
-                )
+                job = _JOB.decode(content, path)
                 found |= {key: fit for key, fit in job.fits.items() if key in keys}
         return found
 
@@ -241,7 +242,7 @@ class Fits:
             epsilon = epsilon_for(spent.mu / math.sqrt(share), spent.delta) if spent else None
             fits[member.key] = _Paid(model, correlations.get(member.key, {}), epsilon)
         if fits and not self._free:
-            content = files.encode_document(_Job(fits), kind="fits", version=MODEL_VERSION)
+            content = _JOB.encode(_Job(fits))
             folder = files.make_folder(self._folder, private=True)
             files.write_bytes(folder / f"{time.time_ns()}.json", content, private=True)
         self.paid |= fits

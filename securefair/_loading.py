@@ -3,7 +3,7 @@
 from typing import Any
 
 from securefair._base.files import PathLike, document_kind, read_bytes
-from securefair._pricing.model import decode_model
+from securefair._pricing.model import MODEL_FILE
 from securefair._pricing.model_classes import ProjectPremium, estimator_for
 from securefair._pricing.prices.perils import decode_premium
 
@@ -21,4 +21,4 @@ def load_model(path: PathLike) -> Any:
         return OptiGrad._from_ratebook(decode_ratebook(data, source=path))
     if document_kind(data) == "premium":
         return ProjectPremium(decode_premium([(data, path)]))
-    return estimator_for(decode_model(data, path))
+    return estimator_for(MODEL_FILE.decode(data, path))

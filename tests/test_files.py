@@ -86,4 +86,4 @@ class Note(msgspec.Struct):
 )
 def test_a_wrong_document_is_refused_by_name(data, message):
     with pytest.raises(InputError, match=message):
-        _files.decode_document(data, Note, kind="note", version=1, source="note.json")
+        _files.Format(Note, "note").decode(data, "note.json")

@@ -223,12 +223,6 @@ class _Stamp(msgspec.Struct):
     version: int
 
 
-def encode_document(content: msgspec.Struct, *, kind: str, version: int) -> bytes:
-    """Return `content` as JSON, headed by its format's name and version."""
-    fields = {"format": f"securefair-{kind}", "version": version, **msgspec.to_builtins(content)}
-    return msgspec.json.format(msgspec.json.encode(fields)) + b"\n"
-
-
 def document_kind(data: bytes) -> str | None:
     """Return the kind of securefair document that `data` is, if it is one."""
     try:
@@ -238,36 +232,41 @@ def document_kind(data: bytes) -> str | None:
     return name.removeprefix("securefair-") if name.startswith("securefair-") else None
 
 
-def decode_document(data: bytes, schema: type[T], *, kind: str, version: int, source: object) -> T:
-    """Parse and validate a document of this `kind`, up to this `version`."""
-    if (found := document_kind(data)) != kind:
-        what = f"a securefair {found} file" if found else "damaged, or not a securefair file"
-        raise InputError(f"{source} is {what}. Name a {kind} file.")
-    data = data.removeprefix(BOM_UTF8)  # which Windows editors add
-    check_version(msgspec.json.decode(data, type=_Stamp).version, version, kind, source)
-    try:
-        return msgspec.json.decode(data, type=schema)
-    except (msgspec.MsgspecError, ValueError) as error:
-        raise InputError(
-            f"{source} is a damaged {kind} file: {error}. Restore it, or make it again."
-        ) from error
-
-
 @dataclass(frozen=True)
 class Format(Generic[T]):
-    """A kind of private document on disk, up to its newest version."""
+    """A kind of JSON document, up to its newest version."""
 
     schema: type[T]
     kind: str
     version: int = 1
 
-    def read(self, path: Path) -> T:
-        data = read_bytes(path)
-        return decode_document(data, self.schema, kind=self.kind, version=self.version, source=path)
+    def encode(self, content: msgspec.Struct, version: int | None = None) -> bytes:
+        """Return `content`, headed by the format's name and its newest version, or an older one."""
+        stamp = {"format": f"securefair-{self.kind}", "version": version or self.version}
+        fields = stamp | msgspec.to_builtins(content)
+        return msgspec.json.format(msgspec.json.encode(fields)) + b"\n"
+
+    def decode(self, data: bytes, source: object) -> T:
+        """Parse and validate a document. `source` names it in messages."""
+        if (found := document_kind(data)) != self.kind:
+            what = f"a securefair {found} file" if found else "damaged, or not a securefair file"
+            raise InputError(f"{source} is {what}. Name a {self.kind} file.")
+        data = data.removeprefix(BOM_UTF8)  # which Windows editors add
+        version = msgspec.json.decode(data, type=_Stamp).version
+        check_version(version, self.version, self.kind, source)
+        try:
+            return msgspec.json.decode(data, type=self.schema)
+        except (msgspec.MsgspecError, ValueError) as error:
+            raise InputError(
+                f"{source} is a damaged {self.kind} file: {error}. Restore it, or make it again."
+            ) from error
+
+    def read(self, path: PathLike) -> T:
+        return self.decode(read_bytes(path), path)
 
     def write(self, path: Path, content: msgspec.Struct) -> None:
-        document = encode_document(content, kind=self.kind, version=self.version)
-        write_bytes(path, document, private=True)
+        """Write a file that its owner alone can read."""
+        write_bytes(path, self.encode(content), private=True)
 
 
 def check_version(found: int, newest: int, kind: str, source: object) -> None:

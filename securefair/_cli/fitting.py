@@ -94,7 +94,6 @@ def fit_command(
     """
     from securefair._parties.labels import label_source, reported_labels
     from securefair._pricing.fitting import fit_model
-    from securefair._pricing.model import save_model
     from securefair._pricing.summary import FitResult
 
     if not pooled:
@@ -119,7 +118,7 @@ def fit_command(
             missing=model.missing,
         )
     fitted = fit_model(table, settings, source)
-    save_model(fitted, out)
+    fitted.save(out)
     return Outcome.of(FitResult(fitted, details), out=out)
 
 
@@ -160,7 +159,6 @@ def simulate_command(
     The result is compared with the same fit in the clear.
     """
     from securefair._parties.labels import label_source, reported_labels
-    from securefair._pricing.model import save_model
     from securefair._simulation.parties import fit_both_ways, randomize_columns, simulate
 
     if (sensitive is None) == (reported is None):
@@ -186,7 +184,7 @@ def simulate_command(
     )
     source = label_source(None, ttp, max_unmatched=max_unmatched, missing=model.missing)
     found = fit_both_ways(table, settings, source)
-    save_model(found._encrypted, out)
+    found._encrypted.save(out)
     return Outcome.of(found, out=out)
 
 

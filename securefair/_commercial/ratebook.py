@@ -12,19 +12,18 @@ import pandas as pd
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, setting, warn
-from securefair._base.files import decode_document, encode_document, read_bytes
+from securefair._base.files import Format, read_bytes
 from securefair._base.text import percent
 from securefair._commercial.market import Limit, bounded
 from securefair._models.design.matrix import Design
 from securefair._models.matrices import spreads
 from securefair._models.perceptron import Perceptron
-from securefair._pricing.model import Model, encode_model
+from securefair._pricing.model import Model
 from securefair._pricing.prices.perils import Perils, decode_premium
 from securefair._pricing.prices.three_prices import Premium
 from securefair._tables.cells import refuse_rows, require_columns
 from securefair._tables.columns.values import numbers
 
-_VERSION = 2
 _BLOCK_ROWS = 8192
 _TAIL = 0.001
 _INSIDE = 1 - 1e-12  # keeps a price within its cap through any rounding of the last digit
@@ -74,8 +73,8 @@ def from_models(given: Sequence[Any]) -> PurePremium:
     if len(models) == 1 and (models[0].unit.claims or models[0].family.name == "binomial"):
         warn("The pure premium's model gives a cost per claim or a probability, not a premium.")
     slim = premium.with_models([msgspec.structs.replace(m, intervals=None) for m in models])
-    files = [slim.encode()] if isinstance(slim, Perils) else map(encode_model, slim.models)
-    return PurePremium(model_files=[msgspec.json.decode(content) for content in files])
+    files = [slim] if isinstance(slim, Perils) else slim.models
+    return PurePremium(model_files=[msgspec.json.decode(each.encode()) for each in files])
 
 
 def _file(given: Any) -> tuple[bytes, object]:
@@ -83,7 +82,7 @@ def _file(given: Any) -> tuple[bytes, object]:
         return read_bytes(given), given
     if not isinstance(fitted := getattr(given, "_fitted", None), Model | Perils):
         raise InputError("The pure premium needs a fitted FairLinear, FairGLM or FairMLP.")
-    return fitted.encode() if isinstance(fitted, Perils) else encode_model(fitted), "The model"
+    return fitted.encode(), "The model"
 
 
 def positive(column: pd.Series, what: str) -> Floats:
@@ -272,12 +271,14 @@ class Ratebook(msgspec.Struct, frozen=True, omit_defaults=True):
 
     def encode(self) -> bytes:
         """Return the content of a ratebook file, in the oldest format that holds it."""
-        version = _VERSION if self.renewal or self.scaling.prices else 1
-        return encode_document(self, kind="ratebook", version=version)
+        return _RATEBOOK.encode(self, 2 if self.renewal or self.scaling.prices else 1)
+
+
+_RATEBOOK = Format(Ratebook, "ratebook", 2)
 
 
 def decode_ratebook(data: bytes, *, source: object) -> Ratebook:
     """Parse and check a ratebook file. `source` names it in messages."""
-    ratebook = decode_document(data, Ratebook, kind="ratebook", version=_VERSION, source=source)
+    ratebook = _RATEBOOK.decode(data, source)
     _ = ratebook.inputs  # decodes any models in it, so that their faults show on loading
     return ratebook

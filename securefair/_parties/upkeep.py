@@ -22,7 +22,7 @@ import msgspec
 
 from securefair._base import files as disk
 from securefair._base.errors import InputError, PeerError, SecureFairError, setting, warn
-from securefair._base.files import PathLike, decode_document, encode_document, write_bytes
+from securefair._base.files import Format, PathLike, write_bytes
 from securefair._parties import home as homes
 from securefair._parties import results
 from securefair._parties.audit import History, describe_budgets, opening_shown, read_history
@@ -40,7 +40,6 @@ from securefair._parties.ttp.label_sets import delete_labels
 from securefair._parties.ttp.settings import store_settings, stored_settings
 from securefair._parties.ttp.store import FILE, Store, label_file
 
-VERSION = 1
 _MANIFEST = "manifest.json"
 # Nothing else is packed, and so nothing else is unpacked.
 _KEPT = re.compile(
@@ -73,6 +72,9 @@ class Manifest(msgspec.Struct, frozen=True):
     files: dict[str, str]
 
 
+_BACKUP = Format(Manifest, "backup")
+
+
 def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
     """Write a party's home to the file `out`, and return what it holds.
 
@@ -99,7 +101,7 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
         _verify(HomeFolder(scratch, passphrase=place.passphrase), f"The home {place.path}")
     manifest = Manifest(taken, {name: _checksum(content) for name, content in files.items()})
     with disk.atomic_writer(out, private=True) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_MANIFEST, encode_document(manifest, kind="backup", version=VERSION))
+        archive.writestr(_MANIFEST, _BACKUP.encode(manifest))
         for name, content in sorted(files.items()):
             sealed = name.endswith(".sfm")
             archive.writestr(name, content, zipfile.ZIP_STORED if sealed else zipfile.ZIP_DEFLATED)
@@ -134,9 +136,7 @@ def _unpack(backup: PathLike, folder: Path) -> int:
         raise InputError(f"{backup} is not a file. Name one that `securefair backup` wrote.")
     try:
         with zipfile.ZipFile(backup) as archive:
-            manifest = decode_document(
-                archive.read(_MANIFEST), Manifest, kind="backup", version=VERSION, source=backup
-            )
+            manifest = _BACKUP.decode(archive.read(_MANIFEST), backup)
             for name, checksum in manifest.files.items():
                 content = archive.read(name)
                 if not _KEPT.fullmatch(name) or _checksum(content) != checksum:

@@ -20,7 +20,7 @@ from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._pricing import results
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.inputs import gather
-from securefair._pricing.model import QUANTILES, Model, decode_model, encode_model, save_model
+from securefair._pricing.model import MODEL_FILE, QUANTILES, Model
 from securefair._pricing.portfolio import Portfolio, features_frame
 from securefair._pricing.prices.adjustments import price_table
 from securefair._pricing.prices.three_prices import Premium
@@ -224,7 +224,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
 
     def save(self, path: PathLike) -> None:
         """Write the model file, which `load_model` and the command line read."""
-        save_model(self._fitted, path)
+        self._fitted.save(path)
 
     def summary(self) -> str:
         """Return the fit in a few sentences; for a pooled model, with its tests and errors."""
@@ -343,11 +343,11 @@ class FairEstimator(RegressorMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the fit as its model file, which names no private class."""
         state = dict(super().__getstate__())
-        return state | {"_model": encode_model(self._model)} if "_model" in state else state
+        return state | {"_model": self._model.encode()} if "_model" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_model" in state:
-            state = state | {"_model": decode_model(state["_model"], "The pickle")}
+            state = state | {"_model": MODEL_FILE.decode(state["_model"], "The pickle")}
         super().__setstate__(state)
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats, Matrix
 from securefair._base.errors import InputError, warn
-from securefair._base.files import PathLike, decode_document, encode_document, write_bytes
+from securefair._base.files import Format, PathLike, write_bytes
 from securefair._models.design.matrix import Design, formula_offsets
 from securefair._models.families import Family
 from securefair._models.glm import Statistics
@@ -22,7 +22,6 @@ from securefair.core._gaussian import Spending
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Attribute, Total, Traffic, crossed_groups
 
-MODEL_VERSION = 2
 EVERYONE = "all"  # the one group of a pooled model
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -284,20 +283,15 @@ class Model(msgspec.Struct, frozen=True):
         pooled, groups = self.predictor.predict(matrix)
         return self.family.mean(pooled + offset), self.family.mean(groups + offset)
 
+    def encode(self) -> bytes:
+        """Return the model file's content."""
+        return MODEL_FILE.encode(self)
 
-def encode_model(model: Model) -> bytes:
-    """Return the model file's content."""
-    return encode_document(model, kind="model", version=MODEL_VERSION)
-
-
-def decode_model(data: bytes, source: object) -> Model:
-    """Parse and check a model file."""
-    return decode_document(data, Model, kind="model", version=MODEL_VERSION, source=source)
+    def save(self, path: PathLike) -> None:
+        write_bytes(path, self.encode())
 
 
-def save_model(model: Model, path: PathLike) -> None:
-    """Write the model file, whole or not at all."""
-    write_bytes(path, encode_model(model))
+MODEL_FILE = Format(Model, "model", 2)
 
 
 # Measures by group, from the sums that an estimator asks for.

@@ -10,7 +10,6 @@ from securefair._base.files import PathLike, check_writable, make_folder, write_
 from securefair._base.result import Result
 from securefair._base.text import Block, Table
 from securefair._parties.labels import NoisyLabels, randomize
-from securefair._pricing.model import encode_model
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices.three_prices import Premium, compute_prices
 from securefair._pricing.settings import make_settings
@@ -80,7 +79,7 @@ class Demo(Result):
             "This run", [Bullets(self._views), sentence, self._coefficients(), self._examples()]
         )
         report = report_premium(Premium([model]), self._portfolio, title=_TITLE, extra=[run])
-        contents = encode_model(model), table_bytes(self.prices), report._page().encode()
+        contents = model.encode(), table_bytes(self.prices), report._page().encode()
         return dict(zip(_FILES, contents, strict=True))
 
 

@@ -10,8 +10,7 @@ import pytest
 
 import securefair as sf
 from securefair._anonymity.release.exact import within_cluster_gaps
-from securefair._anonymity.risk.disclosure import KIND, VERSION, Disclosure
-from securefair._base.files import decode_document
+from securefair._anonymity.release.files import DISCLOSURE
 
 STORED = Path(__file__).parents[1] / "stored" / "disclosure-v1.json"
 
@@ -156,7 +155,7 @@ def test_rows_that_equal_a_policy_are_counted():
 
 
 def test_the_stored_report_opens_whole():
-    report = decode_document(STORED.read_bytes(), Disclosure, kind=KIND, version=VERSION, source="")
+    report = DISCLOSURE.read(STORED)
     stored, read = json.loads(STORED.read_text()), msgspec.to_builtins(report)
     assert all(read["tables"][name].items() >= t.items() for name, t in stored["tables"].items())
     assert (report.method, report.totals, report.inference) == ("k-means", "exact", None)

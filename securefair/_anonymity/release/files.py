@@ -12,16 +12,10 @@ import numpy as np
 import pandas as pd
 
 from securefair._anonymity.inputs import ReleaseSettings, read_portfolio
-from securefair._anonymity.risk.disclosure import KIND, VERSION, Disclosure, tested_tables
+from securefair._anonymity.risk.disclosure import Disclosure, tested_tables
 from securefair._anonymity.samples import Sample, Source
 from securefair._base.errors import InputError, warn
-from securefair._base.files import (
-    PathLike,
-    decode_document,
-    encode_document,
-    read_bytes,
-    write_together,
-)
+from securefair._base.files import Format, PathLike, read_bytes, write_together
 from securefair._pricing.portfolio import checked_amounts
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.values import as_frame
@@ -30,6 +24,7 @@ from securefair._tables.files.writing import table_bytes
 
 TABLES = ("frequency.csv", "severity.csv", "table.csv")
 REPORT = "disclosure.json"
+DISCLOSURE = Format(Disclosure, "disclosure", 2)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +57,7 @@ class ReleaseData:
         for place in map(Path, (folder, *earlier)):
             if _holds_other_tables(place, files):
                 _warn_of_earlier(place, self._report)
-        files[REPORT] = encode_document(self._report.publishable(), kind=KIND, version=VERSION)
+        files[REPORT] = DISCLOSURE.encode(self._report.publishable())
         write_together(folder, files)
         return [Path(folder, name) for name in files]
 
@@ -136,10 +131,7 @@ def _warn_of_earlier(folder: Path, report: Disclosure) -> None:
 
 def stored_report(folder: PathLike) -> Disclosure | None:
     """Return a release's report, unless it is missing or damaged: the tables stand without it."""
-    path = Path(folder, REPORT)
     with suppress(InputError):
-        found = decode_document(
-            read_bytes(path), Disclosure, kind=KIND, version=VERSION, source=path
-        )
+        found = DISCLOSURE.read(Path(folder, REPORT))
         return found if found.tables else None
     return None

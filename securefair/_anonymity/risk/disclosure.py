@@ -31,7 +31,6 @@ from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import setting, warn
 from securefair._base.text import counted, percent
 
-KIND, VERSION = "disclosure", 2
 _DOMINANT = 0.75  # of an exposure or an amount
 MOST = f"over {_DOMINANT:.0%}"
 

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from securefair._base.errors import InputError, PeerError, require_choice, setting
-from securefair._base.files import decode_document, encode_document
+from securefair._base.files import Format
 
 Hex16 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{32}\Z")]
 Hex32 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
@@ -25,7 +25,6 @@ Hex64 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{128}\Z")]
 Role = Literal["insurer", "ttp", "collector", "verifier"]
 ROLE_NAMES = {"insurer": "insurer", "ttp": "TTP", "collector": "collector", "verifier": "verifier"}
 MAX_NAME = 100
-CARD_VERSION = 1
 _Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 NOTHING = "0" * 64  # what the first link of a chain follows
 
@@ -183,13 +182,16 @@ def successor_of(earlier: Identity) -> Identity:
     return Identity(msgspec.structs.replace(new.card, replaces=succession), new.secrets)
 
 
+_CARD = Format(Card, "card")
+
+
 def encode_card(card: Card) -> bytes:
-    return encode_document(card, kind="card", version=CARD_VERSION)
+    return _CARD.encode(card)
 
 
 def decode_card(data: bytes, source: object) -> Card:
     """Parse a card and check its signature (rule M-2)."""
-    card = decode_document(data, Card, kind="card", version=CARD_VERSION, source=source)
+    card = _CARD.decode(data, source)
     if not card.signed(card.fingerprint, card.signature):
         raise PeerError(
             f"The card {source} was changed after its owner signed it. Ask for a new copy."

@@ -12,8 +12,8 @@ from scipy.linalg import orth
 
 from securefair._base.arrays import Z_95, Floats, Ints
 from securefair._base.errors import InputError
-from securefair._base.files import decode_document, document_kind, encode_document
-from securefair._pricing.model import Model, Verdict, decode_model, encode_model
+from securefair._base.files import Format, document_kind
+from securefair._pricing.model import MODEL_FILE, Model, Verdict
 from securefair._pricing.prices.book import PricedPortfolio, price_portfolio
 from securefair._pricing.prices.three_prices import (
     Balance,
@@ -24,8 +24,6 @@ from securefair._pricing.prices.three_prices import (
 )
 from securefair._pricing.sample import Sample
 from securefair._tables.columns.values import numbers
-
-VERSION = 1
 
 Square = list[list[float]]
 
@@ -52,6 +50,9 @@ class _File(msgspec.Struct, frozen=True):
     loadings: Loadings
     shared: Shared
     perils: dict[str, list[dict[str, Any]]]  # whole model files, each with its own version
+
+
+_PREMIUM = Format(_File, "premium")
 
 
 class Perils(Premium):
@@ -136,24 +137,23 @@ class Perils(Premium):
 
     def encode(self) -> bytes:
         perils = {
-            name: [msgspec.json.decode(encode_model(model)) for model in each.models]
+            name: [msgspec.json.decode(model.encode()) for model in each.models]
             for name, each in self.perils.items()
         }
-        content = _File(self.loadings, self.shared, perils)
-        return encode_document(content, kind="premium", version=VERSION)
+        return _PREMIUM.encode(_File(self.loadings, self.shared, perils))
 
 
 def decode_premium(files: Sequence[tuple[bytes, object]]) -> Premium:
     """Parse one or two model files, or one premium file. Each comes with its name."""
     kinds = [document_kind(content) for content, _ in files]
     if "premium" not in kinds:
-        return Premium([decode_model(*file) for file in files])
+        return Premium([MODEL_FILE.decode(*file) for file in files])
     content, source = files[kinds.index("premium")]
     if len(files) > 1:
         raise InputError(f"{source} is a whole premium. Use it without another model.")
-    found = decode_document(content, _File, kind="premium", version=VERSION, source=source)
+    found = _PREMIUM.decode(content, source)
     perils = {
-        name: Premium([decode_model(msgspec.json.encode(each), source) for each in models])
+        name: Premium([MODEL_FILE.decode(msgspec.json.encode(each), source) for each in models])
         for name, models in found.perils.items()
     }
     try:
