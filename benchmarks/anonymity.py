@@ -10,6 +10,7 @@ tables alone, with scikit-learn. Times are CPU seconds.
 """
 
 import argparse
+import itertools
 import resource
 import sys
 import time
@@ -283,21 +284,23 @@ def city_figures(table: pd.DataFrame, cities: np.ndarray) -> np.ndarray:
     return np.array([np.log(claims / exposure)[:-1] - np.log(claims / exposure)[-1], exposure[:-1]])
 
 
-def cities(book: Book, variants: list[str], seeds: range) -> None:
-    """Release one fold under each layout, and measure what is left of its cities."""
-    for seed in seeds:
-        placed, layout = with_cities(book, seed, postcodes=seed % 2 == 1)
-        members, others = list(placed.folds(5))[seed % 5]
-        for variant in variants:
+def cities(book: Book, variants: list[str], seeds: range, folds: int) -> None:
+    """Release each fold under each layout, and measure what is left of its cities.
+
+    Over five folds everybody is a member and held out, so their own luck cancels in the mean gap.
+    """
+    for seed, variant in itertools.product(seeds, variants):
+        (placed, layout), gaps = with_cities(book, seed, postcodes=seed % 2 == 1), []
+        for members, others in placed.folds(folds):
             fitted = placed.aggregator(variant).fit(members)
             tables, report = tuple(fitted.tables_.values()), fitted.disclosure_
             kept, exposure = city_figures(tables[0], layout) / city_figures(members, layout)
-            gaps = list(risk(placed, members, others, {variant: tables})[variant].values())
+            gaps.append(risk(placed, members, others, {variant: tables})[variant])
             print(
                 f"layout {seed}, {variant}: log relativity kept {kept.round(2)}, exposure "
-                f"{exposure.round(2)}, largest AUC gap {max(gaps[:3]):.3f} (dearest claims: "
-                f"{max(gaps[3:]):.3f}); {report['verdict']}, {report['pilot_terms']}"
+                f"{exposure.round(2)}; {report['verdict']}, {report['pilot_terms']}"
             )
+        print(f"AUC gaps\n{pd.DataFrame(gaps).agg(['mean', 'max']).T.round(3)}")
 
 
 def verdicts(book: Book, count: int) -> None:
@@ -422,16 +425,18 @@ def main() -> None:
     else:
         book = simulated(4000 if flags.quick else 100_000)
     variants = flags.variant or ["default", "exact totals"]
+    folds = flags.folds or (5 if real else 1)
     plain, book = book, with_cities(book, 10, postcodes=False)[0] if flags.cities else book
     with threadpool_limits(1):
         if "speed" in parts:  # first, so that the peak memory is its own
             speed(plain, baseline=not flags.no_baseline)
         if measures := [measure for measure in (accuracy, risk) if measure.__name__ in parts]:
-            study(book, measures, variants, flags.folds or (5 if real else 1))
+            study(book, measures, variants, folds)
         if "erasure" in parts:
             erasure(book, variants, 10 if real else 1)
         if "cities" in parts:
-            cities(plain, flags.variant or ["default"], range(10, 14 if real else 11))
+            first = 21 if flags.claims else 23  # each portfolio has layouts of its own
+            cities(plain, flags.variant or ["default"], range(first, first + 1 + bool(real)), folds)
         if "verdicts" in parts:
             verdicts(book, 10 if real else 1)
 
