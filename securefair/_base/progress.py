@@ -1,11 +1,13 @@
 """What long work tells the user as it runs, and what it asks. Only a command shows either."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
+from typing import TypeVar
 
 from securefair._base.errors import SecureFairError, holding, warn
 
+T = TypeVar("T")
 Advance = Callable[[], None]
 Display = Callable[[str, int | None], AbstractContextManager[Advance]]
 Asker = Callable[[str, str], bool]  # takes the warning and the question
@@ -18,6 +20,14 @@ def task(description: str, total: int | None = None) -> AbstractContextManager[A
     """Report a block of `total` steps. Call what it yields after each step."""
     display = _display.get()
     return nullcontext(lambda: None) if display is None else display(description, total)
+
+
+def tracked(description: str, items: Iterable[T], total: int) -> Iterator[T]:
+    """Yield the items of a loop, and report each as a step."""
+    with task(description, total) as advance:
+        for item in items:
+            yield item
+            advance()
 
 
 def shown_by(display: Display | None) -> AbstractContextManager[None]:

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, setting
-from securefair._base.progress import task
+from securefair._base.progress import tracked
 from securefair._commercial.fairness import (
     Adversary,
     Attribute,
@@ -83,13 +83,11 @@ class Descent:
             self._imitate_optima(weights, search.current)
         size = _ADVERSARY_BATCH if isinstance(self.penalty, Adversary) else _BATCH
         adam = Adam(len(weights))
-        with task("Optimising the loading", settings.steps) as advance:
-            for step in range(settings.steps):
-                rows = self._generator.choice(len(market), min(size, len(market)), replace=False)
-                _, gradient, conversion = self.loss(weights, rows, search.current)
-                weights -= _RATE * (1 - step / settings.steps) * adam.direction(gradient)
-                search.observe(rows, conversion)
-                advance()
+        for step in tracked("Optimising the loading", range(settings.steps), settings.steps):
+            rows = self._generator.choice(len(market), min(size, len(market)), replace=False)
+            _, gradient, conversion = self.loss(weights, rows, search.current)
+            weights -= _RATE * (1 - step / settings.steps) * adam.direction(gradient)
+            search.observe(rows, conversion)
         if not np.isfinite(weights).all():
             raise FitError(
                 f"The descent overflowed. Use a smaller {setting('fairness')} or "
@@ -273,23 +271,19 @@ class Study:
         if settings.fairness > 0:
             networks["penalised"] = hidden, settings.fairness
         rows = []
-        with task("Tracing margin against conversion", len(weights)) as advance:
-            for w in weights:
-                methods = self._baselines(w) | {n: trained(w, *net) for n, net in networks.items()}
-                rows += [row(found, name, conversion_weight=w) for name, found in methods.items()]
-                advance()
+        for w in tracked("Tracing margin against conversion", weights, len(weights)):
+            methods = self._baselines(w) | {n: trained(w, *net) for n, net in networks.items()}
+            rows += [row(found, name, conversion_weight=w) for name, found in methods.items()]
         tables = {"conversion": pd.DataFrame(rows)}
         if self.quotes.attribute is None:
             return tables
 
         points, swept, steps = [], [], sorted({*_FAIRNESS, settings.fairness})
-        with task("Tracing margin against dependence", len(steps)) as advance:
-            for fairness in map(float, steps):
-                points.append(row(self._with_fairness(ratebook, fairness), fairness=fairness))
-                for w in weights if fairness in (*_SWEPT_FAIRNESS, settings.fairness) else ():
-                    loadings = trained(w, hidden, fairness)
-                    swept.append(row(loadings, fairness=fairness, conversion_weight=w))
-                advance()
+        for fairness in tracked("Tracing margin against dependence", map(float, steps), len(steps)):
+            points.append(row(self._with_fairness(ratebook, fairness), fairness=fairness))
+            for w in weights if fairness in (*_SWEPT_FAIRNESS, settings.fairness) else ():
+                loadings = trained(w, hidden, fairness)
+                swept.append(row(loadings, fairness=fairness, conversion_weight=w))
         tables["fairness"] = pd.DataFrame(points).drop(columns="method")
         tables["sweep"] = pd.DataFrame(swept).drop(columns="method")
         return tables

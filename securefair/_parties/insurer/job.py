@@ -182,9 +182,7 @@ class EncryptedSums:
         bounds: Bounds | None = None,
     ) -> Descent:
         if self.verified:
-            raise contract.TooImprecise(
-                "A verifier checks totals only, so this job cannot descend."
-            )
+            raise contract.TooImprecise("A verifier checks totals only, and no descent.")
         self._require_rows()
         self._guard.check_descent(design, response, bounds)
         bounds, penalty = bounds if self.cohort.spending else None, penalty / self._largest_weight

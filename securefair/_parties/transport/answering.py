@@ -18,7 +18,7 @@ import msgspec
 
 from securefair._base.errors import InputError, PeerError, SecureFairError, warn
 from securefair._base.files import PathLike
-from securefair._base.progress import task
+from securefair._base.progress import tracked
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card
 from securefair._parties.messages.sealing import claimed_signature
@@ -214,11 +214,9 @@ def answer_folder(path: PathLike, party: Responder, done: Pass, *, clear: bool) 
         if route.recipient == own:
             with done.attempt(f"{file.name} was not accepted."):
                 jobs[_take_in(party, file, route, done)] = None
-    with task("Answering", len(jobs)) as advance:
-        for key in jobs:
-            with done.attempt(f"Job {key.job} is not answered yet."):
-                _answer(party, key, folder, done, lost)
-            advance()
+    for key in tracked("Answering", jobs, len(jobs)):
+        with done.attempt(f"Job {key.job} is not answered yet."):
+            _answer(party, key, folder, done, lost)
     party.tidy(routes, done)
     if clear:  # nobody needs the messages of a job that its insurer has closed
         keys = {file: route.key(own) for file, route in routes.items()}
@@ -289,10 +287,8 @@ def _copy(party: Responder, insurer: str, stream: BinaryIO, target: Path) -> Non
     if size <= limit and (reason := party.over_quota(insurer, size)):
         raise PeerError(f"{reason} It is tried again at the next pass.")
     stream.seek(0)
-    with target.open("wb") as out:
-        if size > limit or not carrier.copy_limited(
-            stream.read, out, limit
-        ):  # it may grow meanwhile
+    with target.open("wb") as out:  # the file may grow meanwhile
+        if size > limit or not carrier.copy_limited(stream.read, out, limit):
             raise PeerError(f"It is over {limit / 2**20:,.1f} MiB, the limit of --max-message.")
         out.flush()
         os.fsync(out.fileno())

@@ -248,12 +248,7 @@ class Calculator:
         return self.add(cipher, fresh)
 
 
-@lru_cache(maxsize=1)
-def calculator(
-    parameters: Parameters, steps: tuple[int, ...], keys: tuple[Part, ...]
-) -> Calculator:
-    """Return a calculator for these keys. A worker keeps the last one, since keys load slowly."""
-    return Calculator(parameters, steps, keys)
+calculator = lru_cache(maxsize=1)(Calculator)  # a worker keeps the last, since keys load slowly
 
 
 def _nonconforming(what: str) -> PeerError:

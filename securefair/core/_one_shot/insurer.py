@@ -74,10 +74,9 @@ class ScaledLeastSquares:
         layout = self._layout
         blocks = np.split(self.table, range(layout.block_rows, len(self.table), layout.block_rows))
         tasks = [(key, layout, item) for item in (*key_names(layout.steps), *blocks)]
-        with progress.task("Insurer: encrypting", len(tasks)) as advance:
-            for parts in runner.map(_make_parts, tasks, heavy=layout.heavy):
-                yield from parts
-                advance()
+        made = runner.map(_make_parts, tasks, heavy=layout.heavy)
+        for parts in progress.tracked("Insurer: encrypting", made, len(tasks)):
+            yield from parts
 
     def decrypt(self, key: SecretKey, parts: list[bytes]) -> Descent:
         """Decrypt the reply, judge each group's certificate, and undo the rescaling (rule OS-9)."""

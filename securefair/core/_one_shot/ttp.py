@@ -52,26 +52,17 @@ def weigh(
         pieces=max(1, min(runner.workers(heavy=layout.heavy) // layout.passes, layout.blocks // 6)),
         longest=_REMOTE_CIPHERTEXTS // per_block if runner.remote else None,
     )
-    tasks = (
-        (
-            layout,
-            keys,
-            spool.take(
-                range(key_count + run.start * per_block, key_count + run.stop * per_block),
-                loaded=runner.remote,
-            ),
-            _slot_weights(layout, reports, number, run),
-        )
-        for number in range(layout.passes)
-        for run in runs
-    )
-    sums: list[list[bytes]] = [[] for _ in range(layout.passes)]
-    with progress.task("TTP: weighting and summing", layout.passes * len(runs)) as advance:
-        heavy = layout.passes * len(runs) > 1
-        for index, packed in enumerate(runner.map(_sum_blocks, tasks, heavy=heavy)):
-            sums[index // len(runs)].append(packed)
-            advance()
-    return WeightedSums(keys, sums)
+
+    def task(number: int, run: range) -> tuple[object, ...]:
+        at = range(key_count + run.start * per_block, key_count + run.stop * per_block)
+        blocks = spool.take(at, loaded=runner.remote)
+        return layout, keys, blocks, _slot_weights(layout, reports, number, run)
+
+    count = layout.passes * len(runs)
+    tasks = (task(number, run) for number in range(layout.passes) for run in runs)
+    results = runner.map(_sum_blocks, tasks, heavy=count > 1)
+    shares = list(progress.tracked("TTP: weighting and summing", results, count))
+    return WeightedSums(keys, [shares[at : at + len(runs)] for at in range(0, count, len(runs))])
 
 
 def descend(
@@ -81,14 +72,11 @@ def descend(
 
     A private descent needs `noise`, from `draw_noise`.
     """
-    reply, heavy = [], sum(map(len, sums.shares)) > 1
-    with progress.task("TTP: descending under encryption", layout.passes) as advance:
-        noises = [None] * layout.passes if noise is None else np.split(noise, layout.passes)
-        passes = ((layout, sums.keys, *each) for each in zip(sums.shares, noises, strict=True))
-        for results in runner.map(_finish, passes, heavy=heavy):
-            reply += results
-            advance()
-    return reply
+    noises = [None] * layout.passes if noise is None else np.split(noise, layout.passes)
+    passes = ((layout, sums.keys, *each) for each in zip(sums.shares, noises, strict=True))
+    results = runner.map(_finish, passes, heavy=sum(map(len, sums.shares)) > 1)
+    results = progress.tracked("TTP: descending under encryption", results, layout.passes)
+    return [part for parts in results for part in parts]
 
 
 def draw_noise(

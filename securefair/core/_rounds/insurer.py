@@ -68,9 +68,8 @@ class Questions:
         chunks = [slice(start, start + SLOTS) for start in range(0, len(columns), SLOTS)]
         heavy = len(chunks) > 2 and len(chunks) * len(self._plan) > _HEAVY_CIPHERTEXTS
         if design:
-            for parts in runner.map(
-                _encrypt_pairs, ((key, columns[c]) for c in chunks), heavy=heavy
-            ):
+            by_chunk = ((key, columns[chunk]) for chunk in chunks)
+            for parts in runner.map(_encrypt_pairs, by_chunk, heavy=heavy):
                 yield from parts
         starts = range(0, len(self._plan), _TASK_CIPHERTEXTS)
         tasks = (
@@ -78,10 +77,9 @@ class Questions:
             for chunk in chunks
             for at in starts
         )
-        with progress.task("Insurer: encrypting", len(chunks) * len(starts)) as advance:
-            for parts in runner.map(_encrypt_vectors, tasks, heavy=heavy):
-                yield from parts
-                advance()
+        encrypted = runner.map(_encrypt_vectors, tasks, heavy=heavy)
+        for parts in progress.tracked("Insurer: encrypting", encrypted, len(chunks) * len(starts)):
+            yield from parts
 
     def _slots(self, vector: Vector, chunk: slice) -> Floats:
         owner = 0 if self._shapes[vector.query].shared else vector.groups.start

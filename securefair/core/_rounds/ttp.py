@@ -50,33 +50,22 @@ def answer(
             taken = (spool.take((c * width + i for i in wanted), loaded=runner.remote) for c in run)
             return [dict(zip(wanted, chunk, strict=True)) for chunk in taken]
 
-        return (
-            keys,
-            [(index, plan[index], group) for index, group in pack],
-            by_chunk(values, len(plan), indices),
-            by_chunk(design, pairs, needed),
-            {
-                group: reports.weights(group, run.start * SLOTS, run.stop * SLOTS)
-                for group in {group for _, group in pack}
-            },
-        )
+        members = [(index, plan[index], group) for index, group in pack]
+        start, stop = run.start * SLOTS, run.stop * SLOTS
+        weights = {k: reports.weights(k, start, stop) for k in {group for _, group in pack}}
+        ciphers = by_chunk(values, len(plan), indices), by_chunk(design, pairs, needed)
+        return keys, members, *ciphers, weights
 
-    work = [
-        (number, run)
-        for number, pack in enumerate(packs)
-        for run in ranges(
-            chunks,
-            pieces=pieces,
-            longest=max(1, _REMOTE_CIPHERTEXTS // (len(pack) + pairs)) if runner.remote else None,
-        )
-    ]
+    work = []
+    for number, pack in enumerate(packs):
+        longest = max(1, _REMOTE_CIPHERTEXTS // (len(pack) + pairs)) if runner.remote else None
+        work += [(number, run) for run in ranges(chunks, pieces=pieces, longest=longest)]
     calc = calculator(ROUNDS, STEPS, keys)
     totals: list[Ciphertext] = [None] * len(packs)
     shares = runner.map(_sum_chunks, (task(packs[n], run) for n, run in work), heavy=heavy)
-    with progress.task("TTP: weighting and summing", len(work)) as advance:
-        for (number, _), share in zip(work, shares, strict=True):
-            totals[number] = calc.accumulate(totals[number], calc.load(share))
-            advance()
+    for at, share in enumerate(progress.tracked("TTP: weighting and summing", shares, len(work))):
+        number, _ = work[at]
+        totals[number] = calc.accumulate(totals[number], calc.load(share))
     periods = [1 << depth(sum(plan[index].sums for index, _ in pack)) for pack in packs]
     # Unpacking averages `period` slots into each total, which shrinks the noise by its root.
     return [

@@ -77,10 +77,9 @@ class ScaledVectors:
             for at in starts
         )
         heavy = layout.blocks * layout.block_ciphertexts > _HEAVY_CIPHERTEXTS
-        with progress.task("Insurer: encrypting", len(starts)) as advance:
-            for parts in runner.map(_encrypt_blocks, tasks, heavy=heavy):
-                yield from parts
-                advance()
+        encrypted = runner.map(_encrypt_blocks, tasks, heavy=heavy)
+        for parts in progress.tracked("Insurer: encrypting", encrypted, len(starts)):
+            yield from parts
 
     def read(self, key: SecretKey, parts: list[bytes]) -> Answer:
         """Decrypt the reply, check it, and turn sums by reported group into weighted ones."""

@@ -41,10 +41,9 @@ def answer(
         people = reported[run.start * layout.block_people : run.stop * layout.block_people]
         return layout, blocks if alone else list(blocks), people, None if runner.remote else folder
 
-    with progress.task("TTP: summing by reported group", len(runs)) as advance:
-        for share in runner.map(_sum_blocks, map(task, runs), heavy=heavy):
-            sums = (sums + share) % ring.prime
-            advance()
+    shares = runner.map(_sum_blocks, map(task, runs), heavy=heavy)
+    for share in progress.tracked("TTP: summing by reported group", shares, len(runs)):
+        sums = (sums + share) % ring.prime
     return [ring.pack(vector) for vector in sums]
 
 
