@@ -13,7 +13,7 @@ from securefair._anonymity.inputs import Policies, ReleaseSettings
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, collect_warnings
 from securefair._models.design.columns import find_aliases
-from securefair._models.families import Family
+from securefair._models.families import Family, Loss
 from securefair._models.glm import fit_pooled
 
 FAMILIES = {"frequency": Family("poisson", "log"), "severity": Family("gamma", "log")}
@@ -162,16 +162,10 @@ def fit_glm(
         kept, matrix = np.delete(kept, np.array(aliases) - 1), np.delete(matrix, aliases, axis=1)
     slopes[kept] = 0 if start is None else start[kept]
     names = dict(enumerate(sample.encoding.names))
+    named = ["Intercept", *(names.get(at, "an added term") for at in kept.tolist())]
+    loss = Loss(family, rates, sample.weights, sample.weights)
     with collect_warnings(pass_on=False):  # such as that cluster totals are not overdispersed
-        coefficients = fit_pooled(
-            matrix,
-            rates,
-            sample.weights,
-            family,
-            exposure=sample.weights,
-            names=["Intercept", *(names.get(at, "an added term") for at in kept.tolist())],
-            offset=values @ slopes,
-        ).coefficients
+        coefficients = fit_pooled(matrix, loss, names=named, offset=values @ slopes).coefficients
     slopes[kept] += coefficients[1:]
     return coefficients[0], slopes
 

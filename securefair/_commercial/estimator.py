@@ -12,12 +12,13 @@ from sklearn.exceptions import NotFittedError
 from securefair._base.errors import InputError
 from securefair._base.files import PathLike, write_bytes
 from securefair._commercial.evidence import Evidence
-from securefair._commercial.inputs import RatebookSettings, Roles, name_list
+from securefair._commercial.inputs import RatebookSettings, Roles
 from securefair._commercial.optimization import Optimization
 from securefair._commercial.ratebook import PurePremium, Ratebook, from_models
 from securefair._parties.labels import NoisyLabels, positions_in
 from securefair._pricing.estimator import FairEstimator
 from securefair._pricing.model_classes import ProjectPremium
+from securefair._tables.cells import name_list
 from securefair._tables.columns.values import aligned, as_frame
 
 

@@ -148,11 +148,6 @@ class Roles:
         return list(dict.fromkeys([*self.categorical, *self.pure_premium.factors, *reported]))
 
 
-def name_list(names: Sequence[str]) -> list[str]:
-    """Return column names as a list. A string is one name."""
-    return [names] if isinstance(names, str) else [str(name) for name in names]
-
-
 @dataclass(frozen=True)
 class History:
     """Past quotes: their scaled features, the loading that each was offered, and 1 for a sale."""

@@ -223,9 +223,9 @@ class Loss:
     """A family's loss on some rows. Given their means, a method returns weighted values by row."""
 
     family: Family
-    response: Floats
-    weights: Floats
-    exposure: Floats
+    response: Floats  # a rate
+    weights: Floats  # exposure times prior weight
+    exposure: Floats  # only the negative binomial needs it
 
     def values(self, mean: Floats) -> Floats:
         return self.weights * self.family.loss(mean, self.response, self.exposure)

@@ -24,27 +24,22 @@ _ALPHA_RANGE = (1e-6, 1e6)
 
 def fit_pooled(
     matrix: Matrix,
-    response: Floats,
-    weights: Floats,
-    family: Family,
+    loss: Loss,
     *,
-    exposure: Floats | None = None,
     names: Sequence[str] | None = None,
     offset: Floats | None = None,
     penalty: Floats | None = None,
 ) -> "Pooled":
     """Minimise Σ_i weights[i] loss(offset[i] + x[i] β, response[i]) + ½ Σ_j penalty[j] β[j]².
 
-    The first column is the intercept, which takes no penalty, and the response is a rate.
-    `weights` are exposure times prior weight; the negative binomial also needs `exposure` alone.
-    `names` are for messages.
+    The first column is the intercept, which takes no penalty. `names` are for messages.
     """
-    (rows, columns), kept = matrix.shape, weights > 0
-    exposure = np.broadcast_to(1.0, rows) if exposure is None else exposure
+    (rows, columns), kept = matrix.shape, loss.weights > 0
+    family, by_row = loss.family, (loss.response, loss.weights, loss.exposure)
     offset = np.broadcast_to(0.0, rows) if offset is None else offset
     names = [f"column {j}" for j in range(columns)] if names is None else names
     penalty = np.zeros(columns) if penalty is None else penalty
-    loss = Loss(family, *(take_rows(values, kept) for values in (response, weights, exposure)))
+    loss = Loss(family, *(take_rows(values, kept) for values in by_row))
     fit = Pooled(take_rows(matrix, kept), loss, take_rows(offset, kept), penalty, names)
     fit.minimise()
     if family.name == "negative-binomial" and family.alpha is None:
@@ -293,27 +288,17 @@ _PER_DECADE = 20  # strengths lie on a grid, so that every machine chooses the s
 _DECADES = 4  # below the information in the average level, and above that in the largest
 
 
-def choose_strengths(
-    design: Design,
-    matrix: Matrix,
-    response: Floats,
-    weights: Floats,
-    family: Family,
-    *,
-    exposure: Floats,
-    offset: Floats,
-) -> Design:
+def choose_strengths(design: Design, matrix: Matrix, loss: Loss, offset: Floats) -> Design:
     """Return the design with a strength for each term under credibility that lacks one."""
     open_terms = {name: term.columns for name, term in design.terms.items() if term.strength == 0}
     if not open_terms:
         return design
-    overall = np.average(response, weights=weights, keepdims=True)
-    squares = np.diag(block_gram(matrix, weights * family.information(overall, exposure)))
+    overall = np.average(loss.response, weights=loss.weights, keepdims=True)
+    squares = np.diag(block_gram(matrix, loss.information(overall)))
     penalty = design.penalty
     for columns in open_terms.values():
         penalty[columns] = squares[columns].mean() or 1.0
-    rows = matrix, response, weights, family
-    fit = fit_pooled(*rows, exposure=exposure, names=design.names, offset=offset, penalty=penalty)
+    fit = fit_pooled(matrix, loss, names=design.names, offset=offset, penalty=penalty)
     for _ in range(_MAX_PASSES):
         information, earlier = fit.information(), penalty.copy()
         # The right side of the normal equations, which does not change with the penalty.

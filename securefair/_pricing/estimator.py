@@ -21,12 +21,12 @@ from securefair._pricing import results
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.inputs import gather
 from securefair._pricing.model import MODEL_FILE, QUANTILES, Model
-from securefair._pricing.portfolio import Portfolio, features_frame
+from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices.adjustments import price_table
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.settings import FitSettings, make_settings
 from securefair._pricing.summary import FitResult, coefficient_grid, overview
-from securefair._tables.columns.values import numbers
+from securefair._tables.columns.values import as_frame, numbers
 
 
 class DevianceScorer:
@@ -100,14 +100,10 @@ class FairEstimator(RegressorMixin, BaseEstimator):
                 `missing="drop"` any share, except at a real TTP.
         """
         self.__dict__.pop("_model", None)  # a failed fit must not leave the earlier prices behind
-        columns = {
-            "ids": ids,
-            "exposure": exposure,
-            "claims": claims,
-            "sample_weight": sample_weight,
-        }
+        amounts = {"exposure": exposure, "claims": claims, "sample_weight": sample_weight}
         limits = {"answer_epsilon": answer_epsilon, "max_unmatched": max_unmatched}
-        self._model: Model = fit_model(*self._fit_inputs(X, y, labels, ttp, **columns, **limits))
+        given = self._fit_inputs(X, y, labels, ttp, ids=ids, **amounts, **limits)
+        self._model: Model = fit_model(*given)
         return self
 
     def _fit_inputs(
@@ -314,7 +310,7 @@ class FairEstimator(RegressorMixin, BaseEstimator):
     def _features(self, X: Any) -> pd.DataFrame:
         """Return `X` as a frame. Unnamed columns go by position, so their number must match."""
         model = self._fitted
-        frame = features_frame(X, model.design.inputs)
+        frame = as_frame(X, model.design.inputs)
         by_position = not hasattr(X, "columns") and model.options.formula is None
         if by_position and frame.shape[1] != len(model.design.inputs) and "x0" in frame:
             raise InputError(

@@ -109,20 +109,20 @@ def finished(
     """Measure and check a fit, and return its model. The caller adds the warnings."""
     shares = proper_shares(true_shares(cohort)) if fit.shares is None else fit.shares
     reference = shares if settings.reference is None else reference_of(cohort, settings)
-    groups = {
-        "groups": list(cohort.groups),
-        "keep_probability": math.prod(each.keep_probability for each in mechanisms_of(cohort)),
-        "shares": shares.tolist(),
-        "reference": reference.tolist(),
-        "attributes": list(cohort.attributes),
-    }
-    rows_valid, rows_surveyed = method.row_counts(cohort)
     model = _model(
         table,
         method.sample,
         settings,
         fit,
-        groups,
+        groups=list(cohort.groups),
+        keep_probability=math.prod(each.keep_probability for each in mechanisms_of(cohort)),
+        shares=shares.tolist(),
+        reference=reference.tolist(),
+        attributes=list(cohort.attributes),
+    )
+    rows_valid, rows_surveyed = method.row_counts(cohort)
+    model = with_record(
+        model,
         rows_valid=rows_valid,
         rows_surveyed=rows_surveyed,
         simulated=source.simulated,
@@ -162,14 +162,9 @@ def _fit_without_groups(table: Portfolio, settings: FitSettings) -> Model:
             lower = covariance[np.tril_indices(len(covariance))].tolist()
             fit = replace(fit, intervals=Intervals(predictor.groups, lower, clustered=False))
         used = replace(settings, shrinkage=None, reference=None, differ=None)
-        groups = {
-            "groups": [EVERYONE],
-            "keep_probability": 1.0,
-            "shares": [1.0],
-            "reference": [1.0],
-        }
-        model = _model(table, sample, used, fit, groups, statistics=statistics)
-    return with_record(model, warnings=warnings)
+        one = {"groups": [EVERYONE], "keep_probability": 1.0, "shares": [1.0], "reference": [1.0]}
+        model = _model(table, sample, used, fit, **one)
+    return with_record(model, warnings=warnings, statistics=statistics)
 
 
 def with_record(model: Model, **fields: Any) -> Model:
@@ -178,15 +173,9 @@ def with_record(model: Model, **fields: Any) -> Model:
 
 
 def _model(
-    table: Portfolio,
-    sample: Sample,
-    settings: FitSettings,
-    fit: GroupFit,
-    groups: dict[str, Any],
-    **record: Any,
+    table: Portfolio, sample: Sample, settings: FitSettings, fit: GroupFit, **groups: Any
 ) -> Model:
-    """Put a model together. `record` says how it differs from a fit of all rows, with no TTP."""
-    alone: dict[str, Any] = {"rows_valid": len(sample.weights), "simulated": False, "traffic": None}
+    """Put a model together. Its record is that of a fit of all rows, with no TTP."""
     return Model(
         unit=sample.unit,
         family=fit.family,
@@ -209,14 +198,16 @@ def _model(
         group_measures=fit.group_measures,
         record=Record(
             rows=int((sample.weights > 0).sum()),
+            rows_valid=len(sample.weights),
             rows_given=len(table.frame),
             protocol=fit.protocol,  # type: ignore[arg-type]
             reason=fit.reason,
+            simulated=False,
+            traffic=None,
             certificates=fit.certificates,
             warnings=[],
             nil_claims=sample.nil_claims,
             cap=sample.cap,
-            **alone | record,
         ),
         intervals=fit.intervals,
         verdict=fit.verdict,

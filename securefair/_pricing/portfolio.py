@@ -57,7 +57,7 @@ class Portfolio:
     @classmethod
     def of_values(cls, X: Any, **values: Any) -> "Portfolio":
         """Pair each role's values with the rows of `X`: by index, where they have one."""
-        frame = features_frame(X)
+        frame = as_frame(X)
         given = {role: each for role, each in values.items() if each is not None}
         indexes = [v.index for v in (X, *given.values()) if isinstance(v, pd.Series | pd.DataFrame)]
         if indexes and len(indexes[0]) == len(frame):  # an array's rows go by the first series
@@ -118,15 +118,6 @@ class Portfolio:
             valid = valid | ~lacks_value(self.ids)
         ids = None if self.ids is None else identifiers(self.ids[valid])
         return Rows(valid, self.frame.index if self.indexed else None, ids, b"")
-
-
-def features_frame(X: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
-    """Return anything that scikit-learn counts as an array as a data frame."""
-    if hasattr(X, "__array__") and not hasattr(X, "shape"):
-        X = np.asarray(X)
-    if isinstance(X, np.ndarray) and np.iscomplexobj(X):
-        raise InputError("Complex data not supported: X must hold real numbers, or text.")
-    return as_frame(X, wanted)
 
 
 def require_rows(frame: pd.DataFrame) -> None:

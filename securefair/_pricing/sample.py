@@ -13,7 +13,7 @@ from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._models.design.expressions import expression, quote
 from securefair._models.design.matrix import Design, Offset, learn_matrix, most_columns
 from securefair._models.design.variables import Grouped
-from securefair._models.families import Family
+from securefair._models.families import Family, Loss
 from securefair._models.glm import Pooled, choose_strengths, fit_pooled
 from securefair._pricing.inputs import ValidRows, valid_rows
 from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
@@ -71,16 +71,8 @@ class Sample(ValidRows):
 
     def fit_pooled(self, family: Family) -> Pooled:
         """Fit the model without groups."""
-        return fit_pooled(
-            self.matrix,
-            self.response,
-            self.weights,
-            family,
-            exposure=self.exposure,
-            names=self.design.names,
-            offset=self.offset,
-            penalty=self.penalty,
-        )
+        loss, names = Loss(family, self.response, self.weights, self.exposure), self.design.names
+        return fit_pooled(self.matrix, loss, names=names, offset=self.offset, penalty=self.penalty)
 
     def persons(self) -> Ints | None:
         """Return each row's person, numbered from 0. It is None if nobody has two rows."""
@@ -164,11 +156,8 @@ def _learn(
         inputs = list(dict.fromkeys([*design.inputs, base_price]))
         offsets = [base_offset(base_price, family)]
         design = msgspec.structs.replace(design, inputs=inputs, offsets=offsets)
-    offset = design.offset(frame)
-    design = choose_strengths(
-        design, matrix, rows.response, rows.weights, family, exposure=rows.exposure, offset=offset
-    )
-    return design, matrix, offset
+    offset, loss = design.offset(frame), Loss(family, rows.response, rows.weights, rows.exposure)
+    return choose_strengths(design, matrix, loss, offset), matrix, offset
 
 
 def _check_terms(design: Design, settings: FitSettings, frame: pd.DataFrame) -> None:

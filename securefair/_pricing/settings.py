@@ -14,7 +14,7 @@ from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, require_choice, require_whole, setting
 from securefair._models.design.matrix import Design
 from securefair._models.families import Family, make_family
-from securefair._tables.cells import describe_names
+from securefair._tables.cells import describe_names, name_list
 from securefair._tables.columns.levels import level_key
 
 
@@ -83,10 +83,9 @@ def make_settings(
     **others: Any,
 ) -> FitSettings:
     """Check the arguments of an estimator, or a command's flags of the same names."""
-    factors = [categorical] if isinstance(categorical, str) else categorical
     return FitSettings(
         family=make_family(family, link=link, power=power),
-        categorical=[] if factors is None else [str(name) for name in factors],
+        categorical=name_list(categorical),
         shrinkage=_parse_shrinkage(shrinkage),
         reference=_parse_reference(reference),
         differ=_parse_differ(differ),

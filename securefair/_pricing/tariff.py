@@ -26,7 +26,7 @@ from securefair._models.design.columns import find_aliases
 from securefair._models.design.expressions import called, expression, parse, unparse
 from securefair._models.design.matrix import INTERCEPT, Design, Offset
 from securefair._models.design.variables import Bands, Category, Credible, Curve, Grouped, Variable
-from securefair._models.families import make_family
+from securefair._models.families import Loss, make_family
 from securefair._models.glm import fit_pooled
 from securefair._models.matrices import block_gram, side_by_side, take_columns
 from securefair._pricing.model import Model
@@ -375,14 +375,9 @@ def _fit_single(book: PricedPortfolio) -> _Single | None:
         information = np.diag(block_gram(matrix, weights * price))[credible].max()
         ridge[credible] = _FAINT_RIDGE * (information + weights @ price / len(price))
     coefficients = start.copy()
-    coefficients[kept] += fit_pooled(
-        take_columns(matrix, kept),
-        price,
-        weights,
-        make_family("poisson"),
-        offset=known + matrix @ start,
-        penalty=ridge[kept],
-    ).coefficients
+    loss, offset = Loss(make_family("poisson"), price, weights, weights), known + matrix @ start
+    fit = fit_pooled(take_columns(matrix, kept), loss, offset=offset, penalty=ridge[kept])
+    coefficients[kept] += fit.coefficients
     errors = np.abs(np.exp(known + matrix @ coefficients) / price - 1)
     *by_model, slopes = np.split(coefficients, np.cumsum([len(own) for own in starts]))
     for row, slope in zip(fitted, slopes, strict=True):

@@ -16,11 +16,12 @@ from securefair._base.errors import InputError, setting
 from securefair._base.files import PathLike, check_writable, make_folder, write_together
 from securefair._base.text import Table, number, percent
 from securefair._commercial.evidence import PRICE_CHANGES, Evidence
-from securefair._commercial.inputs import RatebookSettings, Roles, name_list
+from securefair._commercial.inputs import RatebookSettings, Roles
 from securefair._commercial.optimization import Optimization
 from securefair._commercial.ratebook import PurePremium, from_models
 from securefair._report import page
 from securefair._report.page import Block, Bullets, Chart, Section, chart, in_percent
+from securefair._tables.cells import name_list
 from securefair._tables.columns.values import as_frame
 from securefair._tables.files.reading import load_table
 from securefair._tables.files.writing import table_bytes

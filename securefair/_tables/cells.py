@@ -55,6 +55,13 @@ def describe_column(series: pd.Series) -> str:
     return "The column" if series.name is None else f"Column {quoted(series.name)}"
 
 
+def name_list(names: Iterable[object] | None) -> list[str]:
+    """Return columns' names as a list. A string is one name."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
 def fitting_name(present: Iterable[str], name: str, wanted: Collection[str]) -> str | None:
     """Return the only column that is `name` but for letter case, unless it is wanted as it is."""
     fits = [other for other in present if other.casefold() == name.casefold()]

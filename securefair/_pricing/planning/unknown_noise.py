@@ -27,7 +27,7 @@ from securefair._base.result import Result
 from securefair._base.text import Block, Table, counted, epsilon_text
 from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import design_inputs, learn_design
-from securefair._models.families import make_family
+from securefair._models.families import Loss, make_family
 from securefair._models.glm import fit_pooled
 from securefair._parties.labels import (
     LabelSource,
@@ -367,10 +367,8 @@ def _chances(matrix: Floats, reports: Mask, fitted: Ints) -> Floats:
         return np.full(len(matrix), reports[fitted].mean())
     # The light ridge keeps the fit finite where a level's rows all report alike.
     family, ridge = make_family("binomial"), 0.1 * matrix.var(axis=0)
-    fit = fit_pooled(
-        matrix[fitted], reports[fitted].astype(float), np.ones(len(fitted)), family, penalty=ridge
-    )
-    return family.mean(matrix @ fit.coefficients)
+    loss = Loss(family, reports[fitted].astype(float), np.ones(len(fitted)), np.ones(len(fitted)))
+    return family.mean(matrix @ fit_pooled(matrix[fitted], loss, penalty=ridge).coefficients)
 
 
 def _lower_bound(matrix: Floats, reports: Mask, order: Ints) -> float:

@@ -195,6 +195,10 @@ def _converted(X: Any) -> pd.DataFrame:
         return X.to_pandas()
     if hasattr(X, "toarray"):  # the sparse output of a scikit-learn encoder
         X = X.toarray()
+    elif hasattr(X, "__array__") and not hasattr(X, "shape"):  # scikit-learn counts it as an array
+        X = np.asarray(X)
+    if isinstance(X, np.ndarray) and np.iscomplexobj(X):
+        raise InputError("Complex data not supported: X must hold real numbers, or text.")
     try:
         frame = pd.DataFrame(X).infer_objects()
     except (ValueError, TypeError) as error:

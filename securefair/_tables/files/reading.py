@@ -17,6 +17,7 @@ from securefair._tables.cells import (
     describe_names,
     describe_rows,
     fitting_name,
+    name_list,
     quoted,
     require_columns,
 )
@@ -101,8 +102,8 @@ def load_table(
     has both 4.1 and 4.10 stays text if `keep_codes`. Bytes and decimals under `text` stay as they
     are, for `former_spelling`. `layout` holds the settings from `delimiter` to `header_line`.
     """
-    text, numeric, optional = _listed(text), _listed(numeric), _listed(optional)
-    wanted = list(dict.fromkeys([*_listed(columns or ()), *text, *numeric]))
+    text, numeric, optional = name_list(text), name_list(numeric), name_list(optional)
+    wanted = list(dict.fromkeys([*name_list(columns), *text, *numeric]))
     source = "Standard input" if path == "-" else str(path)
     selective = columns is not None and is_rereadable(path)
     needed = set(map(name_key, wanted + optional)) if selective else None
@@ -118,7 +119,7 @@ def load_table(
     require_columns(found, wanted, source)
     kept = list(found) if columns is None else wanted + [n for n in optional if n in found]
     fitted = outcomes if isinstance(outcomes, Mapping) else {}
-    outcomes = _listed(outcomes) or (numeric if len(numeric) == 1 else [])
+    outcomes = name_list(outcomes) or (numeric if len(numeric) == 1 else [])
     typed, declared, counted = {}, {}, {}
     for name in dict.fromkeys(kept):
         column, numerals = cells.columns.pop(found[name]), parsed.pop(found[name], None)
@@ -161,10 +162,6 @@ def load_table(
 def positive_of(column: pd.Series) -> str | None:
     """Return the word that was read as 1 in this column, if one was named."""
     return column.attrs.get(_POSITIVE, {}).get(column.name)
-
-
-def _listed(names: Iterable[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
 
 
 def _refuse_if_used(problem: str, used: bool) -> None:
