@@ -69,6 +69,16 @@ def test_every_budget_is_charged_or_none(budgeted, cli):
     assert cli("ttp", "delete", "region", "--home", "ttp", "--json").json["jobs_ended"] == 1
 
 
+def test_sets_with_nobody_in_common_are_refused_at_no_cost(world):
+    for name, people in (("early", world.data[:700]), ("late", world.data[700:])):
+        people.to_csv("some.csv", index=False)
+        world.randomize("--attribute", name, "--answer-epsilon", 1, data="some.csv", labels=name)
+        world.cli("ttp", "import", "labels.sfm", "--home", "ttp")
+    with pytest.raises(sf.PeerError, match=r"Only 0 people .* in all of these label sets"):
+        world.spend(labels="early,late")
+    assert [each["spent_share"] for each in world.status()["budgets"]] == [0, 0]
+
+
 def test_a_name_with_a_comma_is_still_one_set(world):
     world.stock(labels="north, 2026")
     assert world.spend(labels="north, 2026") is None
