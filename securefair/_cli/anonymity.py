@@ -1,107 +1,76 @@
 """`anonymize` and `compare`."""
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import click
-
-from securefair._base.errors import InputError
-from securefair._cli.options import (
-    COUNTS,
-    NAMES,
-    F,
-    check_outputs,
-    missing_option,
-    stacked,
-    table_options,
-)
+from securefair._cli import options
+from securefair._cli.options import TableFile, flag, stacked
 from securefair._cli.running import Outcome, command
-
-_option = partial(click.option, show_default=True)
-_column = partial(click.option, metavar="COL")
-_columns = partial(click.option, type=NAMES, metavar="A,B")
-_count = partial(_option, type=int, metavar="N")
-
-
-def _choice(flag: str, *choices: str, help: str) -> Callable[[F], F]:
-    """The first choice is the default."""
-    return _option(flag, type=click.Choice(choices), default=choices[0], help=help)
-
 
 # The flags that `anonymize` and `compare` share. Each is an argument of `Microaggregator`.
 release_options = stacked(
-    click.argument("data"),
-    _columns("--features", required=True, help="The columns to release. Text columns are factors."),
-    _column("--exposure", help="Time on risk. Without it, 1 for each policy."),
-    _column("--claims", help="The number of claims."),
-    _column("--amount", help="The total cost of those claims."),
-    _column("--id", help="The policyholder, whose rows count once. It is never released."),
-    _columns("--categorical", default=(), help="Numbers that are factors."),
-    _columns(
-        "--coordinates",
+    flag("--features A,B", "The columns to release. Text columns are factors.", required=True),
+    flag("--exposure COL", "Time on risk. Without it, 1 for each policy."),
+    flag("--claims COL", "The number of claims."),
+    flag("--amount COL", "The total cost of those claims."),
+    flag("--id COL", "The policyholder, whose rows count once. It is never released."),
+    flag("--categorical A,B", "Numbers that are factors.", default=()),
+    flag(
+        "--coordinates LONGITUDE,LATITUDE",
+        "Two features that give a place. The release then keeps differences between places.",
         default=(),
-        metavar="LONGITUDE,LATITUDE",
-        help="Two features that give a place. The release then keeps differences between places.",
     ),
-    missing_option,
-    _count("--min-size", default=10, metavar="K", help="The fewest policies in a cluster."),
-    _choice(
-        "--method",
-        *("k-means", "hierarchical", "optics", "affinity-propagation"),
-        help="How to cluster. Each enforces the minimum size.",
+    options.missing_option,
+    flag("--min-size K", "The fewest policies in a cluster.", default=10),
+    flag(
+        "--method [k-means|hierarchical|optics|affinity-propagation]",
+        "How to cluster. Each enforces the minimum size.",
+        default="k-means",
     ),
-    _count("--clusters", "n_clusters", help="By default, as many as the minimum size allows."),
-    _count(
-        "--rows-per-cluster",
-        help="Pseudo-observations for each cluster: by default half the minimum size, up to 3. "
+    flag("--clusters N", "By default, as many as the minimum size allows.", name="n_clusters"),
+    flag(
+        "--rows-per-cluster N",
+        "Pseudo-observations for each cluster: by default half the minimum size, up to 3. "
         "1 releases plain means.",
     ),
-    _choice("--levels", "shares", "modes", help="Release each level's share, or the commonest."),
-    _option("--pilot/--no-pilot", default=True, help="Let a GLM keep like risks together."),
-    _option(
-        "--reduce-pilot/--no-reduce-pilot",
-        default=True,
-        help="Give the pilot fewer terms if the release does not pass the inference test.",
+    flag(
+        "--levels [shares|modes]", "Release each level's share, or the commonest.", default="shares"
     ),
-    _option("--guide", metavar="FORMULA", help="Bands and interactions for the pilot to take in."),
-    _column("--diverse", help="A column that must vary within every cluster."),
-    _count("--min-diversity", metavar="L", help="How many values it must take; 2 by default."),
-    _count("--seed", default=0, help="Fixes the random draws. It need not be secret."),
-    _option(
-        "--totals",
-        type=click.Choice(["modelled", "exact"]),
-        help="modelled gives each row the claims that a pilot model expects of it. exact gives "
+    flag("--pilot/--no-pilot", "Let a GLM keep like risks together.", default=True),
+    flag(
+        "--reduce-pilot/--no-reduce-pilot",
+        "Give the pilot fewer terms if the release does not pass the inference test.",
+        default=True,
+    ),
+    flag("--guide FORMULA", "Bands and interactions for the pilot to take in."),
+    flag("--diverse COL", "A column that must vary within every cluster."),
+    flag("--min-diversity L", "How many values it must take; 2 by default."),
+    flag("--seed N", "Fixes the random draws. It need not be secret.", default=0),
+    flag(
+        "--totals [modelled|exact]",
+        "modelled gives each row the claims that a pilot model expects of it. exact gives "
         "each cluster its policies' own sums, which tells of their claims. By default modelled, "
         "but exact with --levels modes, --rows-per-cluster 1 or --no-pilot.",
     ),
-    _option("--cap", type=float, metavar="AMOUNT", help="The most that one claim may cost."),
-    _option(
-        "--claims-epsilon",
-        type=float,
-        metavar="E",
-        help="Make the claims differentially private, given the features. Amounts need --cap.",
+    flag("--cap AMOUNT", "The most that one claim may cost."),
+    flag(
+        "--claims-epsilon E",
+        "Make the claims differentially private, given the features. Amounts need --cap.",
     ),
-    _option("--claims-delta", default=1e-6, metavar="D", help="The δ of --claims-epsilon."),
-    _count("--max-claims", default=3, help="With --claims-epsilon, the most claims of one holder."),
+    flag("--claims-delta D", "The δ of --claims-epsilon.", default=1e-6),
+    flag("--max-claims N", "With --claims-epsilon, the most claims of one holder.", default=3),
 )
 _PLOTTED_SIZES = (2, 5, 10, 20, 50)
 
 
 @command("anonymize")
 @release_options
-@click.option("--out", required=True, metavar="DIR", help="The folder for the release.")
-@click.option("--report", metavar="FILE.html", help="Write the risk report as a page.")
-@_option("--earlier", multiple=True, metavar="DIR", help="An earlier release to check. Repeatable.")
-@table_options
+@flag("--out DIR", "The folder for the release.", required=True)
+@flag("--report FILE.html", "Write the risk report as a page.")
+@flag("--earlier DIR", "An earlier release to check. Repeatable.", multiple=True)
+@options.data_argument
 def anonymize_command(
-    data: str,
-    out: str,
-    report: str | None,
-    earlier: tuple[str, ...],
-    reading: dict[str, Any],
-    **choices: Any,
+    data: TableFile, out: str, report: str | None, earlier: tuple[str, ...], **choices: Any
 ) -> Outcome:
     """Replace policies by pseudo-observations.
 
@@ -111,20 +80,14 @@ def anonymize_command(
     from securefair._anonymity.inputs import ReleaseSettings
     from securefair._anonymity.release.files import REPORT, TABLES, require_releases
     from securefair._report.anonymity import anonymize
-    from securefair._tables.files.reading import load_table
 
     settings = ReleaseSettings(**choices)
-    if out == "-" or Path(out).is_file():
-        raise InputError(f"--out is {out}, but a release is several files. Name a folder.")
-    outputs = [str(Path(out, name)) for name in (*TABLES, REPORT)] if Path(out).is_dir() else []
-    if report == "-":
-        raise InputError("anonymize prints its summary to standard output. Name a file, not -.")
-    if report is not None and (outputs or Path(report).resolve().parent != Path(out).resolve()):
+    outputs = options.files_in(out, (*TABLES, REPORT))
+    if report and (outputs or Path(report).resolve().parent != Path(out).resolve()):
         outputs.append(report)  # or else it goes into a folder that is yet to be made
-    check_outputs(outputs, [data])
+    options.check_outputs(outputs, [data.path])
     require_releases(earlier)
-    frame = load_table(data, columns=settings.inputs, text=settings.text_inputs, **reading)
-    release = anonymize(frame, **choices)
+    release = anonymize(data.load(columns=settings.inputs, text=settings.text_inputs), **choices)
     files = [str(path) for path in release._write(out, earlier, report)]
     wrote = f"Wrote {', '.join(filter(None, [*files, report]))}."
     hint = [] if report else ["For the risk report as a page, add --report FILE.html."]
@@ -133,28 +96,25 @@ def anonymize_command(
 
 @command("compare")
 @release_options
-@_option("--test", metavar="FILE", help="Policies to price. By default, two in five are held out.")
-@click.option("--release", metavar="DIR", help="Score the files that `anonymize` wrote from DATA.")
-@_choice(
-    "--model",
-    *("poisson-gamma", "negative-binomial-inverse-gaussian", "cart"),
-    help="The model of the main figures. The others are reported beside it.",
+@flag("--test FILE", "Policies to price. By default, two in five are held out.")
+@flag("--release DIR", "Score the files that `anonymize` wrote from DATA.")
+@flag(
+    "--model [poisson-gamma|negative-binomial-inverse-gaussian|cart]",
+    "The model of the main figures. The others are reported beside it.",
+    default="poisson-gamma",
 )
-@_option("--min-sizes", type=COUNTS, help="Other minimum sizes to try. With --out: 2,5,10,20,50.")
-@_count("--bootstrap", default=10, help="Resamples behind the noise floor.")
-@click.option("--out", metavar="FILE.html", help="Write a page with the plots.")
-@click.option("--prices", metavar="FILE", help="Write both prices of each policy that is priced.")
-@table_options
+@flag("--min-sizes N,N", "Other minimum sizes to try. With --out: 2,5,10,20,50.")
+@flag("--bootstrap N", "Resamples behind the noise floor.", default=10)
+@flag("--out FILE.html", "Write a page with the plots.")
+@flag("--prices FILE", "Write both prices of each policy that is priced.")
+@options.data_argument
 def compare_command(
-    data: str,
+    data: TableFile,
     test: str | None,
     release: str | None,
-    model: str,
     min_sizes: list[int] | None,
-    bootstrap: int,
     out: str | None,
     prices: str | None,
-    reading: dict[str, Any],
     **choices: Any,
 ) -> Outcome:
     """Measure what anonymisation does to prices.
@@ -166,28 +126,18 @@ def compare_command(
     from securefair._anonymity.inputs import ReleaseSettings
     from securefair._anonymity.release.files import REPORT, TABLES
     from securefair._report.anonymity import compare_prices
-    from securefair._tables.files.reading import load_table
 
+    trial = {name: choices.pop(name) for name in ("model", "bootstrap")}
     settings = ReleaseSettings(**choices)
-    outputs = [path for path in (out, prices) if path is not None]
-    if "-" in outputs:
-        raise InputError("compare prints its summary to standard output. Name a file, not -.")
     written = [] if release is None else [str(Path(release, name)) for name in (*TABLES, REPORT)]
-    check_outputs(outputs, [data, *written] if test is None else [data, test, *written])
-    frame = load_table(data, columns=settings.inputs, text=settings.text_inputs, **reading)
+    options.check_outputs([out, prices], [data.path, *filter(None, [test]), *written])
+    frame = data.load(columns=settings.inputs, text=settings.text_inputs)
     held_out = None
     if test is not None:
-        factors = settings.factors_in(frame)
-        held_out = load_table(test, columns=settings.features, text=factors, **reading)
+        held_out = data.load(test, columns=settings.features, text=settings.factors_in(frame))
     sizes = min_sizes or (_PLOTTED_SIZES if out and release is None else ())
     result = compare_prices(
-        frame,
-        settings,
-        test=held_out,
-        model=model,
-        min_sizes=sizes,
-        bootstrap=bootstrap,
-        release=release,
+        frame, settings, test=held_out, min_sizes=sizes, release=release, **trial
     )
     result._write(out, prices)
     outcome = Outcome.of(result, out=out, prices=prices)

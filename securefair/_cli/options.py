@@ -1,10 +1,11 @@
-"""Flags that several commands take."""
+"""How a flag is declared, and the flags that several commands take."""
 
 import functools
-import inspect
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,7 +16,9 @@ from securefair._base.errors import InputError
 from securefair._base.files import check_writable
 
 if TYPE_CHECKING:
-    from securefair._parties.labels import LabelSource
+    import pandas as pd
+
+    from securefair._parties.labels import LabelSource, NoisyLabels
     from securefair._pricing.portfolio import Portfolio
     from securefair._pricing.settings import FitSettings
 
@@ -42,14 +45,39 @@ class _CommaList(click.ParamType):  # type: ignore[type-arg]  # click 8.2 takes 
 
 NAMES = _CommaList(str, "A,B")
 NUMBERS = _CommaList(float, "0.5,1.5")
-COUNTS = _CommaList(int, "2,5")
+# What a flag takes, by the placeholder that its help shows. Any other placeholder stands for text.
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(["N", "N1", "K", "L"], int),
+    **dict.fromkeys(["P", "E", "D", "R", "G", "SHARE", "RATE", "WEIGHT", "SECONDS"], float),
+    **dict.fromkeys(["AMOUNT", "MONEY"], float),
+    **dict.fromkeys(["A,B", "LONGITUDE,LATITUDE"], NAMES),
+    **dict.fromkeys(["P,P", "E,E", "S,S", "P[,P]", "E[,E]", "LOW,HIGH"], NUMBERS),
+    "COUNT": click.IntRange(min=1),
+    **dict.fromkeys(["MIB", "HOURS"], click.FloatRange(min=0, max=1e9, min_open=True)),
+    "N,N": _CommaList(int, "2,5"),
+}
 _OTHER_NAMES = {"ids": "id", "sample_weight": "weight", "n_clusters": "clusters"}
+
+
+def flag(usage: str, help: str, *, name: str | None = None, **settings: Any) -> Callable[[F], F]:
+    """Declare a flag as its help shows it: "--cap AMOUNT", "--missing [error|drop]" or "--all".
+
+    `name` is the argument that gets its value, if that is not the flag's own name.
+    """
+    option, _, placeholder = usage.partition(" ")
+    if not placeholder:
+        settings["is_flag"] = True
+    elif placeholder.startswith("["):
+        settings["type"] = click.Choice(placeholder.strip("[]").split("|"))
+    else:
+        settings = {"type": _TYPES.get(placeholder), "metavar": placeholder, **settings}
+    return click.option(option, *filter(None, [name]), help=help, show_default=True, **settings)
 
 
 def as_flag(name: str, value: object) -> str:
     """Spell a Python argument, and a value for it, as a flag."""
-    flag = "--" + _OTHER_NAMES.get(name, name).replace("_", "-")
-    return flag if value is None or value is True else f"{flag} {value}"
+    option = "--" + _OTHER_NAMES.get(name, name).replace("_", "-")
+    return option if value is None or value is True else f"{option} {value}"
 
 
 def stacked(*decorators: Callable[[F], F]) -> Callable[[F], F]:
@@ -79,37 +107,15 @@ def gathered(argument: str, make: Callable[..., object], *options: Any) -> Calla
 
 
 noise_options = stacked(
-    click.option(
-        "--keep-probability",
-        type=float,
-        metavar="P",
-        help="π, the probability that a reported group is the true one.",
-    ),
-    click.option("--epsilon", type=float, metavar="E", help="The local ε, in place of π."),
+    flag("--keep-probability P", "π, the probability that a reported group is the true one."),
+    flag("--epsilon E", "The local ε, in place of π."),
 )
-missing_option = click.option(
-    "--missing",
-    type=click.Choice(["error", "drop"]),
-    default="error",
-    show_default=True,
-    help="What to do with rows that lack a value.",
+missing_option = flag(
+    "--missing [error|drop]", "What to do with rows that lack a value.", default="error"
 )
-id_option = click.option(
-    "--id", "id_", metavar="COL", help="Identifies a person, who may have several rows."
-)
-answer_epsilon_option = click.option(
-    "--answer-epsilon",
-    type=float,
-    metavar="E",
-    help="The answer ε that this fit spends. [default: a quarter of the budget, if any]",
-)
-jobs_option = click.option(
-    "--jobs",
-    type=click.IntRange(min=1),
-    metavar="N",
-    help="Processes for the encryption. [default: one for each core]",
-)
-title_option = click.option("--title", metavar="TEXT", help="The page's heading.")
+id_option = flag("--id COL", "Identifies a person, who may have several rows.", name="id_")
+jobs_option = flag("--jobs COUNT", "Processes for the encryption. [default: one for each core]")
+title_option = flag("--title TEXT", "The page's heading.")
 
 
 def _names(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
@@ -119,64 +125,92 @@ def _names(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dic
     return {key.strip(): name.strip() for key, name in pairs}
 
 
-name_option = click.option(
-    "--name",
-    "names",
-    metavar="KEY=TEXT",
+name_option = flag(
+    "--name KEY=TEXT",
+    "What to call a column, a term, a group or COLUMN:LEVEL. Repeat it for each.",
+    name="names",
     multiple=True,
     callback=_names,
-    help="What to call a column, a term, a group or COLUMN:LEVEL. Repeat it for each.",
 )
 
 
-def check_page(out: str, inputs: Sequence[str]) -> None:
-    """Check the path of a page before the work starts."""
-    if out == "-":
-        raise InputError("This is a page, not a table. Give --out a name that ends in .html.")
-    check_writable(out, inputs)
-
-
-def check_outputs(outputs: Sequence[str], inputs: Sequence[str]) -> None:
-    """Check each of several outputs, and refuse two that are one file."""
-    places = [Path(out).resolve() for out in outputs]
-    for out, place in zip(outputs, places, strict=True):
+def check_outputs(outputs: Iterable[str | None], inputs: Sequence[str]) -> None:
+    """Before the work starts, check the files that are named to be written, such as a page."""
+    named = [out for out in outputs if out is not None]
+    places = [Path(out).resolve() for out in named]
+    for out, place in zip(named, places, strict=True):
+        if out == "-":
+            raise InputError(
+                "This result is a file, such as a model or a page, and cannot go to -. Name a file."
+            )
         check_writable(out, inputs)
         if places.count(place) > 1:
             raise InputError(f"Two outputs name the same file, {out}. Name another.")
 
 
-table_options = gathered(
-    "reading",  # the arguments of `load_table`
-    dict,
-    click.option("--delimiter", metavar="CHAR", help="Between cells: one character, tab or space."),
-    click.option(
-        "--decimal",
-        type=click.Choice([".", ","]),
-        help="The decimal mark, when numbers such as 1,234 read both ways.",
-    ),
-    click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1250."),
-    click.option("--sheet", metavar="NAME", help="A workbook's sheet, or R's data frame."),
-    click.option(
-        "--header-line",
+def files_in(folder: str, names: Iterable[str]) -> list[str]:
+    """Return the paths of these outputs, or none if their folder is yet to be made."""
+    if folder == "-" or Path(folder).is_file():
+        raise InputError(f"This result is several files, and cannot go to {folder}. Name a folder.")
+    return [str(Path(folder, name)) for name in names] if Path(folder).is_dir() else []
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """The table that a command is given, and the arguments of `load_table` that its flags set."""
+
+    path: str
+    reading: dict[str, Any]
+
+    def load(self, other: str | None = None, **columns: Any) -> "pd.DataFrame":
+        """Read these columns of the table, or of an `other` that is saved in the same way."""
+        from securefair._tables.files.reading import load_table
+
+        return load_table(self.path if other is None else other, **columns, **self.reading)
+
+    def group_columns(self, named: str | None) -> list[str]:
+        """Return the columns of a comma-separated list, unless the whole text names one column."""
+        if named is None or "," not in named:
+            return [] if named is None else [named]
+        with suppress(InputError):
+            self.load(columns=[named])
+            return [named]
+        names = NAMES.convert(named, None, None)
+        if len(set(names)) < len(names):
+            raise InputError(f"{named!r} names a column twice. Give each attribute once.")
+        return list(names)
+
+
+_reading_flags = (
+    flag("--delimiter CHAR", "Between cells: one character, tab or space."),
+    flag("--decimal [.|,]", "The decimal mark, when numbers such as 1,234 read both ways."),
+    flag("--encoding NAME", "The file's encoding, such as cp1250."),
+    flag("--sheet NAME", "A workbook's sheet, or R's data frame."),
+    flag(
+        "--header-line N",
+        "The line that names the columns; 0 if none does.",
         type=click.IntRange(min=0),
-        metavar="N",
-        help="The line that names the columns; 0 if none does.",
     ),
-    click.option(
-        "--positive",
-        metavar="WORD",
-        help="The word that counts as 1 in an outcome such as Sold and Lost.",
-    ),
+    flag("--positive WORD", "The word that counts as 1 in an outcome such as Sold and Lost."),
 )
 
 
-home_option = click.option(
-    "--home",
-    metavar="DIR",
+def table_argument(name: str) -> Callable[[F], F]:
+    """Declare a table and the flags for reading it. The command gets them as `data`."""
+
+    def make(**flags: Any) -> TableFile:
+        return TableFile(flags.pop(name), flags)
+
+    return gathered("data", make, click.argument(name), *_reading_flags)
+
+
+data_argument = table_argument("data")
+home_option = flag(
+    "--home DIR",
+    "The folder with this party's keys and records.",
     required=True,
     envvar="SECUREFAIR_HOME",
     show_envvar=True,
-    help="The folder with this party's keys and records.",
 )
 
 
@@ -195,113 +229,99 @@ def prompt_secret(what: str, *, confirm: bool) -> str:
         raise KeyboardInterrupt from None
 
 
-max_unmatched_option = click.option(
-    "--max-unmatched",
-    type=float,
-    metavar="SHARE",
-    help="The share of rows that may lack a label, as outside a survey. [default: 0.1]",
-)
-_connection_flags = (
-    click.option("--ttp", metavar="URL|FOLDER", help="Fit under encryption with this TTP."),
-    click.option("--verifier", metavar="URL|FOLDER", help="The verifier, if the set demands one."),
-    click.option(
-        "--verifier-name", metavar="NAME", help="The verifier, if the home trusts several."
-    ),
-    click.option(
-        "--answer-share",
-        type=float,
-        metavar="SHARE",
-        help="Spend this share of what is left of the budget, not an answer ε. 1 takes it all.",
-    ),
-    click.option("--labels", metavar="NAME", help="The label set; A,B for several attributes."),
-    click.option("--home", metavar="DIR", help="The insurer's home. [default: $SECUREFAIR_HOME]"),
-    click.option("--ttp-name", metavar="NAME", help="The TTP, if the home trusts several."),
-    click.option("--collector", metavar="NAME", help="The collector, if the home trusts several."),
-    max_unmatched_option,
-    click.option(
-        "--timeout",
-        type=float,
-        metavar="SECONDS",
-        help="How long to keep trying a party that cannot be reached. [default: 60]",
-    ),
-    click.option(
-        "--wait",
-        type=float,
-        metavar="SECONDS",
-        help="How long to wait for a reply before exit 3. [default: 0 by folder, else no limit]",
-    ),
+max_unmatched_option = flag(
+    "--max-unmatched SHARE",
+    "The share of rows that may lack a label, as outside a survey. [default: 0.1]",
 )
 
 
-def connection_options(work: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags, and hand the command one argument, `connection`: None without --ttp."""
-
-    @functools.wraps(work)
-    def run(connection: dict[str, Any], **flags: Any) -> Any:
-        given = {name: value for name, value in connection.items() if value is not None}
-        ttp = given.pop("ttp", None)
-        if "max_unmatched" in inspect.signature(work).parameters:  # it also serves --reported
-            flags["max_unmatched"] = (given.get if ttp else given.pop)("max_unmatched", None)
-        if ttp is None and given:
-            raise click.UsageError(f"{as_flag(next(iter(given)), None)} needs --ttp.")
-        return work(connection=None if ttp is None else {"address": ttp, **given}, **flags)
-
-    return gathered("connection", dict, *_connection_flags)(run)
+def _connection(ttp: str | None, **others: Any) -> dict[str, Any] | None:
+    """Return the arguments of `connect`, or None without --ttp."""
+    given = {name: value for name, value in others.items() if value is not None}
+    if ttp is None and given:
+        raise click.UsageError(f"{as_flag(next(iter(given)), None)} needs --ttp.")
+    return None if ttp is None else {"address": ttp, **given}
 
 
-def connect_by_flags(connection: dict[str, Any], *, jobs: int | None = None) -> "LabelSource":
+connection_options = gathered(
+    "connection",
+    _connection,
+    flag("--ttp URL|FOLDER", "Fit under encryption with this TTP."),
+    flag("--verifier URL|FOLDER", "The verifier, if the set demands one."),
+    flag("--verifier-name NAME", "The verifier, if the home trusts several."),
+    flag(
+        "--answer-share SHARE",
+        "Spend this share of what is left of the budget, not an answer ε. 1 takes it all.",
+    ),
+    flag("--labels NAME", "The label set; A,B for several attributes."),
+    flag("--home DIR", "The insurer's home. [default: $SECUREFAIR_HOME]"),
+    flag("--ttp-name NAME", "The TTP, if the home trusts several."),
+    flag("--collector NAME", "The collector, if the home trusts several."),
+    flag(
+        "--timeout SECONDS", "How long to keep trying a party that cannot be reached. [default: 60]"
+    ),
+    flag(
+        "--wait SECONDS",
+        "How long to wait for a reply before exit 3. [default: 0 by folder, else no limit]",
+    ),
+)
+
+
+def connect_by_flags(connection: dict[str, Any], **limits: Any) -> "LabelSource":
     """Return the TTP that the flags name."""
     from securefair._parties.insurer.connection import connect
 
-    return connect(**connection, passphrase=ask_passphrase, jobs=jobs)
+    given = {name: value for name, value in limits.items() if value is not None}
+    return connect(**connection, **given, passphrase=ask_passphrase)
 
 
-reported_options = stacked(
-    click.option(
-        "--reported",
-        metavar="COL[,COL]",
-        help="The reported groups, which are already randomized: a column for each attribute.",
-    ),
-    click.option(
-        "--keep-probability",
-        type=NUMBERS,
-        metavar="P[,P]",
-        help="π, the probability that a reported group is the true one: for all, or for each.",
-    ),
-    click.option("--epsilon", type=NUMBERS, metavar="E[,E]", help="The local ε, in place of π."),
-)
-
-
-def group_columns(named: str | None, data: str, reading: dict[str, Any]) -> list[str]:
-    """Return the columns of a comma-separated list, unless the whole text names one column."""
-    from securefair._tables.files.reading import load_table
-
-    if named is None or "," not in named:
-        return [] if named is None else [named]
-    try:
-        load_table(data, columns=[named], **reading)
-    except InputError:
-        names = NAMES.convert(named, None, None)
-        if len(set(names)) < len(names):
-            raise InputError(f"{named!r} names a column twice. Give each attribute once.") from None
-        return list(names)
-    return [named]
-
-
-def check_label_flags(
-    reported: object, connection: object, id_: str | None, *, noise: bool, advice: str = ""
-) -> None:
-    """Refuse flags that do not name one source of labels."""
-    if (reported is None) == (connection is None):
-        raise InputError(
-            f"Give either --ttp, to work under encryption, or --reported, in the clear.{advice}"
-        )
+def require_id(connection: object, id_: str | None) -> None:
+    """Refuse --ttp without --id."""
     if connection is not None and id_ is None:
-        raise InputError(
-            "The TTP links rows to labels by an identifier. Name its column with --id."
-        )
-    if connection is not None and noise:
-        raise InputError("The TTP knows the labels' noise. Drop --keep-probability and --epsilon.")
+        raise InputError("The TTP links rows to labels by an identifier. Name it with --id.")
+
+
+@dataclass(frozen=True)
+class LabelFlags:
+    """The values of `label_options`: the rows' reported groups, in their table or with a TTP."""
+
+    reported: str | None
+    keep_probability: list[float] | None
+    epsilon: list[float] | None
+    id_: str | None
+    max_unmatched: float | None
+
+    def check(self, connection: object, advice: str = "") -> None:
+        """Refuse flags that do not name one source of labels."""
+        if (self.reported is None) == (connection is None):
+            raise InputError(
+                f"Give either --ttp, to work under encryption, or --reported, in the clear.{advice}"
+            )
+        require_id(connection, self.id_)
+        if connection is not None and (self.keep_probability or self.epsilon):
+            raise InputError("The TTP knows the noise. Drop --keep-probability and --epsilon.")
+
+    def noisy(self, columns: "pd.DataFrame") -> "list[NoisyLabels]":
+        """Return these columns of reported groups, with their noise."""
+        from securefair._parties.labels import reported_labels
+
+        return reported_labels(columns, self.keep_probability, self.epsilon)
+
+
+label_options = gathered(
+    "labels",
+    LabelFlags,
+    flag(
+        "--reported COL[,COL]", "Groups that are already randomized: a column for each attribute."
+    ),
+    flag(
+        "--keep-probability P[,P]",
+        "π, the probability that a reported group is the true one: for all, or for each.",
+    ),
+    flag("--epsilon E[,E]", "The local ε, in place of π."),
+    id_option,
+    max_unmatched_option,
+)
 
 
 _FAMILIES = "gaussian, poisson, gamma, tweedie, binomial, negative-binomial or inverse-gaussian"
@@ -320,8 +340,7 @@ class ModelFlags(SimpleNamespace):
 
     def table(
         self,
-        data: str,
-        reading: dict[str, Any],
+        data: TableFile,
         *,
         id_: str | None = None,
         group: str | Sequence[str] | None = None,
@@ -331,68 +350,48 @@ class ModelFlags(SimpleNamespace):
         from securefair._pricing.inputs import load_portfolio
 
         protected = [group] if isinstance(group, str) else list(group or ())
-        amounts = {role: getattr(self, role) for role in _COLUMNS}
+        roles = {"ids": id_} | {role: getattr(self, role) for role in _COLUMNS}
         return load_portfolio(
-            data, self.settings(), reading, protected=protected, also=also, ids=id_, **amounts
+            data.path, self.settings(), data.reading, protected=protected, also=also, **roles
         )
 
 
 model_options = gathered(
     "model",
     ModelFlags,
-    click.option("--target", metavar="COL", help="What is priced."),
-    click.option("--features", type=NAMES, help="The rating factors. Text columns are factors."),
-    click.option("--formula", metavar="F", help="The terms, in place of --features."),
-    click.option("--categorical", type=NAMES, help="Numeric features that are factors."),
-    click.option(
-        "--family", metavar="NAME", default="gaussian", show_default=True, help=f"{_FAMILIES}."
-    ),
-    click.option(
-        "--link",
-        metavar="NAME",
-        help="identity, log, logit or inverse. [default: identity for gaussian, logit for "
+    flag("--target COL", "What is priced."),
+    flag("--features A,B", "The rating factors. Text columns are factors."),
+    flag("--formula F", "The terms, in place of --features."),
+    flag("--categorical A,B", "Numeric features that are factors."),
+    flag("--family NAME", f"{_FAMILIES}.", default="gaussian"),
+    flag(
+        "--link NAME",
+        "identity, log, logit or inverse. [default: identity for gaussian, logit for "
         "binomial, else log]",
     ),
-    click.option("--power", type=float, metavar="P", help="Tweedie's power. [default: 1.5]"),
-    click.option(
-        "--exposure", metavar="COL", help="The target is a total over this; prices are per unit."
+    flag("--power P", "Tweedie's power. [default: 1.5]"),
+    flag("--exposure COL", "The target is a total over this; prices are per unit."),
+    flag("--claims COL", "The target is the cost of this many claims; prices are per claim."),
+    flag("--weight COL", "A prior weight."),
+    flag("--cap AMOUNT", "Cap the cost of a claim, and load the excess back onto every price."),
+    flag(
+        "--base-price COL",
+        "Your own price per unit, from any model. Only its correction is fitted.",
     ),
-    click.option(
-        "--claims",
-        metavar="COL",
-        help="The target is the cost of this many claims; prices are per claim.",
-    ),
-    click.option("--weight", metavar="COL", help="A prior weight."),
-    click.option(
-        "--cap",
-        type=float,
-        metavar="AMOUNT",
-        help="Cap the cost of a claim, and load the excess back onto every price.",
-    ),
-    click.option(
-        "--base-price",
-        metavar="COL",
-        help="Your own price per unit, from any model. Only its correction is fitted.",
-    ),
-    click.option(
-        "--shrinkage",
-        metavar="auto|C",
-        default="auto",
-        show_default=True,
-        help="auto shrinks the gap between groups by credibility. A number pulls thin data toward "
+    flag(
+        "--shrinkage auto|C",
+        "auto shrinks the gap between groups by credibility. A number pulls thin data toward "
         "the unawareness price, and 0 is not at all.",
-    ),
-    click.option(
-        "--differ",
-        metavar="auto|level|TERM,TERM",
         default="auto",
-        show_default=True,
-        help="What may differ between the groups: every term, their level alone, or these too.",
     ),
-    click.option(
-        "--reference",
-        metavar="A=0.5,B=0.5",
-        help="The reference distribution P*. [default: the estimated group shares]",
+    flag(
+        "--differ auto|level|TERM,TERM",
+        "What may differ between the groups: every term, their level alone, or these too.",
+        default="auto",
+    ),
+    flag(
+        "--reference A=0.5,B=0.5",
+        "The reference distribution P*. [default: the estimated group shares]",
     ),
     missing_option,
 )

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +12,11 @@ from securefair._base.errors import InputError
 from securefair._base.files import check_writable
 from securefair._base.result import plain
 from securefair._cli import options
-from securefair._cli.options import NAMES, F, ask_passphrase, home_option, stacked
+from securefair._cli.options import TableFile, ask_passphrase, flag, home_option, stacked
 from securefair._cli.running import Outcome, command
 
 _ROLES = click.Choice(["insurer", "ttp", "collector", "verifier"])
 _FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
-_POSITIVE = click.FloatRange(min=0, max=1e9, min_open=True)
 
 
 def _home(path: str) -> "sf.Home":
@@ -31,13 +29,12 @@ def _ttp(path: str) -> "sf.TTP":
 
 @command("init")
 @click.option("--role", type=_ROLES, required=True)
-@click.option("--name", required=True, metavar="NAME", help="What the other parties will see.")
+@flag("--name NAME", "What the other parties will see.", required=True)
 @home_option
-@click.option(
+@flag(
     "--passphrase",
-    "protect",
-    is_flag=True,
-    help="Ask for a passphrase to keep the keys under. SECUREFAIR_PASSPHRASE, if set, is used.",
+    "Ask for a passphrase to keep the keys under. SECUREFAIR_PASSPHRASE, if set, is used.",
+    name="protect",
 )
 def init_command(role: Any, name: str, home: str, protect: bool) -> Outcome:
     """Make a party's home, with fresh keys and its card."""
@@ -50,11 +47,10 @@ def init_command(role: Any, name: str, home: str, protect: bool) -> Outcome:
 @command("trust")
 @click.argument("card", nargs=-1, required=True)
 @home_option
-@click.option(
-    "--fingerprint",
-    metavar="F",
+@flag(
+    "--fingerprint F",
+    "Refuse the card unless it has this fingerprint. Repeat it for several cards.",
     multiple=True,
-    help="Refuse the card unless it has this fingerprint. Repeat it for several cards.",
 )
 def trust_command(card: tuple[str, ...], home: str, fingerprint: tuple[str, ...]) -> Outcome:
     """Trust another party's card.json, or several."""
@@ -71,7 +67,7 @@ def distrust_command(peer: str, home: str) -> Outcome:
 
 @command("jobs")
 @home_option
-@click.option("--abandon", metavar="JOB|all", help="Close this job, and destroy its keys.")
+@flag("--abandon JOB|all", "Close this job, and destroy its keys.")
 def jobs_command(home: str, abandon: str | None) -> Outcome:
     """List an insurer's unfinished fits, or abandon one."""
     return Outcome.of(_home(home).jobs() if abandon is None else _home(home).abandon(abandon))
@@ -79,8 +75,8 @@ def jobs_command(home: str, abandon: str | None) -> Outcome:
 
 @command("audit")
 @home_option
-@click.option("--against", metavar="DIR", help="A folder with a peer's transcript, to compare.")
-@click.option("--all", "every_job", is_flag=True, help="List every job of a long history.")
+@flag("--against DIR", "A folder with a peer's transcript, to compare.")
+@flag("--all", "List every job of a long history.", name="every_job")
 def audit_command(home: str, against: str | None, every_job: bool) -> Outcome:
     """Verify a home's transcript, and list what was exchanged."""
     return Outcome.of(sf.audit(home, against=against, every_job=every_job))
@@ -88,7 +84,7 @@ def audit_command(home: str, against: str | None, every_job: bool) -> Outcome:
 
 @command("backup")
 @home_option
-@click.option("--out", required=True, metavar="FILE", help="The backup to write.")
+@flag("--out FILE", "The backup to write.", required=True)
 def backup_command(home: str, out: str) -> Outcome:
     """Write a party's home to one file. A TTP's service may be running."""
     return Outcome.of(sf.back_up(home, out=out))
@@ -96,15 +92,14 @@ def backup_command(home: str, out: str) -> Outcome:
 
 @command("restore")
 @click.argument("backup", required=False)
-@click.option("--home", metavar="DIR", envvar="SECUREFAIR_HOME", help="A new or empty folder.")
-@click.option(
-    "--against",
-    metavar="DIR",
+@flag("--home DIR", "A new or empty folder.", envvar="SECUREFAIR_HOME")
+@flag(
+    "--against DIR",
+    "A later transcript, a peer's or the lost home's, from which to fill the gap.",
     multiple=True,
-    help="A later transcript, a peer's or the lost home's, from which to fill the gap.",
 )
-@click.option("--check", is_flag=True, help="Only test the backup.")
-@click.option("--record", is_flag=True, help="The home was copied back by other means: note that.")
+@flag("--check", "Only test the backup.")
+@flag("--record", "The home was copied back by other means: note that.")
 def restore_command(**flags: Any) -> Outcome:
     """Check a backup and make a home of it, or record that a home was restored."""
     return Outcome.of(sf.restore(**flags, passphrase=ask_passphrase))
@@ -112,7 +107,7 @@ def restore_command(**flags: Any) -> Outcome:
 
 @command("passphrase")
 @home_option
-@click.option("--remove", is_flag=True, help="Keep the keys without a passphrase.")
+@flag("--remove", "Keep the keys without a passphrase.")
 def passphrase_command(home: str, remove: bool) -> Outcome:
     """Set or change a home's passphrase.
 
@@ -135,7 +130,7 @@ def _ask_new_passphrase() -> str:
 
 @command("replace-keys")
 @home_option
-@click.option("--new-home", required=True, metavar="DIR", help="A new or empty folder.")
+@flag("--new-home DIR", "A new or empty folder.", required=True)
 def replace_keys_command(home: str, new_home: str) -> Outcome:
     """Give a party fresh keys in a new home, with its answers and budgets."""
     return Outcome.of(sf.replace_keys(home, new_home=new_home, passphrase=ask_passphrase))
@@ -143,105 +138,91 @@ def replace_keys_command(home: str, new_home: str) -> Outcome:
 
 # The flags of a sealed label set, which `survey seal` takes too.
 terms_options = stacked(
-    click.option(
-        "--answer-epsilon",
-        type=float,
-        metavar="E",
-        help="The budget: the answer ε of all the insurer's fits together. [default: as before]",
+    flag(
+        "--answer-epsilon E",
+        "The budget: the answer ε of all the insurer's fits together. [default: as before]",
     ),
-    click.option(
-        "--answer-delta",
-        type=float,
-        metavar="D",
-        help="The budget's δ: roughly, the chance that its answer ε does not hold. [default: 1e-6]",
+    flag(
+        "--answer-delta D",
+        "The budget's δ: roughly, the chance that its answer ε does not hold. [default: 1e-6]",
     ),
-    click.option("--verifier", metavar="NAME", help="Who approves requests. [default: as before]"),
-    click.option("--insurer", metavar="NAME", help="The insurer, if the home trusts several."),
+    flag("--verifier NAME", "Who approves requests. [default: as before]"),
+    flag("--insurer NAME", "The insurer, if the home trusts several."),
     click.option("--ttp", "--ttp-name", "ttp", metavar="NAME", help="The TTP, among several."),
-    click.option("--insurer-was", metavar="NAME", help="Its earlier card, whose budget goes on."),
-    click.option("--new-insurer", is_flag=True, help="It is not an old insurer with new keys."),
+    flag("--insurer-was NAME", "Its earlier card, whose budget goes on."),
+    flag("--new-insurer", "It is not an old insurer with new keys."),
 )
 _PLAIN = ("id", "sensitive", "groups", "keep_probability", "epsilon", "out", "missing")
 
 
 @command("randomize")
-@click.argument("data")
-@click.option("--id", required=True, metavar="COL", help="Identifies a person.")
-@click.option("--sensitive", metavar="COL", help="The true group.")
-@click.option("--reported", metavar="COL", help="In its place: a group randomized elsewhere.")
-@click.option("--groups", type=NAMES, required=True, help="Every group, fixed beforehand.")
+@flag("--id COL", "Identifies a person.", required=True)
+@flag("--sensitive COL", "The true group.")
+@flag("--reported COL", "In its place: a group randomized elsewhere.")
+@flag("--groups A,B", "Every group, fixed beforehand.", required=True)
 @options.noise_options
-@click.option("--out", required=True, metavar="FILE", help="The table, or the sealed label set.")
-@click.option("--home", metavar="DIR", help="The collector's home: seal the answers for the TTP.")
-@click.option("--labels", metavar="NAME", help="The name by which the insurer asks for them.")
-@click.option("--attribute", metavar="NAME", help="Names the kept answers. [default: their column]")
+@flag("--out FILE", "The table, or the sealed label set.", required=True)
+@flag("--home DIR", "The collector's home: seal the answers for the TTP.")
+@flag("--labels NAME", "The name by which the insurer asks for them.")
+@flag("--attribute NAME", "Names the kept answers. [default: their column]")
 @terms_options
 @options.missing_option
-@options.table_options
-def randomize_command(data: str, reading: dict[str, Any], **flags: Any) -> Outcome:
+@options.data_argument
+def randomize_command(data: TableFile, **flags: Any) -> Outcome:
     """Replace each person's group by a randomized response.
 
     With --home, write a label set that only the TTP can open, and keep each person's answer for
     later runs. Without it, write a plain table.
     """
-    from securefair._tables.files.reading import load_table
-
     given = {name: flags.pop(name) for name in list(flags) if name not in _PLAIN}
     sealing = {name: each for name, each in given.items() if each is not None and each is not False}
     if sealing and "home" not in sealing:
-        flag = options.as_flag(next(iter(sealing)), None)
-        raise InputError(f"{flag} is for a sealed label set. Add --home.")
+        first = options.as_flag(next(iter(sealing)), None)
+        raise InputError(f"{first} is for a sealed label set. Add --home.")
     if sealing and "labels" not in sealing:
         raise InputError("A sealed label set needs a name. Add --labels NAME.")
     if flags["out"] != "-":
-        check_writable(flags["out"], [data])
+        check_writable(flags["out"], [data.path])
     elif sealing:
         raise InputError("A sealed label set is not text. Give --out a file name.")
     if (flags["sensitive"] is None) != ("reported" in sealing):
         raise click.UsageError("Give either --sensitive or --reported.")
     columns = list(dict.fromkeys([flags["id"], sealing.get("reported", flags["sensitive"])]))
-    table = load_table(data, columns=columns, text=columns, **reading)
+    table = data.load(columns=columns, text=columns)
     if sealing:
         return Outcome.of(sf.seal_labels(table, **flags, **sealing, passphrase=ask_passphrase))
     return replace(Outcome.of(sf.randomize_table(table, **flags)), stdout_taken=flags["out"] == "-")
 
 
-def _option(name: str, kind: Any, metavar: str, about: str, default: str = "") -> Callable[[F], F]:
-    """A flag that is left out takes the home's setting, and failing that `default`."""
-    shown = f" [default: {default}]" if default else ""
-    return click.option(name, type=kind, metavar=metavar, help=about + shown)
-
-
-_max_running = _option("--max-running", click.IntRange(1), "N", "Jobs computed at one time.", "2")
+# A setting that is left out takes the home's value, and failing that the default.
+_max_running = flag("--max-running COUNT", "Jobs computed at one time. [default: 2]")
 _size_options = stacked(
-    _option("--max-message", _POSITIVE, "MIB", "The largest request.", "16384"),
-    _option("--quota", _POSITIVE, "MIB", "Disk for each insurer's jobs.", "4 largest requests"),
+    flag("--max-message MIB", "The largest request. [default: 16384]"),
+    flag("--quota MIB", "Disk for each insurer's jobs. [default: 4 largest requests]"),
 )
-listen_option = click.option(
-    "--listen", required=True, metavar="HOST:PORT", help="Port 0 takes any free port."
-)
+listen_option = flag("--listen HOST:PORT", "Port 0 takes any free port.", required=True)
 _service_options = stacked(
     home_option,
     listen_option,
-    _option("--metrics", str, "HOST:PORT", "Serve Prometheus metrics, on loopback only."),
+    flag("--metrics HOST:PORT", "Serve Prometheus metrics, on loopback only."),
     _max_running,
 )
 _NUMBERS = "The most numbers a set may release. Not the privacy budget: the collector sets that."
 _settings_options = stacked(
-    _option("--budget", click.IntRange(0), "N", _NUMBERS, "5000000"),
-    _option("--min-cohort", click.IntRange(1), "N", "The fewest people in a fit.", "100"),
-    click.option(
+    flag("--budget N", f"{_NUMBERS} [default: 5000000]", type=click.IntRange(0)),
+    flag("--min-cohort COUNT", "The fewest people in a fit. [default: 100]"),
+    flag(
         "--allow-networks/--no-allow-networks",
+        "Answer neural networks too, whose gradients can reveal every reported group.",
         default=None,
-        help="Answer neural networks too, whose gradients can reveal every reported group.",
     ),
     _size_options,
-    _option("--job-timeout", _POSITIVE, "HOURS", "Delete a job idle this long.", "24; answer: 336"),
-    _option("--jobs", click.IntRange(1), "N", "Processes a step.", "all cores"),
-    _option("--scheduler", str, "ADDRESS", "Compute on this Dask cluster."),
-    _option("--tls-ca-file", _FILE, "FILE", "The Dask cluster's authority."),
-    _option("--tls-cert", _FILE, "FILE", "The certificate to show to the cluster."),
-    _option("--tls-key", _FILE, "FILE", "That certificate's key."),
+    flag("--job-timeout HOURS", "Delete a job idle this long. [default: 24; answer: 336]"),
+    flag("--jobs COUNT", "Processes a step. [default: all cores]"),
+    flag("--scheduler ADDRESS", "Compute on this Dask cluster."),
+    flag("--tls-ca-file FILE", "The Dask cluster's authority.", type=_FILE),
+    flag("--tls-cert FILE", "The certificate to show to the cluster.", type=_FILE),
+    flag("--tls-key FILE", "That certificate's key.", type=_FILE),
 )
 
 
@@ -257,7 +238,7 @@ def _import(file: str, home: str) -> Outcome:
 @home_option
 @_settings_options
 @_max_running
-@click.option("--reset", is_flag=True, help="Start from the defaults, not from what is stored.")
+@flag("--reset", "Start from the defaults, not from what is stored.")
 def _configure(home: str, **flags: Any) -> Outcome:
     """Store settings in the home for `serve` and `answer`, and show them."""
     return Outcome.of(_ttp(home).configure(**flags))
@@ -290,7 +271,7 @@ def served(party: "sf.TTP | sf.Verifier | sf.Surveys", **flags: Any) -> Outcome:
 @command("answer")
 @click.argument("folder")
 @home_option
-@click.option("--clear", is_flag=True, help="Delete the files of closed jobs from the folder.")
+@flag("--clear", "Delete the files of closed jobs from the folder.")
 @_settings_options
 def _answer(folder: str, home: str, **flags: Any) -> Outcome:
     """Answer the requests in a folder. The replies are written beside them."""
@@ -313,7 +294,7 @@ def _status(home: str) -> Outcome:
 @command("delete")
 @click.argument("name")
 @home_option
-@click.option("--insurer", metavar="NAME", help="Whose label set, if several have this name.")
+@flag("--insurer NAME", "Whose label set, if several have this name.")
 def _delete(name: str, home: str, insurer: str | None) -> Outcome:
     """Delete a label set, and end the jobs that use it. Its budget stays spent."""
     return Outcome.of(_ttp(home).delete(name, insurer=insurer))

@@ -7,58 +7,34 @@ import click
 
 from securefair._base.errors import InputError
 from securefair._base.files import check_writable
-from securefair._cli.options import (
-    NUMBERS,
-    ModelFlags,
-    connect_by_flags,
-    connection_options,
-    id_option,
-    model_options,
-    table_options,
-)
+from securefair._cli import options
+from securefair._cli.options import ModelFlags, TableFile, flag
 from securefair._cli.running import Outcome, command
-
-_number = partial(click.option, show_default=True)
-_count = partial(_number, type=click.IntRange(min=1), metavar="N")
 
 
 @command("plan")
-@click.argument("data")
-@model_options
-@id_option
-@click.option(
-    "--epsilon", type=NUMBERS, metavar="E,E", help="The local ε to try. [default: 0.5,1,1.5,2,3]"
-)
-@click.option("--keep-probability", type=NUMBERS, metavar="P,P", help="In place of --epsilon.")
-@click.option(
-    "--answer-epsilon", type=NUMBERS, metavar="E,E", help="The budgets to try. [default: 0.5,1,2]"
-)
-@_count("--fits", default=4, help="How many fits and assessments will share the budget.")
-@_number("--surveyed", default=1.0, metavar="SHARE", help="The share of people who are surveyed.")
-@click.option(
-    "--shares",
-    type=NUMBERS,
-    metavar="S,S",
-    help="A guess of each group's share. [default: those of --reference, or 0.5,0.5]",
-)
-@_number(
-    "--proxy-strength",
+@options.model_options
+@options.id_option
+@flag("--epsilon E,E", "The local ε to try. [default: 0.5,1,1.5,2,3]")
+@flag("--keep-probability P,P", "In place of --epsilon.")
+@flag("--answer-epsilon E,E", "The budgets to try. [default: 0.5,1,2]")
+@flag("--fits COUNT", "How many fits and assessments will share the budget.", default=4)
+@flag("--surveyed SHARE", "The share of people who are surveyed.", default=1.0)
+@flag("--shares S,S", "A guess of each group's share. [default: those of --reference, or 0.5,0.5]")
+@flag(
+    "--proxy-strength R",
+    "A guess of the correlation between the group and the features.",
     default=0.3,
-    metavar="R",
-    help="A guess of the correlation between the group and the features.",
 )
-@_number(
-    "--gap",
+@flag(
+    "--gap G",
+    "A guess of how much the groups' claims differ at equal features, over the mean.",
     default=0.2,
-    metavar="G",
-    help="A guess of how much the groups' claims differ at equal features, over the mean.",
 )
-@_count("--draws", default=20, help="How often to draw the noise.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Fixes the draws.")
-@table_options
-def plan_command(
-    data: str, model: ModelFlags, id_: str | None, reading: dict[str, Any], **options: Any
-) -> Outcome:
+@flag("--draws COUNT", "How often to draw the noise.", default=20)
+@flag("--seed N", "Fixes the draws.", type=click.IntRange(min=0), default=0)
+@options.data_argument
+def plan_command(data: TableFile, model: ModelFlags, id_: str | None, **others: Any) -> Outcome:
     """Forecast the price error of a survey, and a fit's cost.
 
     DATA needs no groups. They are supposed for its rows, to match --shares, --proxy-strength and
@@ -67,39 +43,37 @@ def plan_command(
     from securefair._pricing.planning.plan import plan
 
     settings = model.settings()
-    return Outcome.of(plan(settings, model.table(data, reading, id_=id_), None, **options))
+    return Outcome.of(plan(settings, model.table(data, id_=id_), None, **others))
 
 
 @command("estimate-noise")
-@click.argument("data")
-@click.option("--reported", metavar="COL", help="The reported groups, whose noise is unknown.")
-@click.option("--anchor", metavar="RULE", help="Rows whose group is certain, such as 'births > 0'.")
-@click.option("--anchor-group", metavar="NAME", help="The group that those rows are in.")
-@_number("--parts", default=1, metavar="N1", help="Without --anchor: the parts to split rows into.")
-@click.option("--seed", type=int, default=0, metavar="N", help="Fixes the split into parts.")
-@id_option
-@model_options
-@click.option(
-    "--range",
-    "range_",
-    type=NUMBERS,
-    metavar="P,P",
-    help="With --target: the values of π to price at. [default: across the plausible range]",
+@flag("--reported COL", "The reported groups, whose noise is unknown.")
+@flag("--anchor RULE", "Rows whose group is certain, such as 'births > 0'.")
+@flag("--anchor-group NAME", "The group that those rows are in.")
+@flag("--parts N1", "Without --anchor: the parts to split rows into.", default=1)
+@flag("--seed N", "Fixes the split into parts.", default=0)
+@options.id_option
+@options.model_options
+@flag(
+    "--range P,P",
+    "With --target: the values of π to price at. [default: across the plausible range]",
+    name="range_",
 )
-@connection_options
-@table_options
-@click.option("--out", metavar="FILE", help="With --target: write each row's price at each π.")
+@options.connection_options
+@options.max_unmatched_option
+@flag("--out FILE", "With --target: write each row's price at each π.")
+@options.data_argument
 def estimate_noise_command(
-    data: str,
+    data: TableFile,
     reported: str | None,
     anchor: str | None,
     id_: str | None,
     model: ModelFlags,
     range_: list[float] | None,
     connection: dict[str, Any] | None,
-    reading: dict[str, Any],
+    max_unmatched: float | None,
     out: str | None,
-    **options: Any,
+    **others: Any,
 ) -> Outcome:
     """Estimate a keep probability that nobody recorded.
 
@@ -112,7 +86,6 @@ def estimate_noise_command(
     from securefair._models.design.expressions import expression
     from securefair._models.design.matrix import design_inputs, formula_target
     from securefair._pricing.planning import unknown_noise
-    from securefair._tables.files.reading import load_table
     from securefair._tables.files.writing import write_table
 
     priced = bool(model.target or formula_target(model.formula))
@@ -120,17 +93,17 @@ def estimate_noise_command(
         raise InputError("--out and --range are for prices. Name the model with --target.")
     if connection is not None and priced:
         raise InputError("Prices across a range of π need --reported. With --ttp, drop --target.")
-    if connection is not None and id_ is None:
-        raise InputError("The TTP links rows to labels by an identifier. Name it with --id.")
+    options.require_id(connection, id_)
     if out not in (None, "-"):
-        check_writable(str(out), [data])
+        check_writable(str(out), [data.path])
     inputs = expression(anchor).inputs if anchor else design_inputs(model.features, model.formula)
     if priced:
-        table = model.table(data, reading, id_=id_, group=reported, also=inputs)
+        table = model.table(data, id_=id_, group=reported, also=inputs)
         frame = table.frame
     else:
         text = [name for name in (*(model.categorical or ()), id_, reported) if name is not None]
-        frame = load_table(data, columns=inputs, text=text, **reading)
+        frame = data.load(columns=inputs, text=text)
+    ttp = options.connect_by_flags(connection, max_unmatched=max_unmatched) if connection else None
     estimate = unknown_noise.estimate_keep_probability(
         frame[inputs],
         None if reported is None else frame[reported],
@@ -138,9 +111,9 @@ def estimate_noise_command(
         formula=model.formula,
         categorical=model.categorical or (),
         ids=None if id_ is None else frame[id_],
-        ttp=None if connection is None else connect_by_flags(connection),
+        ttp=ttp,
         missing=model.missing,
-        **options,
+        **others,
     )
     if not priced:
         return Outcome.of(estimate)

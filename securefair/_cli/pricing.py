@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,8 @@ import click
 
 from securefair._base.errors import InputError, collect_warnings
 from securefair._base.files import check_writable, document_kind, note_input, read_bytes
-from securefair._cli.options import NAMES, check_page, name_option, table_options, title_option
+from securefair._cli import options
+from securefair._cli.options import TableFile, flag
 from securefair._cli.running import Outcome, command
 
 if TYPE_CHECKING:
@@ -26,76 +28,60 @@ def _pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dic
     return fallbacks
 
 
-_fallback_option = click.option(
-    "--fallback",
-    metavar="COL=LEVEL",
+_fallback_option = flag(
+    "--fallback COL=LEVEL",
+    "Price a level that the fit never saw as this one, with a warning.",
     multiple=True,
     callback=_pairs,
-    help="Price a level that the fit never saw as this one, with a warning.",
 )
-_model_option = click.option(
-    "--model",
-    "paths",
-    metavar="MODEL",
+_model_option = flag(
+    "--model MODEL",
+    "A model or a premium.json. Two models multiply, as frequency and severity.",
+    name="paths",
     multiple=True,
     required=True,
-    help="A model or a premium.json. Two models multiply, as frequency and severity.",
 )
-_missing_option = click.option(
-    "--missing",
-    type=click.Choice(["error", "drop"]),
-    help="What to do with rows that lack a value. By default, what the fit did.",
+_missing_option = flag(
+    "--missing [error|drop]",
+    "What to do with rows that lack a value. By default, what the fit did.",
 )
-_balance_option = click.option(
-    "--balance", is_flag=True, help="Rescale so that the fitted portfolio's prices meet its claims."
+_balance_option = flag(
+    "--balance", "Rescale so that the fitted portfolio's prices meet its claims."
 )
-_current_option = click.option(
-    "--current", metavar="COL", help="The price paid now, for a renewal."
-)
-_max_change_option = click.option(
-    "--max-change",
-    type=float,
-    metavar="SHARE",
-    help="The most that a price may move from --current, such as 0.1. The total is kept.",
+_current_option = flag("--current COL", "The price paid now, for a renewal.")
+_max_change_option = flag(
+    "--max-change SHARE",
+    "The most that a price may move from --current, such as 0.1. The total is kept.",
 )
 
 
 @command("price")
-@click.argument("data")
 @_model_option
-@click.option("--id", "id_", metavar="COL", help="A column to copy to the output, as typed.")
-@click.option(
-    "--all", "all_prices", is_flag=True, help="Add the unawareness price, and the price's parts."
-)
-@click.option(
-    "--intervals", is_flag=True, help="Add 95% intervals for the price and for its change."
-)
+@flag("--id COL", "A column to copy to the output, as typed.", name="id_")
+@flag("--all", "Add the unawareness price, and the price's parts.", name="all_prices")
+@flag("--intervals", "Add 95% intervals for the price and for its change.")
 @_balance_option
-@click.option(
-    "--balance-on",
-    metavar="FILE",
-    help="As --balance. FILE is the fitted portfolio, which makes it exact for two models.",
+@flag(
+    "--balance-on FILE",
+    "As --balance. FILE is the fitted portfolio, which makes it exact for two models.",
 )
 @_current_option
 @_max_change_option
 @_fallback_option
-@click.option(
-    "--missing",
-    type=click.Choice(["error", "drop"]),
+@flag(
+    "--missing [error|drop]",
+    "With drop, a row that lacks a feature keeps its place and gets an empty price.",
     default="error",
-    show_default=True,
-    help="With drop, a row that lacks a feature keeps its place and gets an empty price.",
 )
-@table_options
-@click.option("--out", metavar="FILE", required=True, help="The table to write, or - to print it.")
+@flag("--out FILE", "The table to write, or - to print it.", required=True)
+@options.data_argument
 def price_command(
-    data: str,
+    data: TableFile,
     paths: tuple[str, ...],
     id_: str | None,
     balance_on: str | None,
     fallback: dict[str, str],
     missing: str,
-    reading: dict[str, Any],
     out: str,
     **flags: Any,
 ) -> Outcome:
@@ -104,13 +90,12 @@ def price_command(
     DATA needs only the feature columns. It never needs anyone's group. MODEL may be a ratebook.
     """
     from securefair._pricing.prices.adjustments import check_renewal, price_table, quote_table
-    from securefair._tables.files.reading import load_table
     from securefair._tables.files.writing import write_table
 
     current, copied = [*filter(None, [flags["current"]])], [] if id_ is None else [id_]
     check_renewal(flags["current"], flags["max_change"])
     if out != "-":
-        check_writable(out, [data, *paths, *filter(None, [balance_on])])
+        check_writable(out, [data.path, *paths, *filter(None, [balance_on])])
     documents = [read_bytes(path) for path in paths]
     if "ratebook" in map(document_kind, documents):
         from securefair._commercial.ratebook import decode_ratebook
@@ -122,40 +107,34 @@ def price_command(
                 "--max-change to `securefair optimize`."
             )
         book = decode_ratebook(documents[0], source=paths[0])
-        frame = load_table(data, columns=book.inputs, text=[*book.text_inputs, *copied], **reading)
+        frame = data.load(columns=book.inputs, text=[*book.text_inputs, *copied])
         priced = quote_table(book, frame, missing, id_)
     else:
         premium = read_premium(paths, documents).with_fallbacks(fallback)
         weighted = flags["balance"] or balance_on or current
-        reading |= {"optional": premium.weight_columns if weighted else []}
+        load = partial(data.load, optional=premium.weight_columns if weighted else [])
         columns, text = premium.inputs, premium.text_inputs
-        frame = load_table(data, columns=[*columns, *current], text=[*text, *copied], **reading)
+        frame = load(columns=[*columns, *current], text=[*text, *copied])
         if balance_on is not None:
-            flags["balance_on"] = load_table(balance_on, columns=columns, text=text, **reading)
+            flags["balance_on"] = load(balance_on, columns=columns, text=text)
         priced = price_table(premium, frame, missing=missing, id_column=id_, **flags)
     write_table(priced.table, out)
     return Outcome.of(priced, out=out)
 
 
 @command("report")
-@click.argument("data")
 @_model_option
 @_missing_option
-@title_option
-@name_option
+@options.title_option
+@options.name_option
 @_current_option
 @_max_change_option
 @_balance_option
 @_fallback_option
-@table_options
-@click.option("--out", metavar="FILE.html", required=True, help="The page to write.")
+@flag("--out FILE.html", "The page to write.", required=True)
+@options.data_argument
 def report_command(
-    data: str,
-    paths: tuple[str, ...],
-    fallback: dict[str, str],
-    reading: dict[str, Any],
-    out: str,
-    **settings: Any,
+    data: TableFile, paths: tuple[str, ...], fallback: dict[str, str], out: str, **settings: Any
 ) -> Outcome:
     """Write an HTML report for a pricing committee.
 
@@ -165,11 +144,11 @@ def report_command(
     """
     from securefair._report.pricing import report_premium
 
-    check_page(out, [data, *paths])
+    options.check_outputs([out], [data.path, *paths])
     premium = read_premium(paths).with_fallbacks(fallback)
     with collect_warnings() as warnings:
-        frame = _read_portfolio(data, [premium], reading, [*filter(None, [settings["current"]])])
-    report = report_premium(premium, frame, warnings=warnings, data=data, **settings)
+        frame = _read_portfolio(data, [premium], [*filter(None, [settings["current"]])])
+    report = report_premium(premium, frame, warnings=warnings, data=data.path, **settings)
     report.write_report(out)
     return Outcome.of(report, out=out)
 
@@ -190,45 +169,31 @@ def read_premium(paths: Sequence[str], documents: Sequence[bytes] = ()) -> "Prem
 
 
 def _read_portfolio(
-    data: str,
+    data: TableFile,
     premiums: Sequence["Premium"],
-    reading: dict[str, Any],
     numeric: Sequence[str] = (),
     other: Sequence[str] = (),
 ) -> "pd.DataFrame":
     """Read the premiums' features, and the first one's exposure and claims if they are there."""
-    from securefair._tables.files.reading import load_table
-
-    return load_table(
-        data,
+    perils = premiums[0].perils.values()
+    return data.load(
         columns=[*(name for each in premiums for name in each.inputs), *other],
         text=[name for each in premiums for name in each.text_inputs],
         numeric=numeric,
         optional=premiums[0].optional_inputs,
-        outcomes={
-            peril.target: peril.cost_model.options.positive for peril in premiums[0].perils.values()
-        },
-        **reading,
+        outcomes={peril.target: peril.cost_model.options.positive for peril in perils},
     )
 
 
 @command("export")
-@click.argument("data")
 @_model_option
 @_missing_option
 @_balance_option
 @_fallback_option
-@table_options
-@click.option(
-    "--out", metavar="FILE.xlsx|DIR", required=True, help="A workbook, or a folder for CSV files."
-)
+@flag("--out FILE.xlsx|DIR", "A workbook, or a folder for CSV files.", required=True)
+@options.data_argument
 def export_command(
-    data: str,
-    paths: tuple[str, ...],
-    fallback: dict[str, str],
-    reading: dict[str, Any],
-    out: str,
-    **settings: Any,
+    data: TableFile, paths: tuple[str, ...], fallback: dict[str, str], out: str, **settings: Any
 ) -> Outcome:
     """Export the tariff as tables for a rating engine.
 
@@ -239,40 +204,32 @@ def export_command(
     from securefair._pricing.tariff import export_tariff
 
     premium = read_premium(paths).with_fallbacks(fallback)
-    frame = _read_portfolio(data, [premium], reading)
+    frame = _read_portfolio(data, [premium])
     return Outcome.of(export_tariff(premium, frame, out, **settings), out=out)
 
 
 @command("validate")
-@click.argument("data")
 @_model_option
 @_missing_option
-@click.option(
-    "--against",
-    metavar="MODEL",
+@flag(
+    "--against MODEL",
+    "A rival model, or FREQUENCY,SEVERITY. Repeat it for more rivals.",
     multiple=True,
-    help="A rival model, or FREQUENCY,SEVERITY. Repeat it for more rivals.",
 )
-@click.option("--against-price", type=NAMES, help="Columns of rival prices, such as today's.")
-@click.option("--by", type=NAMES, help="More columns for actual against expected.")
-@click.option(
-    "--power",
-    type=float,
-    metavar="P",
-    help="Score by this Tweedie deviance. [default: the model's family; 1.5 for several]",
-)
+@flag("--against-price A,B", "Columns of rival prices, such as today's.")
+@flag("--by A,B", "More columns for actual against expected.")
+@flag("--power P", "Score by this Tweedie deviance. [default: the model's family; 1.5 for several]")
 @_fallback_option
-@title_option
-@table_options
-@click.option("--out", metavar="FILE.html", help="A page to write.")
+@options.title_option
+@flag("--out FILE.html", "A page to write.")
+@options.data_argument
 def validate_command(
-    data: str,
+    data: TableFile,
     paths: tuple[str, ...],
     against: tuple[str, ...],
     against_price: list[str] | None,
     by: list[str] | None,
     title: str | None,
-    reading: dict[str, Any],
     out: str | None,
     **settings: Any,
 ) -> Outcome:
@@ -285,8 +242,9 @@ def validate_command(
     from securefair._report.validation import Validation
 
     files = {each: [each] if Path(each).exists() else each.split(",") for each in against}
-    if out is not None:
-        check_page(out, [data, *paths, *(path for each in files.values() for path in each)])
+    options.check_outputs(
+        [out], [data.path, *paths, *(path for each in files.values() for path in each)]
+    )
     name, columns, by = " × ".join(paths), against_price or [], by or []
     premium, theirs = read_premium(paths), [read_premium(each) for each in files.values()]
     keys = [" × ".join(each) for each in files.values()] + columns
@@ -295,7 +253,7 @@ def validate_command(
     keys = [name, *(f"{key} (again)" if key == name else key for key in keys)]
     models: dict[str, Rival] = dict(zip(keys, [premium, *theirs, *columns], strict=True))
     with collect_warnings() as warnings:
-        frame = _read_portfolio(data, [premium, *theirs], reading, columns, by)
+        frame = _read_portfolio(data, [premium, *theirs], columns, by)
         validation = Validation(hold_out(models, frame, by=by, **settings), warnings)
     if out is not None:
         validation.write_report(out, title=title)

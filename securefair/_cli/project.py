@@ -4,20 +4,17 @@ from typing import Any
 
 import click
 
-from securefair._cli.options import ask_passphrase, jobs_option, table_options
+from securefair._cli import options
+from securefair._cli.options import TableFile, ask_passphrase, flag
 from securefair._cli.running import Outcome, command
 
 
 @command("run")
 @click.argument("project")
-@click.option("--out", metavar="DIR", required=True, help="The folder to write to.")
-@click.option(
-    "--dry-run",
-    is_flag=True,
-    help="Check everything, and forecast the error and the spend. Nobody is contacted.",
-)
-@click.option("--refit", is_flag=True, help="Pay for every model again, as after a new survey.")
-@jobs_option
+@flag("--out DIR", "The folder to write to.", required=True)
+@flag("--dry-run", "Check everything, and forecast the error and the spend. Nobody is contacted.")
+@flag("--refit", "Pay for every model again, as after a new survey.")
+@options.jobs_option
 def run_command(project: str, out: str, **flags: Any) -> Outcome:
     """Go from a project file to a filed premium.
 
@@ -31,11 +28,10 @@ def run_command(project: str, out: str, **flags: Any) -> Outcome:
 
 
 @command("draft")
-@click.argument("data")
-@table_options
-@click.option("--out", metavar="PROJECT.toml", required=True, help="The project file to write.")
-def draft_command(data: str, reading: dict[str, Any], out: str) -> Outcome:
+@flag("--out PROJECT.toml", "The project file to write.", required=True)
+@options.data_argument
+def draft_command(data: TableFile, out: str) -> Outcome:
     """Write a starting project file from a table's columns."""
     from securefair._pricing.project import draft
 
-    return Outcome.of(draft(data, out, **reading), out=out)
+    return Outcome.of(draft(data.path, out, **data.reading), out=out)

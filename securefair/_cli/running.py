@@ -24,6 +24,7 @@ from securefair._cli.options import as_flag
 _IDLE_FLAGS = [
     ("fit assess", "jobs", "without", "ttp"),
     ("fit", "max-unmatched", "without", "ttp reported"),
+    ("estimate-noise", "max-unmatched", "without", "ttp"),
     ("assess validate", "title", "without", "out"),
     ("estimate-noise", "family link power exposure claims weight", "without", "target formula"),
     ("estimate-noise", "cap base-price shrinkage differ reference", "without", "target formula"),

@@ -6,13 +6,12 @@ import click
 
 import securefair as sf
 from securefair._base.files import check_writable
-from securefair._cli.options import NAMES, ask_passphrase, home_option, noise_options, table_options
+from securefair._cli import options
+from securefair._cli.options import TableFile, ask_passphrase, flag, home_option
 from securefair._cli.parties import listen_option, served, terms_options
 from securefair._cli.running import Outcome, command
 
-_attribute = click.option(
-    "--attribute", required=True, metavar="NAME", help="What the survey asks about, such as sex."
-)
+_attribute = flag("--attribute NAME", "What the survey asks about, such as sex.", required=True)
 
 
 def _surveys(home: str) -> "sf.Surveys":
@@ -20,28 +19,23 @@ def _surveys(home: str) -> "sf.Surveys":
 
 
 @command("create")
-@click.argument("people")
-@click.option("--id", required=True, metavar="COL", help="Identifies a person.")
+@flag("--id COL", "Identifies a person.", required=True)
 @_attribute
-@click.option("--groups", type=NAMES, required=True, help="Every group.")
-@noise_options
-@click.option("--url", required=True, metavar="BASE", help="Where people reach the service.")
+@flag("--groups A,B", "Every group.", required=True)
+@options.noise_options
+@flag("--url BASE", "Where people reach the service.", required=True)
 @home_option
-@click.option("--out", required=True, metavar="FILE", help="The table of links to send out.")
-@click.option("--question", metavar="TEXT", help="The question on the page.")
-@click.option("--name", metavar="TEXT", help="Who asks. [default: the home's name]")
-@click.option("--group-text", metavar="GROUP=TEXT", multiple=True, help="A group's wording.")
-@click.option("--language", metavar="CODE", help="en, de, fr, or any with --wording. [default: en]")
-@click.option("--wording", metavar="FILE", help="Your own texts for the page, in TOML.")
-@table_options
-def _create(
-    people: str, home: str, group_text: tuple[str, ...], reading: dict[str, Any], **flags: Any
-) -> Outcome:
+@flag("--out FILE", "The table of links to send out.", required=True)
+@flag("--question TEXT", "The question on the page.")
+@flag("--name TEXT", "Who asks. [default: the home's name]")
+@flag("--group-text GROUP=TEXT", "A group's wording.", multiple=True)
+@flag("--language CODE", "en, de, fr, or any with --wording. [default: en]")
+@flag("--wording FILE", "Your own texts for the page, in TOML.")
+@options.table_argument("people")
+def _create(data: TableFile, home: str, group_text: tuple[str, ...], **flags: Any) -> Outcome:
     """Start a survey or add people to it, and write a link for each who has yet to answer."""
-    from securefair._tables.files.reading import load_table
-
-    check_writable(flags["out"], [people])
-    table = load_table(people, columns=[flags["id"]], text=[flags["id"]], **reading)
+    check_writable(flags["out"], [data.path])
+    table = data.load(columns=[flags["id"]], text=[flags["id"]])
     texts = dict(each.partition("=")[::2] for each in group_text)
     return Outcome.of(_surveys(home).create(table, group_text=texts, **flags))
 
@@ -49,17 +43,10 @@ def _create(
 @command("serve")
 @home_option
 @listen_option
-@click.option("--tls-cert", metavar="FILE", help="Speak HTTPS, with this certificate chain.")
-@click.option("--tls-key", metavar="FILE", help="That certificate's key.")
-@click.option("--allow-plain-http", is_flag=True, help="Allow plain HTTP beyond loopback.")
-@click.option(
-    "--max-rate",
-    type=click.IntRange(1),
-    default=2000,
-    show_default=True,
-    metavar="N",
-    help="Requests a second from one address.",
-)
+@flag("--tls-cert FILE", "Speak HTTPS, with this certificate chain.")
+@flag("--tls-key FILE", "That certificate's key.")
+@flag("--allow-plain-http", "Allow plain HTTP beyond loopback.")
+@flag("--max-rate COUNT", "Requests a second from one address.", default=2000)
 def _serve(home: str, **flags: Any) -> Outcome:
     """Show the page and take the reports, until stopped. The log goes to standard error."""
     return served(_surveys(home), **flags)
@@ -76,7 +63,7 @@ def _status(attribute: str, home: str) -> Outcome:
 @command("close")
 @_attribute
 @home_option
-@click.option("--reopen", is_flag=True, help="Take answers again.")
+@flag("--reopen", "Take answers again.")
 def _close(attribute: str, home: str, reopen: bool) -> Outcome:
     """Take no more answers."""
     return Outcome.of(_surveys(home).close(attribute, reopen=reopen))
@@ -85,8 +72,8 @@ def _close(attribute: str, home: str, reopen: bool) -> Outcome:
 @command("seal")
 @_attribute
 @home_option
-@click.option("--labels", required=True, metavar="NAME", help="The label set's name.")
-@click.option("--out", required=True, metavar="FILE", help="The sealed label set.")
+@flag("--labels NAME", "The label set's name.", required=True)
+@flag("--out FILE", "The sealed label set.", required=True)
 @terms_options
 def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
     """Write the reports so far as a label set for the TTP, as `randomize` does."""
