@@ -3,7 +3,6 @@
 import html
 import io
 import math
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import IO, Any
@@ -69,14 +68,10 @@ def print_blocks(blocks: Sequence[Block], stream: IO[str]) -> None:
             console.print(plain(block), soft_wrap=True)
             continue
         table = Drawn(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        cells = [[plain(cell_text(value)) for value in row] for row in block.rows]
-        for index, name in enumerate(block.header):
-            numeric = index > 0 and all(
-                re.match(r"[-+×]?\d|(–|base)?$", row[index]) for row in cells
-            )
+        for name, numeric in zip(block.header, block.numeric_columns(), strict=True):
             table.add_column(plain(name), justify="right" if numeric else "left", overflow="fold")
-        for row in cells:
-            table.add_row(*row)
+        for row in block.rows:
+            table.add_row(*(plain(cell_text(value)) for value in row))
         console.print(f"\n{plain(block.caption)}", style="bold", soft_wrap=True)
         console.print(table)
         console.print()

@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 _NO_VALUE = "–"
+_FIGURE = re.compile(r"[-+−×<>]? ?[\d∞].{0,40}|–|base|")
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ufffe\uffff]")
 
 
@@ -22,6 +23,13 @@ class Table:
     def of(cls, caption: str, columns: Mapping[str, Iterable[object]]) -> "Table":
         """Return the table of these columns, by their headings."""
         return cls(caption, list(columns), list(zip(*columns.values(), strict=True)))
+
+    def numeric_columns(self) -> list[bool]:
+        """Tell which columns align right: those whose cells are all figures."""
+        return [
+            at > 0 and all(_FIGURE.fullmatch(cell_text(row[at])) for row in self.rows)
+            for at in range(len(self.header))
+        ]
 
 
 Block = str | Table  # a paragraph or a table
@@ -44,6 +52,23 @@ def percent(fraction: float, *, signed: bool = False, decimals: int = 1) -> str:
         return _NO_VALUE
     rounded = round(100 * fraction, decimals) + 0.0
     return f"{rounded:{'+' if signed and rounded else ''},.{decimals}f}%".replace("-", "−")
+
+
+def signed(fraction: float) -> str:
+    """Write a relative change, as "+1.5%"."""
+    return percent(fraction, signed=True)
+
+
+def span(show: Callable[[float], str], low: float, high: float) -> str:
+    """Write "1 to 3", or only "1" if the two ends read the same."""
+    return " to ".join(dict.fromkeys([show(low), show(high)]))
+
+
+def with_interval(show: Callable[[float], str], value: float, low: float, high: float) -> str:
+    """Write "2 (1 to 3)", or only "2" if the two ends read the same."""
+    if math.isnan(value):
+        return _NO_VALUE
+    return show(value) + (f" ({span(show, low, high)})" if show(low) != show(high) else "")
 
 
 def counted(count: int, noun: str) -> str:

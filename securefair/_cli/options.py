@@ -350,7 +350,7 @@ class ModelFlags(SimpleNamespace):
         from securefair._pricing.inputs import load_portfolio
 
         protected = [group] if isinstance(group, str) else list(group or ())
-        roles = {"ids": id_} | {role: getattr(self, role) for role in _COLUMNS}
+        roles: dict[str, Any] = {"ids": id_, **{role: getattr(self, role) for role in _COLUMNS}}
         return load_portfolio(
             data.path, self.settings(), data.reading, protected=protected, also=also, **roles
         )

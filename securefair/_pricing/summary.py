@@ -11,7 +11,7 @@ import pandas as pd
 from securefair._base.arrays import Z_95
 from securefair._base.errors import setting
 from securefair._base.result import Result
-from securefair._base.text import Block, Table, epsilon_text, number, percent
+from securefair._base.text import Block, Table, epsilon_text, number, percent, signed, with_interval
 from securefair._models.design.variables import Curve, Number, Variable
 from securefair._parties.messages.budget import DELTA_MEANING, left_text
 from securefair._pricing import results
@@ -122,9 +122,9 @@ def _ratio_text(ratio: float, error: float) -> str:
     """Give a ratio as a change with its 95% interval, on the log scale if it is positive."""
     reach = Z_95 * error * np.array([0, -1, 1])
     if 0 < _FARTHEST * ratio < reach[2]:
-        return f"{percent(ratio - 1, signed=True)} (the noise is too great for an interval)"
+        return f"{signed(ratio - 1)} (the noise is too great for an interval)"
     ends = ratio * np.exp(reach / ratio) if ratio > 0 else ratio + reach
-    return "{} ({} to {})".format(*(percent(end - 1, signed=True) for end in ends))
+    return with_interval(signed, *(ends - 1))
 
 
 def _correction_sentence(model: Model, verdict: Verdict) -> str:
@@ -260,7 +260,7 @@ def _effect_lines(model: Model) -> list[str]:
     changes = (1 + np.array(measures.changes)) * measures.unawareness / measures.price - 1
     if np.abs(changes).max() < NO_CHANGE:
         return [*lines, NO_MOVE]
-    low, high = (percent(changes[at], signed=True) for at in (1, -2))
+    low, high = signed(changes[1]), signed(changes[-2])
     against = "Against the unawareness price, at equal total premium"
     return [*lines, f"{against}, nine rows in ten change by between {low} and {high}."]
 
@@ -375,8 +375,8 @@ def relativity_table(
     if "lower" in table:
         shown["95% interval"] = cells["lower"] + " to " + cells["upper"]
     if not changes.empty and "unawareness" in headings:
-        ends = (changes.map(number) if additive else changes.map(percent, signed=True)).to_numpy()
-        shown["Change, with its 95% interval"] = ["{} ({} to {})".format(*row) for row in ends]
+        show = number if additive else signed
+        shown["Change, with its 95% interval"] = [with_interval(show, *r) for r in changes.values]
     shown[table.eq(0 if additive else 1).all(axis=1)] = ["base", *[""] * (shown.shape[1] - 1)]
     terms, levels = map(table.index.get_level_values, (0, 1))
     columns = {"Term": terms.where(~terms.duplicated(), ""), "Level": levels, **shown}

@@ -20,22 +20,9 @@ from securefair._anonymity.risk.disclosure import MOST, Disclosure, reductions, 
 from securefair._anonymity.risk.tests import AUC_LIMIT, PASSED, RISK_LIMIT, Reading, Risk
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, write_bytes
-from securefair._base.text import Table, epsilon_text, number, percent
-from securefair._report.page import (
-    COLOURS,
-    GREY,
-    Block,
-    Bullets,
-    Facts,
-    Note,
-    Page,
-    PageResult,
-    Section,
-    chart,
-    draw_changes,
-    in_percent,
-    label_rows,
-)
+from securefair._base.text import Table, epsilon_text, number, percent, signed, span
+from securefair._report import page
+from securefair._report.page import Block, Bullets, Facts, Note, Page, PageResult, Section, chart
 from securefair._tables.columns.values import as_frame
 from securefair._tables.files.writing import write_table
 
@@ -127,8 +114,8 @@ class Release(ReleaseData, PageResult):
         """Draw the page first, so that a failure leaves the earlier files as they were."""
         if report is None:
             return self.save(folder, earlier=earlier)
-        page, files = self._page().encode(), self.save(folder, earlier=earlier)
-        write_bytes(report, page)
+        drawn, files = self._page().encode(), self.save(folder, earlier=earlier)
+        write_bytes(report, drawn)
         if self._report.privacy and Path(report).resolve().parent == Path(folder).resolve():
             warn(f"{report} is not covered by the privacy guarantee. Move it out of the release.")
         return files
@@ -181,7 +168,7 @@ def _risk_tables(report: Disclosure) -> list[Table]:
     """Return the figures of the tests that were run."""
 
     def row(name: str, found: Risk | Reading, *figures: float) -> list[str]:
-        interval = f"{percent(found.low)} to {percent(found.high)}"
+        interval = span(percent, found.low, found.high)
         return [name.capitalize(), *map(percent, figures), interval, found.verdict]
 
     risks = [
@@ -228,11 +215,11 @@ def _gaps(readings: list[Reading], axes: Axes) -> None:
     low, high = np.transpose([(each.low, each.high) for each in readings])
     places = np.arange(len(readings))
     axes.errorbar((low + high) / 2, places, xerr=(high - low) / 2, fmt="o", label="95% interval")
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.axvline(AUC_LIMIT, color=COLOURS[1], linestyle="--", label="limit")
+    axes.axvline(0, color=page.GREY, linewidth=0.8)
+    axes.axvline(AUC_LIMIT, color=page.COLOURS[1], linestyle="--", label="limit")
     axes.set_yticks(places, [_name(each) for each in readings])
     axes.set(ylim=(len(readings) - 0.5, -0.5), xlabel="Members' AUC less the control's")
-    in_percent(axes.xaxis)
+    page.in_percent(axes.xaxis)
 
 
 def compare_prices(
@@ -274,11 +261,11 @@ class PriceComparison(ComparisonData, PageResult):
 
     def _write(self, report: PathLike | None, prices: PathLike | None) -> None:
         """Draw the page first, so that a failure leaves both earlier files as they were."""
-        page = b"" if report is None else self._page().encode()
+        drawn = b"" if report is None else self._page().encode()
         if prices is not None:
             write_table(self.prices.rename_axis("line").reset_index(), prices)
         if report is not None:
-            write_bytes(report, page)
+            write_bytes(report, drawn)
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -345,7 +332,7 @@ def _lost(result: ComparisonData) -> list[str | Table]:
         "Segment": found["table"].str.capitalize() + " where " + found["segment"],
         "Real": found["actual"],
         "Released": found["released"],
-        "Deviation": found["deviation"].map(partial(percent, signed=True)),
+        "Deviation": found["deviation"].map(signed),
         "Real weight": found["exposure"],
         "Released weight": found["released_exposure"],
     }
@@ -428,11 +415,13 @@ def _details(result: ComparisonData) -> list[Section]:
     prices: list[Block] = [
         Facts([(label, shown(getattr(result, key))) for key, (label, shown) in _MEASURES.items()]),
         chart("Both prices of each policy", _scatter, result.prices),
-        chart("How far each price moved", draw_changes, {"": result.prices["deviation"]}),
+        chart("How far each price moved", page.draw_changes, {"": result.prices["deviation"]}),
     ]
-    features = result.drivers.groupby("feature")
-    drawn = features["explained"].sum().nlargest(_FEATURES_DRAWN).index
-    bars = [chart(f"Deviation by {name}", _bars, features.get_group(name)) for name in drawn]
+    features, bars = result.drivers.groupby("feature"), []
+    for name in features["explained"].sum().nlargest(_FEATURES_DRAWN).index:
+        levels = features.get_group(name).head(_MOST_LEVELS).sort_index().set_index("level")
+        caption = f"Mean deviation by {name}; above 0 is overpriced"
+        bars.append(chart(caption, page.draw_bars, levels["mean_signed_deviation"]))
     sizes = _sizes_table(result)
     curve = chart("Deviation by minimum size", _curve, result, wide=True)
     return [
@@ -448,7 +437,7 @@ def _scatter(prices: pd.DataFrame, axes: Axes) -> None:
     faint = float(np.clip(500 / len(shown), 0.15, 0.8))
     axes.plot(x, y, ".", markersize=3, markeredgewidth=0, alpha=faint, rasterized=True)
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
-    axes.plot(ends, ends, color=COLOURS[1], linewidth=0.8, label="equal prices")
+    axes.plot(ends, ends, color=page.COLOURS[1], linewidth=0.8, label="equal prices")
     axes.set(xlabel="Line by line, per unit of exposure", ylabel="From the release")
     decades = math.log10(ends[1] / ends[0])
     if decades > 1:
@@ -459,22 +448,12 @@ def _scatter(prices: pd.DataFrame, axes: Axes) -> None:
             axis.set_minor_locator(NullLocator())
 
 
-def _bars(levels: pd.DataFrame, axes: Axes) -> None:
-    shown = levels.head(_MOST_LEVELS).sort_index()
-    signed = shown["mean_signed_deviation"]
-    axes.barh(range(len(shown)), signed, color=[COLOURS[value > 0] for value in signed])
-    label_rows(axes, list(shown["level"]))
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    in_percent(axes.xaxis)
-    axes.set_xlabel("Mean signed deviation; above 0 is overpriced")
-
-
 def _curve(result: ComparisonData, axes: Axes) -> None:
     sizes = result.min_sizes
     axes.plot(sizes.index, sizes["mean_absolute_deviation"], marker="o", label="mean deviation")
     if not math.isnan(result.noise_floor):
-        axes.axhline(result.noise_floor, color=GREY, linestyle="--", label="noise floor")
+        axes.axhline(result.noise_floor, color=page.GREY, linestyle="--", label="noise floor")
     axes.set(xscale="log", xlabel="Minimum cluster size", ylim=(0, None))
     axes.set_xticks(sizes.index, [str(size) for size in sizes.index])
     axes.xaxis.set_minor_locator(NullLocator())
-    in_percent(axes.yaxis)
+    page.in_percent(axes.yaxis)

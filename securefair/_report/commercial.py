@@ -348,8 +348,7 @@ def _draw_bands(bands: pd.DataFrame, axes: Axes) -> None:
 def _draw_response(evidence: Evidence, axes: Axes) -> None:
     axes.plot(PRICE_CHANGES, evidence.response, label="expected, all quotes")
     axes.plot(0, evidence.today.conversion, "o", label="actual")
-    in_percent(axes.xaxis)
-    in_percent(axes.yaxis)
+    in_percent(axes.xaxis, axes.yaxis)
     axes.set(xlabel="change in every offered price", ylabel="conversion")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from securefair._base.errors import collect_warnings
-from securefair._base.text import Table, number, percent
+from securefair._base.text import Table, number, percent, signed, span
 from securefair._pricing.model import NO_CHANGE
 from securefair._pricing.prices import comparison
 from securefair._pricing.prices.adjustments import Renewal
@@ -31,7 +31,7 @@ def before_and_after(book: PriceEffects, renewal: Renewal | None) -> Section:
         if not (positive := own.unawareness > 0).any():
             return [name, before, after, None]
         ends = np.quantile(own.price[positive] / own.unawareness[positive] - 1, [0.05, 0.95])
-        return [name, before, after, " to ".join(percent(end, signed=True) for end in ends)]
+        return [name, before, after, span(signed, *ends)]
 
     perils, loadings = book.prices.perils, book.premium.loadings
     rows = [row(book.names(name), own) for name, own in perils.items()]
@@ -88,7 +88,7 @@ def _largest_moves(
         if len(moves := book.largest_moves(factors, sign).head(_SEGMENTS_SHOWN)):
             columns = {"Segment": map(": ".join, moves.index), "Share": moves["share"].map(percent)}
             columns |= {heading: moves[name] for name, heading in prices.items()}
-            columns |= dict(moves[list(changes)].map(percent, signed=True).rename(columns=changes))
+            columns |= dict(moves[list(changes)].map(signed).rename(columns=changes))
             tables.append(Table.of(f"Largest {kind}, among segments of 1% or more", columns))
     return tables
 
@@ -165,7 +165,7 @@ def proxy_section(book: PriceEffects) -> Section:
         rows = []
         for column, share in book.variance_explained().items():
             changes = book.factors[column].query(f"share >= {SIZEABLE}")["change"]
-            ends = (percent(end, signed=True) for end in (changes.min(), changes.max()))
+            ends = signed(changes.min()), signed(changes.max())
             rows.append([book.names(column), percent(share, decimals=0), *ends])
         header = ["Factor", "Share of the correction", "Lowest change", "Highest change"]
         blocks += [

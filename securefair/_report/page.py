@@ -8,7 +8,6 @@ from __future__ import annotations
 import base64
 import io
 import itertools
-import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -104,15 +103,6 @@ class Section:
     folded: bool = False  # on screen; in print, the first such section starts a new page
 
 
-def _numeric_columns(table: Table) -> list[bool]:
-    """Tell which columns align right: those whose cells are all figures."""
-    figure = re.compile(r"[-+−×<>]? ?[\d∞].{0,30}|–|base|")
-    return [
-        at > 0 and all(figure.fullmatch(cell_text(row[at])) for row in table.rows)
-        for at in range(len(table.header))
-    ]
-
-
 def _runs(blocks: Sequence[Block]) -> list[tuple[str, list[Block]]]:
     """Group neighbouring blocks of one kind, under the kind's name."""
     runs = itertools.groupby(blocks, lambda b: "str" if isinstance(b, str) else type(b).__name__)
@@ -138,7 +128,6 @@ class Page:
             css=lambda text: "".join(
                 c if c.isalnum() or c in " .,:-" else f"\\{ord(c):06x} " for c in visible(text)
             ),
-            numeric_columns=_numeric_columns,
             base64=lambda svg: base64.b64encode(visible(svg.decode()).encode()).decode(),
         )
         folder = resources.files(__package__)
@@ -281,12 +270,18 @@ def rows_height(rows: int) -> float:
     return 0.9 + 0.22 * rows
 
 
-def in_percent(axis: Axis) -> None:
-    """Mark an axis of fractions with a few round percentages."""
+def in_percent(*of_fractions: Axis) -> None:
+    """Mark each axis with a few round percentages."""
     from matplotlib.ticker import MaxNLocator
 
-    axis.set_major_formatter(lambda x, _: f"{round(100 * x, 6):z,g}%".replace("-", "−"))
-    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    for axis in of_fractions:
+        axis.set_major_formatter(lambda x, _: f"{round(100 * x, 6):z,g}%".replace("-", "−"))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def _around_zero(*changes: float) -> tuple[float, float]:
+    """An axis of changes spans at least ±1%, so that a trifling change looks like one."""
+    return 1.08 * np.nanmin([*changes, -0.01]), 1.08 * np.nanmax([*changes, 0.01])
 
 
 def draw_intervals(table: pd.DataFrame, axes: Axes) -> None:
@@ -296,10 +291,18 @@ def draw_intervals(table: pd.DataFrame, axes: Axes) -> None:
     axes.axvline(0, color=GREY, lw=1)
     axes.hlines(rows, lower, upper, color=COLOURS[0], alpha=0.3, lw=5)
     axes.plot(value, rows, "o", color=COLOURS[0])
-    # The axis spans at least ±1%, so that a trifling change looks like one.
-    axes.set_xlim(1.08 * np.nanmin([*lower, -0.01]), 1.08 * np.nanmax([*upper, 0.01]))
+    axes.set_xlim(_around_zero(*lower, *upper))
     in_percent(axes.xaxis)
     label_rows(axes, list(table.index))
+
+
+def draw_bars(changes: pd.Series, axes: Axes) -> None:
+    """Draw a relative change for each level."""
+    axes.bar(range(len(changes)), changes.fillna(0), width=0.55)
+    axes.axhline(0, color=GREY, lw=1)
+    axes.set_ylim(_around_zero(*changes))
+    in_percent(axes.yaxis)
+    draw_levels(axes, list(changes.index))
 
 
 def draw_levels(axes: Axes, labels: Sequence[str], shares: Floats | None = None) -> None:
@@ -333,7 +336,6 @@ def draw_changes(changes: Mapping[str, Floats], axes: Axes) -> None:
         style: dict[str, Any] = {"histtype": "step", "lw": 1.5} if at else {"edgecolor": "white"}
         axes.hist(np.clip(values, *span), 36, range=span, weights=weights, label=label, **style)
     axes.axvline(0, color=GREY, lw=1)
-    in_percent(axes.xaxis)
-    in_percent(axes.yaxis)
+    in_percent(axes.xaxis, axes.yaxis)
     axes.set_xlabel("Change (the outer bars include the rows beyond them)")
     axes.set_ylabel("Share of rows")

@@ -13,7 +13,7 @@ from securefair import __version__
 from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.files import PathLike, check_writable
 from securefair._base.progress import task
-from securefair._base.text import Table, counted, number, percent
+from securefair._base.text import Table, counted, number, percent, signed, span
 from securefair._pricing import summary
 from securefair._pricing.model import Model
 from securefair._pricing.prices import comparison
@@ -23,15 +23,7 @@ from securefair._pricing.prices.comparison import Names, PriceEffects
 from securefair._pricing.prices.perils import as_one_model
 from securefair._pricing.prices.three_prices import Premium
 from securefair._report import effects
-from securefair._report.page import (
-    Block,
-    Bullets,
-    Facts,
-    Note,
-    Page,
-    PageResult,
-    Section,
-)
+from securefair._report.page import Block, Bullets, Facts, Note, Page, PageResult, Section
 from securefair._report.privacy import guarantee, leading_epsilon, privacy_section
 from securefair._report.relativities import factor_section, relativity_section
 from securefair._tables.columns.values import as_frame
@@ -87,10 +79,8 @@ def report(
 
     advice = "write_report also takes a fitted OptiGrad, with at most a title."
     premium = premium_of(model, severity, advice=advice).with_fallbacks(fallback)
-    renewal: dict[str, Any] = {"current": current, "max_change": max_change, "balance": balance}
-    return report_premium(
-        premium, as_frame(X), title=title, names=names, missing=missing, **renewal
-    )
+    given: dict[str, Any] = {"current": current, "max_change": max_change, "balance": balance}
+    return report_premium(premium, as_frame(X), title=title, names=names, missing=missing, **given)
 
 
 def write_report(
@@ -253,8 +243,8 @@ def random_answers_line(shares: Sequence[float]) -> str:
     size = "larger, and for the smallest group perhaps many times larger"
     if genuine.min() > 0:
         growth = seen * (1 - seen) / (genuine * (0.9 - genuine)) - 1
-        ends = dict.fromkeys(percent(each, decimals=0) for each in (growth.min(), growth.max()))
-        size = f"about {' to '.join(ends)} larger, or more if the rating factors reveal the group"
+        ends = span("{:.0%}".format, growth.min(), growth.max())
+        size = f"about {ends} larger, or more if the rating factors reveal the group"
     return (
         "The groups come from a survey. People who answer at random shrink the correction, and no "
         f"test can find them. If a tenth had done so, the true correction would be {size}."
@@ -326,7 +316,7 @@ def _on_direct_use(model: Model, names: Names) -> str:
 
 
 def _change_findings(book: PriceEffects) -> list[str]:
-    low, high = (percent(end, signed=True) for end in np.quantile(book.changes, [0.05, 0.95]))
+    low, high = map(signed, np.quantile(book.changes, [0.05, 0.95]))
     text = (
         f"At equal total premium, {who_pays_more(book.changes)} Nine in ten change by between "
         f"{low} and {high}."
@@ -334,7 +324,7 @@ def _change_findings(book: PriceEffects) -> list[str]:
     if book.only_noise:
         return [f"{text} These changes cannot be told from noise."]
     movers = [
-        f"The largest {move} is where {factor} is {level} ({percent(row['change'], signed=True)})."
+        f"The largest {move} is where {factor} is {level} ({signed(row['change'])})."
         for sign, move in ((1, "rise"), (-1, "fall"))
         for (factor, level), row in book.largest_moves(book.factors, sign).head(1).iterrows()
     ]

@@ -1,33 +1,20 @@
 """The report's sections on relativities, and on prices and claims by rating factor."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from securefair._base.errors import collect_warnings
-from securefair._base.text import Table, percent
+from securefair._base.text import Table, percent, signed
 from securefair._pricing.model import Model
 from securefair._pricing.prices.book import SIZEABLE
 from securefair._pricing.prices.comparison import PriceEffects
 from securefair._pricing.summary import relativities_by_term, relativity_headings, relativity_table
-from securefair._report.page import (
-    COLOURS,
-    GREY,
-    MOST_CHARTS,
-    Block,
-    Bullets,
-    Heading,
-    Note,
-    Section,
-    chart,
-    draw_levels,
-    in_percent,
-    label_rows,
-    legend,
-    rows_height,
-)
+from securefair._report import page
+from securefair._report.page import COLOURS, Block, Bullets, Heading, Note, Section, chart
 
 _CHARTED_LEVELS = range(3, 31)
 _MOST_CHARTED_TERMS = 12
@@ -118,22 +105,22 @@ def _charts(
 ) -> list[Block]:
     charted = [(name, table) for name, table in tables.items() if len(table) in _CHARTED_LEVELS]
     return [
-        chart(name, _draw, table, headings, additive, height=0.3 + rows_height(len(table)))
+        chart(name, _draw, table, headings, additive, height=0.3 + page.rows_height(len(table)))
         for name, table in sorted(charted[:_MOST_CHARTED_TERMS], key=lambda item: len(item[1]))
     ]
 
 
 def _draw(table: pd.DataFrame, headings: Mapping[str, str], additive: bool, axes: Axes) -> None:
     rows = np.arange(len(table))
-    axes.axvline(0 if additive else 1, color=GREY, lw=1)
+    axes.axvline(0 if additive else 1, color=page.GREY, lw=1)
     axes.plot(table["relativity"], rows, "o", label=headings["relativity"])
     if "unawareness" in headings:
         axes.plot(table["unawareness"], rows, "s", mfc="none", ms=6, label="Unawareness")
     if "lower" in table:
         ends = table["lower"], table["upper"]
         axes.hlines(rows, *ends, label="95% interval", color=COLOURS[0], alpha=0.3, lw=3)
-    label_rows(axes, list(table.index))
-    legend(axes, columns=2)
+    page.label_rows(axes, list(table.index))
+    page.legend(axes, columns=2)
 
 
 def factor_section(book: PriceEffects) -> Section:
@@ -147,19 +134,23 @@ def factor_section(book: PriceEffects) -> Section:
     if book.prices.perils:
         text += " They are the sum of the perils, before the loadings."
     blocks: list[Block] = [text]
+    prices = {"after": "Price"}
     if not pooled:
+        prices = {"after": "Discrimination-free", "before": "Unawareness"}
         text += " Prices are as quoted, and changes are at equal total premium."
         blocks = [Bullets(_THREE_PRICES), text]
     for at, (column, table) in enumerate(book.factors.items()):
         name, wide = book.names(column), len(table) > _SIDE_BY_SIDE
         blocks.append(Heading(name))
-        if at < MOST_CHARTS:
+        if at < page.MOST_CHARTS:
             caption = f"Mean price{' and claims' if 'observed' in table else ''} by {name}"
             ordered = book.segments[column].numeric
-            blocks.append(chart(caption, _draw_prices, table, ordered, pooled, wide=wide))
+            blocks.append(chart(caption, draw_by_level, table, prices, ordered, wide=wide))
             if book.moves and not book.only_noise:
                 caption, height = "Change, at equal total premium", 2.1 if wide else 3.0
-                blocks.append(chart(caption, _draw_changes, table, wide=wide, height=height))
+                blocks.append(
+                    chart(caption, page.draw_bars, table["change"], wide=wide, height=height)
+                )
         blocks += _factor_tables(book, name, table)
     title = "Prices by factor" if pooled else "The three prices by factor"
     return Section(title, blocks if book.factors else [])
@@ -172,7 +163,7 @@ def _factor_tables(book: PriceEffects, name: str, table: pd.DataFrame) -> list[T
         parts = [main | {"Price": table["after"]} | observed]
     else:
         main |= {"Discrimination-free": table["after"], "Unawareness": table["before"]}
-        main["Change at equal total"] = [percent(each, signed=True) for each in table["change"]]
+        main["Change at equal total"] = table["change"].map(signed)
         groups = enumerate(map(book.names, book.premium.groups))
         best = {f"Best estimate, {group}": table[f"best_{at}"] for at, group in groups}
         # With more than two groups, one table would be wider than a sheet of paper.
@@ -180,26 +171,23 @@ def _factor_tables(book: PriceEffects, name: str, table: pd.DataFrame) -> list[T
     return [Table("", [name, *t], list(zip(table.index, *t.values(), strict=True))) for t in parts]
 
 
-def _draw_prices(table: pd.DataFrame, ordered: bool, pooled: bool, axes: Axes) -> None:
-    at, shown = np.arange(len(table)), [table["after"], table["before"]]
-    label = "Price" if pooled else "Discrimination-free"
-    axes.plot(at, table["after"], "o-" if ordered else "o", label=label, zorder=4)
-    if not pooled:
-        style = "s--" if ordered else "s"
-        axes.plot(at, table["before"], style, mfc="none", ms=7, label="Unawareness")
+def draw_by_level(
+    table: pd.DataFrame, prices: Mapping[str, str], ordered: bool, axes: Axes
+) -> None:
+    """Draw one or two named columns of prices, beside any `observed` claims and each `share`."""
+    at, shown = np.arange(len(table)), [table[column] for column in prices]
+    styles: list[dict[str, Any]] = [
+        {"marker": "o", "ls": "-" if ordered else "", "zorder": 4},
+        {"marker": "s", "ls": "--" if ordered else "", "mfc": "none", "ms": 7},
+    ]
+    for values, label, style in zip(shown, prices.values(), styles, strict=False):
+        axes.plot(at, values, label=label, **style)
     if "observed" in table:
         axes.plot(at, table["observed"], "kx", label="Observed claims", zorder=5)
         shown.append(table["observed"][table["share"] >= SIZEABLE])  # others may be off the scale
+    if "chance_lower" in table:  # as ratios to the price
+        ends = shown[0] * table["chance_lower"], shown[0] * table["chance_upper"]
+        axes.vlines(at, *ends, color=COLOURS[0], alpha=0.25, lw=6, label="Range of chance")
     values = np.concatenate(shown)
     axes.set_ylim(min(1.08 * values.min(), 0), max(1.08 * values.max(), 0) or 1)
-    draw_levels(axes, list(table.index), table["share"].to_numpy())
-
-
-def _draw_changes(table: pd.DataFrame, axes: Axes) -> None:
-    change = table["change"].fillna(0)
-    axes.bar(np.arange(len(change)), change, width=0.55)
-    axes.axhline(0, color=GREY, lw=1)
-    # The axis spans at least ±1%, so that a trifling change looks like one.
-    axes.set_ylim(1.08 * min(change.min(), -0.01), 1.08 * max(change.max(), 0.01))
-    in_percent(axes.yaxis)
-    draw_levels(axes, list(table.index))
+    page.draw_levels(axes, list(table.index), table["share"].to_numpy())

@@ -2,31 +2,19 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from securefair._base.errors import InputError, collect_warnings
-from securefair._base.text import Table, percent
+from securefair._base.text import Table, percent, with_interval
 from securefair._pricing.prices.book import SIZEABLE
 from securefair._pricing.prices.validation import HeldOut, Rival, hold_out
-from securefair._report.page import (
-    COLOURS,
-    MARKERS,
-    MOST_CHARTS,
-    Block,
-    Bullets,
-    Facts,
-    Note,
-    Page,
-    PageResult,
-    Section,
-    chart,
-    draw_levels,
-    short,
-)
+from securefair._report import page
+from securefair._report.page import Block, Bullets, Facts, Note, Page, PageResult, Section, chart
+from securefair._report.relativities import draw_by_level
 from securefair._tables.columns.values import as_frame
 
 _OWN = "model"
@@ -192,7 +180,7 @@ class Validation(PageResult):
             "the claims. The better model is the one whose line follows the claims."
         ]
         for rival, table in self.double_lift.items():
-            order = f"by {short(name)} / {short(rival)}"
+            order = f"by {page.short(name)} / {page.short(rival)}"
             caption = f"Double lift: the rows by the price of {name} over that of {rival}"
             double.append(chart(f"Against {rival}", _draw_bands, table, [name, rival], order))
             double.append(_band_table(caption, table, [name, rival]))
@@ -202,8 +190,9 @@ class Validation(PageResult):
         ]
         for at, (factor, segments) in enumerate(self._rows.factors.items()):
             table, ordered = self.by_factor.xs(factor), segments.numeric
-            if at < MOST_CHARTS:
-                by_factor.append(chart(f"By {factor}", _draw_factor, table, ordered, wide=True))
+            if at < page.MOST_CHARTS:
+                drawn = table.rename(columns={"actual": "observed"}), {"expected": "Expected"}
+                by_factor.append(chart(f"By {factor}", draw_by_level, *drawn, ordered, wide=True))
             by_factor.append(_factor_table(factor, table))
         sections = [
             Section("Summary", summary),
@@ -224,8 +213,8 @@ def _score_table(scores: pd.DataFrame) -> Table:
     }
     gaps = scores.filter(like="difference")[1:] / (scores["deviance"].iloc[0] or math.nan)
     if len(gaps):
-        ends = gaps.map(percent, signed=True, decimals=2).to_numpy()
-        cells = ["base", *("{} ({} to {})".format(*row) for row in ends)]
+        show = partial(percent, signed=True, decimals=2)
+        cells = ["base", *(with_interval(show, *row) for row in gaps.to_numpy())]
         columns["Deviance against the first (95% interval)"] = cells
     return Table.of("Scores", columns)
 
@@ -247,17 +236,6 @@ def _factor_table(factor: str, table: pd.DataFrame) -> Table:
 def _draw_bands(table: pd.DataFrame, names: Sequence[str], order: str, axes: Axes) -> None:
     axes.plot(table.index, table["actual"], "k:", marker="x", label="Actual")
     for at, name in enumerate(names):
-        label = short(name).lstrip("_")  # Matplotlib hides a label that starts with one
-        axes.plot(table.iloc[:, 2 + at], color=COLOURS[at], marker=MARKERS[at], label=label)
+        label = page.short(name).lstrip("_")  # Matplotlib hides a label that starts with one
+        axes.plot(table.iloc[:, 2 + at], marker=page.MARKERS[at], label=label)
     axes.set(xticks=table.index, xlabel=f"Band, {order}")
-
-
-def _draw_factor(table: pd.DataFrame, ordered: bool, axes: Axes) -> None:
-    at, line = np.arange(len(table)), "-" if ordered else "none"
-    ends = (table["expected"] * table[end] for end in ("chance_lower", "chance_upper"))
-    axes.plot(at, table["actual"], "kx", label="Actual", zorder=4)
-    axes.plot(at, table["expected"], marker="o", ls=line, color=COLOURS[0], label="Expected")
-    limits = axes.get_ylim()  # a thin level's range must not flatten the rest
-    axes.vlines(at, *ends, color=COLOURS[0], alpha=0.25, lw=6, label="Range of chance")
-    axes.set_ylim(min(limits[0], 0), limits[1] + 0.1 * abs(limits[1]))
-    draw_levels(axes, list(table.index), table["share"].to_numpy())
