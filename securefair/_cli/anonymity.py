@@ -57,7 +57,7 @@ release_options = stacked(
         "--claims-epsilon E",
         "Make the claims differentially private, given the features. Amounts need --cap.",
     ),
-    flag("--claims-delta D", "The δ of --claims-epsilon.", default=1e-6),
+    flag("--claims-delta D", "δ: roughly, the chance that --claims-epsilon fails.", default=1e-6),
     flag("--max-claims N", "With --claims-epsilon, the most claims of one holder.", default=3),
 )
 _PLOTTED_SIZES = (2, 5, 10, 20, 50)

@@ -34,7 +34,7 @@ def assess_command(
     features: list[str] | None,
     by: str | None,
     categorical: list[str] | None,
-    labels: LabelFlags,
+    reports: LabelFlags,
     connection: dict[str, Any] | None,
     jobs: int | None,
     title: str | None,
@@ -49,12 +49,12 @@ def assess_command(
     """
     from securefair._report.assessment import assess
 
-    labels.check(connection)
+    reports.check(connection)
     features, categorical = features or [], categorical or []
-    groups = data.group_columns(labels.reported)
+    groups = data.group_columns(reports.reported)
     prices = NAMES.convert(price, None, None) or [price]
     amounts = [name for name in (*prices, target, exposure) if name is not None]
-    roles = [*amounts, *groups, *filter(None, [labels.id_])]
+    roles = [*amounts, *groups, *filter(None, [reports.id_])]
     if twice := [name for name in roles if roles.count(name) > 1]:
         raise InputError(f"{twice[0]!r} is named twice. A column can have only one role.")
     if unused := [name for name in categorical if name not in (*features, by)]:
@@ -68,15 +68,15 @@ def assess_command(
         read = [*features, *filter(None, [by])]
         outcomes = [target] if target else []
         frame = data.load(columns=read, numeric=amounts, text=text, outcomes=outcomes)
-        columns = {"target": target, "exposure": exposure, "ids": labels.id_, "by": by}
+        columns = {"target": target, "exposure": exposure, "ids": reports.id_, "by": by}
         found = assess(
             frame[prices],
             **{role: frame[name] for role, name in columns.items() if name is not None},
             features=frame[list(dict.fromkeys(features))],
-            labels=None if ttp else labels.noisy(frame[groups]),
+            labels=None if ttp else reports.noisy(frame[groups]),
             ttp=ttp,
             categorical=categorical,
-            max_unmatched=labels.max_unmatched,
+            max_unmatched=reports.max_unmatched,
             **settings,
         )
         if out is not None:  # the page also has the warnings of reading the file

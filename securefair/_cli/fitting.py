@@ -46,7 +46,7 @@ def fit_command(
     data: TableFile,
     model: ModelFlags,
     pooled: bool,
-    labels: LabelFlags,
+    reports: LabelFlags,
     connection: dict[str, Any] | None,
     answer_epsilon: float | None,
     jobs: int | None,
@@ -63,24 +63,24 @@ def fit_command(
     from securefair._pricing.fitting import fit_model
     from securefair._pricing.summary import FitResult
 
-    of_groups = labels.reported, labels.keep_probability, labels.epsilon, connection, answer_epsilon
+    noise = reports.keep_probability, reports.epsilon, answer_epsilon
     if not pooled:
-        labels.check(connection, " For a model without groups, give --pooled.")
-    elif any(each is not None for each in of_groups):
+        reports.check(connection, " For a model without groups, give --pooled.")
+    elif any(each is not None for each in (reports.reported, connection, *noise)):
         raise InputError(
             "--pooled uses no groups. Drop it, or drop --reported, --ttp and the noise."
         )
     options.check_outputs([out], [data.path])
     settings = model.settings(**others)
-    columns = data.group_columns(labels.reported)
-    table = model.table(data, id_=labels.id_, group=columns)
+    columns = data.group_columns(reports.reported)
+    table = model.table(data, id_=reports.id_, group=columns)
     source = None
     if not pooled:
         source = label_source(
-            labels.noisy(table.frame[columns]) or None,
+            reports.noisy(table.frame[columns]) or None,
             None if connection is None else options.connect_by_flags(connection, jobs=jobs),
             answer_epsilon=answer_epsilon,
-            max_unmatched=labels.max_unmatched,
+            max_unmatched=reports.max_unmatched,
             missing=model.missing,
         )
     fitted = fit_model(table, settings, source)
@@ -100,7 +100,7 @@ def simulate_command(
     model: ModelFlags,
     sensitive: str | None,
     seed: int | None,
-    labels: LabelFlags,
+    reports: LabelFlags,
     answer_epsilon: float | None,
     out: str,
     **others: Any,  # the network's flags, the protocol, intervals, and how the parties are played
@@ -112,23 +112,23 @@ def simulate_command(
     from securefair._parties.labels import label_source
     from securefair._simulation.parties import fit_both_ways, randomize_columns, simulate
 
-    if (sensitive is None) == (labels.reported is None):
+    if (sensitive is None) == (reports.reported is None):
         raise InputError("Give either --sensitive, for true groups, or --reported, for randomized.")
     if seed is not None and sensitive is None and answer_epsilon is None:
         raise InputError("--seed sets the draw for --sensitive. With --reported there is none.")
     options.check_outputs([out], [data.path])
     playing = {name: others.pop(name) for name in ("jobs", "scheduler", "verifier")}
     settings = model.settings(**others)
-    columns = data.group_columns(sensitive or labels.reported)
-    table = model.table(data, id_=labels.id_, group=columns)
+    columns = data.group_columns(sensitive or reports.reported)
+    table = model.table(data, id_=reports.id_, group=columns)
     if sensitive is None:
-        reports = labels.noisy(table.frame[columns])
+        labels = reports.noisy(table.frame[columns])
     else:
-        partial = labels.max_unmatched is not None or model.missing == "drop"
-        noise = labels.keep_probability, labels.epsilon
-        reports = randomize_columns(table, *noise, seed=seed, partial=partial)
-    ttp = simulate(reports, answer_epsilon=answer_epsilon, seed=seed, **playing)
-    source = label_source(None, ttp, max_unmatched=labels.max_unmatched, missing=model.missing)
+        partial = reports.max_unmatched is not None or model.missing == "drop"
+        noise = reports.keep_probability, reports.epsilon
+        labels = randomize_columns(table, *noise, seed=seed, partial=partial)
+    ttp = simulate(labels, answer_epsilon=answer_epsilon, seed=seed, **playing)
+    source = label_source(None, ttp, max_unmatched=reports.max_unmatched, missing=model.missing)
     found = fit_both_ways(table, settings, source)
     found._encrypted.save(out)
     return Outcome.of(found, out=out)

@@ -108,7 +108,7 @@ def gathered(argument: str, make: Callable[..., object], *options: Any) -> Calla
 
 noise_options = stacked(
     flag("--keep-probability P", "π, the probability that a reported group is the true one."),
-    flag("--epsilon E", "The local ε, in place of π."),
+    flag("--epsilon E", "The local ε, a report's privacy loss, in place of π."),
 )
 missing_option = flag(
     "--missing [error|drop]", "What to do with rows that lack a value.", default="error"
@@ -309,7 +309,7 @@ class LabelFlags:
 
 
 label_options = gathered(
-    "labels",
+    "reports",
     LabelFlags,
     flag(
         "--reported COL[,COL]", "Groups that are already randomized: a column for each attribute."
@@ -318,7 +318,7 @@ label_options = gathered(
         "--keep-probability P[,P]",
         "π, the probability that a reported group is the true one: for all, or for each.",
     ),
-    flag("--epsilon E[,E]", "The local ε, in place of π."),
+    flag("--epsilon E[,E]", "The local ε, a report's privacy loss, in place of π."),
     id_option,
     max_unmatched_option,
 )
@@ -381,7 +381,7 @@ model_options = gathered(
     flag(
         "--shrinkage auto|C",
         "auto shrinks the gap between groups by credibility. A number pulls thin data toward "
-        "the unawareness price, and 0 is not at all.",
+        "the unawareness price, and 0 turns that off.",
         default="auto",
     ),
     flag(
@@ -391,7 +391,7 @@ model_options = gathered(
     ),
     flag(
         "--reference A=0.5,B=0.5",
-        "The reference distribution P*. [default: the estimated group shares]",
+        "The group shares that every price averages over. [default: the estimated ones]",
     ),
     missing_option,
 )

@@ -12,7 +12,7 @@ from scipy.special import logit, ndtri
 
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, setting, warn
-from securefair._base.text import number, percent
+from securefair._base.text import number, percent, span
 from securefair._commercial.demand import (
     Demand,
     Estimate,
@@ -135,13 +135,10 @@ def check_demand(quotes: Quotes, outcomes: Outcomes, further: Mapping[str, Float
     """Compare by bands of the prices, the forecast and any `further` values, and by segment."""
     # The sampling error of the model itself widens each gap.
     inflation = 1 + len(quotes.held_out) / len(quotes.training)
-    rows = []
+    rows, converted = [], outcomes.tried.history.converted
     for group, chosen in _groups(quotes, outcomes, further):
         if count := int(chosen.sum()):
-            actual, expected = (
-                outcomes.tried.history.converted[chosen].mean(),
-                outcomes.expected[chosen],
-            )
+            actual, expected = converted[chosen].mean(), outcomes.expected[chosen]
             variance = inflation * max(float(expected @ (1 - expected)), _LEAST_VARIANCE)
             rows.append((*group, count, actual, expected.mean(), np.sqrt(variance) / count))
     names = ["kind", "by", "band", "offered", "mean", "quotes", "actual", "expected", "error"]
@@ -183,7 +180,7 @@ def _number_bands(values: Floats, count: int = _SEGMENT_BANDS) -> Bands:
         edges = quantile_edges(rounded, count)
     codes = np.unique(np.searchsorted(edges, rounded), return_inverse=True)[1]
     bands = (rounded[codes == code] for code in range(codes.max() + 1))
-    return codes, [" to ".join(dict.fromkeys(map(_short, (x.min(), x.max())))) for x in bands]
+    return codes, [span(_short, band.min(), band.max()) for band in bands]
 
 
 def _short(value: float) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.progress import task
-from securefair._base.text import number, percent
+from securefair._base.text import number, percent, signed
 from securefair._commercial.demand import Demand, Estimate, OwnDemand
 from securefair._commercial.evidence import Choice, Evidence, choose_demand, gather_evidence
 from securefair._commercial.gain import PastPricing, learn_past_pricing
@@ -187,8 +187,9 @@ def _warn_of_result(result: Optimization, settings: RatebookSettings) -> None:
             f"undo. {remedy}, or judge the margin alone with {setting('penalize', 'loading')}"
         )
     warn(
-        f"The {settings.penalize} depends on the protected attribute: HGR is {number(left.hgr)} on "
-        f"held-out quotes, where chance gives {number(left.hgr_permuted)}. {remedy}."
+        f"The {settings.penalize} depends on the protected attribute. On held-out quotes their "
+        f"maximal correlation (HGR) is {number(left.hgr)}, where chance gives "
+        f"{number(left.hgr_permuted)}. {remedy}."
     )
 
 
@@ -273,14 +274,14 @@ def _renewals(changes: dict[str, Changes]) -> list[str]:
     if not changes:
         return []
     ours, theirs = changes["ratebook"], changes.get("offered")
-    low, middle, high = (percent(x, signed=True) for x in (ours.lowest, ours.median, ours.highest))
+    low, middle, high = map(signed, (ours.lowest, ours.median, ours.highest))
     found = (
         f"The ratebook changes the current prices by {low} to {high}, with a median of {middle}, "
         f"and raises {percent(ours.up_over_a_tenth)} of them by more than 10%."
     )
     if theirs is not None:
         found += (
-            f" The past offers changed them by a median of {percent(theirs.median, signed=True)}, "
+            f" The past offers changed them by a median of {signed(theirs.median)}, "
             f"and raised {percent(theirs.up_over_a_tenth)} by more than 10%."
         )
     return [found]

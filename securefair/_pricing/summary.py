@@ -166,7 +166,7 @@ def model_lines(model: Model) -> list[str]:
         lines[0] += " The gap between groups is shrunk by credibility."
     elif not model.pooled:
         idle = ", which has no effect without noise" if model.keep_probability == 1 else ""
-        lines[0] += f" The shrinkage by leverage is c = {model.shrinkage:g}{idle}."
+        lines[0] += f" The shrinkage toward the unawareness price is c = {model.shrinkage:g}{idle}."
     if differ is not None:
         terms = ", ".join(["level", *differ]) if differ else "level alone"
         lines[0] += f" The groups differ in {terms}."
@@ -217,7 +217,8 @@ def reference_sentence(model: Model) -> str:
 def noise_sentence(model: Model) -> str:
     """Say how the groups were randomized."""
     noise = "; ".join(f"for {n} {own}" if n else str(own) for n, own in model.mechanisms.items())
-    return f"Keep probability {noise}." + (" The losses add up." if model.attributes else "")
+    together = " A person's local ε is the sum of these." if model.attributes else ""
+    return f"Keep probability {noise}.{together}"
 
 
 def privacy_lines(model: Model) -> list[str]:
@@ -229,7 +230,7 @@ def privacy_lines(model: Model) -> list[str]:
             f"δ = {spending.delta:g}. {DELTA_MEANING}"
         )
         if (left := left_text(spending)) is not None:
-            lines[-1] += f" The budget has {left} left (spending adds up roughly in its squares)."
+            lines[-1] += f" The budget has {left} left (two fits at 1 spend about 1.5 together)."
         lines[-1] += (
             f" It was verified: {spending.verifier_name} approved each request, and saw what they "
             "show of features and claims."

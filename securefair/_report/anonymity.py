@@ -73,7 +73,7 @@ _COUNTS = {
     "dominated_levels": f"Levels with {MOST} of their amount from one claimant",
     "shares_of_one_policy": "Shares that give one person's exposure or claim count",
     "rows_equal_to_a_policy": "Rows with the features of a real policy",
-    "rows_equal_to_a_rare_policy": "Of those, features that fewer than the minimum share",
+    "rows_equal_to_a_rare_policy": "Of those, with fewer such policies than the minimum size",
 }
 _MOST_POINTS = 20_000
 _MOST_LEVELS, _MOST_PRINTED_LEVELS, _FEATURES_DRAWN = 12, 8, 2
@@ -182,7 +182,11 @@ def _risk_tables(report: Disclosure) -> list[Table]:
     ]
     parts = (
         (f"How often a test succeeds (limit of the risk: {RISK_LIMIT:.0%})", "Risk", risks),
-        (f"Inference, as AUC (limit of the gap: {AUC_LIMIT:.0%})", "Gap", readings),
+        (
+            f"Inference, as AUC, where a coin gets 50% (limit of the gap: {AUC_LIMIT:.0%})",
+            "Gap",
+            readings,
+        ),
     )
     return [
         Table(caption, ["", "Members", "Control", excess, "95% interval", ""], rows)
@@ -317,8 +321,8 @@ def _risk_line(result: ComparisonData) -> str:
 def _lost(result: ComparisonData) -> list[str | Table]:
     if (found := result.segments).empty:
         return [
-            "A search of every pair of features found no segment where real claims depart from "
-            "the release's and held-out policies confirm it. A small loss can escape the search."
+            "Every pair of features was searched for a segment where real claims depart from the "
+            "release's. Held-out policies confirmed none. A small loss can escape the search."
         ]
     worst, mapped = found.iloc[0], result.disclosure["coordinates"]
     places = "" if mapped else f", or release with {setting('coordinates')} if it is a place"
@@ -452,7 +456,9 @@ def _curve(result: ComparisonData, axes: Axes) -> None:
     sizes = result.min_sizes
     axes.plot(sizes.index, sizes["mean_absolute_deviation"], marker="o", label="mean deviation")
     if not math.isnan(result.noise_floor):
-        axes.axhline(result.noise_floor, color=page.GREY, linestyle="--", label="noise floor")
+        axes.axhline(
+            result.noise_floor, color=page.GREY, linestyle="--", label="sampling error alone"
+        )
     axes.set(xscale="log", xlabel="Minimum cluster size", ylim=(0, None))
     axes.set_xticks(sizes.index, [str(size) for size in sizes.index])
     axes.xaxis.set_minor_locator(NullLocator())

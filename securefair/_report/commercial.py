@@ -40,15 +40,15 @@ _METHODS = {
 # The heading and the format of each column that a table of scores or of checks may have.
 _COLUMNS: dict[str, tuple[str, Any]] = {
     "method": ("loading", _METHODS),
-    "fairness": ("λ_S", "{:g}".format),
-    "conversion_weight": ("λ_f", float),
+    "fairness": ("fairness weight", "{:g}".format),
+    "conversion_weight": ("conversion weight", float),
     "conversion": ("conversion", percent),
     "margin": ("margin per quote", float),
     "share_of_gain": ("share of the gain", percent),
     "hgr": ("HGR", float),
-    "hgr_permuted": ("HGR permuted", float),
+    "hgr_permuted": ("HGR if shuffled", float),
     "rdc": ("RDC", float),
-    "rdc_permuted": ("RDC permuted", float),
+    "rdc_permuted": ("RDC if shuffled", float),
     "by": ("by", str),
     "band": ("band", str),
     "offered": ("offered loading", str),
@@ -224,7 +224,7 @@ def _summary(result: Optimization) -> Section:
         ("Bounds", f"{low:g} to {high:g}"),
     ]
     if dependence := result.scores[-1].dependence(record.penalize):
-        facts.append((f"HGR of the {record.penalize}", dependence.hgr))
+        facts.append((f"Dependence of the {record.penalize} (HGR)", dependence.hgr))
     notes = [page.Note(warning, warning=True) for warning in record.warnings]
     loadings = chart("The ratebook's loadings", _draw_loadings, result, wide=True)
     return Section("Summary", [page.Facts(facts), Bullets(result.findings()), *notes, loadings])
@@ -276,7 +276,7 @@ def _held_out(result: Optimization) -> Section:
         blocks.append(
             "HGR (the maximal correlation) and RDC (the randomized dependence coefficient) run "
             "from 0, for independence, to 1. Sampling noise keeps both above 0, so compare each "
-            "with its permuted value, for which the attribute is shuffled at random. With one "
+            "with the value that it has if the attribute is shuffled at random. With one "
             "loading for all, the price's dependence is that of the pure premium."
         )
         for judged, table in (("price", price), ("loading", loading[loading.method != "uniform"])):
@@ -300,7 +300,7 @@ def _frontier_charts(result: Optimization) -> dict[str, Chart]:
 def _frontiers(result: Optimization) -> Iterator[Section]:
     tables, charts = result.frontiers, _frontier_charts(result)
     if "conversion" in tables:
-        text = "λ_f is what a sale is worth beyond its margin. Raising it trades margin for sales."
+        text = "The conversion weight is a sale's worth beyond its margin. Raising it buys sales."
         by_method = pd.concat(own for _, own in tables["conversion"].groupby("method", sort=False))
         points = _table("The same points", by_method)
         yield Section("Margin against conversion", [text, charts["conversion"], points])
@@ -309,8 +309,9 @@ def _frontiers(result: Optimization) -> Iterator[Section]:
         points = _table("The same points", tables["fairness"])
         yield Section("Margin against dependence", [text, charts["fairness"], points])
         text = (
-            "Each line is one fairness weight λ_S, and along it λ_f rises. Lines that lie close "
-            "in the first chart and far apart in the second mean that fairness is cheap."
+            "Each line is one fairness weight λ_S, and along it the conversion weight rises. "
+            "Lines that lie close in the first chart and far apart in the second mean that "
+            "fairness is cheap."
         )
         both = charts["sweep"], charts["sweep_dependence"]
         yield Section("Both weights", [text, *both, _table("The same points", tables["sweep"])])
@@ -387,7 +388,7 @@ def _draw_sweep(column: str, result: Optimization, axes: Axes) -> None:
     table = result.frontiers["sweep"]
     _draw_lines(table, table.fairness.map("λ_S = {:g}".format), column, axes)
     if column == "hgr":
-        axes.axhline(table.hgr_permuted.mean(), color=page.GREY, label="permuted labels")
+        axes.axhline(table.hgr_permuted.mean(), color=page.GREY, label="attribute shuffled")
         axes.set(ylabel=f"HGR of the {result.ratebook.record.penalize}", ylim=(0, None))
 
 
@@ -398,7 +399,7 @@ def _draw_fairness(result: Optimization, axes: Axes) -> None:
         point = row.hgr, row.margin
         axes.annotate(f"{row.fairness:g}", point, xytext=(8, -10), textcoords="offset points")
     chance = table.hgr_permuted.mean()
-    axes.axvline(chance, color=page.GREY, linestyle="--", label="permuted labels")
+    axes.axvline(chance, color=page.GREY, linestyle="--", label="attribute shuffled")
     chosen = table[table.fairness == record.fairness].iloc[0]
     _mark_ratebook(axes, chosen.hgr, chosen.margin)
     # At least 2% of the margin is in view, so that rounding noise does not look like a trade-off.

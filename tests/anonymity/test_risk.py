@@ -115,7 +115,7 @@ def test_a_pilot_that_tells_too_much_is_cut_until_the_release_passes(monkeypatch
     settings = {"features": NUMBERS, "exposure": "years", "claims": "count"}
     with pytest.warns(sf.SecureFairWarning, match="Use reduce_pilot"):
         full = sf.anonymize(book, **settings, reduce_pilot=False)
-    with pytest.warns(sf.SecureFairWarning, match="full frequency pilot told too much"):
+    with pytest.warns(sf.SecureFairWarning, match="frequency.csv, told too much"):
         cut = sf.anonymize(book, **settings)
     assert (full.disclosure["verdict"], cut.disclosure["verdict"]) == ("failed", "passed")
     assert full.disclosure["pilot_terms"]["frequency"] > cut.disclosure["pilot_terms"]["frequency"]

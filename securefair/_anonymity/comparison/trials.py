@@ -11,7 +11,7 @@ from securefair._anonymity.inputs import Policies
 from securefair._anonymity.samples import FAMILIES, Sample, fit_glm, term_slopes
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError
-from securefair._base.text import number, percent
+from securefair._base.text import number, percent, span
 from securefair._models.families import Family
 from securefair._models.matrices import edges_despite_ties
 from securefair._tables.cells import describe_rows
@@ -230,4 +230,4 @@ def _absurd(distance: Floats, other: Floats, disagree: Mask) -> Mask:
 
 
 def _span(prices: Floats) -> str:
-    return " to ".join(dict.fromkeys(map(number, (prices.min(), prices.max()))))
+    return span(number, prices.min(), prices.max())

@@ -265,8 +265,8 @@ def reductions(report: Disclosure) -> Iterator[str]:
         kept = f"{percent(share, decimals=0)} of its curves, with fewer interactions"
         if share < 1:
             yield (
-                f"The full {name} pilot told too much of its members' claims, so it was cut to "
-                f"{kept if share else 'main effects, with no curves, interactions or map'}."
+                f"The pilot, the model behind {name}.csv, told too much of its members' claims. It "
+                f"was cut to {kept if share else 'main effects: no curves, interactions or map'}."
             )
 
 
