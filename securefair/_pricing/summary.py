@@ -17,6 +17,7 @@ from securefair._parties.messages.budget import DELTA_MEANING, left_text
 from securefair._pricing import results
 from securefair._pricing.model import NO_CHANGE, Coefficients, Model, Verdict
 from securefair._pricing.networks.pooled import Networks
+from securefair.core._gaussian import Spending
 
 POOLED = "No groups were used: this is the unawareness price, and it is not discrimination-free."
 NO_MOVE = "At equal total premium, no price differs from the unawareness price."
@@ -221,22 +222,27 @@ def noise_sentence(model: Model) -> str:
     return f"Keep probability {noise}.{together}"
 
 
+def spending_sentences(spending: Spending) -> str:
+    """Say what a job's private answers spent, what is left, and whether that was verified."""
+    text = (
+        f"Private answers: this job spent an answer ε of {epsilon_text(spending.epsilon)} at "
+        f"δ = {spending.delta:g}. {DELTA_MEANING}"
+    )
+    if (left := left_text(spending)) is not None:
+        text += f" The budget has {left} left (two jobs at 1 spend about 1.5 together)."
+    if not spending.verifier:
+        return f"{text} It was not verified, so that figure holds only if the insurer was honest."
+    return (
+        f"{text} It was verified: {spending.verifier_name} approved each request, and saw what "
+        "they show of features and claims."
+    )
+
+
 def privacy_lines(model: Model) -> list[str]:
     """Give the labels' noise, what private answers spent, and what the protocol carried."""
     record, spending, lines = model.record, model.record.spending, [noise_sentence(model)]
     if spending is not None:
-        lines.append(
-            f"Private answers: this fit spent an answer ε of {epsilon_text(spending.epsilon)} at "
-            f"δ = {spending.delta:g}. {DELTA_MEANING}"
-        )
-        if (left := left_text(spending)) is not None:
-            lines[-1] += f" The budget has {left} left (two fits at 1 spend about 1.5 together)."
-        lines[-1] += (
-            f" It was verified: {spending.verifier_name} approved each request, and saw what they "
-            "show of features and claims."
-            if spending.verifier
-            else " It was not verified, so that figure holds only if the insurer was honest."
-        )
+        lines.append(spending_sentences(spending))
     totals = record.protocol == "rounds" and model.verdict is not None  # recorded under one name
     lines.append(f"Protocol: {'totals' if totals else record.protocol}, since {record.reason}.")
     if (traffic := record.traffic) is not None:

@@ -424,7 +424,7 @@ def _details(result: ComparisonData) -> list[Section]:
     features, bars = result.drivers.groupby("feature"), []
     for name in features["explained"].sum().nlargest(_FEATURES_DRAWN).index:
         levels = features.get_group(name).head(_MOST_LEVELS).sort_index().set_index("level")
-        caption = f"Mean deviation by {name}; above 0 is overpriced"
+        caption = f"Signed deviation by {name}; above 0 is overpriced"
         bars.append(chart(caption, page.draw_bars, levels["mean_signed_deviation"]))
     sizes = _sizes_table(result)
     curve = chart("Deviation by minimum size", _curve, result, wide=True)

@@ -1,6 +1,5 @@
 """`assess`, and its result in words, in tables and as a page."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import asdict, dataclass, replace
@@ -12,26 +11,15 @@ import pandas as pd
 
 from securefair._base.errors import collect_warnings, warn
 from securefair._base.files import until_saved
-from securefair._base.text import Table, counted, epsilon_text, number, percent
+from securefair._base.text import Table, counted, number, percent, signed, with_interval
 from securefair._parties.labels import LabelSource, NoisyLabels, label_source
-from securefair._parties.messages.budget import left_text
 from securefair._pricing.assessment.book import check_book
 from securefair._pricing.assessment.direct import SIGNIFICANCE
 from securefair._pricing.assessment.findings import Findings, assess_book
 from securefair._pricing.assessment.gaps import ENDS, REST
-from securefair._report.page import (
-    Block,
-    Bullets,
-    Chart,
-    Note,
-    Page,
-    PageResult,
-    Section,
-    chart,
-    draw_intervals,
-    printed,
-    rows_height,
-)
+from securefair._pricing.summary import spending_sentences
+from securefair._report import page
+from securefair._report.page import Block, Bullets, Chart, Note, Page, PageResult, Section, chart
 from securefair._tables.cells import describe_names
 
 _NEGLIGIBLE = 5e-4  # below this, a percentage is written as 0.0%
@@ -221,7 +209,7 @@ class Assessment(PageResult):
     def _blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = []
         for name, found in self._shown().items():
-            blocks += [f"\n{name}"] * bool(name) + printed(_sections(found, name))
+            blocks += [f"\n{name}"] * bool(name) + page.printed(_sections(found, name))
         return [*blocks, *self._privacy()]
 
     def _page(self) -> Page:
@@ -338,7 +326,7 @@ def _on_prices(found: Findings) -> str:
         parts = found.drivers["contribution"].xs(group)
         name = (parts / gap).idxmax()
         source = "lies outside the features given" if name == REST else f"comes from {name}"
-        sentences.append(f"The largest part of {group}'s gap {source} ({_signed(parts[name])}).")
+        sentences.append(f"The largest part of {group}'s gap {source} ({signed(parts[name])}).")
     return " ".join(sentences) or _no_gap("mean prices", gaps)
 
 
@@ -382,18 +370,8 @@ def _on_privacy(found: Findings) -> str:
     """Say how the groups were protected, and where the sums were made."""
     where = "in the clear" if found.traffic is None else "by the TTP, under encryption"
     text = f"The reported groups have {found.cohort.mechanism}. The sums were made {where}."
-    if (spending := found.cohort.spending) is None:
-        return f"{text} They are exact."
-    epsilon = epsilon_text(spending.epsilon)
-    text += f" They are private answers, at an answer ε of {epsilon} and δ = {spending.delta:g}."
-    if (left := left_text(spending)) is not None:
-        text += f" The budget has an answer ε of {left} left."
-    if spending.verifier:
-        name = spending.verifier_name
-        text += f" The verifier {name} approved each request, and saw what they show of the book."
-    elif found.traffic is not None:
-        text += " They were not verified, so the answer ε holds only if the insurer kept the rules."
-    return text
+    spending = found.cohort.spending
+    return f"{text} {'They are exact.' if spending is None else spending_sentences(spending)}"
 
 
 def _gaps(found: Findings, name: str) -> pd.DataFrame:
@@ -514,7 +492,7 @@ def _drivers(found: Findings) -> list[Block]:
         "A feature adds to the gap if it moves the price and the groups differ in it. The "
         "parts add up to the ratio of mean prices, less 1. The last one holds other rating "
         "factors, interactions, and any direct use of the group.",
-        _crosstab(f"What each feature adds to the gap against {found.largest}", table, _signed),
+        _crosstab(f"What each feature adds to the gap against {found.largest}", table, signed),
         *_charts(table.drop(order[11:-1], level="feature"), f"against {found.largest}"),
     ]
 
@@ -541,22 +519,13 @@ def _proxies(found: Findings) -> list[Block]:
     return blocks
 
 
-def _signed(value: float) -> str:
-    return percent(value, signed=True)
-
-
 def _decimals(value: float, places: int = 3) -> str:
     return f"{value:z.{places}f}".replace("-", "−")
 
 
 def _cells(table: pd.DataFrame, show: Callable[[float], str]) -> pd.Series:
     """Write each row's value with its interval."""
-
-    def cell(value: float, low: float, high: float) -> str:
-        interval = f" ({show(low)} to {show(high)})" if show(low) != show(high) else ""
-        return number(value) if math.isnan(value) else show(value) + interval
-
-    return pd.Series([cell(*row) for row in table.to_numpy()], table.index)
+    return pd.Series([with_interval(show, *row) for row in table.to_numpy()], table.index)
 
 
 def _by_group(
@@ -584,4 +553,4 @@ def _charts(gaps: pd.DataFrame, caption: str) -> list[Block]:
 
 
 def _chart(caption: str, gaps: pd.DataFrame) -> Chart:
-    return chart(caption, draw_intervals, gaps, height=rows_height(len(gaps)))
+    return chart(caption, page.draw_intervals, gaps, height=page.rows_height(len(gaps)))

@@ -11,7 +11,7 @@ from securefair._base.result import Result
 from securefair._base.text import Block, Table
 from securefair._parties.labels import NoisyLabels, randomize
 from securefair._pricing.portfolio import Portfolio
-from securefair._pricing.prices.three_prices import Premium, compute_prices
+from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.settings import make_settings
 from securefair._pricing.summary import coefficient_grid, overview
 from securefair._report.page import Bullets, Section
@@ -101,7 +101,7 @@ def demo(out: PathLike | None = None, *, seed: int | None = None, jobs: int | No
         make_settings(features=FEATURES),
         simulate(labels, jobs=jobs, answer_epsilon=ANSWER_EPSILON, seed=seed),
     )
-    prices = portfolio[["id", "year"]].join(compute_prices([fits._encrypted], portfolio).frame())
+    prices = portfolio[["id", "year"]].join(Premium([fits._encrypted]).prices(portfolio).frame())
     found = Demo(fits, prices, portfolio, _views(data, labels, fits), out)
     if out is not None:
         write_together(out, found._files())

@@ -27,7 +27,7 @@ from securefair._parties.ttp import engine
 from securefair._pricing.fitting import fit_model, fit_with_rows
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
-from securefair._pricing.prices.three_prices import compute_prices
+from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.results import fit_data, parameters
 from securefair._pricing.settings import FitSettings
 from securefair._pricing.summary import fit_blocks
@@ -271,6 +271,6 @@ def fit_both_ways(
         for model in (encrypted, plain)
     )
     distances = np.linalg.norm(found - exact, axis=1) / (np.linalg.norm(exact, axis=1) + 1e-300)
-    prices, exact = (compute_prices([m], frame, quiet=True).price for m in (encrypted, plain))
+    prices, exact = (Premium([m]).prices(frame, quiet=True).price for m in (encrypted, plain))
     gap = np.abs(prices - exact).max() / (np.abs(exact).mean() + 1e-300)
     return PlaintextComparison(encrypted, plain, float(distances.max()), float(gap))

@@ -38,7 +38,7 @@ from securefair._parties.labels import (
 )
 from securefair._pricing.fitting import fit_model
 from securefair._pricing.portfolio import Portfolio, with_job_key
-from securefair._pricing.prices.three_prices import compute_prices
+from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.settings import FitSettings
 from securefair._tables.cells import describe_names, describe_rows
 from securefair._tables.columns.levels import level_key
@@ -409,4 +409,4 @@ def fitted_prices(table: Portfolio, settings: FitSettings, labels: NoisyLabels) 
     with collect_warnings(pass_on=False):  # the fit has counted the incomplete rows
         inputs, factors = model.design.inputs, list(model.design.factors)
         frame = table.frame[complete_rows(table.frame, inputs, "drop", factors=factors)]
-    return compute_prices([model], frame, quiet=True).frame()["price"]
+    return Premium([model]).prices(frame, quiet=True).frame()["price"]

@@ -221,11 +221,6 @@ class Premium:
         return float(weights[kept] @ self.prices(frame[kept], quiet=True).price)
 
 
-def compute_prices(models: Sequence[Model], frame: pd.DataFrame, *, quiet: bool = False) -> Prices:
-    """Price every row by these models."""
-    return Premium(models).prices(frame, quiet=quiet)
-
-
 def check_fallbacks(names: Iterable[str], factors: Sequence[str]) -> None:
     """Refuse a fallback for anything but one of these factors."""
     if unknown := [name for name in names if name not in factors]:
