@@ -75,6 +75,7 @@ def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
             sys.exit(0)
 
         made = click.command(name)(run)
+        made.params.sort(key=lambda each: isinstance(each, click.Option))  # arguments first
         made.params += [
             click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object."),
             click.Option(["--debug"], is_flag=True, help="Show the traceback of an error."),

@@ -157,8 +157,8 @@ def persons(ids: Iterable[str], codes: Ints, kind: str) -> tuple[Ints, Ints]:
     clashes = np.unique(person[(codes >= 0) & (codes != codes[first][person])])
     if len(clashes):
         raise InputError(
-            f"The {kind} groups are conflicting for {counted(len(clashes), 'identifier')}, such as "
-            f"{', '.join(map(repr, names[clashes[:3]]))}. A person has one group and is randomized "
+            f"There are conflicting {kind} groups for {counted(len(clashes), 'identifier')}, such "
+            f"as {', '.join(map(repr, names[clashes[:3]]))}. A person has one group, randomized "
             "once: correct these rows, or name the column that identifies a person."
         )
     return person, first
