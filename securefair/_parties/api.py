@@ -17,17 +17,18 @@ from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.files import PathLike
 from securefair._base.text import Block, Table, counted
 from securefair._parties import home as homes
-from securefair._parties import results
 from securefair._parties.home import HomeFolder, Passphrase
 from securefair._parties.messages import identity
 from securefair._parties.messages.identity import ROLE_NAMES, Card, Role
-from securefair._parties.results import PartyResult
+from securefair._parties.results import PartyResult, budget_blocks, label_sets_table, table_of
 from securefair._parties.transport.answering import Log, Pass, Resources, Responder, answer_folder
 from securefair._parties.ttp import label_sets
 from securefair._parties.ttp import settings as operator
 
 if TYPE_CHECKING:
     from securefair._parties.transport.connections import Server
+
+_JOBS_SHOWN = 20
 
 
 class Home:
@@ -121,7 +122,7 @@ class Home:
         folder = HomeFolder(self, role="insurer")
         dropped = [] if abandon is None else stored_job.abandon(folder, abandon)
         jobs = [record.describe() for record in stored_job.waiting_jobs(folder).values()]
-        waiting = results.table_of("Unfinished jobs", jobs) if jobs else "No job is waiting."
+        waiting = table_of("Unfinished jobs", jobs) if jobs else "No job is waiting."
         blocks = [f"Abandoned job {job}." for job in dropped]
         return PartyResult({"jobs": jobs, "abandoned": dropped}, [*blocks, waiting])
 
@@ -195,7 +196,13 @@ class _Answering(ABC):
         done = Pass()
         party = self._responder(_given(settings), done.log, serving=False)
         answer_folder(folder, party, done, clear=clear)
-        return results.answered(vars(done))
+        blocks = [f"Wrote {path}." for path in done.replies]
+        blocks += [f"Job {job} is closed, and its ciphertexts are deleted." for job in done.closed]
+        if done.repeats:
+            blocks.append(f"Skipped {counted(done.repeats, 'message')} from earlier passes.")
+        if done.cleared:
+            blocks.append(f"Deleted {counted(done.cleared, 'finished message')} from the folder.")
+        return PartyResult(vars(done), blocks or ["Nothing was answered."])
 
     @abstractmethod
     def _responder(self, given: dict[str, Any], log: Log, *, serving: bool) -> Responder: ...
@@ -215,7 +222,11 @@ class TTP(_Answering):
     def import_labels(self, file: PathLike) -> PartyResult:
         """Take in a collector's label set. A later one replaces an earlier one of its name."""
         self._home.unlock()
-        return results.imported(label_sets.import_labels(self._home, file))
+        facts = label_sets.import_labels(self._home, file)
+        said = f"The label set {facts['name']!r} is {facts['result']}."
+        owner = {"labels": facts["name"], "insurer": facts["insurer"]}
+        budget = budget_blocks([facts["budget"] | owner]) if facts["budget"] else []
+        return PartyResult(facts, [said, label_sets_table([facts]), *budget])
 
     def delete(self, name: str, *, insurer: str | None = None) -> PartyResult:
         """Delete a label set, and end the jobs that use it. Its budget stays spent."""
@@ -226,7 +237,17 @@ class TTP(_Answering):
 
     def status(self) -> PartyResult:
         """List the label sets that are held, the budgets, and the jobs."""
-        return results.ttp_status(label_sets.status(self._home))
+        facts = label_sets.status(self._home)
+        held, jobs, shown = facts["label_sets"], facts["jobs"], facts["jobs"][-_JOBS_SHOWN:]
+        title = "Jobs" if jobs == shown else f"The last {len(shown)} of {len(jobs):,} jobs"
+        fields = "job insurer labels state started numbers_released verified"
+        blocks: list[Block] = [
+            f"{facts['name']}, fingerprint {facts['fingerprint']}",
+            label_sets_table(held) if held else "No label set is held.",
+            *budget_blocks(facts["budgets"]),
+            table_of(title, shown, fields) if jobs else "No jobs.",
+        ]
+        return PartyResult(facts, blocks)
 
     def configure(self, *, reset: bool = False, **settings: Any) -> PartyResult:
         """Store settings for later runs, and return them all. `reset` starts from the defaults."""

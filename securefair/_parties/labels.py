@@ -22,7 +22,6 @@ from securefair.core._sums import bounds
 from securefair.core._sums.bounds import MAX_UNMATCHED, check_unmatched, exact_only, number_people
 from securefair.core._sums.clear import LocalSums
 from securefair.core._sums.contract import Attribute, Purpose, Rows, Sums, crossed_groups
-from securefair.core._sums.padding import padded
 
 NO_PRIVACY = (
     "The keep probability is 1: every reported group is the true one, so the groups have no "
@@ -358,12 +357,6 @@ class LabelSource(ABC):
     @abstractmethod
     def open(self, rows: Rows, purpose: Purpose) -> AbstractContextManager[Sums]:
         """Run the opening exchange. Leaving the block ends the job and destroys its keys."""
-
-    @contextmanager
-    def open_valid(self, rows: Rows, valid: Mask, purpose: Purpose) -> Iterator[Sums]:
-        """Open a job on `rows`. Listed rows that are not `valid` are sent as zeros."""
-        with self.open(rows, purpose) as sums:
-            yield padded(sums, valid, purpose)
 
 
 def label_source(

@@ -79,12 +79,12 @@ def _cell(name: str, value: Any) -> object:
     return percent(value) if name == "spent_share" else value
 
 
-def _label_sets(label_sets: list[Facts]) -> Table:
+def label_sets_table(label_sets: list[Facts]) -> Table:
     fields = "name insurer collector people groups keep_probability epsilon answer_epsilon"
     return table_of("Label sets", label_sets, f"{fields} verifier sealed numbers_released")
 
 
-def _budgets(budgets: list[Facts]) -> list[Block]:
+def budget_blocks(budgets: list[Facts]) -> list[Block]:
     fields = "labels insurer answer_epsilon answer_delta spent_epsilon spent_share left_epsilon"
     note = f"The answer ε of several fits adds up roughly in its squares. {DELTA_MEANING}"
     return [table_of("Budgets, in answer ε", budgets, fields), note] if budgets else []
@@ -117,8 +117,8 @@ def audited(report: Facts, *, every_job: bool) -> PartyResult:
         label_sets = list({(each["insurer"], each["name"]): each for each in label_sets}.values())
         blocks.append("Of the label sets of each name, the latest is listed. --all lists them all.")
     if label_sets:
-        blocks.append(_label_sets(label_sets))
-    blocks += _budgets([_named_by_jobs(each, jobs) for each in report["budgets"]])
+        blocks.append(label_sets_table(label_sets))
+    blocks += budget_blocks([_named_by_jobs(each, jobs) for each in report["budgets"]])
     if report["owner"]["role"] == "verifier":  # its checks say all that it knows
         jobs = []
     if not every_job and len(jobs) > _JOBS_SHOWN:
@@ -212,66 +212,6 @@ def _parameters(described: Facts) -> str:
     )
 
 
-def randomized(facts: Facts) -> PartyResult:
-    """Describe a sealed label set, or a plain table of reported groups."""
-    noise = RandomizedResponse(facts["keep_probability"], len(facts["groups"]))
-    people = f"{facts['people']:,} people in {facts['rows']:,} rows"
-    blocks = [f"{people} have a reported group ({noise})."]
-    if not facts["sealed"]:
-        wrote = [] if facts["out"] == "-" else [f"Wrote {facts['out']}."]
-        return PartyResult(facts, blocks + wrote)
-    blocks.append(f"{facts['drawn']:,} reports are new, and {facts['reused']:,} from earlier runs.")
-    if facts["answer_epsilon"] is not None:
-        blocks.append(
-            f"The budget is an answer ε of {epsilon_text(facts['answer_epsilon'])} at δ = "
-            f"{facts['answer_delta']:g}, for all of {facts['insurer']}'s fits on these reports, "
-            f"past and future. {DELTA_MEANING}"
-        )
-    if facts.get("verifier"):
-        blocks.append(
-            f"The verifier {facts['verifier']} must approve each request. It sees what the "
-            "requests show of the insurer's features and claims, and no reported group."
-        )
-    blocks.append(
-        f"Wrote {facts['out']}: the label set {facts['labels']!r} for {facts['insurer']}, which "
-        f"only {facts['ttp']} can open. Send it there, for `securefair ttp import`."
-    )
-    return PartyResult(facts, blocks)
-
-
-def imported(facts: Facts) -> PartyResult:
-    """Describe a label set that the TTP has taken in, and its budget."""
-    said = f"The label set {facts['name']!r} is {facts['result']}."
-    owner = {"labels": facts["name"], "insurer": facts["insurer"]}
-    budgets = [facts["budget"] | owner] if facts["budget"] else []
-    return PartyResult(facts, [said, _label_sets([facts]), *_budgets(budgets)])
-
-
-def answered(facts: Facts) -> PartyResult:
-    """Describe one pass over a folder."""
-    blocks = [f"Wrote {path}." for path in facts["replies"]]
-    blocks += [f"Job {job} is closed, and its ciphertexts are deleted." for job in facts["closed"]]
-    if facts["repeats"]:
-        blocks.append(f"Skipped {counted(facts['repeats'], 'message')} from earlier passes.")
-    if facts["cleared"]:
-        blocks.append(f"Deleted {counted(facts['cleared'], 'finished message')} from the folder.")
-    return PartyResult(facts, blocks or ["Nothing was answered."])
-
-
-def ttp_status(facts: Facts) -> PartyResult:
-    """Describe a TTP's label sets, budgets and latest jobs."""
-    label_sets, jobs, shown = facts["label_sets"], facts["jobs"], facts["jobs"][-2 * _JOBS_SHOWN :]
-    title = "Jobs" if jobs == shown else f"The last {len(shown)} of {len(jobs):,} jobs"
-    fields = "job insurer labels state started numbers_released verified"
-    blocks: list[Block] = [
-        f"{facts['name']}, fingerprint {facts['fingerprint']}",
-        _label_sets(label_sets) if label_sets else "No label set is held.",
-        *_budgets(facts["budgets"]),
-        table_of(title, shown, fields) if jobs else "No jobs.",
-    ]
-    return PartyResult(facts, blocks)
-
-
 def restored(facts: Facts, what: str, outcome: str) -> PartyResult:
     """Describe a backup that was checked or unpacked, or a restore that was recorded."""
     taken = f" from {facts['taken']}" if facts["taken"] else ""
@@ -285,4 +225,5 @@ def restored(facts: Facts, what: str, outcome: str) -> PartyResult:
             f"It took in {counted(facts['messages_taken_in'], 'later message')}, and ended "
             f"{counted(facts['jobs_ended'], 'job')}."
         )
-    return PartyResult(facts, blocks + _budgets([_named_by_jobs(b, []) for b in facts["budgets"]]))
+    blocks += budget_blocks([_named_by_jobs(each, []) for each in facts["budgets"]])
+    return PartyResult(facts, blocks)

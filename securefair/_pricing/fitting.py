@@ -44,6 +44,7 @@ from securefair._tables.columns.levels import level_key
 from securefair._tables.files.reading import positive_of
 from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import Cohort, Traffic
+from securefair.core._sums.padding import padded
 
 # Where the noise alone gives a group this many reports, a quarter of them is beyond chance (1e-5).
 _SURE_REPORTS = 25
@@ -77,7 +78,8 @@ def fit_with_rows(
         rows = replace(method.sample.rows, listed=descends or method.purpose != "moments")
         if rows.listed and not source.at_hand and (warning := repeated_rows_warning(table)):
             warn_and_ask(warning, "Send these rows all the same?")
-        with source.open_valid(rows, method.sample.valid, method.purpose) as sums:
+        with source.open(rows, method.purpose) as opened:
+            sums = padded(opened, method.sample.valid, method.purpose)
             check_cohort(sums.cohort)
             if sums.cohort.earlier_release:  # it must ask what that release asked
                 with collect_warnings(pass_on=False):

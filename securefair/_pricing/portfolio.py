@@ -109,7 +109,7 @@ class Portfolio:
         return None
 
     def listed(self, valid: Mask, *, at_hand: bool) -> Rows:
-        """Return the rows that the source of labels is told of, for `LabelSource.open_valid`.
+        """Return the rows that the source of labels is told of, for `LabelSource.open`.
 
         Which rows are valid depends on claims and missing cells. So unless the labels are
         `at_hand`, the list has every row with an identifier. A valid row without one is refused.

@@ -17,7 +17,6 @@ from securefair._base.arrays import Mask
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, atomic_writer, read_bytes
 from securefair._base.text import Table, epsilon_text
-from securefair._parties import results
 from securefair._parties.collector import answers
 from securefair._parties.collector.answers import KeptAnswers, answers_lock
 from securefair._parties.collector.sealing import Terms, write_label_set
@@ -25,7 +24,8 @@ from securefair._parties.collector.service import SCRIPT_HASH, SurveyService, ch
 from securefair._parties.collector.surveys import Form, SurveyStore, open_surveys
 from securefair._parties.home import HomeFolder, Passphrase
 from securefair._parties.labels import NO_PRIVACY, NoisyLabels, group_names, persons, randomize
-from securefair._parties.results import PartyResult
+from securefair._parties.messages.budget import DELTA_MEANING
+from securefair._parties.results import PartyResult, describe_noise
 from securefair._parties.transport.connections import is_loopback
 from securefair._tables.cells import require_columns
 from securefair._tables.columns.identifiers import former_spelling, identifiers
@@ -102,7 +102,26 @@ def seal_labels(
         "answer_epsilon": budget and budget.epsilon,
         "answer_delta": budget and budget.delta,
     }
-    return results.randomized(facts)
+    blocks = [
+        _reported_text(facts),
+        f"{facts['drawn']:,} reports are new, and {reused:,} from earlier runs.",
+    ]
+    if budget is not None:
+        blocks.append(
+            f"The budget is an answer ε of {epsilon_text(budget.epsilon)} at δ = "
+            f"{budget.delta:g}, for all of {terms.insurer.name}'s fits on these reports, "
+            f"past and future. {DELTA_MEANING}"
+        )
+    if demanded:
+        blocks.append(
+            f"The verifier {facts['verifier']} must approve each request. It sees what the "
+            "requests show of the insurer's features and claims, and no reported group."
+        )
+    blocks.append(
+        f"Wrote {out}: the label set {labels!r} for {terms.insurer.name}, which only "
+        f"{terms.ttp.name} can open. Send it there, for `securefair ttp import`."
+    )
+    return PartyResult(facts, blocks)
 
 
 def randomize_table(
@@ -130,7 +149,9 @@ def randomize_table(
         f"Without {setting('home')}, nothing remembers these answers. Keep this table and reuse "
         "it: randomizing the same people again adds to their local ε."
     )
-    return results.randomized(_facts(ids, labels, out) | {"sealed": False})
+    facts = _facts(ids, labels, out) | {"sealed": False}
+    wrote = [] if str(out) == "-" else [f"Wrote {out}."]
+    return PartyResult(facts, [_reported_text(facts), *wrote])
 
 
 def _complete(
@@ -158,8 +179,13 @@ def _withdrawn(home: HomeFolder, store: SurveyStore, attribute: str, people: lis
 
 
 def _facts(ids: list[str], labels: NoisyLabels, out: PathLike) -> dict[str, Any]:
-    noise = results.describe_noise(labels.groups, labels.keep_probability)
+    noise = describe_noise(labels.groups, labels.keep_probability)
     return {"rows": len(ids), "people": len(set(ids)), **noise, "out": str(out)}
+
+
+def _reported_text(facts: dict[str, Any]) -> str:
+    noise = RandomizedResponse(facts["keep_probability"], len(facts["groups"]))
+    return f"{facts['people']:,} people in {facts['rows']:,} rows have a reported group ({noise})."
 
 
 class Surveys:
@@ -369,7 +395,7 @@ def _counts(store: SurveyStore, form: Form) -> dict[str, Any]:
     states = Counter(store.states(form).values())
     return {
         "attribute": form.attribute,
-        **results.describe_noise(form.groups, form.keep_probability),
+        **describe_noise(form.groups, form.keep_probability),
         "closed": form.closed,
         "invited": states.total(),
         "answered": states["used"],
