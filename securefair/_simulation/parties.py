@@ -98,11 +98,6 @@ class SimulatedTTP(LocalLabels):
     def verified(self) -> bool:
         return self._verifier
 
-    @property
-    def clear(self) -> LocalLabels:
-        """The source that gives the same answers without the cipher."""
-        return LocalLabels(self.labels, self.answer_epsilon, self.seed, self.max_unmatched)
-
     def __repr__(self) -> str:
         return f"simulate({self.labels!r})"
 
@@ -264,8 +259,9 @@ def fit_both_ways(
     same = replace(
         settings, shrinkage=shrinkage, intervals=False, protocol=encrypted.record.protocol
     )
+    clear = LocalLabels(ttp.labels, ttp.answer_epsilon, ttp.seed, ttp.max_unmatched)
     with collect_warnings(pass_on=False):  # the encrypted fit has given them
-        plain = fit_model(table, same, ttp.clear)
+        plain = fit_model(table, same, clear)
     found, exact = (
         np.array([list(own.values()) for own in parameters(model).values()])
         for model in (encrypted, plain)

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from securefair._base.arrays import Mask
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, atomic_writer, read_bytes
-from securefair._base.text import Table, epsilon_text
+from securefair._base.text import Block, Table, epsilon_text
 from securefair._parties.collector import answers
 from securefair._parties.collector.answers import KeptAnswers, answers_lock
 from securefair._parties.collector.sealing import Terms, write_label_set
@@ -242,12 +242,11 @@ class Surveys:
                 table = pd.DataFrame({id: list(ids), "link": links}, dtype="string").dropna()
                 stream.write(table_bytes(table, Path(out).name))
                 stream.flush()
-            facts = _counts(store, form) | {"links": len(table), "out": str(out)}
-        said = (
-            f"Wrote {out}, with links for the {len(table):,} people who have yet to answer. "
-            "Whoever has a link can answer with it: send them out, then delete the file."
-        )
-        return PartyResult(facts, [_counts_text(facts), said])
+            said = (
+                f"Wrote {out}, with links for the {len(table):,} people who have yet to answer. "
+                "Whoever has a link can answer with it: send them out, then delete the file."
+            )
+            return _described(store, form, said, links=len(table), out=str(out))
 
     def serve(self, listen: str, **settings: Any) -> AbstractContextManager[str]:
         """Show the page and take reports during a `with` block, which gets the URL.
@@ -268,17 +267,16 @@ class Surveys:
         with self._opened(attribute) as (store, form):
             counts = Counter(report for *_, report in store.reports(form))
             reported = {group: counts[at] for at, group in enumerate(form.groups)}
-            facts = _counts(store, form) | {"answered": counts.total(), "reported": reported}
-        table = Table("Reports, with their noise", ["group", "people"], [*reported.items()])
-        script = f"The page's script has the hash {SCRIPT_HASH}."
-        return PartyResult(facts | {"script": SCRIPT_HASH}, [_counts_text(facts), table, script])
+            table = Table("Reports, with their noise", ["group", "people"], [*reported.items()])
+            script = f"The page's script has the hash {SCRIPT_HASH}."
+            facts = {"answered": counts.total(), "reported": reported, "script": SCRIPT_HASH}
+            return _described(store, form, table, script, **facts)
 
     def close(self, attribute: str, *, reopen: bool = False) -> PartyResult:
         """Take no more answers, or with `reopen` take them again."""
         with answers_lock(self._home), self._opened(attribute) as (store, form):
             store.save(form := replace(form, closed=not reopen))
-            facts = _counts(store, form)
-        return PartyResult(facts, [_counts_text(facts)])
+            return _described(store, form)
 
     def seal(self, attribute: str, *, labels: str, out: PathLike, **terms: Any) -> PartyResult:
         """Write the reports so far as the label set `labels`, for the TTP.
@@ -391,22 +389,21 @@ def _texts(wording: Mapping[str, str] | PathLike | None) -> dict[str, str]:
         raise InputError(f"{wording} is not TOML in UTF-8: {error}. Correct it.") from error
 
 
-def _counts(store: SurveyStore, form: Form) -> dict[str, Any]:
+def _described(store: SurveyStore, form: Form, *blocks: Block, **more: Any) -> PartyResult:
+    """Return a survey's state and counts, followed by a task's own text and fields."""
     states = Counter(store.states(form).values())
-    return {
+    facts = {
         "attribute": form.attribute,
         **describe_noise(form.groups, form.keep_probability),
         "closed": form.closed,
         "invited": states.total(),
         "answered": states["used"],
         "withdrawn": states["withdrawn"],
-    }
-
-
-def _counts_text(facts: dict[str, Any]) -> str:
-    return (
+    } | more
+    said = (
         f"The survey on {facts['attribute']!r} is {'closed' if facts['closed'] else 'open'}, with "
         f"π = {facts['keep_probability']:.6g} and a local ε of {epsilon_text(facts['epsilon'])}. "
         f"Invited: {facts['invited']:,}. Answered: {facts['answered']:,}. "
         f"Withdrawn: {facts['withdrawn']:,}."
     )
+    return PartyResult(facts, [said, *blocks])
