@@ -335,8 +335,8 @@ class ModelFlags(SimpleNamespace):
         """Check the flags, along with a command's `others`, such as the protocol."""
         from securefair._pricing.settings import make_settings
 
-        given = {name: value for name, value in vars(self).items() if name not in _COLUMNS}
-        return make_settings(**given, **others)
+        given = {name: value for name, value in (vars(self) | others).items() if value is not None}
+        return make_settings(**{name: given[name] for name in given.keys() - _COLUMNS})
 
     def table(
         self,

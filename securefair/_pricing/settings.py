@@ -17,6 +17,8 @@ from securefair._models.families import Family, make_family
 from securefair._tables.cells import describe_names, name_list
 from securefair._tables.columns.levels import level_key
 
+_OF_NETWORK = ("network", "representation", "hidden", "network_seed")
+
 
 @dataclass(frozen=True)
 class NetworkSettings:
@@ -76,20 +78,17 @@ def make_settings(
     shrinkage: Any = "auto",
     reference: Any = None,
     differ: Any = "auto",
-    network: bool = False,
-    representation: bool = False,
-    hidden: Any = None,
-    network_seed: Any = None,
     **others: Any,
 ) -> FitSettings:
     """Check the arguments of an estimator, or a command's flags of the same names."""
+    network = {name: others.pop(name) for name in _OF_NETWORK if name in others}
     return FitSettings(
         family=make_family(family, link=link, power=power),
         categorical=name_list(categorical),
         shrinkage=_parse_shrinkage(shrinkage),
         reference=_parse_reference(reference),
         differ=_parse_differ(differ),
-        network=_parse_network(network, representation, hidden, network_seed),
+        network=_parse_network(**network),
         **others,
     )
 
@@ -108,16 +107,16 @@ def stated_settings(settings: FitSettings) -> dict[str, object]:
 
 
 def _parse_network(
-    network: bool, representation: bool, hidden: Any, seed: Any
+    network: bool = False, representation: bool = False, **given: Any
 ) -> NetworkSettings | None:
     either = f"{setting('network', True)} or {setting('representation', True)}"
     if network and representation:
-        raise InputError(f"Give {either}. They are two model classes.")
+        raise InputError(f"Give {either}, not both: each is a different kind of model.")
     if not (network or representation):
-        if hidden is not None or seed is not None:
+        if given:
             raise InputError(f"{setting('hidden')} and {setting('network_seed')} need {either}.")
         return None
-    hidden, seed = [5, 5, 5] if hidden is None else hidden, 0 if seed is None else seed
+    hidden, seed = given.get("hidden", [5, 5, 5]), given.get("network_seed", 0)
     layers = hidden if isinstance(hidden, list | tuple) else []
     if not layers or not all(isinstance(n, numbers.Integral) and int(n) >= 1 for n in layers):
         raise InputError(f"The hidden layers are {hidden!r}. List each one's units, as in 5,5,5.")

@@ -199,6 +199,7 @@ def test_stored_models_open(kind, expected):
         ({"hidden": [5, 0]}, 100, "hidden layers"),
         ({"hidden": [100, 100]}, 100, "limit"),
         ({"seed": None}, 100, "seed"),
+        ({"hidden": None}, 100, "hidden layers"),
         ({"formula": "1"}, 100, "feature that varies"),
         ({}, 30, "50 rows"),
     ],
