@@ -111,7 +111,7 @@ def _parse_network(
 ) -> NetworkSettings | None:
     either = f"{setting('network', True)} or {setting('representation', True)}"
     if network and representation:
-        raise InputError(f"Give {either}, not both: each is a different kind of model.")
+        raise InputError(f"Give {either}, not both. They are two model classes.")
     if not (network or representation):
         if given:
             raise InputError(f"{setting('hidden')} and {setting('network_seed')} need {either}.")
