@@ -30,7 +30,7 @@ from securefair._parties.labels import LocalLabels
 from securefair._pricing.assessment import direct
 from securefair._pricing.assessment.book import cut_by, encode_features
 from securefair._pricing.assessment.findings import SHARES
-from securefair._pricing.assessment.totals import ask
+from securefair._pricing.questions import ask
 from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._sums.contract import Rows
 

@@ -25,10 +25,9 @@ from securefair._models.matrices import side_by_side, take_columns
 from securefair._parties.labels import LabelSource
 from securefair._pricing import fitting
 from securefair._pricing.credibility import exchanges
-from securefair._pricing.credibility.book import CHUNK_VALUES, Book, Columns, usable_shares
-from securefair._pricing.credibility.clipping import ContributionNorm
+from securefair._pricing.credibility.book import Book, Columns, usable_shares
 from securefair._pricing.credibility.estimate import converged_gap
-from securefair._pricing.credibility.exchanges import Budget, Measured, Question
+from securefair._pricing.credibility.exchanges import Budget, Measured, question_of
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.credibility.gap import Gap, Moments, NotConverged, Scores, settle_base
 from securefair._pricing.credibility.prior import Evidence, Hyperprior, Prior, inverse_noise
@@ -36,13 +35,12 @@ from securefair._pricing.credibility.propensity import fit_propensity
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.project import ModelEntry
+from securefair._pricing.questions import Question, ask_together
 from securefair._pricing.sample import Sample
-from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Answer, Sums, Vectors
+from securefair.core._sums.contract import Sums
 
 _LEAST_SHARE = 0.1  # of an even split, so that every model is measured
 _WEAK_PROXY = 0.05  # a spread of P(group | x) that the first exchange may have missed
-_MOST_LOST = 0.02  # to the common bound: so a gap may come out this share of itself too small
-_MARGIN = 1 + 1e-9  # for rounding
 _COMMON_LEVEL = Hyperprior(0.008, 1.7)
 _OWN_LEVEL = Hyperprior(0.01, 0.9, 1.7)
 _OWN_NOISE = 0.1  # the least part of a level's noise that no other model is taken to share
@@ -101,8 +99,7 @@ class _Asker:
         fitting.reference_of(cohort, member.entry.settings)  # refuses unknown groups, before a sum
         with collect_warnings(pass_on=False) as self.warnings:
             self.book = self.method.surveyed_book(cohort, people[member.positions], cohort.surveyed)
-        mu = cohort.spending.mu if cohort.spending else None
-        self.budget = Budget(cohort.mechanism, mu, share)
+        self.budget = Budget(cohort.mechanism, cohort.mu, share)
 
     measured: Measured
     gap: Gap
@@ -166,17 +163,17 @@ def _measure(askers: Sequence[_Asker], sums: Sums) -> None:
         ]
         leaning = np.hypot(spreads, _WEAK_PROXY) * [each.budget.share for each in askers]
         for each, share in zip(askers, leaning / leaning.sum(), strict=True):
-            each.budget = replace(each.budget, share=share)
+            each.budget = Budget(sums.cohort.mechanism, sums.cohort.mu, share)
         scores = [
             exchanges.scores_question(each.book, each.budget, logit, first[each][1], shares)
             for each, logit in logits.items()
         ]
         targets = [
             exchanges.targets_question(measured, each.budget, each.method.differ)
-            for each, measured in zip(askers, ask_together(scores, sums), strict=True)
+            for each, measured in zip(askers, ask_together(sums, scores), strict=True)
         ]
         advance()
-        for each, measured in zip(askers, ask_together(targets, sums), strict=True):
+        for each, measured in zip(askers, ask_together(sums, targets), strict=True):
             each.measured = measured
 
 
@@ -192,7 +189,7 @@ def _first_exchange(askers: Sequence[_Asker], sums: Sums) -> dict[_Asker, tuple[
         (_level_question if each in sharing else exchanges.rows_question)(each.book, each.budget)
         for each in askers
     ]
-    answers = ask_together([*questions, _shared_rows(sharing)] if sharing else questions, sums)
+    answers = ask_together(sums, [*questions, _shared_rows(sharing)] if sharing else questions)
     return {
         each: (answers[-1][each], own) if each in sharing else own
         for each, own in zip(askers, answers, strict=False)
@@ -201,16 +198,8 @@ def _first_exchange(askers: Sequence[_Asker], sums: Sums) -> dict[_Asker, tuple[
 
 def _level_question(book: Book, budget: Budget) -> Question[Scores]:
     """Return the second half of `rows_question`: one score that shows the groups' level."""
-    norm, deviation = ContributionNorm(book, 1), budget.deviation(budget.pilot)
-    pooled = book.score_factor(book.pooled_mean), book.pooled_mean, book.groups.uniform
-    part, scores = exchanges.scores_part(book, norm, *pooled, deviation, 1.0)
-    parts = [replace(part, transform=norm.transform, level_only=True)]
-
-    def read(answer: Answer) -> Scores:
-        (level,), _ = exchanges.read_answer(book, parts, None, answer)
-        return scores(replace(level, level_only=True))
-
-    return Question(exchanges.vectors_of(book, parts, None), budget.pilot, read)
+    part, scores = exchanges.level_part(book, budget, 1.0)
+    return question_of(book, [part], budget.pilot, lambda found, _: scores(found[0]))
 
 
 def _shared_rows(sharing: Sequence[_Asker]) -> Question[dict[_Asker, Moments]]:
@@ -237,12 +226,10 @@ def _shared_rows(sharing: Sequence[_Asker]) -> Question[dict[_Asker, Moments]]:
         n_people=first.book.n_people,
         dropped=max(sum(written.values()) - columns.width, 0),
     )
-    budget = replace(first.budget, share=sum(each.budget.share for each in sharing))
-    part = exchanges.rows_part(book, budget, 1.0)
+    budget = Budget(first.budget.mechanism, first.budget.mu, sum(e.budget.share for e in sharing))
 
-    def read(answer: Answer) -> dict[_Asker, Moments]:
-        (whole,), _ = exchanges.read_answer(book, [part], None, answer)
-        found, back = {}, np.linalg.inv(columns.basis)
+    def read(moments: list[Moments], _: object) -> dict[_Asker, Moments]:
+        whole, found, back = moments[0], {}, np.linalg.inv(columns.basis)
         ends = np.cumsum([each.book.columns.width for each in sharing])
         for each, own in zip(sharing, np.split(places, ends[:-1]), strict=True):
             values = np.zeros((1, len(each.rows)))
@@ -251,58 +238,7 @@ def _shared_rows(sharing: Sequence[_Asker]) -> Question[dict[_Asker, Moments]]:
             found[each] = Moments(values, whole.sums @ to_own, to_own.T @ whole.noise @ to_own)
         return found
 
-    return Question(exchanges.vectors_of(book, [part], None), budget.rows, read)
-
-
-def ask_together(questions: Sequence[Question[Any]], sums: Sums) -> list[Any]:
-    """Ask in one exchange, with a person's vectors side by side, and read each answer (rule PR-4).
-
-    For private answers each vector is weighted by the root of its portion, and all are then scaled
-    up to one bound. The few people beyond it are scaled back, and what they lose is added to the
-    answer at the groups' mean shares.
-    """
-    ends = np.cumsum([each.vectors.width for each in questions])
-    if ends[-1] > TOTALS_MAX_WIDTH and (half := len(questions) // 2):
-        return [*ask_together(questions[:half], sums), *ask_together(questions[half:], sums)]
-    portions, count = np.array([each.portion for each in questions]), sums.cohort.surveyed
-    scales, kept = np.ones(len(questions)), np.ones(count)
-
-    def chunks(people: Ints) -> list[Ints]:
-        return np.array_split(people, 1 + len(people) * int(ends[-1]) // (4 * CHUNK_VALUES))
-
-    def whole(people: Ints) -> Floats:
-        parts = zip(questions, scales, strict=True)
-        return np.hstack([each.vectors.of(people)[0] * scale for each, scale in parts])
-
-    if sums.cohort.spending is not None and len(questions) > 1:
-        squares = [
-            [np.square(each.vectors.of(people)[0]).sum(axis=1) for each in questions]
-            for people in chunks(np.arange(count))
-        ]
-        bound, kept = _common_bound(np.hstack(squares) * portions[:, None])
-        scales = np.sqrt(portions) / bound / _MARGIN
-    vectors = Vectors(int(ends[-1]), True, lambda people: (whole(people).T * kept[people]).T[None])
-    answer = sums.total(vectors, float(portions.sum()))
-    totals = answer.sums
-    for people in filter(len, chunks(np.flatnonzero(kept < 1))):
-        totals = totals + np.outer(sums.cohort.shares, (1 - kept[people]) @ whole(people))
-    pieces = zip(questions, np.split(totals, ends[:-1], axis=1), scales, strict=True)
-    return [q.read(Answer(own / scale, answer.variance / scale**2)) for q, own, scale in pieces]
-
-
-def _common_bound(squares: Floats) -> tuple[float, Floats]:
-    """Return the least bound that costs no question much, and the share that each person keeps.
-
-    `squares` is each vector's squared length, as [question, person].
-    """
-    lengths = np.sqrt(squares.sum(axis=0)) + 1e-150
-    bound = lengths.max()
-    for lower in bound * 0.97 ** np.arange(1, 40):
-        lost = squares @ np.maximum(1 - lower / lengths, 0)
-        if (lost > _MOST_LOST * squares.sum(axis=1)).any():
-            break
-        bound = lower
-    return float(bound), np.minimum(bound / lengths, 1)
+    return question_of(book, [exchanges.rows_part(book, budget, 1.0)], budget.rows, read)
 
 
 def _shrink_together(askers: Sequence[_Asker]) -> dict[str, dict[str, float]]:

@@ -22,6 +22,7 @@ from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import aligned, complete_rows, is_factor, numbers
 from securefair.core._gaussian import count_deviation, mu_for
 from securefair.core._sums.contract import Rows
+from securefair.core._sums.padding import with_zero_columns
 
 _MOST_COLUMNS = 400
 _MOST_LEVELS = (100, 50, 25, 12, 6, 3)  # the first that keeps within `_MOST_COLUMNS` applies
@@ -322,11 +323,6 @@ def _knots(values: Floats, most: int) -> Floats:
     return distinct if few else quantile_edges(values, np.linspace(0, 1, most), "nearest")
 
 
-def padded_square(basis: Floats) -> Floats:
-    """Add columns of zeros until the matrix is square."""
-    return np.pad(basis, [(0, 0), (0, len(basis) - basis.shape[1])])
-
-
 def moments(matrix: Matrix, weights: Floats) -> tuple[Floats, Floats]:
     """Return the columns' means and covariance, under weights that add up to 1."""
     means, squares = weights @ matrix, block_gram(matrix, weights)
@@ -348,7 +344,8 @@ class FeatureSpace:
             features.matrix if len(rows) == features.matrix.shape[0] else features.matrix[rows]
         )
         means, products = moments(self.design, self.weights)
-        self._means, self._basis = means[1:], padded_square(decorrelating(products[1:, 1:]))
+        self._means = means[1:]
+        self._basis = with_zero_columns(decorrelating(products[1:, 1:]), len(self._means))
         self._loadings = self._basis.T @ products[1:, 1:]
         self.to_scores = np.eye(len(means))
         self.to_scores[:, 1:] = np.vstack([-self._means @ self._basis, self._basis])
@@ -409,7 +406,8 @@ class EarlierSpace(FeatureSpace):
         centred -= centred[0].copy()
         centred -= self.weights @ centred
         products = block_gram(centred, self.weights)
-        self._centred, self._basis = centred, padded_square(decorrelating(products))
+        self._centred = centred
+        self._basis = with_zero_columns(decorrelating(products), len(products))
         self._loadings, self.scores = self._basis.T @ products, centred @ self._basis
         self.design = np.column_stack([np.ones(len(rows)), self.scores])
         self.to_scores = np.eye(self.design.shape[1])

@@ -30,18 +30,15 @@ from securefair._pricing.assessment.book import (
 )
 from securefair._pricing.assessment.gaps import ENDS
 from securefair._pricing.assessment.totals import (
-    Exchanges,
     GroupTotals,
     ValueBlock,
-    alongside,
-    answer_noise,
     totals_question,
     weight_covariances,
 )
 from securefair._pricing.credibility.book import membership
-from securefair._pricing.credibility.exchanges import Question
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.model import DirectUse, GroupFit
+from securefair._pricing.questions import Exchanges, Question, alongside
 from securefair._pricing.weighted_loss.fit import WeightedLoss
 from securefair._tables.columns.values import numbers
 from securefair.core._gaussian import OPENING_PORTION
@@ -176,7 +173,7 @@ class PriceTest:
         for cut, share in enumerate(on.shares):
             for at, rows in on.segments(cut, np.arange(len(weights))):
                 values = columns[rows], chances[rows], weights[rows], on.person[rows]
-                segments[cut, at] = _Segment(*values, share, answer_noise(cohort, portion * share))
+                segments[cut, at] = _Segment(*values, share, cohort.deviation(portion * share))
         starts, width = np.cumsum([0, *(len(cut.labels) for cut in on.cuts)]), columns.shape[1]
 
         def of(people: Ints) -> Floats:

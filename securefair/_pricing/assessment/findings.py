@@ -33,19 +33,14 @@ from securefair._pricing.assessment.book import (
 )
 from securefair._pricing.assessment.direct import SIGNIFICANCE, Comparables, LikeForLike, PriceTest
 from securefair._pricing.assessment.gaps import Gaps, Price, proxy_strengths
-from securefair._pricing.assessment.totals import (
-    Exchanges,
-    GroupTotals,
-    alongside,
-    ask,
-    totals_question,
-)
+from securefair._pricing.assessment.totals import GroupTotals, totals_question
 from securefair._pricing.credibility.book import true_shares
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.fitting import check_cohort
 from securefair._pricing.inputs import Cap
 from securefair._pricing.model import GroupFit
 from securefair._pricing.portfolio import Portfolio
+from securefair._pricing.questions import Exchanges, alongside, ask
 from securefair._pricing.sample import prepare
 from securefair._pricing.settings import make_settings
 from securefair.core._gaussian import OPENING_PORTION

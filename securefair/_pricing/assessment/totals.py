@@ -1,12 +1,12 @@
-"""Each true group's totals of some values with their errors, and how questions share an exchange.
+"""Each true group's totals of some values, with their errors.
 
 The totals are those of the people at hand, so their errors come only from the randomization and,
 with private answers, from the TTP's noise and from clipping.
 """
 
-from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,13 +14,10 @@ from scipy.linalg import block_diag
 
 from securefair._base.arrays import Floats, Ints, Matrix, gram
 from securefair._models.matrices import decorrelating
-from securefair._pricing.assessment.book import moments, padded_square
-from securefair._pricing.credibility.exchanges import Question
-from securefair.core._gaussian import noise_deviation
-from securefair.core._sums.contract import Answer, Cohort, Sums, Vectors
-
-T = TypeVar("T")
-U = TypeVar("U")
+from securefair._pricing.assessment.book import moments
+from securefair._pricing.questions import Question
+from securefair.core._sums.contract import Answer, Cohort, Vectors
+from securefair.core._sums.padding import with_zero_columns
 
 _CHUNK_ROWS = 2048
 _COUNT_SHARE = 0.05  # of a vector's squared length, for the number of people
@@ -31,58 +28,6 @@ _WORST_CORRELATION, _ASSUMED_CORRELATION = 0.5, 0.005
 _CLIPPING, _EARLIER_CLIPPING = 0.07, 0.15
 _LINEAR_REACH = 3.0  # in bounds
 _LEAST_SPREAD = 0.3  # of a count's mean
-
-# Yields the questions of each exchange, and is sent their decoded answers.
-Exchanges = Generator[Sequence[Question[Any]], list[Any], T]
-
-
-def ask(sums: Sums, questions: Sequence[Question[Any]]) -> list[Any]:
-    """Ask in one exchange. Each vector is shortened to its share, so the length stays within 1."""
-    portions = np.array([question.portion for question in questions])
-    scaled = list(zip(np.sqrt(portions / portions.sum()), questions, strict=True))
-    ends = np.cumsum([question.vectors.width for question in questions])
-
-    def of(people: Ints) -> Floats:
-        return np.concatenate([scale * each.vectors.of(people) for scale, each in scaled], axis=2)
-
-    answer = sums.total(Vectors(int(ends[-1]), True, of), float(portions.sum()))
-    return [
-        each.read(Answer(piece / scale, answer.variance / scale**2))
-        for piece, (scale, each) in zip(np.split(answer.sums, ends[:-1], 1), scaled, strict=True)
-    ]
-
-
-def alongside(sums: Sums, exchanges: Exchanges[T], fit: Callable[[Sums], U]) -> tuple[T, U]:
-    """Run a fit, and put other questions in its exchanges. Those left over get their own."""
-    shared = _SharedSums(sums, exchanges)
-    fitted = fit(cast(Sums, shared))
-    while shared.waiting:
-        shared.advance(ask(sums, shared.waiting))
-    return shared.result, fitted
-
-
-class _SharedSums:
-    """`Sums` whose every total also carries the next of some other questions."""
-
-    def __init__(self, sums: Sums, exchanges: Exchanges[Any]) -> None:
-        self._sums, self._exchanges, self.waiting = sums, exchanges, next(exchanges)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._sums, name)
-
-    def advance(self, answers: list[Any]) -> None:
-        self.waiting = []  # which frees their values before the next are made
-        try:
-            self.waiting = self._exchanges.send(answers)
-        except StopIteration as done:
-            self.result = done.value
-
-    def total(self, vectors: Vectors, portion: float) -> Answer:
-        if not (self.waiting and vectors.shared):
-            return self._sums.total(vectors, portion)
-        own, *others = ask(self._sums, [Question(vectors, portion, lambda a: a), *self.waiting])
-        self.advance(others)
-        return cast(Answer, own)
 
 
 @dataclass(frozen=True)
@@ -129,12 +74,6 @@ def weight_covariances(cohort: Cohort) -> Floats:
     return (own - other) ** 2 * np.array([np.diag(each) - np.outer(each, each) for each in reports])
 
 
-def answer_noise(cohort: Cohort, portion: float) -> float:
-    """Return the deviation that a private answer adds to each sum, or 0 for an exact one."""
-    spending = cohort.spending
-    return 0.0 if spending is None else noise_deviation(cohort.mechanism, spending.mu, portion)
-
-
 @dataclass(frozen=True)
 class ValueBlock:
     """Values as [person, column], and their weight in sharing out a private answer's precision.
@@ -164,7 +103,7 @@ def totals_question(
     importance = np.array([block.importance for block in blocks.values()])
     lengths = np.sqrt((1 - _COUNT_SHARE) * importance / importance.sum())
     parts = [
-        _Encoded(block, answer_noise(cohort, portion) / length, length, earlier)
+        _Encoded(block, cohort.deviation(portion) / length, length, earlier)
         for block, length in zip(blocks.values(), lengths, strict=True)
     ]
     count, people = np.sqrt(_COUNT_SHARE), np.arange(len(parts[0].factors))
@@ -220,7 +159,7 @@ class _Encoded:
         if block.counts and noise:  # or whitening makes one person with two rows a vast outlier
             products = products + np.diag((_LEAST_SPREAD * mean) ** 2 * (np.diag(products) > 0))
         basis = decorrelating(products)
-        self._white = padded_square(basis)
+        self._white = with_zero_columns(basis, len(basis))
         if not earlier:  # turn back, or rounding would choose the axes among equal eigenvalues
             axes = np.sqrt(np.diag(products))[:, None] * basis
             self._white = basis @ (axes / np.linalg.norm(axes, axis=0)).T

@@ -1,7 +1,7 @@
 """What a fit knows before any sum: the columns, the groups, the rows and their pooled fit."""
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import helmert
 
 from securefair._base.arrays import Floats, Ints, Mask, Matrix, inverse_root
 from securefair._base.errors import setting, warn
@@ -17,7 +18,7 @@ from securefair._models.design.matrix import Term
 from securefair._models.families import Family
 from securefair._models.matrices import block_gram, block_grams, row_blocks
 from securefair._pricing.credibility.prior import Hyperprior, Prior
-from securefair.core._gaussian import OPENING_PORTION, noise_deviation
+from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Cohort
 
@@ -121,11 +122,12 @@ class Groups:
         self.count = int(np.prod(sizes))
         self.uniform = np.full((self.count, 1), 1 / self.count)  # chances, before any are known
         self.size = self.count - 1
-        self.contrasts: Floats = _crossed(map(_helmert, sizes))[:, 1:]  # [group, contrast]
+        # [group, contrast]. Helmert's columns are orthonormal, and the first is constant.
+        self.contrasts: Floats = _crossed([helmert(size, full=True).T for size in sizes])[:, 1:]
         # For each contrast, the attributes that it involves, as the bits of a number.
         involved = np.indices(sizes).reshape(len(sizes), -1)[:, 1:] > 0
         self.parts: Ints = 2 ** np.arange(len(sizes)) @ involved
-        weights = _crossed(m.weights(np.arange(m.n_groups)) for m in mechanisms)
+        weights = _crossed([m.weights(np.arange(m.n_groups)) for m in mechanisms])
         self._reported = weights @ self.contrasts  # [reported group, contrast]
         self._chances = np.linalg.inv(weights)  # [true group, reported group]
         # One attribute's sums come weighted. Those of several come by reported combination, so
@@ -159,15 +161,8 @@ class Groups:
         return spread, squares @ chances - centre + 1e-12
 
 
-def _crossed(matrices: Iterable[Floats]) -> Floats:
-    return reduce(lambda a, b: np.asarray(np.kron(a, b), float), matrices)
-
-
-def _helmert(count: int) -> Floats:
-    """Return orthonormal columns, of which the first is constant."""
-    matrix = np.triu(np.ones((count, count)), 1) - np.diag(np.arange(count))
-    matrix[:, 0] = 1
-    return matrix / np.linalg.norm(matrix, axis=0)
+def _crossed(matrices: list[Any]) -> Any:
+    return reduce(np.kron, matrices)
 
 
 def mechanisms_of(cohort: Cohort) -> list[RandomizedResponse]:
@@ -180,15 +175,10 @@ def true_shares(cohort: Cohort) -> Floats:
     return Groups(mechanisms_of(cohort)).correction_weights @ cohort.shares
 
 
-def shares_noise(cohort: Cohort) -> float:
-    """Return the variance that private answers add to the opening's counts."""
-    return noise_deviation(cohort.mechanism, cohort.mu, OPENING_PORTION) ** 2 if cohort.mu else 0.0
-
-
 def usable_shares(cohort: Cohort) -> Floats:
     """Return `true_shares` as starting values: above 0, and equal if they are all noise."""
     shares, count = true_shares(cohort), len(cohort.groups)
-    if (noise := shares_noise(cohort)) and not cohort.old_questions:
+    if (noise := cohort.deviation(OPENING_PORTION) ** 2) and not cohort.old_questions:
         shares = 1 / count + (shares - 1 / count) / (1 + noise * (2 * count / cohort.surveyed) ** 2)
     shares = np.maximum(shares, 0.01 / count)
     return shares / shares.sum()

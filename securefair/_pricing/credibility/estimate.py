@@ -132,7 +132,8 @@ def joint_covariance(
     excess = point.factor * (contrasts.T @ point.excess)  # the score's covariance with a contrast
     with_shares = (columns.total(excess * book.surveyed) - shares_rows @ followed.T) / people
 
-    inverse, from_clipping = np.linalg.inv(point.information), gap.clipping_error * point.gap
+    inverse = np.linalg.inv(point.information)
+    from_clipping = measured.scores.clipping_error * point.gap
     own = inverse @ _score_covariance(point, persons, between) @ inverse
     by_scores = point.by_gap @ gap.prior.covariance(averaged=False) @ gap.evidence.gain
     by_equations = np.hstack([np.tile(inverse, (count, 1)), by_scores])[:, : len(from_logit)]

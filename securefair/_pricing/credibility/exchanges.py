@@ -1,14 +1,23 @@
-"""A GLM's three questions (rule CR-1): the rows, the scores, and the targeted sums."""
+"""A fit's three questions (rule CR-1): the rows, the scores, and the targeted sums.
+
+A linear model gets the first two in one exchange, from the TTP's descent (rule CR-2).
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from securefair._base.arrays import Floats, Ints
+from securefair._base.arrays import Floats, Ints, gram, inverse_root
+from securefair._base.errors import FitError, setting
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
-from securefair._pricing.credibility.clipping import ContributionNorm, clip_rows, clip_scores
+from securefair._pricing.credibility.clipping import (
+    Clipped,
+    ContributionNorm,
+    clip_rows,
+    clip_scores,
+)
 from securefair._pricing.credibility.gap import (
     Moments,
     NotConverged,
@@ -16,7 +25,6 @@ from securefair._pricing.credibility.gap import (
     Scores,
     fit_gap,
     gap_size,
-    unwhitened,
 )
 from securefair._pricing.credibility.propensity import (
     Propensity,
@@ -24,57 +32,38 @@ from securefair._pricing.credibility.propensity import (
     target_count,
     target_functions,
 )
+from securefair._pricing.questions import Question
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
 from securefair.core._randomized_response import RandomizedResponse
-from securefair.core._sums.contract import Answer, Sums, Vectors
+from securefair.core._sums.contract import Answer, Bounds, Descent, Sums, Vectors
+from securefair.core._sums.padding import widened
 
 T = TypeVar("T")
 
 # With private answers, the level's share of a vector's square.
 _ROWS_LEVEL_SHARE = 0.1
 _SCORES_LEVEL_SHARE = 0.5
+_DESCENT_LEVEL_SHARE = 0.4
+
+_GRAM_PORTION = 0.14
+_RIDGE = 1 / 14  # of the Hessian's upper bound: the short descent needs this much curvature
 
 
-@dataclass(frozen=True)
 class Budget:
     """Each sum's portion of a job's μ². `mu` is None for exact answers."""
 
-    mechanism: RandomizedResponse
-    mu: float | None
-    share: float = 1.0  # of what the opening leaves; the rest is for the job's other sums
-    old_questions: bool = False  # see `Cohort`
-
-    @property
-    def rows(self) -> float:
-        return self.share * (0.25 if self.old_questions else 0.16)
-
-    @property
-    def pilot(self) -> float:
-        return self.share * 0.01
-
-    @property
-    def targets(self) -> float:
-        return self.share * (0.0 if self.old_questions else 0.16)
-
-    @property
-    def scores(self) -> float:
-        return self.share * (1 - OPENING_PORTION - 1e-9) - self.rows - self.pilot - self.targets
+    def __init__(
+        self, mechanism: RandomizedResponse, mu: float | None, share: float = 1.0, old: bool = False
+    ) -> None:
+        """It spends `share` of what the opening leaves. `old` is `Cohort.old_questions`."""
+        self.mechanism, self.mu, self.share, self.old_questions = mechanism, mu, share, old
+        self.rows, self.targets = (share * 0.25, 0.0) if old else (share * 0.16, share * 0.16)
+        self.pilot = share * 0.01
+        self.scores = share * (1 - OPENING_PORTION - 1e-9) - self.rows - self.pilot - self.targets
 
     def deviation(self, portion: float) -> float:
         """Return the standard deviation of a sum's noise, for vectors of length 1."""
         return noise_deviation(self.mechanism, self.mu, portion) if self.mu else 0.0
-
-
-@dataclass(frozen=True)
-class Question(Generic[T]):
-    """What one exchange asks for, what it costs, and how its answer is read."""
-
-    vectors: Vectors
-    portion: float
-    read: Callable[[Answer], T]
-
-    def ask(self, sums: Sums) -> T:
-        return self.read(sums.total(self.vectors, self.portion))
 
 
 @dataclass(frozen=True)
@@ -113,6 +102,14 @@ class Part:
     scale: float = 1.0
     level_only: bool = False
 
+    def moments(self, sums: Floats, variance: float) -> Moments:
+        """Convert its answer to the book's columns. A single column is the intercept."""
+        transform = self.transform / self.scale
+        level_only = transform.shape[1] < len(transform)
+        back = transform.T / transform[0, 0] ** 2 if level_only else np.linalg.inv(transform)
+        noise = variance * back.T @ back if variance else None
+        return Moments(self.values[None], sums @ back, noise, level_only)
+
 
 def measure(book: Book, sums: Sums, budget: Budget) -> Measured:
     """Make the first two exchanges. Their sizes depend on the design's shape alone (rule CR-4)."""
@@ -124,20 +121,10 @@ def measure(book: Book, sums: Sums, budget: Budget) -> Measured:
 
 def rows_question(book: Book, budget: Budget) -> Question[tuple[Moments, Scores]]:
     """Ask for the sum of the design's rows, and for one score that shows the groups' level."""
-    norm, portion = ContributionNorm(book, 1), budget.rows + budget.pilot
-    pooled = book.score_factor(book.pooled_mean), book.pooled_mean, book.groups.uniform
-    deviation = budget.deviation(budget.pilot)
-    part, scores = scores_part(book, norm, *pooled, deviation, budget.pilot / portion)
-    parts = [
-        rows_part(book, budget, budget.rows / portion),
-        replace(part, transform=norm.transform, level_only=True),
-    ]
-
-    def read(answer: Answer) -> tuple[Moments, Scores]:
-        (rows, level), _ = read_answer(book, parts, None, answer)
-        return rows, scores(level)
-
-    return Question(vectors_of(book, parts, None), portion, read)
+    portion = budget.rows + budget.pilot
+    level, scores = level_part(book, budget, budget.pilot / portion)
+    parts = [rows_part(book, budget, budget.rows / portion), level]
+    return question_of(book, parts, portion, lambda found, _: (found[0], scores(found[1])))
 
 
 def scores_question(
@@ -150,11 +137,10 @@ def scores_question(
     reported = None if budget.mu else reported_values(book, shares @ point.means)
     point = replace(point)  # without its arrays
 
-    def read(answer: Answer) -> Measured:
-        (found,), totals = read_answer(book, [part], reported, answer)
-        return Measured(propensity, scores(found), point, totals)
+    def read(found: list[Moments], totals: Totals | None) -> Measured:
+        return Measured(propensity, scores(found[0]), point, totals)
 
-    return Question(vectors_of(book, [part], reported), budget.scores, read)
+    return question_of(book, [part], budget.scores, read, reported)
 
 
 def targets_question(
@@ -175,13 +161,13 @@ def targets_question(
             np.divide(clipped.values, importance, out=functions[at], where=importance > 0)
     base, gap = pilot.base, pilot.gap
 
-    def read(answer: Answer) -> Measured:
-        propensity = first.targeted(book, functions, read_answer(book, parts, None, answer)[0])
+    def read(found: list[Moments], _: Totals | None) -> Measured:
+        propensity = first.targeted(book, functions, found)
         start = Point(book, propensity.chances, base, gap)
         scores = replace(measured.scores, chances=first.chances)
         return Measured(propensity, scores, start, measured.totals)
 
-    return Question(vectors_of(book, parts, None), budget.targets, read)
+    return question_of(book, parts, budget.targets, read)
 
 
 def fit_pilot(start: Point, scores: Scores, differ: Collection[str] | None) -> Point:
@@ -205,6 +191,16 @@ def rows_part(book: Book, budget: Budget, share: float) -> Part:
     norm = ContributionNorm(book, _ROWS_LEVEL_SHARE)
     clipped = clip_rows(norm, book, norm.shortened() if budget.old_questions else values)
     return Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
+
+
+def level_part(
+    book: Book, budget: Budget, share: float
+) -> tuple[Part, Callable[[Moments], Scores]]:
+    """Return `scores_part` for one score of the pooled fit, which shows the groups' level."""
+    norm, deviation = ContributionNorm(book, 1), budget.deviation(budget.pilot)
+    pooled = book.score_factor(book.pooled_mean), book.pooled_mean, book.groups.uniform
+    part, scores = scores_part(book, norm, *pooled, deviation, share)
+    return replace(part, transform=norm.transform, level_only=True), scores
 
 
 def final_part(point: Point, budget: Budget) -> tuple[Part, Callable[[Moments], Scores]]:
@@ -246,8 +242,14 @@ def scores_part(
     )
 
 
-def vectors_of(book: Book, parts: Sequence[Part], reported: Floats | None) -> Vectors:
-    """Return the parts side by side, as one vector for each person, and then values to report.
+def question_of(
+    book: Book,
+    parts: Sequence[Part],
+    portion: float,
+    read: Callable[[list[Moments], Totals | None], T],
+    reported: Floats | None = None,
+) -> Question[T]:
+    """Ask for the parts side by side, as one vector for each person, and then values to report.
 
     Zeros follow for the columns that the design dropped, whose number depends on claims (CR-4).
     """
@@ -269,17 +271,144 @@ def vectors_of(book: Book, parts: Sequence[Part], reported: Floats | None) -> Ve
         by_row[:, ends[-1] : width] = weighted[:, rows].T
         return by_person(members, by_row)[None]
 
-    return Vectors(width + spare, True, of)
+    def split(answer: Answer) -> T:
+        *pieces, rest = np.split(book.groups.correction_weights @ answer.sums, ends, axis=1)
+        found = [p.moments(own, answer.variance) for p, own in zip(parts, pieces, strict=True)]
+        return read(found, None if reported is None else Totals(reported, rest[:, : len(reported)]))
+
+    return Question(Vectors(width + spare, True, of), portion, split)
 
 
-def read_answer(
-    book: Book, parts: Sequence[Part], reported: Floats | None, answer: Answer
-) -> tuple[list[Moments], Totals | None]:
-    """Split the answer to `vectors_of` into each part's moments, and the reported totals."""
-    ends = np.cumsum([part.transform.shape[1] for part in parts])
-    *pieces, rest = np.split(book.groups.correction_weights @ answer.sums, ends, axis=1)
-    moments = [
-        unwhitened(part.values, piece, answer.variance, part.transform / part.scale)
-        for part, piece in zip(parts, pieces, strict=True)
-    ]
-    return moments, None if reported is None else Totals(reported, rest[:, : len(reported)])
+def measure_linear(
+    book: Book, sums: Sums, budget: Budget, active: Ints, width: int, *, one_shot: bool
+) -> tuple[Measured, Floats]:
+    """Return the measurements and the certificates. `active` places the book among all rows.
+
+    At the descent's result b, Σ_i w[i, k] x[i] (r[i] − x[i]·b_k) equals the penalty times b_k. So
+    the coefficients give the exact scores at a good estimate, for which a GLM needs a second
+    exchange. Columns of zeros bring the design to `width` (rule PK-4).
+    """
+    private = sums.cohort.spending is not None
+    problem = _private_problem(book, sums, budget, width) if private else _exact_problem(book, sums)
+    design, penalty, transform, weights, clipped, bounds = problem
+    design, penalty = widened(design, penalty, width)
+    response = clipped.values / np.sqrt(np.where(weights > 0, weights, 1.0))
+    parts, reported = [rows_part(book, budget, 1.0)], None if private else reported_values(book)
+    rows = question_of(book, parts, budget.rows, lambda *found: found, reported)
+    if one_shot:
+        padded = np.zeros((len(sums.cohort.matched), design.shape[1] + 1))
+        padded[active] = np.column_stack([design, response])
+        descent = sums.descend(padded[:, :-1], padded[:, -1], penalty, rows.vectors, bounds)
+    else:
+        descent = _solve_from_totals(book, sums, design, response, penalty, rows.vectors)
+    if not descent.converged.all():
+        raise FitError(
+            "The TTP's descent did not converge, which the noise causes once in a great while. "
+            f"Fit again with {setting('protocol', 'rounds')}."
+        )
+    assert descent.extra is not None
+    (moments,), totals = rows.read(descent.extra)
+    propensity = fit_propensity(book, moments, usable_shares(sums.cohort))
+
+    own, back = len(transform), np.linalg.inv(transform)
+    found, penalty = descent.coefficients[:, :own], penalty[:own, :own]
+    shifts = book.columns.combine(found @ transform.T)
+    noise = None
+    if private:
+        squares = found.T @ found / len(found)
+        length = np.square(descent.coefficients).sum() / len(found)
+        noise = descent.gram_variance / 2 * (squares + length * np.eye(own))
+        noise = back.T @ (noise + descent.target_variance * np.eye(len(back))) @ back
+    values = clipped.values - weights * shifts
+    scores = Scores(
+        Moments(values, found @ penalty @ back, noise),
+        clipped.kept * weights,
+        book.pooled_mean + shifts / clipped.kept,
+        clipped.clipping_error,
+    )
+    start = Point(book, propensity.chances, book.pooled, np.zeros((book.groups.size, len(back))))
+    return Measured(propensity, scores, start, totals), descent.certificates
+
+
+class _Problem(NamedTuple):
+    """Least squares on the book's columns times `transform`, with these weights for its rows."""
+
+    design: Floats
+    penalty: Floats
+    transform: Floats
+    weights: Floats
+    scores: Clipped
+    bounds: Bounds | None
+
+
+def _exact_problem(book: Book, sums: Sums) -> _Problem:
+    """Set up least squares with a penalty that keeps it convex, despite negative weights."""
+    columns, mechanism = book.columns, sums.cohort.mechanism
+    weights = book.weights * book.surveyed
+    products = columns.gram(weights)
+    floor = 1e-6 * products[0, 0] * np.eye(columns.width)  # a level may have nobody surveyed
+    transform = inverse_root(products + floor)
+    design = np.sqrt(weights)[:, None] * (columns.matrix @ (columns.basis @ transform))
+    leverage = np.einsum("ij,ij->i", design, design)
+    if book.repeats:
+        leverage = (book.members @ leverage)[book.people]
+    own, other = mechanism.weight_values
+    safety = np.minimum(-other, 4 * np.sqrt(mechanism.weight_variance * leverage))
+    penalty = gram(design, safety)
+    penalty += _RIDGE * (own * np.eye(columns.width) + penalty)
+    clipped = clip_scores(
+        ContributionNorm(book, 1), book, weights, book.pooled_mean, book.groups.uniform, 0.0
+    )
+    return _Problem(design, penalty, transform, weights, clipped, None)
+
+
+def _private_problem(book: Book, sums: Sums, budget: Budget, width: int) -> _Problem:
+    """Set up clipped least squares, with a penalty that also outweighs the privacy noise."""
+    columns, cohort = book.columns, sums.cohort
+    for_gram = budget.share * _GRAM_PORTION
+    for_target = budget.scores + budget.pilot - for_gram
+    (own, other), identity = cohort.mechanism.weight_values, np.eye(columns.width)
+    reach = budget.deviation(for_gram)
+    reach *= np.sqrt(2 * width) + 6  # the noise's eigenvalues exceed this once in 1e8
+    # The TTP sees this bound, so it rests on the people of the opening, valid or not.
+    limit = min(0.25 * width / cohort.surveyed, 0.1 * own / reach)
+
+    norm = ContributionNorm(book, _DESCENT_LEVEL_SHARE)
+    weights = book.weights * book.surveyed
+    squares = (book.members @ (weights * norm.rows**2))[book.people] * (1 + 1e-9)
+    usual = np.quantile(squares[book.surveyed], 0.85)
+    weights = weights * limit / np.maximum(squares, usual)
+    products = norm.transform.T @ columns.gram(weights) @ norm.transform
+    room = (1 - 2 * reach * limit / own - _RIDGE) / (1 - other / own)
+    weights *= min(1.0, 0.999 * room / np.linalg.eigvalsh(products)[-1])
+    design = np.sqrt(weights)[:, None] * (columns.matrix @ (columns.basis @ norm.transform))
+    penalty = -other * design.T @ design + (reach * limit + _RIDGE * own) * identity
+
+    deviation = budget.deviation(for_target)
+    gap, uniform = None if budget.old_questions else 0.0, book.groups.uniform
+    clipped = clip_scores(norm, book, weights, book.pooled_mean, uniform, deviation, gap)
+    bounds = Bounds(limit, clipped.bound, (for_gram, for_target, budget.rows))
+    return _Problem(design, penalty, norm.transform, weights, clipped, bounds)
+
+
+def _solve_from_totals(
+    book: Book, sums: Sums, design: Floats, response: Floats, penalty: Floats, extra: Vectors
+) -> Descent:
+    """Solve the same least squares from totals, when the rounds protocol was asked for."""
+    width = design.shape[1]
+    left, right = np.triu_indices(width, m=width + 1)
+    table = np.column_stack([design, response])
+
+    def of(people: Ints) -> Floats:
+        members = book.members[people]
+        rows = table[members.indices]
+        products = by_person(members, rows[:, left] * rows[:, right])
+        return np.hstack([extra.of(people)[0], products])[None]
+
+    answer = sums.total(Vectors(extra.width + len(left), True, of), 0.0)
+    upper = np.zeros((len(answer.sums), width, width + 1))
+    upper[:, left, right] = answer.sums[:, extra.width :]
+    hessians = upper[:, :, :-1] + np.triu(upper[:, :, :-1], 1).transpose(0, 2, 1) + penalty
+    found = np.linalg.solve(hessians, upper[:, :, -1:])[:, :, 0]
+    fine = np.ones(len(found), dtype=bool)
+    return Descent(found, fine, 0.0 * fine, ~fine, Answer(answer.sums[:, : extra.width], 0.0))

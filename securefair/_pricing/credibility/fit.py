@@ -13,16 +13,15 @@ from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import InputError, warn
 from securefair._models.families import Family
 from securefair._models.matrices import take_rows
+from securefair._pricing.credibility import exchanges
 from securefair._pricing.credibility.book import (
     Book,
     Columns,
     Groups,
     mechanisms_of,
-    shares_noise,
     true_shares,
     warn_if_survey_differs,
 )
-from securefair._pricing.credibility.descent import measure_linear
 from securefair._pricing.credibility.estimate import (
     Estimate,
     converged_gap,
@@ -30,7 +29,7 @@ from securefair._pricing.credibility.estimate import (
     groups_differ_p,
     unshrunk,
 )
-from securefair._pricing.credibility.exchanges import Budget, Measured, measure, targets_question
+from securefair._pricing.credibility.exchanges import Budget, Measured
 from securefair._pricing.credibility.gap import Gap, Point
 from securefair._pricing.model import (
     Coefficients,
@@ -43,7 +42,8 @@ from securefair._pricing.model import (
 )
 from securefair._pricing.sample import Sample
 from securefair._pricing.settings import FitSettings, differing_terms
-from securefair._pricing.weighted_loss.fit import Route, refuse_several_attributes
+from securefair._pricing.weighted_loss.fit import Route, one_attribute_only
+from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import (
     ONE_SHOT_MAX_COLUMNS,
@@ -111,10 +111,10 @@ class Credibility:
 
     def fit(self, sums: Sums, route: Route, reference_of: Callable[[], Floats]) -> GroupFit:
         cohort, people = sums.cohort, sums.cohort.people
+        if cohort.attributes and self._settings.protocol == "one-shot":
+            raise one_attribute_only()
         if cohort.attributes and route[0] == "one-shot":
             route = "rounds", "there are several attributes"
-        if self._settings.protocol == "one-shot":
-            refuse_several_attributes(cohort)
         reference_of()  # refuses unknown groups before any sum is asked for
         assert people is not None
         book = self.surveyed_book(cohort, people, int(people.max()) + 1)
@@ -127,7 +127,7 @@ class Credibility:
                 "then be off by more than its stated error. A new fit would check for that."
             )
         else:
-            measured = targets_question(measured, budget, self.differ).ask(sums)
+            measured = exchanges.targets_question(measured, budget, self.differ).ask(sums)
         if route[0] == "one-shot" and certificates is None:
             route = "rounds", "the descent is not precise enough for this much noise"
             if cohort.spending and cohort.spending.verifier:
@@ -148,11 +148,11 @@ class Credibility:
             descends = chosen == "one-shot"
         if descends and not sums.cohort.attributes:
             with suppress(TooImprecise):  # nothing has been sent, and the job is paid for
-                measured, certificates = measure_linear(
+                measured, certificates = exchanges.measure_linear(
                     book, sums, budget, self.active, width, one_shot=protocol != "rounds"
                 )
                 return measured, certificates.tolist() if protocol == "one-shot" else None
-        return measure(book, sums, budget), None
+        return exchanges.measure(book, sums, budget), None
 
     def estimate(
         self, gap: Gap, measured: Measured, cohort: Cohort, route: Route, reference: Floats
@@ -214,7 +214,7 @@ def _shares(measured: Measured, cohort: Cohort) -> tuple[Floats, float]:
     move every price alike. They then give way to the mean of P(group | x) (rule CR-9).
     """
     shares, book = true_shares(cohort), measured.start.book
-    if not (noise := shares_noise(cohort)):
+    if not (noise := cohort.deviation(OPENING_PORTION) ** 2):
         return proper_shares(shares), 0.0
     doubt = 0.0 if cohort.old_questions else noise * np.mean(book.groups.noise_gains**2)
     kept = float(1 / (1 + doubt / (_SHARES_APART * book.n_people) ** 2))

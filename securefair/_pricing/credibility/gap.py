@@ -55,14 +55,6 @@ class Scores:
         return point.chances if self.chances is None else self.chances
 
 
-def unwhitened(values: Floats, sums: Floats, variance: float, transform: Floats) -> Moments:
-    """Convert sums of `columns @ transform` to moments. A single column is the intercept."""
-    level_only = transform.shape[1] < len(transform)
-    back = transform.T / transform[0, 0] ** 2 if level_only else np.linalg.inv(transform)
-    noise = variance * back.T @ back if variance else None
-    return Moments(values[None], sums @ back, noise, level_only)
-
-
 _LEVEL = Hyperprior(0.1, 0.85)
 _TERM = Hyperprior(0.005, 0.7, 1.3)
 _WIDE = Hyperprior(0.3, 0.85), Hyperprior(0.2, 0.7)  # the same two, for the bound
@@ -162,7 +154,6 @@ class Gap:
     evidence: Evidence
     statistic: Floats  # the scores' excess, whose expectation is 0 where the groups are alike
     noise: Floats  # its covariance
-    clipping_error: float  # the relative error that clipping leaves in the whole gap
 
 
 def fit_gap(
@@ -215,8 +206,7 @@ def fit_gap(
     statistic -= columns.total(
         groups.contrasts.T @ (targeting * scores.factor * (point.mixture - scores.centre))
     )
-    posterior = prior.covariance(), prior, evidence
-    return Gap(point, *posterior, statistic.ravel(), noise, scores.clipping_error)
+    return Gap(point, prior.covariance(), prior, evidence, statistic.ravel(), noise)
 
 
 def gap_prior(book: Book, differ: Collection[str] | None, *, wide: bool = False) -> Prior:

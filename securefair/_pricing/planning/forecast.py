@@ -27,7 +27,6 @@ from securefair._pricing.credibility.gap import (
     gap_noise,
     gap_prior,
     settle_base,
-    unwhitened,
 )
 from securefair._pricing.credibility.prior import Evidence, inverse_noise
 from securefair._pricing.credibility.propensity import propensity_prior
@@ -216,8 +215,7 @@ def _misses(
 
     def unmeasured(part: exchanges.Part, portion: float) -> Moments:
         sums = np.zeros((book.groups.count, book.columns.width))
-        variance = budget.deviation(portion) ** 2
-        return unwhitened(part.values, sums, variance, part.transform / part.scale)
+        return part.moments(sums, budget.deviation(portion) ** 2)
 
     def drawn(truth: Floats, jacobian: Floats, noise: Floats, normal: Floats) -> list[Evidence]:
         weight = scale * inverse_noise(noise)

@@ -45,6 +45,7 @@ from securefair._tables.columns.levels import level_key
 from securefair._tables.columns.values import aligned, as_frame, complete_rows
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Rows, Total
+from securefair.core._sums.padding import with_zero_rows
 
 MIN_PERSONS = 20  # in an anchor or a part; fewer say little about π, and much about themselves
 _LIKELIEST = 0.1  # the share of rows that stand in for an anchor in the lower bound
@@ -212,7 +213,7 @@ def estimate_keep_probability(
     if ttp is not None and marked is not None:
         if ids is not None and not ttp.simulated:
             rows = _every_row(table, rows, marked)
-        return _ask_ttp(ttp, rows, used[rows.used], marked, anchor_group)
+        return _ask_ttp(ttp, rows, with_zero_rows(marked, used[rows.used]), anchor_group)
 
     labels = reported
     if not isinstance(labels, NoisyLabels):
@@ -276,23 +277,17 @@ def _enough(count: int) -> int:
 def _every_row(table: Portfolio, complete: Rows, marked: Mask) -> Rows:
     """List all rows for the TTP. Leaving out those with blank cells could tell it who claimed."""
     rows = table.listed(complete.used, at_hand=False)
-    values = np.zeros(rows.used.sum())
-    values[complete.used[rows.used]] = marked
 
     def legacy_job_key() -> tuple[bytes, Sequence[str]]:
         stated = repr((complete.ids, marked.tobytes()))
         return hashlib.sha256(stated.encode()).digest(), complete.ids or []
 
-    rows = with_job_key(rows, {"job": "anchor"}, [values])
+    rows = with_job_key(rows, {"job": "anchor"}, [with_zero_rows(marked, complete.used[rows.used])])
     return replace(rows, legacy_job_key=legacy_job_key)
 
 
-def _ask_ttp(
-    ttp: LabelSource, rows: Rows, valid: Mask, marked: Mask, anchor_group: object
-) -> NoiseEstimate:
+def _ask_ttp(ttp: LabelSource, rows: Rows, anchor: Floats, anchor_group: object) -> NoiseEstimate:
     """Count the anchor's reports from one weighted sum, in which each is C1 and any other C2."""
-    anchor = np.zeros(len(valid))
-    anchor[valid] = marked
     with ttp.open(rows, "regression") as sums:
         cohort = sums.cohort
         group, count = _position(anchor_group, cohort.groups), _enough(anchor[cohort.matched].sum())

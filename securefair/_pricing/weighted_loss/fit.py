@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from securefair._base.arrays import Floats, Ints, gram
 from securefair._base.errors import InputError, setting, warn
@@ -37,6 +38,7 @@ from securefair.core._sums.contract import (
     Total,
     choose_protocol,
 )
+from securefair.core._sums.padding import with_zero_columns
 
 # The covariance has the square of groups × columns entries, and takes groups² Gram matrices.
 MAX_INTERVAL_GROUPS = 12
@@ -79,18 +81,13 @@ class WeightedLoss:
 
     def fit(self, sums: Sums, route: Route, reference_of: Callable[[], Floats]) -> GroupFit:
         """Fit the group models. `reference_of` returns the reference distribution."""
-        refuse_several_attributes(sums.cohort)
+        if sums.cohort.attributes:
+            raise one_attribute_only()
         self.sample = self.sample.only(sums.cohort.matched)
         return self._fit_labelled(sums, route, reference_of())
 
     def _fit_labelled(self, sums: Sums, route: Route, reference: Floats) -> GroupFit:
         return fit_regression(self.sample, self._settings, sums, route, reference)
-
-
-def refuse_several_attributes(cohort: Cohort) -> None:
-    """Raise `InputError` if the cohort crosses several attributes."""
-    if cohort.attributes:
-        raise one_attribute_only()
 
 
 def one_attribute_only() -> InputError:
@@ -257,13 +254,11 @@ class Sandwich:
             if self.persons is None:
                 yield Gram((self._slopes * slope)[:, :, None])
             else:
-                scores = self._problem.widened(self._scores[other][self.persons])
+                scores = with_zero_columns(self._scores[other][self.persons], self._problem.width)
                 yield Product(self._slopes[:, :, None] * scores)
 
     def covariance(self, answers: list[Floats], fit: Solution) -> Floats:
         """Return the covariance of every group's coefficients in turn, and then of the shares."""
-        from scipy.linalg import block_diag
-
         problem, (sizes, crossed, *squares) = self._problem, answers
         count, width, groups = problem.n_groups, len(problem.names), range(problem.n_groups)
         # A person's vector z holds each group's score, and then the person's size for each group.

@@ -21,6 +21,7 @@ from securefair._models.families import LINKS, Family, Loss
 from securefair._models.matrices import dense, take_rows, whiten
 from securefair._pricing.sample import Sample
 from securefair.core._sums.contract import SMALLEST_EIGENVALUE, Query, Sums
+from securefair.core._sums.padding import with_zero_columns, with_zero_rows
 
 _MOST_COUNT_DISPERSION = 25
 
@@ -35,7 +36,10 @@ class Point:
 
 
 class Problem:
-    """Arrays here cover the rows with positive weight only; `ask` pads them with zeros."""
+    """Arrays here cover the rows with positive weight only.
+
+    Zeros pad what is sent, so that a TTP cannot tell those rows, or the design's own width.
+    """
 
     def __init__(self, sample: Sample, family: Family, sums: Sums) -> None:
         """Fit the pooled model, whiten by it, and hand the design to `sums`."""
@@ -61,7 +65,7 @@ class Problem:
         self.penalty_weight = leverage * sums.cohort.mechanism.weight_variance  # λ_i at c = 1
 
         self.width = sample.width if sums.encrypted else len(self.names)
-        sums.use_design(self.padded(self.widened(self.design)))
+        sums.use_design(with_zero_rows(with_zero_columns(self.design, self.width), self.active))
 
     def at(self, shift: Floats) -> Point:
         predictor = self.origin.predictor + shift @ self.design.T
@@ -71,22 +75,9 @@ class Problem:
         """Return the coefficients of the original columns."""
         return self.pooled.coefficients + shift @ self.basis.T
 
-    def padded(self, values: Floats, axis: int = 0) -> Floats:
-        """Spread values over all valid rows, so that the TTP cannot tell which have weight."""
-        if values.shape[axis] == len(self.active):
-            return values
-        full = np.zeros((*values.shape[:axis], len(self.active), *values.shape[axis + 1 :]))
-        full[(slice(None),) * axis + (self.active,)] = values
-        return full
-
-    def widened(self, columns: Floats) -> Floats:
-        """Add the columns of zeros that hide the design's own width from a TTP."""
-        spare = self.width - columns.shape[1]
-        return np.pad(columns, [(0, 0), (0, spare)]) if spare else columns
-
     def ask(self, queries: Iterable[Query]) -> list[Floats]:
         """Ask a TTP once. Labels at hand answer one query at a time, which takes less memory."""
-        queries = (type(query)(self.padded(query.values, 1)) for query in queries)
+        queries = (type(each)(with_zero_rows(each.values, self.active, 1)) for each in queries)
         if not self.sums.encrypted:
             return [self.sums.ask([query])[0] for query in queries]
         own = slice(len(self.names))

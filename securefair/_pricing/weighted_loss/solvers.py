@@ -11,7 +11,7 @@ from securefair._base.arrays import Floats, gram, inverse_root
 from securefair._base.progress import task
 from securefair._pricing.weighted_loss.problem import NoMinimum, Penalty, Point, Problem, Solution
 from securefair.core._sums.contract import Gram, Product, Query, Total
-from securefair.core._sums.padding import widened
+from securefair.core._sums.padding import widened, with_zero_rows
 
 # Makes queries from the groups' fitted means, to be answered along with the last Hessian.
 ExtraQueries = Callable[[Floats], list[Query]]
@@ -44,7 +44,8 @@ def solve_one_shot(problem: Problem, shrinkage: float, least: float) -> Solution
     penalty = shrinkage * gram(problem.design, problem.weights * problem.penalty_weight)
     design, penalty = widened(problem.design * roots[:, None], penalty, problem.width)
     response = (problem.loss.response - problem.origin.mean) * roots
-    descent = problem.sums.descend(problem.padded(design), problem.padded(response), penalty)
+    design, response = (with_zero_rows(each, problem.active) for each in (design, response))
+    descent = problem.sums.descend(design, response, penalty)
     if not descent.converged.all():
         raise NoMinimum(int(descent.at_fault.argmax()) if descent.at_fault.any() else None)
     shifts = descent.coefficients[:, : len(problem.names)]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from securefair._base.arrays import Floats, Ints, gram, inverse_root
-from securefair.core._gaussian import Spending, noise_deviation, standard_normal, study_sampler
+from securefair.core._gaussian import Spending, standard_normal, study_sampler
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.bounds import Guard, mean_weights
 from securefair.core._sums.contract import (
@@ -58,7 +58,7 @@ class LocalSums:
     def _release(self, sums: Floats, portion: float, *, shared: bool) -> Answer:
         if self.cohort.mu is None:
             return Answer(sums, 0.0)
-        deviation = noise_deviation(self.cohort.mechanism, self.cohort.mu, portion)
+        deviation = self.cohort.deviation(portion)
         noise = deviation * standard_normal(self._sampler, sums.shape)
         return Answer(sums + noise - shared * noise.mean(axis=0), deviation**2)
 

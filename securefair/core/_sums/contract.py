@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, InputError, setting
-from securefair.core._gaussian import Spending
+from securefair.core._gaussian import Spending, noise_deviation
 from securefair.core._randomized_response import RandomizedResponse
 
 if TYPE_CHECKING:
@@ -152,6 +152,10 @@ class Cohort:
     def mu(self) -> float | None:
         """The job's privacy cost, or None for exact answers."""
         return self.spending.mu if self.spending else None
+
+    def deviation(self, portion: float) -> float:
+        """Return the standard deviation of an answer's noise, which is 0 for an exact one."""
+        return 0.0 if self.mu is None else noise_deviation(self.mechanism, self.mu, portion)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,13 @@ columns a design keeps, so columns of zeros make up a width that does not depend
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Ints, Mask
+from securefair.core._sums.bounds import number_people
 from securefair.core._sums.contract import (
     Answer,
     Bounds,
@@ -19,7 +22,6 @@ from securefair.core._sums.contract import (
     Query,
     Sums,
     Total,
-    Traffic,
     Vectors,
 )
 
@@ -41,28 +43,23 @@ class PaddedSums:
 
     def __init__(self, sums: Sums, valid: Mask) -> None:
         self._sums, self._valid = sums, valid
-        whole = sums.cohort
+        self.encrypted, self.traffic, whole = sums.encrypted, sums.traffic, sums.cohort
         self.cohort = replace(whole, matched=whole.matched[valid])
         self._shares_are_due = whole.spending is None and bool(self.cohort.matched.any())
         if whole.people is not None:
-            self._numbers = _renumbering(whole.people, valid)
-            self.cohort = replace(self.cohort, people=self._numbers[whole.people[valid]])
+            people = number_people(whole.people[valid], self.cohort.matched)
+            self._numbers = np.full(whole.people.max() + 2, -1)  # −1 for one with no valid row
+            self._numbers[whole.people[valid]] = people
+            self.cohort = replace(self.cohort, people=people)
         elif self._shares_are_due:
             (counts,) = self.ask([Total(self.cohort.matched[None, :, None].astype(float))])
             self._take_shares(counts[:, 0])
 
-    @property
-    def encrypted(self) -> bool:
-        return self._sums.encrypted
-
-    def traffic(self) -> Traffic | None:
-        return self._sums.traffic()
-
     def use_design(self, design: Floats) -> None:
-        self._sums.use_design(self._padded(design))
+        self._sums.use_design(with_zero_rows(design, self._valid))
 
     def ask(self, queries: Sequence[Query]) -> list[Floats]:
-        return self._sums.ask([type(query)(self._padded(query.values, 1)) for query in queries])
+        return self._sums.ask([type(q)(with_zero_rows(q.values, self._valid, 1)) for q in queries])
 
     def total(self, vectors: Vectors, portion: float) -> Answer:
         return self._read(self._sums.total(self._for_all(vectors), portion))
@@ -76,15 +73,9 @@ class PaddedSums:
         bounds: Bounds | None = None,
     ) -> Descent:
         extra = None if extra is None else self._for_all(extra)
-        found = self._sums.descend(
-            self._padded(design), self._padded(response), penalty, extra, bounds
-        )
+        design, response = (with_zero_rows(each, self._valid) for each in (design, response))
+        found = self._sums.descend(design, response, penalty, extra, bounds)
         return found if found.extra is None else replace(found, extra=self._read(found.extra))
-
-    def _padded(self, values: Floats, axis: int = 0) -> Floats:
-        full = np.zeros((*values.shape[:axis], len(self._valid), *values.shape[axis + 1 :]))
-        full[(slice(None),) * axis + (self._valid,)] = values
-        return full
 
     def _for_all(self, vectors: Vectors) -> Vectors:
         width = vectors.width + self._shares_are_due
@@ -112,17 +103,23 @@ class PaddedSums:
         self._shares_are_due = False
 
 
+def with_zero_rows(values: NDArray[Any], kept: Mask, axis: int = 0) -> Floats:
+    """Spread the `kept` rows' values over all rows. Values that cover them all stay as they are."""
+    if values.shape[axis] == len(kept):
+        return values.astype(float, copy=False)
+    full = np.zeros((*values.shape[:axis], len(kept), *values.shape[axis + 1 :]))
+    full[(slice(None),) * axis + (kept,)] = values
+    return full
+
+
+def with_zero_columns(matrix: Floats, width: int) -> Floats:
+    """Bring a matrix to this width."""
+    return np.pad(matrix, [(0, 0), (0, spare)]) if (spare := width - matrix.shape[1]) else matrix
+
+
 def widened(design: Floats, penalty: Floats, width: int) -> tuple[Floats, Floats]:
     """Add columns of zeros to a least-squares problem. A penalty holds their coefficients at 0."""
     own = len(penalty)
     padded = np.eye(width) * penalty.diagonal().min() if penalty.diagonal().all() else np.eye(width)
     padded[:own, :own] = penalty
-    return np.pad(design, [(0, 0), (0, width - own)]), padded
-
-
-def _renumbering(people: Ints, valid: Mask) -> Ints:
-    """Return each person's number among those with a valid row, or −1. The last entry is −1."""
-    found, first = np.unique(people[valid & (people >= 0)], return_index=True)
-    numbers = np.full(people.max() + 2, -1)
-    numbers[found[np.argsort(first)]] = np.arange(len(found))
-    return numbers
+    return with_zero_columns(design, width), padded
