@@ -86,11 +86,11 @@ class Columns:
 
     def combine(self, coefficients: Floats) -> Floats:
         """Return each row's linear predictor, for one vector of coefficients or for several."""
-        return np.ascontiguousarray((self.matrix @ (self.basis @ coefficients.T)).T)
+        return np.ascontiguousarray(coefficients @ self.basis.T @ self.matrix.T)
 
     def total(self, values: Floats) -> Floats:
         """Return Σ_i values[..., i] x[i]."""
-        return (self.matrix.T @ values.T).T @ self.basis
+        return values @ self.matrix @ self.basis
 
     def gram(self, weights: Floats, matrix: Matrix | None = None) -> Floats:
         return self.block_gram(1, lambda a, b: weights, matrix)

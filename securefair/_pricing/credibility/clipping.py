@@ -31,7 +31,7 @@ class ContributionNorm:
     """
 
     def __init__(self, book: Book, level_share: float) -> None:
-        self._book, columns = book, book.columns
+        self.book, columns = book, book.columns
         if level_share == 1:
             self.transform, self.rows = np.eye(columns.width, 1), np.ones(len(book.response))
             return
@@ -42,12 +42,12 @@ class ContributionNorm:
 
     def shortened(self) -> Floats:
         """Return factors that scale rows beyond the 85th percentile of length down to it."""
-        longest = np.quantile(self.rows[self._book.surveyed], _LONG_ROWS)
-        return np.minimum(1, longest / self.rows) * self._book.surveyed
+        longest = np.quantile(self.rows[self.book.surveyed], _LONG_ROWS)
+        return np.minimum(1, longest / self.rows) * self.book.surveyed
 
     def people(self, values: Floats) -> Floats:
         """Return, for each row, the length of its person's sum of value × row."""
-        book = self._book
+        book = self.book
         if not book.repeats:
             return self.rows * np.abs(values) * _MARGIN
         chunks = 1 + len(values) * book.columns.width // CHUNK_VALUES
@@ -69,16 +69,15 @@ class Clipped:
     clipping_error: float = 0.0  # the relative error of that share
 
 
-def clip_rows(norm: ContributionNorm, book: Book, values: Floats) -> Clipped:
+def clip_rows(norm: ContributionNorm, values: Floats) -> Clipped:
     """Clip each person's sum of value × row, where it is among the longest 5%."""
     lengths = norm.people(values)
-    bound = float(np.quantile(lengths[book.surveyed], 0.95)) or float(lengths.max()) or 1.0
+    bound = float(np.quantile(lengths[norm.book.surveyed], 0.95)) or float(lengths.max()) or 1.0
     return Clipped(values * _factors(lengths, bound), bound)
 
 
 def clip_scores(
     norm: ContributionNorm,
-    book: Book,
     factor: Floats,
     centre: Floats,
     chances: Floats,
@@ -91,7 +90,7 @@ def clip_scores(
     the `gap` that has been seen, the more harm clipping does (rule CR-3). With None, as for
     a pilot, one share that is kept serves all rows.
     """
-    values = factor * (book.response - centre)
+    book, values = norm.book, factor * (norm.book.response - centre)
     if not deviation and book.counts:
         return Clipped(values, 1.0)
     lengths = norm.people(values)
@@ -103,7 +102,7 @@ def clip_scores(
         return Clipped(values, 1.0)
     mass = np.cumsum(ordered)
     shares = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99, 0.999999])
-    kept_by = _surviving_share(norm, book, factor, values, lengths, spread)
+    kept_by = _surviving_share(norm, factor, values, lengths, spread)
     best, bound = np.inf, float(ordered[-1])
     for candidate in np.unique(ordered[np.searchsorted(mass, shares * mass[-1])])[::-1].tolist():
         factors = _factors(lengths, candidate)
@@ -126,7 +125,7 @@ def clip_scores(
         values = values - shift * slope
         lengths = norm.people(values)
         factors = _factors(lengths, bound)
-    kept, _, error, by_row = _surviving_share(norm, book, factor, values, lengths, spread)(bound)
+    kept, _, error, by_row = _surviving_share(norm, factor, values, lengths, spread)(bound)
     if gap is None:
         return Clipped(values * factors, bound, kept, error)
     variances = book.family.variance(book.pooled_mean, book.exposure) / book.weights
@@ -150,12 +149,7 @@ def _factors(lengths: Floats, bound: float) -> Floats:
 
 
 def _surviving_share(
-    norm: ContributionNorm,
-    book: Book,
-    factor: Floats,
-    values: Floats,
-    lengths: Floats,
-    importance: Floats,
+    norm: ContributionNorm, factor: Floats, values: Floats, lengths: Floats, importance: Floats
 ) -> Callable[[float], tuple[float, float, float, tuple[Floats, Floats]]]:
     """Return a function from a bound to the share of a gap that survives, and two errors.
 
@@ -164,7 +158,7 @@ def _surviving_share(
     The errors are relative: that from the unseen tail, and that with the unknown blend as well.
     Last come each row's parts in the share's numerator and denominator.
     """
-    family, response = book.family, book.response
+    book, family, response = norm.book, norm.book.family, norm.book.response
     weights = importance * np.abs(factor) * (response if response.min() >= 0 else 1.0)
     counts = book.counts
     share = 1.0 if counts else 0.0

@@ -268,11 +268,6 @@ def unshrunk(gap: Gap) -> Floats:
     """Return the coefficients after one Newton step under a nearly flat prior."""
     point, free, book = gap.point, gap.prior.free, gap.point.book
     precision = gap.evidence.precision[np.ix_(free, free)]
-    flat = np.zeros(point.gap.size)
-    flat[free] = np.linalg.solve(
-        precision + np.eye(len(free)) / book.unit**2, gap.evidence.score[free]
-    )
-    change = flat.reshape(point.gap.shape) - point.gap
-    moved = point.slopes * (book.groups.contrasts @ book.columns.combine(change))
-    base = np.linalg.solve(point.information, book.columns.total(point.factor * moved.sum(axis=0)))
-    return point.coefficients + book.groups.contrasts @ change - base
+    flat = np.linalg.solve(precision + np.eye(len(free)) / book.unit**2, gap.evidence.score[free])
+    change = point.by_gap[:, free] @ (flat - point.gap.ravel()[free])
+    return point.coefficients + change.reshape(point.coefficients.shape)

@@ -156,7 +156,7 @@ def targets_question(
     if budget.mu:
         norm = ContributionNorm(book, _ROWS_LEVEL_SHARE)
         for at, share in enumerate(deviations / deviations.sum()):
-            clipped = clip_rows(norm, book, parts[at].values)
+            clipped = clip_rows(norm, parts[at].values)
             parts[at] = Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
             np.divide(clipped.values, importance, out=functions[at], where=importance > 0)
     base, gap = pilot.base, pilot.gap
@@ -189,7 +189,7 @@ def rows_part(book: Book, budget: Budget, share: float) -> Part:
     if not budget.mu:
         return Part(values, book.columns.whitening)
     norm = ContributionNorm(book, _ROWS_LEVEL_SHARE)
-    clipped = clip_rows(norm, book, norm.shortened() if budget.old_questions else values)
+    clipped = clip_rows(norm, norm.shortened() if budget.old_questions else values)
     return Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
 
 
@@ -199,7 +199,7 @@ def level_part(
     """Return `scores_part` for one score of the pooled fit, which shows the groups' level."""
     norm, deviation = ContributionNorm(book, 1), budget.deviation(budget.pilot)
     pooled = book.score_factor(book.pooled_mean), book.pooled_mean, book.groups.uniform
-    part, scores = scores_part(book, norm, *pooled, deviation, share)
+    part, scores = scores_part(norm, *pooled, deviation, share)
     return replace(part, transform=norm.transform, level_only=True), scores
 
 
@@ -212,11 +212,10 @@ def final_part(point: Point, budget: Budget) -> tuple[Part, Callable[[Moments], 
     # From this centre, an error in P(group | x) does not move the scores of two groups at all.
     reach = book.groups.count / book.groups.size
     centre = point.mixture + (point.means.mean(axis=0) - point.mixture) * reach
-    return scores_part(book, norm, point.score_factor, centre, point.chances, deviation, 1.0, gap)
+    return scores_part(norm, point.score_factor, centre, point.chances, deviation, 1.0, gap)
 
 
 def scores_part(
-    book: Book,
     norm: ContributionNorm,
     factor: Floats,
     centre: Floats,
@@ -230,11 +229,9 @@ def scores_part(
     With private answers it spends `share` of its exchange's budget. `deviation` is the standard
     deviation of the noise, for vectors of length 1. `gap` is the size of a gap seen so far.
     """
-    factor = factor * norm.shortened()
-    clipped = clip_scores(
-        norm, book, factor, centre, chances, deviation * book.groups.noise_gains.min(), gap
-    )
-    part = Part(clipped.values, book.columns.whitening)
+    factor, least_gain = factor * norm.shortened(), norm.book.groups.noise_gains.min()
+    clipped = clip_scores(norm, factor, centre, chances, deviation * least_gain, gap)
+    part = Part(clipped.values, norm.book.columns.whitening)
     if deviation:
         part = Part(clipped.values, norm.transform, clipped.bound / np.sqrt(share))
     return part, lambda found: Scores(
@@ -357,7 +354,7 @@ def _exact_problem(book: Book, sums: Sums) -> _Problem:
     penalty = gram(design, safety)
     penalty += _RIDGE * (own * np.eye(columns.width) + penalty)
     clipped = clip_scores(
-        ContributionNorm(book, 1), book, weights, book.pooled_mean, book.groups.uniform, 0.0
+        ContributionNorm(book, 1), weights, book.pooled_mean, book.groups.uniform, 0.0
     )
     return _Problem(design, penalty, transform, weights, clipped, None)
 
@@ -386,7 +383,7 @@ def _private_problem(book: Book, sums: Sums, budget: Budget, width: int) -> _Pro
 
     deviation = budget.deviation(for_target)
     gap, uniform = None if budget.old_questions else 0.0, book.groups.uniform
-    clipped = clip_scores(norm, book, weights, book.pooled_mean, uniform, deviation, gap)
+    clipped = clip_scores(norm, weights, book.pooled_mean, uniform, deviation, gap)
     bounds = Bounds(limit, clipped.bound, (for_gram, for_target, budget.rows))
     return _Problem(design, penalty, norm.transform, weights, clipped, bounds)
 

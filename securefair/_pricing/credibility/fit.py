@@ -113,8 +113,6 @@ class Credibility:
         cohort, people = sums.cohort, sums.cohort.people
         if cohort.attributes and self._settings.protocol == "one-shot":
             raise one_attribute_only()
-        if cohort.attributes and route[0] == "one-shot":
-            route = "rounds", "there are several attributes"
         reference_of()  # refuses unknown groups before any sum is asked for
         assert people is not None
         book = self.surveyed_book(cohort, people, int(people.max()) + 1)
@@ -130,7 +128,9 @@ class Credibility:
             measured = exchanges.targets_question(measured, budget, self.differ).ask(sums)
         if route[0] == "one-shot" and certificates is None:
             route = "rounds", "the descent is not precise enough for this much noise"
-            if cohort.spending and cohort.spending.verifier:
+            if cohort.attributes:
+                route = "rounds", "there are several attributes"
+            elif cohort.spending and cohort.spending.verifier:
                 route = "rounds", "a verifier checks totals only"
         # With private answers, the shares are known only after the first exchange.
         gap = converged_gap(measured, self.differ)

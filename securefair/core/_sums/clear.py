@@ -41,7 +41,6 @@ class LocalSums:
         matched = reported >= 0
         self._weights = np.ascontiguousarray(mechanism.weights(reported).T)
         self._design = np.empty((len(reported), 0))
-        self._rows: slice | Ints = slice(None)
         self._sampler = study_sampler(seed)
         by_person = reported[matched]
         if people is not None:
@@ -56,9 +55,8 @@ class LocalSums:
         self._guard = Guard(self.cohort)
 
     def _release(self, sums: Floats, portion: float, *, shared: bool) -> Answer:
-        if self.cohort.mu is None:
+        if not (deviation := self.cohort.deviation(portion)):
             return Answer(sums, 0.0)
-        deviation = self.cohort.deviation(portion)
         noise = deviation * standard_normal(self._sampler, sums.shape)
         return Answer(sums + noise - shared * noise.mean(axis=0), deviation**2)
 
@@ -76,10 +74,7 @@ class LocalSums:
         return None
 
     def use_design(self, design: Floats) -> None:
-        # A row of zeros adds nothing to a Product or a Gram, and a severity model has many.
-        kept = design.any(axis=1)
-        self._rows = slice(None) if kept.all() else np.flatnonzero(kept)
-        self._design = design[self._rows]
+        self._design = design
 
     def ask(self, queries: Sequence[Query]) -> list[Floats]:
         self._guard.check_round()
@@ -88,9 +83,8 @@ class LocalSums:
     def _answer(self, query: Query) -> Floats:
         values = np.broadcast_to(query.values, (len(self._weights), *query.values.shape[1:]))
         if isinstance(query, Total):
-            return np.array([w @ v for w, v in zip(self._weights, values, strict=True)])
-        rows = self._rows
-        weighted = (v[rows].T * w[rows] for w, v in zip(self._weights, values, strict=True))
+            return (self._weights[:, None] @ values)[:, 0]
+        weighted = (v.T * w for w, v in zip(self._weights, values, strict=True))
         if isinstance(query, Gram):
             return np.array([[gram(self._design, factor) for factor in v] for v in weighted])
         return np.array([v @ self._design for v in weighted])
