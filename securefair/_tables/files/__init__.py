@@ -20,6 +20,7 @@ from securefair._tables.columns import TEXT, emptied, mask, trimmed
 from securefair._tables.columns.numerals import Notation, looks_numeric
 
 Row = Sequence[str]
+STRINGS = (pa.string(), pa.large_string(), pa.string_view())
 
 MAX_CELL = 100_000
 # Tables pack to a third or a twentieth of their size. A file that swells far more is no table.
@@ -106,7 +107,7 @@ class Column:
 
     @property
     def is_text(self) -> bool:
-        return self.cells.type in (pa.string(), pa.large_string())
+        return self.cells.type in STRINGS
 
     @property
     def empty(self) -> Mask:
@@ -135,7 +136,7 @@ class Cells:
     def series(self, name: str, values: Any) -> pd.Series:
         """Return a column's cells, or the numbers made of them, with their name and their rows."""
         if not isinstance(values, np.ndarray):
-            values = pd.array(values, TEXT) if Column(values).is_text else values.to_pandas().array
+            values = pd.array(values, TEXT) if values.type in STRINGS else values.to_pandas().array
         return pd.Series(values, index=self.index, name=name, copy=False)
 
     def only(self, rows: Mask) -> "Cells":

@@ -53,7 +53,7 @@ def _column(cells: pa.Array | pa.ChunkedArray) -> Column:
 def _simplified(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     """Return a column as text, bytes, a factor, numbers, truth values or durations."""
     kind = column.type
-    if pa.types.is_dictionary(kind) and not _is_string(kind.value_type):
+    if pa.types.is_dictionary(kind) and kind.value_type not in files.STRINGS:
         return _simplified(column.cast(kind.value_type))
     if isinstance(kind, pa.BaseExtensionType):
         if kind.extension_name.startswith("pandas."):  # periods and intervals
@@ -69,13 +69,9 @@ def _simplified(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArra
         column = pa.array(column.to_pandas().dt.tz_localize(None))
     if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
         return pc.replace_substring_regex(column.cast(pa.large_string()), _MIDNIGHT, "")
-    if pa.types.is_date(kind) or pa.types.is_null(kind) or _is_string(kind):
+    if pa.types.is_date(kind) or pa.types.is_null(kind) or kind in files.STRINGS:
         return column.cast(pa.large_string())
     return column.cast(pa.large_binary()) if "binary" in str(kind) else column
-
-
-def _is_string(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
 def read_parquet(source: Path | bytes, request: Request) -> Cells:

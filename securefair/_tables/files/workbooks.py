@@ -12,19 +12,11 @@ import pandas as pd
 import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
+from securefair._tables import files
 from securefair._tables.cells import check_shape
 from securefair._tables.columns import spelling
 from securefair._tables.columns.numerals import Notation, mark_in
-from securefair._tables.files import (
-    Allowance,
-    Cells,
-    Column,
-    Request,
-    Row,
-    find_header,
-    refusing,
-    text_cells,
-)
+from securefair._tables.files import Allowance, Cells, Column, Request, Row, text_cells
 
 _CELL_BYTES = 40  # calamine's and Python's, for each cell of a sheet's rectangle, empty or not
 _LONG_TEXT = 200
@@ -43,11 +35,11 @@ def read_workbook(data: bytes, request: Request) -> Cells:
     """Return one sheet's table as text, and beside it the values of its numeric cells."""
     request.warn_of_unused("a workbook", "sheet", "header_line")
     remedy = "Remove any password, and save it again as .xlsx or CSV."
-    with refusing(f"{request.source} is not a readable workbook", remedy):
+    with files.refusing(f"{request.source} is not a readable workbook", remedy):
         remarks = _inspect(data, request.source, request.sheet)
         name, rows = _chosen_sheet(data, request)
     check_shape(request.source, columns=len(rows[0]) if rows else 0)
-    header, above = find_header(_sample(rows, request), request)
+    header, above = files.find_header(_sample(rows, request), request)
     # Numeric cells are spelled with the mark of the numbers that were stored as text.
     typed = {cell for row in rows[above : above + 5000] for cell in row if isinstance(cell, str)}
     mark = request.decimal or mark_in(typed)
