@@ -96,7 +96,7 @@ class Family(msgspec.Struct, frozen=True, omit_defaults=True):
             return mean * (1 - mean)
         return -(mean**2) if self.link == "inverse" else np.ones_like(mean)
 
-    def _mean_bend(self, mean: Floats) -> Floats | float:
+    def mean_bend(self, mean: Floats) -> Floats | float:
         """Return (d²μ/dη²) / (dμ/dη)."""
         if self.link == "logit":
             return 1 - 2 * mean
@@ -125,7 +125,8 @@ class Family(msgspec.Struct, frozen=True, omit_defaults=True):
             return mean * (1 + self.alpha * exposure * mean)
         return mean**self.variance_power
 
-    def _variance_slope(self, mean: Floats, exposure: Exposure) -> Floats:
+    def variance_slope(self, mean: Floats, exposure: Exposure) -> Floats:
+        """Return dV/dμ."""
         if self.name == "binomial":
             return 1 - 2 * mean
         if self.alpha:
@@ -193,21 +194,10 @@ class Family(msgspec.Struct, frozen=True, omit_defaults=True):
         total = weights / exposure @ best if self.fixed_dispersion else best.sum()
         return float(total - self.deviance(mean, response, exposure) @ (0.5 / scale))
 
-    def gradient(self, mean: Floats, response: Floats, exposure: Exposure = 1.0) -> Floats:
-        """Return the loss's first derivative in η."""
-        return (mean - response) * (self.mean_slope(mean) / self.variance(mean, exposure))
-
     def information(self, mean: Floats, exposure: Exposure = 1.0) -> Floats:
         """Return the expectation of the loss's second derivative in η."""
         change = self.mean_slope(mean)
         return change * (change / self.variance(mean, exposure))
-
-    def curvature(self, mean: Floats, response: Floats, exposure: Exposure = 1.0) -> Floats:
-        """Return the loss's second derivative in η."""
-        change = self.mean_slope(mean)
-        ratio = change / self.variance(mean, exposure)
-        bend = self._mean_bend(mean) - ratio * self._variance_slope(mean, exposure)
-        return ratio * (change + (mean - response) * bend)
 
 
 def make_family(name: str, *, link: str | None = None, power: float | None = None) -> Family:
@@ -231,10 +221,16 @@ class Loss:
         return self.weights * self.family.loss(mean, self.response, self.exposure)
 
     def slopes(self, mean: Floats) -> Floats:
-        return self.weights * self.family.gradient(mean, self.response, self.exposure)
+        """Return the loss's first derivative in η."""
+        ratio = self.family.mean_slope(mean) / self.family.variance(mean, self.exposure)
+        return self.weights * ((mean - self.response) * ratio)
 
     def curvatures(self, mean: Floats) -> Floats:
-        return self.weights * self.family.curvature(mean, self.response, self.exposure)
+        """Return the loss's second derivative in η."""
+        family, change = self.family, self.family.mean_slope(mean)
+        ratio = change / family.variance(mean, self.exposure)
+        bend = family.mean_bend(mean) - ratio * family.variance_slope(mean, self.exposure)
+        return self.weights * (ratio * (change + (mean - self.response) * bend))
 
     def information(self, mean: Floats) -> Floats:
         return self.weights * self.family.information(mean, self.exposure)

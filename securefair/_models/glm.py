@@ -309,9 +309,8 @@ def choose_strengths(design: Design, matrix: Matrix, loss: Loss, offset: Floats)
             # The term's normal equations, with the other columns profiled out.
             others = np.setdiff1d(np.arange(len(target)), columns)
             crossed = information[others][:, columns]
-            explained = (
-                _inverse(information[others][:, others] + np.diag(penalty[others])) @ crossed
-            )
+            inverse = _inverse(information[others][:, others] + np.diag(penalty[others]))
+            explained = inverse @ crossed
             own = information[columns][:, columns] - crossed.T @ explained
             scores = target[columns] - explained.T @ target[others]
             penalty[columns] = _most_likely_strength(own, scores, dispersion, squares[columns])

@@ -70,9 +70,7 @@ class Perceptron:
 
     def _deltas(self, weights: Floats, activations: list[Floats], slopes: Floats) -> list[Floats]:
         """Carry the slopes back to each layer's totals, which is what its tanh takes."""
-        deltas = [slopes[:, None]]
-        for (matrix, _), entering in zip(
-            self.layers(weights)[:0:-1], activations[:0:-1], strict=True
-        ):
+        deltas, later = [slopes[:, None]], self.layers(weights)[:0:-1]
+        for (matrix, _), entering in zip(later, activations[:0:-1], strict=True):
             deltas.append(deltas[-1] @ matrix.T * (1 - entering * entering))
         return deltas[::-1]

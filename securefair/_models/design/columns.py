@@ -258,9 +258,8 @@ def find_aliases(matrix: Matrix) -> dict[int, tuple[Floats, float]]:
     rounding = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
     varies = high - low > rounding
     correlations, norms, centre = _correlations(matrix, varies)
-    if varies[1:].all() and matrices.is_positive_definite(
-        correlations - _CLEAR * np.eye(len(norms))
-    ):
+    clear = matrices.is_positive_definite(correlations - _CLEAR * np.eye(len(norms)))
+    if clear and varies[1:].all():
         return {}  # the usual case, at a tenth of the cost of the full test
     scale, triangle = np.where(varies, high - low, 1.0), None
     if isinstance(matrix, np.ndarray):
@@ -277,13 +276,8 @@ def find_aliases(matrix: Matrix) -> dict[int, tuple[Floats, float]]:
     slopes[np.abs(slopes) < 1e-10] = 0
     slopes *= scale[aliased] / scale[:, None]
     slopes[0] = centre[aliased] - centre @ slopes
-    gaps = np.max(
-        [
-            np.abs(x @ slopes - matrices.dense(x[:, aliased])).max(axis=0)
-            for _, x in matrices.row_blocks(matrix)
-        ],
-        0,
-    )
+    blocks = (x @ slopes - matrices.dense(x[:, aliased]) for _, x in matrices.row_blocks(matrix))
+    gaps = np.max([np.abs(block).max(axis=0) for block in blocks], axis=0)
     slack = 2 * gaps + rounding[aliased] + TOLERANCE * (high - low)[aliased]
     return {column: (slopes[:, at], float(slack[at])) for at, column in enumerate(aliased)}
 

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._models.design import expressions, variables
-from securefair._models.design.expressions import complete_levels, expression
+from securefair._models.design.expressions import expression
 from securefair._models.design.variables import MAX_LEVELS, Bands, Category, Curve, Variable
 from securefair._models.matrices import edges_despite_ties, quantile_edges
 from securefair._tables.cells import describe_names, refuse_rows
@@ -300,7 +300,7 @@ def _groups_by_table(term: str, names: list[str], path: str) -> dict[str, str]:
     table = load_table(path, text=columns)
     remedy = "Fill in the level and its group."
     refuse_rows(table.index[table.isna().any(axis=1)], f"{path} has an empty cell", remedy)
-    (own, listed_levels), (theirs, groups) = (complete_levels(table[name]) for name in columns)
+    (own, listed_levels), (theirs, groups) = (levels(table[name]) for name in columns)
     listed: dict[str, tuple[str, str]] = {}
     for level, group in zip(own, theirs, strict=True):
         pair = listed_levels[level], groups[group]
