@@ -18,7 +18,7 @@ import securefair as sf
 from securefair._commercial.demand import fit_logit, with_varying_slope
 from securefair._commercial.fairness import Continuous, Groups, measure_dependence
 from securefair._commercial.inputs import History
-from securefair._commercial.market import indirect_ratebook
+from securefair._commercial.training import indirect_ratebook
 
 BOUNDS = (1.2, 1.6)
 COLUMNS = [*FEATURES, "cost"]

@@ -18,11 +18,11 @@ from securefair._base.text import number
 from securefair._commercial.inputs import History, OwnModel
 from securefair._commercial.market import Limit, Market, loading_grid
 from securefair._models.matrices import quantile_edges
-from securefair._models.optimizers import newton
 from securefair._tables.cells import describe_rows
 from securefair._tables.columns.values import aligned, numbers
 
 Reals = NDArray[Any]  # the spline works in single precision, which is twice as fast
+_MOST_HALVINGS = 30
 
 
 class Estimate(msgspec.Struct, frozen=True):
@@ -36,6 +36,11 @@ class Estimate(msgspec.Struct, frozen=True):
     def around(cls, estimate: float, error: float) -> "Estimate":
         """Return the estimate with the interval that this standard error gives."""
         return cls(float(estimate), float(estimate - Z_95 * error), float(estimate + Z_95 * error))
+
+    @classmethod
+    def mean_of(cls, terms: Floats) -> "Estimate":
+        """Return the mean of independent terms."""
+        return cls.around(terms.mean(), terms.std(ddof=1) / np.sqrt(len(terms)))
 
     def interval(self) -> str:
         """Write the interval, or nothing if there is none."""
@@ -59,8 +64,7 @@ class Demand(ABC):
 
     def market(self, cost: Floats, low: Limit, high: Limit) -> Market:
         """Tabulate each quote's curve between its lowest and highest loading."""
-        grid = loading_grid(low, high, self.points)
-        curves = [self.log_odds(np.broadcast_to(loading, len(cost))) for loading in grid]
+        curves = list(map(self.log_odds, loading_grid(low, high, self.points, len(cost))))
         return Market(cost, np.column_stack(curves).astype(float), low, high)
 
 
@@ -166,24 +170,31 @@ class FittedDemand(Demand):
     def _precision(self) -> Floats:
         return block_diag(np.diag(1 / self.variances), self.own_precision())
 
+    @cached_property
+    def loss(self) -> float:
+        """Minus the log-likelihood of the fitted quotes, and of the coefficients' priors."""
+        misfit = log_losses(self.log_odds(self.history.loading), self.history.converted)[self.rows]
+        return float(misfit.sum() + self.coefficients @ self._precision() @ self.coefficients / 2)
+
     def improved(self, steps: int) -> tuple[Self, bool, Reals]:
-        """Take steps of Fisher scoring.
+        """Take steps of Fisher scoring, and halve any that does not lower the loss.
 
         Also return whether they ended within 0.01 standard errors, and the last one's information.
         """
-        history, precision, used = self.history, self._precision(), []
-
-        def loss(coefficients: Floats) -> float:
-            log_odds = replace(self, coefficients=coefficients).log_odds(history.loading)
-            misfit = log_losses(log_odds, history.converted)[self.rows].sum()
-            return float(misfit + coefficients @ precision @ coefficients / 2)
-
-        def derivatives(coefficients: Floats) -> tuple[Floats, Floats]:
-            used.append(replace(self, coefficients=coefficients).linearised()[:2])
-            return used[-1]
-
-        found, converged = newton(loss, derivatives, self.coefficients, steps=steps, tolerance=1e-4)
-        return replace(self, coefficients=found), converged, used[-1][1]
+        model = self
+        for _ in range(steps):
+            gradient, information = model.linearised()[:2]
+            step = np.linalg.solve(information, gradient)
+            if step @ gradient < 0.01**2:
+                return model, True, information
+            for halvings in range(_MOST_HALVINGS):
+                tried = replace(model, coefficients=model.coefficients - step / 2**halvings)
+                if tried.loss < model.loss:
+                    break
+            else:
+                break
+            model = tried
+        return model, False, information
 
     def widened(self, part: int, terms: Reals, spread: float) -> Self:
         """Add terms to A (0), log B (1) or R (2). They start at 0, with a prior of this spread."""

@@ -58,11 +58,10 @@ class Choice:
 
 def choose_demand(tried: PastPricing, quotes: Quotes, name: str) -> tuple[FittedDemand, Choice]:
     """Fit the model of this name, or with "auto" the one that predicts the held-out quotes best."""
-    history, best = tried.history, _DEFAULT_MODEL
-    trials, candidates, spline = {}, {}, None
+    best, trials, candidates, spline = _DEFAULT_MODEL, {}, {}, None
     with suppress(FitError):
-        plain = fit_logit(history, quotes.training)
-        varying, spline = with_varying_slope(plain), fit_spline(history, quotes.training)
+        plain = fit_logit(tried, quotes.training)
+        varying, spline = with_varying_slope(plain), fit_spline(tried, quotes.training)
         trials = {"logit": plain, "varying": varying, "spline": spline}
         candidates = _compare(trials, tried, quotes.held_out)
         # `varying` shrinks to `logit` by itself, and is steadier than `spline`: it wins a near tie.
@@ -70,12 +69,12 @@ def choose_demand(tried: PastPricing, quotes: Quotes, name: str) -> tuple[Fitted
             best = min(candidates, key=lambda kind: candidates[kind].log_loss)
     choice = Choice(best if name == "auto" else name, best, trials, candidates)
     # A spline always falls, so a logit is fitted even then: it detects demand that rises.
-    everything = np.arange(len(history.loading))
-    plain = fit_logit(history, everything)
+    everything = np.arange(len(tried.loading))
+    plain = fit_logit(tried, everything)
     if choice.name != "spline":
         return plain if choice.name == "logit" else with_varying_slope(plain), choice
     if spline is None:
-        return fit_spline(history, everything), choice
+        return fit_spline(tried, everything), choice
     return replace(spline, rows=everything).improved(STEPS)[0], choice
 
 
@@ -84,15 +83,15 @@ def _compare(models: Mapping[str, Demand], tried: PastPricing, rows: Ints) -> di
 
     Most of a log loss is about who converts at all. Prices rest on how each answers to price.
     """
-    history, usual = tried.history, tried.typical_loadings()
+    usual = tried.typical_loadings()
     means, losses, found = {}, {}, {}
     for name, model in models.items():
         chance = np.mean([model.probabilities(loading) for loading in usual], axis=0)
         means[name] = logit(np.clip(chance, 1e-9, 1 - 1e-9))
     common = (means["varying"] + means["spline"]) / 2
     for name, model in models.items():
-        log_odds = model.log_odds(history.loading) - means[name] + common
-        losses[name] = log_losses(log_odds, history.converted)[rows]
+        log_odds = model.log_odds(tried.loading) - means[name] + common
+        losses[name] = log_losses(log_odds, tried.converted)[rows]
     least = min(losses.values(), key=lambda each: each.mean())
     for name, each in losses.items():
         error = (each - least).std() / np.sqrt(len(each))
@@ -135,7 +134,7 @@ def check_demand(quotes: Quotes, outcomes: Outcomes, further: Mapping[str, Float
     """Compare by bands of the prices, the forecast and any `further` values, and by segment."""
     # The sampling error of the model itself widens each gap.
     inflation = 1 + len(quotes.held_out) / len(quotes.training)
-    rows, converted = [], outcomes.tried.history.converted
+    rows, converted = [], outcomes.tried.converted
     for group, chosen in _groups(quotes, outcomes, further):
         if count := int(chosen.sum()):
             actual, expected = converted[chosen].mean(), outcomes.expected[chosen]
@@ -154,7 +153,7 @@ def _groups(
 ) -> Iterator[tuple[tuple[str, str, str, str, float], Mask]]:
     """Yield the first columns of each row of the check, and the quotes that it covers."""
     cost, frame = outcomes.market.cost, quotes.frame.iloc[quotes.held_out]
-    loading = outcomes.tried.history.loading
+    loading = outcomes.tried.loading
     prices = {"offered loading": loading, "offered price": loading * cost}
     if quotes.current is not None:
         prices["offered over current price"] = loading * cost / quotes.current[quotes.held_out]
@@ -240,11 +239,10 @@ def gather_evidence(
 ) -> Evidence:
     """Judge the ratebook that gives these loadings, and warn where outcomes do not bear it out."""
     held_out, settings, market = study.quotes.held_out, study.settings, study.market
-    history = tried.history
-    margins = market.cost * (history.loading - 1) * history.converted
-    response = [demand.probabilities(history.loading * (1 + d)).mean() for d in PRICE_CHANGES]
+    margins = market.earned(tried.loading) * tried.converted
+    response = [demand.probabilities(tried.loading * (1 + d)).mean() for d in PRICE_CHANGES]
     evidence = Evidence(
-        today=Today(float(history.converted.mean()), float(margins.mean())),
+        today=Today(float(tried.converted.mean()), float(margins.mean())),
         randomized=bool(settings.randomized),
         loading_explained=tried.explained,
         untried=tried.untried(loadings),
@@ -253,7 +251,7 @@ def gather_evidence(
     )
     _warn_of_past_prices(tried, evidence)
     own = choice.name == "own"  # such a model was not fitted to these outcomes
-    if not choice.trials or (own and np.isnan(demand.log_odds(history.loading)[held_out]).any()):
+    if not choice.trials or (own and np.isnan(demand.log_odds(tried.loading)[held_out]).any()):
         cause = "Without the held-out quotes, demand has no stable fit that falls with price"
         if own:
             cause = "Your conversion model gives no probability at some offered prices"
@@ -262,7 +260,7 @@ def gather_evidence(
 
     def under(model: Demand) -> tuple[Market, Outcomes]:
         curves = market if own else model.market(market.cost, market.low, market.high)
-        expected = model.probabilities(history.loading)[held_out]
+        expected = model.probabilities(tried.loading)[held_out]
         return curves, Outcomes(curves.take(held_out), tried.take(held_out), expected)
 
     curves, checked = under(choice.trials[choice.name])
@@ -277,10 +275,12 @@ def gather_evidence(
         outcomes = under(choice.trials[choice.best])[1]
         further[f"difference to the {choice.best} model"] = outcomes.expected - checked.expected
     evidence.demand_check = check_demand(study.quotes, checked, further)
-    evidence.observed_gain = outcomes.gain_over_uniform(loadings[held_out])
-    evidence.observed_gain_over_today = outcomes.gain_over_today(loadings[held_out])
-    evidence.observed_conversion = outcomes.conversion(loadings[held_out])
-    evidence.observed_margin = outcomes.margin(loadings[held_out])
+    loadings = loadings[held_out]
+    evidence.observed_gain = outcomes.gain_over_uniform(loadings)
+    evidence.observed_gain_over_today = outcomes.gain_over_today(loadings)
+    sales = outcomes.sales(loadings)[0]
+    evidence.observed_conversion = Estimate.mean_of(sales)
+    evidence.observed_margin = Estimate.mean_of(outcomes.market.earned(loadings) * sales)
     _warn_of_misfit(evidence.demand_check, choice)
     if evidence.observed_gain.per_quote.high < 0:
         warn(

@@ -4,7 +4,7 @@ Each quote's conversion at a new loading is the model's forecast, plus a weight 
 error at the offered loading. A wrong forecast is thus put right by what customers did.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,24 +26,22 @@ _RIDGE = 200  # an outcome's variance over that of a plausible peak, about 0.2 /
 
 
 @dataclass(frozen=True)
-class PastPricing:
-    """How past loadings c depended on the features x: log c = centre(x) + spread(x) e."""
+class PastPricing(History):
+    """Past quotes, whose loadings c followed the features x as log c = centre(x) + spread(x) e."""
 
-    history: History
     centre: Floats
     spread: Floats
     explained: float  # the share of the log loading's variance that is in `centre`
 
     def take(self, rows: Ints) -> "PastPricing":
-        """Return the rule of these rows."""
-        past = self.history
-        history = History(past.inputs[rows], past.loading[rows], past.converted[rows])
-        return PastPricing(history, self.centre[rows], self.spread[rows], self.explained)
+        """Return these quotes, with their rule."""
+        by_quote = "inputs", "loading", "converted", "centre", "spread"
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_quote})
 
     @cached_property
     def places(self) -> Floats:
         """The standardised residuals e, which are assumed to be free of x."""
-        return self.place(self.history.loading)
+        return self.place(self.loading)
 
     def place(self, loading: Floats) -> Floats:
         """Return the e that would have given each quote this loading."""
@@ -110,7 +108,8 @@ def learn_past_pricing(history: History, training: Ints, seed: int) -> PastPrici
     spread = np.maximum(spread, typical / 3)
     spread *= max(float(((logs - centre) / spread).std()), 1e-9)
     explained = 1 - (logs - centre).var() / max(logs.var(), 1e-18)
-    return PastPricing(history, centre, spread, max(float(explained), 0.0))
+    rule = centre, spread, max(float(explained), 0.0)
+    return PastPricing(history.inputs, history.loading, history.converted, *rule)
 
 
 def _regression(inputs: Floats, values: Floats, rows: Ints, seed: int) -> Floats:
@@ -166,18 +165,14 @@ class Outcomes:
     tried: PastPricing
     expected: Floats  # the model's probability at the offered loading
 
-    def sales(self, loading: Floats) -> Floats:
-        """Return an estimate for each quote whose mean is the conversion at these loadings."""
-        errors = self.tried.history.converted - self.expected
-        return self.market.demand(loading)[0] + self.tried.weights(loading) * errors
+    @property
+    def errors(self) -> Floats:
+        return self.tried.converted - self.expected
 
-    def conversion(self, loading: Floats) -> Estimate:
-        """Return the conversion at these loadings."""
-        return _mean(self.sales(loading))
-
-    def margin(self, loading: Floats) -> Estimate:
-        """Return the margin per quote at these loadings."""
-        return _mean(self._earned(loading) * self.sales(loading))
+    def sales(self, loading: Floats) -> tuple[Floats, Floats]:
+        """Return terms whose mean is the conversion at these loadings, and the weights w."""
+        weights = self.tried.weights(loading)
+        return self.market.demand(loading)[0] + weights * self.errors, weights
 
     def gain_over_uniform(self, loading: Floats) -> Gain:
         """Compare with the one loading for all that converts as many.
@@ -185,22 +180,20 @@ class Outcomes:
         The model finds that loading. The outcomes may show the two conversions to differ, and the
         difference is charged at what a sale costs when one loading for all is lowered.
         """
-        uniform = self.market.uniform(self.market.conversion(loading))
+        market = self.market
+        uniform = market.uniform(market.conversion(loading))
         per_sale = self._cost_of_a_sale(uniform)
-        ours, theirs = self._earned(loading) + per_sale, self._earned(uniform) + per_sale
-        difference = ours * self.sales(loading) - theirs * self.sales(uniform)
-        weights = ours * self.tried.weights(loading) - theirs * self.tried.weights(uniform)
-        return self._gain(difference, self._earned(uniform) * self.sales(uniform), weights)
+        ours, theirs = market.earned(loading) + per_sale, market.earned(uniform) + per_sale
+        (our_sales, our_weights), (their_sales, their_weights) = map(self.sales, (loading, uniform))
+        difference = ours * our_sales - theirs * their_sales
+        weights = ours * our_weights - theirs * their_weights
+        return self._gain(difference, market.earned(uniform) * their_sales, weights)
 
     def gain_over_today(self, loading: Floats) -> Gain:
         """Compare with what the offered prices earned, at whatever conversion each has."""
-        ours, theirs = self._earned(loading), self._earned(self.tried.history.loading)
-        baseline = theirs * self.tried.history.converted
-        weights = ours * self.tried.weights(loading) - theirs
-        return self._gain(ours * self.sales(loading) - baseline, baseline, weights)
-
-    def _earned(self, loading: Floats) -> Floats:
-        return self.market.cost * (loading - 1)
+        ours, theirs = self.market.earned(loading), self.market.earned(self.tried.loading)
+        (sales, weights), baseline = self.sales(loading), theirs * self.tried.converted
+        return self._gain(ours * sales - baseline, baseline, ours * weights - theirs)
 
     def _cost_of_a_sale(self, uniform: Floats) -> float:
         market = self.market
@@ -211,20 +204,14 @@ class Outcomes:
 
     def _gain(self, difference: Floats, baseline: Floats, weights: Floats) -> Gain:
         """`weights` are those of the outcomes in `difference`."""
-        per_quote = _mean(difference)
+        per_quote = Estimate.mean_of(difference)
         # A hidden factor that explains the share s of the variance left in both the outcomes and
         # the weights moves the estimate by at most scale × s / √(1 − s): Cauchy and Schwarz.
-        scale = np.sqrt(
-            np.mean(weights**2) * np.mean((self.tried.history.converted - self.expected) ** 2)
-        )
+        scale = np.sqrt(np.mean(weights**2) * np.mean(self.errors**2))
         squared = (max(per_quote.estimate, 0) / scale) ** 2 if scale > 0 else 0.0
         confounding = float(np.sqrt(squared**2 + 4 * squared) - squared) / 2
         if baseline.mean() <= 0:
             return Gain(per_quote=per_quote, confounding=confounding)
         ratio = difference.mean() / baseline.mean()
-        share = _mean(ratio + (difference - ratio * baseline) / baseline.mean())
+        share = Estimate.mean_of(ratio + (difference - ratio * baseline) / baseline.mean())
         return Gain(share.estimate, share.low, share.high, per_quote, confounding)
-
-
-def _mean(terms: Floats) -> Estimate:
-    return Estimate.around(terms.mean(), terms.std(ddof=1) / np.sqrt(len(terms)))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -55,14 +54,18 @@ class Market:
         """Return the expected share of quotes that convert."""
         return float(self.demand(loading)[0].mean())
 
+    def earned(self, loading: Floats | float) -> Floats:
+        """Return the margin on each quote if it converts, in the currency of the pure premium."""
+        return self.cost * (loading - 1)
+
     def margin(self, loading: Floats | float) -> float:
-        """Return the expected margin per quote, in the currency of the pure premium."""
-        return float((self.cost * (loading - 1) * self.demand(loading)[0]).mean())
+        """Return the expected margin per quote."""
+        return float((self.earned(loading) * self.demand(loading)[0]).mean())
 
     def value(self, loading: Floats | float, conversion_weight: float) -> tuple[Floats, Floats]:
         """Return each quote's (h (c − 1) + λ_f) f, and its derivative in the loading c."""
         probability, slope = self.demand(loading)
-        reward = self.cost * (loading - 1) + conversion_weight
+        reward = self.earned(loading) + conversion_weight
         return reward * probability, self.cost * probability + reward * slope
 
     def elasticity(self) -> float:
@@ -119,9 +122,8 @@ class Market:
     @cached_property
     def _on_grid(self) -> tuple[Floats, Floats, Floats]:
         """Loadings, conversions and margins, as [quote, point]."""
-        points = loading_grid(self.low, self.high, max(9, self.log_odds.shape[1]))
-        grid = np.column_stack([np.broadcast_to(c, len(self)) for c in points])
-        chances = np.column_stack([self.demand(c)[0] for c in points])
+        points = loading_grid(self.low, self.high, max(9, self.log_odds.shape[1]), len(self))
+        grid, chances = np.array(points).T, np.column_stack([self.demand(c)[0] for c in points])
         return grid, chances, self.cost[:, None] * (grid - 1) * chances
 
     def weight_for(self, conversion: float) -> float:
@@ -149,21 +151,12 @@ class Market:
         return (self.margin(loading) - floor) / (ceiling - floor)
 
 
-def loading_grid(low: Limit, high: Limit, points: int) -> list[Limit]:
-    """Return loadings that are spaced evenly in log, from `low` to exactly `high`."""
-    return [low * (high / low) ** (step / (points - 1)) for step in range(points - 1)] + [high]
+def loading_grid(low: Limit, high: Limit, points: int, quotes: int) -> list[Floats]:
+    """Return each quote's loadings, spaced evenly in log from `low` to exactly `high`."""
+    inner = [low * (high / low) ** (step / (points - 1)) for step in range(points - 1)]
+    return [np.broadcast_to(loading, quotes) for loading in (*inner, high)]
 
 
 def bounded(scores: Floats, low: Limit, high: Limit) -> Floats:
     """Return c = a + (b − a) sigmoid(z). The clip takes back a last-digit rounding past b."""
     return np.clip(low + (high - low) * expit(scores), low, high)
-
-
-def indirect_ratebook(market: Market, inputs: Floats, conversion_weight: float, seed: int) -> Any:
-    """Return the paper's 300 trees of depth 5, fitted to the optima."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    trees = HistGradientBoostingRegressor(
-        max_iter=300, max_depth=5, max_leaf_nodes=None, early_stopping=False, random_state=seed
-    )
-    return trees.fit(inputs, market.optima(conversion_weight))

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -150,11 +150,7 @@ class Renewal(msgspec.Struct, frozen=True):
     """The column of last year's price, and the share by which a price may differ from it."""
 
     column: str
-    max_change: float | None
-
-    def __post_init__(self) -> None:
-        if self.max_change is not None and not 0 < self.max_change < 1:
-            raise ValueError("the cap on the change must lie between 0 and 1")
+    max_change: Annotated[float, msgspec.Meta(gt=0, lt=1)] | None
 
 
 def check_bounds(bounds: Sequence[float]) -> None:
@@ -187,10 +183,8 @@ def loading_limits(
     low, high = float(bounds[0]), float(bounds[1])
     if current is None or max_change is None:
         return low, high
-    least, most = (
-        current * (1 - max_change) / _INSIDE / cost,
-        current * (1 + max_change) * _INSIDE / cost,
-    )
+    least = current * (1 - max_change) / _INSIDE / cost
+    most = current * (1 + max_change) * _INSIDE / cost
     below, above = most < low, least > high
     if (below | above).any():
         warn(
@@ -222,7 +216,7 @@ class Ratebook(msgspec.Struct, frozen=True, omit_defaults=True):
     pure_premium: PurePremium
     design: Design
     scaling: Scaling
-    hidden: list[int]
+    hidden: list[Annotated[int, msgspec.Meta(ge=1)]]
     weights: list[float]
     renewal: Renewal | None = None
 
@@ -232,7 +226,6 @@ class Ratebook(msgspec.Struct, frozen=True, omit_defaults=True):
         if (
             len(self.scaling.low) != columns + len(prices) + (self.renewal is not None)
             or not all(0 < at < columns for at in prices)
-            or min(self.hidden, default=1) < 1
             or len(self.weights) != self._network().n_weights
         ):
             raise ValueError("the design, the scaling and the network's weights do not agree")

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, setting
@@ -20,7 +21,7 @@ from securefair._commercial.fairness import (
     measure_dependence,
 )
 from securefair._commercial.inputs import Quotes, RatebookSettings
-from securefair._commercial.market import Market, bounded, indirect_ratebook
+from securefair._commercial.market import Market, bounded
 from securefair._models.optimizers import Adam, solve_falling
 from securefair._models.perceptron import Perceptron
 
@@ -43,10 +44,8 @@ class Descent:
     ) -> None:
         self.network = Perceptron(inputs.shape[1], settings.hidden)
         self._inputs, self._market, self._settings = inputs, market, settings
-        self._unit, self._generator = (
-            market.margin_unit(),
-            np.random.default_rng([settings.seed, 2]),
-        )
+        self._unit = market.margin_unit()
+        self._generator = np.random.default_rng([settings.seed, 2])
         self.penalty: ClosedForm | Adversary | None = None
         if attribute is not None and settings.fairness > 0:
             if settings.penalty == "adversary":
@@ -225,10 +224,8 @@ class Study:
             None if attribute is None else measure_dependence(values, attribute, seed=seed)
             for values in (loading * market.cost, rounded)
         )
-        conversion, margin = market.conversion(loading), market.margin(loading)
-        return Score(
-            method, conversion, margin, market.share_of_gain(loading), of_price, of_loading
-        )
+        forecast = market.conversion(loading), market.margin(loading), market.share_of_gain(loading)
+        return Score(method, *forecast, of_price, of_loading)
 
     def compare(self, ratebook: Trained) -> list[Score]:
         """Score the baselines at the ratebook's conversion, and last the ratebook."""
@@ -305,3 +302,11 @@ class Study:
         optima = market.optima(conversion_weight)
         uniform = market.uniform(market.conversion(optima))
         return {"uniform": uniform, "individual": optima, "indirect": indirect}
+
+
+def indirect_ratebook(market: Market, inputs: Floats, conversion_weight: float, seed: int) -> Any:
+    """Return the paper's 300 trees of depth 5, fitted to the optima."""
+    trees = HistGradientBoostingRegressor(
+        max_iter=300, max_depth=5, max_leaf_nodes=None, early_stopping=False, random_state=seed
+    )
+    return trees.fit(inputs, market.optima(conversion_weight))

@@ -1,41 +1,10 @@
-"""General ways to find a minimum or a root: Newton's method, Adam, and Brent's."""
+"""General ways to find a minimum or a root: Adam, and Brent's method."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from securefair._base.arrays import Floats
-
-_MAX_HALVINGS = 30
-
-
-def newton(
-    loss: Callable[[Floats], float],
-    derivatives: Callable[[Floats], tuple[Floats, Floats]],
-    start: Floats,
-    *,
-    steps: int,
-    tolerance: float,
-) -> tuple[Floats, bool]:
-    """Minimise by Newton's method, halving any step that does not lower the loss.
-
-    `derivatives` gives the gradient, and a positive definite Hessian or a stand-in for it. Return
-    the last point, and whether gradient · step fell below `tolerance` there.
-    """
-    point, least = start, loss(start)
-    for _ in range(steps):
-        gradient, hessian = derivatives(point)
-        step = np.linalg.solve(hessian, gradient)
-        if step @ gradient < tolerance:
-            return point, True
-        for _halving in range(_MAX_HALVINGS):
-            if (tried := loss(point - step)) < least:
-                break
-            step = step / 2
-        else:
-            break
-        point, least = point - step, tried
-    return point, False
 
 
 class Adam:

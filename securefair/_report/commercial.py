@@ -85,13 +85,9 @@ def optimize(
     columns = offered, cost, converted, lapsed, current, sensitive, reported
     if not all(isinstance(name, str | None) for name in columns):
         raise InputError("optimize takes the names of columns. To pass values, use OptiGrad.fit.")
-    _not_both(cost=cost, cost_model=cost_model)
-    _not_both(converted=converted, lapsed=lapsed)
-    _not_both(sensitive=sensitive, reported=reported)
-    if not (cost or cost_model):
-        raise InputError(f"Give the pure premium by {setting('cost')} or {setting('cost_model')}.")
-    if not (converted or lapsed):
-        raise InputError(f"Give the outcomes by {setting('converted')} or {setting('lapsed')}.")
+    _one_of("the pure premium", cost=cost, cost_model=cost_model)
+    _one_of("the outcomes", converted=converted, lapsed=lapsed)
+    _one_of(None, sensitive=sensitive, reported=reported)
     if not reported and (keep_probability, epsilon) != (None, None):
         raise InputError(
             f"{setting('keep_probability')} and {setting('epsilon')} describe randomized groups. "
@@ -120,9 +116,13 @@ def optimize(
     return OptimizationResult(Optimization(table, roles, options), files)
 
 
-def _not_both(**pair: object) -> None:
+def _one_of(needed: str | None, **pair: object) -> None:
+    """Refuse both of two arguments. Refuse neither, too, if they give something that is needed."""
+    either = " or ".join(map(setting, pair))
     if all(pair.values()):
-        raise InputError(f"Give {' or '.join(map(setting, pair))}, not both.")
+        raise InputError(f"Give {either}, not both.")
+    if needed and not any(pair.values()):
+        raise InputError(f"Give {needed} by {either}.")
 
 
 class OptimizationResult(page.PageResult):

@@ -44,15 +44,11 @@ def under_a_wrong_model(q, offered):
     return Outcomes(market, tried, market.demand(offered)[0])
 
 
-def with_sales(tried, converted):
-    return replace(tried, history=replace(tried.history, converted=converted))
-
-
 @pytest.mark.parametrize("test", TESTS)
 def test_outcomes_put_a_wrong_model_right(fresh, test):
     offered = np.asarray(TESTS[test](np.random.default_rng(0), fresh))
     outcomes, true = under_a_wrong_model(fresh, offered), truth(fresh, rule(fresh))
-    as_expected = replace(outcomes, tried=with_sales(outcomes.tried, outcomes.expected))
+    as_expected = replace(outcomes, tried=replace(outcomes.tried, converted=outcomes.expected))
     believed = as_expected.gain_over_uniform(rule(fresh))
     assert believed.estimate < 0 < 0.03 < true
     assert outcomes.gain_over_uniform(rule(fresh)).estimate == pytest.approx(true, abs=0.02)
@@ -64,8 +60,8 @@ def test_the_interval_covers_at_its_stated_rate(fresh):
     loading = rule(fresh)
     for _ in range(150):
         rows = draw.integers(len(fresh), size=1_500)
-        sold = (draw.random(1_500) < whole.tried.history.converted[rows]).astype(float)
-        parts = whole.market.take(rows), with_sales(whole.tried.take(rows), sold)
+        sold = (draw.random(1_500) < whole.tried.converted[rows]).astype(float)
+        parts = whole.market.take(rows), replace(whole.tried.take(rows), converted=sold)
         gain = Outcomes(*parts, whole.expected[rows]).gain_over_uniform(loading[rows])
         covered.append(gain.low <= true <= gain.high)
     assert 0.9 <= np.mean(covered) <= 0.99
@@ -73,7 +69,7 @@ def test_the_interval_covers_at_its_stated_rate(fresh):
 
 def test_with_price_steps_the_weights_are_inverse_probabilities():
     offered = np.repeat([1.2, 1.4, 1.6], [200, 500, 300])
-    tried = PastPricing(History(None, offered, None), np.full(1000, 0.34), np.full(1000, 0.1), 0)
+    tried = PastPricing(None, offered, None, np.full(1000, 0.34), np.full(1000, 0.1), 0)
     assert tried.weights(np.full(1000, 1.2)) == pytest.approx((offered == 1.2) / 0.2, abs=0.02)
 
 

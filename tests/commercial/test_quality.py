@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import securefair as sf
 from benchmarks.quotes import FEATURES, make_quotes, true_conversion, true_market
-from securefair._commercial.market import indirect_ratebook
+from securefair._commercial.training import indirect_ratebook
 
 SETTINGS = {"bounds": (1.2, 1.6), "conversion": 0.42}
 KNOWN_DEMAND = {"conversion_model": true_conversion, "features": FEATURES, **SETTINGS}
