@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
 import securefair as sf
-from securefair._models.families import LINKS, make_family
+from securefair._models.families import LINKS, Loss, make_family
 from securefair._parties.labels import LabelSource, reported_groups
 from securefair.core._sums.clear import LocalSums
 from securefair.core._sums.contract import Gram, Total
@@ -118,12 +118,10 @@ def test_derivatives_match_differences_of_the_loss(pair, mean, response):
         family = type(family)(*pair, alpha=0.7)
     predictor, step = family.predictor(np.array([mean])), 1e-6
     around = family.mean(predictor + np.array([-step, step]))
-    for function, derivative in (
-        (family.loss, family.gradient),
-        (family.gradient, family.curvature),
-    ):
-        change = np.diff(function(around, response, 2.0)) / (2 * step)
-        assert_allclose(derivative(np.array([mean]), response, 2.0), change, rtol=1e-5, atol=1e-6)
+    loss = Loss(family, response, 1.0, 2.0)
+    for function, derivative in ((loss.values, loss.slopes), (loss.slopes, loss.curvatures)):
+        change = np.diff(function(around)) / (2 * step)
+        assert_allclose(derivative(np.array([mean])), change, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("shrinkage", [8, "auto"])
