@@ -28,7 +28,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 import securefair as sf
 from securefair._parties.labels import LocalLabels
 from securefair._pricing.assessment import direct
-from securefair._pricing.assessment.book import cut_by, encode_features
+from securefair._pricing.assessment.book import encode_features
 from securefair._pricing.assessment.findings import SHARES
 from securefair._pricing.questions import ask
 from securefair.core._gaussian import OPENING_PORTION
@@ -216,9 +216,9 @@ def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) 
     young, group = X.iloc[:, 0] < young_below, book.group.value_counts().index[-1]
     offset, loaded = 1.15 ** -(young.sum() / (~young).sum()), book.group == group
     loadings = {"none": (1.0, 1.0), "5%": (1.05, 1.05), "15% young": (1.15, offset)}
-    rows, terms = Rows(np.ones(size, bool), None, None, b""), [cut_by(X[name], []) for name in X]
-    by_age = cut_by(young.map({True: "young", False: "older"}).rename("by"), [], search=False)
-    features, people = encode_features(X, []), np.arange(size)
+    rows, people = Rows(np.ones(size, bool), None, None, b""), np.arange(size)
+    features = encode_features(X, [], young.map({True: "young", False: "older"}).rename("by"))
+    by_age = features.by
     for kind in ("trees", "GLM"):
         plain = tariff(book, kind)
         for name, ends in loadings.items():
@@ -227,7 +227,9 @@ def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) 
             jobs = [(True, by_age), *[(True, None), (False, by_age)] * (kind == "trees")]
             with trees_grown_once():
                 for claims, by in jobs[: 1 if name == "5%" else 3]:
-                    on = direct.Comparables(features, terms, by, rows, rows.used, people, exposure)
+                    on = direct.Comparables(
+                        replace(features, by=by), rows, rows.used, people, exposure
+                    )
                     target = book.target.to_numpy(float) if claims else None
                     test = direct.PriceTest(price.to_numpy(), target, exposure, on)
                     for epsilon in [None, 1.0][by is None :] * draws:

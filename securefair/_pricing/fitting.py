@@ -14,7 +14,7 @@ from securefair._base.files import until_saved
 from securefair._base.progress import warn_and_ask
 from securefair._models.glm import pooled_statistics
 from securefair._parties.labels import NO_PRIVACY, LabelSource, LocalLabels, unreported
-from securefair._pricing.assessment.direct import fit_and_test_base_price
+from securefair._pricing.assessment.base_price import fit_and_test_base_price
 from securefair._pricing.credibility.book import mechanisms_of, true_shares
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.inputs import claimants_only_warning, repeated_rows_warning
@@ -87,8 +87,7 @@ def fit_with_rows(
                 route = _route(method, settings, source)
             direct_use, fit = fit_and_test_base_price(
                 method,
-                table.frame,
-                settings.base_price,
+                source,
                 sums,
                 lambda shared: method.fit(
                     shared, route, lambda: reference_of(sums.cohort, settings)

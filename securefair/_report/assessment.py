@@ -1,9 +1,10 @@
-"""`assess`, and its result in words, in tables and as a page."""
+"""`assess`, and its result."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -11,21 +12,15 @@ import pandas as pd
 
 from securefair._base.errors import collect_warnings, warn
 from securefair._base.files import until_saved
-from securefair._base.text import Table, counted, number, percent, signed, with_interval
+from securefair._base.text import Table
 from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._pricing.assessment.book import check_book
-from securefair._pricing.assessment.direct import SIGNIFICANCE
 from securefair._pricing.assessment.findings import Findings, assess_book
-from securefair._pricing.assessment.gaps import ENDS, REST
 from securefair._pricing.summary import spending_sentences
-from securefair._report import page
-from securefair._report.page import Block, Bullets, Chart, Note, Page, PageResult, Section, chart
+from securefair._report.findings import in_words, sections_of
+from securefair._report.page import Bullets, Note, Page, PageResult, Section, printed
 from securefair._tables.cells import describe_names
 
-_NEGLIGIBLE = 5e-4  # below this, a percentage is written as 0.0%
-_DROWNED = 1.0  # a bound on a gap that is wider than this says nothing
-_WEAK_PROXY = 0.1
-_MOST_VARYING, _MOST_CHARTED_GROUPS = 3, 4
 _TWO_THINGS = (
     "A gap in mean price and a proxy effect are different things. The gap says that one group pays "
     "more on average. It may come from features that raise the claims of everyone who has them, "
@@ -95,10 +90,9 @@ def assess(
         columns = {"target": target, "exposure": exposure, "ids": ids}
         book = check_book(price, features, columns, by, cap, categorical, missing)
         found = assess_book(book, sources)
-        known = {*found, *book.prices, *book.frame, *([] if book.by is None else [book.by.name])}
-        groups = (group for own in found.values() for group in own[0].cohort.groups)
-        usable = _usable_names(names or {}, known.union(groups))
-    return Assessment(found, warnings, usable)
+        groups = (group for each in found.values() for group in each.cohort.groups)
+        known = {*chain(*found), *groups, *book.frame, *([] if book.by is None else [book.by.name])}
+        return Assessment(found, warnings, _usable_names(names or {}, known))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,27 +103,29 @@ class Assessment(PageResult):
     `prices` have them all.
     """
 
-    _findings: dict[str, list[Findings]]  # by attribute, for each price
+    _findings: dict[tuple[str, str], Findings]  # by attribute and price
     warnings: list[str]
     _names: Mapping[str, str]
 
     @property
     def _first(self) -> Findings:
-        return next(iter(self._findings.values()))[0]
+        return next(iter(self._findings.values()))
+
+    def _split(self, at: int) -> dict[str, "Assessment"]:
+        parts: dict[str, Assessment] = {}
+        for key, found in self._findings.items():
+            parts.setdefault(key[at], replace(self, _findings={}))._findings[key] = found
+        return parts
 
     @property
     def attributes(self) -> dict[str, "Assessment"]:
         """Each attribute's own assessment, by the name of its column or label set."""
-        return {name: replace(self, _findings={name: own}) for name, own in self._findings.items()}
+        return self._split(0)
 
     @property
     def prices(self) -> dict[str, "Assessment"]:
         """Each price's own assessment, by the name of its column."""
-        each = self._findings.items()
-        return {
-            found.price: replace(self, _findings={name: [own[at]] for name, own in each})
-            for at, found in enumerate(next(iter(self._findings.values())))
-        }
+        return self._split(1)
 
     @property
     def direct_use(self) -> dict[str, Any] | None:
@@ -171,14 +167,14 @@ class Assessment(PageResult):
 
     def summary(self) -> str:
         """Return the finding in plain words."""
-        each = ("\n".join([name, *_finding(found)]) for name, found in self._shown().items())
+        each = ("\n".join([name, *in_words(found)]) for name, found in self._shown().items())
         return "\n\n".join(each).lstrip("\n")
 
     def _fields(self) -> dict[str, Any]:
         found, like = self._first, self._first.like_for_like
         mechanism, spending = found.cohort.mechanism, found.cohort.spending
         fields = {
-            "finding": _finding(_renamed(found, self._names)),
+            "finding": in_words(_renamed(found, self._names)),
             "price": found.price,
             "rows": found.rows,
             "groups": found.cohort.groups,
@@ -209,12 +205,12 @@ class Assessment(PageResult):
     def _blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = []
         for name, found in self._shown().items():
-            blocks += [f"\n{name}"] * bool(name) + page.printed(_sections(found, name))
+            blocks += [f"\n{name}"] * bool(name) + printed(sections_of(found, name))
         return [*blocks, *self._privacy()]
 
     def _page(self) -> Page:
         shown = self._shown()
-        each = [_sections(found, name) for name, found in shown.items()]
+        each = [sections_of(found, name) for name, found in shown.items()]
         *opening, last = (sections[0] for sections in each)
         notes = [Note("Read the warnings at the end before using this.", warning=True)]
         sections = [
@@ -231,17 +227,24 @@ class Assessment(PageResult):
     def _shown(self) -> dict[str, Findings]:
         """Return every finding with the user's names, under a heading that tells it apart."""
         shown = {}
-        for attribute, own in self._findings.items():
-            for found in own:
-                keys = [found.price] * (len(own) > 1) + [attribute] * (len(self._findings) > 1)
-                heading = ", ".join(self._names.get(key, key) for key in keys)
-                shown[heading] = _renamed(found, self._names)
+        for (attribute, price), found in self._findings.items():
+            keys = [price] * (len(self.prices) > 1) + [attribute] * (len(self.attributes) > 1)
+            heading = ", ".join(self._names.get(key, key) for key in keys)
+            shown[heading] = _renamed(found, self._names)
         return shown
 
     def _privacy(self) -> list[str]:
         """An attribute's prices share one job."""
-        each = self._findings.items()
-        return [f"{name}: " * (len(each) > 1) + _on_privacy(own[0]) for name, own in each]
+        each = self.attributes.items()
+        return [f"{name}: " * (len(each) > 1) + _on_privacy(own._first) for name, own in each]
+
+
+def _on_privacy(found: Findings) -> str:
+    """Say how the groups were protected, and where the sums were made."""
+    where = "in the clear" if found.traffic is None else "by the TTP, under encryption"
+    text = f"The reported groups have {found.cohort.mechanism}. The sums were made {where}."
+    spending = found.cohort.spending
+    return f"{text} {'They are exact.' if spending is None else spending_sentences(spending)}"
 
 
 def _nested(table: pd.DataFrame | None) -> dict[str, Any] | None:
@@ -279,278 +282,3 @@ def _renamed(found: Findings, names: Mapping[str, str]) -> Findings:
     tables = {n: t.rename(names) for n, t in vars(found).items() if isinstance(t, pd.DataFrame)}
     price, largest = (names.get(name, name) for name in (found.price, found.largest))
     return replace(found, **tables, like_for_like=like, price=price, largest=largest)
-
-
-def _finding(found: Findings) -> list[str]:
-    """Return a short paragraph on each question that the input could answer."""
-    return [
-        f"Like for like: {_on_direct_use(found)}",
-        f"Mean price: {_on_prices(found)}",
-        *([] if found.loss_ratio is None else [f"Claims: {_on_claims(found)}"]),
-        f"Proxy effect: {_on_proxy_effect(found)}",
-    ]
-
-
-def _on_direct_use(found: Findings) -> str:
-    if (like := found.like_for_like) is None:
-        reason = "that takes the features" if found.proxies is None else "a warning says why"
-        return f"Direct use of the group was not tested: {reason}."
-    gaps = _gaps(found, "like_for_like").drop(found.largest)
-    if not like.use.found:
-        if not (bound := gaps.abs().max(axis=None)) < _DROWNED:
-            return _no_gap("prices at equal features", gaps)
-        return (
-            "No direct use of the group was found. At equal features, any overall gap between the "
-            f"groups' prices is below {_above(bound)}."
-        )
-    sentences = [f"At equal features, {g} pays {_than(found, row)}." for g, row in _clear(gaps)[:3]]
-    if like.varies:
-        clear = sorted(_clear(like.segments[like.varies[0]] - 1), key=lambda row: row[1][0])
-        sentences.append(f"The gap varies with {', '.join(like.varies)}.")
-        sentences += [
-            f"Where {like.varies[0]} is {level}, {group} pays {_than(found, row)}."
-            for (level, group), row in dict(clear[:1] + clear[-1:]).items()
-        ]
-    return (
-        f"The price seems to use the group directly. {' '.join(sentences)} A rating factor that is "
-        "not among the features, and goes with the group, can look the same."
-    )
-
-
-def _on_prices(found: Findings) -> str:
-    gaps = _gaps(found, "ratio").drop(found.largest)
-    clear = _clear(gaps)[:3]
-    sentences = [f"{group} pays {_than(found, row, ' on average')}." for group, row in clear]
-    if clear and found.drivers is not None:
-        group, (gap, *_) = clear[0]
-        parts = found.drivers["contribution"].xs(group)
-        name = (parts / gap).idxmax()
-        source = "lies outside the features given" if name == REST else f"comes from {name}"
-        sentences.append(f"The largest part of {group}'s gap {source} ({signed(parts[name])}).")
-    return " ".join(sentences) or _no_gap("mean prices", gaps)
-
-
-def _on_claims(found: Findings) -> str:
-    gaps = _gaps(found, "relative_loss_ratio").drop(found.largest)
-    clear = [f"For the same premium, {g} claims {_than(found, row)}." for g, row in _clear(gaps)]
-    text = " ".join(clear[:3]) or _no_gap("loss ratios", gaps)
-    if cap := found.cap:
-        text += (
-            f" The cap of {cap.amount:,.10g} cut {counted(cap.rows, 'row')}, and the excess is "
-            "spread over all claims."
-        )
-    return text
-
-
-def _on_proxy_effect(found: Findings) -> str:
-    if (effect := found.proxy_effect) is None:
-        asked = found.proxies is not None and found.loss_ratio is not None
-        reason = "a warning says why" if asked else "that takes both the features and the claims"
-        text = f"Not measured: {reason}. A gap in mean price neither shows one nor rules one out."
-    elif effect.lower >= _NEGLIGIBLE:
-        text = (
-            f"About {percent(effect.size)} of a typical price is proxy effect"
-            f"{_between(effect.lower, effect.upper)}: the groups claim differently, and the price "
-            "charges for that through features that go with the group."
-        )
-    elif effect.upper < _DROWNED:
-        text = f"None can be told from noise, and it is below {_above(effect.upper)} of a price."
-    else:
-        text = "The noise is too great to tell."
-    if effect and effect.groups_differ_p < SIGNIFICANCE:
-        text += f" A price that merely left the group out has about {percent(effect.unawareness)}."
-    if found.proxies is not None:
-        name, top = next(found.proxies.iterrows())
-        if top["strength"] >= _WEAK_PROXY and top["lower"] > 0:
-            text += f" The strongest proxy is {name}, with a correlation of {top['strength']:.2f}."
-    return text
-
-
-def _on_privacy(found: Findings) -> str:
-    """Say how the groups were protected, and where the sums were made."""
-    where = "in the clear" if found.traffic is None else "by the TTP, under encryption"
-    text = f"The reported groups have {found.cohort.mechanism}. The sums were made {where}."
-    spending = found.cohort.spending
-    return f"{text} {'They are exact.' if spending is None else spending_sentences(spending)}"
-
-
-def _gaps(found: Findings, name: str) -> pd.DataFrame:
-    """Return each group's ratio and the ends of its interval, less 1."""
-    return found.by_group[[name + end for end in ENDS]] - 1
-
-
-def _clear(gaps: pd.DataFrame) -> list[tuple[Any, list[float]]]:
-    """Return the rows whose gap differs from 0, widest first."""
-    rows = zip(gaps.index, gaps.to_numpy().tolist(), strict=True)
-    clear = [(key, row) for key, row in rows if row[1] * row[2] > 0 and abs(row[0]) >= _NEGLIGIBLE]
-    return sorted(clear, key=lambda pair: -abs(pair[1][0]))
-
-
-def _than(found: Findings, row: list[float], how: str = "") -> str:
-    direction = "more" if row[0] > 0 else "less"
-    return f"{percent(abs(row[0]))} {direction} than {found.largest}{how}{_between(*row[1:])}"
-
-
-def _between(low: float, high: float) -> str:
-    low_text, high_text = (percent(end) for end in sorted((abs(low), abs(high))))
-    return "" if low_text == high_text else f" (95% interval {low_text} to {high_text})"
-
-
-def _above(bound: float) -> str:
-    """Round a bound up."""
-    return percent(max(bound + _NEGLIGIBLE, 2 * _NEGLIGIBLE))
-
-
-def _no_gap(what: str, gaps: pd.DataFrame) -> str:
-    if not (bound := gaps.abs().max(axis=None)) < _DROWNED:
-        return f"The noise is too great to tell whether the groups' {what} differ."
-    if bound < _NEGLIGIBLE:
-        return f"The groups' {what} are the same."
-    return f"No gap in the groups' {what} can be told from noise, and any is below {_above(bound)}."
-
-
-def _sections(found: Findings, name: str) -> list[Section]:
-    """Return the finding, and then the figures behind it."""
-    sections: dict[str, list[Block]] = {
-        "Finding": [Bullets(_finding(found))],
-        "Like for like": _like_for_like(found),
-        "Prices": _prices(found),
-        "Claims": _claims(found),
-        "What drives the gap": _drivers(found),
-        "Proxies": _proxies(found),
-    }
-    return [Section(title + f": {name}" * bool(name), own) for title, own in sections.items()]
-
-
-def _like_for_like(found: Findings) -> list[Block]:
-    if (like := found.like_for_like) is None:
-        return []
-    base = found.largest
-    blocks: list[Block] = [
-        "Do two people who differ only in their group pay the same? The features' own effect on "
-        "the price, with their interactions, is taken out, and the groups are compared on what is "
-        "left. Gaps in opposite directions can cancel, so each feature is also searched for one.",
-        *_by_group(found, "Price at equal features", {}, f"Ratio to {base}", "like_for_like"),
-    ]
-    for name, table in list(like.segments.items())[: _MOST_VARYING + (like.by is not None)]:
-        table = table.drop(base, level="group")
-        blocks.append(_crosstab(f"Price over that of {base} at equal features, by {name}", table))
-        blocks += _charts(table - 1, f"against {base} at equal features, by {name}")
-    if like.use.found:
-        blocks.append(
-            "If the features hold every rating factor, the remedy is to rebuild the price from "
-            "them alone. A correction with the price as its base would keep this gap."
-        )
-    return blocks
-
-
-def _prices(found: Findings) -> list[Block]:
-    others = f" Another {found.rows_unlabelled:,} have none." if found.rows_unlabelled else ""
-    columns = {
-        "Share of rows": ("share", percent),
-        "Mean price": ("mean_price", number),
-        "Standardized difference": ("standardized_difference", _decimals),
-    }
-    return [
-        f"The figures cover the {found.rows:,} rows that have a reported group.{others} Each "
-        f"group is compared with the largest, {found.largest}. The standardized difference is "
-        "the gap in standard deviations of the price.",
-        *_by_group(found, "Mean price", columns, f"Ratio to {found.largest}", "ratio"),
-    ]
-
-
-def _claims(found: Findings) -> list[Block]:
-    if found.loss_ratio is None:
-        return []
-    columns = {
-        "Loss ratio": ("loss_ratio", percent),
-        "Actual / expected": ("actual_to_expected", _decimals),
-    }
-    heading = f"Loss ratio over that of {found.largest}"
-    blocks: list[Block] = [
-        f"The loss ratio is claims over premium, and is {percent(found.loss_ratio)} in all. "
-        "The expected claims are the premium at that ratio. A group above 1 claims more for "
-        "its premium than the book does. Where the groups claim differently, a price that "
-        "does not use the group must leave such a difference.",
-        *_by_group(found, "Loss ratio", columns, heading, "relative_loss_ratio"),
-    ]
-    if found.by_decile is not None:
-        highest = found.by_decile["highest_price"].groupby("decile").first()
-        labels = {at: f"{at}: up to {number(price)}" for at, price in highest.items()}
-        table = found.by_decile.drop(columns="highest_price").rename(labels, level="decile")
-        blocks.append(_crosstab("Actual / expected claims in each decile of price", table))
-    return blocks
-
-
-def _drivers(found: Findings) -> list[Block]:
-    if found.drivers is None or found.drivers.empty:
-        return []
-    sizes = found.drivers["contribution"].abs().groupby("feature", sort=False).max().drop(REST)
-    order = [*sizes.sort_values(ascending=False, kind="stable").index, REST]
-    table = found.drivers.swaplevel().loc[order]
-    return [
-        "A feature adds to the gap if it moves the price and the groups differ in it. The "
-        "parts add up to the ratio of mean prices, less 1. The last one holds other rating "
-        "factors, interactions, and any direct use of the group.",
-        _crosstab(f"What each feature adds to the gap against {found.largest}", table, signed),
-        *_charts(table.drop(order[11:-1], level="feature"), f"against {found.largest}"),
-    ]
-
-
-def _proxies(found: Findings) -> list[Block]:
-    if found.proxies is None:
-        return []
-    cells = _cells(found.proxies, partial(_decimals, places=2))
-    columns = {"Feature": cells.index, "Correlation": cells}
-    blocks: list[Block] = [
-        "A proxy is a feature that tells something about the group: 0 is nothing, and 1 gives "
-        "the group away. It matters to a price only if the groups also claim differently.",
-        Table.of("How well each feature alone tells the group", columns),
-    ]
-    if effect := found.proxy_effect:
-        p = effect.groups_differ_p
-        blocks.append(
-            f"The proxy effect in these prices is {percent(effect.size)}"
-            f"{_between(effect.lower, effect.upper)}. That is a root mean square over the book: "
-            "some prices are too high by more, and others too low. It rests on a comparison of the "
-            "groups' claims among people with the same features. If they claimed alike, so large "
-            f"a difference would have a chance of {'under 0.1%' if p < 0.001 else percent(p)}."
-        )
-    return blocks
-
-
-def _decimals(value: float, places: int = 3) -> str:
-    return f"{value:z.{places}f}".replace("-", "−")
-
-
-def _cells(table: pd.DataFrame, show: Callable[[float], str]) -> pd.Series:
-    """Write each row's value with its interval."""
-    return pd.Series([with_interval(show, *row) for row in table.to_numpy()], table.index)
-
-
-def _by_group(
-    found: Findings, what: str, columns: Mapping[str, tuple[str, Any]], heading: str, ratio: str
-) -> list[Block]:
-    """Return a table of figures that ends in a ratio to the largest group, and its chart."""
-    cells = {"Group": found.by_group.index}
-    for title, (name, show) in {**columns, heading: (ratio, _decimals)}.items():
-        cells[title] = _cells(found.by_group[[name + end for end in ENDS]], show)
-    cells[heading][found.largest] = "base"
-    table = Table.of(f"{what} by true group, with 95% intervals", cells)
-    return [table, _chart(f"{what}, against {found.largest}", _gaps(found, ratio))]
-
-
-def _crosstab(caption: str, table: pd.DataFrame, show: Callable[[float], str] = _decimals) -> Table:
-    """Lay out figures by [row, group]."""
-    cells = _cells(table, show)
-    rows = [[str(key), *cells.xs(key)] for key in table.index.unique(0)]
-    return Table(caption, [table.index.names[0].title(), *table.index.unique("group")], rows)
-
-
-def _charts(gaps: pd.DataFrame, caption: str) -> list[Block]:
-    groups = gaps.index.unique("group")[:_MOST_CHARTED_GROUPS]
-    return [_chart(f"{group} {caption}", gaps.xs(group, level="group")) for group in groups]
-
-
-def _chart(caption: str, gaps: pd.DataFrame) -> Chart:
-    return chart(caption, page.draw_intervals, gaps, height=page.rows_height(len(gaps)))

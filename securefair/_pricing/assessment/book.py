@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from securefair.core._gaussian import count_deviation, mu_for
 from securefair.core._sums.contract import Rows
 from securefair.core._sums.padding import with_zero_columns
 
+_PLAUSIBLE_LOSS_RATIOS = (0.2, 3.0)
 _MOST_COLUMNS = 400
 _MOST_LEVELS = (100, 50, 25, 12, 6, 3)  # the first that keeps within `_MOST_COLUMNS` applies
 _MOST_KNOTS = 8
@@ -86,15 +88,19 @@ def check_book(
     prices, target = {str(portfolio.price.name): amounts["price"], **further}, amounts.get("target")
     if len(prices) <= len(others):
         raise InputError("Two of the prices have the same name. Give each price once.")
-    for price in prices.values():
-        _refuse_outcome_as_feature(frame, amounts | {"price": price})
+    outcomes = [("price", price) for price in prices.values()] + [("target", target)]
+    for name, (role, values) in product(frame.select_dtypes("number"), outcomes):
+        if values is not None and np.array_equal(numbers(frame[name]), values, equal_nan=True):
+            raise InputError(
+                f"{name!r} is the {role}, so it would explain everything. Take it out of "
+                f"{setting('features')}."
+            )
     if by is not None and not frame.shape[1]:
         raise InputError(f"{setting('by')} compares like with like. Give {setting('features')}.")
     if cap is not None and (target is None or not 0 < cap < np.inf):
         raise InputError(f"{setting('cap')} needs an amount above 0, and {setting('target')}.")
     exposure = amounts.get("exposure", np.ones(len(frame)))
-    checked = frame.assign(**further)
-    valid = portfolio.complete(checked, amounts, missing, factors=categorical)
+    valid = portfolio.complete(frame.assign(**further), amounts, missing, factors=categorical)
     used = np.ones(len(frame), dtype=bool)
     if ids is not None and missing == "drop":
         used = complete_rows(ids.to_frame("id"), ["id"], missing, factors=["id"])
@@ -158,8 +164,16 @@ def warn_before_paying(book: PricedRows, source: LabelSource, portion: float) ->
             f"every figure. Leave those rows out, or check {setting('ids')}."
         )
     if book.target is not None:
+        total, (low, high) = book.target.sum(), _PLAUSIBLE_LOSS_RATIOS
+        for name, price in book.prices.items():
+            if not low <= (ratio := total / (book.exposure @ price)) <= high:
+                warn(
+                    f"The claims are {ratio:.3g} times the premium {name!r}. The price should be "
+                    f"per unit of {setting('exposure')}, and {setting('target')} a total in the "
+                    "same currency. If only their units differ, every figure but the loss ratio "
+                    "stands."
+                )
         expected = book.exposure * next(iter(book.prices.values()))
-        total = book.target.sum()
         half, share, own = reach(book.target - expected * total / expected.sum(), total)
         blur = f"so no gap in loss ratios below about {half:.0%} can be found"
         if share > 1 / 3 and half > 0.2 and book.cap is None:
@@ -188,17 +202,6 @@ def warn_before_paying(book: PricedRows, source: LabelSource, portion: float) ->
         warn_and_ask(" ".join(causes), "Assess all the same?")
 
 
-def _refuse_outcome_as_feature(frame: pd.DataFrame, amounts: dict[str, Floats]) -> None:
-    for name in frame.select_dtypes("number"):
-        values = numbers(frame[name])
-        for role in ("price", "target"):
-            if role in amounts and np.array_equal(values, amounts[role], equal_nan=True):
-                raise InputError(
-                    f"{name!r} is the {role}, so it would explain everything. Take it out of "
-                    f"{setting('features')}."
-                )
-
-
 def refuse_protected(book: PricedRows, groups: pd.Series) -> None:
     """Refuse the column of groups as a feature, under its own name or another."""
     paired = groups.index.equals(book.frame.index)
@@ -221,10 +224,15 @@ class EncodedFeatures:
     # The values; for a factor, its levels numbered from the largest. A missing cell is NaN.
     cells: dict[str, Floats]
     factors: dict[str, int]  # how many levels of each stand alone
+    cuts: list["Cut"]  # of each feature, in which to search for a like-for-like gap
+    by: "Cut | None"  # of the column for whose levels that gap is wanted
 
 
 def encode_features(
-    frame: pd.DataFrame, categorical: Collection[str], most_columns: int = _MOST_COLUMNS
+    frame: pd.DataFrame,
+    categorical: Collection[str],
+    by: pd.Series | None = None,
+    most_columns: int = _MOST_COLUMNS,
 ) -> EncodedFeatures:
     """Encode every column, flexibly enough to follow a tariff whose formula is unknown.
 
@@ -260,7 +268,10 @@ def encode_features(
     ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
     terms = {name: slice(*ends[at : at + 2]) for at, name in enumerate(frame)}
     ones = indicators(np.zeros(len(frame), np.intp), 1)
-    return EncodedFeatures(sparse.hstack([ones, *blocks], format="csr"), terms, cells, kept)
+    matrix = sparse.hstack([ones, *blocks], format="csr")
+    cuts = [_cut(frame[name], categorical, search=True) for name in frame]
+    wanted = None if by is None else _cut(by, categorical, search=False)
+    return EncodedFeatures(matrix, terms, cells, kept, cuts, wanted)
 
 
 @dataclass(frozen=True)
@@ -272,7 +283,7 @@ class Cut:
     labels: list[str]
 
 
-def cut_by(column: pd.Series, categorical: Collection[str], *, search: bool = True) -> Cut:
+def _cut(column: pd.Series, categorical: Collection[str], *, search: bool) -> Cut:
     """Cut a number into bands. A factor keeps all its levels, or for the `search` its largest."""
     name = str(column.name)
     if not (name in categorical or is_factor(column)):

@@ -9,8 +9,7 @@ r and p must come from the same regressors. If r had a regression of its own in 
 would lose a part of D that p keeps, and every gap would be understated.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,16 +17,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from securefair._base.arrays import Z_95, Floats, Ints, Mask, gram, inverse_root
-from securefair._base.errors import InputError, collect_warnings, warn
-from securefair._base.text import percent
 from securefair._models.matrices import is_positive_definite, take_rows
-from securefair._pricing.assessment.book import (
-    Cut,
-    EncodedFeatures,
-    FeatureSpace,
-    cut_by,
-    encode_features,
-)
+from securefair._pricing.assessment.book import Cut, EncodedFeatures, FeatureSpace
 from securefair._pricing.assessment.gaps import ENDS
 from securefair._pricing.assessment.totals import (
     GroupTotals,
@@ -36,13 +27,9 @@ from securefair._pricing.assessment.totals import (
     weight_covariances,
 )
 from securefair._pricing.credibility.book import membership
-from securefair._pricing.credibility.fit import Credibility
-from securefair._pricing.model import DirectUse, GroupFit
-from securefair._pricing.questions import Exchanges, Question, alongside
-from securefair._pricing.weighted_loss.fit import WeightedLoss
-from securefair._tables.columns.values import numbers
-from securefair.core._gaussian import OPENING_PORTION
-from securefair.core._sums.contract import Answer, Cohort, Rows, Sums, Vectors
+from securefair._pricing.model import DirectUse
+from securefair._pricing.questions import Question
+from securefair.core._sums.contract import Answer, Cohort, Rows, Vectors
 
 SIGNIFICANCE = 0.05
 _FEWEST_PEOPLE = 10  # in a segment
@@ -56,23 +43,16 @@ _LEFT_SHARE = 0.75  # of a vector's squared length, for r
 _MISSED_CORRELATION = 0.06  # the usual one in a segment, between a regressor and D − p
 _CLIPPING_ERROR = 0.3  # a gap's relative error, for each share of it that clipping takes
 _CLIPPED_PEOPLE = 10  # in a segment, for each person that a private answer's noise counts for
-_FIT_SHARE = 0.12  # of a fit's private answers, for the test of its base price
 
 
 class Comparables:
     """The features, segments and people of the valid rows that have a label."""
 
     def __init__(
-        self,
-        features: EncodedFeatures,
-        terms: Sequence[Cut],
-        by: Cut | None,
-        listed: Rows,
-        valid: Mask,
-        people: Ints,
-        exposure: Floats,
+        self, features: EncodedFeatures, listed: Rows, valid: Mask, people: Ints, exposure: Floats
     ) -> None:
         """`valid` marks listed rows. `people` and `exposure` are those of the valid ones."""
+        by, terms = features.by, features.cuts
         self.features, self.by, self.rows = features, by, np.flatnonzero(valid)[people >= 0]
         self.space = FeatureSpace(features, self.rows, exposure[people >= 0])
         self.person = take_rows(people, people >= 0)
@@ -433,52 +413,3 @@ def _like_for_like(
         segments=by | {cut.name: table(cut, own) for cut, own in varying if cut.name not in by},
         use=DirectUse(p < SIGNIFICANCE, float(np.sqrt(np.max(squares / weight, initial=0))), p),
     )
-
-
-def fit_and_test_base_price(
-    method: Credibility | WeightedLoss,
-    frame: pd.DataFrame,
-    base_price: str | None,
-    sums: Sums,
-    fit: Callable[[Sums], GroupFit],
-) -> tuple[DirectUse | None, GroupFit]:
-    """Run a fit. Within its exchanges, test any base price for direct use of the group."""
-    if base_price is None:
-        return None, fit(sums)
-    sample, cohort = method.sample, sums.cohort
-    frame = frame.loc[sample.rows.used, [n for n in sample.design.inputs if n != base_price]]
-    features = None
-    if isinstance(method, Credibility) and not (cohort.attributes or cohort.old_questions):
-        with collect_warnings(pass_on=False), suppress(InputError):
-            features = encode_features(frame, sample.design.factors) if frame.shape[1] else None
-    if features is None or cohort.people is None or cohort.people.max() < 0:
-        warn(
-            f"This fit cannot test whether the base price {base_price!r} uses the group directly, "
-            "and the correction would not remove that. Test it with `securefair assess`."
-        )
-        return None, fit(sums)
-    assert isinstance(method, Credibility)
-    method.budget, portion = 1 - _FIT_SHARE, _FIT_SHARE * (1 - OPENING_PORTION)
-    people, terms = cohort.people, [cut_by(frame[name], sample.design.factors) for name in frame]
-    on = Comparables(features, terms, None, sample.rows, sample.valid, people, np.ones(len(people)))
-    price, weights = numbers(sample.frame[base_price])[people >= 0], sample.weights[people >= 0]
-    test = PriceTest(price, sample.response[people >= 0] * weights, weights, on)
-
-    def exchanges() -> Exchanges[list[LikeForLike]]:
-        (first,) = yield [on.question([test], cohort, portion / 4)]
-        largest = int(np.argmax(first.totals[:, 0]))
-        return (yield [test.question(first, largest, cohort, portion * 3 / 4)])
-
-    (found,), fitted = alongside(sums, exchanges(), fit)
-    if found.overall["like_for_like"].count() < 2:
-        warn(f"The noise is too great to tell whether {base_price!r} uses the group directly.")
-        return None, fitted
-    if found.use.found:
-        warn(
-            f"The base price {base_price!r} seems to use the group directly: at equal features, "
-            f"the groups' prices differ by about {percent(found.use.size)}. The correction keeps "
-            "that gap, and may widen it. A rating factor that this model lacks can look the same: "
-            "check with `securefair assess` and all of them. If the gap stays, rebuild the price "
-            "from the features alone and correct that, as docs/correct.md shows."
-        )
-    return found.use, fitted

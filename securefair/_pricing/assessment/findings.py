@@ -12,21 +12,12 @@ import numpy as np
 import pandas as pd
 
 from securefair._base.arrays import Z_95, Floats, Ints
-from securefair._base.errors import (
-    FitError,
-    InputError,
-    ReplyPending,
-    collect_warnings,
-    setting,
-    warn,
-)
-from securefair._base.files import until_saved
+from securefair._base.errors import FitError, InputError, ReplyPending, collect_warnings, warn
 from securefair._parties.labels import LabelSource, LocalLabels
 from securefair._pricing.assessment.book import (
     EarlierSpace,
     EncodedFeatures,
     PricedRows,
-    cut_by,
     encode_features,
     refuse_protected,
     warn_before_paying,
@@ -50,7 +41,6 @@ from securefair.core._sums.padding import padded
 
 # How private answers are shared out. What a job does not ask for goes to the rest.
 SHARES = {"prices": 0.2, "features": 0.08, "like for like": 0.32, "proxy effect": 0.4}
-_PLAUSIBLE_LOSS_RATIOS = (0.2, 3.0)
 
 
 @dataclass(frozen=True)
@@ -64,7 +54,7 @@ class ProxyEffect:
     groups_differ_p: float  # of the test that, given the features, the groups claim alike
 
 
-@dataclass(frozen=True)
+@dataclass
 class Findings:
     """The figures of one price column, for one protected attribute."""
 
@@ -79,14 +69,18 @@ class Findings:
     by_decile: pd.DataFrame | None
     drivers: pd.DataFrame | None
     proxies: pd.DataFrame | None
-    like_for_like: LikeForLike | None
-    proxy_effect: ProxyEffect | None
     cohort: Cohort
     traffic: Traffic | None
+    like_for_like: LikeForLike | None = None
+    proxy_effect: ProxyEffect | None = None
 
 
-def assess_book(book: PricedRows, given: Sequence[LabelSource]) -> dict[str, list[Findings]]:
-    """Assess each attribute alone. All requests are sent before any reply is waited for."""
+def assess_book(book: PricedRows, given: Sequence[LabelSource]) -> dict[tuple[str, str], Findings]:
+    """Assess each attribute alone, and return the findings by attribute and price.
+
+    All requests are sent before any reply is waited for. Call it within `until_saved`: a job that
+    closed before the others were done would be paid for again.
+    """
     named = [pair for source in given for pair in source.each_attribute().items()]
     sources = {name or f"attribute {at}": each for at, (name, each) in enumerate(named, 1)}
     if len(sources) < len(named):
@@ -94,122 +88,112 @@ def assess_book(book: PricedRows, given: Sequence[LabelSource]) -> dict[str, lis
     for each in sources.values():
         if isinstance(each, LocalLabels):
             refuse_protected(book, each.labels.reported)
-    assessor = _Assessor(book)
+    # What needs no labels comes first, so that a failure there spends no budget.
+    frame, found, pending = book.frame, {}, None
+    features = encode_features(frame, book.categorical, book.by) if frame.shape[1] else None
+    claims = _claims_model(book, features)
     warn_before_paying(book, given[0], SHARES["prices"])
-    found, pending = {}, None
-    with until_saved():  # none closes until all are done, or a rerun would pay for it again
-        for name, each in sources.items():
-            try:
-                with each.open(replace(book.rows, listed=False), "moments") as sums:
-                    found[name] = assessor.assess(sums)
-            except ReplyPending as error:
-                pending = error
-        if pending is not None:
-            raise pending
+    for name, each in sources.items():
+        try:
+            with each.open(replace(book.rows, listed=False), "moments") as sums:
+                found |= {(name, own.price): own for own in _assess(book, features, claims, sums)}
+        except ReplyPending as error:
+            pending = error
+    if pending is not None:
+        raise pending
     return found
 
 
-class _Assessor:
-    """Does what needs no labels when it is made, so that a failure there spends no budget."""
+def _assess(
+    book: PricedRows, features: EncodedFeatures | None, claims: Credibility | None, sums: Sums
+) -> list[Findings]:
+    """Assess the rows that have a label."""
+    if sums.cohort.attributes:  # its sums would go by reported combination
+        raise InputError(
+            "This connection crosses several attributes, and an assessment takes each alone. "
+            "Give connect a list, such as labels=['sex', 'origin']."
+        )
+    check_cohort(sums.cohort)
+    if sums.cohort.old_questions:
+        return _finish_earlier(book, sums)
+    sums = padded(sums, book.valid, "moments")
+    cohort, people, count = sums.cohort, _people(book, sums.cohort.people), len(book.prices)
+    on = features and Comparables(features, book.rows, book.valid, people, book.exposure)
+    prices = [Price(book, name, people, on.space if on else None) for name in book.prices]
+    asked = list(SHARES)[: 1 if on is None else 3 if claims is None else 4]
+    whole = sum(SHARES[name] for name in asked) / (1 - OPENING_PORTION)
+    of_prices, of_features, of_likes, _ = (share / whole for share in SHARES.values())
+    questions = (totals_question(price.blocks(), cohort, of_prices / count) for price in prices)
+    if on is None:
+        return _findings(book, sums, prices, ask(sums, list(questions)), None)
+    tests = [PriceTest(price.price, price.target, price.exposure, on) for price in prices]
 
-    def __init__(self, book: PricedRows) -> None:
-        self._book, frame, categorical = book, book.frame, book.categorical
-        self._features = encode_features(frame, categorical) if frame.shape[1] else None
-        self._terms = [cut_by(frame[name], categorical) for name in frame]
-        self._by = None if book.by is None else cut_by(book.by, categorical, search=False)
-        self._claims = None
-        if self._features is not None and book.target is not None:
-            self._claims = _claims_model(book, self._features)
+    def exchanges() -> Exchanges[tuple[GroupTotals, list[GroupTotals], list[LikeForLike]]]:
+        scores, *totals = yield [on.question(tests, cohort, of_features), *questions]
+        base = totals[0].largest
+        likes = yield [test.question(scores, base, cohort, of_likes / count) for test in tests]
+        return scores, totals, likes
 
-    def assess(self, sums: Sums) -> list[Findings]:
-        """Assess the rows that have a label."""
-        if sums.cohort.attributes:  # its sums would go by reported combination
-            raise InputError(
-                "This connection crosses several attributes, and an assessment takes each alone. "
-                "Give connect a list, such as labels=['sex', 'origin']."
-            )
-        check_cohort(sums.cohort)
-        if sums.cohort.old_questions:
-            return [self._finish_earlier(sums)]
-        book, sums = self._book, padded(sums, self._book.valid, "moments")
-        cohort, people, on = sums.cohort, _people(book, sums.cohort.people), None
-        if self._features is not None:
-            on = Comparables(
-                self._features, self._terms, self._by, book.rows, book.valid, people, book.exposure
-            )
-        prices = [Price(book, name, people, on.space if on else None) for name in book.prices]
-        tests = [PriceTest(p.price, p.target, p.exposure, on) for p in prices] if on else []
-        asked = list(SHARES)[: 1 if on is None else 3 if self._claims is None else 4]
-        whole = sum(SHARES[name] for name in asked) / (1 - OPENING_PORTION)
-        portions = {name: share / whole for name, share in SHARES.items()}
-        exchanges = _exchanges(prices, tests, on, cohort, portions)
-        (totals, scores, likes), fit = alongside(sums, exchanges, partial(_fit, self._claims))
-        proxies = on and scores and proxy_strengths(scores.only(scores.at["scores"]), on.space)
-        found = []
-        for at, price in enumerate(prices):
-            effect = None
-            if fit and scores and self._claims:
-                chances, _ = tests[at].chances(scores, given_claims=False)
-                effect = _proxy_effect(price, fit, self._claims, chances)
-            gaps = Gaps(price, totals[at], cohort.groups, _largest(totals[0]))
-            found.append(self._findings(gaps, sums, proxies, likes[at] if on else None, effect))
-        return found
+    (scores, totals, likes), fit = alongside(sums, exchanges(), partial(_fit, claims))
+    proxies = proxy_strengths(scores.only(scores.at["scores"]), on.space)
+    found = _findings(book, sums, prices, totals, proxies)
+    for own, price, test, like in zip(found, prices, tests, likes, strict=True):
+        own.like_for_like, own.by_group = like, own.by_group.join(like.overall)
+        if fit and claims:
+            chances, _ = test.chances(scores, given_claims=False)
+            own.proxy_effect = _proxy_effect(price, fit, claims, chances)
+    return found
 
-    def _finish_earlier(self, sums: Sums) -> Findings:
-        """Ask again what release 0.2 asked, for a job that it left waiting."""
-        book, cohort, space, proxies = self._book, sums.cohort, None, None
-        assert cohort.people is not None
-        people = _people(book, cohort.people[book.valid])
-        if self._features is not None:
-            with collect_warnings(pass_on=False):
-                features = encode_features(book.frame[book.valid], book.categorical, 200)
-            space = EarlierSpace(features, np.flatnonzero(people >= 0), book.exposure[people >= 0])
-            warn(
-                "An earlier release began this job, and its one answer gives neither the "
-                "like-for-like gap nor today's proxy effect. To get them, run the command again: "
-                "that is a new job, which is charged."
-            )
-        price = Price(book, next(iter(book.prices)), people, space)
-        blocks, portion = price.earlier_blocks(cohort.people.max() + 1), 1 - OPENING_PORTION
-        (totals,) = ask(sums, [totals_question(blocks, cohort, portion, earlier=True)])
-        if space is not None:
-            proxies = proxy_strengths(totals.only(np.append(1, totals.at["scores"])), space)
-        gaps = Gaps(price, totals, cohort.groups, _largest(totals))
-        return self._findings(gaps, sums, proxies, None, None)
 
-    def _findings(
-        self,
-        gaps: Gaps,
-        sums: Sums,
-        proxies: pd.DataFrame | None,
-        like: LikeForLike | None,
-        effect: ProxyEffect | None,
-    ) -> Findings:
-        price, by_group, (low, high) = gaps.price, gaps.by_group(), _PLAUSIBLE_LOSS_RATIOS
-        if price.loss_ratio is not None and not low <= price.loss_ratio <= high:
-            warn(
-                f"The claims are {price.loss_ratio:.3g} times the premium {price.name!r}. The "
-                f"price should be per unit of {setting('exposure')}, and {setting('target')} a "
-                "total in the same currency. If only their units differ, every figure but the "
-                "loss ratio stands."
-            )
-        return Findings(
+def _finish_earlier(book: PricedRows, sums: Sums) -> list[Findings]:
+    """Ask again what release 0.2 asked, for a job that it left waiting."""
+    cohort, space = sums.cohort, None
+    assert cohort.people is not None
+    people = _people(book, cohort.people[book.valid])
+    if book.frame.shape[1]:
+        with collect_warnings(pass_on=False):
+            features = encode_features(book.frame[book.valid], book.categorical, most_columns=200)
+        space = EarlierSpace(features, np.flatnonzero(people >= 0), book.exposure[people >= 0])
+        warn(
+            "An earlier release began this job, and its one answer gives neither the "
+            "like-for-like gap nor today's proxy effect. To get them, run the command again: "
+            "that is a new job, which is charged."
+        )
+    price = Price(book, next(iter(book.prices)), people, space)
+    blocks, portion = price.earlier_blocks(cohort.people.max() + 1), 1 - OPENING_PORTION
+    (totals,) = ask(sums, [totals_question(blocks, cohort, portion, earlier=True)])
+    proxies = space and proxy_strengths(totals.only(np.append(1, totals.at["scores"])), space)
+    return _findings(book, sums, [price], [totals], proxies)
+
+
+def _findings(
+    book: PricedRows,
+    sums: Sums,
+    prices: Sequence[Price],
+    totals: Sequence[GroupTotals],
+    proxies: pd.DataFrame | None,
+) -> list[Findings]:
+    """Read each price's totals. All are compared with the same group."""
+    found, groups, base = [], sums.cohort.groups, totals[0].largest
+    for price, own in zip(prices, totals, strict=True):
+        gaps = Gaps(price, own, groups, base)
+        findings = Findings(
             price=price.name,
             rows=int(price.rows.sum()),
             rows_unlabelled=int((~price.rows).sum()),
             mean_price=price.mean,
             loss_ratio=price.loss_ratio,
-            cap=self._book.cap,
-            largest=sums.cohort.groups[gaps.largest],
-            by_group=by_group if like is None else by_group.join(like.overall),
+            cap=book.cap,
+            largest=groups[base],
+            by_group=(by_group := gaps.by_group()),
             by_decile=gaps.by_decile(),
             drivers=gaps.drivers(by_group["ratio"].notna().tolist()),
             proxies=proxies,
-            like_for_like=like,
-            proxy_effect=effect,
             cohort=sums.cohort,
             traffic=sums.traffic(),
         )
+        found.append(findings)
+    return found
 
 
 def _people(book: PricedRows, people: Ints | None) -> Ints:
@@ -224,30 +208,10 @@ def _people(book: PricedRows, people: Ints | None) -> Ints:
     return people
 
 
-def _largest(totals: GroupTotals) -> int:
-    return int(np.argmax(totals.totals[:, 0]))
-
-
-def _exchanges(
-    prices: Sequence[Price],
-    tests: Sequence[PriceTest],
-    on: Comparables | None,
-    cohort: Cohort,
-    portions: dict[str, float],
-) -> Exchanges[tuple[list[GroupTotals], GroupTotals | None, list[LikeForLike]]]:
-    """Return each price's totals, those of the features, and each price's like-for-like gaps."""
-    first, second = (portions[name] / len(prices) for name in ("prices", "like for like"))
-    of_prices = (totals_question(price.blocks(), cohort, first) for price in prices)
-    if on is None:
-        return (yield list(of_prices)), None, []
-    scores, *totals = yield [on.question(tests, cohort, portions["features"]), *of_prices]
-    likes = yield [test.question(scores, _largest(totals[0]), cohort, second) for test in tests]
-    return totals, scores, likes
-
-
-def _claims_model(book: PricedRows, features: EncodedFeatures) -> Credibility | None:
+def _claims_model(book: PricedRows, features: EncodedFeatures | None) -> Credibility | None:
     """Return the fit's estimator, ready for a Poisson model of the claims on the features."""
-    assert book.target is not None
+    if features is None or book.target is None:
+        return None
     table, terms = {}, []
     for at, (name, cells) in enumerate(features.cells.items()):
         if name in features.factors:

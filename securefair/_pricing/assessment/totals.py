@@ -43,6 +43,11 @@ class GroupTotals:
     between_columns: Floats  # [source, column, column]
     at: Mapping[Hashable, Ints] = field(default_factory=dict)  # each block's columns
 
+    @property
+    def largest(self) -> int:
+        """The group with the most of the first column."""
+        return int(np.argmax(self.totals[:, 0]))
+
     def along(self, directions: Floats) -> "GroupTotals":
         """Return the totals of `values @ directions`."""
         covariances = directions.T @ self.between_columns @ directions
