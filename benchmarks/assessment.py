@@ -30,7 +30,6 @@ from securefair._parties.labels import LocalLabels
 from securefair._pricing.assessment import direct
 from securefair._pricing.assessment.book import encode_features
 from securefair._pricing.assessment.findings import SHARES
-from securefair._pricing.questions import ask
 from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._sums.contract import Rows
 
@@ -141,17 +140,18 @@ def proxy_effect(rows: int, gap: float, answer_epsilon: float | None, draws: int
     chance = 1 / (1 + np.exp(-1.2 * random.normal(size=10)))[region]
     base = 0.15 * np.exp(random.normal(0, 0.2, 10)[region] + (age - 50) ** 2 / 1500)
     unaware, fair = (base * (1 + (gap - 1) * share) for share in (chance, chance.mean()))
-    true = {"unawareness": np.sqrt(np.mean((unaware / fair - 1) ** 2)), "discrimination-free": 0.0}
+    size = np.sqrt(np.average((unaware / fair - 1) ** 2, weights=unaware))
+    true = {"unawareness": size, "discrimination-free": 0.0}
     features = pd.DataFrame({"region": pd.Categorical(region), "age": age})
     prices, drawn, table = pd.DataFrame(dict(zip(true, (unaware, fair), strict=True))), [], []
     for draw in range(draws):
         group = random.random(rows) < chance
+        said = sf.randomize(group, keep_probability=0.9, seed=2 * draw)
         assessed = sf.assess(
             prices,
-            labels=sf.randomize(group, keep_probability=0.9, seed=draw),
+            ttp=LocalLabels(said, answer_epsilon, 2 * draw + 1),
             target=random.poisson(base * gap**group),
             features=features,
-            answer_epsilon=answer_epsilon,
         )
         drawn.append(assessed.prices)
     for name in true:
@@ -159,12 +159,14 @@ def proxy_effect(rows: int, gap: float, answer_epsilon: float | None, draws: int
         inside = (found.lower <= true[name] + 5e-4) & (true[name] <= found.upper + 1e-9)
         table.append(
             {
+                "rows": rows,
                 "gap": gap,
                 "answers' ε": answer_epsilon or "exact",
                 "price": name,
                 "true": f"{true[name]:.1%}",
                 "found": f"{found['size'].mean():.1%} ± {found['size'].std():.1%}",
                 "covered": f"{inside.mean():.0%}",
+                "unawareness": f"{found.unawareness.mean():.1%}",
                 "p < 0.05": f"{(found.groups_differ_p < 0.05).mean():.0%}",
             }
         )
@@ -197,11 +199,9 @@ def like_for_like(
     whole = (1 - SHARES["proxy effect"] * (not claims)) / (1 - OPENING_PORTION)
     with labels.open(rows, "moments") as sums:
         cohort = sums.cohort
-        (first,) = ask(sums, [on.question([test], cohort, SHARES["features"] / whole)])
-        largest = int(first.totals[:, 0].argmax())
-        return ask(sums, [test.question(first, largest, cohort, SHARES["like for like"] / whole)])[
-            0
-        ]
+        first = on.question([test], cohort, SHARES["features"] / whole).ask(sums)
+        portion = SHARES["like for like"] / whole
+        return test.question(first, first.largest, cohort, portion).ask(sums)
 
 
 def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) -> Iterator[dict]:
@@ -223,7 +223,8 @@ def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) 
         plain = tariff(book, kind)
         for name, ends in loadings.items():
             price = plain * np.where(loaded, np.where(young, *ends), 1)
-            oracle = by_statsmodels(price[young], X[young], loaded[young])
+            among = young | (name == "5%")
+            oracle = by_statsmodels(price[among], X[among], loaded[among])
             jobs = [(True, by_age), *[(True, None), (False, by_age)] * (kind == "trees")]
             with trees_grown_once():
                 for claims, by in jobs[: 1 if name == "5%" else 3]:
@@ -232,20 +233,27 @@ def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) 
                     )
                     target = book.target.to_numpy(float) if claims else None
                     test = direct.PriceTest(price.to_numpy(), target, exposure, on)
-                    for epsilon in [None, 1.0][by is None :] * draws:
+                    for epsilon in [None, 1.0] * draws:
                         seeds = random.integers(2**31, size=2).tolist()
                         said = sf.randomize(book.group, keep_probability=0.9, seed=seeds[0])
                         labels = LocalLabels(said, epsilon, seeds[1])
                         found = like_for_like(test, on, labels, rows, claims)
                         job = {"book": book.name, "tariff": kind, "claims": claims, "by": bool(by)}
                         job |= {"answers' ε": str(epsilon or "exact"), "loading": name}
-                        job |= {"found": found.use.found, "statsmodels": oracle}
-                        if by:
-                            table = found.segments["by"].xs(group, level="group")
-                            value, lower, upper = table.loc[["young", "older"]].to_numpy().T
-                            covered = (lower <= ends) & (ends <= upper)
-                            job |= {"covered": covered.mean(), "young": value[0]}
-                        yield job
+                        yield job | judged(found, group, ends) | {"statsmodels": oracle}
+
+
+def judged(found: direct.LikeForLike, group: str, ends: tuple[float, float]) -> dict:
+    """Compare a job's figures with the ratios that were planted on the young and on the rest."""
+    figures = {"found": found.use.found, "varies": bool(found.varies)}
+    if found.by:
+        table = found.segments["by"].xs(group, level="group")
+        ratios, lower, upper = table.loc[["young", "older"]].to_numpy().T
+        figures |= {"covered": np.mean((lower <= ends) & (ends <= upper)), "ratio": ratios[0]}
+    if ends[0] == ends[1]:
+        ratio, lower, upper = found.overall.loc[group]
+        figures |= {"overall covered": lower <= ends[0] <= upper, "ratio": ratio}
+    return figures
 
 
 def trees_grown_once() -> AbstractContextManager:
@@ -261,14 +269,21 @@ def trees_grown_once() -> AbstractContextManager:
 
 
 def direct_study(folder: Path | None, rows: int, samples: int) -> list[dict]:
-    """Make two jobs of each kind on each of so many samples of each book."""
+    """Make up to three jobs of each kind on each of so many samples of each book."""
     jobs = pd.DataFrame(
         job
         for seed, (book, young_below) in product(range(samples), rated_by_age(folder, rows))
-        for job in direct_use(book, young_below, rows, 200 + seed, min(samples, 2))
+        for job in direct_use(book, young_below, rows, 300 + seed, min(samples, 3))
     )
     cases = jobs.groupby(list(jobs.columns[:6]))
-    return cases.mean().round(4).assign(jobs=cases.size()).reset_index().to_dict("records")
+    return (
+        cases.mean()
+        .astype(float)
+        .round(4)
+        .assign(jobs=cases.size())
+        .reset_index()
+        .to_dict("records")
+    )
 
 
 def rated_by_age(folder: Path | None, rows: int) -> list[tuple[Book, int]]:
@@ -297,12 +312,13 @@ def main() -> None:
     draws, rows = (5, 1_000) if flags.quick else (flags.draws, 50_000)
     warnings.simplefilter("ignore", sf.SecureFairWarning)
     warnings.filterwarnings("ignore", "The design matrix is rank-deficient")
-    worlds = [(1.4, None), (1.4, 1.0), (1.0, None)]
+    worlds = [(rows // 5, *w, draws // 5) for w in [(1.4, None), (1.4, 1.0), (1.0, None)]]
+    worlds += [] if flags.quick else [(rows, 1.4, 1.0, draws // 10)]
     studies = {
         "means": lambda: [
             coverage(b, *s, draws) for b in books(flags.data, rows) for s in SETTINGS
         ],
-        "proxy": lambda: [row for w in worlds for row in proxy_effect(rows // 5, *w, draws // 5)],
+        "proxy": lambda: [row for w in worlds for row in proxy_effect(*w)],
         "direct": lambda: direct_study(flags.data, rows, max(draws // 25, 1)),
     }
     for name in [flags.only] if flags.only else studies:

@@ -173,29 +173,22 @@ class Assessment(PageResult):
     def _fields(self) -> dict[str, Any]:
         found, like = self._first, self._first.like_for_like
         mechanism, spending = found.cohort.mechanism, found.cohort.spending
+        same = ("price", "rows", "mean_price", "loss_ratio", "cap", "proxy_effect", "traffic")
+        tables = ("by_group", "by_decile", "drivers", "proxies")
         fields = {
             "finding": in_words(_renamed(found, self._names)),
-            "price": found.price,
-            "rows": found.rows,
             "groups": found.cohort.groups,
             "largest_group": found.largest,
-            "mean_price": found.mean_price,
-            "loss_ratio": found.loss_ratio,
-            "by_group": _nested(found.by_group),
+            **{name: msgspec.to_builtins(getattr(found, name)) for name in same},
+            **{name: _nested(getattr(found, name)) for name in tables},
             "direct_use": self.direct_use,
             "by_segment": _nested(self.by_segment),
             "by_term": like and {name: _nested(like.segments[name]) for name in like.varies},
-            "by_decile": _nested(found.by_decile),
-            "cap": msgspec.to_builtins(found.cap),
-            "drivers": _nested(found.drivers),
-            "proxies": _nested(found.proxies),
-            "proxy_effect": self.proxy_effect,
             "keep_probability": mechanism.keep_probability,
             "epsilon": mechanism.epsilon,
             "answer_epsilon": spending and spending.epsilon,
             "answer_delta": spending and spending.delta,
             "verified": bool(spending and spending.verifier),
-            "traffic": msgspec.to_builtins(found.traffic),
         }
         for name, parts in {"attributes": self.attributes, "prices": self.prices}.items():
             if len(parts) > 1:

@@ -1,6 +1,7 @@
 """Direct use of the group, against statsmodels on the true groups and against planted loadings."""
 
 import html
+import json
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import statsmodels.formula.api as smf
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import securefair as sf
-from securefair._parties.labels import LocalLabels
+from securefair._parties.labels import LocalLabels, crossed
 from securefair.core._sums.clear import LocalSums
 
 FEATURES = ["age", "area"]
@@ -78,6 +79,14 @@ def test_private_answers_find_a_loading_on_a_few_without_being_told_where():
     price = book.plain * np.exp(0.08 * random.standard_t(4, len(book)))
     price *= np.where((book.age < 20) & (book.group == "B"), 1.2, 1)  # 4% of the book
     assert assess(book, price, epsilon=1.0).direct_use["varies_with"][0] == "age"
+
+
+def test_a_gap_is_placed_although_the_features_leave_much_of_the_price():
+    book, random = make_book(12_000), np.random.default_rng(4)
+    price = book.plain * np.exp(random.normal(0, 0.4, len(book)))
+    price *= np.where(book.group == "B", np.where(book.young == "yes", 0.88, 0.97), 1)
+    found = assess(book, price, keep=1, by=book.young)
+    assert "young" in found.direct_use["varies_with"] and "Where " in found.summary()
 
 
 def test_the_unit_of_exposure_does_not_matter_where_nobody_claims_twice():
@@ -213,7 +222,7 @@ def test_the_questions_have_the_same_shape_whatever_the_claims(epsilon, monkeypa
 
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
-def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family):
+def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family, monkeypatch):
     book = make_book(3000)
     book["loaded"] = book.tariff * np.where(book.group == "B", 1.2, 1)
     labels = sf.randomize(book.pop("group"), keep_probability=0.9, seed=0)
@@ -227,8 +236,28 @@ def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family):
         assert "loaded seems to use the group directly" in page_of("loaded")
     clean = page_of("tariff", cap=2)
     assert "found none" in clean and "do not use" not in clean and "is loaded by" not in clean
+    with pytest.warns(sf.SecureFairWarning, match="differ by about (19|20|21)"):
+        assert "loaded seems to use the group directly" in page_of("loaded", shrinkage=8)
+    monkeypatch.setattr(LocalLabels, "at_hand", False)  # as a TTP, whose job then has no totals
     with pytest.warns(sf.SecureFairWarning, match="cannot test"):
         assert "was not tested" in page_of("tariff", shrinkage=8)
+
+
+@pytest.mark.parametrize(("loaded", "epsilon"), [(None, 3.0), ("group", None), ("origin", 3.0)])
+def test_a_fit_of_two_attributes_tests_its_base_price_for_each(loaded, epsilon, tmp_path):
+    book = make_book(4000)
+    book["origin"] = np.random.default_rng(1).choice(["A", "B", "C"], len(book), p=[0.5, 0.3, 0.2])
+    book["base"] = book.tariff * (np.where(book[loaded] == "B", 1.2, 1) if loaded else 1)
+    labels = [
+        sf.randomize(book.pop(name), keep_probability=keep, seed=seed)
+        for seed, (name, keep) in enumerate({"group": 0.85, "origin": 0.8}.items())
+    ]
+    model = sf.FairGLM(family="poisson", formula="age + area", base_price="base")
+    model.fit(book, book.claims, ttp=LocalLabels(crossed(labels), epsilon, 0))
+    model.save(tmp_path / "model.json")
+    use = json.loads((tmp_path / "model.json").read_text())["record"]["direct_use"]
+    assert use["found"] == bool(loaded)
+    assert use["size"] == pytest.approx(0.2 * bool(loaded), abs=0.04)
 
 
 @pytest.mark.parametrize("loading", [1.0, 1.2])

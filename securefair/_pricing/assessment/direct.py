@@ -41,8 +41,9 @@ _LEAST_GAP, _LEAST_OF_LEFT = 0.0025, 0.06
 _LEAST_OF_GAP = 0.075  # a segment differs from the whole book only beyond this share of its gap
 _LEFT_SHARE = 0.75  # of a vector's squared length, for r
 _MISSED_CORRELATION = 0.06  # the usual one in a segment, between a regressor and D − p
+_UNSEEN_MIX = 2  # the part of the groups' mix that p misses, as a multiple of the signs of it
 _CLIPPING_ERROR = 0.3  # a gap's relative error, for each share of it that clipping takes
-_CLIPPED_PEOPLE = 10  # in a segment, for each person that a private answer's noise counts for
+_CLIPPED_PEOPLE = 25  # in a segment, for each person that a private answer's noise counts for
 
 
 class Comparables:
@@ -52,14 +53,16 @@ class Comparables:
         self, features: EncodedFeatures, listed: Rows, valid: Mask, people: Ints, exposure: Floats
     ) -> None:
         """`valid` marks listed rows. `people` and `exposure` are those of the valid ones."""
-        by, terms = features.by, features.cuts
-        self.features, self.by, self.rows = features, by, np.flatnonzero(valid)[people >= 0]
+        self.features, self.rows = features, np.flatnonzero(valid)[people >= 0]
         self.space = FeatureSpace(features, self.rows, exposure[people >= 0])
         self.person = take_rows(people, people >= 0)
         self.members = membership(self.person, self.person.max() + 1)
-        self.cuts = [Cut("", np.zeros(len(valid), np.int16), [""]), *filter(None, [by]), *terms]
-        # Of the second exchange: 1 part for the whole book, 2 for `by`, and 4 for all the terms.
-        parts = np.array([1, *([2] if by else []), *(4 / len(terms) for _ in terms)])
+        whole, by = Cut("", np.zeros(len(valid), np.int16), [""]), [*filter(None, [features.by])]
+        self.cuts = [whole, *by, *features.cuts]
+        # Of the second exchange: 1 part for the whole book, 3 for `by`, and 6 for the features. A
+        # feature with more segments has fewer people in each, so it needs more.
+        segments = np.array([len(cut.labels) for cut in features.cuts])
+        parts = np.array([1, *(3 for _ in by), *(6 * segments / segments.sum())])
         self.shares = parts / parts.sum()
         # A job is found again in whatever order its rows come, so it must grow the same trees.
         self.order = np.argsort(self.rows if listed.keys is None else listed.keys[self.rows])
@@ -137,8 +140,8 @@ class PriceTest:
         """Ask for the `LikeForLike` against the group `base`, given the first exchange's answer."""
         on = self._on
         chances, excess = self.chances(first, given_claims=True)
-        # Where the groups' mix is not additive, the trees learn a little of it that p lacks. That
-        # may be as much as p takes from their later stages.
+        # Where the groups' mix is not additive, the trees learn a little of it that p lacks. What p
+        # takes from their later stages is a sign of how much.
         later = first.only(first.at[self][1 : len(_STAGES)])
         unsure = max(np.sum(later.totals**2) - np.trace(later.error_products().sum(axis=0)), 0)
         unsure += abs(np.trace(excess)) / 2
@@ -241,12 +244,15 @@ class _Gaps:
         return float(np.sum(self.products * (np.outer(self.gaps, self.gaps) - self.null_noise)))
 
     def statistic(self, memory: float, centre: Floats | None) -> float:
-        """Return the χ² of the gaps' distance from `centre` or from 0, beyond the tolerance."""
+        """Return the χ² of the gaps' distance from `centre` or from 0, beyond the tolerance.
+
+        A distance from `centre` only places a gap that was found, so its tolerance is smaller.
+        """
         apart, covariance = self.gaps, self.null_noise + self.luck
         tolerance = max(_LEAST_GAP, _LEAST_OF_LEFT * np.sqrt(self.squares / self.weight) + memory)
         if centre is not None:
             apart, covariance = self.gaps - centre[self.groups], self.noise + self.luck
-            tolerance += _LEAST_OF_GAP * np.abs(centre[self.groups])
+            tolerance = _LEAST_GAP + memory + _LEAST_OF_GAP * np.abs(centre[self.groups])
         # One factor shortens all gaps. Shortening each by itself could make them seem further.
         apart = apart * np.max(1 - tolerance / np.maximum(np.abs(apart), tolerance))
         return float(apart @ np.linalg.solve(covariance + 1e-18 * np.eye(len(apart)), apart))
@@ -348,7 +354,7 @@ class _Segment:
 
         # What the segment's regressors add to p is a sign of how much more it may miss.
         unsure = (unsure * weight + np.sum(missed[:, 1:] ** 2) / weight) / np.trace(whole)
-        relative = unsure**2 + (_CLIPPING_ERROR * (1 - self._kept)) ** 2
+        relative = (_UNSEEN_MIX * unsure) ** 2 + (_CLIPPING_ERROR * (1 - self._kept)) ** 2
         free = weight * (1 - len(self._basis) / self._people)
         return _Gaps(
             groups=own,
@@ -366,7 +372,7 @@ def _like_for_like(
     on: Comparables, gaps: list[dict[int, _Gaps]], groups: list[str], base: int, memory: float
 ) -> LikeForLike:
     """Test and tabulate the gaps of each cut, by segment."""
-    (everyone, whole), *cuts = zip(on.cuts, gaps, strict=True)
+    (everyone, whole, _), *cuts = zip(on.cuts, gaps, on.shares / (1 - on.shares[0]), strict=True)
     centre = np.zeros(len(groups))
     for segment in whole.values():
         centre[segment.groups] = segment.gaps
@@ -392,12 +398,12 @@ def _like_for_like(
         index = pd.MultiIndex.from_product([cut.labels, groups], names=["level", "group"])
         return pd.DataFrame(ends.reshape(-1, 3), index, [f"like_for_like{end}" for end in ENDS])
 
-    # Half of the test's size goes to the whole book, and the cuts share the rest.
-    p = min(2 * p_value(whole), *(2 * len(cuts) * p_value(each) for _, each in cuts), 1.0)
+    # Half of the test's size goes to the whole book. The cuts share the rest as they do the answer.
+    p = min(2 * p_value(whole), *(2 * p_value(own) / size for _, own, size in cuts), 1.0)
     varying = [
         (cut, segments)
-        for cut, segments in sorted(cuts, key=lambda pair: -explained(pair[1]))
-        if max(p, p_value(segments, centre) * len(cuts)) < SIGNIFICANCE
+        for cut, segments, size in sorted(cuts, key=lambda each: -explained(each[1]))
+        if max(p, p_value(segments, centre) / size) < SIGNIFICANCE
     ]
     finest = varying[0][1] if varying else whole
     squares, weight = np.zeros(len(groups)), np.full(len(groups), 1e-300)
@@ -405,10 +411,10 @@ def _like_for_like(
         by_noise = np.diag(s.null_noise + s.luck) if varying else 0
         squares[s.groups] += np.diag(s.products) * (np.expm1(s.gaps.clip(-20, 20)) ** 2 - by_noise)
         weight[s.groups] += np.diag(s.products)
-    by = {cut.name: table(cut, own) for cut, own in cuts if cut is on.by}
+    by = {cut.name: table(cut, own) for cut, own, _ in cuts if cut is on.features.by}
     return LikeForLike(
         overall=table(everyone, whole, explained(finest)).droplevel("level"),
-        by=on.by.name if on.by else None,
+        by=next(iter(by), None),
         varies=list(dict.fromkeys(cut.name for cut, _ in varying)),
         segments=by | {cut.name: table(cut, own) for cut, own in varying if cut.name not in by},
         use=DirectUse(p < SIGNIFICANCE, float(np.sqrt(np.max(squares / weight, initial=0))), p),
