@@ -1,8 +1,9 @@
 """`securefair assess`, as a user runs it."""
 
 import html
-import subprocess
+import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -132,7 +133,10 @@ def test_wrong_usage_is_named(cli, data, flags, message):
     assert message in cli("assess", data, *FLAGS, *flags, code=2).err
 
 
-def test_the_study_runs():
-    script = Path(__file__).parents[2] / "benchmarks" / "assessment.py"
-    done = subprocess.run([sys.executable, script, "--quick"], capture_output=True, text=True)
-    assert done.returncode == 0 and "discrimination-free" in done.stdout, done.stderr
+def test_the_study_runs(monkeypatch, capsys):
+    script = str(Path(__file__).parents[2] / "benchmarks" / "assessment.py")
+    monkeypatch.setattr(sys, "argv", [script, "--quick"])
+    with warnings.catch_warnings():
+        runpy.run_path(script, run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "discrimination-free" in printed and "15% young" in printed

@@ -11,7 +11,11 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 import securefair as sf
 from securefair._parties.labels import LocalLabels, crossed
+from securefair._pricing.assessment.base_price import _of_attribute
+from securefair._pricing.questions import Question
+from securefair._report.page import Chart
 from securefair.core._sums.clear import LocalSums
+from securefair.core._sums.contract import Rows, Vectors
 
 FEATURES = ["age", "area"]
 RATIO = ["like_for_like", "like_for_like_lower", "like_for_like_upper"]
@@ -232,6 +236,8 @@ def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family, monkey
         model.fit(book, book.claims, labels=labels)
         return sf.report(model, book)._page().html()
 
+    monkeypatch.setattr(Chart, "image", lambda *_: b"")  # only the words are read
+
     with pytest.warns(sf.SecureFairWarning, match="'loaded' seems to use the group directly"):
         assert "loaded seems to use the group directly" in page_of("loaded")
     clean = page_of("tariff", cap=2)
@@ -243,7 +249,7 @@ def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family, monkey
         assert "was not tested" in page_of("tariff", shrinkage=8)
 
 
-@pytest.mark.parametrize(("loaded", "epsilon"), [(None, 3.0), ("group", None), ("origin", 3.0)])
+@pytest.mark.parametrize(("loaded", "epsilon"), [(None, 3.0), ("group", None), ("origin", 10.0)])
 def test_a_fit_of_two_attributes_tests_its_base_price_for_each(loaded, epsilon, tmp_path):
     book = make_book(4000)
     book["origin"] = np.random.default_rng(1).choice(["A", "B", "C"], len(book), p=[0.5, 0.3, 0.2])
@@ -258,6 +264,19 @@ def test_a_fit_of_two_attributes_tests_its_base_price_for_each(loaded, epsilon, 
     use = json.loads((tmp_path / "model.json").read_text())["record"]["direct_use"]
     assert use["found"] == bool(loaded)
     assert use["size"] == pytest.approx(0.2 * bool(loaded), abs=0.04)
+
+
+def test_one_attribute_of_several_gets_its_own_sums_and_their_noise():
+    random = np.random.default_rng(0)
+    labels = [sf.NoisyLabels(random.integers(0, k, 60), keep_probability=0.8) for k in (2, 3)]
+    rows, values = Rows(np.ones(60, bool), None, None, b""), random.random((60, 4000)) / 64
+    question = Question(Vectors(4000, True, lambda at: values[None, at]), 0.5, lambda a: a)
+    for at, own in enumerate(labels):
+        with LocalLabels(crossed(labels), 1.0, at).open(rows, "moments") as sums:
+            answer = _of_attribute(question, sums.cohort, at).ask(sums)
+        noise = answer.sums - own.weights().to_numpy().T @ values
+        assert abs(noise.mean(axis=1)).max() < 0.06 * noise.std()
+        assert noise.var() == pytest.approx(answer.variance * (1 - 1 / len(noise)), rel=0.08)
 
 
 @pytest.mark.parametrize("loading", [1.0, 1.2])

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Ints, Mask
-from securefair._base.errors import InputError, PeerError, warn
+from securefair._base.errors import PeerError, warn
 from securefair._base.files import Format, write_bytes
 from securefair._base.parallel import Runner
 from securefair.core import _headers as headers
@@ -165,7 +165,11 @@ class EncryptedSums:
 
     def total(self, vectors: Vectors, portion: float) -> contract.Answer:
         scaled = self._scaled(vectors, portion)
-        key = self._begin_step(scaled.layout.parameters, [scaled.summary])
+        try:
+            key = self._begin_step(scaled.layout.parameters, [scaled.summary])
+        except contract.OtherValues:
+            self._guard.withdraw()
+            raise
         _, parts = self._exchange(
             lambda: chain([encode_header(scaled.header)], scaled.request(key, self._runner)),
             Summed,
@@ -345,7 +349,7 @@ def check_replay(path: Path, arrays: Sequence[Floats]) -> None:
         return
     earlier = _STEP.read(path).projections
     if len(earlier) != len(projections) or not np.allclose(earlier, projections, rtol=0, atol=1e-6):
-        raise InputError(
+        raise contract.OtherValues(
             "The waiting job was started by a run that computed other values, perhaps under "
             "another release. Finish it with that one; or to start afresh, abandon it if it is "
             "kept, and run the same command again."

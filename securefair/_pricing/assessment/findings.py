@@ -7,6 +7,7 @@ too, the fit's own estimator measures the proxy effect, and these questions go i
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from securefair._pricing.assessment.book import (
 )
 from securefair._pricing.assessment.direct import SIGNIFICANCE, Comparables, LikeForLike, PriceTest
 from securefair._pricing.assessment.gaps import Gaps, Price, proxy_strengths
-from securefair._pricing.assessment.totals import GroupTotals, totals_question
+from securefair._pricing.assessment.totals import GroupTotals, ValueBlock, totals_question
 from securefair._pricing.credibility.book import true_shares
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.fitting import check_cohort
@@ -36,7 +37,7 @@ from securefair._pricing.sample import prepare
 from securefair._pricing.settings import make_settings
 from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._randomized_response import proper_shares
-from securefair.core._sums.contract import Cohort, Sums, Traffic
+from securefair.core._sums.contract import Cohort, OtherValues, Sums, Traffic
 from securefair.core._sums.padding import padded
 
 # How private answers are shared out. What a job does not ask for goes to the rest.
@@ -89,10 +90,11 @@ def assess_book(book: PricedRows, given: Sequence[LabelSource]) -> dict[tuple[st
         if isinstance(each, LocalLabels):
             refuse_protected(book, each.labels.reported)
     # What needs no labels comes first, so that a failure there spends no budget.
-    frame, found, pending = book.frame, {}, None
+    frame, pending = book.frame, None
     features = encode_features(frame, book.categorical, book.by) if frame.shape[1] else None
     claims = _claims_model(book, features)
     warn_before_paying(book, given[0], SHARES["prices"])
+    found: dict[tuple[str, str], Findings] = {}
     for name, each in sources.items():
         try:
             with each.open(replace(book.rows, listed=False), "moments") as sums:
@@ -118,7 +120,7 @@ def _assess(
         return _finish_earlier(book, sums)
     sums = padded(sums, book.valid, "moments")
     cohort, people, count = sums.cohort, _people(book, sums.cohort.people), len(book.prices)
-    on = features and Comparables(features, book.rows, book.valid, people, book.exposure)
+    on = Comparables(features, book.rows, book.valid, people, book.exposure) if features else None
     prices = [Price(book, name, people, on.space if on else None) for name in book.prices]
     asked = list(SHARES)[: 1 if on is None else 3 if claims is None else 4]
     whole = sum(SHARES[name] for name in asked) / (1 - OPENING_PORTION)
@@ -161,7 +163,16 @@ def _finish_earlier(book: PricedRows, sums: Sums) -> list[Findings]:
         )
     price = Price(book, next(iter(book.prices)), people, space)
     blocks, portion = price.earlier_blocks(cohort.people.max() + 1), 1 - OPENING_PORTION
-    (totals,) = ask(sums, [totals_question(blocks, cohort, portion, earlier=True)])
+    # That release let rounding choose the sign of each block's axes, so on another processor it
+    # may have sent the opposite. The job accepts only the values that it sent.
+    for signs in product([1, -1], repeat=len(blocks)):
+        turned = dict(zip(blocks, map(ValueBlock.times, blocks.values(), signs), strict=True))
+        try:
+            totals = totals_question(turned, cohort, portion, earlier=True).ask(sums)
+            break
+        except OtherValues:
+            if 1 not in signs:  # the last choice
+                raise
     proxies = space and proxy_strengths(totals.only(np.append(1, totals.at["scores"])), space)
     return _findings(book, sums, [price], [totals], proxies)
 

@@ -91,6 +91,10 @@ class ValueBlock:
     transform: Floats | None = None  # the totals are wanted of `values @ transform`
     counts: bool = False  # columns may be nearly constant, as a person's rows and exposure are
 
+    def times(self, sign: int) -> "ValueBlock":
+        """Return a plain block that has the same totals, and sends its values times ±1."""
+        return ValueBlock(sign * self.values, self.importance, sign * np.eye(self.values.shape[1]))
+
 
 def totals_question(
     blocks: Mapping[Any, ValueBlock],

@@ -143,6 +143,11 @@ class Guard:
             if not (min(portions) >= SMALLEST_PORTION and covers(self._portions)):
                 raise ValueError(f"A job cannot spend the portions {self._portions} of its μ².")
 
+    def withdraw(self) -> None:
+        """Forget the portion of the last vectors, which were refused before they were sent."""
+        if self._private:
+            self._portions.pop()
+
 
 def exact_only() -> InputError:
     """Return the error for a fit that cannot be made from private answers."""

@@ -175,6 +175,10 @@ class TooImprecise(FitError):
     """The cipher cannot keep this descent private. Nothing was sent or spent: `total` may serve."""
 
 
+class OtherValues(InputError):
+    """A waiting job took this step with other values. Nothing was sent or spent."""
+
+
 class Traffic(msgspec.Struct, frozen=True):
     """What an encrypted fit has exchanged with the TTP so far."""
 
