@@ -83,54 +83,27 @@ class ReleaseSettings(ReleaseOptions):
                 _check_value(name, value)
         self.coordinates = list(self.coordinates)
         self.features = [*self.features, *(n for n in self.coordinates if n not in self.features)]
+        self.guided = [] if self.guide is None else design_inputs(None, self.guide)
+        self.outcomes = [name for name in (self.claims, self.amount) if name is not None]
+        self.priced = bool(self.outcomes)
+        self.private = self.claims_epsilon is not None
+        self.diverse_in_claims = self.diverse in self.outcomes
+
+        # The columns that have a role, all that are read, and those that are read exactly as typed.
+        others = (self.exposure, *self.outcomes, self.id)
+        self.roles = [*self.features, *(name for name in others if name is not None)]
+        self.inputs = self.roles + ([] if self.diverse in (None, *self.roles) else [self.diverse])
+        self.text_inputs = [*self.categorical, *([] if self.id is None else [self.id])]
+
+        # The rows for each cluster, if the table is large enough, and whether models give their
+        # totals. Plain means, modes or no pilot mean exact ones, unless another setting decides.
+        spread = self.priced and self.levels == "shares"
+        self.wanted_rows = self.rows_per_cluster or (min(3, self.min_size // 2) if spread else 1)
+        self.modelled = spread and self.pilot and self.rows_per_cluster != 1
+        if self.totals is not None or self.private:
+            self.modelled = self.totals != "exact"
         self._check_columns()
         self._check_combinations()
-
-    @property
-    def roles(self) -> list[str]:
-        """The features, the totals and the identifier."""
-        others = (self.exposure, self.claims, self.amount, self.id)
-        return [*self.features, *(name for name in others if name is not None)]
-
-    @property
-    def inputs(self) -> list[str]:
-        """Every column that is read."""
-        return self.roles + ([] if self.diverse in (None, *self.roles) else [str(self.diverse)])
-
-    @property
-    def text_inputs(self) -> list[str]:
-        """The columns to read exactly as typed."""
-        return [*self.categorical, *([] if self.id is None else [self.id])]
-
-    @property
-    def guided(self) -> list[str]:
-        """The features that the guide names."""
-        return [] if self.guide is None else design_inputs(None, self.guide)
-
-    @property
-    def priced(self) -> bool:
-        return self.claims is not None or self.amount is not None
-
-    @property
-    def private(self) -> bool:
-        return self.claims_epsilon is not None
-
-    @property
-    def diverse_in_claims(self) -> bool:
-        return self.diverse is not None and self.diverse in (self.claims, self.amount)
-
-    @property
-    def modelled(self) -> bool:
-        """Whether models give the totals. Plain means, modes or no pilot mean exact ones."""
-        if self.totals is not None or self.private:
-            return self.totals != "exact"
-        return self.priced and self.pilot and self.levels == "shares" and self.rows_per_cluster != 1
-
-    @property
-    def wanted_rows(self) -> int:
-        """The rows for each cluster, if the table is large enough."""
-        spread = self.priced and self.levels == "shares"
-        return self.rows_per_cluster or (min(3, self.min_size // 2) if spread else 1)
 
     def factors_in(self, frame: pd.DataFrame) -> list[str]:
         """Return the features that are factors in this table."""
@@ -236,7 +209,6 @@ def read_portfolio(frame: pd.DataFrame, settings: ReleaseSettings) -> Policies:
         amount = amount if settings.cap is None else _capped(amount, claims, settings.cap)
     factors = {name: levels(frame[name]) for name in settings.factors_in(frame)}
     policies = replace(_features(frame, factors, settings), claims=claims, amount=amount)
-    policies = replace(policies, frame=frame[settings.guided])
     if settings.id is not None:
         holders = pd.factorize(pd.Series(identifiers(frame[settings.id])))[0]
         policies = replace(policies, holders=holders)
@@ -276,7 +248,7 @@ def _complete(
     require_rows(frame)
     ids = [name for name in names if name == settings.id]
     complete = complete_rows(frame, names, settings.missing, factors=factors, not_factors=ids)
-    outcomes = [name for name in names if name in (settings.claims, settings.amount)]
+    outcomes = [name for name in names if name in settings.outcomes]
     if settings.private and any(is_missing(frame[name]).any() for name in outcomes):
         warn(
             "Rows that lack a claim count or an amount were left out, so the features that are "
@@ -297,7 +269,7 @@ def _features(
     }
     codes = {name: own for name, (own, _) in factors.items()}
     names, rows = {name: own for name, (_, own) in factors.items()}, np.arange(len(frame))
-    return Policies(frame, numeric, codes, names, rows, rows, np.ones(len(rows)))
+    return Policies(frame[settings.guided], numeric, codes, names, rows, rows, np.ones(len(rows)))
 
 
 def _refuse_identifiers(policies: Policies) -> None:

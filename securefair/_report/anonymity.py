@@ -180,17 +180,11 @@ def _risk_tables(report: Disclosure) -> list[Table]:
         row(_name(r), r, r.member_auc, r.control_auc, r.member_auc - r.control_auc)
         for r in report.readings
     ]
-    parts = (
-        (f"How often a test succeeds (limit of the risk: {RISK_LIMIT:.0%})", "Risk", risks),
-        (
-            f"Inference, as AUC, where a coin gets 50% (limit of the gap: {AUC_LIMIT:.0%})",
-            "Gap",
-            readings,
-        ),
-    )
+    of_risks = f"How often a test succeeds (limit of the risk: {RISK_LIMIT:.0%})"
+    of_gaps = f"Inference, as AUC, where a coin gets 50% (limit of the gap: {AUC_LIMIT:.0%})"
     return [
         Table(caption, ["", "Members", "Control", excess, "95% interval", ""], rows)
-        for caption, excess, rows in parts
+        for caption, excess, rows in ((of_risks, "Risk", risks), (of_gaps, "Gap", readings))
         if rows
     ]
 

@@ -42,7 +42,7 @@ from securefair._base.errors import (
     warn,
 )
 from securefair._base.files import PathLike
-from securefair._base.progress import task
+from securefair._base.progress import task, tracked
 from securefair._base.text import number
 from securefair._tables.cells import describe_names
 
@@ -111,17 +111,15 @@ def compare(
 
     lines = {source.name: source.sample for source in _sources(known, settings)}
     main = _Trial(STANDARD_MODELS[model], known, held_out, lines, released)
-    others = (*STANDARD_MODELS.values(), *altered_models(known, lines, settings.guided))
+    others = [each for name, each in STANDARD_MODELS.items() if name != model]
+    others += altered_models(known, lines, settings.guided)
     trials, judged = {}, [(main.model, main.agreement)]
-    with task("Fitting other models", len(others) - 1) as advance:
-        for other in (each for each in others if each is not STANDARD_MODELS[model]):
-            try:
-                trial = _Trial(other, known, held_out, lines, released)
-                trials[trial.model.name] = trial
-                judged.append((trial.model, trial.agreement))
-            except FitError as error:
-                judged.append((other, Agreement(str(error))))
-            advance()
+    for other in tracked("Fitting other models", others, len(others)):
+        try:
+            trials[other.name] = trial = _Trial(other, known, held_out, lines, released)
+            judged.append((trial.model, trial.agreement))
+        except FitError as error:
+            judged.append((other, Agreement(str(error))))
     judged.sort(key=lambda each: (each[0].calibrated, each[0].families is None))
     faults = {each.name: found.fault for each, found in judged if found.fault is not None}
     for fault in dict.fromkeys(faults.values()):
@@ -213,16 +211,14 @@ def _noise_floor(trial: _Trial, known: Policies, settings: ReleaseSettings, coun
     """Return the deviation of line-by-line prices when the policyholders are drawn again."""
     rng, deviations = np.random.default_rng(settings.seed), []
     distinct, holders = np.unique(known.holders, return_inverse=True)
-    with task("Resampling for the noise floor", count) as advance:
-        for _ in range(count):
-            draws = rng.multinomial(len(distinct), np.full(len(distinct), 1 / len(distinct)))
-            drawn = _sources(known[np.repeat(np.arange(len(known)), draws[holders])], settings)
-            try:
-                measures = trial.measure({source.name: source.sample for source in drawn})
-                deviations.append(measures["mean_absolute_deviation"])
-            except FitError:
-                warn("Some resamples had no fit, and are left out of the noise floor.")
-            advance()
+    for _ in tracked("Resampling for the noise floor", range(count), count):
+        draws = rng.multinomial(len(distinct), np.full(len(distinct), 1 / len(distinct)))
+        drawn = _sources(known[np.repeat(np.arange(len(known)), draws[holders])], settings)
+        try:
+            measures = trial.measure({source.name: source.sample for source in drawn})
+            deviations.append(measures["mean_absolute_deviation"])
+        except FitError:
+            warn("Some resamples had no fit, and are left out of the noise floor.")
     return float(np.mean(deviations)) if deviations else np.nan
 
 
@@ -252,8 +248,9 @@ def _other_sizes(
     releases: dict[int, Training] = {}
     for size in sorted(set(min_sizes) - {settings.min_size}):
         try:
+            own = replace(settings, min_size=size)
             with task("Trying other minimum sizes"), quietly():
-                tables = make_tables(known, replace(settings, min_size=size), shares)
+                tables = make_tables(known, own, lambda d: d.priced(shares.get(d.source.name, 1)))
             releases[size] = {name: table.rows for name, table in tables.items()}
         except InputError as error:
             warn(f"The minimum size {size} is not compared. {error}")
@@ -269,9 +266,8 @@ def _stored_settings(
     require_releases([folder])
     if (report := stored_report(folder)) is None:
         warn(f"{folder} has no readable {REPORT}. If the release has a cap, give {setting('cap')}.")
-        report = Disclosure(
-            settings.method, settings.min_size, {}, coordinates=[*settings.coordinates]
-        )
+        places = list(settings.coordinates)
+        report = Disclosure(settings.method, settings.min_size, {}, coordinates=places)
     cap = settings.cap or (None if settings.amount is None else report.cap)
     return replace(settings, min_size=report.min_size, cap=cap, claims_epsilon=None), report
 

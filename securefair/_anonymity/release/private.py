@@ -6,10 +6,12 @@ privacy.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from securefair._anonymity.samples import Source
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import setting, warn
 from securefair._base.text import percent
@@ -29,27 +31,23 @@ class NoisySum:
     deviation: float  # of the noise on each entry
 
 
-def noisy_sums(
-    columns: dict[str, Floats],
-    holders: Ints,
-    points: Floats,
-    privacy: tuple[float, float],
-    max_claims: int,
-    cap: float | None,
-) -> list[tuple[NoisySum, NoisySum]]:
-    """Return Σ y and Σ y × points, for y the claims and then any amounts. `privacy` is (ε, δ)."""
-    mu, whole = mu_for(*privacy), sum(sum(_PORTIONS[name]) for name in columns)
-    bounds = {"claims": (float(max_claims), float(max_claims))}
-    if cap is not None:
-        bounds["amount"] = (cap * max_claims, cap * max(1, max_claims / 3))
-    sums = []
-    for name, column in columns.items():
+def noisy_sums(source: Source, points: Floats) -> Iterator[tuple[NoisySum, NoisySum]]:
+    """Yield Σ y and Σ y × points, for y the claims and then any amounts."""
+    policies, settings, holders = source.policies, source.settings, source.policies.holders
+    assert settings.claims_epsilon is not None and policies.claims is not None
+    most = float(settings.max_claims)
+    columns = {"claims": (policies.claims, most, most)}  # with a holder's bound in each sum
+    if policies.amount is not None:
+        assert settings.cap is not None
+        paid = policies.amount * (policies.claims > 0)
+        columns["amount"] = paid, settings.cap * most, settings.cap * max(1, most / 3)
+    mu = mu_for(settings.claims_epsilon, settings.claims_delta)
+    whole = sum(sum(_PORTIONS[name]) for name in columns)
+    for name, (column, total_bound, slope_bound) in columns.items():
         for_total, for_slopes = (mu * math.sqrt(part / whole) for part in _PORTIONS[name])
-        total_bound, slope_bound = bounds[name]
         _warn_of_loss(name, column, holders, total_bound)
         total = _noisy_sum(column, holders, np.ones((len(column), 1)), total_bound, for_total)
-        sums.append((total, _noisy_sum(column, holders, points, slope_bound, for_slopes)))
-    return sums
+        yield total, _noisy_sum(column, holders, points, slope_bound, for_slopes)
 
 
 def _noisy_sum(column: Floats, holders: Ints, points: Floats, bound: float, mu: float) -> NoisySum:

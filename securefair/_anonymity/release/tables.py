@@ -4,7 +4,7 @@ No modelled total is a sum over a cluster's own policies, and the severity table
 who claimed except through fitted models (rules AN-13 to AN-17).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -41,20 +41,19 @@ from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.progress import shown_by
 
 Tables = dict[str, ReleasedTable]
+Price = Callable[["Draft"], ReleasedTable]
 
 
 def make_tables(
-    policies: Policies, settings: ReleaseSettings, shares: dict[str, float] | None = None
+    policies: Policies, settings: ReleaseSettings, price: Price | None = None
 ) -> Tables:
-    """Build each table, untested. A table's pilot has its share of the terms, or else all."""
-    found, shares = sources(policies, settings), shares or {}
+    """Build each table. `price` gives a modelled one its totals, by default from a full pilot."""
+    found, price = sources(policies, settings), price or Draft.priced
     if not settings.modelled:
         return {source.name: exact_table(source, len(policies)) for source in found}
-    draft = first_draft(found[0])
-    tables = [draft.priced(shares.get("frequency", 1))]
-    for source in found[1:]:
-        tables.append(severity_draft(source, draft, tables[0]).priced(shares.get("severity", 1)))
-    return {table.source.name: table for table in tables}
+    first = price(draft := first_draft(found[0]))
+    costs = [price(severity_draft(source.encoding, draft, first)) for source in found[1:]]
+    return {table.source.name: table for table in (first, *costs)}
 
 
 @contextmanager
@@ -120,7 +119,7 @@ class Draft:
             tariff = fit_tariff(self.source[seen].sample, name, self.tariffs[name].slopes)
         return replace(self, tariffs={name: tariff}, seen=seen)
 
-    def priced(self, share: float, tolerance: float = 1e-7) -> ReleasedTable:
+    def priced(self, share: float = 1, tolerance: float = 1e-7) -> ReleasedTable:
         """Give the rows the totals of a pilot that has this share of its terms (rule AN-23)."""
         rows, name = self.layout.rows, self.source.name
         if (tariff := self.tariffs.get(name)) is None:
@@ -230,21 +229,21 @@ def first_draft(source: Source) -> Draft:
     return Draft(source, population, layout, tariffs, territory, seen, rng)
 
 
-def severity_draft(claimants: Source, first: Draft, frequency: ReleasedTable) -> Draft:
+def severity_draft(encoding: Encoding, first: Draft, frequency: ReleasedTable) -> Draft:
     """Draw stand-ins for the claimants by the `frequency` table's rates, and make their rows."""
-    settings, rng = claimants.settings, deepcopy(first.rng)
+    settings, rng = first.source.settings, deepcopy(first.rng)
     policies, numeric = first.source.policies, first.population.source.policies.numeric
     if settings.diverse_in_claims:  # stand-ins need not have claimed
         policies = replace(policies, diverse=None)
-    source = replace(claimants, policies=policies)
+    source = Source("severity", policies, encoding, settings)
     coarse = replace(source, policies=replace(policies, numeric=numeric))
     claims, seen = _expected_claims(first, frequency), first.seen & policies.claimed
     if settings.private:
         tariffs, count = first.tariffs, round(-np.expm1(-claims).sum())
     else:
         tariffs = {"severity": fit_tariff(source[seen].sample, "severity")}
-        count = len(claimants.policies)
-    fixed = [each.fixed for each in source.encoding.features if not each.is_factor]
+        count = int(policies.claimed.sum())
+    fixed = [each.fixed for each in encoding.features if not each.is_factor]
     margins = [
         own if value is None else replace(own, values=np.full_like(own.values, value))
         for own, value in zip(first.population.margins, fixed, strict=True)

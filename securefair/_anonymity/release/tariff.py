@@ -74,20 +74,14 @@ def fit_tariff(sample: Sample, table: str, start: Floats | None = None) -> Tarif
 
 def private_tariffs(source: Source) -> dict[str, Tariff]:
     """Return the tariffs of frequency and severity, from noisy sums alone."""
-    policies, settings, values = source.policies, source.settings, source.sample.values
-    assert settings.claims_epsilon is not None and policies.claims is not None
-    columns = {"claims": policies.claims}
-    if policies.amount is not None:
-        columns["amount"] = policies.amount * (policies.claims > 0)
+    policies, values = source.policies, source.sample.values
     centre, basis = values.mean(axis=0), decorrelating(covariance(values))
     points = np.column_stack([np.ones(len(values)), (values - centre) @ basis])
     lengths = np.linalg.norm(points, axis=1)
-    radius, privacy = np.median(lengths), (settings.claims_epsilon, settings.claims_delta)
+    radius = np.median(lengths)
     weights = policies.exposure * np.minimum(1, radius / lengths)  # as `noisy_sums` cuts points
     tariffs, weight, before = {}, float(policies.exposure.sum()), np.zeros(1 + len(centre))
-    sums = noisy_sums(
-        columns, policies.holders, points / radius, privacy, settings.max_claims, settings.cap
-    )
+    sums = noisy_sums(source, points / radius)
     for table, (noisy_total, scores) in zip(FAMILIES, sums, strict=False):
         total = max(float(noisy_total.value[0]), noisy_total.deviation)
         slopes = basis @ _noisy_slopes(points[:, 1:], weights, scores)

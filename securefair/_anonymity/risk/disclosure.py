@@ -134,14 +134,9 @@ def tested_tables(policies: Policies, settings: ReleaseSettings) -> tuple[Tables
 
 def _count(table: ReleasedTable, everyone: Policies) -> TableDisclosure:
     """Count what one table reveals, by looking at the policies behind it."""
-    source, labels, released, settings = (
-        table.source,
-        table.labels,
-        table.means,
-        table.source.settings,
-    )
+    source, labels, released = table.source, table.labels, table.means
     own, holders, sizes = source.sample, source.policies.holders, np.bincount(labels)
-    severity = source.name == "severity"
+    settings, severity = source.settings, source.name == "severity"
     # A private report may count nothing that depends on the true claims.
     of_claims = source.name == "frequency" and not settings.private
     of_amounts = severity and not settings.private

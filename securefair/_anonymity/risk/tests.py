@@ -10,7 +10,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import msgspec
 import numpy as np
@@ -117,19 +117,23 @@ def run_tests(
             return make_tables(members, own)
         return {}
 
-    if has_pilot:
-        tables, shares, readings = _with_tested_pilots(policies, settings)
-    else:
-        tables, shares, readings = make_tables(policies, settings), {}, []
+    def tested(draft: Draft) -> ReleasedTable:
+        with task(f"Testing the {draft.source.name} pilot"):
+            pilots[draft.source.name] = _PilotTest(draft, pilots.get("frequency"))
+        return pilots[draft.source.name].table
+
+    pilots: dict[str, _PilotTest] = {}
+    tables = make_tables(policies, settings, tested if has_pilot else None)
+    readings = [each for test in pilots.values() for each in test.readings]
     with task("Measuring the risks"):
         for name in tables if settings.priced and not has_pilot else ():
             readings += _whole_readings(tables, name, _Secret(name, policies, folds), control)
         singled, linked = _identity_risks(policies, folds, control, settings.seed)
-    if not readings or not any(map(control, range(len(folds)))):
-        return tables, shares, (singled, linked, None)
-    first, verdict = readings[0], worst(readings)
-    inference = Inference(first.member_auc, first.control_auc, verdict, readings)
-    return tables, shares, (singled, linked, inference)
+    inference = None
+    if readings and any(map(control, range(len(folds)))):
+        first = readings[0]
+        inference = Inference(first.member_auc, first.control_auc, worst(readings), readings)
+    return tables, {name: test.share for name, test in pilots.items()}, (singled, linked, inference)
 
 
 def worst(found: Iterable[Risk | Reading | Inference | None]) -> str:
@@ -418,7 +422,7 @@ class _PilotTest:
     is quick, and the chance in the rows cancels.
     """
 
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: Draft, frequency: "_PilotTest | None") -> None:
         source, reader = draft.source, _RateReader(draft.layout)
         folds = _folds(source.policies, _PILOT_FOLDS[source.name])
         self.secret = secret = _Secret(source.name, source.policies, folds)
@@ -441,30 +445,14 @@ class _PilotTest:
         if source.settings.reduce_pilot and not will_do(share):
             share = _SHARES[bisect_left(_SHARES, True, hi=len(_SHARES) - 1, key=will_do)]
         self.share, self.table, self.readings = share, priced(share), read(share)
+        if frequency is not None:
+            distances = partial(frequency.distances, draft.layout)
+            self.readings = frequency.secret.readings(distances) + self.readings
 
-
-def _with_tested_pilots(
-    policies: Policies, settings: ReleaseSettings
-) -> tuple[Tables, dict[str, float], list[Reading]]:
-    """Make each table with the largest pilot that passes. Return its share, and the readings."""
-    everyone, *claimants = sources(policies, settings)
-    draft = first_draft(everyone)
-    with task("Testing the frequency pilot"):
-        first = _PilotTest(draft)
-    if not claimants:
-        return {"frequency": first.table}, {"frequency": first.share}, first.readings
-
-    def distances(fold: int) -> list[Scores]:
+    def distances(self, severity: ReleasedTable, fold: int) -> list[Scores]:
         """The control's stand-ins are drawn by models that never saw this fold's claims."""
-        people, frequency = first.secret.people(fold), first.control(fold, first.share)
+        people, rates = self.secret.people(fold), self.control(fold, self.share)
         with quietly():
-            control = severity_draft(claimants[0], first.draft(fold), frequency).layout
-        near = first.nearest(fold)[1]
-        return [{DISTANCE: near - _nearest_cluster(t, people)[1]} for t in (costs.layout, control)]
-
-    costs = severity_draft(claimants[0], draft, first.table)
-    with task("Testing the severity pilot"):
-        second = _PilotTest(costs)
-        readings = [*first.readings, *first.secret.readings(distances), *second.readings]
-    tables = {"frequency": first.table, "severity": second.table}
-    return tables, {"frequency": first.share, "severity": second.share}, readings
+            control = severity_draft(severity.source.encoding, self.draft(fold), rates).layout
+        near = self.nearest(fold)[1]
+        return [{DISTANCE: near - _nearest_cluster(t, people)[1]} for t in (severity, control)]
