@@ -13,6 +13,7 @@ import argparse
 import itertools
 import resource
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -33,7 +34,7 @@ import securefair as sf
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # frequency and severity
 Terms = Callable[[pd.DataFrame], np.ndarray]
 
-PARTS = ("speed", "accuracy", "risk", "erasure", "cities", "verdicts")
+PARTS = ("speed", "accuracy", "risk", "erasure", "cities", "search", "verdicts")
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "exact totals": {"totals": "exact"},
@@ -303,6 +304,23 @@ def cities(book: Book, variants: list[str], seeds: range, folds: int) -> None:
         print(f"AUC gaps\n{pd.DataFrame(gaps).agg(['mean', 'max']).T.round(3)}")
 
 
+def search(book: Book, variants: list[str], seeds: range) -> None:
+    """Write a release of each layout, and see which cities `compare` names from its files."""
+    for seed, variant in itertools.product(seeds, variants):
+        placed, layout = with_cities(book, seed, postcodes=seed % 2 == 1)
+        policies, fitted = placed.policies, placed.aggregator(variant).fit(placed.policies)
+        with tempfile.TemporaryDirectory() as folder:
+            fitted.save(folder)
+            segments = sf.compare_prices(policies, fitted, release=folder, bootstrap=0).segments
+        kept = city_figures(fitted.tables_["frequency"], layout) / city_figures(policies, layout)
+        print(f"layout {seed}, {variant}: log relativity kept {kept[0].round(2)}")
+        for found in segments.itertuples():
+            ranges = [found.bounds.get(name, [np.nan] * 2) for name in placed.coordinates]
+            low, high = np.transpose(ranges)
+            held = np.flatnonzero(((low < layout[:, :2]) & (layout[:, :2] <= high)).all(axis=1))
+            print(f"  {found.table} {found.deviation:+.0%} where {found.segment}: cities {held}")
+
+
 def verdicts(book: Book, count: int) -> None:
     """Release the same policies under each seed."""
     members, _ = next(book.folds(1))
@@ -434,9 +452,12 @@ def main() -> None:
             study(book, measures, variants, folds)
         if "erasure" in parts:
             erasure(book, variants, 10 if real else 1)
+        first = 41 if flags.claims else 45  # each portfolio has layouts of its own
+        layouts = range(first, first + (4 if real else 1))
         if "cities" in parts:
-            first = 21 if flags.claims else 23  # each portfolio has layouts of its own
-            cities(plain, flags.variant or ["default"], range(first, first + 1 + bool(real)), folds)
+            cities(plain, flags.variant or ["default"], layouts, folds)
+        if "search" in parts:
+            search(plain, flags.variant or ["no map"], layouts)
         if "verdicts" in parts:
             verdicts(book, 10 if real else 1)
 

@@ -92,7 +92,8 @@ class ReleaseSettings(ReleaseOptions):
         # The columns that have a role, all that are read, and those that are read exactly as typed.
         others = (self.exposure, *self.outcomes, self.id)
         self.roles = [*self.features, *(name for name in others if name is not None)]
-        self.inputs = self.roles + ([] if self.diverse in (None, *self.roles) else [self.diverse])
+        diverse = [] if self.diverse is None or self.diverse in self.roles else [self.diverse]
+        self.inputs = self.roles + diverse
         self.text_inputs = [*self.categorical, *([] if self.id is None else [self.id])]
 
         # The rows for each cluster, if the table is large enough, and whether models give their

@@ -40,7 +40,7 @@ def test_cities_keep_their_relativity_and_exposure(postcodes):
     table = sf.anonymize(book, **MAP).tables["frequency"]
     for city in (0, 1):
         kept, true = (log_relativity(each, in_city(each, city)) for each in (table, book))
-        assert 0.75 < kept / true < 1.15
+        assert 0.9 < kept / true < 1.1  # credibility alone keeps 85% to 89%
         exposure = table["exposure"][in_city(table, city)].sum()
         assert exposure == pytest.approx(in_city(book, city).sum(), rel=0.1)
     assert table["claims"].sum() == pytest.approx(book["claims"].sum())
@@ -113,6 +113,8 @@ def test_compare_names_a_city_that_the_written_files_lost(cli, tmp_path):
     assert in_city(inside, 0).mean() > 0.8 and worst["policies"] == len(inside)
     assert [worst["actual"], worst["released"]] == pytest.approx([actual, released])
     assert worst["deviation"] < -0.35
+    gaps = inside["claims"] - released  # a city is found without claims, so all of them check it
+    assert worst["z"] == pytest.approx(gaps.sum() / np.sqrt(gaps @ gaps), rel=0.1)
     assert "--coordinates" not in cli(*command, "--coordinates", "long,lat").out
     assert "one minimum size" in cli(*command, "--min-sizes", 5, code=2).err
     table.drop(columns="lat").to_csv(out / "frequency.csv", index=False)

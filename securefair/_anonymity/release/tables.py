@@ -24,6 +24,7 @@ from securefair._anonymity.release.rows import Population, coarsen_places, make_
 from securefair._anonymity.release.tariff import (
     Map,
     Tariff,
+    Zones,
     fit_tariff,
     private_tariffs,
     under_credibility,
@@ -125,11 +126,14 @@ class Draft:
         if (tariff := self.tariffs.get(name)) is None:
             return self.layout
         rates, weights = tariff.rates(rows.values), scaled_to(rows.weights, tariff.weight)
-        local = self.relativities[1] if share else 1
+        zones = self.zones if share else None
+        local = zones.of_rows if zones else 1
         priced = self._plain(replace(rows, weights=weights, totals=weights * rates * local))
         if not self.source.settings.private:
             pilot = self._pilot if share else self._unmapped_pilot
             priced = pilot.calibrate(priced, self._guided[1], share)
+        if zones and name == "frequency":
+            priced = zones.toward_real_rates(priced)
         weights = scaled_to(priced.weights, tariff.weight)
         priced = replace(priced, weights=weights, totals=scaled_to(priced.totals, tariff.total))
         if tariff.calibrated:
@@ -138,14 +142,11 @@ class Draft:
         return replace(self.layout, rows=rows)
 
     @cached_property
-    def relativities(self) -> tuple[Floats, Floats]:
-        """The map's relativity for each policy, and for each row."""
-        rows, name = self.layout.rows, self.source.name
-        if self.map is None or not self.tariffs[name].calibrated:
-            return np.ones(len(self.seen)), np.ones(len(rows))
-        rates = self.tariffs[name].rates(self._seen_sample.values)
-        found = self.map.relativities(self._seen_sample, rates, name, self.map.own[self.seen])
-        return found[self.map.own], found[self.map.nearest(rows.values[:, rows.encoding.places])]
+    def zones(self) -> Zones | None:
+        name, seen = self.source.name, self._seen_sample
+        if self.map is None or not (tariff := self.tariffs[name]).calibrated:
+            return None
+        return Zones(self.map, name, seen, tariff.rates(seen.values), self.seen, self.layout.rows)
 
     @cached_property
     def _seen_sample(self) -> Sample:
@@ -179,8 +180,8 @@ class Draft:
 
     @cached_property
     def _pilot(self) -> Pilot:
-        pilot, local = self._unmapped_pilot, self.relativities[0][self.seen]
-        return pilot if (local == 1).all() else replace(pilot, rates=pilot.rates * local)
+        pilot, zones = self._unmapped_pilot, self.zones
+        return replace(pilot, rates=pilot.rates * zones.of_policies[self.seen]) if zones else pilot
 
     @cached_property
     def _guided(self) -> tuple[Floats, Floats]:
@@ -287,7 +288,7 @@ def _layout(
 def _expected_claims(draft: Draft, frequency: ReleasedTable) -> Floats:
     """Return each policy's claims by the tariff and map, scaled to those of its cluster's rows."""
     tariff, population, rows = draft.tariffs["frequency"], draft.population, frequency.rows
-    of_policies, of_rows = draft.relativities
+    of_policies, of_rows = (zones.of_policies, zones.of_rows) if (zones := draft.zones) else (1, 1)
     claims = population.weights * tariff.rates(population.source.sample.values) * of_policies
     expected = cluster_sums(rows.weights * tariff.rates(rows.values) * of_rows, frequency.clusters)
     return scaled_to(claims * (frequency.means.totals / expected)[frequency.labels], tariff.total)

@@ -4,7 +4,7 @@ A fitted term for each place or postcode would publish its few claims. So its ex
 against that of all the others, by empirical Bayes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -15,7 +15,7 @@ from securefair._anonymity.encoding import EncodedFeature
 from securefair._anonymity.release.private import NoisySum, noisy_sums
 from securefair._anonymity.release.raking import scaled_to, slopes_to_zero
 from securefair._anonymity.samples import FAMILIES, Sample, Source, covariance, fit_glm, on_plane
-from securefair._base.arrays import Floats, Ints
+from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, warn
 from securefair._models.matrices import decorrelating
 
@@ -25,7 +25,7 @@ _EFFECTS = np.linspace(-3, 3, 121)  # the log relativities that a place may have
 _EM_STEPS = 200
 _SPOTS = 1200
 _ZONE_CLAIMS = {"frequency": 90, "severity": 150}
-_LEAST_CREDIBILITY = 0.6  # for frequency; see `Map.relativities`
+_HALF_CREDIBLE_ROWS = 20  # a zone with this many rows moves half of the way to its policies' rate
 _MOST_CLAIMS = 7500  # with more, the zones keep their share of the claims
 _LARGE_CLAIM = 0.975  # costs are cut to this quantile, so that one claim cannot pass for a place
 
@@ -59,8 +59,9 @@ def fit_tariff(sample: Sample, table: str, start: Floats | None = None) -> Tarif
     try:
         tariff = Tariff(*fit_glm(sample, FAMILIES[table], held, start), *sums)
         for columns in many:
-            levels, rates = sample.values[:, columns].argmax(axis=1), tariff.rates(sample.values)
-            evidence = _evidence(sample, rates, table, levels, len(columns))
+            evidence = (
+                _evidence(sample, tariff.rates(sample.values), table) @ sample.values[:, columns]
+            )
             held[columns] = np.log(_credible(evidence, table))
             tariff = Tariff(*fit_glm(sample, FAMILIES[table], held), *sums)
     except FitError as error:
@@ -104,44 +105,69 @@ def _noisy_slopes(points: Floats, weights: Floats, sums: NoisySum) -> Floats:
 
 
 class Map:
-    """Some of the policies' places, called spots. Any place has the nearest spot's relativity."""
+    """Some of the policies' places, called spots. Any place belongs to the nearest spot."""
 
     def __init__(self, places: Floats) -> None:
         some = np.random.default_rng(0).permutation(len(places))[:_SPOTS]
-        self._spots = np.unique(places[some], axis=0)
-        self._tree = tree = KDTree(on_plane(self._spots, self._spots))
-        self._neighbours = cache(lambda k: tree.query(tree.data, k)[1].reshape(tree.n, -1))
+        self.spots = np.unique(places[some], axis=0)
+        self._tree = tree = KDTree(on_plane(self.spots, self.spots))
+        self.neighbours = cache(lambda k: tree.query(tree.data, k)[1].reshape(tree.n, -1))
         self.own = self.nearest(places)  # each policy's spot
 
     def nearest(self, places: Floats) -> Ints:
-        codes, distinct = pd.factorize(on_plane(places, self._spots) @ [1, 1j])
+        codes, distinct = pd.factorize(on_plane(places, self.spots) @ [1, 1j])
         return np.asarray(self._tree.query(np.c_[distinct.real, distinct.imag])[1][codes])
 
-    def relativities(self, sample: Sample, rates: Floats, table: str, spots: Ints) -> Floats:
-        """Give each spot the credible relativity of its zone: the nearest ones with enough claims.
 
-        Zones are thus small where the policies are dense. A zone that straddles a city's edge
-        blurs it, so frequency also gets a fixed part of what is left. Costs are noisier, and get a
-        map only if the zones differ by two standard errors more than chance would have them.
+class Zones:
+    """Each spot's zone: the nearest spots with enough claims. Dense places get small zones."""
+
+    def __init__(
+        self, territory: Map, table: str, sample: Sample, rates: Floats, seen: Mask, rows: Sample
+    ) -> None:
+        """Find the credible relativities, from the `sample` of the policies that are `seen`.
+
+        Costs are noisier than counts, and get a map only if the zones differ by two standard
+        errors more than chance would have them.
         """
-        count = len(self._spots)
+        spots, count = territory.own[seen], len(territory.spots)
         claims = np.bincount(spots, sample.weights * (rates if table == "frequency" else 1), count)
         size = _ZONE_CLAIMS[table] * max(1, claims.sum() / _MOST_CLAIMS)
         reach = 8 + int(3 * count * size / claims.sum())
-        near = self._neighbours(min(count, 1 << reach.bit_length()))  # rounded, to serve all folds
-        in_zone = np.cumsum(claims[near], axis=1) - claims[near] < size
-        evidence = _evidence(sample, rates, table, spots, count)[:, near] * in_zone
-        a, b = zones = evidence.sum(axis=2)
-        if table == "severity":
-            scatter = np.mean((a - b) ** 2 / a.clip(min=1e-9))  # χ² over its degrees of freedom
-            differ = scatter > 1 + 2 * np.sqrt(2 * size / claims.sum())
-            return _credible(zones, table) if differ else np.ones(count)
-        found = _credible(zones, table)
-        return found * (1 + _LEAST_CREDIBILITY * (a / (evidence[1] * found[near]).sum(axis=1) - 1))
+        near = territory.neighbours(min(count, 1 << reach.bit_length()))  # rounded, for all folds
+        self._near, self._inside = near, np.cumsum(claims[near], axis=1) - claims[near] < size
+        a, b = evidence = self._sums(spots, *_evidence(sample, rates, table))
+        scatter = np.mean((a - b) ** 2 / a.clip(min=1e-9))  # χ² over its degrees of freedom
+        found = np.ones(count)
+        if table == "frequency":
+            found = _credible(evidence, table)
+        elif scatter > 1 + 2 * np.sqrt(2 * size / claims.sum()):
+            first = _credible(evidence, table)[spots]
+            a, b = _evidence(sample, rates * first, table)  # or a dear city's costs are cut most
+            found = _credible(self._sums(spots, a, b * first), table)
+        self._row_spots = territory.nearest(rows.values[:, rows.encoding.places])
+        self.of_policies, self.of_rows = found[territory.own], found[self._row_spots]
+        self._real = self._sums(spots, sample.totals, sample.weights)[:, self._row_spots]
+
+    def toward_real_rates(self, rows: Sample) -> Sample:
+        """Move the rate of the rows in each zone toward that of the policies in it.
+
+        Credibility blurs a city's edge, the pilot takes back part of its relativity, and its rows
+        are only a sample of its risks. A zone with few rows moves less, to keep their differences.
+        """
+        spots, (real_total, real_weight) = self._row_spots, self._real
+        total, weight, count = self._sums(spots, rows.totals, rows.weights, None)[:, spots]
+        gap = (real_total / real_weight) / (total / weight) - 1
+        return replace(rows, totals=rows.totals * (1 + gap * count / (count + _HALF_CREDIBLE_ROWS)))
+
+    def _sums(self, spots: Ints, *columns: Floats | None) -> Floats:
+        """Return [column, spot]: the sums over each zone. None counts the rows."""
+        by_spot = np.array([np.bincount(spots, each, len(self._near)) for each in columns])
+        return (by_spot[:, self._near] * self._inside).sum(axis=2)
 
 
-def _evidence(sample: Sample, rates: Floats, table: str, groups: Ints, count: int) -> Floats:
-    """Return [2, group]: a and b in the log likelihood a θ − b exp θ of each group's effect.
+def _evidence(sample: Sample, rates: Floats, table: str) -> Floats:
+    """Return [2, policy]: a and b in the log likelihood a θ − b exp θ of the effect of its group.
 
     θ is the log relativity for frequency, and its negative for severity.
     """
@@ -153,7 +179,7 @@ def _evidence(sample: Sample, rates: Floats, table: str, groups: Ints, count: in
         b = a * relative.clip(max=np.quantile(relative, _LARGE_CLAIM))
     b = scaled_to(b, a.sum())
     dispersion = max(((a - b) ** 2).sum() / a.sum(), 1 if table == "frequency" else 0.01)
-    return np.array([np.bincount(groups, each, count) for each in (a, b)]) / dispersion
+    return np.array([a, b]) / dispersion
 
 
 def _credible(evidence: Floats, table: str) -> Floats:
