@@ -323,7 +323,7 @@ def _lost(result: ComparisonData) -> list[str | Table]:
     lead = (
         f"The clearest loss is where {worst['segment']} ({worst['policies']:,} policies). The "
         f"release puts claim {worst['table']} there {percent(abs(worst['deviation']))} too "
-        f"{'high' if worst['deviation'] > 0 else 'low'}, and policies held out of the search "
+        f"{'high' if worst['deviation'] > 0 else 'low'}, and claims that the search did not use "
         f"confirm it. To keep such a segment, name it in {setting('guide')}{places}."
     )
     columns = {

@@ -1,7 +1,7 @@
 """A search for the segments in which real claims depart from a release's.
 
 A segment is a range or a level of each of two features. Some policies are searched, and what is
-found is checked on the others.
+found is checked on the others. Cities are found without any claims, so all policies can check one.
 """
 
 import itertools
@@ -21,9 +21,9 @@ COLUMNS = "segment table bounds policies actual released deviation exposure rele
 _BANDS = 24
 _MOST_SEGMENTS = 5  # in each search
 _FEWEST_CLAIMS = 30
-# The standard errors at which a segment is found, and confirmed. Chance confirms one in 400, and
-# one city in 44. But few rectangles are crowded enough for a city, so chance seldom finds one.
-_ANY, _CITY = (3.0, 2.8), (2.5, 2.0)
+# The standard errors at which a segment is found, and confirmed, and at which a city is. Chance
+# confirms one segment in 400, and one city in 160.
+_FOUND, _CONFIRMED, _CITY_CONFIRMED = 3.0, 2.8, 2.5
 _CROWDED = 2.0  # a city's weight, over what its two ranges would share if they were independent
 
 
@@ -70,25 +70,31 @@ def _sums(one: _Axis, other: _Axis, values: Floats) -> Floats:
 
 def _best(
     axes: list[_Axis], values: Floats, frequency: bool, city: bool
-) -> tuple[float, list[tuple[_Axis, int]]]:
-    """Return the largest departure, in standard errors at a dispersion of 1, and its segment."""
-    found = []
+) -> list[tuple[_Axis, int]] | None:
+    """Return the most crowded segment for a `city`, or else that whose claims depart most.
+
+    Both are scored in standard errors, at a dispersion of 1.
+    """
+    best, least = None, _FOUND
     for one, other in list(itertools.combinations(axes, 2)) or [(axes[0], axes[0])]:
         weight, total, row_weight, row_total = _sums(one, other, values).clip(min=1e-9)
         expected = weight * row_total / row_weight
         claims = expected if frequency else weight
         usable = (claims >= _FEWEST_CLAIMS) & (row_weight > 1e-6 * row_weight[0, 0])
-        if city:  # crowded, and costlier than released
-            apart = weight[:, :1] * weight[0] / weight[0, 0]
-            usable &= (weight > _CROWDED * apart) & (total > expected)
-        scores = usable * np.abs(np.sqrt(total / expected) - 1) * 2 * np.sqrt(claims)
-        runs = np.unravel_index(scores.argmax(), scores.shape)
-        found.append((float(scores.max()), [(one, int(runs[0])), (other, int(runs[1]))]))
-    return max(found, key=lambda each: each[0])
+        ratio = total / expected
+        if city:
+            ratio = weight * weight[0, 0] / (weight[:, :1] * weight[0])
+            usable &= ratio > _CROWDED
+            claims = claims / ratio
+        scores = usable * np.abs(np.sqrt(ratio) - 1) * 2 * np.sqrt(claims)
+        if scores.max() >= least:
+            runs, least = np.unravel_index(scores.argmax(), scores.shape), scores.max()
+            best = [(one, int(runs[0])), (other, int(runs[1]))]
+    return best
 
 
 def _search(source: Source, rows: Sample, places: Sequence[str]) -> Iterator[tuple[object, ...]]:
-    """Take the worst segment out, and search again.
+    """Take each segment out, and search again. One that is mostly reported already is skipped.
 
     Cities come first, then the map, since among all pairs of features chance would hide them.
     """
@@ -102,26 +108,28 @@ def _search(source: Source, rows: Sample, places: Sequence[str]) -> Iterator[tup
     real = np.arange(len(weights)) < len(policies)
     searched = np.append(policies.holders % 5 < 3, np.zeros(len(rows), dtype=bool))
     values = np.array([weights * searched, totals * searched, weights * ~real, totals * ~real])
+    reported = np.zeros(len(weights), dtype=bool)
     on_map = [each for each in axes if each.feature.name in places]
     for among, city in ((on_map, True), (on_map, False), (axes, False)):
-        found, confirmed = _CITY if city else _ANY
+        tried = reported.copy()
         for _ in range(_MOST_SEGMENTS if among else 0):
-            score, runs = _best(among, values, frequency, city)
-            if score < found:
+            if (runs := _best(among, values * ~tried, frequency, city)) is None:
                 break
             inside = np.logical_and(
                 *((a.starts[run] <= a.codes) & (a.codes < a.stops[run]) for a, run in runs)
             )
-            values[:, inside] = 0
-            own, made, checked = inside & real, inside & ~real, inside & real & ~searched
+            tried |= inside
+            own, made = inside & real, inside & ~real
+            checked = own if city else own & ~searched
             actual, released = (totals[each].sum() / weights[each].sum() for each in (own, made))
             gaps, weight = totals - weights * released, weights[checked].sum()
             least = weight * released ** (1 if frequency else 2)  # Poisson's variance, or Gamma's
             # The rows are a sample too, and both sets of policies meet the same ones.
             of_rows = (gaps[made] ** 2).sum() * (weight / weights[made].sum()) ** 2
             error = np.sqrt(max((gaps[checked] ** 2).sum(), least, 1e-300) + of_rows)
-            z = gaps[checked].sum() * np.sign(gaps[inside & searched].sum()) / error
-            if z > confirmed:
+            z = gaps[checked].sum() * (1 if city else np.sign(gaps[own & searched].sum())) / error
+            if z > (_CITY_CONFIRMED if city else _CONFIRMED) and reported[own].mean() < 0.5:
+                reported |= inside
                 bounds = {a.feature.name: a.bounds(run) for a, run in runs if run}
                 kept = weights[made].sum() / weights[~real].sum() * weights[real].sum()
                 figures = actual, released, released / actual - 1, weights[own].sum(), kept, z
