@@ -127,11 +127,7 @@ def _without_exceptions(
 
 
 def _pooled(factor: EncodedFeature, policies: Policies, min_size: int, who: str) -> EncodedFeature:
-    """Give the levels with too few holders one column.
-
-    If they are too few even together, another joins them: the commonest among policies, and the
-    next smallest among claimants. A rare level's weight is 1, whatever its own count.
-    """
+    """Give the levels with too few holders one column (rules AN-3 and AN-4)."""
     own, columns = factor.of(policies), factor.header_columns
     counts = distinct_counts(policies.holders, own, columns.max() + 1)
     thin = counts < min_size

@@ -323,8 +323,8 @@ def _lost(result: ComparisonData) -> list[str | Table]:
     lead = (
         f"The clearest loss is where {worst['segment']} ({worst['policies']:,} policies). The "
         f"release puts claim {worst['table']} there {percent(abs(worst['deviation']))} too "
-        f"{'high' if worst['deviation'] > 0 else 'low'}, and claims that the search did not use "
-        f"confirm it. To keep such a segment, name it in {setting('guide')}{places}."
+        f"{'high' if worst['deviation'] > 0 else 'low'}. This was confirmed on claims that the "
+        f"search did not use. To keep such a segment, name it in {setting('guide')}{places}."
     )
     columns = {
         "Segment": found["table"].str.capitalize() + " where " + found["segment"],

@@ -97,7 +97,9 @@ def test_compare_names_a_city_that_the_written_files_lost(cli, tmp_path):
     book.to_csv(data, index=False)
     cli("anonymize", data, *FLAGS, "--coordinates", "long,lat", "--out", out)
     command = ["compare", data, *FLAGS, "--release", out, "--bootstrap", 0]
-    assert cli(*command).out.startswith("Every pair of features was searched for a segment")
+    kept = cli(*command)
+    assert kept.out.startswith("Every pair of features was searched for a segment")
+    assert "look like coordinates" not in kept.err
     table = pd.read_csv(out / "frequency.csv")
     table.loc[in_city(table, 0), "claims"] /= 2
     table.to_csv(out / "frequency.csv", index=False)

@@ -106,7 +106,7 @@ def compare(
         released = _read_release(folder, _sources(known, settings))
     _warn_of_levels_without_claims(known)
     with task("Searching for what the release lost"):
-        places = settings.coordinates or report.coordinates or likely_coordinates(everyone)
+        places = settings.coordinates or likely_coordinates(everyone)
         segments = lost_segments(_sources(everyone, settings), released, places)
 
     lines = {source.name: source.sample for source in _sources(known, settings)}
@@ -260,7 +260,7 @@ def _other_sizes(
 def _stored_settings(
     folder: PathLike, settings: ReleaseSettings, min_sizes: Sequence[int]
 ) -> tuple[ReleaseSettings, Disclosure]:
-    """Take the cap and the minimum size from a written release's report, if it has one."""
+    """Take the cap, minimum size and coordinates from a written release's report, if any."""
     if len(min_sizes):
         raise InputError(f"A written release has one minimum size. Drop {setting('min_sizes')}.")
     require_releases([folder])
@@ -268,6 +268,8 @@ def _stored_settings(
         warn(f"{folder} has no readable {REPORT}. If the release has a cap, give {setting('cap')}.")
         places = list(settings.coordinates)
         report = Disclosure(settings.method, settings.min_size, {}, coordinates=places)
+    if not settings.coordinates and set(report.coordinates) <= set(settings.features):
+        settings = replace(settings, coordinates=report.coordinates)
     cap = settings.cap or (None if settings.amount is None else report.cap)
     return replace(settings, min_size=report.min_size, cap=cap, claims_epsilon=None), report
 

@@ -1,8 +1,4 @@
-"""Singling out, linkability and inference, each measured against a control (rule AN-19).
-
-The policyholders are dealt into folds. One fold after another is held out of a control, until the
-intervals settle the verdict or everybody has had a turn.
-"""
+"""Singling out, linkability and inference, each measured against a control (rule AN-19)."""
 
 import itertools
 import math
