@@ -48,7 +48,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_rule_that_code_cites_is_specified():
-    rule = r"\b(?:RR|PK|OS|RD|AN|TO|PA|CR|SV|B|M|V)-\d+\b"
+    rule = r"\b(?:RR|PK|OS|RD|AN|TO|PA|CR|PR|SV|B|M|V)-\d+\b"
     specified = {r for p in ROOT.glob("protocols/*.md") for r in re.findall(rule, p.read_text())}
     sources = [*ROOT.glob("securefair/**/*.py"), *ROOT.glob("tests/**/*.py")]
     cited = {r for path in sources for r in re.findall(rule, path.read_text())}

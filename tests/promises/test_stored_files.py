@@ -32,6 +32,11 @@ def test_a_model_gives_its_prices_also_when_saved_again(name):
 def test_a_tariff_is_written_as_before(cli):
     def tables(folder):
         found = {path.name: pd.read_csv(path) for path in Path(folder).iterdir()}
+        # Its values are words and numbers, whose last digits depend on the processor.
+        about = found["about.csv"]
+        about["value"] = (
+            pd.to_numeric(about["value"], errors="coerce").astype(object).fillna(about["value"])
+        )
         return {name: table.fillna("").to_dict("list") for name, table in found.items()}
 
     cli("export", "book.csv", "--model", "corrected.json", "--out", "again")
