@@ -16,6 +16,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,14 +33,28 @@ SIZES = np.array([3000, 900, 400, 150, 100, 2000, 300, 120])
 FORMULAS = ["age + region + job", "age + job + size", "bands(age, [30, 45, 60]) + region + job"]
 KEEP = 0.9
 SAME, MIXED = np.full(8, 0.3), np.array([0.3, -0.3, 0.5, 0, -0.2, 0.1, 0.4, -0.5])
-CASES = {  # the perils' gaps, and the answer ε of the whole run
-    "same": (SAME, 1.5),
-    "mixed": (MIXED, 1.5),
-    "one": (0.8 * np.eye(8)[2], 1.5),
-    "none": (0 * SAME, 1.5),
-    "same-low": (SAME, 0.5),
-    "same-exact": (SAME, None),
-    "none-exact": (0 * SAME, None),
+
+
+class Case(NamedTuple):
+    gaps: np.ndarray  # by peril, on the log scale
+    epsilon: float | None = 1.5  # the answer ε of the whole run
+    by_term: float = 0.0  # the standard deviation of each gap over age and job
+    in_size: bool = False  # whether the costs' gaps are in the size of a claim, not in the number
+
+
+CASES = {
+    "same": Case(SAME),
+    "mixed": Case(MIXED),
+    "one": Case(0.8 * np.eye(8)[2]),
+    "weak": Case(SAME / 4),
+    "weak-mixed": Case(MIXED / 3),
+    "faint": Case(SAME / 10),
+    "by-term": Case(SAME, by_term=0.1),
+    "in-size": Case(SAME, in_size=True),
+    "none": Case(0 * SAME),
+    "same-low": Case(SAME, 0.5),
+    "same-exact": Case(SAME, None),
+    "none-exact": Case(0 * SAME, None),
 }
 MODELS = [  # the heading in the project file, and the keys
     ("p0.frequency", {"target": "count0", "family": "poisson", "formula": FORMULAS[0]}),
@@ -60,8 +75,8 @@ SPLITS = {  # ours follows the claims
 
 
 @cache
-def truth(rows: int, gaps: tuple) -> tuple:
-    """Return the features, P(F | x), each peril's claim rate for men, and the true sums.
+def truth(rows: int, levels: tuple, by_term: float) -> tuple:
+    """Return the features, P(F | x), each peril's claim rate for men and its gap, and the sums.
 
     The true prices are those that the models would give with endless data, by statsmodels.
     """
@@ -72,6 +87,7 @@ def truth(rows: int, gaps: tuple) -> tuple:
     chance = 1 / (1 + np.exp(-(0.8 * (job - 1) + 0.3 * size + 0.15 * young * (region - 1))))
     book = pd.DataFrame({"age": age, "size": size, "job": np.array(list("abc"))[job]})
     book["region"] = np.array(list("vwxyz"))[region]
+    gaps = np.add.outer(levels, by_term * (0.65 * young + 0.87 * (job - 1)))
     rates, unaware, free = [], 0, 0
     for at, (rate, cost, gap) in enumerate(zip(RATES, SIZES, gaps, strict=True)):
         rates.append(rate * np.exp(0.2 * young * np.cos(at) + 0.1 * (job == at % 3)))
@@ -89,18 +105,19 @@ def truth(rows: int, gaps: tuple) -> tuple:
             )
         )
         unaware, free = unaware + pooled, free + men + chance.mean() * (women - men)
-    return book, chance, rates, unaware, free
+    return book, chance, rates, gaps, unaware, free
 
 
-def draw(rows: int, gaps: np.ndarray, random: np.random.Generator) -> tuple:
+def draw(rows: int, case: Case, random: np.random.Generator) -> tuple:
     """Return a book, and each row's true unawareness and discrimination-free price."""
-    book, chance, rates, unaware, free = truth(rows, tuple(gaps))
+    book, chance, rates, gaps, unaware, free = truth(rows, tuple(case.gaps), case.by_term)
     group, frailty = random.random(rows) < chance, random.gamma(2, 0.5, rows)
     book = book.assign(sex=np.where(group ^ (random.random(rows) > KEEP), "F", "M"))
     for at, (rate, cost, gap) in enumerate(zip(rates, SIZES, gaps, strict=True)):
-        counts = random.poisson(rate * frailty * np.exp(gap * group))
+        larger = np.exp(gap * group) if case.in_size and at else 1.0
+        counts = random.poisson(rate * frailty * np.exp(gap * group) / larger)
         book[f"count{at}"] = counts
-        book[f"cost{at}"] = random.gamma(1.5 * counts, cost / 1.5).round(2)
+        book[f"cost{at}"] = random.gamma(1.5 * counts, larger * cost / 1.5).round(2)
     return book, unaware, free
 
 
@@ -166,13 +183,13 @@ def by_split(project: Path, epsilon: float | None, drawn: tuple, seed: int) -> d
 
 def study(case: str, rows: int, seeds: range, measure: Callable) -> pd.Series:
     """Return root mean squares of the errors, and means of the rest. ± is of a paired ratio."""
-    (gaps, epsilon), found = CASES[case], []
+    (gaps, epsilon, *_), found = CASES[case], []
     with tempfile.TemporaryDirectory() as scratch:
         project = write_project(
             Path(scratch), epsilon, np.abs(gaps) @ CLAIMS[1:] / CLAIMS[1:].sum()
         )
         for seed in seeds:
-            drawn = draw(rows, gaps, np.random.default_rng(seed))
+            drawn = draw(rows, CASES[case], np.random.default_rng(seed))
             drawn[0].to_csv(Path(scratch, "book.csv"), index=False)
             found.append(measure(project, epsilon, drawn, seed))
         if measure is beside_separate_fits:
