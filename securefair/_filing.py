@@ -412,7 +412,7 @@ def _forecast(fits: Fits) -> Run:
         except InputError:
             warn(f"Under [names], {key!r} is no peril, column or level, so it must be a group.")
     alone = [each["forecast_error"] for each in by_model]
-    error = float(premium.error_of_sum(book, alone, of_level=True))
+    error = float(premium.error_of_sum(book, alone, of_gaps=True))
     costs = [mu_for(each) for each in map(fits.cost, fits.jobs) if each]
     spend = fits.epsilon and round(epsilon_for(math.hypot(*costs)), 6)
 

@@ -2,11 +2,11 @@
 
 Each model is estimated as in a fit of its own. With private answers, three things lower the noise:
 the models share one measurement of P(group | x), a person's vectors share one bound, and the
-levels of the gaps are shrunk together.
+gaps are shrunk together.
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, collect_warnings
 from securefair._base.progress import task
-from securefair._models.design.matrix import Term
+from securefair._models.design.matrix import INTERCEPT, Term
 from securefair._models.families import make_family
 from securefair._models.matrices import side_by_side, take_columns
 from securefair._parties.labels import LabelSource
@@ -41,9 +41,11 @@ from securefair.core._sums.contract import Sums
 
 _LEAST_SHARE = 0.1  # of an even split, so that every model is measured
 _WEAK_PROXY = 0.05  # a spread of P(group | x) that the first exchange may have missed
-_COMMON_LEVEL = Hyperprior(0.008, 1.7)
-_OWN_LEVEL = Hyperprior(0.01, 0.9, 1.7)
-_OWN_NOISE = 0.1  # the least part of a level's noise that no other model is taken to share
+# For the part of a gap that the models have in common, and for each one's own.
+_LEVELS = Hyperprior(0.03, 1.2), Hyperprior(0.01, 0.9, 1.7)
+_TERMS = Hyperprior(0.005, 1.5), Hyperprior(0.003, 1.0, 1.3)
+_MOST_COEFFICIENTS = 600  # of the terms that are shrunk together, which costs their cube
+_OWN_NOISE = 0.1  # the least part of a model's noise that no other model is taken to share
 _FEWEST = 3  # models, for their gaps to say anything about each other
 _SWEEPS = 8
 
@@ -242,56 +244,90 @@ def _shared_rows(sharing: Sequence[_Asker]) -> Question[dict[_Asker, Moments]]:
 
 
 def _shrink_together(askers: Sequence[_Asker]) -> dict[str, dict[str, float]]:
-    """Move the gaps to their levels' joint posterior, and return its correlations (rule PR-5).
-
-    A level is a common part plus the model's own. Severities have a common part of their own.
-    """
-    size, count = askers[0].book.groups.size, len(askers)
-    roots, statistics, by_person = zip(*map(_level_evidence, askers), strict=True)
-    noise = (1 - _OWN_NOISE) * np.array(by_person) @ np.transpose(by_person)
-    np.fill_diagonal(noise, 1)
-    noise = np.kron(noise, np.eye(size))
-    severities = np.array([each.member.table.claims is not None for each in askers])
-    # From the parts, as relative changes in claims, to the levels, each on its link's scale.
-    units = [each.book.unit * (-1 if each.book.family.link == "inverse" else 1) for each in askers]
-    parts = np.kron(np.diag(units) @ np.c_[~severities, severities, np.eye(count)], np.eye(size))
-    hyperpriors = [_COMMON_LEVEL] * 2 + [_OWN_LEVEL] * count
-    terms = zip(np.arange(parts.shape[1]).reshape(-1, size), hyperpriors, strict=True)
-    prior, weight = Prior(parts.shape[1], list(terms)), inverse_noise(noise)
-    evidence = Evidence.of(np.hstack(statistics), block_diag(*roots) @ parts, weight)
-    levels = (parts @ prior.update(evidence, _SWEEPS)).reshape(count, size)
-    covariance = (parts @ prior.covariance() @ parts.T).reshape(count, size, count, size)
-    for at, each in enumerate(askers):
-        with suppress(NotConverged):  # then it keeps its own fit
-            each.gap = _at_level(each, levels[at], covariance[at, :, at])
-    products = np.einsum("acbc->ab", covariance) * np.outer(np.sign(units), np.sign(units))
+    """Move the gaps to their joint posterior, and return their errors' correlations (rule PR-5)."""
+    table = pd.DataFrame([row for at, each in enumerate(askers) for row in _listed(at, each)])
+    level = table["term"] == INTERCEPT
+    products, terms = _shrink(askers, table[level], *_LEVELS), table[~level]
+    widths = terms["term"].value_counts(ascending=True)
+    narrow = terms["term"].isin(widths.index[widths.cumsum() <= _MOST_COEFFICIENTS])
+    if narrow.any():
+        products += _shrink(askers, terms[narrow], *_TERMS)
     keys, errors = [each.member.key for each in askers], np.sqrt(np.diag(products))
     return pd.DataFrame(products / np.outer(errors, errors), keys, keys).to_dict()
 
 
-def _level_evidence(asker: _Asker) -> tuple[Floats, Floats, Floats]:
-    """Return R and z with z ~ N(R × level, I): what the model's answers alone say of its level.
+def _listed(at: int, asker: _Asker) -> Iterator[dict[str, Any]]:
+    """Describe each free coefficient of a gap. Those with one `name` mean the same in any model."""
+    book, design = asker.book, asker.member.sample.design
+    terms = {column: name for name, columns in book.columns.terms.items() for column in columns}
+    for place in asker.gap.prior.free:
+        contrast, column = divmod(place, book.columns.width)
+        yield {
+            "model": at,
+            "severity": asker.member.table.claims is not None,
+            "term": terms.get(column, INTERCEPT),
+            "name": (contrast, design.names[column]),
+            "place": place,
+            "spread": np.sqrt(book.columns.products[column, column]),  # of its column
+            # From a relative change in claims to the link's scale.
+            "unit": book.unit * (-1 if book.family.link == "inverse" else 1),
+        }
+
+
+def _shrink(
+    askers: Sequence[_Asker], table: pd.DataFrame, common: Hyperprior, own: Hyperprior
+) -> Floats:
+    """Shrink these coefficients, each as a part that the models have in common plus its own.
+
+    Return the mean products of the errors that are left in the gaps, as [model, model].
+    """
+    rows, models = table.reset_index(drop=True), table["model"].unique()
+    blocks = [(askers[at], rows[rows["model"] == at]) for at in models]
+    roots, statistics, by_person = zip(*(_evidence(*block) for block in blocks), strict=True)
+    alike = np.equal.outer(*[pd.factorize(rows["name"])[0]] * 2)
+    owners = pd.get_dummies(rows["model"]).to_numpy(float)
+    noise = (1 - _OWN_NOISE) * alike * (owners @ np.inner(by_person, by_person) @ owners.T)
+    np.fill_diagonal(noise, 1)
+
+    shared = rows.groupby(["severity", "term", "name"]).ngroup().to_numpy()
+    count, units = shared.max() + 1, rows["unit"].to_numpy()
+    parts = units[:, None] * np.c_[np.eye(count)[shared], np.eye(len(rows))]
+    of_all, of_each = (rows.groupby([by, "term"]).indices.values() for by in ("severity", "model"))
+    terms = [(np.unique(shared[at]), common) for at in of_all]
+    prior = Prior(parts.shape[1], terms + [(count + at, own) for at in of_each])
+    evidence = Evidence.of(np.hstack(statistics), block_diag(*roots) @ parts, inverse_noise(noise))
+    mean, covariance = parts @ prior.update(evidence, _SWEEPS), parts @ prior.covariance() @ parts.T
+    for asker, block in blocks:
+        at, places = block.index.to_numpy(), block["place"].to_numpy()
+        with suppress(NotConverged):  # then it keeps its own fit
+            asker.gap = _given(asker, places, mean[at], covariance[np.ix_(at, at)])
+    sizes = np.eye(len(askers))[rows["model"]].T * (rows["spread"].to_numpy() / units)
+    return sizes @ (alike * covariance) @ sizes.T
+
+
+def _evidence(asker: _Asker, rows: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
+    """Return R and z ~ N(R × these coefficients, I): what the model's answers alone say of them.
 
     Last comes each person's part in the noise of z. The rest of it is that of private answers.
     """
     gap, book, moments = asker.gap, asker.book, asker.measured.scores.moments
-    level, posterior = slice(None, None, book.columns.width), gap.prior.covariance(averaged=False)
-    back = np.linalg.inv(posterior[level, level])
-    values, vectors = np.linalg.eigh((gap.evidence.precision @ posterior)[level, level] @ back)
+    places, posterior = rows["place"].to_numpy(), gap.prior.covariance(averaged=False)
+    back = np.linalg.inv(posterior[np.ix_(places, places)])
+    values, vectors = np.linalg.eigh(gap.evidence.precision[places] @ posterior[:, places] @ back)
     root = vectors * np.sqrt(np.maximum(values, 1e-9 / book.unit**2)) @ vectors.T
-    statistic = np.linalg.solve(root, back @ posterior[level] @ gap.evidence.score)
-    variances = book.groups.variances(gap.point.chances)[1] / np.trace(gap.noise[level, level])
+    statistic = np.linalg.solve(root, back @ posterior[places] @ gap.evidence.score)
+    noise = book.groups.size * np.diag(gap.noise)[places].sum() / np.square(rows["spread"]).sum()
+    variances = book.groups.variances(gap.point.chances)[1] / noise
     by_person = book.members @ (moments.values[0] * np.sqrt(variances))
     return root, statistic, by_person / max(np.linalg.norm(by_person), 1)
 
 
-def _at_level(asker: _Asker, mean: Floats, covariance: Floats) -> Gap:
-    """Give the gap's level this posterior. Its other terms and the base follow."""
-    gap, level = asker.gap, slice(None, None, asker.book.columns.width)
-    own = gap.covariance
-    slopes = own[:, level] @ np.linalg.inv(own[level, level])
-    change = (slopes @ (mean - gap.point.gap[:, 0])).reshape(gap.point.gap.shape)
+def _given(asker: _Asker, places: Ints, mean: Floats, covariance: Floats) -> Gap:
+    """Give these coefficients of the gap this posterior. The others and the base follow."""
+    gap, own = asker.gap, asker.gap.covariance[np.ix_(places, places)]
+    slopes = gap.covariance[:, places] @ np.linalg.inv(own)
+    change = (slopes @ (mean - gap.point.gap.ravel()[places])).reshape(gap.point.gap.shape)
     departures = asker.measured.propensity.departures(asker.book)
     point = settle_base(gap.point.moved(0.0, change), departures)
-    added = slopes @ (covariance - own[level, level]) @ slopes.T
-    return replace(gap, point=point, covariance=own + added)
+    added = slopes @ (covariance - own) @ slopes.T
+    return replace(gap, point=point, covariance=gap.covariance + added)

@@ -39,8 +39,8 @@ class Totals(msgspec.Struct, frozen=True):
 class Shared(msgspec.Struct, frozen=True):
     """What only the models together can say. docs/project.md derives the correlations."""
 
-    # Between the models' errors from three sources: the pooled fit and the gap's terms; the gap's
-    # level; and P(group | x) with P*.
+    # Between the models' errors from three sources: the pooled fit; the gap; and P(group | x)
+    # with P*.
     correlations: tuple[Square, Square, Square]
     totals: Totals | None = None
     verdict: Verdict | None = None
@@ -125,10 +125,10 @@ class Perils(Premium):
         by_model = [totals[name] for name, peril in self.perils.items() for _ in peril.models]
         return np.array(by_model) / sum(totals.values())
 
-    def error_of_sum(self, book: PricedPortfolio, errors: Any, *, of_level: bool) -> Floats:
-        """Add up relative errors, as [model, ...], that come from the gaps' levels or terms."""
+    def error_of_sum(self, book: PricedPortfolio, errors: Any, *, of_gaps: bool) -> Floats:
+        """Add up relative errors, as [model, ...], that go together as the gaps' or the claims'."""
         parts = self.shares_of_claims(book) * np.transpose(errors)
-        variance = np.sum(parts @ np.array(self.shared.correlations[of_level]) * parts, axis=-1)
+        variance = np.sum(parts @ np.array(self.shared.correlations[of_gaps]) * parts, axis=-1)
         return np.sqrt(np.maximum(variance, 0))
 
     @cached_property
@@ -186,9 +186,8 @@ def _error_sources(model: Model) -> list[Floats]:
 
     pooled = root[-width:]
     gaps = root[width : count * width].reshape(count - 1, width, -1) - root[:width]
-    with_level = explained_by(pooled, model.measures.average_row @ gaps)
-    level, with_gaps = with_level - explained_by(pooled), explained_by(pooled, *gaps)
-    return [with_gaps - level, level, root - with_gaps]
+    of_pooled, with_gaps = explained_by(pooled), explained_by(pooled, *gaps)
+    return [of_pooled, with_gaps - of_pooled, root - with_gaps]
 
 
 def _cosines(vectors: Any) -> Floats:
@@ -260,7 +259,7 @@ def _verdict(pure: Perils, book: PricedPortfolio) -> Verdict | None:
         return None
     size, error = book.correction()
     if error is None or len(verdicts) == 1:
-        error = float(pure.error_of_sum(book, [each.error for each in verdicts], of_level=True))
+        error = float(pure.error_of_sum(book, [each.error for each in verdicts], of_gaps=True))
     margins = [(each.bound or each.size) - each.size for each in verdicts]
     shares = pure.shares_of_claims(book)
     kept = size / (shares @ [each.size for each in verdicts] or 1.0)  # corrections may cancel
@@ -275,8 +274,8 @@ def _verdict(pure: Perils, book: PricedPortfolio) -> Verdict | None:
         error,
         factors.sort_values(ascending=False).to_dict(),
         ratios.tolist(),
-        (np.abs(ratios) * pure.error_of_sum(book, relative, of_level=True)).tolist(),
-        bound=size + max(float(pure.error_of_sum(book, margins, of_level=False)), Z_95 * error),
+        (np.abs(ratios) * pure.error_of_sum(book, relative, of_gaps=True)).tolist(),
+        bound=size + max(float(pure.error_of_sum(book, margins, of_gaps=False)), Z_95 * error),
     )
 
 
