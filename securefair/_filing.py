@@ -4,6 +4,7 @@ import hashlib
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -14,11 +15,12 @@ import numpy as np
 import pandas as pd
 
 from securefair._base import files
-from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
+from securefair._base.errors import FitError, InputError, PeerError, collect_warnings, setting, warn
 from securefair._base.files import PathLike
 from securefair._base.progress import task, warn_and_ask
 from securefair._base.result import Result
 from securefair._base.text import Block, Table, epsilon_text, number, percent
+from securefair._parties.audit import read_history
 from securefair._parties.home import HomeFolder, Passphrase
 from securefair._parties.insurer.connection import connect
 from securefair._parties.insurer.stored_job import close_waiting, waiting_jobs
@@ -32,8 +34,8 @@ from securefair._pricing.model_classes import ProjectPremium
 from securefair._pricing.planning.forecast import Assumptions, errors_by_formula
 from securefair._pricing.prices import perils
 from securefair._pricing.prices.adjustments import PricedTable, price_table
-from securefair._pricing.prices.book import missing_rule, price_portfolio
-from securefair._pricing.prices.comparison import Names, find_renewal
+from securefair._pricing.prices.book import price_portfolio
+from securefair._pricing.prices.comparison import find_renewal, nameable
 from securefair._pricing.prices.perils import Perils
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.project import ModelEntry, Project
@@ -41,6 +43,7 @@ from securefair._pricing.results import total_spending
 from securefair._pricing.settings import stated_settings
 from securefair._pricing.summary import verdict_lines
 from securefair._pricing.tariff import export_tariff
+from securefair._tables.cells import describe_names
 from securefair._tables.files.writing import table_bytes, workbook_bytes
 from securefair.core._gaussian import SMALLEST_EPSILON, epsilon_for, mu_for
 from securefair.core._randomized_response import RandomizedResponse
@@ -147,6 +150,7 @@ class Fits:
         self.jobs = [self._together] if self._together else []
         self.jobs += [[each] for each in distinct if each not in self._together]
 
+        self._check_label_set()
         earlier = next((each.run_epsilon for each in self.paid.values()), None)
         if self.paid and asked and asked > 1.01 * (earlier or math.inf):
             warn(
@@ -198,6 +202,25 @@ class Fits:
                 found |= {key: fit for key, fit in job.fits.items() if key in keys}
         return found
 
+    def _check_label_set(self) -> None:
+        """Compare the label sets of the paid fits, and of any later job under the same name."""
+        models, names = [each.model for each in self.paid.values()], set()
+        seen: list[Any] = [(model, model.record.spending) for model in models]
+        with suppress(PeerError):  # `audit` reports a damaged transcript
+            for job in read_history(self.home.path).jobs.values() if self.home and models else ():
+                name = job.opening and (job.ttp, job.opening.labels)
+                if job.opened and (name in names or job.job in _job_names(models)):
+                    names.add(name)
+                    seen.append((job.opened, job.opened.spending))
+        problem = "The label set has changed since the kept models were fitted."
+        remedy = f"To fit them all on the new one, add {setting('refit', True)}."
+        if len({tuple(model.groups) for model in models}) > 1:
+            raise InputError(f"{problem} Its groups differ. {remedy}")
+        # Of several attributes' budgets, a job names whichever has least left.
+        budgets = {spent and spent.account for each, spent in seen if not each.attributes}
+        if len(budgets) > 1 or len({(*each.groups, each.keep_probability) for each, _ in seen}) > 1:
+            warn(f"{problem} {remedy}")
+
     def cost(self, job: Sequence[Member]) -> float | None:
         """Return the answer ε of a job: its models' part of the whole run's μ² (rule PR-2)."""
         if self.epsilon is None or len(job) == len(self.members):
@@ -216,12 +239,8 @@ class Fits:
         for member, model in zip(self.members, models, strict=True):
             for text in model.record.warnings:
                 warn(text if text in of_all else f"{member.entry.name}: {text}")
-        if len({_label_set(model) for model in models}) > 1:
-            problem = "The label set has changed since the kept models were fitted."
-            remedy = f"To fit them all on the new one, add {setting('refit', True)}."
-            if len({tuple(model.groups) for model in models}) > 1:
-                raise InputError(f"{problem} Its groups differ. {remedy}")
-            warn(f"{problem} {remedy}")
+        if self.jobs:
+            self._check_label_set()
         return self.premium(models)
 
     def _run_job(self, job: list[Member]) -> None:
@@ -282,12 +301,6 @@ class Fits:
             return perils.add_up(own, correlations, self.frame, project.premium)
 
 
-def _label_set(model: Model) -> tuple[object, ...]:
-    """Return all that a fit has learnt of which label set it used."""
-    spending = model.record.spending
-    return *model.groups, model.keep_probability, spending and spending.account
-
-
 def _job_names(models: Sequence[Model]) -> list[str]:
     return list(dict.fromkeys(model.record.job["job"] for model in models if model.record.job))
 
@@ -299,7 +312,7 @@ def _percent(fraction: float | None) -> str | None:
 def _priced(fits: Fits, premium: Perils) -> PricedTable:
     given = fits.project.premium
     cap = {key: given[key] for key in ("current", "max_change") if "max_change" in given}
-    options = {"all_prices": True, "missing": missing_rule(premium, None), **cap}
+    options = {"all_prices": True, "missing": premium.missing, **cap}
     with fits.project.at("premium"):
         return price_table(premium, fits.frame, id_column=fits.project.id, **options)
 
@@ -388,12 +401,14 @@ def _forecast(fits: Fits) -> Run:
         mechanism = RandomizedResponse(guesses["keep_probability"], len(about.shares))
     models, by_model, cells = [], [], []
     for member in fits.members:
+        # A peril's gap is taken to be in its frequency. Its severity adds only noise.
+        own = replace(about, gap=0.0) if member.entry.role == "severity" else about
         simple: dict[str, Any] = dict.fromkeys(["network", "shrinkage", "differ", "reference"])
         settings = replace(member.entry.settings, **simple, protocol="auto")
         with project.at(*member.entry.place), collect_warnings(pass_on=False) as raised:
             models.append(fitting.fit_model(member.table, replace(settings, base_price=None), None))
             choice = [(mechanism, fits.cost([member]))]
-            _, errors = errors_by_formula(member.sample, settings, about, choice, _DRAWS, 0)
+            _, errors = errors_by_formula(member.sample, settings, own, choice, _DRAWS, 0)
         for text in raised:
             warn(f"{member.entry.name}: {text}")
         record, error = models[-1].record, math.sqrt(np.mean(errors**2))
@@ -406,11 +421,7 @@ def _forecast(fits: Fits) -> Run:
     with project.at("premium"), collect_warnings(pass_on=False):  # as the report will
         book = price_portfolio(premium, fits.frame, None)
         find_renewal(book, project.premium.get("current"), None, balance=False)
-    for key, name in project.top.get("names", {}).items():
-        try:
-            Names({key: name}, premium)
-        except InputError:
-            warn(f"Under [names], {key!r} is no peril, column or level, so it must be a group.")
+    groups = [key for key in project.top.get("names", {}) if key not in nameable(premium)]
     alone = [each["forecast_error"] for each in by_model]
     error = float(premium.error_of_sum(book, alone, of_gaps=True))
     costs = [mu_for(each) for each in map(fits.cost, fits.jobs) if each]
@@ -427,6 +438,7 @@ def _forecast(fits: Fits) -> Run:
         *priced._blocks()[:1],
         f"The correction of the sum is forecast to have an error of about {percent(error)}.",
         *([f"That assumed {supposed}. Give your own under [forecast]."] if assumed else []),
+        *([f"The [names] {describe_names(groups)} are taken to be groups."] if groups else []),
         _spend_sentence(fits, spend),
     ]
     return Run(ProjectPremium(premium), priced.table, facts, summary)

@@ -20,6 +20,7 @@ from securefair._base.files import PathLike, note_input, read_bytes, write_bytes
 from securefair._base.result import Result
 from securefair._base.text import Block
 from securefair._models.design.matrix import design_factors, design_inputs, formula_target
+from securefair._models.families import LINKS
 from securefair._pricing.inputs import load_portfolio
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.settings import FitSettings, make_settings
@@ -80,7 +81,6 @@ _FORECAST = {
     **dict.fromkeys(["keep_probability", "proxy_strength", "gap", "surveyed"], _Share),
     "shares": list[float],
 }
-_FAMILIES = "gaussian poisson gamma tweedie binomial negative-binomial inverse-gaussian"
 
 
 @dataclass(frozen=True)
@@ -153,9 +153,7 @@ class Project:
         """Return a model's columns of what `read` gave."""
 
         def read(path: Path, columns: Any, text: Any, numeric: Any, **others: Any) -> pd.DataFrame:
-            if self._typed & (
-                {*columns, *numeric} - {*text}
-            ):  # only another model wants it as text
+            if self._typed & {*columns, *numeric} - {*text}:  # only another model wants it as text
                 return load_table(path, columns=columns, text=text, numeric=numeric, **others)
             return whole[list(dict.fromkeys([*columns, *text, *numeric]))]
 
@@ -193,12 +191,10 @@ class Project:
         for number, line in enumerate(self._text.splitlines(), 1):
             if not (match := re.match(r"\s*(\[?)([^=#\]]+)[]=]", line)):
                 continue
-            parts = [part.strip(" \t\"'") for part in match[2].split(".")]
+            parts = [_key(part.strip(" \t\"'")) for part in match[2].split(".")]
             table, spelled = (parts, parts) if match[1] else (table, table + parts)
             shared = min(len(spelled), len(place))
-            if shared > best and all(
-                _key(a) == _key(b) for a, b in zip(spelled, place, strict=False)
-            ):
+            if shared > best and spelled[:shared] == [*map(_key, place[:shared])]:
                 best, found = shared, number
         return found
 
@@ -293,7 +289,7 @@ class Project:
             raise self.fault("Name the column that counts the claims, as claims.", *place)
         if "family" in given:
             family = given["family"].lower().replace("_", "-")
-            self._value(family, Literal[tuple(_FAMILIES.split())], *place, "family")
+            self._value(family, Literal[tuple(LINKS)], *place, "family")
         columns = {name: given.pop(name, None) for name in _COLUMNS}
         given |= {key: _listed(given[key]) for key in given.keys() & {"features", "categorical"}}
         with self.at(*place):

@@ -30,7 +30,7 @@ from securefair._models.families import Loss, make_family
 from securefair._models.glm import fit_pooled
 from securefair._models.matrices import block_gram, side_by_side, take_columns
 from securefair._pricing.model import Model
-from securefair._pricing.prices.book import PricedPortfolio, missing_rule, price_portfolio
+from securefair._pricing.prices.book import PricedPortfolio, price_portfolio
 from securefair._pricing.prices.three_prices import Premium
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.values import numbers
@@ -117,7 +117,7 @@ def export_tariff(
             f"The model of {networks[0].unit.target!r} uses a network, which no table can hold. "
             "Quote with `securefair price`, or fit a model without one."
         )
-    missing, summed = missing_rule(premium, missing), "" not in premium.perils
+    missing, summed = missing or premium.missing, "" not in premium.perils
     books = {name: price_portfolio(own, frame, missing) for name, own in premium.perils.items()}
     singles = {name: _fit_single(book) for name, book in books.items()}
     factor = premium.balance(frame).factor if balance else None

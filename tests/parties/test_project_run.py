@@ -61,6 +61,16 @@ def test_a_run_pays_only_for_what_is_new(world, monkeypatch):
     assert world.spent_share() == pytest.approx(whole * (1 + second["budget_share"]), rel=1e-3)
     assert changed.prices["peril[first]"].equals(found.prices["peril[first]"])
 
+    # Every model is kept, but another job has found a new survey under the same name.
+    world.stock("--answer-epsilon", 2, "--attribute", "asked again")
+    with pytest.raises(sf.ReplyPending):
+        sf.run("project.toml", "out", refit=True, jobs=1)
+    world.answer()
+    with pytest.raises(sf.ReplyPending):
+        sf.run("project.toml", "out", refit=True, jobs=1)
+    with pytest.warns(sf.SecureFairWarning, match="label set has changed.*refit"):
+        sf.run("project.toml", "out", dry_run=True)
+
 
 def test_a_job_can_take_a_share_of_what_is_left(world):
     world.stock("--answer-epsilon", 2)

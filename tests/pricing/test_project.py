@@ -187,6 +187,19 @@ def test_a_thin_peril_borrows_the_gap_that_the_others_share(tmp_path):
     assert together[1:] == pytest.approx([0.5] * 4, abs=0.08)
 
 
+def test_a_thin_peril_borrows_how_the_others_gaps_vary_with_age(tmp_path):
+    random, text = np.random.default_rng(5), ""
+    book = make_book().assign(years=1.0)
+    male = (book["sex"] == "M") ^ (random.random(len(book)) > 0.9)
+    for at, rate in enumerate([0.005, 1, 1, 1, 1]):
+        book[f"n{at}"] = random.poisson(rate * np.exp(0.02 * (book["age"] - 50) * male))
+        text += f'[perils.p{at}.cost]\ntarget = "n{at}"\nfamily = "poisson"\nfeatures = "age"\n'
+    book.to_csv(tmp_path / "book.csv", index=False)
+    models = fitted(tmp_path, HEAD + "answer_epsilon = 100\n" + text).models
+    slopes = [np.diff(model.predictor.groups, axis=0)[0, 1] for model in models]
+    assert slopes == pytest.approx([0.02] * 5, abs=0.005)
+
+
 def test_kept_fits_from_another_label_set_are_named(tmp_path):
     text = HEAD + "answer_epsilon = 1\n" + GLASS
     fitted(tmp_path, text)

@@ -66,16 +66,10 @@ class PricedPortfolio:
         return size, math.sqrt(np.mean((ends["change_upper"] - ends["change"]) ** 2)) / Z_95
 
 
-def missing_rule(premium: Premium, missing: str | None) -> str:
-    """By default, rows that lack a value are treated as they were in the fit."""
-    dropped = any(model.options.missing == "drop" for model in premium.models)
-    return ("drop" if dropped else "error") if missing is None else missing
-
-
 def price_portfolio(premium: Premium, frame: pd.DataFrame, missing: str | None) -> PricedPortfolio:
     """Price the complete rows that have weight."""
     weighted_by = weight_columns(premium, frame)
-    needed, missing = [*premium.inputs, *weighted_by], missing_rule(premium, missing)
+    needed, missing = [*premium.inputs, *weighted_by], missing or premium.missing
     frame = frame[complete_rows(frame, needed, missing, factors=premium.text_inputs)]
     weights = row_weights(frame, weighted_by)
     if not weights.any():

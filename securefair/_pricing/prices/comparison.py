@@ -28,19 +28,24 @@ _SAMPLED_ROWS = 400  # that are priced at each level
 _MEANS = ["observed", "unawareness", "price"]
 
 
+def nameable(premium: Premium) -> set[str]:
+    """Return what a report can rename: perils, columns, terms, groups and `COLUMN:LEVEL`."""
+    known = {*premium.inputs, *premium.optional_inputs, *premium.perils}
+    for model in premium.models:
+        known |= {*model.groups, *model.design.terms}
+        known |= {name for each in model.attributes for name in (each.name, *each.groups)}
+        for column, factor in model.design.factors.items():
+            known |= {f"{column}:{level}" for level in factor.levels}
+    return known
+
+
 class Names:
-    """The names that a report shows. A key is a column, a term, a group or `COLUMN:LEVEL`."""
+    """The names that a report shows."""
 
     def __init__(self, given: Mapping[str, str] | None, premium: Premium) -> None:
         self._given = {str(key): str(text) for key, text in (given or {}).items()}
         self._models = models = premium.models
-        known = {*premium.inputs, *premium.optional_inputs, *premium.perils}
-        for model in models:
-            known |= {*model.groups, *model.design.terms}
-            known |= {name for each in model.attributes for name in (each.name, *each.groups)}
-            for column, factor in model.design.factors.items():
-                known |= {f"{column}:{level}" for level in factor.levels}
-        if unknown := [key for key in self._given if key not in known]:
+        if unknown := sorted(self._given.keys() - nameable(premium)):
             raise InputError(
                 f"A name is given for {describe_names(unknown)}, which the model lacks. Name a "
                 "column, a term, a group or COLUMN:LEVEL, as the report without names shows it."

@@ -86,11 +86,6 @@ def linearise(premium: Premium, frame: pd.DataFrame, step: int) -> Iterator[Line
         yield Linearised(unshrunk, price, unawareness, *gradients)
 
 
-def _error(premium: Premium, gradient: Floats) -> Floats:
-    ends = np.cumsum([require_intervals(model).size for model in premium.models])
-    return premium.standard_error(np.split(gradient, ends[:-1], axis=1))
-
-
 def _changes(change: Floats, margin: Floats) -> dict[str, Floats]:
     return {"change": change, "change_lower": change - margin, "change_upper": change + margin}
 
@@ -105,7 +100,7 @@ def price_intervals(premium: Premium, frame: pd.DataFrame, level: float = 0.95) 
     reach, links = critical_value(level), [model.family.link for model in premium.models]
     size, tables = sum(require_intervals(model).size for model in premium.models), []
     for rows in linearise(premium, frame, max(1, _BLOCK_VALUES // size)):
-        price, margin = rows.price, reach * _error(premium, rows.price_gradient)
+        price, margin = rows.price, reach * premium.standard_error(rows.price_gradient)
         if "identity" in links:
             lower, upper = price - margin, price + margin
         elif links == ["logit"]:  # the ends are taken on a scale on which they stay in range
@@ -117,7 +112,8 @@ def price_intervals(premium: Premium, frame: pd.DataFrame, level: float = 0.95) 
         if premium.has_quoted_intervals:
             ratio = price / rows.unawareness
             gradient = rows.price_gradient - ratio[:, None] * rows.unawareness_gradient
-            table |= _changes(ratio - 1, reach * _error(premium, gradient) / abs(rows.unawareness))
+            margin = reach * premium.standard_error(gradient) / abs(rows.unawareness)
+            table |= _changes(ratio - 1, margin)
         tables.append(pd.DataFrame(table))
     return pd.concat(tables).set_axis(frame.index)
 
@@ -130,11 +126,11 @@ def relativity_intervals(
     if not additive:
         rows, bases = rows.logarithms(), bases.logarithms()
     gap = Linearised(*map(np.subtract, rows, bases))
-    margin = reach * _error(premium, gap.price_gradient)
+    margin = reach * premium.standard_error(gap.price_gradient)
     ends = {"unshrunk": gap.unshrunk, "lower": gap.price - margin, "upper": gap.price + margin}
     changes = {}
     if premium.has_quoted_intervals:
-        margin = reach * _error(premium, gap.price_gradient - gap.unawareness_gradient)
+        margin = reach * premium.standard_error(gap.price_gradient - gap.unawareness_gradient)
         changes = _changes(gap.price - gap.unawareness, margin)
     if additive:
         return ends | changes

@@ -37,7 +37,7 @@ class Totals(msgspec.Struct, frozen=True):
 
 
 class Shared(msgspec.Struct, frozen=True):
-    """What only the models together can say. docs/project.md derives the correlations."""
+    """What only the models together can say. protocols/project.md derives the correlations."""
 
     # Between the models' errors from three sources: the pooled fit; the gap; and P(group | x)
     # with P*.
@@ -59,14 +59,16 @@ class Perils(Premium):
     """The sum of several perils' premiums, loaded for expenses. Each peril has its own P*."""
 
     def __init__(self, perils: Mapping[str, Premium], loadings: Loadings, shared: Shared) -> None:
-        own = list(perils.values())
+        if not (own := list(perils.values())):
+            raise InputError("it has no peril")
         first, models = own[0], [model for peril in own for model in peril.models]
         if any((each.groups, each.per) != (first.groups, first.per) for each in own):
             raise InputError("its perils differ in their groups or their unit")
         if np.shape(shared.correlations) != (3, len(models), len(models)):
             raise InputError("its models and their correlations do not agree in number")
-        self._perils, self.loadings, self.shared = dict(perils), loadings, shared
+        self.perils, self.loadings, self.shared = dict(perils), loadings, shared
         self._describe(models)
+        self.can_balance &= shared.totals is not None
         self.orders = [order for peril in own for order in peril.orders]
         self.frequency, self.severity = first.frequency, first.severity if len(own) == 1 else None
         self.target, self.per = " + ".join(each.target for each in own), first.per
@@ -75,10 +77,6 @@ class Perils(Premium):
         ]
         self.optional_inputs = list(dict.fromkeys(n for each in own for n in each.optional_inputs))
         self.verdict = shared.verdict
-
-    @property
-    def perils(self) -> dict[str, Premium]:
-        return self._perils
 
     @property
     def pure(self) -> "Perils":
@@ -98,10 +96,6 @@ class Perils(Premium):
         )
         return Prices(frame.index, self.groups, price, unawareness, best, parts)
 
-    @property
-    def can_balance(self) -> bool:
-        return self.shared.totals is not None and super().can_balance
-
     def balance(self, frame: pd.DataFrame, *, require_exact: bool = False) -> Balance:
         """Return the factor that gives the fitted portfolio the premium that its claims need."""
         totals = self.shared.totals
@@ -110,10 +104,11 @@ class Perils(Premium):
         fixed = self.loadings.fixed * totals.weight
         return Balance((totals.claims + fixed) / (totals.price + fixed), exact=True)
 
-    def standard_error(self, gradients: Sequence[Floats]) -> Floats:
+    def standard_error(self, gradient: Floats) -> Floats:
         """Add up each source of error over the models, with the correlation that it has."""
-        pairs = list(zip(gradients, self._sources, strict=True))
-        variance = np.zeros(len(gradients[0]))
+        ends = np.cumsum([require_intervals(model).size for model in self.models])
+        pairs = list(zip(np.split(gradient, ends[:-1], axis=1), self._sources, strict=True))
+        variance = np.zeros(len(gradient))
         for at, correlation in enumerate(self.shared.correlations):
             errors = np.array([np.linalg.norm(g @ sources[at], axis=1) for g, sources in pairs])
             variance += np.sum(errors * (np.array(correlation) @ errors), axis=0)
@@ -157,8 +152,6 @@ def decode_premium(files: Sequence[tuple[bytes, object]]) -> Premium:
         for name, models in found.perils.items()
     }
     try:
-        if not perils:
-            raise InputError("it has no peril")
         return Perils(perils, found.loadings, found.shared)
     except ValueError as error:
         raise InputError(

@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 import pandas as pd
 from msgspec.structs import replace
+from scipy.linalg import block_diag
 
 from securefair._base.arrays import Floats, Ints, quadratic_forms
 from securefair._base.errors import InputError, setting, warn
@@ -73,11 +74,12 @@ class Premium:
     def __init__(self, models: Sequence[Model]) -> None:
         self.orders = _group_orders(models)
         self._describe(models)
+        self.perils: dict[str, Premium] = {"": self}  # what is added up; a lone one has no name
         # The model whose rows and exposure are the portfolio's, and any other.
         self.frequency = max(models, key=lambda m: (m.unit.claims is None, m.record.rows))
         self.severity = next((m for m in models if m is not self.frequency), None)
-        self.target = self.cost_model.unit.target
-        unit = self.frequency.unit
+        self.cost_model = self.severity or self.frequency  # its target is what a price pays for
+        self.target, unit = self.cost_model.unit.target, self.frequency.unit
         # The product of these columns is a row's weight in a total.
         self.weight_columns = [n for n in (unit.exposure, unit.claims, unit.weight) if n]
         self.optional_inputs = [*self.weight_columns, *(m.unit.target for m in models)]
@@ -85,27 +87,23 @@ class Premium:
         self.per = min(models, key=lambda m: (not m.unit.exposure, bool(m.unit.claims))).per
 
     def _describe(self, models: Sequence[Model]) -> None:
+        """Set what follows from the models alone, however they are combined."""
         self.models = list(models)
         # The columns that a price needs, and those of them that must be read as text.
         self.inputs = list(dict.fromkeys(name for m in models for name in m.design.inputs))
         self.text_inputs = list(dict.fromkeys(name for m in models for name in m.design.factors))
         self.groups, self.pooled = models[0].groups, models[0].pooled
         self.reference = np.array(models[0].reference)  # P*
-
-    @property
-    def perils(self) -> dict[str, "Premium"]:
-        """What is added up, by name. A lone premium has no name."""
-        return {"": self}
+        # By default, rows that lack a value are treated as they were in the fit.
+        self.missing = "drop" if any(m.options.missing == "drop" for m in models) else "error"
+        # Under credibility, the intervals are those of the prices that are quoted.
+        self.has_quoted_intervals = all(m.intervals and m.intervals.quoted for m in models)
+        self.can_balance = all(min(m.measures.observed, m.measures.price) > 0 for m in models)
 
     @property
     def pure(self) -> "Premium":
         """The same premium without its loadings."""
         return self
-
-    @property
-    def cost_model(self) -> Model:
-        """The model whose target is what a price pays for."""
-        return self.severity or self.frequency
 
     def with_models(self, models: Sequence[Model]) -> "Premium":
         """Return the same premium with these in place of its `models`."""
@@ -144,24 +142,13 @@ class Premium:
             warn(f"The price is negative in {describe_rows(frame.index[price < 0])}.")
         return Prices(frame.index, self.groups, price, unawareness, best)
 
-    @property
-    def has_quoted_intervals(self) -> bool:
-        """Whether the prices that are quoted have intervals, as under credibility."""
-        return all(m.intervals is not None and m.intervals.quoted for m in self.models)
-
-    def standard_error(self, gradients: Sequence[Floats]) -> Floats:
-        """Return that of quantities with these gradients by model. Two count as independent."""
-        pairs = zip(gradients, self._covariances, strict=True)
-        return np.sqrt(np.maximum(sum(quadratic_forms(*pair) for pair in pairs), 0))
+    def standard_error(self, gradient: Floats) -> Floats:
+        """Return that of each row of a gradient. Two models count as independent."""
+        return np.sqrt(np.maximum(quadratic_forms(gradient, self._covariance), 0))
 
     @cached_property
-    def _covariances(self) -> list[Floats]:
-        return [require_intervals(model).matrix() for model in self.models]
-
-    @property
-    def can_balance(self) -> bool:
-        """Whether the fitted totals of claims and of prices are above 0."""
-        return all(min(m.measures.observed, m.measures.price) > 0 for m in self.models)
+    def _covariance(self) -> Floats:
+        return block_diag(*(require_intervals(model).matrix() for model in self.models))
 
     def balance(self, frame: pd.DataFrame, *, require_exact: bool = False) -> Balance:
         """Return the balancing factor of the portfolio that the models were fitted on.
@@ -209,9 +196,7 @@ class Premium:
         """Return the total price of `frame`, if it is the fitted portfolio."""
         if not {*self.weight_columns, *self.inputs} <= set(frame.columns):
             return None
-        weights = math.prod(
-            (numbers(frame[n]) for n in self.weight_columns), start=np.ones(len(frame))
-        )
+        weights = np.ones(len(frame)) * math.prod(numbers(frame[n]) for n in self.weight_columns)
         kept = weights > 0
         for name in self.inputs:  # as `--missing drop` did
             column = frame[name].astype("category") if name in self.text_inputs else frame[name]

@@ -15,7 +15,6 @@ from securefair._pricing.prices.book import (
     PricedPortfolio,
     Segments,
     claim_totals,
-    missing_rule,
     price_portfolio,
     split,
     weighted_means,
@@ -142,7 +141,7 @@ def hold_out(
     own_family = len(premium.models) == 1 and power is None
     family = premium.frequency.family if own_family else make_family("tweedie", power=power)
 
-    frame, missing = _with_claims(premium, frame), missing_rule(premium, missing)
+    frame, missing = _with_claims(premium, frame), missing or premium.missing
     needed = [*(name for each in premiums.values() for name in each.inputs), *by, *columns.values()]
     require_columns(frame, needed)
     needed += [name for name in premium.optional_inputs if name in frame]
