@@ -1,8 +1,11 @@
 """From a table's valid rows to what a fit works on: their design, and what a TTP is shown."""
 
+import hashlib
 import itertools
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import msgspec
 import numpy as np
@@ -19,6 +22,7 @@ from securefair._pricing.inputs import ValidRows, valid_rows
 from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
 from securefair._pricing.settings import FitSettings, stated_settings
 from securefair._tables.cells import refuse_rows
+from securefair._tables.columns.identifiers import former_spelling
 from securefair._tables.columns.values import numbers
 from securefair.core._sums.contract import ONE_SHOT_MAX_COLUMNS, ROUNDS_MAX_COLUMNS, Rows
 
@@ -31,6 +35,10 @@ _ON_LINK_SCALE = {
     "inverse": "1 / {0}",
 }
 _USUAL_LEVEL = 0.5, 5  # times the claims: a commercial premium may cover other perils too
+_FIRST_SETTINGS = (  # those that release 0.1 had, beside the family and the network
+    *("features", "formula", "categorical", "shrinkage"),
+    *("reference", "missing", "protocol", "intervals"),
+)
 
 
 @dataclass(frozen=True)
@@ -263,8 +271,6 @@ def _check_base_price(rows: ValidRows, name: str) -> None:
 
 def _with_job_keys(sample: Sample) -> Sample:
     """Add the digests by which a later run finds this job at a TTP."""
-    from securefair._parties.insurer.legacy_jobs import legacy_key  # only a real TTP needs it
-
     design, settings, valid = sample.design, sample.settings, sample.valid
     stated = stated_settings(settings)
 
@@ -272,10 +278,6 @@ def _with_job_keys(sample: Sample) -> Sample:
         full = np.zeros(len(valid))
         full[valid] = values
         return full
-
-    def dense() -> tuple[Design, Matrix]:
-        with collect_warnings(pass_on=False):
-            return _learn(sample, earlier_release=True, dense=True)[:2]
 
     features = (
         column_values(sample.frame[name], factor=name in design.factors) for name in design.inputs
@@ -291,5 +293,28 @@ def _with_job_keys(sample: Sample) -> Sample:
     if settings.credibility:
         free += ["reference", "intervals", *([] if settings.family.linear else ["protocol"])]
     rows = with_job_key(sample.rows, fields, map(over_all, columns), free)
-    legacy = legacy_key(sample, settings, stated, dense)
-    return replace(sample, rows=replace(rows, legacy_job_key=legacy))
+    added_since = stated.keys() - {*_FIRST_SETTINGS, "family", "network"}
+    if not (added_since or design.offsets or sample.penalty.any()):
+        rows = replace(rows, legacy_job_key=partial(_legacy_key, sample))
+    return replace(sample, rows=rows)
+
+
+def _legacy_key(sample: Sample) -> tuple[bytes, Sequence[str]]:
+    """Return the key under which release 0.1 kept this job, and the identifiers that it listed.
+
+    That release listed the valid rows alone, and digested their dense matrix with the text that
+    Python printed for its settings. Nothing here may change: such a job is found by nothing else.
+    """
+    settings, ids = sample.settings, sample.rows.ids or []
+    family = ", ".join(
+        f"{name}={getattr(settings.family, name)!r}" for name in ("name", "link", "power", "alpha")
+    )
+    others = ", ".join(f"{n}={getattr(settings, n)!r}" for n in (*_FIRST_SETTINGS, "network"))
+    printed = f"Settings(family=Family({family}), {others})"
+    with collect_warnings(pass_on=False):
+        design, matrix, _ = _learn(sample, earlier_release=True, dense=True)
+    own = list(itertools.compress(former_spelling(ids) or ids, sample.valid))
+    found = hashlib.sha256(msgspec.json.encode([printed, sample.unit, design, own]))
+    for values in (matrix.T, sample.response, sample.exposure, sample.weights):
+        found.update(np.ascontiguousarray(values).data)
+    return found.digest(), own
