@@ -5,7 +5,7 @@ from typing import Any
 
 from securefair._base.errors import InputError, collect_warnings
 from securefair._cli import options
-from securefair._cli.options import NAMES, LabelFlags, TableFile, flag
+from securefair._cli.options import LabelFlags, TableFile, comma_list, flag
 from securefair._cli.running import Outcome, command
 
 
@@ -52,7 +52,7 @@ def assess_command(
     reports.check(connection)
     features, categorical = features or [], categorical or []
     groups = data.group_columns(reports.reported)
-    prices = NAMES.convert(price, None, None) or [price]
+    prices = comma_list(price) or [price]
     amounts = [name for name in (*prices, target, exposure) if name is not None]
     roles = [*amounts, *groups, *filter(None, [reports.id_])]
     if twice := [name for name in roles if roles.count(name) > 1]:
@@ -62,7 +62,7 @@ def assess_command(
     options.check_outputs([out], [data.path])
     text = [*categorical, *roles[len(amounts) :]]
     if connection is not None and "labels" in connection:
-        connection["labels"] = NAMES.convert(connection["labels"], None, None)
+        connection["labels"] = comma_list(connection["labels"])
     ttp = None if connection is None else options.connect_by_flags(connection, jobs=jobs)
     with collect_warnings() as warnings:
         read = [*features, *filter(None, [by])]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import securefair as sf
 from securefair._base.errors import InputError
 from securefair._cli import options
 from securefair._cli.options import LabelFlags, ModelFlags, TableFile, flag, stacked
@@ -73,7 +74,7 @@ def fit_command(
     options.check_outputs([out], [data.path])
     settings = model.settings(**others)
     columns = data.group_columns(reports.reported)
-    table = model.table(data, id_=reports.id_, group=columns)
+    table = model.table(data, reports.id_, protected=columns)
     source = None
     if not pooled:
         source = label_source(
@@ -120,7 +121,7 @@ def simulate_command(
     playing = {name: others.pop(name) for name in ("jobs", "scheduler", "verifier")}
     settings = model.settings(**others)
     columns = data.group_columns(sensitive or reports.reported)
-    table = model.table(data, id_=reports.id_, group=columns)
+    table = model.table(data, reports.id_, protected=columns)
     if sensitive is None:
         labels = reports.noisy(table.frame[columns])
     else:
@@ -144,7 +145,5 @@ def demo_command(out: str, seed: int | None, jobs: int | None) -> Outcome:
     Every party runs on this machine, on the RAND Health Insurance Experiment. It leaves
     model.json, prices.csv and report.html.
     """
-    from securefair._simulation.demo import demo
-
-    found = demo(out, seed=seed, jobs=jobs)
+    found = sf.demo(out, seed=seed, jobs=jobs)
     return Outcome({**found._fields(), "out": out}, found._blocks())

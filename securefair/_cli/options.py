@@ -25,36 +25,28 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class _CommaList(click.ParamType):  # type: ignore[type-arg]  # click 8.2 takes no argument
-    def __init__(self, item: Callable[[str], Any], name: str) -> None:
-        self.item, self.name = item, name
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> list[Any]:
-        if not isinstance(value, str):
-            return list(value)
-        try:
-            items = [self.item(part.strip()) for part in value.split(",") if part.strip()]
-        except ValueError:
-            items = []
-        if not items:
-            self.fail(f"{value!r} is not a comma-separated list such as {self.name}.", param, ctx)
-        return items
+def comma_list(text: Any, item: Callable[[str], Any] = str, example: str = "A,B") -> list[Any]:
+    """Parse a comma-separated list. A flag's default is a list already."""
+    if not isinstance(text, str):
+        return list(text)
+    with suppress(ValueError):
+        if items := [item(part.strip()) for part in text.split(",") if part.strip()]:
+            return items
+    raise click.BadParameter(f"{text!r} is not a comma-separated list such as {example}.")
 
 
-NAMES = _CommaList(str, "A,B")
-NUMBERS = _CommaList(float, "0.5,1.5")
+FROM_0 = click.IntRange(min=0)
+_NUMBER_LISTS = ["P,P", "E,E", "S,S", "P[,P]", "E[,E]", "LOW,HIGH"]
 # What a flag takes, by the placeholder that its help shows. Any other placeholder stands for text.
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(["N", "N1", "K", "L"], int),
     **dict.fromkeys(["P", "E", "D", "R", "G", "SHARE", "RATE", "WEIGHT", "SECONDS"], float),
     **dict.fromkeys(["AMOUNT", "MONEY"], float),
-    **dict.fromkeys(["A,B", "LONGITUDE,LATITUDE"], NAMES),
-    **dict.fromkeys(["P,P", "E,E", "S,S", "P[,P]", "E[,E]", "LOW,HIGH"], NUMBERS),
+    **dict.fromkeys(["A,B", "LONGITUDE,LATITUDE"], comma_list),
+    **dict.fromkeys(_NUMBER_LISTS, lambda text: comma_list(text, float, "0.5,1.5")),
     "COUNT": click.IntRange(min=1),
     **dict.fromkeys(["MIB", "HOURS"], click.FloatRange(min=0, max=1e9, min_open=True)),
-    "N,N": _CommaList(int, "2,5"),
+    "N,N": lambda text: comma_list(text, int, "2,5"),
 }
 _OTHER_NAMES = {"ids": "id", "sample_weight": "weight", "n_clusters": "clusters"}
 
@@ -175,33 +167,25 @@ class TableFile:
         with suppress(InputError):
             self.load(columns=[named])
             return [named]
-        names = NAMES.convert(named, None, None)
+        names = comma_list(named)
         if len(set(names)) < len(names):
             raise InputError(f"{named!r} names a column twice. Give each attribute once.")
-        return list(names)
-
-
-_reading_flags = (
-    flag("--delimiter CHAR", "Between cells: one character, tab or space."),
-    flag("--decimal [.|,]", "The decimal mark, when numbers such as 1,234 read both ways."),
-    flag("--encoding NAME", "The file's encoding, such as cp1250."),
-    flag("--sheet NAME", "A workbook's sheet, or R's data frame."),
-    flag(
-        "--header-line N",
-        "The line that names the columns; 0 if none does.",
-        type=click.IntRange(min=0),
-    ),
-    flag("--positive WORD", "The word that counts as 1 in an outcome such as Sold and Lost."),
-)
+        return names
 
 
 def table_argument(name: str) -> Callable[[F], F]:
     """Declare a table and the flags for reading it. The command gets them as `data`."""
-
-    def make(**flags: Any) -> TableFile:
-        return TableFile(flags.pop(name), flags)
-
-    return gathered("data", make, click.argument(name), *_reading_flags)
+    return gathered(
+        "data",
+        lambda **flags: TableFile(flags.pop(name), flags),
+        click.argument(name),
+        flag("--delimiter CHAR", "Between cells: one character, tab or space."),
+        flag("--decimal [.|,]", "The decimal mark, when numbers such as 1,234 read both ways."),
+        flag("--encoding NAME", "The file's encoding, such as cp1250."),
+        flag("--sheet NAME", "A workbook's sheet, or R's data frame."),
+        flag("--header-line N", "The line that names the columns; 0 if none does.", type=FROM_0),
+        flag("--positive WORD", "The word that counts as 1 in an outcome such as Sold and Lost."),
+    )
 
 
 data_argument = table_argument("data")
@@ -214,17 +198,17 @@ home_option = flag(
 )
 
 
-def ask_passphrase(*, confirm: bool = False) -> str | None:
-    """Return the passphrase from the environment, or from a terminal if there is one."""
-    if passphrase := os.environ.get("SECUREFAIR_PASSPHRASE"):
+def ask_passphrase(variable: str = "SECUREFAIR_PASSPHRASE", *, new: bool = False) -> str | None:
+    """Return the passphrase from the environment, or from a terminal. A `new` one is required."""
+    if passphrase := os.environ.get(variable):
         return passphrase
-    return prompt_secret("Passphrase", confirm=confirm) if sys.stdin.isatty() else None
-
-
-def prompt_secret(what: str, *, confirm: bool) -> str:
-    """Ask on the terminal, without echo."""
+    if not sys.stdin.isatty():
+        if new:
+            raise InputError(f"There is no terminal to ask for the new passphrase. Set {variable}.")
+        return None
+    what = "New passphrase" if new else "Passphrase"
     try:
-        return click.prompt(what, hide_input=True, confirmation_prompt=confirm, err=True)
+        return click.prompt(what, hide_input=True, confirmation_prompt=new, err=True)
     except click.Abort:
         raise KeyboardInterrupt from None
 
@@ -338,22 +322,12 @@ class ModelFlags(SimpleNamespace):
         given = {name: value for name, value in (vars(self) | others).items() if value is not None}
         return make_settings(**{name: given[name] for name in given.keys() - _COLUMNS})
 
-    def table(
-        self,
-        data: TableFile,
-        *,
-        id_: str | None = None,
-        group: str | Sequence[str] | None = None,
-        also: Sequence[str] = (),
-    ) -> "Portfolio":
-        """Read the model's columns, with the protected ones in `group` and those in `also`."""
+    def table(self, data: TableFile, id_: str | None, **more: Any) -> "Portfolio":
+        """Read the model's columns, and any `more` that `load_portfolio` takes."""
         from securefair._pricing.inputs import load_portfolio
 
-        protected = [group] if isinstance(group, str) else list(group or ())
-        roles: dict[str, Any] = {"ids": id_, **{role: getattr(self, role) for role in _COLUMNS}}
-        return load_portfolio(
-            data.path, self.settings(), data.reading, protected=protected, also=also, **roles
-        )
+        roles = {role: getattr(self, role) for role in _COLUMNS}
+        return load_portfolio(data.path, self.settings(), data.reading, ids=id_, **roles, **more)
 
 
 model_options = gathered(

@@ -1,8 +1,7 @@
 """The parties' commands: homes and their upkeep, `randomize`, `ttp` and `verifier`."""
 
-import os
-import sys
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import click
@@ -38,9 +37,7 @@ def _ttp(path: str) -> "sf.TTP":
 )
 def init_command(role: Any, name: str, home: str, protect: bool) -> Outcome:
     """Make a party's home, with fresh keys and its card."""
-    passphrase = ask_passphrase(confirm=True) if protect else None
-    if protect and passphrase is None:
-        raise InputError("There is no terminal to ask for a passphrase. Set SECUREFAIR_PASSPHRASE.")
+    passphrase = ask_passphrase(new=True) if protect else None
     return Outcome.of(sf.Home.create(home, role=role, name=name, passphrase=passphrase)._created())
 
 
@@ -113,19 +110,10 @@ def passphrase_command(home: str, remove: bool) -> Outcome:
 
     The new one is asked for on a terminal, or read from SECUREFAIR_NEW_PASSPHRASE.
     """
-    sf.change_passphrase(_home(home), new=None if remove else _ask_new_passphrase)
+    ask = partial(ask_passphrase, "SECUREFAIR_NEW_PASSPHRASE", new=True)
+    sf.change_passphrase(_home(home), new=None if remove else ask)
     said = f"The keys are {'stored without a' if remove else 'under the new'} passphrase."
     return Outcome({"passphrase": not remove}, [said, "Earlier backups keep the earlier one."])
-
-
-def _ask_new_passphrase() -> str:
-    if new := os.environ.get("SECUREFAIR_NEW_PASSPHRASE"):
-        return new
-    if not sys.stdin.isatty():
-        raise InputError(
-            "There is no terminal to ask for the new passphrase. Set SECUREFAIR_NEW_PASSPHRASE."
-        )
-    return options.prompt_secret("New passphrase", confirm=True)
 
 
 @command("replace-keys")
@@ -209,7 +197,7 @@ _service_options = stacked(
 )
 _NUMBERS = "The most numbers a set may release. Not the privacy budget: the collector sets that."
 _settings_options = stacked(
-    flag("--budget N", f"{_NUMBERS} [default: 5000000]", type=click.IntRange(0)),
+    flag("--budget N", f"{_NUMBERS} [default: 5000000]", type=options.FROM_0),
     flag("--min-cohort COUNT", "The fewest people in a fit. [default: 100]"),
     flag(
         "--allow-networks/--no-allow-networks",

@@ -3,8 +3,7 @@
 from functools import partial
 from typing import Any
 
-import click
-
+import securefair as sf
 from securefair._base.errors import InputError
 from securefair._base.files import check_writable
 from securefair._cli import options
@@ -32,7 +31,7 @@ from securefair._cli.running import Outcome, command
     default=0.2,
 )
 @flag("--draws COUNT", "How often to draw the noise.", default=20)
-@flag("--seed N", "Fixes the draws.", type=click.IntRange(min=0), default=0)
+@flag("--seed N", "Fixes the draws.", type=options.FROM_0, default=0)
 @options.data_argument
 def plan_command(data: TableFile, model: ModelFlags, id_: str | None, **others: Any) -> Outcome:
     """Forecast the price error of a survey, and a fit's cost.
@@ -40,10 +39,7 @@ def plan_command(data: TableFile, model: ModelFlags, id_: str | None, **others: 
     DATA needs no groups. They are supposed for its rows, to match --shares, --proxy-strength and
     --gap, so that the noise can be chosen before anyone is surveyed.
     """
-    from securefair._pricing.planning.plan import plan
-
-    settings = model.settings()
-    return Outcome.of(plan(settings, model.table(data, id_=id_), None, **others))
+    return Outcome.of(sf.plan(model.settings(), model.table(data, id_), None, **others))
 
 
 @command("estimate-noise")
@@ -98,7 +94,7 @@ def estimate_noise_command(
         check_writable(str(out), [data.path])
     inputs = expression(anchor).inputs if anchor else design_inputs(model.features, model.formula)
     if priced:
-        table = model.table(data, id_=id_, group=reported, also=inputs)
+        table = model.table(data, id_, protected=[reported] if reported else [], also=inputs)
         frame = table.frame
     else:
         text = [name for name in (*(model.categorical or ()), id_, reported) if name is not None]

@@ -238,7 +238,8 @@ class FairEstimator(RegressorMixin, BaseEstimator):
 
     def proxies(self) -> pd.DataFrame:
         """Return each term's correlation with the groups, strongest first."""
-        return results.proxy_table(self._fitted)
+        strengths = pd.Series(results.measures_by_group(self._fitted).proxies, dtype=float)
+        return strengths.rename_axis("term").to_frame("strength")
 
     def price_changes(self) -> pd.DataFrame:
         """Return quantiles of the change from the unawareness price, as a fraction of it."""

@@ -34,7 +34,7 @@ from securefair._pricing.model import (
 from securefair._pricing.networks.groups import WithNetwork
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample, prepare
-from securefair._pricing.settings import FitSettings, reference_for, stated_settings
+from securefair._pricing.settings import FitSettings, stated_settings
 from securefair._pricing.weighted_loss.fit import (
     MAX_INTERVAL_COEFFICIENTS,
     WeightedLoss,
@@ -110,20 +110,16 @@ def finished(
     """Measure and check a fit, and return its model. The caller adds the warnings."""
     shares = proper_shares(true_shares(cohort)) if fit.shares is None else fit.shares
     reference = shares if settings.reference is None else reference_of(cohort, settings)
-    model = _model(
-        table,
-        method.sample,
-        settings,
-        fit,
-        groups=list(cohort.groups),
-        keep_probability=math.prod(each.keep_probability for each in mechanisms_of(cohort)),
-        shares=shares.tolist(),
-        reference=reference.tolist(),
-        attributes=list(cohort.attributes),
-    )
+    groups = {
+        "groups": list(cohort.groups),
+        "keep_probability": math.prod(each.keep_probability for each in mechanisms_of(cohort)),
+        "shares": shares.tolist(),
+        "reference": reference.tolist(),
+        "attributes": list(cohort.attributes),
+    }
     rows_valid, rows_surveyed = method.row_counts(cohort)
     model = with_record(
-        model,
+        _model(table, method.sample, settings, fit, **groups),
         rows_valid=rows_valid,
         rows_surveyed=rows_surveyed,
         simulated=source.simulated,
@@ -177,22 +173,13 @@ def _model(
     table: Portfolio, sample: Sample, settings: FitSettings, fit: GroupFit, **groups: Any
 ) -> Model:
     """Put a model together. Its record is that of a fit of all rows, with no TTP."""
+    asked = {name: value for name, value in vars(settings).items() if hasattr(Options, name)}
+    asked["intervals"] = None if settings.intervals is None else bool(settings.intervals)
     return Model(
         unit=sample.unit,
         family=fit.family,
         shrinkage=fit.shrinkage,
-        options=Options(
-            settings.formula,
-            list(settings.categorical),
-            settings.shrinkage,
-            settings.reference,
-            settings.missing,
-            settings.base_price,
-            settings.differ,
-            settings.protocol,
-            None if settings.intervals is None else bool(settings.intervals),
-            positive_of(table.target),
-        ),
+        options=Options(**asked, positive=positive_of(table.target)),
         design=sample.design,
         predictor=fit.predictor,
         measures=_measure(sample, fit, np.array(groups["reference"])),
@@ -224,7 +211,14 @@ def prepared(
     Under `missing="drop"`, rows outside the survey stay in, unless they would stop the fit.
     """
     table = replace(table, protected=[*table.protected, *source.attribute_names])
-    settings = _by_totals(settings) if source.verified else settings
+    if source.verified:  # rule V-7
+        if settings.protocol == "one-shot":
+            raise InputError(
+                "A verifier checks totals, and cannot check the one-shot protocol. Nothing was "
+                f"spent. Leave out {setting('protocol', 'one-shot')}: a linear model then goes by "
+                "totals."
+            )
+        settings = replace(settings, protocol="rounds")
     kind = WeightedLoss if settings.network is None else WithNetwork
 
     def method(rows: Portfolio) -> Method:
@@ -247,16 +241,6 @@ def prepared(
     return found
 
 
-def _by_totals(settings: FitSettings) -> FitSettings:
-    """Rule V-7. It comes before the opening, so nothing is spent on a fit that cannot be had."""
-    if settings.protocol == "one-shot":
-        raise InputError(
-            "A verifier checks totals, and cannot check the one-shot protocol. Nothing was spent. "
-            f"Leave out {setting('protocol', 'one-shot')}: a linear model then goes by totals."
-        )
-    return replace(settings, protocol="rounds")
-
-
 def _route(method: Method, settings: FitSettings, source: LabelSource) -> tuple[str, str]:
     """Return the protocol, and the reason for it."""
     if source.encrypted:
@@ -270,9 +254,16 @@ def _route(method: Method, settings: FitSettings, source: LabelSource) -> tuple[
 
 
 def reference_of(cohort: Cohort, settings: FitSettings) -> Floats:
+    """Return P* in the order of the cohort's groups: as given, or else their estimated shares."""
     if settings.reference is None:
         return proper_shares(true_shares(cohort))
-    return reference_for(cohort.groups, settings.reference)
+    shares = {level_key(group): share for group, share in settings.reference.items()}
+    if set(shares) != set(map(level_key, cohort.groups)):
+        raise InputError(
+            f"{setting('reference')} names {', '.join(settings.reference)}, but the groups are "
+            f"{', '.join(cohort.groups)}. Give a share for each group."
+        )
+    return np.array([shares[level_key(group)] for group in cohort.groups])
 
 
 def check_cohort(cohort: Cohort) -> None:
@@ -301,7 +292,7 @@ def _check_rare_group(cohort: Cohort, reports: Floats) -> None:
         f"Only {fewest:,.0f} of the rows report {cohort.groups[reports.argmin()]!r}, and among "
         f"{n_groups} groups the noise alone would give it about {by_noise:,.0f}. If it is a "
         "misspelling or stands for no answer, it distorts every price: correct those cells, or "
-        f"empty them, as for people who were not surveyed. Otherwise check the keep probability."
+        "empty them, as for people who were not surveyed. Otherwise check the keep probability."
     )
     if by_noise >= _SURE_REPORTS:
         raise InputError(problem)
@@ -377,10 +368,8 @@ def _check_rows(price: Floats, unawareness: Floats) -> None:
 
 def _check_total(model: Model) -> None:
     """Warn of a total far from the unawareness prices'. A given P* may move it, so is not used."""
-    total, unawareness = (
-        np.dot(model.shares, model.measures.best_estimates),
-        model.measures.unawareness,
-    )
+    total = np.dot(model.shares, model.measures.best_estimates)
+    unawareness = model.measures.unawareness
     if unawareness <= 0 or abs(gap := total / unawareness - 1) <= SUSPECT_GAP:
         return
     remedy = "A group may have too few claims for its model: use fewer columns, or another family."

@@ -13,6 +13,7 @@ from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike
 from securefair._base.text import counted
 from securefair._models.design.matrix import design_factors, design_inputs, formula_target
+from securefair._models.matrices import is_copy
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.settings import FitSettings
 from securefair._tables.cells import describe_rows, refuse_rows, require_columns
@@ -45,7 +46,6 @@ class Cap(msgspec.Struct, frozen=True):
     loading: float  # the total of the target over the total of the capped target
 
     def sentence(self, *, base_price: bool = False) -> str:
-        """Say it in words."""
         effect = (
             "That steadies the correction. No price is loaded: the base price sets the level."
             if base_price
@@ -166,11 +166,13 @@ def _features(table: Portfolio, settings: FitSettings) -> pd.DataFrame:
     target, stated = str(table.target.name), formula_target(settings.formula)
     if stated not in (None, target) and target != "target":
         raise InputError(f"The formula prices {stated!r}, but the target is {target!r}. Pick one.")
-    if (name := table.protected_among(inputs)) is not None:
-        raise InputError(
-            f"{name!r} is the protected column, or a copy of it, so it cannot be a feature: "
-            "the price would discriminate directly. Take it out of the features."
-        )
+    groups = [table.frame[name] for name in table.protected if name in table.frame]
+    for name in inputs:
+        if name in table.protected or any(is_copy(table.frame[name], each) for each in groups):
+            raise InputError(
+                f"{name!r} is the protected column, or a copy of it, so it cannot be a feature: "
+                "the price would discriminate directly. Take it out of the features."
+            )
     frame = table.frame[inputs].copy(deep=False)
     for name, column in frame.items():
         if name in (target, stated):
@@ -197,10 +199,8 @@ def _amounts(
     if len(features) == 1:
         raise InputError("The table has one row, and one sample is too few. Check the file.")
     target, ones = amounts["target"], np.ones(len(features))
-    exposure, prior = (
-        amounts.get("exposure", amounts.get("claims", ones)),
-        amounts.get("weight", ones),
-    )
+    exposure = amounts.get("exposure", amounts.get("claims", ones))
+    prior = amounts.get("weight", ones)
     target[np.isnan(target) & (exposure == 0)] = 0  # a blank cost of no claims is 0
     advice = "A fit cannot use an empty cell or NaN."
     has_zeros = settings.family.name in ("poisson", "negative-binomial", "tweedie", "binomial")

@@ -75,10 +75,10 @@ class Coefficients(msgspec.Struct, frozen=True, tag="coefficients", tag_field="k
         """Return the pooled model's η by row, and the groups' as [group, row]."""
         return matrix @ np.array(self.pooled), (matrix @ np.array(self.groups).T).T
 
-    def fits(self, n_groups: int, n_columns: int) -> bool:
-        """Tell whether there is a model for each group, on this many columns."""
-        lengths = {len(row) for row in (self.pooled, *self.groups)}
-        return len(self.groups) == n_groups and lengths == {n_columns}
+    @property
+    def widths(self) -> set[int]:
+        """The numbers of design columns that its parts take. In a sound file there is one."""
+        return {len(row) for row in (self.pooled, *self.groups)}
 
 
 Predictor = Coefficients | Networks | Represented
@@ -224,13 +224,9 @@ class Model(msgspec.Struct, frozen=True):
 
     def _sizes_agree(self) -> bool:
         n_groups, n_columns, measures = len(self.groups), len(self.names), self.measures
-        by_group: list[Sized] = [
-            {*self.groups},
-            self.shares,
-            self.reference,
-            measures.best_estimates,
-        ]
-        agree = [self.predictor.fits(n_groups, n_columns), len(measures.average_row) == n_columns]
+        by_group: list[Sized] = [{*self.groups}, self.shares, self.reference]
+        by_group += [self.predictor.groups, measures.best_estimates]
+        agree = [self.predictor.widths == {n_columns}, len(measures.average_row) == n_columns]
         agree.append(len(measures.changes) in (0, len(QUANTILES)))
         if (verdict := self.verdict) is not None:
             by_group += [verdict.ratios, verdict.ratio_errors]

@@ -1,10 +1,11 @@
 """The public estimators: linear models, GLMs and networks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import pandas as pd
+from msgspec.structs import asdict
 
 from securefair._base.errors import InputError
 from securefair._base.files import PathLike
@@ -180,31 +181,25 @@ class FairMLP(FairEstimator):
 def estimator_for(model: Model) -> FairEstimator:
     """Return a fitted estimator whose settings would fit this model again."""
     options, record, family, predictor = model.options, model.record, model.family, model.predictor
-    protocol, intervals = options.protocol, options.intervals
-    if protocol is None:  # an earlier release's file: tell both from how the fit went
-        protocol = record.protocol if record.reason == "it was asked for" else "auto"
-        by_default = model.verdict is not None or record.protocol == "plain"
-        if model.has_coefficients and not model.pooled and by_default != bool(model.intervals):
-            intervals = not by_default
-    given: dict[str, Any] = {
-        "formula": options.formula,
+    known: dict[str, Any] = asdict(options) | {
         "categorical": tuple(options.categorical),
         "shrinkage": "auto" if options.shrinkage is None else options.shrinkage,
-        "reference": options.reference,
-        "missing": options.missing,
-        "protocol": protocol,
+        "differ": "auto" if options.differ is None else tuple(options.differ) or "level",
         "cap": None if record.cap is None else record.cap.amount,
     }
-    estimator: FairEstimator
+    known |= {"family": family.name, "link": family.link, "power": family.power}
+    if options.protocol is None:  # an earlier release's file: tell both from how the fit went
+        known["protocol"] = record.protocol if record.reason == "it was asked for" else "auto"
+        by_default = model.verdict is not None or record.protocol == "plain"
+        if not model.pooled and by_default != bool(model.intervals):
+            known["intervals"] = not by_default
+    kind: type[FairEstimator]
     if isinstance(predictor, Networks | Represented):
-        given |= {"hidden": tuple(predictor.hidden), "seed": predictor.seed}
-        given["representation"] = isinstance(predictor, Represented)
-        estimator = FairMLP(family=family.name, power=family.power, **given)
+        kind, known["representation"] = FairMLP, isinstance(predictor, Represented)
+        known |= {"hidden": tuple(predictor.hidden), "seed": predictor.seed}
     else:
-        given |= {"intervals": intervals, "pooled": model.pooled, "base_price": options.base_price}
-        given["differ"] = "auto" if options.differ is None else tuple(options.differ) or "level"
-        loss: dict[str, Any] = {"family": family.name, "link": family.link, "power": family.power}
-        estimator = FairLinear(**given) if family.linear else FairGLM(**given, **loss)
+        kind, known["pooled"] = FairLinear if family.linear else FairGLM, model.pooled
+    estimator = kind(**{field.name: known[field.name] for field in fields(kind)})
     estimator._model = model
     return estimator
 

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Mask
 from securefair._base.errors import InputError
-from securefair._models.matrices import is_copy
 from securefair._tables.cells import refuse_rows
 from securefair._tables.columns.identifiers import identifiers
 from securefair._tables.columns.levels import level_key, levels
@@ -99,14 +98,6 @@ class Portfolio:
             same = name not in checked or checked[name].equals(column)
             checked[name if same else f"{name} ({role})"] = values
         return complete_rows(checked, checked.columns, missing, factors=factors, remedy=remedy)
-
-    def protected_among(self, features: Iterable[str]) -> str | None:
-        """Return the first feature that is a protected column, or a copy of one."""
-        groups = [self.frame[name] for name in self.protected if name in self.frame]
-        for name in features:
-            if name in self.protected or any(is_copy(self.frame[name], g) for g in groups):
-                return name
-        return None
 
     def listed(self, valid: Mask, *, at_hand: bool) -> Rows:
         """Return the rows that the source of labels is told of, for `LabelSource.open`.

@@ -25,7 +25,7 @@ from securefair.core._gaussian import epsilon_for
 
 def fit_data(model: Model) -> dict[str, Any]:
     """Return the fields of --json."""
-    record, measured = model.record, model.group_measures is not None
+    record, measured = model.record, model.group_measures
     intervals = None
     if model.intervals is not None:
         table = coefficient_table(model).drop(columns="coefficient")
@@ -53,7 +53,7 @@ def fit_data(model: Model) -> dict[str, Any]:
         "intervals": intervals,
         "balance": model.measures.balance,
         "group_measures": group_table(model).to_dict("index") if measured else None,
-        "proxies": proxy_table(model)["strength"].to_dict() if measured else None,
+        "proxies": measured.proxies if measured else None,
         "traffic": msgspec.to_builtins(record.traffic),
         "certificates": record.certificates,
         "cap": msgspec.to_builtins(record.cap),
@@ -224,7 +224,7 @@ def _curve_points(design: Design, term: Term) -> dict[str, Floats]:
     return {f"{value:.10g}": point for value, point in zip(curve.grid, points, strict=True)}
 
 
-def _group_measures(model: Model) -> GroupMeasures:
+def measures_by_group(model: Model) -> GroupMeasures:
     if model.pooled:
         raise InputError(
             f"A model fitted with {setting('pooled', True)} has no groups. Fit with labels."
@@ -243,7 +243,7 @@ def group_table(model: Model) -> pd.DataFrame:
     A `_ratio` divides the group's mean by the largest group's. A `_difference` is the gap between
     them in standard deviations of that price over the portfolio.
     """
-    found, measures = _group_measures(model), model.measures
+    found, measures = measures_by_group(model), model.measures
     means = {"observed": found.observed, "unawareness": found.unawareness, "price": found.price}
     table = pd.DataFrame(
         {"share": model.shares, "reference": model.reference, **means},
@@ -257,9 +257,3 @@ def group_table(model: Model) -> pd.DataFrame:
         table[f"{name}_ratio"] = table[name] / largest[name]
         table[f"{name}_difference"] = (table[name] - largest[name]) / spread if varies else 0.0
     return table
-
-
-def proxy_table(model: Model) -> pd.DataFrame:
-    """Return each term's `strength` as a proxy: its correlation with the groups, from 0 to 1."""
-    strengths = pd.Series(_group_measures(model).proxies, dtype=float)
-    return strengths.rename_axis("term").to_frame("strength")

@@ -3,14 +3,13 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, require_choice, require_whole, setting
 from securefair._models.design.matrix import Design
 from securefair._models.families import Family, make_family
@@ -22,7 +21,10 @@ _OF_NETWORK = ("network", "representation", "hidden", "network_seed")
 
 @dataclass(frozen=True)
 class NetworkSettings:
-    """A network for each group; or with `representation`, one whose last layer they share."""
+    """A network for each group; or with `representation`, one whose last layer they share.
+
+    Its `repr` is part of the key of a job that release 0.1 left waiting, so it must not change.
+    """
 
     hidden: Sequence[int]
     representation: bool
@@ -157,17 +159,6 @@ def _parse_reference(value: Any) -> dict[str, float] | None:
             f"The shares of {setting('reference')} add up to {total:g}. Make them add up to 1."
         )
     return {group: share / total for group, share in shares.items()}
-
-
-def reference_for(groups: Sequence[str], reference: Mapping[str, float]) -> Floats:
-    """Return the shares of `reference` in the order of `groups`."""
-    shares = {level_key(group): share for group, share in reference.items()}
-    if set(shares) != set(map(level_key, groups)):
-        raise InputError(
-            f"{setting('reference')} names {', '.join(reference)}, but the groups are "
-            f"{', '.join(groups)}. Give a share for each group."
-        )
-    return np.array([shares[level_key(group)] for group in groups])
 
 
 def _number(value: Any) -> float:

@@ -39,37 +39,29 @@ class FitResult(Result):
 
     model: Model
     details: bool = False
+    plain: Model | None = None  # the same fit in the clear, to be shown beside it
 
     def _fields(self) -> dict[str, Any]:
         return results.fit_data(self.model)
 
     def _blocks(self) -> list[Block]:
         """Without details, one screen: the verdict, or for a pooled model its tests of terms."""
-        model = self.model
-        if self.details:
-            return fit_blocks(model)
-        small = model.pooled and len(model.names) + len(model.design.terms) <= _SCREEN_ROWS
-        return [
-            *overview(model),
-            *_statistics(model, _SCREEN_ROWS),
-            *([coefficient_grid(model)] if small else []),
-            *_proxy_lines(model),
-            f"For all the tables, add {setting('details', True)}, or run `securefair report`.",
-        ]
-
-
-def fit_blocks(model: Model, plain: Model | None = None) -> list[Block]:
-    """Return the whole summary."""
-    blocks: list[Block] = [*overview(model), *_statistics(model, _MOST_ROWS)]
-    if model.has_coefficients:
-        blocks.append(coefficient_grid(model, plain))
-        if tables := relativities_by_term(model):
-            table = relativity_table(tables, model, additive=model.family.link == "identity")
-            blocks.append(_cut(table, _MOST_ROWS))
-    if model.group_measures is not None:
-        caption = "Means by true group, corrected for the noise"
-        blocks.append(group_means_table(caption, results.group_table(model)))
-    return [*blocks, *_proxy_lines(model)]
+        model, most = self.model, _MOST_ROWS if self.details else _SCREEN_ROWS
+        blocks: list[Block] = [*overview(model), *_statistics(model, most)]
+        if not self.details:
+            if model.pooled and len(model.names) + len(model.design.terms) <= most:
+                blocks.append(coefficient_grid(model))
+            more = f"add {setting('details', True)}, or run `securefair report`"
+            return [*blocks, *_proxy_lines(model), f"For all the tables, {more}."]
+        if model.has_coefficients:
+            blocks.append(coefficient_grid(model, self.plain))
+            if tables := relativities_by_term(model):
+                table = relativity_table(tables, model, additive=model.family.link == "identity")
+                blocks.append(_cut(table, most))
+        if model.group_measures is not None:
+            caption = "Means by true group, corrected for the noise"
+            blocks.append(group_means_table(caption, results.group_table(model)))
+        return [*blocks, *_proxy_lines(model)]
 
 
 def overview(model: Model) -> list[str]:
@@ -229,7 +221,7 @@ def spending_sentences(spending: Spending) -> str:
         f"δ = {spending.delta:g}. {DELTA_MEANING}"
     )
     if (left := left_text(spending)) is not None:
-        text += f" The budget has {left} left (two jobs at 1 spend about 1.5 together)."
+        text += f" The budget has {left} left (two jobs that each spend 1 use about 1.5 of it)."
     if not spending.verifier:
         return f"{text} It was not verified, so that figure holds only if the insurer was honest."
     return (
@@ -290,7 +282,7 @@ def _statistics(model: Model, most: int) -> list[Block]:
     aic = "" if found.aic is None else f"AIC {found.aic:,.1f}, "
     line = f"Fit: {aic}deviance {number(found.deviance)}, dispersion {number(found.dispersion)}."
     if model.family.fixed_dispersion and found.dispersion > _OVERDISPERSED:
-        line += " The errors and tests take the dispersion as 1, so they claim too much."
+        line += " The errors and tests take the dispersion as 1, so they overstate the precision."
     table = results.term_tests(model).sort_values("p", ascending=False)
     table["p"] = ["< 0.001" if p < 0.001 else f"{p:.3f}" for p in table["p"]]
     table["chi_square"] = table["chi_square"].map("{:,.1f}".format)

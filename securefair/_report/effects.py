@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,8 @@ def change_section(book: PriceEffects) -> Section:
     blocks: list[Block] = [
         "Every change is from the unawareness price to the discrimination-free price, at equal "
         f"total premium: for that, the latter is multiplied by {book.scale:.4f}. "
-        + (f"The unawareness price is your own ({own})." if own else "Today's tariff may differ.")
+        "The unawareness price "
+        + (f"is your own ({own})." if own else "need not be today's tariff.")
     ]
     if left_out := len(book.weights) - len(changes):
         text = f"{left_out:,} rows are left out: their unawareness price is not above 0."
@@ -136,7 +138,7 @@ def group_section(book: PriceEffects) -> Section:
             tables.append((f"Mean {target} by {names(name)}, {per}", table))
     blocks += [group_means_table(caption, table.rename(names)) for caption, table in tables]
     if tables:
-        product = "" if premium is None else " The premium's are put together from the models'."
+        product = "" if premium is None else " The premium's means combine those of its models."
         blocks.append(
             "Means by group are estimates for the true groups in the fitted portfolio, corrected "
             f"for the randomization.{product} A gap is to the largest group, as a ratio and in "
@@ -180,16 +182,14 @@ def proxy_section(book: PriceEffects) -> Section:
 def balance_section(book: PriceEffects) -> Section:
     """Compare the total of the prices with the total of claims."""
     premium, pure = book.premium, book.pure.prices
-    totals = [
+    totals: list[tuple[Any, ...]] = [
         (f"{book.names(m.unit.target)}, as fitted", own.observed, own.unawareness, own.price)
         for m in book.models
         for own in [m.measures]
     ]
     if book.observed is not None:
-        observed, unawareness, price = map(
-            book.total, (book.observed, pure.unawareness, pure.price)
-        )
-        totals.append(("The rows of this report", observed, unawareness, price))
+        sums = map(book.total, (book.observed, pure.unawareness, pure.price))
+        totals.append(("The rows of this report", *sums))
     rows = [[*row, percent(row[3] / row[1], decimals=2) if row[1] > 0 else None] for row in totals]
     header = ["Total of", "Observed", "Unawareness", "Discrimination-free", "Balance"]
     text = "Balance is the total of the price over the observed total."

@@ -192,7 +192,6 @@ MOST_CHARTS = 30  # of one kind, on one page
 _INK = "#3e4c59"
 _STYLE = {
     "text.parse_math": False,  # a level such as "$0-$500" is not a formula
-    "text.usetex": False,
     "text.color": _INK,
     "font.size": 9,
     "font.family": ["sans-serif"],
@@ -217,6 +216,10 @@ _STYLE = {
     "lines.markersize": 4.5,
     "legend.frameon": False,
     "legend.fontsize": 8.5,
+    "legend.borderaxespad": 0.2,
+    "legend.borderpad": 0,
+    "legend.columnspacing": 1.2,
+    "legend.handletextpad": 0.5,
 }
 
 
@@ -229,28 +232,16 @@ def chart(
 
 @contextmanager
 def _styled() -> Iterator[None]:
-    import matplotlib as mpl
+    from matplotlib import style
 
-    with mpl.rc_context(), warnings.catch_warnings():
-        mpl.rcdefaults()
-        mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
+    with style.context(_STYLE, after_reset=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         yield
 
 
 def legend(axes: Axes, *, columns: int = 3) -> None:
     """Put the legend above the axes, where it hides nothing."""
-    entries = [each.get_legend_handles_labels() for each in axes.figure.axes]
-    axes.figure.legend(
-        [handle for handles, _ in entries for handle in handles],
-        [label for _, labels in entries for label in labels],
-        loc="outside upper left",
-        ncols=columns,
-        borderaxespad=0.2,
-        borderpad=0,
-        columnspacing=1.2,
-        handletextpad=0.5,
-    )
+    axes.figure.legend(loc="outside upper left", ncols=columns)
 
 
 def short(label: str, length: int = 22) -> str:

@@ -35,7 +35,7 @@ _VERIFIER = (
     "Identifiers or their hashes, reported and true groups, and the TTP's sums.",
 )
 _SEEN_PLAIN = (
-    ("Insurer", "Rating factors, claims and every reported group.", "True groups, if π < 1."),
+    ("Insurer", "Rating factors, claims and every reported group.", "True groups, if randomized."),
     ("TTP", "Nothing: no TTP took part, and nothing was encrypted.", None),
     _COLLECTOR,
 )
@@ -43,10 +43,6 @@ _SEEN_PLAIN = (
 
 def _encrypted(model: Model) -> bool:
     return model.record.protocol != "plain"
-
-
-def _verified(model: Model) -> bool:
-    return bool(model.record.spending and model.record.spending.verifier)
 
 
 def _against_insurer(models: Sequence[Model]) -> tuple[float, float] | None:
@@ -77,7 +73,7 @@ def guarantee(models: Sequence[Model], names: Names) -> list[str]:
             "return, the verifier saw what the requests show of rating factors and claims. If it "
             "or the TTP colluded with the insurer, or any fit on these reports was exact or "
             "unverified, the local guarantee is all that is certain."
-            if all(map(_verified, models))
+            if all(model.record.verified for model in models)
             else "It holds only if the insurer kept its values within their bound, which no "
             "verifier checked. An insurer that cheats can read every reported group in one job, "
             "and the local guarantee is all that is left."
@@ -117,7 +113,7 @@ def privacy_section(models: Sequence[Model], names: Names) -> Section:
             "The table shows what each party's part of the program received."
         )
         blocks.append(Note(text))
-    fourth = [_VERIFIER] if any(map(_verified, models)) else []
+    fourth = [_VERIFIER] if any(model.record.verified for model in models) else []
     for encrypted, seen in ((True, (*_SEEN_ENCRYPTED, *fourth)), (False, _SEEN_PLAIN)):
         if own := [model for model in models if _encrypted(model) == encrypted]:
             blocks.append(

@@ -91,7 +91,7 @@ def _explanation(model: Model, additive: bool) -> str:
     if any(len(term.inputs) > 1 for term in terms):
         text += " Read an interaction together with its main effects, not alone."
     if intervals and intervals.quoted and own is None:
-        text += " The change's interval is narrower, since the claims' luck moves both prices."
+        text += " The change has a narrower interval, since random claims move both prices alike."
     if intervals and model.keep_probability < 1 and model.shrinkage:
         text += (
             " Prices use shrinkage, but the intervals belong to the fit without it, because "

@@ -138,7 +138,7 @@ class Validation(PageResult):
                 how = "better" if row["difference"] > 0 else "worse"
                 lines.append(f"It predicts {how} than {name}, by more than chance.")
             else:
-                lines.append(f"These rows cannot tell it from {name}.")
+                lines.append(f"On these rows, its difference from {name} is within chance.")
         if self.by_factor.empty:
             return lines
         # Where few claims are expected, chance is lopsided, and its range says little.
@@ -149,8 +149,8 @@ class Validation(PageResult):
             for factor, level in excess[excess > _BEYOND_CHANCE].nlargest(_LEVELS_NAMED).index
         )
         if not misses:
-            return [*lines, "No sizeable level stands out from chance."]
-        return [*lines, f"Actual against expected is furthest beyond chance where {misses}."]
+            return [*lines, "In no sizeable level do claims and prices differ by more than chance."]
+        return [*lines, f"Claims, as a share of the price, are most clearly off where {misses}."]
 
     def _page(self) -> Page:
         name, premium = self.scores.index[0], self._rows.premium

@@ -34,53 +34,13 @@ class Demo(Result):
 
     comparison: PlaintextComparison
     prices: pd.DataFrame
-    _portfolio: pd.DataFrame  # what the insurer holds: no sex
-    _views: list[str]  # what each party saw
-    _out: PathLike | None
+    _summary: list[Block]
 
     def _fields(self) -> dict[str, Any]:
         return self.comparison._fields()
 
     def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [
-            f"{_TITLE}, priced without sex or its proxies.",
-            "",
-            *overview(self.comparison._encrypted),
-            "",
-            *self._views,
-            self._coefficients(),
-            self.comparison._sentence(),
-            self._examples(),
-        ]
-        if self._out is not None:
-            page = Path(self._out, "report.html")
-            blocks.append(f"Wrote {', '.join(_FILES)} in {self._out}. Open {page} in a browser.")
-        return blocks
-
-    def _coefficients(self) -> Table:
-        return coefficient_grid(self.comparison._encrypted, self.comparison._plain)
-
-    def _examples(self) -> Table:
-        """Show a few people from across the range of prices."""
-        ranked = self.prices.sort_values("price", kind="stable")
-        chosen = ranked.iloc[[int(q * len(ranked)) for q in _SHOWN_QUANTILES]]
-        people = self._portfolio.loc[chosen.index, ["id", "age", "health"]].astype({"age": int})
-        best = chosen.filter(like="best_estimate")
-        best.columns = best.columns.str.replace("best_estimate", "best-estimate")
-        shown = people.join(best).assign(
-            **{"unawareness": chosen["unawareness"], "discrimination-free": chosen["price"]}
-        )
-        rows = list(shown.itertuples(index=False, name=None))
-        return Table("The three prices for a few people, in dollars a year", list(shown), rows)
-
-    def _files(self) -> dict[str, bytes]:
-        model, sentence = self.comparison._encrypted, self.comparison._sentence()
-        run = Section(
-            "This run", [Bullets(self._views), sentence, self._coefficients(), self._examples()]
-        )
-        report = report_premium(Premium([model]), self._portfolio, title=_TITLE, extra=[run])
-        contents = model.encode(), table_bytes(self.prices), report._page().encode()
-        return dict(zip(_FILES, contents, strict=True))
+        return self._summary
 
 
 def demo(out: PathLike | None = None, *, seed: int | None = None, jobs: int | None = None) -> Demo:
@@ -95,17 +55,39 @@ def demo(out: PathLike | None = None, *, seed: int | None = None, jobs: int | No
     labels = randomize(
         data["sex"], groups=["F", "M"], keep_probability=KEEP_PROBABILITY, ids=data["id"], seed=seed
     )
-    portfolio = data[["id", "year", *FEATURES, "exposure", "cost"]]
+    portfolio = data[["id", "year", *FEATURES, "exposure", "cost"]]  # what the insurer holds
     fits = fit_both_ways(
         Portfolio.of_columns(portfolio, target="cost", exposure="exposure", ids="id"),
         make_settings(features=FEATURES),
         simulate(labels, jobs=jobs, answer_epsilon=ANSWER_EPSILON, seed=seed),
     )
-    prices = portfolio[["id", "year"]].join(Premium([fits._encrypted]).prices(portfolio).frame())
-    found = Demo(fits, prices, portfolio, _views(data, labels, fits), out)
+    model, premium = fits._encrypted, Premium([fits._encrypted])
+    prices = portfolio[["id", "year"]].join(premium.prices(portfolio).frame())
+    views, grid = _views(data, labels, fits), coefficient_grid(model, fits._plain)
+    findings: list[Block] = [grid, fits._sentence(), _examples(portfolio, prices)]
+    heading = f"{_TITLE}, priced without sex or its proxies."
+    summary = [heading, "", *overview(model), "", *views, *findings]
     if out is not None:
-        write_together(out, found._files())
-    return found
+        run = Section("This run", [Bullets(views), *findings])
+        report = report_premium(premium, portfolio, title=_TITLE, extra=[run])
+        contents = model.encode(), table_bytes(prices), report._page().encode()
+        write_together(out, dict(zip(_FILES, contents, strict=True)))
+        page = Path(out, "report.html")
+        summary.append(f"Wrote {', '.join(_FILES)} in {out}. Open {page} in a browser.")
+    return Demo(fits, prices, summary)
+
+
+def _examples(portfolio: pd.DataFrame, prices: pd.DataFrame) -> Table:
+    """Show a few people from across the range of prices."""
+    ranked = prices.sort_values("price", kind="stable")
+    chosen = ranked.iloc[[int(q * len(ranked)) for q in _SHOWN_QUANTILES]]
+    columns = {
+        **portfolio.loc[chosen.index, ["id", "age", "health"]].astype({"age": int}),
+        **{f"best-estimate[{group}]": chosen[f"best_estimate[{group}]"] for group in "FM"},
+        "unawareness": chosen["unawareness"],
+        "discrimination-free": chosen["price"],
+    }
+    return Table.of("The three prices for a few people, in dollars a year", columns)
 
 
 def _views(data: pd.DataFrame, labels: NoisyLabels, fits: PlaintextComparison) -> list[str]:

@@ -30,7 +30,7 @@ from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.results import fit_data, parameters
 from securefair._pricing.settings import FitSettings
-from securefair._pricing.summary import fit_blocks
+from securefair._pricing.summary import FitResult
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
 from securefair.core._headers import PSEUDONYM_BYTES, Opened, Opening, Totals, decode_request
 from securefair.core._sums.contract import Purpose, Rows, Sums
@@ -90,13 +90,9 @@ class SimulatedTTP(LocalLabels):
 
     _jobs: int | None = None
     _scheduler: Scheduler | None = None
-    _verifier: bool = False
+    verified: bool = False  # a verifier is played too
 
     encrypted = simulated = True
-
-    @property
-    def verified(self) -> bool:
-        return self._verifier
 
     def __repr__(self) -> str:
         return f"simulate({self.labels!r})"
@@ -104,9 +100,9 @@ class SimulatedTTP(LocalLabels):
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
         reported, person, spending = self.link(rows, purpose)
-        if self._verifier and spending is None:
+        if self.verified and spending is None:
             raise InputError(f"A verifier checks private answers. Add {setting('answer_epsilon')}.")
-        if self._verifier and spending:
+        if self.verified and spending:
             name = "a simulated verifier"
             spending = msgspec.structs.replace(spending, verifier=name, verifier_name=name)
         person = np.arange(len(reported)) if person is None else person
@@ -132,7 +128,7 @@ class SimulatedTTP(LocalLabels):
                 jobs=self._jobs,
                 max_unmatched=1,
                 resumable=False,
-                listed=rows.listed and not self._verifier,
+                listed=rows.listed and not self.verified,
             )
             with collect_warnings(pass_on=False):  # `link` has warned of rows without a label
                 job = stack.enter_context(opening)
@@ -223,7 +219,7 @@ class PlaintextComparison(Result):
         }
 
     def _blocks(self) -> list[Block]:
-        return [*fit_blocks(self._encrypted, self._plain), self._sentence()]
+        return [*FitResult(self._encrypted, True, self._plain)._blocks(), self._sentence()]
 
     def _sentence(self) -> str:
         return (

@@ -192,6 +192,16 @@ def test_stored_models_open(kind, expected):
     assert price[0] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("part", ["group", "coefficient"])
+def test_a_representation_that_lacks_a_part_is_refused(tmp_path, part):
+    stored = json.loads((STORED / "model-v1-representation.json").read_text())
+    groups = stored["predictor"]["groups"]
+    (groups if part == "group" else groups[0]).pop()
+    (tmp_path / "model.json").write_text(json.dumps(stored))
+    with pytest.raises(sf.InputError, match="do not agree in number"):
+        sf.load_model(tmp_path / "model.json")
+
+
 @pytest.mark.parametrize(
     ("settings", "rows", "message"),
     [
@@ -209,7 +219,9 @@ def test_bad_settings_are_refused(book, labels, settings, rows, message):
         sf.FairMLP(**settings).fit(book[FEATURES][:rows], book["cost"][:rows], labels=labels[:rows])
 
 
-def test_the_papers_network_reaches_the_plaintext_loss_under_encryption(book, labels, model):
+def test_the_papers_network_reaches_the_plaintext_loss_under_encryption(book, labels):
+    book, labels = book[:500], labels[:500]
+    model = sf.FairMLP().fit(book[FEATURES], book["cost"], labels=labels)
     ttp = sf.simulate(labels, jobs=1)
     encrypted = sf.FairMLP().fit(book[FEATURES], book["cost"], ttp=ttp)
 

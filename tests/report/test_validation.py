@@ -69,7 +69,8 @@ def test_tables_hold_the_rows_means(frequency, held_out):
 def test_a_rival_that_lacks_a_factor_loses(book, held_out):
     full, rivals = pooled(book, "age + smoker"), {"no smoker": pooled(book, "age")}
     found = sf.validate(full, held_out, against=rivals | {"again": full})
-    assert "better than no smoker" in found.summary() and "tell it from again" in found.summary()
+    assert "better than no smoker" in found.summary()
+    assert "its difference from again is within chance" in found.summary()
     bands = found.double_lift["no smoker"]
     assert (bands.model - bands.actual).abs().mean() < (bands.other - bands.actual).abs().mean()
     assert bands.share @ bands.other == pytest.approx(bands.share @ bands.actual)

@@ -79,10 +79,9 @@ class Networks(msgspec.Struct, frozen=True, tag="networks", tag_field="kind"):
         """Return the pooled model's η by row, and the groups' as [group, row]."""
         return self.pooled.predictor(matrix), np.array([n.predictor(matrix) for n in self.groups])
 
-    def fits(self, n_groups: int, n_columns: int) -> bool:
-        """Tell whether there is a model for each group, on this many columns."""
-        widths = {len(network.centre) + 1 for network in (self.pooled, *self.groups)}
-        return len(self.groups) == n_groups and widths == {n_columns}
+    @property
+    def widths(self) -> set[int]:
+        return {len(network.centre) + 1 for network in (self.pooled, *self.groups)}
 
     @property
     def hidden(self) -> list[int]:
@@ -101,18 +100,18 @@ class Represented(msgspec.Struct, frozen=True, tag="representation", tag_field="
     groups: list[list[float]]
     seed: int
 
+    def __post_init__(self) -> None:
+        if any(len(row) != len(self.names) for row in (self.pooled, *self.groups)):
+            raise InputError("a representation's units and coefficients do not agree in number")
+
     def predict(self, matrix: Floats) -> tuple[Floats, Floats]:
         """Return the pooled model's η by row, and the groups' as [group, row]."""
         layer = self.representation.matrix(matrix)
         return layer @ np.array(self.pooled), np.array(self.groups) @ layer.T
 
-    def fits(self, n_groups: int, n_columns: int) -> bool:
-        """Tell whether there is a model for each group, on this many columns."""
-        return (
-            len(self.groups) == n_groups
-            and len(self.representation.network.centre) + 1 == n_columns
-            and {len(row) for row in (self.pooled, *self.groups)} == {len(self.names)}
-        )
+    @property
+    def widths(self) -> set[int]:
+        return {len(self.representation.network.centre) + 1}
 
     @property
     def hidden(self) -> list[int]:
