@@ -21,22 +21,19 @@ from securefair import __version__
 from securefair._base.errors import OutputError
 from securefair._cli.running import drop_output
 
-# Each module defines its commands as `<name>_command`.
-_COMMANDS = {
-    "fitting": ("demo", "simulate", "fit"),
-    "assessing": ("assess",),
-    "project": ("draft", "run"),
-    "pricing": ("validate", "price", "report", "export"),
-    "planning": ("plan", "estimate-noise"),
-    "parties": (
-        *("randomize", "init", "trust", "distrust", "jobs", "audit", "ttp", "verifier"),
-        *("backup", "restore", "passphrase", "replace-keys"),
-    ),
-    "survey": ("survey",),
-    "anonymity": ("anonymize", "compare"),
-    "commercial": ("optimize",),
+# Each command's module, which defines it as `<name>_command`. The help lists them in this order.
+_MODULES = {
+    **dict.fromkeys(["demo", "simulate", "fit"], "fitting"),
+    "assess": "assessing",
+    **dict.fromkeys(["draft", "run"], "project"),
+    **dict.fromkeys(["validate", "price", "report", "export"], "pricing"),
+    **dict.fromkeys(["plan", "estimate-noise"], "fitting"),
+    **dict.fromkeys(["randomize", "init", "trust", "distrust", "jobs", "audit", "ttp"], "parties"),
+    **dict.fromkeys(["verifier", "backup", "restore", "passphrase", "replace-keys"], "parties"),
+    "survey": "parties",
+    **dict.fromkeys(["anonymize", "compare"], "anonymity"),
+    "optimize": "commercial",
 }
-_MODULES = {name: module for module, names in _COMMANDS.items() for name in names}
 _SYMBOLS = (
     "π:pi ε:epsilon δ:delta μ:mu σ:sigma χ:chi ×:x ≤:<= ≥:>= ≈:~ ±:+/- ∞:inf →:-> "
     '–:- —:- −:- ─:- …:... ·:* ²:^2 ’:\' “:" ”:"'

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -19,8 +18,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from securefair._parties.labels import LabelSource, NoisyLabels
-    from securefair._pricing.portfolio import Portfolio
-    from securefair._pricing.settings import FitSettings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -305,67 +302,4 @@ label_options = gathered(
     flag("--epsilon E[,E]", "The local ε, a report's privacy loss, in place of π."),
     id_option,
     max_unmatched_option,
-)
-
-
-_FAMILIES = "gaussian, poisson, gamma, tweedie, binomial, negative-binomial or inverse-gaussian"
-_COLUMNS = ("target", "exposure", "claims", "weight")
-
-
-class ModelFlags(SimpleNamespace):
-    """The values of `model_options`."""
-
-    def settings(self, **others: Any) -> "FitSettings":
-        """Check the flags, along with a command's `others`, such as the protocol."""
-        from securefair._pricing.settings import make_settings
-
-        given = {name: value for name, value in (vars(self) | others).items() if value is not None}
-        return make_settings(**{name: given[name] for name in given.keys() - _COLUMNS})
-
-    def table(self, data: TableFile, id_: str | None, **more: Any) -> "Portfolio":
-        """Read the model's columns, and any `more` that `load_portfolio` takes."""
-        from securefair._pricing.inputs import load_portfolio
-
-        roles = {role: getattr(self, role) for role in _COLUMNS}
-        return load_portfolio(data.path, self.settings(), data.reading, ids=id_, **roles, **more)
-
-
-model_options = gathered(
-    "model",
-    ModelFlags,
-    flag("--target COL", "What is priced."),
-    flag("--features A,B", "The rating factors. Text columns are factors."),
-    flag("--formula F", "The terms, in place of --features."),
-    flag("--categorical A,B", "Numeric features that are factors."),
-    flag("--family NAME", f"{_FAMILIES}.", default="gaussian"),
-    flag(
-        "--link NAME",
-        "identity, log, logit or inverse. [default: identity for gaussian, logit for "
-        "binomial, else log]",
-    ),
-    flag("--power P", "Tweedie's power. [default: 1.5]"),
-    flag("--exposure COL", "The target is a total over this; prices are per unit."),
-    flag("--claims COL", "The target is the cost of this many claims; prices are per claim."),
-    flag("--weight COL", "A prior weight."),
-    flag("--cap AMOUNT", "Cap the cost of a claim, and load the excess back onto every price."),
-    flag(
-        "--base-price COL",
-        "Your own price per unit, from any model. Only its correction is fitted.",
-    ),
-    flag(
-        "--shrinkage auto|C",
-        "auto shrinks the gap between groups by credibility. A number pulls thin data toward "
-        "the unawareness price, and 0 turns that off.",
-        default="auto",
-    ),
-    flag(
-        "--differ auto|level|TERM,TERM",
-        "What may differ between the groups: every term, their level alone, or these too.",
-        default="auto",
-    ),
-    flag(
-        "--reference A=0.5,B=0.5",
-        "The group shares that every price averages over. [default: the estimated ones]",
-    ),
-    missing_option,
 )

@@ -1,4 +1,4 @@
-"""The parties' commands: homes and their upkeep, `randomize`, `ttp` and `verifier`."""
+"""The parties' commands: homes and their upkeep, `randomize`, `survey`, `ttp` and `verifier`."""
 
 from dataclasses import replace
 from functools import partial
@@ -24,6 +24,10 @@ def _home(path: str) -> "sf.Home":
 
 def _ttp(path: str) -> "sf.TTP":
     return sf.TTP(path, passphrase=ask_passphrase)
+
+
+def _surveys(home: str) -> "sf.Surveys":
+    return sf.Surveys(home, passphrase=ask_passphrase)
 
 
 @command("init")
@@ -125,7 +129,7 @@ def replace_keys_command(home: str, new_home: str) -> Outcome:
 
 
 # The flags of a sealed label set, which `survey seal` takes too.
-terms_options = stacked(
+_terms_options = stacked(
     flag(
         "--answer-epsilon E",
         "The budget: the answer ε of all the insurer's fits together. [default: as before]",
@@ -153,7 +157,7 @@ _PLAIN = ("id", "sensitive", "groups", "keep_probability", "epsilon", "out", "mi
 @flag("--home DIR", "The collector's home: seal the answers for the TTP.")
 @flag("--labels NAME", "The name by which the insurer asks for them.")
 @flag("--attribute NAME", "Names the kept answers. [default: their column]")
-@terms_options
+@_terms_options
 @options.missing_option
 @options.data_argument
 def randomize_command(data: TableFile, **flags: Any) -> Outcome:
@@ -188,10 +192,10 @@ _size_options = stacked(
     flag("--max-message MIB", "The largest request. [default: 16384]"),
     flag("--quota MIB", "Disk for each insurer's jobs. [default: 4 largest requests]"),
 )
-listen_option = flag("--listen HOST:PORT", "Port 0 takes any free port.", required=True)
+_listen_option = flag("--listen HOST:PORT", "Port 0 takes any free port.", required=True)
 _service_options = stacked(
     home_option,
-    listen_option,
+    _listen_option,
     flag("--metrics HOST:PORT", "Serve Prometheus metrics, on loopback only."),
     _max_running,
 )
@@ -237,10 +241,10 @@ def _configure(home: str, **flags: Any) -> Outcome:
 @_settings_options
 def _serve(home: str, **flags: Any) -> Outcome:
     """Answer trusted insurers by HTTPS, until stopped. The log goes to standard error."""
-    return served(_ttp(home), **flags)
+    return _served(_ttp(home), **flags)
 
 
-def served(party: "sf.TTP | sf.Verifier | sf.Surveys", **flags: Any) -> Outcome:
+def _served(party: "sf.TTP | sf.Verifier | sf.Surveys", **flags: Any) -> Outcome:
     """Run a party's service until a signal stops it."""
     from securefair._parties.transport.connections import logging_to_stderr
 
@@ -300,7 +304,7 @@ ttp_command = click.Group(
 @_size_options
 def _serve_checks(home: str, **flags: Any) -> Outcome:
     """Check trusted insurers' requests by HTTPS, until stopped. The log goes to standard error."""
-    return served(sf.Verifier(home, passphrase=ask_passphrase), **flags)
+    return _served(sf.Verifier(home, passphrase=ask_passphrase), **flags)
 
 
 @command("answer")
@@ -316,4 +320,84 @@ verifier_command = click.Group(
     "verifier",
     commands=[_serve_checks, _answer_checks],
     help="Run the fourth party: check insurers' requests before the TTP answers them.",
+)
+
+_attribute = flag("--attribute NAME", "What the survey asks about, such as sex.", required=True)
+
+
+@command("create")
+@flag("--id COL", "Identifies a person.", required=True)
+@_attribute
+@flag("--groups A,B", "Every group.", required=True)
+@options.noise_options
+@flag("--url BASE", "Where people reach the service.", required=True)
+@home_option
+@flag("--out FILE", "The table of links to send out.", required=True)
+@flag("--question TEXT", "The question on the page.")
+@flag("--name TEXT", "Who asks. [default: the home's name]")
+@flag("--group-text GROUP=TEXT", "A group's wording.", multiple=True)
+@flag("--language CODE", "en, de, fr, or any with --wording. [default: en]")
+@flag("--wording FILE", "Your own texts for the page, in TOML.")
+@options.table_argument("people")
+def _create(data: TableFile, home: str, group_text: tuple[str, ...], **flags: Any) -> Outcome:
+    """Start a survey or add people to it, and write a link for each who has yet to answer."""
+    check_writable(flags["out"], [data.path])
+    table = data.load(columns=[flags["id"]], text=[flags["id"]])
+    texts = dict(each.partition("=")[::2] for each in group_text)
+    return Outcome.of(_surveys(home).create(table, group_text=texts, **flags))
+
+
+@command("serve")
+@home_option
+@_listen_option
+@flag("--tls-cert FILE", "Speak HTTPS, with this certificate chain.")
+@flag("--tls-key FILE", "That certificate's key.")
+@flag("--allow-plain-http", "Allow plain HTTP beyond loopback.")
+@flag("--max-rate COUNT", "Requests a second from one address.", default=2000)
+def _serve_survey(home: str, **flags: Any) -> Outcome:
+    """Show the page and take the reports, until stopped. The log goes to standard error."""
+    return _served(_surveys(home), **flags)
+
+
+@command("status")
+@_attribute
+@home_option
+def _survey_status(attribute: str, home: str) -> Outcome:
+    """Count the people who were invited and who answered, and their reports."""
+    return Outcome.of(_surveys(home).status(attribute))
+
+
+@command("close")
+@_attribute
+@home_option
+@flag("--reopen", "Take answers again.")
+def _close(attribute: str, home: str, reopen: bool) -> Outcome:
+    """Take no more answers."""
+    return Outcome.of(_surveys(home).close(attribute, reopen=reopen))
+
+
+@command("seal")
+@_attribute
+@home_option
+@flag("--labels NAME", "The label set's name.", required=True)
+@flag("--out FILE", "The sealed label set.", required=True)
+@_terms_options
+def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
+    """Write the reports so far as a label set for the TTP, as `randomize` does."""
+    return Outcome.of(_surveys(home).seal(attribute, **flags))
+
+
+@command("withdraw")
+@click.argument("id")
+@_attribute
+@home_option
+def _withdraw(id: str, attribute: str, home: str) -> Outcome:
+    """Erase a person's report, and leave them out of every later label set."""
+    return Outcome.of(_surveys(home).withdraw(id, attribute=attribute))
+
+
+survey_command = click.Group(
+    "survey",
+    commands=[_create, _serve_survey, _survey_status, _close, _seal, _withdraw],
+    help="Let people randomize their own answer, in their own browser.",
 )
