@@ -90,7 +90,7 @@ def guarantee(models: Sequence[Model], names: Names) -> list[str]:
     return [
         *lines,
         f"Each person's group was randomized. {noise_sentence(names.model(weakest))} Against "
-        f"{who}, the guarantee is ε-local differential privacy and no more: a reported group "
+        f"{who}, the guarantee is local differential privacy and no more: a reported group "
         f"changes the odds on the true one by a factor of at most {odds:g}. It holds only if each "
         "person was randomized once.",
     ]
