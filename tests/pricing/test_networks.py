@@ -219,9 +219,7 @@ def test_bad_settings_are_refused(book, labels, settings, rows, message):
         sf.FairMLP(**settings).fit(book[FEATURES][:rows], book["cost"][:rows], labels=labels[:rows])
 
 
-def test_the_papers_network_reaches_the_plaintext_loss_under_encryption(book, labels):
-    book, labels = book[:500], labels[:500]
-    model = sf.FairMLP().fit(book[FEATURES], book["cost"], labels=labels)
+def test_the_papers_network_reaches_the_plaintext_loss_under_encryption(book, labels, model):
     ttp = sf.simulate(labels, jobs=1)
     encrypted = sf.FairMLP().fit(book[FEATURES], book["cost"], ttp=ttp)
 
