@@ -161,12 +161,13 @@ class FittedDemand(Demand):
         chance, effects, jacobian = self.jacobian(self.history.loading)
         counted = np.bincount(self.rows, minlength=len(chance)).astype(chance.dtype)
         residuals = counted * (self.history.converted.astype(chance.dtype) - chance)
-        variances, precision = counted * chance * (1 - chance), self._precision()
+        variances = counted * chance * (1 - chance)
         rooted = jacobian * np.sqrt(variances)
-        gradient = precision @ self.coefficients - jacobian @ residuals
-        information = rooted @ rooted.T + precision
+        gradient = self._precision @ self.coefficients - jacobian @ residuals
+        information = rooted @ rooted.T + self._precision
         return Linearised(gradient, information, residuals, variances, effects, jacobian)
 
+    @cached_property
     def _precision(self) -> Floats:
         return block_diag(np.diag(1 / self.variances), self.own_precision())
 
@@ -174,7 +175,7 @@ class FittedDemand(Demand):
     def loss(self) -> float:
         """Minus the log-likelihood of the fitted quotes, and of the coefficients' priors."""
         misfit = log_losses(self.log_odds(self.history.loading), self.history.converted)[self.rows]
-        return float(misfit.sum() + self.coefficients @ self._precision() @ self.coefficients / 2)
+        return float(misfit.sum() + self.coefficients @ self._precision @ self.coefficients / 2)
 
     def improved(self, steps: int) -> tuple[Self, bool, Reals]:
         """Take steps of Fisher scoring, and halve any that does not lower the loss.
