@@ -53,6 +53,7 @@ CORRECTED = {
         ),
         "A release draws its rows and its controls in another way.",
     ),
+    "*tables/frequency/rows_equal*": "The rows depend on how the processor's sort orders ties.",
     "assess/proxy_effect/*": "The fit's estimator measures it.",
     "*assess/proxies/*/[lu]*": "Their errors are now computed, and were simulated.",
     "waiting-assess/proxy_effect": "Its estimator missed a gap that varies. A warning says so.",
