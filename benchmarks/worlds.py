@@ -260,6 +260,14 @@ def with_base_price(world: World, *, twisted: bool = False) -> World:
     return replace(world, rates=world.rates * factor[:, None], base_price=base * factor)
 
 
+def with_interaction(world: World) -> World:
+    """Return the world with a model that has one level for each pair of age band and region."""
+    book = world.book
+    pairs = book.features[book.age] + " " + book.features[book.region].astype(str)
+    features = book.features.drop(columns=[book.age, book.region]).assign(pair=pairs)
+    return replace(world, book=replace(book, features=features))
+
+
 def additive(world: World) -> World:
     """Return a linear world whose gap is as large a share of the price as in the others."""
     logs = np.log(world.rates)
@@ -327,11 +335,17 @@ def twisted_worlds(folder: Path, seed: int) -> dict[str, Callable[[], World]]:
         "tweedie": lambda: other_family(strong("pg15", 4), "tweedie"),
         "linear": lambda: additive(strong("pg15", 5)),
         "linear, small": lambda: other_family(strong("pg15", 5), "gaussian"),
+        "linear, small, π = 1": lambda: replace(
+            other_family(strong("pg15", 5), "gaussian"), keep_probability=1.0
+        ),
         "three groups": lambda: strong("pg17", 6, 3),
         "a third surveyed": lambda: replace(strong("pg15", 7), surveyed=1 / 3),
         "two attributes": lambda: replace(strong("pg17", 8, 4), crossed=True),
         "base price": lambda: with_base_price(strong("pg15", 9)),
         "twisted base price": lambda: with_base_price(strong("pg15", 9), twisted=True),
+        "twisted base price, with the interaction": lambda: with_interaction(
+            with_base_price(strong("pg15", 9), twisted=True)
+        ),
     }
 
 

@@ -142,6 +142,20 @@ def test_a_base_price_warns_if_the_terms_cannot_follow_the_groups_mix(twist):
     assert any("cannot follow" in warning for warning in model.warnings_) == bool(twist)
 
 
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+@pytest.mark.parametrize("learnt", [False, True])
+def test_the_stated_error_holds_the_proxy_effect_that_a_base_price_keeps(family, learnt):
+    book = draw(family, rows=20_000, twist=4.0, gap=1.0)
+    x = book[FEATURES].assign(base=book.mixed if learnt else book.fair * (1 + book.urban / 4))
+    labels = sf.randomize(book.group, keep_probability=0.95, seed=0)
+    model = sf.FairGLM(family=family, base_price="base").fit(x, book.y, labels=labels)
+    if learnt:
+        real = size((model.predict(x) - book.fair) / x.base, book)
+        assert 0.05 < real / 1.5 < model.correction_["error"] < 1.5 * real
+    else:
+        assert model.correction_["error"] < 0.04
+
+
 def test_without_a_gap_the_test_keeps_its_size_and_the_price_stays():
     models = [fit(draw(rows=1500, gap=0, seed=seed), seed=seed) for seed in range(80)]
     assert np.mean([model.groups_differ_p_ < 0.05 for model in models]) <= 0.08

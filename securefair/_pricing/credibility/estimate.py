@@ -19,6 +19,7 @@ _SWEEPS = 4
 _MODEL_VARIANCE = 0.2  # the share of the base's variance that is taken from the family
 _LEVEL_TEST = 0.7  # the share of the test's size that goes to the groups' level
 _BY_CHANCE = 2  # a misfit counts as far as its square is over this many times its noise's
+_MOST_LEARNT = 2.0  # times the fitted proxy effect beyond the terms, which is itself shrunk
 _RIDGE = 1e-4  # of the pooled information: it stands in where a group has nobody
 
 
@@ -64,6 +65,7 @@ def estimate(
     reference: Floats,
     share_noise: float | None,
     persons: Ints | None,
+    base_price: bool,
 ) -> Estimate:
     """Add errors to a gap. `share_noise` is None if the reference distribution was given."""
     point, book = gap.point, gap.point.book
@@ -74,6 +76,9 @@ def estimate(
         covariance[shares] = covariance[:, shares] = 0
     squares, slopes, size = correction_form(point, reference)
     covariance[own, own] += misfit_covariance(point, squares[own, own])
+    if base_price:  # no coefficient can carry this error, so the intercepts give it to every row
+        intercepts = slice(0, own.stop, book.columns.width)
+        covariance[intercepts, intercepts] += left_in_base_price(point, reference) ** 2
 
     # The fit's own prior expects most terms to have no gap, and would set the errors where claims
     # are few. A wide one sets the bound, and shares in the error as the data favours it (CR-8).
@@ -172,6 +177,20 @@ def misfit_covariance(point: Point, squares: Floats) -> Floats:
     noise = book.columns.block_gram(count, lambda a, b: chances[a] * chances[b] * scores**2)
     by_chance = np.sum(squares * (moves @ noise @ moves.T)) / (shift @ squares @ shift + 1e-100)
     return np.outer(shift, shift) * max(1 - _BY_CHANCE * by_chance, 0)
+
+
+def left_in_base_price(point: Point, reference: Floats) -> float:
+    """Return the proxy effect that a base price holds beyond the model's terms (rule CR-11).
+
+    It is a root mean square on the link's scale. No correction in those terms can remove it.
+    """
+    book, columns, link = point.book, point.book.columns, point.book.family.predictor
+    weights = book.importance / len(book.importance)
+    both = np.array([book.offset, link(point.mixture) - link(reference @ point.means)])
+    within = columns.total(weights * both) @ np.linalg.pinv(columns.gram(weights), hermitian=True)
+    base, effect = both - columns.combine(within)
+    square = weights @ effect**2 + 1e-300
+    return float(np.clip(weights @ (base * effect) / square, 0, _MOST_LEARNT) * np.sqrt(square))
 
 
 def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Floats:

@@ -169,13 +169,14 @@ class Credibility:
             reference,
             share_noise if settings.reference is None else None,
             None if persons is None else persons[self.active],
+            sample.base_price,
         )
         if sample.base_price and measured.propensity.no_logit and groups_differ_p(gap) < 0.05:
             warn(
                 "The groups' mix depends on the features in a way that this model's terms cannot "
                 "follow. If the base price has learnt that, as trees do, that part of its proxy "
-                "effect stays, and the stated error leaves it out. Add the base price's main "
-                "interactions and curves to the formula, until this warning goes."
+                "effect stays, and the stated error holds only a rough estimate of it. Add the "
+                "base price's main interactions and curves to the formula, until this warning goes."
             )
         replaced = book.pooled * sample.base_price  # a base price replaces the pooled fit
 
