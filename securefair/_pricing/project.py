@@ -6,7 +6,7 @@ import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from os.path import relpath
 from pathlib import Path
@@ -383,7 +383,7 @@ def draft(data: PathLike, out: PathLike, **reading: Any) -> Draft:
     if Path(out).exists():
         raise InputError(f"{out} exists, and may hold your work. Name another file, or delete it.")
     reading = {key: value for key, value in reading.items() if value is not None}
-    frame = load_table(data, **reading)
+    frame = load_table(data, **reading).apply(_numbers_or_levels)
     left = [str(name) for name in frame.columns]
 
     def take(words: str, fits: Any = lambda column: True) -> list[str]:
@@ -392,20 +392,19 @@ def draft(data: PathLike, out: PathLike, **reading: Any) -> Draft:
         return found
 
     def amounts(column: pd.Series) -> bool:  # most policies have no claim
-        return not is_factor(column) and 0.1 < (numbers(column) == 0).mean() < 1
+        return not is_factor(column) and 0.1 < (column == 0).mean() < 1
 
     def goes_with(count: pd.Series, cost: str) -> bool:
-        return cost in frame and ((numbers(count) == 0) == (numbers(frame[cost]) == 0)).all()
+        return cost in frame and ((count == 0) == (frame[cost] == 0)).all()
 
     ids = take(r"(^|_)id($|_)|^id|policy|^pol_?num", lambda c: c.nunique() > len(c) / 10)
-    ids += take("", lambda c: c.is_unique and (is_factor(c) or (numbers(c) % 1 == 0).all()))
-    exposures = take(r"^expo|^years?$", lambda c: not is_factor(c) and numbers(c).max() < 1000)
-    counts = take(
-        r"^n_|^nb|^num|count|claims$|_nb$", lambda c: amounts(c) and numbers(c).max() < 100
-    )
+    ids += take("", lambda c: c.is_unique and (is_factor(c) or (c % 1 == 0).all()))
+    exposures = take(r"^expo|^years?$", lambda c: not is_factor(c) and c.max() < 1000)
+    counts = take(r"^n_|^nb|^num|count|claims$|_nb$", lambda c: amounts(c) and c.max() < 100)
     costs = take(r"cost|amount|loss|paid|incurred|claim|charges|^ind", amounts)
     counts += take("", lambda c: amounts(c) and any(goes_with(c, cost) for cost in costs))
-    unused = [*ids[1:], *exposures[1:], *take(r"sex|gender|race|ethnic|relig|premium|price")]
+    unused = [*ids[1:], *exposures[1:], *take(r"sex|gender|race|ethnic|relig")]
+    unused += take(r"premium|price|^current$|(^|_)id($|_)")
     unused += take("", lambda c: c.nunique() < 2 or c.isna().any())
     unused += take("", lambda c: is_factor(c) and c.nunique() > _MOST_LEVELS)
     models, names = [], []
@@ -432,6 +431,14 @@ def draft(data: PathLike, out: PathLike, **reading: Any) -> Draft:
     )
     write_bytes(out, text.encode())
     return Draft(text, names if costs else [])
+
+
+def _numbers_or_levels(column: pd.Series) -> pd.Series:
+    """A fit refuses dates, and codes such as 2A004 among numbers. Here they count as levels."""
+    with suppress(InputError):
+        if not is_factor(column):
+            return pd.Series(numbers(column), column.index)
+    return column.astype("category")
 
 
 def _toml(value: object) -> str:

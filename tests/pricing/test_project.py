@@ -264,7 +264,10 @@ def test_a_mistake_gets_its_place_and_the_nearest_name(tmp_path, old, new, messa
 
 
 def test_a_drafted_file_finds_the_perils(tmp_path):
-    make_book().drop(columns="paid").to_csv(tmp_path / "book.csv", index=False)
+    book = make_book().drop(columns="paid")
+    book["town"] = ["2A004", *(1000 + book["policy"][1:] % 500)]  # neither numbers nor levels
+    book["born"] = pd.Timestamp("1960-01-01") + pd.to_timedelta(book["policy"] // 2, "D")
+    book.to_csv(tmp_path / "book.csv", index=False)
     command("draft", tmp_path / "book.csv", "--out", tmp_path / "project.toml")
     found = Project(tmp_path / "project.toml")
     assert [m.name for m in found.models] == ["damage frequency", "damage severity", "glass cost"]

@@ -277,8 +277,8 @@ class Renewal:
         )
         if found := self.proxy_effect():
             lines.append(
-                f"The proxy effect is {percent(found['size'])} of a price. The cap blocks "
-                f"{percent(found['carried_forward'], decimals=0)} of its correction, so that share "
+                f"The correction is {percent(found['size'])} of a price. The cap blocks "
+                f"{percent(found['carried_forward'], decimals=0)} of it, so that share "
                 "of any proxy effect in the current prices is carried forward."
             )
         return lines
