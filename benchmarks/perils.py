@@ -2,8 +2,9 @@
 
 The truth is known. The groups' mix depends on age and region together, which no model has, and a
 person's claims go together across the perils. The first peril is a frequency times a severity.
-Errors are those of the correction, in percent of the price. The answers' noise is simulated, with
-the labels at hand.
+Errors are in percent of the price. They are those of the correction, except for those named
+"premium", which have the pooled fit's error too. The answers' noise is simulated, with the labels
+at hand.
 
     python benchmarks/perils.py [--draws N] [--rows N] [--cases A,B] [--seed N] [--splits]
 """
@@ -163,6 +164,9 @@ def beside_separate_fits(project: Path, epsilon: float | None, drawn: tuple, see
     size = np.average((free / unaware - 1) ** 2, weights=unaware)
     found = {"CPU": time.process_time() - start, "true": size, "stated": premium.verdict.error**2}
     found["real"] = squared_error(premium.prices(book).frame(), unaware, free)
+    some = sf.ProjectPremium(premium).prices(book[:500], intervals=True)
+    found["premium real"] = np.mean(np.log(some["price"] / free[:500]) ** 2)
+    found["premium stated"] = np.mean((np.log(some["upper"] / some["price"]) / 1.96) ** 2)
     found["covered"] = premium.verdict.bound**2 >= size
     if epsilon:
         start = time.process_time()
@@ -199,19 +203,20 @@ def study(case: str, rows: int, seeds: range, measure: Callable) -> pd.Series:
     means = draws.mean()
     squares = means.index.difference(["CPU", "CPU apart", "covered"])
     figures = means.mask(means.index.isin(squares), 100 * np.sqrt(means))
-    for pair in (["real", "apart"], ["ours", "equal"]):
+    for pair in (["real", "apart"], ["stated", "real"], ["ours", "equal"]):
         if pair[1] in means:
-            figures["ratio"] = figures[pair[0]] / figures[pair[1]]
-            figures["±"] = figures["ratio"] * ((draws / means)[pair] @ [0.5, -0.5]).sem()
+            name, ratio = " / ".join(pair), figures[pair[0]] / figures[pair[1]]
+            figures[name] = ratio
+            figures[f"± ({name})"] = ratio * ((draws / means)[pair] @ [0.5, -0.5]).sem()
     return figures
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=30)
+    parser.add_argument("--draws", type=int, default=40)
     parser.add_argument("--rows", type=int, default=10_000)
     parser.add_argument("--cases", default=",".join(CASES))
-    parser.add_argument("--seed", type=int, default=1000, help="that of the first draw")
+    parser.add_argument("--seed", type=int, default=5000, help="that of the first draw")
     parser.add_argument("--splits", action="store_true", help="compare splits of the budget")
     flags = parser.parse_args()
     warnings.simplefilter("ignore")
