@@ -88,6 +88,8 @@ class HomeFolder:
     ) -> None:
         self._passphrase: Passphrase = passphrase or getattr(path, "_passphrase", None)  # a `Home`
         self._as_given = self._passphrase
+        if isinstance(path, HomeFolder) and "identity" in vars(path):  # it is unlocked already
+            self.identity = path.identity
         path = os.fspath(path or os.environ.get("SECUREFAIR_HOME", ""))
         if not path:
             raise InputError("No home is named. Give --home, or set SECUREFAIR_HOME.")
@@ -119,7 +121,7 @@ class HomeFolder:
         """Return the passphrase that was given, or else the environment's, if the keys have one."""
         if not self.has_passphrase():
             return None
-        if callable(self._passphrase):  # it may prompt, so it is called once
+        if callable(self._passphrase):  # it may prompt, so its answer is kept for `identity`
             self._passphrase = self._passphrase()
         return self._passphrase or os.environ.get("SECUREFAIR_PASSPHRASE")
 
@@ -137,11 +139,11 @@ class HomeFolder:
                 f"The keys in {self.path} are under a passphrase. Set SECUREFAIR_PASSPHRASE, "
                 "or run the command in a terminal."
             )
+        self._passphrase = self._as_given  # what was typed is dropped, be it right or wrong
         cipher = keys.stretch.cipher(passphrase)
         try:
             plain = cipher.decrypt(keys.nonce, keys.ciphertext, fingerprint.encode())
         except InvalidTag:
-            self._passphrase = self._as_given  # a function is asked again, after a typing error
             raise InputError(
                 f"The passphrase does not open {path}. Check it; a lost one cannot be recovered."
             ) from None

@@ -395,6 +395,8 @@ def replace_keys(
     passphrase. Each peer must then trust the new card, which replaces the old one there.
     """
     old = HomeFolder(home, passphrase=passphrase)
+    old.check_in_use()
+    typed = old.passphrase()  # `unlock` drops it
     identity = successor_of(old.unlock())
     if old.card.role == "insurer" and any(old.path.glob("jobs/*/job.json")):
         raise InputError(
@@ -402,7 +404,7 @@ def replace_keys(
             "`securefair jobs --abandon all`."
         )
     with staged_home(new_home) as stage:
-        new = homes.write_new_home(stage, identity, old.passphrase())
+        new = homes.write_new_home(stage, identity, typed)
         write_bytes(old.path / RETIRED, encode_card(identity.card))  # it spends nothing from now on
         try:
             _carry(old, new)

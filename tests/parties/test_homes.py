@@ -2,6 +2,7 @@
 
 import json
 import stat
+import weakref
 from pathlib import Path
 
 import msgspec
@@ -68,6 +69,25 @@ def test_a_mistyped_passphrase_is_asked_for_again(world):
     for peer in ("insurer", "collector"):  # and the right one only once
         home.trust(sf.Home(peer))
     assert len(world.audit("new")["trusted"]) == 2
+
+
+def test_a_typed_passphrase_is_asked_for_once_and_then_dropped(world):
+    class Typed(str):
+        """Unlike plain text, it can be watched."""
+
+    def ask():
+        asked.append(weakref.ref(typed := Typed("horse")))
+        return typed
+
+    asked = []
+    sf.Home.create("new", role="collector", name="New", passphrase="horse")
+    home = HomeFolder("new", passphrase=ask)
+    assert home.unlock() == HomeFolder(home).unlock()
+    assert [each() for each in asked] == [None]
+    sf.replace_keys("new", new_home="newer", passphrase=ask)
+    assert len(asked) == 2
+    HomeFolder("newer", passphrase="horse").unlock()
+    assert HomeFolder("newer").has_passphrase()
 
 
 def test_trust_checks_the_fingerprint_in_any_spelling(world, cli):
