@@ -8,12 +8,13 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 
-from securefair._base.errors import InputError, collect_warnings, setting, warn
+from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike
 from securefair._base.text import Block, Table, counted
 from securefair._parties import home as homes
@@ -181,22 +182,20 @@ class _Answering(ABC):
         return self._service(listen, metrics, **settings).in_background()
 
     def _service(self, listen: str, metrics: str | None, **settings: Any) -> "Server":
-        from securefair._parties.transport.connections import ServiceLog
         from securefair._parties.transport.service import Service
 
         self._home.unlock()
-        with collect_warnings(pass_on=False) as warnings:
-            party = self._responder(_given(settings), log := ServiceLog(), serving=True)
-        for warning in warnings:
-            log("warning", detail=warning)
-        return Service(party, log, listen, metrics)
+        start = partial(self._responder, _given(settings), serving=True)
+        return Service(self._home, start, listen, metrics)
 
     def _answer(self, folder: PathLike, clear: bool = False, **settings: Any) -> PartyResult:
         self._home.unlock()
+        if not (path := Path(folder)).is_dir():  # before any limit is stored
+            raise InputError(f"{path} is not a folder. Name the one that holds the requests.")
         done = Pass()
         party = self._responder(_given(settings), done.log, serving=False)
-        answer_folder(folder, party, done, clear=clear)
-        blocks = [f"Wrote {path}." for path in done.replies]
+        answer_folder(path, party, done, clear=clear)
+        blocks = [f"Wrote {reply}." for reply in done.replies]
         blocks += [f"Job {job} is closed, and its ciphertexts are deleted." for job in done.closed]
         if done.repeats:
             blocks.append(f"Skipped {counted(done.repeats, 'message')} from earlier passes.")

@@ -92,9 +92,17 @@ def test_a_bad_card_a_full_disk_a_hangup_and_the_metrics(budgeted, cli):
     assert metrics()["securefair_healthy"] == "0"
 
 
-def test_metrics_are_never_public(world):
-    serve = ("ttp", "serve", "--home", "ttp", "--listen", "127.0.0.1:0", "--json")
-    assert "loopback" in world.run(*serve, "--metrics", "0.0.0.0:0", code=2)
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        (("serve", "--listen", "8443"), "HOST:PORT"),
+        (("serve", "--listen", "127.0.0.1:0", "--metrics", "0.0.0.0:0"), "loopback"),
+        (("answer", "absent"), "not a folder"),
+    ],
+)
+def test_a_bad_address_or_public_metrics_are_refused_and_store_no_limit(world, cli, command, cause):
+    assert cause in cli("ttp", *command, "--home", "ttp", "--min-cohort", 2000, code=2).err
+    assert not Path("ttp/settings.json").exists()
 
 
 def test_row_order_does_not_matter_and_an_edit_is_named(stocked):

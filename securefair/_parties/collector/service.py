@@ -24,7 +24,7 @@ from securefair._parties.collector.surveys import Form, Link, State, open_survey
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import digest
 from securefair._parties.transport import connections
-from securefair._parties.transport.connections import Listener, Server, ServiceLog
+from securefair._parties.transport.connections import Listener, Server
 
 _BODY_SECONDS = 10.0
 _STATUS = {"open": 200, "thanks": 200, "used": 200, "unknown": 404, "withdrawn": 410, "closed": 410}
@@ -129,7 +129,7 @@ class SurveyService(Server):
         allow_plain_http: bool = False,
         max_rate: int = 2000,
     ) -> None:
-        super().__init__(ServiceLog())
+        super().__init__()
         context = _tls(tls_cert, tls_key)
         self._home, self._listener = home, Listener(listen, "listen", self._log, context)
         if not (context or allow_plain_http or connections.is_loopback(self._listener.host)):

@@ -17,7 +17,6 @@ from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, Self
 import msgspec
 
 from securefair._base.errors import InputError, PeerError, SecureFairError, warn
-from securefair._base.files import PathLike
 from securefair._base.progress import tracked
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card
@@ -201,11 +200,9 @@ class Pass:
                 self.cleared += 1
 
 
-def answer_folder(path: PathLike, party: Responder, done: Pass, *, clear: bool) -> None:
+def answer_folder(folder: Path, party: Responder, done: Pass, *, clear: bool) -> None:
     """Take in every new message for this party, and write each reply that the folder lacks."""
-    folder, own = Path(path), party.home.card.fingerprint
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Name the one that holds the requests.")
+    own = party.home.card.fingerprint
     party.sweep()
     routes = _own_messages(folder, party.home.card, done)
     lost = _lost_steps(party, routes.values())

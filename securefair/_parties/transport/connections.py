@@ -220,8 +220,9 @@ class Listener:
 class Server(ABC):
     """A service that runs once, in the foreground or in a thread."""
 
-    def __init__(self, log: ServiceLog, on_hangup: Callable[[], None] = lambda: None) -> None:
-        self._log, self._on_hangup, self._stop = log, on_hangup, asyncio.Event()
+    def __init__(self) -> None:
+        self._log, self._stop = ServiceLog(), asyncio.Event()
+        self._on_hangup: Callable[[], None] = lambda: None
 
     @abstractmethod
     async def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:

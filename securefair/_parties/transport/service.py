@@ -7,7 +7,7 @@ import re
 import shutil
 import ssl
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card
 from securefair._parties.messages.statements import ROUTE_BYTES, JobKey, unpack_route
 from securefair._parties.transport import connections, https
-from securefair._parties.transport.answering import Metric, Postponed, Responder, size_of
+from securefair._parties.transport.answering import Log, Metric, Postponed, Responder, size_of
 from securefair._parties.transport.carrier import BLOCK
 from securefair._parties.transport.connections import Listener, Server, ServiceLog, http_server
 
@@ -175,9 +175,11 @@ class Uploads:
 class Service(Server):
     """Works on `max_running` jobs at a time, in order of arrival, and keeps them when it stops."""
 
-    def __init__(self, party: Responder, log: ServiceLog, listen: str, metrics: str | None) -> None:
-        super().__init__(log, party.reload)
-        self._party, self._gate, self._uploads = party, Gate(party.home, log), Uploads(party)
+    def __init__(
+        self, home: HomeFolder, start: Callable[[Log], Responder], listen: str, metrics: str | None
+    ) -> None:
+        super().__init__()
+        self._gate = Gate(home, log := self._log)
         context, identify = self._gate.listening_context, self._gate.insurer
         self._listener = Listener(listen, "listen", log, context, identify)
         metrics = metrics and re.sub("^localhost:", "127.0.0.1:", metrics)  # no resolver decides
@@ -187,6 +189,11 @@ class Service(Server):
                 f"--metrics is on {self._metrics.host}, and metrics are served on loopback only. "
                 "Give 127.0.0.1:PORT, and let a collector on this machine pass them on."
             )
+        with collect_warnings(pass_on=False) as warnings:
+            party = start(log)  # it may store limits, so the addresses were checked first
+        for warning in warnings:
+            log("warning", detail=warning)
+        self._party, self._uploads, self._on_hangup = party, Uploads(party), party.reload
         self._threads = ThreadPoolExecutor(party.settings.max_running)
         self._running: dict[JobKey, asyncio.Future[str | None]] = {}
         self._records_usable = True  # at the last sweep
