@@ -7,7 +7,6 @@ rules, and `core._totals.verifier` the arithmetic.
 import io
 import threading
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -120,16 +119,14 @@ class Checker(answering.Responder):
         answering.delete_stale(self.home.folder("verdicts"), _KEPT_SECONDS)
         return []
 
-    def tidy(self, routes: Mapping[Path, Route], done: answering.Pass) -> None:
-        """Delete each check that has its verdict beside it: it holds a key, if only sealed."""
-        for path, route in routes.items():
-            if route.recipient == self.home.card.fingerprint:
-                judged = [s.signature for s in self.statements(JobKey(route.sender, route.job))]
-                with done.attempt(f"{path.name} could not be deleted."):
-                    with open_message(path) as stream:
-                        known = claimed_signature(stream) in judged
-                    if known and path.with_name(file_name(route, "reply")).exists():
-                        done.delete([path])
+    def must_delete(self, file: Path, route: Route) -> bool:
+        """A check goes once its verdict is beside it: it holds a key, if only sealed."""
+        if route.recipient != self.home.card.fingerprint:
+            return False
+        judged = [each.signature for each in self.statements(JobKey(route.sender, route.job))]
+        with open_message(file) as stream:
+            known = claimed_signature(stream) in judged
+        return known and file.with_name(file_name(route, "reply")).exists()
 
     def _file(self, key: JobKey) -> Path:
         return self.home.folder("verdicts") / f"{key.insurer[:32]}-{key.job}.json"

@@ -143,13 +143,12 @@ class SurveyService(Server):
         self._waiting: list[tuple[str, int, asyncio.Future[State | None]]] = []
         self._writing = asyncio.Lock()
 
-    async def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
+    def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
         self._reader = stack.enter_context(open_surveys(self._home, create=True))
         self._writer = stack.enter_context(open_surveys(self._home))
         stack.push_async_callback(asyncio.get_running_loop().shutdown_default_executor)
         silent = logging.Logger("survey", logging.CRITICAL)  # aiohttp's lines quote requests
-        server = connections.http_server(self._guard, logger=silent, lingering_time=1)
-        url = await stack.enter_async_context(self._listener.listening(server))
+        url = self._listener.listen(stack, self._guard, logger=silent, lingering_time=1)
         return url, {"script": SCRIPT_HASH}
 
     async def _guard(self, request: web.BaseRequest) -> web.Response:

@@ -8,11 +8,11 @@ import secrets
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import msgspec
 
@@ -35,6 +35,14 @@ _NOTE_BYTES = 4096  # a closing note frees room, so no quota holds it back
 
 class Postponed(SecureFairError):
     """A step could not be answered now. Its job is kept, and the step is tried again on request."""
+
+
+class TurnedAway(PeerError):
+    """A message is not taken in. By HTTPS it gets this status, with the reason as a notice."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
 
 
 class Metric(NamedTuple):
@@ -108,8 +116,9 @@ class Responder(ABC):
     def reload(self) -> None:  # noqa: B027
         """Take up the stored settings again."""
 
-    def tidy(self, routes: Mapping[Path, Route], done: "Pass") -> None:  # noqa: B027
-        """After a pass over a folder, delete the messages that must not stay there."""
+    def must_delete(self, file: Path, route: Route) -> bool:
+        """Return whether a message may not stay in the folder after a pass."""
+        return False
 
     def about(self) -> dict[str, object]:
         """Return what the log says of this party when its service starts."""
@@ -139,16 +148,20 @@ class Responder(ABC):
             paths += [Path(root, name) for root, _, names in os.walk(folder) for name in names]
         return sum(map(size_of, paths))
 
-    def over_quota(self, insurer: str, more: int, reserved: int = 0) -> str | None:
-        """Return why an insurer may not store `more` bytes, if it may not."""
+    def check_room(self, insurer: str, more: int, *, held: int = 0, reserved: int = 0) -> None:
+        """Refuse `more` bytes of a message, after the `held` ones, if they break a limit (M-18)."""
+        if held + more > (limit := self.settings.max_message_bytes):
+            raise TurnedAway(
+                413, f"It is over {limit / 2**20:,.1f} MiB, the limit of --max-message."
+            )
         quota = self.settings.quota_bytes - reserved
-        if more <= _NOTE_BYTES or (needed := self.disk_used(insurer) + more) <= quota:
-            return None
-        return (
-            f"This insurer's jobs would take {needed / 2**20:,.1f} MiB of disk, and its quota is "
-            f"{quota / 2**20:,.1f} MiB. It can finish or abandon other jobs, or the operator can "
-            "raise --quota."
-        )
+        if more > _NOTE_BYTES and (needed := self.disk_used(insurer) + more) > quota:
+            raise TurnedAway(
+                507,
+                f"This insurer's jobs would take {needed / 2**20:,.1f} MiB of disk, and its quota "
+                f"is {quota / 2**20:,.1f} MiB. It can finish or abandon other jobs, or the "
+                "operator can raise --quota.",
+            )
 
 
 def size_of(path: Path) -> int:
@@ -193,12 +206,6 @@ class Pass:
         except (SecureFairError, OSError) as error:
             self.errors.append(f"{failure} {error}")
 
-    def delete(self, files: Iterable[Path]) -> None:
-        for file in files:
-            with self.attempt(f"{file.name} could not be deleted."):
-                file.unlink(missing_ok=True)
-                self.cleared += 1
-
 
 def answer_folder(folder: Path, party: Responder, done: Pass, *, clear: bool) -> None:
     """Take in every new message for this party, and write each reply that the folder lacks."""
@@ -214,11 +221,13 @@ def answer_folder(folder: Path, party: Responder, done: Pass, *, clear: bool) ->
     for key in tracked("Answering", jobs, len(jobs)):
         with done.attempt(f"Job {key.job} is not answered yet."):
             _answer(party, key, folder, done, lost)
-    party.tidy(routes, done)
-    if clear:  # nobody needs the messages of a job that its insurer has closed
-        keys = {file: route.key(own) for file, route in routes.items()}
-        closed = {key for key in set(keys.values()) if _is_closed(party.statements(key))}
-        done.delete(file for file, key in keys.items() if key in closed)
+    for file, route in routes.items():
+        with done.attempt(f"{file.name} could not be deleted."):
+            # Nobody needs the messages of a job that its insurer has closed.
+            closed = clear and _is_closed(party.statements(route.key(own)))
+            if closed or party.must_delete(file, route):
+                file.unlink(missing_ok=True)
+                done.cleared += 1
 
 
 def _own_messages(folder: Path, card: Card, done: Pass) -> dict[Path, Route]:
@@ -272,23 +281,17 @@ def _take_in(party: Responder, file: Path, route: Route, done: Pass) -> JobKey:
                 f"It comes from {route.sender[:16]}, which is not a trusted insurer. "
                 "Remove the file, or run `securefair trust` on its sender's card."
             )
+        with explained(after=" It is tried again at the next pass."):
+            party.check_room(route.sender, size := stream.seek(0, os.SEEK_END))
+        stream.seek(0)
         # Others can change the folder's copy between the check and the use, so check our own.
         with party.incoming(route.sender) as copy:
-            _copy(party, route.sender, stream, copy)
+            with copy.open("wb") as out:
+                carrier.copy_limited(stream.read, out, size)  # if it grows, it fails to verify
+                out.flush()
+                os.fsync(out.fileno())
             with explained(after=" Have it sent again, or remove it."):
                 return party.admit(copy, insurer)
-
-
-def _copy(party: Responder, insurer: str, stream: BinaryIO, target: Path) -> None:
-    size, limit = stream.seek(0, os.SEEK_END), party.settings.max_message_bytes
-    if size <= limit and (reason := party.over_quota(insurer, size)):
-        raise PeerError(f"{reason} It is tried again at the next pass.")
-    stream.seek(0)
-    with target.open("wb") as out:  # the file may grow meanwhile
-        if size > limit or not carrier.copy_limited(stream.read, out, limit):
-            raise PeerError(f"It is over {limit / 2**20:,.1f} MiB, the limit of --max-message.")
-        out.flush()
-        os.fsync(out.fileno())
 
 
 def _answer(

@@ -170,10 +170,13 @@ class FolderCarrier(Carrier):
     def _exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         self.greet()
         sent = Path(self.address, file_name(statement.route, "request"))
-        if not (found := self._replies_to(statement)):
-            if not is_there(sent, statement):
-                deliver(request, sent)
-            found = self._await(statement) if self._wait else []
+        if not (found := self._replies_to(statement)) and not is_there(sent, statement):
+            deliver(request, sent)
+        if not found and self._wait:
+            deadline = time.monotonic() + self._wait
+            with task(f"Waiting for the {self._role}'s reply"):
+                while not (found := self._replies_to(statement)) and time.monotonic() < deadline:
+                    time.sleep(_POLL_SECONDS)
         if not found:
             raise ReplyPending(
                 f"The request is in {sent}. When the {self._role} has run "
@@ -184,13 +187,6 @@ class FolderCarrier(Carrier):
             yield str(path)
         if not is_there(sent, statement):  # the peer replies again only beside a request
             deliver(request, sent)
-
-    def _await(self, request: Statement) -> list[Path]:
-        deadline = time.monotonic() + self._wait
-        with task(f"Waiting for the {self._role}'s reply"):
-            while not (found := self._replies_to(request)) and time.monotonic() < deadline:
-                time.sleep(_POLL_SECONDS)
-        return found
 
     def _replies_to(self, request: Statement) -> list[Path]:
         """Return every candidate: a file that is sent again may get any name and any date."""

@@ -14,13 +14,13 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from contextlib import AsyncExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 from aiohttp import web
 
@@ -34,8 +34,6 @@ _HANDSHAKE_SECONDS = 15.0
 _ANONYMOUS_SECONDS = 30.0  # that a caller without a card may stay
 _LOG_SECONDS = 60.0  # between lines about connections that were shed
 _LOGGER = logging.getLogger("securefair.service")
-
-http_server = partial(web.Server, access_log=None, auto_decompress=False)
 
 
 class ServiceLog:
@@ -146,32 +144,29 @@ class Listener:
     def count(self) -> int:
         return sum(each.fileno() >= 0 for each in list(self._open))
 
-    @asynccontextmanager
-    async def listening(self, server: web.Server) -> AsyncIterator[str]:
-        """Hand connections on every address of the host to `server`, and yield the URL."""
-        host, port, sockets = self.host, self._port, []
-        async with AsyncExitStack() as stack:
-            stack.push_async_callback(server.shutdown, 2)
-            stack.callback(server.pre_shutdown)
-            try:
-                found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-                for family, address in dict.fromkeys((each[0], each[4]) for each in found):
-                    place = (address[0], port, *address[2:])
-                    bound = socket.create_server(place, family=family, backlog=socket.SOMAXCONN)
-                    sockets.append(stack.enter_context(bound))
-                    bound.setblocking(False)
-                    port = bound.getsockname()[1]
-            except OSError as error:
-                raise SecureFairError(
-                    f"Could not listen on {host}:{port}: {error.strerror}. "
-                    f"Give {self._flag} another address."
-                ) from error
-            tasks = [asyncio.create_task(self._accept(each, server)) for each in sockets]
-            stack.push_async_callback(asyncio.wait, tasks)
-            for task in tasks:
+    def listen(self, stack: AsyncExitStack, handler: Callable[..., Any], **options: Any) -> str:
+        """Serve HTTP on every address of the host until `stack` closes, and return the URL."""
+        server = web.Server(handler, access_log=None, auto_decompress=False, **options)
+        stack.push_async_callback(server.shutdown, 2)
+        stack.callback(server.pre_shutdown)
+        host, port = self.host, self._port
+        try:
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+            for family, address in dict.fromkeys((each[0], each[4]) for each in found):
+                place = (address[0], port, *address[2:])
+                bound = socket.create_server(place, family=family, backlog=socket.SOMAXCONN)
+                stack.enter_context(bound).setblocking(False)
+                port = bound.getsockname()[1]
+                task = asyncio.create_task(self._accept(bound, server))
+                stack.push_async_callback(asyncio.wait, [task])
                 stack.callback(task.cancel)
-            scheme = "https" if self._context else "http"
-            yield f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+        except OSError as error:
+            raise SecureFairError(
+                f"Could not listen on {host}:{port}: {error.strerror}. "
+                f"Give {self._flag} another address."
+            ) from error
+        scheme = "https" if self._context else "http"
+        return f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
 
     async def _accept(self, bound: socket.socket, server: web.Server) -> None:
         while True:
@@ -225,7 +220,7 @@ class Server(ABC):
         self._on_hangup: Callable[[], None] = lambda: None
 
     @abstractmethod
-    async def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
+    def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
         """Listen until `stack` closes. Return the URL, and more facts for the log."""
 
     async def _until_stopped(self) -> None:
@@ -233,7 +228,7 @@ class Server(ABC):
 
     async def _run(self, on_ready: Callable[[str], None]) -> str:
         async with AsyncExitStack() as stack:
-            url, facts = await self._start(stack)
+            url, facts = self._start(stack)
             self._log("listening", url=url, **facts)
             on_ready(url)
             await self._until_stopped()

@@ -10,7 +10,7 @@ import urllib.request
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated, Any
 from urllib.parse import unquote
 
 import msgspec
@@ -21,7 +21,7 @@ from urllib3.exceptions import HTTPError, LocationParseError, NewConnectionError
 from urllib3.util import Url
 
 from securefair._base.errors import InputError, ReplyPending
-from securefair._base.progress import Advance, task
+from securefair._base.progress import task, tracked
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card, Identity
 from securefair._parties.messages.statements import Statement
@@ -80,12 +80,6 @@ def tls_context(own: Identity | None, peers: Iterable[Card], *, server: bool) ->
 
 class _Passing(Exception):
     """A failure that another try may cure."""
-
-
-def _blocks(stream: BinaryIO, advance: Advance) -> Iterator[bytes]:
-    while block := stream.read(BLOCK):
-        yield block
-        advance()
 
 
 class HttpsCarrier(Carrier):
@@ -176,10 +170,11 @@ class HttpsCarrier(Carrier):
                 f"{self.peer.name} has {notice.room / 2**20:,.1f} MiB left. {_KEPT} when other "
                 "jobs have ended, or the operator has raised --quota."
             )
-        sending = task(f"Sending to the {self._role}", math.ceil(left / BLOCK))
-        with request.open("rb") as stream, sending as advance:
+        with request.open("rb") as stream:
             stream.seek(start)
-            self._post(pool, _blocks(stream, advance), statement, start)
+            blocks = iter(lambda: stream.read(BLOCK), b"")
+            body = tracked(f"Sending to the {self._role}", blocks, math.ceil(left / BLOCK))
+            self._post(pool, body, statement, start)
 
     def _post(
         self, pool: HTTPConnectionPool, body: Iterable[bytes], statement: Statement, start: int

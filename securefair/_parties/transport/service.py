@@ -20,24 +20,16 @@ from securefair._base.errors import InputError, PeerError, SecureFairError, coll
 from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card
 from securefair._parties.messages.statements import ROUTE_BYTES, JobKey, unpack_route
-from securefair._parties.transport import connections, https
-from securefair._parties.transport.answering import Log, Metric, Postponed, Responder, size_of
+from securefair._parties.transport import answering, connections, https
+from securefair._parties.transport.answering import Metric, Responder, TurnedAway, size_of
 from securefair._parties.transport.carrier import BLOCK
-from securefair._parties.transport.connections import Listener, Server, ServiceLog, http_server
+from securefair._parties.transport.connections import Listener, Server, ServiceLog
 
 MAX_UPLOADS = 8  # at one time, for each insurer
 _STALL_SECONDS = 60.0  # for each block of an upload
 _HOLD_SECONDS = 3.0  # that a request for an unfinished reply is kept waiting
 _UPLOAD_NAME = re.compile("[0-9a-f]{64}")
 _REPLY = re.compile(https.REPLY.format(job="([0-9a-f]{32})", step="([0-9]{1,9})"))
-
-
-class TurnedAway(Exception):
-    """The request gets this status, and the reason as an unsigned notice."""
-
-    def __init__(self, status: int, reason: str) -> None:
-        super().__init__(reason)
-        self.status = status
 
 
 class Gate:
@@ -125,16 +117,13 @@ class Uploads:
                     path.unlink(missing_ok=True)
 
     def _check_room(self, insurer: str, path: Path, start: int, size: int) -> None:
-        if start + size > (limit := self._party.settings.max_message_bytes):
-            raise TurnedAway(413, f"A message may have up to {limit:,} bytes.")
         if start + size < ROUTE_BYTES:
             raise PeerError("It is not a securefair message.")
         others = [upload for file, upload in self._writers.items() if file != path]
         own = [upload.left for upload in others if upload.insurer == insurer]
         if len(own) >= MAX_UPLOADS:
             raise TurnedAway(429, f"An insurer may upload {MAX_UPLOADS} messages at a time.")
-        if reason := self._party.over_quota(insurer, size, reserved=sum(own)):
-            raise TurnedAway(507, reason)
+        self._party.check_room(insurer, size, held=start, reserved=sum(own))
         coming = size + sum(upload.left for upload in others)
         if shutil.disk_usage(path.parent).free < coming + connections.SPARE_BYTES:
             raise TurnedAway(507, "Its disk is too full for this message. Tell its operator.")
@@ -176,7 +165,11 @@ class Service(Server):
     """Works on `max_running` jobs at a time, in order of arrival, and keeps them when it stops."""
 
     def __init__(
-        self, home: HomeFolder, start: Callable[[Log], Responder], listen: str, metrics: str | None
+        self,
+        home: HomeFolder,
+        start: Callable[[ServiceLog], Responder],
+        listen: str,
+        metrics: str | None,
     ) -> None:
         super().__init__()
         self._gate = Gate(home, log := self._log)
@@ -198,14 +191,12 @@ class Service(Server):
         self._running: dict[JobKey, asyncio.Future[str | None]] = {}
         self._records_usable = True  # at the last sweep
 
-    async def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
+    def _start(self, stack: AsyncExitStack) -> tuple[str, dict[str, object]]:
         stack.push_async_callback(asyncio.to_thread, self._threads.shutdown)
-        server = http_server(self._guard, lingering_time=3, keepalive_timeout=60)
-        url = await stack.enter_async_context(self._listener.listening(server))
+        url = self._listener.listen(stack, self._guard, lingering_time=3, keepalive_timeout=60)
         facts = self._party.about()
         if self._metrics:
-            listening = self._metrics.listening(http_server(self._show_metrics))
-            facts["metrics"] = await stack.enter_async_context(listening) + "/metrics"
+            facts["metrics"] = self._metrics.listen(stack, self._show_metrics) + "/metrics"
         stack.callback(self._party.stopping.set)
         return url, facts
 
@@ -233,7 +224,7 @@ class Service(Server):
         try:
             if not self._party.stopping.is_set():
                 self._party.work(key)
-        except Postponed as error:
+        except answering.Postponed as error:
             return str(error)
         except (SecureFairError, OSError) as error:  # the job stays queued for the next sweep
             self._log("error", job=key.job, detail=str(error))
@@ -261,7 +252,7 @@ class Service(Server):
                 key = JobKey(insurer.fingerprint, asked[1])
                 return await self._reply(key, int(asked[2]), request.headers.get(https.UPLOAD))
             raise web.HTTPNotFound
-        except (TurnedAway, SecureFairError, OSError, asyncio.IncompleteReadError) as error:
+        except (SecureFairError, OSError, asyncio.IncompleteReadError) as error:
             status, reason = _status_of(error)
             caller = insurer.fingerprint[:16] if insurer else request.remote
             self._log("turned_away", caller=caller, status=status, reason=str(error) or reason)
@@ -342,7 +333,7 @@ def _notice(status: int, text: str, *more: int | None) -> web.Response:
 
 def _status_of(error: Exception) -> tuple[int, str]:
     """Name a fault for the insurer, without the service's paths."""
-    if isinstance(error, TurnedAway | PeerError):
+    if isinstance(error, PeerError):
         return getattr(error, "status", 400), str(error)
     if isinstance(error, TimeoutError | ConnectionError | asyncio.IncompleteReadError):
         return 408, "The upload stalled or broke off."
