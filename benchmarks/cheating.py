@@ -23,7 +23,7 @@ from securefair._parties.messages.sealing import open_labels
 from securefair.core._ckks.scheme import dump, ring_for
 from securefair.core._ckks.secret import SecretKey
 from securefair.core._gaussian import count_deviation
-from securefair.core._headers import Descend, Opening, Totals, decode_reply, encode_header
+from securefair.core._headers import Descend, Opening, Totals, decode_header, encode_header
 from securefair.core._totals.insurer import decrypt_sums
 from securefair.core._totals.layout import DEGREE, Layout
 
@@ -80,7 +80,7 @@ class Job:
         ttp = carrier_for(root / "requests", home, keys["ttp"].card)
         self.job = StoredJob(folder, "survey", ttp, self.verifier if parties.verified else None)
         opening = encode_header(Opening("survey", "moments", parties.people, epsilon))
-        mu = decode_reply(self.send([opening, parties.labels.pseudonyms])[0]).spending.mu
+        mu = decode_header(self.send([opening, parties.labels.pseudonyms])[0]).spending.mu
         self.opened, self.folder = self.job._chain.replies[0], self.job.workspace
         self.layout = Layout(parties.people, width, 2, True, count_deviation(mu, PORTION))
         self.header = Totals(self.layout.parameters.name, width, True, PORTION)
@@ -220,7 +220,8 @@ def zero_public_key(job: Job) -> list[bytes]:
 def forged_scale(job: Job) -> list[bytes]:
     """a reply to the opening that was altered to allow a larger scale"""
     header = job.opened.header
-    header.spending = msgspec.structs.replace(header.spending, mu=100 * header.spending.mu)
+    spending = msgspec.structs.replace(header.spending, mu=100 * header.spending.mu)
+    header = msgspec.structs.replace(header, spending=spending)
     job.opened = msgspec.structs.replace(job.opened, header_json=encode_header(header).decode())
     return job.ask(job.request())
 

@@ -22,15 +22,16 @@ from unittest import mock
 import numpy as np
 
 from securefair._base.parallel import Runner
-from securefair._parties.insurer.job import EncryptedSums, open_job
+from securefair._parties.insurer.job import EncryptedSums
 from securefair._parties.messages.sealing import LabelSet
 from securefair._parties.ttp import engine
 from securefair._parties.ttp.engine import LinkedLabels
+from securefair._parties.ttp.settings import OperatorSettings
 from securefair._simulation.parties import MemoryChannel
 from securefair.core._ckks.calculator import calculator, read
 from securefair.core._ckks.scheme import dump, ring_for
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, mu_for
-from securefair.core._headers import decode_request
+from securefair.core._headers import decode_header
 from securefair.core._one_shot import ttp as one_shot
 from securefair.core._one_shot.layout import TARGET_BOUND, Layout
 from securefair.core._sums import bounds
@@ -62,7 +63,7 @@ class Finding:
 
 
 class Recording(MemoryChannel):
-    def exchange(self, request: Callable[[], Iterable[bytes]]) -> list[bytes]:
+    def exchange(self, request: Callable[[], Iterable[bytes]], secret: None = None) -> list[bytes]:
         self.request = list(request())
         self.reply = super().exchange(lambda: self.request)
         return self.reply
@@ -85,13 +86,13 @@ def job(world: int, mu: float, fault: str | None) -> Iterator[tuple[EncryptedSum
             folder,
             folder,
             labels,
-            engine.Limits(min_cohort=1),
+            OperatorSettings(min_cohort=1),
             Runner(1),
             Spending(mu),
             lambda deviation, shape: exact_sampler(deviation * share, shape),
         )
         rows = {"labels": "audit", "pseudonyms": NAMES[PERSON].tobytes(), "purpose": "moments"}
-        yield stack.enter_context(open_job(channel, **rows, jobs=1, resumable=False)), channel
+        yield stack.enter_context(EncryptedSums(channel, **rows, jobs=1, resumable=False)), channel
 
 
 def expected_shares() -> np.ndarray:
@@ -105,7 +106,7 @@ def two_totals(sums: EncryptedSums, channel: Recording, fault: str | None) -> It
         values[:, 0] = WIDTH**-0.5 * (OWN_ROWS if fault == "rows bounded one by one" else 1)
         sums.total(Vectors(WIDTH, count == 1, lambda who, v=values: v[:, who]), portion)
         cohort = LinkedLabels.load(channel.workspace)
-        yield engine._totals_layout(decode_request(channel.request[0]), cohort)
+        yield engine._totals_layout(decode_header(channel.request[0]), cohort)
 
 
 def totals_view(world: int, mu: float, fault: str | None) -> tuple[np.ndarray, float]:
@@ -151,7 +152,7 @@ def descent_views(world: int, mu: float, fault: str | None, runs: int) -> list[n
     design, response, limits = descent_problem(fault)
     with job(world, mu, fault) as (sums, channel):
         layout, keys, shares = until_the_noise(sums, design, response, limits)
-        asked, cohort = decode_request(channel.request[0]), LinkedLabels.load(channel.workspace)
+        asked, cohort = decode_header(channel.request[0]), LinkedLabels.load(channel.workspace)
         calc = calculator(layout.schedule.parameters, layout.steps, keys)
         key = sums._key(layout.schedule.parameters)
         exact = [exact_sums(layout, design, response * 4, reported) for reported in WORLDS]
@@ -280,7 +281,7 @@ def compute_descent(epsilon: float, draws: int, fault: str | None = None) -> Fin
     mu = mu_for(epsilon)
     with job(0, mu, fault) as (sums, channel):
         layout, keys, _ = until_the_noise(sums, *descent_problem(fault))
-        asked, cohort = decode_request(channel.request[0]), LinkedLabels.load(channel.workspace)
+        asked, cohort = decode_header(channel.request[0]), LinkedLabels.load(channel.workspace)
         calc = calculator(layout.schedule.parameters, layout.steps, keys)
         key, means = sums._key(layout.schedule.parameters), []
         sampler = in_bulk(channel._sampler, draws)

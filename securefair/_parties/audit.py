@@ -21,7 +21,7 @@ from securefair._parties.messages.statements import (
 )
 from securefair._parties.messages.transcript import HEAD, LINES, Entry, Head, Ledger, read_line
 from securefair._parties.results import Facts, PartyResult, audited, describe_labels, describe_noise
-from securefair.core._ckks.scheme import describe
+from securefair.core._ckks.scheme import PARAMETER_SETS, SECURITY_BITS
 from securefair.core._headers import Descend, Opened, Reply, Round, Totals
 
 NOT_PROVED = (
@@ -137,16 +137,18 @@ def read_history(folder: Path) -> History:
 
 def _verify(lines: list[bytes], head_line: bytes) -> History:
     with explained("line 1: "):
-        first = read_line(lines[0] if lines else b"", Entry, None).event
-    assert isinstance(first, transcript.Created)
-    with explained(f"{HEAD}: "):
-        stated = read_line(head_line, Head, first.card)
-    history, reached = History(first.card), False
+        first = read_line(lines[0] if lines else b"", Entry, None).event  # verified with the rest
+        if not isinstance(first, transcript.Created):
+            raise PeerError("it does not say whose transcript this is")
+    history, heads = History(first.card), set()
     for entry, head in transcript.read_entries(lines, first.card, Head()):
-        history.head, reached = head, reached or head == stated
+        history.head = head
+        heads.add(head)
         with explained(f"line {entry.number}: "):
             history.apply(entry)
-    if not reached:
+    with explained(f"{HEAD}: "):
+        stated = read_line(head_line, Head, first.card)
+    if stated not in heads:
         raise PeerError(
             f"its {len(lines)} lines do not lead to the signed head, which is at line "
             f"{stated.entries}, so its end was removed or replaced"
@@ -311,10 +313,10 @@ def _describe_checked_jobs(history: History) -> list[Facts]:
 
 
 def _parameters(name: str) -> Facts:
-    try:
-        return {"name": name, **describe(name)}
-    except PeerError:  # an insurer may sign any name; the TTP then refuses it
+    if (known := PARAMETER_SETS.get(name)) is None:  # an insurer may sign any; the TTP refuses it
         return {"name": name, "security_bits": None}
+    sizes = {"degree": known.degree, "modulus_bits": sum(known.prime_bits)}
+    return {"name": name, **sizes, "security_bits": SECURITY_BITS}
 
 
 def audit(

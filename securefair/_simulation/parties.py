@@ -19,11 +19,12 @@ from securefair._base.parallel import Runner, Scheduler
 from securefair._base.result import Result
 from securefair._base.text import Block
 from securefair._parties import labels as noisy
-from securefair._parties.insurer.job import open_job
+from securefair._parties.insurer.job import EncryptedSums
 from securefair._parties.insurer.stored_job import spool, unspool
 from securefair._parties.labels import DEFAULT_UNMATCHED, LabelSource, LocalLabels, NoisyLabels
 from securefair._parties.messages.sealing import LabelSet
 from securefair._parties.ttp import engine
+from securefair._parties.ttp.settings import OperatorSettings
 from securefair._pricing.fitting import fit_model, fit_with_rows
 from securefair._pricing.model import Model
 from securefair._pricing.portfolio import Portfolio
@@ -32,7 +33,7 @@ from securefair._pricing.results import fit_data, parameters
 from securefair._pricing.settings import FitSettings
 from securefair._pricing.summary import FitResult
 from securefair.core._gaussian import Sampler, Spending, exact_sampler, study_sampler
-from securefair.core._headers import PSEUDONYM_BYTES, Opened, Opening, Totals, decode_request
+from securefair.core._headers import PSEUDONYM_BYTES, Opened, Opening, Totals, decode_header
 from securefair.core._sums.contract import Purpose, Rows, Sums
 from securefair.core._totals.verifier import check
 
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
 
 _PREFIX = "securefair-simulation-"
 # Whoever simulates has the labels already, so the operator's limits would protect nothing.
-_LIMITS = engine.Limits(min_cohort=1, allow_networks=True)
+_LIMITS = OperatorSettings(min_cohort=1, allow_networks=True)
 
 
 def simulate(
@@ -120,20 +121,17 @@ class SimulatedTTP(LocalLabels):
             runner = stack.enter_context(Runner(self._jobs, self._scheduler))
             sampler = study_sampler(self.seed)
             channel = MemoryChannel(own, ttps, label_set, _LIMITS, runner, spending, sampler)
-            opening = open_job(
+            job = EncryptedSums(
                 channel,
                 labels=label_set.name,
                 pseudonyms=pseudonyms[person].tobytes(),
                 purpose=purpose,
                 jobs=self._jobs,
-                max_unmatched=1,
                 resumable=False,
                 listed=rows.listed and not self.verified,
             )
-            with collect_warnings(pass_on=False):  # `link` has warned of rows without a label
-                job = stack.enter_context(opening)
             job.cohort = replace(job.cohort, attributes=self.labels._attributes)
-            yield job
+            yield stack.enter_context(job)
 
 
 @dataclass(repr=False)
@@ -143,7 +141,7 @@ class MemoryChannel:
     workspace: Path
     _folder: Path  # the TTP's
     labels: LabelSet
-    _limits: engine.Limits
+    _limits: OperatorSettings
     _runner: Runner
     _spending: Spending | None = None
     _sampler: Sampler = exact_sampler
@@ -157,7 +155,7 @@ class MemoryChannel:
             asked = msgspec.json.decode(next(parts), type=Totals)
             check(asked, self._opened, secret(), parts, self.workspace)
             parts = unspool(kept)
-        header, folder, sampler = decode_request(next(parts)), self._folder, self._sampler
+        header, folder, sampler = decode_header(next(parts)), self._folder, self._sampler
         if not isinstance(header, Opening):
             return engine.answer(header, parts, folder, self._runner, sampler=sampler)
         paid = [self._spending] if self._spending else []

@@ -4,9 +4,9 @@ A message is a header and then parts of bytes. Headers hold public facts only, s
 can keep them. protocols/messages.md lists the fields and the parts.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, Protocol, TypeVar, cast
+from typing import Annotated, Any, Protocol, TypeVar
 
 import msgspec
 
@@ -27,11 +27,11 @@ _Portion = Annotated[float, msgspec.Meta(ge=SMALLEST_PORTION, le=1)]
 _Digest = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
 
 
-class _Header(msgspec.Struct, forbid_unknown_fields=True, tag_field="kind"):
-    pass
+class Tagged(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
+    """A header or an event, which names its `kind`. An unknown kind or field is refused."""
 
 
-class Opening(_Header, tag="opening", omit_defaults=True):
+class Opening(Tagged, frozen=True, tag="opening", omit_defaults=True):
     """Insurer: names a label set. The parts hold one pseudonym for each row."""
 
     labels: _Name
@@ -45,7 +45,7 @@ class Opening(_Header, tag="opening", omit_defaults=True):
     answer_share: Annotated[float, msgspec.Meta(ge=0.001, le=1)] | None = None
 
 
-class Opened(_Header, tag="opened", omit_defaults=True):
+class Opened(Tagged, frozen=True, tag="opened", omit_defaults=True):
     """TTP: describes the cohort. One part holds a bit for each row, set if it has a label."""
 
     groups: Annotated[list[_Name], msgspec.Meta(min_length=2, max_length=64)]
@@ -67,7 +67,7 @@ class Approval(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     signature: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{128}\Z")]
 
 
-class Totals(_Header, tag="totals", omit_defaults=True):
+class Totals(Tagged, frozen=True, tag="totals", omit_defaults=True):
     """Insurer: a vector for each person. The parts hold the public key, then blocks of people."""
 
     parameters: _Name
@@ -85,7 +85,7 @@ class DescentBounds(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     portions: tuple[_Portion, _Portion]  # for the Gram matrix, and for the right-hand side
 
 
-class Descend(_Header, tag="descend", omit_defaults=True):
+class Descend(Tagged, frozen=True, tag="descend", omit_defaults=True):
     """Insurer: a one-shot problem. The parts hold evaluation keys, ciphertexts, then `extra`'s."""
 
     parameters: _Name
@@ -94,13 +94,13 @@ class Descend(_Header, tag="descend", omit_defaults=True):
     bounds: DescentBounds | None = None
 
 
-class Descended(_Header, tag="descended"):
+class Descended(Tagged, frozen=True, tag="descended"):
     """TTP: encrypted coefficients and certificates."""
 
     released: _Count
 
 
-class Round(_Header, tag="round"):
+class Round(Tagged, frozen=True, tag="round"):
     """Insurer: queries. The parts hold keys and the design, if they are new, then the values."""
 
     parameters: _Name
@@ -109,7 +109,7 @@ class Round(_Header, tag="round"):
     queries: Annotated[list[Shape], msgspec.Meta(min_length=1, max_length=64)]
 
 
-class Summed(_Header, tag="summed"):
+class Summed(Tagged, frozen=True, tag="summed"):
     """TTP: encrypted totals."""
 
     released: _Count
@@ -117,10 +117,10 @@ class Summed(_Header, tag="summed"):
 
 Request = Opening | Totals | Descend | Round
 Reply = Opened | Descended | Summed
-H = TypeVar("H", bound=_Header)
+H = TypeVar("H", bound=Reply)
 
 # The reply that each request gets. A job has one opening, first; then the others in any order.
-REPLY_TO: dict[type[_Header], type[_Header]] = {
+REPLY_TO: dict[type[Tagged], type[Tagged]] = {
     Opening: Opened,
     Totals: Summed,
     Descend: Descended,
@@ -152,18 +152,25 @@ def encode_header(header: Request | Reply) -> bytes:
     return msgspec.json.encode(header)
 
 
-def decode_request(part: bytes) -> Request:
-    """Parse the first part of a message from the insurer."""
-    return cast(Request, _decode(part, Request, "insurer"))
-
-
-def decode_reply(part: bytes) -> Reply:
-    """Parse the first part of a message from the TTP."""
-    return cast(Reply, _decode(part, Reply, "TTP"))
-
-
-def _decode(part: bytes, kinds: Any, party: str) -> object:
+def decode_header(part: bytes | str, kinds: Any = Request | Reply) -> Any:
+    """Parse the first part of a message, which must be of one of these kinds."""
     try:
         return msgspec.json.decode(part, type=kinds)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-        raise PeerError(f"The {party} sent a malformed header ({error}). {SAME_RELEASE}") from error
+        fault = f"The message's header is malformed ({str(error)[:200]})."
+        raise PeerError(f"{fault} {SAME_RELEASE}") from error
+
+
+def next_part(parts: Iterator[bytes], size: int | None = None) -> bytes:
+    """Return a request's next part. A block must have its `size`."""
+    if (part := next(parts, None)) is None:
+        raise PeerError(f"The request has fewer parts than its header needs. {SAME_RELEASE}")
+    if size not in (None, len(part)):
+        raise PeerError(f"The insurer sent a block of the wrong size. {SAME_RELEASE}")
+    return part
+
+
+def check_end(parts: Iterator[bytes]) -> None:
+    """Refuse a request that has parts left over."""
+    if next(parts, None) is not None:
+        raise PeerError(f"The request has more parts than its header needs. {SAME_RELEASE}")

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from securefair.core._ckks.scheme import (
     LONG_TOTALS,
     ONE_SHOT,
+    PARAMETER_SETS,
     ROUNDS,
     SHORT_SHOT,
     TOTALS,
-    describe,
     scheme_for,
     twiddle,
     unpack,
@@ -74,4 +74,4 @@ def test_the_parameters_meet_the_stated_limits():
         qualifiers = scheme.context.key_context_data().qualifiers()
         assert qualifiers.sec_level.name == "TC128"
         bits = sum(prime.bit_length() for prime in scheme.primes)
-        assert bits == describe(parameters.name)["modulus_bits"] <= limit
+        assert bits == sum(PARAMETER_SETS[parameters.name].prime_bits) <= limit

@@ -5,6 +5,7 @@ import runpy
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pytest
 import tenseal.sealapi as seal
@@ -206,12 +207,13 @@ def test_the_worst_keys_that_pass_keep_the_pads_error_in_its_bound(honest):
 
 def test_the_layout_and_the_scale_are_the_ttps(honest):
     request = honest()
-    request.header.portion /= 100  # more noise, and so a smaller scale
+    # More noise, and so a smaller scale.
+    request.header = msgspec.structs.replace(request.header, portion=request.header.portion / 100)
     request.refused("longer")
     request = honest()
-    request.opened.people -= 1
+    request.opened = msgspec.structs.replace(request.opened, people=request.opened.people - 1)
     request.refused("no person")
-    request.opened.spending = None
+    request.opened = msgspec.structs.replace(request.opened, spending=None)
     request.refused("exact answers")
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from securefair._base.parallel import Runner
-from securefair._parties.insurer.job import open_job
+from securefair._parties.insurer.job import EncryptedSums
 from securefair._parties.messages.sealing import LabelSet
-from securefair._parties.ttp.engine import Limits
+from securefair._parties.ttp.settings import OperatorSettings
 from securefair._simulation.parties import MemoryChannel
 from securefair.core._gaussian import exact_sampler
 
-PERMISSIVE = Limits(min_cohort=1, allow_networks=True)
+PERMISSIVE = OperatorSettings(min_cohort=1, allow_networks=True)
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Tap:
     def workspace(self):
         return self.inner.workspace
 
-    def exchange(self, request):
+    def exchange(self, request, secret=None):
         self.requests.append(list(request()))
         reply = self.again(self.requests[-1])
         self.replies.append(self.alter(reply) if self.alter else reply)
@@ -55,7 +55,7 @@ def tapped(tmp_path_factory):
         privacy = options.pop("spending", None), options.pop("sampler", exact_sampler)
         tap = Tap(MemoryChannel(*folders, labels, limits, runner or Runner(1), *privacy))
         options = {"purpose": "regression", "jobs": 1, **options}
-        with open_job(tap, labels="survey", pseudonyms=pseudonyms, **options) as sums:
+        with EncryptedSums(tap, labels="survey", pseudonyms=pseudonyms, **options) as sums:
             yield sums, tap
 
     return start

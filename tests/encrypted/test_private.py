@@ -22,7 +22,7 @@ from securefair.core._headers import (
     DescentBounds,
     Round,
     Totals,
-    decode_request,
+    decode_header,
     encode_header,
 )
 from securefair.core._one_shot import ttp as one_shot
@@ -84,7 +84,7 @@ def test_every_coefficient_of_a_reply_has_noise_in_all_its_bits(tapped):
     with tapped(np.arange(8000) % 2, **PRIVATE) as (sums, tap):
         sums.total(vectors_of(np.zeros((1, 8000, 101))), 0.99)
         cohort = LinkedLabels.load(tap.inner._folder)
-        layout = engine._totals_layout(decode_request(tap.requests[1][0]), cohort)
+        layout = engine._totals_layout(decode_header(tap.requests[1][0]), cohort)
         seen = decrypt_sums(sums._key(layout.parameters), layout, tap.replies[1][1:])[0, 0]
     assert len(seen) > 101
     assert np.abs(seen[101:]).max() > 1e-5 * layout.deviation * layout.private_scale > 2**12
@@ -143,7 +143,7 @@ def test_the_sums_that_start_a_descent_have_noise_everywhere_and_a_small_error(a
     assert np.abs(first[2, :, :4] - first[2, :, 4:]).max() < 3e-7  # the copies in diagonal P/2
     assert first.imag.std() > 2.0**-27 and first.real.std(axis=1).min() > 2.0**-27
 
-    asked = decode_request(request[0]).bounds
+    asked = decode_header(request[0]).bounds
     draws = [
         one_shot.draw_noise(layout, cohort.reports, 2.0, asked, channel._sampler)
         for _ in range(300)
@@ -235,7 +235,7 @@ def test_the_ttp_holds_a_job_to_what_it_was_charged(tapped):
     header, *parts = tap.requests[1]
 
     def step(number, portion):
-        asked = msgspec.structs.replace(decode_request(header), portion=portion)
+        asked = msgspec.structs.replace(decode_header(header), portion=portion)
         return engine.answer(asked, parts, tap.inner._folder, tap.inner._runner, step=number)
 
     step(2, 0.59)

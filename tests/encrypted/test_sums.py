@@ -12,13 +12,12 @@ from securefair._base.errors import (
     InputError,
     PeerError,
     SecureFairError,
-    collect_warnings,
 )
 from securefair._base.parallel import Runner
 from securefair._parties.insurer.job import check_replay
-from securefair._parties.ttp.engine import Limits
+from securefair._parties.ttp.settings import OperatorSettings
 from securefair.core._ckks import calculator as spool
-from securefair.core._headers import decode_request, encode_header
+from securefair.core._headers import decode_header, encode_header
 from securefair.core._randomized_response import Reports
 from securefair.core._sums.contract import Gram, Product, Total
 
@@ -135,7 +134,7 @@ def test_a_wrong_request_is_refused(tapped):
     header, *parts = tap.requests[1]
 
     def changed(**fields):
-        return encode_header(msgspec.structs.replace(decode_request(header), **fields))
+        return encode_header(msgspec.structs.replace(decode_header(header), **fields))
 
     gram = [{"kind": "gram", "count": 1, "shared": True}]
     for request, message in [
@@ -153,35 +152,38 @@ def test_a_wrong_request_is_refused(tapped):
 
 def test_brakes(tapped):
     """Rule RD-8."""
-    with pytest.raises(PeerError, match="minimum cohort is 100"), tapped(TWO[:99], limits=Limits()):
+    with (
+        pytest.raises(PeerError, match="minimum cohort is 100"),
+        tapped(TWO[:99], limits=OperatorSettings()),
+    ):
         pass
     few_people = (np.arange(400) % 20).astype(">u8").tobytes()
     with (
         pytest.raises(PeerError, match="Only 10 people in the 200 rows"),
-        tapped(TWO, limits=Limits(), pseudonyms=few_people, known=10),
+        tapped(TWO, limits=OperatorSettings(), pseudonyms=few_people, known=10),
     ):
         pass
     with (
         pytest.raises(PeerError, match="--allow-networks"),
-        tapped(TWO, limits=Limits(), purpose="network"),
+        tapped(TWO, limits=OperatorSettings(), purpose="network"),
     ):
         pass
-    with tapped(TWO, limits=Limits()) as (sums, _), pytest.raises(PeerError, match="consent"):
+    with (
+        tapped(TWO, limits=OperatorSettings()) as (sums, _),
+        pytest.raises(PeerError, match="consent"),
+    ):
         sums.ask([Total(np.ones((1, 200, 64)))])
 
 
-def test_a_few_unmatched_rows_are_left_out_and_many_are_an_error(tapped, weights_of):
-    with collect_warnings(pass_on=False) as warnings, tapped(TWO, known=191) as (sums, _):
+def test_unmatched_rows_are_left_out(tapped, weights_of):
+    with tapped(TWO, known=191) as (sums, _):
         (counts,) = sums.ask([ONES])
     assert sums.cohort.matched.tolist() == [True] * 191 + [False] * 9
     assert near(counts[:, 0], weights_of(TWO[:191], 0.8).sum(axis=0))
-    assert "9 of 200 rows" in warnings[0]
-    with pytest.raises(InputError, match="max_unmatched"), tapped(TWO, known=150):
-        pass
 
 
 def test_a_part_damaged_on_disk_is_noticed(tmp_path):
-    stored = spool.Spool.write(tmp_path / "parts", [b"first", b"second"], 2)
+    stored = spool.Spool.write(tmp_path / "parts", iter([b"first", b"second"]), 2)
     assert spool.Spool(tmp_path / "parts").take([1, 0], loaded=True) == (b"second", b"first")
     (tmp_path / "parts").write_bytes((tmp_path / "parts").read_bytes().replace(b"sec", b"sic"))
     with pytest.raises(SecureFairError, match="damaged"):

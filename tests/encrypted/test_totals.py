@@ -11,13 +11,14 @@ from hypothesis import strategies as st
 import securefair as sf
 from securefair._base.errors import FitError, InputError, PeerError
 from securefair._base.parallel import Runner
-from securefair._parties.insurer.job import open_job
+from securefair._parties.insurer.job import EncryptedSums
 from securefair._parties.labels import LocalLabels
 from securefair._parties.messages.sealing import LabelSet
-from securefair._parties.ttp.engine import Limits, LinkedLabels
+from securefair._parties.ttp.engine import LinkedLabels
+from securefair._parties.ttp.settings import OperatorSettings
 from securefair._simulation.parties import MemoryChannel
 from securefair.core._ckks.scheme import LONG_TOTALS, TOTALS, ring_for
-from securefair.core._headers import decode_request, encode_header
+from securefair.core._headers import decode_header, encode_header
 from securefair.core._sums.contract import Rows, Total, Vectors
 from securefair.core._totals import insurer as insurer_totals
 from securefair.core._totals import layout as totals
@@ -127,7 +128,6 @@ def test_a_person_counts_once_and_only_with_a_label(tapped, weights_of):
         purpose="moments",
         pseudonyms=names[rows].tobytes(),
         known=4,
-        max_unmatched=0.5,
     )
     weights, values = weights_of([0, 1, 1, 0], 0.8), np.arange(4.0)[None, :, None] ** 2
     with job as (sums, _):
@@ -193,7 +193,7 @@ def test_a_wrong_request_is_refused(tapped):
     header, key, block = tap.requests[1]
 
     def changed(**fields):
-        return encode_header(msgspec.structs.replace(decode_request(header), **fields))
+        return encode_header(msgspec.structs.replace(decode_header(header), **fields))
 
     for request, message in [
         ([header, key], "fewer parts"),
@@ -224,14 +224,12 @@ def test_totals_list_each_person_once_unless_an_earlier_release_opened_the_job(t
     names = np.frombuffer(np.random.default_rng(0).bytes(16 * 5), "V16")
     person = np.array([3, 0, 3, 4, 1, 2, 3, 0, 4])  # the last person has no label
     labels = LabelSet("survey", ["a", "b"], 1.0, names[:4].tobytes(), bytes([0, 1, 1, 0]))
-    channel = MemoryChannel(tmp_path, tmp_path, labels, Limits(min_cohort=1), Runner(1))
+    channel = MemoryChannel(tmp_path, tmp_path, labels, OperatorSettings(min_cohort=1), Runner(1))
     if earlier:
         (tmp_path / "step-0.size").write_text("0")
     rows = {"pseudonyms": names[person].tobytes(), "purpose": "moments", "listed": False}
-    with (
-        pytest.warns(UserWarning, match="2 of 9 rows have no label"),
-        open_job(channel, labels="survey", max_unmatched=1, jobs=1, **rows) as sums,
-    ):
+    with EncryptedSums(channel, labels="survey", jobs=1, **rows) as sums:
+        assert sums.cohort.matched.sum() == 7
         assert LinkedLabels.load(tmp_path).rows == (9 if earlier else 5)
         assert sums.cohort.people.tolist() == [0, 1, 0, -1, 2, 3, 0, 1, -1]
         values = np.array([[[1.0], [10], [100], [1000]]])

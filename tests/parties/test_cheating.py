@@ -79,7 +79,8 @@ def test_the_verifier_judges_only_its_own_jobs_for_their_own_insurer(cheating, p
         insurer = new_identity("insurer", "Second").card
     else:
         other = keys["other"].card.fingerprint
-        header.spending = msgspec.structs.replace(header.spending, verifier=other)
+        spending = msgspec.structs.replace(header.spending, verifier=other)
+        header = msgspec.structs.replace(header, spending=spending)
     job.opened = sealed(io.BytesIO(), header, keys["ttp"], insurer)
     with pytest.raises(sf.PeerError, match=fault):
         job.approved(job.request())

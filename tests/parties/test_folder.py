@@ -334,7 +334,11 @@ def test_a_few_unmatched_rows_are_left_out_and_many_are_an_error(world):
     world.answer()
     assert "300 of 1,500 rows have no label" in world.fit("box", code=2).err
     assert world.job_files("insurer") == []
-    finish(world, *world.linear, "--protocol", "rounds", "--max-unmatched", 0.25)
+    flags = (*world.linear, "--protocol", "rounds", "--max-unmatched", 0.25)
+    world.fit("box", *flags, code=3)
+    world.answer()
+    assert "have no label at the TTP, and were left out" in world.fit("box", *flags, code=3).err
+    finish(world, *flags)
     world.check_linear_prices(rows=slice(1200))
 
 

@@ -16,7 +16,7 @@ from securefair._base.files import PathLike, close_when_saved
 from securefair._base.progress import warn_and_ask
 from securefair._parties.home import HomeFolder, Passphrase
 from securefair._parties.insurer import stored_job
-from securefair._parties.insurer.job import open_job
+from securefair._parties.insurer.job import EncryptedSums
 from securefair._parties.insurer.stored_job import JobRecord, StoredJob, job_lock
 from securefair._parties.labels import LabelSource
 from securefair._parties.messages.identity import Card, check_name, digest
@@ -25,7 +25,7 @@ from securefair._parties.messages.statements import iso_time
 from securefair._parties.transport.carrier import Carrier, Undelivered
 from securefair._tables.columns.identifiers import former_spelling, why_unmatched
 from securefair.core._headers import PSEUDONYM_BYTES
-from securefair.core._sums.bounds import MAX_UNMATCHED
+from securefair.core._sums.bounds import MAX_UNMATCHED, check_unmatched
 from securefair.core._sums.contract import Purpose, Rows, Sums
 
 
@@ -172,7 +172,7 @@ class _Connection(LabelSource):
             about = {"job": record.job, "date": iso_time(record.started)}
             about |= {card.role: card.name for card in parties}
             try:
-                with open_job(
+                with EncryptedSums(
                     job,
                     labels=self._labels,
                     pseudonyms=place.linked,
@@ -180,12 +180,12 @@ class _Connection(LabelSource):
                     listed=listed if record.rows_listed is None else record.rows_listed == len(ids),
                     purpose=purpose,
                     jobs=self._jobs,
-                    max_unmatched=self.max_unmatched,
-                    explain=partial(why_unmatched, ids),
                     answer_epsilon=self._epsilon,
                     answer_share=self._share,
                     spent=self._spent(),
                 ) as sums:
+                    explain = partial(why_unmatched, ids)
+                    check_unmatched(sums.cohort.matched, purpose, self.max_unmatched, explain)
                     sums.cohort = replace(sums.cohort, job=about)
                     if self._verifier and not sums.verified:
                         warn(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -27,7 +27,7 @@ from securefair.core._one_shot.layout import LONG, SHORT, Layout, Schedule, peri
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._rounds.insurer import NormalisedDesign, Questions, faulty_reply
 from securefair.core._sums import contract
-from securefair.core._sums.bounds import MAX_UNMATCHED, Guard, check_unmatched, number_people
+from securefair.core._sums.bounds import Guard, number_people
 from securefair.core._sums.contract import Bounds, Cohort, Descent, Purpose, Query, Vectors
 from securefair.core._totals.insurer import ScaledVectors
 
@@ -36,53 +36,31 @@ _PSEUDONYMS_A_PART = 2**20
 _CONTRADICTION = "The TTP's reply to the opening contradicts itself. Tell its operator."
 
 
-@contextmanager
-def open_job(
-    channel: Channel,
-    *,
-    labels: str,
-    pseudonyms: bytes,
-    purpose: Purpose,
-    jobs: int | None = None,
-    max_unmatched: float = MAX_UNMATCHED,
-    resumable: bool = True,
-    keys: NDArray[np.uint64] | None = None,
-    listed: bool = True,
-    explain: Callable[[Mask], str] = lambda matched: "",
-    **spending: Any,
-) -> Iterator["EncryptedSums"]:
-    """Run the opening exchange, and yield the fit's `Sums`.
-
-    A job that is not `resumable` keeps its secret keys in memory alone. `keys` and `listed` are as
-    in `Rows`. `explain` may name the likely cause of the rows that found no label. `spending`
-    holds the opening's fields that bear on a budget.
-    """
-    opening = headers.Opening(labels, purpose, 0, **spending)  # its rows are counted below
-    try:
-        with Runner(jobs, scratch=channel.workspace) as runner:
-            job = EncryptedSums(channel, runner, opening, pseudonyms, keys, listed, resumable)
-            check_unmatched(job.cohort.matched, purpose, max_unmatched, explain)
-            yield job
-    finally:
-        forget_keys()
-
-
-class EncryptedSums:
-    """Implements `Sums` over a channel."""
+class EncryptedSums(AbstractContextManager["EncryptedSums"]):
+    """Implements `Sums` over a channel. Leaving its `with` block drops its keys and workers."""
 
     encrypted = True
 
     def __init__(
         self,
         channel: Channel,
-        runner: Runner,
-        opening: headers.Opening,
+        *,
+        labels: str,
         pseudonyms: bytes,
-        keys: NDArray[np.uint64] | None,
-        listed: bool,
-        resumable: bool,
+        purpose: Purpose,
+        jobs: int | None = None,
+        resumable: bool = True,
+        keys: NDArray[np.uint64] | None = None,
+        listed: bool = True,
+        **spending: Any,
     ) -> None:
-        self._channel, self._runner, self._resumable = channel, runner, resumable
+        """Run the opening exchange. `spending` holds its fields that bear on a budget.
+
+        A job that is not `resumable` keeps its secret keys in memory alone. `keys` and `listed` are
+        as in `Rows`.
+        """
+        self._channel, self._resumable = channel, resumable
+        self._runner = Runner(jobs, scratch=channel.workspace)
         self._secrets: dict[Parameters, SecretKey] = {}
         self._exchanges = self._sent = self._received = self._released = 0
         # Rows travel in the order of their pseudonyms: the table's own order could tell the TTP
@@ -93,16 +71,16 @@ class EncryptedSums:
         first = np.append(True, names[1:] != names[:-1])
         earlier = self._taken_earlier("begun-by-3", "size")
         # Totals need each person once. Repeats could tell the TTP how often they claimed.
-        self._listed = listed or earlier or opening.purpose != "moments"
+        self._listed = listed or earlier or purpose != "moments"
         sent = np.ones(rows, bool) if self._listed else first
-        opening = msgspec.structs.replace(opening, rows=int(sent.sum()))
+        opening = headers.Opening(labels, purpose, int(sent.sum()), **spending)
         pieces = np.split(names[sent], range(_PSEUDONYMS_A_PART, opening.rows, _PSEUDONYMS_A_PART))
         request = [encode_header(opening), *(piece.tobytes() for piece in pieces)]
         opened, parts = self._exchange(lambda: request, Opened)
         cohort = _read_cohort(opened, parts, self._ranks(sent))
         old_questions = self._taken_earlier("questions-2", "check")
         self.cohort = replace(cohort, earlier_release=earlier, old_questions=old_questions)
-        if opening.purpose == "moments":
+        if purpose == "moments":
             self._number_people(first, opened.people)
         self.verified = bool(opened.spending and opened.spending.verifier)
         self._guard = Guard(self.cohort)
@@ -112,6 +90,10 @@ class EncryptedSums:
         self._design = NormalisedDesign(np.empty((rows, 0)))
         self._keys_are_new, self._design_is_new = True, False
         self._needs_long = False
+
+    def __exit__(self, *error: object) -> None:
+        forget_keys()
+        self._runner.__exit__(*error)
 
     def _taken_earlier(self, mark: str, suffix: str) -> bool:
         """Return whether the next step was taken by a release that left no such mark."""
@@ -212,15 +194,16 @@ class EncryptedSums:
         (rows, columns), parameters = table[0].shape, schedule.parameters
         layout = Layout(rows, period_for(columns), self._groups, schedule, bounds is not None)
         problem = one_shot.ScaledLeastSquares(layout, *table, bounds)
-        header = headers.Descend(parameters.name, layout.period)
+        stated = None
         if bounds and self.cohort.spending and self.cohort.people is not None:
             people, mu = self.cohort.people[self._order], self.cohort.spending.mu
             one_shot.check_cipher_error(layout, problem.table, people, columns, bounds, mu)
             portions = float(bounds.portions[0]), float(bounds.portions[1])
-            header.bounds = headers.DescentBounds(columns, float(bounds.gram), portions)
+            stated = headers.DescentBounds(columns, float(bounds.gram), portions)
             self._guard.spend(*portions)
-        scaled = extra and self._scaled(extra, bounds.portions[2] if bounds else 0.0)
-        header.extra = scaled.header if scaled else None
+        scaled = self._scaled(extra, bounds.portions[2] if bounds else 0.0) if extra else None
+        totals = scaled.header if scaled else None
+        header = headers.Descend(parameters.name, layout.period, totals, stated)
         second = scaled and self._key(scaled.layout.parameters)
         key = self._begin_step(parameters, [problem.table, *([scaled.summary] if scaled else [])])
 
@@ -281,9 +264,8 @@ class EncryptedSums:
                 yield part
             write_bytes(size_file, str(size).encode(), private=True)
 
-        exchange = self._channel.exchange
-        parts = exchange(measured, secret) if secret else exchange(measured)
-        header = headers.decode_reply(parts[0] if parts else b"")
+        parts = self._channel.exchange(measured, secret)
+        header = headers.decode_header(parts[0] if parts else b"")
         if not isinstance(header, expected):
             raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")
         self._exchanges += 1

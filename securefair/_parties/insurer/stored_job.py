@@ -28,7 +28,7 @@ from securefair._parties.messages.sealing import is_file_of, verify
 from securefair._parties.messages.statements import Chain, Closing, Refused, Statement, iso_time
 from securefair._parties.messages.transcript import Ended, Message
 from securefair._parties.transport.carrier import Carrier, FolderCarrier, Undelivered
-from securefair.core._headers import Opening, Totals, decode_request, encode_header
+from securefair.core._headers import Opening, Totals, decode_header, encode_header
 
 KEY_VERSION = 2  # of the digest that names a job's folder
 
@@ -269,8 +269,7 @@ def approved(
     if sent is None:
         # A check is an exchange of its own. It holds no pseudonym, and no reply's content (V-3).
         parts = spool(request(), kept)
-        header = decode_request(next(parts))
-        assert isinstance(header, Totals)
+        header = decode_header(next(parts), Totals)
         check = [msgspec.json.encode(statements.Check(opened, header)), secret]
         with atomic_writer(sealed, private=True) as out:
             name = secrets.token_hex(16)
@@ -303,7 +302,7 @@ def unspool(path: Path) -> Iterator[bytes]:
 def with_fields(parts: Iterable[bytes], **fields: object) -> Iterator[bytes]:
     """Yield a request with these fields set in its header."""
     parts = iter(parts)
-    yield encode_header(msgspec.structs.replace(decode_request(next(parts)), **fields))
+    yield encode_header(msgspec.structs.replace(decode_header(next(parts)), **fields))
     yield from parts
 
 

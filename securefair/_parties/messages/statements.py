@@ -17,7 +17,7 @@ from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import MAX_NAME, NOTHING, Hex16, Hex32, Hex64, digest
 from securefair.core import _headers as headers
 from securefair.core._gaussian import Spending
-from securefair.core._headers import Approval, Opened, Opening, Reply, Request, Totals
+from securefair.core._headers import Approval, Opened, Opening, Reply, Request, Tagged, Totals
 
 MAGIC = b"securefair-message\n"
 VERSION = 1
@@ -39,21 +39,17 @@ def explained(before: str = "", after: str = "") -> Iterator[None]:
         raise PeerError(f"{before}{error}{after}") from error
 
 
-class _Note(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
-    pass
-
-
-class Refused(_Note, frozen=True, tag="refused"):
+class Refused(Tagged, frozen=True, tag="refused"):
     """TTP: will not answer this request, and has ended the job. Verifier: will not approve it."""
 
     reason: Annotated[str, msgspec.Meta(max_length=MAX_REASON)]
 
 
-class Closing(_Note, frozen=True, tag="closing"):
+class Closing(Tagged, frozen=True, tag="closing"):
     """Insurer: countersigns the last reply, and ends the job. It does not say how the fit went."""
 
 
-class Labelled(_Note, frozen=True, tag="labelled", omit_defaults=True):
+class Labelled(Tagged, frozen=True, tag="labelled", omit_defaults=True):
     """Collector: a label set. The parts hold a pseudonym and a reported group for each person."""
 
     name: Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME)]
@@ -127,11 +123,7 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def header(self) -> "Header":
-        try:
-            return _HEADER.decode(self.header_json)
-        except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-            fault = f"Its header is malformed ({str(error)[:200]})."
-            raise PeerError(f"{fault} {headers.SAME_RELEASE}") from error
+        return headers.decode_header(self.header_json, Header)
 
     def header_as(self, kind: type[H]) -> H:
         """Return the header, whose kind was checked before."""
@@ -140,21 +132,20 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return header
 
 
-class Check(_Note, frozen=True, tag="check"):
+class Check(Tagged, frozen=True, tag="check"):
     """Insurer, to a verifier: the parts hold the job's secret key, then those of the request."""
 
     opened: Statement  # of the TTP's reply to the opening
     request: Totals
 
 
-class Approved(_Note, frozen=True, tag="approved"):
+class Approved(Tagged, frozen=True, tag="approved"):
     """Verifier: the request keeps within the bounds of a private answer."""
 
     approval: Approval
 
 
 Header = Request | Reply | Refused | Closing | Labelled | Check | Approved
-_HEADER: msgspec.json.Decoder[Header] = msgspec.json.Decoder(Header)
 
 
 def iso_time(seconds: int) -> str:

@@ -25,7 +25,7 @@ from securefair._parties.messages.identity import (
     digest,
 )
 from securefair._parties.messages.statements import Labelled, Statement, explained, spendings_in
-from securefair.core._headers import Opened, Opening
+from securefair.core._headers import Opened, Opening, Tagged
 
 VERSION = 2
 LINES, HEAD = "transcript.jsonl", "transcript.head"
@@ -33,35 +33,31 @@ LINES, HEAD = "transcript.jsonl", "transcript.head"
 _LEDGER_MARKS = (b'"card":', b"budget", b"labelled", b'"kind":"carried"')
 
 
-class _Event(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
-    pass
-
-
-class Created(_Event, frozen=True, tag="created"):
+class Created(Tagged, frozen=True, tag="created"):
     """The first event: whose transcript this is."""
 
     card: Card
 
 
-class Trusted(_Event, frozen=True, tag="trusted"):
+class Trusted(Tagged, frozen=True, tag="trusted"):
     """A peer is trusted from here on."""
 
     card: Card
 
 
-class Distrusted(_Event, frozen=True, tag="distrusted"):
+class Distrusted(Tagged, frozen=True, tag="distrusted"):
     """A peer is trusted no more."""
 
     fingerprint: Hex32
 
 
-class Message(_Event, frozen=True, tag="message"):
+class Message(Tagged, frozen=True, tag="message"):
     """A message was sent, or received and accepted."""
 
     statement: Statement
 
 
-class Ended(_Event, frozen=True, tag="ended"):
+class Ended(Tagged, frozen=True, tag="ended"):
     """How a job ended, in the words of this party alone."""
 
     insurer: Hex32
@@ -69,27 +65,28 @@ class Ended(_Event, frozen=True, tag="ended"):
     outcome: str
 
 
-class Deleted(_Event, frozen=True, tag="deleted"):
+class Deleted(Tagged, frozen=True, tag="deleted"):
     """The TTP deleted a label set."""
 
     insurer: Hex32
     labels: str
 
 
-class Stray(_Event, frozen=True, tag="stray"):
+class Stray(Tagged, frozen=True, tag="stray"):
     """A message that its job's chain has no place for, since a restore lost what came before."""
 
     statement: Statement
 
 
-class Restored(_Event, frozen=True, tag="restored"):
+class Restored(Tagged, frozen=True, tag="restored"):
     """The home came from a backup, and may lack what happened between `since` and now."""
 
     since: int
-    budgets: list[Statement] = []  # of label sets that were sealed for this TTP since then
+    # Of label sets that were sealed for this TTP since then.
+    budgets: list[Statement] = msgspec.field(default_factory=list)
 
 
-class Carried(_Event, frozen=True, tag="carried"):
+class Carried(Tagged, frozen=True, tag="carried"):
     """What a home with new keys takes over from the one that it replaces."""
 
     head: Hex32  # the end of that home's transcript
@@ -144,28 +141,19 @@ def sign_line(content: Entry | Head, owner: Identity) -> bytes:
 
 
 def read_line(line: bytes, schema: type[T], owner: Card | None) -> T:
-    """Check a line to the byte. With no `owner`, it must be a first line, which names its own."""
+    """Check a line to the byte. With no `owner` it is only parsed, and nothing is verified."""
     try:
         outer = msgspec.json.decode(line, type=_Line)
         signed = bytes(outer.signed)
         if owner is not None:
-            _check_signature(line, outer, schema, owner)
+            sound = owner.signed(digest(schema.__name__.lower(), signed), outer.signature)
+            if not sound or line != msgspec.json.encode(outer) + b"\n":
+                raise PeerError(f"it is not as {owner.name} signed it")
         version = msgspec.json.decode(signed, type=_Versioned).version
         check_version(version, VERSION, "transcript", "The transcript")
-        content = msgspec.json.decode(signed, type=schema)
+        return msgspec.json.decode(signed, type=schema)
     except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
         raise PeerError("it is damaged") from error
-    if owner is None:
-        if not isinstance(content, Entry) or not isinstance(content.event, Created):
-            raise PeerError("it does not say whose transcript this is")
-        _check_signature(line, outer, schema, content.event.card)
-    return content
-
-
-def _check_signature(line: bytes, outer: _Line, schema: type, owner: Card) -> None:
-    signed = digest(schema.__name__.lower(), bytes(outer.signed))
-    if line != msgspec.json.encode(outer) + b"\n" or not owner.signed(signed, outer.signature):
-        raise PeerError(f"it is not as {owner.name} signed it")
 
 
 def read_entries(lines: Iterable[bytes], owner: Card, start: Head) -> Iterator[tuple[Entry, Head]]:

@@ -46,9 +46,7 @@ def _find_labels(tables: Tables, insurer: str, name: str) -> HeldLabels:
 def find_sets(tables: Tables, key: JobKey, names: str) -> list[HeldLabels]:
     """Return the one label set that an opening names, or the several to cross (rule B-9)."""
     listed = tables.names_in(key, names)
-    if len(listed) == 1:
-        return [_find_labels(tables, key.insurer, listed[0])]
-    if "" in listed or len(set(listed)) < len(listed):
+    if len(listed) > 1 and ("" in listed or len(set(listed)) < len(listed)):
         raise PeerError(
             f"The list of label sets {names!r} has a blank or a repeat. Name each once."
         )

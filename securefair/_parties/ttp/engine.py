@@ -4,7 +4,6 @@ A job's state lives in its folder, and answering a request twice does no harm.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,6 +30,7 @@ from securefair.core._totals import ttp as totals
 
 if TYPE_CHECKING:
     from securefair._parties.messages.sealing import LabelSet
+    from securefair._parties.ttp.settings import OperatorSettings
 
 # Plain totals in one round of a regression. A network needs one for each of its parameters.
 _REGRESSION_TOTALS = 64
@@ -40,14 +40,6 @@ _PRIVATE_ONLY = (
     "The label set has a budget, so it gives private answers only, and this fit needs exact sums. "
     "Fit a GLM with the default shrinkage."
 )
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The operator's limits on what a fit may learn (rule RD-8)."""
-
-    min_cohort: int = 100
-    allow_networks: bool = False
 
 
 class LinkedLabels(msgspec.Struct):
@@ -136,12 +128,12 @@ def open_job(
     header: headers.Opening,
     parts: Iterable[bytes],
     sets: Sequence["LabelSet"],
-    limits: Limits,
+    limits: "OperatorSettings",
     folder: Path,
     spendings: Sequence[Spending] = (),
     sampler: Sampler = exact_sampler,
 ) -> list[bytes]:
-    """Link the insurer's rows to the label sets, and describe the cohort.
+    """Link the insurer's rows to the label sets, and describe the cohort (rule RD-8).
 
     With `spendings`, the job's answers are private. Only a simulation passes a `sampler`.
     """
@@ -224,8 +216,7 @@ def answer(
     if isinstance(asked := header.extra if isinstance(header, Descend) else header, Totals):
         shape = _totals_layout(asked, cohort)
         reply += totals.answer(shape, remaining, cohort.person_codes, folder, runner, sampler)
-    if next(remaining, None) is not None:
-        raise PeerError(f"The request has more parts than its header needs. {SAME_RELEASE}")
+    headers.check_end(remaining)
     return reply
 
 

@@ -25,7 +25,7 @@ from securefair._parties.messages.statements import Statement
 from securefair._parties.ttp.settings import OperatorSettings
 from securefair._parties.ttp.store import Final
 from securefair.core._gaussian import Spending
-from securefair.core._headers import Opening, decode_request
+from securefair.core._headers import Opening, Request, decode_header
 
 # What a worker needs, and the service itself never loads.
 _PRELOADED = [__name__, "securefair._parties.ttp.engine", "opendp.measurements"]
@@ -100,7 +100,7 @@ class Step:
         with self.request.open("rb") as stream:
             # This reads every byte before anything touches a report (rule V-6).
             parts = verify_request(stream, asked, sender=self.insurer, recipient=own).parts()
-            header = decode_request(next(parts))
+            header = decode_header(next(parts), Request)
             if isinstance(header, Opening):
                 sets = [self._labels(path) for path in self.label_files]
                 numbers = math.prod(len(each.groups) for each in sets) - 1
@@ -109,8 +109,7 @@ class Step:
             if numbers > self.numbers_left:
                 return over_limit(numbers, self.numbers_left)
             if isinstance(header, Opening):
-                limits = engine.Limits(settings.min_cohort, settings.allow_networks)
-                reply = engine.open_job(header, parts, sets, limits, state, self.spendings)
+                reply = engine.open_job(header, parts, sets, settings, state, self.spendings)
             else:
                 allowed = _MEMORY + 2 * asked.size + _MEMORY_A_NUMBER * numbers
                 with memory_limit(allowed), Runner(settings.jobs, settings.cluster) as runner:

@@ -70,6 +70,7 @@ SCHEMA = (
     ),
 )
 FILE, VERSION = "store.sqlite", len(SCHEMA)
+_statement = msgspec.json.Decoder(Statement).decode
 
 
 class JobRow(NamedTuple):
@@ -384,7 +385,3 @@ class Store:
                 connection.execute(statement)
             connection.execute(f"PRAGMA user_version = {VERSION}")
             self._path.chmod(0o600)
-
-
-def _statement(stored: bytes) -> Statement:
-    return msgspec.json.decode(stored, type=Statement)

@@ -2,10 +2,9 @@
 
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ from securefair.core._ckks.scheme import (
     scheme_for,
     twiddle,
 )
-from securefair.core._headers import SAME_RELEASE
+from securefair.core._headers import SAME_RELEASE, next_part
 
 _EXACT = 2.0**45  # coefficients of this size are encoded down to their last bit
 
@@ -74,17 +73,13 @@ class Spool:
         self._path = path
 
     @classmethod
-    def write(cls, path: Path, parts: Iterable[bytes], count: int) -> "Spool":
+    def write(cls, path: Path, parts: Iterator[bytes], count: int) -> "Spool":
         """Store the next `count` parts."""
         index = []
         with atomic_writer(path, private=True) as stream:
-            for part in islice(parts, count):
-                stream.write(part)
+            for _ in range(count):
+                stream.write(part := next_part(parts))
                 index.append((len(part), zlib.crc32(part)))
-            if len(index) < count:
-                raise PeerError(
-                    f"The insurer's request has fewer parts than its header needs. {SAME_RELEASE}"
-                )
             stream.write(np.array(index, "<i8").tobytes() + count.to_bytes(8, "little"))
         return cls(path)
 
@@ -107,15 +102,16 @@ class Calculator:
         self._slots = parameters.slots
         self._public_key, self._relin_key, *galois = keys
         self._galois_parts = dict(zip(steps, galois, strict=True))
-        self._galois: dict[int, object] = {}
+        self._loaded_keys: dict[tuple[type, int], object] = {}
         self._twiddles: dict[tuple[int, bool, int], Plaintext] = {}
 
-    @cached_property
-    def _relin(self) -> object:
-        keys = self.scheme.load(seal.RelinKeys, read(self._relin_key))
-        if not keys.has_key(2):
-            raise _nonconforming("the wrong evaluation keys")
-        return keys
+    def _evaluation_key(self, kind: type, part: Part, element: int) -> object:
+        if (kind, element) not in self._loaded_keys:
+            keys = self.scheme.load(kind, read(part))
+            if not keys.has_key(element):
+                raise PeerError(f"The insurer sent the wrong evaluation keys. {SAME_RELEASE}")
+            self._loaded_keys[kind, element] = keys
+        return self._loaded_keys[kind, element]
 
     @cached_property
     def _encryptor(self) -> Any:
@@ -132,7 +128,7 @@ class Calculator:
         top = self.scheme.context.first_parms_id()
         form = cipher.size(), cipher.parms_id(), cipher.scale, cipher.is_ntt_form()
         if form != (2, top, scale, True) or cipher.is_transparent():
-            raise _nonconforming("a ciphertext of the wrong size, level or scale")
+            raise PeerError(f"A ciphertext has the wrong size, level or scale. {SAME_RELEASE}")
         return cipher
 
     def encode_weights(self, weights: Floats, scale: float) -> Plaintext:
@@ -169,7 +165,8 @@ class Calculator:
 
     def relinearise(self, cipher: Ciphertext) -> Ciphertext:
         if cipher.size() > 2:
-            self.ops.relinearize_inplace(cipher, self._relin)
+            key = self._evaluation_key(seal.RelinKeys, self._relin_key, 2)
+            self.ops.relinearize_inplace(cipher, key)
         return cipher
 
     def rotate(self, cipher: Ciphertext, step: int) -> Ciphertext:
@@ -177,12 +174,8 @@ class Calculator:
         if step not in self._galois_parts:
             return self.rotate(self.rotate(cipher, step // 2), step // 2)
         element = self.scheme.galois_element(step)
-        if step not in self._galois:
-            keys = self.scheme.load(seal.GaloisKeys, read(self._galois_parts[step]))
-            if not keys.has_key(element):
-                raise _nonconforming("the wrong evaluation keys")
-            self._galois[step] = keys
-        return computed(self.ops.apply_galois, cipher, element, self._galois[step])
+        key = self._evaluation_key(seal.GaloisKeys, self._galois_parts[step], element)
+        return computed(self.ops.apply_galois, cipher, element, key)
 
     def twist(self, cipher: Ciphertext, stride: int, *, back: bool = False) -> Ciphertext:
         """Multiply by `twiddle(stride)`, or divide by it."""
@@ -249,10 +242,6 @@ class Calculator:
 
 
 calculator = lru_cache(maxsize=1)(Calculator)  # a worker keeps the last, since keys load slowly
-
-
-def _nonconforming(what: str) -> PeerError:
-    return PeerError(f"The insurer sent {what}. {SAME_RELEASE}")
 
 
 def _normal(count: int) -> Complexes:

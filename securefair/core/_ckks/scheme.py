@@ -56,27 +56,9 @@ ROUNDS = Parameters("rounds-1", 8192, (60, 60, 60))
 TOTALS = Parameters("totals-1", 8192, (48,))
 LONG_TOTALS = Parameters("long-totals-1", 8192, (56,))
 
+PARAMETER_SETS = {each.name: each for each in (ONE_SHOT, SHORT_SHOT, ROUNDS, TOTALS, LONG_TOTALS)}
 
-def describe(name: str) -> dict[str, int]:
-    """Return what an audit says of a parameter set."""
-    for parameters in (ONE_SHOT, SHORT_SHOT, ROUNDS, TOTALS, LONG_TOTALS):
-        if parameters.name == name:
-            return {
-                "degree": parameters.degree,
-                "modulus_bits": sum(parameters.prime_bits),
-                "security_bits": SECURITY_BITS,
-            }
-    raise PeerError(f"The CKKS parameter set {name!r} is unknown here. Upgrade securefair.")
-
-
-# Many totals in one ciphertext, with no masking level (rule PK-1 in protocols/packing.md).
-#
-# Summing a vector's slots takes one rotation for each bit of the slot index. A monomial that
-# changes sign under such a rotation lets two vectors share it:
-#
-#     (a + t b) + rotate(a − t b)  =  (a + rotate a) + t (b + rotate b)
-#
-# So m vectors cost m − 1 rotations and one shared tail, rather than m full folds.
+# Many totals in one ciphertext, with no masking level. protocols/packing.md derives it (PK-1).
 
 Complexes = NDArray[np.complex128]
 

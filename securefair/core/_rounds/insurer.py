@@ -68,8 +68,8 @@ class Questions:
         chunks = [slice(start, start + SLOTS) for start in range(0, len(columns), SLOTS)]
         heavy = len(chunks) > 2 and len(chunks) * len(self._plan) > _HEAVY_CIPHERTEXTS
         if design:
-            by_chunk = ((key, columns[chunk]) for chunk in chunks)
-            for parts in runner.map(_encrypt_pairs, by_chunk, heavy=heavy):
+            by_chunk = ((key, _paired(columns[chunk]), FACTOR_SCALE) for chunk in chunks)
+            for parts in runner.map(SecretKey.encrypt, by_chunk, heavy=heavy):
                 yield from parts
         starts = range(0, len(self._plan), _TASK_CIPHERTEXTS)
         tasks = (
@@ -157,10 +157,6 @@ def _paired(columns: Floats) -> Floats:
     """Return [row, column] as complex vectors, each of a column and the next."""
     even = np.pad(columns, [(0, 0), (0, columns.shape[1] % 2)])
     return (even[:, ::2] + 1j * even[:, 1::2]).T
-
-
-def _encrypt_pairs(key: SecretKey, columns: Floats) -> list[bytes]:
-    return key.encrypt(_paired(columns), FACTOR_SCALE)
 
 
 def _encrypt_vectors(key: SecretKey, vectors: list[tuple[Floats, float]]) -> list[bytes]:

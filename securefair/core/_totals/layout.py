@@ -4,7 +4,6 @@ All of it follows from the counts of people, values and groups, so it tells the 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -147,17 +146,6 @@ def layout_for(header: Totals, people: int, groups: int, mu: float | None) -> La
     if header.parameters != layout.parameters.name or not layout.precise_enough:
         raise PeerError(f"The parameters asked for do not suit these totals. {SAME_RELEASE}")
     return layout
-
-
-def next_part(parts: Iterator[bytes], size: int | None = None) -> bytes:
-    """Return a request's next part. A block must have its `size`."""
-    if (part := next(parts, None)) is None:
-        raise PeerError(
-            f"The insurer's request has fewer parts than its header needs. {SAME_RELEASE}"
-        )
-    if size not in (None, len(part)):
-        raise PeerError(f"The insurer sent a block of the wrong size. {SAME_RELEASE}")
-    return part
 
 
 def _room(parameters: Parameters) -> float:

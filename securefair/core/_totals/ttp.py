@@ -13,7 +13,8 @@ from securefair._base.errors import PeerError
 from securefair._base.parallel import Runner, ranges
 from securefair.core._ckks.scheme import Ciphertext, Residues, Ring, computed, ring_for
 from securefair.core._gaussian import Sampler, exact_sampler
-from securefair.core._totals.layout import Layout, next_part
+from securefair.core._headers import next_part
+from securefair.core._totals.layout import Layout
 
 _HEAVY_CIPHERTEXTS = 4000  # about two seconds of work
 _TASK_CIPHERTEXTS = 512  # 25 MB

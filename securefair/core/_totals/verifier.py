@@ -15,15 +15,8 @@ from securefair._base.arrays import Floats
 from securefair._base.errors import PeerError
 from securefair.core._ckks.scheme import Ciphertext, Ring, ring_for
 from securefair.core._ckks.secret import decryptor
-from securefair.core._headers import SAME_RELEASE, Opened, Totals
-from securefair.core._totals.layout import (
-    DEGREE,
-    KEY_ERROR,
-    LARGEST_ERROR,
-    Layout,
-    layout_for,
-    next_part,
-)
+from securefair.core._headers import SAME_RELEASE, Opened, Totals, check_end, next_part
+from securefair.core._totals.layout import DEGREE, KEY_ERROR, LARGEST_ERROR, Layout, layout_for
 
 _ROUNDING = 1e-8  # of the scale: for floating point, at the insurer and here (rule PA-5)
 
@@ -50,8 +43,7 @@ def check(
         block = next_part(remaining, layout.block_ciphertexts * ring.compact_bytes)
         polynomials = (decrypt(ring.expand(piece, folder)) for piece in ring.pieces(block))
         _check_block(layout, polynomials, min(layout.block_people, layout.people - first))
-    if next(remaining, None) is not None:
-        raise PeerError(f"The request has more parts than its header needs. {SAME_RELEASE}")
+    check_end(remaining)
 
 
 def _ternary(secret: bytes) -> Floats:
