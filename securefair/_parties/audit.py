@@ -223,6 +223,7 @@ def _describe_job(history: History, chain: Chain) -> Facts:
     replies = [statement.header for statement in chain.replies]
     refusals = [statement.header_as(Refused).reason for statement in chain.refusals.values()]
     spending = opened.spending if opened else None
+    last_known = "open" if chain.closing is None else "closed"  # if a crash left no outcome
     steps = [h for each in chain.requests if isinstance(h := each.header, Descend | Round | Totals)]
     parameters = [_parameters(name) for name in dict.fromkeys(step.parameters for step in steps)]
     levels = [each["security_bits"] for each in parameters]
@@ -252,7 +253,7 @@ def _describe_job(history: History, chain: Chain) -> Facts:
         "numbers_released": sum(each.released for each in replies if isinstance(each, Reply)),
         "refusal": refusals[0] if refusals else None,
         "countersigned": chain.closing is not None,
-        "outcome": history.outcomes.get((chain.insurer, chain.job), "open"),
+        "outcome": history.outcomes.get((chain.insurer, chain.job), last_known),
     }
 
 

@@ -127,3 +127,15 @@ def test_the_report_says_what_it_cannot_prove(used, cli):
     text = cli("audit", "--home", "insurer").out
     for fact in ("The ttp", "π = 0.9", "ε = 2.198", "1,500", "cannot prove", "computed correctly"):
         assert fact in text
+
+
+def test_a_job_whose_end_a_crash_cut_short_is_not_shown_as_open(stocked, monkeypatch):
+    def crash(*arguments):
+        raise KeyboardInterrupt
+
+    stocked.fit("box", code=3)
+    assert [job["outcome"] for job in sf.audit("insurer")["jobs"]] == ["open"]
+    monkeypatch.setattr("securefair._parties.insurer.stored_job.Ended", crash)
+    with pytest.raises(KeyboardInterrupt):
+        sf.Home("insurer").abandon("all")
+    assert [job["outcome"] for job in sf.audit("insurer")["jobs"]] == ["closed"]
