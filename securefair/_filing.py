@@ -467,7 +467,7 @@ def _spend_sentence(fits: Fits, spend: float | None) -> str:
     if spend is None:
         return (
             "No answer_epsilon is given, so the forecast assumed exact answers. If the label set "
-            "has a budget, each job would spend a quarter of it."
+            "has a budget, four such jobs would use it up."
         )
     accounts = fits.home.transcript.ledger().accounts.values() if fits.home else ()
     left = max((each.describe()["left_epsilon"] for each in accounts), default=math.inf)

@@ -49,6 +49,7 @@ html_theme = "furo"
 html_math_renderer = "mathml"
 html_static_path = ["style.css"]
 html_css_files = ["style.css"]
+html_search_scorer = str(Path(__file__).with_name("scorer.js"))
 html_copy_source = html_show_copyright = html_use_index = False
 
 # The headings of the Python reference, by the start of the module that defines a name. The longest
@@ -102,6 +103,17 @@ def commands(group: click.Group = main, prefix: str = "securefair") -> str:
     return text
 
 
+def command_list() -> str:
+    """Return a table that links to each command's section."""
+    text = "\n## All commands\n\n| command | does |\n| - | - |\n"
+    for name in main.list_commands(click.Context(main)):
+        command = main.get_command(click.Context(main), name)
+        first = next(iter(command.list_commands(None))) if isinstance(command, click.Group) else ""
+        anchor = f"{name}-{first}".rstrip("-")
+        text += f"| [{name}](#{anchor}) | {as_markdown(command.get_short_help_str(200))} |\n"
+    return text
+
+
 def as_markdown(text: str) -> str:
     """Escape the signs in a help text that Markdown would take for markup."""
     return re.sub(r"(`[^`]*`)|([*_$<\[\\])", lambda found: found[1] or f"\\{found[2]}", text)
@@ -131,7 +143,7 @@ def python_names() -> str:
 GENERATED = {
     "README": navigation,
     "protocols/README": protocol_pages,
-    "docs/commands": commands,
+    "docs/commands": lambda: command_list() + commands(),
     "docs/python": python_names,
 }
 

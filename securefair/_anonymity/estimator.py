@@ -39,7 +39,7 @@ class Microaggregator(ReleaseOptions, BaseEstimator):
             but exact with modes, with `rows_per_cluster=1`, without the pilot or without claims.
         cap: The most that one claim may cost.
         claims_epsilon: Makes each policyholder's claims differentially private, given the features.
-        claims_delta: The δ that goes with that ε.
+        claims_delta: The δ that goes with the claims ε.
         max_claims: With `claims_epsilon`, the most claims that count for one policyholder.
         coordinates: The columns of longitude and latitude, in this order. They are released as
             features, and the release keeps the differences between places.

@@ -40,7 +40,7 @@ class ModelFlags(SimpleNamespace):
 _model_options = gathered(
     "model",
     ModelFlags,
-    flag("--target COL", "What is priced."),
+    flag("--target COL", "What is priced. Needed unless --formula names it."),
     flag("--features A,B", "The rating factors. Text columns are factors."),
     flag("--formula F", "The terms, in place of --features."),
     flag("--categorical A,B", "Numeric features that are factors."),
@@ -67,7 +67,8 @@ _model_options = gathered(
     ),
     flag(
         "--differ auto|level|TERM,TERM",
-        "What may differ between the groups: every term, their level alone, or these too.",
+        "What may differ between the groups: every term, only their overall level, or the level "
+        "and the listed terms.",
         default="auto",
     ),
     flag(
@@ -98,7 +99,7 @@ _fit_options = stacked(
     options.label_options,
     flag(
         "--answer-epsilon E",
-        "The answer ε that this fit spends. [default: a quarter of the budget, if any]",
+        "The answer ε that this fit spends. [default: so much that four use up the budget]",
     ),
     options.jobs_option,
     flag("--out MODEL", "The model file to write.", required=True),

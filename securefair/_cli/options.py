@@ -280,7 +280,10 @@ class LabelFlags:
             )
         require_id(connection, self.id_)
         if connection is not None and (self.keep_probability or self.epsilon):
-            raise InputError("The TTP knows the noise. Drop --keep-probability and --epsilon.")
+            raise InputError(
+                "The TTP knows the noise. Drop --keep-probability and --epsilon. To set what "
+                "this job spends, use --answer-epsilon."
+            )
 
     def noisy(self, columns: "pd.DataFrame") -> "list[NoisyLabels]":
         """Return these columns of reported groups, with their noise."""

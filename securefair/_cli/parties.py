@@ -102,7 +102,7 @@ def backup_command(home: str, out: str) -> Outcome:
 @flag("--check", "Only test the backup.")
 @flag("--record", "The home was copied back by other means: note that.")
 def restore_command(**flags: Any) -> Outcome:
-    """Check a backup and make a home of it, or record that a home was restored."""
+    """Make a home from a backup, or record that it was restored."""
     return Outcome.of(sf.restore(**flags, passphrase=ask_passphrase))
 
 
@@ -124,7 +124,7 @@ def passphrase_command(home: str, remove: bool) -> Outcome:
 @home_option
 @flag("--new-home DIR", "A new or empty folder.", required=True)
 def replace_keys_command(home: str, new_home: str) -> Outcome:
-    """Give a party fresh keys in a new home, with its answers and budgets."""
+    """Move a party to a new home with fresh keys."""
     return Outcome.of(sf.replace_keys(home, new_home=new_home, passphrase=ask_passphrase))
 
 
@@ -319,7 +319,7 @@ def _answer_checks(folder: str, home: str, **flags: Any) -> Outcome:
 verifier_command = click.Group(
     "verifier",
     commands=[_serve_checks, _answer_checks],
-    help="Run the fourth party: check insurers' requests before the TTP answers them.",
+    help="Run the party that checks an insurer's requests.",
 )
 
 _attribute = flag("--attribute NAME", "What the survey asks about, such as sex.", required=True)
@@ -399,5 +399,5 @@ def _withdraw(id: str, attribute: str, home: str) -> Outcome:
 survey_command = click.Group(
     "survey",
     commands=[_create, _serve_survey, _survey_status, _close, _seal, _withdraw],
-    help="Let people randomize their own answer, in their own browser.",
+    help="Let people randomize their group in their own browser.",
 )

@@ -58,7 +58,7 @@ _max_change_option = flag(
 @command("price")
 @_model_option
 @flag("--id COL", "A column to copy to the output, as typed.", name="id_")
-@flag("--all", "Add the unawareness price, and the price's parts.", name="all_prices")
+@flag("--all", "Add the unawareness price, and each group's best estimate.", name="all_prices")
 @flag("--intervals", "Add 95% intervals for the price and for its change.")
 @_balance_option
 @flag(

@@ -71,7 +71,7 @@ class NoisyLabels:
 
     @property
     def epsilon(self) -> float:
-        """The local privacy loss ε. It is infinite at π = 1."""
+        """The local ε. It is infinite at π = 1."""
         return self._mechanism.epsilon
 
     @property

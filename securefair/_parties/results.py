@@ -21,7 +21,7 @@ _HEADINGS = {
     "labels": "label sets",
     "spent_epsilon": "spent",
     "spent_share": "share spent",
-    "left_epsilon": "left",
+    "left_epsilon": "left for one fit",
 }
 
 

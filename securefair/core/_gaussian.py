@@ -44,7 +44,7 @@ class Spending(msgspec.Struct, frozen=True):
 
 
 def mu_for(epsilon: float, delta: float = DELTA) -> float:
-    """Return the largest μ that gives (ε, δ), rounded down. The μ² of several releases add up."""
+    """Return the largest μ within an answer ε and δ, rounded down. The μ² of jobs add up."""
     if not SMALLEST_EPSILON <= epsilon <= LARGEST_EPSILON:
         raise InputError(
             f"{setting('answer_epsilon')} is {epsilon}. Give a number from {SMALLEST_EPSILON:g} "
@@ -60,7 +60,7 @@ def mu_for(epsilon: float, delta: float = DELTA) -> float:
 
 
 def epsilon_for(mu: float, delta: float = DELTA) -> float:
-    """Return the smallest ε that μ gives at δ, rounded up."""
+    """Return the smallest answer ε that μ gives at δ, rounded up."""
     if not (0 <= mu < math.inf and 0 < delta < 1):
         raise InputError(f"μ is {mu} and δ is {delta}. Give μ from 0 up, and δ between 0 and 1.")
     if mu == 0 or _delta(mu, 0.0) <= delta:

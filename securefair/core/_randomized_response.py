@@ -48,7 +48,7 @@ class RandomizedResponse:
     def stated(
         cls, n_groups: int, *, keep_probability: float | None = None, epsilon: float | None = None
     ) -> "RandomizedResponse":
-        """Return the mechanism of whichever of π and ε was given (rule RR-2)."""
+        """Return the mechanism of whichever of π and the local ε was given (rule RR-2)."""
         if keep_probability is not None and epsilon is not None:
             raise InputError(
                 f"Both {setting('keep_probability')} and {setting('epsilon')} were given, and "
@@ -72,7 +72,7 @@ class RandomizedResponse:
 
     @property
     def epsilon(self) -> float:
-        """ε, rounded up so that float error never overstates privacy. It is ∞ at π = 1."""
+        """The local ε, rounded up so that float error never overstates privacy. ∞ at π = 1."""
         keep = self.keep_probability
         if keep == 1:
             return math.inf

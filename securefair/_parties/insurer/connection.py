@@ -54,8 +54,8 @@ def connect(
     Rows with no label are left out with a warning, up to the share `max_unmatched`.
     Several label sets, as a list or as "A,B", give prices that are free of all their attributes.
 
-    `answer_epsilon` is what each fit spends from the label set's budget: by default a quarter of
-    the whole, in μ². A set without a budget gives exact answers, unless this asks for private ones.
+    `answer_epsilon` is what each fit spends from the label set's budget: by default so much that
+    four use it up. A set without a budget gives exact answers, unless this asks for private ones.
     `answer_share` spends that share of what is left of the budget instead: 1 takes it all.
 
     `verifier` is the URL or the folder of the verifier that the collector has named for the set,

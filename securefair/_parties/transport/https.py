@@ -111,7 +111,7 @@ class HttpsCarrier(Carrier):
     def _exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
         deadline, failing_since, pause = time.monotonic() + self._wait, math.inf, 0.1
         self._uploaded = self._downloaded = 0
-        with self._pool(self._context) as pool, task(f"Waiting for the {self._role}"):
+        with self._pool(self._context) as pool, task(f"Exchanging with the {self._role}"):
             while True:
                 before = self._uploaded + self._downloaded
                 try:
