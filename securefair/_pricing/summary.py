@@ -376,7 +376,8 @@ def relativity_table(
     if not changes.empty and "unawareness" in headings:
         show = number if additive else signed
         shown["Change, with its 95% interval"] = [with_interval(show, *r) for r in changes.values]
-    shown[table.eq(0 if additive else 1).all(axis=1)] = ["base", *[""] * (shown.shape[1] - 1)]
+    bases = np.flatnonzero(table.eq(0 if additive else 1).all(axis=1))
+    shown.iloc[bases, 0], shown.iloc[bases, 1:] = "base", ""
     terms, levels = map(table.index.get_level_values, (0, 1))
     columns = {"Term": terms.where(~terms.duplicated(), ""), "Level": levels, **shown}
     return Table.of(f"Relativities, as {'differences' if additive else 'ratios'}", columns)

@@ -258,6 +258,16 @@ def test_a_pooled_model_is_not_called_discrimination_free(book):
     assert page.figures("offset(log(age))", "18") == [18] * 3  # an offset is certain
 
 
+def test_two_pooled_models_have_the_relativities_of_their_product(book):
+    frequency, severity = (sf.FairGLM(family=each, pooled=True) for each in ("poisson", "gamma"))
+    frequency.fit(book[["age", "smoker"]], book["claims"], exposure=book["exposure"])
+    severity.fit(book[["smoker"]], book["amount"], claims=book["claims"])
+    page = Page(pricing_page([frequency._fitted, severity._fitted], book)).after("The premium")
+    ratio = np.exp(sum(model.coef_.filter(like="yes", axis=0) for model in (frequency, severity)))
+    assert ["smoker", "no", "base"] in page.rows
+    assert page.figures("", "yes") == pytest.approx([ratio.squeeze()], abs=6e-4)
+
+
 def test_a_base_price_is_shown_with_its_correction(book, labels):
     frame = book.assign(own=np.exp(0.01 * book["age"] - 1.4) * (1 + 0.6 * (book.smoker == "yes")))
     model = sf.FairGLM(family="poisson", formula="smoker", base_price="own")
