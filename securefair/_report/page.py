@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -33,18 +32,16 @@ if TYPE_CHECKING:  # Matplotlib takes 30 MB, so it is loaded only to draw
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class Heading:
+class Heading(str):
     """A heading within a section."""
 
-    text: str
 
-
-@dataclass(frozen=True)
-class Bullets:
+class Bullets(list[str]):
     """A list of sentences."""
 
-    items: Sequence[str]
+
+class Facts(list[tuple[str, object]]):
+    """A row of headline figures, as (label, value) pairs."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +50,6 @@ class Note:
 
     text: str
     warning: bool = False
-
-
-@dataclass(frozen=True)
-class Facts:
-    """A row of headline figures, as (label, value) pairs."""
-
-    items: Sequence[tuple[str, object]]
 
 
 @dataclass(frozen=True)
@@ -103,12 +93,6 @@ class Section:
     folded: bool = False  # on screen; in print, the first such section starts a new page
 
 
-def _runs(blocks: Sequence[Block]) -> list[tuple[str, list[Block]]]:
-    """Group neighbouring blocks of one kind, under the kind's name."""
-    runs = itertools.groupby(blocks, lambda b: "str" if isinstance(b, str) else type(b).__name__)
-    return [(kind, list(run)) for kind, run in runs]
-
-
 @dataclass(frozen=True)
 class Page:
     """A whole page. Empty sections are left out, and every printed sheet bears the `stamp`."""
@@ -118,29 +102,24 @@ class Page:
     subtitle: str = ""
     stamp: Sequence[str] = ()
 
-    def html(self) -> str:
+    def encode(self) -> bytes:
+        """Return the file's content."""
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
+        environment.loader = jinja2.PackageLoader("securefair", "_report")
         environment.filters.update(
             shown=cell_text,
-            runs=_runs,
+            by_kind=lambda blocks: itertools.groupby(blocks, lambda block: type(block).__name__),
             css=lambda text: "".join(
                 c if c.isalnum() or c in " .,:-" else f"\\{ord(c):06x} " for c in visible(text)
             ),
             base64=lambda svg: base64.b64encode(visible(svg.decode()).encode()).decode(),
         )
-        folder = resources.files(__package__)
-        return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
-            vars(self),
-            sections=[section for section in self.sections if section.blocks],
-            style=folder.joinpath("page.css").read_text("utf-8"),
-            version=__version__,
-        )
-
-    def encode(self) -> bytes:
-        """Return the file's content."""
-        return self.html().encode(errors="replace")
+        template = environment.get_template("page.html")
+        filled = [section for section in self.sections if section.blocks]
+        html = template.render(vars(self), sections=filled, version=__version__)
+        return html.encode(errors="replace")
 
 
 class PageResult(Result):
@@ -173,7 +152,7 @@ def printed(sections: Sequence[Section]) -> list[str | Table]:
     shown: list[str | Table] = []
     for block in (block for section in sections for block in section.blocks):
         if isinstance(block, Bullets):
-            shown += block.items
+            shown += block
         elif isinstance(block, Table):
             shown.append(block)
     return shown

@@ -1,7 +1,7 @@
 """The pricing report: one page on a fitted model, for a pricing committee."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,8 @@ from securefair._pricing.prices.book import price_portfolio
 from securefair._pricing.prices.comparison import Names, PriceEffects
 from securefair._pricing.prices.perils import as_one_model
 from securefair._pricing.prices.three_prices import Premium
-from securefair._report import effects
+from securefair._report import privacy, sections
 from securefair._report.page import Block, Bullets, Facts, Note, Page, PageResult, Section
-from securefair._report.privacy import guarantee, leading_epsilon, privacy_section
-from securefair._report.relativities import factor_section, relativity_section
 from securefair._tables.columns.values import as_frame
 
 _WEAK_PROXY = 0.1
@@ -139,42 +137,42 @@ def report_premium(
         book = PriceEffects(**vars(price_portfolio(premium, frame, missing)), names=called)
         renewal = comparison.find_renewal(book, current, max_change, balance)
         advance()
-        verdicts, protection, front, by_group, privacy = [summary.POOLED], [], [], [], []
+        verdicts, protection = [summary.POOLED], []
+        front: dict[str, Iterable[Block]] = {}
+        detail: dict[str, Iterable[Block]] = {}
         if not premium.pooled:
-            verdicts, protection = _verdicts(book), guarantee(models, called)
-            front = [effects.before_and_after(book, renewal), effects.change_section(book)]
-            front.append(Section("The privacy guarantee", [Bullets(protection)]))
-            by_group = [effects.group_section(book), effects.proxy_section(book)]
-            privacy = [privacy_section(models, called)]
-        detail = [
-            *by_group,
-            effects.renewal_section(book, renewal),
-            factor_section(book.pure),
-            relativity_section(book),
-            effects.balance_section(book),
-            *privacy,
-            _model_section(book),
-            *extra,
-        ]
+            verdicts, protection = _verdicts(book), list(privacy.guarantee(models, called))
+            front["Before and after"] = sections.before_and_after(book, renewal)
+            front["Who pays more and less"] = sections.who_pays(book)
+            front["The privacy guarantee"] = [Bullets(protection)]
+            detail["Means by group"] = sections.group_means(book)
+            detail["Proxies"] = sections.proxies(book) if book.factors else []
+        detail["Renewal"] = sections.dislocation(book, renewal) if renewal else []
+        prices = "Prices" if premium.pooled else "The three prices"
+        detail[f"{prices} by factor"] = sections.by_factor(book.pure) if book.factors else []
+        detail["Relativities"] = sections.relativities(book)
+        detail["Balance"] = sections.balance(book)
+        detail["Privacy"] = [] if premium.pooled else privacy.details(models, called)
+        detail["The model" if len(models) == 1 else "The models"] = _models(book)
+        body = [Section(name, [*own], name in detail) for name, own in (front | detail).items()]
         advance()
-    notes, findings = _warnings(book, [*warnings, *raised]), _findings(book, renewal)
-    detail.append(Section("Warnings", notes or ["Neither the fit nor this report gave a warning."]))
+    notes, findings = _warnings(book, [*warnings, *raised]), list(_findings(book, renewal))
+    last = Section("Warnings", notes or ["Neither the fit nor this report gave a warning."])
+    body += [Section(each.title, each.blocks, folded=True) for each in [*extra, last]]
     opening: list[Block] = [Note(text, warning=premium.pooled) for text in verdicts]
-    opening += [_facts(book), *_introduction(book), Bullets(findings)]
+    opening += [*_introduction(book), Bullets(findings)]
     if notes:
         text = f"Before using these prices, read the {counted(len(notes), 'warning')} at the end."
         opening.append(Note(text, warning=True))
-    sections = [Section("Summary", opening), *front]
-    sections += [Section(each.title, each.blocks, folded=True) for each in detail]
-    page = Page(title or _title(premium), sections, _subtitle(book), stamp)
+    page = Page(title or _title(book), [Section("Summary", opening), *body], _subtitle(book), stamp)
     return PricingReport(page, len(frame), [*verdicts, *findings, *protection])
 
 
-def _title(premium: Premium) -> str:
-    tests = [model.record.direct_use for model in premium.models if model.options.base_price]
+def _title(book: PriceEffects) -> str:
+    tests = [model.record.direct_use for model in book.models if model.options.base_price]
     if any(test is None or test.found for test in tests):
         return "Corrected prices"  # they may still use the group
-    return "Prices without groups" if premium.pooled else "Discrimination-free prices"
+    return "Prices without groups" if book.premium.pooled else "Discrimination-free prices"
 
 
 def _subtitle(book: PriceEffects) -> str:
@@ -251,55 +249,48 @@ def random_answers_line(shares: Sequence[float]) -> str:
     )
 
 
-def _facts(book: PriceEffects) -> Facts:
-    facts: list[tuple[str, object]] = [("rows priced", len(book.weights))]
-    facts.append((f"mean price, {book.per}", book.mean(book.prices.price)))
+def _introduction(book: PriceEffects) -> list[Block]:
+    """Give the headline figures, and say what the two prices are."""
+    mean = book.mean(book.prices.price)
+    facts = Facts([("rows priced", len(book.weights)), (f"mean price, {book.per}", mean)])
     if book.premium.pooled:
-        return Facts(facts)
+        return [facts]
     if len(book.changes):
         facts.append(("mean size of a change", percent(float(np.abs(book.changes).mean()))))
-    return Facts([*facts, leading_epsilon(book.models)])
-
-
-def _introduction(book: PriceEffects) -> list[str]:
+    facts.append(privacy.leading_epsilon(book.models))
     fitted = "fitted so that other rating factors do not stand in for the protected group"
     against = "They are compared here with the unawareness price"
     if book.own_price:
-        return [
-            f"These prices are your own ({book.own_price}) with a correction, {fitted}. {against}, "
-            "which here is your price as given."
-        ]
+        text = f"These prices are your own ({book.own_price}) with a correction, {fitted}."
+        return [facts, f"{text} {against}, which here is your price as given."]
     both = "are expected claims, without expenses or margin"
     both = both if book.pure is book else "have the same loadings"
-    text = (
-        f"These prices do not use a customer's group, and they are {fitted}. {against}, which "
-        f"simply leaves the group out. Both {both}."
-    )
-    return [] if book.premium.pooled else [text]
+    text = f"These prices do not use a customer's group, and they are {fitted}."
+    return [facts, f"{text} {against}, which simply leaves the group out. Both {both}."]
 
 
-def _findings(book: PriceEffects, renewal: Renewal | None) -> list[str]:
+def _findings(book: PriceEffects, renewal: Renewal | None) -> Iterator[str]:
     """Say who moves, what that does to the groups, and what the prices add up to."""
     names = book.names
-    totals = [_total_finding(book)]
-    for model in book.models if len(book.models) <= 2 else []:  # more would fill the page
-        if cap := model.record.cap:
-            totals.append(cap.sentence(base_price=bool(model.options.base_price)))
-    if book.premium.pooled:
-        return [*totals, *([" ".join(renewal.sentences())] if renewal else [])]
-    findings = [_on_direct_use(model, names) for model in book.models if model.options.base_price]
-    if book.moves:
-        findings += [*_change_findings(book), *_group_findings(book)]
-    elif len(book.changes):
-        findings.append(summary.NO_MOVE)
+    if not book.premium.pooled:
+        yield from (_on_direct_use(m, names) for m in book.models if m.options.base_price)
+        if book.moves:
+            yield from [*_change_findings(book), *_group_findings(book)]
+        elif len(book.changes):
+            yield summary.NO_MOVE
     for term, strength in list(comparison.proxy_strengths(book.premium).items())[:1]:
-        findings.append(
+        yield (
             f"The strongest proxy for the group is {names.term(term)}, with a correlation of "
             f"{strength:.2f}."
             if strength >= _WEAK_PROXY
             else f"No factor says much about the group: every correlation is below {_WEAK_PROXY}."
         )
-    return [*findings, *totals]
+    yield _total_finding(book)
+    for model in book.models if len(book.models) <= 2 else []:  # more would fill the page
+        if cap := model.record.cap:
+            yield cap.sentence(base_price=bool(model.options.base_price))
+    if book.premium.pooled and renewal:
+        yield " ".join(renewal.sentences())
 
 
 def _on_direct_use(model: Model, names: Names) -> str:
@@ -355,26 +346,25 @@ def _total_finding(book: PriceEffects) -> str:
     return f"{text} The prices add up to {percent(price / observed)} of these rows' claims."
 
 
-def _model_section(book: PriceEffects) -> Section:
-    models, blocks = [book.names.model(model) for model in book.models], list[Block]()
+def _models(book: PriceEffects) -> Iterator[str]:
+    models = [book.names.model(model) for model in book.models]
     for model in models:
         terms = f"Terms: {model.options.formula or ', '.join(model.design.terms)}."
         own = [] if book.premium.verdict is None else summary.verdict_lines(model)
-        blocks.append(" ".join([*summary.model_lines(model), terms, *own]))
+        yield " ".join([*summary.model_lines(model), terms, *own])
     if not book.premium.pooled:
-        blocks.append(summary.reference_sentence(models[0]))
+        yield summary.reference_sentence(models[0])
     if any(model.verdict is not None for model in models):
-        blocks.append(
+        yield (
             "Credibility keeps a difference between the groups only as far as the data supports "
             "it. Where the data is thin, the price stays near the unawareness price, and keeps "
             "part of any proxy effect. The stated error includes that."
         )
     if any(model.shrinkage and model.keep_probability < 1 for model in models):
-        blocks.append(
+        yield (
             "Shrinkage steadies the prices where data is thin by pulling them toward the "
             "unawareness price. There it gives back part of the proxy effect."
         )
-    return Section("The model" if len(models) == 1 else "The models", blocks)
 
 
 def _warnings(book: PriceEffects, others: Sequence[str]) -> list[Block]:

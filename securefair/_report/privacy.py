@@ -1,14 +1,14 @@
 """The report's sections on privacy: the guarantee, what each party saw, and the limits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from securefair._base.text import Table, epsilon_text
 from securefair._pricing.model import Model
 from securefair._pricing.prices.comparison import Names
 from securefair._pricing.results import by_job, total_spending
 from securefair._pricing.summary import noise_sentence, privacy_lines
-from securefair._report.page import Block, Bullets, Heading, Note, Section
+from securefair._report.page import Block, Bullets, Heading, Note
 
 _COLLECTOR = (
     "Collector",
@@ -57,16 +57,16 @@ def leading_epsilon(models: Sequence[Model]) -> tuple[str, str]:
     return "local ε", epsilon_text(max(model.epsilon for model in models))
 
 
-def guarantee(models: Sequence[Model], names: Names) -> list[str]:
+def guarantee(models: Sequence[Model], names: Names) -> Iterator[str]:
     """Say how the groups and the claims were protected, and which ε matters to whom."""
     weakest, spent = max(models, key=lambda model: model.epsilon), _against_insurer(models)
-    where = "The third party (TTP) got the rating factors and claims only encrypted."
     if not all(map(_encrypted, models)):
         which = "One of the fits" if any(map(_encrypted, models)) else "The fit"
-        where = f"{which} ran in the clear, with the reported groups at hand."
+        yield f"{which} ran in the clear, with the reported groups at hand."
     elif any(model.record.simulated for model in models):
-        where = "The fit ran under encryption, with all parties simulated on one machine."
-    lines = [where]
+        yield "The fit ran under encryption, with all parties simulated on one machine."
+    else:
+        yield "The third party (TTP) got the rating factors and claims only encrypted."
     if spent:
         condition = (
             "A verifier approved each request, so that holds whatever the insurer sent. In "
@@ -78,69 +78,62 @@ def guarantee(models: Sequence[Model], names: Names) -> list[str]:
             "verifier checked. An insurer that cheats can read every reported group in one job, "
             "and the local guarantee is all that is left."
         )
-        lines.append(
+        yield (
             "Against the insurer, the TTP's answers were private (noisy), and spent answer "
             f"ε = {epsilon_text(spent[0])} at δ = {spent[1]:g} in all. Other fits on the same "
             f"labels add to that. {condition} Who was surveyed is known to the insurer."
         )
     who = "the TTP" if spent else "the insurer and any TTP"
     if math.isinf(weakest.epsilon):
-        return [*lines, f"Groups that were not randomized have no privacy protection from {who}."]
+        yield f"Groups that were not randomized have no privacy protection from {who}."
+        return
     odds = math.ceil(round(math.exp(weakest.epsilon) * 10, 6)) / 10
-    return [
-        *lines,
+    yield (
         f"Each person's group was randomized. {noise_sentence(names.model(weakest))} Against "
         f"{who}, the guarantee is local differential privacy and no more: a reported group "
         f"changes the odds on the true one by a factor of at most {odds:g}. It holds only if each "
-        "person was randomized once.",
-    ]
+        "person was randomized once."
+    )
 
 
-def privacy_section(models: Sequence[Model], names: Names) -> Section:
+def details(models: Sequence[Model], names: Names) -> Iterator[Block]:
     """State each job's settings, what each party saw, and what the guarantee leaves open."""
 
     def targets(own: Sequence[Model]) -> str:
         return ", ".join(names(model.unit.target) for model in own)
 
-    blocks: list[Block] = [
-        " ".join([f"The fit of {targets(own)}.", *privacy_lines(names.model(own[0]))])
-        for own in by_job(models)
-    ]
-    blocks.append(Heading("What each party saw"))
+    for own in by_job(models):
+        yield " ".join([f"The fit of {targets(own)}.", *privacy_lines(names.model(own[0]))])
+    yield Heading("What each party saw")
     if any(model.record.simulated for model in models):
-        text = (
+        yield Note(
             "This was a simulation: one machine played every party and held all the data. "
             "The table shows what each party's part of the program received."
         )
-        blocks.append(Note(text))
     fourth = [_VERIFIER] if any(model.record.verified for model in models) else []
     for encrypted, seen in ((True, (*_SEEN_ENCRYPTED, *fourth)), (False, _SEEN_PLAIN)):
         if own := [model for model in models if _encrypted(model) == encrypted]:
-            blocks.append(
-                Table(f"In the fit of {targets(own)}", ["Party", "Saw", "Did not see"], seen)
-            )
-    return Section("Privacy", [*blocks, Heading("Further limits"), Bullets(_limits(models))])
+            yield Table(f"In the fit of {targets(own)}", ["Party", "Saw", "Did not see"], seen)
+    yield Heading("Further limits")
+    yield Bullets(_limits(models))
 
 
-def _limits(models: Sequence[Model]) -> list[str]:
-    limits = [
-        "Randomizing hides a group only as far as rating factors and claims do not reveal it."
-    ]
+def _limits(models: Sequence[Model]) -> Iterator[str]:
+    yield "Randomizing hides a group only as far as rating factors and claims do not reveal it."
     encrypted, private = any(map(_encrypted, models)), _against_insurer(models)
     if encrypted and not private:
-        limits.append(
+        yield (
             "The numbers that the TTP releases can reveal reported groups to the insurer, above "
             "all in small levels and over repeated fits. Encryption does not prevent that."
         )
     if total_spending(models) and not private:
-        limits.append(
+        yield (
             "A fit in the clear has the reported groups, so the noise of its private answers "
             "protects nobody. It only shows what that noise would cost."
         )
     if encrypted:
-        limits += [
-            "The insurer and the TTP together could match every reported group to its policy.",
+        yield "The insurer and the TTP together could match every reported group to its policy."
+        yield (
             "Nothing proves that the TTP computed honestly. The checks catch faults, not a "
-            "careful cheat.",
-        ]
-    return limits
+            "careful cheat."
+        )

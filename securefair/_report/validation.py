@@ -14,7 +14,7 @@ from securefair._pricing.prices.book import SIZEABLE
 from securefair._pricing.prices.validation import HeldOut, Rival, hold_out
 from securefair._report import page
 from securefair._report.page import Block, Bullets, Facts, Note, Page, PageResult, Section, chart
-from securefair._report.relativities import draw_by_level
+from securefair._report.sections import draw_by_level
 from securefair._tables.columns.values import as_frame
 
 _OWN = "model"

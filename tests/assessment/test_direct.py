@@ -234,7 +234,7 @@ def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family, monkey
     def page_of(base, **more):
         model = sf.FairGLM(family=family, formula="age + area", base_price=base, **more)
         model.fit(book, book.claims, labels=labels)
-        return sf.report(model, book)._page().html()
+        return sf.report(model, book)._page().encode().decode()
 
     monkeypatch.setattr(Chart, "image", lambda *_: b"")  # only the words are read
 

@@ -24,7 +24,7 @@ def pricing_page(models, frame, **settings):
         Section(each.title, [block for block in each.blocks if not isinstance(block, Chart)])
         for each in page.sections
     ]
-    return replace(page, sections=sections).html()
+    return replace(page, sections=sections).encode().decode()
 
 
 class Page(HTMLParser):
