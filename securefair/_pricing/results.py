@@ -137,12 +137,11 @@ def coefficient_table(model: Model, level: float = 0.95) -> pd.DataFrame:
     """Return each `coefficient` by group and term, beside the `unshrunk` one and an interval."""
     reach = critical_value(level)
     table = coefficient_frame(model).unstack().to_frame("coefficient")
-    unshrunk = errors = np.full(len(table), np.nan)
-    if model.intervals is not None:
-        unshrunk = np.ravel(model.intervals.coefficients)
-        errors = np.sqrt(np.maximum(np.diag(model.intervals.matrix())[: len(table)], 0))
-    quoted = model.intervals is not None and model.intervals.quoted
-    centre = table["coefficient"].to_numpy() if quoted else unshrunk
+    if (intervals := model.intervals) is None:
+        return table.assign(unshrunk=np.nan, standard_error=np.nan, lower=np.nan, upper=np.nan)
+    unshrunk = np.ravel(intervals.coefficients)
+    errors = np.sqrt(np.maximum(np.diag(intervals.matrix())[: len(table)], 0))
+    centre = table["coefficient"].to_numpy() if intervals.quoted else unshrunk
     lower, upper = centre - reach * errors, centre + reach * errors
     return table.assign(unshrunk=unshrunk, standard_error=errors, lower=lower, upper=upper)
 

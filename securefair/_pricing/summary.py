@@ -1,7 +1,7 @@
 """A fitted model in plain sentences and in tables, for the terminal and the report alike."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -246,22 +246,21 @@ def privacy_lines(model: Model) -> list[str]:
     return lines
 
 
-def _effect_lines(model: Model) -> list[str]:
-    measures, lines = model.measures, []
+def _effect_lines(model: Model) -> Iterator[str]:
+    measures = model.measures
     if model.group_measures is None and model.record.protocol == "one-shot":
-        lines.append(
-            f"Intervals and measures by group take one more exchange: add {setting('intervals')}."
-        )
+        yield f"Intervals and measures by group take one more exchange: add {setting('intervals')}."
     if measures.observed > 0:
-        lines.append(f"Balance: the prices add up to {measures.balance:.2%} of the observed total.")
+        yield f"Balance: the prices add up to {measures.balance:.2%} of the observed total."
     if not (measures.changes and min(measures.price, measures.unawareness) > 0):
-        return lines
+        return
     changes = (1 + np.array(measures.changes)) * measures.unawareness / measures.price - 1
     if np.abs(changes).max() < NO_CHANGE:
-        return [*lines, NO_MOVE]
-    low, high = signed(changes[1]), signed(changes[-2])
-    against = "Against the unawareness price, at equal total premium"
-    return [*lines, f"{against}, nine rows in ten change by between {low} and {high}."]
+        yield NO_MOVE
+    else:
+        low, high = signed(changes[1]), signed(changes[-2])
+        against = "Against the unawareness price, at equal total premium"
+        yield f"{against}, nine rows in ten change by between {low} and {high}."
 
 
 def _proxy_lines(model: Model) -> list[str]:
