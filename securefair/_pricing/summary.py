@@ -221,7 +221,7 @@ def spending_sentences(spending: Spending) -> str:
         f"δ = {spending.delta:g}. {DELTA_MEANING}"
     )
     if (left := left_text(spending)) is not None:
-        text += f" The budget has {left} left (two jobs that each spend 1 use about 1.5 of it)."
+        text += f" One more job could spend {left}: amounts add up roughly in their squares."
     if not spending.verifier:
         return f"{text} It was not verified, so that figure holds only if the insurer was honest."
     return (
@@ -236,7 +236,10 @@ def privacy_lines(model: Model) -> list[str]:
     if spending is not None:
         lines.append(spending_sentences(spending))
     totals = record.protocol == "rounds" and model.verdict is not None  # recorded under one name
-    lines.append(f"Protocol: {'totals' if totals else record.protocol}, since {record.reason}.")
+    name = "totals" if totals else record.protocol
+    lines.append(
+        f"Protocol: {'no encryption' if name == 'plain' else name}, since {record.reason}."
+    )
     if (traffic := record.traffic) is not None:
         lines[-1] += (
             f" {traffic.exchanges} exchanges sent {traffic.bytes_sent / 1e6:,.1f} MB and received "

@@ -71,12 +71,12 @@ def guarantee(models: Sequence[Model], names: Names) -> Iterator[str]:
         condition = (
             "A verifier approved each request, so that holds whatever the insurer sent. In "
             "return, the verifier saw what the requests show of rating factors and claims. If it "
-            "or the TTP colluded with the insurer, or any fit on these reports was exact or "
-            "unverified, the local guarantee is all that is certain."
+            "or the TTP colluded with the insurer, or any fit on these groups was exact or "
+            "unverified, only the local ε is certain."
             if all(model.record.verified for model in models)
             else "It holds only if the insurer kept its values within their bound, which no "
             "verifier checked. An insurer that cheats can read every reported group in one job, "
-            "and the local guarantee is all that is left."
+            "and then only the local ε protects people."
         )
         yield (
             "Against the insurer, the TTP's answers were private (noisy), and spent answer "
@@ -90,7 +90,7 @@ def guarantee(models: Sequence[Model], names: Names) -> Iterator[str]:
     odds = math.ceil(round(math.exp(weakest.epsilon) * 10, 6)) / 10
     yield (
         f"Each person's group was randomized. {noise_sentence(names.model(weakest))} Against "
-        f"{who}, the guarantee is local differential privacy and no more: a reported group "
+        f"{who}, only the local ε protects people: a reported group "
         f"changes the odds on the true one by a factor of at most {odds:g}. It holds only if each "
         "person was randomized once."
     )

@@ -85,8 +85,8 @@ def who_pays(book: PriceEffects) -> Iterator[Block]:
     if book.only_noise:
         yield "No segment is singled out, since the changes cannot be told from noise."
     else:
-        prices = {"before": "Unawareness", "after": "Discrimination-free"}
-        yield from _largest_moves(book, book.factors, prices | {"change": "Change at equal total"})
+        prices = {"before": "Unawareness", "scaled": "Discrimination-free, at equal total"}
+        yield from _largest_moves(book, book.factors, prices | {"change": "Change"})
 
 
 def _largest_moves(

@@ -298,7 +298,7 @@ def test_users_text_stays_text(page, book):
 def test_a_fit_in_the_clear_claims_no_encryption(page):
     assert "ran in the clear" in page.text
     assert "ciphertexts" not in page.text
-    assert "is local differential privacy and no more" in page.text
+    assert "only the local ε protects people: a" in page.text
     assert "local ε = 1.735." in page.text  # ln(85 / 15) = 1.7346, upward
 
 
@@ -318,7 +318,7 @@ def test_no_noise_means_no_guarantee(book, tmp_path):
     sf.write_report(model, book, tmp_path / "report.html")
     text = Page((tmp_path / "report.html").read_text("utf-8")).text
     assert "no privacy protection" in text
-    assert "is local differential privacy" not in text
+    assert "only the local ε protects people: a" not in text
     assert "3,000 rows are left out: their unawareness price is not above 0" in text
 
 

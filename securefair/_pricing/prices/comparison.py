@@ -167,12 +167,13 @@ class PriceEffects(PricedPortfolio):
     def by_factor(
         self, before: Floats, after: Floats, scale: float = 1.0, **more: Floats
     ) -> dict[str, pd.DataFrame]:
-        """Return each segment's means, and the `change` to `after` times `scale`."""
+        """Return each segment's means, `after` times `scale` as `scaled`, and its `change`."""
         tables = {}
         for column, segments in self.segments.items():
             table = tables[column] = segments.means(before=before, after=after, **more)
             divisor = table["before"].where(table["before"] > 0)
-            table["change"] = scale * table["after"] / divisor - 1
+            table["scaled"] = scale * table["after"]
+            table["change"] = table["scaled"] / divisor - 1
         return tables
 
     @cached_property
