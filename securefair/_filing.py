@@ -45,7 +45,7 @@ from securefair._pricing.summary import verdict_lines
 from securefair._pricing.tariff import export_tariff
 from securefair._tables.cells import describe_names
 from securefair._tables.files.writing import table_bytes, workbook_bytes
-from securefair.core._gaussian import SMALLEST_EPSILON, epsilon_for, mu_for
+from securefair.core._gaussian import SMALLEST_EPSILON, Spending, epsilon_for, mu_for
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.bounds import exact_only
 
@@ -216,9 +216,7 @@ class Fits:
         remedy = f"To fit them all on the new one, add {setting('refit', True)}."
         if len({tuple(model.groups) for model in models}) > 1:
             raise InputError(f"{problem} Its groups differ. {remedy}")
-        # Of several attributes' budgets, a job names whichever has least left.
-        budgets = {spent and spent.account for each, spent in seen if not each.attributes}
-        if len(budgets) > 1 or len({(*each.groups, each.keep_probability) for each, _ in seen}) > 1:
+        if len({_label_set(*each) for each in seen}) > 1:
             warn(f"{problem} {remedy}")
 
     def cost(self, job: Sequence[Member]) -> float | None:
@@ -299,6 +297,13 @@ class Fits:
         correlations = perils.error_correlations(models, samples, np.array(shrunk))
         with project.at("premium"), collect_warnings(pass_on=False):
             return perils.add_up(own, correlations, self.frame, project.premium)
+
+
+def _label_set(seen: Any, spending: Spending | None) -> tuple[object, ...]:
+    """Return all that a model, or a TTP's reply to an opening, shows of its label set."""
+    if seen.attributes:  # a job names whichever of their budgets has least left
+        return *seen.groups, *(each.keep_probability for each in seen.attributes)
+    return *seen.groups, seen.keep_probability, spending and spending.account
 
 
 def _job_names(models: Sequence[Model]) -> list[str]:

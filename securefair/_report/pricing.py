@@ -226,6 +226,8 @@ def _verdicts(book: PriceEffects) -> list[str]:
         size, error = book.correction()
         text = f"The premium: together, the corrections move a typical price by {percent(size)}"
         notes.append(f"{text}." if error is None else f"{text}, with an error of {percent(error)}.")
+        if error and any(model.verdict and model.verdict.error > error for model in models):
+            notes[-1] += " A model's own error is more cautious: it also allows for far wider gaps."
     return notes
 
 

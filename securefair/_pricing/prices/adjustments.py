@@ -90,17 +90,17 @@ def price_table(
         facts["renewal"] = renewal.facts()
         remarks += [*renewal.sentences(), renewal.dislocation_table()]
 
-    columns = {"price": prices.price}
+    table = prices.frame() if all_prices else pd.DataFrame({"price": prices.price}, rows.index)
     if intervals:
-        columns |= _arrays(price_intervals(premium, rows, level))
+        ends = price_intervals(premium, rows, level)
+        table = pd.concat([table[["price"]], ends, table.drop(columns="price")], axis=1)
     # An interval is balanced and capped as its price is. The relative `change` is the model's own.
-    for name in columns.keys() & {"price", "unshrunk", "lower", "upper"}:
-        balanced = columns[name] * factor
-        columns[name] = balanced if renewal is None else renewal.capped(balanced)
-    if all_prices:
-        columns |= _arrays(prices.frame().drop(columns="price"))
-        columns |= {} if renewal is None else {"uncapped": renewal.uncapped}
-    table = _in_place(pd.DataFrame(columns), frame, kept, id_column)
+    for name in table.columns.intersection(["price", "unshrunk", "lower", "upper"]):
+        balanced = table[name].to_numpy() * factor
+        table[name] = balanced if renewal is None else renewal.capped(balanced)
+    if all_prices and renewal is not None:
+        table["uncapped"] = renewal.uncapped
+    table = _in_place(table, frame, kept, id_column)
     table.attrs = facts
     return PricedTable(table, premium.per, remarks)
 
@@ -136,10 +136,6 @@ def _in_place(
     if id_column is not None:
         table.insert(0, id_column, frame[id_column])
     return table
-
-
-def _arrays(table: pd.DataFrame) -> dict[str, Floats]:
-    return {str(name): column.to_numpy() for name, column in table.items()}
 
 
 def with_current(frame: pd.DataFrame, current: Any) -> tuple[pd.DataFrame, str | None]:
