@@ -31,7 +31,7 @@ from securefair._pricing.model import (
     Options,
     Record,
 )
-from securefair._pricing.networks.groups import WithNetwork
+from securefair._pricing.networks import WithNetwork
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.sample import Sample, prepare
 from securefair._pricing.settings import FitSettings, stated_settings
@@ -85,14 +85,7 @@ def fit_with_rows(
                 with collect_warnings(pass_on=False):
                     method = prepared(table, settings, source, earlier_release=True)
                 route = _route(method, settings, source)
-            direct_use, fit = fit_and_test_base_price(
-                method,
-                source,
-                sums,
-                lambda shared: method.fit(
-                    shared, route, lambda: reference_of(sums.cohort, settings)
-                ),
-            )
+            direct_use, fit = fit_and_test_base_price(method, source, sums, route)
             cohort, traffic = sums.cohort, sums.traffic()
         model = finished(table, settings, source, method, fit, cohort, traffic)
     return with_record(model, warnings=warnings, direct_use=direct_use), method.sample.frame
@@ -109,7 +102,7 @@ def finished(
 ) -> Model:
     """Measure and check a fit, and return its model. The caller adds the warnings."""
     shares = proper_shares(true_shares(cohort)) if fit.shares is None else fit.shares
-    reference = shares if settings.reference is None else reference_of(cohort, settings)
+    reference = settings.reference_for(cohort.groups, shares)
     groups = {
         "groups": list(cohort.groups),
         "keep_probability": math.prod(each.keep_probability for each in mechanisms_of(cohort)),
@@ -251,19 +244,6 @@ def _route(method: Method, settings: FitSettings, source: LabelSource) -> tuple[
             f"{setting('protocol')} {settings.protocol} has no effect: this fit runs in the clear."
         )
     return "plain", "the reported groups are at hand"
-
-
-def reference_of(cohort: Cohort, settings: FitSettings) -> Floats:
-    """Return P* in the order of the cohort's groups: as given, or else their estimated shares."""
-    if settings.reference is None:
-        return proper_shares(true_shares(cohort))
-    shares = {level_key(group): share for group, share in settings.reference.items()}
-    if set(shares) != set(map(level_key, cohort.groups)):
-        raise InputError(
-            f"{setting('reference')} names {', '.join(settings.reference)}, but the groups are "
-            f"{', '.join(cohort.groups)}. Give a share for each group."
-        )
-    return np.array([shares[level_key(group)] for group in cohort.groups])
 
 
 def check_cohort(cohort: Cohort) -> None:

@@ -105,7 +105,9 @@ def load_portfolio(
         outcomes=[target],
         **reading,
     )
-    return Portfolio.of_columns(frame, protected=protected, target=target, ids=ids, **amounts)
+    names = {"target": target, "ids": ids, **amounts}
+    roles = {role: frame[name] for role, name in names.items() if name is not None}
+    return Portfolio(frame, **roles, protected=protected)
 
 
 def gather(X: Any, y: Any, **columns: Any) -> Portfolio:

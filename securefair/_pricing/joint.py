@@ -98,7 +98,6 @@ class _Asker:
         assert isinstance(member.method, Credibility)
         self.member, self.method, cohort = member, member.method, sums.cohort
         self.rows = member.positions[self.method.active]  # where the book's rows are in the table
-        fitting.reference_of(cohort, member.entry.settings)  # refuses unknown groups, before a sum
         with collect_warnings(pass_on=False) as self.warnings:
             self.book = self.method.surveyed_book(cohort, people[member.positions], cohort.surveyed)
         self.budget = Budget(cohort.mechanism, cohort.mu, share)
@@ -141,8 +140,7 @@ def fit_together(
         for each in askers:
             member, settings = each.member, each.member.entry.settings
             with collect_warnings(pass_on=False) as raised:
-                reference = fitting.reference_of(cohort, settings)
-                fit = each.method.estimate(each.gap, each.measured, cohort, route, reference)
+                fit = each.method.estimate(each.gap, each.measured, cohort, route)
                 model = fitting.finished(
                     member.table, settings, source, each.method, fit, cohort, sums.traffic()
                 )

@@ -11,8 +11,7 @@ from securefair._base.errors import InputError
 from securefair._base.files import PathLike
 from securefair._pricing import results
 from securefair._pricing.estimator import FairEstimator
-from securefair._pricing.model import Model
-from securefair._pricing.networks.pooled import Networks, Representation, Represented
+from securefair._pricing.model import Model, Networks, Represented
 from securefair._pricing.prices.adjustments import price_table
 from securefair._pricing.prices.three_prices import Premium
 from securefair._pricing.tariff import export_tariff
@@ -169,13 +168,8 @@ class FairMLP(FairEstimator):
         """Return X̃, the last hidden layer of the network that was trained without the groups."""
         frame, predictor = self._features(X), self._fitted.predictor
         assert isinstance(predictor, Networks | Represented)
-        if isinstance(predictor, Represented):
-            representation = predictor.representation
-        else:
-            units = list(range(1, predictor.hidden[-1] + 1))
-            representation = Representation(predictor.pooled, units)
-        layer = representation.matrix(self._fitted.design.matrix(frame))
-        return pd.DataFrame(layer, frame.index, representation.names).iloc[:, 1:]
+        layer = predictor.representation.matrix(self._fitted.design.matrix(frame))
+        return pd.DataFrame(layer, frame.index, predictor.representation.names).iloc[:, 1:]
 
 
 def estimator_for(model: Model) -> FairEstimator:
@@ -196,7 +190,7 @@ def estimator_for(model: Model) -> FairEstimator:
     kind: type[FairEstimator]
     if isinstance(predictor, Networks | Represented):
         kind, known["representation"] = FairMLP, isinstance(predictor, Represented)
-        known |= {"hidden": tuple(predictor.hidden), "seed": predictor.seed}
+        known |= {"hidden": tuple(predictor.representation.network.hidden), "seed": predictor.seed}
     else:
         kind, known["pooled"] = FairLinear if family.linear else FairGLM, model.pooled
     estimator = kind(**{field.name: known[field.name] for field in fields(kind)})

@@ -46,14 +46,6 @@ class Portfolio:
     protected: Collection[str] = ()  # the names of columns that hold groups
 
     @classmethod
-    def of_columns(
-        cls, frame: pd.DataFrame, *, protected: Collection[str] = (), **names: str | None
-    ) -> "Portfolio":
-        """Take each role from the column of `frame` that is named for it."""
-        roles = {role: frame[name] for role, name in names.items() if name is not None}
-        return cls(frame, **roles, protected=protected)
-
-    @classmethod
     def of_values(cls, X: Any, **values: Any) -> "Portfolio":
         """Pair each role's values with the rows of `X`: by index, where they have one."""
         frame = as_frame(X)

@@ -25,6 +25,7 @@ from securefair._tables.cells import refuse_rows
 from securefair._tables.columns.identifiers import former_spelling
 from securefair._tables.columns.values import numbers
 from securefair.core._sums.contract import ONE_SHOT_MAX_COLUMNS, ROUNDS_MAX_COLUMNS, Rows
+from securefair.core._sums.padding import with_zero_rows
 
 _FEW_ROWS = 10
 _WIDE_OFFSET = 30  # on a log or logit scale: a factor of 1e13 between two rows
@@ -72,15 +73,11 @@ class Sample(ValidRows):
         own = len(self.design.dropped)
         return own if self.earlier_release else self.width - len(self.design.names)
 
-    @property
-    def penalty(self) -> Floats:
-        """The loss of the pooled fit has ½ Σ_j penalty[j] β[j]² added to it."""
-        return self.design.penalty
-
     def fit_pooled(self, family: Family) -> Pooled:
         """Fit the model without groups."""
-        loss, names = Loss(family, self.response, self.weights, self.exposure), self.design.names
-        return fit_pooled(self.matrix, loss, names=names, offset=self.offset, penalty=self.penalty)
+        loss = Loss(family, self.response, self.weights, self.exposure)
+        names, penalty = self.design.names, self.design.penalty
+        return fit_pooled(self.matrix, loss, names=names, offset=self.offset, penalty=penalty)
 
     def persons(self) -> Ints | None:
         """Return each row's person, numbered from 0. It is None if nobody has two rows."""
@@ -273,12 +270,6 @@ def _with_job_keys(sample: Sample) -> Sample:
     """Add the digests by which a later run finds this job at a TTP."""
     design, settings, valid = sample.design, sample.settings, sample.valid
     stated = stated_settings(settings)
-
-    def over_all(values: Floats) -> Floats:
-        full = np.zeros(len(valid))
-        full[valid] = values
-        return full
-
     features = (
         column_values(sample.frame[name], factor=name in design.factors) for name in design.inputs
     )
@@ -292,9 +283,9 @@ def _with_job_keys(sample: Sample) -> Sample:
     free = ["missing"]  # the values show which rows are valid
     if settings.credibility:
         free += ["reference", "intervals", *([] if settings.family.linear else ["protocol"])]
-    rows = with_job_key(sample.rows, fields, map(over_all, columns), free)
+    rows = with_job_key(sample.rows, fields, (with_zero_rows(c, valid) for c in columns), free)
     added_since = stated.keys() - {*_FIRST_SETTINGS, "family", "network"}
-    if not (added_since or design.offsets or sample.penalty.any()):
+    if not (added_since or design.offsets or design.penalty.any()):
         rows = replace(rows, legacy_job_key=partial(_legacy_key, sample))
     return replace(sample, rows=rows)
 

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, require_choice, require_whole, setting
 from securefair._models.design.matrix import Design
 from securefair._models.families import Family, make_family
@@ -69,6 +70,18 @@ class FitSettings:
     def credibility(self) -> bool:
         """Whether the gap between groups is shrunk by credibility, and not by leverage."""
         return self.shrinkage is None and self.network is None
+
+    def reference_for(self, groups: Sequence[str], estimated: Floats) -> Floats:
+        """Return P* in the order of the groups: as given, or else their `estimated` shares."""
+        if self.reference is None:
+            return estimated
+        shares = {level_key(group): share for group, share in self.reference.items()}
+        if set(shares) != set(map(level_key, groups)):
+            raise InputError(
+                f"{setting('reference')} names {', '.join(self.reference)}, but the groups are "
+                f"{', '.join(groups)}. Give a share for each group."
+            )
+        return np.array([shares[level_key(group)] for group in groups])
 
 
 def make_settings(

@@ -15,8 +15,7 @@ from securefair._base.text import Block, Table, epsilon_text, number, percent, s
 from securefair._models.design.variables import Curve, Number, Variable
 from securefair._parties.messages.budget import DELTA_MEANING, left_text
 from securefair._pricing import results
-from securefair._pricing.model import NO_CHANGE, Coefficients, Model, Verdict
-from securefair._pricing.networks.pooled import Networks
+from securefair._pricing.model import NO_CHANGE, Coefficients, Model, Networks, Verdict
 from securefair.core._gaussian import Spending
 
 POOLED = "No groups were used: this is the unawareness price, and it is not discrimination-free."
@@ -181,7 +180,8 @@ def _model_sentence(model: Model) -> str:
     family, record = model.family, model.record
     kind = "linear" if family.linear else f"{family.name}, {family.link} link"
     if not isinstance(model.predictor, Coefficients):
-        network = f"a network with layers of {', '.join(map(str, model.predictor.hidden))} units"
+        hidden = model.predictor.representation.network.hidden
+        network = f"a network with layers of {', '.join(map(str, hidden))} units"
         if isinstance(model.predictor, Networks):
             kind = f"{family.name}, {network} for each group"
         else:

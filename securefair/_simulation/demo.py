@@ -57,7 +57,7 @@ def demo(out: PathLike | None = None, *, seed: int | None = None, jobs: int | No
     )
     portfolio = data[["id", "year", *FEATURES, "exposure", "cost"]]  # what the insurer holds
     fits = fit_both_ways(
-        Portfolio.of_columns(portfolio, target="cost", exposure="exposure", ids="id"),
+        Portfolio(portfolio, portfolio["cost"], portfolio["exposure"], ids=portfolio["id"]),
         make_settings(features=FEATURES),
         simulate(labels, jobs=jobs, answer_epsilon=ANSWER_EPSILON, seed=seed),
     )

@@ -1,6 +1,5 @@
 """The like-for-like test of a fit's base price, in the fit's own exchanges."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,7 @@ from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.model import DirectUse, GroupFit
 from securefair._pricing.questions import Exchanges, Question, alongside
 from securefair._pricing.sample import Sample
-from securefair._pricing.weighted_loss.fit import WeightedLoss
+from securefair._pricing.weighted_loss.fit import Route, WeightedLoss
 from securefair._tables.columns.values import numbers
 from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._sums.contract import Answer, Cohort, Sums
@@ -26,13 +25,11 @@ _FIT_SHARE = 0.12  # of a fit's private answers, for the test
 
 
 def fit_and_test_base_price(
-    method: Credibility | WeightedLoss,
-    source: LabelSource,
-    sums: Sums,
-    fit: Callable[[Sums], GroupFit],
+    method: Credibility | WeightedLoss, source: LabelSource, sums: Sums, route: Route
 ) -> tuple[DirectUse | None, GroupFit]:
     """Run a fit, and test any base price for direct use of the group."""
     sample, features = method.sample, None
+    fit = partial(method.fit, route=route)
     if (name := sample.settings.base_price) is None:
         return None, fit(sums)
     frame = sample.features.loc[sample.rows.used, [n for n in sample.design.inputs if n != name]]

@@ -26,7 +26,6 @@ from securefair._pricing.assessment.book import (
 from securefair._pricing.assessment.direct import SIGNIFICANCE, Comparables, LikeForLike, PriceTest
 from securefair._pricing.assessment.gaps import Gaps, Price, proxy_strengths
 from securefair._pricing.assessment.totals import GroupTotals, ValueBlock, totals_question
-from securefair._pricing.credibility.book import true_shares
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.fitting import check_cohort
 from securefair._pricing.inputs import Cap
@@ -36,7 +35,6 @@ from securefair._pricing.questions import Exchanges, alongside, ask
 from securefair._pricing.sample import prepare
 from securefair._pricing.settings import make_settings
 from securefair.core._gaussian import OPENING_PORTION
-from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import Cohort, OtherValues, Sums, Traffic
 from securefair.core._sums.padding import padded
 
@@ -256,8 +254,7 @@ def _fit(claims: Credibility | None, sums: Sums) -> GroupFit | None:
     if claims is None:
         return None
     try:
-        route = "rounds", "it is part of an assessment"
-        return claims.fit(sums, route, lambda: proper_shares(true_shares(sums.cohort)))
+        return claims.fit(sums, ("rounds", "it is part of an assessment"))
     except FitError as error:
         warn(f"The proxy effect cannot be measured. {error}")
         return None

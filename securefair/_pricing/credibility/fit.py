@@ -1,6 +1,5 @@
 """A fit by credibility, from a sample and a holder's sums to the parts of a model."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -85,7 +84,7 @@ class Credibility:
             exposure=exposure,
             offset=offset,
             dropped=sample.spare,
-            penalty=(columns.basis.T * sample.penalty) @ columns.basis,
+            penalty=(columns.basis.T * sample.design.penalty) @ columns.basis,
             pooled=np.linalg.solve(columns.basis, pooled.coefficients).astype(float),
         )
 
@@ -99,6 +98,7 @@ class Credibility:
 
     def surveyed_book(self, cohort: Cohort, people: Ints, n_people: int) -> Book:
         """Return the book with its survey. `people` has each sample row's person, or −1."""
+        self._settings.reference_for(cohort.groups, cohort.shares)  # refuses unknown groups early
         if people[self.active].max() < 0:
             raise InputError(
                 "No row that has a label counts in the fit, so the groups cannot be compared. "
@@ -109,11 +109,10 @@ class Credibility:
         warn_if_survey_differs(book)
         return book
 
-    def fit(self, sums: Sums, route: Route, reference_of: Callable[[], Floats]) -> GroupFit:
+    def fit(self, sums: Sums, route: Route) -> GroupFit:
         cohort, people = sums.cohort, sums.cohort.people
         if cohort.attributes and self._settings.protocol == "one-shot":
             raise one_attribute_only()
-        reference_of()  # refuses unknown groups before any sum is asked for
         assert people is not None
         book = self.surveyed_book(cohort, people, int(people.max()) + 1)
         budget = Budget(cohort.mechanism, cohort.mu, self.budget, cohort.old_questions)
@@ -134,7 +133,7 @@ class Credibility:
                 route = "rounds", "a verifier checks totals only"
         # With private answers, the shares are known only after the first exchange.
         gap = converged_gap(measured, self.differ)
-        fit = self.estimate(gap, measured, sums.cohort, route, reference_of())
+        fit = self.estimate(gap, measured, sums.cohort, route)
         return replace(fit, certificates=certificates)
 
     def _measure(
@@ -154,13 +153,11 @@ class Credibility:
                 return measured, certificates.tolist() if protocol == "one-shot" else None
         return exchanges.measure(book, sums, budget), None
 
-    def estimate(
-        self, gap: Gap, measured: Measured, cohort: Cohort, route: Route, reference: Floats
-    ) -> GroupFit:
+    def estimate(self, gap: Gap, measured: Measured, cohort: Cohort, route: Route) -> GroupFit:
         """Turn the answers into the parts of a model. It asks for nothing more."""
         sample, settings, persons = self.sample, self._settings, self.sample.persons()
         shares, share_noise = _shares(measured, cohort)
-        reference = shares if settings.reference is None else reference
+        reference = settings.reference_for(cohort.groups, shares)
         book = gap.point.book
         found = estimate(
             gap,

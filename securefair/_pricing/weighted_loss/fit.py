@@ -1,7 +1,7 @@
 """Linear and GLM group models, from the choice of a solver to intervals and group measures."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,7 @@ from securefair._pricing.weighted_loss.problem import (
     Solver,
     solve_with_shrinkage,
 )
+from securefair.core._randomized_response import proper_shares
 from securefair.core._sums.contract import (
     Cohort,
     Gram,
@@ -66,7 +67,7 @@ class WeightedLoss:
         route = choose_protocol(
             settings.protocol, linear=settings.family.linear, columns=sample.width
         )
-        if route[0] != "one-shot" or not (sample.penalty.any() or settings.differ is not None):
+        if route[0] != "one-shot" or (settings.differ is None and not sample.design.penalty.any()):
             return route
         if settings.protocol == "one-shot":
             raise InputError(
@@ -79,12 +80,14 @@ class WeightedLoss:
         """Return the number of valid rows, and of surveyed ones if the fit uses others too."""
         return int(cohort.matched.sum()), None
 
-    def fit(self, sums: Sums, route: Route, reference_of: Callable[[], Floats]) -> GroupFit:
-        """Fit the group models. `reference_of` returns the reference distribution."""
-        if sums.cohort.attributes:
+    def fit(self, sums: Sums, route: Route) -> GroupFit:
+        """Fit the group models."""
+        cohort = sums.cohort
+        if cohort.attributes:
             raise one_attribute_only()
-        self.sample = self.sample.only(sums.cohort.matched)
-        return self._fit_labelled(sums, route, reference_of())
+        self.sample = self.sample.only(cohort.matched)
+        reference = self._settings.reference_for(cohort.groups, proper_shares(cohort.shares))
+        return self._fit_labelled(sums, route, reference)
 
     def _fit_labelled(self, sums: Sums, route: Route, reference: Floats) -> GroupFit:
         return fit_regression(self.sample, self._settings, sums, route, reference)
