@@ -119,16 +119,14 @@ def totals_view(world: int, mu: float, fault: str | None) -> tuple[np.ndarray, f
         for layout in two_totals(sums, channel, fault):
             key, ring = sums._key(layout.parameters), ring_for(layout.parameters)
             seen = ring.unpack(b"".join(channel.reply[1:])).reshape(layout.reply_shape)
-            differences = []
+            answered, differences = decrypt_sums(key, layout, channel.reply[1:]), []
             for sign, reported in zip((-1, 1), WORLDS, strict=True):
                 # The TTP's sums are deterministic, so the insurer can take them itself, cipher
                 # error and all.
                 bare = totals._sum_blocks(layout, channel.request[2:], reported, None)
                 evidence += sign * (bare == seen)[..., layout.columns :].all()
                 parts = [ring.pack(vector) for vector in bare]
-                differences.append(
-                    decrypt_sums(key, layout, channel.reply[1:]) - decrypt_sums(key, layout, parts)
-                )
+                differences.append(answered - decrypt_sums(key, layout, parts))
             residuals.append(np.reshape(differences, (2, -1)))
     return np.hstack(residuals), evidence
 

@@ -3,15 +3,19 @@
 import os
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pytest
+import tenseal.sealapi as seal
 
 from securefair._base.parallel import Runner
 from securefair._parties.insurer.job import EncryptedSums
 from securefair._parties.messages.sealing import LabelSet
 from securefair._parties.ttp.settings import OperatorSettings
 from securefair._simulation.parties import MemoryChannel
+from securefair.core._ckks.scheme import ONE_SHOT, ROUNDS, SHORT_SHOT, Scheme
+from securefair.core._ckks.secret import SecretKey
 from securefair.core._gaussian import exact_sampler
 
 PERMISSIVE = OperatorSettings(min_cohort=1, allow_networks=True)
@@ -59,6 +63,43 @@ def tapped(tmp_path_factory):
             yield sums, tap
 
     return start
+
+
+@pytest.fixture(scope="session")
+def kept_keys(tmp_path_factory):
+    """Return stand-ins that make and parse the keys of each parameter set once.
+
+    The keys are real, and drawn anew in each run of the suite. They are half of a small fit's time.
+    """
+    folder, made = tmp_path_factory.mktemp("keys"), {}
+    begin, make, load = SecretKey.__init__, SecretKey.shareable_key, Scheme.load
+    load_once = cache(load)
+
+    def same_secret(key, parameters, workspace, **options):
+        if parameters in (ONE_SHOT, SHORT_SHOT, ROUNDS):
+            return begin(key, parameters, folder)
+        return begin(key, parameters, workspace, **options)
+
+    def shareable_key(key, which):
+        if (key._serial, which) not in made:
+            made[key._serial, which] = make(key, which)
+        return made[key._serial, which]
+
+    def load_keys_once(scheme, kind, data, folder=None):
+        if kind in (seal.GaloisKeys, seal.RelinKeys) and data in made.values():
+            return load_once(scheme, kind, data)
+        return load(scheme, kind, data, folder)
+
+    return same_secret, shareable_key, load_keys_once
+
+
+@pytest.fixture
+def same_keys(kept_keys, monkeypatch):
+    """Let a test of arithmetic reuse keys. One of secrecy, or of a job's files, must not."""
+    same_secret, shareable_key, load_keys_once = kept_keys
+    monkeypatch.setattr(SecretKey, "__init__", same_secret)
+    monkeypatch.setattr(SecretKey, "shareable_key", shareable_key)
+    monkeypatch.setattr(Scheme, "load", load_keys_once)
 
 
 @pytest.fixture(scope="session")

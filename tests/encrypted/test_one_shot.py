@@ -12,6 +12,8 @@ from securefair._parties.ttp.engine import LinkedLabels
 from securefair.core._one_shot.layout import Layout
 from securefair.core._one_shot.ttp import _slot_weights
 
+pytestmark = pytest.mark.usefixtures("same_keys")
+
 
 @pytest.fixture
 def check(least_squares):

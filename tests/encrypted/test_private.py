@@ -91,6 +91,7 @@ def test_every_coefficient_of_a_reply_has_noise_in_all_its_bits(tapped):
     assert 0.25 < np.mean(np.round(seen) % 2**20 < 2**19) < 0.75
 
 
+@pytest.mark.usefixtures("same_keys")
 def test_a_simulation_draws_the_noise_that_labels_at_hand_do():
     """With three groups, so a spare lane; three columns, so padding; and people with two rows."""
     rng, ids = np.random.default_rng(0), [str(i // 2) for i in range(3000)]

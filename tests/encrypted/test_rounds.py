@@ -7,6 +7,8 @@ import statsmodels.api as sm
 
 import securefair as sf
 
+pytestmark = pytest.mark.usefixtures("same_keys")
+
 ROWS = 3000
 DRAWS = {
     "gaussian": lambda rng, mu: rng.normal(mu, 0.5),

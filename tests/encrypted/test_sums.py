@@ -40,6 +40,7 @@ def near(found, exact, tolerance=1e-6):
         (13_000, 9, 2, 2, 2),
     ],
 )
+@pytest.mark.usefixtures("same_keys")
 def test_sums_match_numpy(tapped, weights_of, rows, columns, groups, count, jobs):
     rng = np.random.default_rng(rows)
     reported = rng.permutation(rows) % groups
@@ -57,6 +58,7 @@ def test_sums_match_numpy(tapped, weights_of, rows, columns, groups, count, jobs
     assert json.loads(tap.replies[2][0])["released"] == 2 * groups * (count * pairs + 1)
 
 
+@pytest.mark.usefixtures("same_keys")
 def test_published_vectors(tapped):
     problem, case = VECTORS["problem"], VECTORS["rounds"]
     with tapped(case["reported"], problem["keep_probability"]) as (sums, _):
@@ -67,6 +69,7 @@ def test_published_vectors(tapped):
 
 
 @pytest.mark.parametrize("case", VECTORS["one_shot"], ids=lambda case: case["name"])
+@pytest.mark.usefixtures("same_keys")
 def test_published_one_shot_vectors(tapped, case):
     problem = VECTORS["problem"]
     with tapped(case["reported"], problem["keep_probability"]) as (sums, _):
@@ -78,6 +81,7 @@ def test_published_one_shot_vectors(tapped, case):
 
 
 @pytest.mark.parametrize("size", [0, 1e-100, 1e150])
+@pytest.mark.usefixtures("same_keys")
 def test_no_size_of_value_wraps(tapped, weights_of, size):
     """Rule RD-3, at its bound: one row holds everything."""
     values = np.zeros((1, 200, 1))
@@ -96,6 +100,7 @@ def test_values_that_are_not_finite_are_never_sent(tapped):
 
 
 @pytest.mark.parametrize("keep", [1, 1 - 1e-12])
+@pytest.mark.usefixtures("same_keys")
 def test_a_chunk_in_which_every_weight_rounds_to_zero(tapped, keep):
     reported = 1 * (np.arange(4100) >= 4096)
     names = np.arange(2 * 4100).astype(">u8").tobytes()

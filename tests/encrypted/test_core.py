@@ -13,6 +13,8 @@ import securefair as sf
 from securefair import core
 from securefair.core._one_shot import ttp
 
+pytestmark = pytest.mark.usefixtures("same_keys")
+
 NOISE = core.RandomizedResponse(n_groups=2, keep_probability=0.8)
 
 
