@@ -24,8 +24,8 @@ from securefair._cli.running import drop_output
 # Each command's module, which defines it as `<name>_command`. The help lists them in this order.
 _MODULES = {
     **dict.fromkeys(["demo", "simulate", "fit"], "fitting"),
-    "assess": "assessing",
-    **dict.fromkeys(["draft", "run"], "project"),
+    "assess": "pricing",
+    **dict.fromkeys(["draft", "run"], "fitting"),
     **dict.fromkeys(["validate", "price", "report", "export"], "pricing"),
     **dict.fromkeys(["plan", "estimate-noise"], "fitting"),
     **dict.fromkeys(["randomize", "init", "trust", "distrust", "jobs", "audit", "ttp"], "parties"),

@@ -1,8 +1,10 @@
-"""`fit`, `simulate`, `demo`, `plan` and `estimate-noise`, with the flags that state a model."""
+"""Making models: `fit`, `simulate`, `demo`, `plan`, `estimate-noise`, `run` and `draft`."""
 
 from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
+
+import click
 
 import securefair as sf
 from securefair._base.errors import InputError
@@ -148,7 +150,7 @@ def fit_command(
     if not pooled:
         source = label_source(
             reports.noisy(table.frame[columns]) or None,
-            None if connection is None else options.connect_by_flags(connection, jobs=jobs),
+            None if connection is None else sf.connect(**connection, jobs=jobs),
             answer_epsilon=answer_epsilon,
             max_unmatched=reports.max_unmatched,
             missing=model.missing,
@@ -179,8 +181,8 @@ def simulate_command(
 
     The result is compared with the same fit in the clear.
     """
-    from securefair._parties.labels import label_source
-    from securefair._simulation.parties import fit_both_ways, randomize_columns, simulate
+    from securefair._parties.labels import label_source, with_noise
+    from securefair._simulation.parties import fit_both_ways
 
     if (sensitive is None) == (reports.reported is None):
         raise InputError("Give either --sensitive, for true groups, or --reported, for randomized.")
@@ -194,10 +196,12 @@ def simulate_command(
     if sensitive is None:
         labels = reports.noisy(table.frame[columns])
     else:
-        partial = reports.max_unmatched is not None or model.missing == "drop"
-        noise = reports.keep_probability, reports.epsilon
-        labels = randomize_columns(table, *noise, seed=seed, partial=partial)
-    ttp = simulate(labels, answer_epsilon=answer_epsilon, seed=seed, **playing)
+        labels, partial = [], reports.max_unmatched is not None or model.missing == "drop"
+        paired = with_noise(table.frame[columns], reports.keep_probability, reports.epsilon)
+        for at, (column, noise) in enumerate(paired):  # each has a draw of its own
+            own = None if seed is None else seed + at * 2**64 * (seed >= 0)
+            labels.append(sf.randomize(column, **noise, ids=table.ids, seed=own, partial=partial))
+    ttp = sf.simulate(labels, answer_epsilon=answer_epsilon, seed=seed, **playing)
     source = label_source(None, ttp, max_unmatched=reports.max_unmatched, missing=model.missing)
     found = fit_both_ways(table, settings, source)
     found._encrypted.save(out)
@@ -306,7 +310,7 @@ def estimate_noise_command(
     else:
         text = [name for name in (*(model.categorical or ()), id_, reported) if name is not None]
         frame = data.load(columns=inputs, text=text)
-    ttp = options.connect_by_flags(connection, max_unmatched=max_unmatched) if connection else None
+    limit: dict[str, Any] = {} if max_unmatched is None else {"max_unmatched": max_unmatched}
     estimate = unknown_noise.estimate_keep_probability(
         frame[inputs],
         None if reported is None else frame[reported],
@@ -314,7 +318,7 @@ def estimate_noise_command(
         formula=model.formula,
         categorical=model.categorical or (),
         ids=None if id_ is None else frame[id_],
-        ttp=ttp,
+        ttp=None if connection is None else sf.connect(**connection, **limit),
         missing=model.missing,
         **others,
     )
@@ -326,3 +330,27 @@ def estimate_noise_command(
         written = prices.rename(columns=lambda keep: f"price[{keep:.6g}]").reindex(frame.index)
         write_table(written if id_ is None else frame[[id_]].join(written), out)
     return Outcome.of(estimate.with_prices(prices), out=out)
+
+
+@command("run")
+@click.argument("project")
+@flag("--out DIR", "The folder to write to.", required=True)
+@flag("--dry-run", "Check everything, and forecast the error and the spend. Nobody is contacted.")
+@flag("--refit", "Pay for every model again, as after a new survey.")
+@options.jobs_option
+def run_command(project: str, out: str, **flags: Any) -> Outcome:
+    """Go from a project file to a filed premium.
+
+    It fits every peril on one budget, and writes premium.json, prices.csv, tariff.xlsx and
+    report.html. Run it again after a wait, an interruption or a change: only what is new is paid
+    for. `securefair draft` writes a starting file.
+    """
+    return Outcome.of(sf.run(project, out, passphrase=options.ask_passphrase, **flags))
+
+
+@command("draft")
+@flag("--out PROJECT.toml", "The project file to write.", required=True)
+@options.data_argument
+def draft_command(data: TableFile, out: str) -> Outcome:
+    """Write a starting project file from a table's columns."""
+    return Outcome.of(sf.draft(data.path, out, **data.reading), out=out)

@@ -17,7 +17,7 @@ from securefair._base.files import check_writable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from securefair._parties.labels import LabelSource, NoisyLabels
+    from securefair._parties.labels import NoisyLabels
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -221,7 +221,7 @@ def _connection(ttp: str | None, **others: Any) -> dict[str, Any] | None:
     given = {name: value for name, value in others.items() if value is not None}
     if ttp is None and given:
         raise click.UsageError(f"{as_flag(next(iter(given)), None)} needs --ttp.")
-    return None if ttp is None else {"address": ttp, **given}
+    return None if ttp is None else {"address": ttp, "passphrase": ask_passphrase, **given}
 
 
 connection_options = gathered(
@@ -246,14 +246,6 @@ connection_options = gathered(
         "How long to wait for a reply before exit 3. [default: 0 by folder, else no limit]",
     ),
 )
-
-
-def connect_by_flags(connection: dict[str, Any], **limits: Any) -> "LabelSource":
-    """Return the TTP that the flags name."""
-    from securefair._parties.insurer.connection import connect
-
-    given = {name: value for name, value in limits.items() if value is not None}
-    return connect(**connection, **given, passphrase=ask_passphrase)
 
 
 def require_id(connection: object, id_: str | None) -> None:

@@ -183,7 +183,7 @@ def randomize_command(data: TableFile, **flags: Any) -> Outcome:
     table = data.load(columns=columns, text=columns)
     if sealing:
         return Outcome.of(sf.seal_labels(table, **flags, **sealing, passphrase=ask_passphrase))
-    return replace(Outcome.of(sf.randomize_table(table, **flags)), stdout_taken=flags["out"] == "-")
+    return Outcome.of(sf.randomize_table(table, **flags))
 
 
 # A setting that is left out takes the home's value, and failing that the default.
@@ -217,8 +217,10 @@ _settings_options = stacked(
     flag("--tls-key FILE", "That certificate's key.", type=_FILE),
 )
 
+ttp_command = click.Group("ttp", help="Run the third party: hold label sets, and answer insurers.")
 
-@command("import")
+
+@command("import", ttp_command)
 @click.argument("file")
 @home_option
 def _import(file: str, home: str) -> Outcome:
@@ -226,7 +228,7 @@ def _import(file: str, home: str) -> Outcome:
     return Outcome.of(_ttp(home).import_labels(file))
 
 
-@command("configure")
+@command("configure", ttp_command)
 @home_option
 @_settings_options
 @_max_running
@@ -236,7 +238,7 @@ def _configure(home: str, **flags: Any) -> Outcome:
     return Outcome.of(_ttp(home).configure(**flags))
 
 
-@command("serve")
+@command("serve", ttp_command)
 @_service_options
 @_settings_options
 def _serve(home: str, **flags: Any) -> Outcome:
@@ -260,7 +262,7 @@ def _served(party: "sf.TTP | sf.Verifier | sf.Surveys", **flags: Any) -> Outcome
     return Outcome({"url": url, "status": "stopped"}, ["Stopped."])
 
 
-@command("answer")
+@command("answer", ttp_command)
 @click.argument("folder")
 @home_option
 @flag("--clear", "Delete the files of closed jobs from the folder.")
@@ -276,14 +278,14 @@ def _answered(result: Any) -> Outcome:
     return replace(Outcome.of(result), exit_code=1 if result["errors"] else 0)
 
 
-@command("status")
+@command("status", ttp_command)
 @home_option
 def _status(home: str) -> Outcome:
     """List the label sets that are held, the budgets, and the jobs."""
     return Outcome.of(_ttp(home).status())
 
 
-@command("delete")
+@command("delete", ttp_command)
 @click.argument("name")
 @home_option
 @flag("--insurer NAME", "Whose label set, if several have this name.")
@@ -292,14 +294,10 @@ def _delete(name: str, home: str, insurer: str | None) -> Outcome:
     return Outcome.of(_ttp(home).delete(name, insurer=insurer))
 
 
-ttp_command = click.Group(
-    "ttp",
-    commands=[_import, _configure, _serve, _answer, _status, _delete],
-    help="Run the third party: hold label sets, and answer insurers.",
-)
+verifier_command = click.Group("verifier", help="Run the party that checks an insurer's requests.")
 
 
-@command("serve")
+@command("serve", verifier_command)
 @_service_options
 @_size_options
 def _serve_checks(home: str, **flags: Any) -> Outcome:
@@ -307,7 +305,7 @@ def _serve_checks(home: str, **flags: Any) -> Outcome:
     return _served(sf.Verifier(home, passphrase=ask_passphrase), **flags)
 
 
-@command("answer")
+@command("answer", verifier_command)
 @click.argument("folder")
 @home_option
 @_size_options
@@ -316,16 +314,14 @@ def _answer_checks(folder: str, home: str, **flags: Any) -> Outcome:
     return _answered(sf.Verifier(home, passphrase=ask_passphrase)._answer(folder, **flags))
 
 
-verifier_command = click.Group(
-    "verifier",
-    commands=[_serve_checks, _answer_checks],
-    help="Run the party that checks an insurer's requests.",
-)
-
 _attribute = flag("--attribute NAME", "What the survey asks about, such as sex.", required=True)
 
+survey_command = click.Group(
+    "survey", help="Let people randomize their group in their own browser."
+)
 
-@command("create")
+
+@command("create", survey_command)
 @flag("--id COL", "Identifies a person.", required=True)
 @_attribute
 @flag("--groups A,B", "Every group.", required=True)
@@ -347,7 +343,7 @@ def _create(data: TableFile, home: str, group_text: tuple[str, ...], **flags: An
     return Outcome.of(_surveys(home).create(table, group_text=texts, **flags))
 
 
-@command("serve")
+@command("serve", survey_command)
 @home_option
 @_listen_option
 @flag("--tls-cert FILE", "Speak HTTPS, with this certificate chain.")
@@ -359,7 +355,7 @@ def _serve_survey(home: str, **flags: Any) -> Outcome:
     return _served(_surveys(home), **flags)
 
 
-@command("status")
+@command("status", survey_command)
 @_attribute
 @home_option
 def _survey_status(attribute: str, home: str) -> Outcome:
@@ -367,7 +363,7 @@ def _survey_status(attribute: str, home: str) -> Outcome:
     return Outcome.of(_surveys(home).status(attribute))
 
 
-@command("close")
+@command("close", survey_command)
 @_attribute
 @home_option
 @flag("--reopen", "Take answers again.")
@@ -376,7 +372,7 @@ def _close(attribute: str, home: str, reopen: bool) -> Outcome:
     return Outcome.of(_surveys(home).close(attribute, reopen=reopen))
 
 
-@command("seal")
+@command("seal", survey_command)
 @_attribute
 @home_option
 @flag("--labels NAME", "The label set's name.", required=True)
@@ -387,17 +383,10 @@ def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
     return Outcome.of(_surveys(home).seal(attribute, **flags))
 
 
-@command("withdraw")
+@command("withdraw", survey_command)
 @click.argument("id")
 @_attribute
 @home_option
 def _withdraw(id: str, attribute: str, home: str) -> Outcome:
     """Erase a person's report, and leave them out of every later label set."""
     return Outcome.of(_surveys(home).withdraw(id, attribute=attribute))
-
-
-survey_command = click.Group(
-    "survey",
-    commands=[_create, _serve_survey, _survey_status, _close, _seal, _withdraw],
-    help="Let people randomize their group in their own browser.",
-)

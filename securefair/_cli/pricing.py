@@ -1,17 +1,19 @@
-"""`price`, `report`, `export` and `validate`."""
+"""Using and judging prices: `price`, `report`, `export`, `validate` and `assess`."""
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import securefair as sf
 from securefair._base.errors import InputError, collect_warnings
 from securefair._base.files import check_writable, document_kind, note_input, read_bytes
 from securefair._cli import options
-from securefair._cli.options import TableFile, flag
+from securefair._cli.options import LabelFlags, TableFile, comma_list, flag
 from securefair._cli.running import Outcome, command
 
 if TYPE_CHECKING:
@@ -89,11 +91,10 @@ def price_command(
 
     DATA needs only the feature columns. It never needs anyone's group. MODEL may be a ratebook.
     """
-    from securefair._pricing.prices.adjustments import check_renewal, price_table, quote_table
+    from securefair._pricing.prices.adjustments import price_table, quote_table
     from securefair._tables.files.writing import write_table
 
     current, copied = [*filter(None, [flags["current"]])], [] if id_ is None else [id_]
-    check_renewal(flags["current"], flags["max_change"])
     if out != "-":
         check_writable(out, [data.path, *paths, *filter(None, [balance_on])])
     documents = [read_bytes(path) for path in paths]
@@ -239,7 +240,6 @@ def validate_command(
     expected by factor. It needs no groups, and spends no budget.
     """
     from securefair._pricing.prices.validation import Rival, hold_out
-    from securefair._report.validation import Validation
 
     files = {each: [each] if Path(each).exists() else each.split(",") for each in against}
     options.check_outputs(
@@ -254,7 +254,80 @@ def validate_command(
     models: dict[str, Rival] = dict(zip(keys, [premium, *theirs, *columns], strict=True))
     with collect_warnings() as warnings:
         frame = _read_portfolio(data, [premium, *theirs], columns, by)
-        validation = Validation(hold_out(models, frame, by=by, **settings), warnings)
+        validation = sf.Validation(hold_out(models, frame, by=by, **settings), warnings)
     if out is not None:
         validation.write_report(out, title=title)
     return Outcome.of(validation, out=out)
+
+
+@command("assess")
+@flag("--price A[,B]", "Prices, per unit of exposure.", required=True)
+@flag("--target COL", "Each row's total claims. Adds loss ratios.")
+@flag("--exposure COL", "Weights the rows.")
+@flag("--features A,B", "The rating factors, to compare like with like.")
+@flag("--by COL", "Also compare like with like in each of its levels.")
+@flag("--cap AMOUNT", "The most that a row's claims count for.")
+@flag("--categorical A,B", "Numeric features that are factors.")
+@options.missing_option
+@options.label_options
+@flag("--answer-epsilon E", "The answer ε for each attribute.")
+@options.connection_options
+@options.jobs_option
+@options.title_option
+@options.name_option
+@flag("--out FILE.html", "A page to write.")
+@options.data_argument
+def assess_command(
+    data: TableFile,
+    price: str,
+    target: str | None,
+    exposure: str | None,
+    features: list[str] | None,
+    by: str | None,
+    categorical: list[str] | None,
+    reports: LabelFlags,
+    connection: dict[str, Any] | None,
+    jobs: int | None,
+    title: str | None,
+    out: str | None,
+    **settings: Any,
+) -> Outcome:
+    """Test an existing tariff for discrimination.
+
+    It gives the mean price by true group; with --target, loss ratios; with --features, whether the
+    price uses the group directly, what drives the gap and which features are proxies; and with
+    both, the proxy effect.
+    """
+    reports.check(connection)
+    features, categorical = features or [], categorical or []
+    groups = data.group_columns(reports.reported)
+    prices = comma_list(price) or [price]
+    amounts = [name for name in (*prices, target, exposure) if name is not None]
+    roles = [*amounts, *groups, *filter(None, [reports.id_])]
+    if twice := [name for name in roles if roles.count(name) > 1]:
+        raise InputError(f"{twice[0]!r} is named twice. A column can have only one role.")
+    if unused := [name for name in categorical if name not in (*features, by)]:
+        raise InputError(f"--categorical names {unused[0]!r}. Add it to --features too.")
+    options.check_outputs([out], [data.path])
+    text = [*categorical, *roles[len(amounts) :]]
+    if connection is not None and "labels" in connection:
+        connection["labels"] = comma_list(connection["labels"])
+    ttp = None if connection is None else sf.connect(**connection, jobs=jobs)
+    with collect_warnings() as warnings:
+        read = [*features, *filter(None, [by])]
+        outcomes = [target] if target else []
+        frame = data.load(columns=read, numeric=amounts, text=text, outcomes=outcomes)
+        columns = {"target": target, "exposure": exposure, "ids": reports.id_, "by": by}
+        found = sf.assess(
+            frame[prices],
+            **{role: frame[name] for role, name in columns.items() if name is not None},
+            features=frame[list(dict.fromkeys(features))],
+            labels=None if ttp else reports.noisy(frame[groups]),
+            ttp=ttp,
+            categorical=categorical,
+            max_unmatched=reports.max_unmatched,
+            **settings,
+        )
+        if out is not None:  # the page also has the warnings of reading the file
+            replace(found, warnings=warnings).write_report(out, title=title)
+    return Outcome.of(found, out=out)

@@ -20,6 +20,8 @@ from securefair._base.result import Result, plain, print_blocks, strict_json
 from securefair._base.text import Block
 from securefair._cli.options import as_flag
 
+Work = Callable[..., "Outcome"]
+
 # In these commands, these flags have no effect without any of some others, or with one.
 _IDLE_FLAGS = [
     ("fit assess", "jobs", "without", "ttp"),
@@ -44,7 +46,6 @@ class Outcome:
 
     data: dict[str, Any]
     summary: list[Block] = field(default_factory=list)
-    stdout_taken: bool = False  # by `--out -`; the summary then goes to standard error
     exit_code: int = 0
 
     @classmethod
@@ -52,14 +53,13 @@ class Outcome:
         """Render a library's result, with the paths written, under their fields' names."""
         paths = [str(path) for path in written.values() if path not in (None, "-")]
         wrote = [f"Wrote {', '.join(paths)}."] if paths else []
-        taken = "-" in written.values()
-        return cls({**result._fields(), **written}, [*result._blocks(), *wrote], taken)
+        return cls({**result._fields(), **written}, [*result._blocks(), *wrote])
 
 
-def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
+def command(name: str, group: click.Group | None = None) -> Callable[[Work], click.Command]:
     """Make a command of a function that returns an `Outcome`. Put it above the options."""
 
-    def decorate(work: Callable[..., Outcome]) -> click.Command:
+    def decorate(work: Work) -> click.Command:
         @functools.wraps(work)
         def run(as_json: bool, debug: bool, **flags: Any) -> None:
             outer = click.get_current_context().find_root().params
@@ -68,13 +68,13 @@ def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
                 raise click.UsageError("--json and --out - both need standard output. Drop one.")
             # A paid job closes only once its result is written and printed (rule B-10).
             with errors.collect_warnings(pass_on=False) as closing, until_saved():
-                if code := _run(functools.partial(work, **flags), as_json=as_json, debug=debug):
+                if code := _run(work, flags, as_json=as_json, debug=debug):
                     sys.exit(code)
             for warning in closing:
                 _show_warning(warning)
             sys.exit(0)
 
-        made = click.command(name)(run)
+        made = (group or click).command(name)(run)
         made.params.sort(key=lambda each: isinstance(each, click.Option))  # arguments first
         made.params += [
             click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object."),
@@ -85,7 +85,7 @@ def command(name: str) -> Callable[[Callable[..., Outcome]], click.Command]:
     return decorate
 
 
-def _run(work: Callable[[], Outcome], *, as_json: bool, debug: bool) -> int:
+def _run(work: Work, flags: dict[str, Any], *, as_json: bool, debug: bool) -> int:
     """Do the work, print its warnings and then its outcome, and return the exit code."""
     show = functools.cache(_show_warning)  # one that came with a question is not repeated
 
@@ -105,7 +105,7 @@ def _run(work: Callable[[], Outcome], *, as_json: bool, debug: bool) -> int:
         try:
             with shown_by(display), asked_by(ask), errors.spelled_by(as_flag), guarding_inputs():
                 _warn_of_idle_flags(click.get_current_context())
-                outcome = work()
+                outcome = work(**flags)
         except click.ClickException:
             raise
         except (Exception, KeyboardInterrupt) as error:
@@ -119,7 +119,7 @@ def _run(work: Callable[[], Outcome], *, as_json: bool, debug: bool) -> int:
     if as_json:
         click.echo(json.dumps(strict_json({**outcome.data, "warnings": warnings}), indent=2))
     else:
-        print_blocks(outcome.summary, sys.stderr if outcome.stdout_taken else sys.stdout)
+        print_blocks(outcome.summary, sys.stderr if flags.get("out") == "-" else sys.stdout)
     return outcome.exit_code
 
 

@@ -4,7 +4,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -68,23 +68,6 @@ def simulate(
     return SimulatedTTP(noisy.crossed(labels), *given)
 
 
-def randomize_columns(
-    table: Portfolio,
-    keep_probability: Sequence[float] | None,
-    epsilon: Sequence[float] | None,
-    *,
-    seed: int | None,
-    partial: bool,
-) -> list[NoisyLabels]:
-    """Play the collector on a table's protected columns. Each has a draw of its own."""
-    columns = noisy.with_noise(table.frame[list(table.protected)], keep_probability, epsilon)
-    labels = []
-    for at, (column, noise) in enumerate(columns):
-        own = None if seed is None else seed + at * 2**64 * (seed >= 0)
-        labels.append(noisy.randomize(column, **noise, ids=table.ids, seed=own, partial=partial))
-    return labels
-
-
 @dataclass(frozen=True, repr=False)
 class SimulatedTTP(LocalLabels):
     """What `simulate` returns."""
@@ -115,10 +98,8 @@ class SimulatedTTP(LocalLabels):
         people, reports = pseudonyms[by_person >= 0], by_person[by_person >= 0].astype(np.uint8)
         noise = self.labels.groups, self.labels.keep_probability
         label_set = LabelSet("simulation", *noise, people.tobytes(), reports.tobytes())
-        with ExitStack() as stack:
-            folder = stack.enter_context(run_folder())
+        with run_folder() as folder, Runner(self._jobs, self._scheduler) as runner:
             own, ttps = (make_folder(folder / party, private=True) for party in ("insurer", "ttp"))
-            runner = stack.enter_context(Runner(self._jobs, self._scheduler))
             sampler = study_sampler(self.seed)
             channel = MemoryChannel(own, ttps, label_set, _LIMITS, runner, spending, sampler)
             job = EncryptedSums(
@@ -131,7 +112,8 @@ class SimulatedTTP(LocalLabels):
                 listed=rows.listed and not self.verified,
             )
             job.cohort = replace(job.cohort, attributes=self.labels._attributes)
-            yield stack.enter_context(job)
+            with job:
+                yield job
 
 
 @dataclass(repr=False)
