@@ -3,10 +3,12 @@ import pandas as pd
 
 import securefair as sf
 from securefair._simulation.datasets import rand_health
+from tests.promises.test_stored_outputs import run_as_stored
 
 
-def test_the_demo_prices_the_rand_data_under_encryption(cli, tmp_path):
-    found = cli("demo", "--seed", 1, "--json", "--out", tmp_path / "demo").json
+def test_the_demo_prices_the_rand_data_under_encryption(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = run_as_stored(cli, "demo")
     assert (found["rows"], found["protocol"], found["groups"]) == (20_190, "one-shot", ["F", "M"])
     assert found["plaintext_difference"] < 1e-5
 

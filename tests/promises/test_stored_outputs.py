@@ -14,7 +14,8 @@ import pytest
 from tests.promises.stored_samples import CORRECTED, STORED, differences, matches, record, unpack
 
 OUTPUTS = STORED / "outputs-v2"
-NAMES = sorted(path.stem for path in OUTPUTS.glob("*.json"))
+# The demo is slow, so tests/cli/test_demo.py compares its own run with the stored one.
+NAMES = sorted({path.stem for path in OUTPUTS.glob("*.json")} - {"demo"})
 
 TOLERANCE = 1e-7
 # The cipher's noise is new in each run, and training magnifies a machine's rounding.
@@ -75,6 +76,11 @@ def check_estimates(stored, found, name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_command_gives_its_stored_output(parties, cli, name):
+    run_as_stored(cli, name)
+
+
+def run_as_stored(cli, name):
+    """Run a sample's commands in this folder, compare their output with it, and return the JSON."""
     stored, tolerance = record("outputs-v2", name), LOOSER.get(name, TOLERANCE)
     for command in stored["commands"]:
         found = cli(*command.split(), "--json").json
@@ -87,6 +93,7 @@ def test_a_command_gives_its_stored_output(parties, cli, name):
         tables = [pd.read_csv(path).fillna("").to_dict("list") for path in (prices, "prices.csv")]
         changed += differences(*tables, f"{name}/prices.csv", tolerance=tolerance)
     assert not changed, "\n".join(changed)
+    return found
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the TTP runs on POSIX systems")
