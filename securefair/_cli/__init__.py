@@ -32,7 +32,7 @@ _MODULES = {
     **dict.fromkeys(["verifier", "backup", "restore", "passphrase", "replace-keys"], "parties"),
     "survey": "parties",
     **dict.fromkeys(["anonymize", "compare"], "anonymity"),
-    "optimize": "commercial",
+    "optimize": "pricing",
 }
 _SYMBOLS = (
     "π:pi ε:epsilon δ:delta μ:mu σ:sigma χ:chi ×:x ≤:<= ≥:>= ≈:~ ±:+/- ∞:inf →:-> "
