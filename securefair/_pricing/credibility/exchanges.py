@@ -57,7 +57,8 @@ class Budget:
     ) -> None:
         """It spends `share` of what the opening leaves. `old` is `Cohort.old_questions`."""
         self.mechanism, self.mu, self.share, self.old_questions = mechanism, mu, share, old
-        self.rows, self.targets = (share * 0.25, 0.0) if old else (share * 0.16, share * 0.16)
+        targets = 0.32 if mechanism.n_groups in (3, 4) else 0.16  # these have the most functions
+        self.rows, self.targets = (share * 0.25, 0.0) if old else (share * 0.16, share * targets)
         self.pilot = share * 0.01
         self.scores = share * (1 - OPENING_PORTION - 1e-9) - self.rows - self.pilot - self.targets
 

@@ -187,10 +187,10 @@ def _softmax(logits: Floats) -> Floats:
 def target_count(groups: int, columns: int, private: bool) -> int:
     """Return how many functions are targeted. The TTP sees it, so no claim may decide.
 
-    Private answers leave out the last, whose noise would cost about as much as it saves.
+    With private answers two groups get one: the second's noise would cost as much as it saves.
     """
     room = min(_MOST_BLOCKS, _MOST_COEFFICIENTS // columns) // (groups - 1) - 1
-    return max(1, min(groups - private, room))
+    return 1 if private and groups == 2 else max(1, min(groups, room))
 
 
 def target_functions(
