@@ -246,8 +246,9 @@ def _encrypted_cost(
         return None, str(error)
     groups, people = len(about.shares), max(1, round(rows * about.surveyed))
     cost = predict_cost(protocol, rows, columns, groups, linear, people)
+    name = "totals" if protocol == "rounds" and settings.credibility else protocol
     sentence = (
-        f"An encrypted fit of {rows:,} rows and {columns} columns would use the {protocol} "
+        f"An encrypted fit of {rows:,} rows and {columns} columns would use the {name} "
         f"protocol: about {cost.cpu_seconds:,.0f} CPU seconds, {cost.peak_bytes / 2**30:.1f} GiB "
         f"of memory and {cost.bytes_sent / 1e6:,.0f} MB sent."
     )
