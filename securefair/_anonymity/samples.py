@@ -14,7 +14,7 @@ from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, collect_warnings
 from securefair._models.design.columns import find_aliases
 from securefair._models.families import Family, Loss
-from securefair._models.glm import fit_pooled
+from securefair._models.glm import Pooled
 
 FAMILIES = {"frequency": Family("poisson", "log"), "severity": Family("gamma", "log")}
 
@@ -165,7 +165,7 @@ def fit_glm(
     named = ["Intercept", *(names.get(at, "an added term") for at in kept.tolist())]
     loss = Loss(family, rates, sample.weights, sample.weights)
     with collect_warnings(pass_on=False):  # such as that cluster totals are not overdispersed
-        coefficients = fit_pooled(matrix, loss, names=named, offset=values @ slopes).coefficients
+        coefficients = Pooled(matrix, loss, names=named, offset=values @ slopes).coefficients
     slopes[kept] += coefficients[1:]
     return coefficients[0], slopes
 

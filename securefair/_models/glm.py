@@ -22,54 +22,46 @@ _FLAT = 1e-11  # curvature below this share of the starting one means a coeffici
 _ALPHA_RANGE = (1e-6, 1e6)
 
 
-def fit_pooled(
-    matrix: Matrix,
-    loss: Loss,
-    *,
-    names: Sequence[str] | None = None,
-    offset: Floats | None = None,
-    penalty: Floats | None = None,
-) -> "Pooled":
-    """Minimise Σ_i weights[i] loss(offset[i] + x[i] β, response[i]) + ½ Σ_j penalty[j] β[j]².
-
-    The first column is the intercept, which takes no penalty. `names` are for messages.
-    """
-    (rows, columns), kept = matrix.shape, loss.weights > 0
-    family, by_row = loss.family, (loss.response, loss.weights, loss.exposure)
-    offset = np.broadcast_to(0.0, rows) if offset is None else offset
-    names = [f"column {j}" for j in range(columns)] if names is None else names
-    penalty = np.zeros(columns) if penalty is None else penalty
-    loss = Loss(family, *(take_rows(values, kept) for values in by_row))
-    fit = Pooled(take_rows(matrix, kept), loss, take_rows(offset, kept), penalty, names)
-    fit.minimise()
-    if family.name == "negative-binomial" and family.alpha is None:
-        _estimate_alpha(fit)
-    return fit
-
-
 class Pooled:
-    """A GLM on its rows with weight. It works in `recentred` columns.
+    """The β that minimises Σ_i weights[i] loss(offset[i] + x[i] β) + ½ Σ_j penalty[j] β[j]².
+
+    The first column is the intercept, which takes no penalty. `names` are for messages. The fit
+    keeps the rows with weight, and works in `recentred` columns.
 
     A waiting job's questions are computed from this fit, so its steps must stay as they are.
     """
 
     def __init__(
-        self, matrix: Matrix, loss: Loss, offset: Floats, penalty: Floats, names: Sequence[str]
+        self,
+        matrix: Matrix,
+        loss: Loss,
+        *,
+        names: Sequence[str] | None = None,
+        offset: Floats | None = None,
+        penalty: Floats | None = None,
     ) -> None:
-        self.loss, self.offset, self.penalty, self._names = loss, offset, penalty, names
-        free = penalty == 0
-        if len(offset) < free.sum():
+        (rows, columns), kept = matrix.shape, loss.weights > 0
+        by_row = (loss.response, loss.weights, loss.exposure)
+        self.loss = Loss(loss.family, *(take_rows(values, kept) for values in by_row))
+        self.offset = take_rows(np.broadcast_to(0.0, rows) if offset is None else offset, kept)
+        self.penalty = np.zeros(columns) if penalty is None else penalty
+        self._names = [f"column {j}" for j in range(columns)] if names is None else names
+        free = self.penalty == 0
+        if kept.sum() < free.sum():
             raise InputError(
-                f"The model has {free.sum():,} columns and only {len(offset):,} rows with weight. "
+                f"The model has {free.sum():,} columns and only {kept.sum():,} rows with weight. "
                 "Use fewer features, merge levels, or bring more rows."
             )
-        self.matrix, self.centre = recentred(matrix)
-        self._products = block_gram(self.matrix, loss.weights)
+        self.matrix, self.centre = recentred(take_rows(matrix, kept))
+        self._products = block_gram(self.matrix, self.loss.weights)
         if not is_positive_definite(self._products[np.ix_(free, free)]):
             raise FitError(
                 "Some columns of the model repeat what others say. Drop one of the features."
             )
-        self.centred = np.append(self._first_intercept(), np.zeros(len(names) - 1))
+        self.centred = np.append(self._first_intercept(), np.zeros(columns - 1))
+        self.minimise()
+        if self.family.name == "negative-binomial" and self.family.alpha is None:
+            _estimate_alpha(self)
 
     @property
     def family(self) -> Family:
@@ -298,7 +290,7 @@ def choose_strengths(design: Design, matrix: Matrix, loss: Loss, offset: Floats)
     penalty = design.penalty
     for columns in open_terms.values():
         penalty[columns] = squares[columns].mean() or 1.0
-    fit = fit_pooled(matrix, loss, names=design.names, offset=offset, penalty=penalty)
+    fit = Pooled(matrix, loss, names=design.names, offset=offset, penalty=penalty)
     for _ in range(_MAX_PASSES):
         information, earlier = fit.information(), penalty.copy()
         # The right side of the normal equations, which does not change with the penalty.

@@ -17,7 +17,7 @@ from securefair._models.design.expressions import expression, quote
 from securefair._models.design.matrix import Design, Offset, learn_matrix, most_columns
 from securefair._models.design.variables import Grouped
 from securefair._models.families import Family, Loss
-from securefair._models.glm import Pooled, choose_strengths, fit_pooled
+from securefair._models.glm import Pooled, choose_strengths
 from securefair._pricing.inputs import ValidRows, valid_rows
 from securefair._pricing.portfolio import Portfolio, column_values, with_job_key
 from securefair._pricing.settings import FitSettings, stated_settings
@@ -77,7 +77,7 @@ class Sample(ValidRows):
         """Fit the model without groups."""
         loss = Loss(family, self.response, self.weights, self.exposure)
         names, penalty = self.design.names, self.design.penalty
-        return fit_pooled(self.matrix, loss, names=names, offset=self.offset, penalty=penalty)
+        return Pooled(self.matrix, loss, names=names, offset=self.offset, penalty=penalty)
 
     def persons(self) -> Ints | None:
         """Return each row's person, numbered from 0. It is None if nobody has two rows."""

@@ -23,11 +23,11 @@ from securefair._base.files import PathLike, write_bytes, write_together
 from securefair._base.result import Result
 from securefair._base.text import Block
 from securefair._models.design.columns import find_aliases
-from securefair._models.design.expressions import called, expression, parse, unparse
+from securefair._models.design.expressions import expression, parse, unparse
 from securefair._models.design.matrix import INTERCEPT, Design, Offset
 from securefair._models.design.variables import Bands, Category, Credible, Curve, Grouped, Variable
 from securefair._models.families import Loss, make_family
-from securefair._models.glm import fit_pooled
+from securefair._models.glm import Pooled
 from securefair._models.matrices import block_gram, side_by_side, take_columns
 from securefair._pricing.model import Model
 from securefair._pricing.prices.book import PricedPortfolio, price_portfolio
@@ -281,7 +281,7 @@ def _pieces(variable: Variable, grids: Grids) -> tuple[list[Part], Floats]:
 def _name(source: str) -> str:
     """Return a column's own name, or an expression without the I() that a formula needs."""
     tree = parse(source)
-    if isinstance(tree, ast.Call) and called(tree) == "I":
+    if isinstance(tree, ast.Call) and unparse(tree.func) == "I":
         return _name(unparse(tree.args[0]))
     return expression(source).column or source
 
@@ -376,7 +376,7 @@ def _fit_single(book: PricedPortfolio) -> _Single | None:
         ridge[credible] = _FAINT_RIDGE * (information + weights @ price / len(price))
     coefficients = start.copy()
     loss, offset = Loss(make_family("poisson"), price, weights, weights), known + matrix @ start
-    fit = fit_pooled(take_columns(matrix, kept), loss, offset=offset, penalty=ridge[kept])
+    fit = Pooled(take_columns(matrix, kept), loss, offset=offset, penalty=ridge[kept])
     coefficients[kept] += fit.coefficients
     errors = np.abs(np.exp(known + matrix @ coefficients) / price - 1)
     *by_model, slopes = np.split(coefficients, np.cumsum([len(own) for own in starts]))

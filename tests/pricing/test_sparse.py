@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import securefair as sf
 from securefair._models.design.matrix import learn_matrix
 from securefair._models.families import Loss, make_family
-from securefair._models.glm import fit_pooled
+from securefair._models.glm import Pooled
 from tests.pricing import motor
 
 BOOK = motor.book(8000, makes=150)
@@ -36,7 +36,7 @@ def test_sparse_and_dense_agree(formula):
     assert_array_equal(design.compact(BOOK)[0].toarray(), dense)
     rows = (BOOK.claims / BOOK.exposure).to_numpy(), BOOK.exposure.to_numpy()
     fits = [
-        fit_pooled(x, Loss(make_family("poisson"), *rows, rows[1]), penalty=design.penalty)
+        Pooled(x, Loss(make_family("poisson"), *rows, rows[1]), penalty=design.penalty)
         for x in (sparse, dense)
     ]
     assert_allclose(*(dense @ fit.coefficients for fit in fits), atol=1e-6)

@@ -122,11 +122,6 @@ def unparse(node: ast.expr) -> str:
     return from_python(ast.unparse(node))
 
 
-def called(node: ast.expr) -> str | None:
-    """Return the name of the function that `node` calls, if it is a call."""
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-
-
 def constant(node: ast.expr) -> Any:
     """Return the number, text or flat list that `node` spells out, or None."""
     match node:

@@ -162,10 +162,9 @@ def _most_terms(node: Any) -> float:
 def _recipe(python: str) -> Recipe:
     text = expressions.from_python(python)
     node = expressions.parse(text)
-    transform = expressions.called(node)
-    if transform not in _SETTINGS or not isinstance(node, ast.Call) or not node.args:
+    if not isinstance(node, ast.Call) or ast.unparse(node.func) not in _SETTINGS or not node.args:
         return Recipe(expression(text).column or text, text)
-    source = expressions.unparse(node.args[0])
+    transform, source = ast.unparse(node.func), expressions.unparse(node.args[0])
     subject = expression(source).column or source
     name = subject if transform in ("C", "factor") else f"{transform}({subject})"
     allowed = _SETTINGS[transform]
@@ -187,7 +186,7 @@ def _recipe(python: str) -> Recipe:
 
 def _setting(node: ast.expr) -> Any:
     """Return a constant. patsy's Treatment('north') counts as the base level that it names."""
-    if isinstance(node, ast.Call) and expressions.called(node) == "Treatment":
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "Treatment":
         arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
         return expressions.constant(arguments[0]) if len(arguments) == 1 else None
     return expressions.constant(node)
@@ -343,7 +342,7 @@ def _learn_bands(recipe: Recipe, training: TrainingRows) -> Bands:
     lowest, highest = (end if np.isfinite(end) else None for end in (points[0], points[-1]))
     bands = Bands(recipe.name, recipe.source, 0, points[1:-1], lowest, highest, right)
     codes = bands.codes(training.frame)
-    return replace(bands, base=_base(recipe, codes, bands.level_names, training))
+    return replace(bands, base=_base(recipe, codes, bands.levels, training))
 
 
 def _learn_curve(recipe: Recipe, training: TrainingRows) -> Curve:

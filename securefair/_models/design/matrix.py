@@ -254,8 +254,7 @@ def learn_matrix(
     """
     if features is None and formula is None:
         features = list(frame.columns)
-    recipes = _recipes(features, formula)
-    inputs = inputs_of([recipe for term in recipes for recipe in term])
+    inputs = design_inputs(features, formula)
     require_columns(frame, inputs)
     if unused := [column for column in categorical if column not in inputs]:
         raise InputError(
@@ -269,7 +268,7 @@ def learn_matrix(
         raise InputError("The target is 0 in every row, so there is nothing to price. Check it.")
     training = TrainingRows(frame, weights, with_events, categorical, earlier_release)
     offsets = [_learn_offset(source, frame) for source in formula_offsets(formula)]
-    distinct, terms = _distinct_recipes(recipes)
+    distinct, terms = _distinct_recipes(_recipes(features, formula))
     variables = [formulas.learn_variable(recipe, training) for recipe in distinct]
     names, parts, dropped, matrix = columns.learn_columns(variables, terms, training, dense=dense)
     term_names = columns.numbered([":".join(variables[v].name for v in term) for term in terms])
@@ -355,6 +354,6 @@ def _term(members: list[int], variables: list[Variable], parts: list[Parts]) -> 
     if len(own) > 1 or not isinstance(only := own[0], Discrete):
         return Term(inputs_of(own), positions, {}, None, strength)
     column_of = {parts[at][0][1]: at for at in positions}
-    levels = {level: column_of.get(code) for code, level in enumerate(only.level_names)}
-    base = None if strengths else only.level_names[only.base]
+    levels = {level: column_of.get(code) for code, level in enumerate(only.levels)}
+    base = None if strengths else only.levels[only.base]
     return Term(inputs_of(own), positions, levels, base, strength)

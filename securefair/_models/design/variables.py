@@ -111,11 +111,11 @@ class Discrete(_Variable, frozen=True):
     base: int
 
     def __post_init__(self) -> None:
-        if not 0 <= self.base < len(self.level_names):
+        if not 0 <= self.base < len(self.levels):
             raise InputError(f"the base of {self.name} is none of its levels")
 
     @property
-    def level_names(self) -> list[str]:
+    def levels(self) -> list[str]:
         raise NotImplementedError
 
     def codes(self, frame: pd.DataFrame) -> Ints:
@@ -123,7 +123,7 @@ class Discrete(_Variable, frozen=True):
 
     @property
     def labels(self) -> list[str]:
-        return [f"{self.name}[{level}]" for level in self.level_names]
+        return [f"{self.name}[{level}]" for level in self.levels]
 
     def basis(self, frame: pd.DataFrame) -> Basis:
         return self.codes(frame).astype(np.int16)
@@ -136,10 +136,6 @@ class Category(Discrete, frozen=True, tag="factor"):
         super().__post_init__()
         if len({level_key(level) for level in self.levels}) < len(self.levels):
             raise InputError(f"{self.name} lists a level twice")
-
-    @property
-    def level_names(self) -> list[str]:
-        return self.levels
 
     def codes(self, frame: pd.DataFrame) -> Ints:
         return known_codes(self.source, self.levels, frame)
@@ -187,7 +183,7 @@ class Bands(Discrete, frozen=True, tag="bands"):
         _check_rising([point for point in points if point is not None], self.name)
 
     @property
-    def level_names(self) -> list[str]:
+    def levels(self) -> list[str]:
         above, below = (">", "<=") if self.right else (">=", "<")
         inner = [
             f"{above}{_spell(low)} {below}{_spell(high)}" for low, high in pairwise(self.edges)

@@ -28,7 +28,7 @@ from securefair._base.text import Block, Table, counted, epsilon_text
 from securefair._models.design.expressions import expression
 from securefair._models.design.matrix import design_inputs, learn_design
 from securefair._models.families import Loss, make_family
-from securefair._models.glm import fit_pooled
+from securefair._models.glm import Pooled
 from securefair._parties.labels import (
     LabelSource,
     LocalLabels,
@@ -363,7 +363,7 @@ def _chances(matrix: Floats, reports: Mask, fitted: Ints) -> Floats:
     # The light ridge keeps the fit finite where a level's rows all report alike.
     family, ridge = make_family("binomial"), 0.1 * matrix.var(axis=0)
     loss = Loss(family, reports[fitted].astype(float), np.ones(len(fitted)), np.ones(len(fitted)))
-    return family.mean(matrix @ fit_pooled(matrix[fitted], loss, penalty=ridge).coefficients)
+    return family.mean(matrix @ Pooled(matrix[fitted], loss, penalty=ridge).coefficients)
 
 
 def _lower_bound(matrix: Floats, reports: Mask, order: Ints) -> float:
