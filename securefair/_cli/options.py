@@ -161,12 +161,15 @@ class TableFile:
         """Return the columns of a comma-separated list, unless the whole text names one column."""
         if named is None or "," not in named:
             return [] if named is None else [named]
-        with suppress(InputError):
-            self.load(columns=[named])
-            return [named]
+        from securefair._tables.files.source import is_rereadable
+
+        if is_rereadable(self.path):  # a look at a pipe would empty it
+            with suppress(InputError):
+                self.load(columns=[named])
+                return [named]
         names = comma_list(named)
         if len(set(names)) < len(names):
-            raise InputError(f"{named!r} names a column twice. Give each attribute once.")
+            raise InputError(f"{named!r} names a column twice. Name each once.")
         return names
 
 

@@ -301,7 +301,7 @@ def assess_command(
     reports.check(connection)
     features, categorical = features or [], categorical or []
     groups = data.group_columns(reports.reported)
-    prices = comma_list(price) or [price]
+    prices = data.group_columns(price) or [price]
     amounts = [name for name in (*prices, target, exposure) if name is not None]
     roles = [*amounts, *groups, *filter(None, [reports.id_])]
     if twice := [name for name in roles if roles.count(name) > 1]:

@@ -1,6 +1,7 @@
 """`securefair assess`, as a user runs it."""
 
 import html
+import json
 import runpy
 import sys
 import warnings
@@ -9,8 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import securefair as sf
+from securefair._cli import main
 
 FLAGS = ("--price", "premium", "--target", "amount", "--exposure", "exposure")
 
@@ -108,6 +111,15 @@ def test_attributes_may_have_more_combinations_than_a_fit_takes(table):
     labels = [sf.NoisyLabels(np.arange(2000) % k, keep_probability=0.99) for k in (9, 10)]
     found = sf.assess(table.premium, labels=labels).attributes
     assert [len(found[f"attribute {at}"].by_group) for at in (1, 2)] == [9, 10]
+
+
+def test_a_comma_parts_two_prices_unless_it_is_in_a_columns_name(cli, table, tmp_path):
+    book = table[["said", "origin", "premium", "amount"]].assign(**{"Gross, EUR": table.premium})
+    book.to_csv(tmp_path / "book.csv", index=False)
+    flags = ["--reported", "said,origin", "--keep-probability", "0.9,0.7", "--json", "--price"]
+    assert cli("assess", tmp_path / "book.csv", *flags, "Gross, EUR").json["price"] == "Gross, EUR"
+    piped = CliRunner().invoke(main, ["assess", "-", *flags, "premium,amount"], input=book.to_csv())
+    assert list(json.loads(piped.stdout)["prices"]) == ["premium", "amount"]
 
 
 def test_private_answers_state_what_they_spent(cli, data):
