@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from securefair._base.arrays import Floats, Mask
 from securefair._tables.columns import PLACEHOLDERS, among, emptied, mask, matching
 
+SAMPLE = 5_000  # so many cells show what kind a column is
 _CURRENCY = (
     r"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[¤€£¥￥₹₩₺₽₪₦₱₫₴₡₲₵₸฿]"
     r"|EUR|USD|GBP|CHF|CAD|AUD|SEK|NOK|DKK|PLN|kr\.?|zł"
@@ -27,7 +28,7 @@ _PARTS = (
     r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<exponent>[eE][-+]?[0-9]{1,3}|)"
     rf" ?(?P<after>{_CURRENCY}|%|)(?P<close>[-)]?)$"
 )
-_INFINITY = "(?i)^[-+]?inf(inity)?$"
+_INFINITY = "^[-+]?(?i:inf(inity)?)$"
 _SUBSTITUTES = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u2019": "'"}
 _TRANSLATION = str.maketrans(_SUBSTITUTES)
 _OTHER_MARK = {".": ",", ",": "."}
@@ -67,12 +68,6 @@ def looks_numeric(cell: str) -> bool:
     return bool(_marks_of(cell))
 
 
-def rules_out_numbers(cell: str) -> bool:
-    """Tell whether a column that holds this cell has something other than numbers."""
-    special = any(re.search(pattern, cell) for pattern in (_INFINITY, *_DASHES))
-    return not (special or cell in PLACEHOLDERS or looks_numeric(cell))
-
-
 def mark_in(cells: Iterable[str]) -> str | None:
     """Return the decimal mark that these cells prove, unless they disagree or few of many do."""
     tally = Counter(_marks_of(cell) for cell in cells if "." in cell or "," in cell)
@@ -95,7 +90,7 @@ def parse_numbers(
     a known currency that is written in letters.
     """
     if lettered:
-        unit, _, _ = _commonest_unit(cells.drop_null()[:5000].unique())
+        unit, _, _ = _commonest_unit(cells.drop_null()[:SAMPLE].unique())
         if unit.rstrip(".") in _KNOWN:
             cells = pc.replace_substring(cells, unit, "¤", max_replacements=1)
     if stored is not None:
@@ -114,9 +109,20 @@ def parse_numbers(
     return Parsed(values, np.isnan(values) & mask(cells.is_valid()), ambiguous)
 
 
+def parse_if_numbers(cells: pa.Array, notation: Notation, stored: Floats | None) -> Parsed | None:
+    """Do as `parse_numbers`, unless most of the first cells are something else."""
+    first, special = cells[:SAMPLE], "|".join([_INFINITY, *_DASHES])
+    filled = first.filter(~among(first, PLACEHOLDERS))[:50].to_pylist()
+    words = [cell for cell in filled if not (looks_numeric(cell) or re.search(special, cell))]
+    lettered = 2 * len(words) > len(filled)
+    if lettered and not are_amounts(first.drop_null().unique(), len(first)):
+        return None
+    return parse_numbers(cells, notation, stored, lettered=lettered)
+
+
 def _parse_plain(cells: pa.Array, notation: Notation) -> Floats | None:
     """The fast path: bare numbers, of which an early one proves the decimal mark."""
-    mark = notation.stated or mark_in(cells[:5000].drop_null().unique()[:200].to_pylist())
+    mark = notation.stated or mark_in(cells[:SAMPLE].drop_null().unique()[:200].to_pylist())
     if mark == "," and mark not in (notation.stated, notation.seen):
         return None
     if mark != "." and pc.any(pc.match_substring(cells, ".")).as_py():

@@ -148,11 +148,10 @@ def _regularity(rows: Sequence[Row], delimiter: str) -> float:
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
         return 0.0
-    share = max(widths.values()) / len(rows)
     if delimiter == _SPACES:
         even = max(widths.values()) >= max(2, 0.9 * len(rows) - 1)
         return 0.4 if even and any(map(looks_numeric, rows[-1])) else 0.0
-    return share
+    return max(widths.values()) / len(rows)
 
 
 def _names(header: Row, body: Sequence[Row], data: bytes, delimiter: str) -> list[str]:

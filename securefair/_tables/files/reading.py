@@ -1,7 +1,7 @@
 """Read a user's file: first its cells, then which rows are policies, then each column's type."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from securefair._base.arrays import Floats
+from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, collect_warnings, setting, warn
 from securefair._base.files import PathLike, note_input
 from securefair._tables.cells import (
@@ -23,10 +23,17 @@ from securefair._tables.cells import (
 )
 from securefair._tables.columns import BLANKS, among, as_text, emptied, matching, without_raw
 from securefair._tables.columns.levels import VALUE_LABELS, level_key, one_outcome, respelled
-from securefair._tables.columns.numerals import Notation, Parsed, parse_numbers
+from securefair._tables.columns.numerals import (
+    SAMPLE,
+    Notation,
+    Parsed,
+    looks_numeric,
+    parse_if_numbers,
+    parse_numbers,
+)
+from securefair._tables.columns.totals import TOTAL_WORDS, Totals, find_totals
 from securefair._tables.columns.values import numbers
 from securefair._tables.files import Cells, Column, Request, clean_name, name_key
-from securefair._tables.files.rows import SAMPLE, policies
 from securefair._tables.files.source import is_rereadable, read_cells
 
 _POSITIVE = "securefair_positive"  # in a frame's `attrs`: by column, the word that was read as 1
@@ -100,9 +107,9 @@ def load_table(
         raise InputError(f"The decimal mark is {request.decimal!r}. Give '.' or ','.")
     note_input(path)
     with collect_warnings():  # says once what both readings have to say
-        while not (read := policies(read_cells(path, request), set(map(name_key, text)), source)):
+        while not (read := _policies(read_cells(path, request), set(map(name_key, text)), source)):
             request = replace(request, needed=None)  # a second reading, of every column
-    cells, parsed = read
+    cells, numeric_columns = read
     found = _by_name(cells, wanted, optional, source)
     require_columns(found, wanted, source)
     kept = list(found) if columns is None else wanted + [n for n in optional if n in found]
@@ -110,7 +117,7 @@ def load_table(
     outcomes = name_list(outcomes) or (numeric if len(numeric) == 1 else [])
     typed, declared, counted = {}, {}, {}
     for name in dict.fromkeys(kept):
-        column, numerals = cells.columns.pop(found[name]), parsed.pop(found[name], None)
+        column, parsed = cells.columns.pop(found[name]), numeric_columns.pop(found[name], None)
         used = name in wanted
         if column.fault is not None:
             problem = f"Column {quoted(name)} of {source} cannot be read: {column.fault}."
@@ -119,12 +126,12 @@ def load_table(
         _check_workbook(column, name, cells.index, used=used, typed=name in text)
         if name in text:
             series = cells.series(name, _as_typed(column))
-        elif (values := _as_numbers(column, numerals, name, keep_codes=keep_codes)) is not None:
+        elif (values := _as_numbers(column, parsed, name, keep_codes=keep_codes)) is not None:
             series = cells.series(name, values)
             if column.uncomputed:
                 series = series.mask(cells.index.isin(column.uncomputed))
         else:
-            series = _as_stored(column, numerals, name, cells, used=used)
+            series = _as_stored(column, parsed, name, cells, used=used)
         outcome, word = None, fitted.get(name) if positive is None else positive
         if word is not None and name in (*(numeric or kept), *outcomes) and name not in text:
             outcome = _outcome(series, column.labels, word, sure=name in outcomes)
@@ -157,6 +164,101 @@ def _refuse_if_used(problem: str, used: bool) -> None:
     if used:
         raise InputError(problem)
     warn(problem)
+
+
+# Which rows are policies: not the blank ones, the notes below them, or the totals.
+
+
+def _policies(
+    cells: Cells, text: Collection[str], source: str
+) -> tuple[Cells, dict[int, Parsed]] | None:
+    """Return the policies, and by position the columns outside `text` that are mostly numbers.
+
+    Return None if it takes the columns that were not read to tell what a row is.
+    """
+    if not (filled := _filled(cells)).all():
+        if not cells.whole:
+            return None
+        if len(notes := _notes(cells, filled)):
+            start = describe_rows(cells.index[notes[:1]])
+            warn(f"Left out the note below the table in {source}, from {start}.")
+            filled[notes] = False
+        cells = cells.only(filled)
+    if cells.index.empty:
+        raise InputError(f"{source} has a header but no rows. Export it again.")
+    parsed = _mostly_numbers(cells, text)
+    totals, gaps = _totals(cells, parsed)
+    if not cells.whole and not len(totals.sure):
+        worded = matching(pa.array(cells.ends, pa.string()), TOTAL_WORDS).any()
+        gap_at_end = any(rows[0] == 0 or rows[-1] == len(cells.index) - 1 for rows in gaps)
+        if len(totals.possible) or worded or gap_at_end:
+            return None
+    while len(totals.sure):
+        what = "which is a row" if len(totals.sure) == 1 else "which are rows"
+        warn(f"Left out {describe_rows(cells.index[totals.sure])} of {source}, {what} of totals.")
+        cells = cells.only(~np.isin(np.arange(len(cells.index)), totals.sure))
+        parsed = _mostly_numbers(cells, text)
+        totals, _ = _totals(cells, parsed)
+    if len(totals.possible):
+        warn(
+            f"In one column of {source}, {describe_rows(cells.index[totals.possible])} holds about "
+            "the sum of the others. It is kept: if it is a total, remove it."
+        )
+    return cells, parsed
+
+
+def _filled(cells: Cells) -> Mask:
+    """Mark the rows that have anything in the columns that were read."""
+    filled = np.zeros(len(cells.index), dtype=bool)
+    for column in cells.columns.values():
+        filled |= ~column.empty if column.is_text else True
+        if column.uncomputed:
+            filled |= cells.index.isin(column.uncomputed)
+    if len(cells.names) == 1 and filled.any():  # there, a gap is a missing value
+        filled[filled.argmax() : len(filled) - filled[::-1].argmax()] = True
+    return filled
+
+
+def _notes(cells: Cells, filled: Mask) -> Ints:
+    """Find the notes below a table: after a blank row, nothing but lone cells of words."""
+    columns = cells.columns.values()
+    wide = np.flatnonzero(sum(~column.empty for column in columns) > 1)
+    rows = np.arange(wide[-1] + 1 if len(wide) else len(filled), len(filled))
+    notes = rows[filled[rows] & np.logical_or.accumulate(~filled[rows])]
+    words = (cell for column in columns for cell in column.cells.take(notes).to_pylist() if cell)
+    return notes[:0] if all(map(looks_numeric, words)) else notes
+
+
+def _mostly_numbers(cells: Cells, text: Collection[str]) -> dict[int, Parsed]:
+    """Read each column outside `text` as numbers, unless most of its first cells are words."""
+    keys = list(map(name_key, cells.names))
+    parsed: dict[int, Parsed | None] = {}
+    for at, column in cells.columns.items():
+        # Columns that differ in letter case alone may have different roles.
+        if column.labels or (keys[at] in text and keys.count(keys[at]) == 1):
+            continue
+        if pa.types.is_integer(column.cells.type) or pa.types.is_floating(column.cells.type):
+            values = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            parsed[at] = Parsed(values, np.zeros(len(values), dtype=bool))
+        elif column.is_text:
+            parsed[at] = parse_if_numbers(column.cells, cells.notation, column.stored)
+    return {at: found for at, found in parsed.items() if found is not None}
+
+
+def _totals(cells: Cells, numbers: Mapping[int, Parsed]) -> tuple[Totals, list[Ints]]:
+    """Find the totals. Also return the empty rows of each column that has any."""
+    worded, gaps = [], []
+    for at, column in cells.columns.items():
+        empty = np.isnan(numbers[at].values) if at in numbers else column.empty
+        if empty.any():
+            gaps.append(np.flatnonzero(empty))
+        if column.is_text and (at not in numbers or numbers[at].strays.any()):
+            # A factor's few levels are far quicker to search than its rows.
+            varied = len(column.cells[:1000].unique()) > 500
+            if varied or matching(column.cells.unique(), TOTAL_WORDS).any():
+                worded.append(np.flatnonzero(matching(column.cells, TOTAL_WORDS)))
+    columns = [parsed.values for parsed in numbers.values()]
+    return find_totals(columns, worded=worded, gaps=gaps), gaps
 
 
 def _by_name(cells: Cells, wanted: list[str], optional: list[str], source: str) -> dict[str, int]:

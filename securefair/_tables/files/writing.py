@@ -16,7 +16,7 @@ from pandas.api import types
 from securefair._base.errors import InputError, OutputError
 from securefair._base.files import PathLike, write_bytes
 from securefair._base.text import visible
-from securefair._tables.columns import TEXT, without_raw
+from securefair._tables.columns import TEXT, matching, without_raw
 
 _FORMULA = r"^\s*[-=+@]|^[\t\r]"
 _NUMBER = r"^[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?$"
@@ -79,12 +79,10 @@ def _fields(column: pd.Series) -> pa.Array:
     if types.is_numeric_dtype(column) and not types.is_bool_dtype(column):
         return pa.array(column, from_pandas=True).cast(pa.string()).fill_null("")
     cells = pa.array(column.astype(TEXT), from_pandas=True).cast(pa.string()).fill_null("")
-    formula = pc.and_not(
-        pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER)
-    )
+    formula = matching(cells, _FORMULA) & ~matching(cells, _NUMBER)
     cells = pc.if_else(formula, pc.binary_join_element_wise("'", cells, ""), cells)
     # A spreadsheet may split on any of these, and would then see the start of a new cell.
-    special = pc.match_substring_regex(cells, '[",;\t\r\n]')
+    special = matching(cells, '[",;\t\r\n]')
     enclosed = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(special, enclosed, cells)
 
