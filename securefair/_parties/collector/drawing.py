@@ -90,8 +90,7 @@ def seal_labels(
             kept, codes[first], terms, name=labels, out=out, randomized=reported is not None
         )
     demanded = budget.verifier if budget else None
-    facts = _facts(ids, truth, out) | {
-        "people": len(first),
+    facts = {
         "sealed": True,
         "labels": labels,
         "insurer": terms.insurer.name,
@@ -102,10 +101,7 @@ def seal_labels(
         "answer_epsilon": budget and budget.epsilon,
         "answer_delta": budget and budget.delta,
     }
-    blocks = [
-        _reported_text(facts),
-        f"{facts['drawn']:,} reports are new, and {reused:,} from earlier runs.",
-    ]
+    blocks = [f"{facts['drawn']:,} reports are new, and {reused:,} from earlier runs."]
     if budget is not None:
         blocks.append(
             f"The budget is an answer ε of {epsilon_text(budget.epsilon)} at δ = "
@@ -121,7 +117,7 @@ def seal_labels(
         f"Wrote {out}: the label set {labels!r} for {terms.insurer.name}, which only "
         f"{terms.ttp.name} can open. Send it there, for `securefair ttp import`."
     )
-    return PartyResult(facts, blocks)
+    return _reported(truth, len(first), out, facts, blocks)
 
 
 def randomize_table(
@@ -149,9 +145,8 @@ def randomize_table(
         f"Without {setting('home')}, nothing remembers these answers. Keep this table and reuse "
         "it: randomizing the same people again adds to their local ε."
     )
-    facts = _facts(ids, labels, out) | {"sealed": False}
     wrote = [] if str(out) == "-" else [f"Wrote {out}."]
-    return PartyResult(facts, [_reported_text(facts), *wrote])
+    return _reported(labels, len(set(ids)), out, {"sealed": False}, wrote)
 
 
 def _complete(
@@ -178,14 +173,14 @@ def _withdrawn(home: HomeFolder, store: SurveyStore, attribute: str, people: lis
     return gone
 
 
-def _facts(ids: list[str], labels: NoisyLabels, out: PathLike) -> dict[str, Any]:
+def _reported(
+    labels: NoisyLabels, people: int, out: PathLike, more: dict[str, Any], blocks: list[str]
+) -> PartyResult:
+    """Return the counts and the noise of a draw, followed by a task's own fields and text."""
     noise = describe_noise(labels.groups, labels.keep_probability)
-    return {"rows": len(ids), "people": len(set(ids)), **noise, "out": str(out)}
-
-
-def _reported_text(facts: dict[str, Any]) -> str:
-    noise = RandomizedResponse(facts["keep_probability"], len(facts["groups"]))
-    return f"{facts['people']:,} people in {facts['rows']:,} rows have a reported group ({noise})."
+    facts = {"rows": len(labels), "people": people, **noise, "out": str(out)} | more
+    said = f"{people:,} people in {len(labels):,} rows have a reported group ({labels._mechanism})."
+    return PartyResult(facts, [said, *blocks])
 
 
 class Surveys:

@@ -220,18 +220,13 @@ def carry_surveys(old: HomeFolder, new: HomeFolder) -> None:
     write_bytes(new.path / FILE, copy[FILE], private=True)
     with _connected(new.path / FILE) as database:
         store, cipher = SurveyStore(database, old), AESGCM(key := os.urandom(32))
-
-        def resealed(attribute: str, person: bytes, sealed: bytes) -> bytes:
-            row = _decrypt(store._cipher, attribute, person, sealed)
-            return _encrypt(cipher, attribute, person, row)
-
-        database.create_function("resealed", 3, resealed)
+        query = "SELECT attribute, person, sealed FROM people WHERE state != 'withdrawn'"
         with store.transaction():
             database.execute("UPDATE secret SET sealed = ?", [seal_key(key, new.identity)])
-            database.execute(
-                "UPDATE people SET sealed = resealed(attribute, person, sealed)"
-                " WHERE state != 'withdrawn'"
-            )
+            for attribute, person, sealed in database.execute(query).fetchall():
+                row = _decrypt(store._cipher, attribute, person, sealed)
+                resealed = [_encrypt(cipher, attribute, person, row), attribute, person]
+                database.execute(f"UPDATE people SET sealed = ? WHERE {_PERSON}", resealed)
 
 
 def seal_own(labels: LabelSet, own: Identity) -> bytes:

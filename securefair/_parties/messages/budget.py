@@ -108,16 +108,13 @@ class Account(msgspec.Struct):
 
     def quote(self, mu: float, labels: str) -> Spending:
         """Return what a job of this μ on the set `labels` would spend, or refuse it (rule B-5)."""
-        if self.spent + mu**2 > self.mu**2 * (1 + _ROUNDING):
-            raise PeerError(self._shortfall(epsilon_for(mu, self.delta), labels))
-        left = math.sqrt(max(self.mu**2 - self.spent - mu**2, 0.0))
-        return Spending(mu, self.delta, self.mu, left, self.name)
-
-    def _shortfall(self, asked: float, labels: str) -> str:
-        facts = self.describe()
+        if self.spent + mu**2 <= self.mu**2 * (1 + _ROUNDING):
+            left = math.sqrt(max(self.mu**2 - self.spent - mu**2, 0.0))
+            return Spending(mu, self.delta, self.mu, left, self.name)
+        facts, asked = self.describe(), epsilon_for(mu, self.delta)
         most = allowance_text(facts["left_epsilon"])
         less = f"Ask for --answer-epsilon {most} or less, or take it all with --answer-share 1. "
-        return (
+        raise PeerError(
             f"This fit needs an answer ε of {epsilon_text(asked)}, and the budget of "
             f"{labels!r}, {epsilon_text(facts['answer_epsilon'])} in all, has {most} left. Nothing "
             f"was spent. {'' if most == '0' else less}Only the collector can add to the budget."

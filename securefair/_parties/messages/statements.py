@@ -192,7 +192,7 @@ class Chain:
 
     def add(self, statement: Statement) -> None:
         """Take the next message, or say why it cannot come now (rules M-8 to M-11)."""
-        route, header = statement.route, statement.header
+        route, header, step = statement.route, statement.header, statement.route.step
         from_insurer = isinstance(header, Request | Closing)
         ends = (self.insurer, self.ttp) if from_insurer else (self.ttp, self.insurer)
         _require(not isinstance(header, Check | Approved), "It is for a verifier, or from one.")
@@ -200,23 +200,27 @@ class Chain:
         _require((route.sender, route.recipient) == ends, "Its sender may not send its kind.")
         _require(self.closing is None, "Its job is closed.")
         if isinstance(header, Request):
-            step, opens = route.step, isinstance(header, Opening)
             _require(step >= len(self.requests), _REPLAYED)
             _require(step == len(self.replies), f"It is step {step}, and came out of order.")
             _require(route.previous == self.head(step), _ELSEWHERE)
+            opens = isinstance(header, Opening)
             _require(opens == (step == 0), "A job has one opening, which comes first.")
             self.requests.append(statement)
         elif isinstance(header, Closing):
-            _require(route.previous in self._ends_before(route.step), _ELSEWHERE)
+            after_reply = step <= len(self.replies) and route.previous == self.head(step)
+            refusal = self.refusals.get(step - 1)
+            after_refusal = refusal is not None and route.previous == refusal.digest
+            _require(after_reply or after_refusal, _ELSEWHERE)
             self.closing = statement
-        elif isinstance(header, Refused):
-            self._request_answered_by(statement)
-            _require(route.step not in self.refusals, _REPLAYED)
-            self.refusals[route.step] = statement
         else:
-            request = self._request_answered_by(statement)
-            _require(route.step == len(self.replies) and not self.refusals, _REPLAYED)
-            asked = request.header
+            _require(step < len(self.requests), f"It answers step {step}, which was not asked.")
+            _require(route.previous == self.requests[step].digest, _ELSEWHERE)
+            if isinstance(header, Refused):
+                _require(step not in self.refusals, _REPLAYED)
+                self.refusals[step] = statement
+                return
+            _require(step == len(self.replies) and not self.refusals, _REPLAYED)
+            asked = self.requests[step].header
             fits = isinstance(asked, Request) and isinstance(header, headers.REPLY_TO[type(asked)])
             _require(fits, "It is the wrong kind of reply.")
             self.replies.append(statement)
@@ -228,16 +232,6 @@ class Chain:
             return False
         known = [each.digest for each in (*self.replies, *self.refusals.values())]
         return route.step > 0 and self.closing is None and route.previous not in known
-
-    def _request_answered_by(self, statement: Statement) -> Statement:
-        step = statement.route.step
-        _require(step < len(self.requests), f"It answers step {step}, which was not asked.")
-        _require(statement.route.previous == self.requests[step].digest, _ELSEWHERE)
-        return self.requests[step]
-
-    def _ends_before(self, step: int) -> list[str]:
-        ends = [self.head(step)] if step <= len(self.replies) else []
-        return ends + ([self.refusals[step - 1].digest] if step - 1 in self.refusals else [])
 
     def head(self, step: int) -> str:
         """Return the digest that the request of this step must name."""
