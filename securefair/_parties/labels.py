@@ -19,7 +19,6 @@ from securefair._tables.columns.levels import group_levels, level_positions, lev
 from securefair.core._gaussian import Spending, mu_for
 from securefair.core._randomized_response import MAX_GROUPS, RandomizedResponse, proper_shares
 from securefair.core._sums import bounds
-from securefair.core._sums.bounds import MAX_UNMATCHED, check_unmatched, exact_only, number_people
 from securefair.core._sums.clear import LocalSums
 from securefair.core._sums.contract import Attribute, Purpose, Rows, Sums, crossed_groups
 
@@ -143,7 +142,13 @@ def randomize(
         warn(NO_PRIVACY)
     person = first = np.arange(len(labels))
     if ids is not None:
-        person, first = persons(_paired_ids(ids, labels), labels._codes, "true")
+        column, own = _as_column(ids), labels._index
+        same_index = own is None or not isinstance(ids, pd.Series) or own.equals(ids.index)
+        if len(column) != len(labels) or not same_index:
+            raise InputError(
+                "The identifiers and the groups differ in length or index. Pair them up."
+            )
+        person, first = persons(identifiers(column), labels._codes, "true")
     labels._codes = labels._mechanism.draw(labels._codes[first], seed=seed)[person]
     return labels
 
@@ -198,14 +203,6 @@ def _as_column(values: Any) -> pd.Series:
     if np.ndim(values) != 1 or not len(values):
         raise InputError("Expected one value for each row, as a pandas Series, an array or a list.")
     return values if isinstance(values, pd.Series) else pd.Series(values)
-
-
-def _paired_ids(ids: Any, labels: NoisyLabels) -> list[str]:
-    column, own = _as_column(ids), labels._index
-    same_index = own is None or not isinstance(ids, pd.Series) or own.equals(ids.index)
-    if len(column) != len(labels) or not same_index:
-        raise InputError("The identifiers and the groups differ in length or index. Pair them up.")
-    return identifiers(column)
 
 
 def _encode(
@@ -321,7 +318,7 @@ class _Default(float):
     """A default that can be told from the same number given on purpose."""
 
 
-DEFAULT_UNMATCHED: float = _Default(MAX_UNMATCHED)
+DEFAULT_UNMATCHED: float = _Default(bounds.MAX_UNMATCHED)
 
 
 class LabelSource(ABC):
@@ -415,9 +412,9 @@ class LocalLabels(LabelSource):
     def link(self, rows: Rows, purpose: Purpose) -> tuple[Ints, Ints | None, Spending | None]:
         """Return each row's reported group, its person if identifiers are given, and the cost."""
         reported = reported_groups(self.labels, rows)
-        check_unmatched(reported >= 0, purpose, self.max_unmatched)
+        bounds.check_unmatched(reported >= 0, purpose, self.max_unmatched)
         if self.answer_epsilon is not None and purpose != "moments":
-            raise exact_only()
+            raise bounds.exact_only()
         spending = None if self.answer_epsilon is None else Spending(mu_for(self.answer_epsilon))
         person = None if rows.ids is None else pd.factorize(np.array(rows.ids, dtype=object))[0]
         return reported, person, spending
@@ -425,7 +422,7 @@ class LocalLabels(LabelSource):
     @contextmanager
     def open(self, rows: Rows, purpose: Purpose) -> Iterator[Sums]:
         reported, person, spending = self.link(rows, purpose)
-        people = number_people(person, reported >= 0) if purpose == "moments" else None
+        people = bounds.number_people(person, reported >= 0) if purpose == "moments" else None
         sums = LocalSums(
             reported, self.labels.groups, self.labels._mechanism, people, spending, self.seed
         )

@@ -5,7 +5,6 @@ Unfinished jobs are left out: they hold secret keys or linked labels, and are of
 other party has moved on.
 """
 
-import hashlib
 import os
 import re
 import sqlite3
@@ -13,8 +12,9 @@ import tempfile
 import time
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing, suppress
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +87,13 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
         raise InputError(f"{out} is in the home, and would be lost with it. Name another place.")
     disk.check_writable(out)
     read_history(place.path)  # a backup of a damaged transcript could not be restored
-    with _paused(place) as files:
+    files: dict[str, bytes] = {}
+    with ExitStack() as paused:  # holds the lock under which this role's files change
+        if place.card.role == "ttp":
+            files[FILE] = paused.enter_context(Store(place).frozen())
+        elif place.card.role == "collector":
+            paused.enter_context(answers_lock(place))
+            files |= copy_of_surveys(place)
         taken, head = int(time.time()), place.transcript.head()
         for path in (*place.path.glob("*.json"), *place.path.glob("[plaf]*/*")):
             if _KEPT.fullmatch(name := path.relative_to(place.path).as_posix()):
@@ -99,9 +105,9 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
     with tempfile.TemporaryDirectory(prefix=".copy-", dir=place.path) as scratch:
         _write_files(Path(scratch), files.items())
         _verify(HomeFolder(scratch, passphrase=place.passphrase), f"The home {place.path}")
-    manifest = Manifest(taken, {name: _checksum(content) for name, content in files.items()})
+    checksums = {name: sha256(content).hexdigest() for name, content in files.items()}
     with disk.atomic_writer(out, private=True) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_MANIFEST, _BACKUP.encode(manifest))
+        archive.writestr(_MANIFEST, _BACKUP.encode(Manifest(taken, checksums)))
         for name, content in sorted(files.items()):
             sealed = name.endswith(".sfm")
             archive.writestr(name, content, zipfile.ZIP_STORED if sealed else zipfile.ZIP_DEFLATED)
@@ -117,19 +123,6 @@ def back_up(home: PathLike | None = None, *, out: PathLike) -> PartyResult:
     return PartyResult(facts, [said, f"`securefair restore {out} --check` tests it."])
 
 
-@contextmanager
-def _paused(home: HomeFolder) -> Iterator[dict[str, bytes]]:
-    """Hold the lock under which this role's files change. Yield those that only it can read."""
-    if home.card.role == "ttp":
-        with Store(home).frozen() as store:
-            yield {FILE: store}
-    elif home.card.role == "collector":
-        with answers_lock(home):
-            yield copy_of_surveys(home)
-    else:
-        yield {}
-
-
 def _unpack(backup: PathLike, folder: Path) -> int:
     """Write a backup's files into an empty folder, each checked. Return when it was taken."""
     if not Path(backup).is_file():
@@ -139,7 +132,7 @@ def _unpack(backup: PathLike, folder: Path) -> int:
             manifest = _BACKUP.decode(archive.read(_MANIFEST), backup)
             for name, checksum in manifest.files.items():
                 content = archive.read(name)
-                if not _KEPT.fullmatch(name) or _checksum(content) != checksum:
+                if not _KEPT.fullmatch(name) or sha256(content).hexdigest() != checksum:
                     raise zipfile.BadZipFile(f"{name!r} is not as it was written")
                 _write_files(folder, [(name, content)])
     except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, NotImplementedError) as error:
@@ -154,10 +147,6 @@ def _write_files(folder: Path, files: Iterable[tuple[str, bytes]]) -> None:
     for name, content in files:
         disk.make_folder((folder / name).parent, private=True)
         write_bytes(folder / name, content, private=True)
-
-
-def _checksum(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
 
 
 def restore(
@@ -345,7 +334,7 @@ def _reconcile_store(home: HomeFolder, history: History) -> int:
     with store.recorded() as tables:
         live = tables.jobs(live=True)
         for job in live:
-            closed = history.jobs.get(job.key) is not None and history.jobs[job.key].closing
+            closed = job.key in history.jobs and history.jobs[job.key].closing
             tables.end(job.key, "closed" if closed else "lost")
     store.clear_ended()
     return len(live)
