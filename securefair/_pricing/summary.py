@@ -59,7 +59,7 @@ class FitResult(Result):
                 blocks.append(_cut(table, most))
         if model.group_measures is not None:
             caption = "Means by true group, corrected for the noise"
-            blocks.append(group_means_table(caption, results.group_table(model)))
+            blocks.append(group_means_table(caption, results.group_table(model), price_name(model)))
         return [*blocks, *_proxy_lines(model)]
 
 
@@ -353,13 +353,20 @@ def _round_amount(variables: Sequence[Variable]) -> int:
     return int(10 ** max(math.floor(sum(map(math.log10, spans))) - 1, 0))
 
 
+def price_name(*models: Model) -> str:
+    """Name the price. A base price that failed its test, or had none, may still use the group."""
+    tests = [model.record.direct_use for model in models if model.options.base_price]
+    clean = all(test is not None and not test.found for test in tests)
+    return "Discrimination-free" if clean else "Corrected"
+
+
 def relativity_headings(*models: Model) -> dict[str, str]:
     """Name the prices that have relativities. An insurer's own price has none here."""
     if models[0].pooled:
         return {"relativity": "Relativity"}
     if all(model.options.base_price for model in models):
         return {"relativity": "Correction"}
-    return {"unawareness": "Unawareness", "relativity": "Discrimination-free"}
+    return {"unawareness": "Unawareness", "relativity": price_name(*models)}
 
 
 def relativity_table(
@@ -389,7 +396,7 @@ def _ratio(value: float) -> str:
     return f"{value:.3f}" if 0.01 < value < 100 else number(value)
 
 
-def group_means_table(caption: str, table: pd.DataFrame) -> Table:
+def group_means_table(caption: str, table: pd.DataFrame, price: str) -> Table:
     """Lay out `results.group_table`. A gap is a ratio, and then any standardised difference."""
 
     def gap(row: pd.Series, name: str) -> str | None:
@@ -404,8 +411,8 @@ def group_means_table(caption: str, table: pd.DataFrame) -> Table:
         "Share": table["share"].map(percent),
         "Observed": table["observed"],
         "Unawareness": table["unawareness"],
-        "Discrimination-free": table["price"],
+        price: table["price"],
         "Gap, unawareness": table.apply(gap, axis=1, name="unawareness"),
-        "Gap, discrimination-free": table.apply(gap, axis=1, name="price"),
+        f"Gap, {price.lower()}": table.apply(gap, axis=1, name="price"),
     }
     return Table.of(caption, columns)

@@ -164,15 +164,9 @@ def report_premium(
     if notes:
         text = f"Before using these prices, read the {counted(len(notes), 'warning')} at the end."
         opening.append(Note(text, warning=True))
-    page = Page(title or _title(book), [Section("Summary", opening), *body], _subtitle(book), stamp)
+    usual = "Prices without groups" if book.premium.pooled else f"{book.price_name} prices"
+    page = Page(title or usual, [Section("Summary", opening), *body], _subtitle(book), stamp)
     return PricingReport(page, len(frame), [*verdicts, *findings, *protection])
-
-
-def _title(book: PriceEffects) -> str:
-    tests = [model.record.direct_use for model in book.models if model.options.base_price]
-    if any(test is None or test.found for test in tests):
-        return "Corrected prices"  # they may still use the group
-    return "Prices without groups" if book.premium.pooled else "Discrimination-free prices"
 
 
 def _subtitle(book: PriceEffects) -> str:

@@ -54,7 +54,7 @@ def before_and_after(book: PriceEffects, renewal: Renewal | None) -> Iterator[Bl
     whole = "Premium" if perils else "All rows"
     if loadings.loss_ratio != 1:
         whole += f", at a loss ratio of {percent(loadings.loss_ratio)}"
-    header = ["Mean", "Unawareness", "Discrimination-free", "Nine rows in ten change by"]
+    header = ["Mean", "Unawareness", book.price_name, "Nine rows in ten change by"]
     caption = f"Prices {book.per}, as quoted and not at equal total"
     yield Table(caption, header, [*rows, row(whole, book.prices)])
     if renewal is not None:
@@ -66,8 +66,8 @@ def who_pays(book: PriceEffects) -> Iterator[Block]:
     """Compare the discrimination-free price with the unawareness price."""
     changes, own = book.changes, book.own_price
     yield (
-        "Every change is from the unawareness price to the discrimination-free price, at equal "
-        f"total premium: for that, the latter is multiplied by {book.scale:.4f}. "
+        f"Every change is from the unawareness price to the {book.price_name.lower()} price, at "
+        f"equal total premium: for that, the latter is multiplied by {book.scale:.4f}. "
         "The unawareness price "
         + (f"is your own ({own})." if own else "need not be today's tariff.")
     )
@@ -85,7 +85,7 @@ def who_pays(book: PriceEffects) -> Iterator[Block]:
     if book.only_noise:
         yield "No segment is singled out, since the changes cannot be told from noise."
     else:
-        prices = {"before": "Unawareness", "scaled": "Discrimination-free, at equal total"}
+        prices = {"before": "Unawareness", "scaled": f"{book.price_name}, at equal total"}
         yield from _largest_moves(book, book.factors, prices | {"change": "Change"})
 
 
@@ -136,13 +136,14 @@ def group_means(book: PriceEffects) -> Iterator[Block]:
         tables.append((f"Mean {target} by group, {per}", group_table(model)))
         for name, table in comparison.means_by_attribute(model, model.group_measures.weight_shares):
             tables.append((f"Mean {target} by {names(name)}, {per}", table))
-    yield from (summary.group_means_table(title, table.rename(names)) for title, table in tables)
+    for title, table in tables:
+        yield summary.group_means_table(title, table.rename(names), book.price_name)
     if tables:
         product = "" if premium is None else " The premium's means combine those of its models."
         yield (
             "Means by group are estimates for the true groups in the fitted portfolio, corrected "
             f"for the randomization.{product} A gap is to the largest group, as a ratio and in "
-            "standard deviations (SD) of the price. Discrimination-free prices need not have "
+            "standard deviations (SD) of the price. Corrected prices need not have "
             "equal means: groups may differ in the rating factors."
         )
 
@@ -188,7 +189,7 @@ def by_factor(book: PriceEffects) -> Iterator[Block]:
     if book.prices.perils:
         text += " They are the sum of the perils, before the loadings."
     if not book.premium.pooled:
-        prices = {"after": "Discrimination-free", "before": "Unawareness"}
+        prices = {"after": book.price_name, "before": "Unawareness"}
         text += " Prices are as quoted, and changes are at equal total premium."
         yield Bullets(_THREE_PRICES)
     yield text
@@ -211,7 +212,7 @@ def _factor_tables(book: PriceEffects, name: str, table: pd.DataFrame) -> list[T
     if book.premium.pooled:
         parts = [main | {"Price": table["after"]} | observed]
     else:
-        main |= {"Discrimination-free": table["after"], "Unawareness": table["before"]}
+        main |= {book.price_name: table["after"], "Unawareness": table["before"]}
         main["Change at equal total"] = table["change"].map(signed)
         groups = enumerate(map(book.names, book.premium.groups))
         best = {f"Best estimate, {group}": table[f"best_{at}"] for at, group in groups}
@@ -348,7 +349,7 @@ def balance(book: PriceEffects) -> Iterator[Block]:
         sums = map(book.total, (book.observed, pure.unawareness, pure.price))
         totals.append(("The rows of this report", *sums))
     rows = [[*row, percent(row[3] / row[1], decimals=2) if row[1] > 0 else None] for row in totals]
-    header = ["Total of", "Observed", "Unawareness", "Discrimination-free", "Balance"]
+    header = ["Total of", "Observed", "Unawareness", book.price_name, "Balance"]
     text = "Balance is the total of the price over the observed total."
     if premium.pooled:
         header, rows = [*header[:2], "Price", "Balance"], [[*r[:2], *r[3:]] for r in rows]

@@ -239,8 +239,10 @@ def test_a_fit_tests_its_base_price_and_the_report_says_only_that(family, monkey
     monkeypatch.setattr(Chart, "image", lambda *_: b"")  # only the words are read
 
     with pytest.warns(sf.SecureFairWarning, match="'loaded' seems to use the group directly"):
-        assert "loaded seems to use the group directly" in page_of("loaded")
+        accused = page_of("loaded")
+    assert "loaded seems to use the group directly" in accused
     clean = page_of("tariff", cap=2)
+    assert "Discrimination-free" in clean and "Discrimination-free" not in accused
     assert "found none" in clean and "do not use" not in clean and "is loaded by" not in clean
     with pytest.warns(sf.SecureFairWarning, match="differ by about (19|20|21)"):
         assert "loaded seems to use the group directly" in page_of("loaded", shrinkage=8)

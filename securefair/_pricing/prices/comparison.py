@@ -19,7 +19,7 @@ from securefair._pricing.prices.adjustments import Renewal, check_renewal, renew
 from securefair._pricing.prices.book import SIZEABLE, PricedPortfolio, Segments, split, value_labels
 from securefair._pricing.prices.three_prices import Loadings, Premium
 from securefair._pricing.results import group_table
-from securefair._pricing.summary import has_proxy_effect
+from securefair._pricing.summary import has_proxy_effect, price_name
 from securefair._tables.cells import describe_names, require_columns
 from securefair._tables.columns.values import numbers
 from securefair.core._sums.contract import crossed_groups
@@ -122,6 +122,10 @@ class PriceEffects(PricedPortfolio):
     def own_price(self) -> str:
         """The name of the insurer's own price, if the models correct one."""
         return " × ".join(self.names(c) for m in self.models if (c := m.options.base_price))
+
+    @property
+    def price_name(self) -> str:
+        return price_name(*self.models)
 
     @property
     def only_noise(self) -> bool:
