@@ -72,7 +72,12 @@ class Checker(answering.Responder):
                 verdict = Approved(self._judge(verified, header, ttp))
             except PeerError as error:
                 verdict = Refused(str(error)[:MAX_REASON])
-        self._keep(key, asked, verdict, insurer)
+        self.home.check_in_use()
+        out = io.BytesIO()
+        answer = seal_reply(out, [msgspec.json.encode(verdict)], asked, self._own, insurer)
+        for statement in (asked, answer):  # both are recorded before the verdict can leave
+            self.home.record(Message(statement))
+        _VERDICT.write(self._file(key), _Verdict([asked, answer], out.getvalue()))
         facts = {"insurer": key.insurer[:16], "job": header.opened.route.job}
         if isinstance(verdict, Refused):
             self.log("refused", **facts, reason=verdict.reason)
@@ -96,17 +101,6 @@ class Checker(answering.Responder):
         content = ContentDigest(parts)
         check(header.request, cohort, secret, content, self.home.folder("incoming"))
         return approve(self._own, opened, route.step, header.request, content.finish())
-
-    def _keep(
-        self, key: JobKey, asked: Statement, verdict: Approved | Refused, insurer: Card
-    ) -> None:
-        """Record both statements before the verdict can leave."""
-        self.home.check_in_use()
-        out = io.BytesIO()
-        answer = seal_reply(out, [msgspec.json.encode(verdict)], asked, self._own, insurer)
-        for statement in (asked, answer):
-            self.home.record(Message(statement))
-        _VERDICT.write(self._file(key), _Verdict([asked, answer], out.getvalue()))
 
     def reply(self, key: JobKey, step: int) -> bytes | answering.Pending:
         return self._read(key).sealed or "unknown"

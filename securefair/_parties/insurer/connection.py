@@ -17,7 +17,7 @@ from securefair._base.progress import warn_and_ask
 from securefair._parties.home import HomeFolder, Passphrase
 from securefair._parties.insurer import stored_job
 from securefair._parties.insurer.job import EncryptedSums
-from securefair._parties.insurer.stored_job import JobRecord, StoredJob, job_lock
+from securefair._parties.insurer.stored_job import JobRecord, NoneMatch, StoredJob, job_lock
 from securefair._parties.labels import LabelSource
 from securefair._parties.messages.identity import Card, check_name, digest
 from securefair._parties.messages.sealing import pseudonyms
@@ -103,10 +103,6 @@ class _Place(NamedTuple):
     keys: NDArray[np.uint64] | None  # the order of one person's rows, if not the table's
 
 
-class _NoneMatch(PeerError):
-    """The TTP found no label for any row."""
-
-
 @dataclass(frozen=True, repr=False)
 class _Connection(LabelSource):
     _ttp: Carrier
@@ -153,7 +149,7 @@ class _Connection(LabelSource):
         *first, last = self._places(rows, ids, purpose)
         with ExitStack() as stack:
             for place in first:  # a label set may know the identifiers by another spelling
-                with suppress(_NoneMatch):
+                with suppress(NoneMatch):
                     sums = stack.enter_context(self._job(place, rows.listed, ids, purpose))
                     break
             else:
@@ -204,9 +200,9 @@ class _Connection(LabelSource):
                     )
                     raise
                 job.close("failed")  # a rerun would replay the same failure
-                if job.found_none:
+                if isinstance(error, NoneMatch):
                     cause = why_unmatched(ids, np.zeros(len(ids), bool))
-                    raise _NoneMatch(f"{error}{cause}") from error
+                    raise NoneMatch(f"{error}{cause}") from error
                 raise
             stack.enter_context(_completing(job))
             close_when_saved(stack)

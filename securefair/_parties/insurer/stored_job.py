@@ -33,6 +33,10 @@ from securefair.core._headers import Opening, Totals, decode_header, encode_head
 KEY_VERSION = 2  # of the digest that names a job's folder
 
 
+class NoneMatch(PeerError):
+    """The TTP refused the opening, since it found no label for any row."""
+
+
 class JobRecord(msgspec.Struct):
     """The content of job.json. The job exists for as long as this file does."""
 
@@ -119,12 +123,6 @@ class StoredJob:
         self.record.spare = opening if step == len(self._chain.replies) == 1 else ""
         self._save()
 
-    @property
-    def found_none(self) -> bool:
-        """Whether the TTP refused the opening because no row has a label."""
-        refusal = self._chain.refusals[0].header if 0 in self._chain.refusals else None
-        return isinstance(refusal, Refused) and refusal.reason.startswith("Only 0 people")
-
     def exchange(
         self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
     ) -> list[bytes]:
@@ -142,14 +140,17 @@ class StoredJob:
         if step == len(chain.replies) and step not in chain.refusals:
             self._fetch_reply(step)
         if step in chain.refusals and isinstance(refusal := chain.refusals[step].header, Refused):
-            raise PeerError(f"{self._ttp.peer.name} refused the fit. {refusal.reason}")
+            none_match = step == 0 and refusal.reason.startswith("Only 0 people")
+            kind = NoneMatch if none_match else PeerError
+            raise kind(f"{self._ttp.peer.name} refused the fit. {refusal.reason}")
         self._step += 1
+        reply = self._file(step, "reply")
         with suppress(PeerError, FileNotFoundError):
             return self._read_reply(step)
         with suppress(SecureFairError, OSError):  # the TTP or the folder may still have it
-            self._fetch(step, lambda found: None)
+            self._ttp.fetch_reply(self._file(step, "request"), chain.requests[step], reply)
             return self._read_reply(step)
-        raise PeerError(self._damaged(self._file(step, "reply")))
+        raise PeerError(self._damaged(reply))
 
     def _read_reply(self, step: int) -> list[bytes]:
         with self._file(step, "reply").open("rb") as stream:
@@ -220,22 +221,18 @@ class StoredJob:
         return self._folder / f"{step:04}-check"
 
     def _fetch_reply(self, step: int) -> None:
-        request = self._file(step, "request")
-        if not is_file_of(request, self._chain.requests[step]):
+        request, reply = self._file(step, "request"), self._file(step, "reply")
+        if not is_file_of(request, asked := self._chain.requests[step]):
             with suppress(FileNotFoundError):  # it must not replace a sound copy on its way
                 request.replace(request.with_suffix(".damaged"))
         try:
-            self._keep(self._fetch(step, self._chain.add))
+            self._keep(self._ttp.fetch_reply(request, asked, reply, self._chain.add))
         except (SecureFairError, OSError) as error:
             if request.exists():
                 raise
             advice = "If the TTP has this request already, run again once it has answered."
             raise Undelivered(f"{self._damaged(request, kept=True)} {advice}") from error
         request.unlink(missing_ok=True)
-
-    def _fetch(self, step: int, accept: Callable[[Statement], None]) -> Statement:
-        request, reply = self._file(step, "request"), self._file(step, "reply")
-        return self._ttp.fetch_reply(request, self._chain.requests[step], reply, accept)
 
     def _keep(self, statement: Statement) -> None:
         self.record.statements.append(statement)

@@ -78,10 +78,6 @@ def tls_context(own: Identity | None, peers: Iterable[Card], *, server: bool) ->
     return context
 
 
-class _Passing(Exception):
-    """A failure that another try may cure."""
-
-
 class HttpsCarrier(Carrier):
     """Talks to the holder of one card, at whatever host the URL names."""
 
@@ -105,7 +101,7 @@ class HttpsCarrier(Carrier):
         try:
             with self._pool(self._context) as pool:
                 self._post(pool, [note], statement, start=0)
-        except (HTTPError, _Passing) as error:
+        except HTTPError as error:
             raise Undelivered(f"{self.address} could not be reached.") from error
 
     def _exchange(self, request: Path, statement: Statement, reply: Path) -> Iterator[str]:
@@ -118,7 +114,7 @@ class HttpsCarrier(Carrier):
                     if self._advance(pool, request, statement, reply):
                         break
                     failing_since, pause = math.inf, 0.1
-                except (HTTPError, _Passing) as error:
+                except HTTPError as error:
                     if self._uploaded + self._downloaded > before:  # it breaks, but gets further
                         failing_since, pause = math.inf, 0.02
                     failing_since = min(failing_since, time.monotonic())
@@ -198,7 +194,7 @@ class HttpsCarrier(Carrier):
                 f"known here. {_KEPT} when both parties have the same release of securefair."
             ) from None
         if response.status in (408, 409, 429, 503):
-            raise _Passing(notice.status)
+            raise HTTPError(notice.status)  # like a broken line, another try may cure it
         if response.status not in expected:
             raise Undelivered(
                 f"{self.peer.name} turned the message away. {notice.status} {_KEPT} when that is "

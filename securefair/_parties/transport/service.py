@@ -21,9 +21,9 @@ from securefair._parties.home import HomeFolder
 from securefair._parties.messages.identity import Card
 from securefair._parties.messages.statements import ROUTE_BYTES, JobKey, unpack_route
 from securefair._parties.transport import answering, connections, https
-from securefair._parties.transport.answering import Metric, Responder, TurnedAway, size_of
+from securefair._parties.transport.answering import Log, Metric, Responder, TurnedAway, size_of
 from securefair._parties.transport.carrier import BLOCK
-from securefair._parties.transport.connections import Listener, Server, ServiceLog
+from securefair._parties.transport.connections import Listener, Server
 
 MAX_UPLOADS = 8  # at one time, for each insurer
 _STALL_SECONDS = 60.0  # for each block of an upload
@@ -35,7 +35,7 @@ _REPLY = re.compile(https.REPLY.format(job="([0-9a-f]{32})", step="([0-9]{1,9})"
 class Gate:
     """Knows an insurer by its certificate's bytes. Changes of trust need no restart."""
 
-    def __init__(self, home: HomeFolder, log: ServiceLog) -> None:
+    def __init__(self, home: HomeFolder, log: Log) -> None:
         self._home, self._log = home, log
         self._files: dict[str, tuple[int, int, int]] | None = None
         self._refresh()
@@ -74,6 +74,7 @@ class Gate:
 @dataclass(eq=False)
 class _Upload:
     insurer: str
+    path: Path
     left: int  # bytes still to come, for which room is set aside
 
 
@@ -98,13 +99,13 @@ class Uploads:
         self._check_room(insurer, path, start, size)
         if start > size_of(path):
             raise TurnedAway(409, "It does not hold the start of this upload.")
-        self._writers[path] = upload = _Upload(insurer, size)
+        self._writers[path] = upload = _Upload(insurer, path, size)
         resumable = False
         try:
             if request.headers.get("Expect", "").lower() == "100-continue":
                 await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
                 request.writer.output_size = 0  # the response itself has not begun
-            await self._spool(request, upload, path, start)
+            await self._spool(request, upload, start)
             with self._party.incoming(insurer) as whole:
                 yield path.replace(whole)
         except (TimeoutError, ConnectionError, EOFError, asyncio.CancelledError):
@@ -128,12 +129,10 @@ class Uploads:
         if shutil.disk_usage(path.parent).free < coming + connections.SPARE_BYTES:
             raise TurnedAway(507, "Its disk is too full for this message. Tell its operator.")
 
-    async def _spool(
-        self, request: web.BaseRequest, upload: _Upload, path: Path, start: int
-    ) -> None:
+    async def _spool(self, request: web.BaseRequest, upload: _Upload, start: int) -> None:
         """Write the body to disk. aiohttp ends it at its stated length, which was checked."""
-        path.touch(mode=0o600)
-        with path.open("r+b") as out:
+        upload.path.touch(mode=0o600)
+        with upload.path.open("r+b") as out:
             out.truncate(start)
             out.seek(start)
             due = time.monotonic() + _STALL_SECONDS
@@ -144,7 +143,7 @@ class Uploads:
                 if not (block := await asyncio.wait_for(read(wanted), due - time.monotonic())):
                     raise ConnectionResetError
                 # No await lies between this check and the write, so two writers cannot mix.
-                self._check_latest(upload, path)
+                self._check_latest(upload)
                 if not out.tell():
                     route, own = unpack_route(block), self._party.home.card.fingerprint
                     if (route.sender, route.recipient) != (upload.insurer, own):
@@ -154,10 +153,10 @@ class Uploads:
                 if out.tell() % BLOCK == 0:
                     due = time.monotonic() + _STALL_SECONDS
             await asyncio.to_thread(os.fsync, out.fileno())
-        self._check_latest(upload, path)
+        self._check_latest(upload)
 
-    def _check_latest(self, upload: _Upload, path: Path) -> None:
-        if self._writers.get(path) is not upload:
+    def _check_latest(self, upload: _Upload) -> None:
+        if self._writers.get(upload.path) is not upload:
             raise TurnedAway(409, "Another connection has taken this upload over.")
 
 
@@ -165,11 +164,7 @@ class Service(Server):
     """Works on `max_running` jobs at a time, in order of arrival, and keeps them when it stops."""
 
     def __init__(
-        self,
-        home: HomeFolder,
-        start: Callable[[ServiceLog], Responder],
-        listen: str,
-        metrics: str | None,
+        self, home: HomeFolder, start: Callable[[Log], Responder], listen: str, metrics: str | None
     ) -> None:
         super().__init__()
         self._gate = Gate(home, log := self._log)

@@ -111,12 +111,7 @@ class JobManager(Responder):
             # On a full disk, this makes room to record the end.
             shutil.rmtree(self._store.job_folder(key) / "state", ignore_errors=True)
             step.request.unlink(missing_ok=True)
-        settled = result is not None and self._settle(key, step, result)
-        if isinstance(settled, Stopped):
-            step.reply.unlink(missing_ok=True)
-            self._log_job("postponed", key, reason=settled.passing, detail=settled.detail)
-            raise Postponed(settled.passing)
-        if settled:
+        if result is not None and self._settle(key, step, result):
             step.request.unlink(missing_ok=True)
             seconds = round(time.monotonic() - began, 2)
             self._log_job("answered", key, step=step.statement.route.step, seconds=seconds)
@@ -156,10 +151,10 @@ class JobManager(Responder):
             paid=chain.paid,
         )
 
-    def _settle(self, key: JobKey, step: Step, result: Statement | Stopped) -> bool | Stopped:
-        """Charge a reply and release it, in one transaction (rule M-12).
+    def _settle(self, key: JobKey, step: Step, result: Statement | Stopped) -> bool:
+        """Charge a reply and release it, in one transaction (rule M-12). Return whether it was.
 
-        Return whether it was released, or else why a paid job must wait (rule B-10).
+        Raise `Postponed` if there is no reply, and a paid job must wait (rule B-10).
         """
         with self._store.recorded() as tables:
             if (job := _working(tables, key)) is None:
@@ -169,22 +164,24 @@ class JobManager(Responder):
                 header = result.header
                 assert isinstance(header, Reply)
                 result = over_limit(header.released, left) if header.released > left else result
-            if isinstance(result, Stopped):
-                if not step.outlasts(result):
-                    self._stop(tables, key, result.state, result.reason, result.detail)
+            if isinstance(result, Statement):
+                if (due := self._next(tables, key)) is None:  # a demand may have come meanwhile
                     return False
-                # Trying again does not keep a job for ever.
-                expires = job.expires if job.reason else self._expiry(paid=True)
-                tables.update(key, reason=result.passing, expires=expires)
-                return result
-            if (due := self._next(tables, key)) is None:  # a demand may have come meanwhile
+                if isinstance(step.statement.header, Opening) and due != step:
+                    return False  # nobody has seen this reply, so it is made again (rule B-5)
+                (chain := tables.chain(key)).add(result)
+                tables.record(Message(result))  # this charges its numbers, and an opening's budget
+                tables.update(key, expires=self._expiry(paid=chain.paid))
+                return True
+            if not step.outlasts(result):
+                self._stop(tables, key, result.state, result.reason, result.detail)
                 return False
-            if isinstance(step.statement.header, Opening) and due != step:
-                return False  # nobody has seen this reply, so it is made again (rule B-5)
-            (chain := tables.chain(key)).add(result)
-            tables.record(Message(result))  # this charges its numbers, and an opening's budget
-            tables.update(key, expires=self._expiry(paid=chain.paid))
-        return True
+            # Trying again does not keep a job for ever.
+            expires = job.expires if job.reason else self._expiry(paid=True)
+            tables.update(key, reason=result.passing, expires=expires)
+        step.reply.unlink(missing_ok=True)
+        self._log_job("postponed", key, reason=result.passing, detail=result.detail)
+        raise Postponed(result.passing)
 
     def reply(self, key: JobKey, step: int) -> Path | bytes | Pending:
         with self._store.recorded() as tables:

@@ -70,6 +70,7 @@ SCHEMA = (
     ),
 )
 FILE, VERSION = "store.sqlite", len(SCHEMA)
+_CHARGE = "INSERT OR IGNORE INTO charges VALUES (?, ?, ?, ?, ?)"
 _statement = msgspec.json.Decoder(Statement).decode
 
 
@@ -137,7 +138,7 @@ class Tables:
                 self._run("INSERT OR IGNORE INTO restores VALUES (?)", [when])
             case transcript.Carried(released=released):
                 for number, (insurer, labels, numbers) in enumerate(released):
-                    self._charge(JobKey(insurer, "carried"), number, labels, numbers)
+                    self._run(_CHARGE, (insurer, "carried", number, labels, numbers))
         ledger = Ledger(self.accounts())
         before = {name: msgspec.json.encode(each) for name, each in ledger.accounts.items()}
         ledger.apply(event)
@@ -163,7 +164,7 @@ class Tables:
         if isinstance(header, Request) and not stray and job.state == "open":
             self.update(key, state="working", expires=expires)
         elif isinstance(header, Reply):
-            self._charge(key, statement.route.step, job.labels, header.released)
+            self._run(_CHARGE, (*key, statement.route.step, job.labels, header.released))
             if job.state == "working":
                 self.update(key, state="open", reason="", expires=expires)
 
@@ -173,10 +174,6 @@ class Tables:
             job = JobRow(key, "", "open", "", when, 0)
             self._run("INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?)", (*key, *job[1:]))
         return job
-
-    def _charge(self, key: JobKey, step: int, labels: str, numbers: int) -> None:
-        query = "INSERT OR IGNORE INTO charges VALUES (?, ?, ?, ?, ?)"
-        self._run(query, (*key, step, labels, numbers))
 
     def end(self, key: JobKey, state: Final, reason: str = "") -> bool:
         """End a job, unless it has ended. Return whether it did."""
@@ -275,24 +272,32 @@ class Tables:
     def last_restore(self) -> int:
         return self._run("SELECT coalesce(max(time), 0) FROM restores").fetchone()[0]
 
-    def take_unrecorded(self) -> list[Event]:
-        """Empty the queue of events."""
-        rows = self._run("SELECT event FROM unrecorded ORDER BY position").fetchall()
-        if rows:
-            self._run("DELETE FROM unrecorded")
-        return [msgspec.json.decode(event, type=Event) for (event,) in rows]
+    def write_out(self) -> None:
+        """Move the queued events to the transcript."""
+        for position, event in self._run("SELECT * FROM unrecorded ORDER BY position").fetchall():
+            self._run("DELETE FROM unrecorded WHERE position = ?", [position])
+            self.follow(self._home.record(msgspec.json.decode(event, type=Event)))
 
-    def was_queued(self, event: Event) -> bool:
-        """Drop an event that the transcript has from the queue, and return if it was there."""
-        query = "DELETE FROM unrecorded WHERE event = ?"
-        return bool(self._run(query, [msgspec.json.encode(event)]).rowcount)
-
-    def followed(self) -> Head:
-        """Return the end of the part of the transcript that the store reflects."""
+    def catch_up(self) -> None:
+        """Apply the transcript's entries that the store has not seen (rule B-6)."""
         row = self._run("SELECT head FROM followed").fetchone()
-        return Head() if row is None else msgspec.json.decode(row[0], type=Head)
+        start = Head() if row is None else msgspec.json.decode(row[0], type=Head)
+        dequeue = "DELETE FROM unrecorded WHERE event = ?"
+        try:
+            for entry, head in self._home.transcript.entries_after(start):
+                # An event that a crash left in the queue has had its effect.
+                if not self._run(dequeue, [msgspec.json.encode(entry.event)]).rowcount:
+                    self.apply(entry.event, entry.time)
+                self.follow(head)
+        except (PeerError, FileNotFoundError) as error:
+            raise SecureFairError(
+                f"The transcript in {self._home.path} is damaged, or older than the job store: "
+                f"{error}. Nothing is answered, since budgets rest on it. Put the newest one back; "
+                "or, if this is the newest that there is, run `securefair restore --record`."
+            ) from error
 
     def follow(self, head: Head) -> None:
+        """Note the end of the part of the transcript that the store reflects."""
         self._run("INSERT OR REPLACE INTO followed VALUES (1, ?)", [msgspec.json.encode(head)])
 
 
@@ -306,7 +311,7 @@ class Store:
     def transaction(self) -> Iterator[Tables]:
         """Run the block alone, and keep all of its changes or none."""
         with self._begun() as tables:
-            self._catch_up(tables)
+            tables.catch_up()
             yield tables
 
     @contextmanager
@@ -316,8 +321,7 @@ class Store:
             self._home.check_in_use()
             yield tables
         with self.transaction() as tables:
-            for event in tables.take_unrecorded():
-                tables.follow(self._home.record(event))
+            tables.write_out()
 
     @contextmanager
     def frozen(self) -> Iterator[bytes]:
@@ -346,22 +350,6 @@ class Store:
         for folder in ended:
             shutil.rmtree(folder, ignore_errors=True)
         delete_stale(self._home.folder("incoming"))
-
-    def _catch_up(self, tables: Tables) -> None:
-        """Apply the transcript's entries that the store has not seen (rule B-6)."""
-        start = head = tables.followed()
-        try:
-            for entry, head in self._home.transcript.entries_after(start):  # noqa: B007
-                if not tables.was_queued(entry.event):
-                    tables.apply(entry.event, entry.time)
-        except (PeerError, FileNotFoundError) as error:
-            raise SecureFairError(
-                f"The transcript in {self._home.path} is damaged, or older than the job store: "
-                f"{error}. Nothing is answered, since budgets rest on it. Put the newest one back; "
-                "or, if this is the newest that there is, run `securefair restore --record`."
-            ) from error
-        if head != start:
-            tables.follow(head)
 
     @contextmanager
     def _begun(self) -> Iterator[Tables]:
