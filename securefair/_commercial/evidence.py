@@ -30,8 +30,7 @@ from securefair._models.matrices import pool_small_levels, quantile_edges
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import numbers
 
-_DEFAULT_MODEL = "varying"
-_LEAD = 1.5  # the standard errors by which another model must beat it
+_LEAD = 1.5  # the standard errors by which another model must beat `varying`
 
 
 class Candidate(msgspec.Struct, frozen=True):
@@ -58,7 +57,7 @@ class Choice:
 
 def choose_demand(tried: PastPricing, quotes: Quotes, name: str) -> tuple[FittedDemand, Choice]:
     """Fit the model of this name, or with "auto" the one that predicts the held-out quotes best."""
-    best, trials, candidates, spline = _DEFAULT_MODEL, {}, {}, None
+    best, trials, candidates, spline = "varying", {}, {}, None
     with suppress(FitError):
         plain = fit_logit(tried, quotes.training)
         varying, spline = with_varying_slope(plain), fit_spline(tried, quotes.training)

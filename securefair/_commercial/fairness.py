@@ -29,16 +29,9 @@ def whitened(columns: Floats) -> Floats:
     return left[:, sizes > 1e-7 * np.linalg.norm(columns)] * np.sqrt(len(columns))
 
 
-def splines(places: Floats, *, count: int, degree: int) -> Floats:
-    """Return up to `count` whitened splines of ranks, with evenly spaced knots."""
-    knots = np.linspace(0, 1, count - degree + 2)[1:-1]
-    powers = places[:, None] ** np.arange(1, degree + 1)
-    return whitened(np.hstack([powers, np.maximum(places[:, None] - knots, 0) ** degree]))
-
-
 @dataclass(frozen=True)
 class Continuous:
-    """An attribute such as age."""
+    """A number whose order matters: an attribute such as age, or a price."""
 
     values: Floats
 
@@ -47,8 +40,10 @@ class Continuous:
         return Continuous(self.values[rows])
 
     def basis(self, *, count: int, degree: int) -> Floats:
-        """Return Q: functions of the attribute that are uncorrelated, with variance 1."""
-        return splines(ranks(self.values), count=count, degree=degree)
+        """Return Q: up to `count` whitened splines of the ranks, with evenly spaced knots."""
+        places, knots = ranks(self.values)[:, None], np.linspace(0, 1, count - degree + 2)[1:-1]
+        powers = places ** np.arange(1, degree + 1)
+        return whitened(np.hstack([powers, np.maximum(places - knots, 0) ** degree]))
 
 
 @dataclass(frozen=True)
@@ -225,9 +220,9 @@ class Dependence(msgspec.Struct, frozen=True):
 def measure_dependence(values: Floats, attribute: Attribute, *, seed: int) -> Dependence:
     """Measure the dependence of prices, or loadings, on the true attribute."""
     generator = np.random.default_rng([seed, 1])
-    places = ranks(values)
+    places, splines = ranks(values), Continuous(values).basis(count=6, degree=2)
     basis = attribute.basis(count=5, degree=2)
-    hgr = _correlations(splines(places, count=6, degree=2), basis, _PERMUTATIONS, generator)
+    hgr = _correlations(splines, basis, _PERMUTATIONS, generator)
     draws = []
     for _ in range(_RDC_DRAWS):
         if isinstance(attribute, Continuous):

@@ -178,7 +178,7 @@ class Quotes:
         self.frame = frame = table[complete]
         self.cost = cost = roles.pure_premium.of(frame)
         self.offered = None if roles.offered is None else _offered(frame[roles.offered], cost)
-        converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles)
+        self.converted = None if roles.outcome is None else _converted(frame[roles.outcome], roles)
         self.attribute = None if roles.protected is None else _attribute(frame, roles)
         categorical = [name for name in roles.categorical if name != roles.protected]
         self.design = learn_design(frame, features=roles.features, categorical=categorical)
@@ -188,9 +188,6 @@ class Quotes:
         self.scaling = learn_scaling(*columns)
         self.inputs = self.scaling.apply(*columns)
         self.training, self.held_out = split_rows(len(frame), settings)
-        self.history = None
-        if self.offered is not None and converted is not None:
-            self.history = History(self.inputs, self.offered / cost, converted)
 
 
 def _check_roles(roles: Roles, settings: RatebookSettings) -> None:

@@ -11,7 +11,7 @@ from securefair._base.text import number, percent, signed
 from securefair._commercial.demand import Demand, Estimate, OwnDemand
 from securefair._commercial.evidence import Choice, Evidence, choose_demand, gather_evidence
 from securefair._commercial.gain import PastPricing, learn_past_pricing
-from securefair._commercial.inputs import Quotes, RatebookSettings, Roles
+from securefair._commercial.inputs import History, Quotes, RatebookSettings, Roles
 from securefair._commercial.market import Market
 from securefair._commercial.ratebook import Ratebook, RatebookRecord, Renewal, loading_limits
 from securefair._commercial.training import Study
@@ -39,8 +39,9 @@ class Optimization:
         with collect_warnings() as warnings:
             quotes = Quotes(table, roles, settings)
             past = None
-            if quotes.history is not None:
-                past = learn_past_pricing(quotes.history, quotes.training, settings.seed)
+            if quotes.offered is not None and quotes.converted is not None:
+                history = History(quotes.inputs, quotes.offered / quotes.cost, quotes.converted)
+                past = learn_past_pricing(history, quotes.training, settings.seed)
             demand, choice, market = self._fit_demand(quotes, past, settings)
             _check_target(market, settings)
             study = Study(quotes, market, settings)

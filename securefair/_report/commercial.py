@@ -57,6 +57,15 @@ _COLUMNS: dict[str, tuple[str, Any]] = {
     "expected": ("expected", percent),
     "z": ("z", float),
 }
+_LIMITS = [
+    "Only the observed gain, the comparison with today and the check of demand rest on "
+    "outcomes. Other conversions and margins are forecasts of the conversion model.",
+    "The observed gain is that of a trial ratebook, made in the same way without the held-out "
+    "outcomes. It does not foresee how rivals, or customers in later years, will respond.",
+    "The penalty aims at demographic parity over all quotes, for the one attribute given. It "
+    "says nothing of other attributes, of segments, or of the customers who accept.",
+    "Some markets forbid prices that follow a customer's sensitivity to price.",
+]
 
 
 def optimize(
@@ -193,8 +202,9 @@ class OptimizationResult(page.PageResult):
     def _page(self) -> page.Page:
         found = self._found
         sections = [_summary(found), _demand_check(found), _held_out(found), *_frontiers(found)]
+        sections.append(Section("What this does not show", [Bullets(_LIMITS)]))
         subtitle = f"A loading on the pure premium, from {', '.join(found.ratebook.design.inputs)}"
-        return page.Page("Commercial prices", [*sections, _limits()], subtitle)
+        return page.Page("Commercial prices", sections, subtitle)
 
 
 def optigrad_result(model: Any, X: Any) -> OptimizationResult:
@@ -315,19 +325,6 @@ def _frontiers(result: Optimization) -> Iterator[Section]:
         )
         both = charts["sweep"], charts["sweep_dependence"]
         yield Section("Both weights", [text, *both, _table("The same points", tables["sweep"])])
-
-
-def _limits() -> Section:
-    limits = [
-        "Only the observed gain, the comparison with today and the check of demand rest on "
-        "outcomes. Other conversions and margins are forecasts of the conversion model.",
-        "The observed gain is that of a trial ratebook, made in the same way without the held-out "
-        "outcomes. It does not foresee how rivals, or customers in later years, will respond.",
-        "The penalty aims at demographic parity over all quotes, for the one attribute given. It "
-        "says nothing of other attributes, of segments, or of the customers who accept.",
-        "Some markets forbid prices that follow a customer's sensitivity to price.",
-    ]
-    return Section("What this does not show", [Bullets(limits)])
 
 
 def _draw_loadings(result: Optimization, axes: Axes) -> None:
