@@ -14,6 +14,7 @@ from securefair._base.errors import warn
 from securefair._base.text import cell_text
 from securefair._tables.cells import describe_names
 
+_MANY_LEVELS = 100
 _SPLIT_ROWS = 10  # one would do, but a Gamma fit by scoring can diverge if its rate is unusual
 
 
@@ -28,6 +29,10 @@ class EncodedFeature:
     rare: Mask
     is_factor: bool
     fixed: float | None = None  # the number that stands in for every policy's own
+
+    @property
+    def under_credibility(self) -> bool:
+        return len(self.headers) >= _MANY_LEVELS
 
     def of(self, policies: Policies) -> NDArray[Any]:
         """Return each policy's number, or the column of its level."""

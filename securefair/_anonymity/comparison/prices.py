@@ -1,6 +1,6 @@
 """Prices from a release, beside prices from the policies themselves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,17 +9,7 @@ import numpy as np
 import pandas as pd
 
 from securefair._anonymity.comparison.segments import lost_segments
-from securefair._anonymity.comparison.trials import (
-    REFERENCE,
-    RELEASE,
-    STANDARD_MODELS,
-    Agreement,
-    ComparedModel,
-    Training,
-    altered_models,
-    deviation_drivers,
-    judge_prices,
-)
+from securefair._anonymity.comparison.trials import STANDARD_MODELS, Training, Trial, altered_models
 from securefair._anonymity.encoding import plain_encoding
 from securefair._anonymity.inputs import (
     Policies,
@@ -32,7 +22,6 @@ from securefair._anonymity.release.files import REPORT, read_rows, require_relea
 from securefair._anonymity.release.tables import make_tables, quietly
 from securefair._anonymity.risk.disclosure import Disclosure, tested_tables
 from securefair._anonymity.samples import Source, cluster_sums
-from securefair._base.arrays import Floats
 from securefair._base.errors import (
     FitError,
     InputError,
@@ -46,7 +35,6 @@ from securefair._base.progress import task, tracked
 from securefair._base.text import number
 from securefair._tables.cells import describe_names
 
-_EXTRAPOLATED = 0.25  # of a number's range, by which a policy lies outside it
 _SINGLE_TABLE_SIZE = 10  # policies in a cluster, as in the published 6,000 clusters of 60,000
 
 
@@ -110,30 +98,28 @@ def compare(
         segments = lost_segments(_sources(everyone, settings), released, places)
 
     lines = {source.name: source.sample for source in _sources(known, settings)}
-    main = _Trial(STANDARD_MODELS[model], known, held_out, lines, released)
+    main = Trial(STANDARD_MODELS[model], known, held_out, lines, released)
+    if not main.prices:
+        raise FitError(main.agreement.fault)
     others = [each for name, each in STANDARD_MODELS.items() if name != model]
     others += altered_models(known, lines, settings.guided)
-    trials, judged = {}, [(main.model, main.agreement)]
-    for other in tracked("Fitting other models", others, len(others)):
-        try:
-            trials[other.name] = trial = _Trial(other, known, held_out, lines, released)
-            judged.append((trial.model, trial.agreement))
-        except FitError as error:
-            judged.append((other, Agreement(str(error))))
-    judged.sort(key=lambda each: (each[0].calibrated, each[0].families is None))
-    faults = {each.name: found.fault for each, found in judged if found.fault is not None}
+    fitting = tracked("Fitting other models", others, len(others))
+    fitted = [main, *(Trial(other, known, held_out, lines, released) for other in fitting)]
+    fitted.sort(key=lambda each: (each.model.calibrated, each.model.families is None))
+    trials = {each.model.name: each for each in fitted}
+    faults = {name: t.agreement.fault for name, t in trials.items() if t.agreement.fault}
     for fault in dict.fromkeys(faults.values()):
         warn(f"{describe_names([name for name in faults if faults[name] == fault])}: {fault}")
     sound = main.agreement.compared is not None  # the next figures need its line-by-line prices
     sizes = _other_sizes(known, settings, min_sizes, report.pilot_terms)
-    measures = pd.DataFrame({each.name: found.measures for each, found in judged}).T
+    measures = pd.DataFrame({name: each.agreement.measures for name, each in trials.items()}).T
     result = ComparisonData(
         training_policies=len(known),
         noise_floor=_noise_floor(main, known, settings, bootstrap) if sound else np.nan,
         models=measures.rename_axis("model"),
         single_table=_single_table(main, known, settings) if sound and folder is None else None,
         disclosure=msgspec.to_builtins(report),
-        untold=[each.name for each, _ in judged if not each.calibrated],
+        untold=[name for name, each in trials.items() if not each.model.calibrated],
         faults=faults,
         segments=segments,
         **main.figures(settings.min_size, sizes),
@@ -145,60 +131,6 @@ def compare(
     return replace(result, leading=replace(result, noise_floor=np.nan, single_table=None, **own))
 
 
-class _Trial:
-    """A model's two prices for the held-out policies. It measures other releases against them."""
-
-    def __init__(
-        self, model: ComparedModel, known: Policies, held_out: Policies, *trainings: Training
-    ) -> None:
-        self.model, self._held_out, self._far = model, held_out, np.zeros(len(held_out), dtype=bool)
-        for name, own in known.numeric.items():
-            margin, values = _EXTRAPOLATED * np.ptp(own), held_out.numeric[name]
-            self._far |= (values < own.min() - margin) | (values > own.max() + margin)
-        self._reference, self._prices = self._fit(*trainings)
-        self.agreement = self._judge(self._prices)
-
-    def _fit(self, *trainings: Training) -> list[Floats]:
-        prices = []
-        for fit, training in zip((REFERENCE, RELEASE), trainings, strict=True):
-            try:
-                prices.append(self.model.prices(training, self._held_out))
-            except FitError as error:
-                if self.model.fallback is None:
-                    raise FitError(f"{fit} failed. {error}") from error
-                self.model = self.model.fallback
-                return self._fit(*trainings)
-        return prices
-
-    def _judge(self, prices: Floats) -> Agreement:
-        return judge_prices(prices, self._reference, self._held_out.frame.index, self._far)
-
-    def measure(self, training: Training) -> dict[str, float]:
-        return self._judge(self.model.prices(training, self._held_out)).measures
-
-    def figures(self, min_size: int, others: Mapping[int, Training]) -> dict[str, Any]:
-        """Return the fields of a comparison that belong to this model."""
-        by_size = {min_size: self.agreement.measures}
-        for size, training in others.items():
-            try:
-                by_size[size] = self.measure(training)
-            except FitError as error:
-                warn(f"The minimum size {size} is not compared. {error}")
-        prices = {"line_by_line": self._reference, "anonymised": self._prices}
-        prices["deviation"] = deviations = self._prices / self._reference - 1
-        if (rows := self.agreement.compared) is None:
-            drivers = deviation_drivers(self._held_out, np.zeros(len(deviations))).head(0)
-        else:
-            drivers = deviation_drivers(self._held_out[rows], deviations[rows])
-        return {
-            "model": self.model.name,
-            **self.agreement.measures,
-            "prices": pd.DataFrame(prices, index=self._held_out.frame.index),
-            "min_sizes": pd.DataFrame(by_size).T.rename_axis("min_size").sort_index(),
-            "drivers": drivers,
-        }
-
-
 def _sources(policies: Policies, settings: ReleaseSettings) -> list[Source]:
     """Return the policies themselves, with no level hidden."""
     whole = Source("frequency", policies, plain_encoding(policies, settings), settings)
@@ -207,7 +139,7 @@ def _sources(policies: Policies, settings: ReleaseSettings) -> list[Source]:
     return [whole, replace(whole[policies.claimed], name="severity")]
 
 
-def _noise_floor(trial: _Trial, known: Policies, settings: ReleaseSettings, count: int) -> float:
+def _noise_floor(trial: Trial, known: Policies, settings: ReleaseSettings, count: int) -> float:
     """Return the deviation of line-by-line prices when the policyholders are drawn again."""
     rng, deviations = np.random.default_rng(settings.seed), []
     distinct, holders = np.unique(known.holders, return_inverse=True)
@@ -222,7 +154,7 @@ def _noise_floor(trial: _Trial, known: Policies, settings: ReleaseSettings, coun
     return float(np.mean(deviations)) if deviations else np.nan
 
 
-def _single_table(trial: _Trial, known: Policies, own: ReleaseSettings) -> dict[str, float] | None:
+def _single_table(trial: Trial, known: Policies, own: ReleaseSettings) -> dict[str, float] | None:
     """Measure one table of means and modes, amounts included. It is unsafe, and never kept."""
     if known.amount is None:
         return None
@@ -235,8 +167,8 @@ def _single_table(trial: _Trial, known: Policies, own: ReleaseSettings) -> dict[
     costs = replace(rows, weights=rows.totals, totals=totals)[(totals > 0) & (rows.totals > 0)]
     try:
         measures = trial.measure({"frequency": rows, "severity": costs})
-    except FitError as error:
-        measures = Agreement(str(error)).measures
+    except FitError:
+        measures = dict.fromkeys(trial.agreement.measures, np.nan)
     lone = int((np.bincount(table.labels, known.amount > 0) == 1).sum())
     return {**measures, "clusters": len(totals), "amounts_of_one_claimant": lone}
 

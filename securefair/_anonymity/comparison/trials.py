@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from securefair._anonymity.inputs import Policies
 from securefair._anonymity.samples import FAMILIES, Sample, fit_glm, term_slopes
 from securefair._base.arrays import Floats, Ints, Mask
-from securefair._base.errors import FitError
+from securefair._base.errors import FitError, warn
 from securefair._base.text import number, percent, span
 from securefair._models.families import Family
 from securefair._models.matrices import edges_despite_ties
@@ -30,6 +31,7 @@ _SUSPECT = 30.0  # absurd too, if the other fit disagrees
 _DISAGREEMENT = 3.0
 # Shares of the policies, beyond which a fit has failed.
 _MOST_ABSURD, _MOST_SUSPECT = 0.01, 0.1
+_EXTRAPOLATED = 0.25  # of a number's range, by which a policy lies outside it
 _BANDS = 5
 _TREE_LEAVES = 12
 _SMALLEST_LEAF = 0.03  # of the weight, which means the same on policies and on their clusters
@@ -182,6 +184,58 @@ class Agreement:
     fault: str | None
     measures: dict[str, float] = field(default_factory=lambda: dict.fromkeys(MEASURES, np.nan))
     compared: Mask | None = None  # the policies that the measures cover
+
+
+class Trial:
+    """A model's two prices for the held-out policies. It measures other releases against them."""
+
+    def __init__(
+        self, model: ComparedModel, known: Policies, held_out: Policies, *trainings: Training
+    ) -> None:
+        self.model, self._held_out, self._far = model, held_out, np.zeros(len(held_out), dtype=bool)
+        for name, own in known.numeric.items():
+            margin, values = _EXTRAPOLATED * np.ptp(own), held_out.numeric[name]
+            self._far |= (values < own.min() - margin) | (values > own.max() + margin)
+        self.prices: list[Floats] = []  # line by line and from the release, if both have a fit
+        for tried in filter(None, (model, model.fallback)):
+            prices: list[Floats] = []
+            try:
+                for training in trainings:
+                    prices.append(tried.prices(training, held_out))
+            except FitError as error:
+                self.agreement = Agreement(f"{RELEASE if prices else REFERENCE} failed. {error}")
+            else:
+                self.model, self.prices = tried, prices
+                self.agreement = self._judge(prices[1])
+                break
+
+    def _judge(self, prices: Floats) -> Agreement:
+        return judge_prices(prices, self.prices[0], self._held_out.frame.index, self._far)
+
+    def measure(self, training: Training) -> dict[str, float]:
+        return self._judge(self.model.prices(training, self._held_out)).measures
+
+    def figures(self, min_size: int, others: Mapping[int, Training]) -> dict[str, Any]:
+        """Return the fields of a comparison that belong to this model."""
+        by_size = {min_size: self.agreement.measures}
+        for size, training in others.items():
+            try:
+                by_size[size] = self.measure(training)
+            except FitError as error:
+                warn(f"The minimum size {size} is not compared. {error}")
+        prices = dict(zip(("line_by_line", "anonymised"), self.prices, strict=True))
+        prices["deviation"] = deviations = prices["anonymised"] / prices["line_by_line"] - 1
+        if (rows := self.agreement.compared) is None:
+            drivers = deviation_drivers(self._held_out, np.zeros(len(deviations))).head(0)
+        else:
+            drivers = deviation_drivers(self._held_out[rows], deviations[rows])
+        return {
+            "model": self.model.name,
+            **self.agreement.measures,
+            "prices": pd.DataFrame(prices, index=self._held_out.frame.index),
+            "min_sizes": pd.DataFrame(by_size).T.rename_axis("min_size").sort_index(),
+            "drivers": drivers,
+        }
 
 
 def judge_prices(prices: Floats, reference: Floats, index: pd.Index, far: Mask) -> Agreement:

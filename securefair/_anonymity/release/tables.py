@@ -21,14 +21,7 @@ from securefair._anonymity.release.exact import exact_table
 from securefair._anonymity.release.pilot import Pilot
 from securefair._anonymity.release.raking import calibrate_to_tariff, scaled_to
 from securefair._anonymity.release.rows import Population, coarsen_places, make_rows, margin
-from securefair._anonymity.release.tariff import (
-    Map,
-    Tariff,
-    Zones,
-    fit_tariff,
-    private_tariffs,
-    under_credibility,
-)
+from securefair._anonymity.release.tariff import Map, Tariff, Zones, fit_tariff, private_tariffs
 from securefair._anonymity.samples import (
     ReleasedTable,
     Sample,
@@ -156,7 +149,7 @@ class Draft:
     def _plain(self, sample: Sample) -> Sample:
         """Drop the factors under credibility. They are in the tariff, and no sum of one is kept."""
         encoding = sample.encoding
-        kept = [each for each in encoding.features if not under_credibility(each)]
+        kept = [each for each in encoding.features if not each.under_credibility]
         if len(kept) == len(encoding.features) or self.source.settings.private:
             return sample
         values = sample.values[:, [at for each in kept for at in encoding.columns[each.name]]]

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from securefair._anonymity.encoding import EncodedFeature
 from securefair._anonymity.release.private import NoisySum, noisy_sums
 from securefair._anonymity.release.raking import scaled_to, slopes_to_zero
 from securefair._anonymity.samples import FAMILIES, Sample, Source, covariance, fit_glm, on_plane
@@ -20,7 +19,6 @@ from securefair._base.errors import FitError, warn
 from securefair._models.matrices import decorrelating
 
 _WIDEST_LOG = 30.0  # keeps a wild coefficient's rates finite
-_MANY_LEVELS = 100
 _EFFECTS = np.linspace(-3, 3, 121)  # the log relativities that a place may have
 _EM_STEPS = 200
 _SPOTS = 1200
@@ -45,24 +43,18 @@ class Tariff:
         return np.exp(logs.clip(middle - _WIDEST_LOG, middle + _WIDEST_LOG))
 
 
-def under_credibility(feature: EncodedFeature) -> bool:
-    return len(feature.headers) >= _MANY_LEVELS
-
-
 def fit_tariff(sample: Sample, table: str, start: Floats | None = None) -> Tariff:
     """Fit the GLM. A factor with many levels enters it by their credible effects."""
     sums, encoding = (float(sample.weights.sum()), float(sample.totals.sum())), sample.encoding
-    many = [encoding.columns[each.name] for each in encoding.features if under_credibility(each)]
+    many = [encoding.columns[each.name] for each in encoding.features if each.under_credibility]
     held = np.full(len(encoding.names), np.nan)
     for columns in many:
         held[columns] = 0
     try:
         tariff = Tariff(*fit_glm(sample, FAMILIES[table], held, start), *sums)
         for columns in many:
-            evidence = (
-                _evidence(sample, tariff.rates(sample.values), table) @ sample.values[:, columns]
-            )
-            held[columns] = np.log(_credible(evidence, table))
+            evidence = _evidence(sample, tariff.rates(sample.values), table)
+            held[columns] = np.log(_credible(evidence @ sample.values[:, columns], table))
             tariff = Tariff(*fit_glm(sample, FAMILIES[table], held), *sums)
     except FitError as error:
         warn(

@@ -6,7 +6,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 
 import msgspec
 import numpy as np
@@ -244,10 +244,7 @@ def _combinations(
 
 
 def _fits_one(description: Description, table: Terms) -> bool:
-    (at, compare, value), *others = description
-    fits = compare(table[at], value)
-    for at, compare, value in others:
-        fits &= compare(table[at], value)
+    fits = reduce(np.logical_and, (compare(table[at], value) for at, compare, value in description))
     return int(np.count_nonzero(fits)) == 1
 
 
