@@ -28,7 +28,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 import securefair as sf
 from securefair._parties.labels import LocalLabels
 from securefair._pricing.assessment import direct
-from securefair._pricing.assessment.book import encode_features
+from securefair._pricing.assessment.book import EncodedFeatures
 from securefair._pricing.assessment.findings import SHARES
 from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._sums.contract import Rows
@@ -217,7 +217,7 @@ def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) 
     offset, loaded = 1.15 ** -(young.sum() / (~young).sum()), book.group == group
     loadings = {"none": (1.0, 1.0), "5%": (1.05, 1.05), "15% young": (1.15, offset)}
     rows, people = Rows(np.ones(size, bool), None, None, b""), np.arange(size)
-    features = encode_features(X, [], young.map({True: "young", False: "older"}).rename("by"))
+    features = EncodedFeatures(X, [], young.map({True: "young", False: "older"}).rename("by"))
     by_age = features.by
     for kind in ("trees", "GLM"):
         plain = tariff(book, kind)
@@ -228,9 +228,8 @@ def direct_use(whole: Book, young_below: int, size: int, seed: int, draws: int) 
             jobs = [(True, by_age), *[(True, None), (False, by_age)] * (kind == "trees")]
             with trees_grown_once():
                 for claims, by in jobs[: 1 if name == "5%" else 3]:
-                    on = direct.Comparables(
-                        replace(features, by=by), rows, rows.used, people, exposure
-                    )
+                    features.by = by
+                    on = direct.Comparables(features, rows, rows.used, people, exposure)
                     target = book.target.to_numpy(float) if claims else None
                     test = direct.PriceTest(price.to_numpy(), target, exposure, on)
                     for epsilon in [None, 1.0] * draws:

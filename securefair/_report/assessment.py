@@ -227,17 +227,15 @@ class Assessment(PageResult):
         return shown
 
     def _privacy(self) -> list[str]:
-        """An attribute's prices share one job."""
-        each = self.attributes.items()
-        return [f"{name}: " * (len(each) > 1) + _on_privacy(own._first) for name, own in each]
-
-
-def _on_privacy(found: Findings) -> str:
-    """Say how the groups were protected, and where the sums were made."""
-    where = "in the clear" if found.traffic is None else "by the TTP, under encryption"
-    text = f"The reported groups have {found.cohort.mechanism}. The sums were made {where}."
-    spending = found.cohort.spending
-    return f"{text} {'They are exact.' if spending is None else spending_sentences(spending)}"
+        """Say how the groups were protected, and where the sums were made, in each job."""
+        lines, attributes = [], self.attributes  # an attribute's prices share one job
+        for name, own in attributes.items():
+            cohort, traffic = own._first.cohort, own._first.traffic
+            where = "in the clear" if traffic is None else "by the TTP, under encryption"
+            text = f"The reported groups have {cohort.mechanism}. The sums were made {where}. "
+            text += spending_sentences(cohort.spending) if cohort.spending else "They are exact."
+            lines.append(f"{name}: {text}" if len(attributes) > 1 else text)
+        return lines
 
 
 def _nested(table: pd.DataFrame | None) -> dict[str, Any] | None:
@@ -265,13 +263,17 @@ def _usable_names(names: Mapping[str, str], known: set[str]) -> dict[str, str]:
 
 def _renamed(found: Findings, names: Mapping[str, str]) -> Findings:
     """Put the user's names on columns, groups and `COLUMN:LEVEL`."""
+    shown = copy(found)
+    shown.price, shown.largest = (names.get(name, name) for name in (found.price, found.largest))
+    for name, table in vars(found).items():
+        if isinstance(table, pd.DataFrame):
+            setattr(shown, name, table.rename(names))
     if like := found.like_for_like:
         segments = {}
         for column, table in like.segments.items():
             levels = {old: names.get(f"{column}:{old}", old) for old in table.index.unique("level")}
             table = table.rename(levels, level="level").rename(names, level="group")
             segments[names.get(column, column)] = table
-        like = replace(like, segments=segments, varies=[names.get(n, n) for n in like.varies])
-    tables = {n: t.rename(names) for n, t in vars(found).items() if isinstance(t, pd.DataFrame)}
-    price, largest = (names.get(name, name) for name in (found.price, found.largest))
-    return replace(found, **tables, like_for_like=like, price=price, largest=largest)
+        varies = [names.get(name, name) for name in like.varies]
+        shown.like_for_like = replace(like, segments=segments, varies=varies)
+    return shown

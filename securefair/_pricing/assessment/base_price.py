@@ -10,7 +10,7 @@ import numpy as np
 from securefair._base.errors import InputError, collect_warnings, warn
 from securefair._base.text import percent
 from securefair._parties.labels import LabelSource
-from securefair._pricing.assessment.book import EncodedFeatures, encode_features
+from securefair._pricing.assessment.book import EncodedFeatures
 from securefair._pricing.assessment.direct import SIGNIFICANCE, Comparables, LikeForLike, PriceTest
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.model import DirectUse, GroupFit
@@ -36,7 +36,7 @@ def fit_and_test_base_price(
     has_totals = isinstance(method, Credibility) or source.at_hand
     if has_totals and frame.shape[1] and not sums.cohort.old_questions:
         with collect_warnings(pass_on=False), suppress(InputError):
-            features = encode_features(frame, sample.design.factors)
+            features = EncodedFeatures(frame, sample.design.factors)
     if features is None:
         warn(
             f"This fit cannot test whether the base price {name!r} uses the group directly, "

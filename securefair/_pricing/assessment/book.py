@@ -215,63 +215,55 @@ def refuse_protected(book: PricedRows, groups: pd.Series) -> None:
             )
 
 
-@dataclass(frozen=True)
 class EncodedFeatures:
-    """An indicator for each level of a factor, and a broken line for each number."""
+    """An indicator for each level of a factor, and a broken line for each number.
 
-    matrix: Matrix  # sparse, and led by a column of ones
-    terms: dict[str, slice]  # each feature's columns, counted after that one
-    # The values; for a factor, its levels numbered from the largest. A missing cell is NaN.
-    cells: dict[str, Floats]
-    factors: dict[str, int]  # how many levels of each stand alone
-    cuts: list["Cut"]  # of each feature, in which to search for a like-for-like gap
-    by: "Cut | None"  # of the column for whose levels that gap is wanted
-
-
-def encode_features(
-    frame: pd.DataFrame,
-    categorical: Collection[str],
-    by: pd.Series | None = None,
-    most_columns: int = _MOST_COLUMNS,
-) -> EncodedFeatures:
-    """Encode every column, flexibly enough to follow a tariff whose formula is unknown.
-
-    A factor's smallest levels are taken together.
+    That can follow a tariff whose formula is unknown. A factor's smallest levels are merged.
     """
-    ranks = {n: _ranked(frame[n])[0] for n in frame if n in categorical or is_factor(frame[n])}
-    cells = {
-        n: np.where(ranks[n] < 0, np.nan, ranks[n]) if n in ranks else numbers(frame[n])
-        for n in frame
-    }
-    large = {n: int(np.sum(np.bincount(r[r >= 0]) >= _FEWEST_ROWS)) for n, r in ranks.items()}
-    for most in _MOST_LEVELS:
-        kept = {name: min(count, most) for name, count in large.items()}
-        knots = {n: _knots(cells[n], min(most, _MOST_KNOTS)) for n in frame if n not in ranks}
-        if sum([*kept.values(), *map(len, knots.values())]) <= min(most_columns, len(frame) / 5):
-            break
-    else:
-        raise InputError(
-            f"{frame.shape[1]:,} features are too many for {len(frame):,} rows, or for one "
-            f"exchange. Name fewer in {setting('features')}."
-        )
-    if merged := [name for name in ranks if np.mean(ranks[name] < kept[name]) < 0.9]:
-        warn(
-            f"The small levels of {describe_names(merged)} hold over a tenth of the rows and were "
-            "taken together, so what lies in their differences is missed. Group them yourself."
-        )
-    blocks = [
-        indicators(ranks[name], kept[name])
-        if name in ranks
-        else _broken_line(cells[name], knots[name])
-        for name in frame
-    ]
-    ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
-    terms = {name: slice(*ends[at : at + 2]) for at, name in enumerate(frame)}
-    ones = indicators(np.zeros(len(frame), np.intp), 1)
-    matrix = sparse.hstack([ones, *blocks], format="csr")
-    cuts = [_cut(frame[name], categorical, search=True) for name in frame]
-    wanted = None if by is None else _cut(by, categorical, search=False)
-    return EncodedFeatures(matrix, terms, cells, kept, cuts, wanted)
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        categorical: Collection[str],
+        by: pd.Series | None = None,
+        most_columns: int = _MOST_COLUMNS,
+    ) -> None:
+        ranks = {n: _ranked(frame[n])[0] for n in frame if n in categorical or is_factor(frame[n])}
+        # The values; for a factor, its levels numbered from the largest. A missing cell is NaN.
+        self.cells = cells = {
+            n: np.where(ranks[n] < 0, np.nan, ranks[n]) if n in ranks else numbers(frame[n])
+            for n in frame
+        }
+        large = {n: int(np.sum(np.bincount(r[r >= 0]) >= _FEWEST_ROWS)) for n, r in ranks.items()}
+        most_columns = min(most_columns, len(frame) // 5)
+        for most in _MOST_LEVELS:
+            kept = {name: min(count, most) for name, count in large.items()}
+            knots = {n: _knots(cells[n], min(most, _MOST_KNOTS)) for n in frame if n not in ranks}
+            if sum([*kept.values(), *map(len, knots.values())]) <= most_columns:
+                break
+        else:
+            raise InputError(
+                f"{frame.shape[1]:,} features are too many for {len(frame):,} rows, or for one "
+                f"exchange. Name fewer in {setting('features')}."
+            )
+        if merged := [name for name in ranks if np.mean(ranks[name] < kept[name]) < 0.9]:
+            warn(
+                f"The small levels of {describe_names(merged)} hold over a tenth of the rows and "
+                "were taken together, so what lies in their differences is missed. Group them "
+                "yourself."
+            )
+        self.factors = kept  # how many levels of each stand alone
+        blocks = [
+            indicators(ranks[n], kept[n]) if n in ranks else _broken_line(cells[n], knots[n])
+            for n in frame
+        ]
+        ones = indicators(np.zeros(len(frame), np.intp), 1)
+        self.matrix: Matrix = sparse.hstack([ones, *blocks], format="csr")
+        ends = np.cumsum([0, *(block.shape[1] for block in blocks)])  # counted after the ones
+        self.terms = {name: slice(*ends[at : at + 2]) for at, name in enumerate(frame)}
+        # The like-for-like gap is searched for in each feature, and given for each level of `by`.
+        self.cuts = [_cut(frame[name], categorical, search=True) for name in frame]
+        self.by = None if by is None else _cut(by, categorical, search=False)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,6 @@ from securefair._pricing.assessment.book import (
     EarlierSpace,
     EncodedFeatures,
     PricedRows,
-    encode_features,
     refuse_protected,
     warn_before_paying,
 )
@@ -28,14 +27,13 @@ from securefair._pricing.assessment.gaps import Gaps, Price, proxy_strengths
 from securefair._pricing.assessment.totals import GroupTotals, ValueBlock, totals_question
 from securefair._pricing.credibility.fit import Credibility
 from securefair._pricing.fitting import check_cohort
-from securefair._pricing.inputs import Cap
 from securefair._pricing.model import GroupFit
 from securefair._pricing.portfolio import Portfolio
 from securefair._pricing.questions import Exchanges, alongside, ask
 from securefair._pricing.sample import prepare
 from securefair._pricing.settings import make_settings
 from securefair.core._gaussian import OPENING_PORTION
-from securefair.core._sums.contract import Cohort, OtherValues, Sums, Traffic
+from securefair.core._sums.contract import OtherValues, Sums
 from securefair.core._sums.padding import padded
 
 # How private answers are shared out. What a job does not ask for goes to the rest.
@@ -53,25 +51,24 @@ class ProxyEffect:
     groups_differ_p: float  # of the test that, given the features, the groups claim alike
 
 
-@dataclass
 class Findings:
     """The figures of one price column, for one protected attribute."""
 
-    price: str  # the column's name
-    rows: int  # valid, and with a label
-    rows_unlabelled: int
-    mean_price: float
-    loss_ratio: float | None
-    cap: Cap | None
-    largest: str
-    by_group: pd.DataFrame
-    by_decile: pd.DataFrame | None
-    drivers: pd.DataFrame | None
-    proxies: pd.DataFrame | None
-    cohort: Cohort
-    traffic: Traffic | None
+    # These take features, and the last takes claims too.
+    proxies: pd.DataFrame | None = None
     like_for_like: LikeForLike | None = None
     proxy_effect: ProxyEffect | None = None
+
+    def __init__(self, price: Price, totals: GroupTotals, largest: int, sums: Sums) -> None:
+        """Read a price's totals. Every price is compared with the same `largest` group."""
+        self.cohort, self.traffic = sums.cohort, sums.traffic()
+        self.price, self.largest = price.name, self.cohort.groups[largest]
+        self.rows = int(price.rows.sum())  # valid, and with a label
+        self.rows_unlabelled = len(price.rows) - self.rows
+        self.mean_price, self.loss_ratio, self.cap = price.mean, price.loss_ratio, price.cap
+        gaps = Gaps(price, totals, self.cohort.groups, largest)
+        self.by_group, self.by_decile = gaps.by_group(), gaps.by_decile()
+        self.drivers = gaps.drivers(self.by_group["ratio"].notna().tolist())
 
 
 def assess_book(book: PricedRows, given: Sequence[LabelSource]) -> dict[tuple[str, str], Findings]:
@@ -89,7 +86,7 @@ def assess_book(book: PricedRows, given: Sequence[LabelSource]) -> dict[tuple[st
             refuse_protected(book, each.labels.reported)
     # What needs no labels comes first, so that a failure there spends no budget.
     frame, pending = book.frame, None
-    features = encode_features(frame, book.categorical, book.by) if frame.shape[1] else None
+    features = EncodedFeatures(frame, book.categorical, book.by) if frame.shape[1] else None
     claims = _claims_model(book, features)
     warn_before_paying(book, given[0], SHARES["prices"])
     found: dict[tuple[str, str], Findings] = {}
@@ -125,7 +122,8 @@ def _assess(
     of_prices, of_features, of_likes, _ = (share / whole for share in SHARES.values())
     questions = (totals_question(price.blocks(), cohort, of_prices / count) for price in prices)
     if on is None:
-        return _findings(book, sums, prices, ask(sums, list(questions)), None)
+        totals = ask(sums, list(questions))
+        return [Findings(*own, totals[0].largest, sums) for own in zip(prices, totals, strict=True)]
     tests = [PriceTest(price.price, price.target, price.exposure, on) for price in prices]
 
     def exchanges() -> Exchanges[tuple[GroupTotals, list[GroupTotals], list[LikeForLike]]]:
@@ -136,9 +134,10 @@ def _assess(
 
     (scores, totals, likes), fit = alongside(sums, exchanges(), partial(_fit, claims))
     proxies = proxy_strengths(scores.only(scores.at["scores"]), on.space)
-    found = _findings(book, sums, prices, totals, proxies)
+    found = [Findings(*own, totals[0].largest, sums) for own in zip(prices, totals, strict=True)]
     for own, price, test, like in zip(found, prices, tests, likes, strict=True):
-        own.like_for_like, own.by_group = like, own.by_group.join(like.overall)
+        own.proxies, own.like_for_like = proxies, like
+        own.by_group = own.by_group.join(like.overall)
         if fit and claims:
             chances, _ = test.chances(scores, given_claims=False)
             own.proxy_effect = _proxy_effect(price, fit, claims, chances)
@@ -152,7 +151,7 @@ def _finish_earlier(book: PricedRows, sums: Sums) -> list[Findings]:
     people = _people(book, cohort.people[book.valid])
     if book.frame.shape[1]:
         with collect_warnings(pass_on=False):
-            features = encode_features(book.frame[book.valid], book.categorical, most_columns=200)
+            features = EncodedFeatures(book.frame[book.valid], book.categorical, most_columns=200)
         space = EarlierSpace(features, np.flatnonzero(people >= 0), book.exposure[people >= 0])
         warn(
             "An earlier release began this job, and its one answer gives neither the "
@@ -171,38 +170,9 @@ def _finish_earlier(book: PricedRows, sums: Sums) -> list[Findings]:
         except OtherValues:
             if 1 not in signs:  # the last choice
                 raise
-    proxies = space and proxy_strengths(totals.only(np.append(1, totals.at["scores"])), space)
-    return _findings(book, sums, [price], [totals], proxies)
-
-
-def _findings(
-    book: PricedRows,
-    sums: Sums,
-    prices: Sequence[Price],
-    totals: Sequence[GroupTotals],
-    proxies: pd.DataFrame | None,
-) -> list[Findings]:
-    """Read each price's totals. All are compared with the same group."""
-    found, groups, base = [], sums.cohort.groups, totals[0].largest
-    for price, own in zip(prices, totals, strict=True):
-        gaps = Gaps(price, own, groups, base)
-        findings = Findings(
-            price=price.name,
-            rows=int(price.rows.sum()),
-            rows_unlabelled=int((~price.rows).sum()),
-            mean_price=price.mean,
-            loss_ratio=price.loss_ratio,
-            cap=book.cap,
-            largest=groups[base],
-            by_group=(by_group := gaps.by_group()),
-            by_decile=gaps.by_decile(),
-            drivers=gaps.drivers(by_group["ratio"].notna().tolist()),
-            proxies=proxies,
-            cohort=sums.cohort,
-            traffic=sums.traffic(),
-        )
-        found.append(findings)
-    return found
+    found = Findings(price, totals, totals.largest, sums)
+    found.proxies = space and proxy_strengths(totals.only(np.append(1, totals.at["scores"])), space)
+    return [found]
 
 
 def _people(book: PricedRows, people: Ints | None) -> Ints:

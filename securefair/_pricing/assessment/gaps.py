@@ -29,7 +29,7 @@ class Price:
     def __init__(
         self, book: PricedRows, name: str, people: Ints, space: FeatureSpace | None
     ) -> None:
-        self.name, self.space, self.rows = name, space, people >= 0
+        self.name, self.space, self.cap, self.rows = name, space, book.cap, people >= 0
         self.price, self.exposure, self.person = (
             take_rows(each, self.rows) for each in (book.prices[name], book.exposure, people)
         )
