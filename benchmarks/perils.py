@@ -213,7 +213,7 @@ def study(case: str, rows: int, seeds: range, measure: Callable) -> pd.Series:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=40)
+    parser.add_argument("--draws", type=int, default=60)
     parser.add_argument("--rows", type=int, default=10_000)
     parser.add_argument("--cases", default=",".join(CASES))
     parser.add_argument("--seed", type=int, default=5000, help="that of the first draw")
