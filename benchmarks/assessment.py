@@ -8,7 +8,8 @@ pg17claims.csv.gz, health_insurance.csv and car_insurance.csv. Without it, a sim
 stands in.
 
 A second table draws the claims too, from a model whose proxy effect is known. A third plants a
-loading on one sex, and counts how often the like-for-like test finds it, with and without one.
+loading on one sex, and counts how often the like-for-like test finds it, with and without one. A
+fourth does that for a price that knows a risk which the features lack.
 """
 
 import argparse
@@ -285,6 +286,32 @@ def direct_study(folder: Path | None, rows: int, samples: int) -> list[dict]:
     )
 
 
+def left_out_factor(
+    book: Book, rows: int, frequency: float, loading: float, draws: int
+) -> list[dict]:
+    """The price knows a risk that is not among the features, and does not go with the group.
+
+    Claims follow that risk, and the smaller group claims 1.6 times as often.
+    """
+    X, group = book.features.iloc[:rows], book.group.iloc[:rows].astype("category")
+    smaller = group.value_counts().index[-1]
+    listed, people = Rows(np.ones(rows, bool), None, None, b""), np.arange(rows)
+    on = direct.Comparables(EncodedFeatures(X, []), listed, listed.used, people, np.ones(rows))
+    plain, jobs = tariff(replace(book, features=X), "GLM").to_numpy(), []
+    for draw in range(draws):
+        random = np.random.default_rng([draw, 7])
+        risk = frequency * plain / plain.mean() * random.lognormal(0, 0.3, rows)
+        claims = random.poisson(risk * np.where(group == smaller, 1.6, 1)).astype(float)
+        price = risk * np.where(group == smaller, loading, 1)
+        test = direct.PriceTest(price, claims, np.ones(rows), on)
+        said = sf.randomize(group, keep_probability=0.9, seed=draw)
+        for epsilon in (None, 1.0):
+            found = like_for_like(test, on, LocalLabels(said, epsilon, draw), listed, True)
+            jobs.append({"answer ε": str(epsilon)} | judged(found, smaller, (loading, loading)))
+    means = pd.DataFrame(jobs).groupby("answer ε").mean().round(3).reset_index()
+    return means.assign(book=book.name, frequency=frequency, loading=loading).to_dict("records")
+
+
 def rated_by_age(folder: Path | None, rows: int) -> list[tuple[Book, int]]:
     """Return books whose first feature is the age and last a factor, and where youth ends."""
     if folder is None:
@@ -305,7 +332,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("--data", type=Path)
     parser.add_argument("--draws", type=int, default=500, help="the later tables take a part")
-    parser.add_argument("--only", choices=["means", "proxy", "direct"], help="one of the tables")
+    parser.add_argument(
+        "--only", choices=["means", "proxy", "direct", "left-out"], help="one of the tables"
+    )
     parser.add_argument("--quick", action="store_true", help="a few draws of small books")
     flags = parser.parse_args()
     draws, rows = (5, 1_000) if flags.quick else (flags.draws, 50_000)
@@ -319,6 +348,12 @@ def main() -> None:
         ],
         "proxy": lambda: [row for w in worlds for row in proxy_effect(*w)],
         "direct": lambda: direct_study(flags.data, rows, max(draws // 25, 1)),
+        "left-out": lambda: [
+            row
+            for book, _ in rated_by_age(flags.data, rows)
+            for case in product((0.15, 3), (1, 1.05))
+            for row in left_out_factor(book, rows, *case, max(draws // 25, 1))
+        ],
     }
     for name in [flags.only] if flags.only else studies:
         print(pd.DataFrame(studies[name]()).to_string(index=False), flush=True)

@@ -41,6 +41,24 @@ def assess(book, price, keep=0.9, seed=0, epsilon=None, **more):
     return sf.assess(price, ttp=source, **{"features": book.filter(FEATURES)} | more)
 
 
+@pytest.mark.parametrize("epsilon", [None, 2.0])
+def test_a_risk_that_only_the_price_knows_is_not_taken_for_the_group(epsilon):
+    """At equal claims, the group that claims more has less of that risk, and so a lower price."""
+    book, random = make_book(8000), np.random.default_rng(2)
+    price = 8 * book.plain * random.lognormal(0, 0.3, len(book))
+    book["claims"] = random.poisson(price * np.where(book.group == "B", 1.8, 1))
+    book["logs"] = np.log(price)
+    misled, plain = (
+        smf.ols(f"logs ~ age + area + group{more}", book).fit().params["group[T.B]"]
+        for more in (" + claims", "")
+    )
+    assert misled < -0.08 and abs(plain) < 0.02
+    with pytest.warns(sf.SecureFairWarning, match="follows the claims more closely"):
+        found = assess(book, price, epsilon=epsilon, target=book.claims)
+    _, lower, upper = np.log(found.by_group.loc["B", RATIO].astype(float))
+    assert lower < plain < upper and "No direct use" in found.summary()
+
+
 @pytest.mark.parametrize("groups", ["AB", "ABC"])
 def test_true_groups_give_the_gaps_of_statsmodels(groups):
     book = make_book(4000, groups=groups)

@@ -17,6 +17,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from securefair._base.arrays import Z_95, Floats, Ints, Mask, gram, inverse_root
+from securefair._base.errors import warn
+from securefair._base.text import percent
 from securefair._models.matrices import is_positive_definite, take_rows
 from securefair._pricing.assessment.book import Cut, EncodedFeatures, FeatureSpace
 from securefair._pricing.assessment.gaps import ENDS
@@ -39,6 +41,7 @@ _STAGES = (5, 20, 150)  # numbers of trees. What each stage adds is a regressor.
 # beyond this share of the price, and this share of the deviation that the features leave.
 _LEAST_GAP, _LEAST_OF_LEFT = 0.0025, 0.06
 _LEAST_OF_GAP = 0.075  # a segment differs from the whole book only beyond this share of its gap
+_FAR_APART = 0.02  # between the gaps with and without the claims as regressors
 _LEFT_SHARE = 0.75  # of a vector's squared length, for r
 _MISSED_CORRELATION = 0.06  # the usual one in a segment, between a regressor and D − p
 _UNSEEN_MIX = 2  # the part of the groups' mix that p misses, as a multiple of the signs of it
@@ -120,7 +123,9 @@ class PriceTest:
         scores = np.transpose([each - on.space.fitted(each, weights) for each in controls])
         scores = scores @ _orthonormal(scores, weights)
         self.controls = scores * (weights @ scores**2 > 0.5)  # they continue the space's scores
-        self._left = np.round(left - self.controls @ ((weights * left) @ self.controls), 10)
+        slopes, claimed = (weights * left) @ self.controls, slice(len(_STAGES), None)
+        self._left = np.round(left - self.controls @ slopes, 10)
+        self._by_claims = self.controls[:, claimed] @ slopes[claimed]  # what they took from r
 
     def chances(self, first: GroupTotals, *, given_claims: bool) -> tuple[Floats, Floats]:
         """Return p as [row, group], and what its error adds to M on average, for a weight of 1."""
@@ -155,7 +160,9 @@ class PriceTest:
         segments: dict[tuple[int, int], _Segment] = {}
         for cut, share in enumerate(on.shares):
             for at, rows in on.segments(cut, np.arange(len(weights))):
-                values = columns[rows], chances[rows], weights[rows], on.person[rows]
+                values = (
+                    each[rows] for each in (columns, self._by_claims, chances, weights, on.person)
+                )
                 segments[cut, at] = _Segment(*values, share, cohort.deviation(portion * share))
         starts, width = np.cumsum([0, *(len(cut.labels) for cut in on.cuts)]), columns.shape[1]
 
@@ -231,6 +238,7 @@ class _Gaps:
 
     groups: Ints
     gaps: Floats
+    without_claims: Floats  # the same, had the claims not been regressors
     products: Floats  # M
     noise: Floats  # the gaps' covariance, from the labels and the answers
     null_noise: Floats  # the same if there were no gap
@@ -253,6 +261,11 @@ class _Gaps:
         if centre is not None:
             apart, covariance = self.gaps - centre[self.groups], self.noise + self.luck
             tolerance = _LEAST_GAP + memory + _LEAST_OF_GAP * np.abs(centre[self.groups])
+        # A price that knows a risk which the features lack follows the claims, as one that
+        # remembers them does. Then it is the regression on claims that makes a gap. The data cannot
+        # tell which, so a gap counts only as far as both estimates show it.
+        other = apart + self.without_claims - self.gaps
+        apart = np.median([apart, other, 0 * apart], axis=0)
         # One factor shortens all gaps. Shortening each by itself could make them seem further.
         apart = apart * np.max(1 - tolerance / np.maximum(np.abs(apart), tolerance))
         return float(apart @ np.linalg.solve(covariance + 1e-18 * np.eye(len(apart)), apart))
@@ -269,6 +282,7 @@ class _Segment:
     def __init__(
         self,
         columns: Floats,
+        by_claims: Floats,
         chances: Floats,
         weights: Floats,
         person: Ints,
@@ -282,6 +296,10 @@ class _Segment:
         values = columns @ self._basis
         self._loadings = (values.T * weights @ chances)[:-1] / weight  # p = values @ loadings
         self._squares = weights @ values[:, -1] ** 2
+        claims = by_claims - weights @ by_claims / weight
+        claims /= np.sqrt(weights @ claims**2 / weight) + 1e-12
+        self._claims = (values.T * weights @ claims)[:-1] / weight
+        self._claims_slope = weights @ (claims * (columns[:, -1] + by_claims)) / weight
 
         # The noisier the answer, the more people are clipped. But r keeps all that a gap alone
         # could put between the smallest group and the mean.
@@ -344,6 +362,8 @@ class _Segment:
         unit, inverse = self._basis[-1, -1], np.linalg.inv(products)
         to_score = np.append(-self._on_others, 1) / (self._kept * unit)  # Σ (D − p) r
         gaps = inverse @ measured.totals[own] @ to_score
+        shared = weight * slopes[own] @ self._claims  # Σ D × claims
+        scores = products @ gaps + self._claims_slope * shared
 
         def noise(at: Floats) -> Floats:
             """Return the gaps' covariance if they are `at`, from the gradient of score − M at."""
@@ -359,6 +379,7 @@ class _Segment:
         return _Gaps(
             groups=own,
             gaps=gaps,
+            without_claims=np.linalg.solve(products + np.outer(shared, shared) / weight, scores),
             products=products,
             noise=noise(gaps @ identity[own]) + relative * np.outer(gaps, gaps),
             null_noise=noise(np.zeros(len(shares))),
@@ -376,6 +397,13 @@ def _like_for_like(
     centre = np.zeros(len(groups))
     for segment in whole.values():
         centre[segment.groups] = segment.gaps
+        if (apart := np.abs(segment.without_claims - segment.gaps).max()) > _FAR_APART:
+            warn(
+                "The price follows the claims more closely than its features explain, so its "
+                f"like-for-like gap is uncertain by {percent(apart)}, and direct use can be "
+                "missed. Give every rating factor of the price as a feature. If the price was not "
+                "fitted to these rows, you can also assess it without the claims."
+            )
 
     def p_value(segments: dict[int, _Gaps], around: Floats | None = None) -> float:
         """Test all segments together, and the one that stands out most."""
@@ -393,7 +421,11 @@ def _like_for_like(
         for at, s in segments.items():
             left = np.clip(1 - max(s.explained, more) / (s.squares or 1), 0, 1)
             reach = Z_95 * np.sqrt(np.diag(s.noise + left * s.luck) + memory**2)
-            logs = s.gaps[:, None] + np.outer(reach, [0, -1, 1])
+            # Where the estimate without claims is far off, the interval takes in its own too.
+            shift = s.without_claims - s.gaps
+            other = shift + shift.clip(-reach, reach)
+            reaches = [0 * reach, np.minimum(-reach, other), np.maximum(reach, other)]
+            logs = (s.gaps + reaches).T
             ends[at, s.groups], ends[at, base] = np.exp(logs.clip(-20, 20)), 1
         index = pd.MultiIndex.from_product([cut.labels, groups], names=["level", "group"])
         return pd.DataFrame(ends.reshape(-1, 3), index, [f"like_for_like{end}" for end in ENDS])
