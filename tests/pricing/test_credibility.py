@@ -156,6 +156,20 @@ def test_the_stated_error_holds_the_proxy_effect_that_a_base_price_keeps(family,
         assert model.correction_["error"] < 0.04
 
 
+def test_a_term_made_of_the_base_price_does_not_hide_what_it_keeps():
+    book = draw(rows=20_000, twist=4.0, gap=1.0)
+    other = np.random.default_rng(0).lognormal(0, 0.5, len(book))  # a factor that the model lacks
+    x = book[FEATURES].assign(base=book.mixed * other)
+    claims = np.random.default_rng(1).poisson(book.y * other)
+    labels = sf.randomize(book.group, keep_probability=0.95, seed=0)
+    formula = " + ".join([*FEATURES, "log(base)"])
+    model = sf.FairGLM(family="poisson", formula=formula, base_price="base")
+    real = size(
+        (model.fit(x, claims, labels=labels).predict(x) / other - book.fair) / book.mixed, book
+    )
+    assert 0.05 < real / 1.5 < model.correction_["error"] < 2.5 * real
+
+
 def test_without_a_gap_the_test_keeps_its_size_and_the_price_stays():
     models = [fit(draw(rows=1500, gap=0, seed=seed), seed=seed) for seed in range(80)]
     assert np.mean([model.groups_differ_p_ < 0.05 for model in models]) <= 0.08

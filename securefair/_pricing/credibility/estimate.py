@@ -66,6 +66,7 @@ def estimate(
     share_noise: float | None,
     persons: Ints | None,
     base_price: bool,
+    base_in_terms: bool,
 ) -> Estimate:
     """Add errors to a gap. `share_noise` is None if the reference distribution was given."""
     point, book = gap.point, gap.point.book
@@ -78,7 +79,9 @@ def estimate(
     covariance[own, own] += misfit_covariance(point, squares[own, own])
     if base_price:  # no coefficient can carry this error, so the intercepts give it to every row
         intercepts = slice(0, own.stop, book.columns.width)
-        covariance[intercepts, intercepts] += left_in_base_price(point, reference) ** 2
+        covariance[intercepts, intercepts] += (
+            left_in_base_price(point, reference, base_in_terms) ** 2
+        )
 
     # The fit's own prior expects most terms to have no gap, and would set the errors where claims
     # are few. A wide one sets the bound, and shares in the error as the data favours it (CR-8).
@@ -179,7 +182,7 @@ def misfit_covariance(point: Point, squares: Floats) -> Floats:
     return np.outer(shift, shift) * max(1 - _BY_CHANCE * by_chance, 0)
 
 
-def left_in_base_price(point: Point, reference: Floats) -> float:
+def left_in_base_price(point: Point, reference: Floats, base_in_terms: bool) -> float:
     """Return the proxy effect that a base price holds beyond the model's terms (rule CR-11).
 
     It is a root mean square on the link's scale. No correction in those terms can remove it.
@@ -190,7 +193,9 @@ def left_in_base_price(point: Point, reference: Floats) -> float:
     within = columns.total(weights * both) @ np.linalg.pinv(columns.gram(weights), hermitian=True)
     base, effect = both - columns.combine(within)
     square = weights @ effect**2 + 1e-300
-    return float(np.clip(weights @ (base * effect) / square, 0, _MOST_LEARNT) * np.sqrt(square))
+    # A term made of the base price leaves nothing of it to measure by, so the most is assumed.
+    learnt = np.inf if base_in_terms else weights @ (base * effect) / square
+    return float(np.clip(learnt, 0, _MOST_LEARNT) * np.sqrt(square))
 
 
 def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Floats:

@@ -167,6 +167,7 @@ class Credibility:
             share_noise if settings.reference is None else None,
             None if persons is None else persons[self.active],
             sample.base_price,
+            any(settings.base_price in term.inputs for term in sample.design.terms.values()),
         )
         if sample.base_price and measured.propensity.no_logit and groups_differ_p(gap) < 0.05:
             warn(
