@@ -11,7 +11,7 @@ Mask = NDArray[np.bool_]
 Matrix = Any  # [row, column]: `Floats`, or a SciPy CSR array
 
 Z_95 = 1.959963984540054  # standard errors to the end of a 95% interval
-_BLOCK_ROWS = 2048  # a block and its weighted copy stay in the processor's cache
+_BLOCK_ROWS = 1024  # a block and its weighted copy stay in the processor's cache
 
 
 def gram(design: Matrix, weights: Floats) -> Floats:
