@@ -160,10 +160,9 @@ class PriceTest:
         segments: dict[tuple[int, int], _Segment] = {}
         for cut, share in enumerate(on.shares):
             for at, rows in on.segments(cut, np.arange(len(weights))):
-                values = (
-                    each[rows] for each in (columns, self._by_claims, chances, weights, on.person)
-                )
-                segments[cut, at] = _Segment(*values, share, cohort.deviation(portion * share))
+                values = columns[rows], self._by_claims[rows], chances[rows], weights[rows]
+                noise = cohort.deviation(portion * share)
+                segments[cut, at] = _Segment(*values, on.person[rows], share, noise)
         starts, width = np.cumsum([0, *(len(cut.labels) for cut in on.cuts)]), columns.shape[1]
 
         def of(people: Ints) -> Floats:
