@@ -219,9 +219,9 @@ class Assessment(PageResult):
 
     def _shown(self) -> dict[str, Findings]:
         """Return every finding with the user's names, under a heading that tells it apart."""
-        shown = {}
+        shown, prices, attributes = {}, self.prices, self.attributes
         for (attribute, price), found in self._findings.items():
-            keys = [price] * (len(self.prices) > 1) + [attribute] * (len(self.attributes) > 1)
+            keys = [price] * (len(prices) > 1) + [attribute] * (len(attributes) > 1)
             heading = ", ".join(self._names.get(key, key) for key in keys)
             shown[heading] = _renamed(found, self._names)
         return shown

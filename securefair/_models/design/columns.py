@@ -258,8 +258,8 @@ def find_aliases(matrix: Matrix) -> dict[int, tuple[Floats, float]]:
     rounding = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
     varies = high - low > rounding
     correlations, norms, centre = _correlations(matrix, varies)
-    clear = matrices.is_positive_definite(correlations - _CLEAR * np.eye(len(norms)))
-    if clear and varies[1:].all():
+    lowered = correlations - _CLEAR * np.eye(len(norms))
+    if varies[1:].all() and matrices.is_positive_definite(lowered):
         return {}  # the usual case, at a tenth of the cost of the full test
     scale, triangle = np.where(varies, high - low, 1.0), None
     if isinstance(matrix, np.ndarray):

@@ -254,7 +254,8 @@ def learn_matrix(
     """
     if features is None and formula is None:
         features = list(frame.columns)
-    inputs = design_inputs(features, formula)
+    recipes = _recipes(features, formula)
+    inputs = inputs_of([recipe for term in recipes for recipe in term])
     require_columns(frame, inputs)
     if unused := [column for column in categorical if column not in inputs]:
         raise InputError(
@@ -268,7 +269,7 @@ def learn_matrix(
         raise InputError("The target is 0 in every row, so there is nothing to price. Check it.")
     training = TrainingRows(frame, weights, with_events, categorical, earlier_release)
     offsets = [_learn_offset(source, frame) for source in formula_offsets(formula)]
-    distinct, terms = _distinct_recipes(_recipes(features, formula))
+    distinct, terms = _distinct_recipes(recipes)
     variables = [formulas.learn_variable(recipe, training) for recipe in distinct]
     names, parts, dropped, matrix = columns.learn_columns(variables, terms, training, dense=dense)
     term_names = columns.numbered([":".join(variables[v].name for v in term) for term in terms])

@@ -106,8 +106,7 @@ class Perils(Premium):
 
     def standard_error(self, gradient: Floats) -> Floats:
         """Add up each source of error over the models, with the correlation that it has."""
-        ends = np.cumsum([require_intervals(model).size for model in self.models])
-        pairs = list(zip(np.split(gradient, ends[:-1], axis=1), self._sources, strict=True))
+        pairs = list(zip(self._by_model(gradient), self._sources, strict=True))
         variance = np.zeros(len(gradient))
         for at, correlation in enumerate(self.shared.correlations):
             errors = np.array([np.linalg.norm(g @ sources[at], axis=1) for g, sources in pairs])

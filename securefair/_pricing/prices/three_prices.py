@@ -11,7 +11,6 @@ import msgspec
 import numpy as np
 import pandas as pd
 from msgspec.structs import replace
-from scipy.linalg import block_diag
 
 from securefair._base.arrays import Floats, Ints, quadratic_forms
 from securefair._base.errors import InputError, setting, warn
@@ -144,11 +143,16 @@ class Premium:
 
     def standard_error(self, gradient: Floats) -> Floats:
         """Return that of each row of a gradient. Two models count as independent."""
-        return np.sqrt(np.maximum(quadratic_forms(gradient, self._covariance), 0))
+        pairs = zip(self._by_model(gradient), self._covariances, strict=True)
+        return np.sqrt(np.maximum(sum(quadratic_forms(*pair) for pair in pairs), 0))
+
+    def _by_model(self, gradient: Floats) -> list[Floats]:
+        ends = np.cumsum([require_intervals(model).size for model in self.models])
+        return np.split(gradient, ends[:-1], axis=1)
 
     @cached_property
-    def _covariance(self) -> Floats:
-        return block_diag(*(require_intervals(model).matrix() for model in self.models))
+    def _covariances(self) -> list[Floats]:
+        return [require_intervals(model).matrix() for model in self.models]
 
     def balance(self, frame: pd.DataFrame, *, require_exact: bool = False) -> Balance:
         """Return the balancing factor of the portfolio that the models were fitted on.

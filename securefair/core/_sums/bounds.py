@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Bounds, Cohort, Pur
 
 MAX_UNMATCHED = 0.1
 _ROUNDING = 1 + 1e-9  # the noise allows for this
+_CHUNK_ROWS = 4096
 
 
 def number_people(persons: NDArray[Any] | None, matched: Mask) -> Ints:
@@ -126,15 +128,19 @@ class Guard:
             raise exact_only()
         rows = np.flatnonzero(self._people >= 0)
         rows = rows[np.argsort(self._people[rows], kind="stable")]
-        x, starts = design[rows], np.flatnonzero(np.diff(self._people[rows], prepend=-1))
-
-        def by_person(values: Floats) -> Floats:
-            """Return the squared length of each person's sum of value × row."""
-            return np.square(np.add.reduceat(x * values[:, None], starts)).sum(axis=1)
-
-        _require(np.sqrt(by_person(response[rows])), bounds.target)
-        repeats = len(starts) < len(rows)
-        _require(np.sqrt(sum(map(by_person, x.T))) if repeats else (x**2).sum(axis=1), bounds.gram)
+        starts = np.flatnonzero(np.diff(self._people[rows], prepend=-1, append=-1))
+        # Chunks end between people. A person with very many rows makes a long one.
+        cuts = np.unique(np.searchsorted(starts, [*range(0, len(rows), _CHUNK_ROWS), len(rows)]))
+        for first, last in pairwise(cuts):
+            own, at = rows[starts[first] : starts[last]], starts[first:last] - starts[first]
+            x = design[own]
+            targets = np.add.reduceat(x * response[own, None], at)
+            _require(np.linalg.norm(targets, axis=1), bounds.target)
+            if len(at) == len(own):
+                _require((x**2).sum(axis=1), bounds.gram)
+            else:
+                squares = sum((np.add.reduceat(x * a[:, None], at) ** 2).sum(axis=1) for a in x.T)
+                _require(np.sqrt(squares), bounds.gram)
 
     def spend(self, *portions: float) -> None:
         """In a private job, count these portions of its μ² as taken."""
