@@ -196,11 +196,11 @@ def simulate_command(
     if sensitive is None:
         labels = reports.noisy(table.frame[columns])
     else:
-        labels, partial = [], reports.max_unmatched is not None or model.missing == "drop"
+        labels, blanks = [], reports.max_unmatched is not None or model.missing == "drop"
         paired = with_noise(table.frame[columns], reports.keep_probability, reports.epsilon)
         for at, (column, noise) in enumerate(paired):  # each has a draw of its own
             own = None if seed is None else seed + at * 2**64 * (seed >= 0)
-            labels.append(sf.randomize(column, **noise, ids=table.ids, seed=own, partial=partial))
+            labels.append(sf.randomize(column, **noise, ids=table.ids, seed=own, partial=blanks))
     ttp = sf.simulate(labels, answer_epsilon=answer_epsilon, seed=seed, **playing)
     source = label_source(None, ttp, max_unmatched=reports.max_unmatched, missing=model.missing)
     found = fit_both_ways(table, settings, source)

@@ -235,11 +235,9 @@ def privacy_lines(model: Model) -> list[str]:
     record, spending, lines = model.record, model.record.spending, [noise_sentence(model)]
     if spending is not None:
         lines.append(spending_sentences(spending))
-    totals = record.protocol == "rounds" and model.verdict is not None  # recorded under one name
-    name = "totals" if totals else record.protocol
-    lines.append(
-        f"Protocol: {'no encryption' if name == 'plain' else name}, since {record.reason}."
-    )
+    sums = "rounds" if model.verdict is None else "totals"  # both are recorded as rounds
+    name = {"plain": "no encryption", "one-shot": "one-shot", "rounds": sums}[record.protocol]
+    lines.append(f"Protocol: {name}, since {record.reason}.")
     if (traffic := record.traffic) is not None:
         lines[-1] += (
             f" {traffic.exchanges} exchanges sent {traffic.bytes_sent / 1e6:,.1f} MB and received "

@@ -75,7 +75,7 @@ def test_the_summary_says_what_a_price_is_and_no_slow_library_loads(tmp_path):
     arguments += " --exposure [bold]days --reported group --epsilon 1.5 --out model.json"
     command = [sys.executable, "-X", "importtime", "-m", "securefair", *arguments.split()]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    for words in ("per unit of [bold]days", "Protocol: no encryption", "claims differ"):
+    for words in ("per unit of [bold]days", "Protocol: no encryption, since", "claims differ"):
         assert words in run.stdout
     for word in ("sklearn", "formulaic", "statsmodels", "matplotlib", "tenseal", "Warning"):
         assert word not in run.stderr

@@ -237,7 +237,7 @@ class _Gaps:
 
     groups: Ints
     gaps: Floats
-    without_claims: Floats  # the same, had the claims not been regressors
+    shift: Floats  # what they would move by if the claims were no regressors
     products: Floats  # M
     noise: Floats  # the gaps' covariance, from the labels and the answers
     null_noise: Floats  # the same if there were no gap
@@ -263,8 +263,7 @@ class _Gaps:
         # A price that knows a risk which the features lack follows the claims, as one that
         # remembers them does. Then it is the regression on claims that makes a gap. The data cannot
         # tell which, so a gap counts only as far as both estimates show it.
-        other = apart + self.without_claims - self.gaps
-        apart = np.median([apart, other, 0 * apart], axis=0)
+        apart = np.median([apart, apart + self.shift, 0 * apart], axis=0)
         # One factor shortens all gaps. Shortening each by itself could make them seem further.
         apart = apart * np.max(1 - tolerance / np.maximum(np.abs(apart), tolerance))
         return float(apart @ np.linalg.solve(covariance + 1e-18 * np.eye(len(apart)), apart))
@@ -378,7 +377,7 @@ class _Segment:
         return _Gaps(
             groups=own,
             gaps=gaps,
-            without_claims=np.linalg.solve(products + np.outer(shared, shared) / weight, scores),
+            shift=np.linalg.solve(products + np.outer(shared, shared) / weight, scores) - gaps,
             products=products,
             noise=noise(gaps @ identity[own]) + relative * np.outer(gaps, gaps),
             null_noise=noise(np.zeros(len(shares))),
@@ -396,7 +395,7 @@ def _like_for_like(
     centre = np.zeros(len(groups))
     for segment in whole.values():
         centre[segment.groups] = segment.gaps
-        if (apart := np.abs(segment.without_claims - segment.gaps).max()) > _FAR_APART:
+        if (apart := np.abs(segment.shift).max()) > _FAR_APART:
             warn(
                 "The price follows the claims more closely than its features explain, so its "
                 f"like-for-like gap is uncertain by {percent(apart)}, and direct use can be "
@@ -421,8 +420,7 @@ def _like_for_like(
             left = np.clip(1 - max(s.explained, more) / (s.squares or 1), 0, 1)
             reach = Z_95 * np.sqrt(np.diag(s.noise + left * s.luck) + memory**2)
             # Where the estimate without claims is far off, the interval takes in its own too.
-            shift = s.without_claims - s.gaps
-            other = shift + shift.clip(-reach, reach)
+            other = s.shift + s.shift.clip(-reach, reach)
             reaches = [0 * reach, np.minimum(-reach, other), np.maximum(reach, other)]
             logs = (s.gaps + reaches).T
             ends[at, s.groups], ends[at, base] = np.exp(logs.clip(-20, 20)), 1

@@ -74,7 +74,19 @@ def read_table(
             the `numeric` columns that have it, or else to any that is not listed under `text`.
             It may be a value label, or a code where only one column is `numeric`.
     """
-    frame = load_table(**locals(), keep_codes=False)  # every argument, under its own name
+    frame = load_table(
+        path,
+        columns=columns,
+        text=text,
+        numeric=numeric,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        header_line=header_line,
+        positive=positive,
+        keep_codes=False,
+    )
     return without_raw(frame).reset_index(drop=True)
 
 
