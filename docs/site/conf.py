@@ -164,6 +164,19 @@ def keep_colons(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines: li
         lines[0] = f": {lines[0]}"
 
 
+def list_arguments(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines: list[str]) -> None:
+    """Where a class refers to another for its other arguments, describe them in place."""
+    refers = re.compile(r"\s+The other arguments are those of `(\w+)`\.")
+    text = "\n".join(lines)
+    while kind == "class" and (found := refers.search(text)):
+        other = inspect.getdoc(getattr(securefair, found[1]))
+        entries = re.findall(r"^(    (\w+): .*(?:\n {8}.*)*)", other, flags=re.MULTILINE)
+        taken = inspect.signature(value).parameters
+        new = [f"\n{entry}" for entry, key in entries if key in taken and f" {key}: " not in text]
+        text = text.replace(found[0], "".join([*new, *map(re.Match.group, refers.finditer(other))]))
+        lines[:] = text.split("\n")
+
+
 def hide_constructor(app: Sphinx, kind: str, name: str, value: Any, *_: Any) -> Any:
     """Show a result's class without arguments, since users do not construct it."""
     if kind == "class" and issubclass(value, Result) and not hasattr(value, "fit"):
@@ -191,5 +204,6 @@ def setup(app: Sphinx) -> None:
     app.connect("source-read", extend_page)
     app.connect("autodoc-skip-member", skip_member)
     app.connect("autodoc-process-docstring", keep_colons, priority=0)
+    app.connect("autodoc-process-docstring", list_arguments, priority=0)
     app.connect("autodoc-process-signature", hide_constructor)
     app.connect("build-finished", write_index)
