@@ -91,7 +91,7 @@ def price_command(
 
     DATA needs only the feature columns. It never needs anyone's group. MODEL may be a ratebook.
     """
-    from securefair._pricing.prices.adjustments import price_table, quote_table
+    from securefair._pricing.prices.adjustments import check_renewal, price_table, quote_table
     from securefair._tables.files.writing import write_table
 
     current, copied = [*filter(None, [flags["current"]])], [] if id_ is None else [id_]
@@ -111,6 +111,7 @@ def price_command(
         frame = data.load(columns=book.inputs, text=[*book.text_inputs, *copied])
         priced = quote_table(book, frame, missing, id_)
     else:
+        check_renewal(flags["current"], flags["max_change"])  # before a large table is read
         premium = read_premium(paths, documents).with_fallbacks(fallback)
         weighted = flags["balance"] or balance_on or current
         load = partial(data.load, optional=premium.weight_columns if weighted else [])

@@ -78,6 +78,8 @@ def test_the_command(cli, tmp_path, monkeypatch, model):
     assert "No such prices" in cli(*price, "--max-change", 0, code=1).json["error"]
     for wrong in ((), ("--max-change", 10), ("--max-change", -0.1), ("--max-change", "nan")):
         cli(*price, *wrong, code=2)
+    unread = ("price", "absent.csv", *price[2:], "--max-change", 10)
+    assert "Give a share" in cli(*unread, code=2).json["error"]
     for cell in (0, -1, None):
         table.assign(paid=table.paid.mask(table.index == 5, cell)).to_csv("book.csv", index=False)
         assert "paid" in cli(*price, "--max-change", 0.1, code=2).json["error"]
