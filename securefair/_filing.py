@@ -18,7 +18,7 @@ from securefair._base import files
 from securefair._base.errors import FitError, InputError, PeerError, collect_warnings, setting, warn
 from securefair._base.files import PathLike
 from securefair._base.progress import task, warn_and_ask
-from securefair._base.result import Result
+from securefair._base.result import Stated
 from securefair._base.text import Block, Table, epsilon_text, number, percent
 from securefair._parties.audit import read_history
 from securefair._parties.home import HomeFolder, Passphrase
@@ -56,19 +56,11 @@ _DRAWS = 12
 
 
 @dataclass(frozen=True, repr=False)
-class Run(Result):
+class Run(Stated):
     """What `run` returns. After a dry run, `premium` and `prices` are those of the pooled fits."""
 
     premium: ProjectPremium
     prices: pd.DataFrame
-    _facts: dict[str, Any]
-    _summary: list[Block]
-
-    def _fields(self) -> dict[str, Any]:
-        return self._facts
-
-    def _blocks(self) -> list[Block]:
-        return self._summary
 
 
 def run(
@@ -310,10 +302,6 @@ def _job_names(models: Sequence[Model]) -> list[str]:
     return list(dict.fromkeys(model.record.job["job"] for model in models if model.record.job))
 
 
-def _percent(fraction: float | None) -> str | None:
-    return None if fraction is None else percent(fraction)
-
-
 def _priced(fits: Fits, premium: Perils) -> PricedTable:
     given = fits.project.premium
     cap = {key: given[key] for key in ("current", "max_change") if "max_change" in given}
@@ -331,7 +319,7 @@ def _overview(
     for member, own, shown in zip(fits.members, by_model, cells, strict=True):
         entry, kept = member.entry, member not in fits.new
         facts[entry.peril][entry.role] = {"budget_share": member.share, "kept": kept, **own}
-        share = _percent(member.share if private else None)
+        share = percent(member.share if private else None)
         rows.append([entry.name, *shown.values(), share, "kept" if kept else "new"])
     table = Table("Models", ["model", *cells[0], "share of the budget", "fit"], rows)
     fixed, ratio = premium.loadings.fixed, premium.loadings.loss_ratio
@@ -375,7 +363,7 @@ def _file(fits: Fits) -> Run:
         cost += f" The budget has {left} left." if left else ""
     by_model = [results.verdict_facts(model) for model in models]
     cells = [
-        {"correction": _percent(found["size"]), "error": _percent(found["error"])}
+        {"correction": percent(found["size"]), "error": percent(found["error"])}
         for found in (each["correction"] for each in by_model)
     ]
     facts, overview = _overview(fits, premium, by_model, cells)
@@ -393,7 +381,7 @@ def _file(fits: Fits) -> Run:
     }
     wrote = f"Wrote {', '.join(contents)} in {fits.out}."
     summary = [*(verdict_lines(whole) if whole else ()), *overview, *priced._blocks(), cost, wrote]
-    return Run(ProjectPremium(premium), priced.table, facts, summary)
+    return Run(facts, summary, ProjectPremium(premium), priced.table)
 
 
 def _forecast(fits: Fits) -> Run:
@@ -446,7 +434,7 @@ def _forecast(fits: Fits) -> Run:
         *([f"The [names] {describe_names(groups)} are taken to be groups."] if groups else []),
         _spend_sentence(fits, spend),
     ]
-    return Run(ProjectPremium(premium), priced.table, facts, summary)
+    return Run(facts, summary, ProjectPremium(premium), priced.table)
 
 
 def _known_of_groups(fits: Fits) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import io
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import IO, Any
 
 from securefair._base.text import Block, Table, cell_text, visible
@@ -36,6 +37,20 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return blocks_as_html(self._blocks())
+
+
+@dataclass(frozen=True, repr=False)
+class Stated(Result):
+    """A result whose task has worded it already."""
+
+    _facts: dict[str, Any]
+    _summary: list[Block]
+
+    def _fields(self) -> dict[str, Any]:
+        return self._facts
+
+    def _blocks(self) -> list[Block]:
+        return self._summary
 
 
 def strict_json(value: Any) -> Any:

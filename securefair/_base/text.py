@@ -46,9 +46,9 @@ def number(value: float) -> str:
     return f"{value + 0.0:,.{decimals}f}".replace("-", "−")
 
 
-def percent(fraction: float, *, signed: bool = False, decimals: int = 1) -> str:
+def percent(fraction: float | None, *, signed: bool = False, decimals: int = 1) -> str:
     """Write a fraction as a percentage, with a plus sign if `signed`."""
-    if not math.isfinite(fraction):
+    if fraction is None or not math.isfinite(fraction):
         return _NO_VALUE
     rounded = round(100 * fraction, decimals) + 0.0
     return f"{rounded:{'+' if signed and rounded else ''},.{decimals}f}%".replace("-", "−")

@@ -17,8 +17,7 @@ import pandas as pd
 
 from securefair._base.errors import FitError, InputError, spelled_by
 from securefair._base.files import PathLike, note_input, read_bytes, write_bytes
-from securefair._base.result import Result
-from securefair._base.text import Block
+from securefair._base.result import Stated
 from securefair._models.design.matrix import design_factors, design_inputs, formula_target
 from securefair._models.families import LINKS
 from securefair._pricing.inputs import load_portfolio
@@ -364,18 +363,11 @@ loss_ratio = 1.0
 
 
 @dataclass(frozen=True, repr=False)
-class Draft(Result):
+class Draft(Stated):
     """What `draft` returns: the starting file's `text`, and the `perils` that were guessed."""
 
     text: str
     perils: list[str]
-
-    def _fields(self) -> dict[str, Any]:
-        return {"perils": self.perils}
-
-    def _blocks(self) -> list[Block]:
-        found = ", ".join(self.perils) or "none, so the file has one to fill in"
-        return [f"Perils found: {found}. Check each column's role, and fill in [labels]."]
 
 
 def draft(data: PathLike, out: PathLike, **reading: Any) -> Draft:
@@ -430,7 +422,10 @@ def draft(data: PathLike, out: PathLike, **reading: Any) -> Draft:
         unused=_toml([*unused, *counts]),
     )
     write_bytes(out, text.encode())
-    return Draft(text, names if costs else [])
+    perils = names if costs else []
+    found = ", ".join(perils) or "none, so the file has one to fill in"
+    summary = f"Perils found: {found}. Check each column's role, and fill in [labels]."
+    return Draft({"perils": perils}, [summary], text, perils)
 
 
 def _numbers_or_levels(column: pd.Series) -> pd.Series:

@@ -9,10 +9,10 @@ import ast
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,7 @@ import pandas as pd
 from securefair._base.arrays import Floats, Ints, Mask, Matrix
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, write_bytes, write_together
-from securefair._base.result import Result
-from securefair._base.text import Block
+from securefair._base.result import Stated
 from securefair._models.design.columns import find_aliases
 from securefair._models.design.expressions import expression, parse, unparse
 from securefair._models.design.matrix import INTERCEPT, Design, Offset
@@ -59,38 +58,10 @@ Grids = Mapping[str, Floats]  # by variable, the values at which its curves are 
 
 
 @dataclass(frozen=True, repr=False)
-class Tariff(Result):
-    """The tables by name, and the single table's relative errors if there is one."""
+class Tariff(Stated):
+    """The tables by name."""
 
-    premium: Premium
     tables: dict[str, pd.DataFrame]
-    errors: dict[str, float] | None
-    balance: float | None  # the factor that is in them
-
-    def _fields(self) -> dict[str, Any]:
-        balance = {} if self.balance is None else {"balance_factor": self.balance}
-        return {"tables": list(self.tables), "single": self.errors, **balance}
-
-    def _blocks(self) -> list[Block]:
-        lines: list[Block] = [f"Tables: {', '.join(self.tables)}. Those by group are exact."]
-        if "" not in self.premium.perils:
-            lines.append(
-                "Add up the perils and `fixed`, then divide by `loss_ratio`: both are in `about`."
-            )
-        if self.errors and self.errors["largest_error"] < 1e-7:
-            lines.append("The tariff is exactly multiplicative: the single table is exact too.")
-        elif self.errors:
-            lines.append(
-                f"The single multiplicative table is off by {self.errors['mean_error']:.2%} on "
-                f"average, and by {self.errors['largest_error']:.2%} at most."
-            )
-        if self.balance is not None:
-            lines.append(f"Balancing multiplied every price by {self.balance:.6f}.")
-        for model in self.premium.models:
-            if column := model.options.base_price:
-                tables = "tables hold" if model.family.link == "log" else "single table holds"
-                lines.append(f"The {tables} the correction alone: multiply {column} by it.")
-        return lines
 
 
 def export_tariff(
@@ -133,7 +104,30 @@ def export_tariff(
         write_together(out, {f"{name}.csv": table_bytes(table) for name, table in tables.items()})
     errors = [single.errors for single in singles.values() if single]
     worst = pd.DataFrame(errors).max().to_dict() if len(errors) == len(singles) else None
-    return Tariff(premium, tables, worst, factor)
+    facts = {"tables": list(tables), "single": worst}
+    facts |= {} if factor is None else {"balance_factor": factor}
+    return Tariff(facts, [*_sentences(premium, tables, worst, factor)], tables)
+
+
+def _sentences(
+    premium: Premium, names: Iterable[str], errors: dict[str, float] | None, factor: float | None
+) -> Iterator[str]:
+    yield f"Tables: {', '.join(names)}. Those by group are exact."
+    if "" not in premium.perils:
+        yield "Add up the perils and `fixed`, then divide by `loss_ratio`: both are in `about`."
+    if errors and errors["largest_error"] < 1e-7:
+        yield "The tariff is exactly multiplicative: the single table is exact too."
+    elif errors:
+        yield (
+            f"The single multiplicative table is off by {errors['mean_error']:.2%} on average, "
+            f"and by {errors['largest_error']:.2%} at most."
+        )
+    if factor is not None:
+        yield f"Balancing multiplied every price by {factor:.6f}."
+    for model in premium.models:
+        if column := model.options.base_price:
+            tables = "tables hold" if model.family.link == "log" else "single table holds"
+            yield f"The {tables} the correction alone: multiply {column} by it."
 
 
 def _about(

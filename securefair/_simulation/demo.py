@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from securefair._base.files import PathLike, check_writable, make_folder, write_together
-from securefair._base.result import Result
+from securefair._base.result import Stated
 from securefair._base.text import Block, Table
 from securefair._parties.labels import NoisyLabels, randomize
 from securefair._pricing.portfolio import Portfolio
@@ -29,18 +28,11 @@ _FILES = ("model.json", "prices.csv", "report.html")
 
 
 @dataclass(frozen=True, repr=False)
-class Demo(Result):
+class Demo(Stated):
     """The demo's encrypted fit beside the plaintext one, and the prices of every person-year."""
 
     comparison: PlaintextComparison
     prices: pd.DataFrame
-    _summary: list[Block]
-
-    def _fields(self) -> dict[str, Any]:
-        return self.comparison._fields()
-
-    def _blocks(self) -> list[Block]:
-        return self._summary
 
 
 def demo(out: PathLike | None = None, *, seed: int | None = None, jobs: int | None = None) -> Demo:
@@ -74,7 +66,7 @@ def demo(out: PathLike | None = None, *, seed: int | None = None, jobs: int | No
         write_together(out, dict(zip(_FILES, contents, strict=True)))
         page = Path(out, "report.html")
         summary.append(f"Wrote {', '.join(_FILES)} in {out}. Open {page} in a browser.")
-    return Demo(fits, prices, summary)
+    return Demo(fits._fields(), summary, fits, prices)
 
 
 def _examples(portfolio: pd.DataFrame, prices: pd.DataFrame) -> Table:
