@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
@@ -14,20 +14,14 @@ from securefair._cli import options
 from securefair._cli.options import TableFile, ask_passphrase, flag, home_option, stacked
 from securefair._cli.running import Outcome, command
 
+P = TypeVar("P", "sf.Home", "sf.TTP", "sf.Verifier", "sf.Surveys")
 _ROLES = click.Choice(["insurer", "ttp", "collector", "verifier"])
 _FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
 
 
-def _home(path: str) -> "sf.Home":
-    return sf.Home(path, passphrase=ask_passphrase)
-
-
-def _ttp(path: str) -> "sf.TTP":
-    return sf.TTP(path, passphrase=ask_passphrase)
-
-
-def _surveys(home: str) -> "sf.Surveys":
-    return sf.Surveys(home, passphrase=ask_passphrase)
+def _party(kind: type[P], home: str) -> P:
+    """Open a party's home. Its passphrase is asked for only when it is needed."""
+    return kind(home, passphrase=ask_passphrase)
 
 
 @command("init")
@@ -55,7 +49,7 @@ def init_command(role: Any, name: str, home: str, protect: bool) -> Outcome:
 )
 def trust_command(card: tuple[str, ...], home: str, fingerprint: tuple[str, ...]) -> Outcome:
     """Trust another party's card.json, or several."""
-    return Outcome.of(_home(home).trust(*card, fingerprint=fingerprint or None))
+    return Outcome.of(_party(sf.Home, home).trust(*card, fingerprint=fingerprint or None))
 
 
 @command("distrust")
@@ -63,7 +57,7 @@ def trust_command(card: tuple[str, ...], home: str, fingerprint: tuple[str, ...]
 @home_option
 def distrust_command(peer: str, home: str) -> Outcome:
     """Stop trusting a peer. Give its name, its fingerprint or its card.json."""
-    return Outcome.of(_home(home).distrust(peer))
+    return Outcome.of(_party(sf.Home, home).distrust(peer))
 
 
 @command("jobs")
@@ -71,7 +65,8 @@ def distrust_command(peer: str, home: str) -> Outcome:
 @flag("--abandon JOB|all", "Close this job, and destroy its keys.")
 def jobs_command(home: str, abandon: str | None) -> Outcome:
     """List an insurer's unfinished fits, or abandon one."""
-    return Outcome.of(_home(home).jobs() if abandon is None else _home(home).abandon(abandon))
+    insurer = _party(sf.Home, home)
+    return Outcome.of(insurer.jobs() if abandon is None else insurer.abandon(abandon))
 
 
 @command("audit")
@@ -115,7 +110,7 @@ def passphrase_command(home: str, remove: bool) -> Outcome:
     The new one is asked for on a terminal, or read from SECUREFAIR_NEW_PASSPHRASE.
     """
     ask = partial(ask_passphrase, "SECUREFAIR_NEW_PASSPHRASE", new=True)
-    sf.change_passphrase(_home(home), new=None if remove else ask)
+    sf.change_passphrase(_party(sf.Home, home), new=None if remove else ask)
     said = f"The keys are {'stored without a' if remove else 'under the new'} passphrase."
     return Outcome({"passphrase": not remove}, [said, "Earlier backups keep the earlier one."])
 
@@ -225,7 +220,7 @@ ttp_command = click.Group("ttp", help="Run the third party: hold label sets, and
 @home_option
 def _import(file: str, home: str) -> Outcome:
     """Take in a collector's label set. A later one replaces an earlier one of its name."""
-    return Outcome.of(_ttp(home).import_labels(file))
+    return Outcome.of(_party(sf.TTP, home).import_labels(file))
 
 
 @command("configure", ttp_command)
@@ -235,7 +230,7 @@ def _import(file: str, home: str) -> Outcome:
 @flag("--reset", "Start from the defaults, not from what is stored.")
 def _configure(home: str, **flags: Any) -> Outcome:
     """Store settings in the home for `serve` and `answer`, and show them."""
-    return Outcome.of(_ttp(home).configure(**flags))
+    return Outcome.of(_party(sf.TTP, home).configure(**flags))
 
 
 @command("serve", ttp_command)
@@ -243,7 +238,7 @@ def _configure(home: str, **flags: Any) -> Outcome:
 @_settings_options
 def _serve(home: str, **flags: Any) -> Outcome:
     """Answer trusted insurers by HTTPS, until stopped. The log goes to standard error."""
-    return _served(_ttp(home), **flags)
+    return _served(_party(sf.TTP, home), **flags)
 
 
 def _served(party: "sf.TTP | sf.Verifier | sf.Surveys", **flags: Any) -> Outcome:
@@ -269,7 +264,7 @@ def _served(party: "sf.TTP | sf.Verifier | sf.Surveys", **flags: Any) -> Outcome
 @_settings_options
 def _answer(folder: str, home: str, **flags: Any) -> Outcome:
     """Answer the requests in a folder. The replies are written beside them."""
-    return _answered(_ttp(home)._answer(folder, **flags))
+    return _answered(_party(sf.TTP, home)._answer(folder, **flags))
 
 
 def _answered(result: Any) -> Outcome:
@@ -282,7 +277,7 @@ def _answered(result: Any) -> Outcome:
 @home_option
 def _status(home: str) -> Outcome:
     """List the label sets that are held, the budgets, and the jobs."""
-    return Outcome.of(_ttp(home).status())
+    return Outcome.of(_party(sf.TTP, home).status())
 
 
 @command("delete", ttp_command)
@@ -291,7 +286,7 @@ def _status(home: str) -> Outcome:
 @flag("--insurer NAME", "Whose label set, if several have this name.")
 def _delete(name: str, home: str, insurer: str | None) -> Outcome:
     """Delete a label set, and end the jobs that use it. Its budget stays spent."""
-    return Outcome.of(_ttp(home).delete(name, insurer=insurer))
+    return Outcome.of(_party(sf.TTP, home).delete(name, insurer=insurer))
 
 
 verifier_command = click.Group("verifier", help="Run the party that checks an insurer's requests.")
@@ -302,7 +297,7 @@ verifier_command = click.Group("verifier", help="Run the party that checks an in
 @_size_options
 def _serve_checks(home: str, **flags: Any) -> Outcome:
     """Check trusted insurers' requests by HTTPS, until stopped. The log goes to standard error."""
-    return _served(sf.Verifier(home, passphrase=ask_passphrase), **flags)
+    return _served(_party(sf.Verifier, home), **flags)
 
 
 @command("answer", verifier_command)
@@ -311,7 +306,7 @@ def _serve_checks(home: str, **flags: Any) -> Outcome:
 @_size_options
 def _answer_checks(folder: str, home: str, **flags: Any) -> Outcome:
     """Check the requests in a folder. Each is replaced by its approval or refusal."""
-    return _answered(sf.Verifier(home, passphrase=ask_passphrase)._answer(folder, **flags))
+    return _answered(_party(sf.Verifier, home)._answer(folder, **flags))
 
 
 _attribute = flag("--attribute NAME", "What the survey asks about, such as sex.", required=True)
@@ -340,7 +335,7 @@ def _create(data: TableFile, home: str, group_text: tuple[str, ...], **flags: An
     check_writable(flags["out"], [data.path])
     table = data.load(columns=[flags["id"]], text=[flags["id"]])
     texts = dict(each.partition("=")[::2] for each in group_text)
-    return Outcome.of(_surveys(home).create(table, group_text=texts, **flags))
+    return Outcome.of(_party(sf.Surveys, home).create(table, group_text=texts, **flags))
 
 
 @command("serve", survey_command)
@@ -352,7 +347,7 @@ def _create(data: TableFile, home: str, group_text: tuple[str, ...], **flags: An
 @flag("--max-rate COUNT", "Requests a second from one address.", default=2000)
 def _serve_survey(home: str, **flags: Any) -> Outcome:
     """Show the page and take the reports, until stopped. The log goes to standard error."""
-    return _served(_surveys(home), **flags)
+    return _served(_party(sf.Surveys, home), **flags)
 
 
 @command("status", survey_command)
@@ -360,7 +355,7 @@ def _serve_survey(home: str, **flags: Any) -> Outcome:
 @home_option
 def _survey_status(attribute: str, home: str) -> Outcome:
     """Count the people who were invited and who answered, and their reports."""
-    return Outcome.of(_surveys(home).status(attribute))
+    return Outcome.of(_party(sf.Surveys, home).status(attribute))
 
 
 @command("close", survey_command)
@@ -369,7 +364,7 @@ def _survey_status(attribute: str, home: str) -> Outcome:
 @flag("--reopen", "Take answers again.")
 def _close(attribute: str, home: str, reopen: bool) -> Outcome:
     """Take no more answers."""
-    return Outcome.of(_surveys(home).close(attribute, reopen=reopen))
+    return Outcome.of(_party(sf.Surveys, home).close(attribute, reopen=reopen))
 
 
 @command("seal", survey_command)
@@ -380,7 +375,7 @@ def _close(attribute: str, home: str, reopen: bool) -> Outcome:
 @_terms_options
 def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
     """Write the reports so far as a label set for the TTP, as `randomize` does."""
-    return Outcome.of(_surveys(home).seal(attribute, **flags))
+    return Outcome.of(_party(sf.Surveys, home).seal(attribute, **flags))
 
 
 @command("withdraw", survey_command)
@@ -389,4 +384,4 @@ def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
 @home_option
 def _withdraw(id: str, attribute: str, home: str) -> Outcome:
     """Erase a person's report, and leave them out of every later label set."""
-    return Outcome.of(_surveys(home).withdraw(id, attribute=attribute))
+    return Outcome.of(_party(sf.Surveys, home).withdraw(id, attribute=attribute))
