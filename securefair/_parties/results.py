@@ -92,9 +92,9 @@ def budget_blocks(budgets: list[Facts]) -> list[Block]:
 
 def audited(report: Facts, *, every_job: bool) -> PartyResult:
     """Return the verdict, the label sets and budgets, the jobs, and the limits of the proof."""
-    label_sets, jobs = report["label_sets"], report["jobs"]
+    owner, label_sets, jobs = report["owner"], report["label_sets"], report["jobs"]
     blocks: list[Block] = [
-        f"The transcript of {_who(report['owner'])} verifies: {report['entries']:,} entries, "
+        f"The transcript of {_who(owner)} verifies: {report['entries']:,} entries, "
         f"{counted(len(jobs), 'job')}.",
         f"Head (the hash of its last entry): {report['head']}",
         f"Trusted now: {'; '.join(map(_who, report['trusted'])) or 'nobody'}.",
@@ -105,10 +105,12 @@ def audited(report: Facts, *, every_job: bool) -> PartyResult:
             f"{counted(compared['shared_messages'], 'message')}. Sent but not received: "
             f"{compared['not_yet_at_peer']} from here, {compared['not_yet_here']} from there."
         )
-        if compared["lost_in_restore"]:
+        if lost := compared["jobs_lost_in_restore"]:
+            shared = [job for job in jobs if compared["peer"] in (job["insurer"], job["ttp"])]
+            names = {job["job"]: _title(job, owner) for job in shared}
             blocks.append(
                 f"A recorded restore has lost {counted(compared['lost_in_restore'], 'message')} at "
-                f"the sender, of these jobs: {', '.join(compared['jobs_lost_in_restore'])}."
+                f"the sender, of these jobs: {', '.join(names.get(job, job) for job in lost)}."
             )
     if report["replaces"]:
         blocks.append(f"This home replaces that of the card {report['replaces'][:16]}.")
@@ -119,12 +121,12 @@ def audited(report: Facts, *, every_job: bool) -> PartyResult:
     if label_sets:
         blocks.append(label_sets_table(label_sets))
     blocks += budget_blocks([_named_by_jobs(each, jobs) for each in report["budgets"]])
-    if report["owner"]["role"] == "verifier":  # its checks say all that it knows
+    if owner["role"] == "verifier":  # its checks say all that it knows
         jobs = []
     if not every_job and len(jobs) > _JOBS_SHOWN:
         blocks += [_totals(jobs), f"The last {_JOBS_SHOWN // 2} follow. --all lists every job."]
         jobs = jobs[-_JOBS_SHOWN // 2 :]
-    blocks += [Table(f"Job {job['job']}", ["fact", "value"], _facts(job)) for job in jobs]
+    blocks += [Table(f"Job {_title(job, owner)}", ["fact", "value"], _facts(job)) for job in jobs]
     if checks := report["checks"]:
         blocks.append(_checks(checks, every=every_job))
     blocks += ["An audit cannot prove:", *(f"- {line}" for line in report["not_proved"])]
@@ -145,6 +147,13 @@ def _set_of(job: Facts) -> str:
     return job["labels"] or "the insurer's only set"
 
 
+def _title(job: Facts, owner: Facts) -> str:
+    """Follow a job's id with its peers and, if its opening is known, its label set and date."""
+    peers = " and ".join(job[role]["name"] for role in ("insurer", "ttp") if job[role] != owner)
+    opening = f", on {_set_of(job)}, {job['started'][:10]}" if job["started"] else ""
+    return f"{job['job']} (with {peers}{opening})"
+
+
 def _checks(checks: list[Facts], *, every: bool) -> Table:
     """List the latest checks, and every refusal."""
     first = 0 if every else len(checks) - _JOBS_SHOWN
@@ -155,7 +164,7 @@ def _checks(checks: list[Facts], *, every: bool) -> Table:
         if at >= first or each["refusal"]
     ]
     caption = f"Checks by a verifier: {len(checks):,} in all"
-    return table_of(caption, shown, "job step insurer verifier verdict")
+    return table_of(caption, shown, "job step insurer verifier sent verdict")
 
 
 def _totals(jobs: list[Facts]) -> Table:

@@ -129,6 +129,17 @@ def test_the_report_says_what_it_cannot_prove(used, cli):
         assert fact in text
 
 
+def test_a_job_is_headed_by_its_peer_label_set_and_date(stocked, monkeypatch):
+    monkeypatch.setattr("time.time", lambda: 1_900_000_000.0)
+    with pytest.raises(sf.ReplyPending), stocked.open_job(labels="survey"):
+        pass
+    stocked.answer()
+    (job,) = stocked.status()["jobs"]
+    for home, peer in (("insurer", "ttp"), ("ttp", "insurer")):
+        heading = f"Job {job['job']} (with The {peer}, on survey, 2030-03-17)"
+        assert heading in sf.audit(home).summary()
+
+
 def test_a_job_whose_end_a_crash_cut_short_is_not_shown_as_open(stocked, monkeypatch):
     def crash(*arguments):
         raise KeyboardInterrupt

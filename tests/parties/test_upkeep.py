@@ -1,5 +1,6 @@
 """Backups, restores, passphrases and new keys (rules M-22, M-23 and B-6 to B-8)."""
 
+import re
 import shutil
 import time
 import zipfile
@@ -93,6 +94,8 @@ def test_a_home_that_was_copied_back_refuses_what_it_forgot(stocked, cli, cleare
     cli("restore", "--record", "--home", "ttp")
     for home, peer in (("ttp", "insurer"), ("insurer", "ttp")):
         assert stocked.audit(home, "--against", peer)["comparison"]["lost_in_restore"] == 1
+    summary = sf.audit("insurer", against="ttp").summary()
+    assert re.search(r"of these jobs: \w{32} \(with The ttp, on the insurer's only set", summary)
 
 
 def test_a_transcript_that_is_older_than_the_store_stops_the_ttp(budgeted, cli):

@@ -77,6 +77,7 @@ def test_a_linear_fit_by_folder_waits_for_each_party_and_goes_by_totals(demanded
     assert (job["protocol"], job["protocol_used"]) == ("rounds", "totals")
     assert re.search(r"only set +The insurer +2 .*δ is.*protocol +totals", audit.summary(), re.S)
     assert job["budget"][:8] not in audit.summary()
+    assert audit["checks"][0]["sent"] in sf.audit("verifier").summary()
     assert {check["approved"] for check in demanded.audit("verifier")["checks"]} == {True}
     # Nothing that is left is large enough to hold a ciphertext, and nothing holds the key.
     (key,) = keys
