@@ -64,6 +64,10 @@ def quote(column: str) -> str:
     return column if _is_plain(column) else "`" + column.replace("`", "``") + "`"
 
 
+def spell(number: float) -> str:
+    return f"{number:.12g}"
+
+
 def _is_plain(name: str) -> bool:
     return name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
 
@@ -169,6 +173,15 @@ class Expression:
         )
         return values
 
+    def levels(self, frame: pd.DataFrame) -> tuple[Ints, list[str]]:
+        """Return each row's code and the levels' names. Refuse a missing value."""
+        if self.column is None:
+            values, codes = np.unique(self.evaluate(frame) + 0.0, return_inverse=True)
+            return codes, [spell(value) for value in values]
+        codes, names = levels(frame[self.column])
+        _refuse_missing(frame[self.column], codes < 0)
+        return codes, names
+
     def _build(self, node: ast.expr) -> _Compute:
         match node:
             case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
@@ -236,7 +249,7 @@ class Expression:
         self.text_inputs.append(column)
 
         def compute(frame: pd.DataFrame) -> Floats:
-            codes, names = complete_levels(frame[column])
+            codes, names = expression(quote(column)).levels(frame)
             return np.array([(level_key(name) in keys) == wanted for name in names], float)[codes]
 
         return compute
@@ -252,13 +265,6 @@ def _numbers(column: pd.Series) -> Floats:
     values = numbers(column)
     _refuse_missing(column, np.isnan(values))
     return values
-
-
-def complete_levels(column: pd.Series) -> tuple[Ints, list[str]]:
-    """Do as `levels`, and refuse a missing value."""
-    codes, names = levels(column)
-    _refuse_missing(column, codes < 0)
-    return codes, names
 
 
 def _refuse_missing(column: pd.Series, missing: Mask) -> None:

@@ -232,7 +232,7 @@ def _learn_number(recipe: Recipe, training: TrainingRows) -> variables.Number:
 
 def learn_category(recipe: Recipe, training: TrainingRows) -> Category:
     """Learn a factor that keeps every level of its column."""
-    codes, names = variables.observed_levels(recipe.source, training.frame)
+    codes, names = expression(recipe.source).levels(training.frame)
     return Category(recipe.name, recipe.source, _base(recipe, codes, names, training), names)
 
 
@@ -260,7 +260,7 @@ def _base(recipe: Recipe, codes: Ints, names: list[str], training: TrainingRows)
 def _learn_grouped(recipe: Recipe, training: TrainingRows) -> variables.Grouped:
     if expression(recipe.source).column is None:
         raise InputError(f"{recipe.name} needs a column, not an expression.")
-    codes, names = variables.observed_levels(recipe.source, training.frame)
+    codes, names = expression(recipe.source).levels(training.frame)
     assigned = _assign_groups(recipe, names, np.bincount(codes, training.weights).astype(float))
     groups = sorted(dict.fromkeys(assigned.values()), key=lambda group: group == OTHER)
     if OTHER in groups:
@@ -424,7 +424,7 @@ def most_labels(recipe: Recipe, variable: Variable, listed: pd.DataFrame, sizes:
     if source.column is not None:
         present = levels(listed[source.column])[0] >= 0
     try:
-        codes, names = variables.observed_levels(recipe.source, listed[present])
+        codes, names = source.levels(listed[present])
     except InputError:  # a row that was left out is beyond the expression's domain
         return own
     if recipe.table is not None:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import InputError, setting, warn
-from securefair._models.design.expressions import complete_levels, expression
+from securefair._models.design.expressions import expression, spell
 from securefair._tables.cells import describe_names, describe_rows, refuse_rows
 from securefair._tables.columns.levels import level_key, level_positions
 
@@ -26,18 +26,9 @@ Degree = Annotated[int, msgspec.Meta(ge=1, le=10)]
 Basis = NDArray[Any]  # numbers as [row, column], or each row's level (−1 for none) as [row]
 
 
-def observed_levels(source: str, frame: pd.DataFrame) -> tuple[Ints, list[str]]:
-    """Return each row's code and the levels' names, for a column or an expression."""
-    column = expression(source).column
-    if column is None:
-        values, codes = np.unique(expression(source).evaluate(frame) + 0.0, return_inverse=True)
-        return codes, [_spell(value) for value in values]
-    return complete_levels(frame[column])
-
-
 def find_levels(source: str, known: list[str], frame: pd.DataFrame) -> tuple[Ints, str | None]:
     """Return each row's position in `known`, or −1; and if any is unseen, a sentence on those."""
-    codes, names = observed_levels(source, frame)
+    codes, names = expression(source).levels(frame)
     found = level_positions(names, known)[codes]
     if (found >= 0).all():
         return found, None
@@ -58,10 +49,6 @@ def known_codes(source: str, known: list[str], frame: pd.DataFrame) -> Ints:
             f"for it with {setting('fallback')}, or fit again with it."
         )
     return found
-
-
-def _spell(number: float) -> str:
-    return f"{number:.12g}"
 
 
 def _check_rising(points: list[float], name: str) -> None:
@@ -98,9 +85,9 @@ class Number(_Variable, frozen=True, tag="number"):
         far = (values < low - margin) | (values > high + margin)
         if far.any():
             warn(
-                f"{self.name} is far outside the fitted range, about {_spell(low)} to "
-                f"{_spell(high)}, in {describe_rows(index[far])} (the first is "
-                f"{_spell(values[far][0])}). Those prices are extrapolated: check the values "
+                f"{self.name} is far outside the fitted range, about {spell(low)} to "
+                f"{spell(high)}, in {describe_rows(index[far])} (the first is "
+                f"{spell(values[far][0])}). Those prices are extrapolated: check the values "
                 "and their unit."
             )
 
@@ -185,10 +172,8 @@ class Bands(Discrete, frozen=True, tag="bands"):
     @property
     def levels(self) -> list[str]:
         above, below = (">", "<=") if self.right else (">=", "<")
-        inner = [
-            f"{above}{_spell(low)} {below}{_spell(high)}" for low, high in pairwise(self.edges)
-        ]
-        return [f"{below}{_spell(self.edges[0])}", *inner, f"{above}{_spell(self.edges[-1])}"]
+        inner = [f"{above}{spell(low)} {below}{spell(high)}" for low, high in pairwise(self.edges)]
+        return [f"{below}{spell(self.edges[0])}", *inner, f"{above}{spell(self.edges[-1])}"]
 
     def codes(self, frame: pd.DataFrame) -> Ints:
         values = self.values(frame)
