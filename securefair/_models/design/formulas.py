@@ -56,10 +56,10 @@ class Recipe(msgspec.Struct, frozen=True):
     strength: Annotated[float, msgspec.Meta(ge=1e-6, le=1e15)] | None = None
     min_weight: Annotated[float, msgspec.Meta(gt=0)] | None = None
     table: str | None = None
-    edges: Annotated[int, msgspec.Meta(ge=2, le=MAX_LEVELS)] | list[float] | None = None
+    edges: Annotated[int, msgspec.Meta(ge=2, le=MAX_LEVELS)] | tuple[float, ...] | None = None
     right: bool | int | None = None
     df: Annotated[int, msgspec.Meta(le=100)] | None = None
-    knots: float | list[float] | None = None
+    knots: float | tuple[float, ...] | None = None
     degree: variables.Degree | None = None
     lower_bound: float | None = None
     upper_bound: float | None = None
@@ -321,9 +321,9 @@ def _learn_bands(recipe: Recipe, training: TrainingRows) -> Bands:
     is_cut = recipe.transform == "cut"
     right = is_cut if recipe.right is None else bool(recipe.right)
     points = [-np.inf, np.inf]
-    if isinstance(recipe.edges, list):
-        points = recipe.edges if is_cut else [-np.inf, *filter(np.isfinite, recipe.edges), np.inf]
-    elif (count := recipe.edges) is not None:
+    if isinstance(edges := recipe.edges, tuple):
+        points = list(edges) if is_cut else [-np.inf, *filter(np.isfinite, edges), np.inf]
+    elif (count := edges) is not None:
         values, steps = _values(recipe, training), np.linspace(0, 1, count + 1)[1:-1]
         if is_cut:
             inner = values.min() + steps * np.ptp(values)

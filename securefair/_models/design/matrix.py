@@ -297,10 +297,7 @@ def most_columns(design: Design, formula: str | None, listed: pd.DataFrame, size
 def _distinct_recipes(recipes: list[list[Recipe]]) -> tuple[list[Recipe], list[list[int]]]:
     """Return each variable's recipe once, and each term as positions among them."""
     recipes = [term for term in recipes if term[0].transform != "offset"]
-    distinct: list[Recipe] = []
-    for recipe in itertools.chain(*recipes):
-        if recipe not in distinct:
-            distinct.append(recipe)
+    distinct = list(dict.fromkeys(itertools.chain(*recipes)))
     terms = dict.fromkeys(tuple(map(distinct.index, term)) for term in recipes)
     return distinct, list(map(list, terms))
 
