@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from securefair._base.arrays import Floats, Ints, Mask, Matrix
+from securefair._base.arrays import Floats, Matrix
 from securefair._base.errors import InputError, setting, warn
 from securefair._base.files import PathLike, write_bytes, write_together
 from securefair._base.result import Stated
@@ -363,7 +363,7 @@ def _fit_single(book: PricedPortfolio) -> _Single | None:
                 blocks.append(each.values(book.frame)[:, None])
     matrix, start = side_by_side(blocks), np.concatenate([*starts, np.zeros(len(fitted))])
     credible = np.concatenate([*(m.design.penalty for m in models), np.zeros(len(fitted))]) > 0
-    kept = np.setdiff1d(np.arange(len(start)), _aliases(matrix, ~credible))
+    kept = np.setdiff1d(np.arange(len(start)), list(find_aliases(matrix, ~credible)))
     ridge = np.zeros(len(start))
     if credible.any():
         information = np.diag(block_gram(matrix, weights * price))[credible].max()
@@ -384,12 +384,6 @@ def _fit_single(book: PricedPortfolio) -> _Single | None:
     return _Single(by_model, fixed, summary)
 
 
-def _aliases(matrix: Matrix, among: Mask) -> Ints:
-    """Return those of these columns that the others determine."""
-    columns = np.flatnonzero(among)
-    return columns[list(find_aliases(take_columns(matrix, columns)))]
-
-
 def _obstacle(book: PricedPortfolio, matrices: Sequence[Matrix]) -> str | None:
     if (book.prices.price <= 0).any():
         return (
@@ -397,7 +391,7 @@ def _obstacle(book: PricedPortfolio, matrices: Sequence[Matrix]) -> str | None:
             f"{setting('link', 'log')}."
         )
     for model, matrix in zip(book.premium.models, matrices, strict=True):
-        if unknown := [model.names[at] for at in _aliases(matrix, model.design.penalty == 0)]:
+        if unknown := [model.names[at] for at in find_aliases(matrix, model.design.penalty == 0)]:
             return (
                 f"these rows cannot tell the effect of {describe_names(unknown)}. "
                 "Export with the table that the model was fitted on."

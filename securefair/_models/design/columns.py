@@ -20,6 +20,7 @@ from securefair._tables.cells import describe_names, refuse_rows
 
 # A matrix column is the product of these (variable, basis column) pairs. The intercept has none.
 Parts = list[tuple[int, int]]
+Slopes = list[tuple[int, float]]  # a combination of columns, as (column, slope) pairs
 
 INTERCEPT = "Intercept"
 MAX_COLUMNS = 2_000
@@ -43,7 +44,7 @@ class Dropped(msgspec.Struct, frozen=True):
     name: str
     parts: Parts
     reason: Literal["aliased", "no rows", "no claims"]
-    equals: list[tuple[int, float]] = []
+    equals: Slopes = []
     slack: float = 0.0
 
 
@@ -69,7 +70,7 @@ def learn_columns(
         gone[at] = Dropped(names[at], products[at], "no claims" if has_rows else "no rows")
     free[list(gone)] = False
 
-    for at, equals, slack in _aliases(rows, np.flatnonzero(free)):
+    for at, (equals, slack) in find_aliases(rows, free).items():
         gone[at] = Dropped(names[at], products[at], "aliased", equals, slack)
     free[list(gone)] = False
 
@@ -197,13 +198,6 @@ def _sparse(bases: list[Basis], products: list[Parts], slots: Ints, index: pd.In
     return matrix
 
 
-def _aliases(rows: Matrix, columns: Ints) -> Iterator[tuple[int, list[tuple[int, float]], float]]:
-    """Yield each aliased one of these columns, with the `equals` and `slack` of `Dropped`."""
-    for at, (slopes, slack) in find_aliases(matrices.take_columns(rows, columns)).items():
-        equals = [(int(columns[to]), float(slopes[to])) for to in np.flatnonzero(slopes)]
-        yield int(columns[at]), equals, slack
-
-
 def _claim_free_base_cells(
     variables: list[Variable], products: list[Parts], matrix: Matrix, free: Mask, rows: TrainingRows
 ) -> dict[int, Dropped]:
@@ -215,11 +209,12 @@ def _claim_free_base_cells(
     happens to a factor in which another one, with a claim-free level, is nested.
     """
     factors = {v: each for v, each in enumerate(variables) if isinstance(each, Discrete)}
-    columns = np.flatnonzero(free & [all(v in factors for v, _ in parts) for parts in products])
-    if len({v for at in columns for v, _ in products[at]}) < 2:
+    cells = free & [all(v in factors for v, _ in parts) for parts in products]
+    if len({v for at in np.flatnonzero(cells) for v, _ in products[at]}) < 2:
         return {}
     gone = {}
-    for at, equals, slack in _aliases(matrices.take_rows(matrix, rows.with_events), columns):
+    with_claims = matrices.take_rows(matrix, rows.with_events)
+    for at, (equals, slack) in find_aliases(with_claims, cells).items():
         involved, slopes = zip((at, -1.0), *equals, strict=True)
         direction = np.bincount(involved, slopes, len(products))
         change = (matrix @ direction * (rows.weights > 0)).round(6)
@@ -248,12 +243,14 @@ def _warn_of_dropped(dropped: list[Dropped]) -> None:
         warn(f"Dropped {describe_names(list(names), limit=20)}: {reason}")
 
 
-def find_aliases(matrix: Matrix) -> dict[int, tuple[Floats, float]]:
-    """Return, for each aliased column, the combination of kept columns that equals it.
+def find_aliases(matrix: Matrix, among: Mask | None = None) -> dict[int, tuple[Slopes, float]]:
+    """Return, for each aliased column `among` these, the combination of kept ones that equals it.
 
     With it comes the largest gap that still counts as equal. Column 0 is the intercept. Columns
     are centred and scaled first, so neither their units nor an offset such as 2026 matters.
     """
+    columns = [at for at in range(matrix.shape[1]) if among is None or among[at]]
+    matrix = matrices.take_columns(matrix, columns)
     low, high = matrices.extremes(matrix)
     rounding = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
     varies = high - low > rounding
@@ -279,7 +276,8 @@ def find_aliases(matrix: Matrix) -> dict[int, tuple[Floats, float]]:
     blocks = (x @ slopes - matrices.dense(x[:, aliased]) for _, x in matrices.row_blocks(matrix))
     gaps = np.max([np.abs(block).max(axis=0) for block in blocks], axis=0)
     slack = 2 * gaps + rounding[aliased] + TOLERANCE * (high - low)[aliased]
-    return {column: (slopes[:, at], float(slack[at])) for at, column in enumerate(aliased)}
+    equals = [[(columns[to], float(own[to])) for to in np.flatnonzero(own)] for own in slopes.T]
+    return {columns[column]: (equals[at], float(slack[at])) for at, column in enumerate(aliased)}
 
 
 def _correlations(matrix: Matrix, varies: Mask) -> tuple[Floats, Floats, Floats]:
