@@ -90,7 +90,8 @@ _fit_options = stacked(
     flag("--network-seed N", "Fixes the starting weights and the held-out rows. [default: 0]"),
     flag(
         "--protocol [auto|one-shot|rounds]",
-        "Under encryption, auto takes one-shot for a linear model of up to 16 columns.",
+        "Under encryption, auto takes one-shot for a linear model of up to 16 columns. rounds "
+        "also covers the totals protocol.",
         default="auto",
     ),
     flag(
@@ -286,7 +287,7 @@ def estimate_noise_command(
 
     With --anchor and --anchor-group, π is the share of the anchor's rows that report their group.
     That also works under encryption, with --ttp and --id. Without an anchor, π is the largest
-    probability of a report that --features or --formula can predict, which can be far off.
+    probability of a reported group that --features or --formula can predict, which can be far off.
 
     With --target, the model is fitted across the plausible range of π, and the prices compared.
     """

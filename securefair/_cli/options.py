@@ -97,7 +97,7 @@ def gathered(argument: str, make: Callable[..., object], *options: Any) -> Calla
 
 noise_options = stacked(
     flag("--keep-probability P", "π, the probability that a reported group is the true one."),
-    flag("--epsilon E", "The local ε, a report's privacy loss, in place of π."),
+    flag("--epsilon E", "The local ε, a reported group's privacy loss, in place of π."),
 )
 missing_option = flag(
     "--missing [error|drop]", "What to do with rows that lack a value.", default="error"
@@ -297,7 +297,7 @@ label_options = gathered(
         "--keep-probability P[,P]",
         "π, the probability that a reported group is the true one: for all, or for each.",
     ),
-    flag("--epsilon E[,E]", "The local ε, a report's privacy loss, in place of π."),
+    flag("--epsilon E[,E]", "The local ε, a reported group's privacy loss, in place of π."),
     id_option,
     max_unmatched_option,
 )

@@ -149,17 +149,17 @@ _PLAIN = ("id", "sensitive", "groups", "keep_probability", "epsilon", "out", "mi
 @flag("--groups A,B", "Every group, fixed beforehand.", required=True)
 @options.noise_options
 @flag("--out FILE", "The table, or the sealed label set.", required=True)
-@flag("--home DIR", "The collector's home: seal the answers for the TTP.")
+@flag("--home DIR", "The collector's home: seal the reported groups for the TTP.")
 @flag("--labels NAME", "The name by which the insurer asks for them.")
-@flag("--attribute NAME", "Names the kept answers. [default: their column]")
+@flag("--attribute NAME", "Names the kept reported groups. [default: their column]")
 @_terms_options
 @options.missing_option
 @options.data_argument
 def randomize_command(data: TableFile, **flags: Any) -> Outcome:
     """Replace each person's group by a randomized response.
 
-    With --home, write a label set that only the TTP can open, and keep each person's answer for
-    later runs. Without it, write a plain table.
+    With --home, write a label set that only the TTP can open, and keep each person's reported group
+    for later runs. Without it, write a plain table.
     """
     given = {name: flags.pop(name) for name in list(flags) if name not in _PLAIN}
     sealing = {name: each for name, each in given.items() if each is not None and each is not False}
@@ -331,7 +331,7 @@ survey_command = click.Group(
 @flag("--wording FILE", "Your own texts for the page, in TOML.")
 @options.table_argument("people")
 def _create(data: TableFile, home: str, group_text: tuple[str, ...], **flags: Any) -> Outcome:
-    """Start a survey or add people to it, and write a link for each who has yet to answer."""
+    """Start a survey or add people to it, and write a link for each who has yet to respond."""
     check_writable(flags["out"], [data.path])
     table = data.load(columns=[flags["id"]], text=[flags["id"]])
     texts = dict(each.partition("=")[::2] for each in group_text)
@@ -346,7 +346,7 @@ def _create(data: TableFile, home: str, group_text: tuple[str, ...], **flags: An
 @flag("--allow-plain-http", "Allow plain HTTP beyond loopback.")
 @flag("--max-rate COUNT", "Requests a second from one address.", default=2000)
 def _serve_survey(home: str, **flags: Any) -> Outcome:
-    """Show the page and take the reports, until stopped. The log goes to standard error."""
+    """Show the page and take responses, until stopped. The log goes to standard error."""
     return _served(_party(sf.Surveys, home), **flags)
 
 
@@ -354,16 +354,16 @@ def _serve_survey(home: str, **flags: Any) -> Outcome:
 @_attribute
 @home_option
 def _survey_status(attribute: str, home: str) -> Outcome:
-    """Count the people who were invited and who answered, and their reports."""
+    """Count the people who were invited and who responded, and their reported groups."""
     return Outcome.of(_party(sf.Surveys, home).status(attribute))
 
 
 @command("close", survey_command)
 @_attribute
 @home_option
-@flag("--reopen", "Take answers again.")
+@flag("--reopen", "Take responses again.")
 def _close(attribute: str, home: str, reopen: bool) -> Outcome:
-    """Take no more answers."""
+    """Take no more responses."""
     return Outcome.of(_party(sf.Surveys, home).close(attribute, reopen=reopen))
 
 
@@ -374,7 +374,7 @@ def _close(attribute: str, home: str, reopen: bool) -> Outcome:
 @flag("--out FILE", "The sealed label set.", required=True)
 @_terms_options
 def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
-    """Write the reports so far as a label set for the TTP, as `randomize` does."""
+    """Write the reported groups so far as a label set for the TTP, as `randomize` does."""
     return Outcome.of(_party(sf.Surveys, home).seal(attribute, **flags))
 
 
@@ -383,5 +383,5 @@ def _seal(attribute: str, home: str, **flags: Any) -> Outcome:
 @_attribute
 @home_option
 def _withdraw(id: str, attribute: str, home: str) -> Outcome:
-    """Erase a person's report, and leave them out of every later label set."""
+    """Erase a person's reported group, and leave them out of every later label set."""
     return Outcome.of(_party(sf.Surveys, home).withdraw(id, attribute=attribute))

@@ -27,7 +27,7 @@ from securefair.core._headers import Descend, Opened, Reply, Round, Totals
 NOT_PROVED = (
     "That the TTP computed correctly, added the noise that it stated, or used"
     " the labels that the collector sent.",
-    "That the collector drew each answer once, with the stated keep probability.",
+    "That the collector randomized each person once, with the stated keep probability.",
     "That the insurer encrypted real rows and kept each person's values within their bound: a "
     "verified job has the verifier's word for that bound, and any other job nobody's. If it did "
     "not, or if answers were exact, a person's group has the local ε and no more.",

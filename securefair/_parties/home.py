@@ -268,7 +268,8 @@ class HomeFolder:
         if card.role != "insurer" and ledger.aliases(card) - set(ledger.lineage(card)):
             warn(
                 f"An earlier card of {card.name} does not vouch for this one. A home that was not "
-                "made by `securefair replace-keys` has none of the earlier answers or budgets."
+                "made by `securefair replace-keys` has none of the earlier reported groups or "
+                "budgets."
             )
         if card.role == self.card.role:
             warn(f"{card.name} has the same role as this home, so the two exchange nothing.")

@@ -51,8 +51,8 @@ _AT_RISK = {
     "changes of trust and of settings. What was spent since then counts again when that insurer "
     "next opens a job, if it is honest, or at once with {against} and the verifier's transcript or "
     "the insurer's",
-    "collector": "answers that were drawn and budgets that were changed. People who were first "
-    "drawn since then would be drawn again, so leave them out of later sets. Repeat any "
+    "collector": "reported groups that were drawn and budgets that were changed. People who were "
+    "first drawn since then would be drawn again, so leave them out of later sets. Repeat any "
     "withdrawal from a survey",
     "insurer": "changes of trust, and the record of fits. Unfinished fits must begin again",
     "verifier": "changes of trust, and the record of checks",
@@ -224,7 +224,7 @@ def _verify(home: HomeFolder, source: str, *, strict: bool = True) -> bool:
                 if not is_file_of(label_file(home, row.insurer, row.name), row.statement)
             ]
     if role == "collector" and protected and not home.passphrase():
-        doubts.append("The answers were not verified: that needs SECUREFAIR_PASSPHRASE.")
+        doubts.append("The reported groups were not verified: that needs SECUREFAIR_PASSPHRASE.")
     elif role == "collector" and home.identity:  # a wrong passphrase is no fault of the copy
         check(faults, check_answers, home)
     if faults and strict:

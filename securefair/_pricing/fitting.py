@@ -271,7 +271,7 @@ def _check_rare_group(cohort: Cohort, reports: Floats) -> None:
     problem = (
         f"Only {fewest:,.0f} of the rows report {cohort.groups[reports.argmin()]!r}, and among "
         f"{n_groups} groups the noise alone would give it about {by_noise:,.0f}. If it is a "
-        "misspelling or stands for no answer, it distorts every price: correct those cells, or "
+        "misspelling or stands for no response, it distorts every price: correct those cells, or "
         "empty them, as for people who were not surveyed. Otherwise check the keep probability."
     )
     if by_noise >= _SURE_REPORTS:

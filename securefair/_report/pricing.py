@@ -240,7 +240,7 @@ def random_answers_line(shares: Sequence[float]) -> str:
         ends = span("{:.0%}".format, growth.min(), growth.max())
         size = f"about {ends} larger, or more if the rating factors reveal the group"
     return (
-        "The groups come from a survey. People who answer at random shrink the correction, and no "
+        "The groups come from a survey. People who respond at random shrink the correction, and no "
         f"test can find them. If a tenth had done so, the true correction would be {size}."
     )
 

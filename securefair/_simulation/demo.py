@@ -93,5 +93,5 @@ def _views(data: pd.DataFrame, labels: NoisyLabels, fits: PlaintextComparison) -
         "ciphertexts and public keys. No features, costs or coefficients.",
         f"Insurer saw the features and costs of {len(data):,} person-years, and "
         f"{traffic.numbers_released:,} numbers that the TTP released, with noise that hides each "
-        f"person's report (answer ε = {ANSWER_EPSILON:g}).",
+        f"person's reported group (answer ε = {ANSWER_EPSILON:g}).",
     ]

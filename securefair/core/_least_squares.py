@@ -100,12 +100,15 @@ class _Problem:
         if self.design.ndim != 2 or not self.design.shape[:1] == response.shape == codes.shape:
             raise InputError(
                 f"X, y and reported have the shapes {self.design.shape}, {response.shape} and "
-                f"{codes.shape}. Pass X as [row, column], and one y and one report for each row."
+                f"{codes.shape}. Pass X as [row, column], and one y and one reported group for "
+                "each row."
             )
         if not (np.isfinite(self.design).all() and np.isfinite(response).all()):
             raise InputError("X or y has a missing or infinite value. Leave those rows out.")
         if not (self.design.size and (codes >= 0).any()):
-            raise InputError("There is nothing to fit. Pass a column, and rows with a report.")
+            raise InputError(
+                "There is nothing to fit. Pass a column, and rows with a reported group."
+            )
         lengths = np.linalg.norm(self.design, axis=0)
         self._unit = 1 / np.where(lengths > 0, lengths, 1)
         self.design = self.design * self._unit

@@ -41,7 +41,8 @@ class RandomizedResponse:
             raise InputError(
                 f"The keep probability is {self.keep_probability}, but with {n_groups} groups it "
                 f"must be above 1/{n_groups} and at most 1. {setting('keep_probability')} is the "
-                "chance of a true report, not the chance of a flip and not epsilon."
+                "chance that a reported group is the true one, not the chance of a flip and not "
+                "epsilon."
             )
 
     @classmethod

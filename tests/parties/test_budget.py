@@ -266,6 +266,6 @@ def test_a_budget_ends_exact_jobs_on_its_name_and_warns_of_other_names(stocked, 
     stocked.fit("box", *stocked.linear, "--labels", "survey", code=3)
     stocked.answer()
     stocked.randomize("--answer-epsilon", 1)
-    assert "the same answers: twin." in cli("ttp", "import", "labels.sfm", "--home", "ttp").err
+    assert "reported groups: twin." in cli("ttp", "import", "labels.sfm", "--home", "ttp").err
     (job,) = stocked.status()["jobs"]
     assert (job["state"], stocked.job_files("ttp")) == ("refused", [])

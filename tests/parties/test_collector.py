@@ -138,7 +138,7 @@ def test_identifiers_that_now_stand_for_other_people_get_a_warning(world):
     survey = read("survey.csv")
     survey.assign(id=np.roll(survey["id"], 1)).to_csv("others.csv", index=False)
     _, warning = world.randomize(data="others.csv").json["warnings"]
-    assert "of the 1,500 earlier answers" in warning
+    assert "of the 1,500 earlier reported groups" in warning
     assert "where 90% should" in warning
 
 

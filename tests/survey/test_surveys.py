@@ -101,7 +101,7 @@ def test_the_policy_admits_the_packaged_script_alone(collector, url):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"keep_probability": 1}, "every true answer"),
+        ({"keep_probability": 1}, "every true group"),
         ({"keep_probability": 0.9}, "cannot change"),
         ({"groups": ["F", "M", "X"]}, "cannot change"),
         ({"url": "example.org"}, "Give one such as"),
@@ -204,7 +204,7 @@ def test_reported_groups_are_sealed_as_they_are(collector, cli, monkeypatch):
     sealing = ("--reported", "sex", "--home", "collector", "--labels", "set")
     for rows, warned in ((table, False), (table.assign(sex="F"), True)):
         rows.to_csv("t.csv", index=False)
-        assert ("100 of these people gave" in cli("randomize", *flags, *sealing).err) == warned
+        assert ("100 of these people had" in cli("randomize", *flags, *sealing).err) == warned
         assert collector.held(table["id"]) == list(table["sex"])
     cli("randomize", *flags, *sealing, "--sensitive", "sex", code=2)
     cli("randomize", *flags, code=2)

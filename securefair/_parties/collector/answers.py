@@ -141,11 +141,11 @@ class KeptAnswers:
         if not (shared := len(set(people).intersection(drawn))):
             return
         new, old, key = self.asked.attribute, other.attribute, self._name_key
-        fact = f"{shared:,} of these people already have an answer on {old!r}"
+        fact = f"{shared:,} of these people already have a reported group on {old!r}"
         if key(old) == key(new):
             raise InputError(
                 f"{fact}, drawn with other groups or noise. A second draw would add to their local "
-                f"ε, and is refused. Keep their answers with {other.as_settings()}."
+                f"ε, and is refused. Keep their reported groups with {other.as_settings()}."
             )
         if not self._stated and set(map(key, other.groups)) & set(map(key, self.asked.groups)):
             raise InputError(
@@ -216,8 +216,8 @@ def _read(path: Path, home: HomeFolder) -> LabelSet:
         return store.open_own(path.read_bytes(), home.identity)
     except PeerError as error:
         raise SecureFairError(
-            f"The earlier answers in {path} do not verify. {error} Restore the file from a backup: "
-            "without it, people would be randomized a second time."
+            f"The earlier reported groups in {path} do not verify. {error} Restore the file from a "
+            "backup: without it, people would be randomized a second time."
         ) from error
 
 

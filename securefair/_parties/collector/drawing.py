@@ -62,7 +62,7 @@ def seal_labels(
 
     This is `securefair randomize --home`, and returns what that prints with `--json`. `id` and
     `sensitive` name columns of `table`. `answer_epsilon` and `answer_delta` are the whole budget:
-    all that the insurer may ever learn from these answers. Later sets keep it without being told.
+    all that the insurer may ever learn from these reported groups. Later sets keep it unasked.
     In place of `sensitive`, `reported` names groups that were randomized elsewhere, and nothing is
     drawn. docs/collector.md explains the other arguments.
     """
@@ -101,11 +101,11 @@ def seal_labels(
         "answer_epsilon": budget and budget.epsilon,
         "answer_delta": budget and budget.delta,
     }
-    blocks = [f"{facts['drawn']:,} reports are new, and {reused:,} from earlier runs."]
+    blocks = [f"{facts['drawn']:,} reported groups are new, and {reused:,} from earlier runs."]
     if budget is not None:
         blocks.append(
             f"The budget is an answer ε of {epsilon_text(budget.epsilon)} at δ = "
-            f"{budget.delta:g}, for all of {terms.insurer.name}'s fits on these reports, "
+            f"{budget.delta:g}, for all of {terms.insurer.name}'s fits on these reported groups, "
             f"past and future. {DELTA_MEANING}"
         )
     if demanded:
@@ -142,7 +142,7 @@ def randomize_table(
     )
     write_table(pd.concat([named, labels.reported.astype(str)], axis=1), str(out))
     warn(
-        f"Without {setting('home')}, nothing remembers these answers. Keep this table and reuse "
+        f"Without {setting('home')}, nothing remembers these draws. Keep this table and reuse "
         "it: randomizing the same people again adds to their local ε."
     )
     wrote = [] if str(out) == "-" else [f"Wrote {out}."]
@@ -184,7 +184,7 @@ def _reported(
 
 
 class Surveys:
-    """A collector's surveys, in which people randomize their own answer: `securefair survey`.
+    """A collector's surveys, in which people randomize their own response: `securefair survey`.
 
     A home has one survey for each attribute. docs/survey.md explains the arguments.
     """
@@ -212,7 +212,7 @@ class Surveys:
     ) -> PartyResult:
         """Start a survey or add people to it, and write their links to the table `out`.
 
-        Each person who has yet to answer gets a new link, and any earlier one goes on working.
+        Each person who has yet to respond gets a new link, and any earlier one goes on working.
         Texts that are not given stay as they were.
         """
         _check_links(url, id, out)
@@ -238,13 +238,13 @@ class Surveys:
                 stream.write(table_bytes(table, Path(out).name))
                 stream.flush()
             said = (
-                f"Wrote {out}, with links for the {len(table):,} people who have yet to answer. "
-                "Whoever has a link can answer with it: send them out, then delete the file."
+                f"Wrote {out}, with links for the {len(table):,} people who have yet to respond. "
+                "Whoever has a link can respond with it: send them out, then delete the file."
             )
             return _described(store, form, said, links=len(table), out=str(out))
 
     def serve(self, listen: str, **settings: Any) -> AbstractContextManager[str]:
-        """Show the page and take reports during a `with` block, which gets the URL.
+        """Show the page and take responses during a `with` block, which gets the URL.
 
         `listen` is HOST:PORT, and port 0 takes any free port. The settings are `tls_cert`,
         `tls_key`, `allow_plain_http` and `max_rate`. It logs to the logger "securefair.service".
@@ -258,30 +258,30 @@ class Surveys:
         return SurveyService(self._home, listen, **settings)
 
     def status(self, attribute: str) -> PartyResult:
-        """Count the people who were invited, who answered and who withdrew, and the reports."""
+        """Count the people who were invited, responded and withdrew, and the reported groups."""
         with self._opened(attribute) as (store, form):
             counts = Counter(report for *_, report in store.reports(form))
             reported = {group: counts[at] for at, group in enumerate(form.groups)}
-            table = Table("Reports, with their noise", ["group", "people"], [*reported.items()])
+            table = Table("Responses, randomized", ["group", "people"], [*reported.items()])
             script = f"The page's script has the hash {SCRIPT_HASH}."
             facts = {"answered": counts.total(), "reported": reported, "script": SCRIPT_HASH}
             return _described(store, form, table, script, **facts)
 
     def close(self, attribute: str, *, reopen: bool = False) -> PartyResult:
-        """Take no more answers, or with `reopen` take them again."""
+        """Take no more responses, or with `reopen` take them again."""
         with answers_lock(self._home), self._opened(attribute) as (store, form):
             store.save(form := replace(form, closed=not reopen))
             return _described(store, form)
 
     def seal(self, attribute: str, *, labels: str, out: PathLike, **terms: Any) -> PartyResult:
-        """Write the reports so far as the label set `labels`, for the TTP.
+        """Write the reported groups so far as the label set `labels`, for the TTP.
 
         `terms` are those of `seal_labels`, such as `answer_epsilon` and `insurer`.
         """
         with self._opened(attribute) as (store, form):
             rows = [(person, form.groups[report]) for _, person, report in store.reports(form)]
         if not rows:
-            raise InputError(f"The survey on {attribute!r} has no answers yet. Seal it later.")
+            raise InputError(f"The survey on {attribute!r} has no responses yet. Seal it later.")
         sealed = seal_labels(
             pd.DataFrame(rows, columns=["id", "group"]),
             id="id",
@@ -298,13 +298,14 @@ class Surveys:
         return PartyResult(sealed, [sealed._blocks()[0], *sealed._blocks()[2:]])
 
     def withdraw(self, id: object, *, attribute: str) -> PartyResult:
-        """Erase a person's report. They stay out of later label sets, and are never drawn again."""
+        """Erase a person's reported group. They stay out of later sets, and are not drawn again."""
         (person,) = identifiers(pd.Series([id]))
         with answers_lock(self._home), self._opened(attribute) as (store, form):
             answers.withdraw_person(self._home, store, form, person, level_key)
         said = (
             f"{person} has withdrawn from the survey on {form.attribute!r}. Earlier label sets and "
-            "backups still hold any report: seal the set again for the TTP, and make a new backup."
+            "backups still hold any reported group: seal the set again for the TTP, and make a new "
+            "backup."
         )
         return PartyResult({"attribute": form.attribute, "withdrawn": person}, [said])
 
@@ -320,7 +321,7 @@ class Surveys:
 
 
 def _invite(store: SurveyStore, kept: KeptAnswers, url: str) -> list[str | None]:
-    """Add the people to the survey, and return a link for each who has yet to answer."""
+    """Add the people to the survey, and return a link for each who has yet to respond."""
     form, states = kept.asked, store.states(kept.asked)
     links: list[str | None] = [None] * len(kept.ids)
     store.save(form)
@@ -343,7 +344,10 @@ def _check_links(url: str, id: str, out: PathLike) -> None:
     if found is None:
         raise InputError(f"{setting('url')} is {url!r}. Give one such as https://example.org/ask.")
     if found[1] == "http" and not is_loopback(found[2].strip("[]")):
-        warn("These links are plain HTTP, so the network can read reports and change the script.")
+        warn(
+            "These links are plain HTTP, so the network can read reported groups and change the "
+            "script."
+        )
     if id == "link":
         raise InputError("The links go in a column called 'link'. Rename the identifier's column.")
     if out == "-":
@@ -354,7 +358,7 @@ def _new_form(attribute: str, groups: list[str], keep: float | None, epsilon: fl
     noise = RandomizedResponse.stated(len(groups), keep_probability=keep, epsilon=epsilon)
     if noise.keep_probability == 1:
         raise InputError(
-            "With a keep probability of 1, the page would send every true answer. Give a lower one."
+            "With a keep probability of 1, the page would send every true group. Give a lower one."
         )
     form = Form(attribute, groups, noise.keep_probability)
     form.check_names()
@@ -398,7 +402,7 @@ def _described(store: SurveyStore, form: Form, *blocks: Block, **more: Any) -> P
     said = (
         f"The survey on {facts['attribute']!r} is {'closed' if facts['closed'] else 'open'}, with "
         f"π = {facts['keep_probability']:.6g} and a local ε of {epsilon_text(facts['epsilon'])}. "
-        f"Invited: {facts['invited']:,}. Answered: {facts['answered']:,}. "
+        f"Invited: {facts['invited']:,}. Responded: {facts['answered']:,}. "
         f"Withdrawn: {facts['withdrawn']:,}."
     )
     return PartyResult(facts, [said, *blocks])

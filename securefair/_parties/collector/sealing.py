@@ -90,12 +90,12 @@ def _check_agreement(agrees: Mask, asked: Form, *, randomized: bool) -> None:
     margin = math.sqrt(-math.log(_FALSE_ALARM) / (2 * len(agrees)))  # Hoeffding's inequality
     if randomized and not agrees.all():
         warn(
-            f"{(~agrees).sum():,} of these people gave another report before, and keep that one. "
-            "If they were randomized twice, whoever has both has twice the local ε."
+            f"{(~agrees).sum():,} of these people had another reported group before, and keep that "
+            "one. If they were randomized twice, whoever has both has twice the local ε."
         )
     elif agrees.mean() < asked.keep_probability - margin:
         warn(
-            f"Only {agrees.mean():.0%} of the {len(agrees):,} earlier answers on "
+            f"Only {agrees.mean():.0%} of the {len(agrees):,} earlier reported groups on "
             f"{asked.attribute!r} match this table's groups, where {asked.keep_probability:.0%} "
             "should. Prices from this label set would be wrong. If the identifiers now stand for "
             f"other people, give lasting ones in {setting('id')}. If this is another attribute, "
@@ -110,9 +110,9 @@ def budget_for(home: HomeFolder, terms: Terms, answers: str, kept: LabelSet) -> 
     own = _own_account(home, ledger, terms, others)
     if terms.verifier is not None and (unbound := [each for each in others if not each.verifier]):
         warn(
-            f"Earlier sets of these answers named no verifier for {_names(ledger, unbound)}. An "
-            "insurer that cheated on them has the reports already, and each is bound only once its "
-            "TTP has imported a set for it that names a verifier."
+            "Earlier sets of these reported groups named no verifier for "
+            f"{_names(ledger, unbound)}. An insurer that cheated has read them already, and "
+            "each is bound only once its TTP has imported a set for it that names a verifier."
         )
     if own is not None:
         return _continued(ledger, terms, own, _verifier(home, ledger, terms, own.verifier))
@@ -133,15 +133,15 @@ def budget_for(home: HomeFolder, terms: Terms, answers: str, kept: LabelSet) -> 
     if others:
         warn(
             f"{terms.insurer.name} gets a budget of its own, of answer ε = "
-            f"{epsilon_text(size[0])}. These reports have one for {_names(ledger, others)} too, "
-            "and if they are one insurer, or share what they learn, the budgets add up."
+            f"{epsilon_text(size[0])}. These reported groups have one for {_names(ledger, others)} "
+            "too, and if they are one insurer, or share what they learn, the budgets add up."
         )
     same = ledger.aliases(terms.insurer)
     if twins := exact_twins(kept, (each for each in ledger.exact if each.insurer in same)):
         warn(
             f"Earlier label sets for {terms.insurer.name} had no budget: {twins}. If they hold "
-            "these answers, the budget does not cover what they gave away. Have the TTP replace "
-            "or delete them."
+            "these reported groups, the budget does not cover what they gave away. Have the TTP "
+            "replace or delete them."
         )
     demands = [each.verifier for each in (kept.budget, *others) if each and each.verifier]
     verifier = _verifier(home, ledger, terms, demands[-1] if demands else None)
@@ -155,7 +155,7 @@ def _verifier(home: HomeFolder, ledger: Ledger, terms: Terms, demanded: str | No
     card = terms.verifier or earlier
     if card is None and demanded is not None:
         raise InputError(
-            f"These answers need a verifier, and theirs, {ledger.name(demanded)}, is no "
+            f"These reported groups need a verifier, and theirs, {ledger.name(demanded)}, is no "
             f"longer trusted. Trust its card again, or name another with {setting('verifier')}."
         )
     if card is None:
@@ -167,7 +167,7 @@ def _verifier(home: HomeFolder, ledger: Ledger, terms: Terms, demanded: str | No
         return None
     if demanded is not None and card != earlier:
         warn_and_ask(
-            f"This changes the verifier of these answers from {ledger.name(demanded)} to "
+            f"This changes the verifier of these reported groups from {ledger.name(demanded)} to "
             f"{card.name}. Jobs that are open end when the TTP imports it.",
             "Change it?",
         )
@@ -192,8 +192,8 @@ def _own_account(
         found = [account for account in others if named.intersection(account.insurers)]
         if len(found) != 1:
             raise InputError(
-                f"These answers have no one budget for {was!r}. Give {setting('insurer_was')} as "
-                f"one of: {_names(ledger, others) or 'nobody'}."
+                f"These reported groups have no one budget for {was!r}. Give "
+                f"{setting('insurer_was')} as one of: {_names(ledger, others) or 'nobody'}."
             )
         return found[0]
     gone = [account for account in others if not any(map(home.lists, account.insurers))]
@@ -201,9 +201,9 @@ def _own_account(
         return None
     if len(gone) > 1:
         raise InputError(
-            f"These answers have budgets for {_names(ledger, gone)}, who are no longer trusted. If "
-            f"{terms.insurer.name} is one of them, name it with {setting('insurer_was')}. If not, "
-            f"say so with {setting('new_insurer', True)}."
+            f"These reported groups have budgets for {_names(ledger, gone)}, who are no longer "
+            f"trusted. If {terms.insurer.name} is one of them, name it with "
+            f"{setting('insurer_was')}. If not, say so with {setting('new_insurer', True)}."
         )
     warn_and_ask(
         f"{terms.insurer.name} is taken for {_names(ledger, gone)} under new keys, and goes on "
@@ -224,7 +224,7 @@ def _continued(ledger: Ledger, terms: Terms, account: Account, verifier: str | N
         if new.mu**2 <= account.granted:
             largest = "the largest so far" if account.granted > old.mu**2 else f"{old.epsilon:g}"
             raise InputError(
-                f"The budget of these answers is kept by another TTP's keys, those of "
+                f"The budget of these reported groups is kept by another TTP's keys, those of "
                 f"{ledger.name(account.ttp)}, and {terms.ttp.name} cannot know what was spent. "
                 "If it is the same TTP, it must make its new home with `securefair replace-keys`. "
                 "Otherwise the whole budget counts as spent: to add to it, give "
@@ -237,12 +237,15 @@ def _continued(ledger: Ledger, terms: Terms, account: Account, verifier: str | N
     change = f"from {_size(old)} to {_size(new)} in all, for {terms.insurer.name}"
     if new.mu > old.mu and not math.isclose(new.mu, old.mu):
         warn_and_ask(
-            f"This raises the budget of these answers {change}. The people surveyed then have "
-            "the weaker promise.",
+            f"This raises the budget of these reported groups {change}. The people surveyed then "
+            "have the weaker promise.",
             "Raise it?",
         )
     else:
-        warn(f"This changes the budget of these answers {change}, once the TTP has imported it.")
+        warn(
+            f"This changes the budget of these reported groups {change}, once the TTP has imported "
+            "it."
+        )
     return replace(new, verifier=verifier, revision=old.revision + 1)
 
 

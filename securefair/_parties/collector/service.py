@@ -134,9 +134,9 @@ class SurveyService(Server):
         self._home, self._listener = home, Listener(listen, "listen", self._log, context)
         if not (context or allow_plain_http or connections.is_loopback(self._listener.host)):
             raise InputError(
-                f"Plain HTTP on {listen} would let the network read reports and change the script. "
-                f"Listen on 127.0.0.1 behind a proxy, or give {setting('tls_cert')}. If only your "
-                f"proxy can reach this address, add {setting('allow_plain_http', True)}."
+                f"Plain HTTP on {listen} would let the network read reported groups and change the "
+                f"script. Listen on 127.0.0.1 behind a proxy, or give {setting('tls_cert')}. If "
+                f"only your proxy can reach this address, add {setting('allow_plain_http', True)}."
             )
         self._max_rate, self._second = max_rate, 0
         self._requests: Counter[str | None] = Counter()  # by address, in this second alone
@@ -188,15 +188,15 @@ class SurveyService(Server):
         self, request: web.BaseRequest, token: str, link: Link | None
     ) -> web.Response:
         if (size := request.content_length or 0) != 2:
-            return _reply(413 if size > 2 else 400, "A report is two digits.")
+            return _reply(413 if size > 2 else 400, "A reported group is two digits.")
         body = await asyncio.wait_for(request.content.readexactly(2), _BODY_SECONDS)
         if link is None:
             return _reply(404, "unknown")
         if not body.isdigit() or int(body) >= len(link.form.groups):
-            return _reply(400, "A report is the number of a group.")
+            return _reply(400, "A reported group is the number of a group.")
         found = await self._store(token, int(body)) if link.state == "open" else link.state
         if found is None:
-            return _reply(503, "The answer could not be saved. Please try again later.")
+            return _reply(503, "The response could not be saved. Please try again later.")
         outcome = "thanks" if found == "open" else found
         return _reply(_STATUS[outcome], outcome)
 

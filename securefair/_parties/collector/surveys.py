@@ -199,8 +199,8 @@ def _connected(path: Path | None) -> Iterator[sqlite3.Connection]:
             yield database
     except (sqlite3.Error, InvalidTag) as error:
         raise SecureFairError(
-            f"Could not use {path}: {str(error) or 'a report does not verify'}. If the disk is "
-            "full, free some space and run again. If the file is damaged, restore a backup."
+            f"Could not use {path}: {str(error) or 'a reported group does not verify'}. If the "
+            "disk is full, free some space and run again. If the file is damaged, restore a backup."
         ) from error
 
 

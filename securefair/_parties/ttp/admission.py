@@ -96,7 +96,7 @@ def quote_spending(tables: Tables, sets: list[HeldLabels], statement: Statement)
     if not accounts:
         return [] if asked is None else [Spending(mu_for(asked))]
     if len({account.name for account in accounts.values()}) < len(accounts):
-        raise PeerError("Two of these label sets hold the same answers. Name one of them.")
+        raise PeerError("Two of these label sets hold the same reported groups. Name one of them.")
     mu = min(account.cost(asked, request.answer_share) for account in accounts.values())
     quotes = [account.quote(mu, name) for name, account in accounts.items()]
     return sorted(quotes, key=lambda quote: quote.left_mu or 0.0)

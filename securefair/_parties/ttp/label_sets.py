@@ -61,7 +61,7 @@ def _verified(home: HomeFolder, sealed: bytes) -> tuple[Card, HeldLabels]:
             raise PeerError(f"It comes from {sender[:16]}, which is not a trusted collector.")
         statement, header, labels = open_labels(stream, collector=card, recipient=home.identity)
         if len(set(split_pseudonyms(labels.pseudonyms))) < header.people:
-            raise PeerError("It holds more than one answer for a person.")
+            raise PeerError("It holds more than one reported group for a person.")
     if home.trusted(header.insurer, "insurer") is None:
         raise PeerError(
             f"It is for {header.insurer[:16]}, which is not a trusted insurer. "
@@ -75,7 +75,7 @@ def _warn_of_gaps(home: HomeFolder, tables: Tables, new: HeldLabels, budget: Bud
     others = [row.header for row in tables.held_sets(new.insurer) if row.collector == new.collector]
     if twins := exact_twins(new.header, others):
         warn(
-            f"These label sets have no budget, and may hold the same answers: {twins}. "
+            f"These label sets have no budget, and may hold the same reported groups: {twins}. "
             "If the collector says that they do, run `securefair ttp delete` on them."
         )
     in_force = tables.accounts()[budget.account].budget or budget
@@ -93,7 +93,8 @@ def _warn_of_gaps(home: HomeFolder, tables: Tables, new: HeldLabels, budget: Bud
     if in_force.verifier and home.trusted_heir(in_force.verifier, "verifier") is None:
         warn(
             f"The collector demands the verifier {in_force.verifier[:16]}, which is not trusted. "
-            "Every fit on these answers is refused until you run `securefair trust` on its card."
+            "Every fit on these reported groups is refused until you run `securefair trust` on its "
+            "card."
         )
 
 
@@ -128,7 +129,7 @@ def _check_successor(
     elif earlier.budget is not None and later.budget is None:
         raise PeerError(
             f"It has no budget, and the last set called {new.name!r} had one. Ask the collector "
-            "to seal it with --answer-epsilon; or, for other answers, under another name."
+            "to seal it with --answer-epsilon; or, for other reported groups, under another name."
         )
 
 

@@ -160,7 +160,7 @@ def warn_before_paying(book: PricedRows, source: LabelSource, portion: float) ->
     if share > 0.5 and half > 0.2:
         causes.append(
             f"One person or fleet holds {percent(book.exposure[own].sum() / book.exposure.sum())} "
-            f"of the exposure ({describe_rows(index[own])}). Its one randomized report will blur "
+            f"of the exposure ({describe_rows(index[own])}). Its one reported group will blur "
             f"every figure. Leave those rows out, or check {setting('ids')}."
         )
     if book.target is not None:
