@@ -88,7 +88,7 @@ class Job:
 
     def send(self, request: list[bytes]) -> list[bytes]:
         """Give the TTP a request as it is, and return the reply."""
-        return self.parties.served(lambda: self.job.exchange(lambda: request))
+        return self.parties.served(lambda: self.job.exchange(request))
 
     def request(self, change: Callable[[Any], Any] = lambda rows: None) -> list[bytes]:
         """Encrypt vectors of length 1, after `change` has had the [strip, coefficient] of each."""
@@ -104,7 +104,7 @@ class Job:
     def approved(self, request: list[bytes], *, step: int = 1, secret: bytes = b"") -> list[bytes]:
         """Ask the verifier, and return the request with its approval."""
         folder = Path(tempfile.mkdtemp(dir=self.folder))
-        given = (lambda: request, secret or self.key.coefficients(), self.opened, step, folder)
+        given = (request, secret or self.key.coefficients(), self.opened, step, folder)
         return list(self.parties.served(lambda: approved(self.verifier, *given)))
 
     def ask(self, request: list[bytes], **how: Any) -> list[bytes]:

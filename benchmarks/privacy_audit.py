@@ -12,7 +12,7 @@ ciphertexts decrypt to, in the covariance of many draws of the TTP's noise.
 import argparse
 import functools
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,9 +63,9 @@ class Finding:
 
 
 class Recording(MemoryChannel):
-    def exchange(self, request: Callable[[], Iterable[bytes]], secret: None = None) -> list[bytes]:
-        self.request = list(request())
-        self.reply = super().exchange(lambda: self.request)
+    def exchange(self, request: Iterable[bytes], secret: None = None) -> list[bytes]:
+        self.request = list(request)
+        self.reply = super().exchange(self.request)
         return self.reply
 
 

@@ -3,7 +3,7 @@
 import secrets
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -128,14 +128,12 @@ class MemoryChannel:
     _spending: Spending | None = None
     _sampler: Sampler = exact_sampler
 
-    def exchange(
-        self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
-    ) -> list[bytes]:
-        parts, kept = iter(request()), self.workspace / "parts"
+    def exchange(self, request: Iterable[bytes], secret: bytes | None = None) -> list[bytes]:
+        parts, kept = iter(request), self.workspace / "parts"
         if secret is not None:
             parts = spool(parts, kept)
             asked = msgspec.json.decode(next(parts), type=Totals)
-            check(asked, self._opened, secret(), parts, self.workspace)
+            check(asked, self._opened, secret, parts, self.workspace)
             parts = unspool(kept)
         header, folder, sampler = decode_header(next(parts)), self._folder, self._sampler
         if not isinstance(header, Opening):

@@ -4,9 +4,9 @@ A message is a header and then parts of bytes. Headers hold public facts only, s
 can keep them. protocols/messages.md lists the fields and the parts.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, Protocol, TypeVar
+from typing import Annotated, Any, Protocol
 
 import msgspec
 
@@ -117,10 +117,9 @@ class Summed(Tagged, frozen=True, tag="summed"):
 
 Request = Opening | Totals | Descend | Round
 Reply = Opened | Descended | Summed
-H = TypeVar("H", bound=Reply)
 
 # The reply that each request gets. A job has one opening, first; then the others in any order.
-REPLY_TO: dict[type[Tagged], type[Tagged]] = {
+REPLY_TO: dict[type[Request], type[Reply]] = {
     Opening: Opened,
     Totals: Summed,
     Descend: Descended,
@@ -135,12 +134,10 @@ class Channel(Protocol):
     def workspace(self) -> Path:
         """A private folder that lasts as long as the job, across reruns, and is then destroyed."""
 
-    def exchange(
-        self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
-    ) -> list[bytes]:
+    def exchange(self, request: Iterable[bytes], secret: bytes | None = None) -> list[bytes]:
         """Send the job's next request, and return the parts of the verified reply.
 
-        `request` is not called if an earlier run already made this step's request, and a reply
+        `request` is not read if an earlier run already made this step's request, and a reply
         that an earlier run received is returned again. Raises `ReplyPending` if the reply is yet
         to come, and `PeerError` if the TTP refused or its reply did not verify.
         With `secret`, the job's verifier first gets the request and that key, to approve it.

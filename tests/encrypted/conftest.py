@@ -35,13 +35,13 @@ class Tap:
         return self.inner.workspace
 
     def exchange(self, request, secret=None):
-        self.requests.append(list(request()))
+        self.requests.append(list(request))
         reply = self.again(self.requests[-1])
         self.replies.append(self.alter(reply) if self.alter else reply)
         return self.replies[-1]
 
     def again(self, request):
-        return self.inner.exchange(lambda: request)
+        return self.inner.exchange(request)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from sklearn.base import clone
 import securefair as sf
 from securefair._parties.insurer.job import EncryptedSums
 from securefair._parties.labels import LocalLabels
-from securefair.core._headers import Descended
+from securefair.core._headers import Descend, encode_header
 
 ROWS = 600
 RNG = np.random.default_rng(0)
@@ -49,11 +49,11 @@ def headers(monkeypatch):
     def fit(model, claims, *, severity=False, epsilon=None, last=9):
         seen = []
 
-        def spy(self, request, expected, *others, **named):
-            seen.append(next(iter(request())))
-            if expected is Descended or len(seen) == last:
+        def spy(self, header, *others):
+            seen.append(encode_header(header))
+            if isinstance(header, Descend) or len(seen) == last:
                 raise Stopped
-            return exchange(self, request, expected, *others, **named)
+            return exchange(self, header, *others)
 
         monkeypatch.setattr(EncryptedSums, "_exchange", spy)
         target = {"binomial": 1.0 * (claims > 0), "poisson": claims, "negative-binomial": claims}

@@ -77,7 +77,7 @@ def test_a_message_is_answered_and_its_waiting_job_goes_on(cli):
     cli("ttp", "answer", "box", "--home", "ttp", "--min-cohort", 10)
     home, (folder,) = HomeFolder("insurer"), Path("insurer/jobs").iterdir()
     job = StoredJob(folder, "survey", carrier_for("box", home, HomeFolder("ttp").card))
-    header, matched, shares = job.exchange(lambda: pytest.fail("the request was made again"))
+    header, matched, shares = job.exchange(map(pytest.fail, ["the request was made again"]))
     assert (json.loads(header)["matched"], matched) == (12, b"\xff\xf0")
     assert struct.unpack("<2d", shares) == pytest.approx((1, 0))  # (9/12 − 0.25) / 0.5
 

@@ -1,7 +1,7 @@
 """One fit's conversation with a TTP: the solvers' sums, answered under encryption."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -21,7 +21,7 @@ from securefair.core import _headers as headers
 from securefair.core._ckks.scheme import ROUNDS, Parameters
 from securefair.core._ckks.secret import SecretKey, forget_keys
 from securefair.core._gaussian import noise_deviation
-from securefair.core._headers import PSEUDONYM_BYTES, Channel, H, Opened, Summed, encode_header
+from securefair.core._headers import PSEUDONYM_BYTES, Channel, Opened, Reply, Request
 from securefair.core._one_shot import insurer as one_shot
 from securefair.core._one_shot.layout import LONG, SHORT, Layout, Schedule, period_for
 from securefair.core._randomized_response import RandomizedResponse
@@ -75,8 +75,8 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
         sent = np.ones(rows, bool) if self._listed else first
         opening = headers.Opening(labels, purpose, int(sent.sum()), **spending)
         pieces = np.split(names[sent], range(_PSEUDONYMS_A_PART, opening.rows, _PSEUDONYMS_A_PART))
-        request = [encode_header(opening), *(piece.tobytes() for piece in pieces)]
-        opened, parts = self._exchange(lambda: request, Opened)
+        opened, parts = self._exchange(opening, (piece.tobytes() for piece in pieces))
+        assert isinstance(opened, Opened)
         cohort = _read_cohort(opened, parts, self._ranks(sent))
         old_questions = self._taken_earlier("questions-2", "check")
         self.cohort = replace(cohort, earlier_release=earlier, old_questions=old_questions)
@@ -134,10 +134,9 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
         ordered = [type(query)(query.values[:, self._order]) for query in (*queries, probe)]
         questions = Questions(ordered, self._design, self._groups)
         key = self._begin_step(ROUNDS, [self._design.columns, *questions.values])
-        _, parts = self._exchange(
-            lambda: questions.request(key, self._runner, self._keys_are_new, self._design_is_new),
-            Summed,
-        )
+        new_columns = self._design.width if self._design_is_new else 0
+        header = headers.Round(ROUNDS.name, self._keys_are_new, new_columns, questions.shapes)
+        _, parts = self._exchange(header, questions.request(header, key, self._runner))
         self._keys_are_new = self._design_is_new = False
         *answers, shares = questions.read(key, parts)
         known = self.cohort.shares / self._largest_weight
@@ -152,11 +151,8 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
         except contract.OtherValues:
             self._guard.withdraw()
             raise
-        _, parts = self._exchange(
-            lambda: chain([encode_header(scaled.header)], scaled.request(key, self._runner)),
-            Summed,
-            key.coefficients if self.verified else None,
-        )
+        secret = key.coefficients() if self.verified else None
+        _, parts = self._exchange(scaled.header, scaled.request(key, self._runner), secret)
         return scaled.read(key, parts)
 
     def descend(
@@ -206,14 +202,8 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
         header = headers.Descend(parameters.name, layout.period, totals, stated)
         second = scaled and self._key(scaled.layout.parameters)
         key = self._begin_step(parameters, [problem.table, *([scaled.summary] if scaled else [])])
-
-        def request() -> Iterator[bytes]:
-            yield encode_header(header)
-            yield from problem.encrypt(key, self._runner)
-            if scaled and second:
-                yield from scaled.request(second, self._runner)
-
-        _, parts = self._exchange(request, headers.Descended)
+        vectors = scaled.request(second, self._runner) if scaled and second else ()
+        _, parts = self._exchange(header, chain(problem.encrypt(key, self._runner), vectors))
         cut = -scaled.layout.vectors if scaled else len(parts)
         descent = problem.decrypt(key, parts[:cut])
         if scaled and second:
@@ -250,23 +240,21 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
         return self._channel.workspace / f"step-{self._exchanges}.{suffix}"
 
     def _exchange(
-        self,
-        request: Callable[[], Iterable[bytes]],
-        expected: type[H],
-        secret: Callable[[], bytes] | None = None,
-    ) -> tuple[H, list[bytes]]:
+        self, header: Request, body: Iterable[bytes], secret: bytes | None = None
+    ) -> tuple[Reply, list[bytes]]:
+        """Return the reply's header and its other parts. `body` encrypts only as it is read."""
         size_file = self._step_file("size")  # a rerun does not make the request again
 
         def measured() -> Iterator[bytes]:
             size = 0
-            for part in request():
+            for part in chain([headers.encode_header(header)], body):
                 size += len(part)
                 yield part
             write_bytes(size_file, str(size).encode(), private=True)
 
-        parts = self._channel.exchange(measured, secret)
-        header = headers.decode_header(parts[0] if parts else b"")
-        if not isinstance(header, expected):
+        parts = self._channel.exchange(measured(), secret)
+        reply = headers.decode_header(parts[0] if parts else b"")
+        if not isinstance(reply, headers.REPLY_TO[type(header)]):
             raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")
         self._exchanges += 1
         try:
@@ -274,8 +262,8 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
         except (ValueError, FileNotFoundError):
             warn(f"{size_file} is damaged or gone, so the fit understates the bytes that it sent.")
         self._received += sum(map(len, parts))
-        self._released += header.released
-        return header, parts[1:]
+        self._released += reply.released
+        return reply, parts[1:]
 
 
 def _read_cohort(header: Opened, parts: list[bytes], places: Ints) -> Cohort:

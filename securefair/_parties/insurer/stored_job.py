@@ -12,7 +12,7 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
@@ -123,9 +123,7 @@ class StoredJob:
         self.record.spare = opening if step == len(self._chain.replies) == 1 else ""
         self._save()
 
-    def exchange(
-        self, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None = None
-    ) -> list[bytes]:
+    def exchange(self, request: Iterable[bytes], secret: bytes | None = None) -> list[bytes]:
         step, chain = self._step, self._chain
         if step == 0:
             self._check_workspace()
@@ -199,15 +197,15 @@ class StoredJob:
             )
 
     def _vouched(
-        self, step: int, request: Callable[[], Iterable[bytes]], secret: Callable[[], bytes] | None
+        self, step: int, request: Iterable[bytes], secret: bytes | None
     ) -> Iterable[bytes]:
         """Return a request with its verifier's part in it, if the job has one."""
         verifier, opened = self._verifier, self._chain.opened
         if verifier is not None and step == 0:
             verifier.greet()  # before the opening spends (rule V-9)
-            return with_fields(request(), verifier=verifier.peer.fingerprint)
+            return with_fields(request, verifier=verifier.peer.fingerprint)
         if secret is None:
-            return request()
+            return request
         assert opened and opened.spending
         if verifier is None or verifier.peer.fingerprint != opened.spending.verifier:
             raise Undelivered(
@@ -215,7 +213,7 @@ class StoredJob:
                 f"kept: run the same fit again with that one in {setting('verifier')}."
             )
         folder = make_folder(self._check_folder(step), private=True)
-        return approved(verifier, request, secret(), self._chain.replies[0], step, folder)
+        return approved(verifier, request, secret, self._chain.replies[0], step, folder)
 
     def _check_folder(self, step: int) -> Path:
         return self._folder / f"{step:04}-check"
@@ -250,7 +248,7 @@ class StoredJob:
 
 def approved(
     verifier: Carrier,
-    request: Callable[[], Iterable[bytes]],
+    request: Iterable[bytes],
     secret: bytes,
     opened: Statement,
     step: int,
@@ -265,7 +263,7 @@ def approved(
             sent = earlier.statement
     if sent is None:
         # A check is an exchange of its own. It holds no pseudonym, and no reply's content (V-3).
-        parts = spool(request(), kept)
+        parts = spool(request, kept)
         header = decode_header(next(parts), Totals)
         check = [msgspec.json.encode(statements.Check(opened, header)), secret]
         with atomic_writer(sealed, private=True) as out:

@@ -9,9 +9,9 @@ from securefair._base import progress
 from securefair._base.arrays import Floats
 from securefair._base.errors import FitError, PeerError, setting
 from securefair._base.parallel import Runner
-from securefair.core._ckks.scheme import ROUNDS, unpack
+from securefair.core._ckks.scheme import unpack
 from securefair.core._ckks.secret import SecretKey, key_names
-from securefair.core._headers import Round, encode_header
+from securefair.core._headers import Round
 from securefair.core._rounds import layout as rounds
 from securefair.core._rounds.layout import FACTOR_SCALE, SLOTS, STEPS, Vector
 from securefair.core._sums.contract import Gram, Product, Query, Shape, Total
@@ -41,14 +41,14 @@ class Questions:
 
     def __init__(self, queries: Sequence[Query], design: NormalisedDesign, groups: int) -> None:
         self._design, self._groups = design, groups
-        self._shapes = [
+        self.shapes = [
             Shape(_KINDS[type(query)], query.values.shape[2], len(query.values) == 1)
             for query in queries
         ]
-        self._plan = list(rounds.vectors(self._shapes, columns=design.width, groups=groups))
+        self._plan = list(rounds.vectors(self.shapes, columns=design.width, groups=groups))
         self._bounds = [
             _bound(query.values, order=1 if shape.kind == "total" else 2, axis=1)
-            for query, shape in zip(queries, self._shapes, strict=True)
+            for query, shape in zip(queries, self.shapes, strict=True)
         ]
         self.values = [q.values / b[:, None] for q, b in zip(queries, self._bounds, strict=True)]
         # A Gram's vectors are value × column, which are far shorter than 1 and are stretched.
@@ -56,18 +56,17 @@ class Questions:
             _nonzero(np.sqrt((values**2).transpose(0, 2, 1) @ design.columns**2))
             if shape.kind == "gram"
             else None
-            for values, shape in zip(self.values, self._shapes, strict=True)
+            for values, shape in zip(self.values, self.shapes, strict=True)
         ]
 
-    def request(self, key: SecretKey, runner: Runner, keys: bool, design: bool) -> Iterator[bytes]:
+    def request(self, header: Round, key: SecretKey, runner: Runner) -> Iterator[bytes]:
         """Yield the request's parts, chunk by chunk. Keys and design go only when new."""
         columns = self._design.columns
-        yield encode_header(Round(ROUNDS.name, keys, self._design.width * design, self._shapes))
-        if keys:
+        if header.keys:
             yield from map(key.shareable_key, key_names(STEPS))
         chunks = [slice(start, start + SLOTS) for start in range(0, len(columns), SLOTS)]
         heavy = len(chunks) > 2 and len(chunks) * len(self._plan) > _HEAVY_CIPHERTEXTS
-        if design:
+        if header.design:
             by_chunk = ((key, _paired(columns[chunk]), FACTOR_SCALE) for chunk in chunks)
             for parts in runner.map(SecretKey.encrypt, by_chunk, heavy=heavy):
                 yield from parts
@@ -82,7 +81,7 @@ class Questions:
             yield from parts
 
     def _slots(self, vector: Vector, chunk: slice) -> Floats:
-        owner = 0 if self._shapes[vector.query].shared else vector.groups.start
+        owner = 0 if self.shapes[vector.query].shared else vector.groups.start
         values, stretch = self.values[vector.query][owner, chunk], self._stretch[vector.query]
         if vector.pairs is None:
             return _paired(values[:, vector.value : vector.value + 2])[0]
@@ -97,7 +96,7 @@ class Questions:
         if len(parts) != len(packs):
             raise PeerError("The TTP's reply has the wrong number of parts. Tell its operator.")
         trailing = {"total": (), "product": (width,), "gram": (width, width)}
-        answers = [np.zeros((self._groups, s.count, *trailing[s.kind])) for s in self._shapes]
+        answers = [np.zeros((self._groups, s.count, *trailing[s.kind])) for s in self.shapes]
         for pack, part in zip(packs, parts, strict=True):
             sizes = [self._plan[index].sums for index, _ in pack]
             totals, stray = unpack(key.decrypt(part), sum(sizes))
