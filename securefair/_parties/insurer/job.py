@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,6 @@ from securefair._base.parallel import Runner
 from securefair.core import _headers as headers
 from securefair.core._ckks.scheme import ROUNDS, Parameters
 from securefair.core._ckks.secret import SecretKey, forget_keys
-from securefair.core._gaussian import noise_deviation
 from securefair.core._headers import PSEUDONYM_BYTES, Channel, Opened, Reply, Request
 from securefair.core._one_shot import insurer as one_shot
 from securefair.core._one_shot.layout import LONG, SHORT, Layout, Schedule, period_for
@@ -208,10 +206,9 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
         descent = problem.decrypt(key, parts[:cut])
         if scaled and second:
             descent = replace(descent, extra=scaled.read(second, parts[cut:]))
-        if bounds and (spending := self.cohort.spending):
-            deviation = partial(noise_deviation, self.cohort.mechanism, spending.mu)
-            gram = deviation(bounds.portions[0]) * bounds.gram
-            target = deviation(bounds.portions[1]) * bounds.target
+        if bounds:
+            gram = self.cohort.deviation(bounds.portions[0]) * bounds.gram
+            target = self.cohort.deviation(bounds.portions[1]) * bounds.target
             descent = replace(descent, gram_variance=gram**2, target_variance=target**2)
         return descent
 

@@ -13,9 +13,9 @@ from securefair._parties.messages.statements import Chain, JobKey, Statement, sp
 from securefair._parties.ttp.store import HeldLabels, Tables
 from securefair.core._gaussian import Spending, mu_for
 from securefair.core._headers import Opening, Totals
+from securefair.core._randomized_response import MAX_GROUPS
 
 MAX_OPEN_JOBS = 32  # for each insurer
-_MAX_COMBINATIONS = 64
 _ONLY_PRIVATE = "The label set has a budget, so it gives private answers only"
 
 
@@ -56,10 +56,10 @@ def find_sets(tables: Tables, key: JobKey, names: str) -> list[HeldLabels]:
             f"The label sets {names} come from different collectors, whose pseudonyms cannot be "
             "linked. Have one collector seal them all, or fit on each in turn."
         )
-    if (count := math.prod(len(row.header.groups) for row in sets)) > _MAX_COMBINATIONS:
+    if (count := math.prod(len(row.header.groups) for row in sets)) > MAX_GROUPS:
         raise PeerError(
             f"The label sets {names} have {count:,} combinations of groups, and the limit is "
-            f"{_MAX_COMBINATIONS}. Name fewer sets."
+            f"{MAX_GROUPS}. Name fewer sets."
         )
     return sets
 

@@ -10,7 +10,7 @@ from securefair._base.arrays import Floats, Ints, Mask, inverse_root
 from securefair._base.errors import FitError, PeerError, setting
 from securefair._base.parallel import Runner
 from securefair.core._ckks.secret import SecretKey, key_names
-from securefair.core._gaussian import CIPHER_SHARE, noise_deviation
+from securefair.core._gaussian import CIPHER_SHARE
 from securefair.core._one_shot.layout import (
     DATA_SCALE,
     LONG,
@@ -117,7 +117,7 @@ def choose_schedule(
     """Return the descent to start with (rule OS-10). `penalty` is divided by C1."""
     (own, other), products = cohort.mechanism.weight_values, design.T @ design
     if bounds and cohort.spending:  # no second try, so it must converge whatever the reports
-        noise = noise_deviation(cohort.mechanism, cohort.spending.mu, bounds.portions[0])
+        noise = cohort.deviation(bounds.portions[0])
         reach = (np.sqrt(2 * len(penalty)) + _NOISE_MARGIN) * noise * bounds.gram / own
         least = np.linalg.eigvalsh(other / own * products + penalty)[0] - reach
     else:  # a group's eigenvalues lie around its share over C1
