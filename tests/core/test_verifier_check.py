@@ -246,7 +246,7 @@ def test_the_verifier_decrypts_what_whole_number_arithmetic_does(honest):
     secret[:40] = np.random.default_rng(0).integers(-1, 2, 40)
     request.under(secret)
     values = np.random.default_rng(1).integers(-(2**40), 2**40, (1, DEGREE))
-    compact = memoryview(request.key.encrypt_coefficients(values * 1.0))
-    exact = REFERENCE["decrypt"](*ring.residues(ring.expand(compact)), secret[:40], ring.prime)
-    found = decryptor(ring, secret * 1.0, None)(ring.expand(compact))
+    cipher, twin = ring.expand(2 * request.key.encrypt_coefficients(values * 1.0))
+    exact = REFERENCE["decrypt"](*ring.residues(cipher), secret[:40], ring.prime)
+    found = decryptor(ring, secret * 1.0, None)(twin)
     assert np.abs(exact - values).max() <= 21 and np.abs(found - exact).max() < 0.01

@@ -109,7 +109,7 @@ def test_the_ttp_receives_no_plain_value(tapped, protocol, monkeypatch):
     assert any(form in wire[:99] + VALUES.tobytes() for form in forms)  # the search can succeed
     if protocol == "totals":
         ring = ring_for(TOTALS)
-        first = ring.residues(ring.expand(memoryview(request[-1])))[0, :4096] / ring.prime
+        first = ring.residues(next(ring.expand(request[-1])))[0, :4096] / ring.prime
     else:
         scheme = scheme_for(SHORT_SHOT if protocol == "one-shot" else ROUNDS)
         cipher = scheme.load(seal.Ciphertext, request[-1])

@@ -327,14 +327,11 @@ class Ring(Scheme):
             raise _other_layout()
         return self.pack(np.frombuffer(body, "<i8", self.degree)) + body[-SEED_BYTES:]
 
-    def pieces(self, block: bytes) -> Iterator[memoryview]:
-        """Yield the compact ciphertexts that lie end to end in a block."""
-        size = self.compact_bytes
-        return (memoryview(block)[at : at + size] for at in range(0, len(block), size))
-
-    def expand(self, compact: memoryview, folder: Path | None = None) -> Ciphertext:
-        """Undo `compact`. Its level and scale cannot be wrong, since they do not travel."""
-        return self._parse(seal.Ciphertext, self.serial(compact), folder)
+    def expand(self, block: bytes, folder: Path | None = None) -> Iterator[Ciphertext]:
+        """Undo `compact` for a whole block. No level or scale travels, so none can be wrong."""
+        for at in range(0, len(block), self.compact_bytes):
+            compact = memoryview(block)[at : at + self.compact_bytes]
+            yield self._parse(seal.Ciphertext, self.serial(compact), folder)
 
     def serial(self, compact: bytes | memoryview) -> bytes:
         """Return a compact ciphertext between the fixed bytes by which SEAL reads it."""

@@ -64,9 +64,8 @@ def _sum_blocks(
         groups = reported[number * layout.block_people :][: layout.block_people]
         counts = (1 + (groups == group) for group in range(layout.groups - layout.shared))
         selections = ring.plaintexts(np.array([layout.selection(each) for each in counts]))
-        for at, piece in enumerate(ring.pieces(block)):
+        for at, cipher in enumerate(ring.expand(block, folder)):
             vector, strip = divmod(at, layout.strips)
-            cipher = ring.expand(piece, folder)
             for which, each in enumerate(selections if layout.shared else [selections[vector]]):
                 _add(ring, with_everyone, (vector, strip, which), computed(times, cipher, each))
             _add(ring, unselected, (vector, strip, len(groups)), cipher)

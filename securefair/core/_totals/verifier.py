@@ -41,7 +41,7 @@ def check(
     _check_public_key(ring, next_part(remaining), decrypt, folder)
     for first in range(0, layout.people, layout.block_people):
         block = next_part(remaining, layout.block_ciphertexts * ring.compact_bytes)
-        polynomials = (decrypt(ring.expand(piece, folder)) for piece in ring.pieces(block))
+        polynomials = map(decrypt, ring.expand(block, folder))
         _check_block(layout, polynomials, min(layout.block_people, layout.people - first))
     check_end(remaining)
 
