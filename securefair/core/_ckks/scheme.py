@@ -21,6 +21,7 @@ from securefair._base.files import narrow_path
 from securefair.core._headers import SAME_RELEASE
 
 SECURITY_BITS = 128
+_INSTALL = "Install the TenSEAL release that securefair requires."
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,7 @@ class Scheme:
         self.context = seal.SEALContext(settings, True, seal.SEC_LEVEL_TYPE.TC128)
         if not self.context.parameters_set():  # SEAL does not raise by itself
             raise SecureFairError(
-                f"SEAL refuses the parameters {parameters.name} at 128-bit security. "
-                "Install the TenSEAL release that securefair requires."
+                f"SEAL refuses the parameters {parameters.name} at 128-bit security. {_INSTALL}"
             )
         self.parameters = parameters
         self.primes: list[int] = [modulus.value() for modulus in moduli]
@@ -404,7 +404,4 @@ def _invalid(kind: Any, error: Exception) -> PeerError:
 
 
 def _other_layout() -> SecureFairError:
-    return SecureFairError(
-        "SEAL saved a ciphertext in a layout that is unknown here. "
-        "Install the TenSEAL release that securefair requires."
-    )
+    return SecureFairError(f"SEAL saved a ciphertext in a layout that is unknown here. {_INSTALL}")

@@ -11,6 +11,7 @@ held as its diagonals 0 to P/2: diagonal d has R[a, a + d] at position a.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -187,9 +188,7 @@ def _weighted_sums(
     In a private descent, these ciphertexts could be handed to the insurer as they are. Whatever
     follows is computed from them alone, and so costs no more privacy (rule PA-4).
     """
-    packed = None
-    for share in shares:
-        packed = calc.accumulate(packed, calc.load(share))
+    packed = reduce(calc.accumulate, map(calc.load, shares))
     pairs = calc.unfold(packed, layout.sums, layout.width)
     ciphers = [half for pair in pairs for half in calc.separate(pair)]
     for cipher in ciphers:
@@ -225,9 +224,7 @@ def _double_steps(
         full[-d] = shift_by(calc, layout, diagonals[d], -d)
     last = _advance(calc, layout, full, beta)
     last.scale /= last_gain
-    row_norms = None
-    for diagonal in full.values():
-        row_norms = calc.accumulate(row_norms, calc.multiply(diagonal, diagonal))
+    row_norms = reduce(calc.accumulate, (calc.multiply(each, each) for each in full.values()))
     certificate = calc.relinearise(row_norms)
     for _, shifted in _shifts(calc, layout, row_norms, layout.period - 1):
         certificate = calc.add(certificate, shifted)
