@@ -15,6 +15,7 @@ from securefair.core._gaussian import LARGEST_EPSILON, SMALLEST_EPSILON, SMALLES
 from securefair.core._sums.contract import TOTALS_MAX_WIDTH, Attribute, Purpose, Shape
 
 SAME_RELEASE = "Check that both parties run the same release of securefair."
+INSURER, TTP = "the insurer", "the TTP"  # as an error names the sender of what it refuses
 PSEUDONYM_BYTES = 16
 MAX_ROWS = 200_000_000
 MAX_PART_BYTES = 128 * 2**20
@@ -149,12 +150,12 @@ def encode_header(header: Request | Reply) -> bytes:
     return msgspec.json.encode(header)
 
 
-def decode_header(part: bytes | str, kinds: Any = Request | Reply) -> Any:
+def decode_header(part: bytes | str, kinds: Any = Request | Reply, *, sender: str = INSURER) -> Any:
     """Parse the first part of a message, which must be of one of these kinds."""
     try:
         return msgspec.json.decode(part, type=kinds)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-        fault = f"The message's header is malformed ({str(error)[:200]})."
+        fault = f"The header of a message from {sender} is malformed ({str(error)[:200]})."
         raise PeerError(f"{fault} {SAME_RELEASE}") from error
 
 

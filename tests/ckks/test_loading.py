@@ -77,7 +77,7 @@ def test_a_small_part_is_not_decompressed_to_a_large_one(objects):
 def test_another_version_of_seal_is_named(objects):
     serial = objects[seal.Ciphertext]
     other = serial[:4] + b"\x04" + serial[5:]
-    refused_before_seal(seal.Ciphertext, other, "SEAL 4.4, and this is SEAL 4.3")
+    refused_before_seal(seal.Ciphertext, other, "insurer .* SEAL 4.4, and this is SEAL 4.3")
 
 
 def test_the_ttp_takes_both_forms_of_public_key_but_not_zero(tmp_path):

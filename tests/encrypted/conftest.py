@@ -85,10 +85,10 @@ def kept_keys(tmp_path_factory):
             made[key._serial, which] = make(key, which)
         return made[key._serial, which]
 
-    def load_keys_once(scheme, kind, data, folder=None):
+    def load_keys_once(scheme, kind, data, folder=None, **sender):
         if kind in (seal.GaloisKeys, seal.RelinKeys) and data in made.values():
             return load_once(scheme, kind, data)
-        return load(scheme, kind, data, folder)
+        return load(scheme, kind, data, folder, **sender)
 
     return same_secret, shareable_key, load_keys_once
 

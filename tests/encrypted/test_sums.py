@@ -122,7 +122,8 @@ def test_the_probe_catches_a_ttp_that_drops_a_row(tapped, monkeypatch):
     [
         (lambda reply, request: reply[:1], "number of parts"),
         (lambda reply, request: [reply[0], request[-1]], "no weighted sum"),
-        (lambda reply, request: [reply[0], reply[1][:-9]], "not a valid Ciphertext"),
+        (lambda reply, request: [reply[0], reply[1][:-9]], "the TTP is not a valid Ciphertext"),
+        (lambda reply, request: [b"{", reply[1]], "from the TTP is malformed"),
         (lambda reply, request: [b'{"kind":"descended","released":1}'], "wrong kind"),
     ],
 )
@@ -145,8 +146,12 @@ def test_a_wrong_request_is_refused(tapped):
     for request, message in [
         ([header, *parts[:-1]], "fewer parts"),
         ([header, *parts, parts[-1]], "more parts"),
-        ([header, *parts[:-1], tap.replies[1][1]], "wrong size, level or scale"),
-        ([header, *parts[:-1], b"junk"], "not a valid Ciphertext"),
+        (
+            [header, *parts[:-1], tap.replies[1][1]],
+            "the insurer has the wrong size, level or scale",
+        ),
+        ([header, *parts[:-1], b"junk"], "the insurer is not a valid Ciphertext"),
+        ([header[:-1], *parts], "from the insurer is malformed"),
         ([header, parts[0], parts[1], *[parts[2]] * 12, *parts[-2:]], "keys"),
         ([changed(parameters="toy"), *parts], "parameters"),
         ([changed(queries=gram), *parts], "before it sent a design"),

@@ -177,7 +177,7 @@ def test_the_check_catches_a_ttp_that_drops_a_person(tapped, monkeypatch, shared
     [
         (lambda part: part[:-6], "number of parts"),
         (lambda part: part[:3] + bytes([part[3] ^ 1]) + part[4:], "add up"),
-        (lambda part: b"\xff" * len(part), "not a valid Ciphertext"),
+        (lambda part: b"\xff" * len(part), "the TTP is not a valid Ciphertext"),
         (lambda part: bytes(len(part)), "re-randomised"),
     ],
 )
@@ -199,8 +199,8 @@ def test_a_wrong_request_is_refused(tapped):
         ([header, key], "fewer parts"),
         ([header, key, block, block], "more parts"),
         ([header, key, block[:-1]], "wrong size"),
-        ([header, key, b"\xff" * len(block)], "not a valid Ciphertext"),
-        ([header, block, block], "not a valid PublicKey"),
+        ([header, key, b"\xff" * len(block)], "the insurer is not a valid Ciphertext"),
+        ([header, block, block], "the insurer is not a valid PublicKey"),
         ([changed(parameters="long-totals-1"), key, block], "parameters"),
         ([changed(portion=0.5), key, block], "the job is not"),
     ]:

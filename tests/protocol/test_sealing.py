@@ -117,6 +117,14 @@ def test_the_linkage_vector_follows_the_specification():
         assert pseudonyms(key, [identifier]).hex() == pseudonym
 
 
+def test_a_malformed_header_names_its_sender():
+    message, statement = sealed([HEADER[:-1]])
+    with pytest.raises(PeerError, match=f"from {INSURER.card.name} is malformed"):
+        check(message)
+    with pytest.raises(PeerError, match=f"from {INSURER.card.fingerprint[:16]} is malformed"):
+        _ = statement.header  # a transcript keeps no name beside it
+
+
 def test_every_changed_byte_and_every_cut_is_refused():
     message, statement = sealed([HEADER, bytes(32)])
     for at in range(len(message)):

@@ -250,7 +250,7 @@ class EncryptedSums(AbstractContextManager["EncryptedSums"]):
             write_bytes(size_file, str(size).encode(), private=True)
 
         parts = self._channel.exchange(measured(), secret)
-        reply = headers.decode_header(parts[0] if parts else b"")
+        reply = headers.decode_header(parts[0] if parts else b"", sender=headers.TTP)
         if not isinstance(reply, headers.REPLY_TO[type(header)]):
             raise PeerError("The TTP's reply is of the wrong kind. Tell its operator.")
         self._exchanges += 1

@@ -26,7 +26,7 @@ from securefair._parties.messages import statements
 from securefair._parties.messages.budget import Budget
 from securefair._parties.messages.identity import NOTHING, Card, Identity
 from securefair._parties.messages.statements import Labelled, Route, Statement
-from securefair.core._headers import MAX_PART_BYTES, PSEUDONYM_BYTES
+from securefair.core._headers import MAX_PART_BYTES, PSEUDONYM_BYTES, decode_header
 
 SIGNATURE_BYTES = 64
 MAX_HEADER_BYTES = 2**19
@@ -121,7 +121,7 @@ def verify(
     statement = Statement(route, header, *_content_size_and_signature(message))
     if not sender.signed(statement.digest, statement.signature):
         raise PeerError(f"It does not bear the signature of {sender.name}.")
-    _ = statement.header  # raises if it is malformed
+    decode_header(header, statements.Header, sender=sender.name)  # raises if it is malformed
     return Verified(statement, message, recipient)
 
 

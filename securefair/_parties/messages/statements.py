@@ -123,7 +123,7 @@ class Statement(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def header(self) -> "Header":
-        return headers.decode_header(self.header_json, Header)
+        return headers.decode_header(self.header_json, Header, sender=self.route.sender[:16])
 
     def header_as(self, kind: type[H]) -> H:
         """Return the header, whose kind was checked before."""

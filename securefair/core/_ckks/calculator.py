@@ -118,17 +118,19 @@ class Calculator:
         public_key = self.scheme.load(seal.PublicKey, read(self._public_key))
         return seal.Encryptor(self.scheme.context, public_key)
 
-    def load(self, part: Part) -> Ciphertext:
+    def load(self, share: bytes) -> Ciphertext:
         """Parse a ciphertext that another task made."""
-        return self.scheme.load(seal.Ciphertext, read(part))
+        return self.scheme.load(seal.Ciphertext, share, sender="a worker of the TTP")
 
     def load_fresh(self, part: Part, scale: float) -> Ciphertext:
         """Parse one of the insurer's ciphertexts, which must be as the protocol prescribes."""
-        cipher = self.load(part)
+        cipher = self.scheme.load(seal.Ciphertext, read(part))
         top = self.scheme.context.first_parms_id()
         form = cipher.size(), cipher.parms_id(), cipher.scale, cipher.is_ntt_form()
         if form != (2, top, scale, True) or cipher.is_transparent():
-            raise PeerError(f"A ciphertext has the wrong size, level or scale. {SAME_RELEASE}")
+            raise PeerError(
+                f"A ciphertext from the insurer has the wrong size, level or scale. {SAME_RELEASE}"
+            )
         return cipher
 
     def encode_weights(self, weights: Floats, scale: float) -> Plaintext:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from securefair._base.arrays import Floats
 from securefair._base.errors import PeerError, SecureFairError
 from securefair._base.files import narrow_path
-from securefair.core._headers import SAME_RELEASE
+from securefair.core._headers import INSURER, SAME_RELEASE, TTP
 
 SECURITY_BITS = 128
 _INSTALL = "Install the TenSEAL release that securefair requires."
@@ -145,7 +145,9 @@ class Scheme:
         order = 2 * self.parameters.degree
         return order - 1 if step == CONJUGATION else pow(3, step % self.parameters.slots, order)
 
-    def load(self, kind: Any, data: bytes, folder: Path | None = None) -> Any:
+    def load(
+        self, kind: Any, data: bytes, folder: Path | None = None, sender: str = INSURER
+    ) -> Any:
         """Parse a SEAL object of class `kind`. SEAL misses most damage: authenticate first.
 
         SEAL allocates what an object says that it needs, so it gets only checked sizes (PK-5).
@@ -153,26 +155,26 @@ class Scheme:
         if data[:3] == self._version[:3] and data[3:5] != self._version[3:]:
             theirs, ours = (".".join(map(str, each[3:5])) for each in (data, self._version))
             raise PeerError(
-                f"A {kind.__name__} was made by SEAL {theirs}, and this is SEAL {ours}. "
-                "Both parties must install the TenSEAL release that securefair requires."
+                f"A {kind.__name__} from {sender} was made by SEAL {theirs}, and this is SEAL "
+                f"{ours}. Both parties must install the TenSEAL release that securefair requires."
             )
         if kind is seal.SecretKey:  # never from another party
-            return self._parse(kind, data, folder)
+            return self._parse(kind, data, folder, sender)
         keys = kind in (seal.RelinKeys, seal.GaloisKeys)
         try:
             body = self._content(data, polynomials=2 * len(self.primes) if keys else 3)
             _require(len(body) == (self._keys_end(body) if keys else self._cipher_end(body, 0)))
         except (ValueError, OSError, struct.error, pa.ArrowException) as error:
-            raise _invalid(kind, error) from error
-        return self._parse(kind, self._framed(body), folder)
+            raise _invalid(kind, sender, error) from error
+        return self._parse(kind, self._framed(body), folder, sender)
 
-    def _parse(self, kind: Any, serial: bytes, folder: Path | None) -> Any:
+    def _parse(self, kind: Any, serial: bytes, folder: Path | None, sender: str) -> Any:
         loaded = kind()
         with _scratch_file(folder, serial) as (path, _):
             try:
                 loaded.load(self.context, narrow_path(path))
             except (ValueError, RuntimeError, IndexError) as error:
-                raise _invalid(kind, error) from error
+                raise _invalid(kind, sender, error) from error
         return loaded
 
     def _content(self, data: bytes, *, polynomials: int) -> bytes:
@@ -331,7 +333,7 @@ class Ring(Scheme):
         """Undo `compact` for a whole block. No level or scale travels, so none can be wrong."""
         for at in range(0, len(block), self.compact_bytes):
             compact = memoryview(block)[at : at + self.compact_bytes]
-            yield self._parse(seal.Ciphertext, self.serial(compact), folder)
+            yield self._parse(seal.Ciphertext, self.serial(compact), folder, INSURER)
 
     def serial(self, compact: bytes | memoryview) -> bytes:
         """Return a compact ciphertext between the fixed bytes by which SEAL reads it."""
@@ -355,7 +357,7 @@ class Ring(Scheme):
         """Undo `residues`."""
         start = self._start(ntt=False, count=2 * self.degree)
         serial = self._framed(start, residues.astype("<i8").tobytes())
-        cipher = self._parse(seal.Ciphertext, serial, folder)
+        cipher = self._parse(seal.Ciphertext, serial, folder, TTP)
         if cipher.is_transparent():
             raise PeerError("The TTP's reply was not re-randomised. Tell its operator.")
         self.ops.transform_to_ntt_inplace(cipher)
@@ -397,9 +399,9 @@ def _require(holds: bool) -> None:
         raise ValueError("its framing or its sizes are wrong")
 
 
-def _invalid(kind: Any, error: Exception) -> PeerError:
+def _invalid(kind: Any, sender: str, error: Exception) -> PeerError:
     return PeerError(
-        f"A part of the message is not a valid {kind.__name__} ({error}). {SAME_RELEASE}"
+        f"A part from {sender} is not a valid {kind.__name__} ({error}). {SAME_RELEASE}"
     )
 
 

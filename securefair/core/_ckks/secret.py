@@ -22,6 +22,7 @@ from securefair.core._ckks.scheme import (
     ring_for,
     scheme_for,
 )
+from securefair.core._headers import TTP
 
 
 class SecretKey:
@@ -100,7 +101,7 @@ class SecretKey:
     def decrypt(self, part: bytes) -> Complexes:
         """Return a reply's slots. They must not leave the insurer as they are (rule PK-3)."""
         scheme, plain = scheme_for(self._parameters), seal.Plaintext()
-        cipher = scheme.load(seal.Ciphertext, part, self._folder)
+        cipher = scheme.load(seal.Ciphertext, part, self._folder, sender=TTP)
         try:
             seal.Decryptor(scheme.context, self._loaded()).decrypt(cipher, plain)
             return np.array(scheme.encoder.decode_complex(plain))
