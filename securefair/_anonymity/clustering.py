@@ -15,15 +15,7 @@ from scipy.spatial.distance import cdist
 
 from securefair._anonymity.encoding import count_distinct, distinct_counts
 from securefair._anonymity.inputs import ReleaseSettings
-from securefair._anonymity.samples import (
-    FAMILIES,
-    Source,
-    cluster_sums,
-    covariance,
-    fit_glm,
-    on_plane,
-    term_slopes,
-)
+from securefair._anonymity.samples import Source, cluster_sums, covariance, on_plane, term_slopes
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
 from securefair._base.progress import task
@@ -116,7 +108,7 @@ def _space(source: Source, slopes: Floats | None) -> Floats:
     if settings.pilot and settings.priced and terms:
         try:
             if slopes is None:
-                _, slopes = fit_glm(replace(source.sample, values=values), FAMILIES[source.name])
+                _, slopes = replace(source.sample, values=values).fit_glm()
             effects = term_slopes(np.pad(slopes, (0, len(centre) - len(slopes))), terms)
             weights = (_SPREAD_WEIGHTS if settings.wanted_rows > 1 else _MEANS_WEIGHTS)[source.name]
             add(effects.sum(axis=1, keepdims=True), weights[0])

@@ -23,6 +23,7 @@ FAMILIES = {"frequency": Family("poisson", "log"), "severity": Family("gamma", "
 class Sample:
     """Rows with a rate: claims over exposure, or amounts over claims."""
 
+    table: str  # the name of their `Source`
     values: Floats  # the encoding's columns, and then those of any added terms
     weights: Floats
     totals: Floats
@@ -32,7 +33,8 @@ class Sample:
         return len(self.weights)
 
     def __getitem__(self, rows: Mask | Ints) -> "Sample":
-        return Sample(self.values[rows], self.weights[rows], self.totals[rows], self.encoding)
+        values, weights, totals = self.values[rows], self.weights[rows], self.totals[rows]
+        return Sample(self.table, values, weights, totals, self.encoding)
 
     def rates(self) -> Floats:
         if not self.totals.any():
@@ -43,7 +45,35 @@ class Sample:
         """Return each cluster's weighted means, and its sums."""
         weights, totals = cluster_sums(self.weights, labels), cluster_sums(self.totals, labels)
         means = cluster_sums(self.values * self.weights[:, None], labels) / weights[:, None]
-        return Sample(means, weights, totals, self.encoding)
+        return Sample(self.table, means, weights, totals, self.encoding)
+
+    def fit_glm(
+        self, family: Family | None = None, held: Floats | None = None, start: Floats | None = None
+    ) -> tuple[float, Floats]:
+        """Return a GLM's intercept and slopes. By default it has the table's own family.
+
+        A level without claims is priced as that with the most. `held` has a slope for each column
+        that is not to be fitted, and NaN for the others. Slopes to `start` at make the fit quicker.
+        """
+        rates, values = self.rates(), self.values
+        held = np.full(values.shape[1], np.nan) if held is None else held
+        slopes, used = np.nan_to_num(held), np.isnan(held) & values[self.totals > 0].any(axis=0)
+        for columns in self.encoding.factors:
+            used[columns[np.argmax(self.totals @ values[:, columns])]] = False
+        kept = np.flatnonzero(used)
+        matrix = values[:, np.append(0, kept)]
+        matrix[:, 0] = 1
+        if aliases := list(find_aliases(matrix)):
+            kept = np.delete(kept, np.array(aliases) - 1)
+            matrix = np.delete(matrix, aliases, axis=1)
+        slopes[kept] = 0 if start is None else start[kept]
+        names = dict(enumerate(self.encoding.names))
+        named = ["Intercept", *(names.get(at, "an added term") for at in kept.tolist())]
+        loss = Loss(family or FAMILIES[self.table], rates, self.weights, self.weights)
+        with collect_warnings(pass_on=False):  # such as that cluster totals are not overdispersed
+            coefficients = Pooled(matrix, loss, names=named, offset=values @ slopes).coefficients
+        slopes[kept] += coefficients[1:]
+        return coefficients[0], slopes
 
 
 @dataclass(frozen=True)
@@ -63,7 +93,7 @@ class Source:
         policies, zeros = self.policies, np.zeros(len(self.policies))
         claims, amount = (zeros if v is None else v for v in (policies.claims, policies.amount))
         sums = (claims, amount) if self.name == "severity" else (policies.exposure, claims)
-        return Sample(self.encoding.encode(policies), *sums, self.encoding)
+        return Sample(self.name, self.encoding.encode(policies), *sums, self.encoding)
 
     @property
     def total_headers(self) -> list[str]:
@@ -140,34 +170,6 @@ def on_plane(places: Floats, among: Floats) -> Floats:
     """Give longitude the scale of latitude, if the coordinates `among` can be degrees."""
     degrees = (np.abs(among).max(axis=0) <= [360, 90]).all()
     return places * [np.cos(np.radians(among[:, 1].mean())) if degrees else 1, 1]
-
-
-def fit_glm(
-    sample: Sample, family: Family, held: Floats | None = None, start: Floats | None = None
-) -> tuple[float, Floats]:
-    """Return a GLM's intercept and slopes. A level without claims is priced as that with the most.
-
-    `held` has a slope for each column that is not to be fitted, and NaN for the others. The fit
-    is quicker from slopes to `start` at.
-    """
-    rates, values = sample.rates(), sample.values
-    held = np.full(values.shape[1], np.nan) if held is None else held
-    slopes, used = np.nan_to_num(held), np.isnan(held) & values[sample.totals > 0].any(axis=0)
-    for columns in sample.encoding.factors:
-        used[columns[np.argmax(sample.totals @ values[:, columns])]] = False
-    kept = np.flatnonzero(used)
-    matrix = values[:, np.append(0, kept)]
-    matrix[:, 0] = 1
-    if aliases := list(find_aliases(matrix)):
-        kept, matrix = np.delete(kept, np.array(aliases) - 1), np.delete(matrix, aliases, axis=1)
-    slopes[kept] = 0 if start is None else start[kept]
-    names = dict(enumerate(sample.encoding.names))
-    named = ["Intercept", *(names.get(at, "an added term") for at in kept.tolist())]
-    loss = Loss(family, rates, sample.weights, sample.weights)
-    with collect_warnings(pass_on=False):  # such as that cluster totals are not overdispersed
-        coefficients = Pooled(matrix, loss, names=named, offset=values @ slopes).coefficients
-    slopes[kept] += coefficients[1:]
-    return coefficients[0], slopes
 
 
 def term_slopes(slopes: Floats, terms: Iterable[Ints]) -> Floats:

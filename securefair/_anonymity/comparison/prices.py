@@ -11,13 +11,7 @@ import pandas as pd
 from securefair._anonymity.comparison.segments import lost_segments
 from securefair._anonymity.comparison.trials import STANDARD_MODELS, Training, Trial, altered_models
 from securefair._anonymity.encoding import plain_encoding
-from securefair._anonymity.inputs import (
-    Policies,
-    ReleaseSettings,
-    likely_coordinates,
-    read_held_out,
-    read_portfolio,
-)
+from securefair._anonymity.inputs import Policies, ReleaseSettings, read_held_out, read_portfolio
 from securefair._anonymity.release.files import REPORT, read_rows, require_releases, stored_report
 from securefair._anonymity.release.tables import make_tables, quietly
 from securefair._anonymity.risk.disclosure import Disclosure, tested_tables
@@ -89,15 +83,14 @@ def compare(
         known, held_out = _split(everyone)
     if folder is None:
         tables, report = tested_tables(known, settings)
-        released: Training = {name: table.rows for name, table in tables.items()}
+        released = [table.rows for table in tables.values()]
     else:
         released = _read_release(folder, _sources(known, settings))
     _warn_of_levels_without_claims(known)
     with task("Searching for what the release lost"):
-        places = settings.coordinates or likely_coordinates(everyone)
-        segments = lost_segments(_sources(everyone, settings), released, places)
+        segments = lost_segments(_sources(everyone, settings), released)
 
-    lines = {source.name: source.sample for source in _sources(known, settings)}
+    lines = [source.sample for source in _sources(known, settings)]
     main = Trial(STANDARD_MODELS[model], known, held_out, lines, released)
     if not main.prices:
         raise FitError(main.agreement.fault)
@@ -147,7 +140,7 @@ def _noise_floor(trial: Trial, known: Policies, settings: ReleaseSettings, count
         draws = rng.multinomial(len(distinct), np.full(len(distinct), 1 / len(distinct)))
         drawn = _sources(known[np.repeat(np.arange(len(known)), draws[holders])], settings)
         try:
-            measures = trial.measure({source.name: source.sample for source in drawn})
+            measures = trial.measure([source.sample for source in drawn])
             deviations.append(measures["mean_absolute_deviation"])
         except FitError:
             warn("Some resamples had no fit, and are left out of the noise floor.")
@@ -164,9 +157,9 @@ def _single_table(trial: Trial, known: Policies, own: ReleaseSettings) -> dict[s
     with quietly():
         table = make_tables(replace(known, amount=None, diverse=None), settings)["frequency"]
     rows, totals = table.rows, cluster_sums(known.amount, table.labels)
-    costs = replace(rows, weights=rows.totals, totals=totals)[(totals > 0) & (rows.totals > 0)]
+    costs = replace(rows, table="severity", weights=rows.totals, totals=totals)
     try:
-        measures = trial.measure({"frequency": rows, "severity": costs})
+        measures = trial.measure([rows, costs[(totals > 0) & (rows.totals > 0)]])
     except FitError:
         measures = dict.fromkeys(trial.agreement.measures, np.nan)
     lone = int((np.bincount(table.labels, known.amount > 0) == 1).sum())
@@ -183,7 +176,7 @@ def _other_sizes(
             own = replace(settings, min_size=size)
             with task("Trying other minimum sizes"), quietly():
                 tables = make_tables(known, own, lambda d: d.priced(shares.get(d.source.name, 1)))
-            releases[size] = {name: table.rows for name, table in tables.items()}
+            releases[size] = [table.rows for table in tables.values()]
         except InputError as error:
             warn(f"The minimum size {size} is not compared. {error}")
     return releases
@@ -207,8 +200,8 @@ def _stored_settings(
 
 
 def _read_release(folder: PathLike, sources: list[Source]) -> Training:
-    released = {source.name: read_rows(folder, source) for source in sources}
-    own, kept = sources[0].policies.exposure.sum(), released["frequency"].weights.sum()
+    released = [read_rows(folder, source) for source in sources]
+    own, kept = sources[0].policies.exposure.sum(), released[0].weights.sum()
     if abs(kept / own - 1) > 1e-4:
         warn(
             f"The release in {folder} has an exposure of {number(kept)}, and these policies have "

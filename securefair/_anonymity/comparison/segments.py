@@ -5,14 +5,14 @@ found is checked on the others. Cities are found without any claims, so all poli
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from securefair._anonymity.comparison.trials import Training
 from securefair._anonymity.encoding import EncodedFeature
+from securefair._anonymity.inputs import likely_coordinates
 from securefair._anonymity.samples import Sample, Source
 from securefair._base.arrays import Floats, Ints
 from securefair._models.matrices import quantile_edges
@@ -93,7 +93,7 @@ def _best(
     return best
 
 
-def _search(source: Source, rows: Sample, places: Sequence[str]) -> Iterator[tuple[object, ...]]:
+def _search(source: Source, rows: Sample) -> Iterator[tuple[object, ...]]:
     """Take each segment out, and search again. One that is mostly reported already is skipped.
 
     Cities come first, then the map, since among all pairs of features chance would hide them.
@@ -109,6 +109,7 @@ def _search(source: Source, rows: Sample, places: Sequence[str]) -> Iterator[tup
     searched = np.append(policies.holders % 5 < 3, np.zeros(len(rows), dtype=bool))
     values = np.array([weights * searched, totals * searched, weights * ~real, totals * ~real])
     reported = np.zeros(len(weights), dtype=bool)
+    places = source.settings.coordinates or likely_coordinates(policies)
     on_map = [each for each in axes if each.feature.name in places]
     for among, city in ((on_map, True), (on_map, False), (axes, False)):
         tried = reported.copy()
@@ -148,8 +149,8 @@ def _name(bounds: dict[str, list[float] | str]) -> str:
     return " and ".join(parts) or "all policies"
 
 
-def lost_segments(sources: list[Source], released: Training, places: Sequence[str]) -> pd.DataFrame:
+def lost_segments(sources: list[Source], released: list[Sample]) -> pd.DataFrame:
     """Return the confirmed segments, the clearest first. Three holders in five are searched."""
-    found = [each for source in sources for each in _search(source, released[source.name], places)]
+    found = [each for pair in zip(sources, released, strict=True) for each in _search(*pair)]
     table = pd.DataFrame(found, columns=COLUMNS.split())
     return table.sort_values("z", ascending=False, ignore_index=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from securefair._anonymity.inputs import Policies
-from securefair._anonymity.samples import FAMILIES, Sample, fit_glm, term_slopes
+from securefair._anonymity.samples import FAMILIES, Sample, term_slopes
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, warn
 from securefair._base.text import number, percent, span
@@ -36,7 +36,7 @@ _BANDS = 5
 _TREE_LEAVES = 12
 _SMALLEST_LEAF = 0.03  # of the weight, which means the same on policies and on their clusters
 
-Training = Mapping[str, Sample]  # what a model is fitted to, for "frequency" and perhaps "severity"
+Training = list[Sample]  # what a model is fitted to: frequency, and perhaps severity
 Columns = Mapping[str, Floats]  # each feature's, as [row, column]
 
 
@@ -54,7 +54,7 @@ class ComparedModel:
     def prices(self, training: Training, policies: Policies) -> Floats:
         """Fit each table, and return frequency × severity for these policies."""
         prices = np.ones(len(policies))
-        for table, sample in training.items():
+        for sample in training:
             known, asked = (
                 self._terms(values, sample.encoding.columns)
                 for values in (sample.values, sample.encoding.encode(policies))
@@ -62,8 +62,8 @@ class ComparedModel:
             if self.families is None:
                 prices *= _tree_rates(replace(sample, values=known), asked)
                 continue
-            family = self.families[table]
-            intercept, slopes = fit_glm(replace(sample, values=known), family)
+            family = self.families[sample.table]
+            intercept, slopes = replace(sample, values=known).fit_glm(family)
             prices *= (rates := family.mean(intercept + asked @ slopes))
             if not family.admits(rates).all():
                 raise FitError(
@@ -116,9 +116,9 @@ STANDARD_MODELS = {
 
 def altered_models(policies: Policies, lines: Training, guided: list[str]) -> list[ComparedModel]:
     """Return GLMs that analysts might try next. They alter the features that move prices most."""
-    values, columns = lines["frequency"].values, lines["frequency"].encoding.columns
+    values, columns = lines[0].values, lines[0].encoding.columns
     try:
-        slopes = sum(fit_glm(sample, FAMILIES[table])[1] for table, sample in lines.items())
+        slopes = sum(sample.fit_glm()[1] for sample in lines)
     except FitError:  # only a tree has a fit
         return []
     strengths = (values @ term_slopes(np.asarray(slopes), columns.values())).std(axis=0)

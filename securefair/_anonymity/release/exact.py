@@ -84,7 +84,8 @@ def _spread_rows(source: Source, labels: Ints, means: Sample) -> Sample:
     parts = np.exp(np.clip(offsets @ slopes, -_STEEPEST, _STEEPEST))
     totals = (means.totals[:, None] * (parts / parts.sum(axis=1, keepdims=True))).ravel()
     values = values.clip(low, high)[:, : means.values.shape[1]]
-    return Sample(values, np.repeat(means.weights / n_rows, n_rows), totals, means.encoding)
+    row_weights = np.repeat(means.weights / n_rows, n_rows)
+    return replace(means, values=values, weights=row_weights, totals=totals)
 
 
 def within_cluster_gaps(

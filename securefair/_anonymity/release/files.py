@@ -101,7 +101,7 @@ def read_rows(folder: PathLike, source: Source) -> Sample:
             )
     if not (used := weights > 0).any():
         raise InputError(f"{path} has no row with {totals[0]!r} above 0. Make the release again.")
-    return Sample(values, weights, sums, encoding)[used]
+    return Sample(source.name, values, weights, sums, encoding)[used]
 
 
 def _holds_other_tables(folder: Path, tables: Mapping[str, bytes]) -> bool:

@@ -114,7 +114,6 @@ def _knots(margin: Margin, count: int) -> Floats:
 class Pilot:
     """The policies that a pilot is fitted to. It is held as each term's sum over them."""
 
-    table: str
     sample: Sample  # the numbers are coarsened
     guided: Terms
     rates: Floats  # the tariff's, times those of any map
@@ -133,7 +132,7 @@ class Pilot:
         basis, (expected, fitted) = self._fit(share)
         columns, mass = basis.base_columns(rows.values), rows.weights
         held = columns[:0]
-        if self.table == "frequency":  # terms divided by the rate hold each column's exposure too
+        if rows.table == "frequency":  # terms divided by the rate hold each column's exposure too
             mass, held = rows.totals, np.vstack([np.ones(len(rows)), columns[: len(basis.centre)]])
             held *= mass.sum() / rows.weights.sum() / rows.rates()
         matrix, own = basis.matrix(columns, held, guided), slice(len(held), None)
@@ -159,7 +158,7 @@ class Pilot:
         count = max(int(most * (2 * share - 1)), min(most, _LAST_PRODUCTS) if share else 0)
         products += self._strongest_products(products, count - len(products))
         outcomes = self._outcomes
-        if self.table == "severity":
+        if self.sample.table == "severity":
             # Only a few products are fitted. Others get the sums that this fit implies, which
             # reveal nothing more.
             outcomes = self._fitted_costs(replace(basis, products=products))
@@ -177,7 +176,7 @@ class Pilot:
     @cached_property
     def _information(self) -> Floats:
         """Each policy's weight in a GLM's Hessian."""
-        return self.sample.weights * (self.rates if self.table == "frequency" else 1)
+        return self.sample.weights * (self.rates if self.sample.table == "frequency" else 1)
 
     @cached_property
     def _outcomes(self) -> Floats:
@@ -194,7 +193,7 @@ class Pilot:
     def _term_limits(self) -> tuple[int, int]:
         """Return how many knots and products a pilot may have, beyond the main effects."""
         claimants, main_terms = self.claimants, self.sample.values.shape[1]
-        if self.table == "severity":  # amounts have long tails, and show after far fewer terms
+        if self.sample.table == "severity":  # amounts have long tails: far fewer terms show them
             return min(claimants // 170, _MOST_CURVE_TERMS), min(claimants // 700, _MOST_PRODUCTS)
         # Strong main effects hide more overfitting.
         variance = float(np.cov(np.log(self.rates), aweights=self._information, ddof=0))

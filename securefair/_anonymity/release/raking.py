@@ -80,7 +80,7 @@ def scaled_to(values: Floats, total: float) -> Floats:
     return values * (total / values.sum())
 
 
-def calibrate_to_tariff(rows: Sample, rates: Floats, table: str, tolerance: float) -> Sample:
+def calibrate_to_tariff(rows: Sample, rates: Floats, tolerance: float) -> Sample:
     """Change the weights and totals a little, so that a GLM on them fits these rates (AN-16).
 
     Poisson's score equations are Σ (y − w μ) x = 0, and Gamma's Σ (y / μ − w) x = 0. The grand
@@ -88,7 +88,7 @@ def calibrate_to_tariff(rows: Sample, rates: Floats, table: str, tolerance: floa
     `tolerance` is for the level of the rates.
     """
     weights, totals, tilt = rows.weights, rows.totals, 0.0
-    unit = rates if table == "severity" else 1
+    unit = rates if rows.table == "severity" else 1
     logs = np.log(rates) - np.average(np.log(rates), weights=weights)
     limit = _STEEPEST_TILT / max(float(logs.std()), 1e-9)
     for _ in range(_STEPS):

@@ -110,7 +110,7 @@ class Draft:
         """Return the same rows, with models that never see the claims of these policies."""
         name, seen = self.source.name, self.seen & ~held_out
         with quietly():
-            tariff = fit_tariff(self.source[seen].sample, name, self.tariffs[name].slopes)
+            tariff = fit_tariff(self.source[seen].sample, self.tariffs[name].slopes)
         return replace(self, tariffs={name: tariff}, seen=seen)
 
     def priced(self, share: float = 1, tolerance: float = 1e-7) -> ReleasedTable:
@@ -130,7 +130,7 @@ class Draft:
         weights = scaled_to(priced.weights, tariff.weight)
         priced = replace(priced, weights=weights, totals=scaled_to(priced.totals, tariff.total))
         if tariff.calibrated:
-            priced = calibrate_to_tariff(priced, rates, name, tolerance)
+            priced = calibrate_to_tariff(priced, rates, tolerance)
         rows = replace(rows, weights=priced.weights, totals=priced.totals)
         return replace(self.layout, rows=rows)
 
@@ -139,7 +139,7 @@ class Draft:
         name, seen = self.source.name, self._seen_sample
         if self.map is None or not (tariff := self.tariffs[name]).calibrated:
             return None
-        return Zones(self.map, name, seen, tariff.rates(seen.values), self.seen, self.layout.rows)
+        return Zones(self.map, seen, tariff.rates(seen.values), self.seen, self.layout.rows)
 
     @cached_property
     def _seen_sample(self) -> Sample:
@@ -161,7 +161,6 @@ class Draft:
         tariff, columns = self.tariffs[source.name], source.encoding.columns
         effects = seen.values[seen.totals > 0] @ term_slopes(tariff.slopes, columns.values())
         return Pilot(
-            source.name,
             plain,
             self._guided[0],
             tariff.rates(seen.values),
@@ -217,7 +216,7 @@ def first_draft(source: Source) -> Draft:
     population = Population(coarse, margins, np.ones(len(policies)), exposure)
     tariffs = private_tariffs(coarse) if settings.private else {}
     if settings.priced and not settings.private:
-        tariffs["frequency"] = fit_tariff(source.sample, "frequency")
+        tariffs["frequency"] = fit_tariff(source.sample)
     layout = _layout(source, population, tariffs, np.arange(len(policies)), rng)
     seen = np.ones(len(policies), dtype=bool)
     return Draft(source, population, layout, tariffs, territory, seen, rng)
@@ -235,7 +234,7 @@ def severity_draft(encoding: Encoding, first: Draft, frequency: ReleasedTable) -
     if settings.private:
         tariffs, count = first.tariffs, round(-np.expm1(-claims).sum())
     else:
-        tariffs = {"severity": fit_tariff(source[seen].sample, "severity")}
+        tariffs = {"severity": fit_tariff(source[seen].sample)}
         count = int(policies.claimed.sum())
     fixed = [each.fixed for each in encoding.features if not each.is_factor]
     margins = [
@@ -274,7 +273,8 @@ def _layout(
     labels = cluster(coarse, everyone, slopes)
     values, weights = make_rows(population, members, labels, slopes, rng)
     weight = source.policies.exposure.sum() if tariff is None else tariff.weight
-    rows = Sample(values, scaled_to(weights, weight), np.zeros(len(values)), source.encoding)
+    weights = scaled_to(weights, weight)
+    rows = Sample(source.name, values, weights, np.zeros(len(values)), source.encoding)
     return ReleasedTable(source, labels, rows).sorted()
 
 

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from securefair._anonymity.release.private import NoisySum, noisy_sums
 from securefair._anonymity.release.raking import scaled_to, slopes_to_zero
-from securefair._anonymity.samples import FAMILIES, Sample, Source, covariance, fit_glm, on_plane
+from securefair._anonymity.samples import FAMILIES, Sample, Source, covariance, on_plane
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, warn
 from securefair._models.matrices import decorrelating
@@ -43,7 +43,7 @@ class Tariff:
         return np.exp(logs.clip(middle - _WIDEST_LOG, middle + _WIDEST_LOG))
 
 
-def fit_tariff(sample: Sample, table: str, start: Floats | None = None) -> Tariff:
+def fit_tariff(sample: Sample, start: Floats | None = None) -> Tariff:
     """Fit the GLM. A factor with many levels enters it by their credible effects."""
     sums, encoding = (float(sample.weights.sum()), float(sample.totals.sum())), sample.encoding
     many = [encoding.columns[each.name] for each in encoding.features if each.under_credibility]
@@ -51,15 +51,15 @@ def fit_tariff(sample: Sample, table: str, start: Floats | None = None) -> Tarif
     for columns in many:
         held[columns] = 0
     try:
-        tariff = Tariff(*fit_glm(sample, FAMILIES[table], held, start), *sums)
+        tariff = Tariff(*sample.fit_glm(held=held, start=start), *sums)
         for columns in many:
-            evidence = _evidence(sample, tariff.rates(sample.values), table)
-            held[columns] = np.log(_credible(evidence @ sample.values[:, columns], table))
-            tariff = Tariff(*fit_glm(sample, FAMILIES[table], held), *sums)
+            evidence = _evidence(sample, tariff.rates(sample.values))
+            held[columns] = np.log(_credible(evidence @ sample.values[:, columns], sample.table))
+            tariff = Tariff(*sample.fit_glm(held=held), *sums)
     except FitError as error:
         warn(
-            f"The {table} pilot model failed, so {table}.csv is not calibrated to it, and its "
-            f"clusters follow the features alone. {error}"
+            f"The {sample.table} pilot model failed, so {sample.table}.csv is not calibrated to "
+            f"it, and its clusters follow the features alone. {error}"
         )
         return Tariff(np.log(sums[1] / sums[0]), np.zeros(len(held)), *sums, calibrated=False)
     return tariff
@@ -115,27 +115,27 @@ class Zones:
     """Each spot's zone: the nearest spots with enough claims. Dense places get small zones."""
 
     def __init__(
-        self, territory: Map, table: str, sample: Sample, rates: Floats, seen: Mask, rows: Sample
+        self, territory: Map, sample: Sample, rates: Floats, seen: Mask, rows: Sample
     ) -> None:
         """Find the credible relativities, from the `sample` of the policies that are `seen`.
 
         Costs are noisier than counts, and get a map only if the zones differ by two standard
         errors more than chance would have them.
         """
-        spots, count = territory.own[seen], len(territory.spots)
+        table, spots, count = sample.table, territory.own[seen], len(territory.spots)
         claims = np.bincount(spots, sample.weights * (rates if table == "frequency" else 1), count)
         size = _ZONE_CLAIMS[table] * max(1, claims.sum() / _MOST_CLAIMS)
         reach = 8 + int(3 * count * size / claims.sum())
         near = territory.neighbours(min(count, 1 << reach.bit_length()))  # rounded, for all folds
         self._near, self._inside = near, np.cumsum(claims[near], axis=1) - claims[near] < size
-        a, b = evidence = self._sums(spots, *_evidence(sample, rates, table))
+        a, b = evidence = self._sums(spots, *_evidence(sample, rates))
         scatter = np.mean((a - b) ** 2 / a.clip(min=1e-9))  # χ² over its degrees of freedom
         found = np.ones(count)
         if table == "frequency":
             found = _credible(evidence, table)
         elif scatter > 1 + 2 * np.sqrt(2 * size / claims.sum()):
             first = _credible(evidence, table)[spots]
-            a, b = _evidence(sample, rates * first, table)  # or a dear city's costs are cut most
+            a, b = _evidence(sample, rates * first)  # or a dear city's costs are cut most
             found = _credible(self._sums(spots, a, b * first), table)
         self._row_spots = territory.nearest(rows.values[:, rows.encoding.places])
         self.of_policies, self.of_rows = found[territory.own], found[self._row_spots]
@@ -158,19 +158,19 @@ class Zones:
         return (by_spot[:, self._near] * self._inside).sum(axis=2)
 
 
-def _evidence(sample: Sample, rates: Floats, table: str) -> Floats:
+def _evidence(sample: Sample, rates: Floats) -> Floats:
     """Return [2, policy]: a and b in the log likelihood a θ − b exp θ of the effect of its group.
 
     θ is the log relativity for frequency, and its negative for severity.
     """
-    if table == "frequency":
+    if sample.table == "frequency":
         a, b = sample.totals, sample.weights * rates
     else:
         relative = sample.rates() / rates
         a = sample.weights
         b = a * relative.clip(max=np.quantile(relative, _LARGE_CLAIM))
     b = scaled_to(b, a.sum())
-    dispersion = max(((a - b) ** 2).sum() / a.sum(), 1 if table == "frequency" else 0.01)
+    dispersion = max(((a - b) ** 2).sum() / a.sum(), 1 if sample.table == "frequency" else 0.01)
     return np.array([a, b]) / dispersion
 
 
