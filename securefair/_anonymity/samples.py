@@ -47,6 +47,10 @@ class Sample:
         means = cluster_sums(self.values * self.weights[:, None], labels) / weights[:, None]
         return Sample(self.table, means, weights, totals, self.encoding)
 
+    def strengths(self, slopes: Floats) -> Floats:
+        """Return how much each feature matters: the deviation of its part of the predictor."""
+        return (self.values @ term_slopes(slopes, self.encoding.columns.values())).std(axis=0)
+
     def fit_glm(
         self, family: Family | None = None, held: Floats | None = None, start: Floats | None = None
     ) -> tuple[float, Floats]:

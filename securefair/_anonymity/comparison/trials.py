@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from securefair._anonymity.inputs import Policies
-from securefair._anonymity.samples import FAMILIES, Sample, term_slopes
+from securefair._anonymity.samples import FAMILIES, Sample
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, warn
 from securefair._base.text import number, percent, span
@@ -116,13 +116,12 @@ STANDARD_MODELS = {
 
 def altered_models(policies: Policies, lines: Training, guided: list[str]) -> list[ComparedModel]:
     """Return GLMs that analysts might try next. They alter the features that move prices most."""
-    values, columns = lines[0].values, lines[0].encoding.columns
     try:
         slopes = sum(sample.fit_glm()[1] for sample in lines)
     except FitError:  # only a tree has a fit
         return []
-    strengths = (values @ term_slopes(np.asarray(slopes), columns.values())).std(axis=0)
-    strongest = [list(columns)[at] for at in np.argsort(-strengths, kind="stable")]
+    features, strengths = list(lines[0].encoding.columns), lines[0].strengths(np.asarray(slopes))
+    strongest = [features[at] for at in np.argsort(-strengths, kind="stable")]
     graded = [n for n in strongest if len(np.unique(policies.numeric.get(n, []))) > _BANDS]
     models = []
     if graded:

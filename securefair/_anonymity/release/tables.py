@@ -22,14 +22,7 @@ from securefair._anonymity.release.pilot import Pilot
 from securefair._anonymity.release.raking import calibrate_to_tariff, scaled_to
 from securefair._anonymity.release.rows import Population, coarsen_places, make_rows, margin
 from securefair._anonymity.release.tariff import Map, Tariff, Zones, fit_tariff, private_tariffs
-from securefair._anonymity.samples import (
-    ReleasedTable,
-    Sample,
-    Source,
-    cluster_sums,
-    standard_scale,
-    term_slopes,
-)
+from securefair._anonymity.samples import ReleasedTable, Sample, Source, standard_scale
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import InputError, collect_warnings, setting
 from securefair._base.progress import shown_by
@@ -159,13 +152,13 @@ class Draft:
     def _unmapped_pilot(self) -> Pilot:
         source, seen, plain = self.source, self._seen_sample, self._plain(self._seen_sample)
         tariff, columns = self.tariffs[source.name], source.encoding.columns
-        effects = seen.values[seen.totals > 0] @ term_slopes(tariff.slopes, columns.values())
+        strengths = seen[seen.totals > 0].strengths(tariff.slopes)
         return Pilot(
             plain,
             self._guided[0],
             tariff.rates(seen.values),
             self.population.margins,
-            effects.std(axis=0)[[name in plain.encoding.columns for name in columns]],
+            strengths[[name in plain.encoding.columns for name in columns]],
             count_distinct(source.policies.holders[self.seen][seen.totals > 0]),
             source.settings.min_size,
         )
@@ -283,7 +276,7 @@ def _expected_claims(draft: Draft, frequency: ReleasedTable) -> Floats:
     tariff, population, rows = draft.tariffs["frequency"], draft.population, frequency.rows
     of_policies, of_rows = (zones.of_policies, zones.of_rows) if (zones := draft.zones) else (1, 1)
     claims = population.weights * tariff.rates(population.source.sample.values) * of_policies
-    expected = cluster_sums(rows.weights * tariff.rates(rows.values) * of_rows, frequency.clusters)
+    expected = np.bincount(frequency.clusters, rows.weights * tariff.rates(rows.values) * of_rows)
     return scaled_to(claims * (frequency.means.totals / expected)[frequency.labels], tariff.total)
 
 
