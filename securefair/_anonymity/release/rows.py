@@ -83,16 +83,17 @@ class Population:
     margins: Sequence[Margin]  # of the encoding's numbers
     probabilities: Floats  # of being among the policies that the table stands for
     weights: Floats  # the exposure or the claims that each is taken to have
+    members: Ints  # the policies that are clustered
 
 
 def make_rows(
-    population: Population, members: Ints, labels: Ints, slopes: Floats, rng: np.random.Generator
+    population: Population, labels: Ints, slopes: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return the values and weights of each cluster's rows. `slopes` are the tariff's."""
     source, values = population.source, population.source.sample.values
     margins = dict(zip(source.encoding.numeric, population.margins, strict=True))
     ranks = {at: margin.ranks for at, margin in margins.items()}
-    rows = _rows_in_ranks(population, members, labels, rng)
+    rows = _rows_in_ranks(population, labels, rng)
     sizes = np.repeat(np.bincount(labels), source.settings.wanted_rows)
     weights = scaled_to(sizes.astype(float), population.weights.sum())
     (places, regions), *groups = _related(source, ranks)
@@ -123,11 +124,9 @@ def make_rows(
     return rows, weights
 
 
-def _rows_in_ranks(
-    population: Population, members: Ints, labels: Ints, rng: np.random.Generator
-) -> Floats:
+def _rows_in_ranks(population: Population, labels: Ints, rng: np.random.Generator) -> Floats:
     """Spread rows around each cluster's means. Numbers are ranks, which have no outliers."""
-    source, sizes = population.source, np.bincount(labels)
+    source, members, sizes = population.source, population.members, np.bincount(labels)
     numeric, n_rows = source.encoding.numeric, source.settings.wanted_rows
     ranked = source.sample.values[members]
     for column, margin in zip(numeric, population.margins, strict=True):

@@ -206,11 +206,12 @@ def first_draft(source: Source) -> Draft:
         territory = None if settings.private else Map(places)
     coarse = replace(source, policies=replace(policies, numeric=numeric))
     exposure = margin(policies.exposure, holders, size).coarsened
-    population = Population(coarse, margins, np.ones(len(policies)), exposure)
+    everyone = np.arange(len(policies))
+    population = Population(coarse, margins, np.ones(len(policies)), exposure, everyone)
     tariffs = private_tariffs(coarse) if settings.private else {}
     if settings.priced and not settings.private:
         tariffs["frequency"] = fit_tariff(source.sample)
-    layout = _layout(source, population, tariffs, np.arange(len(policies)), rng)
+    layout = _layout(source, population, tariffs, rng)
     seen = np.ones(len(policies), dtype=bool)
     return Draft(source, population, layout, tariffs, territory, seen, rng)
 
@@ -235,9 +236,9 @@ def severity_draft(encoding: Encoding, first: Draft, frequency: ReleasedTable) -
         for own, value in zip(first.population.margins, fixed, strict=True)
     ]
     probabilities = _claim_probabilities(claims, min(max(count, settings.min_size), len(claims)))
-    population = Population(coarse, margins, probabilities, claims)
-    members = _stand_ins(population, frequency.labels, rng)
-    layout = _layout(source, population, tariffs, members, rng)
+    members = _stand_ins(coarse, probabilities, frequency.labels, rng)
+    population = Population(coarse, margins, probabilities, claims, members)
+    layout = _layout(source, population, tariffs, rng)
     return Draft(source, population, layout, tariffs, first.map, seen, rng)
 
 
@@ -252,19 +253,15 @@ def _in_canonical_order(source: Source) -> Source:
 
 
 def _layout(
-    source: Source,
-    population: Population,
-    tariffs: dict[str, Tariff],
-    members: Ints,
-    rng: np.random.Generator,
+    source: Source, population: Population, tariffs: dict[str, Tariff], rng: np.random.Generator
 ) -> ReleasedTable:
-    """Cluster these policies, and make each cluster's rows."""
+    """Cluster the population's members, and make each cluster's rows."""
     tariff, coarse, everyone = tariffs.get(source.name), population.source, len(source.policies)
-    if len(members) < everyone:
-        source, coarse = source[members], coarse[members]
+    if len(population.members) < everyone:
+        source, coarse = source[population.members], coarse[population.members]
     slopes = np.zeros(len(source.encoding.names)) if tariff is None else tariff.slopes
     labels = cluster(coarse, everyone, slopes)
-    values, weights = make_rows(population, members, labels, slopes, rng)
+    values, weights = make_rows(population, labels, slopes, rng)
     weight = source.policies.exposure.sum() if tariff is None else tariff.weight
     weights = scaled_to(weights, weight)
     rows = Sample(source.name, values, weights, np.zeros(len(values)), source.encoding)
@@ -288,12 +285,12 @@ def _claim_probabilities(claims: Floats, count: int) -> Floats:
     return -np.expm1(-np.exp(scale) * claims)
 
 
-def _stand_ins(population: Population, labels: Ints, rng: np.random.Generator) -> Ints:
+def _stand_ins(source: Source, chances: Floats, labels: Ints, rng: np.random.Generator) -> Ints:
     """Draw the policies that stand in for the claimants, evenly over the clusters (AN-17)."""
-    order, count = np.argsort(labels, kind="stable"), round(population.probabilities.sum())
-    ends = np.cumsum(scaled_to(population.probabilities, count)[order])
+    order, count = np.argsort(labels, kind="stable"), round(chances.sum())
+    ends = np.cumsum(scaled_to(chances, count)[order])
     drawn = np.unique(order[np.searchsorted(ends, np.arange(count) + rng.uniform(0.01, 0.99))])
-    for codes, least in requirements(population.source):  # a tiny draw may fall short of them
+    for codes, least in requirements(source):  # a tiny draw may fall short of them
         if (short := least - count_distinct(codes[drawn])) > 0:
             distinct, firsts = np.unique(codes, return_index=True)
             others = rng.permutation(firsts[~np.isin(distinct, codes[drawn])])
