@@ -18,7 +18,7 @@ from securefair._anonymity.inputs import ReleaseSettings
 from securefair._anonymity.samples import Source, cluster_sums, covariance, on_plane, term_slopes
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, InputError, collect_warnings, setting, warn
-from securefair._base.progress import task
+from securefair._base.progress import tracked
 from securefair._models.design.matrix import Design, learn_design
 from securefair._models.matrices import decorrelating
 
@@ -67,13 +67,11 @@ def cluster(source: Source, everyone: int, slopes: Floats | None = None) -> Ints
     most, steps = _MODELLED_EFFORT if settings.modelled else _EXACT_EFFORT
     parts = list(blocks(points, sizes, min(_BLOCK_ROWS[settings.method], most * sizes.min())))
     labels, used = np.empty(len(points), dtype=np.intp), 0
-    with task(f"Clustering {len(points):,} policies", len(parts)) as advance:
-        for rows, block_sizes in parts:
-            found = _cluster_block(points[rows], block_sizes, steps, settings)
-            local = [(codes[rows], least) for codes, least in needs]
-            found = merge_deficient(points[rows], found, local)
-            labels[rows], used = used + found, used + found.max() + 1
-            advance()
+    for rows, block_sizes in tracked(f"Clustering {len(points):,} policies", parts, len(parts)):
+        found = _cluster_block(points[rows], block_sizes, steps, settings)
+        local = [(codes[rows], least) for codes, least in needs]
+        found = merge_deficient(points[rows], found, local)
+        labels[rows], used = used + found, used + found.max() + 1
     return merge_deficient(points, labels, needs)
 
 

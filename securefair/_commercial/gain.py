@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 
 from securefair._base.arrays import Floats, Ints
-from securefair._base.text import number, percent
+from securefair._base.text import number, signed
 from securefair._commercial.demand import Estimate
 from securefair._commercial.inputs import History
 from securefair._commercial.market import Market
@@ -147,8 +147,7 @@ class Gain(Estimate, frozen=True):
     def texts(self) -> tuple[str, str]:
         """Write the gain and its interval: in money, where the baseline earns next to nothing."""
         if self.high - self.low < 2:
-            ends = (percent(end, signed=True) for end in (self.low, self.high))
-            return percent(self.estimate, signed=True), " to ".join(ends)
+            return signed(self.estimate), f"{signed(self.low)} to {signed(self.high)}"
         money = self.per_quote
         gain = f"{'+' * (money.estimate > 0)}{number(money.estimate)} per quote"
         return gain, f"{number(money.low)} to {number(money.high)}"
