@@ -110,41 +110,31 @@ _SEGMENT_BANDS = 4
 Bands = tuple[Ints, list[str]]
 
 
-@dataclass(frozen=True)
 class DemandCheck:
-    """A row for each group of quotes, and the size of z beyond which one fails.
+    """A `table` with a row for each group of quotes, and the `limit` of z beyond which one fails.
 
     `kind` is "price" for bands of a price or forecast, whose `mean` is given, and "segment" for a
     feature's. A segment has rows for `all` its quotes, and for those offered `low` and `high`
-    loadings, which test its slope.
+    loadings, which test its slope. `failures` has the rows that fail, the worst first.
     """
 
-    table: pd.DataFrame
-    limit: float
-
-    @property
-    def failures(self) -> pd.DataFrame:
-        """The groups that fail, the worst first."""
-        failed = self.table[self.table["failed"]]
-        return failed.sort_values("z", key=np.abs, ascending=False)
-
-
-def check_demand(quotes: Quotes, outcomes: Outcomes, further: Mapping[str, Floats]) -> DemandCheck:
-    """Compare by bands of the prices, the forecast and any `further` values, and by segment."""
-    # The sampling error of the model itself widens each gap.
-    inflation = 1 + len(quotes.held_out) / len(quotes.training)
-    rows, converted = [], outcomes.tried.converted
-    for group, chosen in _groups(quotes, outcomes, further):
-        if count := int(chosen.sum()):
-            actual, expected = converted[chosen].mean(), outcomes.expected[chosen]
-            variance = inflation * max(float(expected @ (1 - expected)), _LEAST_VARIANCE)
-            rows.append((*group, count, actual, expected.mean(), np.sqrt(variance) / count))
-    names = ["kind", "by", "band", "offered", "mean", "quotes", "actual", "expected", "error"]
-    table = pd.DataFrame(rows, columns=names)
-    gap, limit = table["actual"] - table["expected"], float(-ndtri(_FALSE_ALARMS / 2 / len(table)))
-    table["z"] = gap / table["error"]
-    table["failed"] = (gap.abs() > _LEAST_GAP) & (table["z"].abs() > limit)
-    return DemandCheck(table, limit)
+    def __init__(self, quotes: Quotes, outcomes: Outcomes, further: Mapping[str, Floats]) -> None:
+        """Compare by bands of the prices, the forecast and any `further` values, and by segment."""
+        # The sampling error of the model itself widens each gap.
+        inflation = 1 + len(quotes.held_out) / len(quotes.training)
+        rows, converted = [], outcomes.tried.converted
+        for group, chosen in _groups(quotes, outcomes, further):
+            if count := int(chosen.sum()):
+                actual, expected = converted[chosen].mean(), outcomes.expected[chosen]
+                variance = inflation * max(float(expected @ (1 - expected)), _LEAST_VARIANCE)
+                rows.append((*group, count, actual, expected.mean(), np.sqrt(variance) / count))
+        names = ["kind", "by", "band", "offered", "mean", "quotes", "actual", "expected", "error"]
+        self.table = table = pd.DataFrame(rows, columns=names)
+        self.limit = float(-ndtri(_FALSE_ALARMS / 2 / len(table)))
+        gap = table["actual"] - table["expected"]
+        table["z"] = gap / table["error"]
+        table["failed"] = (gap.abs() > _LEAST_GAP) & (table["z"].abs() > self.limit)
+        self.failures = table[table["failed"]].sort_values("z", key=np.abs, ascending=False)
 
 
 def _groups(
@@ -273,7 +263,7 @@ def gather_evidence(
         # that the gain starts from, the less is left to correct.
         outcomes = under(choice.trials[choice.best])[1]
         further[f"difference to the {choice.best} model"] = outcomes.expected - checked.expected
-    evidence.demand_check = check_demand(study.quotes, checked, further)
+    evidence.demand_check = DemandCheck(study.quotes, checked, further)
     loadings = loadings[held_out]
     evidence.observed_gain = outcomes.gain_over_uniform(loadings)
     evidence.observed_gain_over_today = outcomes.gain_over_today(loadings)

@@ -6,15 +6,14 @@ found is checked on the others. Cities are found without any claims, so all poli
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from securefair._anonymity.encoding import EncodedFeature
-from securefair._anonymity.inputs import likely_coordinates
+from securefair._anonymity.inputs import Policies, likely_coordinates
 from securefair._anonymity.samples import Sample, Source
-from securefair._base.arrays import Floats, Ints
+from securefair._base.arrays import Floats
 from securefair._models.matrices import quantile_edges
 
 COLUMNS = "segment table bounds policies actual released deviation exposure released_exposure z"
@@ -27,35 +26,30 @@ _FOUND, _CONFIRMED, _CITY_CONFIRMED = 3.0, 2.8, 2.5
 _CROWDED = 2.0  # a city's weight, over what its two ranges would share if they were independent
 
 
-@dataclass(frozen=True)
 class _Axis:
-    """A feature in bands or levels, and the runs of them that a segment may have."""
+    """A feature in bands or levels, and the runs of them that a segment may have.
 
-    feature: EncodedFeature
-    edges: Floats  # a band lies above one edge, and up to the next
-    codes: Ints  # of the policies, then of the released rows
-    starts: Ints
-    stops: Ints
+    The first run is the whole range. The `codes` are the policies', then the released rows'.
+    """
+
+    def __init__(self, feature: EncodedFeature, policies: Policies, rows: Sample) -> None:
+        own, released = feature.of(policies), rows.values[:, rows.encoding.columns[feature.name]]
+        if feature.is_factor:
+            self.codes, count = np.append(own, released.argmax(axis=1)), released.shape[1]
+            starts, stops = np.arange(count), np.arange(count) + 1
+        else:
+            inner = quantile_edges(own, _BANDS)  # a band lies above one edge, and up to the next
+            self.codes, count = np.searchsorted(inner, np.append(own, released)), len(inner) + 1
+            self.edges = np.r_[-np.inf, inner, np.inf]
+            starts, stops = np.triu_indices(count + 1, 1)
+        self.feature = feature
+        self.starts, self.stops = np.append(0, starts), np.append(count, stops)
 
     def bounds(self, run: int) -> list[float] | str:
         if self.feature.is_factor:
             header = self.feature.headers[list(self.feature.header_columns).index(self.starts[run])]
             return header[len(self.feature.name) + 1 : -1]
         return [float(self.edges[end[run]]) for end in (self.starts, self.stops)]
-
-
-def _axis(feature: EncodedFeature, own: Floats, released: Floats) -> _Axis:
-    """The first run is the whole range."""
-    if feature.is_factor:
-        edges, count = np.empty(0), released.shape[1]
-        codes, starts = np.append(own, released.argmax(axis=1)), np.arange(count)
-        stops = starts + 1
-    else:
-        inner = quantile_edges(own, _BANDS)
-        edges, count = np.r_[-np.inf, inner, np.inf], len(inner) + 1
-        codes = np.searchsorted(inner, np.append(own, released))
-        starts, stops = np.triu_indices(count + 1, 1)
-    return _Axis(feature, edges, codes, np.append(0, starts), np.append(count, stops))
 
 
 def _sums(one: _Axis, other: _Axis, values: Floats) -> Floats:
@@ -98,11 +92,8 @@ def _search(source: Source, rows: Sample) -> Iterator[tuple[object, ...]]:
 
     Cities come first, then the map, since among all pairs of features chance would hide them.
     """
-    encoding, policies, frequency = rows.encoding, source.policies, source.name == "frequency"
-    axes = [
-        _axis(each, each.of(policies), rows.values[:, encoding.columns[each.name]])
-        for each in encoding.features
-    ]
+    policies, frequency = source.policies, source.name == "frequency"
+    axes = [_Axis(feature, policies, rows) for feature in rows.encoding.features]
     weights = np.append(source.sample.weights, rows.weights)
     totals = np.append(source.sample.totals, rows.totals)
     real = np.arange(len(weights)) < len(policies)
