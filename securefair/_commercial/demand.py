@@ -105,8 +105,9 @@ class OwnDemand(Demand):
 class FittedDemand(Demand):
     """f = sigmoid(A(x) − B(x) g(z − R(x))), where z is the standardised log loading.
 
-    A, log B and R are linear in their terms, and a subclass gives the curve g. The coefficients
-    are those of the terms, then A's constant, then g's. All have normal priors.
+    A, log B and R are linear in their terms. The coefficients are those of the terms, then A's
+    constant, then g's. All have normal priors. Here g is a line, whose slope is free, so that the
+    data can say that demand rises. `Spline` replaces it by a curve.
     """
 
     history: History
@@ -114,18 +115,19 @@ class FittedDemand(Demand):
     parts: tuple[Reals, ...]  # the terms of A, of log B and of R, as [term, quote]
     variances: Reals  # of the priors on the terms' coefficients
     coefficients: Reals
+    points = 2
 
-    @abstractmethod
     def curve(self, place: Reals) -> Reals:
         """Return g."""
+        return self.coefficients[-1] * place
 
-    @abstractmethod
     def curve_with_slopes(self, place: Reals) -> tuple[Reals, Reals, list[Reals]]:
         """Return g, its derivative in the place, and blocks of those in its coefficients."""
+        return self.curve(place), self.coefficients[-1:], [place]
 
-    @abstractmethod
     def own_precision(self) -> Reals:
         """Return the priors' inverse covariance for A's constant and g's coefficients."""
+        return np.zeros((2, 2))
 
     @cached_property
     def blocks(self) -> list[Reals]:
@@ -246,7 +248,7 @@ def log_losses(log_odds: Reals, converted: Reals) -> Reals:
     return np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds))) - converted * log_odds
 
 
-# The two logits on log price.
+# The two logits on log price. In both, R is 0.
 
 _LEVEL_SPREAD = 5.0  # of the prior on A's coefficients; it only keeps a rare level finite
 _SLOPE_SPREADS = (0.01, 0.03, 0.06, 0.12, 0.25, 0.5)
@@ -254,22 +256,7 @@ _PRODUCT_SPREAD = 0.3
 _MOST_PRODUCTS = 10
 
 
-class Logit(FittedDemand):
-    """g is a line, and R is 0. The line's slope is free, so the data can say that demand rises."""
-
-    points = 2
-
-    def curve(self, place: Reals) -> Reals:
-        return self.coefficients[-1] * place
-
-    def curve_with_slopes(self, place: Reals) -> tuple[Reals, Reals, list[Reals]]:
-        return self.curve(place), self.coefficients[-1:], [place]
-
-    def own_precision(self) -> Reals:
-        return np.zeros((2, 2))
-
-
-def fit_logit(history: History, rows: Ints) -> Logit:
+def fit_logit(history: History, rows: Ints) -> FittedDemand:
     """Fit the paper's logit, which has one slope for all quotes."""
     logs, terms = np.log(history.loading), history.inputs.T
     level = np.column_stack([np.ones(len(logs)), history.inputs])
@@ -280,11 +267,11 @@ def fit_logit(history: History, rows: Ints) -> Logit:
             "the same features, so they cannot show how demand answers to price. Use quotes from "
             f"a price test, and check {setting('offered')} and {setting('cost')}."
         )
-    empty = Logit(history, rows, (terms[:0],) * 3, np.zeros(0), np.zeros(2))
+    empty = FittedDemand(history, rows, (terms[:0],) * 3, np.zeros(0), np.zeros(2))
     return _fitted(empty.widened(0, terms, _LEVEL_SPREAD))
 
 
-def with_varying_slope(model: Logit) -> Logit:
+def with_varying_slope(model: FittedDemand) -> FittedDemand:
     """Bend A at the quartiles, let log B follow the inputs, and add the products that matter."""
     terms = model.history.inputs.T
     hinges = np.vstack([np.maximum(term - inner_knots(term, 4)[:, None], 0) for term in terms])
@@ -297,7 +284,7 @@ def with_varying_slope(model: Logit) -> Logit:
     return _fitted(model)
 
 
-def _fitted(model: Logit) -> Logit:
+def _fitted(model: FittedDemand) -> FittedDemand:
     """Fit the coefficients. Refuse rising demand, and a fit that tells every outcome."""
     try:
         model, converged, _ = model.improved(200)
@@ -321,7 +308,7 @@ def _fitted(model: Logit) -> Logit:
     )
 
 
-def _best_spread(model: Logit, terms: Floats) -> float:
+def _best_spread(model: FittedDemand, terms: Floats) -> float:
     """Choose how far B may vary by the marginal likelihood, in its normal approximation.
 
     Quotes that say little about price then give nearly one slope for all, rather than noise.
