@@ -286,6 +286,18 @@ def test_a_fit_of_two_attributes_tests_its_base_price_for_each(loaded, epsilon, 
     assert use["size"] == pytest.approx(0.2 * bool(loaded), abs=0.04)
 
 
+def test_a_fit_is_saved_when_its_base_price_has_a_gap_only_within_segments(tmp_path):
+    book = make_book(3000)
+    loading = book.area.map({"north": 1.1, "south": 0.9, "west": 1.0})
+    book["base"] = book.tariff * loading.where(book.group == "B", 1)
+    labels = sf.randomize(book.pop("group"), keep_probability=0.9, seed=0)
+    model = sf.FairGLM(family="poisson", formula="age + area", base_price="base")
+    with pytest.warns(sf.SecureFairWarning, match="seems to use the group directly"):
+        model.fit(book, book.claims, labels=labels)
+    model.save(tmp_path / "model.json")
+    assert json.loads((tmp_path / "model.json").read_text())["record"]["direct_use"]["found"]
+
+
 def test_one_attribute_of_several_gets_its_own_sums_and_their_noise():
     random = np.random.default_rng(0)
     labels = [sf.NoisyLabels(random.integers(0, k, 60), keep_probability=0.8) for k in (2, 3)]

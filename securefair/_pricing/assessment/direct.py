@@ -428,7 +428,7 @@ def _like_for_like(
         return pd.DataFrame(ends.reshape(-1, 3), index, [f"like_for_like{end}" for end in ENDS])
 
     # Half of the test's size goes to the whole book. The cuts share the rest as they do the answer.
-    p = min(2 * p_value(whole), *(2 * p_value(own) / size for _, own, size in cuts), 1.0)
+    p = float(min(2 * p_value(whole), *(2 * p_value(own) / size for _, own, size in cuts), 1))
     varying = [
         (cut, segments)
         for cut, segments, size in sorted(cuts, key=lambda each: -explained(each[1]))
