@@ -401,7 +401,8 @@ def _forecast(fits: Fits) -> Run:
         with project.at(*member.entry.place), collect_warnings(pass_on=False) as raised:
             models.append(fitting.fit_model(member.table, replace(settings, base_price=None), None))
             choice = [(mechanism, fits.cost([member]))]
-            _, errors = errors_by_formula(member.sample, settings, own, choice, _DRAWS, 0)
+            sample = replace(member.sample, settings=settings)
+            _, errors = errors_by_formula(sample, own, choice, _DRAWS, 0)
         for text in raised:
             warn(f"{member.entry.name}: {text}")
         record, error = models[-1].record, math.sqrt(np.mean(errors**2))

@@ -216,7 +216,7 @@ def prepared(
 
     def method(rows: Portfolio) -> Method:
         sample = prepare(rows, settings, at_hand=source.at_hand, earlier_release=earlier_release)
-        return Credibility(sample, settings) if settings.credibility else kind(sample, settings)
+        return Credibility(sample) if settings.credibility else kind(sample)
 
     if settings.missing != "drop" or not isinstance(source, LocalLabels) or not table.indexed:
         return method(table)

@@ -29,7 +29,6 @@ from securefair._pricing.model import (
     measure_groups,
 )
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import FitSettings
 from securefair._pricing.weighted_loss.fit import Route, WeightedLoss, fit_regression
 from securefair._pricing.weighted_loss.problem import AUTO_START, HEAVY_PENALTY
 from securefair.core._sums.contract import Sums, Total, choose_protocol
@@ -40,11 +39,11 @@ _TOTAL_COLUMNS = 56  # a TTP answers only narrow totals in a regression job
 class WithNetwork(WeightedLoss):
     """A network for each group, or group models on the pooled network's last layer."""
 
-    def __init__(self, sample: Sample, settings: FitSettings) -> None:
-        super().__init__(sample, settings)
-        assert settings.network is not None
-        self._network, self._seed = settings.network, int(settings.network.seed)
-        self.purpose = "regression" if settings.network.representation else "network"
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        assert self._settings.network is not None
+        self._network, self._seed = self._settings.network, int(self._settings.network.seed)
+        self.purpose = "regression" if self._network.representation else "network"
 
     def encrypted_route(self) -> Route:
         return self._route(self._network.hidden[-1] + 1)
@@ -87,7 +86,7 @@ class WithNetwork(WeightedLoss):
             route = self._route(layer.shape[1])
         # The layer was fitted to these claims, so a sandwich that takes it as given would mislead.
         settings = replace(self._settings, intervals=False)
-        fit = fit_regression(on_layer, settings, sums, route, reference)
+        fit = fit_regression(replace(on_layer, settings=settings), sums, route, reference)
         found = fit.predictor
         assert isinstance(found, Coefficients)
         predictor = Represented(representation, found.pooled, found.groups, self._seed)

@@ -208,7 +208,7 @@ def _claims_model(book: PricedRows, features: EncodedFeatures | None) -> Credibi
     )
     try:
         with collect_warnings(pass_on=False):
-            method = Credibility(prepare(portfolio, settings, at_hand=True), settings)
+            method = Credibility(prepare(portfolio, settings, at_hand=True))
     except (FitError, InputError):
         warn(
             "The claims cannot be fitted on these features, so the proxy effect will not be "

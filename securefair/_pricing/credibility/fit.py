@@ -40,7 +40,7 @@ from securefair._pricing.model import (
     measure_groups,
 )
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import FitSettings, differing_terms
+from securefair._pricing.settings import differing_terms
 from securefair._pricing.weighted_loss.fit import Route, one_attribute_only
 from securefair.core._gaussian import OPENING_PORTION
 from securefair.core._randomized_response import proper_shares
@@ -63,9 +63,9 @@ class Credibility:
     purpose: Purpose = "moments"
     budget = 1.0  # the share of a job's μ² that it may spend, of what the opening leaves
 
-    def __init__(self, sample: Sample, settings: FitSettings) -> None:
+    def __init__(self, sample: Sample) -> None:
         """Fit the pooled model now, on surveyed rows and others, so that a failure is free."""
-        self.sample, self._settings = sample, settings
+        self.sample, settings = sample, sample.settings
         self.differ = differing_terms(settings, sample.design)
         self.active = np.flatnonzero(sample.weights > 0)
         if sample.base_price and settings.family.link in ("identity", "inverse"):
@@ -89,7 +89,7 @@ class Credibility:
         )
 
     def encrypted_route(self) -> Route:
-        settings, columns = self._settings, self.sample.width
+        settings, columns = self.sample.settings, self.sample.width
         linear = settings.family.linear
         return choose_protocol(settings.protocol, linear=linear, columns=columns, wide=True)
 
@@ -98,7 +98,9 @@ class Credibility:
 
     def surveyed_book(self, cohort: Cohort, people: Ints, n_people: int) -> Book:
         """Return the book with its survey. `people` has each sample row's person, or −1."""
-        self._settings.reference_for(cohort.groups, cohort.shares)  # refuses unknown groups early
+        self.sample.settings.reference_for(
+            cohort.groups, cohort.shares
+        )  # refuses unknown groups early
         if people[self.active].max() < 0:
             raise InputError(
                 "No row that has a label counts in the fit, so the groups cannot be compared. "
@@ -111,7 +113,7 @@ class Credibility:
 
     def fit(self, sums: Sums, route: Route) -> GroupFit:
         cohort, people = sums.cohort, sums.cohort.people
-        if cohort.attributes and self._settings.protocol == "one-shot":
+        if cohort.attributes and self.sample.settings.protocol == "one-shot":
             raise one_attribute_only()
         assert people is not None
         book = self.surveyed_book(cohort, people, int(people.max()) + 1)
@@ -143,7 +145,7 @@ class Credibility:
         width = self.sample.width
         descends = book.family.linear and width <= ONE_SHOT_MAX_COLUMNS
         if sums.cohort.spending is not None and descends:  # a wide Gram matrix drowns in noise
-            chosen, _ = choose_protocol(self._settings.protocol, linear=True, columns=width)
+            chosen, _ = choose_protocol(self.sample.settings.protocol, linear=True, columns=width)
             descends = chosen == "one-shot"
         if descends and not sums.cohort.attributes:
             with suppress(TooImprecise):  # nothing has been sent, and the job is paid for
@@ -155,7 +157,7 @@ class Credibility:
 
     def estimate(self, gap: Gap, measured: Measured, cohort: Cohort, route: Route) -> GroupFit:
         """Turn the answers into the parts of a model. It asks for nothing more."""
-        sample, settings, persons = self.sample, self._settings, self.sample.persons()
+        sample, settings, persons = self.sample, self.sample.settings, self.sample.persons()
         shares, share_noise = _shares(measured, cohort)
         reference = settings.reference_for(cohort.groups, shares)
         book = gap.point.book

@@ -31,7 +31,7 @@ from securefair._pricing.credibility.gap import (
 from securefair._pricing.credibility.prior import Evidence, inverse_noise
 from securefair._pricing.credibility.propensity import propensity_prior
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import FitSettings, differing_terms
+from securefair._pricing.settings import differing_terms
 from securefair._pricing.weighted_loss.fit import fit_regression
 from securefair.core._gaussian import mu_for
 from securefair.core._randomized_response import RandomizedResponse, proper_shares
@@ -83,10 +83,10 @@ class Assumptions:
         return np.array(self.shares) / sum(self.shares)
 
 
-def _pooled_book(sample: Sample, settings: FitSettings, n_groups: int) -> tuple[Book, Ints]:
+def _pooled_book(sample: Sample, n_groups: int) -> tuple[Book, Ints]:
     """Return the rows with weight, as if all were surveyed, and the person of every row."""
     with task("Fitting the pooled model"):
-        method = Credibility(sample, settings)
+        method = Credibility(sample)
     persons = sample.persons()
     persons = np.arange(len(sample.weights)) if persons is None else persons
     distinct, people = np.unique(persons[method.active], return_inverse=True)
@@ -139,20 +139,15 @@ def _chances(proxy: Floats, ranks: Floats, about: Assumptions) -> tuple[Floats, 
 
 
 def errors_by_formula(
-    sample: Sample,
-    settings: FitSettings,
-    about: Assumptions,
-    choices: Sequence[Choice],
-    draws: int,
-    seed: int,
+    sample: Sample, about: Assumptions, choices: Sequence[Choice], draws: int, seed: int
 ) -> tuple[float, Floats]:
     """Return the size of the true correction, and its error under credibility as [choice, draw].
 
     Given P(group | x) and a gap, the sums are normal with a known mean and covariance. So a draw
     costs one pass through the prior, on a few numbers, and not a whole fit.
     """
-    random = np.random.default_rng(seed)
-    book = _subsample(whole := _pooled_book(sample, settings, len(about.shares))[0], random)
+    settings, random = sample.settings, np.random.default_rng(seed)
+    book = _subsample(whole := _pooled_book(sample, len(about.shares))[0], random)
     scale = about.surveyed * len(whole.response) / len(book.response)
     reference = np.array([*(settings.reference or {}).values()] or about.proportions)
     differ = differing_terms(settings, sample.design)
@@ -237,29 +232,24 @@ def _misses(
 
 
 def errors_by_trial(
-    sample: Sample,
-    settings: FitSettings,
-    about: Assumptions,
-    choices: Sequence[Choice],
-    draws: int,
-    seed: int,
+    sample: Sample, about: Assumptions, choices: Sequence[Choice], draws: int, seed: int
 ) -> tuple[float, Floats]:
     """Return the median error of unawareness, and the fits' as [choice, draw], NaN if one fails.
 
     A numeric shrinkage has no formulas, so the model is fitted on simulated groups. An error is the
     root mean square distance from the price on true groups, over the mean price.
     """
-    count, counted = len(about.shares), sample.weights > 0
-    (book, persons), random = _pooled_book(sample, settings, count), np.random.default_rng(seed)
+    settings, count, counted = sample.settings, len(about.shares), sample.weights > 0
+    (book, persons), random = _pooled_book(sample, count), np.random.default_rng(seed)
 
     def price(reported: Ints, keep_probability: float, shrinkage: float | None) -> Floats:
         names = [str(k + 1) for k in range(count)]
         sums = LocalSums(reported[persons], names, RandomizedResponse(keep_probability, count))
         given = [*(settings.reference or {}).values()]
         reference = np.array(given or proper_shares(sums.cohort.shares))
-        surveyed = replace(sample, weights=sample.weights * sums.cohort.matched)
         own = replace(settings, intervals=False, shrinkage=shrinkage)
-        fit = fit_regression(surveyed, own, sums, ("plain", ""), reference)
+        surveyed = replace(sample, settings=own, weights=sample.weights * sums.cohort.matched)
+        fit = fit_regression(surveyed, sums, ("plain", ""), reference)
         means = fit.family.mean(fit.predictor.predict(sample.matrix)[1] + sample.offset)
         return reference @ means[:, counted]
 

@@ -201,10 +201,10 @@ def plan(
     with task("Reading the features"):
         sample = prepare(X, settings, at_hand=True)
     errors_of = errors_by_formula if settings.credibility else errors_by_trial
-    size, errors = errors_of(sample, settings, assumptions, choices, draws, seed)
+    size, errors = errors_of(sample, assumptions, choices, draws, seed)
     found = [_forecast(*choice, own, settings) for choice, own in zip(choices, errors, strict=True)]
     exact, private = found[: len(keeps)], found[len(keeps) :]
-    best, cost = _recommend(private, size), _encrypted_cost(sample, settings, assumptions)
+    best, cost = _recommend(private, size), _encrypted_cost(sample, assumptions)
     rows, columns = sample.matrix.shape
     return Plan(rows, columns, assumptions, exact, size, draws, private, best, *cost)
 
@@ -235,11 +235,10 @@ def _recommend(forecasts: list[Forecast], correction: float) -> Forecast | None:
     return min(good, key=lambda each: (each.answer_epsilon, each.epsilon))
 
 
-def _encrypted_cost(
-    sample: Sample, settings: FitSettings, about: Assumptions
-) -> tuple[dict[str, Any] | None, str]:
+def _encrypted_cost(sample: Sample, about: Assumptions) -> tuple[dict[str, Any] | None, str]:
     """Return the cost as fields, and as a sentence."""
-    linear, rows, columns = settings.family.linear, len(sample.weights), sample.width
+    settings, rows, columns = sample.settings, len(sample.weights), sample.width
+    linear = settings.family.linear
     try:
         protocol, _ = choose_protocol("auto", linear=linear, columns=columns, wide=True)
     except InputError as error:

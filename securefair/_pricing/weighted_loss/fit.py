@@ -19,7 +19,7 @@ from securefair._pricing.model import (
     measure_groups,
 )
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import FitSettings, differing_terms
+from securefair._pricing.settings import differing_terms
 from securefair._pricing.weighted_loss import solvers
 from securefair._pricing.weighted_loss.problem import (
     NoMinimum,
@@ -57,9 +57,9 @@ class WeightedLoss:
 
     purpose: Purpose = "regression"
 
-    def __init__(self, sample: Sample, settings: FitSettings) -> None:
-        differing_terms(settings, sample.design)  # refuses unknown terms
-        self.sample, self._settings = sample, settings
+    def __init__(self, sample: Sample) -> None:
+        differing_terms(sample.settings, sample.design)  # refuses unknown terms
+        self.sample, self._settings = sample, sample.settings
 
     def encrypted_route(self) -> Route:
         """Choose the protocol. Refuse one that cannot work, before the TTP is contacted."""
@@ -90,7 +90,7 @@ class WeightedLoss:
         return self._fit_labelled(sums, route, reference)
 
     def _fit_labelled(self, sums: Sums, route: Route, reference: Floats) -> GroupFit:
-        return fit_regression(self.sample, self._settings, sums, route, reference)
+        return fit_regression(self.sample, sums, route, reference)
 
 
 def one_attribute_only() -> InputError:
@@ -101,13 +101,11 @@ def one_attribute_only() -> InputError:
     )
 
 
-def fit_regression(
-    sample: Sample, settings: FitSettings, sums: Sums, route: Route, reference: Floats
-) -> GroupFit:
+def fit_regression(sample: Sample, sums: Sums, route: Route, reference: Floats) -> GroupFit:
     """Fit each group's coefficients on the design's columns."""
-    differ = differing_terms(settings, sample.design)
-    fit = _Regression(sample, settings, sums, reference)
-    if differ is None and settings.family.linear:
+    differ = differing_terms(sample.settings, sample.design)
+    fit = _Regression(sample, sums, reference)
+    if differ is None and sample.settings.family.linear:
         solution, shrinkage = fit.linear(one_shot=route[0] == "one-shot")
     else:
         solution, shrinkage = fit.by_steps(differ)
@@ -128,9 +126,8 @@ def fit_regression(
 class _Regression:
     """Solves, and gets the sums behind the group measures and the intervals in few exchanges."""
 
-    def __init__(
-        self, sample: Sample, settings: FitSettings, sums: Sums, reference: Floats
-    ) -> None:
+    def __init__(self, sample: Sample, sums: Sums, reference: Floats) -> None:
+        settings = sample.settings
         self._sample, self._settings, self._reference = sample, settings, reference
         self.problem = Problem(sample, settings.family, sums)
         self._wants_intervals = _intervals_wanted(self.problem, settings.intervals)
