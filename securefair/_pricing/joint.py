@@ -130,7 +130,7 @@ def fit_together(
         for each in askers:
             try:
                 with collect_warnings(pass_on=False) as raised:
-                    each.gap = converged_gap(each.measured, each.method.differ)
+                    each.gap = converged_gap(each.measured)
                 each.warnings += raised
             except FitError as error:
                 found[each.member.key] = error
@@ -169,7 +169,7 @@ def _measure(askers: Sequence[_Asker], sums: Sums) -> None:
             for each, logit in logits.items()
         ]
         targets = [
-            exchanges.targets_question(measured, each.budget, each.method.differ)
+            exchanges.targets_question(measured, each.budget)
             for each, measured in zip(askers, ask_together(sums, scores), strict=True)
         ]
         advance()

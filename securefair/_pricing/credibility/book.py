@@ -200,6 +200,7 @@ class Book:
     people: Ints  # each row's person among those with a label, or −1
     n_people: int  # also counts those who have no row with weight
     dropped: int = 0  # columns of zeros, which hide how many the design kept (rule PK-4)
+    differ: Collection[str] | None = None  # the terms that may have a gap; None is all
 
     @cached_property
     def pooled_mean(self) -> Floats:

@@ -1,6 +1,5 @@
 """What a fitted gap leaves uncertain: the covariance, the bound, and the test for a gap."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,15 +32,13 @@ class Estimate:
     bound: float
 
 
-def converged_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
+def converged_gap(measured: Measured) -> Gap:
     """Fit the gap. If that does not converge, shrink it harder and try again."""
     start = measured.start
     departures = measured.propensity.departures(start.book)
     for inflation in _INFLATIONS:
         try:
-            gap = fit_gap(
-                start, measured.scores, differ, departures=departures, inflation=inflation
-            )
+            gap = fit_gap(start, measured.scores, departures=departures, inflation=inflation)
         except NotConverged:
             start = Point(start.book, start.chances, start.book.pooled, 0 * start.gap)
             continue
@@ -61,7 +58,6 @@ def converged_gap(measured: Measured, differ: Collection[str] | None) -> Gap:
 def estimate(
     gap: Gap,
     measured: Measured,
-    differ: Collection[str] | None,
     reference: Floats,
     share_noise: float | None,
     persons: Ints | None,
@@ -85,7 +81,7 @@ def estimate(
 
     # The fit's own prior expects most terms to have no gap, and would set the errors where claims
     # are few. A wide one sets the bound, and shares in the error as the data favours it (CR-8).
-    wide = gap_prior(book, differ, wide=True)
+    wide = gap_prior(book, wide=True)
     centre, scatter = wide.update(gap.evidence, _SWEEPS), wide.covariance()
     moved = np.pad(point.by_gap, ((0, len(slopes) - own.stop), (0, 0)))
     shift = moved @ (centre - point.gap.ravel())

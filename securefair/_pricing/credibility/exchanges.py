@@ -3,7 +3,7 @@
 A linear model gets the first two in one exchange, from the TTP's descent (rule CR-2).
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
@@ -133,7 +133,7 @@ def scores_question(
 ) -> Question[Measured]:
     """Ask for the scores of every column, around a fit whose groups differ in level alone."""
     none = np.zeros((book.groups.size, book.columns.width))
-    point = fit_pilot(Point(book, propensity.chances, book.pooled, none), level, [])
+    point = fit_pilot(Point(book, propensity.chances, book.pooled, none), level)
     part, scores = final_part(point, budget)
     reported = None if budget.mu else reported_values(book, shares @ point.means)
     point = replace(point)  # without its arrays
@@ -144,12 +144,10 @@ def scores_question(
     return question_of(book, [part], budget.scores, read, reported)
 
 
-def targets_question(
-    measured: Measured, budget: Budget, differ: Collection[str] | None
-) -> Question[Measured]:
+def targets_question(measured: Measured, budget: Budget) -> Question[Measured]:
     """Ask for the sums through which an error in P(group | x) reaches the estimate (rule CR-7)."""
     book, first = measured.start.book, measured.propensity
-    pilot = fit_pilot(measured.start, measured.scores, differ)
+    pilot = fit_pilot(measured.start, measured.scores)
     importance = first.moments[0].values[0]
     count = target_count(book.groups.count, book.columns.width + book.dropped, bool(budget.mu))
     functions, deviations = target_functions(pilot, measured.scores, importance, count)
@@ -171,10 +169,10 @@ def targets_question(
     return question_of(book, parts, budget.targets, read)
 
 
-def fit_pilot(start: Point, scores: Scores, differ: Collection[str] | None) -> Point:
+def fit_pilot(start: Point, scores: Scores) -> Point:
     """Fit the gap roughly, to learn where to ask next."""
     try:
-        return fit_gap(start, scores, differ, rough=True).point
+        return fit_gap(start, scores).point
     except NotConverged:  # any point will serve, at a little more bias
         return start
 

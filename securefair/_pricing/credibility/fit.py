@@ -66,7 +66,7 @@ class Credibility:
     def __init__(self, sample: Sample) -> None:
         """Fit the pooled model now, on surveyed rows and others, so that a failure is free."""
         self.sample, settings = sample, sample.settings
-        self.differ = differing_terms(settings, sample.design)
+        differ = differing_terms(settings, sample.design)
         self.active = np.flatnonzero(sample.weights > 0)
         if sample.base_price and settings.family.link in ("identity", "inverse"):
             sample = _at_level_of_base(sample, settings.family)
@@ -84,6 +84,7 @@ class Credibility:
             exposure=exposure,
             offset=offset,
             dropped=sample.spare,
+            differ=differ,
             penalty=(columns.basis.T * sample.design.penalty) @ columns.basis,
             pooled=np.linalg.solve(columns.basis, pooled.coefficients).astype(float),
         )
@@ -126,7 +127,7 @@ class Credibility:
                 "then be off by more than its stated error. A new fit would check for that."
             )
         else:
-            measured = exchanges.targets_question(measured, budget, self.differ).ask(sums)
+            measured = exchanges.targets_question(measured, budget).ask(sums)
         if route[0] == "one-shot" and certificates is None:
             route = "rounds", "the descent is not precise enough for this much noise"
             if cohort.attributes:
@@ -134,7 +135,7 @@ class Credibility:
             elif cohort.spending and cohort.spending.verifier:
                 route = "rounds", "a verifier checks totals only"
         # With private answers, the shares are known only after the first exchange.
-        gap = converged_gap(measured, self.differ)
+        gap = converged_gap(measured)
         fit = self.estimate(gap, measured, sums.cohort, route)
         return replace(fit, certificates=certificates)
 
@@ -164,7 +165,6 @@ class Credibility:
         found = estimate(
             gap,
             measured,
-            self.differ,
             reference,
             share_noise if settings.reference is None else None,
             None if persons is None else persons[self.active],

@@ -1,6 +1,5 @@
 """From measured sums to the gap between the groups, and their common base (rule CR-5)."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -157,22 +156,16 @@ class Gap:
 
 
 def fit_gap(
-    start: Point,
-    scores: Scores,
-    differ: Collection[str] | None,
-    *,
-    departures: Floats | None = None,
-    rough: bool = False,
-    inflation: float = 1.0,
+    start: Point, scores: Scores, *, departures: Floats | None = None, inflation: float = 1.0
 ) -> Gap:
     """Alternate a Gauss–Newton step on the gap with a scoring step on the base.
 
-    A `rough` fit stops early. `inflation` multiplies the noise, and so shrinks the gap.
-    `departures` are those of `Propensity`.
+    Without the `departures` of `Propensity` the fit is a rough one, which stops early.
+    `inflation` multiplies the noise, and so shrinks the gap.
     """
     book, point = start.book, replace(start)  # a copy, so that its arrays do not outlive a step
-    columns, groups = book.columns, book.groups
-    prior = gap_prior(book, differ)
+    columns, groups, rough = book.columns, book.groups, departures is None
+    prior = gap_prior(book, level_only=scores.moments.level_only)
     statistic = scores.moments.excess(book, scores.counted_from(start))
     targeting = start.chances - scores.counted_from(start)
     distance, earlier, damping = np.inf, np.zeros_like(start.gap), 1.0
@@ -209,9 +202,10 @@ def fit_gap(
     return Gap(point, prior.covariance(), prior, evidence, statistic.ravel(), noise)
 
 
-def gap_prior(book: Book, differ: Collection[str] | None, *, wide: bool = False) -> Prior:
+def gap_prior(book: Book, *, level_only: bool = False, wide: bool = False) -> Prior:
     """Return a prior that expects the groups to differ more in level than in any one term."""
-    return book.prior(*(_WIDE if wide else (_LEVEL, _TERM)), differ, book.unit)
+    level, term = _WIDE if wide else (_LEVEL, _TERM)
+    return book.prior(level, term, [] if level_only else book.differ, book.unit)
 
 
 def gap_jacobian(point: Point, scores: Scores) -> Floats:

@@ -31,7 +31,6 @@ from securefair._pricing.credibility.gap import (
 from securefair._pricing.credibility.prior import Evidence, inverse_noise
 from securefair._pricing.credibility.propensity import propensity_prior
 from securefair._pricing.sample import Sample
-from securefair._pricing.settings import differing_terms
 from securefair._pricing.weighted_loss.fit import fit_regression
 from securefair.core._gaussian import mu_for
 from securefair.core._randomized_response import RandomizedResponse, proper_shares
@@ -150,7 +149,6 @@ def errors_by_formula(
     book = _subsample(whole := _pooled_book(sample, len(about.shares))[0], random)
     scale = about.surveyed * len(whole.response) / len(book.response)
     reference = np.array([*(settings.reference or {}).values()] or about.proportions)
-    differ = differing_terms(settings, sample.design)
     weights, pooled = book.against(book.pooled_mean)
     repeats, squares, errors = min(draws, _SCENARIOS), [], []
     with task("Forecasting", repeats) as advance:
@@ -164,7 +162,7 @@ def errors_by_formula(
                 mu = None if epsilon is None else mu_for(epsilon) * (scale / about.fits) ** 0.5
                 budget = Budget(mechanism, mu)
                 normals = np.random.default_rng(coins).normal(size=(2, len(logit), own_draws))
-                in_logit, in_gap = _misses(point, logit, differ, budget, scale, normals)
+                in_logit, in_gap = _misses(point, logit, budget, scale, normals)
                 found.append(quadratic_forms(in_logit, by_logit) + quadratic_forms(in_gap, by_gap))
             errors.append(found)
             advance()
@@ -197,12 +195,7 @@ def _error_forms(point: Point, reference: Floats) -> tuple[Floats, Floats]:
 
 
 def _misses(
-    point: Point,
-    logit: Floats,
-    differ: list[str] | None,
-    budget: Budget,
-    scale: float,
-    normals: Floats,
+    point: Point, logit: Floats, budget: Budget, scale: float, normals: Floats
 ) -> tuple[Floats, Floats]:
     """Return each draw's errors in the logit and in the gap, with `scale` times these people."""
     book = replace(point.book, groups=Groups([budget.mechanism]))
@@ -227,7 +220,7 @@ def _misses(
     part, read = exchanges.final_part(point, budget)
     scores = read(unmeasured(part, budget.scores))
     evidence = drawn(gap, gap_jacobian(point, scores), gap_noise(point, scores), normals[1])
-    gaps = [gap_prior(book, differ).update(each, _SWEEPS) for each in evidence]
+    gaps = [gap_prior(book).update(each, _SWEEPS) for each in evidence]
     return logits - logit, gaps - gap
 
 
