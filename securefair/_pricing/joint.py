@@ -220,8 +220,8 @@ def _shared_rows(sharing: Sequence[_Asker]) -> Question[dict[_Asker, Moments]]:
     }
     ones, zeros = np.ones(len(common)), np.zeros(columns.width)
     book = Book(  # a flat Poisson fit, in which a row's importance is its weight
-        *(columns, first.book.groups, make_family("poisson")),
-        *(ones, weights, ones, 0 * ones, np.diag(zeros), zeros),
+        *(make_family("poisson"), ones, weights, ones),
+        *(columns, first.book.groups, 0 * ones, np.diag(zeros), zeros),
         people=first.book.people[within[first]],
         n_people=first.book.n_people,
         dropped=max(sum(written.values()) - columns.width, 0),

@@ -15,7 +15,7 @@ from securefair._base.arrays import Floats, Ints, Mask, Matrix, inverse_root
 from securefair._base.errors import setting, warn
 from securefair._base.text import percent
 from securefair._models.design.matrix import Term
-from securefair._models.families import Family
+from securefair._models.families import Loss
 from securefair._models.matrices import block_gram, block_grams, row_blocks
 from securefair._pricing.credibility.prior import Hyperprior, Prior
 from securefair.core._gaussian import OPENING_PORTION
@@ -185,15 +185,11 @@ def usable_shares(cohort: Cohort) -> Floats:
 
 
 @dataclass(frozen=True)
-class Book:
+class Book(Loss):
     """The rows with weight, and their pooled fit. Coefficients refer to `columns`."""
 
     columns: Columns
     groups: Groups
-    family: Family
-    response: Floats
-    weights: Floats
-    exposure: Floats
     offset: Floats
     penalty: Floats  # [column, column], on the base
     pooled: Floats  # the coefficients of the fit without groups
@@ -227,7 +223,7 @@ class Book:
     @cached_property
     def importance(self) -> Floats:
         """Each row's share of the pooled fit's information, as a multiple of the mean."""
-        information = self.weights * self.family.information(self.pooled_mean, self.exposure)
+        information = self.information(self.pooled_mean)
         return information / information.mean()
 
     @cached_property

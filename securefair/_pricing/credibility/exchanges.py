@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from securefair._base.arrays import Floats, Ints, gram, inverse_root
+from securefair._base.arrays import Floats, Ints, Mask, gram, inverse_root
 from securefair._base.errors import FitError, setting
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
 from securefair._pricing.credibility.clipping import (
@@ -36,7 +36,7 @@ from securefair._pricing.questions import Question
 from securefair.core._gaussian import OPENING_PORTION, noise_deviation
 from securefair.core._randomized_response import RandomizedResponse
 from securefair.core._sums.contract import Answer, Bounds, Descent, Sums, Vectors
-from securefair.core._sums.padding import widened
+from securefair.core._sums.padding import widened, with_zero_rows
 
 T = TypeVar("T")
 
@@ -276,7 +276,7 @@ def question_of(
 
 
 def measure_linear(
-    book: Book, sums: Sums, budget: Budget, active: Ints, width: int, *, one_shot: bool
+    book: Book, sums: Sums, budget: Budget, active: Mask, width: int, *, one_shot: bool
 ) -> tuple[Measured, Floats]:
     """Return the measurements and the certificates. `active` places the book among all rows.
 
@@ -292,9 +292,8 @@ def measure_linear(
     parts, reported = [rows_part(book, budget, 1.0)], None if private else reported_values(book)
     rows = question_of(book, parts, budget.rows, lambda *found: found, reported)
     if one_shot:
-        padded = np.zeros((len(sums.cohort.matched), design.shape[1] + 1))
-        padded[active] = np.column_stack([design, response])
-        descent = sums.descend(padded[:, :-1], padded[:, -1], penalty, rows.vectors, bounds)
+        design, response = (with_zero_rows(each, active) for each in (design, response))
+        descent = sums.descend(design, response, penalty, rows.vectors, bounds)
     else:
         descent = _solve_from_totals(book, sums, design, response, penalty, rows.vectors)
     if not descent.converged.all():

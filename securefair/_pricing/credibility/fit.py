@@ -67,22 +67,20 @@ class Credibility:
         """Fit the pooled model now, on surveyed rows and others, so that a failure is free."""
         self.sample, settings = sample, sample.settings
         differ = differing_terms(settings, sample.design)
-        self.active = np.flatnonzero(sample.weights > 0)
+        self.active = sample.weights > 0  # the book's rows
         if sample.base_price and settings.family.link in ("identity", "inverse"):
             sample = _at_level_of_base(sample, settings.family)
-        pooled, counted = sample.fit_pooled(settings.family), sample.weights > 0
-        given = sample.matrix, sample.response, sample.weights, sample.exposure, sample.offset
-        matrix, response, weights, exposure, offset = (take_rows(each, counted) for each in given)
-        mean = pooled.family.mean(matrix @ pooled.coefficients + offset)
-        columns = Columns(matrix, sample.design.terms, weights * np.abs(mean) + 1e-300)
+        pooled, matrix = sample.fit_pooled(settings.family), take_rows(sample.matrix, self.active)
+        mean = pooled.family.mean(matrix @ pooled.coefficients + pooled.offset)
+        columns = Columns(matrix, sample.design.terms, pooled.loss.weights * np.abs(mean) + 1e-300)
         self.book = partial(  # the remaining fields come from the holder of the labels
             Book,
             columns=columns,
             family=pooled.family,
-            response=response,
-            weights=weights,
-            exposure=exposure,
-            offset=offset,
+            response=pooled.loss.response,
+            weights=pooled.loss.weights,
+            exposure=pooled.loss.exposure,
+            offset=pooled.offset,
             dropped=sample.spare,
             differ=differ,
             penalty=(columns.basis.T * sample.design.penalty) @ columns.basis,
