@@ -59,7 +59,7 @@ class Comparables:
         self.features, self.rows = features, np.flatnonzero(valid)[people >= 0]
         self.space = FeatureSpace(features, self.rows, exposure[people >= 0])
         self.person = take_rows(people, people >= 0)
-        self.members = membership(self.person, self.person.max() + 1)
+        self.members = membership(self.person)
         whole, by = Cut("", np.zeros(len(valid), np.int16), [""]), [*filter(None, [features.by])]
         self.cuts = [whole, *by, *features.cuts]
         # Of the second exchange: 1 part for the whole book, 3 for `by`, and 6 for the features. A
@@ -314,7 +314,7 @@ class _Segment:
         self._kept = max(inside, clipped[:, -1] @ values[:, -1] / (self._squares or 1))
         self._expected = chances.T @ clipped
         self._on_others = clipped[:, -1] @ values[:, :-1] / weight  # 0 unless r was clipped
-        by_person = membership(person, self._people) @ clipped
+        by_person = membership(person) @ clipped
         self._scatter = by_person.T @ by_person
 
     def sent(self, columns: Floats) -> Floats:

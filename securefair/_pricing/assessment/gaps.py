@@ -54,7 +54,7 @@ class Price:
             amounts = self.expected, self.target - self.expected
             by_decile = [indicators(self.deciles, _DECILES, each) for each in amounts]
             values["deciles"] = sparse.hstack(by_decile, format="csr")
-        members = membership(self.person, self.person.max() + 1)
+        members = membership(self.person)
         values = {name: members @ each for name, each in values.items()}
         if self.target is not None:
             values["scatter"] = values["claims"] ** 2

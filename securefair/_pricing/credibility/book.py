@@ -311,10 +311,10 @@ def by_person(members: Matrix, by_row: Floats) -> Floats:
     return sparse.csr_array((members.data, np.arange(len(by_row)), members.indptr), shape) @ by_row
 
 
-def membership(people: Ints, count: int) -> Matrix:
+def membership(people: Ints, count: int | None = None) -> Matrix:
     """Return [person, row], with 1 where the row is that person's. A row of −1 is nobody's."""
-    rows = np.flatnonzero(people >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (people[rows], rows)), (count, len(people)))
+    rows, shape = np.flatnonzero(people >= 0), (count or people.max() + 1, len(people))
+    return sparse.csr_array((np.ones(len(rows)), (people[rows], rows)), shape)
 
 
 def warn_if_survey_differs(book: Book) -> None:

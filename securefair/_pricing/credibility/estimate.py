@@ -6,12 +6,13 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc, chdtri, expit
 
-from securefair._base.arrays import Z_95, Floats, Ints
+from securefair._base.arrays import Z_95, Floats
 from securefair._base.errors import FitError, warn
 from securefair._pricing.credibility.book import membership
 from securefair._pricing.credibility.exchanges import Measured
 from securefair._pricing.credibility.gap import Gap, NotConverged, Point, fit_gap, gap_prior
 from securefair._pricing.credibility.propensity import equation_errors
+from securefair._pricing.sample import Sample
 
 _INFLATIONS = (1.0, 10.0, 1e3, 1e6, 1e12)
 _SWEEPS = 4
@@ -56,28 +57,20 @@ def converged_gap(measured: Measured) -> Gap:
 
 
 def estimate(
-    gap: Gap,
-    measured: Measured,
-    reference: Floats,
-    share_noise: float | None,
-    persons: Ints | None,
-    base_price: bool,
-    base_in_terms: bool,
+    gap: Gap, measured: Measured, sample: Sample, reference: Floats, share_noise: float
 ) -> Estimate:
-    """Add errors to a gap. `share_noise` is None if the reference distribution was given."""
-    point, book = gap.point, gap.point.book
-    covariance = joint_covariance(gap, measured, share_noise or 0.0, persons)
+    """Add errors to a gap. `share_noise` is that of `joint_covariance`."""
+    point, book, settings = gap.point, gap.point.book, sample.settings
+    covariance = joint_covariance(gap, measured, share_noise, sample)
     own = slice(len(point.by_gap))  # the groups' coefficients
-    if share_noise is None:
+    if settings.reference is not None:  # a given P* has no error
         shares = slice(own.stop, own.stop + len(reference))
         covariance[shares] = covariance[:, shares] = 0
     squares, slopes, size = correction_form(point, reference)
     covariance[own, own] += misfit_covariance(point, squares[own, own])
-    if base_price:  # no coefficient can carry this error, so the intercepts give it to every row
+    if sample.base_price:  # no coefficient can carry this error, so the intercepts do
         intercepts = slice(0, own.stop, book.columns.width)
-        covariance[intercepts, intercepts] += (
-            left_in_base_price(point, reference, base_in_terms) ** 2
-        )
+        covariance[intercepts, intercepts] += left_in_base_price(point, reference, sample) ** 2
 
     # The fit's own prior expects most terms to have no gap, and would set the errors where claims
     # are few. A wide one sets the bound, and shares in the error as the data favours it (CR-8).
@@ -99,13 +92,11 @@ def estimate(
     return Estimate(gap, covariance, error, max(bound, size + Z_95 * error))
 
 
-def joint_covariance(
-    gap: Gap, measured: Measured, share_noise: float, persons: Ints | None
-) -> Floats:
+def joint_covariance(gap: Gap, measured: Measured, share_noise: float, sample: Sample) -> Floats:
     """Return the covariance of each group's coefficients, the shares, and the pooled coefficients.
 
     Its sources are the gap, the logit, the pooled score and the shares. `share_noise` is the
-    variance that privacy adds to a contrast of the counts; `persons` covers unsurveyed rows too.
+    variance that privacy adds to a contrast of the counts.
     """
     point, book, logit = gap.point, gap.point.book, measured.propensity
     columns, groups, contrasts = book.columns, book.groups, book.groups.contrasts
@@ -138,7 +129,7 @@ def joint_covariance(
 
     inverse = np.linalg.inv(point.information)
     from_clipping = measured.scores.clipping_error * point.gap
-    own = inverse @ _score_covariance(point, persons, between) @ inverse
+    own = inverse @ _score_covariance(point, sample, between) @ inverse
     by_scores = point.by_gap @ gap.prior.covariance(averaged=False) @ gap.evidence.gain
     by_equations = np.hstack([np.tile(inverse, (count, 1)), by_scores])[:, : len(from_logit)]
     by_group = np.tile(own, (count, count)) + by_equations @ from_logit @ by_equations.T
@@ -178,7 +169,7 @@ def misfit_covariance(point: Point, squares: Floats) -> Floats:
     return np.outer(shift, shift) * max(1 - _BY_CHANCE * by_chance, 0)
 
 
-def left_in_base_price(point: Point, reference: Floats, base_in_terms: bool) -> float:
+def left_in_base_price(point: Point, reference: Floats, sample: Sample) -> float:
     """Return the proxy effect that a base price holds beyond the model's terms (rule CR-11).
 
     It is a root mean square on the link's scale. No correction in those terms can remove it.
@@ -190,11 +181,12 @@ def left_in_base_price(point: Point, reference: Floats, base_in_terms: bool) -> 
     base, effect = both - columns.combine(within)
     square = weights @ effect**2 + 1e-300
     # A term made of the base price leaves nothing of it to measure by, so the most is assumed.
-    learnt = np.inf if base_in_terms else weights @ (base * effect) / square
+    in_terms = any(sample.settings.base_price in t.inputs for t in sample.design.terms.values())
+    learnt = np.inf if in_terms else weights @ (base * effect) / square
     return float(np.clip(learnt, 0, _MOST_LEARNT) * np.sqrt(square))
 
 
-def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Floats:
+def _score_covariance(point: Point, sample: Sample, between: Floats) -> Floats:
     """Return the covariance of the base's score, less the part that is `between` the groups.
 
     It is blended with the family's variance, since a thin level has too few claims to show its own.
@@ -203,10 +195,10 @@ def _score_covariance(point: Point, persons: Ints | None, between: Floats) -> Fl
     scores = point.factor * (book.response - point.mixture)
     squares, rows = max(float(scores @ scores), 1e-300), len(scores)
     within = max(1 - between.sum() / squares, 0.01) * rows / max(rows - book.columns.width, 1)
-    if persons is None:
+    if (persons := sample.persons()) is None:  # unlike the book's people, also those not surveyed
         seen = book.columns.gram(scores**2)
     else:
-        summed = book.summed(membership(persons, persons.max() + 1), scores)
+        summed = book.summed(membership(persons[sample.weights > 0]), scores)
         seen = book.columns.gram(np.ones(summed.shape[0]), summed)
     fisher = point.information - book.penalty
     steady = _MODEL_VARIANCE * max(float(seen[0, 0]), squares) * fisher + squares * book.penalty

@@ -156,19 +156,10 @@ class Credibility:
 
     def estimate(self, gap: Gap, measured: Measured, cohort: Cohort, route: Route) -> GroupFit:
         """Turn the answers into the parts of a model. It asks for nothing more."""
-        sample, settings, persons = self.sample, self.sample.settings, self.sample.persons()
+        sample, settings, book = self.sample, self.sample.settings, gap.point.book
         shares, share_noise = _shares(measured, cohort)
         reference = settings.reference_for(cohort.groups, shares)
-        book = gap.point.book
-        found = estimate(
-            gap,
-            measured,
-            reference,
-            share_noise if settings.reference is None else None,
-            None if persons is None else persons[self.active],
-            sample.base_price,
-            any(settings.base_price in term.inputs for term in sample.design.terms.values()),
-        )
+        found = estimate(gap, measured, sample, reference, share_noise)
         if sample.base_price and measured.propensity.no_logit and groups_differ_p(gap) < 0.05:
             warn(
                 "The groups' mix depends on the features in a way that this model's terms cannot "
@@ -189,7 +180,7 @@ class Credibility:
             intervals = Intervals(
                 coefficients=in_design(unshrunk(gap)),
                 covariance=covariance[np.tril_indices(len(covariance))].tolist(),
-                clustered=persons is not None,
+                clustered=sample.persons() is not None,
                 quoted=True,
             )
         pooled, by_group = (p + book.offset for p in predictor.predict(book.columns.matrix))

@@ -292,7 +292,7 @@ def _draw_groups(point: Point, random: np.random.Generator) -> Ints:
     chances = book.members @ point.chances.T / book.members.sum(axis=1)[:, None]
     posterior = chances * np.exp(np.maximum(losses.min(axis=1, keepdims=True) - losses, -30))
     deciles = np.searchsorted(quantile_edges(chances[:, 0], 10, "linear"), chances[:, 0])
-    in_decile = membership(deciles, deciles.max() + 1)
+    in_decile = membership(deciles)
     for _ in range(10):
         posterior *= (in_decile @ chances / (in_decile @ posterior + 1e-300))[deciles]
         posterior /= posterior.sum(axis=1, keepdims=True)
