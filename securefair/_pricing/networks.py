@@ -244,8 +244,7 @@ def _check(shape: Perceptron, family: Family, columns: int, rows: int) -> None:
 
 def _hold_out(sample: Sample, random: np.random.Generator) -> Mask:
     """Hold out whole persons, since a person's rows share a reported group."""
-    persons = sample.persons()
-    persons = np.arange(len(sample.weights)) if persons is None else persons
+    persons = np.arange(len(sample.weights)) if sample.persons is None else sample.persons
     candidates = np.unique(persons[sample.weights > 0])
     if len(candidates) < 1 / HELD_OUT:
         raise InputError(

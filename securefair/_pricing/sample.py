@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import msgspec
 import numpy as np
@@ -79,8 +79,9 @@ class Sample(ValidRows):
         names, penalty = self.design.names, self.design.penalty
         return Pooled(self.matrix, loss, names=names, offset=self.offset, penalty=penalty)
 
+    @cached_property
     def persons(self) -> Ints | None:
-        """Return each row's person, numbered from 0. It is None if nobody has two rows."""
+        """Each row's person, numbered from 0. It is None if nobody has two rows."""
         if self.rows.ids is None:
             return None
         codes, distinct = pd.factorize(np.array(self.rows.ids, dtype=object)[self.valid])

@@ -195,10 +195,10 @@ def _score_covariance(point: Point, sample: Sample, between: Floats) -> Floats:
     scores = point.factor * (book.response - point.mixture)
     squares, rows = max(float(scores @ scores), 1e-300), len(scores)
     within = max(1 - between.sum() / squares, 0.01) * rows / max(rows - book.columns.width, 1)
-    if (persons := sample.persons()) is None:  # unlike the book's people, also those not surveyed
+    if sample.persons is None:  # unlike the book's people, also those not surveyed
         seen = book.columns.gram(scores**2)
     else:
-        summed = book.summed(membership(persons[sample.weights > 0]), scores)
+        summed = book.summed(membership(sample.persons[sample.weights > 0]), scores)
         seen = book.columns.gram(np.ones(summed.shape[0]), summed)
     fisher = point.information - book.penalty
     steady = _MODEL_VARIANCE * max(float(seen[0, 0]), squares) * fisher + squares * book.penalty

@@ -65,12 +65,12 @@ class Credibility:
 
     def __init__(self, sample: Sample) -> None:
         """Fit the pooled model now, on surveyed rows and others, so that a failure is free."""
-        self.sample, settings = sample, sample.settings
-        differ = differing_terms(settings, sample.design)
+        self.sample, self._settings, family = sample, sample.settings, sample.settings.family
+        differ = differing_terms(sample.settings, sample.design)
         self.active = sample.weights > 0  # the book's rows
-        if sample.base_price and settings.family.link in ("identity", "inverse"):
-            sample = _at_level_of_base(sample, settings.family)
-        pooled, matrix = sample.fit_pooled(settings.family), take_rows(sample.matrix, self.active)
+        if sample.base_price and family.link in ("identity", "inverse"):
+            sample = _at_level_of_base(sample, family)
+        pooled, matrix = sample.fit_pooled(family), take_rows(sample.matrix, self.active)
         mean = pooled.family.mean(matrix @ pooled.coefficients + pooled.offset)
         columns = Columns(matrix, sample.design.terms, pooled.loss.weights * np.abs(mean) + 1e-300)
         self.book = partial(  # the remaining fields come from the holder of the labels
@@ -88,7 +88,7 @@ class Credibility:
         )
 
     def encrypted_route(self) -> Route:
-        settings, columns = self.sample.settings, self.sample.width
+        settings, columns = self._settings, self.sample.width
         linear = settings.family.linear
         return choose_protocol(settings.protocol, linear=linear, columns=columns, wide=True)
 
@@ -97,9 +97,7 @@ class Credibility:
 
     def surveyed_book(self, cohort: Cohort, people: Ints, n_people: int) -> Book:
         """Return the book with its survey. `people` has each sample row's person, or −1."""
-        self.sample.settings.reference_for(
-            cohort.groups, cohort.shares
-        )  # refuses unknown groups early
+        self._settings.reference_for(cohort.groups, cohort.shares)  # refuses unknown groups early
         if people[self.active].max() < 0:
             raise InputError(
                 "No row that has a label counts in the fit, so the groups cannot be compared. "
@@ -112,7 +110,7 @@ class Credibility:
 
     def fit(self, sums: Sums, route: Route) -> GroupFit:
         cohort, people = sums.cohort, sums.cohort.people
-        if cohort.attributes and self.sample.settings.protocol == "one-shot":
+        if cohort.attributes and self._settings.protocol == "one-shot":
             raise one_attribute_only()
         assert people is not None
         book = self.surveyed_book(cohort, people, int(people.max()) + 1)
@@ -144,7 +142,7 @@ class Credibility:
         width = self.sample.width
         descends = book.family.linear and width <= ONE_SHOT_MAX_COLUMNS
         if sums.cohort.spending is not None and descends:  # a wide Gram matrix drowns in noise
-            chosen, _ = choose_protocol(self.sample.settings.protocol, linear=True, columns=width)
+            chosen, _ = choose_protocol(self._settings.protocol, linear=True, columns=width)
             descends = chosen == "one-shot"
         if descends and not sums.cohort.attributes:
             with suppress(TooImprecise):  # nothing has been sent, and the job is paid for
@@ -156,7 +154,7 @@ class Credibility:
 
     def estimate(self, gap: Gap, measured: Measured, cohort: Cohort, route: Route) -> GroupFit:
         """Turn the answers into the parts of a model. It asks for nothing more."""
-        sample, settings, book = self.sample, self.sample.settings, gap.point.book
+        sample, settings, book = self.sample, self._settings, gap.point.book
         shares, share_noise = _shares(measured, cohort)
         reference = settings.reference_for(cohort.groups, shares)
         found = estimate(gap, measured, sample, reference, share_noise)
@@ -180,7 +178,7 @@ class Credibility:
             intervals = Intervals(
                 coefficients=in_design(unshrunk(gap)),
                 covariance=covariance[np.tril_indices(len(covariance))].tolist(),
-                clustered=sample.persons() is not None,
+                clustered=sample.persons is not None,
                 quoted=True,
             )
         pooled, by_group = (p + book.offset for p in predictor.predict(book.columns.matrix))

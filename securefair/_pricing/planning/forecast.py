@@ -86,8 +86,7 @@ def _pooled_book(sample: Sample, n_groups: int) -> tuple[Book, Ints]:
     """Return the rows with weight, as if all were surveyed, and the person of every row."""
     with task("Fitting the pooled model"):
         method = Credibility(sample)
-    persons = sample.persons()
-    persons = np.arange(len(sample.weights)) if persons is None else persons
+    persons = np.arange(len(sample.weights)) if sample.persons is None else sample.persons
     distinct, people = np.unique(persons[method.active], return_inverse=True)
     groups = Groups([RandomizedResponse(1.0, n_groups)])
     return method.book(groups=groups, people=people, n_people=len(distinct)), persons

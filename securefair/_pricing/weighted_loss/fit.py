@@ -151,7 +151,7 @@ class _Regression:
             if not one_shot:  # which stays at two exchanges
                 self.group_sums = problem.ask(self._group_queries(means))
             return solution, shrinkage
-        sandwich = Sandwich(problem, means, self._sample.persons())
+        sandwich = Sandwich(problem, means, self._sample.persons)
         queries = self._group_queries(means) + normal * one_shot
         answers = problem.ask(itertools.chain(queries, sandwich.queries()))
         self.group_sums = answers[:2]
@@ -175,7 +175,7 @@ class _Regression:
         if unshrunk and shrinkage and problem.penalty_weight.any():
             unshrunk = self._unshrunk(partial(solve, start=solution) if differ is None else solve)
         if unshrunk:
-            sandwich = Sandwich(problem, problem.at(unshrunk.shifts).mean, self._sample.persons())
+            sandwich = Sandwich(problem, problem.at(unshrunk.shifts).mean, self._sample.persons)
             self.intervals = self._intervals(unshrunk, sandwich, problem.ask(sandwich.queries()))
         return solution, shrinkage
 
