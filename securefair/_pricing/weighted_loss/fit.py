@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from securefair._base.arrays import Floats, Ints, gram
+from securefair._base.arrays import Floats, gram
 from securefair._base.errors import InputError, setting, warn
 from securefair._pricing.model import (
     Coefficients,
@@ -102,115 +103,98 @@ def one_attribute_only() -> InputError:
 
 
 def fit_regression(sample: Sample, sums: Sums, route: Route, reference: Floats) -> GroupFit:
-    """Fit each group's coefficients on the design's columns."""
-    differ = differing_terms(sample.settings, sample.design)
-    fit = _Regression(sample, sums, reference)
-    if differ is None and sample.settings.family.linear:
-        solution, shrinkage = fit.linear(one_shot=route[0] == "one-shot")
+    """Fit each group's coefficients. The sums for measures and intervals take few exchanges."""
+    differ, problem = differing_terms(sample.settings, sample.design), Problem(sample, sums)
+    measuring = partial(_group_queries, problem, reference)
+    if differ is None and problem.family.linear:
+        fit, intervals = _fit_linear(problem, measuring, one_shot=route[0] == "one-shot")
     else:
-        solution, shrinkage = fit.by_steps(differ)
-    problem, measures = fit.problem, None
-    if fit.group_sums is not None:
-        totals, whitened = fit.group_sums
+        fit, intervals = _fit_by_steps(problem, measuring, differ)
+    measures = None
+    if fit.extras is not None:
+        totals, whitened = fit.extras
         columns = np.linalg.solve(problem.basis.T, whitened[:, 0].T).T.astype(float)
         noise = sums.cohort.mechanism
         proxies = find_proxies(sample.design, sample.matrix, sample.weights, columns, noise)
         measures = measure_groups(totals, proxies)
-    predictor = Coefficients(*map(fit.coefficients, (problem.origin.shift, solution.shifts)))
-    certificates = None if solution.certificates is None else solution.certificates.tolist()
+    predictor = Coefficients(_stored(problem, problem.origin.shift), _stored(problem, fit.shifts))
     return GroupFit(
-        problem.family, predictor, shrinkage, *route, measures, fit.intervals, certificates
+        problem.family, predictor, fit.shrinkage, *route, measures, intervals, fit.certificates
     )
 
 
-class _Regression:
-    """Solves, and gets the sums behind the group measures and the intervals in few exchanges."""
-
-    def __init__(self, sample: Sample, sums: Sums, reference: Floats) -> None:
-        settings = sample.settings
-        self._sample, self._settings, self._reference = sample, settings, reference
-        self.problem = Problem(sample, settings.family, sums)
-        self._wants_intervals = _intervals_wanted(self.problem, settings.intervals)
-        self.group_sums: list[Floats] | None = None  # the answers to `_group_queries`
-        self.intervals: Intervals | None = None
-
-    def coefficients(self, shifts: Floats) -> Any:
-        """Return them as lists. A base price stands in for the pooled fit, so that is left out."""
-        refitted = self.problem.pooled.coefficients * self._sample.base_price
-        return (self.problem.coefficients(shifts) - refitted).tolist()
-
-    def linear(self, *, one_shot: bool) -> tuple[Solution, float]:
-        """Solve, and ask once more. For that, the sandwich takes the shrunk fit's residuals."""
-        problem, normal = self.problem, solvers.moment_queries(self.problem)
-        solve = partial(solvers.solve_one_shot, problem)
-        if not one_shot:
-            solve = partial(solvers.solve_linear, problem, problem.ask(normal))
-        solution, shrinkage = solve_with_shrinkage(problem, solve, self._settings.shrinkage)
-        means = problem.at(solution.shifts).mean
-        if not self._wants_intervals:
-            if not one_shot:  # which stays at two exchanges
-                self.group_sums = problem.ask(self._group_queries(means))
-            return solution, shrinkage
-        sandwich = Sandwich(problem, means, self._sample.persons)
-        queries = self._group_queries(means) + normal * one_shot
-        answers = problem.ask(itertools.chain(queries, sandwich.queries()))
-        self.group_sums = answers[:2]
-        if one_shot:
-            solve = partial(solvers.solve_linear, problem, answers[2:4])
-        if unshrunk := self._unshrunk(solve):
-            self.intervals = self._intervals(unshrunk, sandwich, answers[len(queries) :])
-        return solution, shrinkage
-
-    def by_steps(self, differ: Sequence[str] | None) -> tuple[Solution, float]:
-        """Solve a GLM, or any model in which only some terms differ."""
-        problem, terms = self.problem, self._sample.design.terms
-        solve = partial(solvers.solve_glm, problem)
-        if differ is not None:
-            columns = [at for name in dict.fromkeys(differ) for at in terms[name].columns]
-            solve = partial(solvers.solve_shared, problem, [0, *columns])
-        measuring = partial(solve, extra_queries=self._group_queries)
-        solution, shrinkage = solve_with_shrinkage(problem, measuring, self._settings.shrinkage)
-        self.group_sums = solution.extras
-        unshrunk = solution if self._wants_intervals else None
-        if unshrunk and shrinkage and problem.penalty_weight.any():
-            unshrunk = self._unshrunk(partial(solve, start=solution) if differ is None else solve)
-        if unshrunk:
-            sandwich = Sandwich(problem, problem.at(unshrunk.shifts).mean, self._sample.persons)
-            self.intervals = self._intervals(unshrunk, sandwich, problem.ask(sandwich.queries()))
-        return solution, shrinkage
-
-    def _group_queries(self, means: Floats) -> list[Query]:
-        problem = self.problem
-        family, unawareness = problem.family, problem.origin.mean
-        if self._sample.base_price:
-            base = problem.pooled.offset
-            unawareness = family.mean(base)
-            means = family.mean(family.predictor(means) - problem.origin.predictor + base)
-        prices = unawareness, self._reference @ means
-        totals = group_query(problem.loss.response, problem.weights, *prices)
-        return [totals, Product(problem.weights[None, :, None])]
-
-    def _unshrunk(self, solve: Solver) -> Solution | None:
-        try:
-            return solve(0.0, self.problem.least_eigenvalue)
-        except NoMinimum as failure:
-            assert failure.group is not None  # only the one-shot protocol cannot tell
-            warn(
-                "There are no intervals: they belong to the unshrunk fit, which has no minimum for "
-                f"group {self.problem.cohort.groups[failure.group]!r}. The prices rest on "
-                "shrinkage. Merge rare levels, or use fewer columns."
-            )
-            return None
-
-    def _intervals(self, fit: Solution, sandwich: "Sandwich", answers: list[Floats]) -> Intervals:
-        covariance = sandwich.covariance(answers, fit)
-        if self._settings.reference is not None:  # a given P* has no error
-            covariance[-self.problem.n_groups :] = 0
-        lower = covariance[np.tril_indices(len(covariance))].tolist()
-        return Intervals(self.coefficients(fit.shifts), lower, sandwich.persons is not None)
+def _stored(problem: Problem, shifts: Floats) -> Any:
+    """Return lists of coefficients. A base price replaces the pooled fit, so that is left out."""
+    refitted = problem.pooled.coefficients * problem.sample.base_price
+    return (problem.coefficients(shifts) - refitted).tolist()
 
 
-def _intervals_wanted(problem: Problem, requested: bool | None) -> bool:
+def _fit_linear(
+    problem: Problem, measuring: solvers.ExtraQueries, *, one_shot: bool
+) -> tuple[Solution, Intervals | None]:
+    """Solve, and ask once more. For that, the sandwich takes the shrunk fit's residuals."""
+    wants_intervals, normal = _intervals_wanted(problem), solvers.moment_queries(problem)
+    solve = partial(solvers.solve_one_shot, problem)
+    if not one_shot:
+        solve = partial(solvers.solve_linear, problem, problem.ask(normal))
+    fit = solve_with_shrinkage(problem, solve)
+    means = problem.at(fit.shifts).mean
+    if not wants_intervals:  # one-shot then stays at two exchanges
+        return fit if one_shot else replace(fit, extras=problem.ask(measuring(means))), None
+    sandwich, queries = Sandwich(problem, means), measuring(means) + normal * one_shot
+    answers = problem.ask(itertools.chain(queries, sandwich.queries()))
+    if one_shot:
+        solve = partial(solvers.solve_linear, problem, answers[2:4])
+    unshrunk = _unshrunk(problem, solve)
+    intervals = sandwich.intervals(unshrunk, answers[len(queries) :]) if unshrunk else None
+    return replace(fit, extras=answers[:2]), intervals
+
+
+def _fit_by_steps(
+    problem: Problem, measuring: solvers.ExtraQueries, differ: Sequence[str] | None
+) -> tuple[Solution, Intervals | None]:
+    """Solve a GLM, or any model in which only some terms differ."""
+    wants_intervals, terms = _intervals_wanted(problem), problem.sample.design.terms
+    solve = partial(solvers.solve_glm, problem)
+    if differ is not None:
+        columns = [at for name in dict.fromkeys(differ) for at in terms[name].columns]
+        solve = partial(solvers.solve_shared, problem, [0, *columns])
+    fit = solve_with_shrinkage(problem, partial(solve, extra_queries=measuring))
+    unshrunk = fit if wants_intervals else None
+    if unshrunk and fit.shrinkage and problem.penalty_weight.any():
+        unshrunk = _unshrunk(problem, partial(solve, start=fit) if differ is None else solve)
+    if unshrunk is None:
+        return fit, None
+    sandwich = Sandwich(problem, problem.at(unshrunk.shifts).mean)
+    return fit, sandwich.intervals(unshrunk, problem.ask(sandwich.queries()))
+
+
+def _group_queries(problem: Problem, reference: Floats, means: Floats) -> list[Query]:
+    """Ask for the sums behind the group measures."""
+    family, unawareness = problem.family, problem.origin.mean
+    if problem.sample.base_price:
+        base = problem.pooled.offset
+        unawareness = family.mean(base)
+        means = family.mean(family.predictor(means) - problem.origin.predictor + base)
+    totals = group_query(problem.loss.response, problem.weights, unawareness, reference @ means)
+    return [totals, Product(problem.weights[None, :, None])]
+
+
+def _unshrunk(problem: Problem, solve: Solver) -> Solution | None:
+    try:
+        return solve(0.0, problem.least_eigenvalue)
+    except NoMinimum as failure:
+        assert failure.group is not None  # only the one-shot protocol cannot tell
+        warn(
+            "There are no intervals: they belong to the unshrunk fit, which has no minimum for "
+            f"group {problem.cohort.groups[failure.group]!r}. The prices rest on shrinkage. "
+            "Merge rare levels, or use fewer columns."
+        )
+        return None
+
+
+def _intervals_wanted(problem: Problem) -> bool:
+    requested = problem.sample.settings.intervals
     wanted = not problem.sums.encrypted if requested is None else requested
     coefficients = problem.n_groups * problem.design.shape[1]
     if wanted and (
@@ -233,9 +217,8 @@ class Sandwich:
     share one reported group, so the scores are added up by person first.
     """
 
-    def __init__(self, problem: Problem, means: Floats, persons: Ints | None) -> None:
-        """`persons` numbers the valid rows' persons from 0; it is None if nobody repeats."""
-        self._problem = problem
+    def __init__(self, problem: Problem, means: Floats) -> None:
+        self._problem, persons = problem, problem.sample.persons
         self._slopes = problem.loss.slopes(means)  # [group, row with weight]
         self._sizes = problem.cohort.matched.astype(float)  # the rows of each valid row's person
         self.persons = None if persons is None else persons[problem.active]
@@ -257,8 +240,8 @@ class Sandwich:
                 scores = with_zero_columns(self._scores[other][self.persons], self._problem.width)
                 yield Product(self._slopes[:, :, None] * scores)
 
-    def covariance(self, answers: list[Floats], fit: Solution) -> Floats:
-        """Return the covariance of every group's coefficients in turn, and then of the shares."""
+    def intervals(self, fit: Solution, answers: list[Floats]) -> Intervals:
+        """The covariance is of every group's coefficients in turn, and then of the shares."""
         problem, (sizes, crossed, *squares) = self._problem, answers
         count, width, groups = problem.n_groups, len(problem.names), range(problem.n_groups)
         # A person's vector z holds each group's score, and then the person's size for each group.
@@ -290,4 +273,8 @@ class Sandwich:
         inverse: Any = fit.inverse_hessian if each is None else block_diag(*np.linalg.inv(each))
         basis = np.kron(np.eye(count), problem.basis)
         bread = block_diag(-basis @ inverse, np.eye(count) / problem.cohort.matched.sum())
-        return bread @ middle @ bread.T
+        covariance = bread @ middle @ bread.T
+        if problem.sample.settings.reference is not None:  # a given P* has no error
+            covariance[-count:] = 0
+        lower = covariance[np.tril_indices(len(covariance))].tolist()
+        return Intervals(_stored(problem, fit.shifts), lower, self.persons is not None)

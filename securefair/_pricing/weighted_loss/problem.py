@@ -17,7 +17,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats, gram, inverse_root
 from securefair._base.errors import FitError, setting, warn
-from securefair._models.families import LINKS, Family, Loss
+from securefair._models.families import LINKS, Loss
 from securefair._models.matrices import dense, take_rows, whiten
 from securefair._pricing.sample import Sample
 from securefair.core._sums.contract import SMALLEST_EIGENVALUE, Query, Sums
@@ -41,8 +41,9 @@ class Problem:
     Zeros pad what is sent, so that a TTP cannot tell those rows, or the design's own width.
     """
 
-    def __init__(self, sample: Sample, family: Family, sums: Sums) -> None:
+    def __init__(self, sample: Sample, sums: Sums) -> None:
         """Fit the pooled model, whiten by it, and hand the design to `sums`."""
+        self.sample, family = sample, sample.settings.family
         self.sums, self.cohort, self.n_groups = sums, sums.cohort, len(sums.cohort.groups)
         self.largest_weight = sums.cohort.mechanism.weight_values[0]
         # The least eigenvalue that rounding, or the cipher's noise, cannot account for.
@@ -147,9 +148,10 @@ class Solution:
     shifts: Floats  # [group, column]
     hessians: Floats | None = None  # of the objective, as [group, column, column]
     smallest_eigenvalue: Floats | None = None  # by group, from `check_minimum`
-    certificates: Floats | None = None  # of the one-shot protocol
+    certificates: list[float] | None = None  # of the one-shot protocol
     inverse_hessian: Floats | None = None  # over [group, column], where groups share coefficients
     extras: list[Floats] | None = None  # answers to the extra queries of the last exchange
+    shrinkage: float = 0.0  # which `solve_with_shrinkage` fills in
 
 
 Solver = Callable[[float, float], Solution]  # takes the shrinkage and the least eigenvalue allowed
@@ -181,10 +183,9 @@ def _volatility(problem: Problem) -> float:
     return float(problem.loss.pearson(mean).sum() / (problem.weights @ mean ** (2 - power)))
 
 
-def solve_with_shrinkage(
-    problem: Problem, solve: Solver, requested: float | None
-) -> tuple[Solution, float]:
-    """Solve at the `requested` c, or else double c until the minimum is well determined."""
+def solve_with_shrinkage(problem: Problem, solve: Solver) -> Solution:
+    """Solve at the requested c, or else double c until the minimum is well determined."""
+    requested = problem.sample.settings.shrinkage
     tries, least = [AUTO_START if requested is None else requested], problem.least_eigenvalue
     if requested is None and problem.penalty_weight.any():
         # Tweedie starts higher: its λ counts rows, where its information is in the claims.
@@ -200,7 +201,7 @@ def solve_with_shrinkage(
             failure = error
         else:
             _warn_if_weak(problem, solution, shrinkage)
-            return solution, shrinkage
+            return replace(solution, shrinkage=shrinkage)
     raise FitError(_explain(problem, failure, shrinkage, requested is None))
 
 

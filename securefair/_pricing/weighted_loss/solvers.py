@@ -49,7 +49,7 @@ def solve_one_shot(problem: Problem, shrinkage: float, least: float) -> Solution
     if not descent.converged.all():
         raise NoMinimum(int(descent.at_fault.argmax()) if descent.at_fault.any() else None)
     shifts = descent.coefficients[:, : len(problem.names)]
-    return Solution(shifts, certificates=descent.certificates)
+    return Solution(shifts, certificates=descent.certificates.tolist())
 
 
 # GLM group models: damped quasi-Newton steps from the pooled fit, all groups in each exchange.
