@@ -22,7 +22,7 @@ def task(description: str, total: int | None = None) -> AbstractContextManager[A
     return nullcontext(lambda: None) if display is None else display(description, total)
 
 
-def tracked(description: str, items: Iterable[T], total: int) -> Iterator[T]:
+def tracked(description: str, items: Iterable[T], total: int | None = None) -> Iterator[T]:
     """Yield the items of a loop, and report each as a step."""
     with task(description, total) as advance:
         for item in items:

@@ -1,8 +1,8 @@
 """The two model classes that use a network: one for each group, or a shared last layer."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import msgspec
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from securefair._base.arrays import Floats, Mask, gram
 from securefair._base.errors import FitError, InputError, setting, warn
-from securefair._base.progress import task
+from securefair._base.progress import tracked
 from securefair._models.design.columns import find_aliases
 from securefair._models.design.matrix import learn_design
 from securefair._models.families import LINKS, Family, Loss
@@ -197,15 +197,13 @@ class Training:
     def fit_pooled(self) -> NetworkState:
         """Return the step with the least loss on the held-out rows."""
         best, least, waited = self.at(np.array(self._start.weights)), np.inf, 0
-        with task("Training the pooled network") as advance:
-            for point in itertools.islice(self._steps(best), _MAX_STEPS):
-                loss = float(self.held.values(point.mean).sum())
-                waited = 0 if loss < least - 0.01 * self.noise(point) else waited + 1
-                if loss < least:
-                    best, least = point, loss
-                if waited == _POOLED_PATIENCE:
-                    break
-                advance()
+        for point in tracked("Training the pooled network", islice(self._steps(best), _MAX_STEPS)):
+            loss = float(self.held.values(point.mean).sum())
+            waited = 0 if loss < least - 0.01 * self.noise(point) else waited + 1
+            if loss < least:
+                best, least = point, loss
+            if waited == _POOLED_PATIENCE:
+                break
         return best
 
     def _steps(self, point: NetworkState) -> Iterator[NetworkState]:
@@ -304,20 +302,18 @@ def fit_group_networks(
     ]
     best, least, waited = None, np.inf, 0
     values = np.empty((len(searches), training.shape.n_weights + 2, rows)).transpose(0, 2, 1)
-    with task("Training the group networks") as advance:
-        for done in range(MAX_ROUNDS):
-            for search, own in zip(searches, values, strict=True):
-                search.fill(own)
-            for search, answer in zip(searches, sums.ask([Total(values)])[0], strict=True):
-                search.take(answer[0], answer[1], answer[2:])
-            advance()
-            if done >= _MIN_STEPS and all(search.point is not pooled for search in searches):
-                loss = sum(search.held_loss for search in searches)
-                waited = 0 if loss < least - 0.1 * training.noise(pooled) else waited + 1
-                if loss < least:
-                    best, least = [search.point for search in searches], loss
-            if waited == _PATIENCE:
-                break
+    for done in tracked("Training the group networks", range(MAX_ROUNDS)):
+        for search, own in zip(searches, values, strict=True):
+            search.fill(own)
+        for search, answer in zip(searches, sums.ask([Total(values)])[0], strict=True):
+            search.take(answer[0], answer[1], answer[2:])
+        if done >= _MIN_STEPS and all(search.point is not pooled for search in searches):
+            loss = sum(search.held_loss for search in searches)
+            waited = 0 if loss < least - 0.1 * training.noise(pooled) else waited + 1
+            if loss < least:
+                best, least = [search.point for search in searches], loss
+        if waited == _PATIENCE:
+            break
     for search, group in zip(searches, cohort.groups, strict=True):
         if search.point is pooled and search.gradient @ search.gradient > 1e-9:
             raise FitError(

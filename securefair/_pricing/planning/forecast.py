@@ -12,7 +12,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats, Ints, quadratic_forms
 from securefair._base.errors import FitError, InputError, collect_warnings, require_whole, setting
-from securefair._base.progress import shown_by, task
+from securefair._base.progress import shown_by, task, tracked
 from securefair._models.matrices import quantile_edges
 from securefair._pricing.credibility import exchanges
 from securefair._pricing.credibility.book import Book, Groups, membership
@@ -150,21 +150,19 @@ def errors_by_formula(
     reference = np.array([*(settings.reference or {}).values()] or about.proportions)
     weights, pooled = book.against(book.pooled_mean)
     repeats, squares, errors = min(draws, _SCENARIOS), [], []
-    with task("Forecasting", repeats) as advance:
-        for at in range(repeats):
-            point, logit = _invent(book, about, random)
-            squares.append(weights @ (reference @ point.means / pooled - 1) ** 2)
-            by_logit, by_gap = _error_forms(point, reference)
-            coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
-            found, own_draws = [], len(range(at, draws, repeats))
-            for mechanism, epsilon in choices:
-                mu = None if epsilon is None else mu_for(epsilon) * (scale / about.fits) ** 0.5
-                budget = Budget(mechanism, mu)
-                normals = np.random.default_rng(coins).normal(size=(2, len(logit), own_draws))
-                in_logit, in_gap = _misses(point, logit, budget, scale, normals)
-                found.append(quadratic_forms(in_logit, by_logit) + quadratic_forms(in_gap, by_gap))
-            errors.append(found)
-            advance()
+    for at in tracked("Forecasting", range(repeats), repeats):
+        point, logit = _invent(book, about, random)
+        squares.append(weights @ (reference @ point.means / pooled - 1) ** 2)
+        by_logit, by_gap = _error_forms(point, reference)
+        coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
+        found, own_draws = [], len(range(at, draws, repeats))
+        for mechanism, epsilon in choices:
+            mu = None if epsilon is None else mu_for(epsilon) * (scale / about.fits) ** 0.5
+            budget = Budget(mechanism, mu)
+            normals = np.random.default_rng(coins).normal(size=(2, len(logit), own_draws))
+            in_logit, in_gap = _misses(point, logit, budget, scale, normals)
+            found.append(quadratic_forms(in_logit, by_logit) + quadratic_forms(in_gap, by_gap))
+        errors.append(found)
     return float(np.sqrt(np.mean(squares))), np.sqrt(np.hstack(errors))
 
 
@@ -254,22 +252,20 @@ def errors_by_trial(
         raise FitError(f"Even true groups with these shares would give no fit. {failure}")
 
     errors = []
-    with task("Fitting on invented groups", draws) as advance:
-        for _ in range(draws):
-            groups = random.choice(count, persons.max() + 1, p=about.proportions)
-            groups[persons[counted]] = _draw_groups(_invent(book, about, random)[0], random)
-            asked = random.random(len(groups)) < about.surveyed
-            coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
-            prices = np.full((len(choices), counted.sum()), np.nan)
-            with shown_by(None), collect_warnings(pass_on=False):
-                exact = exact_price(groups)
-                for at, (mechanism, _) in enumerate(choices):
-                    reported = np.where(asked, mechanism.draw(groups, seed=coins), -1)
-                    with suppress(FitError):
-                        prices[at] = price(reported, mechanism.keep_probability, settings.shrinkage)
-            squares = (np.vstack([book.pooled_mean, prices]) - exact) ** 2 @ book.weights
-            errors.append(np.sqrt(squares * book.weights.sum()) / (book.weights @ np.abs(exact)))
-            advance()
+    for _ in tracked("Fitting on invented groups", range(draws), draws):
+        groups = random.choice(count, persons.max() + 1, p=about.proportions)
+        groups[persons[counted]] = _draw_groups(_invent(book, about, random)[0], random)
+        asked = random.random(len(groups)) < about.surveyed
+        coins = int(random.integers(2**62))  # shared, so that less noise is never unluckier
+        prices = np.full((len(choices), counted.sum()), np.nan)
+        with shown_by(None), collect_warnings(pass_on=False):
+            exact = exact_price(groups)
+            for at, (mechanism, _) in enumerate(choices):
+                reported = np.where(asked, mechanism.draw(groups, seed=coins), -1)
+                with suppress(FitError):
+                    prices[at] = price(reported, mechanism.keep_probability, settings.shrinkage)
+        squares = (np.vstack([book.pooled_mean, prices]) - exact) ** 2 @ book.weights
+        errors.append(np.sqrt(squares * book.weights.sum()) / (book.weights @ np.abs(exact)))
     unawareness, *fits = np.transpose(errors)
     return float(np.median(unawareness)), np.array(fits)
 

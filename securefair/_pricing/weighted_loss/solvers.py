@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from securefair._base.arrays import Floats, gram, inverse_root
-from securefair._base.progress import task
+from securefair._base.progress import tracked
 from securefair._pricing.weighted_loss.problem import NoMinimum, Penalty, Point, Problem, Solution
 from securefair.core._sums.contract import Gram, Product, Query, Total
 from securefair.core._sums.padding import widened, with_zero_rows
@@ -82,35 +82,31 @@ def solve_glm(
     """Find each group's local minimum near `start`, or near the pooled fit."""
     searches = [_Search(Penalty(problem, shrinkage, k), start) for k in range(problem.n_groups)]
     loss, exact, inexact_steps = problem.loss, False, 0
-    with task("Fitting the group models") as advance:
-        for step in range(_MAX_STEPS):
-            near = all(search.size < _NEAR for search in searches)
-            stalled = inexact_steps >= _MAX_INEXACT_STEPS or any(s.needs_exact for s in searches)
-            exact = near or stalled or (exact and not problem.sums.encrypted)
-            inexact_steps = 0 if exact else inexact_steps + 1
+    for step in tracked("Fitting the group models", range(_MAX_STEPS)):
+        near = all(search.size < _NEAR for search in searches)
+        stalled = inexact_steps >= _MAX_INEXACT_STEPS or any(s.needs_exact for s in searches)
+        exact = near or stalled or (exact and not problem.sums.encrypted)
+        inexact_steps = 0 if exact else inexact_steps + 1
 
-            means = np.array([search.trial.mean for search in searches])
-            queries: dict[str, Query] = {"gradient": Product(loss.slopes(means)[:, :, None])}
-            if any(_SAFE < search.size < np.inf for search in searches):
-                queries["rise"] = _rise_query(problem, [s.point for s in searches], means)
-            if exact:
-                queries["hessian"] = Gram(loss.curvatures(means)[:, :, None])
-            if step == 0 and start is None:
-                queries["membership"] = Product(loss.information(means[0])[None, :, None])
-            answers = problem.ask([*queries.values(), *(extra_queries(means) if near else [])])
-            for k, search in enumerate(searches):
-                search.take(**{name: answers[at][k, 0] for at, name in enumerate(queries)})
-            advance()
+        means = np.array([search.trial.mean for search in searches])
+        queries: dict[str, Query] = {"gradient": Product(loss.slopes(means)[:, :, None])}
+        if any(_SAFE < search.size < np.inf for search in searches):
+            queries["rise"] = _rise_query(problem, [s.point for s in searches], means)
+        if exact:
+            queries["hessian"] = Gram(loss.curvatures(means)[:, :, None])
+        if step == 0 and start is None:
+            queries["membership"] = Product(loss.information(means[0])[None, :, None])
+        answers = problem.ask([*queries.values(), *(extra_queries(means) if near else [])])
+        for k, search in enumerate(searches):
+            search.take(**{name: answers[at][k, 0] for at, name in enumerate(queries)})
 
-            if near and all(search.exact and search.size < _FINAL for search in searches):
-                return Solution(
-                    np.array([search.trial.shift for search in searches]),
-                    np.array([search.hessian for search in searches]),
-                    np.array(
-                        [s.penalty.check_minimum(s.point, s.hessian, least) for s in searches]
-                    ),
-                    extras=answers[len(queries) :],
-                )
+        if near and all(search.exact and search.size < _FINAL for search in searches):
+            return Solution(
+                np.array([search.trial.shift for search in searches]),
+                np.array([search.hessian for search in searches]),
+                np.array([s.penalty.check_minimum(s.point, s.hessian, least) for s in searches]),
+                extras=answers[len(queries) :],
+            )
     slowest = max(searches, key=lambda search: search.size)
     raise NoMinimum(slowest.penalty.group, slowest.point.shift)
 
@@ -236,38 +232,33 @@ def solve_shared(
     penalties = [Penalty(problem, shrinkage, k) for k in range(groups)]
     shifts = step = np.zeros((groups, width))
     points, size = [problem.origin] * groups, 0.0
-    with task("Fitting the group models") as advance:
-        for _ in range(_MAX_SHARED_STEPS):
-            trials = [problem.at(shift) for shift in shifts + step]
-            means = np.array([trial.mean for trial in trials])
-            if not problem.family.admits(means).all():
-                step, size = step / 2, size / 2
-                continue
-            queries = (
-                Product(loss.slopes(means)[..., None]),
-                Gram(loss.curvatures(means)[..., None]),
-            )
-            gradients, hessians, rises, *extras = problem.ask(
-                [*queries, _rise_query(problem, points, means), *extra_queries(means)]
-            )
-            advance()
-            if size > _SAFE and rises.sum() + sum(map(Penalty.rise, penalties, points, trials)) > 0:
-                step, size = step / 3, size / 3
-                continue
-            shifts, points = shifts + step, trials
-            gradients = gradients[:, 0] + list(map(Penalty.gradient, penalties, points))
-            hessians = hessians[:, 0] + list(map(Penalty.hessian, penalties, points))
-            hessian = free.T @ np.vstack(hessians @ free.reshape(groups, width, -1))
-            move, values, _vectors = _downhill(hessian, gradients.ravel() @ free, least)
-            step = (free @ move).reshape(groups, width)
-            size = np.abs(step @ problem.design.T).max() / problem.unit
-            runaway = np.abs(shifts @ problem.design.T).max() > _RUNAWAY * problem.unit
-            if runaway or (size < _FINAL and values[0] < least):
-                break
-            if size < _FINAL:
-                root = free @ inverse_root(hessian)
-                return Solution(shifts + step, inverse_hessian=root @ root.T, extras=extras)
-            if not problem.family.linear and size > _LONGEST:
-                step, size = step * _LONGEST / size, _LONGEST
+    for _ in tracked("Fitting the group models", range(_MAX_SHARED_STEPS)):
+        trials = [problem.at(shift) for shift in shifts + step]
+        means = np.array([trial.mean for trial in trials])
+        if not problem.family.admits(means).all():
+            step, size = step / 2, size / 2
+            continue
+        queries = Product(loss.slopes(means)[..., None]), Gram(loss.curvatures(means)[..., None])
+        gradients, hessians, rises, *extras = problem.ask(
+            [*queries, _rise_query(problem, points, means), *extra_queries(means)]
+        )
+        if size > _SAFE and rises.sum() + sum(map(Penalty.rise, penalties, points, trials)) > 0:
+            step, size = step / 3, size / 3
+            continue
+        shifts, points = shifts + step, trials
+        gradients = gradients[:, 0] + list(map(Penalty.gradient, penalties, points))
+        hessians = hessians[:, 0] + list(map(Penalty.hessian, penalties, points))
+        hessian = free.T @ np.vstack(hessians @ free.reshape(groups, width, -1))
+        move, values, _vectors = _downhill(hessian, gradients.ravel() @ free, least)
+        step = (free @ move).reshape(groups, width)
+        size = np.abs(step @ problem.design.T).max() / problem.unit
+        runaway = np.abs(shifts @ problem.design.T).max() > _RUNAWAY * problem.unit
+        if runaway or (size < _FINAL and values[0] < least):
+            break
+        if size < _FINAL:
+            root = free @ inverse_root(hessian)
+            return Solution(shifts + step, inverse_hessian=root @ root.T, extras=extras)
+        if not problem.family.linear and size > _LONGEST:
+            step, size = step * _LONGEST / size, _LONGEST
     worst = int(np.linalg.norm(shifts, axis=1).argmax())
     raise NoMinimum(worst, shifts[worst])
