@@ -220,8 +220,10 @@ def _shared_rows(sharing: Sequence[_Asker]) -> Question[dict[_Asker, Moments]]:
     }
     ones, zeros = np.ones(len(common)), np.zeros(columns.width)
     book = Book(  # a flat Poisson fit, in which a row's importance is its weight
-        *(make_family("poisson"), ones, weights, ones),
-        *(columns, first.book.groups, 0 * ones, np.diag(zeros), zeros),
+        *(make_family("poisson"), ones, weights, ones, columns, first.book.groups),
+        offset=0 * ones,
+        penalty=np.diag(zeros),
+        pooled=zeros,
         people=first.book.people[within[first]],
         n_people=first.book.n_people,
         dropped=max(sum(written.values()) - columns.width, 0),

@@ -18,7 +18,7 @@ from securefair._models.matrices import block_gram, decorrelating, is_copy, quan
 from securefair._parties.labels import LabelSource
 from securefair._pricing.inputs import Cap, cap_and_load
 from securefair._pricing.portfolio import Portfolio, checked_amounts, column_values, with_job_key
-from securefair._tables.cells import describe_names, describe_rows, require_columns
+from securefair._tables.cells import describe_names, describe_rows, name_list, require_columns
 from securefair._tables.columns.levels import levels
 from securefair._tables.columns.values import aligned, complete_rows, is_factor, numbers
 from securefair.core._gaussian import count_deviation, mu_for
@@ -82,7 +82,7 @@ def check_book(
     if by is not None:
         by = aligned(frame[by] if isinstance(by, str) else by, frame, "by")
         by = by.rename(str(by.name))
-    categorical = [categorical] if isinstance(categorical, str) else list(map(str, categorical))
+    categorical = name_list(categorical)
     require_columns(frame, categorical if by is None else set(categorical) - {by.name})
     further = {str(each.name): checked_amounts(aligned(each, frame, "price")) for each in others}
     prices, target = {str(portfolio.price.name): amounts["price"], **further}, amounts.get("target")
@@ -357,10 +357,9 @@ class FeatureSpace:
         """Return `scores @ slopes`."""
         return self.design @ (self.to_scores[:, 1:] @ slopes)
 
-    def span(self, names: Iterable[str]) -> Floats:
-        """Return orthonormal directions among the scores that span these features."""
-        blocks = [self._loadings[:, self.terms[name]] for name in names]
-        loadings = np.hstack([self._loadings[:, :0], *blocks])
+    def span(self, name: str) -> Floats:
+        """Return orthonormal directions among the scores that span this feature."""
+        loadings = self._loadings[:, self.terms[name]]
         return loadings @ decorrelating(loadings.T @ loadings)
 
     def regress(self, values: Floats, weights: Floats) -> tuple[float, Floats]:

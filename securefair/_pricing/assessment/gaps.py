@@ -230,7 +230,7 @@ def proxy_strengths(totals: GroupTotals, space: FeatureSpace) -> pd.DataFrame:
     shares = np.clip(totals.totals[:, 0] / exposure, 1e-6, 1 - 1e-6)
     unit, rows = exposure**2 * np.sum(shares * (1 - shares)), {}
     for name in space.terms:
-        both = totals.along(block_diag(1, space.span([name])))
+        both = totals.along(block_diag(1, space.span(name)))
         own = both.only(np.arange(1, both.totals.shape[1]))
         seen = np.sum(own.totals**2)
         estimate = max(seen - np.trace(own.error_products().sum(axis=0)), 0)

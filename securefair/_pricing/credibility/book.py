@@ -313,7 +313,8 @@ def by_person(members: Matrix, by_row: Floats) -> Floats:
 
 def membership(people: Ints, count: int | None = None) -> Matrix:
     """Return [person, row], with 1 where the row is that person's. A row of −1 is nobody's."""
-    rows, shape = np.flatnonzero(people >= 0), (count or people.max() + 1, len(people))
+    rows = np.flatnonzero(people >= 0)
+    shape = count or people.max() + 1, len(people)
     return sparse.csr_array((np.ones(len(rows)), (people[rows], rows)), shape)
 
 

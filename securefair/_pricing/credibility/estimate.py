@@ -68,7 +68,8 @@ def estimate(
         covariance[shares] = covariance[:, shares] = 0
     squares, slopes, size = correction_form(point, reference)
     covariance[own, own] += misfit_covariance(point, squares[own, own])
-    if sample.base_price:  # no coefficient can carry this error, so the intercepts do
+    if sample.base_price:
+        # No coefficient can carry this error, so the intercepts give it to every row.
         intercepts = slice(0, own.stop, book.columns.width)
         covariance[intercepts, intercepts] += left_in_base_price(point, reference, sample) ** 2
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from securefair._base.arrays import Floats, Ints, Mask, gram, inverse_root
 from securefair._base.errors import FitError, setting
+from securefair._models.matrices import decorrelating
 from securefair._pricing.credibility.book import Book, by_person, usable_shares
 from securefair._pricing.credibility.clipping import (
     Clipped,
@@ -77,10 +78,8 @@ class Totals:
     def estimated(self, wanted: Sequence[Floats], book: Book, weights: Floats) -> Floats:
         """Return regression estimates of other values' totals, with these as auxiliaries."""
         weighted = self.values * (book.weights * book.surveyed)
-        products = weighted @ self.values.T
-        units = np.sqrt(np.diag(products)) + 1e-300
-        inverse = np.linalg.pinv(products / units / units[:, None], 1e-12, hermitian=True)
-        missed = (self.sums - weights @ self.values.T) / units @ inverse / units
+        basis = decorrelating(weighted @ self.values.T)
+        missed = (self.sums - weights @ self.values.T) @ basis @ basis.T
         return np.column_stack([missed @ (weighted @ each) + weights @ each for each in wanted])
 
 

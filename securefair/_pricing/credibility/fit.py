@@ -65,8 +65,8 @@ class Credibility:
 
     def __init__(self, sample: Sample) -> None:
         """Fit the pooled model now, on surveyed rows and others, so that a failure is free."""
-        self.sample, self._settings, family = sample, sample.settings, sample.settings.family
-        differ = differing_terms(sample.settings, sample.design)
+        self.sample, self._settings = sample, sample.settings
+        family, differ = sample.settings.family, differing_terms(sample.settings, sample.design)
         self.active = sample.weights > 0  # the book's rows
         if sample.base_price and family.link in ("identity", "inverse"):
             sample = _at_level_of_base(sample, family)

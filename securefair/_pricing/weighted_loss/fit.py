@@ -104,7 +104,8 @@ def one_attribute_only() -> InputError:
 
 def fit_regression(sample: Sample, sums: Sums, route: Route, reference: Floats) -> GroupFit:
     """Fit each group's coefficients. The sums for measures and intervals take few exchanges."""
-    differ, problem = differing_terms(sample.settings, sample.design), Problem(sample, sums)
+    differ = differing_terms(sample.settings, sample.design)
+    problem = Problem(sample, sums)
     measuring = partial(_group_queries, problem, reference)
     if differ is None and problem.family.linear:
         fit, intervals = _fit_linear(problem, measuring, one_shot=route[0] == "one-shot")
