@@ -15,7 +15,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Generic, TypeVar
+from typing import Any, BinaryIO, Generic, TypeVar
 
 import msgspec
 
@@ -218,6 +218,11 @@ def read_bytes(path: PathLike) -> bytes:
         raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
 
 
+def to_builtins(value: object) -> Any:
+    """Return records as dictionaries. msgspec alone would refuse NumPy's numbers and strings."""
+    return msgspec.to_builtins(value, enc_hook=lambda other: other.tolist())
+
+
 class _Stamp(msgspec.Struct):
     format: str
     version: int
@@ -243,7 +248,7 @@ class Format(Generic[T]):
     def encode(self, content: msgspec.Struct, version: int | None = None) -> bytes:
         """Return `content`, headed by the format's name and its newest version, or an older one."""
         stamp = {"format": f"securefair-{self.kind}", "version": version or self.version}
-        fields = stamp | msgspec.to_builtins(content)
+        fields = stamp | to_builtins(content)
         return msgspec.json.format(msgspec.json.encode(fields)) + b"\n"
 
     def decode(self, data: bytes, source: object) -> T:

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from securefair._base.errors import InputError
-from securefair._base.files import PathLike, write_bytes
+from securefair._base.files import PathLike, to_builtins, write_bytes
 from securefair._commercial.evidence import Evidence
 from securefair._commercial.inputs import RatebookSettings, Roles
 from securefair._commercial.optimization import Optimization
@@ -146,7 +146,7 @@ class OptiGrad(RatebookSettings, BaseEstimator):
     @property
     def evidence_(self) -> dict[str, Any]:
         """All that past outcomes say of the ratebook, under the names of the command's JSON."""
-        return {**self._evidence.fields(), "changes": msgspec.to_builtins(self._result.changes)}
+        return {**self._evidence.fields(), "changes": to_builtins(self._result.changes)}
 
     @property
     def demand_check_(self) -> pd.DataFrame:

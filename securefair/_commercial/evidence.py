@@ -12,6 +12,7 @@ from scipy.special import logit, ndtri
 
 from securefair._base.arrays import Floats, Ints, Mask
 from securefair._base.errors import FitError, setting, warn
+from securefair._base.files import to_builtins
 from securefair._base.text import number, percent, span
 from securefair._commercial.demand import (
     Demand,
@@ -220,7 +221,7 @@ class Evidence(msgspec.Struct, kw_only=True):
         if check := self.demand_check:
             groups = check.table.to_dict("records")
             found["demand_check"] = {"passed": check.failures.empty, "groups": groups}
-        return dict(msgspec.to_builtins(found))
+        return dict(to_builtins(found))
 
 
 def gather_evidence(

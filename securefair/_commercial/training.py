@@ -12,6 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from securefair._base.arrays import Floats, Ints
 from securefair._base.errors import FitError, setting
+from securefair._base.files import to_builtins
 from securefair._base.progress import tracked
 from securefair._commercial.fairness import (
     Adversary,
@@ -173,7 +174,7 @@ class Score(msgspec.Struct, frozen=True):
     def row(self, of: str) -> dict[str, object]:
         """Return the score as a table's row, with one of the two dependences."""
         row = {name: getattr(self, name) for name in ("method", "conversion", "margin")}
-        measures = msgspec.to_builtins(self.dependence(of)) or {}
+        measures = to_builtins(self.dependence(of)) or {}
         return {**row, "share_of_gain": self.share_of_gain, **measures}
 
 

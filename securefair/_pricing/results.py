@@ -10,6 +10,7 @@ import pandas as pd
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, setting
+from securefair._base.files import to_builtins
 from securefair._models.design.matrix import Design, Term
 from securefair._models.design.variables import Curve
 from securefair._parties.messages.budget import left_text
@@ -47,20 +48,20 @@ def fit_data(model: Model) -> dict[str, Any]:
         "answer_epsilon_left": None if left is None else float(left),
         "rows_surveyed": record.rows_surveyed,
         "reference": dict(zip(model.groups, model.reference, strict=True)),
-        "family": msgspec.to_builtins(model.family),
+        "family": to_builtins(model.family),
         "price_unit": model.per,
         "coefficients": parameters(model),
         "intervals": intervals,
         "balance": model.measures.balance,
         "group_measures": group_table(model).to_dict("index") if measured else None,
         "proxies": measured.proxies if measured else None,
-        "traffic": msgspec.to_builtins(record.traffic),
+        "traffic": to_builtins(record.traffic),
         "certificates": record.certificates,
-        "cap": msgspec.to_builtins(record.cap),
+        "cap": to_builtins(record.cap),
         "credibility": {n: t.strength for n, t in model.design.terms.items() if t.strength},
         "base_price": model.options.base_price,
-        "direct_use": msgspec.to_builtins(model.record.direct_use),
-        "statistics": msgspec.to_builtins(record.statistics),
+        "direct_use": to_builtins(model.record.direct_use),
+        "statistics": to_builtins(record.statistics),
     }
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from securefair._base.arrays import Floats
 from securefair._base.errors import InputError, require_choice, require_whole, setting
+from securefair._base.files import to_builtins
 from securefair._models.design.matrix import Design
 from securefair._models.families import Family, make_family
 from securefair._tables.cells import describe_names, name_list
@@ -115,10 +115,8 @@ def stated_settings(settings: FitSettings) -> dict[str, object]:
     """
     defaults = vars(FitSettings(settings.family))
     changed = {name: value for name, value in vars(settings).items() if value != defaults[name]}
-    plain = msgspec.to_builtins(changed, enc_hook=lambda value: np.asarray(value).tolist())
-    return {name: value for name, value in plain.items() if value != []} | {
-        "family": [settings.family.name, settings.family.link, settings.family.power]
-    }
+    changed["family"] = [settings.family.name, settings.family.link, settings.family.power]
+    return {name: value for name, value in to_builtins(changed).items() if value != []}
 
 
 def _parse_network(

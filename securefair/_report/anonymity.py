@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import msgspec
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -19,7 +18,7 @@ from securefair._anonymity.release.files import ReleaseData, make_release
 from securefair._anonymity.risk.disclosure import MOST, Disclosure, reductions, verdict_sentence
 from securefair._anonymity.risk.tests import AUC_LIMIT, PASSED, RISK_LIMIT, Reading, Risk
 from securefair._base.errors import InputError, setting, warn
-from securefair._base.files import PathLike, write_bytes
+from securefair._base.files import PathLike, to_builtins, write_bytes
 from securefair._base.text import Table, epsilon_text, number, percent, signed, span
 from securefair._report import page
 from securefair._report.page import Block, Bullets, Facts, Note, Page, PageResult, Section, chart
@@ -194,7 +193,7 @@ def _name(reading: Reading) -> str:
 
 
 def _counts_table(report: Disclosure) -> Table:
-    tables = [each | each["cluster_sizes"] for each in msgspec.to_builtins(report.tables).values()]
+    tables = [each | each["cluster_sizes"] for each in to_builtins(report.tables).values()]
     for table in tables:
         table["median"] = int(table["median"]) if table["median"] % 1 == 0 else table["median"]
         if report.totals == "modelled":  # such totals show no claim of a cluster's own

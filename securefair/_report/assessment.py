@@ -11,7 +11,7 @@ import msgspec
 import pandas as pd
 
 from securefair._base.errors import collect_warnings, warn
-from securefair._base.files import until_saved
+from securefair._base.files import to_builtins, until_saved
 from securefair._base.text import Table
 from securefair._parties.labels import LabelSource, NoisyLabels, label_source
 from securefair._pricing.assessment.book import check_book
@@ -179,7 +179,7 @@ class Assessment(PageResult):
             "finding": in_words(_renamed(found, self._names)),
             "groups": found.cohort.groups,
             "largest_group": found.largest,
-            **{name: msgspec.to_builtins(getattr(found, name)) for name in same},
+            **{name: to_builtins(getattr(found, name)) for name in same},
             **{name: _nested(getattr(found, name)) for name in tables},
             "direct_use": self.direct_use,
             "by_segment": _nested(self.by_segment),

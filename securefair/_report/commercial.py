@@ -13,7 +13,13 @@ from matplotlib.axes import Axes
 
 from securefair._base.arrays import Z_95
 from securefair._base.errors import InputError, setting
-from securefair._base.files import PathLike, check_writable, make_folder, write_together
+from securefair._base.files import (
+    PathLike,
+    check_writable,
+    make_folder,
+    to_builtins,
+    write_together,
+)
 from securefair._base.text import Table, number, percent
 from securefair._commercial.evidence import PRICE_CHANGES, Evidence
 from securefair._commercial.inputs import RatebookSettings, Roles
@@ -194,7 +200,7 @@ class OptimizationResult(page.PageResult):
         }
         if tables := {name: table.to_dict("records") for name, table in result.frontiers.items()}:
             found |= {"weight_sweep": tables.pop("sweep", None), "frontiers": tables}
-        return dict(msgspec.to_builtins(found))
+        return dict(to_builtins(found))
 
     def _blocks(self) -> list[str | Table]:
         return page.printed([_summary(self._found), _held_out(self._found)])

@@ -266,3 +266,11 @@ def test_cross_validation_by_deviance():
         assert -score == pytest.approx(
             mean_tweedie_deviance(rate, price, sample_weight=weights, power=1)
         )
+
+
+def test_settings_that_come_out_of_an_array_are_saved(tmp_path):
+    given = {"formula": "age", "link": "log", "missing": "drop", "protocol": "auto"}
+    model = poisson(**dict(zip(given, np.array([*given.values()]), strict=True)))
+    model.save(tmp_path / "model.json")
+    assert given.items() <= sf.load_model(tmp_path / "model.json").get_params().items()
+    assert json.loads(json.dumps(model.to_dict()))["family"]["link"] == "log"

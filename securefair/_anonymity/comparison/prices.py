@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -24,7 +23,7 @@ from securefair._base.errors import (
     setting,
     warn,
 )
-from securefair._base.files import PathLike
+from securefair._base.files import PathLike, to_builtins
 from securefair._base.progress import task, tracked
 from securefair._base.text import number
 from securefair._tables.cells import describe_names
@@ -111,7 +110,7 @@ def compare(
         noise_floor=_noise_floor(main, known, settings, bootstrap) if sound else np.nan,
         models=measures.rename_axis("model"),
         single_table=_single_table(main, known, settings) if sound and folder is None else None,
-        disclosure=msgspec.to_builtins(report),
+        disclosure=to_builtins(report),
         untold=[name for name, each in trials.items() if not each.model.calibrated],
         faults=faults,
         segments=segments,

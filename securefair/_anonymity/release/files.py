@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -15,7 +14,7 @@ from securefair._anonymity.inputs import ReleaseSettings, read_portfolio
 from securefair._anonymity.risk.disclosure import Disclosure, tested_tables
 from securefair._anonymity.samples import Sample, Source
 from securefair._base.errors import InputError, warn
-from securefair._base.files import Format, PathLike, read_bytes, write_together
+from securefair._base.files import Format, PathLike, read_bytes, to_builtins, write_together
 from securefair._pricing.portfolio import checked_amounts
 from securefair._tables.cells import describe_names
 from securefair._tables.columns.values import as_frame
@@ -38,7 +37,7 @@ class ReleaseData:
     @property
     def disclosure(self) -> dict[str, Any]:
         """What the release was measured to reveal."""
-        return msgspec.to_builtins(self._report)
+        return to_builtins(self._report)
 
     def save(self, folder: PathLike, *, earlier: Sequence[PathLike] = ()) -> list[Path]:
         """Write each table as NAME.csv, and disclosure.json. Return their paths.
