@@ -218,3 +218,15 @@ def test_absurd_prices_from_the_release_stay_in_the_figures():
 def test_a_guided_model_is_not_called_untold(motor, aggregator):
     result = sf.compare_prices(motor, aggregator(guide="bands(age, 5) + power"), bootstrap=0)
     assert result.untold == ["CART"]
+
+
+def test_a_level_whose_claims_the_files_lost_is_named(make_motor, aggregator, tmp_path):
+    motor = make_motor(8000)
+    aggregator(amount=None).fit(motor).save(tmp_path)
+    table = pd.read_csv(tmp_path / "frequency.csv")
+    table["count"] *= 1 - 0.6 * table["zone[north]"]
+    table.to_csv(tmp_path / "frequency.csv", index=False)
+    result = sf.compare_prices(motor, aggregator(amount=None), release=tmp_path, bootstrap=0)
+    worst = result.segments.iloc[0]
+    assert worst["bounds"]["zone"] == "north"
+    assert worst["deviation"] == pytest.approx(-0.6, abs=0.1)

@@ -101,3 +101,9 @@ def test_rows_that_are_dropped_for_a_blank_amount_are_warned_of(motor, aggregato
     blanked = motor.assign(cost=motor["cost"].where(motor["count"] > 0))
     with pytest.warns(sf.SecureFairWarning, match="claims_epsilon does not cover"):
         aggregator(**PRIVATE, missing="drop").fit(blanked)
+
+
+def test_the_summary_states_the_cap_and_the_guarantee(motor):
+    columns = {"features": ["age", "zone"], "exposure": "years", "claims": "count"}
+    summary = sf.anonymize(motor, **columns, amount="cost", **PRIVATE).summary()
+    assert "capped at 3,000." in summary and "a claims ε of 1 and" in summary
