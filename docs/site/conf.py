@@ -23,6 +23,8 @@ from securefair._base.result import Result
 from securefair._cli import main
 
 ROOT = Path(__file__).parents[2]
+ARGUMENT = re.compile(r"^    (\w+): .*(?:\n {8}.*)*", flags=re.MULTILINE)
+REFERS = re.compile(r"The other arguments are those of `(\w+)`\.")
 
 project = html_title = "securefair"
 release = securefair.__version__
@@ -164,17 +166,23 @@ def keep_colons(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines: li
         lines[0] = f": {lines[0]}"
 
 
+def argument_entries(cls: type) -> dict[str, str]:
+    """Return what a class's docstring says of each argument, then what the one it names says."""
+    text = inspect.getdoc(cls)
+    entries = {found[1]: found[0] for found in ARGUMENT.finditer(text)}
+    if refers := REFERS.search(text):
+        for name, entry in argument_entries(getattr(securefair, refers[1])).items():
+            entries.setdefault(name, entry)
+    return entries
+
+
 def list_arguments(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines: list[str]) -> None:
     """Where a class refers to another for its other arguments, describe them in place."""
-    refers = re.compile(r"\s+The other arguments are those of `(\w+)`\.")
     text = "\n".join(lines)
-    while kind == "class" and (found := refers.search(text)):
-        other = inspect.getdoc(getattr(securefair, found[1]))
-        entries = re.findall(r"^(    (\w+): .*(?:\n {8}.*)*)", other, flags=re.MULTILINE)
+    if kind == "class" and REFERS.search(text):
         taken = inspect.signature(value).parameters
-        new = [f"\n{entry}" for entry, key in entries if key in taken and f" {key}: " not in text]
-        text = text.replace(found[0], "".join([*new, *map(re.Match.group, refers.finditer(other))]))
-        lines[:] = text.split("\n")
+        entries = [entry for key, entry in argument_entries(value).items() if key in taken]
+        lines[:] = "\n".join([text.partition("\nArgs:")[0], "Args:", *entries, ""]).split("\n")
 
 
 def hide_constructor(app: Sphinx, kind: str, name: str, value: Any, *_: Any) -> Any:
