@@ -62,9 +62,9 @@ def seal_labels(
 
     This is `securefair randomize --home`, and returns what that prints with `--json`. `id` and
     `sensitive` name columns of `table`. `answer_epsilon` and `answer_delta` are the whole budget:
-    all that the insurer may ever learn from these reported groups. Later sets keep it unasked.
-    In place of `sensitive`, `reported` names groups that were randomized elsewhere, and nothing is
-    drawn. docs/collector.md explains the other arguments.
+    all that the insurer may ever learn from these reported groups. Later sets keep that budget if
+    none is given. In place of `sensitive`, `reported` names groups that were randomized elsewhere,
+    and nothing is drawn. docs/collector.md explains the other arguments.
     """
     named = sensitive if reported is None else reported
     if named is None or None not in (sensitive, reported):
