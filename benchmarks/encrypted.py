@@ -17,6 +17,8 @@ import workload
 from measure import SECUREFAIR, Measured, forecast, heading, measure, row
 from tariffs import Tariffs
 
+from securefair._pricing.planning.plan import predict_cost
+
 HERE = Path(__file__).parent
 # Our commands keep idle BLAS threads from spinning. The baselines must not be charged for that.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
@@ -116,7 +118,8 @@ class Linear:
         for shape in (5000, 4, 2), (5000, 16, 2), (5000, 32, 2), (5000, 8, 4), (100_000, 8, 2):
             fit, name = self.ours("one-shot", *shape), " × ".join(f"{n:,}" for n in shape)
             named = dict(zip(("rows", "columns", "groups"), shape, strict=True))
-            row(name, fit.run, fit.sent, fit.error, forecast("one-shot", **named, linear=True))
+            cost = predict_cost("one-shot", **named, linear=True)
+            row(name, fit.run, fit.sent, fit.error, forecast(cost))
 
     def ciphers(self) -> None:
         heading("Other ciphers: one unweighted fit, 5,000 rows, 8 columns")

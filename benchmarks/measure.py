@@ -14,7 +14,7 @@ from typing import Any
 
 import psutil
 
-from securefair._pricing.planning.plan import predict_cost
+from securefair._pricing.planning.plan import Cost
 
 SECUREFAIR = [sys.executable, "-m", "securefair"]
 
@@ -93,9 +93,8 @@ def on_cores(count: int) -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def forecast(protocol: str, **shape: Any) -> str:
-    """Say what `securefair plan` would have predicted."""
-    cost = predict_cost(protocol, **shape)
+def forecast(cost: Cost) -> str:
+    """Return a note of what `securefair plan` predicts."""
     return (
         f"plan: {cost.cpu_seconds:.0f} s, {cost.peak_bytes / 1e6:,.0f} MB, "
         f"{cost.bytes_sent / 1e6:,.0f} MB"

@@ -326,11 +326,11 @@ def main() -> None:
 
 CASES = [
     (audit_totals, 1.0, 300, None),
-    (audit_totals, 10.0, 200, None),
+    (audit_totals, 10.0, 2000, None),
     (audit_totals, 10.0, 80, FAULTS[0]),
     *((audit_totals, 10.0, 15, fault) for fault in FAULTS[1:]),
     *((compute_totals, 10.0, 5000, fault) for fault in (None, TOO_SMALL)),
-    (audit_descent, 25.0, 40, None),
+    (audit_descent, 25.0, 400, None),
     (audit_descent, 25.0, 40, FAULTS[0]),
     (audit_descent, 25.0, 8, FAULTS[1]),
     (compute_descent, 25.0, 5000, None),

@@ -5,10 +5,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import books
 from measure import SECUREFAIR, Measured, forecast, heading, measure, on_cores, row, watching
+
+from securefair._pricing.planning.plan import Cost
 
 HERE = Path(__file__).parent
 NOISE = ["--keep-probability", 0.8]
@@ -25,13 +28,23 @@ class Book:
         return [self.path, "--target", "claims", "--exposure", "exposure"]
 
     @property
+    def terms(self) -> list[object]:
+        return [*self.columns, "--features", self.features, "--family", "poisson", "--json"]
+
+    @property
     def model(self) -> list[object]:
-        out = ["--json", "--out", self.path.with_suffix(".json")]
-        return [*self.columns, "--features", self.features, "--family", "poisson", *out]
+        return [*self.terms, "--out", self.path.with_suffix(".json")]
+
+    @cached_property
+    def planned(self) -> Cost:
+        """What `securefair plan` forecasts for a fit with exact answers."""
+        found = measure(*SECUREFAIR, "plan", *self.terms, *NOISE, "--draws", 1).json
+        return Cost(*(found["encrypted_fit"][name] for name in Cost._fields))
 
 
 @dataclass
 class Fit:
+    book: Book
     insurer: Measured
     ttp: Measured
 
@@ -43,9 +56,9 @@ class Fit:
     def show(self, name: str, note: str = "") -> None:
         fit = self.insurer.json
         columns = len(next(iter(fit["coefficients"].values())))
-        shape = {"rows": fit["rows"], "columns": columns, "groups": 2, "linear": False}
-        note += f"{columns:,} columns; the TTP {self.ttp.cpu:.1f} s; "
-        note += forecast("rounds", **shape, private=fit["answer_epsilon"] is not None)
+        note += f"{columns:,} columns; the TTP {self.ttp.cpu:.1f} s"
+        if fit["answer_epsilon"] is None:
+            note += f"; {forecast(self.book.planned)}"
         row(name, self.both, fit["traffic"]["bytes_sent"], None, note)
 
 
@@ -108,6 +121,9 @@ class Tariffs:
                 fits.append(self._fit(book, service, "million", "--jobs", jobs))
         fits[0].show("both parties on one core")
         fits[1].show("on two", f"{fits[0].both.wall / fits[1].both.wall:.2f} × as fast; ")
+        self._survey(book, "private-million", "--answer-epsilon", 4)
+        with self._service() as service:
+            self._fit(book, service, "private-million").show("on two, with private answers")
 
     def ten_million(self) -> None:
         heading("Ten million rows, through the service")
@@ -161,4 +177,4 @@ class Tariffs:
         link = ["--id", "id", "--ttp", service[1], "--labels", labels, *self._home("insurer")]
         with watching(service[0]) as served:
             run = measure(*SECUREFAIR, "fit", *book.model, *link, *flags)
-        return Fit(run, served)
+        return Fit(book, run, served)

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import pytest
 
-from securefair._pricing.planning.plan import predict_cost
-
 
 @pytest.fixture
 def benchmark_module(monkeypatch):
@@ -22,10 +20,11 @@ def test_exact_answers_give_reports_away_and_private_ones_do_not(benchmark_modul
 
 def test_a_tariff_through_the_service_sends_what_plan_forecasts(benchmark_module, tmp_path):
     tariffs = benchmark_module("tariffs").Tariffs(tmp_path, None, quick=True)
-    book = tariffs._book(None, 5000)
+    book = tariffs._book(None, 2000, levels=250)
     tariffs._survey(book, "survey")
     with tariffs._service() as service:
         fit = tariffs._fit(book, service, "survey")
-    cost = predict_cost("rounds", rows=5000, columns=28, groups=2, linear=False)
-    assert fit.insurer.json["traffic"]["bytes_sent"] == pytest.approx(cost.bytes_sent, rel=0.1)
+    sent = fit.insurer.json["traffic"]
+    assert sent["bytes_sent"] == pytest.approx(book.planned.bytes_sent, rel=0.02)
+    assert len(fit.insurer.json["coefficients"]["F"]) < 0.9 * 268  # the rest is sent as padding
     assert fit.ttp.cpu > 0

@@ -257,18 +257,12 @@ def _encrypted_cost(sample: Sample, about: Assumptions) -> tuple[dict[str, Any] 
 
 
 def predict_cost(
-    protocol: str,
-    rows: int,
-    columns: int,
-    groups: int,
-    linear: bool,
-    people: int | None = None,
-    private: bool = False,
+    protocol: str, rows: int, columns: int, groups: int, linear: bool, people: int | None = None
 ) -> Cost:
-    """Forecast a fit by credibility, through "one-shot" or "rounds". `people` have a label."""
+    """Forecast a fit by credibility with exact answers. `people` have a label."""
     seconds = memory = sent = 0.0
     # The totals of rule CR-1.
-    widths = [columns + _REPORTED * (not private), columns * target_count(groups, columns, private)]
+    widths = [columns + _REPORTED, columns * target_count(groups, columns, private=False)]
     if protocol == "one-shot" and linear:
         seconds, memory, sent = _one_shot(Layout(rows, period_for(columns), groups, SHORT))
     else:
