@@ -17,6 +17,17 @@ import psutil
 from securefair._pricing.planning.plan import Cost
 
 SECUREFAIR = [sys.executable, "-m", "securefair"]
+# A child's peak memory starts from its parent's, so a small process starts each command. The usage
+# includes that of the workers that the command waited for.
+_STARTER = """
+import os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
+with open(sys.argv[1], "w") as report:
+    used = usage.ru_utime + usage.ru_stime, usage.ru_maxrss
+    print(time.perf_counter() - started, *used, file=report)
+sys.exit(status != 0)
+"""
 
 
 @dataclass
@@ -35,18 +46,13 @@ class Measured:
 
 def measure(*command: object) -> Measured:
     """Run `command` to its end."""
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
-        started = time.perf_counter()
-        process = subprocess.Popen([str(word) for word in command], stdout=out, stderr=errors)
-        # This usage includes that of the children that the process waited for.
-        _, status, usage = os.wait4(process.pid, 0)
-        wall, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
-        out.seek(0)
-        errors.seek(0)
-        if process.returncode:
-            sys.exit(f"{' '.join(map(str, command))} failed:\n{errors.read()}")
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        return Measured(wall, usage.ru_utime + usage.ru_stime, peak, out.read())
+    with tempfile.NamedTemporaryFile("r") as report:
+        words = [sys.executable, "-I", "-S", "-c", _STARTER, report.name, *map(str, command)]
+        done = subprocess.run(words, capture_output=True, text=True, check=False)
+        if done.returncode:
+            sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+        wall, cpu, peak = map(float, report.read().split())
+    return Measured(wall, cpu, peak * (1 if sys.platform == "darwin" else 1024), done.stdout)
 
 
 @contextmanager

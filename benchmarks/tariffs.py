@@ -136,7 +136,6 @@ class Tariffs:
         return bool(self._data and all((self._data / n).exists() for n in books.FILES[real]))
 
     def _book(self, real: str | None, rows: int, levels: int = 10) -> Book:
-        # In a process of its own: a child's peak memory starts from its parent's.
         path = self._folder / f"{real or 'book'}-{rows}-{levels}.csv"
         which = ["--real", real, "--data", self._data] if real else []
         flags = [*which, "--rows", rows, "--levels", levels]

@@ -1,6 +1,7 @@
 """The benchmarks of encrypted fits, at their smallest."""
 
 import importlib
+import sys
 from pathlib import Path
 
 import pytest
@@ -28,3 +29,12 @@ def test_a_tariff_through_the_service_sends_what_plan_forecasts(benchmark_module
     assert sent["bytes_sent"] == pytest.approx(book.planned.bytes_sent, rel=0.02)
     assert len(fit.insurer.json["coefficients"]["F"]) < 0.9 * 268  # the rest is sent as padding
     assert fit.ttp.cpu > 0
+
+
+def test_a_commands_memory_is_its_own_and_its_failure_ends_the_run(benchmark_module):
+    measure = benchmark_module("measure").measure
+    light, heavy = (measure(sys.executable, "-c", f"b'x' * {size}") for size in (1, 10**8))
+    assert light.peak < 5e7  # this process holds several times as much
+    assert heavy.peak - light.peak == pytest.approx(1e8, rel=0.1)
+    with pytest.raises(SystemExit, match="ZeroDivisionError"):
+        measure(sys.executable, "-c", "1 / 0")
