@@ -1,9 +1,8 @@
-"""Write a motor book for the benchmarks: id, claims, exposure, sex, and then the features.
+"""The motor books of the benchmarks: id, claims, exposure, sex, and then the features.
 
 The real ones are the pricing games of 2015 and 2017, from the R package CASdatasets.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -48,21 +47,3 @@ def simulated(rows: int, levels: int) -> pd.DataFrame:
     sex = pd.Categorical.from_codes(1 * male, ["F", "M"])
     roles = np.arange(rows), rng.poisson(rate * exposure), exposure.round(4), sex
     return pd.DataFrame(dict(zip(ROLES, roles, strict=True)) | factors | numbers)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("out", type=Path, help="a CSV file")
-    parser.add_argument("--real", choices=FILES)
-    parser.add_argument("--data", type=Path, help="the folder with the real books")
-    parser.add_argument("--rows", type=int, default=100_000)
-    parser.add_argument("--levels", type=int, default=10)
-    flags = parser.parse_args()
-    real = {"pg15": pg15, "pg17": pg17}.get(flags.real)
-    book = real(flags.data) if real else simulated(flags.rows, flags.levels)
-    book.to_csv(flags.out, index=False)
-    print(",".join(book.columns[len(ROLES) :]), ",".join(sorted(book["sex"].unique())))
-
-
-if __name__ == "__main__":
-    main()

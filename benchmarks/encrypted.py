@@ -43,8 +43,7 @@ class Linear:
         """Write a workload, and return the flags that fit it."""
         path = self.folder / f"{rows}-{columns}-{groups}.csv"
         if not path.exists():
-            # In a process of its own: a child's peak memory starts from its parent's.
-            measure(*self.script("workload.py", rows, columns), "--groups", groups, "--out", path)
+            workload.make_workload(rows, columns, groups).to_csv(path, index=False)
         features = ",".join(f"x{j}" for j in range(1, columns))
         return [path, "--target", "y", "--features", features, "--shrinkage", 0, *self.output]
 
@@ -63,8 +62,8 @@ class Linear:
 
     def judged(self, run: Measured, rows: int, columns: int, groups: int) -> Fit:
         found = [list(own.values()) for own in run.json["coefficients"].values()]
-        exact = measure(*self.script("workload.py", rows, columns), "--groups", groups, "--json")
-        error = workload.relative_error(np.array(found), np.array(exact.json))
+        exact = workload.exact_solution(workload.make_workload(rows, columns, groups), groups)
+        error = workload.relative_error(np.array(found), exact)
         return Fit(run, run.json["traffic"]["bytes_sent"], error)
 
     def vector_baseline(self, rows: int, columns: int, ours: Fit) -> None:
@@ -117,8 +116,7 @@ class Linear:
         heading("Other shapes by the one-shot protocol: rows × columns × groups")
         for shape in (5000, 4, 2), (5000, 16, 2), (5000, 32, 2), (5000, 8, 4), (100_000, 8, 2):
             fit, name = self.ours("one-shot", *shape), " × ".join(f"{n:,}" for n in shape)
-            named = dict(zip(("rows", "columns", "groups"), shape, strict=True))
-            cost = predict_cost("one-shot", **named, linear=True)
+            cost = predict_cost("one-shot", *shape, linear=True)._asdict()
             row(name, fit.run, fit.sent, fit.error, forecast(cost))
 
     def ciphers(self) -> None:

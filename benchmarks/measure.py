@@ -7,14 +7,12 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import psutil
-
-from securefair._pricing.planning.plan import Cost
 
 SECUREFAIR = [sys.executable, "-m", "securefair"]
 # A child's peak memory starts from its parent's, so a small process starts each command. The usage
@@ -99,11 +97,11 @@ def on_cores(count: int) -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def forecast(cost: Cost) -> str:
+def forecast(cost: Mapping[str, Any]) -> str:
     """Return a note of what `securefair plan` predicts."""
     return (
-        f"plan: {cost.cpu_seconds:.0f} s, {cost.peak_bytes / 1e6:,.0f} MB, "
-        f"{cost.bytes_sent / 1e6:,.0f} MB"
+        f"plan: {cost['cpu_seconds']:.0f} s, {cost['peak_bytes'] / 1e6:,.0f} MB, "
+        f"{cost['bytes_sent'] / 1e6:,.0f} MB"
     )
 
 

@@ -7,11 +7,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import books
 from measure import SECUREFAIR, Measured, forecast, heading, measure, on_cores, row, watching
-
-from securefair._pricing.planning.plan import Cost
 
 HERE = Path(__file__).parent
 NOISE = ["--keep-probability", 0.8]
@@ -36,10 +35,9 @@ class Book:
         return [*self.terms, "--out", self.path.with_suffix(".json")]
 
     @cached_property
-    def planned(self) -> Cost:
+    def planned(self) -> dict[str, Any]:
         """What `securefair plan` forecasts for a fit with exact answers."""
-        found = measure(*SECUREFAIR, "plan", *self.terms, *NOISE, "--draws", 1).json
-        return Cost(*(found["encrypted_fit"][name] for name in Cost._fields))
+        return measure(*SECUREFAIR, "plan", *self.terms, *NOISE, "--draws", 1).json["encrypted_fit"]
 
 
 @dataclass
@@ -137,9 +135,10 @@ class Tariffs:
 
     def _book(self, real: str | None, rows: int, levels: int = 10) -> Book:
         path = self._folder / f"{real or 'book'}-{rows}-{levels}.csv"
-        which = ["--real", real, "--data", self._data] if real else []
-        flags = [*which, "--rows", rows, "--levels", levels]
-        return Book(path, *measure(sys.executable, HERE / "books.py", path, *flags).out.split())
+        table = getattr(books, real)(self._data) if real else books.simulated(rows, levels)
+        table.to_csv(path, index=False)
+        features, groups = table.columns[len(books.ROLES) :], sorted(table["sex"].unique())
+        return Book(path, ",".join(features), ",".join(groups))
 
     def _home(self, role: str) -> list[object]:
         if not self._homes:

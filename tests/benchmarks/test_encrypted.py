@@ -26,7 +26,7 @@ def test_a_tariff_through_the_service_sends_what_plan_forecasts(benchmark_module
     with tariffs._service() as service:
         fit = tariffs._fit(book, service, "survey")
     sent = fit.insurer.json["traffic"]
-    assert sent["bytes_sent"] == pytest.approx(book.planned.bytes_sent, rel=0.02)
+    assert sent["bytes_sent"] == pytest.approx(book.planned["bytes_sent"], rel=0.02)
     assert len(fit.insurer.json["coefficients"]["F"]) < 0.9 * 268  # the rest is sent as padding
     assert fit.ttp.cpu > 0
 
